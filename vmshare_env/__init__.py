@@ -1,0 +1,18 @@
+"""Base stations that share VMs. Importing this package registers its Gymnasium environments."""
+
+import gymnasium as _gym
+
+from vmshare_env._auctions import icat, opa, puff, uniform
+from vmshare_env._demand.base import Demand
+from vmshare_env._presets import PRESETS as _PRESETS
+
+__all__ = ["Demand", "icat", "opa", "puff", "uniform"]
+
+for _id in _PRESETS:
+    # Stored specs name these entry points, so they stay where they are.
+    _gym.register(
+        _id,
+        entry_point="vmshare_env._env:VMShareEnv",
+        vector_entry_point="vmshare_env._vector:VMShareVectorEnv",
+        kwargs={"preset": _id},
+    )

@@ -1,0 +1,110 @@
+"""Limits of size, and the checks that turn a bad argument into an error that names it."""
+
+import difflib
+import importlib
+import math
+from collections.abc import Collection, Iterable
+from numbers import Real
+from types import ModuleType
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+MAX_STATIONS = 100_000
+MAX_FLAT_STATIONS = 512
+MAX_VMS = 1_000_000
+MAX_HORIZON = 1_000_000
+MAX_ROWS = 10_000_000
+MAX_LOOKAHEAD = 64
+MAX_MONEY = 1e100
+MAX_SEED = 2**64 - 1
+MAX_BYTES = 4 * 2**30
+MAX_FILE_BYTES = 2**30
+
+
+def whole(name: str, value: Any, low: int = 0, high: float = math.inf) -> int:
+    """`value` as an int between `low` and `high`."""
+    if not _is_real(value) or not low <= value <= high or value == math.inf or value != int(value):
+        span = f"of at least {low}" if high == math.inf else f"from {low} to {high:,}"
+        raise ValueError(f"{name} must be a whole number {span}, not {value!r}")
+    return int(value)
+
+
+def number(name: str, value: Any, low: float = 0, high: float = MAX_MONEY) -> float:
+    """`value` as a float between `low` and `high`."""
+    if not _is_real(value) or not low <= value <= high:
+        raise ValueError(f"{name} must be a number from {low:g} to {high:g}, not {value!r}")
+    return float(value)
+
+
+def positive(name: str, value: Any, high: float = MAX_MONEY) -> float:
+    if not _is_real(value) or not 0 < value <= high:
+        raise ValueError(f"{name} must be a number above 0 and at most {high:g}, not {value!r}")
+    return float(value)
+
+
+def floats(name: str, values: Any) -> Array:
+    try:
+        return np.array(values, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be an array of numbers, not {values!r:.80}") from None
+
+
+def amounts(name: str, values: Any, high: float = MAX_MONEY) -> Array:
+    """`values` as floats between 0 and `high`."""
+    array = floats(name, values)
+    _require(name, array, (array >= 0) & (array <= high), f"a number from 0 to {high:g}")
+    return array
+
+
+def counts(name: str, values: Any, high: int = MAX_VMS) -> Array:
+    """`values` as ints between 0 and `high`."""
+    array = floats(name, values)
+    valid = (array >= 0) & (array <= high) & (array == np.floor(array))
+    _require(name, array, valid, f"a whole number from 0 to {high:,}")
+    return array.astype(np.int64)
+
+
+def choice(name: str, value: Any, options: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(options)}, not {value!r}")
+    return value
+
+
+def known(what: str, names: Iterable[str], options: Collection[str]) -> None:
+    """Refuse a misspelt name, and suggest the nearest."""
+    for name in names:
+        if name not in options:
+            nearest = difflib.get_close_matches(str(name), list(options), n=1)
+            hint = f"did you mean {nearest[0]!r}?" if nearest else f"choose from {', '.join(options)}"
+            raise ValueError(f"unknown {what} {name!r}: {hint}")
+
+
+def fits(what: str, size: float, advice: str) -> None:
+    """Refuse an allocation of `size` bytes before it is made."""
+    if size > MAX_BYTES:
+        raise ValueError(f"{what} would take {size / 2**30:,.1f} GiB, over the limit of 4 GiB: {advice}")
+
+
+def extra(module: str, name: str) -> ModuleType:
+    """Import `module`, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        hint = f'pip install ".[{name}]" in the VMShare folder'
+        raise ModuleNotFoundError(
+            f"{error.name} is missing; it comes with the {name} extra: {hint}"
+        ) from None
+
+
+def _is_real(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def _require(name: str, array: Array, valid: Array, wanted: str) -> None:
+    if not valid.all():
+        where = tuple(int(i) for i in np.argwhere(np.atleast_1d(~valid))[0])
+        raise ValueError(f"{name}{list(where)} must be {wanted}, not {np.atleast_1d(array)[where]:g}")

@@ -1,0 +1,1 @@
+"""The ways to fill an episode's table of users."""

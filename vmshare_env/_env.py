@@ -1,0 +1,79 @@
+"""The Gymnasium environment."""
+
+from typing import Any
+
+import gymnasium as gym
+from gymnasium.error import ResetNeeded
+
+from vmshare_env._checks import MAX_SEED, Array, whole
+from vmshare_env._markets import Markets
+from vmshare_env._scenario import Scenario
+
+
+class VMShareEnv(gym.Env[Array, Any]):
+    """K base stations share V VMs. Each step the agent may migrate one; then every station runs its auction.
+
+    ## Actions
+    `Discrete(1 + K(K − 1))`: 0 stays, and the rest are the pairs (source, destination) in lexicographic order.
+    With `actions="pair"` it is `MultiDiscrete([K, K])`, where equal entries stay. A move from an empty station
+    stays and costs nothing.
+
+    ## Observation
+    A flat float32 `Box` that reshapes to one row per station. φ(v) is the revenue of the station's coming
+    auction with v VMs, and money is divided by the demand's `max_bid`.
+
+    | Column                   | At a station that holds v VMs                                  |
+    |--------------------------|----------------------------------------------------------------|
+    | `held`, `requested`      | v, and the VMs that its users ask for                          |
+    | `revenue`, `price`       | φ(v), and that ÷ the VMs sold (0 if none)                      |
+    | `gain_m`                 | φ(v + m) − φ(v + m − 1) for m = 1 to `lookahead`; 0 past V     |
+    | `loss_m`                 | φ(v − m + 1) − φ(v − m); 0 below 0                             |
+    | `clock_sin`, `clock_cos` | the phase of the demand's period; both 0 if it has none        |
+
+    With `lookahead=0`, `requested`, `revenue` and `price` are those of the last auction, and 0 at reset.
+
+    ## Reward
+    The revenue Φ* of all auctions under the new placement, less the cost of the move.
+
+    ## Start and end
+    The placement follows `start`, or `reset(options={"placement": [...]})`. An episode is truncated after
+    `horizon` steps and never terminates.
+
+    ## Arguments
+    `demand`, `vms`, `horizon`, `auction`, `price`, `migration_cost`, `positions`, `start`, `split`,
+    `lookahead`, `actions` and `render_mode`. docs/environments.md describes each.
+    """
+
+    metadata = {"render_modes": [], "render_fps": 4}  # noqa: RUF012
+
+    def __init__(self, preset: str = "VMShare-v0", render_mode: str | None = None, **settings: Any) -> None:
+        self.scenario = Scenario(preset, **settings)
+        self.observation_space = self.scenario.observation_space()
+        self.action_space = self.scenario.actions.space()
+        self.render_mode = render_mode
+        self._markets = Markets(self.scenario, 1)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        seed = None if seed is None else whole("seed", seed, 0, MAX_SEED)
+        self._markets.reset(seed, options)
+        super().reset(seed=seed)
+        return self._markets.state.observation.flatten(), self._markets.info(0)
+
+    def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        markets = self._markets
+        state = markets.state
+        steps_left = markets.last_step - state.steps.item()
+        if steps_left == 0:
+            raise ResetNeeded("the episode has ended: call reset() before step()")
+        markets.step(self.scenario.actions.decode_one(action))
+        return state.observation.flatten(), state.money.item(0), False, steps_left == 1, markets.info(0)
+
+    def action_masks(self) -> Array:
+        """Which actions move a VM or stay on purpose, in the flat form that MaskablePPO reads."""
+        return self._markets.masks()[0]
+
+    def revenue_curves(self) -> Array:
+        """φ_k(v) of the coming auction, of shape (K, V + 1). For analysis: an agent that reads it sees extra."""
+        return self._markets.episode(0).curves(self._markets.state.steps.item())

@@ -1,0 +1,1 @@
+"""The compiled core. Nothing here checks its input: callers validate first."""

@@ -1,0 +1,102 @@
+"""The random parts of an episode, drawn for many keys at once."""
+
+import math
+from typing import NamedTuple
+
+from vmshare_env._checks import Array
+from vmshare_env._kernel.jit import inlined, lean
+from vmshare_env._kernel.random import DEMAND_STREAM, START_STREAM, Key, child, exponential, unit
+from vmshare_env._kernel.state import FOREVER
+
+
+class Tastes(NamedTuple):
+    """Requests and bids are uniform between these ends."""
+
+    fewest_vms: int
+    most_vms: int
+    lowest_bid: float
+    highest_bid: float
+
+
+@lean
+def draw_placements(keys: Array, vms: int, placements: Array) -> None:
+    """Fill zeroed `placements` uniformly: put K − 1 walls at random among the VMs in a line."""
+    stations = placements.shape[1]
+    for n in range(len(keys)):
+        key, k = child(keys[n], START_STREAM), 0
+        for left in range(vms + stations - 1, 0, -1):
+            is_wall = unit(key, left) * left < stations - 1 - k
+            placements[n, k] += not is_wall
+            k += is_wall
+
+
+@lean
+def draw_residents(keys: Array, homes: Array, tastes: Tastes, rows: Array) -> None:
+    """Users who stay for the whole episode, one for each entry of `homes`."""
+    for n in range(len(keys)):
+        key = child(keys[n], DEMAND_STREAM)
+        for user, station in enumerate(homes):
+            _write(rows, n * len(homes) + user, child(key, user), tastes, station, 0, FOREVER)
+
+
+@lean
+def draw_arrivals(
+    keys: Array,
+    days: Array,
+    rates: Array,
+    present: Array,
+    horizon: int,
+    stay: float,
+    mobility: float,
+    tastes: Tastes,
+    rows: Array,
+    bounds: Array,
+) -> None:
+    """Poisson arrivals at `rates[day, step, station]`, after `present[day, station]` users at step 0.
+
+    `bounds` counts every row, also those for which `rows` has no room.
+    """
+    stay_scale, move_scale = _geometric_scale(1 / stay), _geometric_scale(mobility)
+    _, period, stations = rates.shape
+    count = 0
+    for n in range(len(keys)):
+        key, users = child(keys[n], DEMAND_STREAM), 0
+        # One unit-rate Poisson process runs through all (step, station) cells, each as long as its rate.
+        gap = exponential(key, 0)
+        for step in range(horizon + 1):
+            expected = rates[days[n], step % period] if step > 0 else present[days[n]]
+            for k in range(stations):
+                gap -= expected[k]
+                while gap < 0:
+                    users += 1
+                    user = child(key, users)
+                    gap += exponential(user, 2)
+                    end = _after(step, exponential(user, 3) * stay_scale)
+                    start, station, draw = step, k, 4
+                    while start < end and start <= horizon:
+                        move = _after(start, exponential(user, draw) * move_scale) if mobility else FOREVER
+                        if count < len(rows):
+                            _write(rows, count, user, tastes, station, start, min(move, end))
+                        count += 1
+                        station = (station + (1 if unit(user, draw + 1) < 0.5 else stations - 1)) % stations
+                        start, draw = move, draw + 2
+        bounds[n + 1] = count
+
+
+@inlined
+def _geometric_scale(chance: float) -> float:
+    """An exponential of this mean, rounded up, waits for an event of that `chance` per step."""
+    return -1 / math.log1p(-chance) if 0 < chance < 1 else 0.0
+
+
+@inlined
+def _after(step: int, wait: float) -> int:
+    return int(min(step + 1 + wait, FOREVER))
+
+
+@inlined
+def _write(rows: Array, index: int, user: Key, tastes: Tastes, station: int, start: int, end: int) -> None:
+    row = rows[index]
+    row.station, row.start, row.end = station, start, end
+    row.vms = tastes.fewest_vms + int(unit(user, 0) * (tastes.most_vms - tastes.fewest_vms + 1))
+    row.bid = tastes.lowest_bid + unit(user, 1) * (tastes.highest_bid - tastes.lowest_bid)

@@ -1,0 +1,39 @@
+"""The registered scenarios. A released id's dynamics and observation never change."""
+
+from typing import Any
+
+DEFAULTS: dict[str, Any] = {
+    "demand": {"kind": "fixed", "users": (2, 0, 2, 4, 0)},
+    "vms": 10,
+    "horizon": 50,
+    "auction": "opa",
+    "price": None,
+    "migration_cost": 0,
+    "positions": None,
+    "start": "random",
+    "split": "train",
+    "lookahead": 3,
+    "actions": "flat",
+}
+
+_DYNAMIC = {
+    "demand": {"kind": "ring"},
+    "vms": 20,
+    "horizon": 200,
+    "migration_cost": 2,
+    "start": "proportional",
+}
+
+PRESETS: dict[str, dict[str, Any]] = {
+    "VMShare-v0": {},
+    "VMSharePUFF-v0": {"auction": "puff"},
+    "VMShareDynamic-v0": _DYNAMIC,
+    "VMShareBlind-v0": {**_DYNAMIC, "lookahead": 0},
+    "VMShareCity-v0": {
+        **_DYNAMIC,
+        "demand": {"kind": "city"},
+        "vms": 256,
+        "horizon": 1000,
+        "positions": [(x, y) for y in range(8) for x in range(8)],
+    },
+}

@@ -1,0 +1,97 @@
+"""The native Gymnasium vector environment."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium.error import ResetNeeded
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from vmshare_env._checks import Array
+from vmshare_env._env import VMShareEnv
+from vmshare_env._markets import Markets
+from vmshare_env._scenario import Scenario
+
+
+class VMShareVectorEnv(VectorEnv[Array, Array, Array]):
+    """`num_envs` copies of `VMShareEnv` in one compiled step, with exactly the episodes of `SyncVectorEnv`."""
+
+    metadata = {**VMShareEnv.metadata, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        preset: str = "VMShare-v0",
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        max_episode_steps: int | None = None,
+        render_mode: str | None = None,
+        **settings: Any,
+    ) -> None:
+        self.scenario = Scenario(preset, **settings)
+        self._markets = Markets(self.scenario, num_envs, max_episode_steps)
+        self.num_envs = self._markets.count
+        self.autoreset_mode = AutoresetMode(autoreset_mode)
+        self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
+        self.render_mode = render_mode
+        self.single_observation_space = self.scenario.observation_space()
+        self.single_action_space = self.scenario.actions.space()
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self._everyone = np.ones(self.num_envs, bool)
+
+    def reset(
+        self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        options = dict(options or {})
+        chosen = np.asarray(options.pop("reset_mask", self._everyone))
+        if chosen.dtype != bool or chosen.shape != (self.num_envs,) or not chosen.any():
+            raise ValueError(f"reset_mask must be {self.num_envs} booleans, at least one of them true")
+        if not (self._markets.started or chosen.all()):
+            raise ResetNeeded("the first reset() must reset every environment")
+        self._markets.reset(seed, options, np.flatnonzero(chosen))
+        if isinstance(seed, int):
+            super().reset(seed=seed)
+        return self._markets.observations(), self._infos(chosen)
+
+    def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
+        markets = self._markets
+        moves = self.scenario.actions.decode(actions, self.num_envs)
+        (waiting,) = markets.ended().nonzero()
+        if len(waiting) and self.autoreset_mode is AutoresetMode.DISABLED:
+            raise ResetNeeded(
+                f'environment {waiting[0]} has ended: call reset(options={{"reset_mask": ...}})'
+            )
+        markets.step(moves)
+        if len(waiting):
+            markets.reset(which=waiting)
+        rewards, truncated = markets.state.money[0].copy(), markets.ended()
+        final = {}
+        if self.autoreset_mode is AutoresetMode.SAME_STEP and truncated.any():
+            final = self._final(truncated)
+            markets.reset(which=np.flatnonzero(truncated))
+        infos = self._infos(self._everyone) | final
+        return markets.observations(), rewards, np.zeros(self.num_envs, bool), truncated, infos
+
+    def action_masks(self) -> Array:
+        """One row of `VMShareEnv.action_masks` per environment."""
+        return self._markets.masks()
+
+    def _infos(self, present: Array) -> dict[str, Any]:
+        infos = self._markets.infos()
+        for key, values in list(infos.items()):
+            if present is not self._everyone:
+                values[~present] = None if values.dtype == object else 0
+            infos[f"_{key}"] = present.copy()
+        return infos
+
+    def _final(self, ended: Array) -> dict[str, Any]:
+        observations = np.fromiter(self._markets.observations(), object, self.num_envs)
+        observations[~ended] = None
+        final_info = self._infos(ended)
+        return {
+            "final_obs": observations,
+            "_final_obs": ended.copy(),
+            "final_info": final_info,
+            "_final_info": ended.copy(),
+        }
