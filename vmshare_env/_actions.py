@@ -33,6 +33,13 @@ class Actions:
         """Validate a single action, and return its move as a batch of one."""
         return self._validate(action, self._shape)[None]
 
+    def masks(self, held: Array) -> Array:
+        """The masks of a batch of placements."""
+        masks = np.ones((len(held), self.mask_size), bool)
+        sources = slice(self.mask_start, self.mask_start + self.stations * self.mask_span)
+        masks[:, sources] = np.repeat(held > 0, self.mask_span, axis=1)
+        return masks
+
     def info_mask(self, mask: Array) -> Any:
         """One market's mask in the form that `action_space.sample` takes."""
         return mask[: self.stations], mask[self.stations :]

@@ -76,4 +76,4 @@ class VMShareEnv(gym.Env[Array, Any]):
 
     def revenue_curves(self) -> Array:
         """φ_k(v) of the coming auction, of shape (K, V + 1). For analysis: an agent that reads it sees extra."""
-        return self._markets.episode(0).curves(self._markets.state.steps.item())
+        return self._markets.curves(0)

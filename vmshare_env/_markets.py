@@ -117,6 +117,9 @@ class Markets:
             self.scenario, table, self._starts[n].copy(), int(self.state.keys[n]), int(self._days[n])
         )
 
+    def curves(self, n: int) -> Array:
+        return self.episode(n).curves(self.state.steps.item(n))
+
     def _reseed(self, seed: int | Sequence[int | None], which: Array) -> None:
         if np.ndim(seed) == 0:
             first = whole("seed", seed, 0, MAX_SEED - self.count + 1)
