@@ -4,9 +4,12 @@ import gymnasium as _gym
 
 from vmshare_env._auctions import icat, opa, puff, uniform
 from vmshare_env._demand.base import Demand
+from vmshare_env._files.bids import read_bids
+from vmshare_env._files.positions import read_positions
+from vmshare_env._files.traffic import read_traffic
 from vmshare_env._presets import PRESETS as _PRESETS
 
-__all__ = ["Demand", "icat", "opa", "puff", "uniform"]
+__all__ = ["Demand", "icat", "opa", "puff", "read_bids", "read_positions", "read_traffic", "uniform"]
 
 for _id in _PRESETS:
     # Stored specs name these entry points, so they stay where they are.

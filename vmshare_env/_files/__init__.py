@@ -1,0 +1,1 @@
+"""Readers of users' files: bids, traffic and positions, over one table reader."""

@@ -1,0 +1,41 @@
+"""What the text of one cell looks like."""
+
+import re
+import unicodedata
+from functools import lru_cache
+
+NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,'’\s]*(?:[eE][-+]?\d+)?")
+DATE_OR_CLOCK = re.compile(
+    r"\d:\d\d|\d[-/]\d\d?[-/]\d|\b\d\d?\.\d\d?\.\d\d|\b[A-Za-z]{3,9}\b.* \d{4}$|\dT\d{4}"
+)
+EPOCH = re.compile(r"1\d{9}(?:\d{3}){0,3}(?:[.,]0+)?")
+
+
+# The cache also makes the repeats of a station or a time share one string, which large files need.
+@lru_cache(maxsize=2**16)
+def clean(cell: str) -> str:
+    return unicodedata.normalize("NFC", cell.strip("\0\ufeff").strip())
+
+
+def is_time(cell: str) -> bool:
+    return bool(DATE_OR_CLOCK.search(cell) or EPOCH.fullmatch(cell))
+
+
+def is_value(cell: str) -> bool:
+    return bool(NUMBER.fullmatch(cell)) or is_time(cell)
+
+
+def column_key(name: str) -> str:
+    """A column's name without its case, punctuation and unit: "Site ID" is "siteid", "Bid (€)" is "bid"."""
+    return re.sub(r"\(.*\)|\[.*\]|[\W_]", "", name.casefold())
+
+
+def natural_order(label: str) -> tuple[list[int | str], str]:
+    """A sort key that puts "s2" before "s10"."""
+    parts = re.split(r"(\d+)", label.casefold())
+    return [int(part) if index % 2 else part for index, part in enumerate(parts)], label
+
+
+def listing(names: list[str]) -> str:
+    """The first few names, for a message of one line."""
+    return ", ".join(f"{name!r:.40}" for name in names[:8]) + (", ..." if len(names) > 8 else "")
