@@ -8,7 +8,8 @@ NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,'’\s]*(?:[eE][-+]?\d+)?")
 DATE_OR_CLOCK = re.compile(
     r"\d:\d\d|\d[-/]\d\d?[-/]\d|\b\d\d?\.\d\d?\.\d\d|\b[A-Za-z]{3,9}\b.* \d{4}$|\dT\d{4}"
 )
-EPOCH = re.compile(r"1\d{9}(?:\d{3}){0,3}(?:[.,]0+)?")
+# Seconds to nanoseconds, and milliseconds as a spreadsheet shows them.
+EPOCH = re.compile(r"1\d{9}(?:\d{3}){0,3}(?:[.,]0+)?|1(?:[.,\s]\d{3}){4}|1[.,]\d+[eE]\+?12")
 
 
 # The cache also makes the repeats of a station or a time share one string, which large files need.

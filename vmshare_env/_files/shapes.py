@@ -56,6 +56,7 @@ def load_shape(table: Table, station_column: Given, time_column: Given, load_col
     load = table.find(_LOAD_NAMES, "load_column", load_column)
     if load is None:
         others = [column for column in _possible_loads(table) if column not in (station, time, date)]
+        others = [column for column in others if NUMBER.fullmatch(_first(table, column))]
         load = others[0] if len(others) == 1 else table.missing("the load", "load_column")
     country = table.find(["countrycode", "country"]) if keys & {"square", "squareid"} else None
     table.load([station, time, date, load, country])
@@ -69,7 +70,7 @@ def _is_publishers(table: Table) -> bool:
     if table.has_header or not 4 <= len(table.header) <= len(_PUBLISHER_HEADER) + 1:
         return False
     rows = [row for row in table.sample if len(row) > 2 and EPOCH.fullmatch(row[1])]
-    rows = [row for row in rows if row[0].isdecimal() and re.fullmatch(r"\d*", row[2])]
+    rows = [row for row in rows if all(re.fullmatch(r"\d*(\.0)?", row[column]) for column in (0, 2))]
     # A wide table whose rows are numbered looks the same, but repeats neither a number nor a time.
     repeats = any(len({row[column] for row in rows}) < len(rows) for column in (0, 1))
     return repeats and 2 * len(rows) > len(table.sample)

@@ -8,6 +8,7 @@ from collections.abc import Collection, Sequence
 from itertools import islice
 from pathlib import Path
 from typing import Any, NoReturn
+from unicodedata import normalize
 
 import numpy as np
 
@@ -125,9 +126,9 @@ class Table:
         """The column's distinct labels in natural order, and each row's index among them."""
         self.require(column, self[column] != "", f"is no name for {what}")
         labels = sorted(set(self[column]), key=natural_order)
-        if len({label.casefold().rstrip(".") for label in labels}) < len(labels):
+        if len({normalize("NFKC", label).casefold().rstrip(".") for label in labels}) < len(labels):
             self.notes.append(
-                f"names in {self.title(column)} that differ only in case or a dot are kept apart"
+                f"some names in {self.title(column)} differ only in spelling, and are kept apart"
             )
         index = {label: k for k, label in enumerate(labels)}
         return labels, np.fromiter(map(index.__getitem__, self[column]), np.int64, len(self))

@@ -32,9 +32,9 @@ class Clock(NamedTuple):
 
     def name(self, slot: int) -> str:
         seconds = self.first + int(slot) * self.interval
-        moment = (_ORIGIN + timedelta(seconds=seconds)).isoformat(" ").removesuffix(":00")
-        if self.first < 365 * DAY:  # the trace gave no dates
-            return f"day {seconds // DAY + 1} {moment[11:]}"
+        moment = str(np.datetime64(seconds, "s")).replace("T", " ").removesuffix(":00")
+        if 0 <= self.first < 365 * DAY:  # the trace gave no dates
+            return f"day {seconds // DAY + 1} {moment.split()[1]}"
         return moment if self.knows_midnight else f"{moment} UTC"
 
 
