@@ -15,6 +15,7 @@ from scipy.ndimage import uniform_filter1d
 from vmshare_env._checks import Array, fits
 from vmshare_env._episode import Episode
 from vmshare_env._kernel.jit import compiled
+from vmshare_env._scenario import Scenario
 
 # Above this many stations² × steps, the broker's search of all pairs takes too long.
 _MOST_PAIR_STEPS = 2**26
@@ -23,16 +24,16 @@ _MOST_PAIR_STEPS = 2**26
 def upper_bound(episode: Episode) -> tuple[float, Array]:
     """The bound, and the revenue at each step of the relaxed plan behind it."""
     relaxation, costs = _Relaxation(episode), episode.scenario.costs
-    by_pair = not (costs.are_equal or is_loose(episode))
+    by_pair = not (costs.are_equal or is_loose(episode.scenario))
     rent, fee = relaxation.settle_shared_fee(costs.nearest().min(), rounds=100 if by_pair else 400)
     if by_pair:
         relaxation.settle_own_fees(costs.matrix(), rent, fee, rounds=300)
-    return relaxation.bound, relaxation.revenue
+    # Where the bound is tight, rounding must not take it below the optimum.
+    return relaxation.bound * (1 + 1e-9), relaxation.revenue
 
 
-def is_loose(episode: Episode) -> bool:
+def is_loose(scenario: Scenario) -> bool:
     """Whether the bound charges every move the cheapest cost, although costs differ."""
-    scenario = episode.scenario
     return not scenario.costs.are_equal and scenario.stations**2 * scenario.horizon > _MOST_PAIR_STEPS
 
 

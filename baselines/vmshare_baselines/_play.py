@@ -45,12 +45,12 @@ class Record:
         self.held_by_station += placement.sum(0) / (len(self.revenue) * len(self.revenue_by_step))
 
 
-def play(scenario: Scenario, act: Act, first_seed: int, episodes: int) -> Record:
-    """Episode i is the one that `env.reset(seed=first_seed + i)` starts."""
+def play(scenario: Scenario, act: Act, first_seed: int, episodes: int, widest: int = 256) -> Record:
+    """Episode i is the one that `env.reset(seed=first_seed + i)` starts. At most `widest` run at once."""
     record = Record.empty(scenario, episodes)
     # Batches are as wide as memory comfortably allows.
     size = scenario.demand._expected_rows(scenario.horizon) + scenario.actions.mask_size + scenario.horizon
-    width = int(np.clip(2**23 // size, 1, 256))
+    width = int(np.clip(2**23 // size, 1, widest))
     for first in range(0, episodes, width):
         markets = Markets(scenario, min(width, episodes - first))
         markets.reset(first_seed + first)

@@ -1,5 +1,6 @@
 """Tune an agent's settings on episodes that evaluation never uses."""
 
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -49,7 +50,16 @@ class TunableAgent(Agent):
             agent = cls._build(scenario, seed, settings)
             return float(play(on_tuning_days, agent._act, Purpose.TUNE.seed(seed), episodes).returns.mean())
 
-        chosen, best, trials = _search(grid, mean_return, np.random.default_rng(seed))
+        # Named variants have their optima in different places, so each gets a whole search.
+        named = [name for name, values in grid.items() if isinstance(values[0], str)]
+        searches = [
+            _search(
+                grid | dict(zip(named, zip(variant), strict=True)), mean_return, np.random.default_rng(seed)
+            )
+            for variant in itertools.product(*(grid[name] for name in named))
+        ]
+        chosen, best, _ = max(searches, key=lambda search: search[1])
+        trials = sum(search[2] for search in searches)
         agent = cls._build(scenario, seed, chosen)
         agent.tuning = Tuning(grid, chosen, best, episodes, trials)
         return agent

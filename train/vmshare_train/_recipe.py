@@ -33,7 +33,7 @@ class Recipe:
         algorithm: str = "ppo",
         network: str | None = None,
         seed: int = 0,
-        **hyper: Any,
+        hyper: Mapping[str, Any] | None = None,
     ) -> "Recipe":
         algorithm = choice("algorithm", algorithm, ALGORITHMS)
         network = choice("network", network or ("station" if algorithm == "ppo" else "mlp"), NETWORKS)
@@ -46,7 +46,9 @@ class Recipe:
             if isinstance(scenario.demand, Trace) and scenario.lookahead
             else most_similar_id(scenario)
         )
-        chosen = _TABLE["all"] | _TABLE[algorithm] | _TABLE.get(network, {}).get(block, {}) | hyper
+        chosen = (
+            _TABLE["all"] | _TABLE[algorithm] | _TABLE.get(network, {}).get(block, {}) | dict(hyper or {})
+        )
         for name in "steps", "n_envs", "hidden", "history":
             chosen[name] = whole(name, chosen[name], 1)
         positive("learning_rate", chosen["learning_rate"])

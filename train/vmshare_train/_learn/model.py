@@ -9,7 +9,7 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.vec_env import VecEnv, VecFrameStack
 
-from vmshare_env._checks import known
+from vmshare_env._checks import known, number, whole
 from vmshare_env._scenario import Scenario
 from vmshare_train._learn.station_policy import StationPolicy
 from vmshare_train._learn.vec_env import VMShareVecEnv
@@ -19,16 +19,22 @@ _ALGORITHMS: dict[str, Any] = {"ppo": MaskablePPO, "a2c": A2C, "dqn": DQN}
 _RESERVED = {"policy", "env", "policy_kwargs", "seed", "tensorboard_log", "_init_setup_model"}
 
 
+def check_hyperparameters(recipe: Recipe) -> None:
+    parameters = inspect.signature(_ALGORITHMS[recipe.algorithm]).parameters
+    names = [*OWN_HYPERPARAMETERS, *(name for name in parameters if name not in _RESERVED)]
+    known(f"{recipe.algorithm} hyperparameter", recipe.hyper, names)
+    for name in recipe.hyper.keys() & parameters.keys():
+        default, value = parameters[name].default, recipe.hyper[name]
+        if type(default) is int and name != "train_freq":
+            whole(name, value, 1 if name in ("n_steps", "n_epochs", "batch_size") else -1)
+        elif type(default) is float:
+            number(name, value)
+
+
 def build_model(recipe: Recipe, env: VMShareVecEnv, schedule: Any, seed: int) -> BaseAlgorithm:
     algorithm = _ALGORITHMS[recipe.algorithm]
-    parameters = [name for name in inspect.signature(algorithm).parameters if name not in _RESERVED]
-    known(f"hyperparameter of {recipe.algorithm}", recipe.hyper, [*OWN_HYPERPARAMETERS, *parameters])
-    arguments = {"device": "cpu", **{name: recipe.hyper[name] for name in parameters if name in recipe.hyper}}
-    for name, value in arguments.items():
-        default = inspect.signature(algorithm).parameters[name].default
-        if isinstance(default, int | float) and isinstance(value, str):
-            raise ValueError(f"{name} must be a number, not {value!r}")
-    arguments["learning_rate"] = schedule
+    passed_on = {name: value for name, value in recipe.hyper.items() if name not in OWN_HYPERPARAMETERS}
+    arguments = {"device": "cpu", "gamma": recipe.hyper["gamma"], "learning_rate": schedule, **passed_on}
     policy, policy_arguments = _policy(recipe, env.scenario)
     try:
         return algorithm(

@@ -84,9 +84,9 @@ class StoredPolicy(Agent):
 
     def __init__(self, folder: Path, env: Any) -> None:
         super().__init__(env)
-        self.run = Run.read(folder)
+        self._run = Run.read(folder)
         needs = (
-            ["lookahead"] if self.run.recipe.network == "station" else ["lookahead", "stations", "actions"]
+            ["lookahead"] if self._run.recipe.network == "station" else ["lookahead", "stations", "actions"]
         )
         scenario = self._scenario
         offered = {
@@ -95,20 +95,20 @@ class StoredPolicy(Agent):
             "actions": scenario.actions.name,
         }
         for name in needs:
-            if (trained := self.run.scenario[name]) != offered[name]:
+            if (trained := self._run.scenario[name]) != offered[name]:
                 raise ValueError(f"the policy in {folder} needs {name}={trained}, not {offered[name]}")
         with torch.random.fork_rng(devices=[]):
-            self._policy = build_policy(self.run.recipe, scenario)
+            self._policy = build_policy(self._run.recipe, scenario)
         load_weights(folder, self._policy)
 
     def _decide(self, rows: Array, memory: Memory) -> tuple[Array, Memory]:
         earlier = (
             memory[0]
             if memory
-            else np.zeros((len(rows), self.run.recipe.hyper["history"], *rows.shape[1:]), np.float32)
+            else np.zeros((len(rows), self._run.recipe.hyper["history"], *rows.shape[1:]), np.float32)
         )
         frames = np.concatenate([earlier[:, 1:], rows[:, None]], axis=1)
-        actions, recipe = self._scenario.actions, self.run.recipe
+        actions, recipe = self._scenario.actions, self._run.recipe
         masks = (
             {"action_masks": actions.masks(rows[..., 0])}
             if (recipe.algorithm, recipe.network) == ("ppo", "mlp")

@@ -25,7 +25,7 @@ class StationNetwork(nn.Module):
         self.own = nn.Linear(hidden, hidden, bias=False)
         self.others = nn.Linear(2 * hidden, hidden)
         self.heads = nn.Linear(hidden, 3)
-        self.log_cost_weight = nn.Parameter(torch.tensor(-2.0))
+        self.log_cost_weight = nn.Parameter(torch.tensor(-3.0))
         with torch.no_grad():
             self.heads.weight *= 0.1
             self.heads.bias.copy_(torch.tensor([-0.2, -0.2, 0]))

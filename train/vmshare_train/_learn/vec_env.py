@@ -31,7 +31,7 @@ class VMShareVecEnv(VecEnv):
             self._markets.reset(self._seeds)
         self._reset_seeds()
         self._reset_options()
-        self.reset_infos = self._infos()
+        self.reset_infos = [self._markets.info(n) for n in range(self.num_envs)]
         return self._markets.observations()
 
     def step_async(self, actions: Array) -> None:

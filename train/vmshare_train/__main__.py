@@ -1,0 +1,4 @@
+from vmshare_train._cli import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,130 @@
+"""`vmshare compare`, `train` and `list`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from vmshare_env._checks import extra
+from vmshare_env._presets import PRESETS
+from vmshare_env._scenario import Scenario
+from vmshare_train._agents import BASELINES, load_policy
+from vmshare_train._cli import options
+from vmshare_train._compare import FILES, REPORT, admit, run_comparison
+from vmshare_train._evaluation import Exam
+from vmshare_train._progress import progress
+from vmshare_train._recipe import Recipe
+from vmshare_train._report.tables import Table
+from vmshare_train._storage import claim
+
+_RUN_FILES = ("run.json", "policy.safetensors")
+
+
+def compare(
+    env_id: options.Id = "VMShare-v0",
+    bids: options.Bids = None,
+    traffic: options.Traffic = None,
+    positions: options.Positions = None,
+    read: options.Read = None,
+    vms: options.Vms = None,
+    settings: options.Settings = None,
+    policy: Annotated[
+        list[str] | None,
+        Option(metavar="PATH", help="Add an agent: a run's folder, an SB3 zip, FILE.py:NAME, or pretrained."),
+    ] = None,
+    steps: Annotated[int | None, Option(min=0, metavar="N", help="Training steps; 0 trains nothing.")] = None,
+    hyper: options.Hyper = None,
+    episodes: options.Episodes = None,
+    seed: options.Seed = 0,
+    out: options.Out = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Train a policy and compare it with cMAP, the other baselines and the optimum."""
+    scenario = options.scenario_from(env_id, bids, traffic, positions, read, vms, settings)
+    exam, out = Exam(scenario, episodes, seed), options.folder_for(out, "compare")
+    recipe = None if steps == 0 else _recipe(scenario, "ppo", None, seed, steps, hyper)
+    entrants = admit(_named(policy or [], taken={*BASELINES, "ppo"}), exam.scenario, seed)
+    claim(out, [*FILES, *(f"ppo/{name}" for name in _RUN_FILES if recipe)], overwrite)
+    if recipe:
+        # An agent that cannot play should say so before the training, not after it.
+        for (agent,) in admit(_named(policy or [], taken={*BASELINES, "ppo"}), exam.scenario, seed).values():
+            exam.sit(agent, episodes=1)
+        _train(scenario, recipe, out / "ppo", resume=False)
+        entrants["ppo"] = [load_policy(out / "ppo", exam.scenario)]
+    run_comparison(exam, entrants, options.command_line(), out)
+    print(f"Report: {out / REPORT}")
+
+
+def train(
+    env_id: options.Id = "VMShare-v0",
+    bids: options.Bids = None,
+    traffic: options.Traffic = None,
+    positions: options.Positions = None,
+    read: options.Read = None,
+    vms: options.Vms = None,
+    settings: options.Settings = None,
+    algorithm: Annotated[str, Option(help="ppo, a2c or dqn.")] = "ppo",
+    network: Annotated[str | None, Option(help="station or mlp.  [default: station for ppo]")] = None,
+    steps: Annotated[int | None, Option(min=1, metavar="N", help="Training steps in all.")] = None,
+    hyper: options.Hyper = None,
+    seed: options.Seed = 0,
+    out: options.Out = None,
+    resume: Annotated[bool, Option("--resume", help="Go on from the checkpoint in --out.")] = False,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Train a policy and store it."""
+    if resume and out is None:
+        raise ValueError("--resume needs the run's folder as --out")
+    scenario = options.scenario_from(env_id, bids, traffic, positions, read, vms, settings)
+    recipe, out = _recipe(scenario, algorithm, network, seed, steps, hyper), options.folder_for(out, "train")
+    claim(out, _RUN_FILES, overwrite or resume)
+    _train(scenario, recipe, out, resume)
+    print(f"Stored in {out}. Add it to a comparison with --policy {out}")
+
+
+def list_all() -> None:
+    """List the environments and the built-in agents."""
+    Table("Environments", ["id", "scenario"], [[env_id, str(Scenario(env_id))] for env_id in PRESETS]).print()
+    print("Agents:", ", ".join([*BASELINES, "pretrained"]))
+
+
+def _recipe(
+    scenario: Scenario,
+    algorithm: str,
+    network: str | None,
+    seed: int,
+    steps: int | None,
+    hyper: list[str] | None,
+) -> Recipe:
+    values = options.pairs("--hyper", hyper) | ({} if steps is None else {"steps": steps})
+    recipe = Recipe.build(scenario, algorithm, network, seed, values)
+    extra("vmshare_train._learn.model", "train").check_hyperparameters(recipe)
+    return recipe
+
+
+def _train(scenario: Scenario, recipe: Recipe, folder: Path, resume: bool) -> None:
+    training = extra("vmshare_train._learn.training", "train")
+    try:
+        with progress("Training", recipe.hyper["steps"]) as advance:
+            training.train(scenario, recipe, folder, options.command_line(), resume, advance)
+    except KeyboardInterrupt:
+        if (folder / _RUN_FILES[0]).exists():
+            print(
+                f"Interrupted. The policy so far is in {folder}; `vmshare train --resume` goes on.",
+                file=sys.stderr,
+            )
+        raise
+
+
+def _named(policies: list[str], taken: set[str]) -> dict[str, str]:
+    """Short, distinct names for the agents given by path."""
+    named: dict[str, str] = {}
+    for policy in policies:
+        name = stem = Path(policy.rpartition(":")[2]).name.removesuffix(".zip") or "policy"
+        copies = 1
+        while name in taken or name in named:
+            copies += 1
+            name = f"{stem}-{copies}"
+        named[name] = policy
+    return named

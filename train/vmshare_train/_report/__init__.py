@@ -1,0 +1,1 @@
+"""Tables, plots and pages. A user's text stays text in all of them."""
