@@ -68,6 +68,15 @@ def counts(name: str, values: Any, high: int = MAX_VMS) -> Array:
     return array.astype(np.int64)
 
 
+def placement_of(placement: Any, stations: int, vms: int) -> Array:
+    held = counts("placement", placement)
+    if held.shape != (stations,):
+        raise ValueError(f"placement must have {stations} entries, but has shape {held.shape}")
+    if held.sum() != vms:
+        raise ValueError(f"placement must sum to {vms}, the number of VMs, not {held.sum()}")
+    return held
+
+
 def choice(name: str, value: Any, options: Collection[str]) -> str:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(options)}, not {value!r}")

@@ -10,7 +10,7 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 
 from vmshare_env._allocate import allocate
-from vmshare_env._checks import MAX_SEED, Array, fits, known, whole
+from vmshare_env._checks import MAX_SEED, Array, fits, known, placement_of, whole
 from vmshare_env._demand.table import COLUMNS
 from vmshare_env._episode import Episode
 from vmshare_env._kernel import step as kernel
@@ -52,7 +52,9 @@ class Markets:
     ) -> None:
         """Start the next episode in the markets `which` (all by default), or the first of a new seed."""
         known("reset option", options or {}, ["placement"])
-        placement = self.scenario.checked_placement(options["placement"]) if options else None
+        placement = (
+            placement_of(options["placement"], self.scenario.stations, self.scenario.vms) if options else None
+        )
         which = np.arange(self.count) if which is None else which
         if seed is not None:
             self._reseed(seed, which)

@@ -15,7 +15,6 @@ from vmshare_env._checks import (
     MAX_VMS,
     Array,
     choice,
-    counts,
     known,
     number,
     whole,
@@ -103,14 +102,6 @@ class Scenario:
         placement = shares.astype(np.int64)
         placement[np.argsort(placement - shares, kind="stable")[: self.vms - placement.sum()]] += 1
         return placement
-
-    def checked_placement(self, placement: Any) -> Array:
-        array = counts("placement", placement)
-        if array.shape != (self.stations,):
-            raise ValueError(f"placement must have {self.stations} entries, but has shape {array.shape}")
-        if array.sum() != self.vms:
-            raise ValueError(f"placement must sum to vms={self.vms}, not {array.sum()}")
-        return array
 
     def json_settings(self) -> dict[str, Any]:
         """The user's settings as plain data, from which `gym.make` rebuilds this scenario."""

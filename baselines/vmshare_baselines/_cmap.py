@@ -26,11 +26,12 @@ def wake(clocks: str, markets: int, stations: int, rng: np.random.Generator) -> 
     return rng.integers(stations, size=markets) if clocks == "station" else np.full(markets, EVERY_STATION)
 
 
-def chance_to_ring(log_rate: Array, dt: float) -> Array:
-    """The probability that a clock rings within `dt`."""
+def log_chance_to_ring(log_rate: Array, dt: float) -> Array:
+    """log(1 − exp(−rate × dt)), the log probability that a clock rings within `dt`."""
     if dt == math.inf:
-        return (log_rate > -np.inf).astype(float)
-    return -np.expm1(-np.exp(np.minimum(log_rate + math.log(dt), 10)))
+        return np.where(log_rate > -np.inf, 0.0, -np.inf)
+    log_rings = log_rate + math.log(dt)
+    return np.where(log_rings < -40, log_rings, np.log(-np.expm1(-np.exp(log_rings.clip(-40, 10)))))
 
 
 class CMAP(TunableAgent):
@@ -77,7 +78,7 @@ class CMAP(TunableAgent):
         moves, log_rate = race(
             send, take, self.beta / 2 * self.cost_weight, self._scenario.costs, woken, dice
         )
-        moves[dice[:, 2] >= chance_to_ring(log_rate, self.dt)] = 0
+        moves[dice[:, 2] >= np.exp(log_chance_to_ring(log_rate, self.dt))] = 0
         return moves
 
     @classmethod

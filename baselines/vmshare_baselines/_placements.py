@@ -11,6 +11,9 @@ from vmshare_env._checks import Array
 
 ILLEGAL = -1
 
+_MOST_LISTED = 5000
+_MOST_STATIONS = 16
+
 
 def count_placements(stations: int, vms: int) -> int:
     """|𝕍|."""
@@ -41,3 +44,14 @@ def lattice(stations: int, vms: int) -> Lattice:
     for m, (source, destination) in enumerate(moves):
         neighbours[occupied[source], m] = occupied[destination]
     return Lattice(placements, moves, neighbours)
+
+
+def small_lattice(curves: Array) -> Lattice:
+    """The lattice of these curves, if matrices over all its placements are affordable."""
+    stations, vms = len(curves), curves.shape[1] - 1
+    if count_placements(stations, vms) > _MOST_LISTED or not 2 <= stations <= _MOST_STATIONS:
+        raise ValueError(
+            f"exact laws serve 2 to {_MOST_STATIONS} stations and {_MOST_LISTED:,} placements at most, "
+            f"not {stations} stations with {vms} VMs; Gibbs works at any size"
+        )
+    return lattice(stations, vms)

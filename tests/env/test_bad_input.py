@@ -83,7 +83,7 @@ def test_bad_batches_of_actions(actions):
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
-        ({"options": {"placement": [1, 1, 1, 1, 1]}}, "sum to vms=10, not 5"),
+        ({"options": {"placement": [1, 1, 1, 1, 1]}}, "sum to 10.*not 5"),
         ({"options": {"placement": [11, -1, 0, 0, 0]}}, r"placement\[1\]"),
         ({"options": {"placement": [10]}}, "5 entries"),
         ({"options": {"placment": []}}, "did you mean"),

@@ -57,7 +57,5 @@ def claim(folder: Path, names: Iterable[str], overwrite: bool) -> None:
 
 def versions() -> dict[str, str]:
     """The installed versions of the packages that a result depends on."""
-    found = {}
-    for name in "vmshare", "gymnasium", "numpy", "numba", "torch", "stable-baselines3", "sb3-contrib":
-        found |= {name: package.version for package in metadata.distributions(name=name)}
-    return found
+    names = "vmshare", "gymnasium", "numpy", "numba", "torch", "stable-baselines3", "sb3-contrib"
+    return {name: package.version for name in names for package in metadata.distributions(name=name)}

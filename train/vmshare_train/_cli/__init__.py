@@ -4,7 +4,7 @@ import sys
 
 import typer
 
-from vmshare_train._cli import experiments
+from vmshare_train._cli import experiments, studies
 
 app = typer.Typer(
     help="Share VMs between base stations: train policies and compare them with cMAP.",
@@ -14,6 +14,7 @@ app = typer.Typer(
 )
 app.command()(experiments.compare)
 app.command()(experiments.train)
+app.command()(studies.paper)
 app.command("list")(experiments.list_all)
 
 

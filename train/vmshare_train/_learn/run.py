@@ -11,7 +11,6 @@ from stable_baselines3.common.policies import BasePolicy
 
 from vmshare_baselines._agent import Agent, Memory
 from vmshare_env._checks import Array
-from vmshare_env._scenario import Scenario
 from vmshare_train._learn.model import build_policy
 from vmshare_train._recipe import Recipe
 from vmshare_train._storage import read_json, versions, write, write_json
