@@ -57,8 +57,8 @@ class CMAP(TunableAgent):
         dt: float = math.inf,
         clocks: str = "station",
         cost_weight: float = 0.0,
-        forgetting: float = 0.2,
-        optimism: float = 0.4,
+        forgetting: float = 0.45,
+        optimism: float = 0.2,
         seed: int | None = None,
     ) -> None:
         super().__init__(env)

@@ -54,10 +54,10 @@ def _blend(
 class EstimatedMargins:
     """Algorithm 4's "historical data": each station's curve, learnt from what its auctions earned.
 
-    An auction that sold s of D requested VMs at price p is one point of the station's demand. The rest is
-    guessed by straight lines: from `max_bid` down to p, then on to `optimism` × p just past D. So optimism
-    explores the supplies not yet tried. The estimate is a mean of such curves, in which an auction's weight
-    shrinks by the share `forgetting` each step.
+    An auction that sold s VMs at price p shows that each of the first s is worth at least p, and the idle ones
+    nothing. Supplies not yet tried, up to the D requested, are guessed: the price falls in a line from what a
+    held VM earned to `optimism` × that just past D. So optimism explores. The estimate is a mean of such
+    curves, in which an auction's weight shrinks by the share `forgetting` each step.
     """
 
     def __init__(self, scenario: Scenario, reach: int, forgetting: float, optimism: float) -> None:
@@ -86,13 +86,15 @@ def _learn(rows: Array, margins: Array, weights: Array, keep: float, optimism: f
         weights[n] = keep * weights[n] + 1
         for k in range(rows.shape[1]):
             held, requested, revenue = rows[n, k, HELD], rows[n, k, REQUESTED], rows[n, k, REVENUE]
-            price = rows[n, k, PRICE] if revenue > 0 else 1.0
-            sold, guess = round(revenue / price), 0.0
+            price = rows[n, k, PRICE]
+            sold, guess = round(revenue / price) if price else 0, 0.0
+            # VMs left idle show that no price above revenue ÷ held would have sold them all.
+            ceiling = revenue / held if held else (1 + optimism) / 2
             for supply in range(1, margins.shape[2] - 1):
                 if supply <= sold:
-                    better = min(supply * (1 - (1 - price) * supply / sold), revenue)
+                    better = supply * price
                 elif held < supply <= requested:
-                    better = supply * price * (1 - (1 - optimism) * (supply - sold) / (requested + 1 - sold))
+                    better = supply * ceiling * (1 - (1 - optimism) * (supply - held) / (requested + 1 - held))
                 else:
                     better = guess
                 margins[n, k, supply] += (max(better - guess, 0) - margins[n, k, supply]) / weights[n]

@@ -59,8 +59,8 @@ class Greedy(_ThresholdAgent):
         threshold: float = 0.0,
         *,
         cost_weight: float = 0.0,
-        forgetting: float = 0.2,
-        optimism: float = 0.4,
+        forgetting: float = 0.45,
+        optimism: float = 0.2,
     ) -> None:
         super().__init__(env, threshold, cost_weight)
         self._margins = margins_for(self._scenario, 1, forgetting, optimism)
@@ -88,8 +88,8 @@ class Planner(_ThresholdAgent):
         smoothing: float = 0.0,
         forecast: float = 0.0,
         forecast_steps: float = 20,
-        forgetting: float = 0.2,
-        optimism: float = 0.4,
+        forgetting: float = 0.45,
+        optimism: float = 0.2,
     ) -> None:
         super().__init__(env, threshold, cost_weight)
         self._reach = self._scenario.lookahead or _BLIND_REACH

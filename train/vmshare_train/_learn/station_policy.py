@@ -1,6 +1,5 @@
 """One small network shared by all stations."""
 
-import math
 from typing import Any
 
 import torch
@@ -20,7 +19,7 @@ _SHARPNESS = 4.0  # good policies are nearly deterministic, and Adam's small ste
 class StationNetwork(nn.Module):
     """Scores each station as a source and as a destination. No weight depends on the number of stations."""
 
-    def __init__(self, features: int, hidden: int, stations: int) -> None:
+    def __init__(self, features: int, hidden: int) -> None:
         super().__init__()
         self.encode = nn.Linear(features, hidden)
         self.own = nn.Linear(hidden, hidden, bias=False)
@@ -29,8 +28,7 @@ class StationNetwork(nn.Module):
         self.log_cost_weight = nn.Parameter(torch.tensor(-3.0))
         with torch.no_grad():
             self.heads.weight *= 0.1
-            # At first, staying is about as likely as all K² moves together, so that it gets tried.
-            self.heads.bias.copy_(torch.tensor([-1, -1, 0]) * math.log(stations) / _SHARPNESS)
+            self.heads.bias.copy_(torch.tensor([-0.2, -0.2, 0]))
 
     def forward(self, features: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The scores to send and to take, (N, K) each, the weight of a move's cost, and the value, (N, 1)."""
@@ -64,7 +62,7 @@ class StationPolicy(MaskableActorCriticPolicy):
 
     def _build(self, lr_schedule: Schedule) -> None:
         costs = self._scenario.costs
-        self.network = StationNetwork(self._features.size, self._hidden, self._scenario.stations)
+        self.network = StationNetwork(self._features.size, self._hidden)
         table = torch.tensor((costs.rate if costs.are_equal else costs.matrix()) / self._scenario.max_bid)
         self.costs: Tensor
         self.register_buffer("costs", table.float(), persistent=False)
