@@ -6,6 +6,7 @@ import numpy as np
 from gymnasium import spaces
 
 from vmshare_env._checks import MAX_FLAT_STATIONS, Array
+from vmshare_env._kernel.actions import look_up
 
 
 class Actions:
@@ -82,7 +83,11 @@ class FlatActions(Actions):
         return (1 + source * self.mask_span + destination - (destination > source)) * (source != destination)
 
     def decode(self, actions: Any, count: int) -> Array:
-        return self._moves.take(super().decode(actions, count), axis=0)
+        moves = np.empty((count, 2), np.int64)
+        is_plain = isinstance(actions, np.ndarray) and actions.dtype == np.int64 and actions.shape == (count,)
+        if not (is_plain and look_up(self._moves, actions.view(np.uint64), moves)):
+            return self._moves[super().decode(actions, count)]
+        return moves
 
     def decode_one(self, action: Any) -> Array:
         if type(action) not in (int, np.int64) or not 0 <= action < self._count:

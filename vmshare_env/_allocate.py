@@ -12,9 +12,11 @@ from vmshare_env._scenario import Scenario
 def allocate(scenario: Scenario, count: int, last_step: int, capacity: int = 0) -> State:
     """Room for `count` markets with `capacity` users each."""
     stations, actions, period = scenario.stations, scenario.actions, scenario.demand.period
+    # Where books seldom change, a wider window turns most moves into look-ups.
+    width = 2 * scenario.lookahead + (1 if scenario.auction == "puff" else 2 if period else 10)
     market_bytes = (
         max(capacity, scenario.demand._expected_rows(scenario.horizon)) * (USER.itemsize + ROW.itemsize)
-        + stations * (STATION.itemsize + 32 + 8 * len(scenario.columns))
+        + stations * (STATION.itemsize + 64 + 16 * width + 8 * len(scenario.columns))
         + 4 * scenario.horizon
         + 2 * actions.mask_size
     )
@@ -39,17 +41,20 @@ def allocate(scenario: Scenario, count: int, last_step: int, capacity: int = 0) 
         rules=np.array([tuple(rules[name] for name in RULES.names or ())], RULES),
         cost_table=scenario.costs.table,
         clock=np.stack([np.sin(phase), np.cos(phase)], axis=1).astype(np.float32),
-        window=np.zeros(2 * scenario.lookahead + 1),
         keys=np.zeros(count, np.uint64),
         steps=np.zeros(count, np.int64),
         users=np.zeros((count, capacity), USER),
         arrivals=np.zeros((count, scenario.horizon + 1), np.int32),
         next_change=np.zeros(count, np.int64),
         stations=np.zeros((count, stations), STATION),
+        windows=np.zeros((count, stations, 2, width)),
+        coming=np.zeros((count, stations, 2)),
+        listed=np.zeros((count * stations, 2), np.uint32),
         placement=np.zeros((count, stations), np.int64),
         observation=np.zeros((count, stations, len(scenario.columns)), np.float32),
         mask=np.ones((count, actions.mask_size), np.int8),
         prices=np.zeros((count, stations)),
         money=np.zeros((3, count)),
         moved=np.zeros(count, bool),
+        ended=np.zeros(count, bool),
     )

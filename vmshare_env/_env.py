@@ -64,11 +64,10 @@ class VMShareEnv(gym.Env[Array, Any]):
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         markets = self._markets
         state = markets.state
-        steps_left = markets.last_step - state.steps.item()
-        if steps_left == 0:
+        if state.ended.item():
             raise ResetNeeded("the episode has ended: call reset() before step()")
-        markets.step(self.scenario.actions.decode_one(action))
-        return state.observation.flatten(), state.money.item(0), False, steps_left == 1, markets.info(0)
+        truncated = markets.step(self.scenario.actions.decode_one(action)) == 1
+        return state.observation.flatten(), state.money.item(0), False, truncated, markets.info(0)
 
     def action_masks(self) -> Array:
         """Which actions move a VM or stay on purpose, in the flat form that MaskablePPO reads."""

@@ -35,7 +35,7 @@ class Episode:
         state = allocate(self.scenario, 1, self.scenario.horizon, len(self.table))
         state.keys[0] = self.key
         curves = np.empty(shape)
-        fill_curves(state, self.table, first, curves)
+        fill_curves(state, self.table, first, curves, np.zeros(width))
         return curves
 
     def blocks(self, width: int) -> Iterator[tuple[slice, Array]]:

@@ -21,7 +21,7 @@ from vmshare_env._scenario import Scenario
 
 
 @cache
-def _entry_point() -> Callable[[State, Array], None]:
+def _entry_point() -> Callable[[State, Array], int]:
     """The compiled step without Numba's dispatch on argument types, which takes longer than a step."""
     example = allocate(Scenario(), 1, 1), np.zeros((1, 2), np.int64)
     return kernel.step.compile(tuple(map(numba.typeof, example)))  # type: ignore[attr-defined]
@@ -32,10 +32,8 @@ class Markets:
 
     def __init__(self, scenario: Scenario, count: int, max_steps: int | None = None) -> None:
         self.scenario, self.count = scenario, whole("num_envs", count, 1)
-        self.last_step = scenario.horizon
-        if max_steps is not None:
-            self.last_step = min(self.last_step, whole("max_episode_steps", max_steps, 1))
-        self.state = allocate(scenario, self.count, self.last_step)
+        limit = scenario.horizon if max_steps is None else whole("max_episode_steps", max_steps, 1)
+        self.state = allocate(scenario, self.count, min(limit, scenario.horizon))
         self.started = False
         self._served_days = scenario.demand._days(scenario.split)
         self._seeds = np.random.default_rng(secrets.randbits(128)).integers(0, 2**63, self.count, np.uint64)
@@ -71,11 +69,11 @@ class Markets:
         kernel.begin(self.state, which, rows, bounds, starts)
         self.started = True
 
-    def step(self, moves: Array) -> None:
-        """Play `moves`, which must come from `scenario.actions.decode`. Ended markets do nothing."""
+    def step(self, moves: Array) -> int:
+        """Play `moves`, which must come from `scenario.actions.decode`. Return how many markets have ended."""
         if not self.started:
             raise ResetNeeded("call reset() before step()")
-        _entry_point()(self.state, moves)
+        return _entry_point()(self.state, moves)
 
     def observations(self) -> Array:
         return self.state.observation.reshape(self.count, -1).copy()
@@ -84,7 +82,7 @@ class Markets:
         return self.state.mask.astype(bool)
 
     def ended(self) -> Array:
-        return self.state.steps == self.last_step
+        return self.state.ended.copy()
 
     def info(self, n: int) -> dict[str, Any]:
         state = self.state

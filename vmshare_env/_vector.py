@@ -57,17 +57,16 @@ class VMShareVectorEnv(VectorEnv[Array, Array, Array]):
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         markets = self._markets
         moves = self.scenario.actions.decode(actions, self.num_envs)
-        (waiting,) = markets.ended().nonzero()
+        (waiting,) = markets.state.ended.nonzero()
         if len(waiting) and self.autoreset_mode is AutoresetMode.DISABLED:
             raise ResetNeeded(
                 f'environment {waiting[0]} has ended: call reset(options={{"reset_mask": ...}})'
             )
-        markets.step(moves)
+        ended = markets.step(moves)
         if len(waiting):
             markets.reset(which=waiting)
-        rewards, truncated = markets.state.money[0].copy(), markets.ended()
-        final = {}
-        if self.autoreset_mode is AutoresetMode.SAME_STEP and truncated.any():
+        rewards, truncated, final = markets.state.money[0].copy(), markets.ended(), {}
+        if ended and self.autoreset_mode is AutoresetMode.SAME_STEP:
             final = self._final(truncated)
             markets.reset(which=np.flatnonzero(truncated))
         infos = self._infos(self._everyone) | final

@@ -94,7 +94,9 @@ def _learn(rows: Array, margins: Array, weights: Array, keep: float, optimism: f
                 if supply <= sold:
                     better = supply * price
                 elif held < supply <= requested:
-                    better = supply * ceiling * (1 - (1 - optimism) * (supply - held) / (requested + 1 - held))
+                    better = (
+                        supply * ceiling * (1 - (1 - optimism) * (supply - held) / (requested + 1 - held))
+                    )
                 else:
                     better = guess
                 margins[n, k, supply] += (max(better - guess, 0) - margins[n, k, supply]) / weights[n]

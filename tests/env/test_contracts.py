@@ -63,8 +63,8 @@ def test_a_copy_goes_on_from_mid_episode(env_id, clone):
     [
         ("VMShare-v0", 2011.969734),
         ("VMSharePUFF-v0", 1517.880016),
-        ("VMShareDynamic-v0", 3873.226474),
-        ("VMShareBlind-v0", 3511.139717),
+        ("VMShareDynamic-v0", 3842.296002),
+        ("VMShareBlind-v0", 3460.668118),
         ("VMShareCity-v0", 50498.357691),
     ],
 )

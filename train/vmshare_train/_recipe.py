@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from vmshare_env._checks import MAX_SEED, choice, number, positive, whole
+from vmshare_env._checks import MAX_SEED, choice, extra, number, positive, whole
 from vmshare_env._demand.recorded import Trace
 from vmshare_env._scenario import Scenario
 
@@ -56,6 +56,10 @@ class Recipe:
         if not isinstance(chosen["shaping"], bool):
             raise ValueError(f"shaping must be true or false, not {chosen['shaping']!r}")
         return cls(algorithm, network, whole("seed", seed, 0, MAX_SEED), chosen)
+
+    def check(self) -> None:
+        """Fail now if torch is missing, or if Stable-Baselines3 does not know a hyperparameter."""
+        extra("vmshare_train._learn.model", "train").check_hyperparameters(self)
 
 
 def most_similar_id(scenario: Scenario) -> str:

@@ -32,7 +32,7 @@ def turn_books(state: State, n: int) -> None:
     """Let this step's users leave and arrive, and flag the stations whose curve has changed."""
     step, users, arrivals = state.steps[n], state.users[n], state.arrivals[n]
     index = arrivals[step]
-    while index != NOBODY:
+    while index > NOBODY:
         following = users[index].next
         _admit(state, n, index)
         index = following
@@ -57,7 +57,7 @@ def _admit(state: State, n: int, index: int) -> None:
     station = state.stations[n, user.station]
     above, below = NOBODY, station.top
     # Equal bids go by row, so that a book does not depend on the step at which it was opened.
-    while below != NOBODY and (
+    while below > NOBODY and (
         users[below].bid > user.bid or (users[below].bid == user.bid and below < index)
     ):
         above, below = below, users[below].next
@@ -76,7 +76,7 @@ def _dismiss(state: State, n: int, k: int) -> None:
     users, station = state.users[n], state.stations[n, k]
     station.expiry, station.changed = FOREVER, True
     above, index = NOBODY, station.top
-    while index != NOBODY:
+    while index > NOBODY:
         user = users[index]
         if user.end > state.steps[n]:
             above, station.expiry = index, min(station.expiry, user.end)

@@ -56,7 +56,10 @@ def draw_arrivals(
 
     `bounds` counts every row, also those for which `rows` has no room.
     """
-    stay_scale, move_scale = _geometric_scale(1 / stay), _geometric_scale(mobility)
+    # Each step a user leaves, or else may move. An exponential of mean `scale`, rounded up, waits for either.
+    moving = (1 - 1 / stay) * mobility
+    either = 1 / stay + moving
+    scale = -1 / math.log1p(-either) if either < 1 else 0.0
     _, period, stations = rates.shape
     count = 0
     for n in range(len(keys)):
@@ -71,27 +74,18 @@ def draw_arrivals(
                     users += 1
                     user = child(key, users)
                     gap += exponential(user, 2)
-                    end = _after(step, exponential(user, 3) * stay_scale)
-                    start, station, draw = step, k, 4
-                    while start < end and start <= horizon:
-                        move = _after(start, exponential(user, draw) * move_scale) if mobility else FOREVER
+                    start, station, draw = step, k, 3
+                    while start <= horizon:
+                        end = int(min(start + 1 + exponential(user, draw) * scale, FOREVER))
                         if count < len(rows):
-                            _write(rows, count, user, tastes, station, start, min(move, end))
+                            _write(rows, count, user, tastes, station, start, end)
                         count += 1
-                        station = (station + (1 if unit(user, draw + 1) < 0.5 else stations - 1)) % stations
-                        start, draw = move, draw + 2
+                        fate = unit(user, draw + 1) * either
+                        if fate >= moving:
+                            break
+                        station = (station + (1 if fate < moving / 2 else stations - 1)) % stations
+                        start, draw = end, draw + 2
         bounds[n + 1] = count
-
-
-@inlined
-def _geometric_scale(chance: float) -> float:
-    """An exponential of this mean, rounded up, waits for an event of that `chance` per step."""
-    return -1 / math.log1p(-chance) if 0 < chance < 1 else 0.0
-
-
-@inlined
-def _after(step: int, wait: float) -> int:
-    return int(min(step + 1 + wait, FOREVER))
 
 
 @inlined

@@ -24,11 +24,10 @@ USER = np.dtype([*_ROW_FIELDS, ("next", "i4"), ("in_first_half", "?")], align=Tr
 
 STATION = np.dtype(
     [
-        ("revenue", "f8"),
-        ("price", "f8"),
         ("requested", "i8"),
         ("top", "i4"),  # the user with the highest bid
         ("users", "i4"),
+        ("low", "i4"),  # the first supply of the station's window
         ("expiry", "i4"),  # the next step at which a user leaves
         ("changed", "?"),
     ],
@@ -59,13 +58,15 @@ class State(NamedTuple):
     rules: Array  # (1,) RULES
     cost_table: Array
     clock: Array  # (horizon + 1, 2)
-    window: Array  # scratch: one station's curve around what it holds
     keys: Array  # (N,)
     steps: Array  # (N,)
     users: Array  # (N, capacity) USER
     arrivals: Array  # (N, horizon + 1): the first user who arrives at each step
     next_change: Array  # (N,): no user comes or goes before this step
     stations: Array  # (N, K) STATION
+    windows: Array  # (N, K, 2, width): φ and the VMs sold, at the supplies from the station's `low` on
+    coming: Array  # (N, K, 2): the revenue and the price of the coming auction
+    listed: Array  # (N × K, 2), scratch: the markets and stations that a stage of the step has touched
     placement: Array  # (N, K)
     observation: Array  # (N, K, columns)
     mask: Array  # (N, mask size)
@@ -73,3 +74,4 @@ class State(NamedTuple):
     prices: Array  # (N, K)
     money: Array  # (3, N): reward, revenue, migration cost
     moved: Array  # (N,)
+    ended: Array  # (N,)

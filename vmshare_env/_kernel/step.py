@@ -1,4 +1,11 @@
-"""One step of N markets: move, auction, then the next bids."""
+"""One step of N markets: move, auction, then the next bids.
+
+Each stage is a loop of its own over the markets, and lists the stations that it touched. Loops without
+unpredictable branches let the processor work on many markets at once. Indices are made unsigned where it
+matters, so that Numba spends nothing on the chance of a negative one.
+"""
+
+from numpy import uint32
 
 from vmshare_env._checks import Array
 from vmshare_env._kernel.books import open_books, turn_books
@@ -7,97 +14,145 @@ from vmshare_env._kernel.curves import fill_curve
 from vmshare_env._kernel.jit import inlined, lean
 from vmshare_env._kernel.state import GAINS, HELD, OBSERVATION_BOUND, PRICE, REQUESTED, REVENUE, State
 
+_BLOCK = 16  # markets that go through all stages together, and stay in the processor's cache meanwhile
+
 
 @lean
 def begin(state: State, markets: Array, rows: Array, bounds: Array, placements: Array) -> None:
     """Start market `markets[i]` from `placements[i]`, with the table `rows[bounds[i] : bounds[i + 1]]`."""
+    listed = 0
     for i, n in enumerate(markets):
         open_books(state, n, rows[bounds[i] : bounds[i + 1]], 0)
         for k in range(state.stations.shape[1]):
-            _place(state, n, k, placements[i, k])
-            state.prices[n, k] = 0.0
+            state.placement[n, k], state.prices[n, k] = placements[i, k], 0.0
             for column in REQUESTED, REVENUE, PRICE:
                 state.observation[n, k, column] = 0.0
-        _reprice_changed(state, n)
+            listed = _list(state, listed, n, k, True)
         _show_clock(state, n)
         state.money[0, n] = state.money[1, n] = state.money[2, n] = 0.0
-        state.moved[n] = False
+        state.moved[n] = state.ended[n] = False
+        if listed >= _BLOCK or i == len(markets) - 1:
+            _reprice(state, listed)
+            listed = 0
 
 
 @lean
-def step(state: State, moves: Array) -> None:
-    """Play the move `moves[n]`, a source and a destination, in each market that has not ended."""
-    rules = state.rules[0]
-    for n in range(len(moves)):
-        if state.steps[n] == rules.last_step:
+def step(state: State, moves: Array) -> int:
+    """Play `moves[n]`, a source and a destination, in each market that has not ended. Count those that have."""
+    ended = 0
+    for first in range(0, len(moves), _BLOCK):
+        last = min(first + _BLOCK, len(moves))
+        _reprice(state, _move(state, moves, first, last))
+        _reprice(state, _auction_and_advance(state, first, last))
+    for has_ended in state.ended:
+        ended += has_ended
+    return ended
+
+
+@inlined
+def _move(state: State, moves: Array, first: int, last: int) -> int:
+    kind, rate, listed = state.rules[0].cost_kind, state.rules[0].cost_rate, 0
+    for n in range(uint32(first), uint32(last)):
+        if state.ended[n]:
             continue
-        source, destination = moves[n, 0], moves[n, 1]
-        moved = source != destination and state.placement[n, source] > 0
-        cost = 0.0
-        if moved:
-            cost = move_cost(rules.cost_kind, rules.cost_rate, state.cost_table, source, destination)
-            for k, change in (source, -1), (destination, 1):
-                _place(state, n, k, state.placement[n, k] + change)
-                _reprice(state, n, k)
-
-        revenue = 0.0
-        for k in range(state.stations.shape[1]):
-            revenue += state.stations[n, k].revenue
-            state.prices[n, k] = state.stations[n, k].price
-            if rules.lookahead == 0:
-                _show_auction(state, n, k)
-        state.money[0, n], state.money[1, n], state.money[2, n] = revenue - cost, revenue, cost
-        state.moved[n] = moved
-
-        state.steps[n] += 1
-        if state.steps[n] == state.next_change[n]:
-            turn_books(state, n)
-            _reprice_changed(state, n)
-        _show_clock(state, n)
+        source, destination = uint32(moves[n, 0]), uint32(moves[n, 1])
+        moved = state.moved[n] = (source != destination) & (state.placement[n, source] > 0)
+        state.money[2, n] = moved * move_cost(kind, rate, state.cost_table, source, destination)
+        state.placement[n, source] -= moved
+        state.placement[n, destination] += moved
+        listed = _list(state, _list(state, listed, n, source, moved), n, destination, moved)
+    return listed
 
 
 @inlined
-def _place(state: State, n: int, k: int, held: int) -> None:
+def _auction_and_advance(state: State, first: int, last: int) -> int:
+    rules, listed = state.rules[0], 0
+    is_blind, last_step = rules.lookahead == 0, rules.last_step
+    for n in range(uint32(first), uint32(last)):
+        if not state.ended[n]:
+            revenue = 0.0
+            for k in range(state.stations.shape[1]):
+                revenue += state.coming[n, k, 0]
+                state.prices[n, k] = state.coming[n, k, 1]
+                if is_blind:
+                    _show_auction(state, n, k, rules.per_max_bid)
+            state.money[0, n], state.money[1, n] = revenue - state.money[2, n], revenue
+
+            state.steps[n] += 1
+            state.ended[n] = state.steps[n] == last_step
+            if state.steps[n] == state.next_change[n]:
+                turn_books(state, n)
+                for k in range(state.stations.shape[1]):
+                    listed = _list(state, listed, n, k, state.stations[n, k].changed)
+            _show_clock(state, n)
+    return listed
+
+
+@lean
+def _reprice(state: State, listed: int) -> None:
+    _refresh_curves(state, listed)
+    _show_stations(state, listed)
+
+
+@inlined
+def _refresh_curves(state: State, listed: int) -> None:
+    """Redo a listed station's window if its book has changed or its holding has come near the window's edge."""
+    reach, width = state.rules[0].lookahead, state.windows.shape[3]
+    for i in range(listed):
+        n, k = state.listed[i, 0], state.listed[i, 1]
+        station, held = state.stations[n, k], state.placement[n, k]
+        if station.changed | (held - reach < station.low) | (held + reach >= station.low + width):
+            station.low, station.changed = max(held - width // 2, -reach), False
+            fill_curve(state, n, k, station.low, state.windows[n, k, 0], state.windows[n, k, 1])
+
+
+@inlined
+def _show_stations(state: State, listed: int) -> None:
+    """Read each listed station's coming auction off its window, and show what the scenario allows."""
     rules = state.rules[0]
-    state.placement[n, k] = state.observation[n, k, HELD] = held
-    first = rules.mask_start + k * rules.mask_span
-    for action in range(first, first + rules.mask_span):
-        state.mask[n, action] = held > 0
-
-
-@inlined
-def _reprice_changed(state: State, n: int) -> None:
-    for k in range(state.stations.shape[1]):
-        if state.stations[n, k].changed:
-            _reprice(state, n, k)
-
-
-@inlined
-def _reprice(state: State, n: int, k: int) -> None:
-    """Work out the station's coming auction, and show it unless the scenario is blind."""
-    rules, station, curve = state.rules[0], state.stations[n, k], state.window
-    reach = rules.lookahead
-    sold = fill_curve(state, n, k, state.placement[n, k] - reach, curve)
-    station.revenue, station.price, station.changed = curve[reach], curve[reach] / max(sold, 1.0), False
-    if reach > 0:
-        _show_auction(state, n, k)
-        row = state.observation[n, k]
+    reach, scale, mask_start, mask_span = (
+        rules.lookahead,
+        rules.per_max_bid,
+        rules.mask_start,
+        rules.mask_span,
+    )
+    for i in range(listed):
+        n, k = state.listed[i, 0], state.listed[i, 1]
+        held, row, mask = state.placement[n, k], state.observation[n, k], state.mask[n]
+        curve, sold, here = (
+            state.windows[n, k, 0],
+            state.windows[n, k, 1],
+            uint32(held - state.stations[n, k].low),
+        )
+        state.coming[n, k, 0], state.coming[n, k, 1] = curve[here], curve[here] / max(sold[here], 1.0)
+        row[HELD] = held
+        for action in range(mask_span):
+            mask[uint32(mask_start + k * mask_span + action)] = held > 0
+        if reach > 0:
+            _show_auction(state, n, k, scale)
         for m in range(reach):
-            row[GAINS + m] = (curve[reach + m + 1] - curve[reach + m]) * rules.per_max_bid
-            row[GAINS + reach + m] = (curve[reach - m] - curve[reach - m - 1]) * rules.per_max_bid
+            above, below = uint32(here + m), uint32(here - m - 1)
+            row[GAINS + m] = (curve[above + 1] - curve[above]) * scale
+            row[uint32(GAINS + reach + m)] = (curve[below + 1] - curve[below]) * scale
 
 
 @inlined
-def _show_auction(state: State, n: int, k: int) -> None:
-    station, row = state.stations[n, k], state.observation[n, k]
-    row[REQUESTED] = min(station.requested, OBSERVATION_BOUND)
-    row[REVENUE] = station.revenue * state.rules[0].per_max_bid
-    row[PRICE] = station.price * state.rules[0].per_max_bid
+def _list(state: State, listed: int, n: int, k: int, wanted: bool) -> int:
+    """Write the entry in any case, and keep it only if `wanted`: no branch."""
+    state.listed[uint32(listed), 0], state.listed[uint32(listed), 1] = n, k
+    return listed + wanted
+
+
+@inlined
+def _show_auction(state: State, n: int, k: int, scale: float) -> None:
+    row = state.observation[n, k]
+    row[REQUESTED] = min(state.stations[n, k].requested, OBSERVATION_BOUND)
+    row[REVENUE], row[PRICE] = state.coming[n, k, 0] * scale, state.coming[n, k, 1] * scale
 
 
 @inlined
 def _show_clock(state: State, n: int) -> None:
     if state.rules[0].has_clock:
+        sine, cosine = state.clock[state.steps[n], 0], state.clock[state.steps[n], 1]
         for k in range(state.stations.shape[1]):
-            state.observation[n, k, -2] = state.clock[state.steps[n], 0]
-            state.observation[n, k, -1] = state.clock[state.steps[n], 1]
+            state.observation[n, k, -2], state.observation[n, k, -1] = sine, cosine

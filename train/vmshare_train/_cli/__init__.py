@@ -15,6 +15,7 @@ app = typer.Typer(
 app.command()(experiments.compare)
 app.command()(experiments.train)
 app.command()(studies.paper)
+app.command()(studies.benchmark)
 app.command("list")(experiments.list_all)
 
 

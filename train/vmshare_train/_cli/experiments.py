@@ -33,7 +33,7 @@ def compare(
         list[str] | None,
         Option(metavar="PATH", help="Add an agent: a run's folder, an SB3 zip, FILE.py:NAME, or pretrained."),
     ] = None,
-    steps: Annotated[int | None, Option(min=0, metavar="N", help="Training steps; 0 trains nothing.")] = None,
+    steps: options.Steps = None,
     hyper: options.Hyper = None,
     episodes: options.Episodes = None,
     seed: options.Seed = 0,
@@ -97,9 +97,8 @@ def _recipe(
     steps: int | None,
     hyper: list[str] | None,
 ) -> Recipe:
-    values = options.pairs("--hyper", hyper) | ({} if steps is None else {"steps": steps})
-    recipe = Recipe.build(scenario, algorithm, network, seed, values)
-    extra("vmshare_train._learn.model", "train").check_hyperparameters(recipe)
+    recipe = Recipe.build(scenario, algorithm, network, seed, options.hyperparameters(hyper, steps))
+    recipe.check()
     return recipe
 
 

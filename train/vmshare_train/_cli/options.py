@@ -29,6 +29,7 @@ Settings = Annotated[
 Hyper = Annotated[
     list[str] | None, Option(metavar="NAME=VALUE", help="Any hyperparameter, such as gamma=0.95.")
 ]
+Steps = Annotated[int | None, Option(min=0, metavar="N", help="Training steps; 0 trains nothing.")]
 Seed = Annotated[int, Option(min=0, metavar="N", help="Equal seeds give equal results.")]
 Episodes = Annotated[
     int | None, Option(metavar="N", help="Test episodes.  [default: 200, or 50 with a bound]")
@@ -50,6 +51,10 @@ def pairs(option: str, texts: Sequence[str] | None) -> dict[str, Any]:
         else:
             values[name] = _value(value)
     return values
+
+
+def hyperparameters(hyper: Sequence[str] | None, steps: int | None) -> dict[str, Any]:
+    return pairs("--hyper", hyper) | ({} if steps is None else {"steps": steps})
 
 
 def scenario_from(

@@ -33,10 +33,11 @@ class Table(NamedTuple):
         console.print(self.title, table)
 
     def markdown(self) -> str:
-        def line(cells: Sequence[str]) -> str:
-            return "| " + " | ".join(re.sub(r"([\\|<>*_`$&])", r"\\\1", cell) for cell in cells) + " |\n"
+        def text(cell: str) -> str:
+            return re.sub(r"([\\|<>*_`$&])", r"\\\1", cell)
 
-        return line(self.header) + "|---" * len(self.header) + "|\n" + "".join(map(line, self.rows))
+        lines = [map(text, self.header), ["---"] * len(self.header), *(map(text, row) for row in self.rows)]
+        return f"## {text(self.title)}\n\n" + "".join(f"| {' | '.join(cells)} |\n" for cells in lines)
 
     def latex(self) -> str:
         """A table for the booktabs package."""

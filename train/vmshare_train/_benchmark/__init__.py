@@ -1,0 +1,1 @@
+"""Scenarios × agents × training seeds, as jobs that survive a kill."""
