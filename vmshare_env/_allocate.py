@@ -53,6 +53,7 @@ def allocate(scenario: Scenario, count: int, last_step: int, capacity: int = 0) 
         placement=np.zeros((count, stations), np.int64),
         observation=np.zeros((count, stations, len(scenario.columns)), np.float32),
         mask=np.ones((count, actions.mask_size), np.int8),
+        totals=np.zeros((count, 2)),
         prices=np.zeros((count, stations)),
         money=np.zeros((3, count)),
         moved=np.zeros(count, bool),

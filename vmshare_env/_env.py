@@ -8,6 +8,7 @@ from gymnasium.error import ResetNeeded
 from vmshare_env._checks import MAX_SEED, Array, whole
 from vmshare_env._markets import Markets
 from vmshare_env._scenario import Scenario
+from vmshare_env._viewer import METADATA, Viewer
 
 
 class VMShareEnv(gym.Env[Array, Any]):
@@ -44,14 +45,14 @@ class VMShareEnv(gym.Env[Array, Any]):
     `lookahead`, `actions` and `render_mode`. docs/environments.md describes each.
     """
 
-    metadata = {"render_modes": [], "render_fps": 4}  # noqa: RUF012
+    metadata = METADATA
 
     def __init__(self, preset: str = "VMShare-v0", render_mode: str | None = None, **settings: Any) -> None:
         self.scenario = Scenario(preset, **settings)
         self.observation_space = self.scenario.observation_space()
         self.action_space = self.scenario.actions.space()
-        self.render_mode = render_mode
         self._markets = Markets(self.scenario, 1)
+        self._viewer, self.render_mode = Viewer(self._markets, render_mode), render_mode
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -59,6 +60,8 @@ class VMShareEnv(gym.Env[Array, Any]):
         seed = None if seed is None else whole("seed", seed, 0, MAX_SEED)
         self._markets.reset(seed, options)
         super().reset(seed=seed)
+        if self.render_mode == "human":
+            self._viewer.show()
         return self._markets.state.observation.flatten(), self._markets.info(0)
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
@@ -67,7 +70,15 @@ class VMShareEnv(gym.Env[Array, Any]):
         if state.ended.item():
             raise ResetNeeded("the episode has ended: call reset() before step()")
         truncated = markets.step(self.scenario.actions.decode_one(action)) == 1
+        if self.render_mode == "human":
+            self._viewer.show()
         return state.observation.flatten(), state.money.item(0), False, truncated, markets.info(0)
+
+    def render(self) -> Any:
+        return self._viewer.frame(0)
+
+    def close(self) -> None:
+        self._viewer.close()
 
     def action_masks(self) -> Array:
         """Which actions move a VM or stay on purpose, in the flat form that MaskablePPO reads."""

@@ -34,7 +34,7 @@ class Markets:
         self.scenario, self.count = scenario, whole("num_envs", count, 1)
         limit = scenario.horizon if max_steps is None else whole("max_episode_steps", max_steps, 1)
         self.state = allocate(scenario, self.count, min(limit, scenario.horizon))
-        self.started = False
+        self.started, self.last_moves = False, np.zeros((self.count, 2), np.int64)
         self._served_days = scenario.demand._days(scenario.split)
         self._seeds = np.random.default_rng(secrets.randbits(128)).integers(0, 2**63, self.count, np.uint64)
         self._episodes = np.zeros(self.count, np.uint64)
@@ -73,6 +73,7 @@ class Markets:
         """Play `moves`, which must come from `scenario.actions.decode`. Return how many markets have ended."""
         if not self.started:
             raise ResetNeeded("call reset() before step()")
+        self.last_moves = moves
         return _entry_point()(self.state, moves)
 
     def observations(self) -> Array:
@@ -119,6 +120,11 @@ class Markets:
 
     def curves(self, n: int) -> Array:
         return self.episode(n).curves(self.state.steps.item(n))
+
+    def nearby_revenues(self, n: int) -> Array:
+        """Each station's coming revenue with one VM fewer, as it is, and with one more. Needs a lookahead."""
+        here = self.state.placement[n] - self.state.stations["low"][n]
+        return np.take_along_axis(self.state.windows[n, :, 0], here[:, None] + [-1, 0, 1], 1)
 
     def _reseed(self, seed: int | Sequence[int | None], which: Array) -> None:
         if np.ndim(seed) == 0:

@@ -9,15 +9,15 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from vmshare_env._checks import Array
-from vmshare_env._env import VMShareEnv
 from vmshare_env._markets import Markets
 from vmshare_env._scenario import Scenario
+from vmshare_env._viewer import METADATA, Viewer
 
 
 class VMShareVectorEnv(VectorEnv[Array, Array, Array]):
     """`num_envs` copies of `VMShareEnv` in one compiled step, with exactly the episodes of `SyncVectorEnv`."""
 
-    metadata = {**VMShareEnv.metadata, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
+    metadata = {**METADATA, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
 
     def __init__(
         self,
@@ -33,7 +33,7 @@ class VMShareVectorEnv(VectorEnv[Array, Array, Array]):
         self.num_envs = self._markets.count
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
-        self.render_mode = render_mode
+        self._viewer, self.render_mode = Viewer(self._markets, render_mode), render_mode
         self.single_observation_space = self.scenario.observation_space()
         self.single_action_space = self.scenario.actions.space()
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
@@ -52,6 +52,8 @@ class VMShareVectorEnv(VectorEnv[Array, Array, Array]):
         self._markets.reset(seed, options, np.flatnonzero(chosen))
         if isinstance(seed, int):
             super().reset(seed=seed)
+        if self.render_mode == "human":
+            self._viewer.show()
         return self._markets.observations(), self._infos(chosen)
 
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
@@ -69,8 +71,16 @@ class VMShareVectorEnv(VectorEnv[Array, Array, Array]):
         if ended and self.autoreset_mode is AutoresetMode.SAME_STEP:
             final = self._final(truncated)
             markets.reset(which=np.flatnonzero(truncated))
+        if self.render_mode == "human":
+            self._viewer.show()
         infos = self._infos(self._everyone) | final
         return markets.observations(), rewards, np.zeros(self.num_envs, bool), truncated, infos
+
+    def render(self) -> tuple[Any, ...]:
+        return tuple(map(self._viewer.frame, range(self.num_envs)))
+
+    def close_extras(self, **kwargs: Any) -> None:
+        self._viewer.close()
 
     def action_masks(self) -> Array:
         """One row of `VMShareEnv.action_masks` per environment."""

@@ -12,6 +12,7 @@ from vmshare_baselines._moves import EVERY_STATION, race
 from vmshare_baselines._tuning import COST_WEIGHTS, Grid, TunableAgent
 from vmshare_env._checks import Array, choice, number, positive
 from vmshare_env._scenario import Scenario
+from vmshare_env._station_view import StationView, action_of
 
 CLOCKS = ("station", "all")
 
@@ -66,6 +67,18 @@ class CMAP(TunableAgent):
         self.clocks, self.cost_weight = choice("clocks", clocks, CLOCKS), number("cost_weight", cost_weight)
         self._margins = margins_for(self._scenario, 1, forgetting, optimism)
         self._rng = np.random.default_rng(seed)
+
+    def predict_station(self, observation: Array) -> int:
+        """One station's action in the PettingZoo environment, from what that station sees."""
+        if self.clocks != "station":
+            raise ValueError('a station races only its own clocks: use clocks="station"')
+        view = StationView.of(observation, self._scenario)
+        if not view.is_awake[0]:
+            return 0
+        station = int(view.is_self.argmax())
+        loss, gain, has_vm = np.array([[view.loss], [view.gain], [view.has_vm]], np.float64)
+        source, destination = self._race(loss, gain, has_vm, np.array([station]))[0].tolist()
+        return action_of(source, destination, station, self._scenario.stations)
 
     def _decide(self, rows: Array, memory: Memory) -> tuple[Array, Memory]:
         window, memory = self._margins(rows, memory)

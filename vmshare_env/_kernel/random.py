@@ -13,7 +13,7 @@ from vmshare_env._kernel.jit import inlined, lean
 
 Key: TypeAlias = Any  # a uint64
 
-DEMAND_STREAM, START_STREAM, PUFF_STREAM = range(3)
+DEMAND_STREAM, START_STREAM, PUFF_STREAM, WAKE_STREAM = range(4)
 
 _GAMMA = np.uint64(0x9E3779B97F4A7C15)
 

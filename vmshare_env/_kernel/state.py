@@ -70,6 +70,7 @@ class State(NamedTuple):
     placement: Array  # (N, K)
     observation: Array  # (N, K, columns)
     mask: Array  # (N, mask size)
+    totals: Array  # (N, 2): the episode's revenue and migration costs so far
     # What the last step did:
     prices: Array  # (N, K)
     money: Array  # (3, N): reward, revenue, migration cost

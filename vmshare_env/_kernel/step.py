@@ -30,6 +30,7 @@ def begin(state: State, markets: Array, rows: Array, bounds: Array, placements: 
             listed = _list(state, listed, n, k, True)
         _show_clock(state, n)
         state.money[0, n] = state.money[1, n] = state.money[2, n] = 0.0
+        state.totals[n, 0] = state.totals[n, 1] = 0.0
         state.moved[n] = state.ended[n] = False
         if listed >= _BLOCK or i == len(markets) - 1:
             _reprice(state, listed)
@@ -77,6 +78,8 @@ def _auction_and_advance(state: State, first: int, last: int) -> int:
                 if is_blind:
                     _show_auction(state, n, k, rules.per_max_bid)
             state.money[0, n], state.money[1, n] = revenue - state.money[2, n], revenue
+            state.totals[n, 0] += revenue
+            state.totals[n, 1] += state.money[2, n]
 
             state.steps[n] += 1
             state.ended[n] = state.steps[n] == last_step

@@ -4,7 +4,7 @@ import sys
 
 import typer
 
-from vmshare_train._cli import experiments, studies
+from vmshare_train._cli import experiments, playback, studies
 
 app = typer.Typer(
     help="Share VMs between base stations: train policies and compare them with cMAP.",
@@ -16,6 +16,8 @@ app.command()(experiments.compare)
 app.command()(experiments.train)
 app.command()(studies.paper)
 app.command()(studies.benchmark)
+app.command()(playback.watch)
+app.command()(playback.record)
 app.command("list")(experiments.list_all)
 
 

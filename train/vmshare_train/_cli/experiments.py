@@ -44,11 +44,12 @@ def compare(
     scenario = options.scenario_from(env_id, bids, traffic, positions, read, vms, settings)
     exam, out = Exam(scenario, episodes, seed), options.folder_for(out, "compare")
     recipe = None if steps == 0 else _recipe(scenario, "ppo", None, seed, steps, hyper)
-    entrants = admit(_named(policy or [], taken={*BASELINES, "ppo"}), exam.scenario, seed)
+    named = options.short_names(policy or [], taken={*BASELINES, "ppo"})
+    entrants = admit(named, exam.scenario, seed)
     claim(out, [*FILES, *(f"ppo/{name}" for name in _RUN_FILES if recipe)], overwrite)
     if recipe:
         # An agent that cannot play should say so before the training, not after it.
-        for (agent,) in admit(_named(policy or [], taken={*BASELINES, "ppo"}), exam.scenario, seed).values():
+        for (agent,) in admit(named, exam.scenario, seed).values():
             exam.sit(agent, episodes=1)
         _train(scenario, recipe, out / "ppo", resume=False)
         entrants["ppo"] = [load_policy(out / "ppo", exam.scenario)]
@@ -114,16 +115,3 @@ def _train(scenario: Scenario, recipe: Recipe, folder: Path, resume: bool) -> No
                 file=sys.stderr,
             )
         raise
-
-
-def _named(policies: list[str], taken: set[str]) -> dict[str, str]:
-    """Short, distinct names for the agents given by path."""
-    named: dict[str, str] = {}
-    for policy in policies:
-        name = stem = Path(policy.rpartition(":")[2]).name.removesuffix(".zip") or "policy"
-        copies = 1
-        while name in taken or name in named:
-            copies += 1
-            name = f"{stem}-{copies}"
-        named[name] = policy
-    return named

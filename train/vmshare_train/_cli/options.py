@@ -5,7 +5,7 @@ import itertools
 import json
 import shlex
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -92,6 +92,19 @@ def scenario_from(
     for note in *scenario.demand.notes, f"{scenario.preset}: {scenario}":
         print(note, flush=True)
     return scenario
+
+
+def short_names(policies: list[str], taken: Collection[str]) -> dict[str, str]:
+    """Short, distinct names for the agents given by path."""
+    named: dict[str, str] = {}
+    for policy in policies:
+        name = stem = Path(policy.rpartition(":")[2]).name.removesuffix(".zip") or "policy"
+        copies = 1
+        while name in taken or name in named:
+            copies += 1
+            name = f"{stem}-{copies}"
+        named[name] = policy
+    return named
 
 
 def folder_for(out: Path | None, name: str) -> Path:

@@ -9,19 +9,20 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from vmshare_env._checks import Array
-from vmshare_env._env import VMShareEnv
 from vmshare_env._markets import Markets
 from vmshare_env._scenario import Scenario
+from vmshare_env._viewer import METADATA, Viewer
 
 
 class VMShareVecEnv(VecEnv):
     """`n_envs` copies in one compiled step, with exactly the episodes of a `DummyVecEnv`."""
 
-    def __init__(self, scenario: Scenario, n_envs: int, render_mode: str | None = None) -> None:
-        self.scenario, self.render_mode = scenario, render_mode
+    def __init__(self, scenario: Scenario, n_envs: int) -> None:
+        # Pictures cost nothing until they are asked for. `render("human")` shows them, as in any VecEnv.
+        self.scenario, self.render_mode = scenario, "rgb_array"
         self._markets = Markets(scenario, n_envs)
         super().__init__(self._markets.count, scenario.observation_space(), scenario.actions.space())
-        self.metadata = dict(VMShareEnv.metadata)
+        self.metadata = dict(METADATA)
 
     def reset(self) -> Array:
         if any(self._options):
@@ -51,6 +52,9 @@ class VMShareVecEnv(VecEnv):
 
     def action_masks(self) -> Array:
         return self._markets.masks()
+
+    def get_images(self) -> list[Array]:
+        return list(map(Viewer(self._markets, "rgb_array").picture, range(self.num_envs)))
 
     def close(self) -> None:
         """Nothing is held open."""

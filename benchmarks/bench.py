@@ -1,0 +1,207 @@
+"""Measure every speed and size target on one core. Rivals take turns, so a busy machine slows both."""
+
+import argparse
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import gymnasium as gym
+import torch
+
+from vmshare_baselines import hindsight
+from vmshare_train import make_vec_env
+from vmshare_train._learn.model import build_model
+from vmshare_train._recipe import Recipe
+from vmshare_train._report.tables import Table
+
+Timer = Callable[[], float]  # runs one round, and returns its seconds per step
+Row = tuple[str, float, str, float, str]  # what, value, "≥" or "≤", target, detail
+
+ROUNDS = 15
+
+MOBILE_ENV = """
+import time, gymnasium, mobile_env
+env = gymnasium.make("mobile-small-central-v0")
+env.reset(seed=0)
+actions = [env.action_space.sample() for _ in range(500)]
+began = time.perf_counter()
+for action in actions:
+    if any(env.step(action)[2:4]):
+        env.reset()
+print((time.perf_counter() - began) / len(actions))
+"""
+
+FIRST_STEP = """
+import time
+began = time.perf_counter()
+import gymnasium, vmshare_env
+env = gymnasium.make("VMShare-v0")
+env.reset()
+env.step(1)
+print(time.perf_counter() - began)
+"""
+
+LARGE_CMAP = """
+import gymnasium, vmshare_baselines
+grid = [(x, y) for x in range(40) for y in range(25)]
+env = gymnasium.make("VMShareCity-v0", positions=grid, vms=10_000, actions="pair", demand={"users_per_station": 7.5})
+agent = vmshare_baselines.CMAP(env, beta=200, dt=1, clocks="all", cost_weight=0.01, seed=0)
+observation, _ = env.reset(seed=0)
+for _ in range(1000):
+    observation, *_ = env.step(agent.predict(observation)[0])
+print(next(int(line.split()[1]) for line in open("/proc/self/status") if line.startswith("VmHWM")) * 1024 / 1e9)
+"""
+
+
+def single(env_id: str, steps: int = 10_000, **settings: Any) -> Timer:
+    env = gym.make(env_id, **settings)
+    env.reset(seed=0)
+    env.action_space.seed(0)
+    actions = [env.action_space.sample() for _ in range(steps)]
+
+    def timer() -> float:
+        began = time.perf_counter()
+        for action in actions:
+            _, _, terminated, truncated, _ = env.step(action)
+            if terminated or truncated:
+                env.reset()
+        return (time.perf_counter() - began) / steps
+
+    return timer
+
+
+def vector(env_id: str, steps: int = 408, copies: int = 1024) -> Timer:
+    envs = gym.make_vec(env_id, copies, vectorization_mode="vector_entry_point")
+    envs.reset(seed=0)
+    envs.action_space.seed(0)
+    actions = [envs.action_space.sample() for _ in range(steps)]
+
+    def timer() -> float:
+        began = time.perf_counter()
+        for action in actions:
+            envs.step(action)
+        return (time.perf_counter() - began) / steps / copies
+
+    return timer
+
+
+def script(source: str, python: str = sys.executable, **variables: str) -> float:
+    return float(subprocess.check_output([python, "-c", source], env=os.environ | variables).split()[-1])
+
+
+def race(what: str, top: Timer, bottom: Timer, sign: str, target: float, rounds: int = ROUNDS) -> Row:
+    """The median over rounds of `top`'s time ÷ `bottom`'s, after a round to warm up."""
+    times = [(top(), bottom()) for _ in range(rounds + 1)][1:]
+    detail = " ÷ ".join(f"{1e6 * statistics.median(column):.3g} µs" for column in zip(*times, strict=True))
+    return what, statistics.median(one / other for one, other in times), sign, target, detail
+
+
+def share_of_training(network: str) -> Row:
+    envs, spent = make_vec_env("VMShare-v0", 256, seed=0), []
+
+    def timed(method: Callable[..., Any]) -> Callable[..., Any]:
+        def call(*arguments: Any, **keywords: Any) -> Any:
+            began = time.perf_counter()
+            result = method(*arguments, **keywords)
+            spent.append(time.perf_counter() - began)
+            return result
+
+        return call
+
+    for name in "reset", "step", "env_method":
+        setattr(envs, name, timed(getattr(envs, name)))
+    model = build_model(Recipe.build(envs.scenario, network=network), envs, 0.003, 0).learn(10_000)
+    spent.clear()
+    began = time.perf_counter()
+    model.learn(200_000)
+    seconds = time.perf_counter() - began
+    detail = f"{model.num_timesteps / seconds:,.0f} training steps/s"
+    return f"environment's % of PPO's time, {network} policy", 100 * sum(spent) / seconds, "≤", 10, detail
+
+
+def ring(stations: int) -> dict[str, Any]:
+    return {"demand": {"stations": stations}, "vms": 4 * stations, "actions": "pair"}
+
+
+def peak_bytes(stations: int) -> int:
+    tracemalloc.start()
+    single("VMShareDynamic-v0", 400, **ring(stations))()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def city_hindsight(seed: int) -> float:
+    env = gym.make("VMShareCity-v0")
+    env.reset(seed=seed)
+    began = time.perf_counter()
+    hindsight(env)
+    return time.perf_counter() - began
+
+
+def measure(peer_python: str) -> Iterator[Row]:
+    dynamic = "VMShareDynamic-v0"
+    yield race("VMShare-v0 speed ÷ CartPole's", single("CartPole-v1"), single("VMShare-v0"), "≥", 1)
+    for env_id, target in ("VMShare-v0", 1.5), ("VMSharePUFF-v0", 0.15), (dynamic, 0.15):
+        # Whole episodes with their resetting steps, so that every round holds its share of resets.
+        steps = 402 if env_id == dynamic else 408
+        yield race(
+            f"{env_id} speed ÷ CartPole's, 1024 copies",
+            vector("CartPole-v1"),
+            vector(env_id, steps),
+            "≥",
+            target,
+        )
+    yield race(
+        f"{dynamic} speed ÷ mobile-env's",
+        lambda: script(MOBILE_ENV, peer_python),
+        single(dynamic),
+        "≥",
+        50,
+        3,
+    )
+    yield share_of_training("station")
+    yield share_of_training("mlp")
+    yield race("time per step at 10× the horizon", single(dynamic, horizon=2000), single(dynamic), "≤", 1.3)
+    large, small = (single(dynamic, 1000, **ring(stations)) for stations in (1000, 100))
+    yield race("time per step, 100 → 1,000 stations", large, small, "≤", 12)
+    more, less = peak_bytes(1000), peak_bytes(100)
+    yield "memory, 100 → 1,000 stations", more / less, "≤", 12, f"{more / 1e6:.1f} MB ÷ {less / 1e6:.1f} MB"
+    yield "GB for 1,000 stations, 10,000 VMs, 1,000 cMAP steps", script(LARGE_CMAP), "≤", 1, "whole process"
+    yield (
+        "seconds for hindsight on VMShareCity-v0",
+        statistics.median(map(city_hindsight, range(5))),
+        "≤",
+        3,
+        "",
+    )
+    with tempfile.TemporaryDirectory() as cache:
+        cold, *warm = (script(FIRST_STEP, NUMBA_CACHE_DIR=cache) for _ in range(4))
+    yield "seconds from import to first step, warm cache", statistics.median(warm), "≤", 2, ""
+    yield "seconds from import to first step, cold cache", cold, "≤", 20, ""
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--peer-python", required=True, help="a Python that has mobile-env")
+    peer_python = parser.parse_args().peer_python
+    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    torch.set_num_threads(1)
+    rows = []
+    for what, value, sign, target, detail in measure(peer_python):
+        holds = value >= target if sign == "≥" else value <= target
+        rows.append([what, f"{value:.3g}", f"{sign} {target}", "ok" if holds else "MISSED", detail])
+        print(".", end="", file=sys.stderr, flush=True)
+    Table(
+        "\nOne core, resets included, random actions", ["measure", "value", "target", "", "detail"], rows
+    ).print()
+
+
+if __name__ == "__main__":
+    main()

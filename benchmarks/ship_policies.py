@@ -1,0 +1,38 @@
+"""Copy each id's best policy from a finished `vmshare benchmark` into the package, judged on tuning episodes."""
+
+import argparse
+from dataclasses import asdict, replace
+from pathlib import Path
+
+from vmshare_baselines._seeds import Purpose
+from vmshare_env._presets import PRESETS
+from vmshare_env._scenario import Scenario
+from vmshare_train import load_policy
+from vmshare_train._agents import PRETRAINED
+from vmshare_train._evaluation import Exam
+from vmshare_train._learn.run import SETTINGS, WEIGHTS, Run
+from vmshare_train._recipe import Recipe
+from vmshare_train._storage import write, write_json
+
+
+def ship(env_id: str, benchmark: Path) -> None:
+    exam = Exam(Scenario(env_id), None, 0, Purpose.TUNE)
+    folders = benchmark.glob(f"jobs/*-{env_id}/ppo-[0-9]*")
+    best = max(folders, key=lambda folder: exam.sit(load_policy(folder, exam.scenario)).record.returns.mean())
+    run = Run.read(best)
+    if run.recipe != Recipe.build(exam.scenario, seed=run.recipe.seed) or run.scenario["settings"].keys() - {
+        "split"
+    }:
+        raise SystemExit(f"{best} was not trained with the default settings")
+    run = replace(run, command=f"vmshare train {env_id} --seed {run.recipe.seed}")
+    write(PRETRAINED / env_id / WEIGHTS, (best / WEIGHTS).read_bytes())
+    write_json(PRETRAINED / env_id / SETTINGS, asdict(run))
+    print(run.command)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("benchmark", type=Path, help="the benchmark's folder")
+    folder = parser.parse_args().benchmark
+    for env_id in PRESETS:
+        ship(env_id, folder)

@@ -1,0 +1,61 @@
+"""Every example and every Python block of the manual runs, and prints what its comments promise."""
+
+import importlib
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def python_blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if python_blocks(page)], ids=lambda page: page.name)
+def test_the_python_blocks_of_a_page(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    source = "\n".join(python_blocks(page))
+    exec(compile(source, page.name, "exec"), {"__name__": "__main__"})
+    printed = capsys.readouterr().out
+    for promised in re.findall(r"^print\(.*\)  # (.*)$", source, re.MULTILINE):
+        assert promised in printed.splitlines()
+
+
+@pytest.mark.parametrize(
+    ("example", "expected"),
+    [
+        ("plain_sb3", r"\n ppo +0\.[6-9]"),
+        ("custom_demand", r"\n planner +0\.9"),
+        ("custom_reward", r"\n calm +0\.[5-9]"),
+        ("own_policy", r"\n follow-demand +0\.[7-9]"),
+        ("multi_agent", r"cMAP earned \d{3}\.\d"),
+    ],
+)
+def test_an_example(example, expected, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(ROOT / "examples" / f"{example}.py", run_name="__main__")
+    assert re.search(expected, capsys.readouterr().out)
+
+
+def test_no_example_is_left_out():
+    tested = {example for example, _ in test_an_example.pytestmark[0].args[1]}
+    assert tested == {path.stem for path in (ROOT / "examples").glob("*.py")}
+
+
+@pytest.mark.parametrize("package", ["vmshare_env", "vmshare_baselines", "vmshare_train"])
+def test_every_export_is_in_the_manual(package):
+    manual = "".join(page.read_text() for page in PAGES)
+    assert [name for name in importlib.import_module(package).__all__ if f"`{name}" not in manual] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_and_named_tests_exist(page):
+    text, tests = page.read_text(), "".join(path.read_text() for path in (ROOT / "tests").rglob("*.py"))
+    assert [
+        link for link in re.findall(r"\]\((?!http)([^)#]+)", text) if not (page.parent / link).exists()
+    ] == []
+    assert [name for name in re.findall(r"`(test_\w+)`", text) if f"def {name}" not in tests] == []

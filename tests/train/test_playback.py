@@ -1,0 +1,63 @@
+from pathlib import Path
+
+import minari
+import numpy as np
+import pytest
+from PIL import Image
+
+from vmshare_baselines import hindsight
+
+
+def test_watch_shows_two_agents_on_one_episode(vmshare):
+    status, out, _ = vmshare("watch", "--agent", "stay", "--agent", "hindsight", "--steps", 9)
+    (headline,) = [line.split() for line in out.splitlines() if "step 9/50" in line]
+    assert status == 0
+    assert float(headline[3]) < float(headline[9])
+
+
+def test_watch_writes_a_gif_and_keeps_an_existing_one(vmshare):
+    assert vmshare("watch", "--steps", 5, "--gif", "race.gif")[0] == 0
+    with Image.open("race.gif") as gif:
+        assert (gif.n_frames, gif.width) == (6, 2 * 496)
+    assert vmshare("watch", "--gif", "race.gif")[0] == 2
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        ["VMShareDynamic-v0", "--set", "horizon=12", "--agent", "hindsight"],
+        ["VMShareCity-v0", "--set", "horizon=12", "--set", "actions=pair", "--agent", "cmap-paper"],
+        ["--bids", "bids.csv", "--set", "horizon=12", "--agent", "random"],
+    ],
+)
+def test_minari_loads_the_episodes_and_they_replay_in_the_recovered_environment(
+    vmshare, monkeypatch, arguments
+):
+    Path("bids.csv").write_text("station,vms,bid\nnorth,2,30\nsouth,4,12.5\n")
+    command = ["record", *arguments, "--episodes", 3, "--dataset", "lab/expert-v0", "--out", "datasets"]
+    assert [vmshare(*command)[0], vmshare(*command)[0], vmshare(*command, "--overwrite")[0]] == [0, 2, 0]
+    monkeypatch.setenv("MINARI_DATASETS_PATH", "datasets")
+    assert list(minari.list_local_datasets()) == ["lab/expert-v0"]
+    dataset = minari.load_dataset("lab/expert-v0")
+    assert (dataset.total_episodes, dataset.total_steps) == (3, 36)
+    env = dataset.recover_environment()
+    for episode, facts in zip(dataset, dataset.storage.get_episode_metadata(range(3)), strict=True):
+        first, _ = env.reset(seed=int(facts["seed"]))
+        steps = [env.step(action) for action in episode.actions]
+        assert np.array_equal(episode.observations, [first, *(step[0] for step in steps)])
+        assert list(episode.rewards) == [step[1] for step in steps]
+        assert list(episode.truncations) == [step[3] for step in steps]
+        if "hindsight" in arguments:
+            assert episode.rewards.sum() == pytest.approx(hindsight(env).value)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("record VMShareCity-v0 --out data", "no exact hindsight plan"),
+        ("record --dataset ../up --out data", "dataset id"),
+    ],
+)
+def test_bad_input_is_named(vmshare, arguments, cause):
+    status, _, err = vmshare(*arguments.split())
+    assert (status, cause in err) == (2, True)
