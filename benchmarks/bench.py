@@ -152,20 +152,9 @@ def measure(peer_python: str) -> Iterator[Row]:
         # Whole episodes with their resetting steps, so that every round holds its share of resets.
         steps = 402 if env_id == dynamic else 408
         yield race(
-            f"{env_id} speed ÷ CartPole's, 1024 copies",
-            vector("CartPole-v1"),
-            vector(env_id, steps),
-            "≥",
-            target,
+            f"{env_id} speed ÷ CartPole's, 1024 copies", vector("CartPole-v1"), vector(env_id, steps), "≥", target
         )
-    yield race(
-        f"{dynamic} speed ÷ mobile-env's",
-        lambda: script(MOBILE_ENV, peer_python),
-        single(dynamic),
-        "≥",
-        50,
-        3,
-    )
+    yield race(f"{dynamic} speed ÷ mobile-env's", lambda: script(MOBILE_ENV, peer_python), single(dynamic), "≥", 50, 3)
     yield share_of_training("station")
     yield share_of_training("mlp")
     yield race("time per step at 10× the horizon", single(dynamic, horizon=2000), single(dynamic), "≤", 1.3)
@@ -174,13 +163,7 @@ def measure(peer_python: str) -> Iterator[Row]:
     more, less = peak_bytes(1000), peak_bytes(100)
     yield "memory, 100 → 1,000 stations", more / less, "≤", 12, f"{more / 1e6:.1f} MB ÷ {less / 1e6:.1f} MB"
     yield "GB for 1,000 stations, 10,000 VMs, 1,000 cMAP steps", script(LARGE_CMAP), "≤", 1, "whole process"
-    yield (
-        "seconds for hindsight on VMShareCity-v0",
-        statistics.median(map(city_hindsight, range(5))),
-        "≤",
-        3,
-        "",
-    )
+    yield ("seconds for hindsight on VMShareCity-v0", statistics.median(map(city_hindsight, range(5))), "≤", 3, "")
     with tempfile.TemporaryDirectory() as cache:
         cold, *warm = (script(FIRST_STEP, NUMBA_CACHE_DIR=cache) for _ in range(4))
     yield "seconds from import to first step, warm cache", statistics.median(warm), "≤", 2, ""
@@ -198,9 +181,7 @@ def main() -> None:
         holds = value >= target if sign == "≥" else value <= target
         rows.append([what, f"{value:.3g}", f"{sign} {target}", "ok" if holds else "MISSED", detail])
         print(".", end="", file=sys.stderr, flush=True)
-    Table(
-        "\nOne core, resets included, random actions", ["measure", "value", "target", "", "detail"], rows
-    ).print()
+    Table("\nOne core, resets included, random actions", ["measure", "value", "target", "", "detail"], rows).print()
 
 
 if __name__ == "__main__":

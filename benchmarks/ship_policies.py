@@ -20,9 +20,7 @@ def ship(env_id: str, benchmark: Path) -> None:
     folders = benchmark.glob(f"jobs/*-{env_id}/ppo-[0-9]*")
     best = max(folders, key=lambda folder: exam.sit(load_policy(folder, exam.scenario)).record.returns.mean())
     run = Run.read(best)
-    if run.recipe != Recipe.build(exam.scenario, seed=run.recipe.seed) or run.scenario["settings"].keys() - {
-        "split"
-    }:
+    if run.recipe != Recipe.build(exam.scenario, seed=run.recipe.seed) or run.scenario["settings"].keys() - {"split"}:
         raise SystemExit(f"{best} was not trained with the default settings")
     run = replace(run, command=f"vmshare train {env_id} --seed {run.recipe.seed}")
     write(PRETRAINED / env_id / WEIGHTS, (best / WEIGHTS).read_bytes())

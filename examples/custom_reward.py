@@ -23,7 +23,5 @@ class RevenueChange(gym.Wrapper):
 
 
 env = RevenueChange(gym.make("vmshare_env:VMShare-v0"))
-model = MaskablePPO(
-    "MlpPolicy", env, gamma=0.5, learning_rate=0.002, n_steps=512, n_epochs=4, seed=0, device="cpu"
-)
+model = MaskablePPO("MlpPolicy", env, gamma=0.5, learning_rate=0.002, n_steps=512, n_epochs=4, seed=0, device="cpu")
 compare("VMShare-v0", {"calm": model.learn(6000)}, episodes=50)

@@ -67,9 +67,7 @@ class FlatActions(Actions):
 
     def __init__(self, stations: int) -> None:
         if stations > MAX_FLAT_STATIONS:
-            raise ValueError(
-                f'flat actions serve {MAX_FLAT_STATIONS} stations, not {stations}: use actions="pair"'
-            )
+            raise ValueError(f'flat actions serve {MAX_FLAT_STATIONS} stations, not {stations}: use actions="pair"')
         self.stations, self._shape = stations, ()
         self.mask_start, self.mask_span = 1, stations - 1
         self._moves = np.vstack([[0, 0], np.argwhere(~np.eye(stations, dtype=bool))]).copy(order="C")

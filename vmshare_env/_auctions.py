@@ -86,7 +86,5 @@ def _sell(wanted: Array, supply: int, price: float) -> Sale:
 def _market(vms: ArrayLike, bids: ArrayLike, supply: int) -> tuple[Array, Array, int]:
     vms, bids = counts("vms", vms), amounts("bids", bids)
     if vms.ndim != 1 or vms.shape != bids.shape:
-        raise ValueError(
-            f"vms and bids need one entry per user, but have shapes {vms.shape} and {bids.shape}"
-        )
+        raise ValueError(f"vms and bids need one entry per user, but have shapes {vms.shape} and {bids.shape}")
     return vms, bids, whole("supply", supply)

@@ -104,9 +104,7 @@ def extra(module: str, name: str) -> ModuleType:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:
         hint = f'pip install ".[{name}]" in the VMShare folder'
-        raise ModuleNotFoundError(
-            f"{error.name} is missing; it comes with the {name} extra: {hint}"
-        ) from None
+        raise ModuleNotFoundError(f"{error.name} is missing; it comes with the {name} extra: {hint}") from None
 
 
 def _is_real(value: Any) -> bool:

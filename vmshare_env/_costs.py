@@ -29,9 +29,7 @@ class Costs(NamedTuple):
         rate = number("migration_cost", migration_cost)
         if positions is None or rate == 0:
             return cls(EQUAL, rate, np.zeros((stations, 0)))
-        return cls(
-            DISTANCE, rate, np.ascontiguousarray(np.pad(positions, ((0, 0), (0, 3 - positions.shape[1]))))
-        )
+        return cls(DISTANCE, rate, np.ascontiguousarray(np.pad(positions, ((0, 0), (0, 3 - positions.shape[1])))))
 
     @property
     def are_equal(self) -> bool:
@@ -64,9 +62,7 @@ class Costs(NamedTuple):
         return all((self.table <= self.table[:, [k]] + self.table[k]).all() for k in range(len(self.table)))
 
     def __str__(self) -> str:
-        return {EQUAL: f"{self.rate:g}", MATRIX: "by matrix", DISTANCE: f"{self.rate:g} × distance"}[
-            self.kind
-        ]
+        return {EQUAL: f"{self.rate:g}", MATRIX: "by matrix", DISTANCE: f"{self.rate:g} × distance"}[self.kind]
 
 
 def coordinates(positions: Any, demand: Demand | None = None) -> Array:

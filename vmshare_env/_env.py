@@ -54,9 +54,7 @@ class VMShareEnv(gym.Env[Array, Any]):
         self._markets = Markets(self.scenario, 1)
         self._viewer, self.render_mode = Viewer(self._markets, render_mode), render_mode
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Array, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         seed = None if seed is None else whole("seed", seed, 0, MAX_SEED)
         self._markets.reset(seed, options)
         super().reset(seed=seed)

@@ -50,9 +50,7 @@ class Markets:
     ) -> None:
         """Start the next episode in the markets `which` (all by default), or the first of a new seed."""
         known("reset option", options or {}, ["placement"])
-        placement = (
-            placement_of(options["placement"], self.scenario.stations, self.scenario.vms) if options else None
-        )
+        placement = placement_of(options["placement"], self.scenario.stations, self.scenario.vms) if options else None
         which = np.arange(self.count) if which is None else which
         if seed is not None:
             self._reseed(seed, which)
@@ -114,9 +112,7 @@ class Markets:
         table = np.empty(self._sizes[n], ROW)
         for name in COLUMNS:
             table[name] = self.state.users[name][n, : len(table)]
-        return Episode(
-            self.scenario, table, self._starts[n].copy(), int(self.state.keys[n]), int(self._days[n])
-        )
+        return Episode(self.scenario, table, self._starts[n].copy(), int(self.state.keys[n]), int(self._days[n]))
 
     def curves(self, n: int) -> Array:
         return self.episode(n).curves(self.state.steps.item(n))
@@ -127,11 +123,11 @@ class Markets:
         return np.take_along_axis(self.state.windows[n, :, 0], here[:, None] + [-1, 0, 1], 1)
 
     def _reseed(self, seed: int | Sequence[int | None], which: Array) -> None:
-        if np.ndim(seed) == 0:
+        if not isinstance(seed, list | tuple | np.ndarray):
             first = whole("seed", seed, 0, MAX_SEED - self.count + 1)
             self._seeds[which], self._episodes[which] = np.uint64(first) + which.astype(np.uint64), 0
             return
-        seeds = [None if one is None else whole("seed", one, 0, MAX_SEED) for one in np.array(seed, object)]
+        seeds = [None if one is None else whole("seed", one, 0, MAX_SEED) for one in seed]
         if len(seeds) != self.count:
             raise ValueError(f"seed must list {self.count} seeds, one per environment, not {len(seeds)}")
         for n in which:

@@ -27,14 +27,10 @@ class StationsEnv(ParallelEnv):
 
     metadata = {**METADATA, "name": "vmshare_v0"}  # noqa: RUF012
 
-    def __init__(
-        self, env_id: str, reward: str, render_mode: str | None, settings: Mapping[str, Any]
-    ) -> None:
+    def __init__(self, env_id: str, reward: str, render_mode: str | None, settings: Mapping[str, Any]) -> None:
         self.scenario = scenario = Scenario.of(env_id, **settings)
         if scenario.lookahead == 0:
-            raise ValueError(
-                "stations are shown each other's gains and losses, so lookahead must be at least 1"
-            )
+            raise ValueError("stations are shown each other's gains and losses, so lookahead must be at least 1")
         whole("the number of stations, with one agent each,", scenario.stations, 2, MAX_FLAT_STATIONS)
         self._is_local = choice("reward", reward, ("shared", "local")) == "local"
         self._markets = Markets(scenario, 1)
@@ -54,13 +50,9 @@ class StationsEnv(ParallelEnv):
     def action_space(self, agent: str) -> spaces.Space[Any]:
         return self.action_spaces[agent]
 
-    def reset(
-        self, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[ByAgent, ByAgent]:
+    def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[ByAgent, ByAgent]:
         # PettingZoo's API requires that unknown options be ignored.
-        self._markets.reset(
-            seed, {name: value for name, value in (options or {}).items() if name == "placement"}
-        )
+        self._markets.reset(seed, {name: value for name, value in (options or {}).items() if name == "placement"})
         rng = np.random.default_rng([int(self._markets.state.keys[0]), WAKE_STREAM])
         self._wake_order = rng.integers(self.scenario.stations, size=self.scenario.horizon + 1)
         self.agents = list(self.possible_agents)
@@ -69,12 +61,7 @@ class StationsEnv(ParallelEnv):
     def step(self, actions: Mapping[str, Any]) -> tuple[ByAgent, ByAgent, ByAgent, ByAgent, ByAgent]:
         if not self.agents:
             raise ResetNeeded("no episode is running: call reset() before step()")
-        markets, state, stations, woken = (
-            self._markets,
-            self._markets.state,
-            self.scenario.stations,
-            self._woken,
-        )
+        markets, state, stations, woken = (self._markets, self._markets.state, self.scenario.stations, self._woken)
         agent = self.agents[woken]
         if agent not in actions:
             raise ValueError(f"actions has none for {agent}, which is awake")
@@ -112,8 +99,5 @@ class StationsEnv(ParallelEnv):
         seen = views(self._markets.state.observation[0], self._woken, self.scenario.lookahead)
         for agent, view in zip(self.agents, seen, strict=True):
             observations[agent] = np.concatenate(view, dtype=np.float32)
-            infos[agent] = self._markets.info(0) | {
-                "action_mask": view.mask(),
-                "awake": bool(view.is_awake[0]),
-            }
+            infos[agent] = self._markets.info(0) | {"action_mask": view.mask(), "awake": bool(view.is_awake[0])}
         return observations, infos

@@ -16,13 +16,7 @@ DEFAULTS: dict[str, Any] = {
     "actions": "flat",
 }
 
-_DYNAMIC = {
-    "demand": {"kind": "ring"},
-    "vms": 20,
-    "horizon": 200,
-    "migration_cost": 2,
-    "start": "proportional",
-}
+_DYNAMIC = {"demand": {"kind": "ring"}, "vms": 20, "horizon": 200, "migration_cost": 2, "start": "proportional"}
 
 PRESETS: dict[str, dict[str, Any]] = {
     "VMShare-v0": {},

@@ -8,17 +8,7 @@ import numpy as np
 from gymnasium import spaces
 
 from vmshare_env._actions import ACTION_FORMS
-from vmshare_env._checks import (
-    MAX_HORIZON,
-    MAX_LOOKAHEAD,
-    MAX_ROWS,
-    MAX_VMS,
-    Array,
-    choice,
-    known,
-    number,
-    whole,
-)
+from vmshare_env._checks import MAX_HORIZON, MAX_LOOKAHEAD, MAX_ROWS, MAX_VMS, Array, choice, known, number, whole
 from vmshare_env._costs import Costs, coordinates
 from vmshare_env._demand.base import SPLITS, Demand
 from vmshare_env._demand.forms import demand_from_json
@@ -42,11 +32,7 @@ class Scenario:
         given = {name: value for name, value in settings.items() if value is not None}
         chosen = {**base, **self.demand._defaults(), **given}
 
-        self.stations, self.labels, self.max_bid = (
-            self.demand.stations,
-            self.demand.labels,
-            self.demand.max_bid,
-        )
+        self.stations, self.labels, self.max_bid = (self.demand.stations, self.demand.labels, self.demand.max_bid)
         self.vms = whole("vms", chosen["vms"], 1, MAX_VMS)
         self.horizon = whole("horizon", chosen["horizon"], 1, MAX_HORIZON)
         self.auction = choice("auction", chosen["auction"], AUCTIONS)
@@ -87,16 +73,12 @@ class Scenario:
         return ("held", "requested", "revenue", "price", *margins, "clock_sin", "clock_cos")
 
     def observation_space(self) -> spaces.Box:
-        return spaces.Box(
-            -OBSERVATION_BOUND, OBSERVATION_BOUND, (self.stations * len(self.columns),), np.float32
-        )
+        return spaces.Box(-OBSERVATION_BOUND, OBSERVATION_BOUND, (self.stations * len(self.columns),), np.float32)
 
     @cached_property
     def usual_start(self) -> Array:
         """The even or proportional placement, by largest remainders."""
-        weights = (
-            self.demand._usual(self.horizon) if self.start == "proportional" else np.zeros(self.stations)
-        )
+        weights = self.demand._usual(self.horizon) if self.start == "proportional" else np.zeros(self.stations)
         weights = weights if weights.any() else np.ones(self.stations)
         shares = np.round(self.vms * weights / weights.sum(), 6)  # so that float noise breaks no tie
         placement = shares.astype(np.int64)
@@ -125,9 +107,7 @@ def _demand(given: Any, preset: Mapping[str, Any], positions: Any) -> Demand:
     if isinstance(given, Demand):
         return given
     if not isinstance(given, Mapping | None):
-        raise ValueError(
-            f"demand must be a Demand (read_bids and read_traffic give one) or a dict: {given!r:.80}"
-        )
+        raise ValueError(f"demand must be a Demand (read_bids and read_traffic give one) or a dict: {given!r:.80}")
     form = {**preset, **(given or {})}
     if given and form["kind"] != preset["kind"]:
         form = dict(given)

@@ -23,18 +23,14 @@ class StationView(NamedTuple):
     def of(cls, observation: Array, scenario: Scenario) -> "StationView":
         observation = np.asarray(observation, np.float32)
         if observation.shape != (view_size(scenario),):
-            raise ValueError(
-                f"a station sees {view_size(scenario)} entries, but got shape {observation.shape}"
-            )
+            raise ValueError(f"a station sees {view_size(scenario)} entries, but got shape {observation.shape}")
         row, is_awake, others = np.split(observation, len(scenario.columns) + np.arange(2))
         return cls(row, is_awake, *others.reshape(4, -1))
 
     def mask(self) -> Array:
         """Action 0 stays, 1 + j sends a VM to station j, and 1 + K + j fetches one from it."""
         others = (self.is_self == 0) & (self.is_awake > 0)
-        return np.concatenate([[True], others & (self.row[HELD] > 0), others & (self.has_vm > 0)]).astype(
-            np.int8
-        )
+        return np.concatenate([[True], others & (self.row[HELD] > 0), others & (self.has_vm > 0)]).astype(np.int8)
 
 
 def view_size(scenario: Scenario) -> int:
@@ -43,10 +39,7 @@ def view_size(scenario: Scenario) -> int:
 
 def views(rows: Array, woken: int, lookahead: int) -> list[StationView]:
     shared = rows[:, HELD] > 0, rows[:, GAINS], rows[:, GAINS + lookahead]
-    return [
-        StationView(row, np.array([k == woken]), np.arange(len(rows)) == k, *shared)
-        for k, row in enumerate(rows)
-    ]
+    return [StationView(row, np.array([k == woken]), np.arange(len(rows)) == k, *shared) for k, row in enumerate(rows)]
 
 
 def move_of(action: int, station: int, stations: int) -> tuple[int, int]:

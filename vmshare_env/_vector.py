@@ -61,9 +61,7 @@ class VMShareVectorEnv(VectorEnv[Array, Array, Array]):
         moves = self.scenario.actions.decode(actions, self.num_envs)
         (waiting,) = markets.state.ended.nonzero()
         if len(waiting) and self.autoreset_mode is AutoresetMode.DISABLED:
-            raise ResetNeeded(
-                f'environment {waiting[0]} has ended: call reset(options={{"reset_mask": ...}})'
-            )
+            raise ResetNeeded(f'environment {waiting[0]} has ended: call reset(options={{"reset_mask": ...}})')
         ended = markets.step(moves)
         if len(waiting):
             markets.reset(which=waiting)

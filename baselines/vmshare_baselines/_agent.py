@@ -19,11 +19,7 @@ class Agent(ABC):
         self._scenario = Scenario.of(env)
 
     def predict(
-        self,
-        observation: Array,
-        state: Memory = None,
-        episode_start: Array | None = None,
-        deterministic: bool = False,
+        self, observation: Array, state: Memory = None, episode_start: Array | None = None, deterministic: bool = False
     ) -> tuple[Array, Memory]:
         """The action for one observation, or one for each of a batch, and the `state` for the next call.
 
@@ -32,9 +28,7 @@ class Agent(ABC):
         stations, columns = self._scenario.stations, len(self._scenario.columns)
         observation = np.asarray(observation, np.float32)
         if observation.ndim not in (1, 2) or observation.shape[-1] != stations * columns:
-            raise ValueError(
-                f"an observation has {stations * columns} entries, but got shape {observation.shape}"
-            )
+            raise ValueError(f"an observation has {stations * columns} entries, but got shape {observation.shape}")
         rows = observation.reshape(-1, stations, columns)
         if state is not None:
             if len(state[0]) != len(rows):

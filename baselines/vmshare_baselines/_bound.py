@@ -57,9 +57,7 @@ class _Relaxation:
         self._offsets = np.concatenate([[0], np.cumsum(widths * scenario.horizon)])
         fits("the bound's curves", 8 * self._offsets[-1], "lower horizon or vms")
         self._curves = np.empty(self._offsets[-1])
-        by_station = [
-            part.reshape(scenario.horizon, -1) for part in np.split(self._curves, self._offsets[1:-1])
-        ]
+        by_station = [part.reshape(scenario.horizon, -1) for part in np.split(self._curves, self._offsets[1:-1])]
         for steps, block in episode.blocks(widths.max()):
             for k, curves in enumerate(by_station):
                 curves[steps] = block[:, k, : widths[k]]
@@ -84,7 +82,7 @@ class _Relaxation:
             changes = self._plan(rent, fees[0], fees[1], broker)
             rent = rent + 0.01 * size * rent_slope.steady(changes.sum(0).cumsum())
             # A station dodges a fee by moving a step later, so neighbouring steps' fees change together.
-            unmet = np.stack([changes < 0, changes > 0]) - brokered
+            unmet: Array = np.stack([changes < 0, changes > 0]) - brokered
             fees += size * (0.2 * unmet + 3 * uniform_filter1d(uniform_filter1d(unmet, 15), 15))
 
     def _step_sizes(self, first: float, last: float, rounds: int) -> Iterator[float]:
@@ -124,7 +122,7 @@ def _broker(leave: Array, enter: Array, costs: Array) -> tuple[float, Array]:
                 best[t] = max(best[t], fee[t] - cost)
     profit, taken = 0.0, np.zeros((2, stations, steps))
     for t in range(steps):
-        source = np.argmax(leave[:, t] + onward[:, t])
+        source = int(np.argmax(leave[:, t] + onward[:, t]))
         if leave[source, t] + onward[source, t] > 0:
             profit += leave[source, t] + onward[source, t]
             taken[0, source, t] = taken[1, np.argmax(enter[:, t] - costs[source]), t] = 1

@@ -55,10 +55,7 @@ class MAP:
         """Simulate from `start`, or from a uniformly random placement."""
         rng, stations = np.random.default_rng(rng), len(self._stations)
         start = Gibbs(self._curves, 0).sample(rng=rng) if start is None else start
-        held, jumps = (
-            placement_of(start, stations, self._curves.shape[1] - 1),
-            whole("jumps", jumps, 1, 10**7),
-        )
+        held, jumps = (placement_of(start, stations, self._curves.shape[1] - 1), whole("jumps", jumps, 1, 10**7))
         placements, log_rates = np.empty((jumps, stations), np.int64), np.empty(jumps)
         free, woken, dice = (
             Costs.build(0, None, stations),
@@ -87,9 +84,7 @@ class MAP:
         """The exact long-run law: by time spent, or with `dt` by step of a `CMAP` agent (∞ counts jumps)."""
         rates, moves = self._log_rates_by_move, self._lattice.moves
         races = (
-            [rates]
-            if self.clocks == "all"
-            else [np.where((moves == k).any(1), rates, -np.inf) for k in self._stations]
+            [rates] if self.clocks == "all" else [np.where((moves == k).any(1), rates, -np.inf) for k in self._stations]
         )
         totals = logsumexp(races, axis=2, keepdims=True)
         rings = log_chance_to_ring(totals, math.inf if dt is None else positive("dt", dt, math.inf))
@@ -133,7 +128,7 @@ def log_stationary(log_rates: Array) -> Array:
                 rates[i, j] = np.logaddexp(rates[i, j], rates[i, last] + rates[last, j])
     law = np.full(states, -np.inf)
     law[0] = 0
-    for j in range(1, states):
-        for i in range(j):
-            law[j] = np.logaddexp(law[j], law[i] + rates[i, j])
+    for state in range(1, states):
+        for earlier in range(state):
+            law[state] = np.logaddexp(law[state], law[earlier] + rates[earlier, state])
     return law

@@ -82,15 +82,13 @@ class CMAP(TunableAgent):
 
     def _decide(self, rows: Array, memory: Memory) -> tuple[Array, Memory]:
         window, memory = self._margins(rows, memory)
-        woken = wake(self.clocks, *rows.shape[:2], self._rng)
+        woken = wake(self.clocks, len(rows), self._scenario.stations, self._rng)
         return self._race(window[..., 0], window[..., 1], holdings(rows), woken), memory
 
     def _race(self, loss: Array, gain: Array, held: Array, woken: Array) -> Array:
         send, take = log_rate_factors(loss, gain, held, self.beta * self._scenario.max_bid)
         dice = self._rng.random((len(held), 3))
-        moves, log_rate = race(
-            send, take, self.beta / 2 * self.cost_weight, self._scenario.costs, woken, dice
-        )
+        moves, log_rate = race(send, take, self.beta / 2 * self.cost_weight, self._scenario.costs, woken, dice)
         moves[dice[:, 2] >= np.exp(log_chance_to_ring(log_rate, self.dt))] = 0
         return moves
 

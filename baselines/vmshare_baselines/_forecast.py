@@ -22,9 +22,7 @@ def usual_curves(scenario: Scenario, purpose: Purpose, seed: int = 0) -> tuple[A
     totals = np.zeros((phases, scenario.stations, 2))
     for episode in purpose.episodes(scenario, seed, count):
         width = max(totals.shape[2], int(episode.saturation().max()) + 1)
-        fits(
-            "the usual curves", 8 * phases * scenario.stations * width, "lower vms or the number of stations"
-        )
+        fits("the usual curves", 8 * phases * scenario.stations * width, "lower vms or the number of stations")
         totals = np.pad(totals, ((0, 0), (0, 0), (0, width - totals.shape[2])), "edge")
         for steps, curves in episode.blocks(width):
             totals += np.tensordot(phase_of_step[steps] == np.arange(phases)[:, None], curves, 1)

@@ -73,9 +73,7 @@ class Gibbs:
             revenues = self._curves[to_go - 1, : left + 1] + best[to_go - 1, left::-1]
             feasible = (v for v in np.argsort(-revenues, kind="stable").tolist() if revenues[v] > -np.inf)
             for v in itertools.islice(feasible, count):
-                heapq.heappush(
-                    frontier, (regret + (revenues.max() - revenues[v]), to_go - 1, left - v, (v, *tail))
-                )
+                heapq.heappush(frontier, (regret + (revenues.max() - revenues[v]), to_go - 1, left - v, (v, *tail)))
         return [(placement, self.probability(placement)) for placement in found]
 
     def sample(self, size: int | None = None, rng: int | np.random.Generator | None = None) -> Array:

@@ -56,7 +56,7 @@ def solve(episode: Episode) -> Hindsight:
     revenue = np.empty((scenario.horizon, len(states.placements)))
     for steps, curves in episode.blocks(scenario.vms + 1):
         _sum_curves(curves, states.placements, revenue[steps])
-    value, chosen, path = _best_path(revenue, states.neighbours, costs, states.index(episode.start))
+    value, chosen, path = _best_path(revenue, states.neighbours, costs, states.find(episode.start))
     moves = np.where(chosen[:, None] == ILLEGAL, 0, states.moves[chosen])
     return Hindsight(value, True, scenario.actions.encode(moves), revenue[np.arange(len(path)), path])
 

@@ -35,13 +35,13 @@ class SeenMargins:
             return seen, None
         held, weights = holdings(rows), np.ones_like(seen)
         if memory is not None:
-            _blend(seen, weights, held, *memory, self._smoothing)
+            _blend(self._smoothing, seen, weights, held, *memory)
         return seen, (seen, weights, held)
 
 
 @compiled
 def _blend(
-    seen: Array, weights: Array, held: Array, old: Array, old_weights: Array, old_held: Array, keep: float
+    keep: float, seen: Array, weights: Array, held: Array, old: Array, old_weights: Array, old_held: Array
 ) -> None:
     for n, k in np.ndindex(held.shape):
         for j in range(seen.shape[2]):
@@ -62,10 +62,7 @@ class EstimatedMargins:
 
     def __init__(self, scenario: Scenario, reach: int, forgetting: float, optimism: float) -> None:
         self._vms, self._reach = scenario.vms, reach
-        self._keep, self._optimism = (
-            1 - number("forgetting", forgetting, 0, 1),
-            number("optimism", optimism, 0, 1),
-        )
+        self._keep, self._optimism = (1 - number("forgetting", forgetting, 0, 1), number("optimism", optimism, 0, 1))
 
     def __call__(self, rows: Array, memory: Memory) -> tuple[Array, Memory]:
         margins, weights = memory or (np.zeros((*rows.shape[:2], 0)), np.zeros(len(rows)))
@@ -94,9 +91,7 @@ def _learn(rows: Array, margins: Array, weights: Array, keep: float, optimism: f
                 if supply <= sold:
                     better = supply * price
                 elif held < supply <= requested:
-                    better = (
-                        supply * ceiling * (1 - (1 - optimism) * (supply - held) / (requested + 1 - held))
-                    )
+                    better = supply * ceiling * (1 - (1 - optimism) * (supply - held) / (requested + 1 - held))
                 else:
                     better = guess
                 margins[n, k, supply] += (max(better - guess, 0) - margins[n, k, supply]) / weights[n]
@@ -107,8 +102,5 @@ def margins_for(
     scenario: Scenario, reach: int, forgetting: float, optimism: float, smoothing: float = 0.0
 ) -> SeenMargins | EstimatedMargins:
     """The estimator where the scenario shows no counterfactual revenue, and else what it shows."""
-    estimated, seen = (
-        EstimatedMargins(scenario, reach, forgetting, optimism),
-        SeenMargins(scenario, reach, smoothing),
-    )
+    estimated, seen = (EstimatedMargins(scenario, reach, forgetting, optimism), SeenMargins(scenario, reach, smoothing))
     return seen if scenario.lookahead else estimated

@@ -39,9 +39,7 @@ def best_moves(send: Array, take: Array, weight: float, costs: Costs) -> tuple[A
 
 
 @compiled
-def race(
-    send: Array, take: Array, weight: float, costs: Costs, woken: Array, dice: Array
-) -> tuple[Array, Array]:
+def race(send: Array, take: Array, weight: float, costs: Costs, woken: Array, dice: Array) -> tuple[Array, Array]:
     """Race exponential clocks whose log rates are the scores: all of them, or those of a `woken` station.
 
     Return the move whose clock rings first, and the log of the clocks' total rate. `dice` is uniform, (N, 2).
@@ -86,9 +84,7 @@ def _least(costs: Costs) -> float:
 
 
 @inlined
-def _log_rates_by_source(
-    send: Array, take: Array, weight: float, costs: Costs, scratch: Array, totals: Array
-) -> None:
+def _log_rates_by_source(send: Array, take: Array, weight: float, costs: Costs, scratch: Array, totals: Array) -> None:
     top, eager = _argmax(take), _argmax(send)
     everywhere, largest = _log_sum_exp(take), -np.inf
     for turn in range(len(send)):

@@ -41,9 +41,7 @@ class Perturbation:
             or rho.shape[-1] % 2 == 0
             or not np.allclose(rho.sum(-1), 1)
         ):
-            raise ValueError(
-                f"rho must be an odd number of probabilities that sum to 1, or {states} such rows"
-            )
+            raise ValueError(f"rho must be an odd number of probabilities that sum to 1, or {states} such rows")
         reach, revenues = rho.shape[-1] // 2, _revenues(self._curves, self.placements)
         self._errors = np.broadcast_to(psi, states)[:, None] * np.arange(-reach, reach + 1) / max(reach, 1)
         with np.errstate(divide="ignore"):
@@ -70,15 +68,11 @@ class Perturbation:
         """
         curves, seen, levels = checked_curves(curves), floats("seen", seen), whole("levels", levels, 1)
         if seen.shape[1:] != curves.shape or not len(seen) or not np.isfinite(seen).all():
-            raise ValueError(
-                f"seen must stack finite curves of shape {curves.shape}, but has shape {seen.shape}"
-            )
+            raise ValueError(f"seen must stack finite curves of shape {curves.shape}, but has shape {seen.shape}")
         errors = _revenues(seen - curves, small_lattice(curves).placements)
         psi = np.abs(errors).max(0)
         rounded = np.rint(levels * errors / np.where(psi > 0, psi, 1))
-        return cls(
-            curves, beta, psi, np.transpose([(rounded == n).mean(0) for n in range(-levels, levels + 1)])
-        )
+        return cls(curves, beta, psi, np.transpose([(rounded == n).mean(0) for n in range(-levels, levels + 1)]))
 
     def log_rates(self) -> Array:
         """The expanded chain's log rates, between its states in the order of `expanded_law.ravel()`."""

@@ -27,7 +27,7 @@ class Lattice(NamedTuple):
     moves: Array
     neighbours: Array
 
-    def index(self, placement: Array) -> int:
+    def find(self, placement: Array) -> int:
         return int((self.placements == placement).all(1).argmax())
 
 

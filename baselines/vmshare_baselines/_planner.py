@@ -24,17 +24,12 @@ class _ThresholdAgent(TunableAgent):
     def _best_run(self, window: Array, held: Array) -> Array:
         """The first move of the run of VMs, from one station to another, with the best mean gain per VM."""
         scenario, reach = self._scenario, window.shape[2] // 2
-        moves, best = (
-            np.zeros((len(held), 2), np.int64),
-            np.full(len(held), self.threshold / scenario.max_bid),
-        )
+        moves, best = (np.zeros((len(held), 2), np.int64), np.full(len(held), self.threshold / scenario.max_bid))
         loss, gain = np.zeros((2, *held.shape))
         for run in range(1, reach + 1):
             loss, gain = loss + window[..., reach - run], gain + window[..., reach + run - 1]
             send = np.where(held >= run, -loss / run, -np.inf)
-            candidates, worth = best_moves(
-                send, gain / run, self.cost_weight / scenario.max_bid, scenario.costs
-            )
+            candidates, worth = best_moves(send, gain / run, self.cost_weight / scenario.max_bid, scenario.costs)
             moves, best = np.where((worth > best)[:, None], candidates, moves), np.maximum(best, worth)
         return moves
 

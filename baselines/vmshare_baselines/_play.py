@@ -35,9 +35,7 @@ class Record:
     def returns(self) -> Array:
         return self.revenue - self.cost
 
-    def add(
-        self, episodes: slice, step: int, revenue: Array, cost: Array, moved: Array, placement: Array
-    ) -> None:
+    def add(self, episodes: slice, step: int, revenue: Array, cost: Array, moved: Array, placement: Array) -> None:
         self.revenue[episodes] += revenue
         self.cost[episodes] += cost
         self.migrations[episodes] += moved

@@ -18,9 +18,7 @@ class Purpose(IntEnum):
 
     def seed(self, seed: int) -> int:
         """The environment seed of the first episode; episode i has this plus i."""
-        bits = np.random.SeedSequence([self.value, whole("seed", seed, 0, MAX_SEED)]).generate_state(
-            1, np.uint64
-        )
+        bits = np.random.SeedSequence([self.value, whole("seed", seed, 0, MAX_SEED)]).generate_state(1, np.uint64)
         # The top bits name the purpose, which makes an overlap impossible instead of unlikely.
         return self.value << 60 | int(bits[0]) >> 5
 

@@ -16,10 +16,7 @@ from vmshare_env._scenario import Scenario
 Grid = Mapping[str, Sequence[Any]]
 
 COST_WEIGHTS = (0, 0.005, 0.01, 0.015, 0.02, 0.035, 0.05, 0.075, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.6, 1)
-_ESTIMATOR_GRID = {
-    "forgetting": (0.02, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1),
-    "optimism": (0, 0.1, 0.2, 0.4, 0.6, 0.8, 1),
-}
+_ESTIMATOR_GRID = {"forgetting": (0.02, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1), "optimism": (0, 0.1, 0.2, 0.4, 0.6, 0.8, 1)}
 _RANDOM_STARTS = 32
 # Where "never move" scores nearly best, it draws in a search from random points alone. This start lies outside
 # its pull. A setting takes the nearest value of its grid, or the middle one if it is not listed.
@@ -59,9 +56,7 @@ class TunableAgent(Agent):
         # Named variants have their optima in different places, so each gets a whole search.
         named = [name for name, values in grid.items() if isinstance(values[0], str)]
         searches = [
-            _search(
-                grid | dict(zip(named, zip(variant), strict=True)), mean_return, np.random.default_rng(seed)
-            )
+            _search(grid | dict(zip(named, zip(variant), strict=True)), mean_return, np.random.default_rng(seed))
             for variant in itertools.product(*(grid[name] for name in named))
         ]
         chosen, best, _ = max(searches, key=lambda search: search[1])
@@ -104,9 +99,7 @@ def _search(
     # Settings trade off against each other, such as a threshold against a cost weight.
     diagonals = [sign * (a - b) for i, a in enumerate(axes) for b in axes[:i] for sign in (1, -1)]
     sensible = [
-        np.abs(np.subtract(grid[name], _SENSIBLE_START[name])).argmin()
-        if name in _SENSIBLE_START
-        else size // 2
+        np.abs(np.subtract(grid[name], _SENSIBLE_START[name])).argmin() if name in _SENSIBLE_START else size // 2
         for name, size in zip(grid, sizes, strict=True)
     ]
     best, previous = best_after([sensible, *rng.integers(sizes, size=(_RANDOM_STARTS, len(sizes)))]), None

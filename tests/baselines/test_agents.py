@@ -83,9 +83,7 @@ def test_the_forecast_knows_when_a_station_gets_busy():
     assert list(worth.argmax(1)) == [0] * 9 + [1, 1]
 
 
-@pytest.mark.parametrize(
-    "build", [CMAP, Greedy, Planner, Random, Fixed, lambda env: CMAP(env, 1e6, clocks="all")]
-)
+@pytest.mark.parametrize("build", [CMAP, Greedy, Planner, Random, Fixed, lambda env: CMAP(env, 1e6, clocks="all")])
 @pytest.mark.parametrize(
     "settings",
     [
@@ -110,9 +108,7 @@ def test_agents_make_only_legal_moves_under_any_rules(build, settings):
 def test_memory_lives_in_the_state_and_ends_with_the_episode():
     env = gym.make("VMSharePUFF-v0")
     agent = Planner(env, smoothing=1)
-    first, second = (
-        np.tile(env.reset(seed=seed, options={"placement": PLACEMENT})[0], (2, 1)) for seed in (0, 1)
-    )
+    first, second = (np.tile(env.reset(seed=seed, options={"placement": PLACEMENT})[0], (2, 1)) for seed in (0, 1))
     _, state = agent.predict(first)
     _, fresh = agent.predict(second)
     _, later = agent.predict(second, state, episode_start=np.array([True, False]))

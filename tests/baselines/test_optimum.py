@@ -27,9 +27,7 @@ def test_best_placement_equals_enumeration(seed):
     rng = np.random.default_rng(seed)
     stations, vms = rng.integers(1, 5), rng.integers(0, 7)
     flat_from = rng.integers(0, vms + 2, (stations, 1))
-    curves = np.take_along_axis(
-        rng.normal(size=(stations, vms + 1)), np.minimum(range(vms + 1), flat_from), 1
-    )
+    curves = np.take_along_axis(rng.normal(size=(stations, vms + 1)), np.minimum(range(vms + 1), flat_from), 1)
     placements = [p for p in itertools.product(range(vms + 1), repeat=stations) if sum(p) == vms]
     best = best_placement(curves)
     assert tuple(best.placement) in placements
@@ -54,9 +52,7 @@ def best_by_trying_everything(env, steps):
 @pytest.mark.parametrize("kind", ["equal", "matrix"])
 def test_hindsight_equals_brute_force(auction, kind):
     demand = {"stations": 3, "stay": 2, "period": 4}
-    env = gym.make(
-        "VMShareDynamic-v0", demand=demand, vms=5, horizon=3, start="random", **auction, **costs(kind, 3, 0)
-    )
+    env = gym.make("VMShareDynamic-v0", demand=demand, vms=5, horizon=3, start="random", **auction, **costs(kind, 3, 0))
     env.reset(seed=1)
     assert hindsight(env).value == pytest.approx(best_by_trying_everything(env.unwrapped, 3))
 
@@ -91,9 +87,7 @@ def test_the_bound_is_never_below_the_optimum_and_close_to_it(auction, kind):
 
 def test_the_bound_lets_a_station_without_users_relay_a_vm():
     detour = [[0, 0, 99], [99, 0, 0], [99, 99, 0]]
-    env = gym.make(
-        "VMShare-v0", demand=Demand(lambda rng: [(2, 1, 1)], 3, 1), vms=1, horizon=9, migration_cost=detour
-    )
+    env = gym.make("VMShare-v0", demand=Demand(lambda rng: [(2, 1, 1)], 3, 1), vms=1, horizon=9, migration_cost=detour)
     env.reset(options={"placement": [1, 0, 0]})
     assert hindsight(env).value == 8
     assert upper_bound(env.unwrapped._markets.episode(0))[0] >= 8

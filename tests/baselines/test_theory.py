@@ -25,9 +25,7 @@ def market(seed, users=(2, 0, 3), vms=5):
 
 def enumerate_revenues(curves):
     stations, width = curves.shape
-    placements = np.array(
-        [p for p in itertools.product(range(width), repeat=stations) if sum(p) == width - 1]
-    )
+    placements = np.array([p for p in itertools.product(range(width), repeat=stations) if sum(p) == width - 1])
     return placements, curves[range(stations), placements].sum(1)
 
 
@@ -50,9 +48,7 @@ def test_gibbs_equals_enumeration(seed, beta):
     law, gibbs = softmax(beta * revenues), Gibbs(curves, beta)
     assert gibbs.log_partition == pytest.approx(logsumexp(beta * revenues), rel=1e-12, abs=1e-9)
     assert gibbs.mean_revenue == pytest.approx(law @ revenues, abs=1e-9)
-    assert gibbs.marginals == pytest.approx(
-        np.array([np.bincount(held, law) for held in placements.T]), abs=1e-9
-    )
+    assert gibbs.marginals == pytest.approx(np.array([np.bincount(held, law) for held in placements.T]), abs=1e-9)
     assert [gibbs.probability(p) for p in placements] == pytest.approx(law, abs=1e-9)
     likeliest = dict(gibbs.most_likely(1000))
     assert sorted(likeliest) == list(map(tuple, placements))
@@ -71,9 +67,7 @@ def test_gibbs_at_a_size_that_cannot_be_listed(beta):
     gibbs = Gibbs(curves, beta)
     assert (gibbs.marginals @ np.arange(401)).sum() == pytest.approx(400)
     assert gibbs.sample(rng=0).sum() == 400
-    assert curves[range(100), gibbs.most_likely(3)[0][0]].sum() == pytest.approx(
-        best_placement(curves).revenue
-    )
+    assert curves[range(100), gibbs.most_likely(3)[0][0]].sum() == pytest.approx(best_placement(curves).revenue)
     if beta:
         assert gibbs.mean_revenue == pytest.approx(best_placement(curves).revenue)
     else:
@@ -120,10 +114,7 @@ def test_algorithm_4_has_its_own_law_by_time():
     chain = MAP(market(0), 3, "station")
     path = chain.run(60_000, start=[5, 0, 0], rng=0)
     assert list(path.placements[0]) == [5, 0, 0]
-    assert (
-        total_variation(shares(path.placements, chain.placements, path.time_shares), chain.stationary())
-        < 0.02
-    )
+    assert total_variation(shares(path.placements, chain.placements, path.time_shares), chain.stationary()) < 0.02
 
 
 @pytest.mark.parametrize("clocks", ["station", "all"])
@@ -135,11 +126,7 @@ def test_the_agents_law_tends_to_the_target_as_dt_shrinks(clocks):
     chain, (placements, revenues) = MAP(curves, 3, clocks), enumerate_revenues(curves)
     distances = []
     for dt in math.inf, 0.3, 0.02:
-        agent, (observations, _), visited = (
-            CMAP(envs, 3, dt=dt, clocks=clocks, seed=0),
-            envs.reset(seed=0),
-            [],
-        )
+        agent, (observations, _), visited = (CMAP(envs, 3, dt=dt, clocks=clocks, seed=0), envs.reset(seed=0), [])
         for _ in range(1000):
             observations, *_, info = envs.step(agent.predict(observations)[0])
             visited.append(info["placement"])

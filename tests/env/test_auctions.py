@@ -34,19 +34,12 @@ def halves(size):
 
 
 def expected_puff(market, supply):
-    return np.mean(
-        [puff_with_halves(*columns(market), supply, *split).revenue for split in halves(len(market))]
-    )
+    return np.mean([puff_with_halves(*columns(market), supply, *split).revenue for split in halves(len(market))])
 
 
 def test_documented_sales():
     sale = opa(vms=[1, 2, 3], bids=[0.9, 0.5, 0.2], supply=4)
-    assert (sale.revenue, sale.price, list(sale.allocation), list(sale.payments)) == (
-        1.5,
-        0.5,
-        [1, 2, 0],
-        [0.5, 1, 0],
-    )
+    assert (sale.revenue, sale.price, list(sale.allocation), list(sale.payments)) == (1.5, 0.5, [1, 2, 0], [0.5, 1, 0])
     sale = icat(vms=[1, 2, 3], bids=[0.9, 0.5, 0.2], supply=4, target=1.2)
     assert (sale.revenue, sale.price) == pytest.approx((1.2, 0.4))
     assert list(uniform([2, 2, 2], [0.5, 0.4, 0.9], supply=3, price=0.5).allocation) == [2, 0, 1]

@@ -72,14 +72,12 @@ def test_released_episodes_never_change(env_id, total):
     env = gym.make(env_id)
     env.reset(seed=42)
     steps = [env.step(step % 21) for step in range(50)]
-    assert sum(
-        reward + observation.sum(dtype=np.float64) for observation, reward, *_ in steps
-    ) == pytest.approx(total, rel=1e-7)
+    assert sum(reward + observation.sum(dtype=np.float64) for observation, reward, *_ in steps) == pytest.approx(
+        total, rel=1e-7
+    )
 
 
 def test_the_import_is_light_and_registers_by_prefix():
     heavy = "{'torch', 'pandas', 'matplotlib', 'PIL', 'pygame', 'vmshare_baselines'}"
-    script = (
-        f"import sys, gymnasium; gymnasium.make('vmshare_env:VMShare-v0'); print({heavy} & set(sys.modules))"
-    )
+    script = f"import sys, gymnasium; gymnasium.make('vmshare_env:VMShare-v0'); print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "set()\n"

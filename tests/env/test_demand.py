@@ -58,9 +58,7 @@ def test_users_move_to_a_ring_neighbour_two_steps_in_a_hundred():
 def test_the_citys_centre_swings_against_its_edge():
     table = rows(30, "VMShareCity-v0")
     assert ((table["start"] <= 500) & (table["end"] > 500)).sum() / 30 == pytest.approx(192, rel=0.05)
-    first_half = [
-        np.mean(table["start"][(table["station"] == k) & (table["start"] > 0)] < 500) for k in (27, 0)
-    ]
+    first_half = [np.mean(table["start"][(table["station"] == k) & (table["start"] > 0)] < 500) for k in (27, 0)]
     assert first_half == pytest.approx([0.5 + 0.9 / np.pi, 0.5 - 0.9 / np.pi], abs=0.05)
 
 
@@ -71,8 +69,7 @@ def test_the_auction_and_the_start_leave_the_users_as_they_were():
 def test_recorded_days_are_split_in_order_and_served_evenly():
     trace = Trace(np.ones((10, 6, 2)), ["a", "b"])
     served = {
-        split: sorted(e.day for e in episodes(6, demand=trace, split=split))
-        for split in ("train", "tune", "test")
+        split: sorted(e.day for e in episodes(6, demand=trace, split=split)) for split in ("train", "tune", "test")
     }
     assert served == {"train": [0, 1, 2, 3, 4, 5], "tune": [6, 6, 6, 7, 7, 7], "test": [8, 8, 8, 9, 9, 9]}
 

@@ -38,9 +38,7 @@ def test_the_vector_environment_equals_sync_vector_env(env_id, actions, mode):
         outcome = native.step(chosen)
         assert plain(outcome) == plain(sync.step(chosen))
         assert np.array_equal(native.action_masks(), sync.call("action_masks"))
-        restart = (
-            np.array([False, True, False]) if step == 2 else outcome[3] & (mode is AutoresetMode.DISABLED)
-        )
+        restart = np.array([False, True, False]) if step == 2 else outcome[3] & (mode is AutoresetMode.DISABLED)
         if restart.any():
             options = {"reset_mask": restart}
             assert plain(native.reset(options=options)) == plain(sync.reset(options=dict(options)))
@@ -74,9 +72,7 @@ def test_sb3_options_apply_once_and_unknown_attributes_raise():
 
 
 def test_a_list_of_seeds_and_a_shorter_time_limit():
-    native, sync = (
-        gym.make_vec("VMShareDynamic-v0", 2, mode, max_episode_steps=3) for mode in (None, "sync")
-    )
+    native, sync = (gym.make_vec("VMShareDynamic-v0", 2, mode, max_episode_steps=3) for mode in (None, "sync"))
     assert plain(native.reset(seed=[2**64 - 1, 4])) == plain(sync.reset(seed=[2**64 - 1, 4]))
     for _ in range(8):
         assert plain(native.step(np.array([1, 2]))) == plain(sync.step(np.array([1, 2])))

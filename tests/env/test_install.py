@@ -10,9 +10,7 @@ import vmshare_env
 def test_it_steps_where_no_cache_folder_can_be_written(tmp_path):
     # Files in the folders' places stop even root, which permissions would not.
     package = shutil.copytree(
-        Path(vmshare_env.__file__).parent,
-        tmp_path / "vmshare_env",
-        ignore=shutil.ignore_patterns("__pycache__"),
+        Path(vmshare_env.__file__).parent, tmp_path / "vmshare_env", ignore=shutil.ignore_patterns("__pycache__")
     )
     home = tmp_path / "home"
     for blocker in home, package / "_kernel" / "__pycache__":

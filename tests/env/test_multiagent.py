@@ -20,14 +20,8 @@ def test_pettingzoos_own_checks(env_id, reward):
 
 
 def test_only_the_woken_station_acts_and_the_market_is_the_single_agents():
-    shared, local = (
-        multiagent.parallel_env("VMShareDynamic-v0", reward=reward) for reward in ("shared", "local")
-    )
-    single, rng, wakings = (
-        gym.make("VMShareDynamic-v0", actions="pair"),
-        np.random.default_rng(0),
-        np.zeros(5),
-    )
+    shared, local = (multiagent.parallel_env("VMShareDynamic-v0", reward=reward) for reward in ("shared", "local"))
+    single, rng, wakings = (gym.make("VMShareDynamic-v0", actions="pair"), np.random.default_rng(0), np.zeros(5))
     observations, infos = shared.reset(seed=3)
     local.reset(seed=3)
     whole, _ = single.reset(seed=3)

@@ -38,9 +38,7 @@ FORMS = {
     "tabs": CLEAN.replace(",", "\t"),
     "spaces after commas": CLEAN.replace(",", ", "),
     "decimal commas": SEMICOLONS.replace(".", ","),
-    "quoted decimal commas": CLEAN.replace("0.9", '"0,9"')
-    .replace("1250.5", '"1250,5"')
-    .replace("0.25", '"0,25"'),
+    "quoted decimal commas": CLEAN.replace("0.9", '"0,9"').replace("1250.5", '"1250,5"').replace("0.25", '"0,25"'),
     "thousands commas": CLEAN.replace("1250.5", '"1,250.5"'),
     "thousands points": SEMICOLONS.replace(".", ",").replace("1250", "1.250"),
     "currency": CLEAN.replace("0.9", "$0.9").replace("0.25", "$ 0.25"),
@@ -112,8 +110,7 @@ def test_the_environment_auctions_the_bids(read):
 
 
 @pytest.mark.parametrize(
-    ("content", "decimal", "bid"),
-    [('a,1,"1,234"', ".", 1234), ('a,1,"1,234"', ",", 1.234), ("a,1,1.234", None, 1.234)],
+    ("content", "decimal", "bid"), [('a,1,"1,234"', ".", 1234), ('a,1,"1,234"', ",", 1.234), ("a,1,1.234", None, 1.234)]
 )
 def test_decimal_settles_an_ambiguous_number(read, content, decimal, bid):
     assert read(f"station,vms,bid\nb,0,\n{content}", decimal=decimal).max_bid == bid

@@ -71,10 +71,7 @@ def test_without_pygame_a_human_gets_text_and_a_hint(monkeypatch, capsys):
 
 @pytest.mark.parametrize("mode", ["ansi", "rgb_array"])
 def test_a_vector_environment_renders_each_copy(mode):
-    envs, env = (
-        gym.make_vec("VMShareCity-v0", 2, render_mode=mode),
-        gym.make("VMShareCity-v0", render_mode=mode),
-    )
+    envs, env = (gym.make_vec("VMShareCity-v0", 2, render_mode=mode), gym.make("VMShareCity-v0", render_mode=mode))
     envs.reset(seed=0)
     env.reset(seed=1)
     envs.step(np.array([7, 900]))
@@ -83,9 +80,7 @@ def test_a_vector_environment_renders_each_copy(mode):
 
 
 def test_both_recorders_write_playable_files(tmp_path):
-    env = gym.wrappers.RecordVideo(
-        gym.make("VMShare-v0", horizon=7, render_mode="rgb_array"), tmp_path / "gym"
-    )
+    env = gym.wrappers.RecordVideo(gym.make("VMShare-v0", horizon=7, render_mode="rgb_array"), tmp_path / "gym")
     envs = VecVideoRecorder(make_vec_env("VMShare-v0", 2), str(tmp_path / "sb3"), lambda step: step == 0, 7)
     env.reset()
     envs.reset()

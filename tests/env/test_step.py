@@ -15,9 +15,7 @@ from vmshare_env._auctions import puff_with_halves
 from vmshare_env._kernel.state import NOBODY
 
 VMS, STEPS = 7, 5
-row = st.tuples(
-    st.integers(0, 2), st.integers(1, 3), st.integers(0, 10), st.integers(0, 4), st.integers(1, 6)
-)
+row = st.tuples(st.integers(0, 2), st.integers(1, 3), st.integers(0, 10), st.integers(0, 4), st.integers(1, 6))
 
 
 def market(rows, stations=3, max_bid=2, **settings):
@@ -45,15 +43,10 @@ def plain_sales(env, rows, k, step):
         assert first.sum() == len(users) // 2
         halves = np.flatnonzero(first), np.flatnonzero(~first)
         return [puff_with_halves(vms, bids, v, *halves) for v in range(VMS + 1)]
-    return [
-        opa(vms, bids, v) if env.scenario.auction == "opa" else uniform(vms, bids, v, 0.5)
-        for v in range(VMS + 1)
-    ]
+    return [opa(vms, bids, v) if env.scenario.auction == "opa" else uniform(vms, bids, v, 0.5) for v in range(VMS + 1)]
 
 
-@pytest.mark.parametrize(
-    "auction", [{"auction": "opa"}, {"auction": "puff"}, {"auction": "uniform", "price": 0.5}]
-)
+@pytest.mark.parametrize("auction", [{"auction": "opa"}, {"auction": "puff"}, {"auction": "uniform", "price": 0.5}])
 @settings(max_examples=40)
 @given(drawn=st.lists(row, max_size=24), seed=st.integers(0, 1000))
 def test_the_compiled_step_agrees_with_the_plain_auctions(auction, drawn, seed):
@@ -85,9 +78,7 @@ def test_actions_are_the_pairs_in_order_and_pay_their_own_cost():
             env.reset(options={"placement": [2, 1, 0]})
             _, reward, _, _, info = env.step(chosen)
             moves = move[0] != move[1] and move[0] != 2
-            assert list(info["placement"]) == list(
-                [2, 1, 0] + moves * np.diff(np.eye(3)[list(move)], axis=0)[0]
-            )
+            assert list(info["placement"]) == list([2, 1, 0] + moves * np.diff(np.eye(3)[list(move)], axis=0)[0])
             assert (reward, info["moved"]) == (-costs[move] * moves, moves)
 
 
@@ -100,9 +91,7 @@ def test_masks_rule_out_empty_sources():
 
 
 def test_positions_charge_by_distance():
-    env = market(
-        [], vms=3, start="even", positions=[(0, 0), (3, 4), (9, 9)], migration_cost=2, actions="pair"
-    )
+    env = market([], vms=3, start="even", positions=[(0, 0), (3, 4), (9, 9)], migration_cost=2, actions="pair")
     env.reset()
     assert env.step([0, 1])[1] == -10
 
@@ -136,10 +125,7 @@ def test_a_random_start_is_uniform_over_placements():
 
 
 def test_even_and_proportional_starts():
-    starts = [
-        gym.make("VMShare-v0", vms=12, start=start).reset()[1]["placement"]
-        for start in ("even", "proportional")
-    ]
+    starts = [gym.make("VMShare-v0", vms=12, start=start).reset()[1]["placement"] for start in ("even", "proportional")]
     assert np.array_equal(starts, [[3, 3, 2, 2, 2], [3, 0, 3, 6, 0]])
 
 

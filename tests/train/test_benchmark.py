@@ -12,16 +12,7 @@ from vmshare_train._report.tables import Table
 
 COMMAND = [
     *("benchmark", "VMShare-v0", "VMSharePUFF-v0", "--set", "horizon=5", "--episodes", "6", "--seeds", "2"),
-    *(
-        "--steps",
-        "2000",
-        "--hyper",
-        "n_envs=16",
-        "--hyper",
-        "batch_size=100",
-        "--transfer-from",
-        "VMShare-v0",
-    ),
+    *("--steps", "2000", "--hyper", "n_envs=16", "--hyper", "batch_size=100", "--transfer-from", "VMShare-v0"),
 ]
 
 
@@ -51,9 +42,7 @@ def test_a_killed_benchmark_resumes_and_a_dask_cluster_gives_the_same_results(re
     out, before = resumed
     assert 4 <= len(before) < len(finished(out)) == 24
     assert before.items() <= finished(out).items()
-    with LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
-    ) as cluster:
+    with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster:
         assert vmshare(*COMMAND, "--scheduler", cluster.scheduler_address, "--out", "dask")[0] == 0
     assert Path("dask/episodes.csv").read_text() == (out / "episodes.csv").read_text()
     for weights in out.glob("jobs/*/*/policy.safetensors"):
@@ -69,25 +58,11 @@ def test_a_killed_benchmark_resumes_and_a_dask_cluster_gives_the_same_results(re
     assert [agent["name"] for agent in results["overall"]][-1] == "ppo"
     for name in "report.html", "results.md", "results.tex":
         assert f"{ppo['score']:.4f} [{ppo['low']:.4f}" in (out / name).read_text()
-    assert (
-        float(list(csv.DictReader((out / "scores.csv").read_text().splitlines()))[-2]["score"])
-        == ppo["score"]
-    )
+    assert float(list(csv.DictReader((out / "scores.csv").read_text().splitlines()))[-2]["score"]) == ppo["score"]
 
 
 def test_a_sweep_runs_each_value(vmshare):
-    sweep = [
-        "--sweep",
-        "migration_cost=0,99",
-        "--set",
-        "horizon=5",
-        "--steps",
-        0,
-        "--episodes",
-        4,
-        "--workers",
-        1,
-    ]
+    sweep = ["--sweep", "migration_cost=0,99", "--set", "horizon=5", "--steps", 0, "--episodes", 4, "--workers", 1]
     assert vmshare("benchmark", "VMShare-v0", *sweep)[0] == 0
     free, dear = json.loads(Path("runs/benchmark/results.json").read_text())["scenarios"]
     assert dear["name"] == "VMShare-v0, migration_cost=99"

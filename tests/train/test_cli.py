@@ -9,10 +9,7 @@ TINY = ["--steps", 200, "--hyper", "n_envs=8", "--hyper", "batch_size=100"]
 
 
 def scores(folder):
-    return {
-        agent["name"]: agent["score"]
-        for agent in json.loads(Path(folder, "results.json").read_text())["agents"]
-    }
+    return {agent["name"]: agent["score"] for agent in json.loads(Path(folder, "results.json").read_text())["agents"]}
 
 
 def test_compare_trains_reports_and_gives_the_command_that_repeats_it(vmshare):

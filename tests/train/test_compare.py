@@ -40,14 +40,9 @@ def by_hand(decide):
 
 def test_the_files_can_be_checked_by_replaying_their_seeds(tmp_path):
     results = compare(
-        "VMShare-v0",
-        {"mine": lambda observation: 1, "pair": [lambda o: 0, lambda o: 1]},
-        out=tmp_path,
-        **SMALL,
+        "VMShare-v0", {"mine": lambda observation: 1, "pair": [lambda o: 0, lambda o: 1]}, out=tmp_path, **SMALL
     )
-    assert json.loads((tmp_path / "results.json").read_text()) == json.loads(
-        json.dumps({"format": 1, **results})
-    )
+    assert json.loads((tmp_path / "results.json").read_text()) == json.loads(json.dumps({"format": 1, **results}))
     agents = by_name(results)
     assert list(agents) == [*BASELINES, "mine", "pair"]
     assert agents["pair"]["seed_scores"] == [agents["stay"]["score"], agents["mine"]["score"]]
@@ -60,9 +55,7 @@ def test_the_files_can_be_checked_by_replaying_their_seeds(tmp_path):
             earned += (total := sum(env.step(1)[1] for _ in range(8)))
             assert float(row["return"]) == pytest.approx(total)
     assert agents["mine"]["score"] == pytest.approx(earned / best)
-    assert agents["mine"]["vs_cmap_tuned"]["value"] == pytest.approx(
-        earned / best - agents["cmap-tuned"]["score"]
-    )
+    assert agents["mine"]["vs_cmap_tuned"]["value"] == pytest.approx(earned / best - agents["cmap-tuned"]["score"])
     with pytest.raises(FileExistsError, match="results.json"):
         compare(out=tmp_path, **SMALL)
 
@@ -95,12 +88,8 @@ def test_wrappers_shape_what_the_agent_sees_but_not_its_score():
     def wrapper(env):
         return gym.wrappers.TransformReward(gym.wrappers.FrameStackObservation(env, 2), lambda reward: 1e6)
 
-    assert returns(Wrapped(lambda frames: greedy.predict(frames[-1])[0], wrapper)) == pytest.approx(
-        returns(greedy)
-    )
-    stacked = Wrapped(
-        lambda frames: greedy.predict(frames[-60:])[0], vec_wrapper=lambda envs: VecFrameStack(envs, 3)
-    )
+    assert returns(Wrapped(lambda frames: greedy.predict(frames[-1])[0], wrapper)) == pytest.approx(returns(greedy))
+    stacked = Wrapped(lambda frames: greedy.predict(frames[-60:])[0], vec_wrapper=lambda envs: VecFrameStack(envs, 3))
     assert returns(stacked) == pytest.approx(returns(greedy))
 
 
@@ -116,9 +105,7 @@ def test_a_trace_is_tested_by_day_and_says_what_is_synthetic():
     load = np.random.default_rng(0).random((10, 8, 7))
     results = compare(demand=Trace(load, list("abcdefg")), episodes=4, quiet=True)
     assert (results["exact"], results["in_sample"]) == (False, False)
-    assert all(
-        word in " ".join(results["caveats"]) for word in ("upper bound", "synthetic", "2 held-out days")
-    )
+    assert all(word in " ".join(results["caveats"]) for word in ("upper bound", "synthetic", "2 held-out days"))
     assert max(agent["score"] for agent in results["agents"]) <= 1
 
 

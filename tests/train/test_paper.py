@@ -20,9 +20,4 @@ def test_the_figures_need_no_torch_and_repeat_for_a_seed(vmshare):
     rows = list(csv.DictReader(Path("a/uniform_price.csv").read_text().splitlines()))
     revenue = {(row["method"], float(row["price"])): float(row["value"]) for row in rows}
     assert revenue["Optimum", 0.5] > revenue["MAP + OPA", 0.5] > revenue["Coop. + uniform", 0.5]
-    assert (
-        revenue["Coop. + uniform", 0.5]
-        > revenue["Non-coop. + uniform", 0.5]
-        > revenue["Coop. + uniform", 1]
-        == 0
-    )
+    assert revenue["Coop. + uniform", 0.5] > revenue["Non-coop. + uniform", 0.5] > revenue["Coop. + uniform", 1] == 0

@@ -30,9 +30,7 @@ def test_watch_writes_a_gif_and_keeps_an_existing_one(vmshare):
         ["--bids", "bids.csv", "--set", "horizon=12", "--agent", "random"],
     ],
 )
-def test_minari_loads_the_episodes_and_they_replay_in_the_recovered_environment(
-    vmshare, monkeypatch, arguments
-):
+def test_minari_loads_the_episodes_and_they_replay_in_the_recovered_environment(vmshare, monkeypatch, arguments):
     Path("bids.csv").write_text("station,vms,bid\nnorth,2,30\nsouth,4,12.5\n")
     command = ["record", *arguments, "--episodes", 3, "--dataset", "lab/expert-v0", "--out", "datasets"]
     assert [vmshare(*command)[0], vmshare(*command)[0], vmshare(*command, "--overwrite")[0]] == [0, 2, 0]

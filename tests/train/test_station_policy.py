@@ -36,12 +36,7 @@ def judged(order=(0, 1, 2, 3), cost=MATRIX, actions="flat", copies=1):
 
 def probabilities(policy, observations, masks=None):
     with torch.no_grad():
-        return (
-            policy.get_distribution(observations.expand(13, -1), masks)
-            .log_prob(torch.arange(13))
-            .exp()
-            .numpy()
-        )
+        return policy.get_distribution(observations.expand(13, -1), masks).log_prob(torch.arange(13)).exp().numpy()
 
 
 @pytest.mark.parametrize("cost", [1.0, MATRIX])
@@ -89,9 +84,7 @@ def test_masks_rule_out_sources_and_finer_ones_are_refused():
 
 def test_it_trains_saves_and_loads_with_plain_maskable_ppo(tmp_path):
     envs = make_vec_env("VMShare-v0", 4, seed=0)
-    model = MaskablePPO(StationPolicy, envs, n_steps=16, policy_kwargs={"env": "VMShare-v0"}, seed=0).learn(
-        128
-    )
+    model = MaskablePPO(StationPolicy, envs, n_steps=16, policy_kwargs={"env": "VMShare-v0"}, seed=0).learn(128)
     model.save(tmp_path / "model")
     observations = envs.reset()
     loaded = MaskablePPO.load(tmp_path / "model")
@@ -104,9 +97,7 @@ def test_it_trains_saves_and_loads_with_plain_maskable_ppo(tmp_path):
 def test_shipped_policies_beat_the_printed_algorithm(env_id, trained_on):
     exam = Exam(gym.make(env_id).unwrapped.scenario, 2 if "City" in env_id else 30, 0)
     policy = pretrained(env_id, None if env_id == trained_on else trained_on)
-    rivals = [
-        exam.sit(BASELINES[name](exam.scenario, 0)).record.returns.sum() for name in ("stay", "cmap-paper")
-    ]
+    rivals = [exam.sit(BASELINES[name](exam.scenario, 0)).record.returns.sum() for name in ("stay", "cmap-paper")]
     assert exam.sit(policy).record.returns.sum() > 1.02 * max(rivals)
     assert policy._run.command.startswith(f"vmshare train {trained_on}")
 

@@ -33,12 +33,8 @@ def sample(*scores):
 
 
 def test_the_interquartile_mean_drops_the_outer_quarters():
-    assert interquartile_mean([sample(0, 0.2, 0.4, 0.5), sample(0.6, 0.7, 0.8, 9)]).value == pytest.approx(
-        0.55
-    )
-    assert interquartile_mean([sample(0), sample(0.2), sample(0.4, 0.6), sample(9)]).value == pytest.approx(
-        0.35
-    )
+    assert interquartile_mean([sample(0, 0.2, 0.4, 0.5), sample(0.6, 0.7, 0.8, 9)]).value == pytest.approx(0.55)
+    assert interquartile_mean([sample(0), sample(0.2), sample(0.4, 0.6), sample(9)]).value == pytest.approx(0.35)
 
 
 def test_the_probability_of_improvement_counts_pairs():

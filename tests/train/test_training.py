@@ -27,8 +27,7 @@ def weights(folder):
 def test_a_short_training_beats_staying_put(tmp_path):
     run = train(SCENARIO, recipe(steps=10_000), tmp_path)
     learnt, idle = (
-        play(SCENARIO, agent._act, 0, 50).returns
-        for agent in (load_policy(tmp_path, SCENARIO), Stay(SCENARIO))
+        play(SCENARIO, agent._act, 0, 50).returns for agent in (load_policy(tmp_path, SCENARIO), Stay(SCENARIO))
     )
     assert learnt.mean() > 1.4 * idle.mean()
     assert run.curve[-1][1] > run.curve[0][1]
@@ -40,9 +39,7 @@ def test_equal_seeds_give_equal_weights_that_reload_to_the_same_actions(kind, tm
     from vmshare_train._learn import training
 
     models, build = [], training.build_model
-    monkeypatch.setattr(
-        training, "build_model", lambda *arguments: models.append(build(*arguments)) or models[-1]
-    )
+    monkeypatch.setattr(training, "build_model", lambda *arguments: models.append(build(*arguments)) or models[-1])
     for name, seed in ("a", 0), ("b", 0), ("c", 1):
         train(SCENARIO, recipe(*kind, seed=seed), tmp_path / name)
     assert weights(tmp_path / "a") == weights(tmp_path / "b") != weights(tmp_path / "c")

@@ -10,13 +10,9 @@ from vmshare_train._compare import compare
 __all__ = ["Wrapped", "compare", "load_policy", "make_vec_env", "pretrained"]
 
 
-def make_vec_env(
-    env: _Any = "VMShare-v0", n_envs: int = 1, seed: int | None = None, **settings: _Any
-) -> _Any:
+def make_vec_env(env: _Any = "VMShare-v0", n_envs: int = 1, seed: int | None = None, **settings: _Any) -> _Any:
     """A native Stable-Baselines3 `VecEnv`. Copy i plays the episodes of a single environment seeded `seed + i`."""
-    vec_env = _extra("vmshare_train._learn.vec_env", "train").VMShareVecEnv(
-        _Scenario.of(env, **settings), n_envs
-    )
+    vec_env = _extra("vmshare_train._learn.vec_env", "train").VMShareVecEnv(_Scenario.of(env, **settings), n_envs)
     if seed is not None:
         vec_env.seed(seed)
     return vec_env

@@ -69,29 +69,28 @@ def resolve(agent: Any, scenario: Scenario, seed: int = 0) -> Any:
         return Wrapped(resolve(agent.agent, scenario, seed), agent.wrapper, agent.vec_wrapper)
     if isinstance(agent, str | Path):
         agent = _from_text(str(agent), scenario, seed)
-    if inspect.isclass(agent):
+    if isinstance(agent, type):
         agent = agent(VMShareEnv(scenario.preset, **scenario.settings))
     if not (hasattr(agent, "predict") or callable(agent)):
         raise ValueError(f"an agent needs a predict method or must be a function, but got {agent!r:.80}")
     return agent
 
 
-def as_act(agent: Any, observation_space: gym.Space[Any]) -> Act:
-    """One calling form for models that take masks, models that do not, and plain functions."""
+def as_act(agent: Any, observation_space: gym.Space[Any], normalize: bool = True) -> Act:
+    """One calling form for models and plain functions. With `normalize`, a model's own `VecNormalize` applies."""
     if not hasattr(agent, "predict"):
-        return lambda observations, masks, state, starts: (
-            np.array([agent(one) for one in observations]),
-            None,
-        )
+        return lambda observations, masks, state, starts: (np.array([agent(one) for one in observations]), None)
     expected = getattr(agent, "observation_space", observation_space).shape
     if expected != observation_space.shape:
         raise ValueError(
             f"the model takes observations of shape {expected}, but this scenario's have {observation_space.shape}; "
             "if it was trained under wrappers, bring them with Wrapped"
         )
+    normalizer = getattr(agent, "get_vec_normalize_env", lambda: None)() if normalize else None
     takes_masks = "action_masks" in inspect.signature(agent.predict).parameters
 
     def act(observations: Array, masks: Callable[[], Array], state: Any, starts: Array) -> tuple[Any, Any]:
+        observations = normalizer.normalize_obs(observations) if normalizer else observations
         extras = {"action_masks": masks()} if takes_masks else {}
         return agent.predict(observations, state=state, episode_start=starts, deterministic=True, **extras)
 

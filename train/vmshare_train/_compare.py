@@ -50,9 +50,7 @@ def compare(
     }
     names = ", ".join(f"{name!r}: ..." for name in entrants)
     arguments = "".join(f", {name}={value}" for name, value in shown.items())
-    command = (
-        f"compare({exam.scenario.preset!r}, {{{names}}}, episodes={exam.episodes}, seed={seed}{arguments})"
-    )
+    command = f"compare({exam.scenario.preset!r}, {{{names}}}, episodes={exam.episodes}, seed={seed}{arguments})"
     return run_comparison(exam, entrants, command, None if out is None else Path(out), quiet)
 
 
@@ -70,9 +68,7 @@ def admit(agents: Mapping[str, Any], scenario: Scenario, seed: int) -> dict[str,
     for name, given in agents.items():
         seeds = list(given) if isinstance(given, list | tuple) else [given]
         if name in BASELINES or not seeds:
-            raise ValueError(
-                f"the agent {name!r} " + ("has a built-in's name" if seeds else "is an empty list")
-            )
+            raise ValueError(f"the agent {name!r} " + ("has a built-in's name" if seeds else "is an empty list"))
         entrants[str(name)] = [resolve(agent, scenario, seed) for agent in seeds]
     return entrants
 

@@ -40,9 +40,7 @@ class Outcome:
 class Exam:
     """The episodes that every agent of a comparison plays."""
 
-    def __init__(
-        self, scenario: Scenario, episodes: int | None, seed: int, purpose: Purpose = Purpose.TEST
-    ) -> None:
+    def __init__(self, scenario: Scenario, episodes: int | None, seed: int, purpose: Purpose = Purpose.TEST) -> None:
         self.scenario, self.exact = purpose.scenario(scenario), is_solvable(scenario)
         self.episodes = (
             (200 if self.exact else 50) if episodes is None else whole("episodes", episodes, 2, MAX_EPISODES)
@@ -59,9 +57,7 @@ class Exam:
             days.append(episode.day)
             revenue += best.revenue / self.episodes
             on_episode()
-        return Yardstick(
-            np.array(optimum), np.array(days if self._days > 1 else range(self.episodes)), revenue
-        )
+        return Yardstick(np.array(optimum), np.array(days if self._days > 1 else range(self.episodes)), revenue)
 
     def sit(self, agent: Any, episodes: int | None = None) -> Outcome:
         """Play the episodes, or only the first few, with a resolved agent."""
@@ -69,39 +65,25 @@ class Exam:
         if isinstance(agent, Wrapped):
             return Outcome(play_wrapped(scenario, agent, self.first_seed, episodes))
         act = as_act(agent, scenario.observation_space())
-        if normalizer := getattr(agent, "get_vec_normalize_env", lambda: None)():
-            raw = act
-
-            def act(observations: Array, *rest: Any) -> tuple[Any, Any]:  # type: ignore[misc]
-                return raw(normalizer.normalize_obs(observations), *rest)
-
         # A plain function has no `state`, so it gets each episode's observations in one unbroken run.
-        record = play(
-            scenario, act, self.first_seed, episodes, widest=256 if hasattr(agent, "predict") else 1
-        )
+        record = play(scenario, act, self.first_seed, episodes, widest=256 if hasattr(agent, "predict") else 1)
         return Outcome(record, _tuning(agent), _training(agent))
 
     def caveats(self) -> list[str]:
         """What a reader of the scores must know."""
         demand, caveats = self.scenario.demand, []
         if not self.exact:
-            caveats.append(
-                "The optimum is too large to solve: scores are shares of a proven upper bound on it."
-            )
+            caveats.append("The optimum is too large to solve: scores are shares of a proven upper bound on it.")
             if is_loose(self.scenario):
                 caveats.append("The bound is loose: it charges every move the cheapest cost.")
         if demand._caveat:
             caveats.append(demand._caveat)
         if self.in_sample:
-            caveats.append(
-                "In-sample: the file is too short to split, so training, tuning and testing share its data."
-            )
+            caveats.append("In-sample: the file is too short to split, so training, tuning and testing share its data.")
         if self._days > 1:
             caveats.append(f"Intervals resample the {self._days} held-out days or episodes of the file.")
         elif self._days:
-            caveats.append(
-                "The test uses one day or episode of the file: intervals say nothing about others."
-            )
+            caveats.append("The test uses one day or episode of the file: intervals say nothing about others.")
         return caveats
 
     @property
@@ -113,10 +95,7 @@ def _tuning(agent: Any) -> dict[str, Any] | None:
     if not isinstance(tuning := getattr(agent, "tuning", None), Tuning):
         return None
     # JSON has no infinity.
-    grid = {
-        name: ["inf" if value == np.inf else value for value in values]
-        for name, values in tuning.grid.items()
-    }
+    grid = {name: ["inf" if value == np.inf else value for value in values] for name, values in tuning.grid.items()}
     chosen = {name: "inf" if value == np.inf else value for name, value in tuning.chosen.items()}
     return asdict(tuning) | {"grid": grid, "chosen": chosen}
 

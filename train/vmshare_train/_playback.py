@@ -36,9 +36,7 @@ class Player:
         plan, state = None if self._act else hindsight(self.env).actions, None
         for step in range(self.env.scenario.horizon):
             if self._act:
-                actions, state = self._act(
-                    observation[None], self.env._markets.masks, state, np.array([step == 0])
-                )
+                actions, state = self._act(observation[None], self.env._markets.masks, state, np.array([step == 0]))
                 action = actions[0]
             elif plan is not None:
                 action = plan[step]

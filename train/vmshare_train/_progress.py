@@ -13,8 +13,4 @@ def progress(title: str, total: int, quiet: bool = False) -> Iterator[Callable[.
     columns = TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
     with Progress(*columns, console=Console(stderr=True, quiet=quiet), refresh_per_second=2) as bar:
         task = bar.add_task(f"{title:<10}", total=total)
-        yield (
-            lambda done=None: (
-                bar.advance(task) if done is None else bar.update(task, completed=min(done, total))
-            )
-        )
+        yield (lambda done=None: bar.advance(task) if done is None else bar.update(task, completed=min(done, total)))

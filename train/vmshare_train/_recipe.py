@@ -41,14 +41,8 @@ class Recipe:
             raise ValueError(f'the station network trains with ppo; {algorithm} needs network "mlp"')
         if algorithm == "dqn" and scenario.actions.name != "flat":
             raise ValueError('dqn needs actions="flat"')
-        block = (
-            "trace"
-            if isinstance(scenario.demand, Trace) and scenario.lookahead
-            else most_similar_id(scenario)
-        )
-        chosen = (
-            _TABLE["all"] | _TABLE[algorithm] | _TABLE.get(network, {}).get(block, {}) | dict(hyper or {})
-        )
+        block = "trace" if isinstance(scenario.demand, Trace) and scenario.lookahead else most_similar_id(scenario)
+        chosen = _TABLE["all"] | _TABLE[algorithm] | _TABLE.get(network, {}).get(block, {}) | dict(hyper or {})
         for name in "steps", "n_envs", "hidden", "history":
             chosen[name] = whole(name, chosen[name], 1)
         positive("learning_rate", chosen["learning_rate"])
@@ -77,9 +71,7 @@ def describe(scenario: Scenario) -> dict[str, Any]:
     try:
         settings = scenario.json_settings()
     except ValueError:
-        settings = {
-            name: "a Python function" if name == "demand" else str(v) for name, v in scenario.settings.items()
-        }
+        settings = {name: "a Python function" if name == "demand" else str(v) for name, v in scenario.settings.items()}
     for name, value in settings.items():
         if len(text := json.dumps(value, default=float)) > 500:
             settings[name] = {"sha256": hashlib.sha256(text.encode()).hexdigest()}

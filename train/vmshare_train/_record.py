@@ -30,15 +30,11 @@ def dataset_folder(dataset_id: str, root: Path | None, overwrite: bool) -> Path:
     # Absolute, because Minari mishandles a relative folder when it writes.
     folder = (root / dataset_id if root else get_dataset_path(dataset_id)).absolute()
     if folder.exists() and not (overwrite and (folder / "data" / "metadata.json").exists()):
-        raise FileExistsError(
-            f"{folder} exists: choose another --dataset, or replace a dataset with --overwrite"
-        )
+        raise FileExistsError(f"{folder} exists: choose another --dataset, or replace a dataset with --overwrite")
     return folder
 
 
-def record(
-    player: Player, env_seeds: Iterable[int], dataset_id: str, folder: Path, agent: str, command: str
-) -> None:
+def record(player: Player, env_seeds: Iterable[int], dataset_id: str, folder: Path, agent: str, command: str) -> None:
     """The dataset is built beside `folder` and moved there when whole."""
     scenario: Scenario = player.env.scenario
     env = gym.make(scenario.preset, **scenario.json_settings())
@@ -47,9 +43,7 @@ def record(
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".* is set to None")  # Minari asks for an author and a link
             about = " ".join(filter(None, [f"{scenario}.", scenario.demand._caveat, f"Made by: {command}"]))
-            dataset = minari.create_dataset_from_buffers(
-                dataset_id, [], env, algorithm_name=agent, description=about
-            )
+            dataset = minari.create_dataset_from_buffers(dataset_id, [], env, algorithm_name=agent, description=about)
         dataset.storage.update_metadata({"vmshare_format": FORMAT})
         for seed in env_seeds:
             dataset.update_dataset_from_buffer([_episode(player, seed)])

@@ -33,9 +33,7 @@ def returns_of(seeds: Sequence[Outcome]) -> Array:
 
 def summarise(exam: Exam, yardstick: Yardstick, outcomes: Outcomes) -> dict[str, Any]:
     """The content of results.json for one scenario."""
-    best_unlearned = max(
-        (name for name in outcomes if name in BASELINES), key=lambda n: returns_of(outcomes[n]).mean()
-    )
+    best_unlearned = max((name for name in outcomes if name in BASELINES), key=lambda n: returns_of(outcomes[n]).mean())
     rivals = {"vs_cmap_tuned": "cmap-tuned", "vs_best_unlearned": best_unlearned}
     agents = []
     for name, seeds in outcomes.items():
@@ -57,14 +55,12 @@ def summarise(exam: Exam, yardstick: Yardstick, outcomes: Outcomes) -> dict[str,
     return {
         "agents": agents,
         "best_unlearned": best_unlearned,
-        "scenario": describe(exam.scenario)
-        | {"labels": exam.scenario.labels, "notes": exam.scenario.demand.notes},
+        "scenario": describe(exam.scenario) | {"labels": exam.scenario.labels, "notes": exam.scenario.demand.notes},
         "episodes": exam.episodes,
         "seed": exam.seed,
         "exact": exam.exact,
         "in_sample": exam.in_sample,
-        "caveats": exam.caveats()
-        + ([] if yardstick.optimum.any() else ["Nothing can be earned: every score is 0."]),
+        "caveats": exam.caveats() + ([] if yardstick.optimum.any() else ["Nothing can be earned: every score is 0."]),
         "optimum": float(yardstick.optimum.mean()),
         "optimum_revenue_by_step": yardstick.revenue_by_step.tolist(),
     }
@@ -76,13 +72,7 @@ def episode_rows(exam: Exam, yardstick: Yardstick, outcomes: Outcomes) -> list[t
     for name, seeds in outcomes.items():
         for seed, outcome in enumerate(seeds):
             record = outcome.record
-            columns = (
-                yardstick.groups,
-                record.returns,
-                record.revenue,
-                record.cost,
-                record.migrations.astype(int),
-            )
+            columns = (yardstick.groups, record.returns, record.revenue, record.cost, record.migrations.astype(int))
             values = zip(*(column.tolist() for column in (*columns, yardstick.optimum)), strict=True)
             rows += [(name, seed, i, exam.first_seed + i, *row) for i, row in enumerate(values)]
     return rows

@@ -34,9 +34,7 @@ def ratio(returns: Array, optimum: Array, groups: Array | None = None) -> Estima
     drawn = _resample(len(optima), rng)
     from_episodes = _divide(drawn @ totals.mean(0), drawn @ optima, value) - value
     from_seeds = _resample(len(totals), rng) @ _divide(totals.sum(1), optima.sum()) / len(totals) - value
-    return _estimate(
-        value, value + _widening(len(optima)) * from_episodes + _widening(len(totals)) * from_seeds
-    )
+    return _estimate(value, value + _widening(len(optima)) * from_episodes + _widening(len(totals)) * from_seeds)
 
 
 def mean(values: Array) -> Estimate:
@@ -56,9 +54,7 @@ def interquartile_mean(samples: Sequence[Sample]) -> Estimate:
     scores = [_resampled_scores(sample, stream) for stream, sample in enumerate(samples)]
     # Repeats give each scenario the same weight, and make the count divisible into quarters.
     columns = 4 * np.lcm.reduce([one.shape[1] for one in scores])
-    means = stats.trim_mean(
-        np.hstack([one.repeat(columns // one.shape[1], 1) for one in scores]), 0.25, axis=1
-    )
+    means = stats.trim_mean(np.hstack([one.repeat(columns // one.shape[1], 1) for one in scores]), 0.25, axis=1)
     return _estimate(means[0], means[1:])
 
 

@@ -24,9 +24,7 @@ Frames = Iterator[dict[str, Scene]]
 
 
 def frames_of(players: Mapping[str, Player], env_seed: int, steps: int) -> Frames:
-    for _ in itertools.islice(
-        zip(*(player.play(env_seed) for player in players.values()), strict=True), steps + 1
-    ):
+    for _ in itertools.islice(zip(*(player.play(env_seed) for player in players.values()), strict=True), steps + 1):
         yield {name: scene_of(player.env._markets, 0) for name, player in players.items()}
 
 
@@ -39,9 +37,7 @@ def show_in_terminal(frames: Frames, fps: float) -> None:
         for frame in frames:
             table = Table.grid(padding=(0, 3))
             table.add_row(*(Text(name, "bold") for name in frame))
-            table.add_row(
-                *(Text(as_text(scene), no_wrap=True, overflow="ellipsis") for scene in frame.values())
-            )
+            table.add_row(*(Text(as_text(scene), no_wrap=True, overflow="ellipsis") for scene in frame.values()))
             live.update(table, refresh=True)
             time.sleep(console.is_terminal / fps)
 
@@ -51,9 +47,7 @@ def save_gif(frames: Frames, path: Path, fps: float, steps: int) -> None:
     for frame in frames:
         picture = np.hstack([as_picture(scene, name) for name, scene in frame.items()])
         fits("the GIF's frames", picture.size * steps, "lower --steps")
-        images.append(
-            Image.fromarray(picture).quantize(64, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
-        )
+        images.append(Image.fromarray(picture).quantize(64, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE))
     data = io.BytesIO()
     durations = [1000 / fps] * (len(images) - 1) + [3000]
     images[0].save(data, "GIF", save_all=True, append_images=images[1:], duration=durations, loop=0)

@@ -52,7 +52,7 @@ def play_wrapped(scenario: Scenario, wrapped: Wrapped, first_seed: int, episodes
         batch = wrapped.vec_wrapper(vec_envs.DummyVecEnv([lambda: env]))
         if normalizer := vec_envs.unwrap_vec_normalize(batch):
             normalizer.training = False
-    act = as_act(wrapped.agent, batch.observation_space)
+    act = as_act(wrapped.agent, batch.observation_space, normalize=wrapped.vec_wrapper is None)
 
     def masks() -> Array:
         return np.array([env.get_wrapper_attr("action_masks")()])
@@ -68,7 +68,5 @@ def play_wrapped(scenario: Scenario, wrapped: Wrapped, first_seed: int, episodes
             observations, _, ended, _ = batch.step(actions)
             starts = np.array([False])
         if recorder.steps != scenario.horizon:
-            raise ValueError(
-                f"the wrappers ended an episode after {recorder.steps} of its {scenario.horizon} steps"
-            )
+            raise ValueError(f"the wrappers ended an episode after {recorder.steps} of its {scenario.horizon} steps")
     return recorder.record

@@ -89,9 +89,7 @@ class Demand:
         return {} if self.horizon is None else {"horizon": self.horizon}
 
     def _json(self) -> dict[str, Any]:
-        raise ValueError(
-            "a demand made from a Python function cannot be stored as JSON; use a built-in or a file"
-        )
+        raise ValueError("a demand made from a Python function cannot be stored as JSON; use a built-in or a file")
 
     @property
     def _held_out(self) -> int:
@@ -103,9 +101,7 @@ class Demand:
         days = np.arange(max(self._recorded, 1))
         if not self._held_out:
             return days
-        return np.split(days, [len(days) - 2 * self._held_out, len(days) - self._held_out])[
-            SPLITS.index(split)
-        ]
+        return np.split(days, [len(days) - 2 * self._held_out, len(days) - self._held_out])[SPLITS.index(split)]
 
     def _split_note(self, unit: str) -> str:
         if not self._held_out:

@@ -77,12 +77,7 @@ class Trace(Arrivals):
         )
 
     def _defaults(self) -> Mapping[str, Any]:
-        return {
-            **super()._defaults(),
-            "vms": _scarce_supply(self),
-            "migration_cost": 1,
-            "start": "proportional",
-        }
+        return {**super()._defaults(), "vms": _scarce_supply(self), "migration_cost": 1, "start": "proportional"}
 
     def _json(self) -> dict[str, Any]:
         return {

@@ -33,9 +33,7 @@ def tastes(requests: Sequence[int], bids: Sequence[float]) -> Tastes:
 class Residents(Demand):
     """The paper's market: `users[k]` users at station k for the whole episode."""
 
-    def __init__(
-        self, users: Sequence[int], requests: Sequence[int] = (1, 3), bids: Sequence[float] = (0, 1)
-    ):
+    def __init__(self, users: Sequence[int], requests: Sequence[int] = (1, 3), bids: Sequence[float] = (0, 1)):
         self._users = counts("users", users, MAX_ROWS)
         if self._users.ndim != 1 or self._users.sum() > MAX_ROWS:
             raise ValueError(f"users must list a count for each station, {MAX_ROWS:,} in all at most")

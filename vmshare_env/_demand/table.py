@@ -66,9 +66,7 @@ def _columns(table: Any) -> dict[str, Array]:
     except TypeError:
         widths = set()
     if widths not in ({3}, {5}):
-        raise ValueError(
-            "a table is a dict of columns, a DataFrame, or rows of (station, vms, bid[, start, end])"
-        )
+        raise ValueError("a table is a dict of columns, a DataFrame, or rows of (station, vms, bid[, start, end])")
     return {name: np.array([row[i] for row in table]) for i, name in enumerate(COLUMNS[: widths.pop()])}
 
 

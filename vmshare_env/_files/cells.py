@@ -5,9 +5,7 @@ import unicodedata
 from functools import lru_cache
 
 NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,'’\s]*(?:[eE][-+]?\d+)?")
-DATE_OR_CLOCK = re.compile(
-    r"\d:\d\d|\d[-/]\d\d?[-/]\d|\b\d\d?\.\d\d?\.\d\d|\b[A-Za-z]{3,9}\b.* \d{4}$|\dT\d{4}"
-)
+DATE_OR_CLOCK = re.compile(r"\d:\d\d|\d[-/]\d\d?[-/]\d|\b\d\d?\.\d\d?\.\d\d|\b[A-Za-z]{3,9}\b.* \d{4}$|\dT\d{4}")
 # Seconds to nanoseconds, and milliseconds as a spreadsheet shows them.
 EPOCH = re.compile(r"1\d{9}(?:\d{3}){0,3}(?:[.,]0+)?|1(?:[.,\s]\d{3}){4}|1[.,]\d+[eE]\+?12")
 

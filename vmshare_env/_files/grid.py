@@ -32,18 +32,14 @@ def whole_days(table: Table, clock: Clock, slots: int) -> range:
     first = 0 if clock.first % DAY < clock.interval else math.ceil(-clock.first % DAY / clock.interval)
     if not clock.knows_midnight:
         first = 0
-        table.notes.append(
-            "epoch times name no zone, so days start at the first time (timezone= changes that)"
-        )
+        table.notes.append("epoch times name no zone, so days start at the first time (timezone= changes that)")
     elif (slots - first) * clock.interval < DAY:
         first = 0
         table.notes.append("no day runs from midnight to midnight, so the day starts at the first time")
     days = (slots - first) * clock.interval // DAY
     kept = range(first, first + math.ceil(days * DAY / clock.interval))
     if len(kept) < slots:
-        table.notes.append(
-            f"dropped incomplete days: {first} time(s) at the start, {slots - kept.stop} at the end"
-        )
+        table.notes.append(f"dropped incomplete days: {first} time(s) at the start, {slots - kept.stop} at the end")
     return kept
 
 
@@ -106,9 +102,7 @@ class Grid:
         if gaps == "error":
             rows = readings.row[(readings.slot == slot) & (readings.station == station)]
             where = f"{table.name}, {table.place(rows[0])}" if len(rows) else table.name
-            raise ValueError(
-                f"{where}: a gap, with no load for {what}; set gaps='interpolate' or gaps='zero'"
-            )
+            raise ValueError(f"{where}: a gap, with no load for {what}; set gaps='interpolate' or gaps='zero'")
         table.notes.append(f"filled gaps by gaps={gaps!r}, first {what}")
         for label, load, absent in zip(self._labels, self.load.T, missing.T, strict=True):
             if gaps == "zero":

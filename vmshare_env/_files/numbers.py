@@ -58,9 +58,7 @@ def _decimal_mark(table: Table, columns: Sequence[int]) -> str:
             if last == "," or table.delimiter == ";":
                 doubt = doubt or (row, column)
     if doubt:
-        table.refuse(
-            *doubt, "may have a decimal mark or a thousands separator: set decimal='.' or decimal=','"
-        )
+        table.refuse(*doubt, "may have a decimal mark or a thousands separator: set decimal='.' or decimal=','")
     return "."
 
 

@@ -15,11 +15,7 @@ _LONGITUDE_NAMES = ("longitude", "lon", "lng", "long")
 
 
 def read_positions(
-    source: Any,
-    *,
-    station_column: str | int | None = None,
-    decimal: str | None = None,
-    header: int | None = None,
+    source: Any, *, station_column: str | int | None = None, decimal: str | None = None, header: int | None = None
 ) -> dict[str, tuple[float, ...]]:
     """Each station's coordinates, from the columns `x` and `y`, or else `latitude` and `longitude`.
 
@@ -44,9 +40,7 @@ def read_positions(
     values = read_numbers(table, axes, decimal)
     for axis, numbers, limit in zip(axes, values, (90, 360) if in_degrees else [MAX_MONEY] * 2, strict=True):
         table.require(axis, np.abs(numbers) <= limit, f"is not a coordinate from {-limit:g} to {limit:g}")
-    places = [
-        tuple(place) for place in np.transpose(_earth_centred(*values) if in_degrees else values).tolist()
-    ]
+    places = [tuple(place) for place in np.transpose(_earth_centred(*values) if in_degrees else values).tolist()]
     if label_column is None:
         return {str(row): place for row, place in enumerate(places)}
     labels, station = table.labels(label_column, "a station")
@@ -68,6 +62,4 @@ def _label_column(table: Table, axes: list[int], given: str | int | None) -> int
 
 def _earth_centred(latitude: Array, longitude: Array) -> Array:
     north, east = np.radians(latitude), np.radians(longitude)
-    return _EARTH_RADIUS_KM * np.array(
-        [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
-    )
+    return _EARTH_RADIUS_KM * np.array([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)])

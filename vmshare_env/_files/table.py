@@ -127,9 +127,7 @@ class Table:
         self.require(column, self[column] != "", f"is no name for {what}")
         labels = sorted(set(self[column]), key=natural_order)
         if len({normalize("NFKC", label).casefold().rstrip(".") for label in labels}) < len(labels):
-            self.notes.append(
-                f"some names in {self.title(column)} differ only in spelling, and are kept apart"
-            )
+            self.notes.append(f"some names in {self.title(column)} differ only in spelling, and are kept apart")
         index = {label: k for k, label in enumerate(labels)}
         return labels, np.fromiter(map(index.__getitem__, self[column]), np.int64, len(self))
 

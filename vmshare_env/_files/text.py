@@ -10,16 +10,7 @@ from pathlib import Path
 from vmshare_env._checks import MAX_FILE_BYTES
 
 _GZIP = b"\x1f\x8b"
-_NOT_TEXT = (
-    b"PK\x03\x04",
-    b"\xd0\xcf\x11\xe0",
-    b"PAR1",
-    b"%PDF",
-    b"\x93NUMPY",
-    b"\x89",
-    b"\xfd7zXZ",
-    b"BZh9",
-)
+_NOT_TEXT = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1", b"%PDF", b"\x93NUMPY", b"\x89", b"\xfd7zXZ", b"BZh9")
 _CHUNK_BYTES = 2**20
 
 

@@ -64,9 +64,7 @@ class Times:
         zone = own_zone if timezone is None else _zone(timezone)
         if own_zone and zone:
             # One offset serves throughout, so that a change to summer time is neither a gap nor a duplicate.
-            seconds += (
-                datetime.fromtimestamp(seconds.min(), zone).utcoffset() or timedelta()
-            ).total_seconds()
+            seconds += (datetime.fromtimestamp(seconds.min(), zone).utcoffset() or timedelta()).total_seconds()
         # Loggers run a few seconds late, and spreadsheets round their serial numbers.
         minutes = 60 * np.round(seconds / 60)
         seconds = (minutes if np.abs(seconds - minutes).max() < 10 else np.round(seconds)).astype(np.int64)
@@ -96,9 +94,7 @@ class Times:
             return (numbers - _SPREADSHEET_ORIGIN) * DAY, None
         unit = interval / gap if interval else UNITS.get(column_key(self._table.header[self._column]))
         if unit is None and gap != 1:
-            self._refuse(
-                int(numbers.argmax()), "is a time in an unknown unit: set minutes= to a row's length"
-            )
+            self._refuse(int(numbers.argmax()), "is a time in an unknown unit: set minutes= to a row's length")
         self._table.notes.append("the times only count rows: assumed that the first is at midnight")
         return (numbers - numbers.min()) * (unit or USUAL_INTERVAL), None
 
@@ -123,9 +119,7 @@ class Times:
                 return int(date[3]) <= 12
         for index, date in dates.items():
             if int(date[1]) != int(date[3]):
-                self._refuse(
-                    index, "may start with the day or the month: set dayfirst=true or dayfirst=false"
-                )
+                self._refuse(index, "may start with the day or the month: set dayfirst=true or dayfirst=false")
         return True
 
     def _refuse(self, index: int, problem: str) -> NoReturn:

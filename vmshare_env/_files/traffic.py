@@ -88,9 +88,7 @@ def read_traffic(
     )
     if len(labels) == 1:
         if shape.country is None or stations is not None:
-            raise ValueError(
-                f"{table.name} gives one station, {labels[0]!r}, but sharing VMs takes two or more"
-            )
+            raise ValueError(f"{table.name} gives one station, {labels[0]!r}, but sharing VMs takes two or more")
         # The top of a publisher's file, which people try first, holds a single square.
         load, labels = np.pad(load, ((0, 0), (0, 0), (0, 1))), [*labels, "(idle)"]
         table.notes.append("added a station '(idle)' with no load, as a market needs two: no move can gain")
@@ -122,9 +120,7 @@ def _read_loads(table: Table, shape: Shape, slots: Array, decimal: str | None) -
         labels, station = table.labels(shape.station, "a station")
         return labels, Readings(loads[0], station, slots, rows)
     station = np.repeat(np.arange(len(loads)), len(table))
-    return shape.labels, Readings(
-        np.ravel(loads), station, np.tile(slots, len(loads)), np.tile(rows, len(loads))
-    )
+    return shape.labels, Readings(np.ravel(loads), station, np.tile(slots, len(loads)), np.tile(rows, len(loads)))
 
 
 def _choose(table: Table, labels: list[str], readings: Readings, stations: Any) -> tuple[list[str], Readings]:

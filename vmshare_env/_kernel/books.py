@@ -57,9 +57,7 @@ def _admit(state: State, n: int, index: int) -> None:
     station = state.stations[n, user.station]
     above, below = NOBODY, station.top
     # Equal bids go by row, so that a book does not depend on the step at which it was opened.
-    while below > NOBODY and (
-        users[below].bid > user.bid or (users[below].bid == user.bid and below < index)
-    ):
+    while below > NOBODY and (users[below].bid > user.bid or (users[below].bid == user.bid and below < index)):
         above, below = below, users[below].next
     user.next, user.in_first_half = below, False
     if above == NOBODY:

@@ -59,9 +59,7 @@ def _opa_curve(users: Array, index: int, vms: int, low: int, curve: Array, sold:
 
 
 @inlined
-def _uniform_curve(
-    users: Array, index: int, price: float, vms: int, low: int, curve: Array, sold: Array
-) -> None:
+def _uniform_curve(users: Array, index: int, price: float, vms: int, low: int, curve: Array, sold: Array) -> None:
     demand = 0
     while index > NOBODY and users[index].bid >= price:
         demand = min(demand + users[index].vms, vms)
@@ -72,9 +70,7 @@ def _uniform_curve(
 
 
 @inlined
-def _puff_curve(
-    users: Array, top: int, requested: int, vms: int, low: int, curve: Array, sold: Array
-) -> None:
+def _puff_curve(users: Array, top: int, requested: int, vms: int, low: int, curve: Array, sold: Array) -> None:
     """By Theorem 4 a half raises the other's optimum if and only if its own is as large."""
     for j in range(len(curve)):
         curve[j] = sold[j] = 0.0

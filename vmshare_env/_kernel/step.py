@@ -5,7 +5,9 @@ unpredictable branches let the processor work on many markets at once. Indices a
 matters, so that Numba spends nothing on the chance of a negative one.
 """
 
-from numpy import uint32
+from collections.abc import Callable
+
+import numpy as np
 
 from vmshare_env._checks import Array
 from vmshare_env._kernel.books import open_books, turn_books
@@ -13,6 +15,8 @@ from vmshare_env._kernel.costs import move_cost
 from vmshare_env._kernel.curves import fill_curve
 from vmshare_env._kernel.jit import inlined, lean
 from vmshare_env._kernel.state import GAINS, HELD, OBSERVATION_BOUND, PRICE, REQUESTED, REVENUE, State
+
+_unsigned: Callable[[int], int] = np.uint32  # type: ignore[assignment]
 
 _BLOCK = 16  # markets that go through all stages together, and stay in the processor's cache meanwhile
 
@@ -53,10 +57,10 @@ def step(state: State, moves: Array) -> int:
 @inlined
 def _move(state: State, moves: Array, first: int, last: int) -> int:
     kind, rate, listed = state.rules[0].cost_kind, state.rules[0].cost_rate, 0
-    for n in range(uint32(first), uint32(last)):
+    for n in range(_unsigned(first), _unsigned(last)):
         if state.ended[n]:
             continue
-        source, destination = uint32(moves[n, 0]), uint32(moves[n, 1])
+        source, destination = _unsigned(moves[n, 0]), _unsigned(moves[n, 1])
         moved = state.moved[n] = (source != destination) & (state.placement[n, source] > 0)
         state.money[2, n] = moved * move_cost(kind, rate, state.cost_table, source, destination)
         state.placement[n, source] -= moved
@@ -69,7 +73,7 @@ def _move(state: State, moves: Array, first: int, last: int) -> int:
 def _auction_and_advance(state: State, first: int, last: int) -> int:
     rules, listed = state.rules[0], 0
     is_blind, last_step = rules.lookahead == 0, rules.last_step
-    for n in range(uint32(first), uint32(last)):
+    for n in range(_unsigned(first), _unsigned(last)):
         if not state.ended[n]:
             revenue = 0.0
             for k in range(state.stations.shape[1]):
@@ -113,36 +117,27 @@ def _refresh_curves(state: State, listed: int) -> None:
 def _show_stations(state: State, listed: int) -> None:
     """Read each listed station's coming auction off its window, and show what the scenario allows."""
     rules = state.rules[0]
-    reach, scale, mask_start, mask_span = (
-        rules.lookahead,
-        rules.per_max_bid,
-        rules.mask_start,
-        rules.mask_span,
-    )
+    reach, scale, mask_start, mask_span = (rules.lookahead, rules.per_max_bid, rules.mask_start, rules.mask_span)
     for i in range(listed):
         n, k = state.listed[i, 0], state.listed[i, 1]
         held, row, mask = state.placement[n, k], state.observation[n, k], state.mask[n]
-        curve, sold, here = (
-            state.windows[n, k, 0],
-            state.windows[n, k, 1],
-            uint32(held - state.stations[n, k].low),
-        )
+        curve, sold, here = (state.windows[n, k, 0], state.windows[n, k, 1], _unsigned(held - state.stations[n, k].low))
         state.coming[n, k, 0], state.coming[n, k, 1] = curve[here], curve[here] / max(sold[here], 1.0)
         row[HELD] = held
         for action in range(mask_span):
-            mask[uint32(mask_start + k * mask_span + action)] = held > 0
+            mask[_unsigned(mask_start + k * mask_span + action)] = held > 0
         if reach > 0:
             _show_auction(state, n, k, scale)
         for m in range(reach):
-            above, below = uint32(here + m), uint32(here - m - 1)
+            above, below = _unsigned(here + m), _unsigned(here - m - 1)
             row[GAINS + m] = (curve[above + 1] - curve[above]) * scale
-            row[uint32(GAINS + reach + m)] = (curve[below + 1] - curve[below]) * scale
+            row[_unsigned(GAINS + reach + m)] = (curve[below + 1] - curve[below]) * scale
 
 
 @inlined
 def _list(state: State, listed: int, n: int, k: int, wanted: bool) -> int:
     """Write the entry in any case, and keep it only if `wanted`: no branch."""
-    state.listed[uint32(listed), 0], state.listed[uint32(listed), 1] = n, k
+    state.listed[_unsigned(listed), 0], state.listed[_unsigned(listed), 1] = n, k
     return listed + wanted
 
 

@@ -38,9 +38,7 @@ class _Canvas:
     def polygon(self, points: Array, colour: str) -> None:
         self._pen.polygon((_ZOOM * points).ravel().tolist(), colour)
 
-    def text(
-        self, x: float, y: float, text: str, size: int = 11, anchor: str = "lm", room: float = math.inf
-    ) -> float:
+    def text(self, x: float, y: float, text: str, size: int = 11, anchor: str = "lm", room: float = math.inf) -> float:
         """Write `text`, cut to fit `room`, and return its width."""
         font, text = _font(_ZOOM * size), text[:80]
         while font.getlength(text) > _ZOOM * room and len(text) > 1:
@@ -52,9 +50,7 @@ class _Canvas:
 def as_picture(scene: Scene, title: str = "") -> Array:
     count = len(scene.stations)
     if count > _MOST_STATIONS:
-        raise ValueError(
-            f'pictures serve up to {_MOST_STATIONS} stations, not {count}: use render_mode="ansi"'
-        )
+        raise ValueError(f'pictures serve up to {_MOST_STATIONS} stations, not {count}: use render_mode="ansi"')
     columns = count if count <= 6 else math.ceil(math.sqrt(count))
     width, height = max(96, 480 // columns), 144 if count <= 6 else 88
     size = columns * width + 2 * _MARGIN, math.ceil(count / columns) * height + _HEADER + _FOOTER
@@ -76,17 +72,14 @@ def as_picture(scene: Scene, title: str = "") -> Array:
 
 def _draw_station(canvas: _Canvas, card: Box, station: StationScene, slots: int, max_bid: float) -> None:
     left, top, right, bottom = np.add(card, (4, 18, -4, -4))
-    price_width = canvas.text(
-        right, top - 9, f"@{money(station.price)}" if station.rented else "", anchor="rm"
-    )
+    price_width = canvas.text(right, top - 9, f"@{money(station.price)}" if station.rented else "", anchor="rm")
     canvas.text(left, top - 9, station.label, room=right - left - price_width - 2)
     slot = (right - left) / max(slots, station.held, station.requests.sum())
     floor, x, gap = bottom - 14, left, min(slot / 4, 1.5)
     for bid, vms in zip(station.bids, station.requests, strict=True):
         can_pay = station.rented and bid >= station.price * (1 - 1e-9)
         canvas.box(
-            (x, floor - (floor - top) * bid / max_bid, x + vms * slot - gap, floor),
-            _BID if can_pay else _LOW_BID,
+            (x, floor - (floor - top) * bid / max_bid, x + vms * slot - gap, floor), _BID if can_pay else _LOW_BID
         )
         x += vms * slot
     if station.rented:

@@ -44,10 +44,4 @@ def scene_of(markets: Markets, n: int) -> Scene:
 
 
 def money(amount: float) -> str:
-    return (
-        f"{amount:,.0f}"
-        if 100 <= abs(amount) < 1e9
-        else f"{amount:#.3g}"
-        if abs(amount) >= 1
-        else f"{amount:.2g}"
-    )
+    return f"{amount:,.0f}" if 100 <= abs(amount) < 1e9 else f"{amount:#.3g}" if abs(amount) >= 1 else f"{amount:.2g}"

@@ -13,10 +13,7 @@ def as_text(scene: Scene) -> str:
         for k, station in enumerate(scene.stations)
     ]
     move = " → ".join(scene.stations[k].label for k in scene.move or ()) or "none"
-    return (
-        "\n".join([scene.headline, f"move: {move}", *lines, "■ rented  □ idle  bid×VMs [price] lower bids"])
-        + "\n"
-    )
+    return "\n".join([scene.headline, f"move: {move}", *lines, "■ rented  □ idle  bid×VMs [price] lower bids"]) + "\n"
 
 
 def _vms(station: StationScene) -> str:

@@ -12,12 +12,7 @@ from vmshare_train._agents import BASELINES
 from vmshare_train._evaluation import Exam
 from vmshare_train._recipe import Recipe, describe
 
-LEARNERS = {
-    "ppo": ("ppo", "station"),
-    "ppo-mlp": ("ppo", "mlp"),
-    "a2c": ("a2c", "mlp"),
-    "dqn": ("dqn", "mlp"),
-}
+LEARNERS = {"ppo": ("ppo", "station"), "ppo-mlp": ("ppo", "mlp"), "a2c": ("a2c", "mlp"), "dqn": ("dqn", "mlp")}
 OPTIMUM, TRANSFER = "optimum", "ppo-transfer"
 
 
@@ -53,12 +48,8 @@ class Plan:
         for name, exam in self.exams.items():
             self.jobs += [Job(name, agent, self._key(name, agent), exam) for agent in (OPTIMUM, *BASELINES)]
             for agent in dict.fromkeys(learners):
-                recipes = [
-                    Recipe.build(exam.scenario, *LEARNERS[agent], seed + i, hyper) for i in range(self.seeds)
-                ]
-                self.jobs += [
-                    Job(name, agent, self._key(name, f"{agent}-{one.seed}"), exam, one) for one in recipes
-                ]
+                recipes = [Recipe.build(exam.scenario, *LEARNERS[agent], seed + i, hyper) for i in range(self.seeds)]
+                self.jobs += [Job(name, agent, self._key(name, f"{agent}-{one.seed}"), exam, one) for one in recipes]
         if transfer_from is not None:
             known("scenario to transfer from", [transfer_from], self.exams)
             self.jobs += self._transfers(transfer_from)
@@ -66,9 +57,7 @@ class Plan:
     def settings(self) -> dict[str, Any]:
         """All that decides a job's result. More seeds only add jobs, so their number is left out."""
         recipes = {
-            f"{job.scenario}, {job.agent}": asdict(job.recipe) | {"seed": None}
-            for job in self.jobs
-            if job.recipe
+            f"{job.scenario}, {job.agent}": asdict(job.recipe) | {"seed": None} for job in self.jobs if job.recipe
         }
         return {
             "vmshare": metadata.version("vmshare"),

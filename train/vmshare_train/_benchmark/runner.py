@@ -28,9 +28,7 @@ def pending_jobs(plan: Plan, out: Path) -> list[Job]:
     if (out / SETTINGS).exists():
         stored = read_json(out / SETTINGS)
         if others := [name for name in settings if stored.get(name) != settings[name]]:
-            raise ValueError(
-                f"{out} holds a benchmark with other settings ({', '.join(others)}): choose another --out"
-            )
+            raise ValueError(f"{out} holds a benchmark with other settings ({', '.join(others)}): choose another --out")
     elif out.exists() and any(out.iterdir()):
         raise FileExistsError(f"{out} is not empty and holds no benchmark: choose another --out")
     else:
@@ -38,9 +36,7 @@ def pending_jobs(plan: Plan, out: Path) -> list[Job]:
     return [job for job in plan.jobs if not (job_folder(out, job) / RESULT).exists()]
 
 
-def run_jobs(
-    jobs: list[Job], out: Path, executor: Executor, command: str, on_done: Callable[[], None]
-) -> None:
+def run_jobs(jobs: list[Job], out: Path, executor: Executor, command: str, on_done: Callable[[], None]) -> None:
     # Transfers wait for the policies that they test.
     for wave in [job for job in jobs if not job.source], [job for job in jobs if job.source]:
         futures = {

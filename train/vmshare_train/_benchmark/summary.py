@@ -27,17 +27,13 @@ def gather(plan: Plan, out: Path) -> tuple[dict[str, Any], list[tuple[Any, ...]]
         scenarios.append({"name": name, **summarise(exam, yardstick, outcomes)})
         rows += [(name, *row) for row in episode_rows(exam, yardstick, outcomes)]
         for agent, seeds in outcomes.items():
-            samples.setdefault(agent, []).append(
-                Sample(returns_of(seeds), yardstick.optimum, yardstick.groups)
-            )
+            samples.setdefault(agent, []).append(Sample(returns_of(seeds), yardstick.optimum, yardstick.groups))
     overall = [
         {
             "name": agent,
             "interquartile_mean": interquartile_mean(own)._asdict(),
             "probability_of_improvement": {
-                rival: probability_of_improvement(own, samples[rival])._asdict()
-                for rival in RIVALS
-                if rival != agent
+                rival: probability_of_improvement(own, samples[rival])._asdict() for rival in RIVALS if rival != agent
             },
         }
         for agent, own in samples.items()

@@ -38,9 +38,7 @@ def work(job: Job, policy: Files, command: str) -> Files:
 
 
 def pack(folder: Path) -> Files:
-    return {
-        path.relative_to(folder).as_posix(): path.read_bytes() for path in folder.rglob("*") if path.is_file()
-    }
+    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
 def unpack(files: Files, folder: Path) -> None:
@@ -55,7 +53,7 @@ def read_yardstick(folder: Path) -> Yardstick:
 
 def read_outcome(folder: Path) -> Outcome:
     data = read_json(folder / RESULT, "record")
-    return Outcome(**data | {"record": Record(**_converted(data["record"], list, np.array))})
+    return Outcome(Record(**_converted(data.pop("record"), list, np.array)), **data)
 
 
 def _converted(data: Any, kind: type, convert: Any) -> Any:

@@ -91,12 +91,7 @@ def list_all() -> None:
 
 
 def _recipe(
-    scenario: Scenario,
-    algorithm: str,
-    network: str | None,
-    seed: int,
-    steps: int | None,
-    hyper: list[str] | None,
+    scenario: Scenario, algorithm: str, network: str | None, seed: int, steps: int | None, hyper: list[str] | None
 ) -> Recipe:
     recipe = Recipe.build(scenario, algorithm, network, seed, options.hyperparameters(hyper, steps))
     recipe.check()
@@ -110,8 +105,5 @@ def _train(scenario: Scenario, recipe: Recipe, folder: Path, resume: bool) -> No
             training.train(scenario, recipe, folder, options.command_line(), resume, advance)
     except KeyboardInterrupt:
         if (folder / _RUN_FILES[0]).exists():
-            print(
-                f"Interrupted. The policy so far is in {folder}; `vmshare train --resume` goes on.",
-                file=sys.stderr,
-            )
+            print(f"Interrupted. The policy so far is in {folder}; `vmshare train --resume` goes on.", file=sys.stderr)
         raise

@@ -23,17 +23,12 @@ Positions = Annotated[Path | None, Option(metavar="FILE", help="Station position
 Read = Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="An option of the file's reader.")]
 Vms = Annotated[int | None, Option(metavar="N", help="The VMs in the pool.")]
 Settings = Annotated[
-    list[str] | None,
-    Option("--set", metavar="NAME=VALUE", help="Any setting, such as auction=puff or demand.stay=20."),
+    list[str] | None, Option("--set", metavar="NAME=VALUE", help="Any setting, such as auction=puff or demand.stay=20.")
 ]
-Hyper = Annotated[
-    list[str] | None, Option(metavar="NAME=VALUE", help="Any hyperparameter, such as gamma=0.95.")
-]
+Hyper = Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Any hyperparameter, such as gamma=0.95.")]
 Steps = Annotated[int | None, Option(min=0, metavar="N", help="Training steps; 0 trains nothing.")]
 Seed = Annotated[int, Option(min=0, metavar="N", help="Equal seeds give equal results.")]
-Episodes = Annotated[
-    int | None, Option(metavar="N", help="Test episodes.  [default: 200, or 50 with a bound]")
-]
+Episodes = Annotated[int | None, Option(metavar="N", help="Test episodes.  [default: 200, or 50 with a bound]")]
 Out = Annotated[Path | None, Option(metavar="DIR", help="Where to write.  [default: a new folder in runs/]")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace earlier results.")]
 
@@ -85,9 +80,7 @@ def scenario_from(
     known("--read option", options, list(dict.fromkeys(itertools.chain(*accepted.values()))))
     for setting, path, reader in files:
         if path:
-            chosen[setting] = reader(
-                path, **{name: options[name] for name in options if name in accepted[reader]}
-            )
+            chosen[setting] = reader(path, **{name: options[name] for name in options if name in accepted[reader]})
     scenario = Scenario.of(env_id, **chosen)
     for note in *scenario.demand.notes, f"{scenario.preset}: {scenario}":
         print(note, flush=True)

@@ -27,21 +27,16 @@ def watch(
     vms: options.Vms = None,
     settings: options.Settings = None,
     agents: Annotated[
-        list[str] | None,
-        Option("--agent", metavar="NAME", help=f"Each is {_AGENTS}.  [default: cmap-tuned, planner]"),
+        list[str] | None, Option("--agent", metavar="NAME", help=f"Each is {_AGENTS}.  [default: cmap-tuned, planner]")
     ] = None,
-    gif: Annotated[
-        Path | None, Option(metavar="FILE", help="Write a GIF instead of playing in the terminal.")
-    ] = None,
+    gif: Annotated[Path | None, Option(metavar="FILE", help="Write a GIF instead of playing in the terminal.")] = None,
     steps: Annotated[int, Option(min=1, metavar="N", help="Stop after this many steps.")] = 200,
     fps: Annotated[float, Option(min=0.1, max=50, metavar="N", help="Steps per second.")] = 4,
     seed: options.Seed = 0,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Play agents side by side on one test episode."""
-    scenario = Purpose.TEST.scenario(
-        options.scenario_from(env_id, bids, traffic, positions, read, vms, settings)
-    )
+    scenario = Purpose.TEST.scenario(options.scenario_from(env_id, bids, traffic, positions, read, vms, settings))
     if gif:
         claim(gif.parent, [gif.name], overwrite)
     named = options.short_names(agents or ["cmap-tuned", "planner"], taken=())
@@ -67,9 +62,7 @@ def record(
     episodes: Annotated[int, Option(min=1, metavar="N", help="Training episodes to record.")] = 100,
     dataset: Annotated[str | None, Option(metavar="ID", help="[default: vmshare/SCENARIO-AGENT-v0]")] = None,
     seed: options.Seed = 0,
-    out: Annotated[
-        Path | None, Option(metavar="DIR", help="The folder of datasets.  [default: Minari's]")
-    ] = None,
+    out: Annotated[Path | None, Option(metavar="DIR", help="The folder of datasets.  [default: Minari's]")] = None,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Write an agent's episodes as a local Minari dataset."""

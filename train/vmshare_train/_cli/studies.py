@@ -35,16 +35,11 @@ def benchmark(
     bids: options.Bids = None,
     traffic: options.Traffic = None,
     read: options.Read = None,
-    vms: Annotated[
-        int | None, Option(metavar="N", help="The VMs for the file, or without one for every id.")
-    ] = None,
+    vms: Annotated[int | None, Option(metavar="N", help="The VMs for the file, or without one for every id.")] = None,
     settings: options.Settings = None,
-    sweep: Annotated[
-        str | None, Option(metavar="NAME=A,B,C", help="Run each scenario at each value.")
-    ] = None,
+    sweep: Annotated[str | None, Option(metavar="NAME=A,B,C", help="Run each scenario at each value.")] = None,
     agents: Annotated[
-        list[str] | None,
-        Option("--agent", metavar="NAME", help=f"To train: {', '.join(LEARNERS)}.  [default: ppo]"),
+        list[str] | None, Option("--agent", metavar="NAME", help=f"To train: {', '.join(LEARNERS)}.  [default: ppo]")
     ] = None,
     transfer_from: Annotated[
         str | None, Option(metavar="ID", help="Also test this scenario's ppo on the others.")
@@ -54,13 +49,11 @@ def benchmark(
     hyper: options.Hyper = None,
     episodes: options.Episodes = None,
     seed: options.Seed = 0,
-    workers: Annotated[
-        int | None, Option(min=1, metavar="N", help="Local processes.  [default: one per core]")
-    ] = None,
+    workers: Annotated[int | None, Option(min=1, metavar="N", help="Local processes.  [default: one per core]")] = None,
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Use this Dask cluster instead.")] = None,
-    out: Annotated[
-        Path, Option(metavar="DIR", help="Where to write. The same command resumes there.")
-    ] = Path("runs/benchmark"),
+    out: Annotated[Path, Option(metavar="DIR", help="Where to write. The same command resumes there.")] = Path(
+        "runs/benchmark"
+    ),
 ) -> None:
     """Score scenarios × agents × training seeds."""
     swept, _, listed = (sweep or "").partition("=")
@@ -80,9 +73,7 @@ def benchmark(
             scenarios[", ".join([name or Path(file or "").name, *point])] = scenario
 
     learners = [] if steps == 0 else agents or ["ppo"]
-    plan = Plan(
-        scenarios, learners, seeds, options.hyperparameters(hyper, steps), episodes, seed, transfer_from
-    )
+    plan = Plan(scenarios, learners, seeds, options.hyperparameters(hyper, steps), episodes, seed, transfer_from)
     for job in plan.jobs:
         if job.recipe:
             job.recipe.check()
@@ -91,11 +82,7 @@ def benchmark(
     with executor_for(scheduler, workers) as executor, progress("Jobs", len(pending)) as advance:
         run_jobs(pending, out, executor, command, advance)
     results, rows = gather(plan, out)
-    results |= {
-        "sweep": sweep and {"setting": swept, "values": values},
-        "command": command,
-        "versions": versions(),
-    }
+    results |= {"sweep": sweep and {"setting": swept, "values": values}, "command": command, "versions": versions()}
     for table in write_benchmark(out, results, rows):
         table.print()
     print(f"Report: {out / 'report.html'}")

@@ -41,8 +41,7 @@ class MoveDistribution:
         n = torch.arange(len(actions))
         logit = self._send[n, source] + self._take[n, destination] - self._weight * cost
         return (
-            torch.where(source == destination, 0, logit.masked_fill(~self._can_send[n, source], -1e9))
-            - self._log_total
+            torch.where(source == destination, 0, logit.masked_fill(~self._can_send[n, source], -1e9)) - self._log_total
         )
 
     def entropy(self) -> Tensor:
@@ -69,9 +68,7 @@ class MoveDistribution:
     def _best(self) -> np.ndarray:
         send, take = (x.detach().cpu().double().numpy() for x in (self._send, self._take))
         send[~self._can_send.cpu().numpy()] = -np.inf
-        moves, logits = best_moves(
-            send, take, self._weight.item() / self._scenario.max_bid, self._scenario.costs
-        )
+        moves, logits = best_moves(send, take, self._weight.item() / self._scenario.max_bid, self._scenario.costs)
         # With nothing at station 0, the pair (0, 0) would break the mask.
         return np.where(logits[:, None] > 0, moves, send.argmax(1)[:, None])
 

@@ -19,9 +19,7 @@ class Features:
     def __init__(self, scenario: Scenario, history: int) -> None:
         self._shape = history, scenario.stations, len(scenario.columns)
         self._even_share = scenario.vms / scenario.stations
-        self._forecasts = [
-            Forecast(scenario, share * (scenario.demand.period or 1)) for share in _FORECAST_SHARES
-        ]
+        self._forecasts = [Forecast(scenario, share * (scenario.demand.period or 1)) for share in _FORECAST_SHARES]
         self._cost = np.log1p(scenario.costs.nearest() / scenario.max_bid)
         self._seen = history * (_PER_FRAME + 2 * scenario.lookahead)
         self.size = self._seen + 2 * len(self._forecasts) + 3
@@ -51,10 +49,6 @@ def _fill_seen(frames: Array, even_share: float, features: Array) -> None:
                 idle = held - (revenue / price if price > 0 else 0)
                 out[0], out[1] = np.sqrt(4 * held / even_share) - 2, np.sqrt(4 * requested / even_share) - 2
                 out[2], out[3] = np.sqrt(4 * revenue / even_share) - 1, 2 * price - 1
-                out[4], out[5], out[6] = (
-                    min(held, 2) - 1,
-                    min(max(requested - held, -4), 4) / 2,
-                    min(idle, 3) / 2,
-                )
+                out[4], out[5], out[6] = (min(held, 2) - 1, min(max(requested - held, -4), 4) / 2, min(idle, 3) / 2)
                 for column in range(PRICE + 1, columns - 2):
                     out[_PER_FRAME + column - PRICE - 1] = 3 * row[column] - 0.5

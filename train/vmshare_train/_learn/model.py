@@ -37,9 +37,7 @@ def build_model(recipe: Recipe, env: VMShareVecEnv, schedule: Any, seed: int) ->
     arguments = {"device": "cpu", "gamma": recipe.hyper["gamma"], "learning_rate": schedule, **passed_on}
     policy, policy_arguments = _policy(recipe, env.scenario)
     try:
-        return algorithm(
-            policy, _stacked(recipe, env), policy_kwargs=policy_arguments, seed=seed, **arguments
-        )
+        return algorithm(policy, _stacked(recipe, env), policy_kwargs=policy_arguments, seed=seed, **arguments)
     except (AssertionError, TypeError) as error:
         raise ValueError(f"{recipe.algorithm} refuses these hyperparameters: {error}") from None
 
@@ -54,9 +52,7 @@ def build_policy(recipe: Recipe, scenario: Scenario) -> BasePolicy:
 def _policy(recipe: Recipe, scenario: Scenario) -> tuple[Any, dict[str, Any]]:
     if recipe.network == "station":
         return StationPolicy, {"env": scenario, "hidden": recipe.hyper["hidden"]}
-    return _ALGORITHMS[recipe.algorithm].policy_aliases["MlpPolicy"], {
-        "net_arch": [recipe.hyper["hidden"]] * 2
-    }
+    return _ALGORITHMS[recipe.algorithm].policy_aliases["MlpPolicy"], {"net_arch": [recipe.hyper["hidden"]] * 2}
 
 
 def _stacked(recipe: Recipe, env: VecEnv) -> VecEnv:

@@ -35,9 +35,8 @@ class Run:
         if not (folder / SETTINGS).is_file():
             raise FileNotFoundError(f"{folder} is not a stored run: it has no {SETTINGS}")
         data = read_json(folder / SETTINGS, *cls.__annotations__)
-        return cls(
-            **{name: data[name] for name in cls.__annotations__} | {"recipe": Recipe(**data["recipe"])}
-        )
+        data["recipe"] = Recipe(**data["recipe"])
+        return cls(**{name: data[name] for name in cls.__annotations__})
 
     @property
     def is_finished(self) -> bool:
@@ -45,13 +44,10 @@ class Run:
 
     def save(self, folder: Path, policy: BasePolicy) -> None:
         state = policy.optimizer.state_dict()["state"]
-        moments = {
-            f"{index}.{name}": value for index, entry in state.items() for name, value in entry.items()
-        }
+        moments = {f"{index}.{name}": value for index, entry in state.items() for name, value in entry.items()}
         for name, tensors in (OPTIMIZER, moments), (WEIGHTS, policy.state_dict()):
             write(
-                folder / name,
-                safetensors.torch.save({key: value.cpu().contiguous() for key, value in tensors.items()}),
+                folder / name, safetensors.torch.save({key: value.cpu().contiguous() for key, value in tensors.items()})
             )
         write_json(folder / SETTINGS, asdict(self))
 
@@ -84,15 +80,9 @@ class StoredPolicy(Agent):
     def __init__(self, folder: Path, env: Any) -> None:
         super().__init__(env)
         self._run = Run.read(folder)
-        needs = (
-            ["lookahead"] if self._run.recipe.network == "station" else ["lookahead", "stations", "actions"]
-        )
+        needs = ["lookahead"] if self._run.recipe.network == "station" else ["lookahead", "stations", "actions"]
         scenario = self._scenario
-        offered = {
-            "lookahead": scenario.lookahead,
-            "stations": scenario.stations,
-            "actions": scenario.actions.name,
-        }
+        offered = {"lookahead": scenario.lookahead, "stations": scenario.stations, "actions": scenario.actions.name}
         for name in needs:
             if (trained := self._run.scenario[name]) != offered[name]:
                 raise ValueError(f"the policy in {folder} needs {name}={trained}, not {offered[name]}")
@@ -114,7 +104,5 @@ class StoredPolicy(Agent):
             else {}
         )
         with torch.no_grad():
-            chosen = self._policy._predict(
-                torch.from_numpy(frames.reshape(len(rows), -1)), deterministic=True, **masks
-            )
+            chosen = self._policy._predict(torch.from_numpy(frames.reshape(len(rows), -1)), deterministic=True, **masks)
         return actions.decode(chosen.numpy(), len(rows)), (frames,)

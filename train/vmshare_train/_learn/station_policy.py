@@ -66,9 +66,7 @@ class StationPolicy(MaskableActorCriticPolicy):
         table = torch.tensor((costs.rate if costs.are_equal else costs.matrix()) / self._scenario.max_bid)
         self.costs: Tensor
         self.register_buffer("costs", table.float(), persistent=False)
-        self.optimizer = self.optimizer_class(
-            self.parameters(), **{"lr": lr_schedule(1), **self.optimizer_kwargs}
-        )
+        self.optimizer = self.optimizer_class(self.parameters(), **{"lr": lr_schedule(1), **self.optimizer_kwargs})
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
         return super()._get_constructor_parameters() | {"env": self._scenario, "hidden": self._hidden}
@@ -80,9 +78,7 @@ class StationPolicy(MaskableActorCriticPolicy):
         actions = distribution.get_actions(deterministic)
         return actions, values, distribution.log_prob(actions)
 
-    def evaluate_actions(
-        self, obs: Tensor, actions: Tensor, action_masks: Any = None
-    ) -> tuple[Tensor, Tensor, Tensor]:
+    def evaluate_actions(self, obs: Tensor, actions: Tensor, action_masks: Any = None) -> tuple[Tensor, Tensor, Tensor]:
         distribution, values = self._judge(obs, action_masks)
         return values, distribution.log_prob(actions), distribution.entropy()
 
@@ -105,7 +101,5 @@ class StationPolicy(MaskableActorCriticPolicy):
         first, last = actions.mask_start, actions.mask_start + actions.stations * actions.mask_span
         by_source = masks[:, first:last].reshape(len(masks), actions.stations, -1)
         if not (masks[:, :first].all() and masks[:, last:].all() and (by_source == by_source[..., :1]).all()):
-            raise ValueError(
-                "StationPolicy takes masks that rule out whole sources; for others use MlpPolicy"
-            )
+            raise ValueError("StationPolicy takes masks that rule out whole sources; for others use MlpPolicy")
         return by_source[..., 0]

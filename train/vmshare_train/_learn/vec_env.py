@@ -67,9 +67,7 @@ class VMShareVecEnv(VecEnv):
             raise ValueError("the copies share their attributes, so indices must be None")
         setattr(self, attr_name, value)
 
-    def env_method(
-        self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
-    ) -> list[Any]:
+    def env_method(self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any) -> list[Any]:
         if method_name == "action_masks":
             masks = self.action_masks()
             return list(masks if indices is None else masks[list(self._get_indices(indices))])
@@ -83,7 +81,6 @@ class VMShareVecEnv(VecEnv):
     def _infos(self) -> list[dict[str, Any]]:
         columns: dict[str, Sequence[Any]] = {"TimeLimit.truncated": [False] * self.num_envs}
         columns |= {
-            key: array.tolist() if array.ndim == 1 else list(array)
-            for key, array in self._markets.infos().items()
+            key: array.tolist() if array.ndim == 1 else list(array) for key, array in self._markets.infos().items()
         }
         return [dict(zip(columns, values, strict=False)) for values in zip(*columns.values(), strict=True)]

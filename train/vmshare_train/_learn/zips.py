@@ -9,13 +9,7 @@ from sb3_contrib import QRDQN, TRPO, MaskablePPO, RecurrentPPO
 from stable_baselines3 import A2C, DQN, PPO
 
 # A zip does not name its algorithm. Its policy's module tells, or else a setting that only one has.
-_BY_MODULE = {
-    "maskable": MaskablePPO,
-    "vmshare": MaskablePPO,
-    "recurrent": RecurrentPPO,
-    "qrdqn": QRDQN,
-    "dqn": DQN,
-}
+_BY_MODULE = {"maskable": MaskablePPO, "vmshare": MaskablePPO, "recurrent": RecurrentPPO, "qrdqn": QRDQN, "dqn": DQN}
 _BY_SETTING = {"cg_max_steps": TRPO, "clip_range": PPO}
 
 

@@ -36,17 +36,11 @@ def convergence(seed: int) -> tuple[Rows, Rows]:
         revenues = MAP(curves, beta, "station").run(JUMPS, episode.start, rng).revenues
         for jump, revenue in enumerate(revenues):
             running = revenues[max(jump + 1 - WINDOW, 0) : jump + 1].mean()
-            rows.append(
-                {"beta": beta, "jump": jump, "revenue": revenue, "running_mean": running, "optimum": optimum}
-            )
+            rows.append({"beta": beta, "jump": jump, "revenue": revenue, "running_mean": running, "optimum": optimum})
     visits = MAP(curves, BETA, "station").run(_COUNTED_JUMPS, episode.start, rng).placements
     target = Gibbs(curves, BETA)
     commonest = [
-        {
-            "placement": str(placement),
-            "share_of_jumps": count / _COUNTED_JUMPS,
-            "target": target.probability(placement),
-        }
+        {"placement": str(placement), "share_of_jumps": count / _COUNTED_JUMPS, "target": target.probability(placement)}
         for placement, count in collections.Counter(map(tuple, visits.tolist())).most_common(5)
     ]
     return rows, commonest
@@ -65,26 +59,18 @@ def uniform_price(seed: int, markets: int) -> Rows:
 def willingness_to_pay(seed: int, markets: int) -> Rows:
     ranges = (0, 0.4), (0.2, 0.6), (0.4, 0.8), (0.6, 1)
     return [
-        row
-        for bids in ranges
-        for row in _larger_setting("bids", "[{}, {}]".format(*bids), 21, bids, seed, markets)
+        row for bids in ranges for row in _larger_setting("bids", "[{}, {}]".format(*bids), 21, bids, seed, markets)
     ]
 
 
 def demand_over_supply(seed: int, markets: int) -> Rows:
-    return [
-        row
-        for vms in (7, 14, 21, 29, 38)
-        for row in _larger_setting("demand", vms, vms, (0, 1), seed, markets)
-    ]
+    return [row for vms in (7, 14, 21, 29, 38) for row in _larger_setting("demand", vms, vms, (0, 1), seed, markets)]
 
 
 def perturbation(seed: int, markets: int) -> Rows:
     """Both bounds beside the truth, by β: for small made-up errors, and for those that PUFF makes."""
     rng, betas = np.random.default_rng(seed), np.geomspace(0.01, 100, 13).round(4).tolist()
-    under_puff = Purpose.TEST.episodes(
-        _FIRST_SETTING.replace(auction="puff", horizon=_PUFF_SPLITS), seed, markets
-    )
+    under_puff = Purpose.TEST.episodes(_FIRST_SETTING.replace(auction="puff", horizon=_PUFF_SPLITS), seed, markets)
     cases = collections.defaultdict(list)
     for curves, episode in zip(_curves(_FIRST_SETTING, seed, markets), under_puff, strict=True):
         splits = episode.block(0, _PUFF_SPLITS, curves.shape[1])
@@ -92,36 +78,19 @@ def perturbation(seed: int, markets: int) -> Rows:
         for beta in betas:
             cases["ψ = 0.05", beta].append(Perturbation(curves, beta, 0.05, rho))
             cases["PUFF", beta].append(Perturbation.measured(curves, splits, beta))
-    measures = (
-        "distance",
-        "distance_bound",
-        "revenue_gap",
-        "revenue_gap_bound",
-        "perturbed_revenue_gap",
-        "psi_max",
-    )
+    measures = ("distance", "distance_bound", "revenue_gap", "revenue_gap_bound", "perturbed_revenue_gap", "psi_max")
     return [
-        {
-            "errors": errors,
-            "beta": beta,
-            **{name: np.mean([getattr(one, name) for one in found]) for name in measures},
-        }
+        {"errors": errors, "beta": beta, **{name: np.mean([getattr(one, name) for one in found]) for name in measures}}
         for (errors, beta), found in cases.items()
     ]
 
 
-def _larger_setting(
-    axis: str, at: Any, requested: int, bids: tuple[float, float], seed: int, markets: int
-) -> Rows:
+def _larger_setting(axis: str, at: Any, requested: int, bids: tuple[float, float], seed: int, markets: int) -> Rows:
     def draw(rng: np.random.Generator) -> dict[str, Array]:
         # The paper does not say how users are spread; here the stations' weights are uniform on the simplex.
         weights = rng.dirichlet(np.ones(5))
         vms = np.diff(np.minimum(rng.integers(1, 4, requested).cumsum(), requested), prepend=0)
-        return {
-            "station": rng.choice(5, requested, p=weights),
-            "vms": vms,
-            "bid": rng.uniform(*bids, requested),
-        }
+        return {"station": rng.choice(5, requested, p=weights), "vms": vms, "bid": rng.uniform(*bids, requested)}
 
     scenario = Scenario(demand=Demand(draw, 5, 1), vms=20)
     revenues = _with_auctions(scenario, seed, markets) | _with_price(scenario, _UNIFORM_PRICE, seed, markets)

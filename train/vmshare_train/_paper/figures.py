@@ -17,7 +17,7 @@ _HATCHES = ("", "", "////", "\\\\\\\\", "....", "xxxx")
 
 def convergence(rows: Rows, commonest: Rows) -> Figure:
     figure = Figure((_COLUMN_INCHES, 4))
-    top, bottom = figure.subfigures(2, height_ratios=(1.6, 1))
+    top, bottom = figure.subfigures(2, squeeze=False, height_ratios=(1.6, 1))[:, 0]
     axes, bars = top.subplots(), bottom.subplots()
     for i, beta in enumerate(reversed(BETAS), 1):
         jump, running = _columns(rows, "jump", "running_mean", beta=beta)

@@ -52,12 +52,6 @@ def write_paper(out: Path, seed: int, markets: int, command: str, overwrite: boo
         if row["method"] == experiments.GAIN
     ]
     table = Table(experiments.GAIN, ["setting", "measured [95%]", "the paper"], gains)
-    facts = {
-        "markets": markets,
-        "perturbed": perturbed,
-        "command": command,
-        "versions": versions(),
-        "format": FORMAT,
-    }
+    facts = {"markets": markets, "perturbed": perturbed, "command": command, "versions": versions(), "format": FORMAT}
     write(out / PAGE, render("paper.html", images=images, gains=table, **facts))
     return table

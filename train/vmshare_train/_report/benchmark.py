@@ -52,25 +52,16 @@ def write_benchmark(out: Path, results: dict[str, Any], episodes: Sequence[Seque
     write(out / "scores.csv", _scores_csv(scenarios))
     printed = [*tables, notes] if notes.rows else tables
     write(out / "results.md", "\n".join(table.markdown() for table in printed))
-    write(
-        out / "results.tex", "% Needs the booktabs package.\n" + "\n".join(table.latex() for table in printed)
-    )
+    write(out / "results.tex", "% Needs the booktabs package.\n" + "\n".join(table.latex() for table in printed))
     page = render(
-        "benchmark.html",
-        results=results,
-        picture=picture,
-        summary=summary,
-        sections=sections,
-        costs=tables[-1],
+        "benchmark.html", results=results, picture=picture, summary=summary, sections=sections, costs=tables[-1]
     )
     write(out / "report.html", page)
     return summary
 
 
 def _scores_table(scenarios: Sequence[Results]) -> Table:
-    scores = [
-        {agent["name"]: f"{agent['score']:.4f}" for agent in scenario["agents"]} for scenario in scenarios
-    ]
+    scores = [{agent["name"]: f"{agent['score']:.4f}" for agent in scenario["agents"]} for scenario in scenarios]
     names = dict.fromkeys(name for column in scores for name in column)
     rows = [[name, *(column.get(name, "") for column in scores)] for name in names]
     return Table("Scores", ["agent", *(scenario["name"] for scenario in scenarios)], rows)
@@ -90,9 +81,7 @@ def _overall_table(overall: Sequence[Results]) -> Table:
         for chances in [agent["probability_of_improvement"]]
     ]
     return Table(
-        "Over all scenarios",
-        ["agent", "interquartile mean", *(f"P(beats {rival})" for rival in RIVALS)],
-        rows,
+        "Over all scenarios", ["agent", "interquartile mean", *(f"P(beats {rival})" for rival in RIVALS)], rows
     )
 
 
@@ -115,22 +104,12 @@ def _cost_table(scenarios: Sequence[Results]) -> Table:
         for scenario in scenarios
         for agent in scenario["agents"]
     ]
-    header = [
-        "scenario",
-        "agent",
-        "µs per decision, batched",
-        "training steps",
-        "training seconds",
-        "settings tried",
-    ]
+    header = ["scenario", "agent", "µs per decision, batched", "training steps", "training seconds", "settings tried"]
     return Table("Costs", header, rows)
 
 
 def _scores_csv(scenarios: Sequence[Results]) -> str:
-    plain, ends = (
-        ("score", "low", "high", "revenue", "migrations", "seconds_per_decision"),
-        ("value", "low", "high"),
-    )
+    plain, ends = (("score", "low", "high", "revenue", "migrations", "seconds_per_decision"), ("value", "low", "high"))
     leads = [f"{lead}_{end}" for lead in _LEADS for end in ends]
     rows = [
         [
@@ -152,17 +131,9 @@ def _panels(scenarios: Sequence[Results]) -> Figure:
     rows = -(-len(scenarios) // columns)
     figure = Figure((3.3 * columns, 1.75 * rows + 0.3))
     for place, scenario in enumerate(scenarios, 1):
-        axes, rivals = (
-            figure.add_subplot(rows, columns, place),
-            {*RIVALS, "greedy", scenario["best_unlearned"]},
-        )
+        axes, rivals = (figure.add_subplot(rows, columns, place), {*RIVALS, "greedy", scenario["best_unlearned"]})
         draw_scores(
-            axes,
-            [
-                agent
-                for agent in scenario["agents"]
-                if agent["name"] in rivals or agent["name"] not in BASELINES
-            ],
+            axes, [agent for agent in scenario["agents"] if agent["name"] in rivals or agent["name"] not in BASELINES]
         )
         axes.set_title(scenario["name"] + ("" if scenario["exact"] else " (bound)"), fontsize=10)
         axes.locator_params("x", nbins=4)
@@ -177,9 +148,7 @@ def _sweep(scenarios: Sequence[Results], sweep: Results) -> Figure:
     for panel, axes in enumerate(panels):
         points = scenarios[panel * len(values) : (panel + 1) * len(values)]
         by_name = [{agent["name"]: agent for agent in point["agents"]} for point in points]
-        learners = [
-            name for name in by_name[0] if name not in BASELINES and all(name in point for point in by_name)
-        ]
+        learners = [name for name in by_name[0] if name not in BASELINES and all(name in point for point in by_name)]
         colours = _PLOTTED | dict(zip(learners, (RED, ORANGE, PINK, SKY), strict=False))
         for (name, colour), marker in zip(colours.items(), MARKERS, strict=False):
             score, low, high = np.transpose(

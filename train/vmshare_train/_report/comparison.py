@@ -29,9 +29,7 @@ def draw_scores(axes: Axes, agents: list[Mapping[str, Any]]) -> None:
         colour = RED if agent["name"] not in BASELINES else BLUE if agent["name"].startswith("cmap") else GREY
         error = [[agent["score"] - agent["low"]], [agent["high"] - agent["score"]]]
         axes.errorbar(agent["score"], y, xerr=error, fmt="o", color=colour, markersize=4, capsize=2)
-        axes.annotate(
-            f"{agent['score']:.3f}", (agent["high"], y), (4, 0), textcoords="offset points", va="center"
-        )
+        axes.annotate(f"{agent['score']:.3f}", (agent["high"], y), (4, 0), textcoords="offset points", va="center")
     axes.set_yticks(range(len(agents)), [agent["name"] for agent in agents])
     axes.set_ylim(len(agents) - 0.5, -0.5)
     axes.margins(x=0.2)
@@ -61,9 +59,7 @@ def _scores(results: Results) -> Figure:
 def _revenue(results: Results) -> Figure:
     figure, axes = _canvas(3.2)
     shown = {"stay", "cmap-paper", "cmap-tuned", results["best_unlearned"]}
-    agents = [
-        agent for agent in results["agents"] if agent["name"] in shown or agent["name"] not in BASELINES
-    ]
+    agents = [agent for agent in results["agents"] if agent["name"] in shown or agent["name"] not in BASELINES]
     steps = np.arange(1, len(results["optimum_revenue_by_step"]) + 1)
     lines = [axes.plot(steps, agent["revenue_by_step"], linewidth=1.2)[0] for agent in agents]
     lines += axes.plot(steps, results["optimum_revenue_by_step"], "k--", linewidth=1)
@@ -75,14 +71,11 @@ def _revenue(results: Results) -> Figure:
 
 def _learning(results: Results) -> Figure:
     figure, axes = _canvas(2.8)
-    lines, names = [], []
+    lines = []
+    names: list[str] = []
     for agent in results["agents"]:
         colour = f"C{len(names)}"
-        drawn = [
-            axes.plot(*np.transpose(run["curve"]), color=colour)[0]
-            for run in agent["training"]
-            if run["curve"]
-        ]
+        drawn = [axes.plot(*np.transpose(run["curve"]), color=colour)[0] for run in agent["training"] if run["curve"]]
         if drawn:
             lines.append(drawn[0])
             names.append(agent["name"])
@@ -109,7 +102,5 @@ def _placements(results: Results) -> Figure:
     axes.set_xlabel("Station")
     if len(labels) <= 12:
         for (y, x), value in np.ndenumerate(held):
-            axes.text(
-                x, y, f"{value:.1f}", ha="center", va="center", color="w" if value > 0.6 * held.max() else "k"
-            )
+            axes.text(x, y, f"{value:.1f}", ha="center", va="center", color="w" if value > 0.6 * held.max() else "k")
     return figure

@@ -10,6 +10,7 @@ from typing import Any
 import jinja2
 import matplotlib
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 COLOURS = BLUE, ORANGE, GREEN, RED, PINK, SKY, GREY = (
@@ -21,7 +22,7 @@ _STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # a station may be called $x_1
     "axes.spines.top": False,
     "axes.spines.right": False,
-    "axes.prop_cycle": matplotlib.rcsetup.cycler(color=COLOURS),
+    "axes.prop_cycle": cycler(color=COLOURS),
     "figure.constrained_layout.use": True,
     "legend.frameon": False,
     "font.size": 9,

@@ -11,9 +11,7 @@ import rich.table
 from rich.console import Console
 
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "µ": r"$\mu$"}
-_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"} | {
-    sign: "\\" + sign for sign in "&%$#_{}"
-}
+_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"} | {sign: "\\" + sign for sign in "&%$#_{}"}
 
 
 class Table(NamedTuple):
@@ -22,9 +20,7 @@ class Table(NamedTuple):
     rows: Sequence[Sequence[str]]
 
     def print(self) -> None:
-        table = rich.table.Table(
-            *self.header, box=rich.box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True
-        )
+        table = rich.table.Table(*self.header, box=rich.box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
         for row in self.rows:
             table.add_row(*row)
         console = Console(markup=False, highlight=False, emoji=False)
@@ -56,10 +52,7 @@ def to_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     text = io.StringIO()
     for row in header, *rows:
-        cells = (
-            "'" + cell if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell
-            for cell in row
-        )
+        cells = ("'" + cell if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell for cell in row)
         csv.writer(text, lineterminator="\n").writerow(cells)
     return text.getvalue()
 
@@ -90,9 +83,7 @@ def score_table(results: Mapping[str, Any]) -> Table:
         for agent in results["agents"]
     ]
     title = f"{results['scenario']['id']}: {results['scenario']['summary']}; {results['episodes']} episodes"
-    return Table(
-        title, ["agent", "score [95%]", "revenue", "migrations", *(f"vs {name}" for name in rivals)], rows
-    )
+    return Table(title, ["agent", "score [95%]", "revenue", "migrations", *(f"vs {name}" for name in rivals)], rows)
 
 
 def tuning_table(results: Mapping[str, Any]) -> Table:
