@@ -42,7 +42,8 @@ class Recipe:
         if algorithm == "dqn" and scenario.actions.name != "flat":
             raise ValueError('dqn needs actions="flat"')
         block = "trace" if isinstance(scenario.demand, Trace) and scenario.lookahead else most_similar_id(scenario)
-        chosen = _TABLE["all"] | _TABLE[algorithm] | _TABLE.get(network, {}).get(block, {}) | dict(hyper or {})
+        own = _TABLE["station"]["all"] | _TABLE["station"][block] if network == "station" else {}
+        chosen = _TABLE["all"] | _TABLE[algorithm] | own | dict(hyper or {})
         for name in "steps", "n_envs", "hidden", "history":
             chosen[name] = whole(name, chosen[name], 1)
         positive("learning_rate", chosen["learning_rate"])
