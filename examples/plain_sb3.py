@@ -7,5 +7,5 @@ from vmshare_train import compare
 
 env = gym.make("vmshare_env:VMShare-v0")
 model = PPO("MlpPolicy", env, gamma=0.5, learning_rate=0.002, n_steps=1024, n_epochs=4, seed=0, device="cpu")
-model.learn(15_000)  # a taste; ten times as many steps come close to cMAP
+model.learn(15_000)  # only a taste: a fair trial needs far more steps
 compare(env, {"ppo": model}, episodes=50)
