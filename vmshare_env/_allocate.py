@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from vmshare_env._checks import fits
-from vmshare_env._kernel.state import AUCTIONS, ROW, RULES, STATION, USER, State
+from vmshare_env._kernel.state import AUCTIONS, BLOCK, ROW, RULES, STATION, USER, State
 from vmshare_env._scenario import Scenario
 
 
@@ -49,7 +49,7 @@ def allocate(scenario: Scenario, count: int, last_step: int, capacity: int = 0) 
         stations=np.zeros((count, stations), STATION),
         windows=np.zeros((count, stations, 2, width)),
         coming=np.zeros((count, stations, 2)),
-        listed=np.zeros((count * stations, 2), np.uint32),
+        listed=np.zeros((min(count, BLOCK) * stations, 2), np.uint32),
         placement=np.zeros((count, stations), np.int64),
         observation=np.zeros((count, stations, len(scenario.columns)), np.float32),
         mask=np.ones((count, actions.mask_size), np.int8),

@@ -9,6 +9,8 @@ from vmshare_env._checks import Array
 AUCTIONS = ("opa", "puff", "uniform")
 OPA, PUFF, UNIFORM = range(3)
 
+BLOCK = 16  # markets that go through all stages of a step together, and stay in the processor's cache meanwhile
+
 NOBODY = -1
 FOREVER = 2**31 - 1
 
@@ -66,7 +68,7 @@ class State(NamedTuple):
     stations: Array  # (N, K) STATION
     windows: Array  # (N, K, 2, width): φ and the VMs sold, at the supplies from the station's `low` on
     coming: Array  # (N, K, 2): the revenue and the price of the coming auction
-    listed: Array  # (N × K, 2), scratch: the markets and stations that a stage of the step has touched
+    listed: Array  # (BLOCK × K, 2), scratch: the markets and stations that a stage of the step has touched
     placement: Array  # (N, K)
     observation: Array  # (N, K, columns)
     mask: Array  # (N, mask size)

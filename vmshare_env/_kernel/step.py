@@ -14,18 +14,37 @@ from vmshare_env._kernel.books import open_books, turn_books
 from vmshare_env._kernel.costs import move_cost
 from vmshare_env._kernel.curves import fill_curve
 from vmshare_env._kernel.jit import inlined, lean
-from vmshare_env._kernel.state import GAINS, HELD, OBSERVATION_BOUND, PRICE, REQUESTED, REVENUE, State
+from vmshare_env._kernel.state import BLOCK, GAINS, HELD, OBSERVATION_BOUND, PRICE, REQUESTED, REVENUE, State
 
 _unsigned: Callable[[int], int] = np.uint32  # type: ignore[assignment]
-
-_BLOCK = 16  # markets that go through all stages together, and stay in the processor's cache meanwhile
 
 
 @lean
 def begin(state: State, markets: Array, rows: Array, bounds: Array, placements: Array) -> None:
     """Start market `markets[i]` from `placements[i]`, with the table `rows[bounds[i] : bounds[i + 1]]`."""
+    for first in range(0, len(markets), BLOCK):
+        last = first + BLOCK
+        _reprice(state, _open(state, markets[first:last], rows, bounds[first:], placements[first:last]))
+
+
+@lean
+def step(state: State, moves: Array) -> int:
+    """Play `moves[n]`, a source and a destination, in each market that has not ended. Count those that have."""
+    ended = 0
+    for first in range(0, len(moves), BLOCK):
+        last = min(first + BLOCK, len(moves))
+        _reprice(state, _move(state, moves, first, last))
+        _reprice(state, _auction_and_advance(state, first, last))
+    for has_ended in state.ended:
+        ended += has_ended
+    return ended
+
+
+@inlined
+def _open(state: State, markets: Array, rows: Array, bounds: Array, placements: Array) -> int:
     listed = 0
-    for i, n in enumerate(markets):
+    for i in range(len(markets)):
+        n = _unsigned(markets[i])
         open_books(state, n, rows[bounds[i] : bounds[i + 1]], 0)
         for k in range(state.stations.shape[1]):
             state.placement[n, k], state.prices[n, k] = placements[i, k], 0.0
@@ -36,22 +55,7 @@ def begin(state: State, markets: Array, rows: Array, bounds: Array, placements: 
         state.money[0, n] = state.money[1, n] = state.money[2, n] = 0.0
         state.totals[n, 0] = state.totals[n, 1] = 0.0
         state.moved[n] = state.ended[n] = False
-        if listed >= _BLOCK or i == len(markets) - 1:
-            _reprice(state, listed)
-            listed = 0
-
-
-@lean
-def step(state: State, moves: Array) -> int:
-    """Play `moves[n]`, a source and a destination, in each market that has not ended. Count those that have."""
-    ended = 0
-    for first in range(0, len(moves), _BLOCK):
-        last = min(first + _BLOCK, len(moves))
-        _reprice(state, _move(state, moves, first, last))
-        _reprice(state, _auction_and_advance(state, first, last))
-    for has_ended in state.ended:
-        ended += has_ended
-    return ended
+    return listed
 
 
 @inlined

@@ -76,7 +76,7 @@ def score_table(results: Mapping[str, Any]) -> Table:
         [
             agent["name"],
             interval(agent["score"], agent["low"], agent["high"]),
-            f"{agent['revenue']:,.5g}" if agent["revenue"] < 1e4 else f"{agent['revenue']:,.0f}",
+            f"{agent['revenue']:#,.5g}" if agent["revenue"] < 1e4 else f"{agent['revenue']:,.0f}",
             f"{agent['migrations']:.1f}",
             *(lead(agent[key]) for key in rivals.values()),
         ]
