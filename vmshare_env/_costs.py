@@ -1,6 +1,6 @@
 """Migration costs: equal, by matrix, or by distance."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -63,6 +63,17 @@ class Costs(NamedTuple):
 
     def __str__(self) -> str:
         return {EQUAL: f"{self.rate:g}", MATRIX: "by matrix", DISTANCE: f"{self.rate:g} × distance"}[self.kind]
+
+
+def in_station_order(migration_cost: Any, labels: Sequence[str]) -> Any:
+    """A DataFrame of costs is matched to the stations by name. Any other matrix is in their order already."""
+    if not hasattr(migration_cost, "loc") or np.ndim(migration_cost) != 2:
+        return migration_cost
+    named = migration_cost.rename(index=str, columns=str)
+    for label in labels:
+        if label not in named.index or label not in named.columns:
+            raise ValueError(f"migration_cost needs a row and a column for the station {label!r}")
+    return named.loc[list(labels), list(labels)].to_numpy()
 
 
 def coordinates(positions: Any, demand: Demand | None = None) -> Array:

@@ -9,7 +9,7 @@ from gymnasium import spaces
 
 from vmshare_env._actions import ACTION_FORMS
 from vmshare_env._checks import MAX_HORIZON, MAX_LOOKAHEAD, MAX_ROWS, MAX_VMS, Array, choice, known, number, whole
-from vmshare_env._costs import Costs, coordinates
+from vmshare_env._costs import Costs, coordinates, in_station_order
 from vmshare_env._demand.base import SPLITS, Demand
 from vmshare_env._demand.forms import demand_from_json
 from vmshare_env._kernel.state import AUCTIONS, OBSERVATION_BOUND
@@ -44,7 +44,7 @@ class Scenario:
         self.lookahead = whole("lookahead", chosen["lookahead"], 0, MAX_LOOKAHEAD)
         self.actions = ACTION_FORMS[choice("actions", chosen["actions"], ACTION_FORMS)](self.stations)
         self.positions = None if positions is None else coordinates(positions, self.demand)
-        self.costs = Costs.build(chosen["migration_cost"], self.positions, self.stations)
+        self.costs = Costs.build(in_station_order(chosen["migration_cost"], self.labels), self.positions, self.stations)
         if (rows := self.demand._expected_rows(self.horizon)) > MAX_ROWS:
             raise ValueError(
                 f"an episode would have about {rows:,.0f} users, over the limit of {MAX_ROWS:,}: "
@@ -90,6 +90,8 @@ class Scenario:
         settings = {name: np.asarray(value).tolist() for name, value in self.settings.items()}
         if "demand" in settings:
             settings["demand"] = self.demand._json()
+        if np.ndim(settings.get("migration_cost", 0)) == 2:
+            settings["migration_cost"] = self.costs.table.tolist()
         if "positions" in settings and self.positions is not None:
             settings["positions"] = self.positions.tolist()
         return settings

@@ -37,6 +37,13 @@ def is_loose(scenario: Scenario) -> bool:
     return not scenario.costs.are_equal and scenario.stations**2 * scenario.horizon > _MOST_PAIR_STEPS
 
 
+def curve_widths(episode: Episode) -> Array:
+    """How much of each station's curve the bound holds. Refuses an episode that would not fit."""
+    widths = _most_worth_holding(episode) + 1
+    fits("the bound's curves", 8 * widths.sum() * episode.scenario.horizon, "lower horizon or vms")
+    return widths
+
+
 def _most_worth_holding(episode: Episode) -> Array:
     """For each station, a holding that some best plan never exceeds."""
     scenario = episode.scenario
@@ -52,10 +59,9 @@ class _Relaxation:
     """The stations' curves, end to end in one array, and the lowest bound that any prices have given."""
 
     def __init__(self, episode: Episode) -> None:
-        scenario, widths = episode.scenario, _most_worth_holding(episode) + 1
+        scenario, widths = episode.scenario, curve_widths(episode)
         self._start, self._vms, self._max_bid = episode.start, scenario.vms, scenario.max_bid
         self._offsets = np.concatenate([[0], np.cumsum(widths * scenario.horizon)])
-        fits("the bound's curves", 8 * self._offsets[-1], "lower horizon or vms")
         self._curves = np.empty(self._offsets[-1])
         by_station = [part.reshape(scenario.horizon, -1) for part in np.split(self._curves, self._offsets[1:-1])]
         for steps, block in episode.blocks(widths.max()):

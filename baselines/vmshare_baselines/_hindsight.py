@@ -1,6 +1,6 @@
 """The most that anyone could earn in an episode: from its start, one move a step, knowing the future."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -34,7 +34,10 @@ def hindsight(env: Any) -> Hindsight:
     markets = getattr(getattr(env, "unwrapped", None), "_markets", None)
     if markets is None or markets.count != 1:
         raise ValueError(f"hindsight needs one VMShare environment, not {env!r:.80}")
-    return solve(markets.episode(0))
+    episode, limit = markets.episode(0), getattr(env.spec, "max_episode_steps", None)
+    if limit and limit < episode.scenario.horizon:
+        episode = replace(episode, scenario=episode.scenario.replace(horizon=limit))
+    return solve(episode)
 
 
 def is_solvable(scenario: Scenario) -> bool:

@@ -21,6 +21,11 @@ def window_levels(held: Array, reach: int) -> Array:
     return held[..., None] + np.arange(1 - reach, reach + 1)
 
 
+def _check(memory: tuple[Array, ...], *shapes: tuple[int, ...]) -> None:
+    if tuple(part.shape for part in memory) != shapes:
+        raise ValueError("state comes from another agent or scenario: start with state=None")
+
+
 class SeenMargins:
     """The observation's own gains and losses. A step's weight in their mean shrinks by `smoothing` per step."""
 
@@ -35,6 +40,7 @@ class SeenMargins:
             return seen, None
         held, weights = holdings(rows), np.ones_like(seen)
         if memory is not None:
+            _check(memory, seen.shape, seen.shape, held.shape)
             _blend(self._smoothing, seen, weights, held, *memory)
         return seen, (seen, weights, held)
 
@@ -65,6 +71,8 @@ class EstimatedMargins:
         self._keep, self._optimism = (1 - number("forgetting", forgetting, 0, 1), number("optimism", optimism, 0, 1))
 
     def __call__(self, rows: Array, memory: Memory) -> tuple[Array, Memory]:
+        if memory is not None:
+            _check(memory, (*rows.shape[:2], *memory[0].shape[-1:]), (len(rows),))
         margins, weights = memory or (np.zeros((*rows.shape[:2], 0)), np.zeros(len(rows)))
         # The last level stays 0, and stands for every supply above the largest demand so far.
         levels = min(int(rows[..., REQUESTED].max()), self._vms) + 2

@@ -36,7 +36,10 @@ class Random(Agent):
 
 
 class Fixed(Agent):
-    """Walks to the placement that was best over the tuning episodes, and stays: what migration must beat."""
+    """Walks to the placement that was best over the tuning episodes, and stays: what migration must beat.
+
+    It leaves out any move whose usual gain over a whole episode would not repay its cost.
+    """
 
     def __init__(self, env: Any, seed: int = 0) -> None:
         super().__init__(env)
@@ -44,10 +47,12 @@ class Fixed(Agent):
         curves = np.tensordot(shares, by_phase, 1)
         curves = np.pad(curves, ((0, 0), (0, self._scenario.vms + 1 - curves.shape[1])), "edge")
         self.placement = best_placement(curves).placement
-        self._margins = np.diff(curves, prepend=0, append=curves[:, -1:])
+        self._curves = curves * self._scenario.horizon
 
     def _decide(self, rows: Array, memory: Memory) -> tuple[Array, Memory]:
         held, stations = holdings(rows), np.arange(self._scenario.stations)
-        send = np.where(held > self.placement, -self._margins[stations, held], -np.inf)
-        take = np.where(held < self.placement, self._margins[stations, held + 1], -np.inf)
-        return best_moves(send, take, 1.0, self._scenario.costs)[0], None
+        missing = self.placement - held
+        per_vm = (self._curves[stations, self.placement] - self._curves[stations, held]) / np.maximum(abs(missing), 1)
+        send, take = np.where(missing < 0, per_vm, -np.inf), np.where(missing > 0, per_vm, -np.inf)
+        moves, worth = best_moves(send, take, 1.0, self._scenario.costs)
+        return moves * (worth > 0)[:, None], None

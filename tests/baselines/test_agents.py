@@ -171,3 +171,16 @@ def test_no_choice_of_seeds_makes_purposes_overlap():
 def test_bad_input_is_named(call, cause):
     with pytest.raises(ValueError, match=cause):
         call()
+
+
+def test_fixed_makes_no_move_that_cannot_repay_its_cost():
+    scenario = Scenario(vms=40, migration_cost=2, start="proportional")
+    assert not play(scenario, Fixed(scenario)._act, 0, 2).migrations.any()
+
+
+@pytest.mark.parametrize("lookahead", [0, 3])
+def test_the_state_of_another_scenario_is_refused(lookahead):
+    small, large = (gym.make(env_id, lookahead=lookahead) for env_id in ("VMShare-v0", "VMShareCity-v0"))
+    _, state = Planner(small, smoothing=0.5).predict(small.reset()[0])
+    with pytest.raises(ValueError, match="another agent or scenario"):
+        Planner(large, smoothing=0.5).predict(large.reset()[0], state)

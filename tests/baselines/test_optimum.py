@@ -100,3 +100,11 @@ def test_fees_by_station_are_tighter_than_the_cheapest_cost(monkeypatch):
     monkeypatch.setattr(_bound, "_MOST_PAIR_STEPS", 0)
     assert (tight.exact, tight.actions) == (False, None)
     assert tight.value < 0.99 * hindsight(env).value
+
+
+def test_hindsight_ends_at_a_shorter_time_limit():
+    env = gym.make("VMShare-v0", max_episode_steps=5)
+    env.reset(seed=0)
+    best = hindsight(env)
+    assert len(best.actions) == 5
+    assert sum(env.step(action)[1] for action in best.actions) == pytest.approx(best.value)

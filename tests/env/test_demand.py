@@ -106,3 +106,15 @@ def test_every_form_of_a_table(table):
 def test_built_in_demands_survive_json(demand):
     stored = json.loads(json.dumps(Scenario("VMShareDynamic-v0", demand=demand).json_settings()))
     assert np.array_equal(rows(3, "VMShareDynamic-v0", **stored), rows(3, "VMShareDynamic-v0", demand=demand))
+
+
+def test_stations_named_by_numbers_are_matched_by_name():
+    demand = Demand(lambda rng: {"station": [1, 2], "vms": [1, 1], "bid": [0.9, 0.5]}, [1, 2, 3], 1)
+    assert list(rows(1, "VMShare-v0", demand=demand)["station"]) == [0, 1]
+
+
+def test_a_dataframe_of_costs_is_matched_by_name():
+    costs = pd.DataFrame([[0, 1], [9, 0]], index=["South", "North"], columns=["South", "North"])
+    demand = BidTables([{"station": [0], "vms": [1], "bid": [1]}], ["North", "South"])
+    scenario = Scenario(demand=demand, migration_cost=costs)
+    assert scenario.costs.matrix().tolist() == scenario.json_settings()["migration_cost"] == [[0, 9], [1, 0]]

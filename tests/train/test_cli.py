@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 QUICK = ["--episodes", 4, "--set", "horizon=6"]
-TINY = ["--steps", 200, "--hyper", "n_envs=8", "--hyper", "batch_size=100"]
+TINY = ["--hyper", "n_envs=8", "--hyper", "batch_size=1e2"]
 
 
 def scores(folder):
@@ -13,7 +13,7 @@ def scores(folder):
 
 
 def test_compare_trains_reports_and_gives_the_command_that_repeats_it(vmshare):
-    status, out, _ = vmshare("compare", *QUICK, *TINY, "--out", "first")
+    status, out, _ = vmshare("compare", *QUICK, *TINY, "--steps", 200, "--out", "first")
     assert status == 0
     assert f"{scores('first')['ppo']:.4f}" in out
     page = Path("first/report.html").read_text()
@@ -27,8 +27,8 @@ def test_compare_trains_reports_and_gives_the_command_that_repeats_it(vmshare):
 
 def test_stored_runs_and_python_policies_join_a_comparison(vmshare):
     Path("mine.py").write_text("def idle(observation):\n    return 0\n")
-    assert vmshare("train", *TINY, "--out", "kept")[0] == 0
-    assert vmshare("train", *TINY, "--out", "kept")[0] == 2
+    assert vmshare("train", *TINY, "--steps", 200, "--out", "kept")[0] == 0
+    assert vmshare("train", *TINY, "--steps", 200, "--out", "kept")[0] == 2
     assert vmshare("train", *TINY, "--steps", 400, "--out", "kept", "--resume")[0] == 0
     assert json.loads(Path("kept/run.json").read_text())["steps"] == 400
     assert vmshare("compare", *QUICK, "--steps", 0, "--policy", "kept", "--policy", "mine.py:idle")[0] == 0
@@ -69,6 +69,7 @@ def test_list_shows_every_id(vmshare):
         ("train --hyper gama=0.5", "did you mean 'gamma'"),
         ("train --hyper n_epochs=few", "n_epochs"),
         ("train --algorithm dqn --network station", "ppo"),
+        ("benchmark VMShare-v0 --vms 10 --sweep vms=2,40", "vms is given twice"),
         ("train --resume", "--out"),
     ],
 )

@@ -99,6 +99,7 @@ def test_a_model_brings_its_vec_normalize():
     assert returns(model) == pytest.approx(
         by_hand(lambda o, _: model.predict(envs.normalize_obs(o), deterministic=True)[0])
     )
+    assert returns(Wrapped(model, vec_wrapper=lambda inner: inner)) == pytest.approx(returns(model))
 
 
 def test_a_trace_is_tested_by_day_and_says_what_is_synthetic():
@@ -135,3 +136,14 @@ def test_a_market_without_users_gives_no_nan():
 def test_bad_input_is_named(arguments, cause):
     with pytest.raises(ValueError, match=cause):
         compare(**arguments, **SMALL)
+
+
+def test_a_bound_that_would_not_fit_is_refused_before_any_work():
+    with pytest.raises(ValueError, match="bound's curves.*lower horizon"):
+        Exam(
+            Scenario(
+                "VMShareDynamic-v0", demand={"stations": 800}, vms=2000, horizon=1000, auction="puff", actions="pair"
+            ),
+            2,
+            0,
+        )

@@ -62,10 +62,12 @@ def test_ctrl_c_keeps_the_policy_and_resume_goes_on_from_it(tmp_path):
     before, seen = weights(tmp_path), []
     with pytest.raises(ValueError, match="gamma"):
         train(SCENARIO, recipe(gamma=0.5), tmp_path, resume=True)
+    with pytest.raises(ValueError, match="400 steps already"):
+        train(SCENARIO, recipe(steps=100), tmp_path, resume=True)
     train(SCENARIO, recipe(steps=400), tmp_path, resume=True)
     assert weights(tmp_path) == before
     run = train(SCENARIO, recipe(), tmp_path, resume=True, on_steps=seen.append)
-    assert (seen[0], run.is_finished) == (416, True)
+    assert (seen[0], run.steps) == (416, 720)
     assert weights(tmp_path) != before
 
 

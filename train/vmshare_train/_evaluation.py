@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from vmshare_baselines._bound import is_loose
+from vmshare_baselines._bound import curve_widths, is_loose
 from vmshare_baselines._hindsight import is_solvable, solve
 from vmshare_baselines._play import Record, play
 from vmshare_baselines._seeds import Purpose
@@ -47,7 +47,9 @@ class Exam:
         )
         self.seed, self._purpose = whole("seed", seed, 0, MAX_SEED), purpose
         self.first_seed = purpose.seed(seed)
-        self._days = len(scenario.demand._days("test")) if scenario.demand._recorded else 0
+        self._days = min(len(scenario.demand._days("test")), self.episodes) if scenario.demand._recorded else 0
+        if not self.exact:
+            curve_widths(next(purpose.episodes(self.scenario, seed, 1)))  # refuse now, not after the training
 
     def yardstick(self, on_episode: Callable[[], None] = lambda: None) -> Yardstick:
         optimum, days, revenue = [], [], np.zeros(self.scenario.horizon)
@@ -81,7 +83,7 @@ class Exam:
         if self.in_sample:
             caveats.append("In-sample: the file is too short to split, so training, tuning and testing share its data.")
         if self._days > 1:
-            caveats.append(f"Intervals resample the {self._days} held-out days or episodes of the file.")
+            caveats.append(f"Intervals resample the {self._days} held-out days or episodes that were played.")
         elif self._days:
             caveats.append("The test uses one day or episode of the file: intervals say nothing about others.")
         return caveats

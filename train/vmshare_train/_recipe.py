@@ -42,8 +42,10 @@ class Recipe:
         if algorithm == "dqn" and scenario.actions.name != "flat":
             raise ValueError('dqn needs actions="flat"')
         block = "trace" if isinstance(scenario.demand, Trace) and scenario.lookahead else most_similar_id(scenario)
+        # JSON reads 1e3 as a float, which Stable-Baselines3 cannot count with.
+        given = {name: int(v) if isinstance(v, float) and v.is_integer() else v for name, v in (hyper or {}).items()}
         own = _TABLE["station"]["all"] | _TABLE["station"][block] if network == "station" else {}
-        chosen = _TABLE["all"] | _TABLE[algorithm] | own | dict(hyper or {})
+        chosen = _TABLE["all"] | _TABLE[algorithm] | own | given
         for name in "steps", "n_envs", "hidden", "history":
             chosen[name] = whole(name, chosen[name], 1)
         positive("learning_rate", chosen["learning_rate"])

@@ -47,12 +47,13 @@ def play_wrapped(scenario: Scenario, wrapped: Wrapped, first_seed: int, episodes
     recorder = _Recorder(scenario, Record.empty(scenario, episodes))
     env = wrapped.wrapper(recorder) if wrapped.wrapper else recorder
     batch: Any = _BatchOfOne(env)
+    normalizer = None
     if wrapped.vec_wrapper:
         vec_envs = extra("stable_baselines3.common.vec_env", "train")
         batch = wrapped.vec_wrapper(vec_envs.DummyVecEnv([lambda: env]))
         if normalizer := vec_envs.unwrap_vec_normalize(batch):
             normalizer.training = False
-    act = as_act(wrapped.agent, batch.observation_space, normalize=wrapped.vec_wrapper is None)
+    act = as_act(wrapped.agent, batch.observation_space, normalize=normalizer is None)
 
     def masks() -> Array:
         return np.array([env.get_wrapper_attr("action_masks")()])

@@ -29,7 +29,8 @@ class Demand:
     Args:
         draw: maps a NumPy generator to one episode's table: a dict of columns or a DataFrame with `station`,
             `vms`, `bid` and optionally `start` and `end` (exclusive), or a list of rows in that order.
-        stations: their number, or their names. In a table a station is its index or its name.
+        stations: their number, or their names. In a table a station is its name, or its index if no name
+            is a number.
         max_bid: no bid is higher. The observation counts money in this unit.
         period: the steps after which the demand repeats, if it does. It drives the observation's clock.
         horizon: the steps of an episode, if the demand decides that.
@@ -69,8 +70,9 @@ class Demand:
     def _tables(self, keys: Array, days: Array, horizon: int) -> Tables:
         """One table per key. `days` picks among the recorded ones, if there are any."""
         tables = [self._draw(np.random.default_rng([int(key), DEMAND_STREAM])) for key in keys]
+        numbers_are_names = self._named and any(label.isdecimal() for label in self.labels)
         try:
-            return Tables.of([as_rows(table, self.labels, self.max_bid) for table in tables])
+            return Tables.of([as_rows(table, self.labels, self.max_bid, numbers_are_names) for table in tables])
         except ValueError as error:
             raise ValueError(f"the demand drew an invalid table: {error}") from None
 

@@ -11,7 +11,7 @@ from vmshare_env._kernel.state import FOREVER, ROW
 COLUMNS = ("station", "vms", "bid", "start", "end")
 
 
-def as_rows(table: Any, labels: Sequence[str], max_bid: float) -> Array:
+def as_rows(table: Any, labels: Sequence[str], max_bid: float, numbers_are_names: bool = False) -> Array:
     """Validate columns by name, or a list of rows, and put them in an order that depends on content alone."""
     columns = _columns(table)
     size = len(columns["station"])
@@ -21,6 +21,8 @@ def as_rows(table: Any, labels: Sequence[str], max_bid: float) -> Array:
         if column.shape != (size,):
             raise ValueError(f"column {name} has shape {column.shape}, but there are {size} rows")
     rows = np.zeros(size, ROW)
+    if numbers_are_names and columns["station"].dtype.kind in "iuf":
+        columns["station"] = counts("station", columns["station"], 2**53).astype(str)
     rows["station"] = _stations(columns["station"], labels)
     rows["vms"] = counts("vms", columns["vms"])
     rows["bid"] = amounts("bid", columns["bid"])

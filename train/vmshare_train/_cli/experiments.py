@@ -78,6 +78,8 @@ def train(
     if resume and out is None:
         raise ValueError("--resume needs the run's folder as --out")
     scenario = options.scenario_from(env_id, bids, traffic, positions, read, vms, settings)
+    if resume and out and "steps" not in options.hyperparameters(hyper, steps):
+        steps = extra("vmshare_train._learn.run", "train").Run.read(out).recipe.hyper["steps"]
     recipe, out = _recipe(scenario, algorithm, network, seed, steps, hyper), options.folder_for(out, "train")
     claim(out, _RUN_FILES, overwrite or resume)
     _train(scenario, recipe, out, resume)
@@ -105,5 +107,6 @@ def _train(scenario: Scenario, recipe: Recipe, folder: Path, resume: bool) -> No
             training.train(scenario, recipe, folder, options.command_line(), resume, advance)
     except KeyboardInterrupt:
         if (folder / _RUN_FILES[0]).exists():
-            print(f"Interrupted. The policy so far is in {folder}; `vmshare train --resume` goes on.", file=sys.stderr)
+            again = f"`vmshare train --resume --out {folder}` with the same id, settings and seed"
+            print(f"Interrupted. The policy so far is in {folder}. To go on, run {again}.", file=sys.stderr)
         raise

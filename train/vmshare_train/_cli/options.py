@@ -19,7 +19,9 @@ from vmshare_env._scenario import Scenario
 Id = Annotated[str, Argument(metavar="[ID]", help="The environment's id; see `vmshare list`.")]
 Bids = Annotated[Path | None, Option(metavar="FILE", help="A table of station, vms, bid.")]
 Traffic = Annotated[Path | None, Option(metavar="FILE", help="Load per station over time.")]
-Positions = Annotated[Path | None, Option(metavar="FILE", help="Station positions: costs go by distance.")]
+Positions = Annotated[
+    Path | None, Option(metavar="FILE", help="Station positions: migration_cost is then per unit of distance.")
+]
 Read = Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="An option of the file's reader.")]
 Vms = Annotated[int | None, Option(metavar="N", help="The VMs in the pool.")]
 Settings = Annotated[
@@ -36,10 +38,13 @@ Overwrite = Annotated[bool, Option("--overwrite", help="Replace earlier results.
 def pairs(option: str, texts: Sequence[str] | None) -> dict[str, Any]:
     """NAME=VALUE texts as a dict. Values are JSON where they can be, and `a.b=1` nests."""
     values: dict[str, Any] = {}
+    names = [text.partition("=")[0] for text in texts or ()]
     for text in texts or ():
         name, equals, value = text.partition("=")
         if not (name and equals):
             raise ValueError(f"{option} takes NAME=VALUE, not {text!r}")
+        if names.count(name) > 1:
+            raise ValueError(f"{name} is given twice")
         outer, dot, inner = name.partition(".")
         if dot and isinstance(values.setdefault(outer, {}), dict):
             values[outer][inner] = _value(value)
@@ -49,7 +54,7 @@ def pairs(option: str, texts: Sequence[str] | None) -> dict[str, Any]:
 
 
 def hyperparameters(hyper: Sequence[str] | None, steps: int | None) -> dict[str, Any]:
-    return pairs("--hyper", hyper) | ({} if steps is None else {"steps": steps})
+    return pairs("--hyper", [*(hyper or ()), *([] if steps is None else [f"steps={steps}"])])
 
 
 def scenario_from(
@@ -62,7 +67,7 @@ def scenario_from(
     settings: Sequence[str] | None,
 ) -> Scenario:
     """Build the scenario, and print what was understood and assumed."""
-    chosen = pairs("--set", settings) | ({} if vms is None else {"vms": vms})
+    chosen = pairs("--set", [*(settings or ()), *([] if vms is None else [f"vms={vms}"])])
     known("setting", chosen, [name for name in DEFAULTS if name != "split"])
     if bids and traffic:
         raise ValueError("give --bids or --traffic, not both")
@@ -82,6 +87,8 @@ def scenario_from(
         if path:
             chosen[setting] = reader(path, **{name: options[name] for name in options if name in accepted[reader]})
     scenario = Scenario.of(env_id, **chosen)
+    if positions and scenario.costs.are_free:
+        print("Moves are free, so distance costs nothing: add --set migration_cost=N")
     for note in *scenario.demand.notes, f"{scenario.preset}: {scenario}":
         print(note, flush=True)
     return scenario

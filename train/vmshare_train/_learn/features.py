@@ -27,6 +27,8 @@ class Features:
     def __call__(self, observations: Array) -> Array:
         frames = np.ascontiguousarray(observations).reshape(-1, *self._shape)
         rows = frames[:, -1]
+        if (rows[..., :REVENUE] != np.abs(np.rint(rows[..., :REVENUE]))).any():
+            raise ValueError("StationPolicy scales observations itself: use VecNormalize(norm_obs=False)")
         features = np.empty((*rows.shape[:2], self.size), np.float32)
         _fill_seen(frames, self._even_share, features)
         levels = window_levels(holdings(rows), 1)

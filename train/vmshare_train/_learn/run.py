@@ -38,10 +38,6 @@ class Run:
         data["recipe"] = Recipe(**data["recipe"])
         return cls(**{name: data[name] for name in cls.__annotations__})
 
-    @property
-    def is_finished(self) -> bool:
-        return self.steps >= self.recipe.hyper["steps"]
-
     def save(self, folder: Path, policy: BasePolicy) -> None:
         state = policy.optimizer.state_dict()["state"]
         moments = {f"{index}.{name}": value for index, entry in state.items() for name, value in entry.items()}

@@ -68,7 +68,9 @@ def _continued(stored: Run, asked: Run, folder: Path) -> Run:
     for name in sorted((old.keys() | new.keys()) - {"steps", "hyper", "settings", "summary"}):
         if old.get(name) != new.get(name):
             raise ValueError(f"cannot resume {folder}: it has {name}={old.get(name)}, not {new.get(name)}")
-    return dataclasses.replace(stored, recipe=asked.recipe)
+    if asked.recipe.hyper["steps"] < min(stored.steps, stored.recipe.hyper["steps"]):
+        raise ValueError(f"cannot resume {folder}: it has {stored.steps:,} steps already, so ask for more")
+    return dataclasses.replace(stored, recipe=asked.recipe, command=f"{stored.command}; resumed by {asked.command}")
 
 
 @contextmanager
