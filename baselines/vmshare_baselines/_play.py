@@ -53,11 +53,14 @@ def play(scenario: Scenario, act: Act, first_seed: int, episodes: int, widest: i
         markets = Markets(scenario, min(width, episodes - first))
         markets.reset(first_seed + first)
         batch, memory, state = slice(first, first + markets.count), None, markets.state
+        durations = np.empty(scenario.horizon)
         for step in range(scenario.horizon):
             observations, starts = markets.observations(), np.full(markets.count, step == 0)
             began = time.perf_counter()
             actions, memory = act(observations, markets.masks, memory, starts)
-            record.seconds += time.perf_counter() - began
+            durations[step] = time.perf_counter() - began
             markets.step(scenario.actions.decode(actions, markets.count))
             record.add(batch, step, state.money[1], state.money[2], state.moved, state.placement)
+        # By the median, so that compiling at the first call does not count.
+        record.seconds += float(np.median(durations)) * scenario.horizon
     return record

@@ -106,3 +106,11 @@ def test_loading_a_policy_leaves_torchs_random_state_alone(tmp_path):
     state = torch.get_rng_state()
     load_policy(tmp_path, SCENARIO)
     assert torch.equal(state, torch.get_rng_state())
+
+
+def test_a_policy_without_the_forecast_reads_six_features_fewer(tmp_path):
+    sizes = []
+    for forecast in True, False:
+        train(SCENARIO, recipe(forecast=forecast), tmp_path)
+        sizes.append(load_policy(tmp_path, SCENARIO)._policy.network.encode.in_features)
+    assert sizes[0] - sizes[1] == 6

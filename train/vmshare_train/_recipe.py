@@ -16,7 +16,7 @@ _TABLE = tomllib.loads(Path(__file__).with_name("_hyperparameters.toml").read_te
 
 ALGORITHMS = ("ppo", "a2c", "dqn")
 NETWORKS = ("station", "mlp")
-OWN_HYPERPARAMETERS = tuple(_TABLE["all"])
+OWN_HYPERPARAMETERS = (*_TABLE["all"], "forecast")
 
 
 @dataclass(frozen=True)
@@ -50,8 +50,9 @@ class Recipe:
             chosen[name] = whole(name, chosen[name], 1)
         positive("learning_rate", chosen["learning_rate"])
         number("gamma", chosen["gamma"], 0, 1)
-        if not isinstance(chosen["shaping"], bool):
-            raise ValueError(f"shaping must be true or false, not {chosen['shaping']!r}")
+        for name in "shaping", "forecast":
+            if not isinstance(chosen.get(name, True), bool):
+                raise ValueError(f"{name} must be true or false, not {chosen[name]!r}")
         return cls(algorithm, network, whole("seed", seed, 0, MAX_SEED), chosen)
 
     def check(self) -> None:

@@ -16,10 +16,11 @@ _PER_FRAME = 7
 class Features:
     """The last `history` observations, the planner's forecast at three ranges, and the cost of a near move."""
 
-    def __init__(self, scenario: Scenario, history: int) -> None:
+    def __init__(self, scenario: Scenario, history: int, forecast: bool) -> None:
         self._shape = history, scenario.stations, len(scenario.columns)
         self._even_share = scenario.vms / scenario.stations
-        self._forecasts = [Forecast(scenario, share * (scenario.demand.period or 1)) for share in _FORECAST_SHARES]
+        shares = _FORECAST_SHARES if forecast else ()
+        self._forecasts = [Forecast(scenario, share * (scenario.demand.period or 1)) for share in shares]
         self._cost = np.log1p(scenario.costs.nearest() / scenario.max_bid)
         self._seen = history * (_PER_FRAME + 2 * scenario.lookahead)
         self.size = self._seen + 2 * len(self._forecasts) + 3

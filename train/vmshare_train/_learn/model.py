@@ -51,7 +51,8 @@ def build_policy(recipe: Recipe, scenario: Scenario) -> BasePolicy:
 
 def _policy(recipe: Recipe, scenario: Scenario) -> tuple[Any, dict[str, Any]]:
     if recipe.network == "station":
-        return StationPolicy, {"env": scenario, "hidden": recipe.hyper["hidden"]}
+        own = {name: recipe.hyper[name] for name in ("hidden", "forecast") if name in recipe.hyper}
+        return StationPolicy, {"env": scenario, **own}
     return _ALGORITHMS[recipe.algorithm].policy_aliases["MlpPolicy"], {"net_arch": [recipe.hyper["hidden"]] * 2}
 
 

@@ -53,11 +53,12 @@ class StationPolicy(MaskableActorCriticPolicy):
         lr_schedule: Schedule,
         env: Any,
         hidden: int = 32,
+        forecast: bool = True,
         **kwargs: Any,
     ) -> None:
-        self._scenario, self._hidden = Scenario.of(env), hidden
+        self._scenario, self._hidden, self._forecast = Scenario.of(env), hidden, forecast
         self._frame = self._scenario.stations * len(self._scenario.columns)
-        self._features = Features(self._scenario, spaces.flatdim(observation_space) // self._frame)
+        self._features = Features(self._scenario, spaces.flatdim(observation_space) // self._frame, forecast)
         super().__init__(observation_space, action_space, lr_schedule, **kwargs)
 
     def _build(self, lr_schedule: Schedule) -> None:
@@ -69,7 +70,8 @@ class StationPolicy(MaskableActorCriticPolicy):
         self.optimizer = self.optimizer_class(self.parameters(), **{"lr": lr_schedule(1), **self.optimizer_kwargs})
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
-        return super()._get_constructor_parameters() | {"env": self._scenario, "hidden": self._hidden}
+        own = {"env": self._scenario, "hidden": self._hidden, "forecast": self._forecast}
+        return super()._get_constructor_parameters() | own
 
     def forward(
         self, obs: Tensor, deterministic: bool = False, action_masks: Any = None

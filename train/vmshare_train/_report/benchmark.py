@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from vmshare_train._agents import BASELINES
+from vmshare_train._benchmark.plan import TRANSFER
 from vmshare_train._benchmark.summary import RIVALS
 from vmshare_train._report.comparison import draw_scores
 from vmshare_train._report.page import (
@@ -131,10 +132,9 @@ def _panels(scenarios: Sequence[Results]) -> Figure:
     rows = -(-len(scenarios) // columns)
     figure = Figure((3.3 * columns, 1.75 * rows + 0.3))
     for place, scenario in enumerate(scenarios, 1):
-        axes, rivals = (figure.add_subplot(rows, columns, place), {*RIVALS, "greedy", scenario["best_unlearned"]})
-        draw_scores(
-            axes, [agent for agent in scenario["agents"] if agent["name"] in rivals or agent["name"] not in BASELINES]
-        )
+        axes, hidden = figure.add_subplot(rows, columns, place), {*BASELINES, TRANSFER} - {*RIVALS, "greedy"}
+        hidden.discard(scenario["best_unlearned"])
+        draw_scores(axes, [agent for agent in scenario["agents"] if agent["name"] not in hidden])
         axes.set_title(scenario["name"] + ("" if scenario["exact"] else " (bound)"), fontsize=10)
         axes.locator_params("x", nbins=4)
     figure.supxlabel("Share of the hindsight optimum, with 95% intervals", fontsize=9)

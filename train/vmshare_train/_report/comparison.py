@@ -32,7 +32,7 @@ def draw_scores(axes: Axes, agents: list[Mapping[str, Any]]) -> None:
         axes.annotate(f"{agent['score']:.3f}", (agent["high"], y), (4, 0), textcoords="offset points", va="center")
     axes.set_yticks(range(len(agents)), [agent["name"] for agent in agents])
     axes.set_ylim(len(agents) - 0.5, -0.5)
-    axes.margins(x=0.2)
+    axes.margins(x=0.25)
     axes.grid(axis="y", color="#eee")
 
 
