@@ -40,6 +40,8 @@ def show_in_terminal(frames: Frames, fps: float) -> None:
             table.add_row(*(Text(as_text(scene), no_wrap=True, overflow="ellipsis") for scene in frame.values()))
             live.update(table, refresh=True)
             time.sleep(console.is_terminal / fps)
+    if not console.is_terminal:
+        console.line()
 
 
 def save_gif(frames: Frames, path: Path, fps: float, steps: int) -> None:
