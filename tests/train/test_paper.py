@@ -7,8 +7,10 @@ from PIL import Image
 
 
 def test_the_figures_need_no_torch_and_repeat_for_a_seed(vmshare):
-    without_torch = "import sys; sys.modules['torch'] = None; from vmshare_train._cli import main; main()"
-    subprocess.run([sys.executable, "-c", without_torch, "paper", "--markets", "6", "--out", "a"], check=True)
+    command = [sys.executable, "-X", "importtime", "-m", "vmshare_train", "paper", "--markets", "6", "--out", "a"]
+    imported = subprocess.run(command, check=True, capture_output=True, text=True).stderr.split()
+    assert "matplotlib" in imported
+    assert "torch" not in imported
     assert vmshare("paper", "--markets", 6, "--out", "b")[0] == 0
     assert vmshare("paper", "--markets", 6, "--out", "b")[0] == 2
     assert [len(list(Path("a").glob(f"*.{kind}"))) for kind in ("png", "pdf", "csv")] == [5, 5, 6]
