@@ -13,7 +13,7 @@ def allocate(scenario: Scenario, count: int, last_step: int, capacity: int = 0) 
     """Room for `count` markets with `capacity` users each."""
     stations, actions, period = scenario.stations, scenario.actions, scenario.demand.period
     # Where books seldom change, a wider window turns most moves into look-ups.
-    width = 2 * scenario.lookahead + (1 if scenario.auction == "puff" else 2 if period else 10)
+    width = 2 * scenario.lookahead + (1 if scenario.auction == "puff" else 6 if period else 10)
     market_bytes = (
         max(capacity, scenario.demand._expected_rows(scenario.horizon)) * (USER.itemsize + ROW.itemsize)
         + stations * (STATION.itemsize + 64 + 16 * width + 8 * len(scenario.columns))
