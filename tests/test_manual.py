@@ -49,7 +49,9 @@ def test_no_example_is_left_out():
 @pytest.mark.parametrize("package", ["vmshare_env", "vmshare_baselines", "vmshare_train"])
 def test_every_export_is_in_the_manual(package):
     manual = "".join(page.read_text() for page in PAGES)
-    assert [name for name in importlib.import_module(package).__all__ if not re.search(rf"[`= ]{name}[`(]", manual)] == []
+    assert [
+        name for name in importlib.import_module(package).__all__ if not re.search(rf"[`= ]{name}[`(]", manual)
+    ] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
