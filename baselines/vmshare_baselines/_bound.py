@@ -7,8 +7,6 @@ never earn less on their own than the best real plan does, whatever the prices. 
 then lower that total.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
@@ -73,7 +71,7 @@ class _Relaxation:
         """Every fee is half of the cheapest `cost` plus a toll, so the broker earns at most the toll."""
         rent, toll = np.full_like(self.revenue, 0.3 * self._max_bid), np.zeros_like(self.revenue)
         rent_slope, toll_slope = _Direction(), _Direction()
-        for size in self._step_sizes(1, 0.01, rounds):
+        for size in self._step_sizes(0.01, rounds):
             fee = np.tile((cost + toll) / 2, (len(self._start), 1))
             changes = self._plan(rent, fee, fee, broker=toll.sum())
             rent = rent + 0.1 * size * rent_slope.steady(changes.sum(0).cumsum())
@@ -83,7 +81,7 @@ class _Relaxation:
     def settle_own_fees(self, costs: Array, rent: Array, fee: Array, rounds: int) -> None:
         np.fill_diagonal(costs, np.inf)
         fees, rent_slope = np.stack([fee, fee]), _Direction()
-        for size in self._step_sizes(1, 0.02, rounds):
+        for size in self._step_sizes(0.02, rounds):
             broker, brokered = _broker(fees[0], fees[1], costs)
             changes = self._plan(rent, fees[0], fees[1], broker)
             rent = rent + 0.01 * size * rent_slope.steady(changes.sum(0).cumsum())
@@ -91,8 +89,8 @@ class _Relaxation:
             unmet: Array = np.stack([changes < 0, changes > 0]) - brokered
             fees += size * (0.2 * unmet + 3 * uniform_filter1d(uniform_filter1d(unmet, 15), 15))
 
-    def _step_sizes(self, first: float, last: float, rounds: int) -> Iterator[float]:
-        return iter(self._max_bid * np.geomspace(first, last, rounds))
+    def _step_sizes(self, last: float, rounds: int) -> Array:
+        return self._max_bid * np.geomspace(1, last, rounds)
 
     def _plan(self, rent: Array, leave: Array, enter: Array, broker: float) -> Array:
         earned, changes, revenue = _plan_alone(self._curves, self._offsets, self._start, rent, leave, enter)

@@ -9,7 +9,7 @@ from vmshare_env._checks import Array
 from vmshare_train._agents import BASELINES
 from vmshare_train._evaluation import Exam, Outcome, Yardstick
 from vmshare_train._recipe import describe
-from vmshare_train._statistics import ratio
+from vmshare_train._statistics import ratio, share
 
 Outcomes = Mapping[str, Sequence[Outcome]]  # for each agent, one outcome per seed
 
@@ -49,7 +49,7 @@ def summarise(exam: Exam, yardstick: Yardstick, outcomes: Outcomes) -> dict[str,
             row[key] = np.mean([getattr(record, key) for record in records], axis=0).tolist()
         decisions = exam.episodes * exam.scenario.horizon
         row["seconds_per_decision"] = float(np.mean([record.seconds for record in records]) / decisions)
-        row["seed_scores"] = [ratio(one, yardstick.optimum).value for one in returns]
+        row["seed_scores"] = [share(one, yardstick.optimum) for one in returns]
         row["tuning"], row["training"] = seeds[0].tuning, [one.training for one in seeds if one.training]
         agents.append(row)
     return {

@@ -22,6 +22,11 @@ class Estimate(NamedTuple):
         return "better" if self.low > 0 else "worse" if self.high < 0 else "tie"
 
 
+def share(returns: Array, optimum: Array) -> float:
+    """Total return ÷ total optimum, with no interval."""
+    return float(_divide(returns.sum(), optimum.sum()))
+
+
 def ratio(returns: Array, optimum: Array, groups: Array | None = None) -> Estimate:
     """Total return ÷ total optimum, for `returns` of shape (seeds, episodes).
 
@@ -30,7 +35,7 @@ def ratio(returns: Array, optimum: Array, groups: Array | None = None) -> Estima
     """
     totals, optima = _by_group(np.atleast_2d(returns), optimum, groups)
     rng = np.random.default_rng(0)
-    value = float(_divide(totals.mean(0).sum(), optima.sum()))
+    value = share(totals.mean(0), optima)
     drawn = _resample(len(optima), rng)
     from_episodes = _divide(drawn @ totals.mean(0), drawn @ optima, value) - value
     from_seeds = _resample(len(totals), rng) @ _divide(totals.sum(1), optima.sum()) / len(totals) - value

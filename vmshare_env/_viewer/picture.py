@@ -76,11 +76,10 @@ def _draw_station(canvas: _Canvas, card: Box, station: StationScene, slots: int,
     canvas.text(left, top - 9, station.label, room=right - left - price_width - 2)
     slot = (right - left) / max(slots, station.held, station.requests.sum())
     floor, x, gap = bottom - 14, left, min(slot / 4, 1.5)
-    for bid, vms in zip(station.bids, station.requests, strict=True):
-        can_pay = station.rented and bid >= station.price * (1 - 1e-9)
-        canvas.box(
-            (x, floor - (floor - top) * bid / max_bid, x + vms * slot - gap, floor), _BID if can_pay else _LOW_BID
-        )
+    winners = station.winners
+    for rank, (bid, vms) in enumerate(zip(station.bids, station.requests, strict=True)):
+        bar = x, floor - (floor - top) * bid / max_bid, x + vms * slot - gap, floor
+        canvas.box(bar, _BID if rank < winners else _LOW_BID)
         x += vms * slot
     if station.rented:
         y = floor - (floor - top) * station.price / max_bid

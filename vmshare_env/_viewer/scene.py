@@ -16,6 +16,11 @@ class StationScene(NamedTuple):
     bids: Array  # highest first
     requests: Array
 
+    @property
+    def winners(self) -> int:
+        """How many of the top bids reach the price, allowing for its rounding."""
+        return int((self.bids >= self.price * (1 - 1e-9)).sum()) if self.rented else 0
+
 
 class Scene(NamedTuple):
     stations: list[StationScene]

@@ -24,7 +24,7 @@ def _vms(station: StationScene) -> str:
 def _bids(station: StationScene) -> str:
     """The bids nearest the price, on either side of it."""
     words = [f"{money(bid)}×{vms}" for bid, vms in zip(station.bids, station.requests, strict=True)]
-    winners = int((station.bids >= station.price * (1 - 1e-9)).sum()) if station.rented else 0
+    winners = station.winners
     first = max(min(winners - _MOST_BIDS + 1, len(words) - _MOST_BIDS), 0)
     shown = words[first : first + _MOST_BIDS]
     if station.rented:
