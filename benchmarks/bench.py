@@ -16,9 +16,9 @@ import torch
 
 from vmshare_baselines import hindsight
 from vmshare_train import make_vec_env
-from vmshare_train._learn.model import build_model
-from vmshare_train._recipe import Recipe
-from vmshare_train._report.tables import Table
+from vmshare_train.learning.model import build_model
+from vmshare_train.learning.recipe import Recipe
+from vmshare_train.report.tables import Table
 
 Timer = Callable[[], float]  # runs one round, and returns its seconds per step
 Row = tuple[str, float, str, float, str]  # what, value, "≥" or "≤", target, detail

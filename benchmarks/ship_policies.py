@@ -4,15 +4,15 @@ import argparse
 from dataclasses import asdict, replace
 from pathlib import Path
 
-from vmshare_baselines._seeds import Purpose
-from vmshare_env._presets import PRESETS
-from vmshare_env._scenario import Scenario
+from vmshare_baselines.protocol.seeds import Purpose
+from vmshare_env.model.presets import PRESETS
+from vmshare_env.model.scenario import Scenario
 from vmshare_train import load_policy
-from vmshare_train._agents import PRETRAINED
-from vmshare_train._evaluation import Exam
-from vmshare_train._learn.run import SETTINGS, WEIGHTS, Run
-from vmshare_train._recipe import Recipe
-from vmshare_train._storage import write, write_json
+from vmshare_train.evaluation.entrants import PRETRAINED
+from vmshare_train.evaluation.exam import Exam
+from vmshare_train.learning.recipe import Recipe
+from vmshare_train.learning.run import SETTINGS, WEIGHTS, Run
+from vmshare_train.storage import write, write_json
 
 
 def ship(env_id: str, benchmark: Path) -> None:

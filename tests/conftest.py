@@ -15,7 +15,7 @@ settings.load_profile("seeded")
 @pytest.fixture
 def vmshare(capsys, monkeypatch, tmp_path):
     """Run the command in an empty folder, and return its status, output and errors."""
-    from vmshare_train._cli import main
+    from vmshare_train.cli import main
 
     def run(*arguments):
         monkeypatch.setattr(sys, "argv", ["vmshare", *map(str, arguments)])

@@ -2,12 +2,12 @@
 
 import gymnasium as _gym
 
-from vmshare_env._auctions import icat, opa, puff, uniform
-from vmshare_env._demand.base import Demand
-from vmshare_env._files.bids import read_bids
-from vmshare_env._files.positions import read_positions
-from vmshare_env._files.traffic import read_traffic
-from vmshare_env._presets import PRESETS as _PRESETS
+from vmshare_env.auctions import icat, opa, puff, uniform
+from vmshare_env.demand.base import Demand
+from vmshare_env.files.bids import read_bids
+from vmshare_env.files.positions import read_positions
+from vmshare_env.files.traffic import read_traffic
+from vmshare_env.model.presets import PRESETS as _PRESETS
 
 __all__ = ["Demand", "icat", "opa", "puff", "read_bids", "read_positions", "read_traffic", "uniform"]
 

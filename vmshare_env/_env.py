@@ -5,10 +5,10 @@ from typing import Any
 import gymnasium as gym
 from gymnasium.error import ResetNeeded
 
-from vmshare_env._checks import MAX_SEED, Array, whole
-from vmshare_env._markets import Markets
-from vmshare_env._scenario import Scenario
-from vmshare_env._viewer import METADATA, Viewer
+from vmshare_env.checks import MAX_SEED, Array, whole
+from vmshare_env.engine.markets import Markets
+from vmshare_env.model.scenario import Scenario
+from vmshare_env.viewer import METADATA, Viewer
 
 
 class VMShareEnv(gym.Env[Array, Any]):

@@ -8,10 +8,10 @@ from gymnasium.error import ResetNeeded
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from vmshare_env._checks import Array
-from vmshare_env._markets import Markets
-from vmshare_env._scenario import Scenario
-from vmshare_env._viewer import METADATA, Viewer
+from vmshare_env.checks import Array
+from vmshare_env.engine.markets import Markets
+from vmshare_env.model.scenario import Scenario
+from vmshare_env.viewer import METADATA, Viewer
 
 
 class VMShareVectorEnv(VectorEnv[Array, Array, Array]):

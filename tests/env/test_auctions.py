@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from vmshare_env import icat, opa, puff, uniform
-from vmshare_env._auctions import puff_with_halves
+from vmshare_env.auctions import puff_with_halves
 
 cents = st.integers(0, 100).map(lambda n: Fraction(n, 100))
 users = st.lists(st.tuples(st.integers(1, 3), cents), max_size=7)

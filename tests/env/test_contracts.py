@@ -11,7 +11,7 @@ import pytest
 from gymnasium.utils.env_checker import check_env, data_equivalence
 from stable_baselines3.common.env_checker import check_env as sb3_check_env
 
-from vmshare_env._presets import PRESETS
+from vmshare_env.model.presets import PRESETS
 
 every_id = pytest.mark.parametrize("env_id", PRESETS)
 

@@ -7,8 +7,8 @@ from gymnasium.vector import AutoresetMode
 from gymnasium.wrappers import vector as wrappers
 from stable_baselines3.common.vec_env import DummyVecEnv
 
-from vmshare_env._presets import PRESETS
 from vmshare_env._vector import VMShareVectorEnv
+from vmshare_env.model.presets import PRESETS
 from vmshare_train import make_vec_env
 
 every_id = pytest.mark.parametrize("env_id", PRESETS)

@@ -1,4 +1,4 @@
-from vmshare_train._cli import main
+from vmshare_train.cli import main
 
 if __name__ == "__main__":
     main()

@@ -1,0 +1,1 @@
+"""The `Agent` base class, the built-in agents, and their tuning."""

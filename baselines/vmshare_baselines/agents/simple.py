@@ -1,0 +1,58 @@
+"""Agents that ignore the bids."""
+
+from typing import Any
+
+import numpy as np
+
+from vmshare_baselines.agents.agent import Agent, Memory
+from vmshare_baselines.agents.forecast import usual_curves
+from vmshare_baselines.agents.margins import holdings
+from vmshare_baselines.agents.moves import best_moves
+from vmshare_baselines.optimum.placement import best_placement
+from vmshare_baselines.protocol.seeds import Purpose
+from vmshare_env.checks import Array
+
+
+class Stay(Agent):
+    """Never moves. From a random start, this is the paper's non-cooperative baseline."""
+
+    def _decide(self, rows: Array, memory: Memory) -> tuple[Array, Memory]:
+        return np.zeros((len(rows), 2), np.int64), None
+
+
+class Random(Agent):
+    """Staying and every legal move are equally likely."""
+
+    def __init__(self, env: Any, seed: int | None = None) -> None:
+        super().__init__(env)
+        self._rng = np.random.default_rng(seed)
+
+    def _decide(self, rows: Array, memory: Memory) -> tuple[Array, Memory]:
+        can_send, others = holdings(rows) > 0, self._scenario.stations - 1
+        source = (self._rng.random(can_send.shape) + can_send).argmax(1)
+        destination = (source + 1 + self._rng.integers(others, size=len(rows))) % (others + 1)
+        stays = self._rng.integers(1 + can_send.sum(1) * others) == 0
+        return np.stack([source, np.where(stays, source, destination)], axis=1), None
+
+
+class Fixed(Agent):
+    """Walks to the placement that was best over the tuning episodes, and stays: what migration must beat.
+
+    It leaves out any move whose usual gain over a whole episode would not repay its cost.
+    """
+
+    def __init__(self, env: Any, seed: int = 0) -> None:
+        super().__init__(env)
+        by_phase, shares = usual_curves(self._scenario, Purpose.TUNE, seed)
+        curves = np.tensordot(shares, by_phase, 1)
+        curves = np.pad(curves, ((0, 0), (0, self._scenario.vms + 1 - curves.shape[1])), "edge")
+        self.placement = best_placement(curves).placement
+        self._curves = curves * self._scenario.horizon
+
+    def _decide(self, rows: Array, memory: Memory) -> tuple[Array, Memory]:
+        held, stations = holdings(rows), np.arange(self._scenario.stations)
+        missing = self.placement - held
+        per_vm = (self._curves[stations, self.placement] - self._curves[stations, held]) / np.maximum(abs(missing), 1)
+        send, take = np.where(missing < 0, per_vm, -np.inf), np.where(missing > 0, per_vm, -np.inf)
+        moves, worth = best_moves(send, take, 1.0, self._scenario.costs)
+        return moves * (worth > 0)[:, None], None

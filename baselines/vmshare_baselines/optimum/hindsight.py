@@ -1,0 +1,98 @@
+"""The most that anyone could earn in an episode: from its start, one move a step, knowing the future."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from vmshare_baselines.optimum.bound import upper_bound
+from vmshare_baselines.optimum.lattice import ILLEGAL, count_placements, lattice
+from vmshare_env.checks import Array
+from vmshare_env.engine.episode import Episode
+from vmshare_env.kernel.jit import compiled
+from vmshare_env.model.scenario import Scenario
+
+_MOST_MOVES = 2**19  # placements × moves
+_MOST_VALUES = 2**27  # placements × steps
+
+
+@dataclass(frozen=True, eq=False)
+class Hindsight:
+    """If `exact`, playing `actions` returns `value`. Otherwise `value` is a proven upper bound.
+
+    `revenue` is the plan's at each step. For a bound it is the relaxed plan's, and only a guide.
+    """
+
+    value: float
+    exact: bool
+    actions: Array | None
+    revenue: Array
+
+
+def hindsight(env: Any) -> Hindsight:
+    """The best return of the episode that `env` is playing, counted from its start."""
+    markets = getattr(getattr(env, "unwrapped", None), "_markets", None)
+    if markets is None or markets.count != 1:
+        raise ValueError(f"hindsight needs one VMShare environment, not {env!r:.80}")
+    episode, limit = markets.episode(0), getattr(env.spec, "max_episode_steps", None)
+    if limit and limit < episode.scenario.horizon:
+        episode = replace(episode, scenario=episode.scenario.replace(horizon=limit))
+    return solve(episode)
+
+
+def is_solvable(scenario: Scenario) -> bool:
+    """Whether the placements are few enough for the exact recursion."""
+    moves = scenario.stations * (scenario.stations - 1)
+    if moves * scenario.stations > _MOST_MOVES:
+        return False
+    placements = count_placements(scenario.stations, scenario.vms)
+    return placements * moves <= _MOST_MOVES and placements * scenario.horizon <= _MOST_VALUES
+
+
+def solve(episode: Episode) -> Hindsight:
+    scenario = episode.scenario
+    if not is_solvable(scenario):
+        value, revenue = upper_bound(episode)
+        return Hindsight(value, False, None, revenue)
+    states = lattice(scenario.stations, scenario.vms)
+    costs = scenario.costs.matrix()[tuple(states.moves.T)]
+    revenue = np.empty((scenario.horizon, len(states.placements)))
+    for steps, curves in episode.blocks(scenario.vms + 1):
+        _sum_curves(curves, states.placements, revenue[steps])
+    value, chosen, path = _best_path(revenue, states.neighbours, costs, states.find(episode.start))
+    moves = np.where(chosen[:, None] == ILLEGAL, 0, states.moves[chosen])
+    return Hindsight(value, True, scenario.actions.encode(moves), revenue[np.arange(len(path)), path])
+
+
+@compiled
+def _sum_curves(curves: Array, placements: Array, revenue: Array) -> None:
+    for t in range(len(curves)):
+        for s in range(len(placements)):
+            total = 0.0
+            for k in range(placements.shape[1]):
+                total += curves[t, k, placements[s, k]]
+            revenue[t, s] = total
+
+
+@compiled
+def _best_path(revenue: Array, neighbours: Array, costs: Array, state: int) -> tuple[float, Array, Array]:
+    """Bellman's recursion, backwards. Of equally good plans it takes the one that moves last."""
+    steps, states = revenue.shape
+    chosen = np.empty((steps, states), np.int16)
+    to_go, arriving = np.zeros(states), np.full(states + 1, -np.inf)  # the extra entry is ILLEGAL's
+    for t in range(steps - 1, -1, -1):
+        for s in range(states):
+            arriving[s] = revenue[t, s] + to_go[s]
+        for s in range(states):
+            best, best_move = arriving[s], ILLEGAL
+            for m in range(len(costs)):
+                value = arriving[neighbours[s, m]] - costs[m]
+                if value > best:
+                    best, best_move = value, m
+            to_go[s], chosen[t, s] = best, best_move
+    value, moves, path = to_go[state], np.empty(steps, np.int64), np.empty(steps, np.int64)
+    for t in range(steps):
+        moves[t] = chosen[t, state]
+        state = state if moves[t] == ILLEGAL else neighbours[state, moves[t]]
+        path[t] = state
+    return value, moves, path

@@ -1,0 +1,57 @@
+"""Every placement of a small market, and the moves between them."""
+
+import itertools
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from vmshare_env.checks import Array
+
+ILLEGAL = -1
+
+_MOST_LISTED = 5000
+_MOST_STATIONS = 16
+
+
+def count_placements(stations: int, vms: int) -> int:
+    """|𝕍|."""
+    return math.comb(vms + stations - 1, stations - 1)
+
+
+class Lattice(NamedTuple):
+    """`neighbours[s, m]` indexes the placement that `moves[m]` makes of `placements[s]`, or is `ILLEGAL`."""
+
+    placements: Array
+    moves: Array
+    neighbours: Array
+
+    def find(self, placement: Array) -> int:
+        return int((self.placements == placement).all(1).argmax())
+
+
+@lru_cache(maxsize=4)
+def lattice(stations: int, vms: int) -> Lattice:
+    """The placements come in lexicographic order."""
+    walls = np.array(list(itertools.combinations(range(vms + stations - 1), stations - 1)))
+    placements = np.diff(walls, prepend=-1, append=vms + stations - 1) - 1
+    moves = np.argwhere(~np.eye(stations, dtype=bool))
+    # Adding a VM at one station keeps the order, so the i-th placement with a VM at the source
+    # and the i-th with a VM at the destination are the same placement of the other VMs.
+    occupied = [np.flatnonzero(held) for held in placements.T]
+    neighbours = np.full((len(placements), len(moves)), ILLEGAL, np.int32)
+    for m, (source, destination) in enumerate(moves):
+        neighbours[occupied[source], m] = occupied[destination]
+    return Lattice(placements, moves, neighbours)
+
+
+def small_lattice(curves: Array) -> Lattice:
+    """The lattice of these curves, if matrices over all its placements are affordable."""
+    stations, vms = len(curves), curves.shape[1] - 1
+    if count_placements(stations, vms) > _MOST_LISTED or not 2 <= stations <= _MOST_STATIONS:
+        raise ValueError(
+            f"exact laws serve 2 to {_MOST_STATIONS} stations and {_MOST_LISTED:,} placements at most, "
+            f"not {stations} stations with {vms} VMs; Gibbs works at any size"
+        )
+    return lattice(stations, vms)

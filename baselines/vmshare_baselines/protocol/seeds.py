@@ -1,0 +1,39 @@
+"""Seeds by purpose, so that training, tuning and evaluation never share an episode."""
+
+from collections.abc import Iterator
+from enum import IntEnum
+
+import numpy as np
+
+from vmshare_env.checks import MAX_SEED, whole
+from vmshare_env.engine.episode import Episode
+from vmshare_env.engine.markets import Markets
+from vmshare_env.model.scenario import Scenario
+
+
+class Purpose(IntEnum):
+    TRAIN = 1
+    TUNE = 2
+    TEST = 3
+
+    def seed(self, seed: int) -> int:
+        """The environment seed of the first episode; episode i has this plus i."""
+        bits = np.random.SeedSequence([self.value, whole("seed", seed, 0, MAX_SEED)]).generate_state(1, np.uint64)
+        # The top bits name the purpose, which makes an overlap impossible instead of unlikely.
+        return self.value << 60 | int(bits[0]) >> 5
+
+    def scenario(self, scenario: Scenario) -> Scenario:
+        """`scenario` on the recorded days that are set aside for this purpose."""
+        split = self.name.lower()
+        return scenario if scenario.split == split else scenario.replace(split=split)
+
+    def episodes(self, scenario: Scenario, seed: int, count: int) -> Iterator[Episode]:
+        markets, first = Markets(self.scenario(scenario), 1), self.seed(seed)
+        for i in range(count):
+            markets.reset(first + i)
+            yield markets.episode(0)
+
+
+def affordable_episodes(scenario: Scenario, station_steps: int, fewest: int) -> int:
+    """How many episodes, up to 256, fit in a budget of stations × steps."""
+    return int(np.clip(station_steps // (scenario.stations * scenario.horizon), fewest, 256))

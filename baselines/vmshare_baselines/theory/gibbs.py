@@ -1,0 +1,115 @@
+"""π* ∝ exp(βΦ), the law that cMAP aims at (Theorem 1), without listing the placements."""
+
+import heapq
+import itertools
+import math
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import softmax
+
+from vmshare_baselines.optimum.lattice import count_placements
+from vmshare_baselines.optimum.placement import best_totals, checked_curves
+from vmshare_env.checks import Array, number, placement_of, whole
+from vmshare_env.kernel.jit import compiled
+
+
+class Gibbs:
+    """The law π* over the placements of V VMs, for revenue `curves` of shape (K, V + 1).
+
+    Φ is a sum over stations, so sums over placements are convolutions: the work is O(K V²).
+    At β = 0 every placement is equally likely, and `mean_revenue` is the paper's non-cooperative baseline.
+    """
+
+    def __init__(self, curves: ArrayLike, beta: float) -> None:
+        self._curves, self.beta = checked_curves(curves), number("beta", beta)
+        self._stations, self._vms = len(self._curves), self._curves.shape[1] - 1
+        self._log_weights = self.beta * self._curves
+        self._before = _log_totals(self._log_weights)
+
+    @property
+    def log_partition(self) -> float:
+        """log Z = log Σ exp(βΦ)."""
+        return float(self._before[-1, -1])
+
+    @property
+    def log_sum_exp(self) -> float:
+        """log Z ÷ β. By Proposition 1 it lies between the best revenue and that plus `gap`."""
+        return self.log_partition / self.beta if self.beta else math.inf
+
+    @property
+    def gap(self) -> float:
+        """log|𝕍| ÷ β. `mean_revenue` is also within this of the best revenue."""
+        return math.log(count_placements(self._stations, self._vms)) / self.beta if self.beta else math.inf
+
+    @cached_property
+    def marginals(self) -> Array:
+        """`[k, v]` is the probability that station k holds v VMs."""
+        after = _log_totals(self._log_weights[::-1].copy())[::-1]
+        others = np.array([_log_convolve(self._before[k], after[k + 1]) for k in range(self._stations)])
+        return softmax(self._log_weights + others[:, ::-1], axis=1)
+
+    @property
+    def mean_revenue(self) -> float:
+        return float((self.marginals * self._curves).sum())
+
+    def probability(self, placement: ArrayLike) -> float:
+        held = placement_of(placement, self._stations, self._vms)
+        # Summed in the order of the recursion, so that rounding cannot lift it above log Z.
+        return math.exp(self._log_weights[range(self._stations), held].cumsum()[-1] - self.log_partition)
+
+    def most_likely(self, count: int = 5) -> list[tuple[tuple[int, ...], float]]:
+        """The `count` likeliest placements with their probabilities, likeliest first."""
+        count, best = whole("count", count, 1), best_totals(self._curves)
+        found: list[tuple[int, ...]] = []
+        # Best-first search from the last station: (revenue given up, stations to go, VMs left, their holdings).
+        frontier: list[tuple[float, int, int, tuple[int, ...]]] = [(0.0, self._stations, self._vms, ())]
+        while frontier and len(found) < count:
+            regret, to_go, left, tail = heapq.heappop(frontier)
+            if to_go == 0:
+                found.append(tail)
+                continue
+            revenues = self._curves[to_go - 1, : left + 1] + best[to_go - 1, left::-1]
+            feasible = (v for v in np.argsort(-revenues, kind="stable").tolist() if revenues[v] > -np.inf)
+            for v in itertools.islice(feasible, count):
+                heapq.heappush(frontier, (regret + (revenues.max() - revenues[v]), to_go - 1, left - v, (v, *tail)))
+        return [(placement, self.probability(placement)) for placement in found]
+
+    def sample(self, size: int | None = None, rng: int | np.random.Generator | None = None) -> Array:
+        """Exact, independent placements: one of shape (K,), or `size` of them as rows."""
+        dice = np.random.default_rng(rng).random((1 if size is None else whole("size", size), self._stations))
+        placements, left = np.zeros(dice.shape, np.int64), np.full(len(dice), self._vms)
+        for k in reversed(range(self._stations)):
+            for total in np.unique(left):
+                which = left == total
+                below = softmax(self._log_weights[k, : total + 1] + self._before[k, total::-1]).cumsum()
+                placements[which, k] = np.searchsorted(below, dice[which, k] * below[-1], "right")
+            left -= placements[:, k]
+        return placements[0] if size is None else placements
+
+
+@compiled
+def _log_totals(log_weights: Array) -> Array:
+    """`[k, v]` is log Z of the first k stations with exactly v VMs."""
+    totals = np.full((len(log_weights) + 1, log_weights.shape[1]), -np.inf)
+    totals[0, 0] = 0
+    for k in range(len(log_weights)):
+        totals[k + 1] = _log_convolve(totals[k], log_weights[k])
+    return totals
+
+
+@compiled
+def _log_convolve(first: Array, second: Array) -> Array:
+    result = np.empty(len(first))
+    for total in range(len(first)):
+        largest, scaled = -np.inf, 0.0
+        for v in range(total + 1):
+            largest = max(largest, first[total - v] + second[v])
+        for v in range(total + 1):
+            # A term e⁴⁰ times below the largest is lost in rounding.
+            below = first[total - v] + second[v] - largest
+            if below > -40:
+                scaled += math.exp(below)
+        result[total] = largest + math.log(scaled) if scaled else largest
+    return result

@@ -1,0 +1,87 @@
+"""The paper's perturbation analysis: what errors in Φ do to the chain's law."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import logsumexp, softmax
+
+from vmshare_baselines.optimum.lattice import small_lattice
+from vmshare_baselines.optimum.placement import checked_curves
+from vmshare_baselines.theory.chain import MAP
+from vmshare_env.checks import Array, amounts, fits, floats, number, whole
+
+
+class Perturbation:
+    """A small market in which Φ(v) is seen with the error n ψ_v / a, for n from −a to a, with probability ρ_{v,n}.
+
+    Args:
+        curves: the true curves, of shape (K, V + 1).
+        beta: β.
+        psi: ψ, one number or one for each of `placements`.
+        rho: 2a + 1 probabilities, or a row of them for each of `placements`.
+
+    Attributes:
+        placements: every placement, in the order of `target` (π*) and `law` (π̄).
+        expanded_law: the expanded chain's law, by placement and error.
+        distance, distance_bound: the total variation between π* and π̄, and 1 − exp(−2βψ_max).
+        revenue_gap, revenue_gap_bound: the change in mean true revenue, and 2 Φ_max × `distance_bound`.
+        perturbed_revenue_gap: the same change with the errors counted as revenue. It can exceed the bound by ψ_max.
+    """
+
+    def __init__(self, curves: ArrayLike, beta: float, psi: ArrayLike, rho: ArrayLike) -> None:
+        self._curves, self.beta = checked_curves(curves), number("beta", beta)
+        self.placements = small_lattice(self._curves).placements.copy()
+        states, psi, rho = len(self.placements), amounts("psi", psi), amounts("rho", rho, 1)
+        if psi.shape not in ((), (states,)):
+            raise ValueError(f"psi must be a number or have {states} entries, but has shape {psi.shape}")
+        if (
+            rho.ndim == 0
+            or rho.shape[:-1] not in ((), (states,))
+            or rho.shape[-1] % 2 == 0
+            or not np.allclose(rho.sum(-1), 1)
+        ):
+            raise ValueError(f"rho must be an odd number of probabilities that sum to 1, or {states} such rows")
+        reach, revenues = rho.shape[-1] // 2, _revenues(self._curves, self.placements)
+        self._errors = np.broadcast_to(psi, states)[:, None] * np.arange(-reach, reach + 1) / max(reach, 1)
+        with np.errstate(divide="ignore"):
+            self._log_rho = np.log(np.broadcast_to(rho, self._errors.shape))
+
+        seen = revenues[:, None] + self._errors
+        self.target = softmax(self.beta * revenues)
+        self.expanded_law = softmax(self.beta * seen + self._log_rho)
+        log_sigma = logsumexp(self.beta * self._errors + self._log_rho, axis=1)
+        self.law = softmax(log_sigma + self.beta * revenues)
+
+        self.psi_max = float(psi.max())
+        self.distance = float(np.abs(self.target - self.law).sum() / 2)
+        self.distance_bound = -math.expm1(-2 * self.beta * self.psi_max)
+        self.revenue_gap = float(abs((self.target - self.law) @ revenues))
+        self.revenue_gap_bound = float(2 * np.abs(revenues).max() * self.distance_bound)
+        self.perturbed_revenue_gap = float(abs(self.target @ revenues - (self.expanded_law * seen).sum()))
+
+    @classmethod
+    def measured(cls, curves: ArrayLike, seen: ArrayLike, beta: float, levels: int = 10) -> "Perturbation":
+        """Take ψ and ρ from samples `seen` of shape (n, K, V + 1), such as PUFF's curves over n splits.
+
+        Each placement's errors are rounded to `levels` steps on either side of 0.
+        """
+        curves, seen, levels = checked_curves(curves), floats("seen", seen), whole("levels", levels, 1)
+        if seen.shape[1:] != curves.shape or not len(seen) or not np.isfinite(seen).all():
+            raise ValueError(f"seen must stack finite curves of shape {curves.shape}, but has shape {seen.shape}")
+        errors = _revenues(seen - curves, small_lattice(curves).placements)
+        psi = np.abs(errors).max(0)
+        rounded = np.rint(levels * errors / np.where(psi > 0, psi, 1))
+        return cls(curves, beta, psi, np.transpose([(rounded == n).mean(0) for n in range(-levels, levels + 1)]))
+
+    def log_rates(self) -> Array:
+        """The expanded chain's log rates, between its states in the order of `expanded_law.ravel()`."""
+        fits("the expanded chain", 8 * self._errors.size**2, "use fewer error levels or a smaller market")
+        half = self.beta * self._errors / 2
+        true_rates = MAP(self._curves, self.beta).log_rates()
+        rates = true_rates[:, None, :, None] - half[:, :, None, None] + (half + self._log_rho)
+        return rates.reshape(half.size, half.size)
+
+
+def _revenues(curves: Array, placements: Array) -> Array:
+    return curves[..., np.arange(placements.shape[1]), placements].sum(-1)

@@ -1,0 +1,25 @@
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import vmshare_env
+
+
+def test_it_steps_where_no_cache_folder_can_be_written(tmp_path):
+    # Files in the folders' places stop even root, which permissions would not.
+    package = shutil.copytree(
+        Path(vmshare_env.__file__).parent, tmp_path / "vmshare_env", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    home = tmp_path / "home"
+    for blocker in home, package / "kernel" / "__pycache__":
+        blocker.touch()
+    script = (
+        "import gymnasium, vmshare_env; env = gymnasium.make('VMShare-v0'); env.reset(seed=0);"
+        "print(vmshare_env.__file__, env.step(0)[1] > 0)"
+    )
+    variables = {"PATH": os.environ["PATH"], "HOME": str(home)}
+    output = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, env=variables, text=True)
+    assert output == f"{package / '__init__.py'} True\n"
+    assert not list(tmp_path.rglob("*.nbi"))

@@ -1,0 +1,79 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+from pettingzoo import test as checks
+from scipy import stats
+
+from vmshare_baselines import CMAP
+from vmshare_baselines.protocol.play import play
+from vmshare_env import Demand, multiagent
+
+
+@pytest.mark.parametrize("env_id", ["VMShare-v0", "VMSharePUFF-v0", "VMShareDynamic-v0"])
+@pytest.mark.parametrize("reward", ["shared", "local"])
+@pytest.mark.filterwarnings("error")
+def test_pettingzoos_own_checks(env_id, reward):
+    checks.parallel_api_test(multiagent.parallel_env(env_id, reward=reward), num_cycles=250)
+    checks.api_test(multiagent.env(env_id, reward=reward), num_cycles=60)
+    checks.parallel_seed_test(lambda: multiagent.parallel_env(env_id, reward=reward), num_cycles=60)
+    checks.seed_test(lambda: multiagent.env(env_id, reward=reward), num_cycles=60)
+
+
+def test_only_the_woken_station_acts_and_the_market_is_the_single_agents():
+    shared, local = (multiagent.parallel_env("VMShareDynamic-v0", reward=reward) for reward in ("shared", "local"))
+    single, rng, wakings = (gym.make("VMShareDynamic-v0", actions="pair"), np.random.default_rng(0), np.zeros(5))
+    observations, infos = shared.reset(seed=3)
+    local.reset(seed=3)
+    whole, _ = single.reset(seed=3)
+    while shared.agents:
+        (k,) = [k for k, agent in enumerate(shared.agents) if infos[agent]["awake"]]
+        rows, wakings[k] = whole.reshape(5, -1), wakings[k] + 1
+        assert list(observations[f"station_{k}"]) == [
+            *rows[k],
+            1,
+            *np.eye(5)[k],
+            *(rows[:, 0] > 0),
+            *rows[:, 4],
+            *rows[:, 7],
+        ]
+        assert infos[f"station_{(k + 1) % 5}"]["action_mask"].sum() == 1
+
+        actions = {agent: rng.integers(11) for agent in shared.agents}
+        action, curves = actions[f"station_{k}"], single.unwrapped.revenue_curves()
+        whole, reward, _, _, info = single.step(
+            [k, k] if action == 0 else [k, action - 1] if action <= 5 else [action - 6, k]
+        )
+        assert info["moved"] == (action > 0 and infos[f"station_{k}"]["action_mask"][action])
+        observations, rewards, _, _, infos = shared.step(actions)
+        assert set(rewards.values()) == {reward}
+        own = curves[range(5), info["placement"]] - info["migration_cost"] * np.eye(5)[k]
+        assert list(local.step(actions)[1].values()) == pytest.approx(own)
+    assert stats.chisquare(wakings).pvalue > 0.001
+
+
+def test_cmap_scores_as_it_does_in_the_single_agent_form():
+    env = multiagent.parallel_env("VMShare-v0")
+    agent, returns = CMAP(env, beta=10, seed=0), np.zeros(150)
+    for episode in range(150):
+        observations, _ = env.reset(seed=episode)
+        while env.agents:
+            observations, rewards, *_ = env.step(
+                {name: agent.predict_station(observations[name]) for name in env.agents}
+            )
+            returns[episode] += rewards["station_0"]
+    single = play(env.scenario, agent._act, 0, 150).returns
+    assert stats.ttest_rel(returns, single).pvalue > 0.01
+    assert returns.mean() == pytest.approx(single.mean(), rel=0.01)
+
+
+def test_bad_input_is_named():
+    with pytest.raises(ValueError, match="lookahead"):
+        multiagent.parallel_env("VMShareBlind-v0")
+    env = multiagent.parallel_env(demand=Demand(lambda rng: [], 2, 1))
+    with pytest.raises(gym.error.ResetNeeded):
+        env.step({})
+    env.reset()
+    with pytest.raises(ValueError, match="which is awake"):
+        env.step({})
+    with pytest.raises(ValueError, match="from 0 to 4, not 5"):
+        env.step(dict.fromkeys(env.agents, 5))

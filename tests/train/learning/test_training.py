@@ -1,0 +1,116 @@
+import json
+
+import numpy as np
+import pytest
+import torch
+
+from vmshare_baselines.agents.simple import Stay
+from vmshare_baselines.protocol.play import play
+from vmshare_env.model.scenario import Scenario
+from vmshare_train import load_policy, make_vec_env
+from vmshare_train.learning.recipe import Recipe
+from vmshare_train.learning.training import train
+from vmshare_train.learning.training_env import TrainingEnv
+
+SCENARIO = Scenario(horizon=10)
+
+
+def recipe(algorithm="ppo", network=None, seed=0, **hyper):
+    small = {"n_steps": 10, "batch_size": 80} if algorithm == "ppo" else {}
+    return Recipe.build(SCENARIO, algorithm, network, seed, {"steps": 640, "n_envs": 16, **small, **hyper})
+
+
+def weights(folder):
+    return (folder / "policy.safetensors").read_bytes()
+
+
+def test_a_short_training_beats_staying_put(tmp_path):
+    run = train(SCENARIO, recipe(steps=10_000), tmp_path)
+    learnt, idle = (
+        play(SCENARIO, agent._act, 0, 50).returns for agent in (load_policy(tmp_path, SCENARIO), Stay(SCENARIO))
+    )
+    assert learnt.mean() > 1.4 * idle.mean()
+    assert run.curve[-1][1] > run.curve[0][1]
+    assert any(path.stat().st_size > 1000 for path in (tmp_path / "tensorboard").iterdir())
+
+
+@pytest.mark.parametrize("kind", [("ppo", "station"), ("ppo", "mlp"), ("a2c", "mlp"), ("dqn", "mlp")])
+def test_equal_seeds_give_equal_weights_that_reload_to_the_same_actions(kind, tmp_path, monkeypatch):
+    from vmshare_train.learning import training
+
+    models, build = [], training.build_model
+    monkeypatch.setattr(training, "build_model", lambda *arguments: models.append(build(*arguments)) or models[-1])
+    for name, seed in ("a", 0), ("b", 0), ("c", 1):
+        train(SCENARIO, recipe(*kind, seed=seed), tmp_path / name)
+    assert weights(tmp_path / "a") == weights(tmp_path / "b") != weights(tmp_path / "c")
+
+    envs = make_vec_env(SCENARIO, 50, seed=0, actions=models[0].env.get_attr("scenario")[0].actions.name)
+    observations, decode = envs.reset(), envs.scenario.actions.decode
+    masks = {"action_masks": envs.action_masks()} if kind[0] == "ppo" else {}
+    trained = decode(models[0].predict(observations, deterministic=True, **masks)[0], 50)
+    assert np.array_equal(decode(load_policy(tmp_path / "a", envs).predict(observations)[0], 50), trained)
+
+
+def test_ctrl_c_keeps_the_policy_and_resume_goes_on_from_it(tmp_path):
+    def interrupt(steps):
+        if steps >= 400:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        train(SCENARIO, recipe(), tmp_path, on_steps=interrupt)
+    assert load_policy(tmp_path, SCENARIO)._run.steps == 400
+    before, seen = weights(tmp_path), []
+    with pytest.raises(ValueError, match="gamma"):
+        train(SCENARIO, recipe(gamma=0.5), tmp_path, resume=True)
+    with pytest.raises(ValueError, match="400 steps already"):
+        train(SCENARIO, recipe(steps=100), tmp_path, resume=True)
+    train(SCENARIO, recipe(steps=400), tmp_path, resume=True)
+    assert weights(tmp_path) == before
+    run = train(SCENARIO, recipe(), tmp_path, resume=True, on_steps=seen.append)
+    assert (seen[0], run.steps) == (416, 720)
+    assert weights(tmp_path) != before
+
+
+def test_a_stored_run_refuses_other_formats_and_unfit_scenarios(tmp_path):
+    train(SCENARIO, recipe(network="mlp"), tmp_path)
+    with pytest.raises(ValueError, match="stations=5, not 64"):
+        load_policy(tmp_path, "VMShareCity-v0")
+    (tmp_path / "policy.safetensors").write_text("broken")
+    with pytest.raises(ValueError, match="damaged"):
+        load_policy(tmp_path, SCENARIO)
+    (tmp_path / "run.json").write_text(json.dumps({"format": 2}))
+    with pytest.raises(ValueError, match="format 2"):
+        load_policy(tmp_path, SCENARIO)
+
+
+@pytest.mark.parametrize("auction", ["opa", "puff"])
+def test_shaped_rewards_sum_to_the_discounted_gain_over_staying_put(auction):
+    scenario = Scenario("VMShareDynamic-v0", horizon=30, auction=auction)
+    shaped, moving, staying = (
+        TrainingEnv(scenario, 1, 0.9, shaping=True),
+        make_vec_env(scenario),
+        make_vec_env(scenario),
+    )
+    for envs in shaped, moving, staying:
+        envs.seed(0)
+        envs.reset()
+    shaped._steps_left[:] = 30
+    totals = np.zeros(3)
+    for step, action in enumerate(np.random.default_rng(0).integers(21, size=(30, 1))):
+        totals += 0.9**step * np.ravel([shaped.step(action)[1], moving.step(action)[1], staying.step([0])[1]])
+    assert totals[0] / shaped._scale == pytest.approx(totals[1] - totals[2], abs=1e-3)
+
+
+def test_loading_a_policy_leaves_torchs_random_state_alone(tmp_path):
+    train(SCENARIO, recipe(), tmp_path)
+    state = torch.get_rng_state()
+    load_policy(tmp_path, SCENARIO)
+    assert torch.equal(state, torch.get_rng_state())
+
+
+def test_a_policy_without_the_forecast_reads_six_features_fewer(tmp_path):
+    sizes = []
+    for forecast in True, False:
+        train(SCENARIO, recipe(forecast=forecast), tmp_path)
+        sizes.append(load_policy(tmp_path, SCENARIO)._policy.network.encode.in_features)
+    assert sizes[0] - sizes[1] == 6

@@ -1,1 +1,0 @@
-"""Everything that needs torch. Import it through `vmshare_env._checks.extra`."""

@@ -1,0 +1,37 @@
+"""The `vmshare` command."""
+
+import sys
+
+import typer
+
+from vmshare_train.cli import experiments, playback, studies
+
+app = typer.Typer(
+    help="Share VMs between base stations: train policies and compare them with cMAP.",
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+app.command()(experiments.compare)
+app.command()(experiments.train)
+app.command()(studies.paper)
+app.command()(studies.benchmark)
+app.command()(playback.watch)
+app.command()(playback.record)
+app.command("list")(experiments.list_all)
+
+
+def main() -> None:
+    """Run the command. Bad input ends it with one line and a non-zero status."""
+    try:
+        status = app(sys.argv[1:] or ["--help"], prog_name="vmshare", standalone_mode=False)
+    except (KeyboardInterrupt, typer.Abort):
+        status = 130
+    except Exception as error:
+        is_usage = hasattr(error, "format_message")
+        if not is_usage and not isinstance(error, ValueError | OSError | ModuleNotFoundError):
+            raise
+        message = error.format_message() if hasattr(error, "format_message") else str(error)
+        print("vmshare:", *message.split(), file=sys.stderr)
+        status = 2
+    sys.exit(status)

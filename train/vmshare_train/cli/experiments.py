@@ -1,0 +1,112 @@
+"""`vmshare compare`, `train` and `list`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from vmshare_env.checks import extra
+from vmshare_env.model.presets import PRESETS
+from vmshare_env.model.scenario import Scenario
+from vmshare_train.cli import options
+from vmshare_train.comparison import FILES, REPORT, admit, run_comparison
+from vmshare_train.evaluation.entrants import BASELINES, load_policy
+from vmshare_train.evaluation.exam import Exam
+from vmshare_train.learning.recipe import Recipe
+from vmshare_train.progress import progress
+from vmshare_train.report.tables import Table
+from vmshare_train.storage import claim
+
+_RUN_FILES = ("run.json", "policy.safetensors")
+
+
+def compare(
+    env_id: options.Id = "VMShare-v0",
+    bids: options.Bids = None,
+    traffic: options.Traffic = None,
+    positions: options.Positions = None,
+    read: options.Read = None,
+    vms: options.Vms = None,
+    settings: options.Settings = None,
+    policy: Annotated[
+        list[str] | None,
+        Option(metavar="PATH", help="Add an agent: a run's folder, an SB3 zip, FILE.py:NAME, or pretrained."),
+    ] = None,
+    steps: options.Steps = None,
+    hyper: options.Hyper = None,
+    episodes: options.Episodes = None,
+    seed: options.Seed = 0,
+    out: options.Out = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Train a policy and compare it with cMAP, the other baselines and the optimum."""
+    scenario = options.scenario_from(env_id, bids, traffic, positions, read, vms, settings)
+    exam, out = Exam(scenario, episodes, seed), options.folder_for(out, "compare")
+    recipe = None if steps == 0 else _recipe(scenario, "ppo", None, seed, steps, hyper)
+    named = options.short_names(policy or [], taken={*BASELINES, "ppo"})
+    entrants = admit(named, exam.scenario, seed)
+    claim(out, [*FILES, *(f"ppo/{name}" for name in _RUN_FILES if recipe)], overwrite)
+    if recipe:
+        # An agent that cannot play should say so before the training, not after it.
+        for (agent,) in admit(named, exam.scenario, seed).values():
+            exam.sit(agent, episodes=1)
+        _train(scenario, recipe, out / "ppo", resume=False)
+        entrants["ppo"] = [load_policy(out / "ppo", exam.scenario)]
+    run_comparison(exam, entrants, options.command_line(), out)
+    print(f"Report: {out / REPORT}")
+
+
+def train(
+    env_id: options.Id = "VMShare-v0",
+    bids: options.Bids = None,
+    traffic: options.Traffic = None,
+    positions: options.Positions = None,
+    read: options.Read = None,
+    vms: options.Vms = None,
+    settings: options.Settings = None,
+    algorithm: Annotated[str, Option(help="ppo, a2c or dqn.")] = "ppo",
+    network: Annotated[str | None, Option(help="station or mlp.  [default: station for ppo]")] = None,
+    steps: Annotated[int | None, Option(min=1, metavar="N", help="Training steps in all.")] = None,
+    hyper: options.Hyper = None,
+    seed: options.Seed = 0,
+    out: options.Out = None,
+    resume: Annotated[bool, Option("--resume", help="Go on from the checkpoint in --out.")] = False,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Train a policy and store it."""
+    if resume and out is None:
+        raise ValueError("--resume needs the run's folder as --out")
+    scenario = options.scenario_from(env_id, bids, traffic, positions, read, vms, settings)
+    if resume and out and "steps" not in options.hyperparameters(hyper, steps):
+        steps = extra("vmshare_train.learning.run", "train").Run.read(out).recipe.hyper["steps"]
+    recipe, out = _recipe(scenario, algorithm, network, seed, steps, hyper), options.folder_for(out, "train")
+    claim(out, _RUN_FILES, overwrite or resume)
+    _train(scenario, recipe, out, resume)
+    print(f"Stored in {out}. Add it to a comparison with --policy {out}")
+
+
+def list_all() -> None:
+    """List the environments and the built-in agents."""
+    Table("Environments", ["id", "scenario"], [[env_id, str(Scenario(env_id))] for env_id in PRESETS]).print()
+    print("Agents:", ", ".join([*BASELINES, "pretrained"]))
+
+
+def _recipe(
+    scenario: Scenario, algorithm: str, network: str | None, seed: int, steps: int | None, hyper: list[str] | None
+) -> Recipe:
+    recipe = Recipe.build(scenario, algorithm, network, seed, options.hyperparameters(hyper, steps))
+    recipe.check()
+    return recipe
+
+
+def _train(scenario: Scenario, recipe: Recipe, folder: Path, resume: bool) -> None:
+    training = extra("vmshare_train.learning.training", "train")
+    try:
+        with progress("Training", recipe.hyper["steps"]) as advance:
+            training.train(scenario, recipe, folder, options.command_line(), resume, advance)
+    except KeyboardInterrupt:
+        if (folder / _RUN_FILES[0]).exists():
+            again = f"`vmshare train --resume --out {folder}` with the same id, settings and seed"
+            print(f"Interrupted. The policy so far is in {folder}. To go on, run {again}.", file=sys.stderr)
+        raise

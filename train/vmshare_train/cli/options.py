@@ -1,0 +1,132 @@
+"""The options that several commands share, and their meaning."""
+
+import inspect
+import itertools
+import json
+import shlex
+import sys
+from collections.abc import Callable, Collection, Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+import vmshare_env
+from vmshare_env.checks import known
+from vmshare_env.model.presets import DEFAULTS
+from vmshare_env.model.scenario import Scenario
+
+Id = Annotated[str, Argument(metavar="[ID]", help="The environment's id; see `vmshare list`.")]
+Bids = Annotated[Path | None, Option(metavar="FILE", help="A table of station, vms, bid.")]
+Traffic = Annotated[Path | None, Option(metavar="FILE", help="Load per station over time.")]
+Positions = Annotated[
+    Path | None, Option(metavar="FILE", help="Station positions: migration_cost is then per unit of distance.")
+]
+Read = Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="An option of the file's reader.")]
+Vms = Annotated[int | None, Option(metavar="N", help="The VMs in the pool.")]
+Settings = Annotated[
+    list[str] | None, Option("--set", metavar="NAME=VALUE", help="Any setting, such as auction=puff or demand.stay=20.")
+]
+Hyper = Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Any hyperparameter, such as gamma=0.95.")]
+Steps = Annotated[int | None, Option(min=0, metavar="N", help="Training steps; 0 trains nothing.")]
+Seed = Annotated[int, Option(min=0, metavar="N", help="Equal seeds give equal results.")]
+Episodes = Annotated[int | None, Option(metavar="N", help="Test episodes.  [default: 200, or 50 with a bound]")]
+Out = Annotated[Path | None, Option(metavar="DIR", help="Where to write.  [default: a new folder in runs/]")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace earlier results.")]
+
+
+def pairs(option: str, texts: Sequence[str] | None) -> dict[str, Any]:
+    """NAME=VALUE texts as a dict. Values are JSON where they can be, and `a.b=1` nests."""
+    values: dict[str, Any] = {}
+    names = [text.partition("=")[0] for text in texts or ()]
+    for text in texts or ():
+        name, equals, value = text.partition("=")
+        if not (name and equals):
+            raise ValueError(f"{option} takes NAME=VALUE, not {text!r}")
+        if names.count(name) > 1:
+            raise ValueError(f"{name} is given twice")
+        outer, dot, inner = name.partition(".")
+        if dot and isinstance(values.setdefault(outer, {}), dict):
+            values[outer][inner] = _value(value)
+        else:
+            values[name] = _value(value)
+    return values
+
+
+def hyperparameters(hyper: Sequence[str] | None, steps: int | None) -> dict[str, Any]:
+    return pairs("--hyper", [*(hyper or ()), *([] if steps is None else [f"steps={steps}"])])
+
+
+def scenario_from(
+    env_id: str,
+    bids: Path | None,
+    traffic: Path | None,
+    positions: Path | None,
+    read: Sequence[str] | None,
+    vms: int | None,
+    settings: Sequence[str] | None,
+) -> Scenario:
+    """Build the scenario, and print what was understood and assumed."""
+    chosen = pairs("--set", [*(settings or ()), *([] if vms is None else [f"vms={vms}"])])
+    known("setting", chosen, [name for name in DEFAULTS if name != "split"])
+    if bids and traffic:
+        raise ValueError("give --bids or --traffic, not both")
+    if (bids or traffic) and "demand" in chosen:
+        raise ValueError("the demand comes from the file: change it with --read, not --set")
+    files: list[tuple[str, Path | None, Callable[..., Any]]] = [
+        ("demand", bids, vmshare_env.read_bids),
+        ("demand", traffic, vmshare_env.read_traffic),
+        ("positions", positions, vmshare_env.read_positions),
+    ]
+    accepted = {reader: list(inspect.signature(reader).parameters)[1:] for _, path, reader in files if path}
+    if read and not accepted:
+        raise ValueError("--read needs --bids, --traffic or --positions")
+    options = pairs("--read", read)
+    known("--read option", options, list(dict.fromkeys(itertools.chain(*accepted.values()))))
+    for setting, path, reader in files:
+        if path:
+            chosen[setting] = reader(path, **{name: options[name] for name in options if name in accepted[reader]})
+    scenario = Scenario.of(env_id, **chosen)
+    if positions and scenario.costs.are_free:
+        print("Moves are free, so distance costs nothing: add --set migration_cost=N")
+    for note in *scenario.demand.notes, f"{scenario.preset}: {scenario}":
+        print(note, flush=True)
+    return scenario
+
+
+def short_names(policies: list[str], taken: Collection[str]) -> dict[str, str]:
+    """Short, distinct names for the agents given by path."""
+    named: dict[str, str] = {}
+    for policy in policies:
+        name = stem = Path(policy.rpartition(":")[2]).name.removesuffix(".zip") or "policy"
+        copies = 1
+        while name in taken or name in named:
+            copies += 1
+            name = f"{stem}-{copies}"
+        named[name] = policy
+    return named
+
+
+def folder_for(out: Path | None, name: str) -> Path:
+    """`out`, or the first of runs/NAME, runs/NAME-2, … that does not exist yet."""
+    fresh = (Path("runs", name if n == 1 else f"{name}-{n}") for n in itertools.count(1))
+    return out or next(path for path in fresh if not path.exists())
+
+
+def command_line() -> str:
+    """This command, less the options about its output, so that it can be run again as it is."""
+    words, arguments = ["vmshare"], iter(sys.argv[1:])
+    for word in arguments:
+        if word == "--out":
+            next(arguments, None)
+        elif word not in ("--overwrite", "--resume") and not word.startswith("--out="):
+            words.append(word)
+    return shlex.join(words)
+
+
+def _value(text: str) -> Any:
+    try:
+        return json.loads({"True": "true", "False": "false", "None": "null"}.get(text, text))
+    except ValueError:
+        # JSON has no ".5"; a label such as "007" stays text.
+        return float(text) if text.startswith(".") and text[1:].isdigit() else text

@@ -1,0 +1,84 @@
+"""`vmshare watch` and `record`."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from vmshare_baselines.protocol.seeds import Purpose
+from vmshare_env.checks import extra
+from vmshare_train.cli import options
+from vmshare_train.playback.player import Player
+from vmshare_train.playback.watch import frames_of, save_gif, show_in_terminal
+from vmshare_train.progress import progress
+from vmshare_train.storage import claim
+
+_AGENTS = "a built-in agent, hindsight, or anything that --policy takes"
+
+
+def watch(
+    env_id: options.Id = "VMShare-v0",
+    bids: options.Bids = None,
+    traffic: options.Traffic = None,
+    positions: options.Positions = None,
+    read: options.Read = None,
+    vms: options.Vms = None,
+    settings: options.Settings = None,
+    agents: Annotated[
+        list[str] | None, Option("--agent", metavar="NAME", help=f"Each is {_AGENTS}.  [default: cmap-tuned, planner]")
+    ] = None,
+    gif: Annotated[Path | None, Option(metavar="FILE", help="Write a GIF instead of playing in the terminal.")] = None,
+    steps: Annotated[int, Option(min=1, metavar="N", help="Stop after this many steps.")] = 200,
+    fps: Annotated[float, Option(min=0.1, max=50, metavar="N", help="Steps per second.")] = 4,
+    seed: options.Seed = 0,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Play agents side by side on one test episode."""
+    scenario = Purpose.TEST.scenario(options.scenario_from(env_id, bids, traffic, positions, read, vms, settings))
+    if gif:
+        claim(gif.parent, [gif.name], overwrite)
+    named = options.short_names(agents or ["cmap-tuned", "planner"], taken=())
+    frames = frames_of(
+        {name: Player(agent, scenario, seed) for name, agent in named.items()}, Purpose.TEST.seed(seed), steps
+    )
+    if gif:
+        save_gif(frames, gif, fps, min(steps, scenario.horizon))
+        print(f"GIF: {gif}")
+    else:
+        show_in_terminal(frames, fps)
+
+
+def record(
+    env_id: options.Id = "VMShare-v0",
+    bids: options.Bids = None,
+    traffic: options.Traffic = None,
+    positions: options.Positions = None,
+    read: options.Read = None,
+    vms: options.Vms = None,
+    settings: options.Settings = None,
+    agent: Annotated[str, Option(metavar="NAME", help=f"The player: {_AGENTS}.")] = "hindsight",
+    episodes: Annotated[int, Option(min=1, metavar="N", help="Training episodes to record.")] = 100,
+    dataset: Annotated[str | None, Option(metavar="ID", help="[default: vmshare/SCENARIO-AGENT-v0]")] = None,
+    seed: options.Seed = 0,
+    out: Annotated[Path | None, Option(metavar="DIR", help="The folder of datasets.  [default: Minari's]")] = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Write an agent's episodes as a local Minari dataset."""
+    recorder = extra("vmshare_train.playback.record", "record")
+    scenario = options.scenario_from(env_id, bids, traffic, positions, read, vms, settings)
+    (name,), file = options.short_names([agent], taken=()), bids or traffic
+    about = f"{file.stem if file else scenario.preset.removesuffix('-v0')}-{name}"
+    dataset = dataset or f"vmshare/{re.sub('[^a-z0-9-]+', '_', about.lower())}-v0"
+    folder, player = recorder.dataset_folder(dataset, out, overwrite), Player(agent, scenario, seed)
+    with progress("Episodes", episodes) as advance:
+
+        def env_seeds() -> Iterator[int]:
+            for episode in range(episodes):
+                yield Purpose.TRAIN.seed(seed) + episode
+                advance()
+
+        recorder.record(player, env_seeds(), dataset, folder, name, options.command_line())
+    where = f" with MINARI_DATASETS_PATH={out}" if out else ""
+    print(f'Stored in {folder}. Open it{where}: minari.load_dataset("{dataset}")')

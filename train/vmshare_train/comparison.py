@@ -1,0 +1,101 @@
+"""Compare agents on the same episodes."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from vmshare_env.model.scenario import Scenario
+from vmshare_train.evaluation.entrants import BASELINES, resolve
+from vmshare_train.evaluation.exam import Exam
+from vmshare_train.evaluation.results import EPISODE_COLUMNS, episode_rows, summarise
+from vmshare_train.progress import progress
+from vmshare_train.report.comparison import comparison_page
+from vmshare_train.report.tables import print_comparison, to_csv
+from vmshare_train.storage import claim, versions, write, write_json
+
+FILES = RESULTS, EPISODES, REPORT = "results.json", "episodes.csv", "report.html"
+
+
+def compare(
+    env: Any = "VMShare-v0",
+    agents: Mapping[str, Any] | None = None,
+    *,
+    episodes: int | None = None,
+    seed: int = 0,
+    out: str | Path | None = None,
+    overwrite: bool = False,
+    quiet: bool = False,
+    **settings: Any,
+) -> dict[str, Any]:
+    """Score your agents beside the tuned baselines, print the table, and return the content of results.json.
+
+    Args:
+        env: an environment id, or an environment whose scenario is used (its wrappers are not).
+        agents: by name, each a model with `predict`, a function from observation to action, a stored run's
+            folder, an SB3 zip, "pretrained", a `Wrapped` agent, or a list of these as the seeds of one agent.
+        episodes: by default 200, or 50 where the optimum is replaced by a bound.
+        seed: picks the tuning and test episodes. No seed makes them overlap with those of `vmshare train`.
+        out: a folder for results.json, episodes.csv and report.html, which are kept unless `overwrite`.
+        quiet: print nothing.
+        settings: any setting of the environment.
+    """
+    exam = Exam(scenario_to_test(env, settings), episodes, seed)
+    entrants = admit(agents or {}, exam.scenario, seed)
+    if out is not None:
+        claim(Path(out), FILES, overwrite)
+    shown = {
+        name: "..." if len(repr(value)) > 60 or "<" in repr(value) else repr(value)
+        for name, value in exam.scenario.settings.items()
+        if name != "split"
+    }
+    names = ", ".join(f"{name!r}: ..." for name in entrants)
+    arguments = "".join(f", {name}={value}" for name, value in shown.items())
+    command = f"compare({exam.scenario.preset!r}, {{{names}}}, episodes={exam.episodes}, seed={seed}{arguments})"
+    return run_comparison(exam, entrants, command, None if out is None else Path(out), quiet)
+
+
+def scenario_to_test(env: Any, settings: Mapping[str, Any]) -> Scenario:
+    if "split" in settings:
+        raise ValueError("split cannot be set here: training, tuning and testing each take their own days")
+    return Scenario.of(env, **settings)
+
+
+def admit(agents: Mapping[str, Any], scenario: Scenario, seed: int) -> dict[str, list[Any]]:
+    """Load every agent now, so that a bad one fails before the slow work."""
+    if not isinstance(agents, Mapping):
+        raise ValueError(f'agents must map names to agents, such as {{"mine": model}}, not {agents!r:.80}')
+    entrants = {}
+    for name, given in agents.items():
+        seeds = list(given) if isinstance(given, list | tuple) else [given]
+        if name in BASELINES or not seeds:
+            raise ValueError(f"the agent {name!r} " + ("has a built-in's name" if seeds else "is an empty list"))
+        entrants[str(name)] = [resolve(agent, scenario, seed) for agent in seeds]
+    return entrants
+
+
+def run_comparison(
+    exam: Exam, entrants: Mapping[str, list[Any]], command: str, out: Path | None, quiet: bool = False
+) -> dict[str, Any]:
+    own, outcomes = {}, {}
+    with progress("Agents", len(entrants) + len(BASELINES), quiet) as advance:
+        # The user's agents go first: they are the likeliest to fail.
+        for name, seeds in entrants.items():
+            try:
+                own[name] = [exam.sit(agent) for agent in seeds]
+            except ValueError as error:
+                raise ValueError(f"the agent {name!r}: {error}") from error
+            advance()
+        for name, build in BASELINES.items():
+            outcomes[name] = [exam.sit(build(exam.scenario, exam.seed))]
+            advance()
+    with progress("Optimum", exam.episodes, quiet) as advance:
+        yardstick = exam.yardstick(advance)
+    outcomes |= own
+    results = summarise(exam, yardstick, outcomes) | {"command": command, "versions": versions()}
+    if out is not None:
+        write_json(out / RESULTS, results)
+        write(out / EPISODES, to_csv(EPISODE_COLUMNS, episode_rows(exam, yardstick, outcomes)))
+        write(out / REPORT, comparison_page(results))
+    if not quiet:
+        print_comparison(results)
+    return results

@@ -1,0 +1,1 @@
+"""The exam, those who sit it, and the statistics of its results."""

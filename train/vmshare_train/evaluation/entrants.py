@@ -1,0 +1,123 @@
+"""The agents that can be compared: the built-in ones by name, and a user's in any of their forms."""
+
+import importlib
+import inspect
+import runpy
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from vmshare_baselines import CMAP, Greedy, Planner
+from vmshare_baselines.agents.agent import Agent
+from vmshare_baselines.agents.simple import Fixed, Random, Stay
+from vmshare_baselines.protocol.play import Act
+from vmshare_env._env import VMShareEnv
+from vmshare_env.checks import Array, extra, known
+from vmshare_env.model.presets import PRESETS
+from vmshare_env.model.scenario import Scenario
+from vmshare_train.learning.recipe import most_similar_id
+
+BASELINES: dict[str, Callable[[Scenario, int], Agent]] = {
+    "stay": lambda scenario, seed: Stay(scenario),
+    "random": Random,
+    "fixed": Fixed,
+    "greedy": Greedy.tuned,
+    "planner": Planner.tuned,
+    "cmap-paper": lambda scenario, seed: CMAP(scenario, beta=10, seed=seed),
+    "cmap-local": lambda scenario, seed: CMAP.tuned(scenario, seed, clocks="station"),
+    "cmap-tuned": CMAP.tuned,
+}
+
+PRETRAINED = Path(__file__).parents[1] / "learning" / "pretrained"
+
+
+@dataclass(frozen=True)
+class Wrapped:
+    """An agent with the wrappers that it was trained under. Scores still use the true reward.
+
+    Args:
+        agent: a model, or a function from observation to action.
+        wrapper: maps a Gymnasium environment to the wrapped one.
+        vec_wrapper: maps a Stable-Baselines3 `VecEnv` to the wrapped one, such as `VecFrameStack`.
+    """
+
+    agent: Any
+    wrapper: Callable[[gym.Env[Any, Any]], gym.Env[Any, Any]] | None = None
+    vec_wrapper: Callable[[Any], Any] | None = None
+
+
+def load_policy(folder: str | Path, env: Any) -> Any:
+    """The policy that `vmshare train` stored in `folder`, as an agent for `env` (an environment or its id)."""
+    return extra("vmshare_train.learning.run", "train").StoredPolicy(Path(folder), env)
+
+
+def pretrained(env: Any, trained_on: str | None = None) -> Any:
+    """The shipped policy for `env`: that of the id `trained_on`, by default the id most like its scenario."""
+    trained_on = trained_on or most_similar_id(Scenario.of(env))
+    known("environment id", [trained_on], PRESETS)
+    return load_policy(PRETRAINED / trained_on, env)
+
+
+def resolve(agent: Any, scenario: Scenario, seed: int = 0) -> Any:
+    """An agent from a built-in name, "pretrained", a run's folder, an SB3 zip, or "file.py:name"."""
+    if isinstance(agent, Wrapped):
+        return Wrapped(resolve(agent.agent, scenario, seed), agent.wrapper, agent.vec_wrapper)
+    if isinstance(agent, str | Path):
+        agent = _from_text(str(agent), scenario, seed)
+    if isinstance(agent, type):
+        agent = agent(VMShareEnv(scenario.preset, **scenario.settings))
+    if not (hasattr(agent, "predict") or callable(agent)):
+        raise ValueError(f"an agent needs a predict method or must be a function, but got {agent!r:.80}")
+    return agent
+
+
+def as_act(agent: Any, observation_space: gym.Space[Any], normalize: bool = True) -> Act:
+    """One calling form for models and plain functions. With `normalize`, a model's own `VecNormalize` applies."""
+    if not hasattr(agent, "predict"):
+        return lambda observations, masks, state, starts: (np.array([agent(one) for one in observations]), None)
+    expected = getattr(agent, "observation_space", observation_space).shape
+    if expected != observation_space.shape:
+        raise ValueError(
+            f"the model takes observations of shape {expected}, but this scenario's have {observation_space.shape}; "
+            "if it was trained under wrappers, bring them with Wrapped"
+        )
+    normalizer = getattr(agent, "get_vec_normalize_env", lambda: None)() if normalize else None
+    takes_masks = "action_masks" in inspect.signature(agent.predict).parameters
+
+    def act(observations: Array, masks: Callable[[], Array], state: Any, starts: Array) -> tuple[Any, Any]:
+        observations = normalizer.normalize_obs(observations) if normalizer else observations
+        extras = {"action_masks": masks()} if takes_masks else {}
+        return agent.predict(observations, state=state, episode_start=starts, deterministic=True, **extras)
+
+    return act
+
+
+def _from_text(text: str, scenario: Scenario, seed: int) -> Any:
+    path = Path(text)
+    if text in BASELINES:
+        return BASELINES[text](scenario, seed)
+    if text == "pretrained":
+        return pretrained(scenario)
+    if path.is_dir():
+        return load_policy(path, scenario)
+    if path.suffix == ".zip":
+        return extra("vmshare_train.learning.zips", "train").load_zip(path)
+    source, _, name = text.rpartition(":")
+    if not source:
+        forms = "a run's folder, an SB3 .zip, FILE.py:NAME, MODULE:NAME, pretrained"
+        raise FileNotFoundError(f"there is no agent {text!r}: give {forms}, or one of {', '.join(BASELINES)}")
+    if source.endswith(".py"):
+        # As when Python runs a script, the file may import its neighbours.
+        sys.path.append(str(Path(source).resolve().parent))
+        names = runpy.run_path(source)
+    else:
+        sys.path.append(str(Path.cwd()))
+        names = vars(importlib.import_module(source))
+    if name not in names:
+        raise ValueError(f"{source} defines no {name!r}")
+    return names[name]

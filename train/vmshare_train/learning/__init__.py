@@ -1,0 +1,1 @@
+"""Everything that needs torch. Import it through `vmshare_env.checks.extra`."""

@@ -1,0 +1,60 @@
+"""Build the Stable-Baselines3 model that a recipe describes."""
+
+import inspect
+from typing import Any
+
+from sb3_contrib import MaskablePPO
+from stable_baselines3 import A2C, DQN
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.policies import BasePolicy
+from stable_baselines3.common.vec_env import VecEnv, VecFrameStack
+
+from vmshare_env.checks import known, number, whole
+from vmshare_env.model.scenario import Scenario
+from vmshare_train.learning.recipe import OWN_HYPERPARAMETERS, Recipe
+from vmshare_train.learning.station_policy import StationPolicy
+from vmshare_train.learning.vec_env import VMShareVecEnv
+
+_ALGORITHMS: dict[str, Any] = {"ppo": MaskablePPO, "a2c": A2C, "dqn": DQN}
+_RESERVED = {"policy", "env", "policy_kwargs", "seed", "tensorboard_log", "_init_setup_model"}
+
+
+def check_hyperparameters(recipe: Recipe) -> None:
+    parameters = inspect.signature(_ALGORITHMS[recipe.algorithm]).parameters
+    names = [*OWN_HYPERPARAMETERS, *(name for name in parameters if name not in _RESERVED)]
+    known(f"{recipe.algorithm} hyperparameter", recipe.hyper, names)
+    for name in recipe.hyper.keys() & parameters.keys():
+        default, value = parameters[name].default, recipe.hyper[name]
+        if type(default) is int and name != "train_freq":
+            whole(name, value, 1 if name in ("n_steps", "n_epochs", "batch_size") else -1)
+        elif type(default) is float:
+            number(name, value)
+
+
+def build_model(recipe: Recipe, env: VMShareVecEnv, schedule: Any, seed: int) -> BaseAlgorithm:
+    algorithm = _ALGORITHMS[recipe.algorithm]
+    passed_on = {name: value for name, value in recipe.hyper.items() if name not in OWN_HYPERPARAMETERS}
+    arguments = {"device": "cpu", "gamma": recipe.hyper["gamma"], "learning_rate": schedule, **passed_on}
+    policy, policy_arguments = _policy(recipe, env.scenario)
+    try:
+        return algorithm(policy, _stacked(recipe, env), policy_kwargs=policy_arguments, seed=seed, **arguments)
+    except (AssertionError, TypeError) as error:
+        raise ValueError(f"{recipe.algorithm} refuses these hyperparameters: {error}") from None
+
+
+def build_policy(recipe: Recipe, scenario: Scenario) -> BasePolicy:
+    """The network alone, with fresh weights."""
+    env = _stacked(recipe, VMShareVecEnv(scenario, 1))
+    policy, arguments = _policy(recipe, scenario)
+    return policy(env.observation_space, env.action_space, lambda _: 0.0, **arguments)
+
+
+def _policy(recipe: Recipe, scenario: Scenario) -> tuple[Any, dict[str, Any]]:
+    if recipe.network == "station":
+        own = {name: recipe.hyper[name] for name in ("hidden", "forecast") if name in recipe.hyper}
+        return StationPolicy, {"env": scenario, **own}
+    return _ALGORITHMS[recipe.algorithm].policy_aliases["MlpPolicy"], {"net_arch": [recipe.hyper["hidden"]] * 2}
+
+
+def _stacked(recipe: Recipe, env: VecEnv) -> VecEnv:
+    return VecFrameStack(env, recipe.hyper["history"]) if recipe.hyper["history"] > 1 else env

@@ -1,0 +1,91 @@
+"""The settings of a training run."""
+
+import hashlib
+import json
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from vmshare_env.checks import MAX_SEED, choice, extra, number, positive, whole
+from vmshare_env.demand.recorded import Trace
+from vmshare_env.model.scenario import Scenario
+
+_TABLE = tomllib.loads(Path(__file__).with_name("hyperparameters.toml").read_text())
+
+ALGORITHMS = ("ppo", "a2c", "dqn")
+NETWORKS = ("station", "mlp")
+OWN_HYPERPARAMETERS = (*_TABLE["all"], "forecast")
+
+
+@dataclass(frozen=True)
+class Recipe:
+    algorithm: str
+    network: str
+    seed: int
+    hyper: Mapping[str, Any]
+
+    @classmethod
+    def build(
+        cls,
+        scenario: Scenario,
+        algorithm: str = "ppo",
+        network: str | None = None,
+        seed: int = 0,
+        hyper: Mapping[str, Any] | None = None,
+    ) -> "Recipe":
+        algorithm = choice("algorithm", algorithm, ALGORITHMS)
+        network = choice("network", network or ("station" if algorithm == "ppo" else "mlp"), NETWORKS)
+        if network == "station" and algorithm != "ppo":
+            raise ValueError(f'the station network trains with ppo; {algorithm} needs network "mlp"')
+        if algorithm == "dqn" and scenario.actions.name != "flat":
+            raise ValueError('dqn needs actions="flat"')
+        block = "trace" if isinstance(scenario.demand, Trace) and scenario.lookahead else most_similar_id(scenario)
+        # JSON reads 1e3 as a float, which Stable-Baselines3 cannot count with.
+        given = {name: int(v) if isinstance(v, float) and v.is_integer() else v for name, v in (hyper or {}).items()}
+        own = _TABLE["station"]["all"] | _TABLE["station"][block] if network == "station" else {}
+        chosen = _TABLE["all"] | _TABLE[algorithm] | own | given
+        for name in "steps", "n_envs", "hidden", "history":
+            chosen[name] = whole(name, chosen[name], 1)
+        positive("learning_rate", chosen["learning_rate"])
+        number("gamma", chosen["gamma"], 0, 1)
+        for name in "shaping", "forecast":
+            if not isinstance(chosen.get(name, True), bool):
+                raise ValueError(f"{name} must be true or false, not {chosen[name]!r}")
+        return cls(algorithm, network, whole("seed", seed, 0, MAX_SEED), chosen)
+
+    def check(self) -> None:
+        """Fail now if torch is missing, or if Stable-Baselines3 does not know a hyperparameter."""
+        extra("vmshare_train.learning.model", "train").check_hyperparameters(self)
+
+
+def most_similar_id(scenario: Scenario) -> str:
+    if scenario.lookahead == 0:
+        return "VMShareBlind-v0"
+    if not scenario.costs.are_equal:
+        return "VMShareCity-v0"
+    if scenario.demand.period or not scenario.costs.are_free:
+        return "VMShareDynamic-v0"
+    return "VMSharePUFF-v0" if scenario.auction == "puff" else "VMShare-v0"
+
+
+def describe(scenario: Scenario) -> dict[str, Any]:
+    """A scenario as results record it. Bulky settings, such as a file's data, appear as their hash."""
+    try:
+        settings = scenario.json_settings()
+    except ValueError:
+        settings = {name: "a Python function" if name == "demand" else str(v) for name, v in scenario.settings.items()}
+    for name, value in settings.items():
+        if len(text := json.dumps(value, default=float)) > 500:
+            settings[name] = {"sha256": hashlib.sha256(text.encode()).hexdigest()}
+        else:
+            settings[name] = json.loads(text)
+    return {
+        "id": scenario.preset,
+        "settings": settings,
+        "summary": str(scenario),
+        "stations": scenario.stations,
+        "lookahead": scenario.lookahead,
+        "actions": scenario.actions.name,
+    }

@@ -1,0 +1,112 @@
+"""Train a policy, with checkpoints."""
+
+import dataclasses
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import torch
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
+
+from vmshare_baselines.protocol.seeds import Purpose
+from vmshare_env.model.scenario import Scenario
+from vmshare_train.learning.model import build_model
+from vmshare_train.learning.recipe import Recipe, describe
+from vmshare_train.learning.run import Run, load_optimizer, load_weights
+from vmshare_train.learning.training_env import TrainingEnv
+
+_CURVE_POINTS = 50
+_CHECKPOINT_SECONDS = 20
+
+
+def train(
+    scenario: Scenario,
+    recipe: Recipe,
+    folder: Path,
+    command: str = "",
+    resume: bool = False,
+    on_steps: Callable[[int], None] = lambda steps: None,
+) -> Run:
+    """Train into `folder`. On Ctrl-C the policy so far is stored before the interrupt goes on."""
+    run = Run(describe(scenario), recipe, command)
+    if resume:
+        run = _continued(Run.read(folder), run, folder)
+    hyper, scenario = recipe.hyper, Purpose.TRAIN.scenario(scenario)
+    if recipe.network == "station":
+        scenario = scenario.replace(actions="pair")  # the same moves and weights, with far smaller masks
+    # A resumed run goes on with new episodes.
+    seed = Purpose.TRAIN.seed(recipe.seed) + run.steps
+    with _one_thread():
+        env = TrainingEnv(scenario, hyper["n_envs"], hyper["gamma"], hyper["shaping"])
+        model = build_model(recipe, env, lambda left: hyper["learning_rate"] * max(left, 0), seed % 2**32)
+        env.seed(seed)
+        if resume:
+            load_weights(folder, model.policy)
+            load_optimizer(folder, model.policy)
+            model.num_timesteps = run.steps
+        model.set_logger(Logger(None, [TensorBoardOutputFormat(str(folder / "tensorboard"))]))
+        recorder = _Recorder(run, env, folder, on_steps)
+        try:
+            model.learn(max(hyper["steps"] - run.steps, 0), recorder, reset_num_timesteps=False)
+        except KeyboardInterrupt:
+            run.save(folder, model.policy)
+            raise
+        finally:
+            model.logger.close()
+    run.save(folder, model.policy)
+    return run
+
+
+def _continued(stored: Run, asked: Run, folder: Path) -> Run:
+    """The stored run, which only a new number of steps may change."""
+    old, new = (
+        {**run.scenario, **run.scenario["settings"], **dataclasses.asdict(run.recipe), **run.recipe.hyper}
+        for run in (stored, asked)
+    )
+    for name in sorted((old.keys() | new.keys()) - {"steps", "hyper", "settings", "summary"}):
+        if old.get(name) != new.get(name):
+            raise ValueError(f"cannot resume {folder}: it has {name}={old.get(name)}, not {new.get(name)}")
+    if asked.recipe.hyper["steps"] < min(stored.steps, stored.recipe.hyper["steps"]):
+        raise ValueError(f"cannot resume {folder}: it has {stored.steps:,} steps already, so ask for more")
+    return dataclasses.replace(stored, recipe=asked.recipe, command=f"{stored.command}; resumed by {asked.command}")
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """More threads do not speed up networks this small, and would make results depend on the machine's cores."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+class _Recorder(BaseCallback):
+    """Keeps the run's steps, time and learning curve up to date, and stores checkpoints."""
+
+    def __init__(self, run: Run, env: TrainingEnv, folder: Path, on_steps: Callable[[int], None]) -> None:
+        super().__init__()
+        self._run, self._env, self._folder, self._on_steps = run, env, folder, on_steps
+        self._saved = time.perf_counter()
+        self._began = self._saved - run.seconds
+        self._point_steps, self._point_reward = run.steps, 0.0
+
+    def _on_step(self) -> bool:
+        run, now = self._run, time.perf_counter()
+        run.steps, run.seconds = self.num_timesteps, now - self._began
+        self._on_steps(run.steps)
+        if (steps := run.steps - self._point_steps) >= run.recipe.hyper["steps"] / _CURVE_POINTS:
+            mean_return = (self._env.true_reward - self._point_reward) / steps * self._env.scenario.horizon
+            run.curve.append((run.steps, float(mean_return)))
+            self.logger.record("rollout/ep_rew_mean", mean_return)
+            self._point_steps, self._point_reward = run.steps, self._env.true_reward
+        if now - self._saved > _CHECKPOINT_SECONDS:
+            run.save(self._folder, self.model.policy)
+            self._saved = now
+        return True
+
+    def _on_training_end(self) -> None:
+        self.logger.dump(self.num_timesteps)

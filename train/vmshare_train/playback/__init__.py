@@ -1,0 +1,1 @@
+"""Episodes played one at a time, to watch or to record."""

@@ -1,0 +1,80 @@
+"""Write an agent's episodes as a local Minari dataset."""
+
+import os
+import shutil
+import tempfile
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import gymnasium as gym
+import minari
+import numpy as np
+from minari.data_collector import EpisodeBuffer
+from minari.dataset.minari_dataset import parse_dataset_id
+from minari.storage.datasets_root_dir import get_dataset_path
+
+from vmshare_env.model.scenario import Scenario
+from vmshare_train.playback.player import Player
+from vmshare_train.storage import FORMAT
+
+_ROOT = "MINARI_DATASETS_PATH"
+
+
+def dataset_folder(dataset_id: str, root: Path | None, overwrite: bool) -> Path:
+    try:
+        parse_dataset_id(dataset_id)
+    except (TypeError, ValueError):
+        raise ValueError(f"a dataset id looks like vmshare/planner-v0, not {dataset_id!r}") from None
+    # Absolute, because Minari mishandles a relative folder when it writes.
+    folder = (root / dataset_id if root else get_dataset_path(dataset_id)).absolute()
+    if folder.exists() and not (overwrite and (folder / "data" / "metadata.json").exists()):
+        raise FileExistsError(f"{folder} exists: choose another --dataset, or replace a dataset with --overwrite")
+    return folder
+
+
+def record(player: Player, env_seeds: Iterable[int], dataset_id: str, folder: Path, agent: str, command: str) -> None:
+    """The dataset is built beside `folder` and moved there when whole."""
+    scenario: Scenario = player.env.scenario
+    env = gym.make(scenario.preset, **scenario.json_settings())
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=".draft-", dir=folder.parent) as draft, _minari_root(draft):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".* is set to None")  # Minari asks for an author and a link
+            about = " ".join(filter(None, [f"{scenario}.", scenario.demand._caveat, f"Made by: {command}"]))
+            dataset = minari.create_dataset_from_buffers(dataset_id, [], env, algorithm_name=agent, description=about)
+        dataset.storage.update_metadata({"vmshare_format": FORMAT})
+        for seed in env_seeds:
+            dataset.update_dataset_from_buffer([_episode(player, seed)])
+        if folder.exists():
+            shutil.move(folder, Path(draft, "replaced"))
+        Path(draft, dataset_id).rename(folder)
+
+
+def _episode(player: Player, seed: int) -> EpisodeBuffer:
+    actions, observations, rewards, infos = zip(*player.play(seed), strict=True)
+    steps = len(actions) - 1
+    columns = {key: np.array([info[key] for info in infos]) for key in infos[0]}
+    return EpisodeBuffer(
+        seed=seed,
+        observations=list(observations),
+        actions=list(np.array(actions[1:], np.int64)),
+        rewards=list(rewards[1:]),
+        terminations=[False] * steps,
+        truncations=[False] * (steps - 1) + [True],
+        infos=columns,
+    )
+
+
+@contextmanager
+def _minari_root(folder: str) -> Iterator[None]:
+    """Minari takes its folder from the environment alone."""
+    previous, os.environ[_ROOT] = os.environ.get(_ROOT), folder
+    try:
+        yield
+    finally:
+        if previous is None:
+            del os.environ[_ROOT]
+        else:
+            os.environ[_ROOT] = previous

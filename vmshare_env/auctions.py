@@ -1,0 +1,90 @@
+"""The paper's auctions in plain Python. The compiled step is tested against them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from vmshare_env.checks import Array, amounts, counts, number, whole
+
+# In floats R / n can round above the very bid that made R, so money is compared with this relative slack.
+TOLERANCE = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class Sale:
+    """The outcome of one auction. `allocation` and `payments` have one entry per user, in the order given.
+
+    `price` is per VM. PUFF's two halves can sell at two prices; it then reports their mean over the VMs sold.
+    """
+
+    price: float
+    revenue: float
+    allocation: Array
+    payments: Array
+
+
+def uniform(vms: ArrayLike, bids: ArrayLike, supply: int, price: float) -> Sale:
+    """Post a fixed price: the users who bid at least that are served in the order given."""
+    vms, bids, supply = _market(vms, bids, supply)
+    price = number("price", price)
+    return _sell(vms * (bids >= price), supply, price)
+
+
+def opa(vms: ArrayLike, bids: ArrayLike, supply: int) -> Sale:
+    """Algorithm 1, OPA: post the bid that earns most. Of two that earn the same, the lower serves more."""
+    vms, bids, supply = _market(vms, bids, supply)
+    earnings = {float(bid): bid * min(vms[bids >= bid].sum(), supply) for bid in np.unique(bids[vms > 0])}
+    if not earnings or supply == 0:
+        return _sell(vms, 0, 0.0)
+    best = max(earnings.values())
+    price = min(bid for bid, earned in earnings.items() if earned >= best * (1 - TOLERANCE))
+    return _sell(vms * (bids >= price), supply, price)
+
+
+def icat(vms: ArrayLike, bids: ArrayLike, supply: int, target: float) -> Sale:
+    """Algorithm 2, iCAT: share the cost of `target` among the users who can afford their share."""
+    vms, bids, supply = _market(vms, bids, supply)
+    target = number("target", target)
+    remaining = vms > 0
+    while remaining.any() and supply > 0:
+        price = target / min(int(vms[remaining].sum()), supply)
+        priced_out = remaining & (bids < price * (1 - TOLERANCE))
+        if not priced_out.any():
+            return _sell(vms * remaining, supply, price)
+        remaining &= ~priced_out
+    return _sell(vms, 0, 0.0)
+
+
+def puff(vms: ArrayLike, bids: ArrayLike, supply: int, rng: int | np.random.Generator | None = None) -> Sale:
+    """Algorithm 3, PUFF: split the users at random; each half must raise what OPA would earn from the other."""
+    vms, bids, supply = _market(vms, bids, supply)
+    users = np.random.default_rng(rng).permutation(np.flatnonzero(vms))
+    return puff_with_halves(vms, bids, supply, users[: len(users) // 2], users[len(users) // 2 :])
+
+
+def puff_with_halves(vms: Array, bids: Array, supply: int, first: Array, second: Array) -> Sale:
+    """PUFF after its coin flips: `first` and `second` index the users of S1 and S2."""
+    supply_1, supply_2 = (supply // 2, supply - supply // 2) if vms.sum() > supply else (supply, supply)
+    revenue_1 = opa(vms[first], bids[first], supply_1).revenue
+    revenue_2 = opa(vms[second], bids[second], supply_2).revenue
+    allocation, payments = np.zeros(len(vms), np.int64), np.zeros(len(vms))
+    for half, half_supply, target in (first, supply_1, revenue_2), (second, supply_2, revenue_1):
+        sale = icat(vms[half], bids[half], half_supply, target)
+        allocation[half], payments[half] = sale.allocation, sale.payments
+    revenue = float(payments.sum())
+    return Sale(revenue / max(int(allocation.sum()), 1), revenue, allocation, payments)
+
+
+def _sell(wanted: Array, supply: int, price: float) -> Sale:
+    # Rationing follows the users' order, never their bids: otherwise overbidding would pay.
+    served_before = np.cumsum(wanted) - wanted
+    allocation = np.clip(supply - served_before, 0, wanted)
+    return Sale(price, price * int(allocation.sum()), allocation, price * allocation)
+
+
+def _market(vms: ArrayLike, bids: ArrayLike, supply: int) -> tuple[Array, Array, int]:
+    vms, bids = counts("vms", vms), amounts("bids", bids)
+    if vms.ndim != 1 or vms.shape != bids.shape:
+        raise ValueError(f"vms and bids need one entry per user, but have shapes {vms.shape} and {bids.shape}")
+    return vms, bids, whole("supply", supply)

@@ -1,0 +1,112 @@
+"""What every demand offers, and a user's own."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from vmshare_env.checks import MAX_HORIZON, MAX_STATIONS, Array, positive, whole
+from vmshare_env.demand.table import as_rows, mean_requested
+from vmshare_env.kernel.random import DEMAND_STREAM
+
+SPLITS = ("train", "tune", "test")
+
+
+class Tables(NamedTuple):
+    """The tables of several episodes: the i-th is `rows[bounds[i] : bounds[i + 1]]`."""
+
+    rows: Array
+    bounds: Array
+
+    @classmethod
+    def of(cls, tables: Sequence[Array]) -> "Tables":
+        return cls(np.concatenate(tables), np.cumsum([0, *map(len, tables)]))
+
+
+class Demand:
+    """Users of your own making.
+
+    Args:
+        draw: maps a NumPy generator to one episode's table: a dict of columns or a DataFrame with `station`,
+            `vms`, `bid` and optionally `start` and `end` (exclusive), or a list of rows in that order.
+        stations: their number, or their names. In a table a station is its name, or its index if no name
+            is a number.
+        max_bid: no bid is higher. The observation counts money in this unit.
+        period: the steps after which the demand repeats, if it does. It drives the observation's clock.
+        horizon: the steps of an episode, if the demand decides that.
+
+    Attributes:
+        notes: what was understood and assumed, for a demand read from a file.
+    """
+
+    notes: tuple[str, ...] = ()
+    _recorded = 0  # how many days or episodes a file held; 0 where episodes are drawn without end
+    _caveat = ""  # what every report on this demand must say
+
+    def __init__(
+        self,
+        draw: Callable[[np.random.Generator], Any],
+        stations: int | Sequence[str],
+        max_bid: float,
+        period: int | None = None,
+        horizon: int | None = None,
+    ) -> None:
+        if not callable(draw):
+            raise ValueError(f"draw must be a function from a NumPy generator to a table, not {draw!r:.80}")
+        self._draw = draw
+        self._shape(stations, max_bid, period, horizon)
+
+    def _shape(self, stations: Any, max_bid: float, period: int | None, horizon: int | None) -> None:
+        named = np.ndim(stations) == 1
+        self.stations = whole("stations", len(stations) if named else stations, 2, MAX_STATIONS)
+        self.labels = tuple(map(str, stations if named else range(self.stations)))
+        if len(set(self.labels)) < self.stations:
+            raise ValueError("stations must have different names")
+        self.max_bid = positive("max_bid", max_bid)
+        self.period = None if period is None else whole("period", period, 1, MAX_HORIZON)
+        self.horizon = None if horizon is None else whole("horizon", horizon, 1, MAX_HORIZON)
+        self._named = named
+
+    def _tables(self, keys: Array, days: Array, horizon: int) -> Tables:
+        """One table per key. `days` picks among the recorded ones, if there are any."""
+        tables = [self._draw(np.random.default_rng([int(key), DEMAND_STREAM])) for key in keys]
+        numbers_are_names = self._named and any(label.isdecimal() for label in self.labels)
+        try:
+            return Tables.of([as_rows(table, self.labels, self.max_bid, numbers_are_names) for table in tables])
+        except ValueError as error:
+            raise ValueError(f"the demand drew an invalid table: {error}") from None
+
+    def _usual(self, horizon: int) -> Array:
+        """The VMs that each station is usually asked for, judged from training episodes alone."""
+        days = np.resize(self._days("train"), len(self._days("train")) if self._recorded else 32)
+        rows, _ = self._tables(np.arange(len(days), dtype=np.uint64), days, horizon)
+        return mean_requested(rows, self.stations, horizon) / len(days)
+
+    def _expected_rows(self, horizon: int) -> float:
+        """The size of a table, where it is known before drawing."""
+        return 0
+
+    def _defaults(self) -> Mapping[str, Any]:
+        """Settings that override those of the environment's id."""
+        return {} if self.horizon is None else {"horizon": self.horizon}
+
+    def _json(self) -> dict[str, Any]:
+        raise ValueError("a demand made from a Python function cannot be stored as JSON; use a built-in or a file")
+
+    @property
+    def _held_out(self) -> int:
+        """How many recorded days each of "tune" and "test" takes: a fifth."""
+        return max(1, round(self._recorded / 5)) if self._recorded >= len(SPLITS) else 0
+
+    def _days(self, split: str) -> Array:
+        """The recorded days that `split` serves, in order. Too few to split are shared by all."""
+        days = np.arange(max(self._recorded, 1))
+        if not self._held_out:
+            return days
+        return np.split(days, [len(days) - 2 * self._held_out, len(days) - self._held_out])[SPLITS.index(split)]
+
+    def _split_note(self, unit: str) -> str:
+        if not self._held_out:
+            return f"{self._recorded} {unit}(s) are too few to split (3 are needed), so results are in-sample"
+        train, tune, test = (len(self._days(split)) for split in SPLITS)
+        return f"{self._recorded} {unit}s, in order: {train} to train, {tune} to tune, {test} to test"

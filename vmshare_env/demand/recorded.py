@@ -1,0 +1,91 @@
+"""Demands that replay what a file held: tables of bids, or days of traffic."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from vmshare_env.checks import Array, amounts, positive
+from vmshare_env.demand.base import Demand, Tables
+from vmshare_env.demand.synthetic import Arrivals, tastes
+from vmshare_env.demand.table import COLUMNS, as_rows
+from vmshare_env.kernel.state import FOREVER
+
+
+def _scarce_supply(demand: Demand) -> int:
+    """Two VMs for every three usually requested, as in the built-in scenarios."""
+    return max(1, round(demand._usual(demand.horizon or 1).sum() * 2 / 3))
+
+
+class BidTables(Demand):
+    """One given table per episode. Stations are indices into `labels`."""
+
+    def __init__(self, tables: Sequence[Mapping[str, Any]], labels: Sequence[str]) -> None:
+        self._rows = [as_rows(table, labels, np.inf) for table in tables]
+        self._recorded = len(self._rows)
+        rows = np.concatenate(self._rows)
+        ends = rows["end"][rows["end"] < FOREVER]
+        is_timed = len(ends) > 0 or rows["start"].any()
+        horizon = int(max(ends.max(initial=0), rows["start"].max() + 1)) if is_timed else None
+        self._shape(labels, rows["bid"].max(initial=0) or 1, None, horizon)
+        self.notes = (self._split_note("episode"),)
+
+    def _tables(self, keys: Array, days: Array, horizon: int) -> Tables:
+        return Tables.of([self._rows[day] for day in days])
+
+    def _expected_rows(self, horizon: int) -> float:
+        return max(map(len, self._rows))
+
+    def _defaults(self) -> Mapping[str, Any]:
+        return {**super()._defaults(), "vms": _scarce_supply(self)}
+
+    def _json(self) -> dict[str, Any]:
+        tables = [{name: rows[name].tolist() for name in COLUMNS} for rows in self._rows]
+        return {"kind": "tables", "tables": tables, "labels": self.labels}
+
+
+class Trace(Arrivals):
+    """Arrivals that follow `load[day, step, station]`, in any unit, with drawn requests and bids."""
+
+    _caveat = "The load comes from a traffic trace; the users' requests and bids are synthetic."
+
+    def __init__(
+        self,
+        load: Any,
+        labels: Sequence[str],
+        users_per_station: float = 3,
+        stay: float = 12,
+        requests: Sequence[int] = (1, 3),
+        bids: Sequence[float] = (0, 1),
+    ) -> None:
+        self._load = amounts("load", load)
+        if self._load.ndim != 3 or self._load.shape[2] != len(labels) or not self._load.size:
+            raise ValueError(f"load must have shape (days, steps, {len(labels)}), not {self._load.shape}")
+        self._recorded, steps, _ = self._load.shape
+        user_tastes = tastes(requests, bids)
+        self._shape(labels, user_tastes.highest_bid, steps, steps)
+        self._crowd = positive("users_per_station", users_per_station, 10_000)
+        # Scaled by the training days alone, so that nothing of the held-out days shapes the scenario.
+        usual_load = self._load[self._days("train")].mean()
+        if usual_load == 0:
+            raise ValueError("the load is zero throughout the training days")
+        self._flow(self._load * (self._crowd / usual_load), stay, 0, user_tastes)
+        self.notes = (
+            self._split_note("day"),
+            f"assumed: {self._crowd:g} users per station on average, who stay {self._stay:g} steps on average, "
+            "request {} to {} VMs and bid {:g} to {:g}".format(*user_tastes),
+        )
+
+    def _defaults(self) -> Mapping[str, Any]:
+        return {**super()._defaults(), "vms": _scarce_supply(self), "migration_cost": 1, "start": "proportional"}
+
+    def _json(self) -> dict[str, Any]:
+        return {
+            "kind": "trace",
+            "load": self._load.tolist(),
+            "labels": self.labels,
+            "users_per_station": self._crowd,
+            "stay": self._stay,
+            "requests": self._tastes[:2],
+            "bids": self._tastes[2:],
+        }

@@ -1,0 +1,145 @@
+"""The built-in demands: the paper's fixed users, and Poisson arrivals."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from vmshare_env.checks import (
+    MAX_HORIZON,
+    MAX_ROWS,
+    MAX_STATIONS,
+    MAX_VMS,
+    Array,
+    amounts,
+    counts,
+    fits,
+    number,
+    whole,
+)
+from vmshare_env.demand.base import Demand, Tables
+from vmshare_env.kernel.draw import Tastes, draw_arrivals, draw_residents
+from vmshare_env.kernel.state import ROW
+
+
+def tastes(requests: Sequence[int], bids: Sequence[float]) -> Tastes:
+    for name, ends in ("requests", counts("requests", requests)), ("bids", amounts("bids", bids)):
+        if ends.shape != (2,) or ends[0] > ends[1]:
+            raise ValueError(f"{name} must be a pair (lowest, highest), not {ends.tolist()}")
+    return Tastes(whole("requests[0]", requests[0], 1, MAX_VMS), int(requests[1]), *map(float, bids))
+
+
+class Residents(Demand):
+    """The paper's market: `users[k]` users at station k for the whole episode."""
+
+    def __init__(self, users: Sequence[int], requests: Sequence[int] = (1, 3), bids: Sequence[float] = (0, 1)):
+        self._users = counts("users", users, MAX_ROWS)
+        if self._users.ndim != 1 or self._users.sum() > MAX_ROWS:
+            raise ValueError(f"users must list a count for each station, {MAX_ROWS:,} in all at most")
+        self._tastes = tastes(requests, bids)
+        self._shape(len(self._users), self._tastes.highest_bid, None, None)
+        self._homes = np.repeat(np.arange(self.stations), self._users)
+
+    def _tables(self, keys: Array, days: Array, horizon: int) -> Tables:
+        rows = np.empty(len(keys) * len(self._homes), ROW)
+        draw_residents(keys, self._homes, self._tastes, rows)
+        return Tables(rows, np.arange(len(keys) + 1) * len(self._homes))
+
+    def _usual(self, horizon: int) -> Array:
+        return self._users * np.mean(self._tastes[:2])
+
+    def _expected_rows(self, horizon: int) -> float:
+        return len(self._homes)
+
+    def _json(self) -> dict[str, Any]:
+        users = self._users.tolist()
+        return {"kind": "fixed", "users": users, "requests": self._tastes[:2], "bids": self._tastes[2:]}
+
+
+class Arrivals(Demand):
+    """Poisson arrivals with geometric stays. A user who moves to a ring neighbour becomes a new row."""
+
+    def _flow(self, crowd: Array, stay: float, mobility: float, tastes: Tastes) -> None:
+        """`crowd[day, step, station]` is the mean number of users that this step's arrival rate would sustain."""
+        self._stay = number("stay", stay, 1, MAX_HORIZON)
+        self._mobility = number("mobility", mobility, 0, 1)
+        self._tastes = tastes
+        self._rates = np.ascontiguousarray(crowd / self._stay)
+        # An episode opens in full swing, with the users who would have come in earlier periods and stayed.
+        period = crowd.shape[1]
+        survival = (1 - 1 / self._stay) ** (-np.arange(period) % period)
+        self._present = np.einsum("t,dtk->dk", survival / survival.sum(), crowd, order="C")
+        self._busiest = self._present.sum(1).max(), self._rates.mean(1).sum(1).max()
+
+    def _tables(self, keys: Array, days: Array, horizon: int) -> Tables:
+        room, bounds = int(len(keys) * self._expected_rows(horizon) * 1.05), np.zeros(len(keys) + 1, np.int64)
+        while True:
+            rows = np.empty(room, ROW)
+            process = self._rates, self._present, horizon, self._stay, self._mobility, self._tastes
+            draw_arrivals(keys, days, *process, rows, bounds)
+            if bounds[-1] <= room:
+                return Tables(rows[: bounds[-1]], bounds)
+            room = bounds[-1]
+
+    def _usual(self, horizon: int) -> Array:
+        return self._rates[self._days("train")].mean((0, 1)) * self._stay * np.mean(self._tastes[:2])
+
+    def _expected_rows(self, horizon: int) -> float:
+        present, per_step = self._busiest
+        return (present + per_step * horizon) * (1 + self._mobility * min(self._stay, horizon))
+
+
+class _Waves(Arrivals):
+    """Arrival rates that swing as sine waves, each station at its own phase."""
+
+    def _swing(self, phases: Array, settings: dict[str, Any]) -> None:
+        self._settings = settings
+        user_tastes = tastes(settings["requests"], settings["bids"])
+        period = whole("period", settings["period"], 1, MAX_HORIZON)
+        self._shape(len(phases), user_tastes.highest_bid, period, None)
+        fits("the arrival rates", 32 * period * len(phases), "shorten the demand's period")
+        wave = np.sin(2 * math.pi * (np.arange(period)[:, None] / period + phases))
+        crowd = number("users_per_station", settings["users_per_station"], 0, 10_000)
+        crowds = crowd * (1 + number("swing", settings["swing"], 0, 1) * wave)
+        self._flow(crowds[None], settings["stay"], settings.get("mobility", 0), user_tastes)
+
+    def _json(self) -> dict[str, Any]:
+        return dict(self._settings)
+
+
+class Ring(_Waves):
+    """Stations on a ring, evenly out of phase."""
+
+    def __init__(
+        self,
+        stations: int = 5,
+        users_per_station: float = 3,
+        stay: float = 10,
+        mobility: float = 0.02,
+        swing: float = 0.9,
+        period: int = 100,
+        requests: Sequence[int] = (1, 3),
+        bids: Sequence[float] = (0, 1),
+    ) -> None:
+        settings = {name: value for name, value in locals().items() if name != "self"}
+        stations = whole("stations", stations, 2, MAX_STATIONS)
+        self._swing(-np.arange(stations) / stations, {"kind": "ring", **settings})
+
+
+class City(_Waves):
+    """The half of the stations nearest the centre is busy while the other half is quiet."""
+
+    def __init__(
+        self,
+        positions: Array,
+        users_per_station: float = 3,
+        stay: float = 128,
+        swing: float = 0.9,
+        period: int = 1000,
+        requests: Sequence[int] = (1, 3),
+        bids: Sequence[float] = (0, 1),
+    ) -> None:
+        settings = {name: value for name, value in locals().items() if name not in ("self", "positions")}
+        distance = np.linalg.norm(positions - positions.mean(0), axis=1)
+        self._swing(0.5 * (distance > np.median(distance)), {"kind": "city", **settings})

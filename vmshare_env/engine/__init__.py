@@ -1,0 +1,1 @@
+"""Markets in play, and episodes apart from any play."""

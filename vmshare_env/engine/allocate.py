@@ -1,0 +1,61 @@
+"""Lay a scenario out as the arrays that the kernels work on."""
+
+import math
+
+import numpy as np
+
+from vmshare_env.checks import fits
+from vmshare_env.kernel.state import AUCTIONS, BLOCK, ROW, RULES, STATION, USER, State
+from vmshare_env.model.scenario import Scenario
+
+
+def allocate(scenario: Scenario, count: int, last_step: int, capacity: int = 0) -> State:
+    """Room for `count` markets with `capacity` users each."""
+    stations, actions, period = scenario.stations, scenario.actions, scenario.demand.period
+    # Where books seldom change, a wider window turns most moves into look-ups.
+    width = 2 * scenario.lookahead + (1 if scenario.auction == "puff" else 6 if period else 10)
+    market_bytes = (
+        max(capacity, scenario.demand._expected_rows(scenario.horizon)) * (USER.itemsize + ROW.itemsize)
+        + stations * (STATION.itemsize + 64 + 16 * width + 8 * len(scenario.columns))
+        + 4 * scenario.horizon
+        + 2 * actions.mask_size
+    )
+    advice = "lower num_envs or horizon" + (', or use actions="pair"' if actions.mask_size > 4096 else "")
+    fits(f"{count:,} environments", count * market_bytes, advice)
+
+    rules = {
+        "auction": AUCTIONS.index(scenario.auction),
+        "price": scenario.price,
+        "vms": scenario.vms,
+        "last_step": last_step,
+        "lookahead": scenario.lookahead,
+        "per_max_bid": 1 / scenario.max_bid,
+        "has_clock": period is not None,
+        "cost_kind": scenario.costs.kind,
+        "cost_rate": scenario.costs.rate,
+        "mask_start": actions.mask_start,
+        "mask_span": actions.mask_span,
+    }
+    phase = 2 * math.pi * np.arange(scenario.horizon + 1) / (period or 1)
+    return State(
+        rules=np.array([tuple(rules[name] for name in RULES.names or ())], RULES),
+        cost_table=scenario.costs.table,
+        clock=np.stack([np.sin(phase), np.cos(phase)], axis=1).astype(np.float32),
+        keys=np.zeros(count, np.uint64),
+        steps=np.zeros(count, np.int64),
+        users=np.zeros((count, capacity), USER),
+        arrivals=np.zeros((count, scenario.horizon + 1), np.int32),
+        next_change=np.zeros(count, np.int64),
+        stations=np.zeros((count, stations), STATION),
+        windows=np.zeros((count, stations, 2, width)),
+        coming=np.zeros((count, stations, 2)),
+        listed=np.zeros((min(count, BLOCK) * stations, 2), np.uint32),
+        placement=np.zeros((count, stations), np.int64),
+        observation=np.zeros((count, stations, len(scenario.columns)), np.float32),
+        mask=np.ones((count, actions.mask_size), np.int8),
+        totals=np.zeros((count, 2)),
+        prices=np.zeros((count, stations)),
+        money=np.zeros((3, count)),
+        moved=np.zeros(count, bool),
+        ended=np.zeros(count, bool),
+    )

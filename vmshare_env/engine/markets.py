@@ -1,0 +1,153 @@
+"""N markets that step together. Every face of the environment is a thin layer over this."""
+
+import secrets
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache
+from typing import Any
+
+import numba
+import numpy as np
+from gymnasium.error import ResetNeeded
+
+from vmshare_env.checks import MAX_SEED, Array, fits, known, placement_of, whole
+from vmshare_env.demand.table import COLUMNS
+from vmshare_env.engine.allocate import allocate
+from vmshare_env.engine.episode import Episode
+from vmshare_env.kernel import step as kernel
+from vmshare_env.kernel.draw import draw_placements
+from vmshare_env.kernel.random import episode_keys
+from vmshare_env.kernel.state import ROW, USER, State
+from vmshare_env.model.scenario import Scenario
+
+
+@cache
+def _entry_point() -> Callable[[State, Array], int]:
+    """The compiled step without Numba's dispatch on argument types, which takes longer than a step."""
+    example = allocate(Scenario(), 1, 1), np.zeros((1, 2), np.int64)
+    return kernel.step.compile(tuple(map(numba.typeof, example)))  # type: ignore[attr-defined]
+
+
+class Markets:
+    """Market n plays episodes 0, 1, 2, … of its own seed, whatever its actions and its neighbours."""
+
+    def __init__(self, scenario: Scenario, count: int, max_steps: int | None = None) -> None:
+        self.scenario, self.count = scenario, whole("num_envs", count, 1)
+        limit = scenario.horizon if max_steps is None else whole("max_episode_steps", max_steps, 1)
+        self.state = allocate(scenario, self.count, min(limit, scenario.horizon))
+        self.started, self.last_moves = False, np.zeros((self.count, 2), np.int64)
+        self._served_days = scenario.demand._days(scenario.split)
+        self._seeds = np.random.default_rng(secrets.randbits(128)).integers(0, 2**63, self.count, np.uint64)
+        self._episodes = np.zeros(self.count, np.uint64)
+        self._days = np.zeros(self.count, np.int64)
+        self._sizes = np.zeros(self.count, np.int64)
+        self._starts = np.zeros_like(self.state.placement)
+
+    def reset(
+        self,
+        seed: int | Sequence[int | None] | None = None,
+        options: Mapping[str, Any] | None = None,
+        which: Array | None = None,
+    ) -> None:
+        """Start the next episode in the markets `which` (all by default), or the first of a new seed."""
+        known("reset option", options or {}, ["placement"])
+        placement = placement_of(options["placement"], self.scenario.stations, self.scenario.vms) if options else None
+        which = np.arange(self.count) if which is None else which
+        if seed is not None:
+            self._reseed(seed, which)
+        seeds, episodes, keys = self._seeds[which], self._episodes[which], np.empty(len(which), np.uint64)
+        episode_keys(seeds, episodes, keys)
+        # Consecutive seeds and episodes take the recorded days in turn, so a batch covers them evenly.
+        days = self._served_days[(seeds + episodes) % np.uint64(len(self._served_days))]
+        rows, bounds = self.scenario.demand._tables(keys, days, self.scenario.horizon)
+        sizes, starts = bounds[1:] - bounds[:-1], self._draw_starts(keys, placement)
+        self._make_room(int(sizes.max()))
+
+        self.state.keys[which], self._episodes[which] = keys, episodes + np.uint64(1)
+        self._days[which], self._sizes[which], self._starts[which] = days, sizes, starts
+        kernel.begin(self.state, which, rows, bounds, starts)
+        self.started = True
+
+    def step(self, moves: Array) -> int:
+        """Play `moves`, which must come from `scenario.actions.decode`. Return how many markets have ended."""
+        if not self.started:
+            raise ResetNeeded("call reset() before step()")
+        self.last_moves = moves
+        return _entry_point()(self.state, moves)
+
+    def observations(self) -> Array:
+        return self.state.observation.reshape(self.count, -1).copy()
+
+    def masks(self) -> Array:
+        return self.state.mask.astype(bool)
+
+    def ended(self) -> Array:
+        return self.state.ended.copy()
+
+    def info(self, n: int) -> dict[str, Any]:
+        state = self.state
+        return {
+            "revenue": state.money.item(1, n),
+            "migration_cost": state.money.item(2, n),
+            "moved": state.moved.item(n),
+            "placement": state.placement[n].copy(),
+            "prices": state.prices[n].copy(),
+            "action_mask": self.scenario.actions.info_mask(state.mask[n].copy()),
+        }
+
+    def infos(self) -> dict[str, Array]:
+        """`info` for all markets, as one array per key."""
+        state = self.state
+        return {
+            "revenue": state.money[1].copy(),
+            "migration_cost": state.money[2].copy(),
+            "moved": state.moved.copy(),
+            "placement": state.placement.copy(),
+            "prices": state.prices.copy(),
+            "action_mask": self.scenario.actions.info_masks(state.mask.copy()),
+        }
+
+    def episode(self, n: int) -> Episode:
+        if not self.started:
+            raise ResetNeeded("call reset() first: there is no episode yet")
+        table = np.empty(self._sizes[n], ROW)
+        for name in COLUMNS:
+            table[name] = self.state.users[name][n, : len(table)]
+        return Episode(self.scenario, table, self._starts[n].copy(), int(self.state.keys[n]), int(self._days[n]))
+
+    def curves(self, n: int) -> Array:
+        return self.episode(n).curves(self.state.steps.item(n))
+
+    def nearby_revenues(self, n: int) -> Array:
+        """Each station's coming revenue with one VM fewer, as it is, and with one more. Needs a lookahead."""
+        here = self.state.placement[n] - self.state.stations["low"][n]
+        return np.take_along_axis(self.state.windows[n, :, 0], here[:, None] + [-1, 0, 1], 1)
+
+    def _reseed(self, seed: int | Sequence[int | None], which: Array) -> None:
+        if not isinstance(seed, list | tuple | np.ndarray):
+            first = whole("seed", seed, 0, MAX_SEED - self.count + 1)
+            self._seeds[which], self._episodes[which] = np.uint64(first) + which.astype(np.uint64), 0
+            return
+        seeds = [None if one is None else whole("seed", one, 0, MAX_SEED) for one in seed]
+        if len(seeds) != self.count:
+            raise ValueError(f"seed must list {self.count} seeds, one per environment, not {len(seeds)}")
+        for n in which:
+            if seeds[n] is not None:
+                self._seeds[n], self._episodes[n] = seeds[n], 0
+
+    def _draw_starts(self, keys: Array, placement: Array | None) -> Array:
+        starts = np.zeros((len(keys), self.scenario.stations), np.int64)
+        if placement is not None:
+            starts[:] = placement
+        elif self.scenario.start == "random":
+            draw_placements(keys, self.scenario.vms, starts)
+        else:
+            starts[:] = self.scenario.usual_start
+        return starts
+
+    def _make_room(self, users: int) -> None:
+        old = self.state.users
+        if users > old.shape[1]:
+            capacity = users + users // 8
+            fits("the users", self.count * capacity * USER.itemsize, "lower num_envs or horizon")
+            self.state = self.state._replace(users=np.zeros((self.count, capacity), USER))
+            self.state.users[:, : old.shape[1]] = old

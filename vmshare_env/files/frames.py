@@ -1,0 +1,39 @@
+"""A DataFrame as the header and rows of text that its file would hold."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from vmshare_env.files.cells import clean
+
+
+def frame_header(frame: Any) -> list[str] | None:
+    """None for the numbered columns of a frame that was read without a header."""
+    if list(frame.columns) == list(range(frame.shape[1])) and not _index_names(frame):
+        return None
+    names = [name[-1] if isinstance(name, tuple) else name for name in frame.columns]
+    return ["" if name is None else clean(_text(name)) for name in (*_index_names(frame), *names)]
+
+
+def frame_records(frame: Any) -> Iterator[tuple[int, list[str]]]:
+    """The rows that are not blank, each with its position."""
+    import pandas as pd
+
+    levels = [frame.index.get_level_values(level) for level in range(len(_index_names(frame)))]
+    columns = [column for _, column in frame.items()]
+    for position, values in enumerate(zip(*levels, *columns, strict=True)):
+        cells = ["" if pd.isna(value) is True else _text(value) for value in values]
+        if any(map(str.strip, cells)):
+            yield position, cells
+
+
+def _index_names(frame: Any) -> list[Any]:
+    """The index counts as columns, unless it merely numbers the rows."""
+    return [] if frame.index.name is None and frame.index.dtype.kind in "iu" else list(frame.index.names)
+
+
+def _text(value: Any) -> str:
+    if not isinstance(value, float):
+        return str(value)
+    # One blank turns whole numbers into floats. A fourth decimal keeps 1.234 from looking like thousands.
+    return re.sub(r"\.\d{3}$", r"\g<0>0", str(value).removesuffix(".0"))

@@ -1,0 +1,131 @@
+"""Readings of load, as a complete grid of slots by stations, and then as days of five-minute steps."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from vmshare_env.checks import Array, fits
+from vmshare_env.files.table import Table
+from vmshare_env.files.times import DAY, Clock
+
+STEP = 300
+
+
+class Readings(NamedTuple):
+    """One entry per cell of load: its value (NaN if blank), and where and when it belongs."""
+
+    load: Array
+    station: Array
+    slot: Array
+    row: Array
+
+    def where(self, keep: Array) -> "Readings":
+        return self if keep.all() else Readings(*(column[keep] for column in self))
+
+
+def whole_days(table: Table, clock: Clock, slots: int) -> range:
+    """The slots to keep: those of whole days, or all of a trace shorter than a day."""
+    if slots * clock.interval < DAY:
+        table.notes.append("shorter than a day, so it is one short episode")
+        return range(slots)
+    first = 0 if clock.first % DAY < clock.interval else math.ceil(-clock.first % DAY / clock.interval)
+    if not clock.knows_midnight:
+        first = 0
+        table.notes.append("epoch times name no zone, so days start at the first time (timezone= changes that)")
+    elif (slots - first) * clock.interval < DAY:
+        first = 0
+        table.notes.append("no day runs from midnight to midnight, so the day starts at the first time")
+    days = (slots - first) * clock.interval // DAY
+    kept = range(first, first + math.ceil(days * DAY / clock.interval))
+    if len(kept) < slots:
+        table.notes.append(f"dropped incomplete days: {first} time(s) at the start, {slots - kept.stop} at the end")
+    return kept
+
+
+class Grid:
+    """`load[slot, station]` over the slots of `span`, with NaN for a gap."""
+
+    def __init__(self, table: Table, labels: list[str], clock: Clock, span: range) -> None:
+        self._table, self._labels, self._clock, self._span = table, labels, clock, span
+        size = len(span) * len(labels) * clock.interval // math.gcd(clock.interval, STEP)
+        period = f"{table.name}, from {clock.name(span.start)} to {clock.name(span.stop)},"
+        fits(period, 32 * size, "check those times, or choose fewer stations with stations=")
+
+    def place(self, readings: Readings, part: Array | None, duplicates: str) -> None:
+        """Add up the readings of each cell. They are duplicates unless their rows differ in `part`."""
+        inside = (readings.slot >= self._span.start) & (readings.slot < self._span.stop)
+        self._readings = readings = readings.where(inside)
+        load, cell = readings.load, (readings.slot - self._span.start) * len(self._labels) + readings.station
+        key = cell if part is None else cell * (part.max() + 1) + part[readings.row]
+        # A fixed order of addition makes the sums independent of the order of the rows.
+        order = np.lexsort((load, key))
+        order = order[~np.isnan(load[order])]
+        load, cell, key = load[order], cell[order], key[order]
+        repeats = np.flatnonzero(key[1:] == key[:-1])
+        if len(repeats):
+            self._report_duplicates(np.sort(order[repeats[0] :][:2]), len(repeats), duplicates)
+            if duplicates == "mean":
+                _, counts = np.unique(key, return_counts=True)
+                load = load / np.repeat(counts, counts)
+        size = len(self._span) * len(self._labels)
+        totals = np.where(np.bincount(cell, minlength=size), np.bincount(cell, load, size), np.nan)
+        self.load = totals.reshape(len(self._span), -1)
+
+    def _report_duplicates(self, pair: Array, count: int, duplicates: str) -> None:
+        table, readings = self._table, self._readings
+        what = self._name(readings.slot[pair[0]], readings.station[pair[0]])
+        if duplicates == "error":
+            earlier, later = (table.place(row) for row in readings.row[pair])
+            raise ValueError(
+                f"{table.name}, {later}: a duplicate of {earlier}, for {what} ({count:,} in all); set "
+                "duplicates='sum' or duplicates='mean', or station_column= if the rows are different stations"
+            )
+        table.notes.append(f"took the {duplicates} for {count:,} duplicate(s), first {what}")
+
+    def fill_quiet(self, recorded_slots: Array) -> None:
+        """The Milan publisher writes no row for an idle square. A time with no row at all stays a gap."""
+        quiet = np.isnan(self.load) & np.isin(self._span, recorded_slots)[:, None]
+        if quiet.any():
+            self.load[quiet] = 0
+            self._table.notes.append(
+                f"{quiet.sum():,} of {quiet.size:,} values have no record, which in this format means no "
+                f"activity: read as 0, first {self._name(*self._first(quiet))}"
+            )
+
+    def fill_gaps(self, gaps: str) -> None:
+        missing = np.isnan(self.load)
+        if not missing.any():
+            return
+        table, readings, (slot, station) = self._table, self._readings, self._first(missing)
+        what = f"{self._name(slot, station)} ({missing.sum():,} of {missing.size:,} values are missing)"
+        if gaps == "error":
+            rows = readings.row[(readings.slot == slot) & (readings.station == station)]
+            where = f"{table.name}, {table.place(rows[0])}" if len(rows) else table.name
+            raise ValueError(f"{where}: a gap, with no load for {what}; set gaps='interpolate' or gaps='zero'")
+        table.notes.append(f"filled gaps by gaps={gaps!r}, first {what}")
+        for label, load, absent in zip(self._labels, self.load.T, missing.T, strict=True):
+            if gaps == "zero":
+                load[absent] = 0
+            elif absent.all():
+                raise ValueError(f"{table.name}: station {label!r} has no load: set gaps='zero' or stations=")
+            else:
+                load[absent] = np.interp(np.flatnonzero(absent), np.flatnonzero(~absent), load[~absent])
+
+    def days(self) -> Array:
+        """`load[day, step, station]`: a step's load is the mean over the slots that it overlaps."""
+        tick = math.gcd(self._clock.interval, STEP)
+        ticks = np.repeat(self.load, self._clock.interval // tick, axis=0)
+        steps = len(ticks) * tick // STEP
+        if not steps:
+            raise ValueError(f"{self._table.name} covers less than one step of {STEP // 60} minutes")
+        per_day = min(steps, DAY // STEP)
+        days = steps // per_day
+        return ticks[: days * per_day * STEP // tick].reshape(days, per_day, STEP // tick, -1).mean(2)
+
+    def _first(self, cells: Array) -> tuple[int, int]:
+        slot, station = divmod(int(cells.argmax()), len(self._labels))
+        return self._span[slot], station
+
+    def _name(self, slot: int, station: int) -> str:
+        return f"station {self._labels[station]!r} at {self._clock.name(slot)}"

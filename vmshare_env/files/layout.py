@@ -1,0 +1,120 @@
+"""Where the table is in a text file: its delimiter, its header and its first row."""
+
+import csv
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import suppress
+from itertools import islice, takewhile
+from statistics import median
+from typing import NamedTuple
+
+from vmshare_env.files.cells import clean, column_key, is_time, is_value
+
+SAMPLE_ROWS = 100
+# Rarest first: a file that semicolons split may well hold decimal commas, and any may hold spaces.
+_DELIMITERS = "\t;|, "
+
+
+class Record(NamedTuple):
+    line: int
+    cells: list[str]
+
+    @property
+    def filled(self) -> int:
+        return sum(map(bool, self.cells))
+
+
+class Layout(NamedTuple):
+    delimiter: str
+    header: list[str] | None
+    sample: list[Record]  # the first rows of data
+    titles: int  # the rows above the table
+
+
+def records(
+    lines: Iterable[str], delimiter: str, first_line: int = 1, strict: bool = True
+) -> Iterator[tuple[int, list[str]]]:
+    """The rows that are not blank, each with the line on which it starts."""
+    rest = islice(lines, first_line - 1, None)
+    reader = csv.reader(rest, delimiter=delimiter, skipinitialspace=True, strict=strict)
+    line = first_line
+    try:
+        for cells in reader:
+            if any(map(str.strip, cells)):
+                yield line, cells
+            line = first_line + reader.line_num
+    except csv.Error as error:
+        raise csv.Error(f"line {line}: the row cannot be split ({error}); check its quotes") from None
+
+
+def find_layout(lines: Iterable[str], names: Collection[str], header: int | None) -> Layout:
+    """`names` are the column keys that the reader knows; `header` is the header's line, or 0 for none."""
+    head = list(islice(lines, SAMPLE_ROWS + (header or 0)))
+    samples = {delimiter: _sample(head, delimiter) for delimiter in _DELIMITERS}
+    delimiter = max(samples, key=lambda delimiter: _fit(samples[delimiter], names, delimiter))
+    rows = samples[delimiter]
+    if not rows:
+        return Layout(delimiter, None, [], 0)
+    top = sum(row.line < header for row in rows) if header else _top(rows, names)
+    if header and header not in [row.line for row in rows]:
+        raise csv.Error(f"line {header}: header={header} names a blank line")
+    if header or (header is None and _is_header(rows[top], rows[top + 1 :], names)):
+        return Layout(delimiter, rows[top].cells, rows[top + 1 :], top)
+    return Layout(delimiter, None, rows[top:], top)
+
+
+def _sample(head: list[str], delimiter: str) -> list[Record]:
+    rows = []
+    with suppress(csv.Error):  # the wrong delimiter can make a field too long
+        for line, cells in records(head, delimiter, strict=False):
+            rows.append(Record(line, list(map(clean, cells))))
+    return rows
+
+
+def _known(cells: list[str], names: Collection[str]) -> int:
+    return len({column_key(cell) for cell in cells if cell[:1] not in "0123456789"}.intersection(names))
+
+
+def _fit(rows: list[Record], names: Collection[str], delimiter: str) -> tuple[bool, bool]:
+    """Whether a delimiter brings out a header (a space does so in any title), and splits most rows."""
+    split = [row for row in rows if len(row.cells) > 1]
+    has_header = delimiter != " " and any(_known(row.cells, names) > 1 for row in split)
+    return has_header, 2 * len(split) >= len(rows) > 0
+
+
+def _top(rows: list[Record], names: Collection[str]) -> int:
+    """The index of the table's first row: titles are narrower than the table, and hold words."""
+    usual = median(row.filled for row in rows[len(rows) // 2 :])
+    wide = [index for index, row in enumerate(rows) if row.filled > max(1, usual / 2)]
+    # A header holds no dates, which tells it from a line such as "Date:,2024-03-01".
+    headers = [
+        index
+        for index in takewhile(lambda index: not _is_data(rows[index]), wide)
+        if _known(rows[index].cells, names) and not any(map(is_time, rows[index].cells))
+    ]
+    if headers:
+        return max(headers, key=lambda index: (_known(rows[index].cells, names), rows[index].filled))
+    return next((index for index, row in enumerate(rows) if index in wide or _is_data(row)), 0)
+
+
+def _is_data(row: Record) -> bool:
+    return len(row.cells) > 1 and all(is_value(cell) and not cell[0].isalpha() for cell in row.cells if cell)
+
+
+def _is_header(top: Record, below: list[Record], names: Collection[str]) -> bool:
+    line, cells = top
+    values = [cell for cell in cells if is_value(cell)]
+    if any(map(is_time, values)):
+        return False
+    if not values or _known(cells, names):
+        return True
+    # Whole numbers may be the names of stations, as in ",4259,4456" or pandas's "0,1,2".
+    if not below or not all(map(str.isdecimal, values)) or len(set(values)) < len(values):
+        return False
+    if not is_value(cells[0]) or len(values) < top.filled:
+        return True
+    count_up = values == [str(index) for index in range(len(values))]
+    data = [cell for row in below for cell in row.cells if cell]
+    stand_out = sum(map(str.isdecimal, data)) < len(data) / 10
+    if count_up != stand_out:
+        raise csv.Error(f"line {line}: these may be names or data; set header={line}, or header=0 for none")
+    return count_up

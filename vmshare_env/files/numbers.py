@@ -1,0 +1,87 @@
+"""Columns of numbers, with either decimal mark, thousands separators and currency signs."""
+
+import math
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from vmshare_env.checks import Array
+from vmshare_env.files.cells import NUMBER
+from vmshare_env.files.table import Table
+
+_BLANKS = {"", "-", "na", "n/a", "#n/a", "nan", "<na>", "null", "none"}
+_OTHER_MARK = {".": ",", ",": "."}
+_EITHER_WAY = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
+_WRITTEN_WITH = {
+    mark: re.compile(rf"[-+]?(\d*|[1-9]\d{{0,2}}([{other}\s'’]\d{{3}})+)([{mark}]\d*)?([eE][-+]?\d+)?")
+    for mark, other in _OTHER_MARK.items()
+}
+_SIGN = r"(?:[A-Z]{0,2}[$¢-¥฿₠-₿元円]|[A-Z]{3}|kr\.?|zł|Kč)"
+_CURRENCY = re.compile(rf"^{_SIGN}\s*(?=[-+.,\d])|(?<=\d)\s*{_SIGN}$")
+
+
+def read_numbers(table: Table, columns: Sequence[int], decimal: str | None) -> list[Array]:
+    """Each column as floats, with NaN where a cell is blank. The columns share one decimal mark."""
+    if decimal not in (None, ".", ","):
+        raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
+    mark = decimal or _decimal_mark(table, columns)
+    if mark == ",":
+        table.notes.append("numbers have decimal commas")
+    return [_read_column(table, column, mark) for column in columns]
+
+
+def strip_currency(table: Table, column: int) -> None:
+    """Remove the column's currency sign, which must be the same wherever there is one."""
+    cells, currency = table[column], ""
+    for row, cell in enumerate(cells):
+        if found := _CURRENCY.search(cell):
+            currency = currency or found[0].strip()
+            if found[0].strip() != currency:
+                table.refuse(row, column, f"is not in {currency}, like the rows above: use one currency")
+            cells[row] = cell.replace(found[0], "", 1)
+    if currency:
+        table.notes.append(f"money is in {currency}")
+
+
+def _decimal_mark(table: Table, columns: Sequence[int]) -> str:
+    """The mark of the first number that can be read only one way."""
+    doubt = None
+    for column in columns:
+        for row, cell in enumerate(table[column]):
+            if ("." not in cell and "," not in cell) or not NUMBER.fullmatch(cell):
+                continue
+            last = max(".,", key=cell.rfind)
+            if not _EITHER_WAY.fullmatch(cell):
+                return last if cell.count(last) == 1 else _OTHER_MARK[last]
+            # Points separate thousands only where commas are decimal, and there fields end in semicolons.
+            if last == "," or table.delimiter == ";":
+                doubt = doubt or (row, column)
+    if doubt:
+        table.refuse(*doubt, "may have a decimal mark or a thousands separator: set decimal='.' or decimal=','")
+    return "."
+
+
+def _read_column(table: Table, column: int, mark: str) -> Array:
+    numbers = np.empty(len(table))
+    for row, cell in enumerate(table[column]):
+        try:
+            numbers[row] = _number(cell, mark) if cell else math.nan
+        except ValueError:
+            reason = f" with decimal={mark!r}: write all numbers alike" if NUMBER.fullmatch(cell) else ""
+            table.refuse(row, column, f"is not a number{reason}")
+    return numbers
+
+
+def _number(cell: str, mark: str) -> float:
+    if mark == "." and "_" not in cell:
+        try:
+            return float(cell)
+        except ValueError:
+            pass
+    if cell.casefold() in _BLANKS:
+        return math.nan
+    cell = cell.replace("−", "-")
+    if not _WRITTEN_WITH[mark].fullmatch(cell):
+        raise ValueError(cell)
+    return float(re.sub(rf"[{_OTHER_MARK[mark]}\s'’]", "", cell).replace(",", "."))

@@ -1,0 +1,65 @@
+"""A table of where the stations are."""
+
+from typing import Any
+
+import numpy as np
+
+from vmshare_env.checks import MAX_MONEY, Array
+from vmshare_env.files.numbers import read_numbers
+from vmshare_env.files.table import STATION_NAMES, Table
+
+_EARTH_RADIUS_KM = 6371.0088
+_LABEL_NAMES = (*STATION_NAMES, "id", "label", "name")
+_LATITUDE_NAMES = ("latitude", "lat")
+_LONGITUDE_NAMES = ("longitude", "lon", "lng", "long")
+
+
+def read_positions(
+    source: Any, *, station_column: str | int | None = None, decimal: str | None = None, header: int | None = None
+) -> dict[str, tuple[float, ...]]:
+    """Each station's coordinates, from the columns `x` and `y`, or else `latitude` and `longitude`.
+
+    Degrees become Earth-centred (x, y, z) in km, so that a straight line measures the distance in km.
+
+    Args:
+        source: a path or a DataFrame.
+        station_column: the name or number (from 1) of the column of labels, where it has no usual name.
+        decimal: "." or ",", where the numbers do not show it.
+        header: the header's line, where it is not found.
+    """
+    table = Table(source, {*_LABEL_NAMES, *_LATITUDE_NAMES, *_LONGITUDE_NAMES, "x", "y"}, header)
+    first, second = table.find(["x"]), table.find(["y"])
+    if in_degrees := first is None or second is None:
+        first, second = table.find(_LATITUDE_NAMES), table.find(_LONGITUDE_NAMES)
+    if first is None or second is None:
+        table.missing("x and y, or latitude and longitude")
+    axes = [first, second]
+    label_column = _label_column(table, axes, station_column)
+    table.load([label_column, *axes])
+
+    values = read_numbers(table, axes, decimal)
+    for axis, numbers, limit in zip(axes, values, (90, 360) if in_degrees else [MAX_MONEY] * 2, strict=True):
+        table.require(axis, np.abs(numbers) <= limit, f"is not a coordinate from {-limit:g} to {limit:g}")
+    places = [tuple(place) for place in np.transpose(_earth_centred(*values) if in_degrees else values).tolist()]
+    if label_column is None:
+        return {str(row): place for row, place in enumerate(places)}
+    labels, station = table.labels(label_column, "a station")
+    _, first_rows = np.unique(station, return_index=True)
+    is_first = first_rows[station] == np.arange(len(table))
+    table.require(label_column, is_first, "is listed twice: keep one row, or set station_column=")
+    return {label: places[row] for label, row in zip(labels, first_rows, strict=True)}
+
+
+def _label_column(table: Table, axes: list[int], given: str | int | None) -> int | None:
+    """The column with a usual name, or else the only other one. A pandas index comes last."""
+    if (column := table.find(_LABEL_NAMES, "station_column", given)) is not None:
+        return column
+    others = [column for column, name in enumerate(table.header) if name and column not in axes]
+    if len(others) > 1:
+        table.missing("the station", "station_column")
+    return others[0] if others else None if table.header[0] else 0
+
+
+def _earth_centred(latitude: Array, longitude: Array) -> Array:
+    north, east = np.radians(latitude), np.radians(longitude)
+    return _EARTH_RADIUS_KM * np.array([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)])

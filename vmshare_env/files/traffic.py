@@ -1,0 +1,143 @@
+"""A table of load per station over time."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from vmshare_env.checks import MAX_MONEY, Array, choice, number, whole
+from vmshare_env.demand.base import Demand
+from vmshare_env.demand.recorded import Trace
+from vmshare_env.files.cells import listing
+from vmshare_env.files.grid import STEP, Grid, Readings, whole_days
+from vmshare_env.files.numbers import read_numbers
+from vmshare_env.files.shapes import NAMES, Shape, load_shape
+from vmshare_env.files.table import Table
+from vmshare_env.files.times import DAY, USUAL_INTERVAL, Clock, Times
+
+
+def read_traffic(
+    source: Any,
+    *,
+    stations: int | str | Sequence[str | int] | None = None,
+    users_per_station: float = 3,
+    stay: float = 12,
+    requests: Sequence[int] = (1, 3),
+    bids: Sequence[float] = (0, 1),
+    gaps: str = "error",
+    duplicates: str = "error",
+    minutes: float | None = None,
+    timezone: str | None = None,
+    dayfirst: bool | None = None,
+    station_column: str | int | None = None,
+    time_column: str | int | None = None,
+    load_column: str | int | None = None,
+    decimal: str | None = None,
+    header: int | None = None,
+) -> Demand:
+    """Users who arrive as a trace's load rises and falls, with drawn requests and bids.
+
+    The table is wide (a column per station), long (station, time, load) or in the Milan publisher's format.
+    A step is 5 minutes and an episode is a day. The result's `notes` say what was understood and assumed.
+
+    Args:
+        source: a path or a DataFrame.
+        stations: the names of the stations to keep, or how many of the busiest.
+        users_per_station: the mean number of users at a station.
+        stay: the mean number of steps that a user stays.
+        requests: the fewest and the most VMs that a user requests.
+        bids: the lowest and the highest bid.
+        gaps: what a missing value is: an "error", "zero", or "interpolate".
+        duplicates: what a repeated value is: an "error", or part of a "sum" or a "mean".
+        minutes: the length of a row, where the times do not show it. Without times it is 10.
+        timezone: the zone, such as "Europe/Rome", whose midnight starts a day of epoch or UTC times.
+        dayfirst: whether 01/02/2024 is in February, where the dates do not show it.
+        station_column, time_column, load_column: a name or a number (from 1), for a column with no usual
+            name. `time_column=0` says that there is none.
+        decimal: "." or ",", where the numbers do not show it.
+        header: the header's line, or 0 for none, where it is not found.
+    """
+    choice("gaps", gaps, ("error", "zero", "interpolate"))
+    choice("duplicates", duplicates, ("error", "sum", "mean"))
+    if dayfirst not in (None, True, False):
+        raise ValueError(f"dayfirst must be true or false, not {dayfirst!r}")
+    interval = None if minutes is None else round(60 * number("minutes", minutes, 1 / 60, DAY / 60))
+
+    table = Table(source, NAMES, header)
+    shape = load_shape(table, station_column, time_column, load_column)
+    if shape.time is None:
+        slots, clock = _untimed_slots(table, interval or USUAL_INTERVAL)
+    else:
+        slots, clock = Times(table, shape.time, shape.date).slots(interval, dayfirst, timezone)
+    labels, readings = _choose(table, *_read_loads(table, shape, slots, decimal), stations)
+
+    grid = Grid(table, labels, clock, whole_days(table, clock, int(slots.max()) + 1))
+    if shape.country is None:
+        grid.place(readings, None, duplicates)
+    else:
+        grid.place(readings, table.labels(shape.country, "a country")[1], duplicates)
+        grid.fill_quiet(np.unique(slots))
+    grid.fill_gaps(gaps)
+    load = grid.days()
+
+    summary = (
+        f"{table.name}: {shape.description}; {len(table):,} rows",
+        f"{len(labels):,} station(s): {listing(labels)}",
+        f"a row is {clock.interval / 60:g} minutes, the first at {clock.name(0)}; "
+        f"a step is {STEP // 60} minutes, an episode {load.shape[1]} steps",
+    )
+    if len(labels) == 1:
+        if shape.country is None or stations is not None:
+            raise ValueError(f"{table.name} gives one station, {labels[0]!r}, but sharing VMs takes two or more")
+        # The top of a publisher's file, which people try first, holds a single square.
+        load, labels = np.pad(load, ((0, 0), (0, 0), (0, 1))), [*labels, "(idle)"]
+        table.notes.append("added a station '(idle)' with no load, as a market needs two: no move can gain")
+    try:
+        demand = Trace(load, labels, users_per_station, stay, requests, bids)
+    except ValueError as error:
+        raise ValueError(f"{table.name}: {error}") from None
+    demand.notes = (*summary, *table.notes, *demand.notes)
+    return demand
+
+
+def _untimed_slots(table: Table, interval: int) -> tuple[Array, Clock]:
+    table.notes.append(f"no time column: assumed rows of {interval / 60:g} minutes (minutes=) from midnight")
+    slots, with_blanks = np.arange(len(table)), table.lines - table.lines[0]
+    if blanks := with_blanks[-1] - slots[-1]:
+        # Skipping a row shifts all later times, so blank rows are gaps if the days are whole only with them.
+        if (len(table) + blanks) * interval % DAY == 0 and len(table) * interval % DAY:
+            return with_blanks, Clock(0, interval)
+        table.notes.append(f"skipped {blanks:,} blank row(s), which take no time")
+    return slots, Clock(0, interval)
+
+
+def _read_loads(table: Table, shape: Shape, slots: Array, decimal: str | None) -> tuple[list[str], Readings]:
+    loads = read_numbers(table, shape.loads, decimal)
+    for column, load in zip(shape.loads, loads, strict=True):
+        table.require(column, ~((load < 0) | (load > MAX_MONEY)), f"is not a load from 0 to {MAX_MONEY:g}")
+    rows = np.arange(len(table))
+    if shape.station is not None:
+        labels, station = table.labels(shape.station, "a station")
+        return labels, Readings(loads[0], station, slots, rows)
+    station = np.repeat(np.arange(len(loads)), len(table))
+    return shape.labels, Readings(np.ravel(loads), station, np.tile(slots, len(loads)), np.tile(rows, len(loads)))
+
+
+def _choose(table: Table, labels: list[str], readings: Readings, stations: Any) -> tuple[list[str], Readings]:
+    if stations is None:
+        return labels, readings
+    if isinstance(stations, str) or np.ndim(stations) == 1:
+        given = stations.split(",") if isinstance(stations, str) else stations
+        names, index = [str(name).strip() for name in given], {label: k for k, label in enumerate(labels)}
+        if unknown := [name for name in names if name not in index]:
+            raise ValueError(f"{table.name} has no station {unknown[0]!r}: it has {listing(labels)}")
+        chosen, how = np.array([index[name] for name in names], np.int64), "named"
+    else:
+        totals = np.bincount(readings.station, np.nan_to_num(readings.load), len(labels))
+        chosen, how = np.argsort(-totals, kind="stable")[: whole("stations", stations, 2)], "busiest"
+    chosen = np.unique(chosen)
+    if not len(chosen):
+        raise ValueError("stations must name two stations or more")
+    table.notes.append(f"kept the {len(chosen):,} {how} of {len(labels):,} stations")
+    readings = readings.where(np.isin(readings.station, chosen))
+    return [labels[k] for k in chosen], readings._replace(station=np.searchsorted(chosen, readings.station))

@@ -1,0 +1,14 @@
+"""Batches of actions, checked and decoded in one pass."""
+
+from vmshare_env.checks import Array
+from vmshare_env.kernel.jit import lean
+
+
+@lean
+def look_up(table: Array, actions: Array, moves: Array) -> bool:
+    """Set `moves` to `table[actions]`, for unsigned `actions`. Return False at one that is out of range."""
+    for n, action in enumerate(actions):
+        if action >= len(table):
+            return False
+        moves[n, 0], moves[n, 1] = table[action, 0], table[action, 1]
+    return True

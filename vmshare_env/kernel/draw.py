@@ -1,0 +1,96 @@
+"""The random parts of an episode, drawn for many keys at once."""
+
+import math
+from typing import NamedTuple
+
+from vmshare_env.checks import Array
+from vmshare_env.kernel.jit import inlined, lean
+from vmshare_env.kernel.random import DEMAND_STREAM, START_STREAM, Key, child, exponential, unit
+from vmshare_env.kernel.state import FOREVER
+
+
+class Tastes(NamedTuple):
+    """Requests and bids are uniform between these ends."""
+
+    fewest_vms: int
+    most_vms: int
+    lowest_bid: float
+    highest_bid: float
+
+
+@lean
+def draw_placements(keys: Array, vms: int, placements: Array) -> None:
+    """Fill zeroed `placements` uniformly: put K − 1 walls at random among the VMs in a line."""
+    stations = placements.shape[1]
+    for n in range(len(keys)):
+        key, k = child(keys[n], START_STREAM), 0
+        for left in range(vms + stations - 1, 0, -1):
+            is_wall = unit(key, left) * left < stations - 1 - k
+            placements[n, k] += not is_wall
+            k += is_wall
+
+
+@lean
+def draw_residents(keys: Array, homes: Array, tastes: Tastes, rows: Array) -> None:
+    """Users who stay for the whole episode, one for each entry of `homes`."""
+    for n in range(len(keys)):
+        key = child(keys[n], DEMAND_STREAM)
+        for user, station in enumerate(homes):
+            _write(rows, n * len(homes) + user, child(key, user), tastes, station, 0, FOREVER)
+
+
+@lean
+def draw_arrivals(
+    keys: Array,
+    days: Array,
+    rates: Array,
+    present: Array,
+    horizon: int,
+    stay: float,
+    mobility: float,
+    tastes: Tastes,
+    rows: Array,
+    bounds: Array,
+) -> None:
+    """Poisson arrivals at `rates[day, step, station]`, after `present[day, station]` users at step 0.
+
+    `bounds` counts every row, also those for which `rows` has no room.
+    """
+    # Each step a user leaves, or else may move. An exponential of mean `scale`, rounded up, waits for either.
+    moving = (1 - 1 / stay) * mobility
+    either = 1 / stay + moving
+    scale = -1 / math.log1p(-either) if either < 1 else 0.0
+    _, period, stations = rates.shape
+    count = 0
+    for n in range(len(keys)):
+        key, users = child(keys[n], DEMAND_STREAM), 0
+        # One unit-rate Poisson process runs through all (step, station) cells, each as long as its rate.
+        gap = exponential(key, 0)
+        for step in range(horizon + 1):
+            expected = rates[days[n], step % period] if step > 0 else present[days[n]]
+            for k in range(stations):
+                gap -= expected[k]
+                while gap < 0:
+                    users += 1
+                    user = child(key, users)
+                    gap += exponential(user, 2)
+                    start, station, draw = step, k, 3
+                    while start <= horizon:
+                        end = int(min(start + 1 + exponential(user, draw) * scale, FOREVER))
+                        if count < len(rows):
+                            _write(rows, count, user, tastes, station, start, end)
+                        count += 1
+                        fate = unit(user, draw + 1) * either
+                        if fate >= moving:
+                            break
+                        station = (station + (1 if fate < moving / 2 else stations - 1)) % stations
+                        start, draw = end, draw + 2
+        bounds[n + 1] = count
+
+
+@inlined
+def _write(rows: Array, index: int, user: Key, tastes: Tastes, station: int, start: int, end: int) -> None:
+    row = rows[index]
+    row.station, row.start, row.end = station, start, end
+    row.vms = tastes.fewest_vms + int(unit(user, 0) * (tastes.most_vms - tastes.fewest_vms + 1))
+    row.bid = tastes.lowest_bid + unit(user, 1) * (tastes.highest_bid - tastes.lowest_bid)

@@ -1,0 +1,93 @@
+"""Migration costs: equal, by matrix, or by distance."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from vmshare_env.checks import Array, amounts, fits, floats, number
+from vmshare_env.demand.base import Demand
+from vmshare_env.kernel.costs import DISTANCE, EQUAL, MATRIX, fill_costs
+
+
+class Costs(NamedTuple):
+    """The first three arguments of the compiled `move_cost`. Equal costs have a table with no columns."""
+
+    kind: int
+    rate: float
+    table: Array
+
+    @classmethod
+    def build(cls, migration_cost: Any, positions: Array | None, stations: int) -> "Costs":
+        if isinstance(migration_cost, list | tuple) or np.ndim(migration_cost) > 0:
+            matrix = np.ascontiguousarray(amounts("migration_cost", migration_cost))
+            if matrix.shape != (stations, stations):
+                shapes = f"a {stations}×{stations} matrix, but has shape {matrix.shape}"
+                raise ValueError(f"migration_cost must be a number or {shapes}")
+            np.fill_diagonal(matrix, 0)
+            return cls(MATRIX, 1.0, matrix)
+        rate = number("migration_cost", migration_cost)
+        if positions is None or rate == 0:
+            return cls(EQUAL, rate, np.zeros((stations, 0)))
+        return cls(DISTANCE, rate, np.ascontiguousarray(np.pad(positions, ((0, 0), (0, 3 - positions.shape[1])))))
+
+    @property
+    def are_equal(self) -> bool:
+        return self.kind == EQUAL
+
+    @property
+    def are_free(self) -> bool:
+        return self.rate == 0
+
+    def rows(self, sources: Array) -> Array:
+        """The cost from each of `sources` to every station."""
+        fits("the table of costs", 8 * len(sources) * len(self.table), "use fewer stations or equal costs")
+        costs = np.empty((len(sources), len(self.table)))
+        fill_costs(*self, sources, costs)
+        return costs
+
+    def matrix(self) -> Array:
+        return self.rows(np.arange(len(self.table)))
+
+    def nearest(self) -> Array:
+        """The cost of the cheapest move out of each station."""
+        if self.are_equal:
+            return np.full(len(self.table), self.rate)
+        return np.array([np.delete(self.rows(np.array([k]))[0], k).min() for k in range(len(self.table))])
+
+    def obey_triangle_inequality(self) -> bool:
+        """Whether no detour is cheaper than the direct move."""
+        if self.kind != MATRIX:
+            return True
+        return all((self.table <= self.table[:, [k]] + self.table[k]).all() for k in range(len(self.table)))
+
+    def __str__(self) -> str:
+        return {EQUAL: f"{self.rate:g}", MATRIX: "by matrix", DISTANCE: f"{self.rate:g} × distance"}[self.kind]
+
+
+def in_station_order(migration_cost: Any, labels: Sequence[str]) -> Any:
+    """A DataFrame of costs is matched to the stations by name. Any other matrix is in their order already."""
+    if not hasattr(migration_cost, "loc") or np.ndim(migration_cost) != 2:
+        return migration_cost
+    named = migration_cost.rename(index=str, columns=str)
+    for label in labels:
+        if label not in named.index or label not in named.columns:
+            raise ValueError(f"migration_cost needs a row and a column for the station {label!r}")
+    return named.loc[list(labels), list(labels)].to_numpy()
+
+
+def coordinates(positions: Any, demand: Demand | None = None) -> Array:
+    """Positions as one row per station. Named positions are matched to a demand that names its stations."""
+    if isinstance(positions, Mapping):
+        places = {str(name): place for name, place in positions.items()}
+        names = demand.labels if demand and demand._named else tuple(places)
+        for name in names:
+            if name not in places:
+                raise ValueError(f"positions has no entry for the station {name!r}")
+        positions = [places[name] for name in names]
+    array = floats("positions", positions)
+    if array.ndim != 2 or array.shape[1] not in (2, 3) or not (np.abs(array) < 1e100).all():
+        raise ValueError("positions must hold a finite (x, y) or (x, y, z) for each station")
+    if demand and len(array) != demand.stations:
+        raise ValueError(f"positions has {len(array)} stations, but the demand has {demand.stations}")
+    return array

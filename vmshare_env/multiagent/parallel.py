@@ -1,0 +1,103 @@
+"""The PettingZoo environment."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from gymnasium.error import ResetNeeded
+from pettingzoo import ParallelEnv
+
+from vmshare_env.checks import MAX_FLAT_STATIONS, Array, choice, whole
+from vmshare_env.engine.markets import Markets
+from vmshare_env.kernel.random import WAKE_STREAM
+from vmshare_env.kernel.state import OBSERVATION_BOUND
+from vmshare_env.model.scenario import Scenario
+from vmshare_env.model.station_view import move_of, view_size, views
+from vmshare_env.viewer import METADATA, Viewer
+
+ByAgent = dict[str, Any]
+
+
+class StationsEnv(ParallelEnv):
+    """Each step one station wakes at random and may send or fetch one VM, as in Algorithm 4.
+
+    The others' actions are ignored. A seed gives the users and the start that it gives in the Gymnasium form.
+    """
+
+    metadata = {**METADATA, "name": "vmshare_v0"}  # noqa: RUF012
+
+    def __init__(self, env_id: str, reward: str, render_mode: str | None, settings: Mapping[str, Any]) -> None:
+        self.scenario = scenario = Scenario.of(env_id, **settings)
+        if scenario.lookahead == 0:
+            raise ValueError("stations are shown each other's gains and losses, so lookahead must be at least 1")
+        whole("the number of stations, with one agent each,", scenario.stations, 2, MAX_FLAT_STATIONS)
+        self._is_local = choice("reward", reward, ("shared", "local")) == "local"
+        self._markets = Markets(scenario, 1)
+        self._viewer, self.render_mode = Viewer(self._markets, render_mode), render_mode
+        self.possible_agents = [f"station_{k}" for k in range(scenario.stations)]
+        self.agents: list[str] = []
+        seen = -OBSERVATION_BOUND, OBSERVATION_BOUND, (view_size(scenario),)
+        self.observation_spaces = {agent: spaces.Box(*seen, np.float32) for agent in self.possible_agents}
+        self.action_spaces: ByAgent = {
+            agent: spaces.Discrete(1 + 2 * scenario.stations) for agent in self.possible_agents
+        }
+        self.state_space = scenario.observation_space()
+
+    def observation_space(self, agent: str) -> spaces.Box:
+        return self.observation_spaces[agent]
+
+    def action_space(self, agent: str) -> spaces.Space[Any]:
+        return self.action_spaces[agent]
+
+    def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[ByAgent, ByAgent]:
+        # PettingZoo's API requires that unknown options be ignored.
+        self._markets.reset(seed, {name: value for name, value in (options or {}).items() if name == "placement"})
+        rng = np.random.default_rng([int(self._markets.state.keys[0]), WAKE_STREAM])
+        self._wake_order = rng.integers(self.scenario.stations, size=self.scenario.horizon + 1)
+        self.agents = list(self.possible_agents)
+        return self._observe()
+
+    def step(self, actions: Mapping[str, Any]) -> tuple[ByAgent, ByAgent, ByAgent, ByAgent, ByAgent]:
+        if not self.agents:
+            raise ResetNeeded("no episode is running: call reset() before step()")
+        markets, state, stations, woken = (self._markets, self._markets.state, self.scenario.stations, self._woken)
+        agent = self.agents[woken]
+        if agent not in actions:
+            raise ValueError(f"actions has none for {agent}, which is awake")
+        action = whole(f"the action of {agent}", np.asarray(actions[agent]).tolist(), 0, 2 * stations)
+        held, nearby = state.placement[0].copy(), markets.nearby_revenues(0)
+        ended = markets.step(np.array([move_of(action, woken, stations)], np.int64)) == 1
+
+        rewards = np.full(stations, state.money[0, 0])
+        if self._is_local:
+            rewards = nearby[range(stations), state.placement[0] - held + 1]
+            rewards[woken] -= state.money[2, 0]
+        observations, infos = self._observe()
+        agents, self.agents = self.agents, [] if ended else self.agents
+        by_agent = dict(zip(agents, rewards.tolist(), strict=True))
+        return observations, by_agent, dict.fromkeys(agents, False), dict.fromkeys(agents, ended), infos
+
+    def state(self) -> Array:
+        """The single-agent observation, for a central critic."""
+        return self._markets.observations()[0]
+
+    def render(self) -> Array | str | None:
+        return self._viewer.frame(0)
+
+    def close(self) -> None:
+        self._viewer.close()
+
+    @property
+    def _woken(self) -> int:
+        return int(self._wake_order[self._markets.state.steps[0]])
+
+    def _observe(self) -> tuple[ByAgent, ByAgent]:
+        if self.render_mode == "human":
+            self._viewer.show()
+        observations, infos = {}, {}
+        seen = views(self._markets.state.observation[0], self._woken, self.scenario.lookahead)
+        for agent, view in zip(self.agents, seen, strict=True):
+            observations[agent] = np.concatenate(view, dtype=np.float32)
+            infos[agent] = self._markets.info(0) | {"action_mask": view.mask(), "awake": bool(view.is_awake[0])}
+        return observations, infos
