@@ -5,7 +5,8 @@ from typing import Any
 import gymnasium as gym
 from gymnasium.error import ResetNeeded
 
-from vmshare_env.checks import MAX_SEED, Array, whole
+from vmshare_env.arrays import Array
+from vmshare_env.checks import MAX_SEED, whole
 from vmshare_env.engine.markets import Markets
 from vmshare_env.model.scenario import Scenario
 from vmshare_env.viewer import METADATA, Viewer
@@ -51,19 +52,19 @@ class VMShareEnv(gym.Env[Array, Any]):
         self.scenario = Scenario(preset, **settings)
         self.observation_space = self.scenario.observation_space()
         self.action_space = self.scenario.actions.space()
-        self._markets = Markets(self.scenario, 1)
-        self._viewer, self.render_mode = Viewer(self._markets, render_mode), render_mode
+        self.markets = Markets(self.scenario, 1)
+        self._viewer, self.render_mode = Viewer(self.markets, render_mode), render_mode
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         seed = None if seed is None else whole("seed", seed, 0, MAX_SEED)
-        self._markets.reset(seed, options)
+        self.markets.reset(seed, options)
         super().reset(seed=seed)
         if self.render_mode == "human":
             self._viewer.show()
-        return self._markets.state.observation.flatten(), self._markets.info(0)
+        return self.markets.state.observation.flatten(), self.markets.info(0)
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
-        markets = self._markets
+        markets = self.markets
         state = markets.state
         if state.ended.item():
             raise ResetNeeded("the episode has ended: call reset() before step()")
@@ -80,8 +81,8 @@ class VMShareEnv(gym.Env[Array, Any]):
 
     def action_masks(self) -> Array:
         """Which actions move a VM or stay on purpose, in the flat form that MaskablePPO reads."""
-        return self._markets.masks()[0]
+        return self.markets.masks()[0]
 
     def revenue_curves(self) -> Array:
         """φ_k(v) of the coming auction, of shape (K, V + 1). For analysis: an agent that reads it sees extra."""
-        return self._markets.curves(0)
+        return self.markets.curves(0)

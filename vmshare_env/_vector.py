@@ -8,7 +8,7 @@ from gymnasium.error import ResetNeeded
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from vmshare_env.checks import Array
+from vmshare_env.arrays import Array
 from vmshare_env.engine.markets import Markets
 from vmshare_env.model.scenario import Scenario
 from vmshare_env.viewer import METADATA, Viewer
@@ -29,11 +29,11 @@ class VMShareVectorEnv(VectorEnv[Array, Array, Array]):
         **settings: Any,
     ) -> None:
         self.scenario = Scenario(preset, **settings)
-        self._markets = Markets(self.scenario, num_envs, max_episode_steps)
-        self.num_envs = self._markets.count
+        self.markets = Markets(self.scenario, num_envs, max_episode_steps)
+        self.num_envs = self.markets.count
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
-        self._viewer, self.render_mode = Viewer(self._markets, render_mode), render_mode
+        self._viewer, self.render_mode = Viewer(self.markets, render_mode), render_mode
         self.single_observation_space = self.scenario.observation_space()
         self.single_action_space = self.scenario.actions.space()
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
@@ -47,17 +47,17 @@ class VMShareVectorEnv(VectorEnv[Array, Array, Array]):
         chosen = np.asarray(options.pop("reset_mask", self._everyone))
         if chosen.dtype != bool or chosen.shape != (self.num_envs,) or not chosen.any():
             raise ValueError(f"reset_mask must be {self.num_envs} booleans, at least one of them true")
-        if not (self._markets.started or chosen.all()):
+        if not (self.markets.started or chosen.all()):
             raise ResetNeeded("the first reset() must reset every environment")
-        self._markets.reset(seed, options, np.flatnonzero(chosen))
+        self.markets.reset(seed, options, np.flatnonzero(chosen))
         if isinstance(seed, int):
             super().reset(seed=seed)
         if self.render_mode == "human":
             self._viewer.show()
-        return self._markets.observations(), self._infos(chosen)
+        return self.markets.observations(), self._infos(chosen)
 
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
-        markets = self._markets
+        markets = self.markets
         moves = self.scenario.actions.decode(actions, self.num_envs)
         (waiting,) = markets.state.ended.nonzero()
         if len(waiting) and self.autoreset_mode is AutoresetMode.DISABLED:
@@ -82,10 +82,10 @@ class VMShareVectorEnv(VectorEnv[Array, Array, Array]):
 
     def action_masks(self) -> Array:
         """One row of `VMShareEnv.action_masks` per environment."""
-        return self._markets.masks()
+        return self.markets.masks()
 
     def _infos(self, present: Array) -> dict[str, Any]:
-        infos = self._markets.infos()
+        infos = self.markets.infos()
         for key, values in list(infos.items()):
             if present is not self._everyone:
                 values[~present] = None if values.dtype == object else 0
@@ -93,7 +93,7 @@ class VMShareVectorEnv(VectorEnv[Array, Array, Array]):
         return infos
 
     def _final(self, ended: Array) -> dict[str, Any]:
-        observations = np.fromiter(self._markets.observations(), object, self.num_envs)
+        observations = np.fromiter(self.markets.observations(), object, self.num_envs)
         observations[~ended] = None
         final_info = self._infos(ended)
         return {

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from vmshare_env.checks import Array, amounts, counts, number, whole
+from vmshare_env.arrays import Array
+from vmshare_env.checks import amounts, counts, number, whole
 
 # In floats R / n can round above the very bid that made R, so money is compared with this relative slack.
 TOLERANCE = 1e-12

@@ -1,17 +1,15 @@
 """Limits of size, and the checks that turn a bad argument into an error that names it."""
 
 import difflib
-import importlib
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
 from numbers import Real
-from types import ModuleType
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array: TypeAlias = NDArray[Any]
+from vmshare_env.arrays import Array, Bools, Floats, Ints, Placements
 
 MAX_STATIONS = 100_000
 MAX_FLAT_STATIONS = 512
@@ -46,21 +44,21 @@ def positive(name: str, value: Any, high: float = MAX_MONEY) -> float:
     return float(value)
 
 
-def floats(name: str, values: Any) -> Array:
+def floats(name: str, values: Any) -> Floats:
     try:
         return np.array(values, dtype=np.float64)
     except (TypeError, ValueError):
         raise ValueError(f"{name} must be an array of numbers, not {values!r:.80}") from None
 
 
-def amounts(name: str, values: Any, high: float = MAX_MONEY) -> Array:
+def amounts(name: str, values: Any, high: float = MAX_MONEY) -> Floats:
     """`values` as floats between 0 and `high`."""
     array = floats(name, values)
     _require(name, array, (array >= 0) & (array <= high), f"a number from 0 to {high:g}")
     return array
 
 
-def counts(name: str, values: Any, high: int = MAX_VMS) -> Array:
+def counts(name: str, values: Any, high: int = MAX_VMS) -> Ints:
     """`values` as ints between 0 and `high`."""
     array = floats(name, values)
     valid = (array >= 0) & (array <= high) & (array == np.floor(array))
@@ -68,7 +66,7 @@ def counts(name: str, values: Any, high: int = MAX_VMS) -> Array:
     return array.astype(np.int64)
 
 
-def placement_of(placement: Any, stations: int, vms: int) -> Array:
+def placement_of(placement: Any, stations: int, vms: int) -> Placements:
     held = counts("placement", placement)
     if held.shape != (stations,):
         raise ValueError(f"placement must have {stations} entries, but has shape {held.shape}")
@@ -98,10 +96,11 @@ def fits(what: str, size: float, advice: str) -> None:
         raise ValueError(f"{what} would take {size / 2**30:,.1f} GiB, over the limit of 4 GiB: {advice}")
 
 
-def extra(module: str, name: str) -> ModuleType:
-    """Import `module`, or say which extra brings it."""
+@contextmanager
+def needs_extra(name: str) -> Iterator[None]:
+    """Around an import: if a package is missing, say that the extra `name` brings it."""
     try:
-        return importlib.import_module(module)
+        yield
     except ModuleNotFoundError as error:
         hint = f'pip install ".[{name}]" in the VMShare folder'
         raise ModuleNotFoundError(f"{error.name} is missing; it comes with the {name} extra: {hint}") from None
@@ -111,7 +110,13 @@ def _is_real(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)
 
 
-def _require(name: str, array: Array, valid: Array, wanted: str) -> None:
+def _require(name: str, array: Array, valid: Bools, wanted: str) -> None:
     if not valid.all():
         where = tuple(int(i) for i in np.argwhere(np.atleast_1d(~valid))[0])
         raise ValueError(f"{name}{list(where)} must be {wanted}, not {np.atleast_1d(array)[where]:g}")
+
+
+def extra(module, name):  # TEMPORARY
+    import importlib
+
+    return importlib.import_module(module)

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from vmshare_env.checks import MAX_HORIZON, MAX_STATIONS, Array, positive, whole
+from vmshare_env.arrays import Array
+from vmshare_env.checks import MAX_HORIZON, MAX_STATIONS, positive, whole
 from vmshare_env.demand.table import as_rows, mean_requested
 from vmshare_env.kernel.random import DEMAND_STREAM
 
@@ -40,8 +41,8 @@ class Demand:
     """
 
     notes: tuple[str, ...] = ()
-    _recorded = 0  # how many days or episodes a file held; 0 where episodes are drawn without end
-    _caveat = ""  # what every report on this demand must say
+    recorded_days = 0  # how many days or episodes a file held; 0 where episodes are drawn without end
+    caveat = ""  # what every report on this demand must say
 
     def __init__(
         self,
@@ -65,48 +66,48 @@ class Demand:
         self.max_bid = positive("max_bid", max_bid)
         self.period = None if period is None else whole("period", period, 1, MAX_HORIZON)
         self.horizon = None if horizon is None else whole("horizon", horizon, 1, MAX_HORIZON)
-        self._named = named
+        self.is_named = named
 
-    def _tables(self, keys: Array, days: Array, horizon: int) -> Tables:
+    def draw_tables(self, keys: Array, days: Array, horizon: int) -> Tables:
         """One table per key. `days` picks among the recorded ones, if there are any."""
         tables = [self._draw(np.random.default_rng([int(key), DEMAND_STREAM])) for key in keys]
-        numbers_are_names = self._named and any(label.isdecimal() for label in self.labels)
+        numbers_are_names = self.is_named and any(label.isdecimal() for label in self.labels)
         try:
             return Tables.of([as_rows(table, self.labels, self.max_bid, numbers_are_names) for table in tables])
         except ValueError as error:
             raise ValueError(f"the demand drew an invalid table: {error}") from None
 
-    def _usual(self, horizon: int) -> Array:
+    def usual_requests(self, horizon: int) -> Array:
         """The VMs that each station is usually asked for, judged from training episodes alone."""
-        days = np.resize(self._days("train"), len(self._days("train")) if self._recorded else 32)
-        rows, _ = self._tables(np.arange(len(days), dtype=np.uint64), days, horizon)
+        days = np.resize(self.days_of("train"), len(self.days_of("train")) if self.recorded_days else 32)
+        rows, _ = self.draw_tables(np.arange(len(days), dtype=np.uint64), days, horizon)
         return mean_requested(rows, self.stations, horizon) / len(days)
 
-    def _expected_rows(self, horizon: int) -> float:
+    def expected_users(self, horizon: int) -> float:
         """The size of a table, where it is known before drawing."""
         return 0
 
-    def _defaults(self) -> Mapping[str, Any]:
+    def default_settings(self) -> Mapping[str, Any]:
         """Settings that override those of the environment's id."""
         return {} if self.horizon is None else {"horizon": self.horizon}
 
-    def _json(self) -> dict[str, Any]:
+    def to_json(self) -> dict[str, Any]:
         raise ValueError("a demand made from a Python function cannot be stored as JSON; use a built-in or a file")
 
     @property
-    def _held_out(self) -> int:
+    def held_out_days(self) -> int:
         """How many recorded days each of "tune" and "test" takes: a fifth."""
-        return max(1, round(self._recorded / 5)) if self._recorded >= len(SPLITS) else 0
+        return max(1, round(self.recorded_days / 5)) if self.recorded_days >= len(SPLITS) else 0
 
-    def _days(self, split: str) -> Array:
+    def days_of(self, split: str) -> Array:
         """The recorded days that `split` serves, in order. Too few to split are shared by all."""
-        days = np.arange(max(self._recorded, 1))
-        if not self._held_out:
+        days = np.arange(max(self.recorded_days, 1))
+        if not self.held_out_days:
             return days
-        return np.split(days, [len(days) - 2 * self._held_out, len(days) - self._held_out])[SPLITS.index(split)]
+        return np.split(days, [len(days) - 2 * self.held_out_days, len(days) - self.held_out_days])[SPLITS.index(split)]
 
     def _split_note(self, unit: str) -> str:
-        if not self._held_out:
-            return f"{self._recorded} {unit}(s) are too few to split (3 are needed), so results are in-sample"
-        train, tune, test = (len(self._days(split)) for split in SPLITS)
-        return f"{self._recorded} {unit}s, in order: {train} to train, {tune} to tune, {test} to test"
+        if not self.held_out_days:
+            return f"{self.recorded_days} {unit}(s) are too few to split (3 are needed), so results are in-sample"
+        train, tune, test = (len(self.days_of(split)) for split in SPLITS)
+        return f"{self.recorded_days} {unit}s, in order: {train} to train, {tune} to tune, {test} to test"

@@ -4,7 +4,8 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from vmshare_env.checks import Array, choice, known
+from vmshare_env.arrays import Array
+from vmshare_env.checks import choice, known
 from vmshare_env.demand.base import Demand
 from vmshare_env.demand.recorded import BidTables, Trace
 from vmshare_env.demand.synthetic import City, Residents, Ring

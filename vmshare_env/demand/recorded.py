@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from vmshare_env.checks import Array, amounts, positive
+from vmshare_env.arrays import Array
+from vmshare_env.checks import amounts, positive
 from vmshare_env.demand.base import Demand, Tables
 from vmshare_env.demand.synthetic import Arrivals, tastes
 from vmshare_env.demand.table import COLUMNS, as_rows
@@ -14,7 +15,7 @@ from vmshare_env.kernel.state import FOREVER
 
 def _scarce_supply(demand: Demand) -> int:
     """Two VMs for every three usually requested, as in the built-in scenarios."""
-    return max(1, round(demand._usual(demand.horizon or 1).sum() * 2 / 3))
+    return max(1, round(demand.usual_requests(demand.horizon or 1).sum() * 2 / 3))
 
 
 class BidTables(Demand):
@@ -22,7 +23,7 @@ class BidTables(Demand):
 
     def __init__(self, tables: Sequence[Mapping[str, Any]], labels: Sequence[str]) -> None:
         self._rows = [as_rows(table, labels, np.inf) for table in tables]
-        self._recorded = len(self._rows)
+        self.recorded_days = len(self._rows)
         rows = np.concatenate(self._rows)
         ends = rows["end"][rows["end"] < FOREVER]
         is_timed = len(ends) > 0 or rows["start"].any()
@@ -30,16 +31,16 @@ class BidTables(Demand):
         self._shape(labels, rows["bid"].max(initial=0) or 1, None, horizon)
         self.notes = (self._split_note("episode"),)
 
-    def _tables(self, keys: Array, days: Array, horizon: int) -> Tables:
+    def draw_tables(self, keys: Array, days: Array, horizon: int) -> Tables:
         return Tables.of([self._rows[day] for day in days])
 
-    def _expected_rows(self, horizon: int) -> float:
+    def expected_users(self, horizon: int) -> float:
         return max(map(len, self._rows))
 
-    def _defaults(self) -> Mapping[str, Any]:
-        return {**super()._defaults(), "vms": _scarce_supply(self)}
+    def default_settings(self) -> Mapping[str, Any]:
+        return {**super().default_settings(), "vms": _scarce_supply(self)}
 
-    def _json(self) -> dict[str, Any]:
+    def to_json(self) -> dict[str, Any]:
         tables = [{name: rows[name].tolist() for name in COLUMNS} for rows in self._rows]
         return {"kind": "tables", "tables": tables, "labels": self.labels}
 
@@ -47,7 +48,7 @@ class BidTables(Demand):
 class Trace(Arrivals):
     """Arrivals that follow `load[day, step, station]`, in any unit, with drawn requests and bids."""
 
-    _caveat = "The load comes from a traffic trace; the users' requests and bids are synthetic."
+    caveat = "The load comes from a traffic trace; the users' requests and bids are synthetic."
 
     def __init__(
         self,
@@ -61,12 +62,12 @@ class Trace(Arrivals):
         self._load = amounts("load", load)
         if self._load.ndim != 3 or self._load.shape[2] != len(labels) or not self._load.size:
             raise ValueError(f"load must have shape (days, steps, {len(labels)}), not {self._load.shape}")
-        self._recorded, steps, _ = self._load.shape
+        self.recorded_days, steps, _ = self._load.shape
         user_tastes = tastes(requests, bids)
         self._shape(labels, user_tastes.highest_bid, steps, steps)
         self._crowd = positive("users_per_station", users_per_station, 10_000)
         # Scaled by the training days alone, so that nothing of the held-out days shapes the scenario.
-        usual_load = self._load[self._days("train")].mean()
+        usual_load = self._load[self.days_of("train")].mean()
         if usual_load == 0:
             raise ValueError("the load is zero throughout the training days")
         self._flow(self._load * (self._crowd / usual_load), stay, 0, user_tastes)
@@ -76,10 +77,10 @@ class Trace(Arrivals):
             "request {} to {} VMs and bid {:g} to {:g}".format(*user_tastes),
         )
 
-    def _defaults(self) -> Mapping[str, Any]:
-        return {**super()._defaults(), "vms": _scarce_supply(self), "migration_cost": 1, "start": "proportional"}
+    def default_settings(self) -> Mapping[str, Any]:
+        return {**super().default_settings(), "vms": _scarce_supply(self), "migration_cost": 1, "start": "proportional"}
 
-    def _json(self) -> dict[str, Any]:
+    def to_json(self) -> dict[str, Any]:
         return {
             "kind": "trace",
             "load": self._load.tolist(),

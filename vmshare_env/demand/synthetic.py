@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from vmshare_env.arrays import Array
 from vmshare_env.checks import (
     MAX_HORIZON,
     MAX_ROWS,
     MAX_STATIONS,
     MAX_VMS,
-    Array,
     amounts,
     counts,
     fits,
@@ -41,18 +41,18 @@ class Residents(Demand):
         self._shape(len(self._users), self._tastes.highest_bid, None, None)
         self._homes = np.repeat(np.arange(self.stations), self._users)
 
-    def _tables(self, keys: Array, days: Array, horizon: int) -> Tables:
+    def draw_tables(self, keys: Array, days: Array, horizon: int) -> Tables:
         rows = np.empty(len(keys) * len(self._homes), ROW)
         draw_residents(keys, self._homes, self._tastes, rows)
         return Tables(rows, np.arange(len(keys) + 1) * len(self._homes))
 
-    def _usual(self, horizon: int) -> Array:
+    def usual_requests(self, horizon: int) -> Array:
         return self._users * np.mean(self._tastes[:2])
 
-    def _expected_rows(self, horizon: int) -> float:
+    def expected_users(self, horizon: int) -> float:
         return len(self._homes)
 
-    def _json(self) -> dict[str, Any]:
+    def to_json(self) -> dict[str, Any]:
         users = self._users.tolist()
         return {"kind": "fixed", "users": users, "requests": self._tastes[:2], "bids": self._tastes[2:]}
 
@@ -72,8 +72,8 @@ class Arrivals(Demand):
         self._present = np.einsum("t,dtk->dk", survival / survival.sum(), crowd, order="C")
         self._busiest = self._present.sum(1).max(), self._rates.mean(1).sum(1).max()
 
-    def _tables(self, keys: Array, days: Array, horizon: int) -> Tables:
-        room, bounds = int(len(keys) * self._expected_rows(horizon) * 1.05), np.zeros(len(keys) + 1, np.int64)
+    def draw_tables(self, keys: Array, days: Array, horizon: int) -> Tables:
+        room, bounds = int(len(keys) * self.expected_users(horizon) * 1.05), np.zeros(len(keys) + 1, np.int64)
         while True:
             rows = np.empty(room, ROW)
             process = self._rates, self._present, horizon, self._stay, self._mobility, self._tastes
@@ -82,10 +82,10 @@ class Arrivals(Demand):
                 return Tables(rows[: bounds[-1]], bounds)
             room = bounds[-1]
 
-    def _usual(self, horizon: int) -> Array:
-        return self._rates[self._days("train")].mean((0, 1)) * self._stay * np.mean(self._tastes[:2])
+    def usual_requests(self, horizon: int) -> Array:
+        return self._rates[self.days_of("train")].mean((0, 1)) * self._stay * np.mean(self._tastes[:2])
 
-    def _expected_rows(self, horizon: int) -> float:
+    def expected_users(self, horizon: int) -> float:
         present, per_step = self._busiest
         return (present + per_step * horizon) * (1 + self._mobility * min(self._stay, horizon))
 
@@ -104,7 +104,7 @@ class _Waves(Arrivals):
         crowds = crowd * (1 + number("swing", settings["swing"], 0, 1) * wave)
         self._flow(crowds[None], settings["stay"], settings.get("mobility", 0), user_tastes)
 
-    def _json(self) -> dict[str, Any]:
+    def to_json(self) -> dict[str, Any]:
         return dict(self._settings)
 
 

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from vmshare_env.checks import MAX_ROWS, Array, amounts, counts, floats, known
+from vmshare_env.arrays import Array
+from vmshare_env.checks import MAX_ROWS, amounts, counts, floats, known
 from vmshare_env.kernel.state import FOREVER, ROW
 
 COLUMNS = ("station", "vms", "bid", "start", "end")

@@ -15,7 +15,7 @@ def allocate(scenario: Scenario, count: int, last_step: int, capacity: int = 0) 
     # Where books seldom change, a wider window turns most moves into look-ups.
     width = 2 * scenario.lookahead + (1 if scenario.auction == "puff" else 6 if period else 10)
     market_bytes = (
-        max(capacity, scenario.demand._expected_rows(scenario.horizon)) * (USER.itemsize + ROW.itemsize)
+        max(capacity, scenario.demand.expected_users(scenario.horizon)) * (USER.itemsize + ROW.itemsize)
         + stations * (STATION.itemsize + 64 + 16 * width + 8 * len(scenario.columns))
         + 4 * scenario.horizon
         + 2 * actions.mask_size

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vmshare_env.checks import Array, fits
+from vmshare_env.arrays import Array
+from vmshare_env.checks import fits
 from vmshare_env.demand.table import peak_requested
 from vmshare_env.engine.allocate import allocate
 from vmshare_env.kernel.curves import fill_curves
@@ -19,7 +20,7 @@ class Episode:
     """All that no action changes: the users, the start, and the key of PUFF's coin flips."""
 
     scenario: Scenario
-    table: Array
+    users: Array
     start: Array
     key: int
     day: int
@@ -32,10 +33,10 @@ class Episode:
         """φ_k(v) for v below `width`, at the steps from `first` up to `last`: shape (steps, K, width)."""
         shape = (last - first, self.scenario.stations, width)
         fits("the revenue curves", 8 * shape[0] * shape[1] * width, "lower vms or the number of stations")
-        state = allocate(self.scenario, 1, self.scenario.horizon, len(self.table))
+        state = allocate(self.scenario, 1, self.scenario.horizon, len(self.users))
         state.keys[0] = self.key
         curves = np.empty(shape)
-        fill_curves(state, self.table, first, curves, np.zeros(width))
+        fill_curves(state, self.users, first, curves, np.zeros(width))
         return curves
 
     def blocks(self, width: int) -> Iterator[tuple[slice, Array]]:
@@ -48,5 +49,5 @@ class Episode:
 
     def saturation(self) -> Array:
         """For each station, a supply beyond which its curve is flat at every step."""
-        peak = peak_requested(self.table, self.scenario.stations, self.scenario.horizon)
+        peak = peak_requested(self.users, self.scenario.stations, self.scenario.horizon)
         return np.minimum(peak, self.scenario.vms)

@@ -9,7 +9,8 @@ import numba
 import numpy as np
 from gymnasium.error import ResetNeeded
 
-from vmshare_env.checks import MAX_SEED, Array, fits, known, placement_of, whole
+from vmshare_env.arrays import Array
+from vmshare_env.checks import MAX_SEED, fits, known, placement_of, whole
 from vmshare_env.demand.table import COLUMNS
 from vmshare_env.engine.allocate import allocate
 from vmshare_env.engine.episode import Episode
@@ -35,7 +36,7 @@ class Markets:
         limit = scenario.horizon if max_steps is None else whole("max_episode_steps", max_steps, 1)
         self.state = allocate(scenario, self.count, min(limit, scenario.horizon))
         self.started, self.last_moves = False, np.zeros((self.count, 2), np.int64)
-        self._served_days = scenario.demand._days(scenario.split)
+        self._served_days = scenario.demand.days_of(scenario.split)
         self._seeds = np.random.default_rng(secrets.randbits(128)).integers(0, 2**63, self.count, np.uint64)
         self._episodes = np.zeros(self.count, np.uint64)
         self._days = np.zeros(self.count, np.int64)
@@ -58,7 +59,7 @@ class Markets:
         episode_keys(seeds, episodes, keys)
         # Consecutive seeds and episodes take the recorded days in turn, so a batch covers them evenly.
         days = self._served_days[(seeds + episodes) % np.uint64(len(self._served_days))]
-        rows, bounds = self.scenario.demand._tables(keys, days, self.scenario.horizon)
+        rows, bounds = self.scenario.demand.draw_tables(keys, days, self.scenario.horizon)
         sizes, starts = bounds[1:] - bounds[:-1], self._draw_starts(keys, placement)
         self._make_room(int(sizes.max()))
 

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from vmshare_env.checks import MAX_HORIZON, MAX_MONEY, MAX_VMS, Array
+from vmshare_env.arrays import Array
+from vmshare_env.checks import MAX_HORIZON, MAX_MONEY, MAX_VMS
 from vmshare_env.demand.base import Demand
 from vmshare_env.demand.recorded import BidTables
 from vmshare_env.files.numbers import read_numbers, strip_currency

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vmshare_env.checks import Array, fits
+from vmshare_env.arrays import Array
+from vmshare_env.checks import fits
 from vmshare_env.files.table import Table
 from vmshare_env.files.times import DAY, Clock
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from vmshare_env.checks import Array
+from vmshare_env.arrays import Array
 from vmshare_env.files.cells import NUMBER
 from vmshare_env.files.table import Table
 

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from vmshare_env.checks import MAX_MONEY, Array
+from vmshare_env.arrays import Array
+from vmshare_env.checks import MAX_MONEY
 from vmshare_env.files.numbers import read_numbers
 from vmshare_env.files.table import STATION_NAMES, Table
 

@@ -12,7 +12,8 @@ from unicodedata import normalize
 
 import numpy as np
 
-from vmshare_env.checks import Array, whole
+from vmshare_env.arrays import Array
+from vmshare_env.checks import whole
 from vmshare_env.files.cells import clean, column_key, listing, natural_order
 from vmshare_env.files.frames import frame_header, frame_records
 from vmshare_env.files.layout import SAMPLE_ROWS, find_layout, records

@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from vmshare_env.checks import Array
+from vmshare_env.arrays import Array
 from vmshare_env.files.cells import DATE_OR_CLOCK, column_key
 from vmshare_env.files.table import Table
 

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from vmshare_env.checks import MAX_MONEY, Array, choice, number, whole
+from vmshare_env.arrays import Array
+from vmshare_env.checks import MAX_MONEY, choice, number, whole
 from vmshare_env.demand.base import Demand
 from vmshare_env.demand.recorded import Trace
 from vmshare_env.files.cells import listing

@@ -1,6 +1,6 @@
 """Batches of actions, checked and decoded in one pass."""
 
-from vmshare_env.checks import Array
+from vmshare_env.arrays import Array
 from vmshare_env.kernel.jit import lean
 
 

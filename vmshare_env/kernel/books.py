@@ -1,6 +1,6 @@
 """Each station's book: the users now present, highest bid first."""
 
-from vmshare_env.checks import Array
+from vmshare_env.arrays import Array
 from vmshare_env.kernel.jit import inlined
 from vmshare_env.kernel.random import PUFF_STREAM, child, unit
 from vmshare_env.kernel.state import FOREVER, NOBODY, PUFF, State

@@ -2,7 +2,7 @@
 
 import math
 
-from vmshare_env.checks import Array
+from vmshare_env.arrays import Array
 from vmshare_env.kernel.jit import inlined, lean
 
 EQUAL, MATRIX, DISTANCE = range(3)

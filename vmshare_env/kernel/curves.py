@@ -1,7 +1,7 @@
 """A station's revenue curve φ(v), read off its book."""
 
+from vmshare_env.arrays import Array
 from vmshare_env.auctions import TOLERANCE
-from vmshare_env.checks import Array
 from vmshare_env.kernel.books import open_books, turn_books
 from vmshare_env.kernel.jit import inlined, lean
 from vmshare_env.kernel.state import NOBODY, OPA, PUFF, State

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from vmshare_env.checks import Array
+from vmshare_env.arrays import Array
 from vmshare_env.kernel.jit import inlined, lean
 from vmshare_env.kernel.random import DEMAND_STREAM, START_STREAM, Key, child, exponential, unit
 from vmshare_env.kernel.state import FOREVER

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from vmshare_env.checks import Array
+from vmshare_env.arrays import Array
 from vmshare_env.kernel.jit import inlined, lean
 
 Key: TypeAlias = Any  # a uint64

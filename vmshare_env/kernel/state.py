@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vmshare_env.checks import Array
+from vmshare_env.arrays import Array
 
 AUCTIONS = ("opa", "puff", "uniform")
 OPA, PUFF, UNIFORM = range(3)

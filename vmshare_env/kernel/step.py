@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from vmshare_env.checks import Array
+from vmshare_env.arrays import Array
 from vmshare_env.kernel.books import open_books, turn_books
 from vmshare_env.kernel.costs import move_cost
 from vmshare_env.kernel.curves import fill_curve

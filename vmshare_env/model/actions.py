@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from vmshare_env.checks import MAX_FLAT_STATIONS, Array
+from vmshare_env.arrays import Array
+from vmshare_env.checks import MAX_FLAT_STATIONS
 from vmshare_env.kernel.actions import look_up
 
 

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from vmshare_env.checks import Array, amounts, fits, floats, number
+from vmshare_env.arrays import Array
+from vmshare_env.checks import amounts, fits, floats, number
 from vmshare_env.demand.base import Demand
 from vmshare_env.kernel.costs import DISTANCE, EQUAL, MATRIX, fill_costs
 
@@ -80,7 +81,7 @@ def coordinates(positions: Any, demand: Demand | None = None) -> Array:
     """Positions as one row per station. Named positions are matched to a demand that names its stations."""
     if isinstance(positions, Mapping):
         places = {str(name): place for name, place in positions.items()}
-        names = demand.labels if demand and demand._named else tuple(places)
+        names = demand.labels if demand and demand.is_named else tuple(places)
         for name in names:
             if name not in places:
                 raise ValueError(f"positions has no entry for the station {name!r}")

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from vmshare_env.checks import MAX_HORIZON, MAX_LOOKAHEAD, MAX_ROWS, MAX_VMS, Array, choice, known, number, whole
+from vmshare_env.arrays import Array
+from vmshare_env.checks import MAX_HORIZON, MAX_LOOKAHEAD, MAX_ROWS, MAX_VMS, choice, known, number, whole
 from vmshare_env.demand.base import SPLITS, Demand
 from vmshare_env.demand.forms import demand_from_json
 from vmshare_env.kernel.state import AUCTIONS, OBSERVATION_BOUND
@@ -30,7 +31,7 @@ class Scenario:
         positions = (base | settings)["positions"]
         self.demand = _demand(settings.get("demand"), base["demand"], positions)
         given = {name: value for name, value in settings.items() if value is not None}
-        chosen = {**base, **self.demand._defaults(), **given}
+        chosen = {**base, **self.demand.default_settings(), **given}
 
         self.stations, self.labels, self.max_bid = (self.demand.stations, self.demand.labels, self.demand.max_bid)
         self.vms = whole("vms", chosen["vms"], 1, MAX_VMS)
@@ -45,7 +46,7 @@ class Scenario:
         self.actions = ACTION_FORMS[choice("actions", chosen["actions"], ACTION_FORMS)](self.stations)
         self.positions = None if positions is None else coordinates(positions, self.demand)
         self.costs = Costs.build(in_station_order(chosen["migration_cost"], self.labels), self.positions, self.stations)
-        if (rows := self.demand._expected_rows(self.horizon)) > MAX_ROWS:
+        if (rows := self.demand.expected_users(self.horizon)) > MAX_ROWS:
             raise ValueError(
                 f"an episode would have about {rows:,.0f} users, over the limit of {MAX_ROWS:,}: "
                 "lower horizon or users_per_station"
@@ -78,7 +79,7 @@ class Scenario:
     @cached_property
     def usual_start(self) -> Array:
         """The even or proportional placement, by largest remainders."""
-        weights = self.demand._usual(self.horizon) if self.start == "proportional" else np.zeros(self.stations)
+        weights = self.demand.usual_requests(self.horizon) if self.start == "proportional" else np.zeros(self.stations)
         weights = weights if weights.any() else np.ones(self.stations)
         shares = np.round(self.vms * weights / weights.sum(), 6)  # so that float noise breaks no tie
         placement = shares.astype(np.int64)
@@ -89,7 +90,7 @@ class Scenario:
         """The user's settings as plain data, from which `gym.make` rebuilds this scenario."""
         settings = {name: np.asarray(value).tolist() for name, value in self.settings.items()}
         if "demand" in settings:
-            settings["demand"] = self.demand._json()
+            settings["demand"] = self.demand.to_json()
         if np.ndim(settings.get("migration_cost", 0)) == 2:
             settings["migration_cost"] = self.costs.table.tolist()
         if "positions" in settings and self.positions is not None:

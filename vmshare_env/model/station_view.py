@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vmshare_env.checks import Array
+from vmshare_env.arrays import Array
 from vmshare_env.kernel.state import GAINS, HELD
 from vmshare_env.model.scenario import Scenario
 

@@ -8,7 +8,8 @@ from gymnasium import spaces
 from gymnasium.error import ResetNeeded
 from pettingzoo import ParallelEnv
 
-from vmshare_env.checks import MAX_FLAT_STATIONS, Array, choice, whole
+from vmshare_env.arrays import Array
+from vmshare_env.checks import MAX_FLAT_STATIONS, choice, whole
 from vmshare_env.engine.markets import Markets
 from vmshare_env.kernel.random import WAKE_STREAM
 from vmshare_env.kernel.state import OBSERVATION_BOUND
@@ -33,8 +34,8 @@ class StationsEnv(ParallelEnv):
             raise ValueError("stations are shown each other's gains and losses, so lookahead must be at least 1")
         whole("the number of stations, with one agent each,", scenario.stations, 2, MAX_FLAT_STATIONS)
         self._is_local = choice("reward", reward, ("shared", "local")) == "local"
-        self._markets = Markets(scenario, 1)
-        self._viewer, self.render_mode = Viewer(self._markets, render_mode), render_mode
+        self.markets = Markets(scenario, 1)
+        self._viewer, self.render_mode = Viewer(self.markets, render_mode), render_mode
         self.possible_agents = [f"station_{k}" for k in range(scenario.stations)]
         self.agents: list[str] = []
         seen = -OBSERVATION_BOUND, OBSERVATION_BOUND, (view_size(scenario),)
@@ -52,8 +53,8 @@ class StationsEnv(ParallelEnv):
 
     def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[ByAgent, ByAgent]:
         # PettingZoo's API requires that unknown options be ignored.
-        self._markets.reset(seed, {name: value for name, value in (options or {}).items() if name == "placement"})
-        rng = np.random.default_rng([int(self._markets.state.keys[0]), WAKE_STREAM])
+        self.markets.reset(seed, {name: value for name, value in (options or {}).items() if name == "placement"})
+        rng = np.random.default_rng([int(self.markets.state.keys[0]), WAKE_STREAM])
         self._wake_order = rng.integers(self.scenario.stations, size=self.scenario.horizon + 1)
         self.agents = list(self.possible_agents)
         return self._observe()
@@ -61,7 +62,7 @@ class StationsEnv(ParallelEnv):
     def step(self, actions: Mapping[str, Any]) -> tuple[ByAgent, ByAgent, ByAgent, ByAgent, ByAgent]:
         if not self.agents:
             raise ResetNeeded("no episode is running: call reset() before step()")
-        markets, state, stations, woken = (self._markets, self._markets.state, self.scenario.stations, self._woken)
+        markets, state, stations, woken = (self.markets, self.markets.state, self.scenario.stations, self._woken)
         agent = self.agents[woken]
         if agent not in actions:
             raise ValueError(f"actions has none for {agent}, which is awake")
@@ -80,7 +81,7 @@ class StationsEnv(ParallelEnv):
 
     def state(self) -> Array:
         """The single-agent observation, for a central critic."""
-        return self._markets.observations()[0]
+        return self.markets.observations()[0]
 
     def render(self) -> Array | str | None:
         return self._viewer.frame(0)
@@ -90,14 +91,14 @@ class StationsEnv(ParallelEnv):
 
     @property
     def _woken(self) -> int:
-        return int(self._wake_order[self._markets.state.steps[0]])
+        return int(self._wake_order[self.markets.state.steps[0]])
 
     def _observe(self) -> tuple[ByAgent, ByAgent]:
         if self.render_mode == "human":
             self._viewer.show()
         observations, infos = {}, {}
-        seen = views(self._markets.state.observation[0], self._woken, self.scenario.lookahead)
+        seen = views(self.markets.state.observation[0], self._woken, self.scenario.lookahead)
         for agent, view in zip(self.agents, seen, strict=True):
             observations[agent] = np.concatenate(view, dtype=np.float32)
-            infos[agent] = self._markets.info(0) | {"action_mask": view.mask(), "awake": bool(view.is_awake[0])}
+            infos[agent] = self.markets.info(0) | {"action_mask": view.mask(), "awake": bool(view.is_awake[0])}
         return observations, infos

@@ -5,7 +5,8 @@ import sys
 import time
 from typing import Any
 
-from vmshare_env.checks import Array, choice, extra
+from vmshare_env.arrays import Array
+from vmshare_env.checks import choice, extra
 from vmshare_env.engine.markets import Markets
 from vmshare_env.viewer.scene import scene_of
 from vmshare_env.viewer.text import as_text

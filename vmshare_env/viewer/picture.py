@@ -9,7 +9,7 @@ import matplotlib
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from vmshare_env.checks import Array
+from vmshare_env.arrays import Array
 from vmshare_env.viewer.scene import Scene, StationScene, money
 
 _MOST_STATIONS = 1024

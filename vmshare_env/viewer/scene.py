@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vmshare_env.checks import Array
+from vmshare_env.arrays import Array
 from vmshare_env.engine.markets import Markets
 
 
@@ -35,7 +35,7 @@ def scene_of(markets: Markets, n: int) -> Scene:
     played, held = int(state.steps[n]), state.placement[n]
     step = max(played - 1, 0)
     curves = episode.block(step, step + 1, held.max() + 1)[0]
-    users = episode.table[(episode.table["start"] <= step) & (step < episode.table["end"])]
+    users = episode.users[(episode.users["start"] <= step) & (step < episode.users["end"])]
     users = users[np.argsort(-users["bid"], kind="stable")]
     stations = []
     for k, (label, price) in enumerate(zip(scenario.labels, state.prices[n].tolist(), strict=True)):

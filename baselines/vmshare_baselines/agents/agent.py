@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from vmshare_env.checks import Array
+from vmshare_env.arrays import Array
 from vmshare_env.model.scenario import Scenario
 
 Memory: TypeAlias = tuple[Array, ...] | None
@@ -42,7 +42,7 @@ class Agent(ABC):
         actions = self._scenario.actions.encode(moves)
         return (actions if observation.ndim == 2 else np.asarray(actions[0])), state
 
-    def _act(
+    def act(
         self, observations: Array, masks: Callable[[], Array], state: Memory, starts: Array
     ) -> tuple[Array, Memory]:
         return self.predict(observations, state, starts)

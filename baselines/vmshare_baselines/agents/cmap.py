@@ -10,7 +10,8 @@ from vmshare_baselines.agents.agent import Memory
 from vmshare_baselines.agents.margins import holdings, margins_for
 from vmshare_baselines.agents.moves import EVERY_STATION, race
 from vmshare_baselines.agents.tuning import COST_WEIGHTS, Grid, TunableAgent
-from vmshare_env.checks import Array, choice, number, positive
+from vmshare_env.arrays import Array
+from vmshare_env.checks import choice, number, positive
 from vmshare_env.model.scenario import Scenario
 from vmshare_env.model.station_view import StationView, action_of
 

@@ -6,7 +6,8 @@ from functools import lru_cache
 import numpy as np
 
 from vmshare_baselines.protocol.seeds import Purpose, affordable_episodes
-from vmshare_env.checks import Array, fits
+from vmshare_env.arrays import Array
+from vmshare_env.checks import fits
 from vmshare_env.model.scenario import Scenario
 
 _MOST_PHASES = 100

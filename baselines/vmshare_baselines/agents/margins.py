@@ -7,7 +7,8 @@ held + reach, so its middle two entries are the loss of the last VM and the gain
 import numpy as np
 
 from vmshare_baselines.agents.agent import Memory
-from vmshare_env.checks import Array, number
+from vmshare_env.arrays import Array
+from vmshare_env.checks import number
 from vmshare_env.kernel.jit import compiled
 from vmshare_env.kernel.state import GAINS, HELD, PRICE, REQUESTED, REVENUE
 from vmshare_env.model.scenario import Scenario

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from vmshare_env.checks import Array
+from vmshare_env.arrays import Array
 from vmshare_env.kernel.costs import EQUAL, move_cost
 from vmshare_env.kernel.jit import compiled, inlined
 from vmshare_env.model.costs import Costs

@@ -9,7 +9,8 @@ from vmshare_baselines.agents.forecast import Forecast
 from vmshare_baselines.agents.margins import holdings, margins_for, window_levels
 from vmshare_baselines.agents.moves import best_moves
 from vmshare_baselines.agents.tuning import COST_WEIGHTS, Grid, TunableAgent
-from vmshare_env.checks import Array, number, positive
+from vmshare_env.arrays import Array
+from vmshare_env.checks import number, positive
 from vmshare_env.model.scenario import Scenario
 
 _THRESHOLDS = (0, 0.005, 0.01, 0.02, 0.035, 0.05, 0.075, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5, 0.6, 0.8, 1)

@@ -10,7 +10,7 @@ from vmshare_baselines.agents.margins import holdings
 from vmshare_baselines.agents.moves import best_moves
 from vmshare_baselines.optimum.placement import best_placement
 from vmshare_baselines.protocol.seeds import Purpose
-from vmshare_env.checks import Array
+from vmshare_env.arrays import Array
 
 
 class Stay(Agent):

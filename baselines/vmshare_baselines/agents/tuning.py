@@ -51,7 +51,7 @@ class TunableAgent(Agent):
 
         def mean_return(settings: Mapping[str, Any]) -> float:
             agent = cls._build(scenario, seed, settings)
-            return float(play(on_tuning_days, agent._act, Purpose.TUNE.seed(seed), episodes).returns.mean())
+            return float(play(on_tuning_days, agent.act, Purpose.TUNE.seed(seed), episodes).returns.mean())
 
         # Named variants have their optima in different places, so each gets a whole search.
         named = [name for name, values in grid.items() if isinstance(values[0], str)]

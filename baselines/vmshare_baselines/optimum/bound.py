@@ -10,7 +10,8 @@ then lower that total.
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from vmshare_env.checks import Array, fits
+from vmshare_env.arrays import Array
+from vmshare_env.checks import fits
 from vmshare_env.engine.episode import Episode
 from vmshare_env.kernel.jit import compiled
 from vmshare_env.model.scenario import Scenario

@@ -7,7 +7,7 @@ import numpy as np
 
 from vmshare_baselines.optimum.bound import upper_bound
 from vmshare_baselines.optimum.lattice import ILLEGAL, count_placements, lattice
-from vmshare_env.checks import Array
+from vmshare_env.arrays import Array
 from vmshare_env.engine.episode import Episode
 from vmshare_env.kernel.jit import compiled
 from vmshare_env.model.scenario import Scenario
@@ -31,7 +31,7 @@ class Hindsight:
 
 def hindsight(env: Any) -> Hindsight:
     """The best return of the episode that `env` is playing, counted from its start."""
-    markets = getattr(getattr(env, "unwrapped", None), "_markets", None)
+    markets = getattr(getattr(env, "unwrapped", None), "markets", None)
     if markets is None or markets.count != 1:
         raise ValueError(f"hindsight needs one VMShare environment, not {env!r:.80}")
     episode, limit = markets.episode(0), getattr(env.spec, "max_episode_steps", None)

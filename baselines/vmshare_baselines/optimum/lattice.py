@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vmshare_env.checks import Array
+from vmshare_env.arrays import Array
 
 ILLEGAL = -1
 

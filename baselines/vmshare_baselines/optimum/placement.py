@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from vmshare_env.checks import MAX_MONEY, Array, floats
+from vmshare_env.arrays import Array
+from vmshare_env.checks import MAX_MONEY, floats
 from vmshare_env.kernel.jit import compiled
 
 

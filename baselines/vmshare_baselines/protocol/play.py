@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from vmshare_env.checks import Array
+from vmshare_env.arrays import Array
 from vmshare_env.engine.markets import Markets
 from vmshare_env.model.scenario import Scenario
 
@@ -47,7 +47,7 @@ def play(scenario: Scenario, act: Act, first_seed: int, episodes: int, widest: i
     """Episode i is the one that `env.reset(seed=first_seed + i)` starts. At most `widest` run at once."""
     record = Record.empty(scenario, episodes)
     # Batches are as wide as memory comfortably allows.
-    size = scenario.demand._expected_rows(scenario.horizon) + scenario.actions.mask_size + scenario.horizon
+    size = scenario.demand.expected_users(scenario.horizon) + scenario.actions.mask_size + scenario.horizon
     width = int(np.clip(2**23 // size, 1, widest))
     for first in range(0, episodes, width):
         markets = Markets(scenario, min(width, episodes - first))

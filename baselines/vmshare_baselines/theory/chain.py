@@ -13,7 +13,8 @@ from vmshare_baselines.agents.moves import race
 from vmshare_baselines.optimum.lattice import ILLEGAL, Lattice, small_lattice
 from vmshare_baselines.optimum.placement import checked_curves
 from vmshare_baselines.theory.gibbs import Gibbs
-from vmshare_env.checks import Array, choice, number, placement_of, positive, whole
+from vmshare_env.arrays import Array
+from vmshare_env.checks import choice, number, placement_of, positive, whole
 from vmshare_env.kernel.jit import compiled
 from vmshare_env.model.costs import Costs
 

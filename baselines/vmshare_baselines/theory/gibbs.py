@@ -11,7 +11,8 @@ from scipy.special import softmax
 
 from vmshare_baselines.optimum.lattice import count_placements
 from vmshare_baselines.optimum.placement import best_totals, checked_curves
-from vmshare_env.checks import Array, number, placement_of, whole
+from vmshare_env.arrays import Array
+from vmshare_env.checks import number, placement_of, whole
 from vmshare_env.kernel.jit import compiled
 
 

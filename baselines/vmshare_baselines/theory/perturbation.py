@@ -9,7 +9,8 @@ from scipy.special import logsumexp, softmax
 from vmshare_baselines.optimum.lattice import small_lattice
 from vmshare_baselines.optimum.placement import checked_curves
 from vmshare_baselines.theory.chain import MAP
-from vmshare_env.checks import Array, amounts, fits, floats, number, whole
+from vmshare_env.arrays import Array
+from vmshare_env.checks import amounts, fits, floats, number, whole
 
 
 class Perturbation:

@@ -34,7 +34,7 @@ def changes_by_stepping(env):
 
 
 def returns(scenario, agent, episodes=100):
-    return play(scenario, agent._act, Purpose.TEST.seed(0), episodes).returns
+    return play(scenario, agent.act, Purpose.TEST.seed(0), episodes).returns
 
 
 @pytest.mark.parametrize("costs", COSTS)
@@ -118,7 +118,7 @@ def test_memory_lives_in_the_state_and_ends_with_the_episode():
 
 def test_fixed_walks_to_the_usual_best_placement_and_stays():
     scenario = Scenario(demand=Demand(lambda rng: [(0, 7, 0.9), (2, 9, 0.5)], 3, 1), start="even")
-    record = play(scenario, Fixed(scenario)._act, 0, 2)
+    record = play(scenario, Fixed(scenario).act, 0, 2)
     assert list(record.migrations) == [3, 3]
     assert record.revenue_by_step[-1] == pytest.approx(7 * 0.9 + 3 * 0.5)
 
@@ -175,7 +175,7 @@ def test_bad_input_is_named(call, cause):
 
 def test_fixed_makes_no_move_that_cannot_repay_its_cost():
     scenario = Scenario(vms=40, migration_cost=2, start="proportional")
-    assert not play(scenario, Fixed(scenario)._act, 0, 2).migrations.any()
+    assert not play(scenario, Fixed(scenario).act, 0, 2).migrations.any()
 
 
 @pytest.mark.parametrize("lookahead", [0, 3])

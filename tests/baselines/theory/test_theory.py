@@ -122,7 +122,7 @@ def test_the_agents_law_tends_to_the_target_as_dt_shrinks(clocks):
     table = [(0, 2, 0.9), (0, 1, 0.3), (2, 3, 0.6)]
     envs = gym.make_vec("VMShare-v0", 400, demand=Demand(lambda rng: table, 3, 1), vms=4, horizon=1000)
     envs.reset(seed=0)
-    curves = envs._markets.curves(0)
+    curves = envs.markets.curves(0)
     chain, (placements, revenues) = MAP(curves, 3, clocks), enumerate_revenues(curves)
     distances = []
     for dt in math.inf, 0.3, 0.02:

@@ -20,7 +20,7 @@ def episodes(count, preset="VMShare-v0", **settings):
 
 
 def rows(count, preset, **settings):
-    return np.concatenate([episode.table for episode in episodes(count, preset, **settings)])
+    return np.concatenate([episode.users for episode in episodes(count, preset, **settings)])
 
 
 def test_the_papers_market():

@@ -28,7 +28,7 @@ def read(tmp_path):
 
 
 def users(demand):
-    tables = demand._json()["tables"]
+    tables = demand.to_json()["tables"]
     return [[(demand.labels[k], *rest) for k, *rest in zip(*table.values(), strict=True)] for table in tables]
 
 
@@ -104,7 +104,7 @@ def test_notes_say_what_was_read_and_nothing_is_printed(read, capsys):
 
 def test_the_environment_auctions_the_bids(read):
     demand = read("station,vms,bid\na,1,0.9\na,2,0.5\na,3,0.2\nb,0,\n")
-    env = gym.make("VMShare-v0", demand=json.loads(json.dumps(demand._json())), vms=4)
+    env = gym.make("VMShare-v0", demand=json.loads(json.dumps(demand.to_json())), vms=4)
     env.reset(seed=0, options={"placement": [4, 0]})
     assert env.step(0)[1] == pytest.approx(1.5)
 

@@ -24,7 +24,7 @@ def read(tmp_path):
 
 
 def load(demand):
-    return np.array(demand._json()["load"])
+    return np.array(demand.to_json()["load"])
 
 
 def noted(demand, words):

@@ -24,7 +24,7 @@ def market(rows, stations=3, max_bid=2, **settings):
 
 def book(env, k):
     """The users in a station's book, which only tells which half of PUFF's split each is in."""
-    state = env._markets.state
+    state = env.markets.state
     index, users = state.stations[0, k]["top"], []
     while index != NOBODY:
         users.append(state.users[0, index].copy())

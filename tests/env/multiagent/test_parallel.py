@@ -61,7 +61,7 @@ def test_cmap_scores_as_it_does_in_the_single_agent_form():
                 {name: agent.predict_station(observations[name]) for name in env.agents}
             )
             returns[episode] += rewards["station_0"]
-    single = play(env.scenario, agent._act, 0, 150).returns
+    single = play(env.scenario, agent.act, 0, 150).returns
     assert stats.ttest_rel(returns, single).pvalue > 0.01
     assert returns.mean() == pytest.approx(single.mean(), rel=0.01)
 

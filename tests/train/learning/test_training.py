@@ -27,7 +27,7 @@ def weights(folder):
 def test_a_short_training_beats_staying_put(tmp_path):
     run = train(SCENARIO, recipe(steps=10_000), tmp_path)
     learnt, idle = (
-        play(SCENARIO, agent._act, 0, 50).returns for agent in (load_policy(tmp_path, SCENARIO), Stay(SCENARIO))
+        play(SCENARIO, agent.act, 0, 50).returns for agent in (load_policy(tmp_path, SCENARIO), Stay(SCENARIO))
     )
     assert learnt.mean() > 1.4 * idle.mean()
     assert run.curve[-1][1] > run.curve[0][1]

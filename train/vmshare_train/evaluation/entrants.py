@@ -17,7 +17,8 @@ from vmshare_baselines.agents.agent import Agent
 from vmshare_baselines.agents.simple import Fixed, Random, Stay
 from vmshare_baselines.protocol.play import Act
 from vmshare_env._env import VMShareEnv
-from vmshare_env.checks import Array, extra, known
+from vmshare_env.arrays import Array
+from vmshare_env.checks import extra, known
 from vmshare_env.model.presets import PRESETS
 from vmshare_env.model.scenario import Scenario
 from vmshare_train.learning.recipe import most_similar_id

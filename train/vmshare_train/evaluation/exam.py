@@ -11,7 +11,8 @@ from vmshare_baselines.optimum.bound import curve_widths, is_loose
 from vmshare_baselines.optimum.hindsight import is_solvable, solve
 from vmshare_baselines.protocol.play import Record, play
 from vmshare_baselines.protocol.seeds import Purpose
-from vmshare_env.checks import MAX_SEED, Array, whole
+from vmshare_env.arrays import Array
+from vmshare_env.checks import MAX_SEED, whole
 from vmshare_env.model.scenario import Scenario
 from vmshare_train.evaluation.entrants import Wrapped, as_act
 from vmshare_train.evaluation.wrapped_play import play_wrapped
@@ -47,7 +48,7 @@ class Exam:
         )
         self.seed, self._purpose = whole("seed", seed, 0, MAX_SEED), purpose
         self.first_seed = purpose.seed(seed)
-        self._days = min(len(scenario.demand._days("test")), self.episodes) if scenario.demand._recorded else 0
+        self._days = min(len(scenario.demand.days_of("test")), self.episodes) if scenario.demand.recorded_days else 0
         if not self.exact:
             curve_widths(next(purpose.episodes(self.scenario, seed, 1)))  # refuse now, not after the training
 
@@ -78,8 +79,8 @@ class Exam:
             caveats.append("The optimum is too large to solve: scores are shares of a proven upper bound on it.")
             if is_loose(self.scenario):
                 caveats.append("The bound is loose: it charges every move the cheapest cost.")
-        if demand._caveat:
-            caveats.append(demand._caveat)
+        if demand.caveat:
+            caveats.append(demand.caveat)
         if self.in_sample:
             caveats.append("In-sample: the file is too short to split, so training, tuning and testing share its data.")
         if self._days > 1:
@@ -90,7 +91,7 @@ class Exam:
 
     @property
     def in_sample(self) -> bool:
-        return bool(self._days) and not self.scenario.demand._held_out
+        return bool(self._days) and not self.scenario.demand.held_out_days
 
 
 def _tuning(agent: Any) -> dict[str, Any] | None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from vmshare_env.checks import Array
+from vmshare_env.arrays import Array
 from vmshare_train.evaluation.entrants import BASELINES
 from vmshare_train.evaluation.exam import Exam, Outcome, Yardstick
 from vmshare_train.evaluation.statistics import ratio, share

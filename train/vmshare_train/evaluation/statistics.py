@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from vmshare_env.checks import Array
+from vmshare_env.arrays import Array
 
 _RESAMPLES = 4000
 

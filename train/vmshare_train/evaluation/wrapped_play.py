@@ -8,7 +8,8 @@ import numpy as np
 
 from vmshare_baselines.protocol.play import Record
 from vmshare_env._env import VMShareEnv
-from vmshare_env.checks import Array, extra
+from vmshare_env.arrays import Array
+from vmshare_env.checks import extra
 from vmshare_env.model.scenario import Scenario
 from vmshare_train.evaluation.entrants import Wrapped, as_act
 

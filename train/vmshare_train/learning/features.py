@@ -4,7 +4,7 @@ import numpy as np
 
 from vmshare_baselines.agents.forecast import Forecast
 from vmshare_baselines.agents.margins import holdings, window_levels
-from vmshare_env.checks import Array
+from vmshare_env.arrays import Array
 from vmshare_env.kernel.jit import compiled
 from vmshare_env.kernel.state import HELD, PRICE, REQUESTED, REVENUE
 from vmshare_env.model.scenario import Scenario

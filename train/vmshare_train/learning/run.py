@@ -10,7 +10,7 @@ import torch
 from stable_baselines3.common.policies import BasePolicy
 
 from vmshare_baselines.agents.agent import Agent, Memory
-from vmshare_env.checks import Array
+from vmshare_env.arrays import Array
 from vmshare_train.learning.model import build_policy
 from vmshare_train.learning.recipe import Recipe
 from vmshare_train.storage import read_json, versions, write, write_json

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
-from vmshare_env.checks import Array, fits
+from vmshare_env.arrays import Array
+from vmshare_env.checks import fits
 from vmshare_env.kernel.jit import compiled
 from vmshare_env.model.scenario import Scenario
 from vmshare_train.learning.vec_env import VMShareVecEnv
@@ -34,7 +35,7 @@ class TrainingEnv(VMShareVecEnv):
         return observations
 
     def step_wait(self) -> VecEnvStepReturn:
-        markets = self._markets
+        markets = self.markets
         markets.step(self._moves)
         state = markets.state
         self.true_reward += state.money[0].sum()
@@ -55,7 +56,7 @@ class TrainingEnv(VMShareVecEnv):
         return markets.observations(), rewards, ended, infos
 
     def _shaped_rewards(self) -> Array:
-        state = self._markets.state
+        state = self.markets.state
         n = np.arange(self.num_envs)[:, None]
         levels = np.minimum(state.placement[n, self._moves] + [1, 0], self._worth.shape[3] - 1)
         given_up, gained = self._worth[n, state.steps[:, None] - 1, self._moves, levels].T
@@ -64,7 +65,7 @@ class TrainingEnv(VMShareVecEnv):
     def _foresee(self, which: Array) -> None:
         """`_worth[n, t, k, u]` is the discounted revenue of station k's u-th VM from step t on."""
         for n in which if self._shaping else ():
-            episode = self._markets.episode(n)
+            episode = self.markets.episode(n)
             width = int(episode.saturation().max()) + 1
             if width >= self._worth.shape[3]:
                 room = min(width + width // 8, self.scenario.vms + 1) + 1

@@ -8,7 +8,7 @@ import numpy as np
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
-from vmshare_env.checks import Array
+from vmshare_env.arrays import Array
 from vmshare_env.engine.markets import Markets
 from vmshare_env.model.scenario import Scenario
 from vmshare_env.viewer import METADATA, Viewer
@@ -20,26 +20,26 @@ class VMShareVecEnv(VecEnv):
     def __init__(self, scenario: Scenario, n_envs: int) -> None:
         # Pictures cost nothing until they are asked for. `render("human")` shows them, as in any VecEnv.
         self.scenario, self.render_mode = scenario, "rgb_array"
-        self._markets = Markets(scenario, n_envs)
-        super().__init__(self._markets.count, scenario.observation_space(), scenario.actions.space())
+        self.markets = Markets(scenario, n_envs)
+        super().__init__(self.markets.count, scenario.observation_space(), scenario.actions.space())
         self.metadata = dict(METADATA)
 
     def reset(self) -> Array:
         if any(self._options):
             for n, options in enumerate(self._options):
-                self._markets.reset(self._seeds, options, np.array([n]))
+                self.markets.reset(self._seeds, options, np.array([n]))
         else:
-            self._markets.reset(self._seeds)
+            self.markets.reset(self._seeds)
         self._reset_seeds()
         self._reset_options()
-        self.reset_infos = [self._markets.info(n) for n in range(self.num_envs)]
-        return self._markets.observations()
+        self.reset_infos = [self.markets.info(n) for n in range(self.num_envs)]
+        return self.markets.observations()
 
     def step_async(self, actions: Array) -> None:
         self._moves = self.scenario.actions.decode(actions, self.num_envs)
 
     def step_wait(self) -> VecEnvStepReturn:
-        markets = self._markets
+        markets = self.markets
         markets.step(self._moves)
         rewards, ended, infos = markets.state.money[0].astype(np.float32), markets.ended(), self._infos()
         if ended.any():
@@ -51,10 +51,10 @@ class VMShareVecEnv(VecEnv):
         return markets.observations(), rewards, ended, infos
 
     def action_masks(self) -> Array:
-        return self._markets.masks()
+        return self.markets.masks()
 
     def get_images(self) -> list[Array]:
-        return list(map(Viewer(self._markets, "rgb_array").picture, range(self.num_envs)))
+        return list(map(Viewer(self.markets, "rgb_array").picture, range(self.num_envs)))
 
     def close(self) -> None:
         """Nothing is held open."""
@@ -72,7 +72,7 @@ class VMShareVecEnv(VecEnv):
             masks = self.action_masks()
             return list(masks if indices is None else masks[list(self._get_indices(indices))])
         if method_name == "revenue_curves":
-            return [self._markets.curves(n) for n in self._get_indices(indices)]
+            return [self.markets.curves(n) for n in self._get_indices(indices)]
         raise AttributeError(f"the environments have no method {method_name!r}")
 
     def env_is_wrapped(self, wrapper_class: type[gym.Wrapper], indices: VecEnvIndices = None) -> list[bool]:
@@ -81,6 +81,6 @@ class VMShareVecEnv(VecEnv):
     def _infos(self) -> list[dict[str, Any]]:
         columns: dict[str, Sequence[Any]] = {"TimeLimit.truncated": [False] * self.num_envs}
         columns |= {
-            key: array.tolist() if array.ndim == 1 else list(array) for key, array in self._markets.infos().items()
+            key: array.tolist() if array.ndim == 1 else list(array) for key, array in self.markets.infos().items()
         }
         return [dict(zip(columns, values, strict=False)) for values in zip(*columns.values(), strict=True)]

@@ -9,7 +9,7 @@ import numpy as np
 from vmshare_baselines import MAP, Gibbs, Perturbation, best_placement
 from vmshare_baselines.protocol.seeds import Purpose
 from vmshare_env import Demand
-from vmshare_env.checks import Array
+from vmshare_env.arrays import Array
 from vmshare_env.model.scenario import Scenario
 from vmshare_train.evaluation.statistics import Estimate, mean, ratio
 

@@ -8,7 +8,7 @@ import numpy as np
 from vmshare_baselines import hindsight
 from vmshare_baselines.optimum.hindsight import is_solvable
 from vmshare_env._env import VMShareEnv
-from vmshare_env.checks import Array
+from vmshare_env.arrays import Array
 from vmshare_env.model.scenario import Scenario
 from vmshare_train.evaluation.entrants import Wrapped, as_act, resolve
 
@@ -36,7 +36,7 @@ class Player:
         plan, state = None if self._act else hindsight(self.env).actions, None
         for step in range(self.env.scenario.horizon):
             if self._act:
-                actions, state = self._act(observation[None], self.env._markets.masks, state, np.array([step == 0]))
+                actions, state = self._act(observation[None], self.env.markets.masks, state, np.array([step == 0]))
                 action = actions[0]
             elif plan is not None:
                 action = plan[step]

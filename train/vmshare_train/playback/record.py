@@ -42,7 +42,7 @@ def record(player: Player, env_seeds: Iterable[int], dataset_id: str, folder: Pa
     with tempfile.TemporaryDirectory(prefix=".draft-", dir=folder.parent) as draft, _minari_root(draft):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".* is set to None")  # Minari asks for an author and a link
-            about = " ".join(filter(None, [f"{scenario}.", scenario.demand._caveat, f"Made by: {command}"]))
+            about = " ".join(filter(None, [f"{scenario}.", scenario.demand.caveat, f"Made by: {command}"]))
             dataset = minari.create_dataset_from_buffers(dataset_id, [], env, algorithm_name=agent, description=about)
         dataset.storage.update_metadata({"vmshare_format": FORMAT})
         for seed in env_seeds:

@@ -25,7 +25,7 @@ Frames = Iterator[dict[str, Scene]]
 
 def frames_of(players: Mapping[str, Player], env_seed: int, steps: int) -> Frames:
     for _ in itertools.islice(zip(*(player.play(env_seed) for player in players.values()), strict=True), steps + 1):
-        yield {name: scene_of(player.env._markets, 0) for name, player in players.items()}
+        yield {name: scene_of(player.env.markets, 0) for name, player in players.items()}
 
 
 def show_in_terminal(frames: Frames, fps: float) -> None:
