@@ -14,8 +14,9 @@ from vmshare_baselines.protocol.seeds import Purpose
 from vmshare_env.model.scenario import Scenario
 from vmshare_train.learning.model import build_model
 from vmshare_train.learning.recipe import Recipe, describe
-from vmshare_train.learning.run import Run, load_optimizer, load_weights
+from vmshare_train.learning.run import Run
 from vmshare_train.learning.training_env import TrainingEnv
+from vmshare_train.learning.weights import load_optimizer, load_weights, save_checkpoint
 
 _CURVE_POINTS = 50
 _CHECKPOINT_SECONDS = 20
@@ -51,11 +52,11 @@ def train(
         try:
             model.learn(max(hyper["steps"] - run.steps, 0), recorder, reset_num_timesteps=False)
         except KeyboardInterrupt:
-            run.save(folder, model.policy)
+            save_checkpoint(folder, run, model.policy)
             raise
         finally:
             model.logger.close()
-    run.save(folder, model.policy)
+    save_checkpoint(folder, run, model.policy)
     return run
 
 
@@ -104,7 +105,7 @@ class _Recorder(BaseCallback):
             self.logger.record("rollout/ep_rew_mean", mean_return)
             self._point_steps, self._point_reward = run.steps, self._env.true_reward
         if now - self._saved > _CHECKPOINT_SECONDS:
-            run.save(self._folder, self.model.policy)
+            save_checkpoint(self._folder, run, self.model.policy)
             self._saved = now
         return True
 
