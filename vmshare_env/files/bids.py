@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from vmshare_env.arrays import Array
+from vmshare_env.arrays import Array, Bools, Floats, Ints
 from vmshare_env.checks import MAX_HORIZON, MAX_MONEY, MAX_VMS
 from vmshare_env.demand.base import Demand
 from vmshare_env.demand.recorded import BidTables
@@ -33,7 +33,8 @@ def read_bids(source: Any, *, decimal: str | None = None, header: int | None = N
         header: the header's line, where it is not found.
     """
     table = Table(source, {key for keys in _NAMES.values() for key in keys}, header)
-    columns = {name: column for name, keys in _NAMES.items() if (column := table.find(keys)) is not None}
+    found = {name: table.find(keys) for name, keys in _NAMES.items()}
+    columns = {name: column for name, column in found.items() if column is not None}
     for name in "station", "vms", "bid":
         if name not in columns:
             table.missing(repr(name))
@@ -42,8 +43,9 @@ def read_bids(source: Any, *, decimal: str | None = None, header: int | None = N
     users = _read_users(table, columns, decimal)
     labels, users["station"] = table.labels(columns["station"], "a station")
     episodes = _episodes(table, columns.get("episode"), users["vms"] > 0)
+    tables = [{name: values[rows] for name, values in users.items()} for rows in episodes]
     try:
-        demand = BidTables([{name: users[name][rows] for name in users} for rows in episodes], labels)
+        demand = BidTables(tables, labels)
     except ValueError as error:
         raise ValueError(f"{table.name}: {error}") from None
     timing = f"over {demand.horizon:,} steps" if demand.horizon else "present throughout"
@@ -55,15 +57,15 @@ def read_bids(source: Any, *, decimal: str | None = None, header: int | None = N
 def _read_users(table: Table, columns: dict[str, int], decimal: str | None) -> dict[str, Array]:
     strip_currency(table, columns["bid"])
     names = [name for name in ("bid", "vms", "start", "end") if name in columns]
-    read = dict(zip(names, read_numbers(table, [columns[name] for name in names], decimal), strict=True))
-    vms, blank = read["vms"], np.full(len(table), np.nan)
+    numbers = read_numbers(table, [columns[name] for name in names], decimal)
+    read = dict(zip(names, numbers, strict=True))
+    vms = read["vms"]
     bid = np.where(np.isnan(read["bid"]) & (vms == 0), 0, read["bid"])
-    start, end = (
-        np.where(np.isnan(steps), default, steps)
-        for steps, default in ((read.get("start", blank), 0), (read.get("end", blank), np.inf))
-    )
+    blank = np.full(len(table), np.nan)
+    start = _blanks_as(0, read.get("start", blank))
+    end = _blanks_as(np.inf, read.get("end", blank))
 
-    def require_whole(name: str, values: Array, high: int) -> None:
+    def require_whole(name: str, values: Floats, high: int) -> None:
         valid = (values >= 0) & (values <= high) & (values == np.floor(values))
         table.require(columns.get(name, 0), valid, f"is not a whole number from 0 to {high:,}")
 
@@ -79,11 +81,18 @@ def _read_users(table: Table, columns: dict[str, int], decimal: str | None) -> d
     return {"vms": vms, "bid": bid, "start": start, "end": end}
 
 
-def _episodes(table: Table, column: int | None, is_user: Array) -> list[Array]:
+def _blanks_as(default: float, numbers: Floats) -> Floats:
+    return np.where(np.isnan(numbers), default, numbers)
+
+
+def _episodes(table: Table, column: int | None, is_user: Bools) -> list[Ints]:
     """The rows of each episode. A row that only declares a station needs no episode."""
     if column is None:
         return [np.arange(len(table))]
     cells = table[column]
-    cells[(cells == "") & ~is_user] = cells[is_user.argmax()]
+    first_user = is_user.argmax()
+    cells[(cells == "") & ~is_user] = cells[first_user]
     _, episode = table.labels(column, "an episode")
-    return np.split(np.argsort(episode), np.cumsum(np.bincount(episode))[:-1])
+    rows_by_episode = np.argsort(episode)
+    episode_ends = np.cumsum(np.bincount(episode))
+    return np.split(rows_by_episode, episode_ends[:-1])

@@ -32,9 +32,13 @@ def column_key(name: str) -> str:
 def natural_order(label: str) -> tuple[list[int | str], str]:
     """A sort key that puts "s2" before "s10"."""
     parts = re.split(r"(\d+)", label.casefold())
-    return [int(part) if index % 2 else part for index, part in enumerate(parts)], label
+    words_and_numbers = [int(part) if index % 2 else part for index, part in enumerate(parts)]
+    return words_and_numbers, label
 
 
 def listing(names: list[str]) -> str:
     """The first few names, for a message of one line."""
-    return ", ".join(f"{name!r:.40}" for name in names[:8]) + (", ..." if len(names) > 8 else "")
+    shown = [f"{name!r:.40}" for name in names[:8]]
+    if len(names) > len(shown):
+        shown.append("...")
+    return ", ".join(shown)

@@ -9,10 +9,12 @@ from vmshare_env.files.cells import clean
 
 def frame_header(frame: Any) -> list[str] | None:
     """None for the numbered columns of a frame that was read without a header."""
-    if list(frame.columns) == list(range(frame.shape[1])) and not _index_names(frame):
+    index_names = _index_names(frame)
+    is_numbered = list(frame.columns) == list(range(frame.shape[1]))
+    if is_numbered and not index_names:
         return None
     names = [name[-1] if isinstance(name, tuple) else name for name in frame.columns]
-    return ["" if name is None else clean(_text(name)) for name in (*_index_names(frame), *names)]
+    return ["" if name is None else clean(_text(name)) for name in (*index_names, *names)]
 
 
 def frame_records(frame: Any) -> Iterator[tuple[int, list[str]]]:
@@ -29,11 +31,14 @@ def frame_records(frame: Any) -> Iterator[tuple[int, list[str]]]:
 
 def _index_names(frame: Any) -> list[Any]:
     """The index counts as columns, unless it merely numbers the rows."""
-    return [] if frame.index.name is None and frame.index.dtype.kind in "iu" else list(frame.index.names)
+    numbers_the_rows = frame.index.name is None and frame.index.dtype.kind in "iu"
+    return [] if numbers_the_rows else list(frame.index.names)
 
 
 def _text(value: Any) -> str:
     if not isinstance(value, float):
         return str(value)
-    # One blank turns whole numbers into floats. A fourth decimal keeps 1.234 from looking like thousands.
-    return re.sub(r"\.\d{3}$", r"\g<0>0", str(value).removesuffix(".0"))
+    # One blank turns whole numbers into floats.
+    text = str(value).removesuffix(".0")
+    # A fourth decimal keeps 1.234 from looking like thousands.
+    return re.sub(r"\.\d{3}$", r"\g<0>0", text)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vmshare_env.arrays import Array
+from vmshare_env.arrays import Bools, Floats, Ints
 from vmshare_env.checks import fits
 from vmshare_env.files.table import Table
 from vmshare_env.files.times import DAY, Clock
@@ -16,13 +16,15 @@ STEP = 300
 class Readings(NamedTuple):
     """One entry per cell of load: its value (NaN if blank), and where and when it belongs."""
 
-    load: Array
-    station: Array
-    slot: Array
-    row: Array
+    load: Floats
+    station: Ints
+    slot: Ints
+    row: Ints
 
-    def where(self, keep: Array) -> "Readings":
-        return self if keep.all() else Readings(*(column[keep] for column in self))
+    def where(self, keep: Bools) -> "Readings":
+        if keep.all():
+            return self
+        return Readings(self.load[keep], self.station[keep], self.slot[keep], self.row[keep])
 
 
 def whole_days(table: Table, clock: Clock, slots: int) -> range:
@@ -30,7 +32,9 @@ def whole_days(table: Table, clock: Clock, slots: int) -> range:
     if slots * clock.interval < DAY:
         table.notes.append("shorter than a day, so it is one short episode")
         return range(slots)
-    first = 0 if clock.first % DAY < clock.interval else math.ceil(-clock.first % DAY / clock.interval)
+    starts_at_midnight = clock.first % DAY < clock.interval
+    until_midnight = -clock.first % DAY
+    first = 0 if starts_at_midnight else math.ceil(until_midnight / clock.interval)
     if not clock.knows_midnight:
         first = 0
         table.notes.append("epoch times name no zone, so days start at the first time (timezone= changes that)")
@@ -48,33 +52,43 @@ class Grid:
     """`load[slot, station]` over the slots of `span`, with NaN for a gap."""
 
     def __init__(self, table: Table, labels: list[str], clock: Clock, span: range) -> None:
-        self._table, self._labels, self._clock, self._span = table, labels, clock, span
+        self._table = table
+        self._labels = labels
+        self._clock = clock
+        self._span = span
         size = len(span) * len(labels) * clock.interval // math.gcd(clock.interval, STEP)
         period = f"{table.name}, from {clock.name(span.start)} to {clock.name(span.stop)},"
         fits(period, 32 * size, "check those times, or choose fewer stations with stations=")
 
-    def place(self, readings: Readings, part: Array | None, duplicates: str) -> None:
+    def place(self, readings: Readings, part: Ints | None, duplicates: str) -> None:
         """Add up the readings of each cell. They are duplicates unless their rows differ in `part`."""
         inside = (readings.slot >= self._span.start) & (readings.slot < self._span.stop)
-        self._readings = readings = readings.where(inside)
-        load, cell = readings.load, (readings.slot - self._span.start) * len(self._labels) + readings.station
+        readings = readings.where(inside)
+        self._readings = readings
+        load = readings.load
+        cell = (readings.slot - self._span.start) * len(self._labels) + readings.station
         key = cell if part is None else cell * (part.max() + 1) + part[readings.row]
         # A fixed order of addition makes the sums independent of the order of the rows.
         order = np.lexsort((load, key))
         order = order[~np.isnan(load[order])]
-        load, cell, key = load[order], cell[order], key[order]
+        load = load[order]
+        cell = cell[order]
+        key = key[order]
         repeats = np.flatnonzero(key[1:] == key[:-1])
         if len(repeats):
-            self._report_duplicates(np.sort(order[repeats[0] :][:2]), len(repeats), duplicates)
+            first_pair = order[repeats[0] : repeats[0] + 2]
+            self._report_duplicates(np.sort(first_pair), len(repeats), duplicates)
             if duplicates == "mean":
                 _, counts = np.unique(key, return_counts=True)
                 load = load / np.repeat(counts, counts)
         size = len(self._span) * len(self._labels)
-        totals = np.where(np.bincount(cell, minlength=size), np.bincount(cell, load, size), np.nan)
+        has_reading = np.bincount(cell, minlength=size) > 0
+        totals = np.where(has_reading, np.bincount(cell, weights=load, minlength=size), np.nan)
         self.load = totals.reshape(len(self._span), -1)
 
-    def _report_duplicates(self, pair: Array, count: int, duplicates: str) -> None:
-        table, readings = self._table, self._readings
+    def _report_duplicates(self, pair: Ints, count: int, duplicates: str) -> None:
+        table = self._table
+        readings = self._readings
         what = self._name(readings.slot[pair[0]], readings.station[pair[0]])
         if duplicates == "error":
             earlier, later = (table.place(row) for row in readings.row[pair])
@@ -84,9 +98,10 @@ class Grid:
             )
         table.notes.append(f"took the {duplicates} for {count:,} duplicate(s), first {what}")
 
-    def fill_quiet(self, recorded_slots: Array) -> None:
+    def fill_quiet(self, recorded_slots: Ints) -> None:
         """The Milan publisher writes no row for an idle square. A time with no row at all stays a gap."""
-        quiet = np.isnan(self.load) & np.isin(self._span, recorded_slots)[:, None]
+        is_recorded = np.isin(self._span, recorded_slots)
+        quiet = np.isnan(self.load) & is_recorded[:, None]
         if quiet.any():
             self.load[quiet] = 0
             self._table.notes.append(
@@ -98,7 +113,9 @@ class Grid:
         missing = np.isnan(self.load)
         if not missing.any():
             return
-        table, readings, (slot, station) = self._table, self._readings, self._first(missing)
+        table = self._table
+        readings = self._readings
+        slot, station = self._first(missing)
         what = f"{self._name(slot, station)} ({missing.sum():,} of {missing.size:,} values are missing)"
         if gaps == "error":
             rows = readings.row[(readings.slot == slot) & (readings.station == station)]
@@ -113,18 +130,20 @@ class Grid:
             else:
                 load[absent] = np.interp(np.flatnonzero(absent), np.flatnonzero(~absent), load[~absent])
 
-    def days(self) -> Array:
+    def days(self) -> Floats:
         """`load[day, step, station]`: a step's load is the mean over the slots that it overlaps."""
         tick = math.gcd(self._clock.interval, STEP)
         ticks = np.repeat(self.load, self._clock.interval // tick, axis=0)
         steps = len(ticks) * tick // STEP
         if not steps:
             raise ValueError(f"{self._table.name} covers less than one step of {STEP // 60} minutes")
-        per_day = min(steps, DAY // STEP)
-        days = steps // per_day
-        return ticks[: days * per_day * STEP // tick].reshape(days, per_day, STEP // tick, -1).mean(2)
+        ticks_per_step = STEP // tick
+        steps_per_day = min(steps, DAY // STEP)
+        days = steps // steps_per_day
+        kept = ticks[: days * steps_per_day * ticks_per_step]
+        return kept.reshape(days, steps_per_day, ticks_per_step, -1).mean(2)
 
-    def _first(self, cells: Array) -> tuple[int, int]:
+    def _first(self, cells: Bools) -> tuple[int, int]:
         slot, station = divmod(int(cells.argmax()), len(self._labels))
         return self._span[slot], station
 

@@ -3,7 +3,7 @@
 import csv
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
-from itertools import islice, takewhile
+from itertools import islice
 from statistics import median
 from typing import NamedTuple
 
@@ -54,10 +54,16 @@ def find_layout(lines: Iterable[str], names: Collection[str], header: int | None
     rows = samples[delimiter]
     if not rows:
         return Layout(delimiter, None, [], 0)
-    top = sum(row.line < header for row in rows) if header else _top(rows, names)
-    if header and header not in [row.line for row in rows]:
-        raise csv.Error(f"line {header}: header={header} names a blank line")
-    if header or (header is None and _is_header(rows[top], rows[top + 1 :], names)):
+    if header:
+        row_lines = [row.line for row in rows]
+        if header not in row_lines:
+            raise csv.Error(f"line {header}: header={header} names a blank line")
+        top = row_lines.index(header)
+        has_header = True
+    else:
+        top = _top(rows, names)
+        has_header = header is None and _is_header(rows[top], rows[top + 1 :], names)
+    if has_header:
         return Layout(delimiter, rows[top].cells, rows[top + 1 :], top)
     return Layout(delimiter, None, rows[top:], top)
 
@@ -71,33 +77,45 @@ def _sample(head: list[str], delimiter: str) -> list[Record]:
 
 
 def _known(cells: list[str], names: Collection[str]) -> int:
-    return len({column_key(cell) for cell in cells if cell[:1] not in "0123456789"}.intersection(names))
+    """How many of `names` are among the cells."""
+    keys = {column_key(cell) for cell in cells if cell[:1] not in "0123456789"}
+    return len(keys.intersection(names))
 
 
 def _fit(rows: list[Record], names: Collection[str], delimiter: str) -> tuple[bool, bool]:
     """Whether a delimiter brings out a header (a space does so in any title), and splits most rows."""
     split = [row for row in rows if len(row.cells) > 1]
     has_header = delimiter != " " and any(_known(row.cells, names) > 1 for row in split)
-    return has_header, 2 * len(split) >= len(rows) > 0
+    splits_most = len(rows) > 0 and 2 * len(split) >= len(rows)
+    return has_header, splits_most
 
 
 def _top(rows: list[Record], names: Collection[str]) -> int:
     """The index of the table's first row: titles are narrower than the table, and hold words."""
-    usual = median(row.filled for row in rows[len(rows) // 2 :])
-    wide = [index for index, row in enumerate(rows) if row.filled > max(1, usual / 2)]
-    # A header holds no dates, which tells it from a line such as "Date:,2024-03-01".
-    headers = [
-        index
-        for index in takewhile(lambda index: not _is_data(rows[index]), wide)
-        if _known(rows[index].cells, names) and not any(map(is_time, rows[index].cells))
-    ]
-    if headers:
-        return max(headers, key=lambda index: (_known(rows[index].cells, names), rows[index].filled))
-    return next((index for index, row in enumerate(rows) if index in wide or _is_data(row)), 0)
+    lower_half = rows[len(rows) // 2 :]
+    usual_width = median(row.filled for row in lower_half)
+    wide = [index for index, row in enumerate(rows) if row.filled > max(1, usual_width / 2)]
+    merit_as_header = {}
+    for index in wide:
+        row = rows[index]
+        if _is_data(row):
+            break
+        known_names = _known(row.cells, names)
+        # A header holds no dates, which tells it from a line such as "Date:,2024-03-01".
+        if known_names and not any(map(is_time, row.cells)):
+            merit_as_header[index] = (known_names, row.filled)
+    if merit_as_header:
+        return max(merit_as_header, key=lambda index: merit_as_header[index])
+    for index, row in enumerate(rows):
+        if index in wide or _is_data(row):
+            return index
+    return 0
 
 
 def _is_data(row: Record) -> bool:
-    return len(row.cells) > 1 and all(is_value(cell) and not cell[0].isalpha() for cell in row.cells if cell)
+    if len(row.cells) <= 1:
+        return False
+    return all(is_value(cell) and not cell[0].isalpha() for cell in row.cells if cell)
 
 
 def _is_header(top: Record, below: list[Record], names: Collection[str]) -> bool:
@@ -108,7 +126,9 @@ def _is_header(top: Record, below: list[Record], names: Collection[str]) -> bool
     if not values or _known(cells, names):
         return True
     # Whole numbers may be the names of stations, as in ",4259,4456" or pandas's "0,1,2".
-    if not below or not all(map(str.isdecimal, values)) or len(set(values)) < len(values):
+    are_whole = all(map(str.isdecimal, values))
+    are_distinct = len(set(values)) == len(values)
+    if not (below and are_whole and are_distinct):
         return False
     if not is_value(cells[0]) or len(values) < top.filled:
         return True

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from vmshare_env.arrays import Array
+from vmshare_env.arrays import Floats
 from vmshare_env.files.cells import NUMBER
 from vmshare_env.files.table import Table
 
@@ -21,7 +21,7 @@ _SIGN = r"(?:[A-Z]{0,2}[$¢-¥฿₠-₿元円]|[A-Z]{3}|kr\.?|zł|Kč)"
 _CURRENCY = re.compile(rf"^{_SIGN}\s*(?=[-+.,\d])|(?<=\d)\s*{_SIGN}$")
 
 
-def read_numbers(table: Table, columns: Sequence[int], decimal: str | None) -> list[Array]:
+def read_numbers(table: Table, columns: Sequence[int], decimal: str | None) -> list[Floats]:
     """Each column as floats, with NaN where a cell is blank. The columns share one decimal mark."""
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
@@ -33,11 +33,13 @@ def read_numbers(table: Table, columns: Sequence[int], decimal: str | None) -> l
 
 def strip_currency(table: Table, column: int) -> None:
     """Remove the column's currency sign, which must be the same wherever there is one."""
-    cells, currency = table[column], ""
+    cells = table[column]
+    currency = ""
     for row, cell in enumerate(cells):
         if found := _CURRENCY.search(cell):
-            currency = currency or found[0].strip()
-            if found[0].strip() != currency:
+            sign = found[0].strip()
+            currency = currency or sign
+            if sign != currency:
                 table.refuse(row, column, f"is not in {currency}, like the rows above: use one currency")
             cells[row] = cell.replace(found[0], "", 1)
     if currency:
@@ -49,7 +51,8 @@ def _decimal_mark(table: Table, columns: Sequence[int]) -> str:
     doubt = None
     for column in columns:
         for row, cell in enumerate(table[column]):
-            if ("." not in cell and "," not in cell) or not NUMBER.fullmatch(cell):
+            has_mark = "." in cell or "," in cell
+            if not has_mark or not NUMBER.fullmatch(cell):
                 continue
             last = max(".,", key=cell.rfind)
             if not _EITHER_WAY.fullmatch(cell):
@@ -62,7 +65,7 @@ def _decimal_mark(table: Table, columns: Sequence[int]) -> str:
     return "."
 
 
-def _read_column(table: Table, column: int, mark: str) -> Array:
+def _read_column(table: Table, column: int, mark: str) -> Floats:
     numbers = np.empty(len(table))
     for row, cell in enumerate(table[column]):
         try:
@@ -84,4 +87,5 @@ def _number(cell: str, mark: str) -> float:
     cell = cell.replace("−", "-")
     if not _WRITTEN_WITH[mark].fullmatch(cell):
         raise ValueError(cell)
-    return float(re.sub(rf"[{_OTHER_MARK[mark]}\s'’]", "", cell).replace(",", "."))
+    without_separators = re.sub(rf"[{_OTHER_MARK[mark]}\s'’]", "", cell)
+    return float(without_separators.replace(",", "."))

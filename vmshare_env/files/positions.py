@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from vmshare_env.arrays import Array
+from vmshare_env.arrays import Floats
 from vmshare_env.checks import MAX_MONEY
 from vmshare_env.files.numbers import read_numbers
 from vmshare_env.files.table import STATION_NAMES, Table
@@ -29,9 +29,12 @@ def read_positions(
         header: the header's line, where it is not found.
     """
     table = Table(source, {*_LABEL_NAMES, *_LATITUDE_NAMES, *_LONGITUDE_NAMES, "x", "y"}, header)
-    first, second = table.find(["x"]), table.find(["y"])
-    if in_degrees := first is None or second is None:
-        first, second = table.find(_LATITUDE_NAMES), table.find(_LONGITUDE_NAMES)
+    first = table.find(["x"])
+    second = table.find(["y"])
+    in_degrees = first is None or second is None
+    if in_degrees:
+        first = table.find(_LATITUDE_NAMES)
+        second = table.find(_LONGITUDE_NAMES)
     if first is None or second is None:
         table.missing("x and y, or latitude and longitude")
     axes = [first, second]
@@ -39,9 +42,11 @@ def read_positions(
     table.load([label_column, *axes])
 
     values = read_numbers(table, axes, decimal)
-    for axis, numbers, limit in zip(axes, values, (90, 360) if in_degrees else [MAX_MONEY] * 2, strict=True):
+    limits = (90, 360) if in_degrees else (MAX_MONEY, MAX_MONEY)
+    for axis, numbers, limit in zip(axes, values, limits, strict=True):
         table.require(axis, np.abs(numbers) <= limit, f"is not a coordinate from {-limit:g} to {limit:g}")
-    places = [tuple(place) for place in np.transpose(_earth_centred(*values) if in_degrees else values).tolist()]
+    by_axis = _earth_centred(*values) if in_degrees else np.array(values)
+    places = [tuple(place) for place in by_axis.T.tolist()]
     if label_column is None:
         return {str(row): place for row, place in enumerate(places)}
     labels, station = table.labels(label_column, "a station")
@@ -53,14 +58,22 @@ def read_positions(
 
 def _label_column(table: Table, axes: list[int], given: str | int | None) -> int | None:
     """The column with a usual name, or else the only other one. A pandas index comes last."""
-    if (column := table.find(_LABEL_NAMES, "station_column", given)) is not None:
-        return column
+    named = table.find(_LABEL_NAMES, "station_column", given)
+    if named is not None:
+        return named
     others = [column for column, name in enumerate(table.header) if name and column not in axes]
     if len(others) > 1:
         table.missing("the station", "station_column")
-    return others[0] if others else None if table.header[0] else 0
+    if others:
+        return others[0]
+    has_pandas_index = not table.header[0]
+    return 0 if has_pandas_index else None
 
 
-def _earth_centred(latitude: Array, longitude: Array) -> Array:
-    north, east = np.radians(latitude), np.radians(longitude)
-    return _EARTH_RADIUS_KM * np.array([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)])
+def _earth_centred(latitude: Floats, longitude: Floats) -> Floats:
+    north = np.radians(latitude)
+    east = np.radians(longitude)
+    x = np.cos(north) * np.cos(east)
+    y = np.cos(north) * np.sin(east)
+    z = np.sin(north)
+    return _EARTH_RADIUS_KM * np.array([x, y, z])

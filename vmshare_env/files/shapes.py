@@ -19,6 +19,7 @@ _LOAD_NAMES = (
 )
 _NOT_STATIONS = {*_TIME_NAMES, "index", "level0", "id", "total", "sum"}
 _PUBLISHER_HEADER = ["square", "time", "country", "SMS in", "SMS out", "calls in", "calls out", "internet"]
+_CODE = re.compile(r"\d*(\.0)?")  # of a square or a country
 NAMES = {*STATION_NAMES, *_TIME_NAMES, *_LOAD_NAMES}
 
 Given = str | int | None
@@ -45,7 +46,8 @@ def load_shape(table: Table, station_column: Given, time_column: Given, load_col
     is_long = load_column is not None or not keys.isdisjoint(_LOAD_NAMES)
     station_names = (*STATION_NAMES, "id", "name", "location") if is_long else STATION_NAMES
     station = table.find(station_names, "station_column", station_column)
-    if station is None and not table.has_header and len(table.header) == 3 and time == 1:
+    is_long_without_header = not table.has_header and len(table.header) == 3 and time == 1
+    if station is None and is_long_without_header:
         station = 0
     if station is None:
         if load_column is not None:
@@ -56,11 +58,15 @@ def load_shape(table: Table, station_column: Given, time_column: Given, load_col
     load = table.find(_LOAD_NAMES, "load_column", load_column)
     if load is None:
         others = [column for column in _possible_loads(table) if column not in (station, time, date)]
-        others = [column for column in others if NUMBER.fullmatch(_first(table, column))]
-        load = others[0] if len(others) == 1 else table.missing("the load", "load_column")
-    country = table.find(["countrycode", "country"]) if keys & {"square", "squareid"} else None
-    table.load([station, time, date, load, country])
-    table.note_ignored([station, time, date, load, country])
+        numeric = [column for column in others if _starts_with_number(table, column)]
+        if len(numeric) != 1:
+            table.missing("the load", "load_column")
+        load = numeric[0]
+    has_squares = "square" in keys or "squareid" in keys
+    country = table.find(["countrycode", "country"]) if has_squares else None
+    used = [station, time, date, load, country]
+    table.load(used)
+    table.note_ignored(used)
     form = "long table" if country is None else "the Milan publisher's format, summed over countries"
     return Shape(f"{form}, load from {table.title(load)}", [load], [], time, date, station, country)
 
@@ -69,11 +75,19 @@ def _is_publishers(table: Table) -> bool:
     """No header, and rows that start with a square, an epoch time and a country code."""
     if table.has_header or not 4 <= len(table.header) <= len(_PUBLISHER_HEADER) + 1:
         return False
-    rows = [row for row in table.sample if len(row) > 2 and EPOCH.fullmatch(row[1])]
-    rows = [row for row in rows if all(re.fullmatch(r"\d*(\.0)?", row[column]) for column in (0, 2))]
+    rows = [row for row in table.sample if _is_publishers_row(row)]
+    squares = {row[0] for row in rows}
+    times = {row[1] for row in rows}
     # A wide table whose rows are numbered looks the same, but repeats neither a number nor a time.
-    repeats = any(len({row[column] for row in rows}) < len(rows) for column in (0, 1))
+    repeats = len(squares) < len(rows) or len(times) < len(rows)
     return repeats and 2 * len(rows) > len(table.sample)
+
+
+def _is_publishers_row(row: list[str]) -> bool:
+    if len(row) < 3:
+        return False
+    square, time, country = row[:3]
+    return bool(_CODE.fullmatch(square) and EPOCH.fullmatch(time) and _CODE.fullmatch(country))
 
 
 def _time_columns(table: Table, given: Given) -> tuple[int | None, int | None]:
@@ -82,25 +96,37 @@ def _time_columns(table: Table, given: Given) -> tuple[int | None, int | None]:
         return None, None
     dated = [column for column in range(len(table.header)) if _mostly_times(table, column)]
     # Further right, "T" is more likely a station.
-    time = table.find((*_TIME_NAMES, "t") if "t" in table.header[:2] else _TIME_NAMES, "time_column", given)
+    time_names = (*_TIME_NAMES, "t") if "t" in table.header[:2] else _TIME_NAMES
+    time = table.find(time_names, "time_column", given)
     if time is None:
         # Large loads can look like epoch times, so an unnamed column of those must come first or second.
-        dated = [column for column in dated if column < 2 or not NUMBER.fullmatch(_first(table, column))]
+        dated = [column for column in dated if column < 2 or not _starts_with_number(table, column)]
         if not dated:
             return None, None
-        time = next((column for column in dated if ":" in _first(table, column)), dated[0])
+        with_clock = [column for column in dated if ":" in _first(table, column)]
+        time = with_clock[0] if with_clock else dated[0]
     is_clock = re.fullmatch(r"\d\d?(:\d\d.*)?", _first(table, time))
-    dates = [column for column in dated if column != time and not NUMBER.fullmatch(_first(table, column))]
-    return time, dates[0] if is_clock and dates else None
+    dates = [column for column in dated if column != time and not _starts_with_number(table, column)]
+    date = dates[0] if is_clock and dates else None
+    return time, date
 
 
 def _first(table: Table, column: int) -> str:
-    return next((row[column] for row in table.sample if column < len(row) and row[column]), "")
+    """The column's first cell that is not blank."""
+    for row in table.sample:
+        if column < len(row) and row[column]:
+            return row[column]
+    return ""
+
+
+def _starts_with_number(table: Table, column: int) -> bool:
+    return bool(NUMBER.fullmatch(_first(table, column)))
 
 
 def _mostly_times(table: Table, column: int) -> bool:
     rows = table.sample[:9]
-    return 2 * sum(is_time(row[column]) for row in rows if column < len(row)) > len(rows)
+    times = sum(is_time(row[column]) for row in rows if column < len(row))
+    return 2 * times > len(rows)
 
 
 def _possible_loads(table: Table) -> list[int]:
@@ -124,7 +150,8 @@ def _load_wide(table: Table, time: int | None, date: int | None) -> Shape:
     if table.has_header:
         names = {column: table.header[column] for column in columns}
         for column, name in enumerate(table.header):
-            if not name and any(table.header[:column]) and column not in (time, date):
+            lacks_its_name = not name and any(table.header[:column])
+            if lacks_its_name and column not in (time, date):
                 table.require(column, table[column] == "", "is in a column with no name: name its station")
     else:
         if len(columns) > 2 and _numbers_the_rows(table):

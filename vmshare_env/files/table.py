@@ -12,7 +12,7 @@ from unicodedata import normalize
 
 import numpy as np
 
-from vmshare_env.arrays import Array
+from vmshare_env.arrays import Array, Bools, Ints
 from vmshare_env.checks import whole
 from vmshare_env.files.cells import clean, column_key, listing, natural_order
 from vmshare_env.files.frames import frame_header, frame_records
@@ -39,21 +39,27 @@ class Table:
         self.notes: list[str] = []
         self.delimiter = ""
         if isinstance(source, str | os.PathLike):
-            self.name, self._row_word = Path(source).name, "line"
+            self.name = Path(source).name
+            self._row_word = "line"
             line = None if header is None else whole("header", header, 0, 10_000)
             found = self._open_file(Path(source).expanduser(), names, line)
         elif hasattr(source, "iloc") and hasattr(source, "columns"):
-            self.name, self._row_word = "the DataFrame", "row"
-            found, self._records = frame_header(source), frame_records(source)
-            self.sample = [list(map(clean, cells)) for _, cells in islice(frame_records(source), SAMPLE_ROWS)]
+            self.name = "the DataFrame"
+            self._row_word = "row"
+            found = frame_header(source)
+            self._records = frame_records(source)
+            first_records = islice(frame_records(source), SAMPLE_ROWS)
+            self.sample = [list(map(clean, cells)) for _, cells in first_records]
         else:
             raise ValueError(f"source must be a path or a DataFrame, not a {type(source).__name__}")
         if not self.sample:
             raise ValueError(f"{self.name} has a header but no rows" if found else f"{self.name} is empty")
         self.has_header = found is not None
-        # pandas calls a column without a name "Unnamed: 0", and saves that in turn.
-        self.header = [re.sub(r"^Unnamed: \d+$", "", name) for name in found or []]
-        self.header = self.header or [""] * max(map(len, self.sample))
+        if found:
+            # pandas calls a column without a name "Unnamed: 0", and saves that in turn.
+            self.header = [re.sub(r"^Unnamed: \d+$", "", name) for name in found]
+        else:
+            self.header = [""] * max(map(len, self.sample))
 
     def _open_file(self, path: Path, names: Collection[str], header: int | None) -> list[str] | None:
         file = TextFile(path)
@@ -61,7 +67,8 @@ class Table:
             layout = find_layout(file.lines(), names, header)
         except csv.Error as error:
             raise ValueError(f"{self.name}, {error}") from None
-        self.delimiter, self.sample = layout.delimiter, [row.cells for row in layout.sample]
+        self.delimiter = layout.delimiter
+        self.sample = [row.cells for row in layout.sample]
         first_line = layout.sample[0].line if layout.sample else 1
         self._records = records(file.lines(), self.delimiter, first_line)
         if file.encoding == "windows-1252":
@@ -85,7 +92,9 @@ class Table:
                 raise ValueError(f"{self.name} has several columns called {key!r}: {fix}")
             if key in header_keys:
                 return header_keys.index(key)
-        return None if given is None else self.missing(f"{option}={given!r}")
+        if given is not None:
+            self.missing(f"{option}={given!r}")
+        return None
 
     def missing(self, what: str, option: str = "") -> NoReturn:
         found = f"its columns are {listing(self.header)}" if self.has_header else "it has no header"
@@ -94,7 +103,8 @@ class Table:
 
     def load(self, columns: Sequence[int | None]) -> None:
         wanted = [column for column in columns if column is not None]
-        width, lines = len(self.header), array("q")
+        width = len(self.header)
+        lines = array("q")
         kept: list[str] = []
         try:
             for line, cells in self._records:
@@ -109,8 +119,12 @@ class Table:
         except csv.Error as error:
             raise ValueError(f"{self.name}, {error}") from None
         self.lines = np.array(lines)
-        self._columns = dict(zip(wanted, np.array(kept, object).reshape(len(lines), -1).T, strict=True))
-        first_word = clean(next(filter(None, cells)))
+        by_row = np.array(kept, object).reshape(len(lines), -1)
+        self._columns = dict(zip(wanted, by_row.T, strict=True))
+        self._refuse_totals(cells, kept)
+
+    def _refuse_totals(self, last_row: list[str], kept: list[str]) -> None:
+        first_word = clean(next(filter(None, last_row)))
         if column_key(first_word) in _TOTALS and kept.count(first_word) <= 1:
             raise ValueError(
                 f"{self.name}, {self.place(-1)}: {first_word!r} looks like a row of totals; "
@@ -123,17 +137,20 @@ class Table:
     def __len__(self) -> int:
         return len(self.lines)
 
-    def labels(self, column: int, what: str) -> tuple[list[str], Array]:
+    def labels(self, column: int, what: str) -> tuple[list[str], Ints]:
         """The column's distinct labels in natural order, and each row's index among them."""
         self.require(column, self[column] != "", f"is no name for {what}")
         labels = sorted(set(self[column]), key=natural_order)
-        if len({normalize("NFKC", label).casefold().rstrip(".") for label in labels}) < len(labels):
+        plainly_spelt = {normalize("NFKC", label).casefold().rstrip(".") for label in labels}
+        if len(plainly_spelt) < len(labels):
             self.notes.append(f"some names in {self.title(column)} differ only in spelling, and are kept apart")
         index = {label: k for k, label in enumerate(labels)}
-        return labels, np.fromiter(map(index.__getitem__, self[column]), np.int64, len(self))
+        label_of_row = np.fromiter(map(index.__getitem__, self[column]), np.int64, len(self))
+        return labels, label_of_row
 
     def note_ignored(self, used: Collection[int | None]) -> None:
-        if ignored := [name for column, name in enumerate(self.header) if name and column not in used]:
+        ignored = [name for column, name in enumerate(self.header) if name and column not in used]
+        if ignored:
             self.notes.append(f"ignored the column(s) {listing(ignored)}")
 
     def title(self, column: int) -> str:
@@ -143,9 +160,10 @@ class Table:
         return f"{self._row_word} {self.lines[row]}"
 
     def refuse(self, row: int, column: int, problem: str) -> NoReturn:
-        value = f"{self[column][row]!r:.60}" if self[column][row] else "an empty cell"
+        cell = self[column][row]
+        value = f"{cell!r:.60}" if cell else "an empty cell"
         raise ValueError(f"{self.name}, {self.place(row)}, {self.title(column)}: {value} {problem}") from None
 
-    def require(self, column: int, valid: Array, problem: str) -> None:
+    def require(self, column: int, valid: Bools, problem: str) -> None:
         if not valid.all():
             self.refuse(int(valid.argmin()), column, problem)

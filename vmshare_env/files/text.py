@@ -43,7 +43,8 @@ class TextFile:
 
     def _chunks(self) -> Iterator[bytes]:
         with self._open() as stream:
-            yield from iter(lambda: stream.read(_CHUNK_BYTES), b"")
+            while chunk := stream.read(_CHUNK_BYTES):
+                yield chunk
 
     def _check_size(self, size: int) -> None:
         if size > MAX_FILE_BYTES:
@@ -65,7 +66,8 @@ class TextFile:
             return "utf-16"
         # Without a byte-order mark, UTF-16 shows in the zero byte beside every digit.
         if head.count(0) > len(head) / 4:
-            return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+            zeros_come_second = head[1::2].count(0) > head[::2].count(0)
+            return "utf-16-le" if zeros_come_second else "utf-16-be"
         try:
             for _ in codecs.iterdecode(self._chunks(), "utf-8"):
                 pass

@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from vmshare_env.arrays import Array
+from vmshare_env.arrays import Array, Floats, Ints
 from vmshare_env.files.cells import DATE_OR_CLOCK, column_key
 from vmshare_env.files.table import Table
 
@@ -19,8 +19,8 @@ _ORIGIN = datetime(1970, 1, 1)
 _UNKNOWN_ZONE = fixed_zone(timedelta(), "unknown")  # epoch times do not say where they were taken
 _SPREADSHEET_ORIGIN = 25_569  # the serial number of 1970-01-01
 _PLAIN_NUMBER = re.compile(r"\d+([.,]\d*)?([eE]\+?\d\d?)?")
-_COMPACT_DATE = re.compile(r"(20\d\d[01]\d[0-3]\d)((?:\d\d){0,3})")
-_YEAR_LAST = re.compile(r"(?<![\d:./-])(\d\d?)([./-])(\d\d?)\2(\d{4}|\d\d)\b")
+_COMPACT_DATE = re.compile(r"(?P<date>20\d\d[01]\d[0-3]\d)(?P<clock>(?:\d\d){0,3})")
+_YEAR_LAST = re.compile(r"(?<![\d:./-])(?P<first>\d\d?)(?P<mark>[./-])(?P<second>\d\d?)(?P=mark)(?P<year>\d{4}|\d\d)\b")
 
 
 class Clock(NamedTuple):
@@ -42,20 +42,18 @@ class Times:
     """The distinct texts of a table's time column, joined to those of its date column if it has one."""
 
     def __init__(self, table: Table, column: int, date_column: int | None) -> None:
-        self._table, self._column = table, column
+        self._table = table
+        self._column = column
         cells = table[column]
         table.require(column, cells != "", "is not a time")
         if date_column is not None:
             table.require(date_column, table[date_column] != "", "is not a date")
-            cells[:] = [
-                f"{date.removesuffix(' 00:00:00')} {time}{':00' * time.isdecimal()}"
-                for date, time in zip(table[date_column], cells, strict=True)
-            ]
+            cells[:] = [_joined(date, time) for date, time in zip(table[date_column], cells, strict=True)]
         index = {text: k for k, text in enumerate(dict.fromkeys(cells))}
         self._texts = list(index)
         self._text_of_row = np.fromiter(map(index.__getitem__, cells), np.int64, len(cells))
 
-    def slots(self, interval: int | None, dayfirst: bool | None, timezone: str | None) -> tuple[Array, Clock]:
+    def slots(self, interval: int | None, dayfirst: bool | None, timezone: str | None) -> tuple[Ints, Clock]:
         """Each row's slot. Without `interval`, the slots are as far apart as most times are."""
         if _PLAIN_NUMBER.fullmatch(self._texts[0]) and not all(map(_COMPACT_DATE.fullmatch, self._texts)):
             seconds, own_zone = self._from_numbers(interval)
@@ -64,18 +62,20 @@ class Times:
         zone = own_zone if timezone is None else _zone(timezone)
         if own_zone and zone:
             # One offset serves throughout, so that a change to summer time is neither a gap nor a duplicate.
-            seconds += (datetime.fromtimestamp(seconds.min(), zone).utcoffset() or timedelta()).total_seconds()
-        # Loggers run a few seconds late, and spreadsheets round their serial numbers.
-        minutes = 60 * np.round(seconds / 60)
-        seconds = (minutes if np.abs(seconds - minutes).max() < 10 else np.round(seconds)).astype(np.int64)
-        interval = interval or int(_usual_gap(seconds) or USUAL_INTERVAL)
-        slots, excess = np.divmod(seconds - seconds.min(), interval)
+            offset = datetime.fromtimestamp(seconds.min(), zone).utcoffset() or timedelta()
+            seconds += offset.total_seconds()
+        whole_seconds = _rounded(seconds)
+        first = int(whole_seconds.min())
+        interval = interval or int(_usual_gap(whole_seconds) or USUAL_INTERVAL)
+        slots, excess = np.divmod(whole_seconds - first, interval)
         if excess.any():
-            spacing = f"the spacing of {interval / 60:g} minutes from {self._texts[seconds.argmin()]!r}"
-            self._refuse(int(excess.astype(bool).argmax()), f"is off {spacing}: set minutes= or time_column=")
-        return slots[self._text_of_row], Clock(int(seconds.min()), interval, zone is not _UNKNOWN_ZONE)
+            spacing = f"the spacing of {interval / 60:g} minutes from {self._texts[whole_seconds.argmin()]!r}"
+            first_off = int(np.argmax(excess != 0))
+            self._refuse(first_off, f"is off {spacing}: set minutes= or time_column=")
+        clock = Clock(first, interval, knows_midnight=zone is not _UNKNOWN_ZONE)
+        return slots[self._text_of_row], clock
 
-    def _from_numbers(self, interval: int | None) -> tuple[Array, tzinfo | None]:
+    def _from_numbers(self, interval: int | None) -> tuple[Floats, tzinfo | None]:
         """Epoch times, a spreadsheet's serial numbers, or a count from the first row."""
         for index, text in enumerate(self._texts):
             if not _PLAIN_NUMBER.fullmatch(text):
@@ -90,15 +90,17 @@ class Times:
         if numbers.max() > 1e8:
             self._refuse(int(numbers.argmax()), "is far from the other times")
         gap = _usual_gap(numbers) or 1
-        if numbers.min() > _SPREADSHEET_ORIGIN and numbers.max() < 80_000 and gap < 1:
+        are_serial_numbers = numbers.min() > _SPREADSHEET_ORIGIN and numbers.max() < 80_000 and gap < 1
+        if are_serial_numbers:
             return (numbers - _SPREADSHEET_ORIGIN) * DAY, None
-        unit = interval / gap if interval else UNITS.get(column_key(self._table.header[self._column]))
+        column_name = column_key(self._table.header[self._column])
+        unit = interval / gap if interval else UNITS.get(column_name)
         if unit is None and gap != 1:
             self._refuse(int(numbers.argmax()), "is a time in an unknown unit: set minutes= to a row's length")
         self._table.notes.append("the times only count rows: assumed that the first is at midnight")
         return (numbers - numbers.min()) * (unit or USUAL_INTERVAL), None
 
-    def _from_dates(self, dayfirst: bool | None) -> tuple[Array, tzinfo | None]:
+    def _from_dates(self, dayfirst: bool | None) -> tuple[Floats, tzinfo | None]:
         dayfirst = self._is_day_first() if dayfirst is None else dayfirst
         moments: list[datetime] = []
         for index, text in enumerate(self._texts):
@@ -113,29 +115,52 @@ class Times:
         return np.array(seconds), min(moments).tzinfo
 
     def _is_day_first(self) -> bool:
-        dates = {index: date for index, text in enumerate(self._texts) if (date := _YEAR_LAST.search(text))}
-        for date in dates.values():
-            if max(int(date[1]), int(date[3])) > 12 or date[2] == ".":
-                return int(date[3]) <= 12
-        for index, date in dates.items():
-            if int(date[1]) != int(date[3]):
-                self._refuse(index, "may start with the day or the month: set dayfirst=true or dayfirst=false")
+        ambiguous = []
+        for index, text in enumerate(self._texts):
+            date = _YEAR_LAST.search(text)
+            if not date:
+                continue
+            first = int(date["first"])
+            second = int(date["second"])
+            if max(first, second) > 12 or date["mark"] == ".":
+                return second <= 12
+            if first != second:
+                ambiguous.append(index)
+        if ambiguous:
+            self._refuse(ambiguous[0], "may start with the day or the month: set dayfirst=true or dayfirst=false")
         return True
 
     def _refuse(self, index: int, problem: str) -> NoReturn:
-        self._table.refuse(int(np.argmax(self._text_of_row == index)), self._column, problem)
+        first_row = int(np.argmax(self._text_of_row == index))
+        self._table.refuse(first_row, self._column, problem)
+
+
+def _joined(date: str, time: str) -> str:
+    day = date.removesuffix(" 00:00:00")
+    is_bare_hour = time.isdecimal()
+    return f"{day} {time}:00" if is_bare_hour else f"{day} {time}"
+
+
+def _rounded(seconds: Floats) -> Ints:
+    """Loggers run a few seconds late, and spreadsheets round their serial numbers."""
+    on_the_minute = 60 * np.round(seconds / 60)
+    if np.abs(seconds - on_the_minute).max() < 10:
+        return on_the_minute.astype(np.int64)
+    return np.round(seconds).astype(np.int64)
 
 
 def _parse(text: str, dayfirst: bool) -> datetime:
     from dateutil import parser
 
     if compact := _COMPACT_DATE.fullmatch(text):
-        text = f"{compact[1]}T{compact[2]:0<6}"
+        text = f"{compact['date']}T{compact['clock']:0<6}"
     elif date := _YEAR_LAST.search(text):
         # dateutil would swap a day and a month that do not fit the order it was given.
-        day, month = (date[1], date[3]) if dayfirst else (date[3], date[1])
-        year = date[4] if len(date[4]) == 4 else f"20{date[4]}"
-        text = text.replace(date[0], datetime(int(year), int(month), int(day)).date().isoformat())
+        day = date["first"] if dayfirst else date["second"]
+        month = date["second"] if dayfirst else date["first"]
+        year = date["year"] if len(date["year"]) == 4 else f"20{date['year']}"
+        iso_date = datetime(int(year), int(month), int(day)).date().isoformat()
+        text = text.replace(date[0], iso_date)
     try:
         return datetime.fromisoformat(text)
     except ValueError:
@@ -147,7 +172,8 @@ def _parse(text: str, dayfirst: bool) -> datetime:
 
 def _usual_gap(times: Array) -> float:
     """The commonest distance between neighbouring times; 0 if there is one time."""
-    gaps, counts = np.unique(np.diff(np.unique(times)), return_counts=True)
+    distances = np.diff(np.unique(times))
+    gaps, counts = np.unique(distances, return_counts=True)
     return gaps[counts.argmax()] if len(gaps) else 0
 
 

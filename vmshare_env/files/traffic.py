@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from vmshare_env.arrays import Array
+from vmshare_env.arrays import Ints
 from vmshare_env.checks import MAX_MONEY, choice, number, whole
 from vmshare_env.demand.base import Demand
 from vmshare_env.demand.recorded import Trace
@@ -70,13 +70,16 @@ def read_traffic(
         slots, clock = _untimed_slots(table, interval or USUAL_INTERVAL)
     else:
         slots, clock = Times(table, shape.time, shape.date).slots(interval, dayfirst, timezone)
-    labels, readings = _choose(table, *_read_loads(table, shape, slots, decimal), stations)
+    labels, readings = _read_loads(table, shape, slots, decimal)
+    labels, readings = _choose(table, labels, readings, stations)
 
-    grid = Grid(table, labels, clock, whole_days(table, clock, int(slots.max()) + 1))
+    span = whole_days(table, clock, int(slots.max()) + 1)
+    grid = Grid(table, labels, clock, span)
     if shape.country is None:
         grid.place(readings, None, duplicates)
     else:
-        grid.place(readings, table.labels(shape.country, "a country")[1], duplicates)
+        _, country = table.labels(shape.country, "a country")
+        grid.place(readings, country, duplicates)
         grid.fill_quiet(np.unique(slots))
     grid.fill_gaps(gaps)
     load = grid.days()
@@ -91,7 +94,8 @@ def read_traffic(
         if shape.country is None or stations is not None:
             raise ValueError(f"{table.name} gives one station, {labels[0]!r}, but sharing VMs takes two or more")
         # The top of a publisher's file, which people try first, holds a single square.
-        load, labels = np.pad(load, ((0, 0), (0, 0), (0, 1))), [*labels, "(idle)"]
+        load = np.pad(load, ((0, 0), (0, 0), (0, 1)))
+        labels = [*labels, "(idle)"]
         table.notes.append("added a station '(idle)' with no load, as a market needs two: no move can gain")
     try:
         demand = Trace(load, labels, users_per_station, stay, requests, bids)
@@ -101,27 +105,37 @@ def read_traffic(
     return demand
 
 
-def _untimed_slots(table: Table, interval: int) -> tuple[Array, Clock]:
+def _untimed_slots(table: Table, interval: int) -> tuple[Ints, Clock]:
     table.notes.append(f"no time column: assumed rows of {interval / 60:g} minutes (minutes=) from midnight")
-    slots, with_blanks = np.arange(len(table)), table.lines - table.lines[0]
+    slots = np.arange(len(table))
+    with_blanks = table.lines - table.lines[0]
     if blanks := with_blanks[-1] - slots[-1]:
         # Skipping a row shifts all later times, so blank rows are gaps if the days are whole only with them.
-        if (len(table) + blanks) * interval % DAY == 0 and len(table) * interval % DAY:
+        whole_with_blanks = (len(table) + blanks) * interval % DAY == 0
+        whole_without = len(table) * interval % DAY == 0
+        if whole_with_blanks and not whole_without:
             return with_blanks, Clock(0, interval)
         table.notes.append(f"skipped {blanks:,} blank row(s), which take no time")
     return slots, Clock(0, interval)
 
 
-def _read_loads(table: Table, shape: Shape, slots: Array, decimal: str | None) -> tuple[list[str], Readings]:
+def _read_loads(table: Table, shape: Shape, slots: Ints, decimal: str | None) -> tuple[list[str], Readings]:
     loads = read_numbers(table, shape.loads, decimal)
     for column, load in zip(shape.loads, loads, strict=True):
-        table.require(column, ~((load < 0) | (load > MAX_MONEY)), f"is not a load from 0 to {MAX_MONEY:g}")
+        out_of_range = (load < 0) | (load > MAX_MONEY)  # a blank is neither
+        table.require(column, ~out_of_range, f"is not a load from 0 to {MAX_MONEY:g}")
     rows = np.arange(len(table))
     if shape.station is not None:
         labels, station = table.labels(shape.station, "a station")
         return labels, Readings(loads[0], station, slots, rows)
-    station = np.repeat(np.arange(len(loads)), len(table))
-    return shape.labels, Readings(np.ravel(loads), station, np.tile(slots, len(loads)), np.tile(rows, len(loads)))
+    stations = len(loads)
+    readings = Readings(
+        load=np.ravel(loads),
+        station=np.repeat(np.arange(stations), len(table)),
+        slot=np.tile(slots, stations),
+        row=np.tile(rows, stations),
+    )
+    return shape.labels, readings
 
 
 def _choose(table: Table, labels: list[str], readings: Readings, stations: Any) -> tuple[list[str], Readings]:
@@ -129,16 +143,21 @@ def _choose(table: Table, labels: list[str], readings: Readings, stations: Any) 
         return labels, readings
     if isinstance(stations, str) or np.ndim(stations) == 1:
         given = stations.split(",") if isinstance(stations, str) else stations
-        names, index = [str(name).strip() for name in given], {label: k for k, label in enumerate(labels)}
+        names = [str(name).strip() for name in given]
+        index = {label: k for k, label in enumerate(labels)}
         if unknown := [name for name in names if name not in index]:
             raise ValueError(f"{table.name} has no station {unknown[0]!r}: it has {listing(labels)}")
-        chosen, how = np.array([index[name] for name in names], np.int64), "named"
+        chosen = np.array([index[name] for name in names], np.int64)
+        how = "named"
     else:
-        totals = np.bincount(readings.station, np.nan_to_num(readings.load), len(labels))
-        chosen, how = np.argsort(-totals, kind="stable")[: whole("stations", stations, 2)], "busiest"
+        totals = np.bincount(readings.station, weights=np.nan_to_num(readings.load), minlength=len(labels))
+        busiest_first = np.argsort(-totals, kind="stable")
+        chosen = busiest_first[: whole("stations", stations, 2)]
+        how = "busiest"
     chosen = np.unique(chosen)
     if not len(chosen):
         raise ValueError("stations must name two stations or more")
     table.notes.append(f"kept the {len(chosen):,} {how} of {len(labels):,} stations")
     readings = readings.where(np.isin(readings.station, chosen))
-    return [labels[k] for k in chosen], readings._replace(station=np.searchsorted(chosen, readings.station))
+    renumbered = readings._replace(station=np.searchsorted(chosen, readings.station))
+    return [labels[k] for k in chosen], renumbered

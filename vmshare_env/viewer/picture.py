@@ -9,17 +9,24 @@ import matplotlib
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from vmshare_env.arrays import Array
+from vmshare_env.arrays import Array, Floats
 from vmshare_env.viewer.scene import Scene, StationScene, money
 
 _MOST_STATIONS = 1024
 _ZOOM = 2  # drawn large and then shrunk, which smooths the edges
-_HEADER, _FOOTER, _MARGIN = 56, 24, 8
-_INK, _CARD, _RENTED, _BID, _LOW_BID, _PRICE, _MOVE = (
-    "#222222", "#f2f4f6", "#0072B2", "#8ecbf0", "#c9cdd1", "#222222", "#D55E00",
-)  # fmt: skip
+_HEADER = 56
+_FOOTER = 24
+_MARGIN = 8
 
-Box = tuple[float, float, float, float]
+_INK = "#222222"
+_CARD = "#f2f4f6"
+_RENTED = "#0072B2"
+_BID = "#8ecbf0"
+_LOW_BID = "#c9cdd1"
+_PRICE = "#222222"
+_MOVE = "#D55E00"
+
+Box = tuple[float, float, float, float]  # left, top, right, bottom
 
 
 class _Canvas:
@@ -32,15 +39,16 @@ class _Canvas:
     def box(self, box: Box, fill: str | None, outline: str | None = None) -> None:
         self._pen.rectangle([_ZOOM * value for value in box], fill, outline, _ZOOM)
 
-    def line(self, points: Array, colour: str, width: float) -> None:
+    def line(self, points: Floats, colour: str, width: float) -> None:
         self._pen.line((_ZOOM * points).ravel().tolist(), colour, round(_ZOOM * width), "curve")
 
-    def polygon(self, points: Array, colour: str) -> None:
+    def polygon(self, points: Floats, colour: str) -> None:
         self._pen.polygon((_ZOOM * points).ravel().tolist(), colour)
 
     def text(self, x: float, y: float, text: str, size: int = 11, anchor: str = "lm", room: float = math.inf) -> float:
         """Write `text`, cut to fit `room`, and return its width."""
-        font, text = _font(_ZOOM * size), text[:80]
+        font = _font(_ZOOM * size)
+        text = text[:80]
         while font.getlength(text) > _ZOOM * room and len(text) > 1:
             text = text[:-2] + "…"
         self._pen.text((_ZOOM * x, _ZOOM * y), text, _INK, font, anchor)
@@ -51,64 +59,99 @@ def as_picture(scene: Scene, title: str = "") -> Array:
     count = len(scene.stations)
     if count > _MOST_STATIONS:
         raise ValueError(f'pictures serve up to {_MOST_STATIONS} stations, not {count}: use render_mode="ansi"')
-    columns = count if count <= 6 else math.ceil(math.sqrt(count))
-    width, height = max(96, 480 // columns), 144 if count <= 6 else 88
-    size = columns * width + 2 * _MARGIN, math.ceil(count / columns) * height + _HEADER + _FOOTER
-    # Video codecs want sides that are multiples of 16.
-    canvas = _Canvas(*(-(-side // 16) * 16 for side in size))
-    canvas.text(_MARGIN + 3, 14, "   ".join(filter(None, [title[:16], scene.headline])), 13)
-    slots = math.ceil(2.5 * sum(station.held for station in scene.stations) / count)
+    in_one_row = count <= 6
+    columns = count if in_one_row else math.ceil(math.sqrt(count))
+    rows = math.ceil(count / columns)
+    cell_width = max(96, 480 // columns)
+    cell_height = 144 if in_one_row else 88
+    width = columns * cell_width + 2 * _MARGIN
+    height = rows * cell_height + _HEADER + _FOOTER
+    canvas = _Canvas(_for_video(width), _for_video(height))
+    heading = [part for part in (title[:16], scene.headline) if part]
+    canvas.text(_MARGIN + 3, 14, "   ".join(heading), 13)
+    vms = sum(station.held for station in scene.stations)
+    slots = math.ceil(2.5 * vms / count)
     cards = []
     for k, station in enumerate(scene.stations):
-        left, top = _MARGIN + k % columns * width, _HEADER + k // columns * height
-        cards.append((left + 3.0, top + 3.0, left + width - 3.0, top + height - 3.0))
-        canvas.box(cards[k], _CARD, _MOVE if k in (scene.move or ()) else None)
-        _draw_station(canvas, cards[k], station, slots, scene.max_bid)
+        row, column = divmod(k, columns)
+        left = _MARGIN + column * cell_width
+        top = _HEADER + row * cell_height
+        card = (left + 3.0, top + 3.0, left + cell_width - 3.0, top + cell_height - 3.0)
+        in_the_move = scene.move is not None and k in scene.move
+        canvas.box(card, _CARD, _MOVE if in_the_move else None)
+        _draw_station(canvas, card, station, slots, scene.max_bid)
+        cards.append(card)
     if scene.move:
-        _draw_arrow(canvas, *(np.array([(cards[k][0] + cards[k][2]) / 2, cards[k][1]]) for k in scene.move))
-    _draw_legend(canvas, size[1] - _FOOTER / 2)
+        source, destination = scene.move
+        _draw_arrow(canvas, _top_centre(cards[source]), _top_centre(cards[destination]))
+    _draw_legend(canvas, height - _FOOTER / 2)
     return np.array(canvas.image.reduce(_ZOOM))
+
+
+def _for_video(side: int) -> int:
+    """Video codecs want sides that are multiples of 16."""
+    return 16 * math.ceil(side / 16)
+
+
+def _top_centre(card: Box) -> Floats:
+    left, top, right, _ = card
+    return np.array([(left + right) / 2, top])
 
 
 def _draw_station(canvas: _Canvas, card: Box, station: StationScene, slots: int, max_bid: float) -> None:
     left, top, right, bottom = np.add(card, (4, 18, -4, -4))
-    price_width = canvas.text(right, top - 9, f"@{money(station.price)}" if station.rented else "", anchor="rm")
+    price = f"@{money(station.price)}" if station.rented else ""
+    price_width = canvas.text(right, top - 9, price, anchor="rm")
     canvas.text(left, top - 9, station.label, room=right - left - price_width - 2)
     slot = (right - left) / max(slots, station.held, station.requests.sum())
-    floor, x, gap = bottom - 14, left, min(slot / 4, 1.5)
+    gap = min(slot / 4, 1.5)
+    floor = bottom - 14
+
+    def level_of(amount: float) -> float:
+        return floor - (floor - top) * amount / max_bid
+
     winners = station.winners
+    x = left
     for rank, (bid, vms) in enumerate(zip(station.bids, station.requests, strict=True)):
-        bar = x, floor - (floor - top) * bid / max_bid, x + vms * slot - gap, floor
+        bar = (x, level_of(bid), x + vms * slot - gap, floor)
         canvas.box(bar, _BID if rank < winners else _LOW_BID)
         x += vms * slot
     if station.rented:
-        y = floor - (floor - top) * station.price / max_bid
+        y = level_of(station.price)
         canvas.line(np.array([(left, y), (right, y)]), _PRICE, 1)
     # VMs too narrow to tell apart are drawn as one rented and one idle stretch.
     edges = range(station.held + 1) if slot >= 3 else sorted({0, station.rented, station.held})
     for first, last in itertools.pairwise(edges):
-        box = left + first * slot, floor + 3, left + last * slot - gap, bottom
+        box = (left + first * slot, floor + 3, left + last * slot - gap, bottom)
         canvas.box(box, _RENTED if first < station.rented else "white", _RENTED)
 
 
-def _draw_arrow(canvas: _Canvas, start: Array, end: Array) -> None:
+def _draw_arrow(canvas: _Canvas, start: Floats, end: Floats) -> None:
+    """A quadratic Bézier curve that bends upwards, with a head."""
     across = np.array([end[1] - start[1], start[0] - end[0]]) / np.linalg.norm(end - start)
-    bend = (start + end) / 2 + 46 * (across if across[1] <= 0 else -across)
+    upwards = across if across[1] <= 0 else -across
+    bend = (start + end) / 2 + 46 * upwards
     t = np.linspace(0, 1, 40)[:, None]
     path = (1 - t) ** 2 * start + 2 * t * (1 - t) * bend + t**2 * end
     ahead = (end - bend) / np.linalg.norm(end - bend)
-    base, side = end - 13 * ahead, 5.5 * ahead[::-1] * (1, -1)
-    canvas.line(np.vstack([path[np.linalg.norm(path - end, axis=1) > 13], base]), _MOVE, 2.5)
+    head_length = 13
+    base = end - head_length * ahead
+    side = 5.5 * np.array([ahead[1], -ahead[0]])
+    shaft = path[np.linalg.norm(path - end, axis=1) > head_length]
+    canvas.line(np.vstack([shaft, base]), _MOVE, 2.5)
     canvas.polygon(np.array([end, base + side, base - side]), _MOVE)
 
 
 def _draw_legend(canvas: _Canvas, y: float) -> None:
+    boxes = {"rented VM": _RENTED, "idle VM": "white", "bid ≥ price": _BID, "lower bid": _LOW_BID}
+    lines = {"price": _PRICE, "migration": _MOVE}
     x = _MARGIN + 3.0
-    keys = ("rented VM", _RENTED), ("idle VM", "white"), ("bid ≥ price", _BID), ("lower bid", _LOW_BID)
-    for name, fill in *keys, ("price", _PRICE), ("migration", _MOVE):
-        half = 0.6 if name in ("price", "migration") else 5
-        canvas.box((x, y - half, x + 10, y + half), fill, _RENTED if fill == "white" else None)
-        x += 23 + canvas.text(x + 13, y, name, 10)
+    for name, fill in (boxes | lines).items():
+        half_height = 0.6 if name in lines else 5
+        outline = _RENTED if fill == "white" else None
+        canvas.box((x, y - half_height, x + 10, y + half_height), fill, outline)
+        name_width = canvas.text(x + 13, y, name, 10)
+        x += 23 + name_width
 
 
 @cache

@@ -2,31 +2,50 @@
 
 from vmshare_env.viewer.scene import Scene, StationScene, money
 
-_MOST_VMS, _MOST_BIDS = 12, 3
+_MOST_LETTERS = 16
+_MOST_VMS = 12
+_MOST_BIDS = 3
+_LEGEND = "■ rented  □ idle  bid×VMs [price] lower bids"
 
 
 def as_text(scene: Scene) -> str:
-    width = min(max(len(station.label) for station in scene.stations), 16)
-    arrows = dict(zip(scene.move or (), "←→", strict=False))
-    lines = [
-        f"{arrows.get(k, ' ')} {station.label:<{width}.{width}} {_vms(station):<{_MOST_VMS}} {_bids(station)}".rstrip()
-        for k, station in enumerate(scene.stations)
-    ]
-    move = " → ".join(scene.stations[k].label for k in scene.move or ()) or "none"
-    return "\n".join([scene.headline, f"move: {move}", *lines, "■ rented  □ idle  bid×VMs [price] lower bids"]) + "\n"
+    longest_label = max(len(station.label) for station in scene.stations)
+    width = min(longest_label, _MOST_LETTERS)
+    move = "none"
+    arrows = {}
+    if scene.move:
+        source, destination = scene.move
+        move = f"{scene.stations[source].label} → {scene.stations[destination].label}"
+        arrows = {source: "←", destination: "→"}
+    lines = [scene.headline, f"move: {move}"]
+    for k, station in enumerate(scene.stations):
+        arrow = arrows.get(k, " ")
+        label = station.label[:width].ljust(width)
+        vms = _vms(station).ljust(_MOST_VMS)
+        lines.append(f"{arrow} {label} {vms} {_bids(station)}".rstrip())
+    lines.append(_LEGEND)
+    return "\n".join(lines) + "\n"
 
 
 def _vms(station: StationScene) -> str:
     idle = station.held - station.rented
-    return "■" * station.rented + "□" * idle if station.held <= _MOST_VMS else f"{station.rented}■ {idle}□"
+    if station.held > _MOST_VMS:
+        return f"{station.rented}■ {idle}□"
+    return "■" * station.rented + "□" * idle
 
 
 def _bids(station: StationScene) -> str:
     """The bids nearest the price, on either side of it."""
     words = [f"{money(bid)}×{vms}" for bid, vms in zip(station.bids, station.requests, strict=True)]
     winners = station.winners
-    first = max(min(winners - _MOST_BIDS + 1, len(words) - _MOST_BIDS), 0)
-    shown = words[first : first + _MOST_BIDS]
+    through_first_loser = min(winners + 1, len(words))
+    first = max(through_first_loser - _MOST_BIDS, 0)
+    stop = first + _MOST_BIDS
+    shown = words[first:stop]
     if station.rented:
         shown.insert(winners - first, f"[{money(station.price)}]")
-    return "… " * (first > 0) + " ".join(shown) + " …" * (first + _MOST_BIDS < len(words))
+    if first > 0:
+        shown.insert(0, "…")
+    if stop < len(words):
+        shown.append("…")
+    return " ".join(shown)
