@@ -1,4 +1,4 @@
-"""Measure every speed and size target on one core. Rivals take turns, so a busy machine slows both."""
+"""Measure speed and size on one core. Rivals take turns, so a busy machine slows both."""
 
 import argparse
 import os
@@ -103,7 +103,8 @@ def race(what: str, top: Timer, bottom: Timer, sign: str, target: float, rounds:
 
 
 def share_of_training(network: str) -> Row:
-    envs, spent = make_vec_env("VMShare-v0", 256, seed=0), []
+    envs = make_vec_env("VMShare-v0", 256, seed=0)
+    spent = []
 
     def timed(method: Callable[..., Any]) -> Callable[..., Any]:
         def call(*arguments: Any, **keywords: Any) -> Any:
@@ -160,7 +161,8 @@ def measure(peer_python: str) -> Iterator[Row]:
     yield race("time per step at 10× the horizon", single(dynamic, horizon=2000), single(dynamic), "≤", 1.3)
     large, small = (single(dynamic, 1000, **ring(stations)) for stations in (1000, 100))
     yield race("time per step, 100 → 1,000 stations", large, small, "≤", 12)
-    more, less = peak_bytes(1000), peak_bytes(100)
+    more = peak_bytes(1000)
+    less = peak_bytes(100)
     yield "memory, 100 → 1,000 stations", more / less, "≤", 12, f"{more / 1e6:.1f} MB ÷ {less / 1e6:.1f} MB"
     yield "GB for 1,000 stations, 10,000 VMs, 1,000 cMAP steps", script(LARGE_CMAP), "≤", 1, "whole process"
     yield ("seconds for hindsight on VMShareCity-v0", statistics.median(map(city_hindsight, range(5))), "≤", 3, "")

@@ -11,8 +11,10 @@ DAY = 48
 def commuters(rng: np.random.Generator) -> list[tuple[str, int, float, int, int]]:
     rows = []
     for _ in range(rng.poisson(6)):
-        vms, bid = int(rng.integers(1, 4)), rng.uniform(2, 10)
-        leaves, returns = int(rng.integers(12, 20)), int(rng.integers(32, 40))
+        vms = int(rng.integers(1, 4))
+        bid = rng.uniform(2, 10)
+        leaves = int(rng.integers(12, 20))
+        returns = int(rng.integers(32, 40))
         # A user who moves is one row for each stay: (station, vms, bid, start, end).
         rows += [
             ("suburb", vms, bid, 0, leaves),

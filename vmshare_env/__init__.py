@@ -4,12 +4,27 @@ import gymnasium as _gym
 
 from vmshare_env.auctions import icat, opa, puff, uniform
 from vmshare_env.demand.base import Demand
+from vmshare_env.engine.episode import Episode
 from vmshare_env.files.bids import read_bids
 from vmshare_env.files.positions import read_positions
 from vmshare_env.files.traffic import read_traffic
+from vmshare_env.model.observation import Observation
 from vmshare_env.model.presets import PRESETS as _PRESETS
+from vmshare_env.model.scenario import Scenario
 
-__all__ = ["Demand", "icat", "opa", "puff", "read_bids", "read_positions", "read_traffic", "uniform"]
+__all__ = [
+    "Demand",
+    "Episode",
+    "Observation",
+    "Scenario",
+    "icat",
+    "opa",
+    "puff",
+    "read_bids",
+    "read_positions",
+    "read_traffic",
+    "uniform",
+]
 
 for _id in _PRESETS:
     # Stored specs name these entry points, so they stay where they are.

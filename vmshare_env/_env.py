@@ -5,14 +5,19 @@ from typing import Any
 import gymnasium as gym
 from gymnasium.error import ResetNeeded
 
-from vmshare_env.arrays import Array
+from vmshare_env.arrays import (
+    Curves,
+    Masks,
+    Observations,
+)
 from vmshare_env.checks import MAX_SEED, whole
+from vmshare_env.engine.episode import Episode
 from vmshare_env.engine.markets import Markets
 from vmshare_env.model.scenario import Scenario
 from vmshare_env.viewer import METADATA, Viewer
 
 
-class VMShareEnv(gym.Env[Array, Any]):
+class VMShareEnv(gym.Env[Observations, Any]):
     """K base stations share V VMs. Each step the agent may migrate one; then every station runs its auction.
 
     ## Actions
@@ -22,7 +27,7 @@ class VMShareEnv(gym.Env[Array, Any]):
 
     ## Observation
     A flat float32 `Box` that reshapes to one row per station. φ(v) is the revenue of the station's coming
-    auction with v VMs, and money is divided by the demand's `max_bid`.
+    auction with v VMs, and money is divided by the demand's `max_bid`. `Observation` reads it by name.
 
     | Column                   | At a station that holds v VMs                                  |
     |--------------------------|----------------------------------------------------------------|
@@ -53,9 +58,12 @@ class VMShareEnv(gym.Env[Array, Any]):
         self.observation_space = self.scenario.observation_space()
         self.action_space = self.scenario.actions.space()
         self.markets = Markets(self.scenario, 1)
-        self._viewer, self.render_mode = Viewer(self.markets, render_mode), render_mode
+        self._viewer = Viewer(self.markets, render_mode)
+        self.render_mode = render_mode
 
-    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Observations, dict[str, Any]]:
         seed = None if seed is None else whole("seed", seed, 0, MAX_SEED)
         self.markets.reset(seed, options)
         super().reset(seed=seed)
@@ -63,7 +71,7 @@ class VMShareEnv(gym.Env[Array, Any]):
             self._viewer.show()
         return self.markets.state.observation.flatten(), self.markets.info(0)
 
-    def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+    def step(self, action: Any) -> tuple[Observations, float, bool, bool, dict[str, Any]]:
         markets = self.markets
         state = markets.state
         if state.ended.item():
@@ -71,7 +79,8 @@ class VMShareEnv(gym.Env[Array, Any]):
         truncated = markets.step(self.scenario.actions.decode_one(action)) == 1
         if self.render_mode == "human":
             self._viewer.show()
-        return state.observation.flatten(), state.money.item(0), False, truncated, markets.info(0)
+        info = markets.info(0)
+        return state.observation.flatten(), info["revenue"] - info["migration_cost"], False, truncated, info
 
     def render(self) -> Any:
         return self._viewer.frame(0)
@@ -79,10 +88,14 @@ class VMShareEnv(gym.Env[Array, Any]):
     def close(self) -> None:
         self._viewer.close()
 
-    def action_masks(self) -> Array:
+    def action_masks(self) -> Masks:
         """Which actions move a VM or stay on purpose, in the flat form that MaskablePPO reads."""
         return self.markets.masks()[0]
 
-    def revenue_curves(self) -> Array:
+    def episode(self) -> Episode:
+        """The users and the start of the episode in play. For analysis: it holds the future."""
+        return self.markets.episode(0)
+
+    def revenue_curves(self) -> Curves:
         """φ_k(v) of the coming auction, of shape (K, V + 1). For analysis: an agent that reads it sees extra."""
         return self.markets.curves(0)

@@ -8,13 +8,20 @@ from gymnasium.error import ResetNeeded
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from vmshare_env.arrays import Array
+from vmshare_env.arrays import (
+    Array,
+    Bools,
+    Floats,
+    Ints,
+    Masks,
+    Observations,
+)
 from vmshare_env.engine.markets import Markets
 from vmshare_env.model.scenario import Scenario
 from vmshare_env.viewer import METADATA, Viewer
 
 
-class VMShareVectorEnv(VectorEnv[Array, Array, Array]):
+class VMShareVectorEnv(VectorEnv[Observations, Ints, Array]):
     """`num_envs` copies of `VMShareEnv` in one compiled step, with exactly the episodes of `SyncVectorEnv`."""
 
     metadata = {**METADATA, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
@@ -33,7 +40,8 @@ class VMShareVectorEnv(VectorEnv[Array, Array, Array]):
         self.num_envs = self.markets.count
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
-        self._viewer, self.render_mode = Viewer(self.markets, render_mode), render_mode
+        self._viewer = Viewer(self.markets, render_mode)
+        self.render_mode = render_mode
         self.single_observation_space = self.scenario.observation_space()
         self.single_action_space = self.scenario.actions.space()
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
@@ -42,7 +50,7 @@ class VMShareVectorEnv(VectorEnv[Array, Array, Array]):
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Array, dict[str, Any]]:
+    ) -> tuple[Observations, dict[str, Any]]:
         options = dict(options or {})
         chosen = np.asarray(options.pop("reset_mask", self._everyone))
         if chosen.dtype != bool or chosen.shape != (self.num_envs,) or not chosen.any():
@@ -56,7 +64,7 @@ class VMShareVectorEnv(VectorEnv[Array, Array, Array]):
             self._viewer.show()
         return self.markets.observations(), self._infos(chosen)
 
-    def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
+    def step(self, actions: Ints) -> tuple[Observations, Floats, Bools, Bools, dict[str, Any]]:
         markets = self.markets
         moves = self.scenario.actions.decode(actions, self.num_envs)
         (waiting,) = markets.state.ended.nonzero()
@@ -65,7 +73,9 @@ class VMShareVectorEnv(VectorEnv[Array, Array, Array]):
         ended = markets.step(moves)
         if len(waiting):
             markets.reset(which=waiting)
-        rewards, truncated, final = markets.state.money[0].copy(), markets.ended(), {}
+        rewards = markets.rewards.copy()
+        truncated = markets.ended()
+        final = {}
         if ended and self.autoreset_mode is AutoresetMode.SAME_STEP:
             final = self._final(truncated)
             markets.reset(which=np.flatnonzero(truncated))
@@ -80,11 +90,11 @@ class VMShareVectorEnv(VectorEnv[Array, Array, Array]):
     def close_extras(self, **kwargs: Any) -> None:
         self._viewer.close()
 
-    def action_masks(self) -> Array:
+    def action_masks(self) -> Masks:
         """One row of `VMShareEnv.action_masks` per environment."""
         return self.markets.masks()
 
-    def _infos(self, present: Array) -> dict[str, Any]:
+    def _infos(self, present: Bools) -> dict[str, Any]:
         infos = self.markets.infos()
         for key, values in list(infos.items()):
             if present is not self._everyone:
@@ -92,7 +102,7 @@ class VMShareVectorEnv(VectorEnv[Array, Array, Array]):
             infos[f"_{key}"] = present.copy()
         return infos
 
-    def _final(self, ended: Array) -> dict[str, Any]:
+    def _final(self, ended: Bools) -> dict[str, Any]:
         observations = np.fromiter(self.markets.observations(), object, self.num_envs)
         observations[~ended] = None
         final_info = self._infos(ended)

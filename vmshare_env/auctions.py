@@ -1,15 +1,33 @@
 """The paper's auctions in plain Python. The compiled step is tested against them."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from vmshare_env.arrays import Array
+from vmshare_env.arrays import (
+    Floats,
+    Ints,
+)
 from vmshare_env.checks import amounts, counts, number, whole
 
 # In floats R / n can round above the very bid that made R, so money is compared with this relative slack.
 TOLERANCE = 1e-12
+
+
+class Traits(NamedTuple):
+    """What may be assumed of an auction's revenue curves."""
+
+    never_falls: bool  # one more VM never lowers the revenue
+    is_redrawn: bool  # the curve changes at every step, even if the users do not
+
+
+AUCTIONS = {
+    "opa": Traits(never_falls=True, is_redrawn=False),
+    "puff": Traits(never_falls=False, is_redrawn=True),
+    "uniform": Traits(never_falls=True, is_redrawn=False),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,8 +39,8 @@ class Sale:
 
     price: float
     revenue: float
-    allocation: Array
-    payments: Array
+    allocation: Ints
+    payments: Floats
 
 
 def uniform(vms: ArrayLike, bids: ArrayLike, supply: int, price: float) -> Sale:
@@ -64,28 +82,38 @@ def puff(vms: ArrayLike, bids: ArrayLike, supply: int, rng: int | np.random.Gene
     return puff_with_halves(vms, bids, supply, users[: len(users) // 2], users[len(users) // 2 :])
 
 
-def puff_with_halves(vms: Array, bids: Array, supply: int, first: Array, second: Array) -> Sale:
+def puff_with_halves(vms: Ints, bids: Floats, supply: int, first: Ints, second: Ints) -> Sale:
     """PUFF after its coin flips: `first` and `second` index the users of S1 and S2."""
-    supply_1, supply_2 = (supply // 2, supply - supply // 2) if vms.sum() > supply else (supply, supply)
+    is_short = vms.sum() > supply
+    supply_1 = supply // 2 if is_short else supply
+    supply_2 = supply - supply_1 if is_short else supply
     revenue_1 = opa(vms[first], bids[first], supply_1).revenue
     revenue_2 = opa(vms[second], bids[second], supply_2).revenue
-    allocation, payments = np.zeros(len(vms), np.int64), np.zeros(len(vms))
+    allocation = np.zeros(len(vms), np.int64)
+    payments = np.zeros(len(vms))
     for half, half_supply, target in (first, supply_1, revenue_2), (second, supply_2, revenue_1):
         sale = icat(vms[half], bids[half], half_supply, target)
-        allocation[half], payments[half] = sale.allocation, sale.payments
+        allocation[half] = sale.allocation
+        payments[half] = sale.payments
     revenue = float(payments.sum())
     return Sale(revenue / max(int(allocation.sum()), 1), revenue, allocation, payments)
 
 
-def _sell(wanted: Array, supply: int, price: float) -> Sale:
+def vms_sold(revenue: Floats, price: Floats) -> Ints:
+    """The VMs behind each revenue, given its mean price. VMs that went for nothing do not show."""
+    return np.rint(revenue / np.where(price > 0, price, np.inf)).astype(np.int64)
+
+
+def _sell(wanted: Ints, supply: int, price: float) -> Sale:
     # Rationing follows the users' order, never their bids: otherwise overbidding would pay.
     served_before = np.cumsum(wanted) - wanted
     allocation = np.clip(supply - served_before, 0, wanted)
     return Sale(price, price * int(allocation.sum()), allocation, price * allocation)
 
 
-def _market(vms: ArrayLike, bids: ArrayLike, supply: int) -> tuple[Array, Array, int]:
-    vms, bids = counts("vms", vms), amounts("bids", bids)
+def _market(vms: ArrayLike, bids: ArrayLike, supply: int) -> tuple[Ints, Floats, int]:
+    vms = counts("vms", vms)
+    bids = amounts("bids", bids)
     if vms.ndim != 1 or vms.shape != bids.shape:
         raise ValueError(f"vms and bids need one entry per user, but have shapes {vms.shape} and {bids.shape}")
     return vms, bids, whole("supply", supply)

@@ -1,5 +1,6 @@
 """What needs no learning: cMAP, simple agents, the optimum, and the theory of the Markov chain."""
 
+from vmshare_baselines.agents.agent import Agent
 from vmshare_baselines.agents.cmap import CMAP
 from vmshare_baselines.agents.planner import Greedy, Planner
 from vmshare_baselines.optimum.hindsight import hindsight
@@ -8,4 +9,4 @@ from vmshare_baselines.theory.chain import MAP
 from vmshare_baselines.theory.gibbs import Gibbs
 from vmshare_baselines.theory.perturbation import Perturbation
 
-__all__ = ["CMAP", "MAP", "Gibbs", "Greedy", "Perturbation", "Planner", "best_placement", "hindsight"]
+__all__ = ["CMAP", "MAP", "Agent", "Gibbs", "Greedy", "Perturbation", "Planner", "best_placement", "hindsight"]

@@ -7,7 +7,6 @@ from gymnasium.vector import AutoresetMode
 from gymnasium.wrappers import vector as wrappers
 from stable_baselines3.common.vec_env import DummyVecEnv
 
-from vmshare_env._vector import VMShareVectorEnv
 from vmshare_env.model.presets import PRESETS
 from vmshare_train import make_vec_env
 
@@ -29,7 +28,7 @@ def plain(value):
 def test_the_vector_environment_equals_sync_vector_env(env_id, actions, mode):
     native = gym.make_vec(env_id, 3, autoreset_mode=mode, horizon=6, actions=actions)
     sync = gym.make_vec(env_id, 3, "sync", {"autoreset_mode": mode}, horizon=6, actions=actions)
-    assert isinstance(native, VMShareVectorEnv)
+    assert type(native).__name__ == "VMShareVectorEnv"
     assert native.metadata["autoreset_mode"] is mode
     assert plain(native.reset(seed=7)) == plain(sync.reset(seed=7))
     sync.action_space.seed(0)

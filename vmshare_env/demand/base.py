@@ -5,19 +5,27 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from vmshare_env.arrays import Array
+from vmshare_env.arrays import (
+    Array,
+    Floats,
+    Ints,
+    Keys,
+    Users,
+)
 from vmshare_env.checks import MAX_HORIZON, MAX_STATIONS, positive, whole
 from vmshare_env.demand.table import as_rows, mean_requested
 from vmshare_env.kernel.random import DEMAND_STREAM
 
 SPLITS = ("train", "tune", "test")
 
+_SAMPLED_EPISODES = 32
+
 
 class Tables(NamedTuple):
     """The tables of several episodes: the i-th is `rows[bounds[i] : bounds[i + 1]]`."""
 
-    rows: Array
-    bounds: Array
+    rows: Users
+    bounds: Ints
 
     @classmethod
     def of(cls, tables: Sequence[Array]) -> "Tables":
@@ -68,7 +76,7 @@ class Demand:
         self.horizon = None if horizon is None else whole("horizon", horizon, 1, MAX_HORIZON)
         self.is_named = named
 
-    def draw_tables(self, keys: Array, days: Array, horizon: int) -> Tables:
+    def draw_tables(self, keys: Keys, days: Ints, horizon: int) -> Tables:
         """One table per key. `days` picks among the recorded ones, if there are any."""
         tables = [self._draw(np.random.default_rng([int(key), DEMAND_STREAM])) for key in keys]
         numbers_are_names = self.is_named and any(label.isdecimal() for label in self.labels)
@@ -77,9 +85,9 @@ class Demand:
         except ValueError as error:
             raise ValueError(f"the demand drew an invalid table: {error}") from None
 
-    def usual_requests(self, horizon: int) -> Array:
+    def usual_requests(self, horizon: int) -> Floats:
         """The VMs that each station is usually asked for, judged from training episodes alone."""
-        days = np.resize(self.days_of("train"), len(self.days_of("train")) if self.recorded_days else 32)
+        days = self.days_of("train") if self.recorded_days else np.zeros(_SAMPLED_EPISODES, np.int64)
         rows, _ = self.draw_tables(np.arange(len(days), dtype=np.uint64), days, horizon)
         return mean_requested(rows, self.stations, horizon) / len(days)
 
@@ -92,6 +100,7 @@ class Demand:
         return {} if self.horizon is None else {"horizon": self.horizon}
 
     def to_json(self) -> dict[str, Any]:
+        """The plain data that the `demand` setting takes to rebuild this demand."""
         raise ValueError("a demand made from a Python function cannot be stored as JSON; use a built-in or a file")
 
     @property
@@ -99,14 +108,16 @@ class Demand:
         """How many recorded days each of "tune" and "test" takes: a fifth."""
         return max(1, round(self.recorded_days / 5)) if self.recorded_days >= len(SPLITS) else 0
 
-    def days_of(self, split: str) -> Array:
+    def days_of(self, split: str) -> Ints:
         """The recorded days that `split` serves, in order. Too few to split are shared by all."""
         days = np.arange(max(self.recorded_days, 1))
         if not self.held_out_days:
             return days
-        return np.split(days, [len(days) - 2 * self.held_out_days, len(days) - self.held_out_days])[SPLITS.index(split)]
+        first_test = len(days) - self.held_out_days
+        first_tune = first_test - self.held_out_days
+        return np.split(days, [first_tune, first_test])[SPLITS.index(split)]
 
-    def _split_note(self, unit: str) -> str:
+    def split_note(self, unit: str) -> str:
         if not self.held_out_days:
             return f"{self.recorded_days} {unit}(s) are too few to split (3 are needed), so results are in-sample"
         train, tune, test = (len(self.days_of(split)) for split in SPLITS)

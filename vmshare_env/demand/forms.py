@@ -4,7 +4,9 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from vmshare_env.arrays import Array
+from vmshare_env.arrays import (
+    Floats,
+)
 from vmshare_env.checks import choice, known
 from vmshare_env.demand.base import Demand
 from vmshare_env.demand.recorded import BidTables, Trace
@@ -19,7 +21,7 @@ _KINDS: dict[str, Callable[..., Demand]] = {
 }
 
 
-def demand_from_json(form: Mapping[str, Any], positions: Array | None) -> Demand:
+def demand_from_json(form: Mapping[str, Any], positions: Floats | None) -> Demand:
     settings = dict(form)
     kind = choice("the demand's kind", settings.pop("kind"), _KINDS)
     parameters = inspect.signature(_KINDS[kind]).parameters

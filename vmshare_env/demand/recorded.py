@@ -5,7 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from vmshare_env.arrays import Array
+from vmshare_env.arrays import (
+    Ints,
+    Keys,
+)
 from vmshare_env.checks import amounts, positive
 from vmshare_env.demand.base import Demand, Tables
 from vmshare_env.demand.synthetic import Arrivals, tastes
@@ -29,9 +32,9 @@ class BidTables(Demand):
         is_timed = len(ends) > 0 or rows["start"].any()
         horizon = int(max(ends.max(initial=0), rows["start"].max() + 1)) if is_timed else None
         self._shape(labels, rows["bid"].max(initial=0) or 1, None, horizon)
-        self.notes = (self._split_note("episode"),)
+        self.notes = (self.split_note("episode"),)
 
-    def draw_tables(self, keys: Array, days: Array, horizon: int) -> Tables:
+    def draw_tables(self, keys: Keys, days: Ints, horizon: int) -> Tables:
         return Tables.of([self._rows[day] for day in days])
 
     def expected_users(self, horizon: int) -> float:
@@ -72,9 +75,10 @@ class Trace(Arrivals):
             raise ValueError("the load is zero throughout the training days")
         self._flow(self._load * (self._crowd / usual_load), stay, 0, user_tastes)
         self.notes = (
-            self._split_note("day"),
+            self.split_note("day"),
             f"assumed: {self._crowd:g} users per station on average, who stay {self._stay:g} steps on average, "
-            "request {} to {} VMs and bid {:g} to {:g}".format(*user_tastes),
+            f"request {user_tastes.fewest_vms} to {user_tastes.most_vms} VMs "
+            f"and bid {user_tastes.lowest_bid:g} to {user_tastes.highest_bid:g}",
         )
 
     def default_settings(self) -> Mapping[str, Any]:
@@ -87,6 +91,6 @@ class Trace(Arrivals):
             "labels": self.labels,
             "users_per_station": self._crowd,
             "stay": self._stay,
-            "requests": self._tastes[:2],
-            "bids": self._tastes[2:],
+            "requests": self._tastes.requests,
+            "bids": self._tastes.bids,
         }

@@ -6,7 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from vmshare_env.arrays import Array
+from vmshare_env.arrays import (
+    Floats,
+    Ints,
+    Keys,
+)
 from vmshare_env.checks import (
     MAX_HORIZON,
     MAX_ROWS,
@@ -41,26 +45,26 @@ class Residents(Demand):
         self._shape(len(self._users), self._tastes.highest_bid, None, None)
         self._homes = np.repeat(np.arange(self.stations), self._users)
 
-    def draw_tables(self, keys: Array, days: Array, horizon: int) -> Tables:
+    def draw_tables(self, keys: Keys, days: Ints, horizon: int) -> Tables:
         rows = np.empty(len(keys) * len(self._homes), ROW)
         draw_residents(keys, self._homes, self._tastes, rows)
         return Tables(rows, np.arange(len(keys) + 1) * len(self._homes))
 
-    def usual_requests(self, horizon: int) -> Array:
-        return self._users * np.mean(self._tastes[:2])
+    def usual_requests(self, horizon: int) -> Floats:
+        return self._users * np.mean(self._tastes.requests)
 
     def expected_users(self, horizon: int) -> float:
         return len(self._homes)
 
     def to_json(self) -> dict[str, Any]:
         users = self._users.tolist()
-        return {"kind": "fixed", "users": users, "requests": self._tastes[:2], "bids": self._tastes[2:]}
+        return {"kind": "fixed", "users": users, "requests": self._tastes.requests, "bids": self._tastes.bids}
 
 
 class Arrivals(Demand):
     """Poisson arrivals with geometric stays. A user who moves to a ring neighbour becomes a new row."""
 
-    def _flow(self, crowd: Array, stay: float, mobility: float, tastes: Tastes) -> None:
+    def _flow(self, crowd: Floats, stay: float, mobility: float, tastes: Tastes) -> None:
         """`crowd[day, step, station]` is the mean number of users that this step's arrival rate would sustain."""
         self._stay = number("stay", stay, 1, MAX_HORIZON)
         self._mobility = number("mobility", mobility, 0, 1)
@@ -70,10 +74,12 @@ class Arrivals(Demand):
         period = crowd.shape[1]
         survival = (1 - 1 / self._stay) ** (-np.arange(period) % period)
         self._present = np.einsum("t,dtk->dk", survival / survival.sum(), crowd, order="C")
-        self._busiest = self._present.sum(1).max(), self._rates.mean(1).sum(1).max()
+        self._most_present = self._present.sum(1).max()
+        self._most_per_step = self._rates.mean(1).sum(1).max()
 
-    def draw_tables(self, keys: Array, days: Array, horizon: int) -> Tables:
-        room, bounds = int(len(keys) * self.expected_users(horizon) * 1.05), np.zeros(len(keys) + 1, np.int64)
+    def draw_tables(self, keys: Keys, days: Ints, horizon: int) -> Tables:
+        room = int(len(keys) * self.expected_users(horizon) * 1.05)
+        bounds = np.zeros(len(keys) + 1, np.int64)
         while True:
             rows = np.empty(room, ROW)
             process = self._rates, self._present, horizon, self._stay, self._mobility, self._tastes
@@ -82,18 +88,18 @@ class Arrivals(Demand):
                 return Tables(rows[: bounds[-1]], bounds)
             room = bounds[-1]
 
-    def usual_requests(self, horizon: int) -> Array:
-        return self._rates[self.days_of("train")].mean((0, 1)) * self._stay * np.mean(self._tastes[:2])
+    def usual_requests(self, horizon: int) -> Floats:
+        return self._rates[self.days_of("train")].mean((0, 1)) * self._stay * np.mean(self._tastes.requests)
 
     def expected_users(self, horizon: int) -> float:
-        present, per_step = self._busiest
-        return (present + per_step * horizon) * (1 + self._mobility * min(self._stay, horizon))
+        rows_per_user = 1 + self._mobility * min(self._stay, horizon)
+        return (self._most_present + self._most_per_step * horizon) * rows_per_user
 
 
 class _Waves(Arrivals):
     """Arrival rates that swing as sine waves, each station at its own phase."""
 
-    def _swing(self, phases: Array, settings: dict[str, Any]) -> None:
+    def _swing(self, phases: Floats, settings: dict[str, Any]) -> None:
         self._settings = settings
         user_tastes = tastes(settings["requests"], settings["bids"])
         period = whole("period", settings["period"], 1, MAX_HORIZON)
@@ -132,7 +138,7 @@ class City(_Waves):
 
     def __init__(
         self,
-        positions: Array,
+        positions: Floats,
         users_per_station: float = 3,
         stay: float = 128,
         swing: float = 0.9,

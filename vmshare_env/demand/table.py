@@ -5,14 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from vmshare_env.arrays import Array
+from vmshare_env.arrays import (
+    Array,
+    Floats,
+    Ints,
+    Users,
+)
 from vmshare_env.checks import MAX_ROWS, amounts, counts, floats, known
 from vmshare_env.kernel.state import FOREVER, ROW
 
 COLUMNS = ("station", "vms", "bid", "start", "end")
 
 
-def as_rows(table: Any, labels: Sequence[str], max_bid: float, numbers_are_names: bool = False) -> Array:
+def as_rows(table: Any, labels: Sequence[str], max_bid: float, numbers_are_names: bool = False) -> Users:
     """Validate columns by name, or a list of rows, and put them in an order that depends on content alone."""
     columns = _columns(table)
     size = len(columns["station"])
@@ -38,13 +43,13 @@ def as_rows(table: Any, labels: Sequence[str], max_bid: float, numbers_are_names
     return rows[np.lexsort((rows["end"], rows["start"], rows["vms"], rows["station"], -rows["bid"]))]
 
 
-def mean_requested(rows: Array, stations: int, horizon: int) -> Array:
+def mean_requested(rows: Users, stations: int, horizon: int) -> Floats:
     """The VMs requested at each station, averaged over the steps."""
     steps_present = np.minimum(rows["end"], horizon) - np.minimum(rows["start"], horizon)
-    return np.bincount(rows["station"], rows["vms"] * (steps_present / horizon), stations)
+    return np.bincount(rows["station"], rows["vms"] * (steps_present / horizon), stations).astype(float)
 
 
-def peak_requested(rows: Array, stations: int, horizon: int) -> Array:
+def peak_requested(rows: Users, stations: int, horizon: int) -> Ints:
     """The most VMs ever requested at once at each station."""
     rows = rows[rows["start"] < horizon]
     station = np.tile(rows["station"], 2)
@@ -73,7 +78,7 @@ def _columns(table: Any) -> dict[str, Array]:
     return {name: np.array([row[i] for row in table]) for i, name in enumerate(COLUMNS[: widths.pop()])}
 
 
-def _stations(column: Array, labels: Sequence[str]) -> Array:
+def _stations(column: Array, labels: Sequence[str]) -> Ints:
     if column.dtype.kind in "iuf":
         return counts("station", column, len(labels) - 1)
     index = {label: k for k, label in enumerate(labels)}

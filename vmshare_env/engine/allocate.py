@@ -5,17 +5,18 @@ import math
 import numpy as np
 
 from vmshare_env.checks import fits
-from vmshare_env.kernel.state import AUCTIONS, BLOCK, ROW, RULES, STATION, USER, State
+from vmshare_env.kernel.state import AUCTION_CODES, BLOCK, LISTING, MONEY, ROW, RULES, SALE, STATION, USER, State
 from vmshare_env.model.scenario import Scenario
 
 
-def allocate(scenario: Scenario, count: int, last_step: int, capacity: int = 0) -> State:
-    """Room for `count` markets with `capacity` users each."""
-    stations, actions, period = scenario.stations, scenario.actions, scenario.demand.period
-    # Where books seldom change, a wider window turns most moves into look-ups.
-    width = 2 * scenario.lookahead + (1 if scenario.auction == "puff" else 6 if period else 10)
+def allocate(scenario: Scenario, count: int, last_step: int, users: int = 0) -> State:
+    """Room for `count` markets with `users` users each."""
+    stations = scenario.stations
+    actions = scenario.actions
+    period = scenario.demand.period
+    width = _window_width(scenario)
     market_bytes = (
-        max(capacity, scenario.demand.expected_users(scenario.horizon)) * (USER.itemsize + ROW.itemsize)
+        max(users, scenario.demand.expected_users(scenario.horizon)) * (USER.itemsize + ROW.itemsize)
         + stations * (STATION.itemsize + 64 + 16 * width + 8 * len(scenario.columns))
         + 4 * scenario.horizon
         + 2 * actions.mask_size
@@ -24,7 +25,7 @@ def allocate(scenario: Scenario, count: int, last_step: int, capacity: int = 0) 
     fits(f"{count:,} environments", count * market_bytes, advice)
 
     rules = {
-        "auction": AUCTIONS.index(scenario.auction),
+        "auction": AUCTION_CODES[scenario.auction],
         "price": scenario.price,
         "vms": scenario.vms,
         "last_step": last_step,
@@ -43,19 +44,26 @@ def allocate(scenario: Scenario, count: int, last_step: int, capacity: int = 0) 
         clock=np.stack([np.sin(phase), np.cos(phase)], axis=1).astype(np.float32),
         keys=np.zeros(count, np.uint64),
         steps=np.zeros(count, np.int64),
-        users=np.zeros((count, capacity), USER),
+        users=np.zeros((count, users), USER),
         arrivals=np.zeros((count, scenario.horizon + 1), np.int32),
         next_change=np.zeros(count, np.int64),
         stations=np.zeros((count, stations), STATION),
         windows=np.zeros((count, stations, 2, width)),
-        coming=np.zeros((count, stations, 2)),
-        listed=np.zeros((min(count, BLOCK) * stations, 2), np.uint32),
+        coming=np.zeros((count, stations), SALE),
+        listed=np.zeros(min(count, BLOCK) * stations, LISTING),
         placement=np.zeros((count, stations), np.int64),
         observation=np.zeros((count, stations, len(scenario.columns)), np.float32),
         mask=np.ones((count, actions.mask_size), np.int8),
-        totals=np.zeros((count, 2)),
         prices=np.zeros((count, stations)),
-        money=np.zeros((3, count)),
+        money=np.zeros(count, MONEY),
         moved=np.zeros(count, bool),
         ended=np.zeros(count, bool),
     )
+
+
+def _window_width(scenario: Scenario) -> int:
+    """The more seldom books change, the wider the window, which turns most moves into look-ups."""
+    shown = 2 * scenario.lookahead + 1
+    if scenario.auction_traits.is_redrawn:
+        return shown
+    return shown + (5 if scenario.demand.period else 9)

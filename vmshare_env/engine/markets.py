@@ -9,7 +9,18 @@ import numba
 import numpy as np
 from gymnasium.error import ResetNeeded
 
-from vmshare_env.arrays import Array
+from vmshare_env.arrays import (
+    Array,
+    Bools,
+    Curves,
+    Floats,
+    Ints,
+    Keys,
+    Masks,
+    Moves,
+    Observations,
+    Placements,
+)
 from vmshare_env.checks import MAX_SEED, fits, known, placement_of, whole
 from vmshare_env.demand.table import COLUMNS
 from vmshare_env.engine.allocate import allocate
@@ -17,25 +28,28 @@ from vmshare_env.engine.episode import Episode
 from vmshare_env.kernel import step as kernel
 from vmshare_env.kernel.draw import draw_placements
 from vmshare_env.kernel.random import episode_keys
-from vmshare_env.kernel.state import ROW, USER, State
+from vmshare_env.kernel.state import CURVE, ROW, USER, State
 from vmshare_env.model.scenario import Scenario
 
 
 @cache
-def _entry_point() -> Callable[[State, Array], int]:
+def _entry_point() -> Callable[[State, Moves], int]:
     """The compiled step without Numba's dispatch on argument types, which takes longer than a step."""
-    example = allocate(Scenario(), 1, 1), np.zeros((1, 2), np.int64)
-    return kernel.step.compile(tuple(map(numba.typeof, example)))  # type: ignore[attr-defined]
+    state = allocate(Scenario(), 1, 1)
+    moves = np.zeros((1, 2), np.int64)
+    return kernel.step.compile((numba.typeof(state), numba.typeof(moves)))  # type: ignore[attr-defined]
 
 
 class Markets:
     """Market n plays episodes 0, 1, 2, … of its own seed, whatever its actions and its neighbours."""
 
     def __init__(self, scenario: Scenario, count: int, max_steps: int | None = None) -> None:
-        self.scenario, self.count = scenario, whole("num_envs", count, 1)
+        self.scenario = scenario
+        self.count = whole("num_envs", count, 1)
         limit = scenario.horizon if max_steps is None else whole("max_episode_steps", max_steps, 1)
         self.state = allocate(scenario, self.count, min(limit, scenario.horizon))
-        self.started, self.last_moves = False, np.zeros((self.count, 2), np.int64)
+        self.started = False
+        self.last_moves: Moves = np.zeros((self.count, 2), np.int64)
         self._served_days = scenario.demand.days_of(scenario.split)
         self._seeds = np.random.default_rng(secrets.randbits(128)).integers(0, 2**63, self.count, np.uint64)
         self._episodes = np.zeros(self.count, np.uint64)
@@ -47,48 +61,70 @@ class Markets:
         self,
         seed: int | Sequence[int | None] | None = None,
         options: Mapping[str, Any] | None = None,
-        which: Array | None = None,
+        which: Ints | None = None,
     ) -> None:
         """Start the next episode in the markets `which` (all by default), or the first of a new seed."""
         known("reset option", options or {}, ["placement"])
-        placement = placement_of(options["placement"], self.scenario.stations, self.scenario.vms) if options else None
+        placement = None
+        if options:
+            placement = placement_of(options["placement"], self.scenario.stations, self.scenario.vms)
         which = np.arange(self.count) if which is None else which
         if seed is not None:
             self._reseed(seed, which)
-        seeds, episodes, keys = self._seeds[which], self._episodes[which], np.empty(len(which), np.uint64)
+        seeds = self._seeds[which]
+        episodes = self._episodes[which]
+        keys = np.empty(len(which), np.uint64)
         episode_keys(seeds, episodes, keys)
         # Consecutive seeds and episodes take the recorded days in turn, so a batch covers them evenly.
         days = self._served_days[(seeds + episodes) % np.uint64(len(self._served_days))]
         rows, bounds = self.scenario.demand.draw_tables(keys, days, self.scenario.horizon)
-        sizes, starts = bounds[1:] - bounds[:-1], self._draw_starts(keys, placement)
+        sizes = bounds[1:] - bounds[:-1]
+        starts = self._draw_starts(keys, placement)
         self._make_room(int(sizes.max()))
 
-        self.state.keys[which], self._episodes[which] = keys, episodes + np.uint64(1)
-        self._days[which], self._sizes[which], self._starts[which] = days, sizes, starts
+        self.state.keys[which] = keys
+        self._episodes[which] = episodes + np.uint64(1)
+        self._days[which] = days
+        self._sizes[which] = sizes
+        self._starts[which] = starts
         kernel.begin(self.state, which, rows, bounds, starts)
         self.started = True
 
-    def step(self, moves: Array) -> int:
+    def step(self, moves: Moves) -> int:
         """Play `moves`, which must come from `scenario.actions.decode`. Return how many markets have ended."""
         if not self.started:
             raise ResetNeeded("call reset() before step()")
         self.last_moves = moves
         return _entry_point()(self.state, moves)
 
-    def observations(self) -> Array:
+    @property
+    def rewards(self) -> Floats:
+        """The last step's. This and the next two are views, which the next step overwrites."""
+        return self.state.money["reward"]
+
+    @property
+    def revenues(self) -> Floats:
+        return self.state.money["revenue"]
+
+    @property
+    def costs(self) -> Floats:
+        return self.state.money["cost"]
+
+    def observations(self) -> Observations:
         return self.state.observation.reshape(self.count, -1).copy()
 
-    def masks(self) -> Array:
+    def masks(self) -> Masks:
         return self.state.mask.astype(bool)
 
-    def ended(self) -> Array:
+    def ended(self) -> Bools:
         return self.state.ended.copy()
 
     def info(self, n: int) -> dict[str, Any]:
         state = self.state
+        _, revenue, cost, _, _ = state.money.item(n)
         return {
-            "revenue": state.money.item(1, n),
-            "migration_cost": state.money.item(2, n),
+            "revenue": revenue,
+            "migration_cost": cost,
             "moved": state.moved.item(n),
             "placement": state.placement[n].copy(),
             "prices": state.prices[n].copy(),
@@ -99,8 +135,8 @@ class Markets:
         """`info` for all markets, as one array per key."""
         state = self.state
         return {
-            "revenue": state.money[1].copy(),
-            "migration_cost": state.money[2].copy(),
+            "revenue": self.revenues.copy(),
+            "migration_cost": self.costs.copy(),
             "moved": state.moved.copy(),
             "placement": state.placement.copy(),
             "prices": state.prices.copy(),
@@ -115,27 +151,29 @@ class Markets:
             table[name] = self.state.users[name][n, : len(table)]
         return Episode(self.scenario, table, self._starts[n].copy(), int(self.state.keys[n]), int(self._days[n]))
 
-    def curves(self, n: int) -> Array:
+    def curves(self, n: int) -> Curves:
         return self.episode(n).curves(self.state.steps.item(n))
 
-    def nearby_revenues(self, n: int) -> Array:
+    def nearby_revenues(self, n: int) -> Floats:
         """Each station's coming revenue with one VM fewer, as it is, and with one more. Needs a lookahead."""
         here = self.state.placement[n] - self.state.stations["low"][n]
-        return np.take_along_axis(self.state.windows[n, :, 0], here[:, None] + [-1, 0, 1], 1)
+        return np.take_along_axis(self.state.windows[n, :, CURVE], here[:, None] + [-1, 0, 1], 1)
 
-    def _reseed(self, seed: int | Sequence[int | None], which: Array) -> None:
+    def _reseed(self, seed: int | Sequence[int | None], which: Ints) -> None:
         if not isinstance(seed, list | tuple | np.ndarray):
             first = whole("seed", seed, 0, MAX_SEED - self.count + 1)
-            self._seeds[which], self._episodes[which] = np.uint64(first) + which.astype(np.uint64), 0
+            self._seeds[which] = np.uint64(first) + which.astype(np.uint64)
+            self._episodes[which] = 0
             return
         seeds = [None if one is None else whole("seed", one, 0, MAX_SEED) for one in seed]
         if len(seeds) != self.count:
             raise ValueError(f"seed must list {self.count} seeds, one per environment, not {len(seeds)}")
         for n in which:
             if seeds[n] is not None:
-                self._seeds[n], self._episodes[n] = seeds[n], 0
+                self._seeds[n] = seeds[n]
+                self._episodes[n] = 0
 
-    def _draw_starts(self, keys: Array, placement: Array | None) -> Array:
+    def _draw_starts(self, keys: Keys, placement: Placements | None) -> Placements:
         starts = np.zeros((len(keys), self.scenario.stations), np.int64)
         if placement is not None:
             starts[:] = placement
@@ -148,7 +186,7 @@ class Markets:
     def _make_room(self, users: int) -> None:
         old = self.state.users
         if users > old.shape[1]:
-            capacity = users + users // 8
-            fits("the users", self.count * capacity * USER.itemsize, "lower num_envs or horizon")
-            self.state = self.state._replace(users=np.zeros((self.count, capacity), USER))
+            room = users + users // 8
+            fits("the users", self.count * room * USER.itemsize, "lower num_envs or horizon")
+            self.state = self.state._replace(users=np.zeros((self.count, room), USER))
             self.state.users[:, : old.shape[1]] = old

@@ -1,28 +1,36 @@
 """Each station's book: the users now present, highest bid first."""
 
-from vmshare_env.arrays import Array
+from vmshare_env.arrays import Users
 from vmshare_env.kernel.jit import inlined
 from vmshare_env.kernel.random import PUFF_STREAM, child, unit
 from vmshare_env.kernel.state import FOREVER, NOBODY, PUFF, State
 
 
 @inlined
-def open_books(state: State, n: int, rows: Array, step: int) -> None:
+def open_books(state: State, n: int, rows: Users, step: int) -> None:
     """Load an episode's table into market `n`, and bring its books to `step`."""
     arrivals = state.arrivals[n]
     for t in range(step, len(arrivals)):
         arrivals[t] = NOBODY
     for index in range(len(rows)):
-        row, user = rows[index], state.users[n, index]
-        user.bid, user.station, user.vms = row.bid, row.station, row.vms
-        user.start, user.end = row.start, row.end
+        row = rows[index]
+        user = state.users[n, index]
+        user.bid = row.bid
+        user.station = row.station
+        user.vms = row.vms
+        user.start = row.start
+        user.end = row.end
         if row.end > step and row.start < len(arrivals):
             arrival = max(row.start, step)
-            user.next, arrivals[arrival] = arrivals[arrival], index
+            user.next = arrivals[arrival]
+            arrivals[arrival] = index
     for k in range(state.stations.shape[1]):
         station = state.stations[n, k]
-        station.top, station.users, station.requested = NOBODY, 0, 0
-        station.expiry, station.changed = FOREVER, True
+        station.top = NOBODY
+        station.users = 0
+        station.requested = 0
+        station.expiry = FOREVER
+        station.changed = True
     state.steps[n] = step
     turn_books(state, n)
 
@@ -30,7 +38,9 @@ def open_books(state: State, n: int, rows: Array, step: int) -> None:
 @inlined
 def turn_books(state: State, n: int) -> None:
     """Let this step's users leave and arrive, and flag the stations whose curve has changed."""
-    step, users, arrivals = state.steps[n], state.users[n], state.arrivals[n]
+    step = state.steps[n]
+    users = state.users[n]
+    arrivals = state.arrivals[n]
     index = arrivals[step]
     while index > NOBODY:
         following = users[index].next
@@ -55,29 +65,37 @@ def _admit(state: State, n: int, index: int) -> None:
     users = state.users[n]
     user = users[index]
     station = state.stations[n, user.station]
-    above, below = NOBODY, station.top
+    above = NOBODY
+    below = station.top
     # Equal bids go by row, so that a book does not depend on the step at which it was opened.
     while below > NOBODY and (users[below].bid > user.bid or (users[below].bid == user.bid and below < index)):
-        above, below = below, users[below].next
-    user.next, user.in_first_half = below, False
+        above = below
+        below = users[below].next
+    user.next = below
+    user.in_first_half = False
     if above == NOBODY:
         station.top = index
     else:
         users[above].next = index
     station.users += 1
     station.requested += user.vms
-    station.expiry, station.changed = min(station.expiry, user.end), True
+    station.expiry = min(station.expiry, user.end)
+    station.changed = True
 
 
 @inlined
 def _dismiss(state: State, n: int, k: int) -> None:
-    users, station = state.users[n], state.stations[n, k]
-    station.expiry, station.changed = FOREVER, True
-    above, index = NOBODY, station.top
+    users = state.users[n]
+    station = state.stations[n, k]
+    station.expiry = FOREVER
+    station.changed = True
+    above = NOBODY
+    index = station.top
     while index > NOBODY:
         user = users[index]
         if user.end > state.steps[n]:
-            above, station.expiry = index, min(station.expiry, user.end)
+            above = index
+            station.expiry = min(station.expiry, user.end)
         else:
             station.users -= 1
             station.requested -= user.vms
@@ -93,7 +111,8 @@ def _split(state: State, n: int, k: int) -> None:
     """PUFF's coin flips: every set of `users // 2` is equally likely to be the first half."""
     station = state.stations[n, k]
     key = child(child(child(state.keys[n], PUFF_STREAM), state.steps[n]), k)
-    places, index = station.users // 2, station.top
+    places = station.users // 2
+    index = station.top
     for left in range(station.users, 0, -1):
         user = state.users[n, index]
         user.in_first_half = unit(key, left) * left < places

@@ -2,14 +2,17 @@
 
 import math
 
-from vmshare_env.arrays import Array
+from vmshare_env.arrays import (
+    Floats,
+    Ints,
+)
 from vmshare_env.kernel.jit import inlined, lean
 
 EQUAL, MATRIX, DISTANCE = range(3)
 
 
 @inlined
-def move_cost(kind: int, rate: float, table: Array, source: int, destination: int) -> float:
+def move_cost(kind: int, rate: float, table: Floats, source: int, destination: int) -> float:
     """`table` is a K×K matrix of costs, or the stations' positions in three dimensions."""
     if kind == EQUAL:
         return rate
@@ -22,7 +25,7 @@ def move_cost(kind: int, rate: float, table: Array, source: int, destination: in
 
 
 @lean
-def fill_costs(kind: int, rate: float, table: Array, sources: Array, costs: Array) -> None:
+def fill_costs(kind: int, rate: float, table: Floats, sources: Ints, costs: Floats) -> None:
     for row, source in enumerate(sources):
         for destination in range(costs.shape[1]):
             costs[row, destination] = move_cost(kind, rate, table, source, destination)

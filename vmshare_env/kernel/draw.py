@@ -3,7 +3,13 @@
 import math
 from typing import NamedTuple
 
-from vmshare_env.arrays import Array
+from vmshare_env.arrays import (
+    Floats,
+    Ints,
+    Keys,
+    Placements,
+    Users,
+)
 from vmshare_env.kernel.jit import inlined, lean
 from vmshare_env.kernel.random import DEMAND_STREAM, START_STREAM, Key, child, exponential, unit
 from vmshare_env.kernel.state import FOREVER
@@ -17,13 +23,22 @@ class Tastes(NamedTuple):
     lowest_bid: float
     highest_bid: float
 
+    @property
+    def requests(self) -> tuple[int, int]:
+        return self.fewest_vms, self.most_vms
+
+    @property
+    def bids(self) -> tuple[float, float]:
+        return self.lowest_bid, self.highest_bid
+
 
 @lean
-def draw_placements(keys: Array, vms: int, placements: Array) -> None:
+def draw_placements(keys: Keys, vms: int, placements: Placements) -> None:
     """Fill zeroed `placements` uniformly: put K − 1 walls at random among the VMs in a line."""
     stations = placements.shape[1]
     for n in range(len(keys)):
-        key, k = child(keys[n], START_STREAM), 0
+        key = child(keys[n], START_STREAM)
+        k = 0
         for left in range(vms + stations - 1, 0, -1):
             is_wall = unit(key, left) * left < stations - 1 - k
             placements[n, k] += not is_wall
@@ -31,7 +46,7 @@ def draw_placements(keys: Array, vms: int, placements: Array) -> None:
 
 
 @lean
-def draw_residents(keys: Array, homes: Array, tastes: Tastes, rows: Array) -> None:
+def draw_residents(keys: Keys, homes: Ints, tastes: Tastes, rows: Users) -> None:
     """Users who stay for the whole episode, one for each entry of `homes`."""
     for n in range(len(keys)):
         key = child(keys[n], DEMAND_STREAM)
@@ -41,16 +56,16 @@ def draw_residents(keys: Array, homes: Array, tastes: Tastes, rows: Array) -> No
 
 @lean
 def draw_arrivals(
-    keys: Array,
-    days: Array,
-    rates: Array,
-    present: Array,
+    keys: Keys,
+    days: Ints,
+    rates: Floats,
+    present: Floats,
     horizon: int,
     stay: float,
     mobility: float,
     tastes: Tastes,
-    rows: Array,
-    bounds: Array,
+    rows: Users,
+    bounds: Ints,
 ) -> None:
     """Poisson arrivals at `rates[day, step, station]`, after `present[day, station]` users at step 0.
 
@@ -63,7 +78,8 @@ def draw_arrivals(
     _, period, stations = rates.shape
     count = 0
     for n in range(len(keys)):
-        key, users = child(keys[n], DEMAND_STREAM), 0
+        key = child(keys[n], DEMAND_STREAM)
+        users = 0
         # One unit-rate Poisson process runs through all (step, station) cells, each as long as its rate.
         gap = exponential(key, 0)
         for step in range(horizon + 1):
@@ -74,7 +90,9 @@ def draw_arrivals(
                     users += 1
                     user = child(key, users)
                     gap += exponential(user, 2)
-                    start, station, draw = step, k, 3
+                    start = step
+                    station = k
+                    draw = 3
                     while start <= horizon:
                         end = int(min(start + 1 + exponential(user, draw) * scale, FOREVER))
                         if count < len(rows):
@@ -84,13 +102,16 @@ def draw_arrivals(
                         if fate >= moving:
                             break
                         station = (station + (1 if fate < moving / 2 else stations - 1)) % stations
-                        start, draw = end, draw + 2
+                        start = end
+                        draw = draw + 2
         bounds[n + 1] = count
 
 
 @inlined
-def _write(rows: Array, index: int, user: Key, tastes: Tastes, station: int, start: int, end: int) -> None:
+def _write(rows: Users, index: int, user: Key, tastes: Tastes, station: int, start: int, end: int) -> None:
     row = rows[index]
-    row.station, row.start, row.end = station, start, end
+    row.station = station
+    row.start = start
+    row.end = end
     row.vms = tastes.fewest_vms + int(unit(user, 0) * (tastes.most_vms - tastes.fewest_vms + 1))
     row.bid = tastes.lowest_bid + unit(user, 1) * (tastes.highest_bid - tastes.lowest_bid)

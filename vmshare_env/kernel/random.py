@@ -8,7 +8,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from vmshare_env.arrays import Array
+from vmshare_env.arrays import (
+    Keys,
+)
 from vmshare_env.kernel.jit import inlined, lean
 
 Key: TypeAlias = Any  # a uint64
@@ -39,6 +41,6 @@ def exponential(key: Key, index: int) -> float:
 
 
 @lean
-def episode_keys(seeds: Array, episodes: Array, keys: Array) -> None:
+def episode_keys(seeds: Keys, episodes: Keys, keys: Keys) -> None:
     for n in range(len(seeds)):
         keys[n] = child(child(seeds[n], 0), episodes[n])

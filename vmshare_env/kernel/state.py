@@ -4,19 +4,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vmshare_env.arrays import Array
+from vmshare_env.arrays import Bools, Floats, Ints, Keys, Placements, Records
 
-AUCTIONS = ("opa", "puff", "uniform")
 OPA, PUFF, UNIFORM = range(3)
+AUCTION_CODES = {"opa": OPA, "puff": PUFF, "uniform": UNIFORM}
 
 BLOCK = 16  # markets that go through all stages of a step together, and stay in the processor's cache meanwhile
 
 NOBODY = -1
 FOREVER = 2**31 - 1
 
-# Columns of a station's observation. The gains follow them, then the losses, then the clock.
+# The compiled twin of `column_names`. The losses follow the gains, and the clock comes last.
 HELD, REQUESTED, REVENUE, PRICE, GAINS = range(5)
+CLOCK_SIN = -2
+CLOCK_COS = -1
 OBSERVATION_BOUND = 2.0**24
+
+CURVE, SOLD = range(2)  # the two rows of a station's window
 
 _ROW_FIELDS = [("bid", "f8"), ("station", "i4"), ("vms", "i4"), ("start", "i4"), ("end", "i4")]
 ROW = np.dtype(_ROW_FIELDS, align=True)
@@ -34,6 +38,15 @@ STATION = np.dtype(
         ("changed", "?"),
     ],
     align=True,
+)
+
+SALE = np.dtype([("revenue", "f8"), ("price", "f8")], align=True)
+
+LISTING = np.dtype([("market", "u4"), ("station", "u4")], align=True)
+
+# The last step's money, then the episode's so far.
+MONEY = np.dtype(
+    [("reward", "f8"), ("revenue", "f8"), ("cost", "f8"), ("total_revenue", "f8"), ("total_cost", "f8")], align=True
 )
 
 RULES = np.dtype(
@@ -57,24 +70,23 @@ RULES = np.dtype(
 class State(NamedTuple):
     """N markets of K stations each."""
 
-    rules: Array  # (1,) RULES
-    cost_table: Array
-    clock: Array  # (horizon + 1, 2)
-    keys: Array  # (N,)
-    steps: Array  # (N,)
-    users: Array  # (N, capacity) USER
-    arrivals: Array  # (N, horizon + 1): the first user who arrives at each step
-    next_change: Array  # (N,): no user comes or goes before this step
-    stations: Array  # (N, K) STATION
-    windows: Array  # (N, K, 2, width): φ and the VMs sold, at the supplies from the station's `low` on
-    coming: Array  # (N, K, 2): the revenue and the price of the coming auction
-    listed: Array  # (BLOCK × K, 2), scratch: the markets and stations that a stage of the step has touched
-    placement: Array  # (N, K)
-    observation: Array  # (N, K, columns)
-    mask: Array  # (N, mask size)
-    totals: Array  # (N, 2): the episode's revenue and migration costs so far
+    rules: Records  # (1,) RULES
+    cost_table: Floats
+    clock: Floats  # (horizon + 1, 2): sine and cosine
+    keys: Keys
+    steps: Ints  # (N,)
+    users: Records  # (N, room) USER
+    arrivals: Ints  # (N, horizon + 1): the first user who arrives at each step
+    next_change: Ints  # (N,): no user comes or goes before this step
+    stations: Records  # (N, K) STATION
+    windows: Floats  # (N, K, 2, width): φ and the VMs sold, at the supplies from the station's `low` on
+    coming: Records  # (N, K) SALE: the coming auction, if no VM moves
+    listed: Records  # (BLOCK × K,) LISTING, scratch: the stations that a stage of the step has touched
+    placement: Placements
+    observation: Floats  # (N, K, columns)
+    mask: Ints  # (N, mask size)
     # What the last step did:
-    prices: Array  # (N, K)
-    money: Array  # (3, N): reward, revenue, migration cost
-    moved: Array  # (N,)
-    ended: Array  # (N,)
+    prices: Floats  # (N, K)
+    money: Records  # (N,) MONEY
+    moved: Bools  # (N,)
+    ended: Bools  # (N,)

@@ -9,18 +9,31 @@ from collections.abc import Callable
 
 import numpy as np
 
-from vmshare_env.arrays import Array
+from vmshare_env.arrays import Ints, Moves, Placements, Users
 from vmshare_env.kernel.books import open_books, turn_books
 from vmshare_env.kernel.costs import move_cost
 from vmshare_env.kernel.curves import fill_curve
 from vmshare_env.kernel.jit import inlined, lean
-from vmshare_env.kernel.state import BLOCK, GAINS, HELD, OBSERVATION_BOUND, PRICE, REQUESTED, REVENUE, State
+from vmshare_env.kernel.state import (
+    BLOCK,
+    CLOCK_COS,
+    CLOCK_SIN,
+    CURVE,
+    GAINS,
+    HELD,
+    OBSERVATION_BOUND,
+    PRICE,
+    REQUESTED,
+    REVENUE,
+    SOLD,
+    State,
+)
 
 _unsigned: Callable[[int], int] = np.uint32  # type: ignore[assignment]
 
 
 @lean
-def begin(state: State, markets: Array, rows: Array, bounds: Array, placements: Array) -> None:
+def begin(state: State, markets: Ints, rows: Users, bounds: Ints, placements: Placements) -> None:
     """Start market `markets[i]` from `placements[i]`, with the table `rows[bounds[i] : bounds[i + 1]]`."""
     for first in range(0, len(markets), BLOCK):
         last = first + BLOCK
@@ -28,7 +41,7 @@ def begin(state: State, markets: Array, rows: Array, bounds: Array, placements: 
 
 
 @lean
-def step(state: State, moves: Array) -> int:
+def step(state: State, moves: Moves) -> int:
     """Play `moves[n]`, a source and a destination, in each market that has not ended. Count those that have."""
     ended = 0
     for first in range(0, len(moves), BLOCK):
@@ -41,53 +54,70 @@ def step(state: State, moves: Array) -> int:
 
 
 @inlined
-def _open(state: State, markets: Array, rows: Array, bounds: Array, placements: Array) -> int:
+def _can_send(held: int) -> bool:
+    """The compiled twin of `Network.can_send`."""
+    return held > 0
+
+
+@inlined
+def _open(state: State, markets: Ints, rows: Users, bounds: Ints, placements: Placements) -> int:
     listed = 0
     for i in range(len(markets)):
         n = _unsigned(markets[i])
         open_books(state, n, rows[bounds[i] : bounds[i + 1]], 0)
         for k in range(state.stations.shape[1]):
-            state.placement[n, k], state.prices[n, k] = placements[i, k], 0.0
+            state.placement[n, k] = placements[i, k]
+            state.prices[n, k] = 0.0
             for column in REQUESTED, REVENUE, PRICE:
                 state.observation[n, k, column] = 0.0
             listed = _list(state, listed, n, k, True)
         _show_clock(state, n)
-        state.money[0, n] = state.money[1, n] = state.money[2, n] = 0.0
-        state.totals[n, 0] = state.totals[n, 1] = 0.0
+        money = state.money[n]
+        money.reward = money.revenue = money.cost = 0.0
+        money.total_revenue = money.total_cost = 0.0
         state.moved[n] = state.ended[n] = False
     return listed
 
 
 @inlined
-def _move(state: State, moves: Array, first: int, last: int) -> int:
-    kind, rate, listed = state.rules[0].cost_kind, state.rules[0].cost_rate, 0
+def _move(state: State, moves: Moves, first: int, last: int) -> int:
+    kind = state.rules[0].cost_kind
+    rate = state.rules[0].cost_rate
+    listed = 0
     for n in range(_unsigned(first), _unsigned(last)):
         if state.ended[n]:
             continue
-        source, destination = _unsigned(moves[n, 0]), _unsigned(moves[n, 1])
-        moved = state.moved[n] = (source != destination) & (state.placement[n, source] > 0)
-        state.money[2, n] = moved * move_cost(kind, rate, state.cost_table, source, destination)
+        source = _unsigned(moves[n, 0])
+        destination = _unsigned(moves[n, 1])
+        moved = (source != destination) & _can_send(state.placement[n, source])
+        state.moved[n] = moved
+        state.money[n].cost = moved * move_cost(kind, rate, state.cost_table, source, destination)
         state.placement[n, source] -= moved
         state.placement[n, destination] += moved
-        listed = _list(state, _list(state, listed, n, source, moved), n, destination, moved)
+        listed = _list(state, listed, n, source, moved)
+        listed = _list(state, listed, n, destination, moved)
     return listed
 
 
 @inlined
 def _auction_and_advance(state: State, first: int, last: int) -> int:
-    rules, listed = state.rules[0], 0
-    is_blind, last_step = rules.lookahead == 0, rules.last_step
+    rules = state.rules[0]
+    is_blind = rules.lookahead == 0
+    last_step = rules.last_step
+    listed = 0
     for n in range(_unsigned(first), _unsigned(last)):
         if not state.ended[n]:
             revenue = 0.0
             for k in range(state.stations.shape[1]):
-                revenue += state.coming[n, k, 0]
-                state.prices[n, k] = state.coming[n, k, 1]
+                revenue += state.coming[n, k].revenue
+                state.prices[n, k] = state.coming[n, k].price
                 if is_blind:
                     _show_auction(state, n, k, rules.per_max_bid)
-            state.money[0, n], state.money[1, n] = revenue - state.money[2, n], revenue
-            state.totals[n, 0] += revenue
-            state.totals[n, 1] += state.money[2, n]
+            money = state.money[n]
+            money.reward = revenue - money.cost
+            money.revenue = revenue
+            money.total_revenue += revenue
+            money.total_cost += money.cost
 
             state.steps[n] += 1
             state.ended[n] = state.steps[n] == last_step
@@ -108,32 +138,48 @@ def _reprice(state: State, listed: int) -> None:
 @inlined
 def _refresh_curves(state: State, listed: int) -> None:
     """Redo a listed station's window if its book has changed or its holding has come near the window's edge."""
-    reach, width = state.rules[0].lookahead, state.windows.shape[3]
+    reach = state.rules[0].lookahead
+    width = state.windows.shape[3]
     for i in range(listed):
-        n, k = state.listed[i, 0], state.listed[i, 1]
-        station, held = state.stations[n, k], state.placement[n, k]
+        n = state.listed[i].market
+        k = state.listed[i].station
+        station = state.stations[n, k]
+        held = state.placement[n, k]
         if station.changed | (held - reach < station.low) | (held + reach >= station.low + width):
-            station.low, station.changed = max(held - width // 2, -reach), False
-            fill_curve(state, n, k, station.low, state.windows[n, k, 0], state.windows[n, k, 1])
+            station.low = max(held - width // 2, -reach)
+            station.changed = False
+            fill_curve(state, n, k, station.low, state.windows[n, k, CURVE], state.windows[n, k, SOLD])
 
 
 @inlined
 def _show_stations(state: State, listed: int) -> None:
     """Read each listed station's coming auction off its window, and show what the scenario allows."""
     rules = state.rules[0]
-    reach, scale, mask_start, mask_span = (rules.lookahead, rules.per_max_bid, rules.mask_start, rules.mask_span)
+    reach = rules.lookahead
+    scale = rules.per_max_bid
+    mask_start = rules.mask_start
+    mask_span = rules.mask_span
     for i in range(listed):
-        n, k = state.listed[i, 0], state.listed[i, 1]
-        held, row, mask = state.placement[n, k], state.observation[n, k], state.mask[n]
-        curve, sold, here = (state.windows[n, k, 0], state.windows[n, k, 1], _unsigned(held - state.stations[n, k].low))
-        state.coming[n, k, 0], state.coming[n, k, 1] = curve[here], curve[here] / max(sold[here], 1.0)
-        row[HELD] = held
+        n = state.listed[i].market
+        k = state.listed[i].station
+        held = state.placement[n, k]
+        here = _unsigned(held - state.stations[n, k].low)
+        curve = state.windows[n, k, CURVE]
+        sold = state.windows[n, k, SOLD]
+        state.coming[n, k].revenue = curve[here]
+        state.coming[n, k].price = curve[here] / max(sold[here], 1.0)
+
+        mask = state.mask[n]
         for action in range(mask_span):
-            mask[_unsigned(mask_start + k * mask_span + action)] = held > 0
+            mask[_unsigned(mask_start + k * mask_span + action)] = _can_send(held)
+
+        row = state.observation[n, k]
+        row[HELD] = held
         if reach > 0:
             _show_auction(state, n, k, scale)
         for m in range(reach):
-            above, below = _unsigned(here + m), _unsigned(here - m - 1)
+            above = _unsigned(here + m)
+            below = _unsigned(here - m - 1)
             row[GAINS + m] = (curve[above + 1] - curve[above]) * scale
             row[_unsigned(GAINS + reach + m)] = (curve[below + 1] - curve[below]) * scale
 
@@ -141,7 +187,9 @@ def _show_stations(state: State, listed: int) -> None:
 @inlined
 def _list(state: State, listed: int, n: int, k: int, wanted: bool) -> int:
     """Write the entry in any case, and keep it only if `wanted`: no branch."""
-    state.listed[_unsigned(listed), 0], state.listed[_unsigned(listed), 1] = n, k
+    entry = state.listed[_unsigned(listed)]
+    entry.market = n
+    entry.station = k
     return listed + wanted
 
 
@@ -149,12 +197,15 @@ def _list(state: State, listed: int, n: int, k: int, wanted: bool) -> int:
 def _show_auction(state: State, n: int, k: int, scale: float) -> None:
     row = state.observation[n, k]
     row[REQUESTED] = min(state.stations[n, k].requested, OBSERVATION_BOUND)
-    row[REVENUE], row[PRICE] = state.coming[n, k, 0] * scale, state.coming[n, k, 1] * scale
+    row[REVENUE] = state.coming[n, k].revenue * scale
+    row[PRICE] = state.coming[n, k].price * scale
 
 
 @inlined
 def _show_clock(state: State, n: int) -> None:
     if state.rules[0].has_clock:
-        sine, cosine = state.clock[state.steps[n], 0], state.clock[state.steps[n], 1]
+        sine = state.clock[state.steps[n], 0]
+        cosine = state.clock[state.steps[n], 1]
         for k in range(state.stations.shape[1]):
-            state.observation[n, k, -2], state.observation[n, k, -1] = sine, cosine
+            state.observation[n, k, CLOCK_SIN] = sine
+            state.observation[n, k, CLOCK_COS] = cosine

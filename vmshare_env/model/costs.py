@@ -5,7 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from vmshare_env.arrays import Array
+from vmshare_env.arrays import (
+    Floats,
+    Ints,
+)
 from vmshare_env.checks import amounts, fits, floats, number
 from vmshare_env.demand.base import Demand
 from vmshare_env.kernel.costs import DISTANCE, EQUAL, MATRIX, fill_costs
@@ -16,10 +19,10 @@ class Costs(NamedTuple):
 
     kind: int
     rate: float
-    table: Array
+    table: Floats
 
     @classmethod
-    def build(cls, migration_cost: Any, positions: Array | None, stations: int) -> "Costs":
+    def build(cls, migration_cost: Any, positions: Floats | None, stations: int) -> "Costs":
         if isinstance(migration_cost, list | tuple) or np.ndim(migration_cost) > 0:
             matrix = np.ascontiguousarray(amounts("migration_cost", migration_cost))
             if matrix.shape != (stations, stations):
@@ -40,17 +43,17 @@ class Costs(NamedTuple):
     def are_free(self) -> bool:
         return self.rate == 0
 
-    def rows(self, sources: Array) -> Array:
+    def rows(self, sources: Ints) -> Floats:
         """The cost from each of `sources` to every station."""
         fits("the table of costs", 8 * len(sources) * len(self.table), "use fewer stations or equal costs")
         costs = np.empty((len(sources), len(self.table)))
         fill_costs(*self, sources, costs)
         return costs
 
-    def matrix(self) -> Array:
+    def matrix(self) -> Floats:
         return self.rows(np.arange(len(self.table)))
 
-    def nearest(self) -> Array:
+    def nearest(self) -> Floats:
         """The cost of the cheapest move out of each station."""
         if self.are_equal:
             return np.full(len(self.table), self.rate)
@@ -77,7 +80,7 @@ def in_station_order(migration_cost: Any, labels: Sequence[str]) -> Any:
     return named.loc[list(labels), list(labels)].to_numpy()
 
 
-def coordinates(positions: Any, demand: Demand | None = None) -> Array:
+def coordinates(positions: Any, demand: Demand | None = None) -> Floats:
     """Positions as one row per station. Named positions are matched to a demand that names its stations."""
     if isinstance(positions, Mapping):
         places = {str(name): place for name, place in positions.items()}

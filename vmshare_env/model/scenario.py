@@ -4,57 +4,82 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-from vmshare_env.arrays import Array
+from vmshare_env.arrays import Floats, Masks, Placements
+from vmshare_env.auctions import AUCTIONS
 from vmshare_env.checks import MAX_HORIZON, MAX_LOOKAHEAD, MAX_ROWS, MAX_VMS, choice, known, number, whole
 from vmshare_env.demand.base import SPLITS, Demand
 from vmshare_env.demand.forms import demand_from_json
-from vmshare_env.kernel.state import AUCTIONS, OBSERVATION_BOUND
+from vmshare_env.kernel.state import OBSERVATION_BOUND
 from vmshare_env.model.actions import ACTION_FORMS
+from vmshare_env.model.columns import column_names
 from vmshare_env.model.costs import Costs, coordinates, in_station_order
+from vmshare_env.model.network import Network
 from vmshare_env.model.presets import DEFAULTS, PRESETS
+
+_STARTS = ("random", "proportional", "even")
 
 
 class Scenario:
-    """The rules of an environment, as `env.unwrapped.scenario`. Read it; never change it.
+    """The rules of an environment, as `env.unwrapped.scenario`. Read it; to change it, use `replace`.
 
-    `stations`, `labels`, `vms`, `horizon`, `max_bid`, `lookahead` and `columns` are public.
+    Args:
+        preset: an environment's id.
+        settings: any argument of `gym.make` but `render_mode`.
+
+    Attributes:
+        stations, labels: how many stations there are, and their names.
+        vms: the size of the pool.
+        horizon: the steps of an episode.
+        max_bid: the observation's unit of money.
+        lookahead: the gains and losses shown per station.
+        columns: the names of the observation's columns.
     """
 
     def __init__(self, preset: str = "VMShare-v0", **settings: Any) -> None:
         known("environment id", [preset], PRESETS)
         known("setting", settings, DEFAULTS)
-        self.preset, self.settings = preset, settings
+        self.preset = preset
+        self.settings = settings
         base = DEFAULTS | PRESETS[preset]
         positions = (base | settings)["positions"]
         self.demand = _demand(settings.get("demand"), base["demand"], positions)
         given = {name: value for name, value in settings.items() if value is not None}
         chosen = {**base, **self.demand.default_settings(), **given}
 
-        self.stations, self.labels, self.max_bid = (self.demand.stations, self.demand.labels, self.demand.max_bid)
+        self.stations = self.demand.stations
+        self.labels = self.demand.labels
+        self.max_bid = self.demand.max_bid
         self.vms = whole("vms", chosen["vms"], 1, MAX_VMS)
         self.horizon = whole("horizon", chosen["horizon"], 1, MAX_HORIZON)
         self.auction = choice("auction", chosen["auction"], AUCTIONS)
+        self.auction_traits = AUCTIONS[self.auction]
         if (self.auction == "uniform") != (chosen["price"] is not None):
             raise ValueError('price and auction="uniform" go together: give both or neither')
         self.price = number("price", chosen["price"] or 0)
-        self.start = choice("start", chosen["start"], ("random", "proportional", "even"))
+        self.start = choice("start", chosen["start"], _STARTS)
         self.split = choice("split", chosen["split"], SPLITS)
         self.lookahead = whole("lookahead", chosen["lookahead"], 0, MAX_LOOKAHEAD)
+        self.columns = column_names(self.lookahead)
         self.actions = ACTION_FORMS[choice("actions", chosen["actions"], ACTION_FORMS)](self.stations)
         self.positions = None if positions is None else coordinates(positions, self.demand)
-        self.costs = Costs.build(in_station_order(chosen["migration_cost"], self.labels), self.positions, self.stations)
-        if (rows := self.demand.expected_users(self.horizon)) > MAX_ROWS:
+        migration_cost = in_station_order(chosen["migration_cost"], self.labels)
+        self.costs = Costs.build(migration_cost, self.positions, self.stations)
+        self.network = Network(self.stations, self.costs)
+        if (users := self.demand.expected_users(self.horizon)) > MAX_ROWS:
             raise ValueError(
-                f"an episode would have about {rows:,.0f} users, over the limit of {MAX_ROWS:,}: "
+                f"an episode would have about {users:,.0f} users, over the limit of {MAX_ROWS:,}: "
                 "lower horizon or users_per_station"
             )
 
     @classmethod
     def of(cls, env: Any, **settings: Any) -> "Scenario":
-        """The scenario of an id, or of any face of the environment under any wrappers."""
+        """The scenario of an id, or of any face of the environment under any wrappers, with `settings` on top."""
+        if isinstance(env, cls) and not settings:
+            return env
         if isinstance(env, str):
             return cls(env.removeprefix("vmshare_env:"), **settings)
         if hasattr(env, "get_attr"):
@@ -65,25 +90,30 @@ class Scenario:
         return scenario.replace(**settings) if settings else scenario
 
     def replace(self, **settings: Any) -> "Scenario":
+        """This scenario with some settings changed."""
         return Scenario(self.preset, **self.settings | settings)
 
-    @cached_property
-    def columns(self) -> tuple[str, ...]:
-        """The names of the observation's columns."""
-        margins = [f"{name}_{m + 1}" for name in ("gain", "loss") for m in range(self.lookahead)]
-        return ("held", "requested", "revenue", "price", *margins, "clock_sin", "clock_cos")
+    def make(self) -> Any:
+        """A new environment of this scenario, under no wrappers."""
+        return gym.make(self.preset, disable_env_checker=True, **self.settings).unwrapped
 
-    def observation_space(self) -> spaces.Box:
+    def observation_space(self) -> spaces.Space[Any]:
         return spaces.Box(-OBSERVATION_BOUND, OBSERVATION_BOUND, (self.stations * len(self.columns),), np.float32)
 
+    def masks(self, held: Placements) -> Masks:
+        """The action masks of a batch of placements, as the environment would give them."""
+        return self.actions.masks_for(self.network, held)
+
     @cached_property
-    def usual_start(self) -> Array:
+    def usual_start(self) -> Placements:
         """The even or proportional placement, by largest remainders."""
-        weights = self.demand.usual_requests(self.horizon) if self.start == "proportional" else np.zeros(self.stations)
-        weights = weights if weights.any() else np.ones(self.stations)
+        weights: Floats = np.ones(self.stations)
+        if self.start == "proportional" and (usual := self.demand.usual_requests(self.horizon)).any():
+            weights = usual
         shares = np.round(self.vms * weights / weights.sum(), 6)  # so that float noise breaks no tie
         placement = shares.astype(np.int64)
-        placement[np.argsort(placement - shares, kind="stable")[: self.vms - placement.sum()]] += 1
+        by_remainder = np.argsort(placement - shares, kind="stable")
+        placement[by_remainder[: self.vms - placement.sum()]] += 1
         return placement
 
     def json_settings(self) -> dict[str, Any]:
@@ -96,6 +126,13 @@ class Scenario:
         if "positions" in settings and self.positions is not None:
             settings["positions"] = self.positions.tolist()
         return settings
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Only what the user gave, so that a pickle outlives changes to all that is derived from it.
+        return {"preset": self.preset, "settings": self.settings}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Scenario.__init__(self, state["preset"], **state["settings"])
 
     def __str__(self) -> str:
         auction = f"uniform price {self.price:g}" if self.auction == "uniform" else self.auction.upper()

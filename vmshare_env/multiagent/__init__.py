@@ -1,19 +1,26 @@
 """One agent per station, for PettingZoo."""
 
-from typing import Any as _Any
+from typing import TYPE_CHECKING, Any
 
-from vmshare_env.checks import extra as _extra
+from vmshare_env.checks import needs_extra
+
+if TYPE_CHECKING:
+    from vmshare_env.multiagent.parallel import StationsEnv
 
 __all__ = ["env", "parallel_env"]
 
 
 def parallel_env(
-    id: str = "VMShare-v0", *, reward: str = "shared", render_mode: str | None = None, **settings: _Any
-) -> _Any:
+    id: str = "VMShare-v0", *, reward: str = "shared", render_mode: str | None = None, **settings: Any
+) -> "StationsEnv":
     """The scenario `id` as a `ParallelEnv`. `reward` is "shared" or "local"; `settings` are those of `gym.make`."""
-    return _extra("vmshare_env.multiagent.parallel", "multiagent").StationsEnv(id, reward, render_mode, settings)
+    with needs_extra("multiagent"):
+        from vmshare_env.multiagent.parallel import StationsEnv
+    return StationsEnv(id, reward, render_mode, settings)
 
 
-def env(id: str = "VMShare-v0", **settings: _Any) -> _Any:
+def env(id: str = "VMShare-v0", **settings: Any) -> Any:
     """`parallel_env` in PettingZoo's turn-by-turn (AEC) form."""
-    return _extra("pettingzoo.utils", "multiagent").parallel_to_aec(parallel_env(id, **settings))
+    with needs_extra("multiagent"):
+        from pettingzoo.utils import parallel_to_aec
+    return parallel_to_aec(parallel_env(id, **settings))

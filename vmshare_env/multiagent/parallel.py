@@ -8,13 +8,17 @@ from gymnasium import spaces
 from gymnasium.error import ResetNeeded
 from pettingzoo import ParallelEnv
 
-from vmshare_env.arrays import Array
+from vmshare_env.arrays import (
+    Array,
+    Observations,
+)
 from vmshare_env.checks import MAX_FLAT_STATIONS, choice, whole
 from vmshare_env.engine.markets import Markets
 from vmshare_env.kernel.random import WAKE_STREAM
 from vmshare_env.kernel.state import OBSERVATION_BOUND
+from vmshare_env.model.observation import Observation
 from vmshare_env.model.scenario import Scenario
-from vmshare_env.model.station_view import move_of, view_size, views
+from vmshare_env.model.station_view import move_of, station_masks, view_size, views
 from vmshare_env.viewer import METADATA, Viewer
 
 ByAgent = dict[str, Any]
@@ -35,14 +39,15 @@ class StationsEnv(ParallelEnv):
         whole("the number of stations, with one agent each,", scenario.stations, 2, MAX_FLAT_STATIONS)
         self._is_local = choice("reward", reward, ("shared", "local")) == "local"
         self.markets = Markets(scenario, 1)
-        self._viewer, self.render_mode = Viewer(self.markets, render_mode), render_mode
+        self._viewer = Viewer(self.markets, render_mode)
+        self.render_mode = render_mode
         self.possible_agents = [f"station_{k}" for k in range(scenario.stations)]
         self.agents: list[str] = []
-        seen = -OBSERVATION_BOUND, OBSERVATION_BOUND, (view_size(scenario),)
-        self.observation_spaces = {agent: spaces.Box(*seen, np.float32) for agent in self.possible_agents}
-        self.action_spaces: ByAgent = {
-            agent: spaces.Discrete(1 + 2 * scenario.stations) for agent in self.possible_agents
-        }
+        self.observation_spaces: dict[str, spaces.Box] = {}
+        self.action_spaces: ByAgent = {}
+        for agent in self.possible_agents:
+            self.observation_spaces[agent] = spaces.Box(-OBSERVATION_BOUND, OBSERVATION_BOUND, (view_size(scenario),))
+            self.action_spaces[agent] = spaces.Discrete(1 + 2 * scenario.stations)
         self.state_space = scenario.observation_space()
 
     def observation_space(self, agent: str) -> spaces.Box:
@@ -62,24 +67,30 @@ class StationsEnv(ParallelEnv):
     def step(self, actions: Mapping[str, Any]) -> tuple[ByAgent, ByAgent, ByAgent, ByAgent, ByAgent]:
         if not self.agents:
             raise ResetNeeded("no episode is running: call reset() before step()")
-        markets, state, stations, woken = (self.markets, self.markets.state, self.scenario.stations, self._woken)
+        markets = self.markets
+        state = self.markets.state
+        stations = self.scenario.stations
+        woken = self._woken
         agent = self.agents[woken]
         if agent not in actions:
             raise ValueError(f"actions has none for {agent}, which is awake")
         action = whole(f"the action of {agent}", np.asarray(actions[agent]).tolist(), 0, 2 * stations)
-        held, nearby = state.placement[0].copy(), markets.nearby_revenues(0)
+        held = state.placement[0].copy()
+        nearby = markets.nearby_revenues(0)
         ended = markets.step(np.array([move_of(action, woken, stations)], np.int64)) == 1
 
-        rewards = np.full(stations, state.money[0, 0])
+        rewards = np.full(stations, markets.rewards[0])
         if self._is_local:
             rewards = nearby[range(stations), state.placement[0] - held + 1]
-            rewards[woken] -= state.money[2, 0]
+            rewards[woken] -= markets.costs[0]
         observations, infos = self._observe()
-        agents, self.agents = self.agents, [] if ended else self.agents
+        agents = self.agents
+        if ended:
+            self.agents = []
         by_agent = dict(zip(agents, rewards.tolist(), strict=True))
         return observations, by_agent, dict.fromkeys(agents, False), dict.fromkeys(agents, ended), infos
 
-    def state(self) -> Array:
+    def state(self) -> Observations:
         """The single-agent observation, for a central critic."""
         return self.markets.observations()[0]
 
@@ -96,9 +107,11 @@ class StationsEnv(ParallelEnv):
     def _observe(self) -> tuple[ByAgent, ByAgent]:
         if self.render_mode == "human":
             self._viewer.show()
-        observations, infos = {}, {}
-        seen = views(self.markets.state.observation[0], self._woken, self.scenario.lookahead)
-        for agent, view in zip(self.agents, seen, strict=True):
+        observations = {}
+        infos = {}
+        seen = Observation(self.scenario, self.state())
+        masks = station_masks(seen, self._woken)
+        for agent, view, mask in zip(self.agents, views(seen, self._woken), masks, strict=True):
             observations[agent] = np.concatenate(view, dtype=np.float32)
-            infos[agent] = self.markets.info(0) | {"action_mask": view.mask(), "awake": bool(view.is_awake[0])}
+            infos[agent] = self.markets.info(0) | {"action_mask": mask, "awake": bool(view.is_awake[0])}
         return observations, infos

@@ -6,7 +6,7 @@ import time
 from typing import Any
 
 from vmshare_env.arrays import Array
-from vmshare_env.checks import choice, extra
+from vmshare_env.checks import choice, needs_extra
 from vmshare_env.engine.markets import Markets
 from vmshare_env.viewer.scene import scene_of
 from vmshare_env.viewer.text import as_text
@@ -18,7 +18,8 @@ class Viewer:
     """Holds no window or picture itself, so an environment can be copied after rendering."""
 
     def __init__(self, markets: Markets, mode: str | None) -> None:
-        self._markets, self._shown_at = markets, 0.0
+        self._markets = markets
+        self._shown_at = 0.0
         self.mode = None if mode is None else choice("render_mode", mode, METADATA["render_modes"])
 
     def frame(self, n: int) -> Array | str | None:
@@ -27,7 +28,9 @@ class Viewer:
         return self.picture(n) if self.mode == "rgb_array" else None
 
     def picture(self, n: int) -> Array:
-        return extra("vmshare_env.viewer.picture", "render").as_picture(scene_of(self._markets, n))
+        with needs_extra("render"):
+            from vmshare_env.viewer.picture import as_picture
+        return as_picture(scene_of(self._markets, n))
 
     def show(self) -> None:
         """Show the first market to a human: in a window, or without pygame in the terminal."""

@@ -4,7 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vmshare_env.arrays import Array
+from vmshare_env.arrays import (
+    Floats,
+    Ints,
+)
+from vmshare_env.auctions import vms_sold
 from vmshare_env.engine.markets import Markets
 
 
@@ -13,8 +17,8 @@ class StationScene(NamedTuple):
     held: int
     rented: int
     price: float
-    bids: Array  # highest first
-    requests: Array
+    bids: Floats  # highest first
+    requests: Ints
 
     @property
     def winners(self) -> int:
@@ -31,22 +35,34 @@ class Scene(NamedTuple):
 
 def scene_of(markets: Markets, n: int) -> Scene:
     """Before the first step it shows the first bids, with nothing sold."""
-    episode, state, scenario = markets.episode(n), markets.state, markets.scenario
-    played, held = int(state.steps[n]), state.placement[n]
-    step = max(played - 1, 0)
-    curves = episode.block(step, step + 1, held.max() + 1)[0]
-    users = episode.users[(episode.users["start"] <= step) & (step < episode.users["end"])]
-    users = users[np.argsort(-users["bid"], kind="stable")]
-    stations = []
-    for k, (label, price) in enumerate(zip(scenario.labels, state.prices[n].tolist(), strict=True)):
-        own, rented = users[users["station"] == k], round(curves[k, held[k]] / price) if price else 0
-        one_line = "".join(letter if letter.isprintable() else " " for letter in label)
-        stations.append(StationScene(one_line, int(held[k]), rented, price, own["bid"], own["vms"]))
-    revenue, costs = state.totals[n]
-    headline = f"step {played}/{scenario.horizon}   revenue {money(revenue)}   net {money(revenue - costs)}"
+    scenario = markets.scenario
+    state = markets.state
+    played = int(state.steps[n])
+    revenue = state.money["total_revenue"][n]
+    net = revenue - state.money["total_cost"][n]
+    headline = f"step {played}/{scenario.horizon}   revenue {money(revenue)}   net {money(net)}"
     source, destination = markets.last_moves[n].tolist()
-    return Scene(stations, (source, destination) if state.moved[n] else None, scenario.max_bid, headline)
+    move = (source, destination) if state.moved[n] else None
+    return Scene(_stations(markets, n, max(played - 1, 0)), move, scenario.max_bid, headline)
 
 
 def money(amount: float) -> str:
-    return f"{amount:,.0f}" if 100 <= abs(amount) < 1e9 else f"{amount:#.3g}" if abs(amount) >= 1 else f"{amount:.2g}"
+    if 100 <= abs(amount) < 1e9:
+        return f"{amount:,.0f}"
+    return f"{amount:#.3g}" if abs(amount) >= 1 else f"{amount:.2g}"
+
+
+def _stations(markets: Markets, n: int, step: int) -> list[StationScene]:
+    episode = markets.episode(n)
+    held = markets.state.placement[n]
+    prices = markets.state.prices[n]
+    curves = episode.block(step, step + 1, held.max() + 1)[0]
+    rented = vms_sold(curves[np.arange(len(held)), held], prices)
+    users = episode.users[(episode.users["start"] <= step) & (step < episode.users["end"])]
+    users = users[np.argsort(-users["bid"], kind="stable")]
+    stations = []
+    for k, label in enumerate(markets.scenario.labels):
+        own = users[users["station"] == k]
+        one_line = "".join(letter if letter.isprintable() else " " for letter in label)
+        stations.append(StationScene(one_line, int(held[k]), int(rented[k]), float(prices[k]), own["bid"], own["vms"]))
+    return stations

@@ -1,52 +1,129 @@
-"""What the built-in agents share: Stable-Baselines3's `predict`, over batches."""
+"""The base class of agents: a rule for a batch gets Stable-Baselines3's `predict`, and a grid gets tuning."""
 
+import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Any, TypeAlias
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 
-from vmshare_env.arrays import Array
-from vmshare_env.model.scenario import Scenario
+from vmshare_baselines.agents.tuning import Grid, Tuning, tune
+from vmshare_baselines.protocol.play import play
+from vmshare_baselines.protocol.seeds import Purpose, affordable_episodes
+from vmshare_env import Observation, Scenario
+from vmshare_env.arrays import Array, Bools, Ints, Masks, Moves, Observations
+from vmshare_env.checks import known
 
 Memory: TypeAlias = tuple[Array, ...] | None
 
+_TUNING_STATION_STEPS = 2**18  # per trial
+
 
 class Agent(ABC):
-    """An agent sees the observation and the scenario's settings. It keeps its memory in `state`."""
+    """Subclass it and write `decide`. To tune it, take its settings as keywords and list their values in `grid`.
+
+    Args:
+        env: a VMShare environment, its id, or its `Scenario`.
+
+    Attributes:
+        scenario: the rules that the agent plays by.
+        tuning: if the agent came from `tuned`, the `grid` searched and the values `chosen`.
+    """
+
+    tuning: Tuning | None = None
 
     def __init__(self, env: Any) -> None:
-        self._scenario = Scenario.of(env)
+        self.scenario = Scenario.of(env)
+
+    @abstractmethod
+    def decide(self, seen: Observation, memory: Memory) -> tuple[Moves, Memory]:
+        """A (source, destination) for each of a batch of N markets, and the memory for the next step.
+
+        Equal entries stay. `memory` is None, or a tuple of arrays whose first axis is N. It is None at the first
+        step; where only some markets start a new episode, their entries are zeros.
+        """
+
+    @classmethod
+    def grid(cls, scenario: Scenario) -> Grid:
+        """For each setting, the values that `tuned` tries: numbers in order of size, or names."""
+        return {}
+
+    @classmethod
+    def tuned(cls, env: Any, seed: int = 0, **fixed: Any) -> Self:
+        """This agent at its best on tuning episodes of `env`. Settings that you give are kept as given.
+
+        A constructor that takes a `seed` gets this one.
+        """
+        scenario = Scenario.of(env)
+        grid = {**cls.grid(scenario), **{name: (value,) for name, value in fixed.items()}}
+        parameters = inspect.signature(cls).parameters
+        if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+            known("setting", grid, list(parameters)[1:])
+        seeding = {"seed": seed} if "seed" in parameters else {}
+        on_training_days = Purpose.TRAIN.scenario(scenario)
+        on_tuning_days = Purpose.TUNE.scenario(scenario)
+        episodes = affordable_episodes(scenario, _TUNING_STATION_STEPS, fewest=8)
+
+        build = partial(cls, on_training_days, **seeding)
+
+        def mean_return(settings: Mapping[str, Any]) -> float:
+            record = play(on_tuning_days, build(**settings).act, Purpose.TUNE.seed(seed), episodes)
+            return float(record.returns.mean())
+
+        best = tune(grid, mean_return, seed)
+        agent = build(**best.settings)
+        agent.tuning = Tuning(grid, best.settings, best.value, episodes, best.trials)
+        return agent
 
     def predict(
-        self, observation: Array, state: Memory = None, episode_start: Array | None = None, deterministic: bool = False
-    ) -> tuple[Array, Memory]:
+        self,
+        observation: Observations,
+        state: Memory = None,
+        episode_start: Bools | None = None,
+        deterministic: bool = False,
+    ) -> tuple[Ints, Memory]:
         """The action for one observation, or one for each of a batch, and the `state` for the next call.
 
         `deterministic` changes nothing: chance is part of the agents that use it.
         """
-        stations, columns = self._scenario.stations, len(self._scenario.columns)
-        observation = np.asarray(observation, np.float32)
-        if observation.ndim not in (1, 2) or observation.shape[-1] != stations * columns:
-            raise ValueError(f"an observation has {stations * columns} entries, but got shape {observation.shape}")
-        rows = observation.reshape(-1, stations, columns)
-        if state is not None:
-            if len(state[0]) != len(rows):
-                raise ValueError(f"state is for {len(state[0])} environments, but the batch has {len(rows)}")
-            # Zeros are an empty memory. The copy leaves the caller's state as it was.
-            state = tuple(part.copy() for part in state)
-            if episode_start is not None:
-                for part in state:
-                    part[np.asarray(episode_start, bool).reshape(-1)] = 0
-        moves, state = self._decide(rows, state)
-        actions = self._scenario.actions.encode(moves)
-        return (actions if observation.ndim == 2 else np.asarray(actions[0])), state
+        is_single = np.ndim(observation) == 1
+        if not is_single and np.ndim(observation) != 2:
+            raise ValueError(f"predict takes one observation or a batch of them, not shape {np.shape(observation)}")
+        seen = Observation(self.scenario, np.atleast_2d(observation))
+        moves, state = self.decide(seen, _recalled(state, episode_start, len(seen)))
+        actions = self.scenario.actions.encode(self._checked(moves, len(seen)))
+        return (np.asarray(actions[0]) if is_single else actions), state
 
     def act(
-        self, observations: Array, masks: Callable[[], Array], state: Memory, starts: Array
-    ) -> tuple[Array, Memory]:
+        self, observations: Observations, masks: Callable[[], Masks], state: Memory, starts: Bools
+    ) -> tuple[Ints, Memory]:
+        """`predict` in the form that the play loop calls."""
         return self.predict(observations, state, starts)
 
-    @abstractmethod
-    def _decide(self, rows: Array, memory: Memory) -> tuple[Array, Memory]:
-        """Moves of shape (N, 2), from observations of shape (N, K, columns)."""
+    def _checked(self, moves: Any, count: int) -> Moves:
+        """A station out of range would otherwise be encoded as some other move."""
+        moves = np.asarray(moves)
+        name = type(self).__name__
+        if moves.shape != (count, 2) or moves.dtype.kind not in "iu":
+            raise ValueError(f"{name}.decide must give integers of shape {(count, 2)}, not {moves.dtype} {moves.shape}")
+        moves = moves.astype(np.int64, copy=False)
+        if moves.view(np.uint64).max(initial=0) >= self.scenario.stations:
+            raise ValueError(f"{name}.decide gave a station outside 0 to {self.scenario.stations - 1}")
+        return moves
+
+
+def _recalled(state: Memory, episode_start: Bools | None, count: int) -> Memory:
+    """A copy of the caller's state, emptied where an episode starts."""
+    if state is None:
+        return None
+    if not isinstance(state, tuple | list):
+        raise ValueError(f"an agent's memory must be None or a tuple of arrays, not {type(state).__name__}")
+    if len(state[0]) != count:
+        raise ValueError(f"state is for {len(state[0])} environments, but the batch has {count}")
+    memory = tuple(part.copy() for part in state)
+    if episode_start is not None:
+        starts = np.asarray(episode_start, bool).reshape(-1)
+        for part in memory:
+            part[starts] = 0
+    return memory

@@ -1,42 +1,51 @@
 """cMAP, the paper's Markov approximation."""
 
 import math
-from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
-from vmshare_baselines.agents.agent import Memory
-from vmshare_baselines.agents.margins import holdings, margins_for
+from vmshare_baselines.agents.agent import Agent, Memory
+from vmshare_baselines.agents.margins import estimator_grid, margins_for
 from vmshare_baselines.agents.moves import EVERY_STATION, race
-from vmshare_baselines.agents.tuning import COST_WEIGHTS, Grid, TunableAgent
-from vmshare_env.arrays import Array
+from vmshare_baselines.agents.tuning import COST_WEIGHTS, Grid
+from vmshare_env import Observation, Scenario
+from vmshare_env.arrays import (
+    Floats,
+    Ints,
+    Moves,
+    Placements,
+)
 from vmshare_env.checks import choice, number, positive
-from vmshare_env.model.scenario import Scenario
+from vmshare_env.model.network import Network
 from vmshare_env.model.station_view import StationView, action_of
 
 CLOCKS = ("station", "all")
 
 
-def log_rate_factors(loss: Array, gain: Array, held: Array, beta: float) -> tuple[Array, Array]:
+def log_rate_factors(
+    loss: Floats, gain: Floats, held: Placements, beta: float, network: Network
+) -> tuple[Floats, Floats]:
     """A move's rate exp(β ΔΦ / 2) is a factor of its source times a factor of its destination."""
-    return np.where(held > 0, -beta / 2 * loss, -np.inf), beta / 2 * gain
+    return network.restrict(held, -beta / 2 * loss, beta / 2 * gain)
 
 
-def wake(clocks: str, markets: int, stations: int, rng: np.random.Generator) -> Array:
+def wake(clocks: str, markets: int, stations: int, rng: np.random.Generator) -> Ints:
     """Whose clocks race in each market."""
     return rng.integers(stations, size=markets) if clocks == "station" else np.full(markets, EVERY_STATION)
 
 
-def log_chance_to_ring(log_rate: Array, dt: float) -> Array:
+def log_chance_to_ring(log_rate: Floats, dt: float) -> Floats:
     """log(1 − exp(−rate × dt)), the log probability that a clock rings within `dt`."""
     if dt == math.inf:
         return np.where(log_rate > -np.inf, 0.0, -np.inf)
     log_rings = log_rate + math.log(dt)
-    return np.where(log_rings < -40, log_rings, np.log(-np.expm1(-np.exp(log_rings.clip(-40, 10)))))
+    rings = np.exp(log_rings.clip(-40, 10))
+    # A tiny chance equals the expected number of rings.
+    return np.where(log_rings < -40, log_rings, np.log(-np.expm1(-rings)))
 
 
-class CMAP(TunableAgent):
+class CMAP(Agent):
     """Algorithm 4. Each move has an exponential clock of rate exp(β (ΔΦ − `cost_weight` × cost) / 2).
 
     The first clock to ring moves its VM, if it rings within the step. The defaults are the algorithm as printed.
@@ -64,44 +73,45 @@ class CMAP(TunableAgent):
         seed: int | None = None,
     ) -> None:
         super().__init__(env)
-        self.beta, self.dt = number("beta", beta), positive("dt", dt, math.inf)
-        self.clocks, self.cost_weight = choice("clocks", clocks, CLOCKS), number("cost_weight", cost_weight)
-        self._margins = margins_for(self._scenario, 1, forgetting, optimism)
+        self.beta = number("beta", beta)
+        self.dt = positive("dt", dt, math.inf)
+        self.clocks = choice("clocks", clocks, CLOCKS)
+        self.cost_weight = number("cost_weight", cost_weight)
+        self._margins = margins_for(self.scenario, 1, forgetting, optimism)
         self._rng = np.random.default_rng(seed)
 
-    def predict_station(self, observation: Array) -> int:
+    def predict_station(self, observation: Floats) -> int:
         """One station's action in the PettingZoo environment, from what that station sees."""
         if self.clocks != "station":
             raise ValueError('a station races only its own clocks: use clocks="station"')
-        view = StationView.of(observation, self._scenario)
+        view = StationView.of(observation, self.scenario)
         if not view.is_awake[0]:
             return 0
         station = int(view.is_self.argmax())
-        loss, gain, has_vm = np.array([[view.loss], [view.gain], [view.has_vm]], np.float64)
+        loss, gain = np.array([[view.loss], [view.gain]], np.float64)
+        has_vm = np.array([view.has_vm], np.int64)
         source, destination = self._race(loss, gain, has_vm, np.array([station]))[0].tolist()
-        return action_of(source, destination, station, self._scenario.stations)
+        return action_of(source, destination, station, self.scenario.stations)
 
-    def _decide(self, rows: Array, memory: Memory) -> tuple[Array, Memory]:
-        window, memory = self._margins(rows, memory)
-        woken = wake(self.clocks, len(rows), self._scenario.stations, self._rng)
-        return self._race(window[..., 0], window[..., 1], holdings(rows), woken), memory
+    def decide(self, seen: Observation, memory: Memory) -> tuple[Moves, Memory]:
+        window, memory = self._margins(seen, memory)
+        woken = wake(self.clocks, len(seen), self.scenario.stations, self._rng)
+        return self._race(window[..., 0], window[..., 1], seen.held, woken), memory
 
-    def _race(self, loss: Array, gain: Array, held: Array, woken: Array) -> Array:
-        send, take = log_rate_factors(loss, gain, held, self.beta * self._scenario.max_bid)
+    def _race(self, loss: Floats, gain: Floats, held: Placements, woken: Ints) -> Moves:
+        send, take = log_rate_factors(loss, gain, held, self.beta * self.scenario.max_bid, self.scenario.network)
         dice = self._rng.random((len(held), 3))
-        moves, log_rate = race(send, take, self.beta / 2 * self.cost_weight, self._scenario.costs, woken, dice)
-        moves[dice[:, 2] >= np.exp(log_chance_to_ring(log_rate, self.dt))] = 0
+        moves, log_rate = race(send, take, self.beta / 2 * self.cost_weight, self.scenario.costs, woken, dice)
+        is_too_late = dice[:, 2] >= np.exp(log_chance_to_ring(log_rate, self.dt))
+        moves[is_too_late] = 0
         return moves
 
     @classmethod
-    def _grid(cls, scenario: Scenario) -> Grid:
+    def grid(cls, scenario: Scenario) -> Grid:
         return {
             "beta": [beta / scenario.max_bid for beta in (3, 10, 20, 50, 100, 200, 1000, 10_000)],
             "dt": (1e-6, 1e-4, 0.001, 0.01, 0.1, 1, 10, math.inf),
             "clocks": CLOCKS,
             "cost_weight": (0,) if scenario.costs.are_free else COST_WEIGHTS,
+            **estimator_grid(scenario),
         }
-
-    @classmethod
-    def _build(cls, scenario: Scenario, seed: int, settings: Mapping[str, Any]) -> Self:
-        return cls(scenario, seed=seed, **settings)

@@ -1,20 +1,19 @@
 """The usual revenue curves at each time of the demand's period."""
 
-import math
 from functools import lru_cache
 
 import numpy as np
 
 from vmshare_baselines.protocol.seeds import Purpose, affordable_episodes
-from vmshare_env.arrays import Array
+from vmshare_env import Observation, Scenario
+from vmshare_env.arrays import Curves, Floats, Ints
 from vmshare_env.checks import fits
-from vmshare_env.model.scenario import Scenario
 
 _MOST_PHASES = 100
 
 
 @lru_cache(maxsize=4)
-def usual_curves(scenario: Scenario, purpose: Purpose, seed: int = 0) -> tuple[Array, Array]:
+def usual_curves(scenario: Scenario, purpose: Purpose, seed: int = 0) -> tuple[Curves, Floats]:
     """Mean curves by phase, of shape (phases, K, width) and flat beyond, and each phase's share of an episode."""
     period = scenario.demand.period or 1
     phases = min(period, _MOST_PHASES)
@@ -26,7 +25,8 @@ def usual_curves(scenario: Scenario, purpose: Purpose, seed: int = 0) -> tuple[A
         fits("the usual curves", 8 * phases * scenario.stations * width, "lower vms or the number of stations")
         totals = np.pad(totals, ((0, 0), (0, 0), (0, width - totals.shape[2])), "edge")
         for steps, curves in episode.blocks(width):
-            totals += np.tensordot(phase_of_step[steps] == np.arange(phases)[:, None], curves, 1)
+            is_in_phase = phase_of_step[steps] == np.arange(phases)[:, None]
+            totals += np.tensordot(is_in_phase, curves, 1)
     visits = np.bincount(phase_of_step, minlength=phases)
     curves = totals / (count * np.maximum(visits, 1))[:, None, None]
     curves[visits == 0] = totals.sum(0) / (count * scenario.horizon)
@@ -38,17 +38,17 @@ class Forecast:
 
     def __init__(self, scenario: Scenario, steps: float) -> None:
         curves, _ = usual_curves(scenario, Purpose.TRAIN)
-        self._period, phases = scenario.demand.period or 1, len(curves)
+        self._period = scenario.demand.period or 1
+        phases = len(curves)
         phases_ahead = (np.arange(phases) - np.arange(phases)[:, None]) % phases
         weights = np.exp(-phases_ahead * self._period / phases / steps)
         ahead = np.tensordot(weights / weights.sum(1, keepdims=True), curves, 1)
         # Level 0 and the last level are worth nothing: levels out of range are clipped to them.
         self._margins = np.diff(ahead, prepend=0, append=ahead[..., -1:]) / scenario.max_bid
 
-    def at(self, rows: Array, levels: Array) -> Array:
+    def at(self, seen: Observation, levels: Ints) -> Floats:
         """The worth of VM number `levels[n, k, j]` at station k, at the time on market n's clock."""
         phases, stations, width = self._margins.shape
-        turns = np.arctan2(rows[:, 0, -2], rows[:, 0, -1], dtype=np.float64) / (2 * math.pi)
-        phase = np.rint(turns * self._period).astype(np.int64) % self._period * phases // self._period
+        phase = seen.step_of_period * phases // self._period
         curve = phase[:, None] * stations + np.arange(stations)
         return self._margins.take(curve[..., None] * width + levels.clip(0, width - 1))

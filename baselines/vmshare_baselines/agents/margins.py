@@ -7,19 +7,22 @@ held + reach, so its middle two entries are the loss of the last VM and the gain
 import numpy as np
 
 from vmshare_baselines.agents.agent import Memory
-from vmshare_env.arrays import Array
+from vmshare_baselines.agents.tuning import Grid
+from vmshare_env import Observation, Scenario
+from vmshare_env.arrays import Array, Floats, Ints, Placements
 from vmshare_env.checks import number
 from vmshare_env.kernel.jit import compiled
-from vmshare_env.kernel.state import GAINS, HELD, PRICE, REQUESTED, REVENUE
-from vmshare_env.model.scenario import Scenario
+
+_ESTIMATOR_GRID = {"forgetting": (0.02, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1), "optimism": (0, 0.1, 0.2, 0.4, 0.6, 0.8, 1)}
 
 
-def holdings(rows: Array) -> Array:
-    return rows[..., HELD].astype(np.int64)
-
-
-def window_levels(held: Array, reach: int) -> Array:
+def window_levels(held: Placements, reach: int) -> Ints:
     return held[..., None] + np.arange(1 - reach, reach + 1)
+
+
+def estimator_grid(scenario: Scenario) -> Grid:
+    """The estimator's settings to tune, where the scenario needs it."""
+    return {} if scenario.lookahead else _ESTIMATOR_GRID
 
 
 def _check(memory: tuple[Array, ...], *shapes: tuple[int, ...]) -> None:
@@ -30,25 +33,36 @@ def _check(memory: tuple[Array, ...], *shapes: tuple[int, ...]) -> None:
 class SeenMargins:
     """The observation's own gains and losses. A step's weight in their mean shrinks by `smoothing` per step."""
 
-    def __init__(self, scenario: Scenario, reach: int, smoothing: float = 0.0) -> None:
-        gains = GAINS + np.arange(reach)
-        self._columns = np.concatenate([gains[::-1] + scenario.lookahead, gains])
+    def __init__(self, reach: int, smoothing: float = 0.0) -> None:
+        self._reach = reach
         self._smoothing = number("smoothing", smoothing, 0, 1)
 
-    def __call__(self, rows: Array, memory: Memory) -> tuple[Array, Memory]:
-        seen = rows[..., self._columns].astype(np.float64, order="C")
+    def __call__(self, seen: Observation, memory: Memory) -> tuple[Floats, Memory]:
+        window = np.empty((*seen.held.shape, 2 * self._reach))
+        _line_up(seen.losses, seen.gains, window)
         if self._smoothing == 0:
-            return seen, None
-        held, weights = holdings(rows), np.ones_like(seen)
+            return window, None
+        weights = np.ones_like(window)
         if memory is not None:
-            _check(memory, seen.shape, seen.shape, held.shape)
-            _blend(self._smoothing, seen, weights, held, *memory)
-        return seen, (seen, weights, held)
+            _check(memory, window.shape, window.shape, seen.held.shape)
+            _blend(self._smoothing, window, weights, seen.held, *memory)
+        return window, (window, weights, seen.held)
+
+
+@compiled
+def _line_up(losses: Floats, gains: Floats, window: Floats) -> None:
+    markets, stations, width = window.shape
+    reach = width // 2
+    for n in range(markets):
+        for k in range(stations):
+            for m in range(reach):
+                window[n, k, reach - 1 - m] = losses[n, k, m]
+                window[n, k, reach + m] = gains[n, k, m]
 
 
 @compiled
 def _blend(
-    keep: float, seen: Array, weights: Array, held: Array, old: Array, old_weights: Array, old_held: Array
+    keep: float, seen: Floats, weights: Floats, held: Placements, old: Floats, old_weights: Floats, old_held: Placements
 ) -> None:
     for n, k in np.ndindex(held.shape):
         for j in range(seen.shape[2]):
@@ -67,38 +81,52 @@ class EstimatedMargins:
     curves, in which an auction's weight shrinks by the share `forgetting` each step.
     """
 
-    def __init__(self, scenario: Scenario, reach: int, forgetting: float, optimism: float) -> None:
-        self._vms, self._reach = scenario.vms, reach
-        self._keep, self._optimism = (1 - number("forgetting", forgetting, 0, 1), number("optimism", optimism, 0, 1))
+    def __init__(self, reach: int, forgetting: float, optimism: float) -> None:
+        self._reach = reach
+        self._keep = 1 - number("forgetting", forgetting, 0, 1)
+        self._optimism = number("optimism", optimism, 0, 1)
 
-    def __call__(self, rows: Array, memory: Memory) -> tuple[Array, Memory]:
-        if memory is not None:
-            _check(memory, (*rows.shape[:2], *memory[0].shape[-1:]), (len(rows),))
-        margins, weights = memory or (np.zeros((*rows.shape[:2], 0)), np.zeros(len(rows)))
+    def __call__(self, seen: Observation, memory: Memory) -> tuple[Floats, Memory]:
+        if memory is None:
+            memory = np.zeros((*seen.held.shape, 0)), np.zeros(len(seen))
+        _check(memory, (*seen.held.shape, *memory[0].shape[-1:]), (len(seen),))
+        margins, weights = memory
         # The last level stays 0, and stands for every supply above the largest demand so far.
-        levels = min(int(rows[..., REQUESTED].max()), self._vms) + 2
+        levels = min(int(seen.requested.max()), seen.scenario.vms) + 2
         if levels > margins.shape[2]:
             margins = np.pad(margins, ((0, 0), (0, 0), (0, levels - margins.shape[2])))
-        _learn(np.ascontiguousarray(rows), margins, weights, self._keep, self._optimism)
-        wanted = window_levels(holdings(rows), self._reach).clip(0, margins.shape[2] - 1)
+        auctions = seen.column("held"), seen.requested, seen.revenue, seen.price, seen.sold
+        _learn(*auctions, margins, weights, self._keep, self._optimism)
+        wanted = window_levels(seen.held, self._reach).clip(0, margins.shape[2] - 1)
         return np.take_along_axis(margins, wanted, 2), (margins, weights)
 
 
 @compiled
-def _learn(rows: Array, margins: Array, weights: Array, keep: float, optimism: float) -> None:
-    for n in range(len(rows)):
-        if weights[n] == 0 and not rows[n, :, REQUESTED].any():
+def _learn(
+    holdings: Floats,
+    requests: Floats,
+    revenues: Floats,
+    prices: Floats,
+    sales: Ints,
+    margins: Floats,
+    weights: Floats,
+    keep: float,
+    optimism: float,
+) -> None:
+    markets, stations, levels = margins.shape
+    for n in range(markets):
+        if weights[n] == 0 and not requests[n].any():
             continue  # no auction has run yet
         weights[n] = keep * weights[n] + 1
-        for k in range(rows.shape[1]):
-            held, requested, revenue = rows[n, k, HELD], rows[n, k, REQUESTED], rows[n, k, REVENUE]
-            price = rows[n, k, PRICE]
-            sold, guess = round(revenue / price) if price else 0, 0.0
+        for k in range(stations):
+            held = holdings[n, k]
+            requested = requests[n, k]
             # VMs left idle show that no price above revenue ÷ held would have sold them all.
-            ceiling = revenue / held if held else (1 + optimism) / 2
-            for supply in range(1, margins.shape[2] - 1):
-                if supply <= sold:
-                    better = supply * price
+            ceiling = revenues[n, k] / held if held else (1 + optimism) / 2
+            guess = 0.0
+            for supply in range(1, levels - 1):
+                if supply <= sales[n, k]:
+                    better = supply * prices[n, k]
                 elif held < supply <= requested:
                     better = supply * ceiling * (1 - (1 - optimism) * (supply - held) / (requested + 1 - held))
                 else:
@@ -111,5 +139,7 @@ def margins_for(
     scenario: Scenario, reach: int, forgetting: float, optimism: float, smoothing: float = 0.0
 ) -> SeenMargins | EstimatedMargins:
     """The estimator where the scenario shows no counterfactual revenue, and else what it shows."""
-    estimated, seen = (EstimatedMargins(scenario, reach, forgetting, optimism), SeenMargins(scenario, reach, smoothing))
+    # Both are built, so that every setting is checked in any scenario.
+    estimated = EstimatedMargins(reach, forgetting, optimism)
+    seen = SeenMargins(reach, smoothing)
     return seen if scenario.lookahead else estimated

@@ -7,7 +7,11 @@ import math
 
 import numpy as np
 
-from vmshare_env.arrays import Array
+from vmshare_env.arrays import (
+    Floats,
+    Ints,
+    Moves,
+)
 from vmshare_env.kernel.costs import EQUAL, move_cost
 from vmshare_env.kernel.jit import compiled, inlined
 from vmshare_env.model.costs import Costs
@@ -19,13 +23,15 @@ _NEGLIGIBLE = 40.0
 
 
 @compiled
-def best_moves(send: Array, take: Array, weight: float, costs: Costs) -> tuple[Array, Array]:
+def best_moves(send: Floats, take: Floats, weight: float, costs: Costs) -> tuple[Moves, Floats]:
     """For each market, the best move and its score."""
     markets, stations = send.shape
-    moves, best = np.zeros((markets, 2), np.int64), np.full(markets, -np.inf)
+    moves = np.zeros((markets, 2), np.int64)
+    best = np.full(markets, -np.inf)
     scores = np.empty(stations)
     for n in range(markets):
-        top, eager = _argmax(take[n]), _argmax(send[n])
+        top = _argmax(take[n])
+        eager = _argmax(send[n])
         for turn in range(stations):
             source = (eager + turn) % stations
             # No move out of `source` beats one to `top` at the least cost.
@@ -34,20 +40,24 @@ def best_moves(send: Array, take: Array, weight: float, costs: Costs) -> tuple[A
             _scores_from(source, send[n], take[n], weight, costs, scores)
             destination = _argmax(scores)
             if scores[destination] > best[n]:
-                moves[n, 0], moves[n, 1], best[n] = source, destination, scores[destination]
+                moves[n, 0] = source
+                moves[n, 1] = destination
+                best[n] = scores[destination]
     return moves, best
 
 
 @compiled
-def race(send: Array, take: Array, weight: float, costs: Costs, woken: Array, dice: Array) -> tuple[Array, Array]:
+def race(send: Floats, take: Floats, weight: float, costs: Costs, woken: Ints, dice: Floats) -> tuple[Moves, Floats]:
     """Race exponential clocks whose log rates are the scores: all of them, or those of a `woken` station.
 
     Return the move whose clock rings first, and the log of the clocks' total rate. `dice` is uniform, (N, 2).
     """
     markets, stations = send.shape
-    moves, log_total = np.zeros((markets, 2), np.int64), np.empty(markets)
+    moves = np.zeros((markets, 2), np.int64)
+    log_total = np.empty(markets)
     scratch = np.empty(2 * stations)
-    outward, inward = scratch[:stations], scratch[stations:]
+    outward = scratch[:stations]
+    inward = scratch[stations:]
     for n in range(markets):
         k = woken[n]
         if k == EVERY_STATION:
@@ -62,18 +72,19 @@ def race(send: Array, take: Array, weight: float, costs: Costs, woken: Array, di
             clock, log_total[n] = _draw(scratch, dice[n, 0])
             source, destination = (k, clock) if clock < stations else (clock - stations, k)
         if log_total[n] > -np.inf:
-            moves[n, 0], moves[n, 1] = source, destination
+            moves[n, 0] = source
+            moves[n, 1] = destination
     return moves, log_total
 
 
 @inlined
-def _score(source: int, destination: int, send: Array, take: Array, weight: float, costs: Costs) -> float:
+def _score(source: int, destination: int, send: Floats, take: Floats, weight: float, costs: Costs) -> float:
     cost = move_cost(costs.kind, costs.rate, costs.table, source, destination)
     return send[source] + take[destination] - weight * cost if source != destination else -np.inf
 
 
 @inlined
-def _scores_from(source: int, send: Array, take: Array, weight: float, costs: Costs, scores: Array) -> None:
+def _scores_from(source: int, send: Floats, take: Floats, weight: float, costs: Costs, scores: Floats) -> None:
     for destination in range(len(take)):
         scores[destination] = _score(source, destination, send, take, weight, costs)
 
@@ -84,9 +95,13 @@ def _least(costs: Costs) -> float:
 
 
 @inlined
-def _log_rates_by_source(send: Array, take: Array, weight: float, costs: Costs, scratch: Array, totals: Array) -> None:
-    top, eager = _argmax(take), _argmax(send)
-    everywhere, largest = _log_sum_exp(take), -np.inf
+def _log_rates_by_source(
+    send: Floats, take: Floats, weight: float, costs: Costs, scratch: Floats, totals: Floats
+) -> None:
+    top = _argmax(take)
+    eager = _argmax(send)
+    everywhere = _log_sum_exp(take)
+    largest = -np.inf
     for turn in range(len(send)):
         source = (eager + turn) % len(send)
         ceiling = send[source] + everywhere - weight * _least(costs)
@@ -102,7 +117,7 @@ def _log_rates_by_source(send: Array, take: Array, weight: float, costs: Costs, 
 
 
 @inlined
-def _argmax(values: Array) -> int:
+def _argmax(values: Floats) -> int:
     best = 0
     for i in range(1, len(values)):
         if values[i] > values[best]:
@@ -111,8 +126,9 @@ def _argmax(values: Array) -> int:
 
 
 @inlined
-def _log_sum_exp(values: Array) -> float:
-    largest, total = values[_argmax(values)], 0.0
+def _log_sum_exp(values: Floats) -> float:
+    largest = values[_argmax(values)]
+    total = 0.0
     for value in values:
         if value > largest - _NEGLIGIBLE:
             total += math.exp(value - largest)
@@ -120,7 +136,7 @@ def _log_sum_exp(values: Array) -> float:
 
 
 @inlined
-def _draw(log_weights: Array, die: float) -> tuple[int, float]:
+def _draw(log_weights: Floats, die: float) -> tuple[int, float]:
     """An index drawn by its weight, and the log of the total weight."""
     log_total = _log_sum_exp(log_weights)
     for i in range(len(log_weights)):

@@ -4,43 +4,54 @@ from typing import Any
 
 import numpy as np
 
-from vmshare_baselines.agents.agent import Memory
+from vmshare_baselines.agents.agent import Agent, Memory
 from vmshare_baselines.agents.forecast import Forecast
-from vmshare_baselines.agents.margins import holdings, margins_for, window_levels
+from vmshare_baselines.agents.margins import estimator_grid, margins_for, window_levels
 from vmshare_baselines.agents.moves import best_moves
-from vmshare_baselines.agents.tuning import COST_WEIGHTS, Grid, TunableAgent
-from vmshare_env.arrays import Array
+from vmshare_baselines.agents.tuning import COST_WEIGHTS, Grid
+from vmshare_env import Observation, Scenario
+from vmshare_env.arrays import (
+    Floats,
+    Moves,
+    Placements,
+)
 from vmshare_env.checks import number, positive
-from vmshare_env.model.scenario import Scenario
 
 _THRESHOLDS = (0, 0.005, 0.01, 0.02, 0.035, 0.05, 0.075, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5, 0.6, 0.8, 1)
 _BLIND_REACH = 3
 
 
-class _ThresholdAgent(TunableAgent):
+class _ThresholdAgent(Agent):
     def __init__(self, env: Any, threshold: float, cost_weight: float) -> None:
         super().__init__(env)
-        self.threshold, self.cost_weight = number("threshold", threshold), number("cost_weight", cost_weight)
+        self.threshold = number("threshold", threshold)
+        self.cost_weight = number("cost_weight", cost_weight)
 
-    def _best_run(self, window: Array, held: Array) -> Array:
+    def _best_run(self, window: Floats, held: Placements) -> Moves:
         """The first move of the run of VMs, from one station to another, with the best mean gain per VM."""
-        scenario, reach = self._scenario, window.shape[2] // 2
-        moves, best = (np.zeros((len(held), 2), np.int64), np.full(len(held), self.threshold / scenario.max_bid))
+        scenario = self.scenario
+        reach = window.shape[2] // 2
+        cost_weight = self.cost_weight / scenario.max_bid
+        moves = np.zeros((len(held), 2), np.int64)
+        best = np.full(len(held), self.threshold / scenario.max_bid)
         loss, gain = np.zeros((2, *held.shape))
         for run in range(1, reach + 1):
-            loss, gain = loss + window[..., reach - run], gain + window[..., reach + run - 1]
-            send = np.where(held >= run, -loss / run, -np.inf)
-            candidates, worth = best_moves(send, gain / run, self.cost_weight / scenario.max_bid, scenario.costs)
-            moves, best = np.where((worth > best)[:, None], candidates, moves), np.maximum(best, worth)
+            loss += window[..., reach - run]
+            gain += window[..., reach + run - 1]
+            send, take = scenario.network.restrict(held, -loss / run, gain / run, vms=run)
+            candidates, worth = best_moves(send, take, cost_weight, scenario.costs)
+            moves = np.where((worth > best)[:, None], candidates, moves)
+            best = np.maximum(best, worth)
         return moves
 
-    @classmethod
-    def _grid(cls, scenario: Scenario) -> Grid:
+
+def _threshold_grid(scenario: Scenario) -> Grid:
+    """Money scales with `max_bid`, so the currency changes no score."""
+    return {
+        "threshold": [threshold * scenario.max_bid for threshold in _THRESHOLDS],
         # Where all moves cost the same, the threshold already stands for the cost.
-        return {
-            "threshold": [threshold * scenario.max_bid for threshold in _THRESHOLDS],
-            "cost_weight": (0,) if scenario.costs.are_equal else COST_WEIGHTS,
-        }
+        "cost_weight": (0,) if scenario.costs.are_equal else COST_WEIGHTS,
+    }
 
 
 class Greedy(_ThresholdAgent):
@@ -59,11 +70,15 @@ class Greedy(_ThresholdAgent):
         optimism: float = 0.2,
     ) -> None:
         super().__init__(env, threshold, cost_weight)
-        self._margins = margins_for(self._scenario, 1, forgetting, optimism)
+        self._margins = margins_for(self.scenario, 1, forgetting, optimism)
 
-    def _decide(self, rows: Array, memory: Memory) -> tuple[Array, Memory]:
-        window, memory = self._margins(rows, memory)
-        return self._best_run(window, holdings(rows)), memory
+    def decide(self, seen: Observation, memory: Memory) -> tuple[Moves, Memory]:
+        window, memory = self._margins(seen, memory)
+        return self._best_run(window, seen.held), memory
+
+    @classmethod
+    def grid(cls, scenario: Scenario) -> Grid:
+        return {**_threshold_grid(scenario), **estimator_grid(scenario)}
 
 
 class Planner(_ThresholdAgent):
@@ -88,24 +103,25 @@ class Planner(_ThresholdAgent):
         optimism: float = 0.2,
     ) -> None:
         super().__init__(env, threshold, cost_weight)
-        self._reach = self._scenario.lookahead or _BLIND_REACH
-        self._margins = margins_for(self._scenario, self._reach, forgetting, optimism, smoothing)
-        self._trust, steps = number("forecast", forecast, 0, 1), positive("forecast_steps", forecast_steps)
-        self._forecast = Forecast(self._scenario, steps) if self._trust else None
+        self._reach = self.scenario.lookahead or _BLIND_REACH
+        self._margins = margins_for(self.scenario, self._reach, forgetting, optimism, smoothing)
+        self._trust = number("forecast", forecast, 0, 1)
+        steps = positive("forecast_steps", forecast_steps)
+        self._forecast = Forecast(self.scenario, steps) if self._trust else None
 
-    def _decide(self, rows: Array, memory: Memory) -> tuple[Array, Memory]:
-        window, memory = self._margins(rows, memory)
-        held = holdings(rows)
+    def decide(self, seen: Observation, memory: Memory) -> tuple[Moves, Memory]:
+        window, memory = self._margins(seen, memory)
+        held = seen.held
         if self._forecast:
-            usual = self._forecast.at(rows, window_levels(held, self._reach))
+            usual = self._forecast.at(seen, window_levels(held, self._reach))
             window = (1 - self._trust) * window + self._trust * usual
         return self._best_run(window, held), memory
 
     @classmethod
-    def _grid(cls, scenario: Scenario) -> Grid:
-        grid = {**super()._grid(scenario), "forecast": (0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.85, 1)}
+    def grid(cls, scenario: Scenario) -> Grid:
+        grid = {**_threshold_grid(scenario), "forecast": (0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.85, 1)}
         if scenario.lookahead:
             grid["smoothing"] = (0, 0.2, 0.4, 0.6, 0.8, 0.9, 0.97, 1)
         if period := scenario.demand.period:
             grid["forecast_steps"] = [period * share for share in (0.02, 0.05, 0.1, 0.15, 0.25, 0.5)]
-        return grid
+        return {**grid, **estimator_grid(scenario)}

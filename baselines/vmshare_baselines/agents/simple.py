@@ -6,18 +6,20 @@ import numpy as np
 
 from vmshare_baselines.agents.agent import Agent, Memory
 from vmshare_baselines.agents.forecast import usual_curves
-from vmshare_baselines.agents.margins import holdings
 from vmshare_baselines.agents.moves import best_moves
 from vmshare_baselines.optimum.placement import best_placement
 from vmshare_baselines.protocol.seeds import Purpose
-from vmshare_env.arrays import Array
+from vmshare_env import Observation
+from vmshare_env.arrays import (
+    Moves,
+)
 
 
 class Stay(Agent):
     """Never moves. From a random start, this is the paper's non-cooperative baseline."""
 
-    def _decide(self, rows: Array, memory: Memory) -> tuple[Array, Memory]:
-        return np.zeros((len(rows), 2), np.int64), None
+    def decide(self, seen: Observation, memory: Memory) -> tuple[Moves, Memory]:
+        return np.zeros((len(seen), 2), np.int64), None
 
 
 class Random(Agent):
@@ -27,10 +29,11 @@ class Random(Agent):
         super().__init__(env)
         self._rng = np.random.default_rng(seed)
 
-    def _decide(self, rows: Array, memory: Memory) -> tuple[Array, Memory]:
-        can_send, others = holdings(rows) > 0, self._scenario.stations - 1
+    def decide(self, seen: Observation, memory: Memory) -> tuple[Moves, Memory]:
+        can_send = self.scenario.network.can_send(seen.held)
+        others = self.scenario.stations - 1
         source = (self._rng.random(can_send.shape) + can_send).argmax(1)
-        destination = (source + 1 + self._rng.integers(others, size=len(rows))) % (others + 1)
+        destination = (source + 1 + self._rng.integers(others, size=len(seen))) % (others + 1)
         stays = self._rng.integers(1 + can_send.sum(1) * others) == 0
         return np.stack([source, np.where(stays, source, destination)], axis=1), None
 
@@ -43,16 +46,19 @@ class Fixed(Agent):
 
     def __init__(self, env: Any, seed: int = 0) -> None:
         super().__init__(env)
-        by_phase, shares = usual_curves(self._scenario, Purpose.TUNE, seed)
+        by_phase, shares = usual_curves(self.scenario, Purpose.TUNE, seed)
         curves = np.tensordot(shares, by_phase, 1)
-        curves = np.pad(curves, ((0, 0), (0, self._scenario.vms + 1 - curves.shape[1])), "edge")
+        curves = np.pad(curves, ((0, 0), (0, self.scenario.vms + 1 - curves.shape[1])), "edge")
         self.placement = best_placement(curves).placement
-        self._curves = curves * self._scenario.horizon
+        self._curves = curves * self.scenario.horizon
 
-    def _decide(self, rows: Array, memory: Memory) -> tuple[Array, Memory]:
-        held, stations = holdings(rows), np.arange(self._scenario.stations)
+    def decide(self, seen: Observation, memory: Memory) -> tuple[Moves, Memory]:
+        held = seen.held
+        stations = np.arange(self.scenario.stations)
         missing = self.placement - held
-        per_vm = (self._curves[stations, self.placement] - self._curves[stations, held]) / np.maximum(abs(missing), 1)
-        send, take = np.where(missing < 0, per_vm, -np.inf), np.where(missing > 0, per_vm, -np.inf)
-        moves, worth = best_moves(send, take, 1.0, self._scenario.costs)
+        to_gain = self._curves[stations, self.placement] - self._curves[stations, held]
+        per_vm = to_gain / np.maximum(abs(missing), 1)
+        send = np.where(missing < 0, per_vm, -np.inf)
+        take = np.where(missing > 0, per_vm, -np.inf)
+        moves, worth = best_moves(send, take, 1.0, self.scenario.costs)
         return moves * (worth > 0)[:, None], None

@@ -1,29 +1,45 @@
-"""Play an agent on a batch of episodes."""
+"""The one loop that plays episodes, and the totals that it leaves."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
-from vmshare_env.arrays import Array
+from vmshare_env import Scenario
+from vmshare_env.arrays import Bools, Floats, Masks, Observations
 from vmshare_env.engine.markets import Markets
-from vmshare_env.model.scenario import Scenario
 
 # (observations, masks, state, episode_start) -> (actions, state)
-Act = Callable[[Array, Callable[[], Array], Any, Array], tuple[Any, Any]]
+Act: TypeAlias = Callable[[Any, Callable[[], Masks], Any, Bools], tuple[Any, Any]]
+
+_MOST_CELLS = 2**23  # of users, masks and steps in one batch
+
+
+class Stage(Protocol):
+    """Where a batch of episodes is played: bare markets, or environments under an agent's wrappers."""
+
+    count: int
+
+    def reset(self, first_seed: int) -> Any:
+        """Start the episodes of `first_seed`, `first_seed + 1`, …, and return the observations."""
+
+    def step(self, actions: Any) -> tuple[Any, bool]:
+        """Return the observations, and whether the episodes have ended."""
+
+    def masks(self) -> Masks: ...
 
 
 @dataclass
 class Record:
     """Totals of each episode, and means over the episodes."""
 
-    revenue: Array  # (episodes,)
-    cost: Array
-    migrations: Array
-    revenue_by_step: Array  # (horizon,)
-    held_by_station: Array  # (K,)
+    revenue: Floats  # (episodes,)
+    cost: Floats
+    migrations: Floats
+    revenue_by_step: Floats  # (horizon,)
+    held_by_station: Floats  # (K,)
     seconds: float = 0.0  # spent on decisions
 
     @classmethod
@@ -32,35 +48,76 @@ class Record:
         return cls(revenue, cost, migrations, np.zeros(scenario.horizon), np.zeros(scenario.stations))
 
     @property
-    def returns(self) -> Array:
+    def returns(self) -> Floats:
         return self.revenue - self.cost
 
-    def add(self, episodes: slice, step: int, revenue: Array, cost: Array, moved: Array, placement: Array) -> None:
-        self.revenue[episodes] += revenue
-        self.cost[episodes] += cost
-        self.migrations[episodes] += moved
-        self.revenue_by_step[step] += revenue.sum() / len(self.revenue)
-        self.held_by_station += placement.sum(0) / (len(self.revenue) * len(self.revenue_by_step))
+    def add(self, markets: Markets, first_episode: int) -> None:
+        """Count the step that `markets` have just taken."""
+        batch = slice(first_episode, first_episode + markets.count)
+        episodes = len(self.revenue)
+        horizon = len(self.revenue_by_step)
+        revenues = markets.revenues
+        self.revenue[batch] += revenues
+        self.cost[batch] += markets.costs
+        self.migrations[batch] += markets.state.moved
+        self.revenue_by_step[markets.state.steps[0] - 1] += revenues.sum() / episodes
+        self.held_by_station += markets.state.placement.sum(0) / (episodes * horizon)
 
 
-def play(scenario: Scenario, act: Act, first_seed: int, episodes: int, widest: int = 256) -> Record:
+class BareStage:
+    """Markets as they are. They fill `record`, from its episode `first_episode` on."""
+
+    def __init__(self, scenario: Scenario, count: int, record: Record, first_episode: int) -> None:
+        self.count = count
+        self._markets = Markets(scenario, count)
+        self._record = record
+        self._first_episode = first_episode
+
+    def reset(self, first_seed: int) -> Observations:
+        self._markets.reset(first_seed)
+        return self._markets.observations()
+
+    def step(self, actions: Any) -> tuple[Observations, bool]:
+        markets = self._markets
+        ended = markets.step(markets.scenario.actions.decode(actions, self.count))
+        self._record.add(markets, self._first_episode)
+        return markets.observations(), ended > 0
+
+    def masks(self) -> Masks:
+        return self._markets.masks()
+
+
+def turns(stage: Stage, act: Act, first_seed: int) -> Iterator[float]:
+    """Play the stage's episodes. Pause after the reset and after each step, with the seconds spent deciding."""
+    observations = stage.reset(first_seed)
+    yield 0.0
+    state = None
+    starts = np.ones(stage.count, bool)
+    ended = False
+    while not ended:
+        began = time.perf_counter()
+        actions, state = act(observations, stage.masks, state, starts)
+        seconds = time.perf_counter() - began
+        observations, ended = stage.step(actions)
+        starts = np.zeros(stage.count, bool)
+        yield seconds
+
+
+def play(
+    scenario: Scenario,
+    act: Act,
+    first_seed: int,
+    episodes: int,
+    widest: int = 256,
+    stage: Callable[[Scenario, int, Record, int], Stage] = BareStage,
+) -> Record:
     """Episode i is the one that `env.reset(seed=first_seed + i)` starts. At most `widest` run at once."""
     record = Record.empty(scenario, episodes)
-    # Batches are as wide as memory comfortably allows.
-    size = scenario.demand.expected_users(scenario.horizon) + scenario.actions.mask_size + scenario.horizon
-    width = int(np.clip(2**23 // size, 1, widest))
+    cells = scenario.demand.expected_users(scenario.horizon) + scenario.actions.mask_size + scenario.horizon
+    width = int(np.clip(_MOST_CELLS // cells, 1, widest))
     for first in range(0, episodes, width):
-        markets = Markets(scenario, min(width, episodes - first))
-        markets.reset(first_seed + first)
-        batch, memory, state = slice(first, first + markets.count), None, markets.state
-        durations = np.empty(scenario.horizon)
-        for step in range(scenario.horizon):
-            observations, starts = markets.observations(), np.full(markets.count, step == 0)
-            began = time.perf_counter()
-            actions, memory = act(observations, markets.masks, memory, starts)
-            durations[step] = time.perf_counter() - began
-            markets.step(scenario.actions.decode(actions, markets.count))
-            record.add(batch, step, state.money[1], state.money[2], state.moved, state.placement)
+        batch = stage(scenario, min(width, episodes - first), record, first)
+        _, *durations = turns(batch, act, first_seed + first)
         # By the median, so that compiling at the first call does not count.
-        record.seconds += float(np.median(durations)) * scenario.horizon
+        record.seconds += float(np.median(durations)) * len(durations)
     return record

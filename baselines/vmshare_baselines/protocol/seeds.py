@@ -28,7 +28,8 @@ class Purpose(IntEnum):
         return scenario if scenario.split == split else scenario.replace(split=split)
 
     def episodes(self, scenario: Scenario, seed: int, count: int) -> Iterator[Episode]:
-        markets, first = Markets(self.scenario(scenario), 1), self.seed(seed)
+        markets = Markets(self.scenario(scenario), 1)
+        first = self.seed(seed)
         for i in range(count):
             markets.reset(first + i)
             yield markets.episode(0)

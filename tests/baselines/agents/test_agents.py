@@ -11,7 +11,7 @@ from vmshare_baselines.agents.forecast import Forecast
 from vmshare_baselines.agents.simple import Fixed, Random, Stay
 from vmshare_baselines.protocol.play import play
 from vmshare_baselines.protocol.seeds import Purpose
-from vmshare_env import Demand
+from vmshare_env import Demand, Observation
 from vmshare_env.model.scenario import Scenario
 
 MOVES = list(itertools.permutations(range(5), 2))
@@ -78,8 +78,8 @@ def test_the_planner_crosses_a_plateau_that_traps_greedy():
 def test_the_forecast_knows_when_a_station_gets_busy():
     demand = Demand(lambda rng: [(0, 1, 1.0, 0, 10), (1, 1, 1.0, 10, 20)], 2, 1, period=20, horizon=20)
     env = gym.make("VMShare-v0", demand=demand, vms=1)
-    rows = np.array([env.reset()[0], *(env.step(0)[0] for _ in range(10))]).reshape(11, 2, -1)
-    worth = Forecast(env.unwrapped.scenario, steps=2).at(rows, np.ones((11, 2, 1), int))[..., 0]
+    seen = np.array([env.reset()[0], *(env.step(0)[0] for _ in range(10))])
+    worth = Forecast(env.unwrapped.scenario, steps=2).at(Observation(env, seen), np.ones((11, 2, 1), int))[..., 0]
     assert list(worth.argmax(1)) == [0] * 9 + [1, 1]
 
 

@@ -23,3 +23,19 @@ def test_it_steps_where_no_cache_folder_can_be_written(tmp_path):
     output = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, env=variables, text=True)
     assert output == f"{package / '__init__.py'} True\n"
     assert not list(tmp_path.rglob("*.nbi"))
+
+
+def test_a_constant_from_outside_the_kernels_folder_renames_their_cache(tmp_path):
+    package = shutil.copytree(
+        Path(vmshare_env.__file__).parent, tmp_path / "vmshare_env", ignore=shutil.ignore_patterns("__pycache__")
+    )
+
+    def cache_name():
+        script = "from vmshare_env.kernel.step import step; print(step.__qualname__)"
+        return subprocess.check_output([sys.executable, "-B", "-c", script], cwd=tmp_path)
+
+    before = cache_name()
+    assert cache_name() == before
+    auctions = package / "auctions.py"
+    auctions.write_text(auctions.read_text().replace("TOLERANCE = 1e-12", "TOLERANCE = 1e-11"))
+    assert cache_name() != before

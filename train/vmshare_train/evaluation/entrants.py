@@ -16,12 +16,14 @@ from vmshare_baselines import CMAP, Greedy, Planner
 from vmshare_baselines.agents.agent import Agent
 from vmshare_baselines.agents.simple import Fixed, Random, Stay
 from vmshare_baselines.protocol.play import Act
-from vmshare_env._env import VMShareEnv
-from vmshare_env.arrays import Array
-from vmshare_env.checks import extra, known
-from vmshare_env.model.presets import PRESETS
+from vmshare_env.arrays import (
+    Array,
+    Bools,
+    Masks,
+)
+from vmshare_env.checks import needs_extra
 from vmshare_env.model.scenario import Scenario
-from vmshare_train.learning.recipe import most_similar_id
+from vmshare_train.learning.shipped import load_policy, pretrained
 
 BASELINES: dict[str, Callable[[Scenario, int], Agent]] = {
     "stay": lambda scenario, seed: Stay(scenario),
@@ -33,8 +35,6 @@ BASELINES: dict[str, Callable[[Scenario, int], Agent]] = {
     "cmap-local": lambda scenario, seed: CMAP.tuned(scenario, seed, clocks="station"),
     "cmap-tuned": CMAP.tuned,
 }
-
-PRETRAINED = Path(__file__).parents[1] / "learning" / "pretrained"
 
 
 @dataclass(frozen=True)
@@ -52,18 +52,6 @@ class Wrapped:
     vec_wrapper: Callable[[Any], Any] | None = None
 
 
-def load_policy(folder: str | Path, env: Any) -> Any:
-    """The policy that `vmshare train` stored in `folder`, as an agent for `env` (an environment or its id)."""
-    return extra("vmshare_train.learning.run", "train").StoredPolicy(Path(folder), env)
-
-
-def pretrained(env: Any, trained_on: str | None = None) -> Any:
-    """The shipped policy for `env`: that of the id `trained_on`, by default the id most like its scenario."""
-    trained_on = trained_on or most_similar_id(Scenario.of(env))
-    known("environment id", [trained_on], PRESETS)
-    return load_policy(PRETRAINED / trained_on, env)
-
-
 def resolve(agent: Any, scenario: Scenario, seed: int = 0) -> Any:
     """An agent from a built-in name, "pretrained", a run's folder, an SB3 zip, or "file.py:name"."""
     if isinstance(agent, Wrapped):
@@ -71,7 +59,7 @@ def resolve(agent: Any, scenario: Scenario, seed: int = 0) -> Any:
     if isinstance(agent, str | Path):
         agent = _from_text(str(agent), scenario, seed)
     if isinstance(agent, type):
-        agent = agent(VMShareEnv(scenario.preset, **scenario.settings))
+        agent = agent(scenario.make())
     if not (hasattr(agent, "predict") or callable(agent)):
         raise ValueError(f"an agent needs a predict method or must be a function, but got {agent!r:.80}")
     return agent
@@ -90,7 +78,7 @@ def as_act(agent: Any, observation_space: gym.Space[Any], normalize: bool = True
     normalizer = getattr(agent, "get_vec_normalize_env", lambda: None)() if normalize else None
     takes_masks = "action_masks" in inspect.signature(agent.predict).parameters
 
-    def act(observations: Array, masks: Callable[[], Array], state: Any, starts: Array) -> tuple[Any, Any]:
+    def act(observations: Array, masks: Callable[[], Masks], state: Any, starts: Bools) -> tuple[Any, Any]:
         observations = normalizer.normalize_obs(observations) if normalizer else observations
         extras = {"action_masks": masks()} if takes_masks else {}
         return agent.predict(observations, state=state, episode_start=starts, deterministic=True, **extras)
@@ -107,7 +95,9 @@ def _from_text(text: str, scenario: Scenario, seed: int) -> Any:
     if path.is_dir():
         return load_policy(path, scenario)
     if path.suffix == ".zip":
-        return extra("vmshare_train.learning.zips", "train").load_zip(path)
+        with needs_extra("train"):
+            from vmshare_train.learning.zips import load_zip
+        return load_zip(path)
     source, _, name = text.rpartition(":")
     if not source:
         forms = "a run's folder, an SB3 .zip, FILE.py:NAME, MODULE:NAME, pretrained"

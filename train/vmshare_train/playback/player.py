@@ -1,44 +1,70 @@
 """Step through one episode with any agent, or with the hindsight plan."""
 
-from collections.abc import Iterator
-from typing import Any
-
-import numpy as np
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 from vmshare_baselines import hindsight
 from vmshare_baselines.optimum.hindsight import is_solvable
-from vmshare_env._env import VMShareEnv
-from vmshare_env.arrays import Array
-from vmshare_env.model.scenario import Scenario
+from vmshare_baselines.protocol.play import Act, turns
+from vmshare_env import Scenario
+from vmshare_env.arrays import Bools, Masks, Observations
 from vmshare_train.evaluation.entrants import Wrapped, as_act, resolve
 
 HINDSIGHT = "hindsight"
+
+
+class Transition(NamedTuple):
+    action: Any  # None at the reset
+    observation: Observations
+    reward: float
+    info: dict[str, Any]
+
+
+class _OneEnvironment:
+    """A stage that keeps all that its last step gave."""
+
+    count = 1
+
+    def __init__(self, env: Any) -> None:
+        self._env = env
+
+    def reset(self, first_seed: int) -> Observations:
+        observation, info = self._env.reset(seed=first_seed)
+        self.last = Transition(None, observation, 0.0, info)
+        return observation[None]
+
+    def step(self, actions: Any) -> tuple[Observations, bool]:
+        observation, reward, _, truncated, info = self._env.step(actions[0])
+        self.last = Transition(actions[0], observation, reward, info)
+        return observation[None], truncated
+
+    def masks(self) -> Masks:
+        return self._env.action_masks()[None]
 
 
 class Player:
     """An agent with an environment of its own. `name` is anything that `--policy` takes, or "hindsight"."""
 
     def __init__(self, name: str, scenario: Scenario, seed: int) -> None:
-        self.env = VMShareEnv(scenario.preset, **scenario.settings)
-        if name == HINDSIGHT and not is_solvable(scenario):
-            raise ValueError(
-                f"there is no exact hindsight plan for {scenario.stations} stations and {scenario.vms} VMs"
-            )
-        agent = None if name == HINDSIGHT else resolve(name, scenario, seed)
-        if isinstance(agent, Wrapped):
-            raise ValueError(f"{name} needs wrappers, which only `vmshare compare` applies")
-        self._act = None if agent is None else as_act(agent, self.env.observation_space)
+        self.env = scenario.make()
+        self._act: Act = self._follow_plan
+        if name != HINDSIGHT:
+            agent = resolve(name, scenario, seed)
+            if isinstance(agent, Wrapped):
+                raise ValueError(f"{name} needs wrappers, which only `vmshare compare` applies")
+            self._act = as_act(agent, self.env.observation_space)
+        elif not is_solvable(scenario):
+            size = f"{scenario.stations} stations and {scenario.vms} VMs"
+            raise ValueError(f"there is no exact hindsight plan for {size}")
 
-    def play(self, env_seed: int) -> Iterator[tuple[Any, Array, float, dict[str, Any]]]:
-        """Yield (action, observation, reward, info) for the reset, whose action is None, and for each step."""
-        observation, info = self.env.reset(seed=env_seed)
-        yield None, observation, 0.0, info
-        plan, state = None if self._act else hindsight(self.env).actions, None
-        for step in range(self.env.scenario.horizon):
-            if self._act:
-                actions, state = self._act(observation[None], self.env.markets.masks, state, np.array([step == 0]))
-                action = actions[0]
-            elif plan is not None:
-                action = plan[step]
-            observation, reward, _, _, info = self.env.step(action)
-            yield action, observation, reward, info
+    def play(self, env_seed: int) -> Iterator[Transition]:
+        """The reset, then each step."""
+        stage = _OneEnvironment(self.env)
+        for _ in turns(stage, self._act, env_seed):
+            yield stage.last
+
+    def _follow_plan(self, observations: Any, masks: Callable[[], Masks], plan: Any, starts: Bools) -> tuple[Any, Any]:
+        """The state is what is left of the plan."""
+        if plan is None:
+            plan = hindsight(self.env).actions
+        return plan[:1], plan[1:]

@@ -70,7 +70,8 @@ def _episode(player: Player, seed: int) -> EpisodeBuffer:
 @contextmanager
 def _minari_root(folder: str) -> Iterator[None]:
     """Minari takes its folder from the environment alone."""
-    previous, os.environ[_ROOT] = os.environ.get(_ROOT), folder
+    previous = os.environ.get(_ROOT)
+    os.environ[_ROOT] = folder
     try:
         yield
     finally:

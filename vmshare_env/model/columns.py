@@ -1,0 +1,7 @@
+"""The layout of a station's row in the observation. `Observation` reads by it, and the kernel writes its twin."""
+
+
+def column_names(lookahead: int) -> tuple[str, ...]:
+    gains = [f"gain_{m}" for m in range(1, lookahead + 1)]
+    losses = [f"loss_{m}" for m in range(1, lookahead + 1)]
+    return ("held", "requested", "revenue", "price", *gains, *losses, "clock_sin", "clock_cos")

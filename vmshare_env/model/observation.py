@@ -1,0 +1,93 @@
+"""The observation, read by name."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from vmshare_env.arrays import Floats, Ints, Placements
+from vmshare_env.auctions import vms_sold
+from vmshare_env.model.scenario import Scenario
+
+
+class Observation:
+    """One observation, or a batch of any shape, by name: `Observation(env, observation).gains[..., 0]`.
+
+    Each attribute has the batch's axes, then one entry per station. Money is in units of `scenario.max_bid`.
+
+    Args:
+        scenario: a `Scenario`, or an environment or its id.
+        observation: as the environment hands it out, before any wrapper changes it.
+    """
+
+    def __init__(self, scenario: Any, observation: ArrayLike) -> None:
+        self.scenario = Scenario.of(scenario)
+        flat = np.asarray(observation, np.float32)
+        shape = self.scenario.stations, len(self.scenario.columns)
+        if flat.shape[-1:] != (math.prod(shape),):
+            raise ValueError(f"an observation has {math.prod(shape)} entries, but got shape {flat.shape}")
+        self.rows: Floats = flat.reshape(*flat.shape[:-1], *shape)
+
+    def __len__(self) -> int:
+        """The size of the batch."""
+        if self.rows.ndim == 2:
+            raise TypeError("a single observation has no length")
+        return len(self.rows)
+
+    def column(self, name: str) -> Floats:
+        """The column that `scenario.columns` calls `name`."""
+        return self.rows[..., self.scenario.columns.index(name)]
+
+    @cached_property
+    def held(self) -> Placements:
+        """The VMs that each station holds."""
+        return self.column("held").astype(np.int64)
+
+    @property
+    def requested(self) -> Floats:
+        """The VMs that its users ask for."""
+        return self.column("requested")
+
+    @property
+    def revenue(self) -> Floats:
+        """What its auction earns with the VMs that it holds."""
+        return self.column("revenue")
+
+    @property
+    def price(self) -> Floats:
+        """The revenue per VM sold, or 0 if none is."""
+        return self.column("price")
+
+    @property
+    def sold(self) -> Ints:
+        """The VMs that its auction sells at a price above 0."""
+        return vms_sold(self.revenue, self.price)
+
+    @property
+    def gains(self) -> Floats:
+        """`[..., k, m]` is what station k would gain from one more VM, after m more. Of length `lookahead`."""
+        return self._run("gain_1", self.scenario.lookahead)
+
+    @property
+    def losses(self) -> Floats:
+        """`[..., k, m]` is what station k would lose with one VM fewer, after m fewer. Of length `lookahead`."""
+        return self._run("loss_1", self.scenario.lookahead)
+
+    @property
+    def clock(self) -> Floats:
+        """The sine and cosine of the demand's phase, one pair for all stations. Both are 0 if it has no period."""
+        return self._run("clock_sin", 2)[..., 0, :]
+
+    @property
+    def step_of_period(self) -> Ints:
+        """The clock as a step, from 0 to the demand's period less 1."""
+        period = self.scenario.demand.period or 1
+        clock = self.clock
+        turns = np.arctan2(clock[..., 0], clock[..., 1], dtype=np.float64) / (2 * math.pi)
+        return np.rint(turns * period).astype(np.int64) % period
+
+    def _run(self, first: str, length: int) -> Floats:
+        start = self.scenario.columns.index(first) if length else 0
+        return self.rows[..., start : start + length]
