@@ -13,8 +13,10 @@ from vmshare_env import Demand
 from vmshare_env.demand.recorded import Trace
 from vmshare_env.model.scenario import Scenario
 from vmshare_train import Wrapped, compare, make_vec_env
+from vmshare_train.evaluation import types
 from vmshare_train.evaluation.entrants import BASELINES, resolve
 from vmshare_train.evaluation.exam import Exam
+from vmshare_train.evaluation.metrics import METRICS
 
 SMALL = {"episodes": 6, "horizon": 8, "quiet": True}
 EXAM = Exam(Scenario(horizon=8), 6, 0)
@@ -29,7 +31,8 @@ def returns(agent):
 
 
 def by_hand(decide):
-    env, totals = gym.make("VMShare-v0", horizon=8), np.zeros(6)
+    env = gym.make("VMShare-v0", horizon=8)
+    totals = np.zeros(6)
     for episode in range(6):
         observation, _ = env.reset(seed=EXAM.first_seed + episode)
         for _ in range(8):
@@ -47,17 +50,32 @@ def test_the_files_can_be_checked_by_replaying_their_seeds(tmp_path):
     assert list(agents) == [*BASELINES, "mine", "pair"]
     assert agents["pair"]["seed_scores"] == [agents["stay"]["score"], agents["mine"]["score"]]
 
-    env, earned, best = gym.make("VMShare-v0", horizon=8), 0, 0
+    env = gym.make("VMShare-v0", horizon=8)
+    earned = 0
+    best = 0
     for row in csv.DictReader((tmp_path / "episodes.csv").read_text().splitlines()):
         if row["agent"] == "mine":
             env.reset(seed=int(row["env_seed"]))
             best += hindsight(env).value
-            earned += (total := sum(env.step(1)[1] for _ in range(8)))
+            total = sum(env.step(1)[1] for _ in range(8))
+            earned += total
             assert float(row["return"]) == pytest.approx(total)
     assert agents["mine"]["score"] == pytest.approx(earned / best)
     assert agents["mine"]["vs_cmap_tuned"]["value"] == pytest.approx(earned / best - agents["cmap-tuned"]["score"])
     with pytest.raises(FileExistsError, match="results.json"):
         compare(out=tmp_path, **SMALL)
+
+
+def test_results_hold_the_keys_that_their_types_and_the_metrics_name():
+    results = compare(agents={"pretrained": "pretrained"}, **SMALL)
+    agents = by_name(results)
+    metric_keys = {metric.key for metric in METRICS if metric.in_json}
+    assert results.keys() == types.Comparison.__required_keys__
+    assert results["scenario"].keys() == types.ScenarioFacts.__required_keys__
+    assert agents["stay"].keys() == types.AgentRow.__required_keys__ | metric_keys
+    assert agents["stay"]["vs_cmap_tuned"].keys() == types.Lead.__required_keys__
+    assert agents["cmap-tuned"]["tuning"].keys() == types.TuningFacts.__required_keys__
+    assert agents["pretrained"]["training"][0].keys() == types.TrainingFacts.__required_keys__
 
 
 def test_tuned_cmap_and_the_shipped_policy_are_within_a_hundredth_of_the_optimum():
@@ -105,7 +123,8 @@ def test_a_model_brings_its_vec_normalize():
 def test_a_trace_is_tested_by_day_and_says_what_is_synthetic():
     load = np.random.default_rng(0).random((10, 8, 7))
     results = compare(demand=Trace(load, list("abcdefg")), episodes=4, quiet=True)
-    assert (results["exact"], results["in_sample"]) == (False, False)
+    assert results["exact"] is False
+    assert results["in_sample"] is False
     assert all(word in " ".join(results["caveats"]) for word in ("upper bound", "synthetic", "2 held-out days"))
     assert max(agent["score"] for agent in results["agents"]) <= 1
 
@@ -139,11 +158,8 @@ def test_bad_input_is_named(arguments, cause):
 
 
 def test_a_bound_that_would_not_fit_is_refused_before_any_work():
+    huge = Scenario(
+        "VMShareDynamic-v0", demand={"stations": 800}, vms=2000, horizon=1000, auction="puff", actions="pair"
+    )
     with pytest.raises(ValueError, match="bound's curves.*lower horizon"):
-        Exam(
-            Scenario(
-                "VMShareDynamic-v0", demand={"stations": 800}, vms=2000, horizon=1000, auction="puff", actions="pair"
-            ),
-            2,
-            0,
-        )
+        Exam(huge, episodes=2, seed=0)

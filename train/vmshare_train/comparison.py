@@ -1,6 +1,6 @@
 """Compare agents on the same episodes."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -8,12 +8,16 @@ from vmshare_env.model.scenario import Scenario
 from vmshare_train.evaluation.entrants import BASELINES, resolve
 from vmshare_train.evaluation.exam import Exam
 from vmshare_train.evaluation.results import EPISODE_COLUMNS, episode_rows, summarise
+from vmshare_train.evaluation.types import Comparison
 from vmshare_train.progress import progress
 from vmshare_train.report.comparison import comparison_page
 from vmshare_train.report.tables import print_comparison, to_csv
 from vmshare_train.storage import claim, versions, write, write_json
 
-FILES = RESULTS, EPISODES, REPORT = "results.json", "episodes.csv", "report.html"
+RESULTS = "results.json"
+EPISODES = "episodes.csv"
+REPORT = "report.html"
+FILES = (RESULTS, EPISODES, REPORT)
 
 
 def compare(
@@ -41,17 +45,12 @@ def compare(
     """
     exam = Exam(scenario_to_test(env, settings), episodes, seed)
     entrants = admit(agents or {}, exam.scenario, seed)
-    if out is not None:
-        claim(Path(out), FILES, overwrite)
-    shown = {
-        name: "..." if len(repr(value)) > 60 or "<" in repr(value) else repr(value)
-        for name, value in exam.scenario.settings.items()
-        if name != "split"
-    }
-    names = ", ".join(f"{name!r}: ..." for name in entrants)
-    arguments = "".join(f", {name}={value}" for name, value in shown.items())
-    command = f"compare({exam.scenario.preset!r}, {{{names}}}, episodes={exam.episodes}, seed={seed}{arguments})"
-    return run_comparison(exam, entrants, command, None if out is None else Path(out), quiet)
+    folder = None if out is None else Path(out)
+    if folder is not None:
+        claim(folder, FILES, overwrite)
+    command = _call_text(exam, entrants, seed)
+    # Not typed as a `Comparison`, whose rows would deny callers the keys of the metrics.
+    return dict(run_comparison(exam, entrants, command, folder, quiet))
 
 
 def scenario_to_test(env: Any, settings: Mapping[str, Any]) -> Scenario:
@@ -67,16 +66,19 @@ def admit(agents: Mapping[str, Any], scenario: Scenario, seed: int) -> dict[str,
     entrants = {}
     for name, given in agents.items():
         seeds = list(given) if isinstance(given, list | tuple) else [given]
-        if name in BASELINES or not seeds:
-            raise ValueError(f"the agent {name!r} " + ("has a built-in's name" if seeds else "is an empty list"))
+        if not seeds:
+            raise ValueError(f"the agent {name!r} is an empty list")
+        if name in BASELINES:
+            raise ValueError(f"the agent {name!r} has a built-in's name")
         entrants[str(name)] = [resolve(agent, scenario, seed) for agent in seeds]
     return entrants
 
 
 def run_comparison(
     exam: Exam, entrants: Mapping[str, list[Any]], command: str, out: Path | None, quiet: bool = False
-) -> dict[str, Any]:
-    own, outcomes = {}, {}
+) -> Comparison:
+    own = {}
+    built_in = {}
     with progress("Agents", len(entrants) + len(BASELINES), quiet) as advance:
         # The user's agents go first: they are the likeliest to fail.
         for name, seeds in entrants.items():
@@ -86,16 +88,32 @@ def run_comparison(
                 raise ValueError(f"the agent {name!r}: {error}") from error
             advance()
         for name, build in BASELINES.items():
-            outcomes[name] = [exam.sit(build(exam.scenario, exam.seed))]
+            baseline = build(exam.scenario, exam.seed)
+            built_in[name] = [exam.sit(baseline)]
             advance()
     with progress("Optimum", exam.episodes, quiet) as advance:
         yardstick = exam.yardstick(advance)
-    outcomes |= own
-    results = summarise(exam, yardstick, outcomes) | {"command": command, "versions": versions()}
+    outcomes = built_in | own
+    results: Comparison = {**summarise(exam, yardstick, outcomes), "command": command, "versions": versions()}
     if out is not None:
         write_json(out / RESULTS, results)
-        write(out / EPISODES, to_csv(EPISODE_COLUMNS, episode_rows(exam, yardstick, outcomes)))
+        rows = episode_rows(exam, yardstick, outcomes)
+        write(out / EPISODES, to_csv(EPISODE_COLUMNS, rows))
         write(out / REPORT, comparison_page(results))
     if not quiet:
         print_comparison(results)
     return results
+
+
+def _call_text(exam: Exam, names: Iterable[str], seed: int) -> str:
+    """The call of `compare` that repeats a comparison, with "..." for what cannot be written out."""
+    agents = ", ".join(f"{name!r}: ..." for name in names)
+    arguments = [repr(exam.scenario.preset), "{" + agents + "}", f"episodes={exam.episodes}", f"seed={seed}"]
+    for name, value in exam.scenario.settings.items():
+        if name == "split":
+            continue
+        text = repr(value)
+        if len(text) > 60 or "<" in text:
+            text = "..."
+        arguments.append(f"{name}={text}")
+    return f"compare({', '.join(arguments)})"

@@ -3,7 +3,7 @@
 import json
 import os
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -25,8 +25,9 @@ def write(path: Path, content: str | bytes) -> None:
         draft.unlink(missing_ok=True)
 
 
-def write_json(path: Path, data: dict[str, Any]) -> None:
-    write(path, json.dumps({"format": FORMAT, **data}, indent=1, allow_nan=False, ensure_ascii=False) + "\n")
+def write_json(path: Path, data: Mapping[str, Any]) -> None:
+    text = json.dumps({"format": FORMAT, **data}, indent=1, allow_nan=False, ensure_ascii=False)
+    write(path, text + "\n")
 
 
 def read_json(path: Path, *required: str) -> dict[str, Any]:
@@ -57,5 +58,8 @@ def claim(folder: Path, names: Iterable[str], overwrite: bool) -> None:
 
 def versions() -> dict[str, str]:
     """The installed versions of the packages that a result depends on."""
-    names = "vmshare", "gymnasium", "numpy", "numba", "torch", "stable-baselines3", "sb3-contrib"
-    return {name: package.version for name in names for package in metadata.distributions(name=name)}
+    found = {}
+    for name in "vmshare", "gymnasium", "numpy", "numba", "torch", "stable-baselines3", "sb3-contrib":
+        for package in metadata.distributions(name=name):
+            found[name] = package.version
+    return found

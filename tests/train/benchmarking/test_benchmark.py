@@ -49,16 +49,21 @@ def test_a_killed_benchmark_resumes_and_a_dask_cluster_gives_the_same_results(re
         assert weights.read_bytes() == Path("dask", weights.relative_to(out)).read_bytes()
 
     status, _, err = vmshare(*COMMAND, "--hyper", "gamma=0.5", "--out", out)
-    assert (status, "other settings (training)" in err) == (2, True)
+    assert status == 2
+    assert "other settings (training)" in err
 
     results = json.loads((out / "results.json").read_text())
     ppo, transfer = results["scenarios"][1]["agents"][-2:]
-    assert (ppo["name"], transfer["name"], len(transfer["seed_scores"])) == ("ppo", "ppo-transfer", 2)
+    assert ppo["name"] == "ppo"
+    assert transfer["name"] == "ppo-transfer"
+    assert len(transfer["seed_scores"]) == 2
     assert ppo["score"] == pytest.approx(sum(ppo["seed_scores"]) / 2)
     assert [agent["name"] for agent in results["overall"]][-1] == "ppo"
     for name in "report.html", "results.md", "results.tex":
         assert f"{ppo['score']:.4f} [{ppo['low']:.4f}" in (out / name).read_text()
-    assert float(list(csv.DictReader((out / "scores.csv").read_text().splitlines()))[-2]["score"]) == ppo["score"]
+    lines = (out / "scores.csv").read_text().splitlines()
+    ppo_line = list(csv.DictReader(lines))[-2]
+    assert ppo_line["score"] == str(ppo["score"])
 
 
 def test_a_sweep_runs_each_value(vmshare):

@@ -6,12 +6,15 @@ from vmshare_train.evaluation.statistics import Sample, interquartile_mean, prob
 
 @pytest.mark.parametrize(("seeds", "days", "per_day"), [(1, 60, 1), (5, 60, 1), (1, 6, 8), (5, 6, 8)])
 def test_intervals_cover_a_known_mean_about_95_percent_of_the_time(seeds, days, per_day):
-    rng, covered = np.random.default_rng(0), 0
+    rng = np.random.default_rng(0)
+    covered = 0
     groups = np.repeat(np.arange(days), per_day)
     for _ in range(400):
         optimum = rng.uniform(50, 150, len(groups))
         by_seed = rng.normal(0, 0.01 * (seeds > 1), (seeds, 1))
-        scores = 0.9 + by_seed + rng.normal(0, 0.01, days)[groups] + rng.normal(0, 0.01, (seeds, len(groups)))
+        by_day = rng.normal(0, 0.01, days)[groups]
+        by_episode = rng.normal(0, 0.01, (seeds, len(groups)))
+        scores = 0.9 + by_seed + by_day + by_episode
         _, low, high = ratio(scores * optimum, optimum, groups)
         covered += low <= 0.9 <= high
     assert 0.92 <= covered / 400 <= 0.99
@@ -24,7 +27,8 @@ def test_the_score_is_a_ratio_of_totals():
 
 
 def test_better_needs_an_interval_clear_of_zero():
-    noise, ones = np.tile([-1.0, 1.0], 50), np.ones(100)
+    noise = np.tile([-1.0, 1.0], 50)
+    ones = np.ones(100)
     assert [ratio(noise + shift, ones).verdict for shift in (0.5, 0.1, -0.5)] == ["better", "tie", "worse"]
 
 

@@ -12,8 +12,10 @@ from vmshare_train.evaluation.entrants import BASELINES
 from vmshare_train.evaluation.exam import Exam
 from vmshare_train.learning.recipe import Recipe, describe
 
+# Each learner's algorithm and network.
 LEARNERS = {"ppo": ("ppo", "station"), "ppo-mlp": ("ppo", "mlp"), "a2c": ("a2c", "mlp"), "dqn": ("dqn", "mlp")}
-OPTIMUM, TRANSFER = "optimum", "ppo-transfer"
+OPTIMUM = "optimum"
+TRANSFER = "ppo-transfer"
 
 
 @dataclass(frozen=True)
@@ -43,22 +45,28 @@ class Plan:
     ) -> None:
         known("agent", learners, LEARNERS)
         self.exams = {name: Exam(scenario, episodes, seed) for name, scenario in scenarios.items()}
-        self.seeds, self._transfer_from = whole("seeds", seeds, 0), transfer_from
+        self.seeds = whole("seeds", seeds, 0)
+        self._transfer_from = transfer_from
         self.jobs: list[Job] = []
         for name, exam in self.exams.items():
-            self.jobs += [Job(name, agent, self._key(name, agent), exam) for agent in (OPTIMUM, *BASELINES)]
+            for agent in OPTIMUM, *BASELINES:
+                self.jobs.append(Job(name, agent, self._key(name, agent), exam))
             for agent in dict.fromkeys(learners):
-                recipes = [Recipe.build(exam.scenario, *LEARNERS[agent], seed + i, hyper) for i in range(self.seeds)]
-                self.jobs += [Job(name, agent, self._key(name, f"{agent}-{one.seed}"), exam, one) for one in recipes]
+                algorithm, network = LEARNERS[agent]
+                for training_seed in range(seed, seed + self.seeds):
+                    recipe = Recipe.build(exam.scenario, algorithm, network, training_seed, hyper)
+                    key = self._key(name, f"{agent}-{recipe.seed}")
+                    self.jobs.append(Job(name, agent, key, exam, recipe))
         if transfer_from is not None:
             known("scenario to transfer from", [transfer_from], self.exams)
             self.jobs += self._transfers(transfer_from)
 
     def settings(self) -> dict[str, Any]:
         """All that decides a job's result. More seeds only add jobs, so their number is left out."""
-        recipes = {
-            f"{job.scenario}, {job.agent}": asdict(job.recipe) | {"seed": None} for job in self.jobs if job.recipe
-        }
+        recipes = {}
+        for job in self.jobs:
+            if job.recipe:
+                recipes[f"{job.scenario}, {job.agent}"] = asdict(job.recipe) | {"seed": None}
         return {
             "vmshare": metadata.version("vmshare"),
             "scenarios": [{"name": name, **describe(exam.scenario)} for name, exam in self.exams.items()],
@@ -69,14 +77,19 @@ class Plan:
         }
 
     def _transfers(self, origin: str) -> list[Job]:
-        sources = [job for job in self.jobs if (job.scenario, job.agent) == (origin, "ppo")]
-        return [
-            Job(name, TRANSFER, self._key(name, f"{TRANSFER}-{i}"), exam, source=source)
-            for name, exam in self.exams.items()
-            if name != origin and exam.scenario.lookahead == self.exams[origin].scenario.lookahead
-            for i, source in enumerate(sources)
-        ]
+        sources = [job for job in self.jobs if job.scenario == origin and job.agent == "ppo"]
+        lookahead = self.exams[origin].scenario.lookahead
+        jobs = []
+        for name, exam in self.exams.items():
+            # A policy can read only the lookahead that it was trained with.
+            if name == origin or exam.scenario.lookahead != lookahead:
+                continue
+            for index, source in enumerate(sources):
+                key = self._key(name, f"{TRANSFER}-{index}")
+                jobs.append(Job(name, TRANSFER, key, exam, source=source))
+        return jobs
 
     def _key(self, scenario: str, job: str) -> str:
         safe_name = re.sub(r"[^A-Za-z0-9.-]+", "_", scenario)[:60]
-        return f"{list(self.exams).index(scenario) + 1}-{safe_name}/{job}"
+        number = list(self.exams).index(scenario) + 1
+        return f"{number}-{safe_name}/{job}"

@@ -10,7 +10,7 @@ from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
 from contextlib import contextmanager
 from pathlib import Path
 
-from vmshare_env.checks import extra
+from vmshare_env.checks import needs_extra
 from vmshare_train.benchmarking.plan import Job, Plan
 from vmshare_train.benchmarking.work import RESULT, pack, unpack, work
 from vmshare_train.storage import read_json, write_json
@@ -24,10 +24,11 @@ def job_folder(out: Path, job: Job) -> Path:
 
 def pending_jobs(plan: Plan, out: Path) -> list[Job]:
     """Take `out` for this plan, unless it holds anything else."""
-    settings = json.loads(json.dumps(plan.settings()))
+    settings = json.loads(json.dumps(plan.settings()))  # as they would be read back
     if (out / SETTINGS).exists():
         stored = read_json(out / SETTINGS)
-        if others := [name for name in settings if stored.get(name) != settings[name]]:
+        others = [name for name in settings if stored.get(name) != settings[name]]
+        if others:
             raise ValueError(f"{out} holds a benchmark with other settings ({', '.join(others)}): choose another --out")
     elif out.exists() and any(out.iterdir()):
         raise FileExistsError(f"{out} is not empty and holds no benchmark: choose another --out")
@@ -37,30 +38,40 @@ def pending_jobs(plan: Plan, out: Path) -> list[Job]:
 
 
 def run_jobs(jobs: list[Job], out: Path, executor: Executor, command: str, on_done: Callable[[], None]) -> None:
+    independent = [job for job in jobs if not job.source]
+    transfers = [job for job in jobs if job.source]
+    _run_wave(independent, out, executor, command, on_done)
     # Transfers wait for the policies that they test.
-    for wave in [job for job in jobs if not job.source], [job for job in jobs if job.source]:
-        futures = {
-            executor.submit(work, job, pack(job_folder(out, job.source)) if job.source else {}, command): job
-            for job in wave
-        }
-        failures = []
-        for future in as_completed(futures):
-            if error := future.exception():
-                failures.append((futures[future], error))  # the others' results are still worth keeping
-            else:
-                unpack(future.result(), job_folder(out, futures[future]))
-                on_done()
-        for job, error in failures[:1]:
-            raise ValueError(
-                f"{len(failures)} job(s) failed, first {job.key}: {error!r}; the rest are stored"
-            ) from error
+    _run_wave(transfers, out, executor, command, on_done)
+
+
+def _run_wave(jobs: list[Job], out: Path, executor: Executor, command: str, on_done: Callable[[], None]) -> None:
+    job_of = {}
+    for job in jobs:
+        policy = pack(job_folder(out, job.source)) if job.source else {}
+        future = executor.submit(work, job, policy, command)
+        job_of[future] = job
+    failures = []
+    for future in as_completed(job_of):
+        job = job_of[future]
+        if error := future.exception():
+            failures.append((job, error))  # the others' results are still worth keeping
+        else:
+            unpack(future.result(), job_folder(out, job))
+            on_done()
+    if failures:
+        job, error = failures[0]
+        raise ValueError(f"{len(failures)} job(s) failed, first {job.key}: {error!r}; the rest are stored") from error
 
 
 @contextmanager
 def executor_for(scheduler: str | None, workers: int | None) -> Iterator[Executor]:
     """Local processes, or the Dask cluster at the address `scheduler`."""
     if scheduler is not None:
-        with extra("distributed", "cluster").Client(scheduler, timeout=10, set_as_default=False) as client:
+        with needs_extra("cluster"):
+            from distributed import Client
+
+        with Client(scheduler, timeout=10, set_as_default=False) as client:
             yield client.get_executor(pure=False)
         return
     os.environ.setdefault("OMP_NUM_THREADS", "1")  # one core per job; new processes inherit this

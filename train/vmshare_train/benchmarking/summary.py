@@ -1,42 +1,65 @@
 """Gather a finished benchmark's jobs into its results."""
 
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 from vmshare_train.benchmarking.plan import OPTIMUM, Plan
 from vmshare_train.benchmarking.runner import job_folder
 from vmshare_train.benchmarking.work import read_outcome, read_yardstick
-from vmshare_train.evaluation.exam import Outcome
-from vmshare_train.evaluation.results import episode_rows, returns_of, summarise
+from vmshare_train.evaluation.exam import Outcome, Yardstick
+from vmshare_train.evaluation.results import EpisodeRow, Outcomes, episode_rows, returns_of, summarise
 from vmshare_train.evaluation.statistics import Sample, interquartile_mean, probability_of_improvement
+from vmshare_train.evaluation.types import Benchmark, BenchmarkScenario, OverallRow, Sweep
+from vmshare_train.storage import versions
 
 RIVALS = ("cmap-tuned", "planner")
 
 
-def gather(plan: Plan, out: Path) -> tuple[dict[str, Any], list[tuple[Any, ...]]]:
+def gather(plan: Plan, out: Path, sweep: Sweep | None, command: str) -> tuple[Benchmark, list[EpisodeRow]]:
     """The content of results.json, and the rows of episodes.csv."""
-    scenarios, rows = [], []
+    scenarios: list[BenchmarkScenario] = []
+    rows: list[EpisodeRow] = []
     samples: dict[str, list[Sample]] = {}
     for name, exam in plan.exams.items():
-        outcomes: dict[str, list[Outcome]] = {}
-        for job in plan.jobs:
-            if job.scenario == name and job.agent == OPTIMUM:
-                yardstick = read_yardstick(job_folder(out, job))
-            elif job.scenario == name:
-                outcomes.setdefault(job.agent, []).append(read_outcome(job_folder(out, job)))
+        yardstick, outcomes = _read_scenario(plan, name, out)
         scenarios.append({"name": name, **summarise(exam, yardstick, outcomes)})
         rows += [(name, *row) for row in episode_rows(exam, yardstick, outcomes)]
         for agent, seeds in outcomes.items():
-            samples.setdefault(agent, []).append(Sample(returns_of(seeds), yardstick.optimum, yardstick.groups))
-    overall = [
-        {
-            "name": agent,
-            "interquartile_mean": interquartile_mean(own)._asdict(),
-            "probability_of_improvement": {
-                rival: probability_of_improvement(own, samples[rival])._asdict() for rival in RIVALS if rival != agent
-            },
-        }
-        for agent, own in samples.items()
-        if len(own) == len(scenarios)
-    ]
-    return {"scenarios": scenarios, "overall": overall, "seeds": plan.seeds}, rows
+            sample = Sample(returns_of(seeds), yardstick.optimum, yardstick.groups)
+            samples.setdefault(agent, []).append(sample)
+    in_every_scenario = [agent for agent in samples if len(samples[agent]) == len(scenarios)]
+    results: Benchmark = {
+        "scenarios": scenarios,
+        "overall": [_overall_row(agent, samples) for agent in in_every_scenario],
+        "seeds": plan.seeds,
+        "sweep": sweep,
+        "command": command,
+        "versions": versions(),
+    }
+    return results, rows
+
+
+def _read_scenario(plan: Plan, name: str, out: Path) -> tuple[Yardstick, Outcomes]:
+    outcomes: dict[str, list[Outcome]] = {}
+    for job in plan.jobs:
+        if job.scenario != name:
+            continue
+        folder = job_folder(out, job)
+        if job.agent == OPTIMUM:
+            yardstick = read_yardstick(folder)
+        else:
+            outcomes.setdefault(job.agent, []).append(read_outcome(folder))
+    return yardstick, outcomes
+
+
+def _overall_row(agent: str, samples: Mapping[str, Sequence[Sample]]) -> OverallRow:
+    own = samples[agent]
+    chances = {}
+    for rival in RIVALS:
+        if rival != agent:
+            chances[rival] = probability_of_improvement(own, samples[rival]).interval()
+    return {
+        "name": agent,
+        "interquartile_mean": interquartile_mean(own).interval(),
+        "probability_of_improvement": chances,
+    }

@@ -1,7 +1,7 @@
 """Do one job. Its inputs and outputs travel as bytes, so workers need no shared disk."""
 
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from vmshare_baselines.protocol.play import Record
-from vmshare_env.checks import extra
+from vmshare_env.checks import needs_extra
 from vmshare_train.benchmarking.plan import OPTIMUM, Job
-from vmshare_train.evaluation.entrants import BASELINES, load_policy
+from vmshare_train.evaluation.entrants import BASELINES
 from vmshare_train.evaluation.exam import Outcome, Yardstick
+from vmshare_train.learning.shipped import load_policy
 from vmshare_train.storage import read_json, write, write_json
 
 RESULT = "result.json"
@@ -22,23 +23,40 @@ Files = Mapping[str, bytes]
 
 def work(job: Job, policy: Files, command: str) -> Files:
     with tempfile.TemporaryDirectory() as scratch:
-        folder, source, exam = Path(scratch, "out"), Path(scratch, "in"), job.exam
+        folder = Path(scratch, "out")
         if job.agent == OPTIMUM:
-            result = asdict(exam.yardstick())
-        elif job.recipe:
-            extra("vmshare_train.learning.training", "train").train(exam.scenario, job.recipe, folder, command)
-            result = asdict(exam.sit(load_policy(folder, exam.scenario)))
-        elif job.source:
-            unpack(policy, source)
-            result = asdict(exam.sit(load_policy(source, exam.scenario)))
+            result = asdict(job.exam.yardstick())
         else:
-            result = asdict(exam.sit(BASELINES[job.agent](exam.scenario, exam.seed)))
+            source = Path(scratch, "in")
+            unpack(policy, source)
+            agent = _agent_for(job, source, folder, command)
+            result = asdict(job.exam.sit(agent))
         write_json(folder / RESULT, _converted(result, np.ndarray, np.ndarray.tolist))
         return pack(folder)
 
 
+def _agent_for(job: Job, source: Path, folder: Path, command: str) -> Any:
+    """Train the job's agent into `folder`, load it from `source`, or tune it."""
+    scenario = job.exam.scenario
+    if job.recipe:
+        with needs_extra("train"):
+            from vmshare_train.learning.training import train
+
+        train(scenario, job.recipe, folder, command)
+        return load_policy(folder, scenario)
+    if job.source:
+        return load_policy(source, scenario)
+    build = BASELINES[job.agent]
+    return build(scenario, job.exam.seed)
+
+
 def pack(folder: Path) -> Files:
-    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+    files = {}
+    for path in folder.rglob("*"):
+        if path.is_file():
+            name = path.relative_to(folder).as_posix()
+            files[name] = path.read_bytes()
+    return files
 
 
 def unpack(files: Files, folder: Path) -> None:
@@ -48,15 +66,18 @@ def unpack(files: Files, folder: Path) -> None:
 
 
 def read_yardstick(folder: Path) -> Yardstick:
-    return Yardstick(**_converted(read_json(folder / RESULT, "optimum"), list, np.array))
+    data = read_json(folder / RESULT, "optimum")
+    return Yardstick(**_converted(data, list, np.array))
 
 
 def read_outcome(folder: Path) -> Outcome:
     data = read_json(folder / RESULT, "record")
-    return Outcome(Record(**_converted(data.pop("record"), list, np.array)), **data)
+    totals = _converted(data.pop("record"), list, np.array)
+    return Outcome(Record(**totals), **data)
 
 
-def _converted(data: Any, kind: type, convert: Any) -> Any:
+def _converted(data: Any, kind: type, convert: Callable[[Any], Any]) -> Any:
+    """`data`, with `convert` applied to each value of type `kind` in its nested dicts."""
     if isinstance(data, dict):
         return {key: _converted(value, kind, convert) for key, value in data.items()}
     return convert(data) if isinstance(data, kind) else data

@@ -6,14 +6,17 @@ from typing import Annotated
 from typer import Argument, Option
 
 from vmshare_env.model.presets import PRESETS
+from vmshare_env.model.scenario import Scenario
 from vmshare_train.benchmarking.plan import LEARNERS, Plan
 from vmshare_train.benchmarking.runner import executor_for, pending_jobs, run_jobs
 from vmshare_train.benchmarking.summary import gather
 from vmshare_train.cli import options
+from vmshare_train.evaluation.types import Sweep
 from vmshare_train.paper.folder import PAGE, write_paper
 from vmshare_train.progress import progress
 from vmshare_train.report.benchmark import write_benchmark
-from vmshare_train.storage import versions
+
+_BENCHMARK_FOLDER = Path("runs/benchmark")
 
 
 def paper(
@@ -24,7 +27,8 @@ def paper(
 ) -> None:
     """Redraw the paper's figures, each as PNG, PDF and CSV."""
     out = options.folder_for(out, "paper")
-    write_paper(out, seed, markets, options.command_line(), overwrite).print()
+    table = write_paper(out, seed, markets, options.command_line(), overwrite)
+    table.print()
     print(f"Figures: {out / PAGE}")
 
 
@@ -51,38 +55,78 @@ def benchmark(
     seed: options.Seed = 0,
     workers: Annotated[int | None, Option(min=1, metavar="N", help="Local processes.  [default: one per core]")] = None,
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Use this Dask cluster instead.")] = None,
-    out: Annotated[Path, Option(metavar="DIR", help="Where to write. The same command resumes there.")] = Path(
-        "runs/benchmark"
-    ),
+    out: Annotated[
+        Path, Option(metavar="DIR", help="Where to write. The same command resumes there.")
+    ] = _BENCHMARK_FOLDER,
 ) -> None:
     """Score scenarios × agents × training seeds."""
-    swept, _, listed = (sweep or "").partition("=")
-    if sweep is not None and not (swept and listed):
-        raise ValueError(f"--sweep takes NAME=A,B,C, not {sweep!r}")
-    values, file, scenarios = list(dict.fromkeys(listed.split(","))), bids or traffic, {}
-    for name in [*(env_ids or ([] if file else PRESETS)), *([None] if file else [])]:
-        for value in values:
-            point = [f"{swept}={value}"] if sweep else []
-            chosen = [*(settings or []), *point]
-            if name is None:
-                scenario = options.scenario_from("VMShare-v0", bids, traffic, None, read, vms, chosen)
-            else:
-                scenario = options.scenario_from(
-                    name, None, None, None, None if file else read, None if file else vms, chosen
-                )
-            scenarios[", ".join([name or Path(file or "").name, *point])] = scenario
-
-    learners = [] if steps == 0 else agents or ["ppo"]
-    plan = Plan(scenarios, learners, seeds, options.hyperparameters(hyper, steps), episodes, seed, transfer_from)
+    swept = None if sweep is None else _parse_sweep(sweep)
+    scenarios = _scenarios(env_ids, bids, traffic, read, vms, settings or [], swept)
+    learners = agents or ["ppo"]
+    if steps == 0:
+        learners = []
+    hyperparameters = options.hyperparameters(hyper, steps)
+    plan = Plan(scenarios, learners, seeds, hyperparameters, episodes, seed, transfer_from)
     for job in plan.jobs:
         if job.recipe:
             job.recipe.check()
-    pending, command = pending_jobs(plan, out), options.command_line()
+    pending = pending_jobs(plan, out)
+    command = options.command_line()
     print(f"{len(plan.jobs) - len(pending)} of {len(plan.jobs)} jobs are done already.", flush=True)
     with executor_for(scheduler, workers) as executor, progress("Jobs", len(pending)) as advance:
         run_jobs(pending, out, executor, command, advance)
-    results, rows = gather(plan, out)
-    results |= {"sweep": sweep and {"setting": swept, "values": values}, "command": command, "versions": versions()}
+    results, rows = gather(plan, out, swept, command)
     for table in write_benchmark(out, results, rows):
         table.print()
     print(f"Report: {out / 'report.html'}")
+
+
+def _parse_sweep(text: str) -> Sweep:
+    setting, _, listed = text.partition("=")
+    if not (setting and listed):
+        raise ValueError(f"--sweep takes NAME=A,B,C, not {text!r}")
+    distinct_values = list(dict.fromkeys(listed.split(",")))
+    return {"setting": setting, "values": distinct_values}
+
+
+def _scenarios(
+    env_ids: list[str] | None,
+    bids: Path | None,
+    traffic: Path | None,
+    read: list[str] | None,
+    vms: int | None,
+    settings: list[str],
+    sweep: Sweep | None,
+) -> dict[str, Scenario]:
+    """By name: each id and then the file, at each point of the sweep."""
+    # A point is the settings that it adds. With no sweep there is one, which adds none.
+    points: list[list[str]] = [[]]
+    if sweep:
+        points = [[f"{sweep['setting']}={value}"] for value in sweep["values"]]
+    file = bids or traffic
+    if not env_ids:
+        env_ids = [] if file else list(PRESETS)
+    # Where there is a file, --read and --vms are for it alone.
+    read_for_ids = None if file else read
+    vms_for_ids = None if file else vms
+
+    scenarios = {}
+    for env_id in env_ids:
+        for point in points:
+            name = ", ".join([env_id, *point])
+            scenarios[name] = options.scenario_from(
+                env_id,
+                bids=None,
+                traffic=None,
+                positions=None,
+                read=read_for_ids,
+                vms=vms_for_ids,
+                settings=settings + point,
+            )
+    if file:
+        for point in points:
+            name = ", ".join([file.name, *point])
+            scenarios[name] = options.scenario_from(
+                "VMShare-v0", bids, traffic, positions=None, read=read, vms=vms, settings=settings + point
+            )
+    return scenarios

@@ -1,16 +1,20 @@
 """The report of a benchmark, as HTML, CSV, Markdown and LaTeX."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from vmshare_train.benchmarking.plan import TRANSFER
 from vmshare_train.benchmarking.summary import RIVALS
 from vmshare_train.evaluation.entrants import BASELINES
-from vmshare_train.evaluation.results import EPISODE_COLUMNS
+from vmshare_train.evaluation.metrics import TABLE_METRICS, mean_of
+from vmshare_train.evaluation.results import EPISODE_COLUMNS, EpisodeRow
+from vmshare_train.evaluation.types import AgentRow, Benchmark, BenchmarkScenario, LeadKey, OverallRow, Sweep
 from vmshare_train.report.comparison import draw_scores
 from vmshare_train.report.page import (
     BLUE,
@@ -26,144 +30,175 @@ from vmshare_train.report.page import (
     plot_style,
     render,
 )
-from vmshare_train.report.tables import Table, interval, score_table, to_csv, tuning_table
+from vmshare_train.report.tables import Table, interval, metrics_note, score_table, to_csv, tuning_table
 from vmshare_train.storage import write, write_json
 
-Results = Mapping[str, Any]
-
 _PLOTTED = {"stay": GREY, "cmap-tuned": BLUE, "planner": GREEN}
-_LEADS = ("vs_cmap_tuned", "vs_best_unlearned")
+_LEARNER_COLOURS = (RED, ORANGE, PINK, SKY)
+_LEADS: tuple[LeadKey, ...] = ("vs_cmap_tuned", "vs_best_unlearned")
 
 
-def write_benchmark(out: Path, results: dict[str, Any], episodes: Sequence[Sequence[Any]]) -> list[Table]:
+def write_benchmark(out: Path, results: Benchmark, episodes: Sequence[EpisodeRow]) -> list[Table]:
     """Write every form of the report, and return its two summary tables."""
     scenarios = results["scenarios"]
+    sweep = results["sweep"]
     summary = [_scores_table(scenarios), _overall_table(results["overall"])]
     details = [score_table(scenario)._replace(title=scenario["name"]) for scenario in scenarios]
-    tables = [*summary, *details, _cost_table(scenarios)]
+    tunings = [tuning_table(scenario) for scenario in scenarios]
+    costs = _cost_table(scenarios)
+    notes = _notes_table(scenarios)
+    tables = [*summary, *details, costs]
+    if notes.rows:
+        tables.append(notes)
+
     with plot_style():
-        figure = _sweep(scenarios, results["sweep"]) if results["sweep"] else _panels(scenarios)
+        figure = _sweep(scenarios, sweep) if sweep else _panels(scenarios)
         write(out / "scores.png", image(figure, "png"))
         picture = embedded(figure)
-    caveats = [[f"{scenario['name']}: {caveat}" for caveat in scenario["caveats"]] for scenario in scenarios]
-    notes = Table("Notes", ["note"], [[line] for lines in caveats for line in lines])
-    sections = list(zip(scenarios, details, map(tuning_table, scenarios), strict=True))
     write_json(out / "results.json", results)
     write(out / "episodes.csv", to_csv(("scenario", *EPISODE_COLUMNS), episodes))
     write(out / "scores.csv", _scores_csv(scenarios))
-    printed = [*tables, notes] if notes.rows else tables
-    write(out / "results.md", "\n".join(table.markdown() for table in printed))
-    write(out / "results.tex", "% Needs the booktabs package.\n" + "\n".join(table.latex() for table in printed))
+    write(out / "results.md", "\n".join(table.markdown() for table in tables))
+    write(out / "results.tex", "% Needs the booktabs package.\n" + "\n".join(table.latex() for table in tables))
     page = render(
-        "benchmark.html", results=results, picture=picture, summary=summary, sections=sections, costs=tables[-1]
+        "benchmark.html",
+        results=results,
+        picture=picture,
+        summary=summary,
+        sections=list(zip(scenarios, details, tunings, strict=True)),
+        costs=costs,
+        metrics_note=metrics_note(),
     )
     write(out / "report.html", page)
     return summary
 
 
-def _scores_table(scenarios: Sequence[Results]) -> Table:
-    scores = [{agent["name"]: f"{agent['score']:.4f}" for agent in scenario["agents"]} for scenario in scenarios]
-    names = dict.fromkeys(name for column in scores for name in column)
-    rows = [[name, *(column.get(name, "") for column in scores)] for name in names]
-    return Table("Scores", ["agent", *(scenario["name"] for scenario in scenarios)], rows)
+def _scores_table(scenarios: Sequence[BenchmarkScenario]) -> Table:
+    cells_of: dict[str, list[str]] = {}
+    for column, scenario in enumerate(scenarios):
+        for agent in scenario["agents"]:
+            cells = cells_of.setdefault(agent["name"], [""] * len(scenarios))
+            cells[column] = f"{agent['score']:.4f}"
+    header = ["agent", *(scenario["name"] for scenario in scenarios)]
+    rows = [[name, *cells] for name, cells in cells_of.items()]
+    return Table("Scores", header, rows)
 
 
-def _overall_table(overall: Sequence[Results]) -> Table:
-    rows = [
-        [
-            agent["name"],
-            interval(**agent["interquartile_mean"]),
-            *(
-                "{value:.2f} [{low:.2f}, {high:.2f}]".format(**chances[rival]) if rival in chances else ""
-                for rival in RIVALS
-            ),
-        ]
-        for agent in overall
-        for chances in [agent["probability_of_improvement"]]
-    ]
-    return Table(
-        "Over all scenarios", ["agent", "interquartile mean", *(f"P(beats {rival})" for rival in RIVALS)], rows
-    )
+def _overall_table(overall: Sequence[OverallRow]) -> Table:
+    rows = []
+    for agent in overall:
+        row = [agent["name"], interval(**agent["interquartile_mean"])]
+        for rival in RIVALS:
+            chance = agent["probability_of_improvement"].get(rival)
+            row.append(interval(**chance, style=".2f") if chance else "")
+        rows.append(row)
+    header = ["agent", "interquartile mean", *(f"P(beats {rival})" for rival in RIVALS)]
+    return Table("Over all scenarios", header, rows)
 
 
-def _training_cost(agent: Results, measure: str) -> float:
-    return float(np.mean([run[measure] for run in agent["training"]] or [0]))
+def _notes_table(scenarios: Sequence[BenchmarkScenario]) -> Table:
+    rows = []
+    for scenario in scenarios:
+        for caveat in scenario["caveats"]:
+            rows.append([f"{scenario['name']}: {caveat}"])
+    return Table("Notes", ["note"], rows)
 
 
-def _cost_table(scenarios: Sequence[Results]) -> Table:
-    rows = [
-        [
-            scenario["name"],
-            agent["name"],
-            f"{1e6 * agent['seconds_per_decision']:.2f}",
-            *(
-                f"{_training_cost(agent, measure):,.0f}" if agent["training"] else ""
-                for measure in ("steps", "seconds")
-            ),
-            str(agent["tuning"]["trials"]) if agent["tuning"] else "",
-        ]
-        for scenario in scenarios
-        for agent in scenario["agents"]
-    ]
+def _training_cost(agent: AgentRow, measure: Literal["steps", "seconds"]) -> float:
+    """The mean over the agent's seeds, or 0 if it was not trained."""
+    costs = [run[measure] for run in agent["training"]]
+    return float(np.mean(costs)) if costs else 0.0
+
+
+def _cost_table(scenarios: Sequence[BenchmarkScenario]) -> Table:
+    rows = []
+    for scenario in scenarios:
+        for agent in scenario["agents"]:
+            microseconds = f"{1e6 * agent['seconds_per_decision']:.2f}"
+            steps = f"{_training_cost(agent, 'steps'):,.0f}" if agent["training"] else ""
+            seconds = f"{_training_cost(agent, 'seconds'):,.0f}" if agent["training"] else ""
+            trials = str(agent["tuning"]["trials"]) if agent["tuning"] else ""
+            rows.append([scenario["name"], agent["name"], microseconds, steps, seconds, trials])
     header = ["scenario", "agent", "µs per decision, batched", "training steps", "training seconds", "settings tried"]
     return Table("Costs", header, rows)
 
 
-def _scores_csv(scenarios: Sequence[Results]) -> str:
-    plain, ends = (("score", "low", "high", "revenue", "migrations", "seconds_per_decision"), ("value", "low", "high"))
-    leads = [f"{lead}_{end}" for lead in _LEADS for end in ends]
-    rows = [
-        [
-            scenario["name"],
-            agent["name"],
-            *(agent[key] for key in plain),
-            *(agent[lead][end] if agent[lead] else "" for lead in _LEADS for end in ends),
-            *(_training_cost(agent, measure) for measure in ("steps", "seconds")),
-        ]
-        for scenario in scenarios
-        for agent in scenario["agents"]
-    ]
-    return to_csv(["scenario", "agent", *plain, *leads, "training_steps", "training_seconds"], rows)
+def _scores_csv(scenarios: Sequence[BenchmarkScenario]) -> str:
+    lines = []
+    for scenario in scenarios:
+        for agent in scenario["agents"]:
+            lines.append(_scores_line(scenario["name"], agent))
+    header = list(lines[0])
+    rows = [list(line.values()) for line in lines]
+    return to_csv(header, rows)
 
 
-def _panels(scenarios: Sequence[Results]) -> Figure:
+def _scores_line(scenario: str, agent: AgentRow) -> dict[str, Any]:
+    """A line of scores.csv, by column."""
+    line: dict[str, Any] = {
+        "scenario": scenario,
+        "agent": agent["name"],
+        "score": agent["score"],
+        "low": agent["low"],
+        "high": agent["high"],
+    }
+    for metric in TABLE_METRICS:
+        line[metric.key] = mean_of(agent, metric.key)
+    line["seconds_per_decision"] = agent["seconds_per_decision"]
+    for key in _LEADS:
+        lead = agent[key]
+        line[f"{key}_value"] = lead["value"] if lead else ""
+        line[f"{key}_low"] = lead["low"] if lead else ""
+        line[f"{key}_high"] = lead["high"] if lead else ""
+    line["training_steps"] = _training_cost(agent, "steps")
+    line["training_seconds"] = _training_cost(agent, "seconds")
+    return line
+
+
+def _panels(scenarios: Sequence[BenchmarkScenario]) -> Figure:
     """Only the close race: the scores of agents far behind would squeeze the others into a dot."""
     columns = min(len(scenarios), 3)
-    rows = -(-len(scenarios) // columns)
+    rows = math.ceil(len(scenarios) / columns)
     figure = Figure((3.3 * columns, 1.75 * rows + 0.3))
     for place, scenario in enumerate(scenarios, 1):
-        axes, hidden = figure.add_subplot(rows, columns, place), {*BASELINES, TRANSFER} - {*RIVALS, "greedy"}
-        hidden.discard(scenario["best_unlearned"])
+        axes = figure.add_subplot(rows, columns, place)
+        hidden = {*BASELINES, TRANSFER} - {*RIVALS, "greedy", scenario["best_unlearned"]}
         draw_scores(axes, [agent for agent in scenario["agents"] if agent["name"] not in hidden])
-        axes.set_title(scenario["name"] + ("" if scenario["exact"] else " (bound)"), fontsize=10)
+        title = scenario["name"] if scenario["exact"] else f"{scenario['name']} (bound)"
+        axes.set_title(title, fontsize=10)
         axes.locator_params("x", nbins=4)
     figure.supxlabel("Share of the hindsight optimum, with 95% intervals", fontsize=9)
     return figure
 
 
-def _sweep(scenarios: Sequence[Results], sweep: Results) -> Figure:
-    values = sweep["values"]
-    figure = Figure((5.5, 3 * len(scenarios) // len(values)))
-    panels = figure.subplots(len(scenarios) // len(values), squeeze=False)[:, 0]
+def _sweep(scenarios: Sequence[BenchmarkScenario], sweep: Sweep) -> Figure:
+    """One panel for each id or file, whose scenarios lie together in the order of the swept values."""
+    point_count = len(sweep["values"])
+    panel_count = len(scenarios) // point_count
+    figure = Figure((5.5, 3 * panel_count))
+    panels = figure.subplots(panel_count, squeeze=False)[:, 0]
     for panel, axes in enumerate(panels):
-        points = scenarios[panel * len(values) : (panel + 1) * len(values)]
-        by_name = [{agent["name"]: agent for agent in point["agents"]} for point in points]
-        learners = [name for name in by_name[0] if name not in BASELINES and all(name in point for point in by_name)]
-        colours = _PLOTTED | dict(zip(learners, (RED, ORANGE, PINK, SKY), strict=False))
-        for (name, colour), marker in zip(colours.items(), MARKERS, strict=False):
-            score, low, high = np.transpose(
-                [[point[name][key] for key in ("score", "low", "high")] for point in by_name]
-            )
-            axes.errorbar(
-                range(len(values)),
-                score,
-                (score - low, high - score),
-                color=colour,
-                marker=marker,
-                markersize=4,
-                label=name,
-            )
-        axes.set_xticks(range(len(values)), map(str, values))
-        axes.set(xlabel=sweep["setting"], ylabel="Score", title=points[0]["name"].rpartition(", ")[0])
-        axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
+        first = panel * point_count
+        _draw_sweep(axes, scenarios[first : first + point_count], sweep)
     return figure
+
+
+def _draw_sweep(axes: Axes, points: Sequence[BenchmarkScenario], sweep: Sweep) -> None:
+    rows_of: dict[str, list[AgentRow]] = {}
+    for point in points:
+        for agent in point["agents"]:
+            rows_of.setdefault(agent["name"], []).append(agent)
+    at_every_point = [name for name, rows in rows_of.items() if len(rows) == len(points)]
+    learners = [name for name in at_every_point if name not in BASELINES]
+    colours = _PLOTTED | dict(zip(learners, _LEARNER_COLOURS, strict=False))
+
+    ticks = range(len(points))
+    for (name, colour), marker in zip(colours.items(), MARKERS, strict=False):
+        scores = [row["score"] for row in rows_of[name]]
+        below = [row["score"] - row["low"] for row in rows_of[name]]
+        above = [row["high"] - row["score"] for row in rows_of[name]]
+        axes.errorbar(ticks, scores, (below, above), color=colour, marker=marker, markersize=4, label=name)
+    axes.set_xticks(ticks, sweep["values"])
+    id_or_file, _, _ = points[0]["name"].rpartition(", ")
+    axes.set(xlabel=sweep["setting"], ylabel="Score", title=id_or_file)
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1))

@@ -13,9 +13,14 @@ from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
-COLOURS = BLUE, ORANGE, GREEN, RED, PINK, SKY, GREY = (
-    "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#777777",
-)  # fmt: skip
+BLUE = "#0072B2"
+ORANGE = "#E69F00"
+GREEN = "#009E73"
+RED = "#D55E00"
+PINK = "#CC79A7"
+SKY = "#56B4E9"
+GREY = "#777777"
+COLOURS = (BLUE, ORANGE, GREEN, RED, PINK, SKY, GREY)
 MARKERS = "osD^vPX"
 
 _STYLE: dict[Any, Any] = {
@@ -51,12 +56,14 @@ def image(figure: Figure, kind: str) -> bytes:
     """The figure as "png", "pdf" or "svg", with no date in it, so that equal figures are equal files."""
     data = io.BytesIO()
     undated = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}.get(kind)
-    figure.savefig(data, format=kind, dpi=300 if kind == "png" else 150, metadata=undated)
+    dpi = 300 if kind == "png" else 150
+    figure.savefig(data, format=kind, dpi=dpi, metadata=undated)
     return data.getvalue()
 
 
 def embedded(figure: Figure) -> str:
-    return "data:image/svg+xml;base64," + base64.b64encode(image(figure, "svg")).decode()
+    svg = image(figure, "svg")
+    return "data:image/svg+xml;base64," + base64.b64encode(svg).decode()
 
 
 def render(template: str, **values: Any) -> str:

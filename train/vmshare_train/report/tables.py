@@ -3,15 +3,29 @@
 import csv
 import io
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import rich.box
 import rich.table
 from rich.console import Console
 
-_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "µ": r"$\mu$"}
-_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"} | {sign: "\\" + sign for sign in "&%$#_{}"}
+from vmshare_train.evaluation.metrics import TABLE_METRICS, mean_of
+from vmshare_train.evaluation.types import ExamResults, Lead, LeadKey
+
+_LATEX_ESCAPES = str.maketrans(
+    {
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "µ": r"$\mu$",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+        **{sign: "\\" + sign for sign in "&%$#_{}"},
+    }
+)
+_FORMULA_STARTS = tuple("=+-@\t\r")
 
 
 class Table(NamedTuple):
@@ -29,78 +43,115 @@ class Table(NamedTuple):
         console.print(self.title, table)
 
     def markdown(self) -> str:
-        def text(cell: str) -> str:
-            return re.sub(r"([\\|<>*_`$&])", r"\\\1", cell)
-
-        lines = [map(text, self.header), ["---"] * len(self.header), *(map(text, row) for row in self.rows)]
-        return f"## {text(self.title)}\n\n" + "".join(f"| {' | '.join(cells)} |\n" for cells in lines)
+        rule = ["---"] * len(self.header)
+        lines = [f"## {_markdown_text(self.title)}", ""]
+        for row in self.header, rule, *self.rows:
+            cells = " | ".join(map(_markdown_text, row))
+            lines.append(f"| {cells} |")
+        return "\n".join(lines) + "\n"
 
     def latex(self) -> str:
         """A table for the booktabs package."""
+        alignment = "l" * len(self.header)
+        lines = [
+            r"\begin{table*}",
+            r"\centering\small",
+            r"\caption" + _latex_group(self.title),
+            r"\begin{tabular}" + _latex_group(alignment),
+            r"\toprule",
+            _latex_row(self.header),
+            r"\midrule",
+            *map(_latex_row, self.rows),
+            r"\bottomrule",
+            r"\end{tabular}",
+            r"\end{table*}",
+        ]
+        return "\n".join(lines) + "\n"
 
-        def line(cells: Sequence[str]) -> str:
-            return " & ".join("{" + cell.translate(str.maketrans(_LATEX)) + "}" for cell in cells) + " \\\\\n"
 
-        return (
-            f"\\begin{{table*}}\n\\centering\\small\n\\caption{{{self.title.translate(str.maketrans(_LATEX))}}}\n"
-            f"\\begin{{tabular}}{{{'l' * len(self.header)}}}\n\\toprule\n{line(self.header)}\\midrule\n"
-            f"{''.join(map(line, self.rows))}\\bottomrule\n\\end{{tabular}}\n\\end{{table*}}\n"
-        )
+def _markdown_text(text: str) -> str:
+    return re.sub(r"([\\|<>*_`$&])", r"\\\1", text)
+
+
+def _latex_group(text: str) -> str:
+    return "{" + text.translate(_LATEX_ESCAPES) + "}"
+
+
+def _latex_row(cells: Sequence[str]) -> str:
+    return " & ".join(map(_latex_group, cells)) + r" \\"
 
 
 def to_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
     for row in header, *rows:
-        cells = ("'" + cell if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell for cell in row)
-        csv.writer(text, lineterminator="\n").writerow(cells)
+        writer.writerow(map(_csv_cell, row))
     return text.getvalue()
 
 
-def interval(value: float, low: float, high: float, sign: str = "") -> str:
-    return f"{value:{sign}.4f} [{low:{sign}.4f}, {high:{sign}.4f}]"
+def _csv_cell(cell: Any) -> Any:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS):
+        return "'" + cell
+    return cell
 
 
-def lead(difference: Mapping[str, Any] | None) -> str:
-    if difference is None:
+def interval(value: float, low: float, high: float, style: str = ".4f") -> str:
+    return f"{value:{style}} [{low:{style}}, {high:{style}}]"
+
+
+def _lead_cell(lead: Lead | None) -> str:
+    if lead is None:
         return ""
-    verdict = difference["verdict"]
-    return interval(difference["value"], difference["low"], difference["high"], "+") + f" {verdict}" * (
-        verdict != "tie"
-    )
+    numbers = interval(lead["value"], lead["low"], lead["high"], "+.4f")
+    if lead["verdict"] == "tie":
+        return numbers
+    return f"{numbers} {lead['verdict']}"
 
 
-def score_table(results: Mapping[str, Any]) -> Table:
-    rivals = {"cmap-tuned": "vs_cmap_tuned", results["best_unlearned"]: "vs_best_unlearned"}
-    rows = [
-        [
-            agent["name"],
-            interval(agent["score"], agent["low"], agent["high"]),
-            f"{agent['revenue']:#,.5g}" if agent["revenue"] < 1e4 else f"{agent['revenue']:,.0f}",
-            f"{agent['migrations']:.1f}",
-            *(lead(agent[key]) for key in rivals.values()),
-        ]
-        for agent in results["agents"]
-    ]
-    title = f"{results['scenario']['id']}: {results['scenario']['summary']}; {results['episodes']} episodes"
-    return Table(title, ["agent", "score [95%]", "revenue", "migrations", *(f"vs {name}" for name in rivals)], rows)
+def score_table(results: ExamResults) -> Table:
+    # Keyed by name, so that a rival who is both gets one column.
+    rivals: dict[str, LeadKey] = {"cmap-tuned": "vs_cmap_tuned", results["best_unlearned"]: "vs_best_unlearned"}
+    header = ["agent", "score [95%]"]
+    header += [metric.heading for metric in TABLE_METRICS]
+    header += [f"vs {name}" for name in rivals]
+    rows = []
+    for agent in results["agents"]:
+        score = interval(agent["score"], agent["low"], agent["high"])
+        metrics = [metric.format(mean_of(agent, metric.key)) for metric in TABLE_METRICS]
+        leads = [_lead_cell(agent[key]) for key in rivals.values()]
+        rows.append([agent["name"], score, *metrics, *leads])
+    scenario = results["scenario"]
+    title = f"{scenario['id']}: {scenario['summary']}; {results['episodes']} episodes"
+    return Table(title, header, rows)
 
 
-def tuning_table(results: Mapping[str, Any]) -> Table:
-    def show(value: Any) -> str:
-        return value if isinstance(value, str) else f"{value:g}"
+def metrics_note() -> str:
+    """The sentence that goes under a score table."""
+    *others, last = [metric.heading for metric in TABLE_METRICS]
+    listed = f"{', '.join(others)} and {last}"
+    return f"{listed[0].upper()}{listed[1:]} are per episode."
 
-    rows = [
-        [agent["name"], setting, show(tuning["chosen"][setting]), ", ".join(map(show, values))]
-        for agent in results["agents"]
-        if (tuning := agent["tuning"])
-        for setting, values in tuning["grid"].items()
-    ]
+
+def tuning_table(results: ExamResults) -> Table:
+    rows = []
+    for agent in results["agents"]:
+        tuning = agent["tuning"]
+        if not tuning:
+            continue
+        for setting, values in tuning["grid"].items():
+            chosen = _setting_text(tuning["chosen"][setting])
+            grid = ", ".join(map(_setting_text, values))
+            rows.append([agent["name"], setting, chosen, grid])
     return Table("Tuning", ["agent", "setting", "chosen", "grid"], rows)
 
 
-def print_comparison(results: Mapping[str, Any]) -> None:
+def _setting_text(value: Any) -> str:
+    return value if isinstance(value, str) else f"{value:g}"
+
+
+def print_comparison(results: ExamResults) -> None:
     score_table(results).print()
-    print("Score = total return ÷ total hindsight optimum. Revenue and migrations are per episode.")
+    print("Score = total return ÷ total hindsight optimum.", metrics_note())
     for caveat in results["caveats"]:
         print(caveat)
