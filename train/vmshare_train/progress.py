@@ -11,6 +11,14 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 def progress(title: str, total: int, quiet: bool = False) -> Iterator[Callable[..., None]]:
     """Yield a function that counts one more as done, or as many in all as it is given."""
     columns = TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
-    with Progress(*columns, console=Console(stderr=True, quiet=quiet), refresh_per_second=2) as bar:
+    console = Console(stderr=True, quiet=quiet)
+    with Progress(*columns, console=console, refresh_per_second=2) as bar:
         task = bar.add_task(f"{title:<10}", total=total)
-        yield (lambda done=None: bar.advance(task) if done is None else bar.update(task, completed=min(done, total)))
+
+        def advance(done: int | None = None) -> None:
+            if done is None:
+                bar.advance(task)
+            else:
+                bar.update(task, completed=min(done, total))
+
+        yield advance

@@ -28,10 +28,12 @@ def main() -> None:
     except (KeyboardInterrupt, typer.Abort):
         status = 130
     except Exception as error:
-        is_usage = hasattr(error, "format_message")
-        if not is_usage and not isinstance(error, ValueError | OSError | ModuleNotFoundError):
+        if hasattr(error, "format_message"):  # a mistake in the usage
+            message = error.format_message()
+        elif isinstance(error, ValueError | OSError | ModuleNotFoundError):
+            message = str(error)
+        else:
             raise
-        message = error.format_message() if hasattr(error, "format_message") else str(error)
         print("vmshare:", *message.split(), file=sys.stderr)
         status = 2
     sys.exit(status)

@@ -6,19 +6,21 @@ from typing import Annotated
 
 from typer import Option
 
-from vmshare_env.checks import extra
+from vmshare_env.checks import needs_extra
 from vmshare_env.model.presets import PRESETS
 from vmshare_env.model.scenario import Scenario
 from vmshare_train.cli import options
 from vmshare_train.comparison import FILES, REPORT, admit, run_comparison
-from vmshare_train.evaluation.entrants import BASELINES, load_policy
+from vmshare_train.evaluation.entrants import BASELINES
 from vmshare_train.evaluation.exam import Exam
 from vmshare_train.learning.recipe import Recipe
+from vmshare_train.learning.run import SETTINGS, WEIGHTS, Run
+from vmshare_train.learning.shipped import load_policy
 from vmshare_train.progress import progress
 from vmshare_train.report.tables import Table
 from vmshare_train.storage import claim
 
-_RUN_FILES = ("run.json", "policy.safetensors")
+_RUN_FILES = (SETTINGS, WEIGHTS)
 
 
 def compare(
@@ -42,11 +44,13 @@ def compare(
 ) -> None:
     """Train a policy and compare it with cMAP, the other baselines and the optimum."""
     scenario = options.scenario_from(env_id, bids, traffic, positions, read, vms, settings)
-    exam, out = Exam(scenario, episodes, seed), options.folder_for(out, "compare")
+    exam = Exam(scenario, episodes, seed)
+    out = options.folder_for(out, "compare")
     recipe = None if steps == 0 else _recipe(scenario, "ppo", None, seed, steps, hyper)
     named = options.short_names(policy or [], taken={*BASELINES, "ppo"})
     entrants = admit(named, exam.scenario, seed)
-    claim(out, [*FILES, *(f"ppo/{name}" for name in _RUN_FILES if recipe)], overwrite)
+    run_files = [f"ppo/{name}" for name in _RUN_FILES] if recipe else []
+    claim(out, [*FILES, *run_files], overwrite)
     if recipe:
         # An agent that cannot play should say so before the training, not after it.
         for (agent,) in admit(named, exam.scenario, seed).values():
@@ -79,8 +83,9 @@ def train(
         raise ValueError("--resume needs the run's folder as --out")
     scenario = options.scenario_from(env_id, bids, traffic, positions, read, vms, settings)
     if resume and out and "steps" not in options.hyperparameters(hyper, steps):
-        steps = extra("vmshare_train.learning.run", "train").Run.read(out).recipe.hyper["steps"]
-    recipe, out = _recipe(scenario, algorithm, network, seed, steps, hyper), options.folder_for(out, "train")
+        steps = Run.read(out).recipe.hyper["steps"]
+    recipe = _recipe(scenario, algorithm, network, seed, steps, hyper)
+    out = options.folder_for(out, "train")
     claim(out, _RUN_FILES, overwrite or resume)
     _train(scenario, recipe, out, resume)
     print(f"Stored in {out}. Add it to a comparison with --policy {out}")
@@ -88,7 +93,8 @@ def train(
 
 def list_all() -> None:
     """List the environments and the built-in agents."""
-    Table("Environments", ["id", "scenario"], [[env_id, str(Scenario(env_id))] for env_id in PRESETS]).print()
+    rows = [[env_id, str(Scenario(env_id))] for env_id in PRESETS]
+    Table("Environments", ["id", "scenario"], rows).print()
     print("Agents:", ", ".join([*BASELINES, "pretrained"]))
 
 
@@ -101,12 +107,14 @@ def _recipe(
 
 
 def _train(scenario: Scenario, recipe: Recipe, folder: Path, resume: bool) -> None:
-    training = extra("vmshare_train.learning.training", "train")
+    with needs_extra("train"):
+        from vmshare_train.learning.training import train as train_policy
+
     try:
         with progress("Training", recipe.hyper["steps"]) as advance:
-            training.train(scenario, recipe, folder, options.command_line(), resume, advance)
+            train_policy(scenario, recipe, folder, options.command_line(), resume, advance)
     except KeyboardInterrupt:
-        if (folder / _RUN_FILES[0]).exists():
+        if (folder / SETTINGS).exists():
             again = f"`vmshare train --resume --out {folder}` with the same id, settings and seed"
             print(f"Interrupted. The policy so far is in {folder}. To go on, run {again}.", file=sys.stderr)
         raise

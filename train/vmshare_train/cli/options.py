@@ -1,13 +1,12 @@
 """The options that several commands share, and their meaning."""
 
 import inspect
-import itertools
 import json
 import shlex
 import sys
 from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 from typer import Argument, Option
 
@@ -37,9 +36,10 @@ Overwrite = Annotated[bool, Option("--overwrite", help="Replace earlier results.
 
 def pairs(option: str, texts: Sequence[str] | None) -> dict[str, Any]:
     """NAME=VALUE texts as a dict. Values are JSON where they can be, and `a.b=1` nests."""
+    texts = texts or ()
     values: dict[str, Any] = {}
-    names = [text.partition("=")[0] for text in texts or ()]
-    for text in texts or ():
+    names = [text.partition("=")[0] for text in texts]
+    for text in texts:
         name, equals, value = text.partition("=")
         if not (name and equals):
             raise ValueError(f"{option} takes NAME=VALUE, not {text!r}")
@@ -54,7 +54,10 @@ def pairs(option: str, texts: Sequence[str] | None) -> dict[str, Any]:
 
 
 def hyperparameters(hyper: Sequence[str] | None, steps: int | None) -> dict[str, Any]:
-    return pairs("--hyper", [*(hyper or ()), *([] if steps is None else [f"steps={steps}"])])
+    texts = list(hyper or ())
+    if steps is not None:
+        texts.append(f"steps={steps}")
+    return pairs("--hyper", texts)
 
 
 def scenario_from(
@@ -67,25 +70,23 @@ def scenario_from(
     settings: Sequence[str] | None,
 ) -> Scenario:
     """Build the scenario, and print what was understood and assumed."""
-    chosen = pairs("--set", [*(settings or ()), *([] if vms is None else [f"vms={vms}"])])
+    texts = list(settings or ())
+    if vms is not None:
+        texts.append(f"vms={vms}")
+    chosen = pairs("--set", texts)
     known("setting", chosen, [name for name in DEFAULTS if name != "split"])
     if bids and traffic:
         raise ValueError("give --bids or --traffic, not both")
     if (bids or traffic) and "demand" in chosen:
         raise ValueError("the demand comes from the file: change it with --read, not --set")
-    files: list[tuple[str, Path | None, Callable[..., Any]]] = [
-        ("demand", bids, vmshare_env.read_bids),
-        ("demand", traffic, vmshare_env.read_traffic),
-        ("positions", positions, vmshare_env.read_positions),
-    ]
-    accepted = {reader: list(inspect.signature(reader).parameters)[1:] for _, path, reader in files if path}
-    if read and not accepted:
-        raise ValueError("--read needs --bids, --traffic or --positions")
-    options = pairs("--read", read)
-    known("--read option", options, list(dict.fromkeys(itertools.chain(*accepted.values()))))
-    for setting, path, reader in files:
-        if path:
-            chosen[setting] = reader(path, **{name: options[name] for name in options if name in accepted[reader]})
+    files = []
+    if bids:
+        files.append(_File("demand", bids, vmshare_env.read_bids))
+    if traffic:
+        files.append(_File("demand", traffic, vmshare_env.read_traffic))
+    if positions:
+        files.append(_File("positions", positions, vmshare_env.read_positions))
+    chosen |= _read_files(files, read)
     scenario = Scenario.of(env_id, **chosen)
     if positions and scenario.costs.are_free:
         print("Moves are free, so distance costs nothing: add --set migration_cost=N")
@@ -94,11 +95,41 @@ def scenario_from(
     return scenario
 
 
+class _File(NamedTuple):
+    """A file, the setting that it fills, and the function that reads it."""
+
+    setting: str
+    path: Path
+    reader: Callable[..., Any]
+
+    def option_names(self) -> list[str]:
+        _path, *names = inspect.signature(self.reader).parameters
+        return names
+
+
+def _read_files(files: Sequence[_File], read: Sequence[str] | None) -> dict[str, Any]:
+    """The settings that the files give. Each reader gets those options of --read that it knows."""
+    if read and not files:
+        raise ValueError("--read needs --bids, --traffic or --positions")
+    options = pairs("--read", read)
+    accepted: list[str] = []
+    for file in files:
+        accepted += [name for name in file.option_names() if name not in accepted]
+    known("--read option", options, accepted)
+    settings = {}
+    for file in files:
+        own_options = {name: value for name, value in options.items() if name in file.option_names()}
+        settings[file.setting] = file.reader(file.path, **own_options)
+    return settings
+
+
 def short_names(policies: list[str], taken: Collection[str]) -> dict[str, str]:
     """Short, distinct names for the agents given by path."""
     named: dict[str, str] = {}
     for policy in policies:
-        name = stem = Path(policy.rpartition(":")[2]).name.removesuffix(".zip") or "policy"
+        _, _, after_colon = policy.rpartition(":")
+        stem = Path(after_colon).name.removesuffix(".zip") or "policy"
+        name = stem
         copies = 1
         while name in taken or name in named:
             copies += 1
@@ -109,13 +140,20 @@ def short_names(policies: list[str], taken: Collection[str]) -> dict[str, str]:
 
 def folder_for(out: Path | None, name: str) -> Path:
     """`out`, or the first of runs/NAME, runs/NAME-2, … that does not exist yet."""
-    fresh = (Path("runs", name if n == 1 else f"{name}-{n}") for n in itertools.count(1))
-    return out or next(path for path in fresh if not path.exists())
+    if out:
+        return out
+    folder = Path("runs", name)
+    copies = 1
+    while folder.exists():
+        copies += 1
+        folder = Path("runs", f"{name}-{copies}")
+    return folder
 
 
 def command_line() -> str:
     """This command, less the options about its output, so that it can be run again as it is."""
-    words, arguments = ["vmshare"], iter(sys.argv[1:])
+    words = ["vmshare"]
+    arguments = iter(sys.argv[1:])
     for word in arguments:
         if word == "--out":
             next(arguments, None)
@@ -125,8 +163,12 @@ def command_line() -> str:
 
 
 def _value(text: str) -> Any:
+    python_words = {"True": True, "False": False, "None": None}
+    if text in python_words:
+        return python_words[text]
     try:
-        return json.loads({"True": "true", "False": "false", "None": "null"}.get(text, text))
+        return json.loads(text)
     except ValueError:
         # JSON has no ".5"; a label such as "007" stays text.
-        return float(text) if text.startswith(".") and text[1:].isdigit() else text
+        is_fraction = text.startswith(".") and text[1:].isdigit()
+        return float(text) if is_fraction else text

@@ -8,7 +8,7 @@ from typing import Annotated
 from typer import Option
 
 from vmshare_baselines.protocol.seeds import Purpose
-from vmshare_env.checks import extra
+from vmshare_env.checks import needs_extra
 from vmshare_train.cli import options
 from vmshare_train.playback.player import Player
 from vmshare_train.playback.watch import frames_of, save_gif, show_in_terminal
@@ -36,13 +36,13 @@ def watch(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Play agents side by side on one test episode."""
-    scenario = Purpose.TEST.scenario(options.scenario_from(env_id, bids, traffic, positions, read, vms, settings))
+    scenario = options.scenario_from(env_id, bids, traffic, positions, read, vms, settings)
+    scenario = Purpose.TEST.scenario(scenario)
     if gif:
         claim(gif.parent, [gif.name], overwrite)
     named = options.short_names(agents or ["cmap-tuned", "planner"], taken=())
-    frames = frames_of(
-        {name: Player(agent, scenario, seed) for name, agent in named.items()}, Purpose.TEST.seed(seed), steps
-    )
+    players = {name: Player(agent, scenario, seed) for name, agent in named.items()}
+    frames = frames_of(players, Purpose.TEST.seed(seed), steps)
     if gif:
         save_gif(frames, gif, fps, min(steps, scenario.horizon))
         print(f"GIF: {gif}")
@@ -66,12 +66,15 @@ def record(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Write an agent's episodes as a local Minari dataset."""
-    recorder = extra("vmshare_train.playback.record", "record")
+    with needs_extra("record"):
+        from vmshare_train.playback.record import dataset_folder
+        from vmshare_train.playback.record import record as record_episodes
+
     scenario = options.scenario_from(env_id, bids, traffic, positions, read, vms, settings)
-    (name,), file = options.short_names([agent], taken=()), bids or traffic
-    about = f"{file.stem if file else scenario.preset.removesuffix('-v0')}-{name}"
-    dataset = dataset or f"vmshare/{re.sub('[^a-z0-9-]+', '_', about.lower())}-v0"
-    folder, player = recorder.dataset_folder(dataset, out, overwrite), Player(agent, scenario, seed)
+    (name,) = options.short_names([agent], taken=())
+    dataset = dataset or _dataset_id(scenario.preset, bids or traffic, name)
+    folder = dataset_folder(dataset, out, overwrite)
+    player = Player(agent, scenario, seed)
     with progress("Episodes", episodes) as advance:
 
         def env_seeds() -> Iterator[int]:
@@ -79,6 +82,12 @@ def record(
                 yield Purpose.TRAIN.seed(seed) + episode
                 advance()
 
-        recorder.record(player, env_seeds(), dataset, folder, name, options.command_line())
+        record_episodes(player, env_seeds(), dataset, folder, name, options.command_line())
     where = f" with MINARI_DATASETS_PATH={out}" if out else ""
     print(f'Stored in {folder}. Open it{where}: minari.load_dataset("{dataset}")')
+
+
+def _dataset_id(env_id: str, file: Path | None, agent: str) -> str:
+    source = file.stem if file else env_id.removesuffix("-v0")
+    safe_name = re.sub(r"[^a-z0-9-]+", "_", f"{source}-{agent}".lower())
+    return f"vmshare/{safe_name}-v0"
