@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 
 from vmshare_baselines.optimum.bound import upper_bound
-from vmshare_baselines.optimum.lattice import ILLEGAL, count_placements, lattice
-from vmshare_env.arrays import Array
+from vmshare_baselines.optimum.lattice import count_placements, lattice
+from vmshare_env.arrays import Curves, Floats, Ints, Placements
 from vmshare_env.engine.episode import Episode
 from vmshare_env.kernel.jit import compiled
 from vmshare_env.model.scenario import Scenario
 
 _MOST_MOVES = 2**19  # placements × moves
 _MOST_VALUES = 2**27  # placements × steps
+_STAY = -1  # in place of a move's index
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,8 +26,8 @@ class Hindsight:
 
     value: float
     exact: bool
-    actions: Array | None
-    revenue: Array
+    actions: Ints | None
+    revenue: Floats
 
 
 def hindsight(env: Any) -> Hindsight:
@@ -34,7 +35,8 @@ def hindsight(env: Any) -> Hindsight:
     markets = getattr(getattr(env, "unwrapped", None), "markets", None)
     if markets is None or markets.count != 1:
         raise ValueError(f"hindsight needs one VMShare environment, not {env!r:.80}")
-    episode, limit = markets.episode(0), getattr(env.spec, "max_episode_steps", None)
+    episode = markets.episode(0)
+    limit = getattr(env.spec, "max_episode_steps", None)
     if limit and limit < episode.scenario.horizon:
         episode = replace(episode, scenario=episode.scenario.replace(horizon=limit))
     return solve(episode)
@@ -53,19 +55,22 @@ def solve(episode: Episode) -> Hindsight:
     scenario = episode.scenario
     if not is_solvable(scenario):
         value, revenue = upper_bound(episode)
-        return Hindsight(value, False, None, revenue)
+        return Hindsight(value, exact=False, actions=None, revenue=revenue)
     states = lattice(scenario.stations, scenario.vms)
-    costs = scenario.costs.matrix()[tuple(states.moves.T)]
+    sources, destinations = states.moves.T
+    costs = scenario.costs.matrix()[sources, destinations]
     revenue = np.empty((scenario.horizon, len(states.placements)))
     for steps, curves in episode.blocks(scenario.vms + 1):
         _sum_curves(curves, states.placements, revenue[steps])
     value, chosen, path = _best_path(revenue, states.neighbours, costs, states.find(episode.start))
-    moves = np.where(chosen[:, None] == ILLEGAL, 0, states.moves[chosen])
-    return Hindsight(value, True, scenario.actions.encode(moves), revenue[np.arange(len(path)), path])
+    stays = chosen == _STAY
+    moves = np.where(stays[:, None], 0, states.moves[chosen])
+    revenue_on_path = revenue[np.arange(len(path)), path]
+    return Hindsight(value, exact=True, actions=scenario.actions.encode(moves), revenue=revenue_on_path)
 
 
 @compiled
-def _sum_curves(curves: Array, placements: Array, revenue: Array) -> None:
+def _sum_curves(curves: Curves, placements: Placements, revenue: Floats) -> None:
     for t in range(len(curves)):
         for s in range(len(placements)):
             total = 0.0
@@ -75,24 +80,34 @@ def _sum_curves(curves: Array, placements: Array, revenue: Array) -> None:
 
 
 @compiled
-def _best_path(revenue: Array, neighbours: Array, costs: Array, state: int) -> tuple[float, Array, Array]:
-    """Bellman's recursion, backwards. Of equally good plans it takes the one that moves last."""
+def _best_path(revenue: Floats, neighbours: Ints, costs: Floats, state: int) -> tuple[float, Ints, Ints]:
+    """Bellman's recursion, backwards. Of equally good plans it takes the one that moves last.
+
+    Return the plan's value from the placement `state`, and the index of its move and its placement at each step.
+    """
     steps, states = revenue.shape
     chosen = np.empty((steps, states), np.int16)
-    to_go, arriving = np.zeros(states), np.full(states + 1, -np.inf)  # the extra entry is ILLEGAL's
+    to_go = np.zeros(states)
+    arriving = np.full(states + 1, -np.inf)  # an ILLEGAL neighbour indexes the extra entry
     for t in range(steps - 1, -1, -1):
         for s in range(states):
             arriving[s] = revenue[t, s] + to_go[s]
         for s in range(states):
-            best, best_move = arriving[s], ILLEGAL
+            best = arriving[s]
+            best_move = _STAY
             for m in range(len(costs)):
                 value = arriving[neighbours[s, m]] - costs[m]
                 if value > best:
-                    best, best_move = value, m
-            to_go[s], chosen[t, s] = best, best_move
-    value, moves, path = to_go[state], np.empty(steps, np.int64), np.empty(steps, np.int64)
+                    best = value
+                    best_move = m
+            to_go[s] = best
+            chosen[t, s] = best_move
+    value = to_go[state]
+    moves = np.empty(steps, np.int64)
+    path = np.empty(steps, np.int64)
     for t in range(steps):
         moves[t] = chosen[t, state]
-        state = state if moves[t] == ILLEGAL else neighbours[state, moves[t]]
+        if moves[t] != _STAY:
+            state = neighbours[state, moves[t]]
         path[t] = state
     return value, moves, path

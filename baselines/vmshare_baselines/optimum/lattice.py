@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vmshare_env.arrays import Array
+from vmshare_env.arrays import Curves, Ints, Moves, Placements
+from vmshare_env.model.network import Network
 
 ILLEGAL = -1
 
@@ -23,32 +24,36 @@ def count_placements(stations: int, vms: int) -> int:
 class Lattice(NamedTuple):
     """`neighbours[s, m]` indexes the placement that `moves[m]` makes of `placements[s]`, or is `ILLEGAL`."""
 
-    placements: Array
-    moves: Array
-    neighbours: Array
+    placements: Placements
+    moves: Moves
+    neighbours: Ints
 
-    def find(self, placement: Array) -> int:
+    def find(self, placement: Placements) -> int:
         return int((self.placements == placement).all(1).argmax())
 
 
 @lru_cache(maxsize=4)
 def lattice(stations: int, vms: int) -> Lattice:
     """The placements come in lexicographic order."""
-    walls = np.array(list(itertools.combinations(range(vms + stations - 1), stations - 1)))
-    placements = np.diff(walls, prepend=-1, append=vms + stations - 1) - 1
-    moves = np.argwhere(~np.eye(stations, dtype=bool))
+    # Stars and bars: a placement is a choice of K − 1 walls in a row of VMs and walls.
+    slots = vms + stations - 1
+    walls = np.array(list(itertools.combinations(range(slots), stations - 1)))
+    placements = np.diff(walls, prepend=-1, append=slots) - 1
+    network = Network.free(stations)
+    moves = network.all_moves()
     # Adding a VM at one station keeps the order, so the i-th placement with a VM at the source
     # and the i-th with a VM at the destination are the same placement of the other VMs.
-    occupied = [np.flatnonzero(held) for held in placements.T]
+    occupied = [np.flatnonzero(can_send) for can_send in network.can_send(placements).T]
     neighbours = np.full((len(placements), len(moves)), ILLEGAL, np.int32)
     for m, (source, destination) in enumerate(moves):
         neighbours[occupied[source], m] = occupied[destination]
     return Lattice(placements, moves, neighbours)
 
 
-def small_lattice(curves: Array) -> Lattice:
+def small_lattice(curves: Curves) -> Lattice:
     """The lattice of these curves, if matrices over all its placements are affordable."""
-    stations, vms = len(curves), curves.shape[1] - 1
+    stations = len(curves)
+    vms = curves.shape[1] - 1
     if count_placements(stations, vms) > _MOST_LISTED or not 2 <= stations <= _MOST_STATIONS:
         raise ValueError(
             f"exact laws serve 2 to {_MOST_STATIONS} stations and {_MOST_LISTED:,} placements at most, "

@@ -5,17 +5,17 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from vmshare_env.arrays import Array
+from vmshare_env.arrays import Curves, Floats, Placements
 from vmshare_env.checks import MAX_MONEY, floats
 from vmshare_env.kernel.jit import compiled
 
 
 class Best(NamedTuple):
-    placement: Array
+    placement: Placements
     revenue: float
 
 
-def checked_curves(curves: ArrayLike) -> Array:
+def checked_curves(curves: ArrayLike) -> Curves:
     array = np.ascontiguousarray(floats("curves", curves))
     if array.ndim != 2 or not array.size:
         raise ValueError(f"curves must have shape (stations, VMs + 1), not {array.shape}")
@@ -30,7 +30,8 @@ def best_placement(curves: ArrayLike) -> Best:
     The curves may have any form: this is a knapsack recursion over stations.
     """
     curves = checked_curves(curves)
-    best, left = best_totals(curves), curves.shape[1] - 1
+    best = best_totals(curves)
+    left = curves.shape[1] - 1
     placement = np.zeros(len(curves), np.int64)
     for k in reversed(range(len(curves))):
         placement[k] = np.argmax(curves[k, : left + 1] + best[k, left::-1])
@@ -39,7 +40,7 @@ def best_placement(curves: ArrayLike) -> Best:
 
 
 @compiled
-def best_totals(curves: Array) -> Array:
+def best_totals(curves: Curves) -> Floats:
     """`[k, v]` is the most that the first k stations earn with exactly v VMs."""
     stations, width = curves.shape
     best = np.full((stations + 1, width), -np.inf)

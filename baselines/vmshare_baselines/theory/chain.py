@@ -13,22 +13,22 @@ from vmshare_baselines.agents.moves import race
 from vmshare_baselines.optimum.lattice import ILLEGAL, Lattice, small_lattice
 from vmshare_baselines.optimum.placement import checked_curves
 from vmshare_baselines.theory.gibbs import Gibbs
-from vmshare_env.arrays import Array
+from vmshare_env.arrays import Floats, Placements
 from vmshare_env.checks import choice, number, placement_of, positive, whole
 from vmshare_env.kernel.jit import compiled
-from vmshare_env.model.costs import Costs
+from vmshare_env.model.network import Network
 
 
 @dataclass(frozen=True, eq=False)
 class Trajectory:
     """The placements visited, one row per jump, with Φ and the log of the time spent in each."""
 
-    placements: Array
-    revenues: Array
-    log_holding_times: Array
+    placements: Placements
+    revenues: Floats
+    log_holding_times: Floats
 
     @property
-    def time_shares(self) -> Array:
+    def time_shares(self) -> Floats:
         """Each visit's share of the total time. Averages follow π* only when weighted by these."""
         return softmax(self.log_holding_times)
 
@@ -43,84 +43,110 @@ class MAP:
     """
 
     def __init__(self, curves: ArrayLike, beta: float, clocks: str = "all") -> None:
-        self._curves, self.beta = checked_curves(curves), number("beta", beta)
+        self._curves = checked_curves(curves)
+        self.beta = number("beta", beta)
         self.clocks = choice("clocks", clocks, CLOCKS)
         if min(self._curves.shape) < 2:
             raise ValueError("the chain needs at least 2 stations and 1 VM")
         self._stations = np.arange(len(self._curves))
+        self._network = Network.free(len(self._curves))
         self._margins = np.diff(self._curves, prepend=self._curves[:, :1], append=self._curves[:, -1:])
 
     def run(
         self, jumps: int, start: ArrayLike | None = None, rng: int | np.random.Generator | None = None
     ) -> Trajectory:
         """Simulate from `start`, or from a uniformly random placement."""
-        rng, stations = np.random.default_rng(rng), len(self._stations)
-        start = Gibbs(self._curves, 0).sample(rng=rng) if start is None else start
-        held, jumps = (placement_of(start, stations, self._curves.shape[1] - 1), whole("jumps", jumps, 1, 10**7))
-        placements, log_rates = np.empty((jumps, stations), np.int64), np.empty(jumps)
-        free, woken, dice = (
-            Costs.build(0, None, stations),
-            wake(self.clocks, jumps, stations, rng),
-            rng.random((jumps, 1, 2)),
-        )
+        rng = np.random.default_rng(rng)
+        stations = len(self._stations)
+        vms = self._curves.shape[1] - 1
+        if start is None:
+            start = Gibbs(self._curves, 0).sample(rng=rng)
+        held = placement_of(start, stations, vms)
+        jumps = whole("jumps", jumps, 1, 10**7)
+
+        woken = wake(self.clocks, jumps, stations, rng)
+        dice = rng.random((jumps, 1, 2))
+        placements = np.empty((jumps, stations), np.int64)
+        log_rates = np.empty(jumps)
         for jump in range(jumps):
             placements[jump] = held
-            moves, log_rate = race(*self._factors(held[None]), 0.0, free, woken[jump : jump + 1], dice[jump])
-            held[moves[0, 0]] -= 1
-            held[moves[0, 1]] += 1
+            # `race` serves a batch of markets, and this is a batch of one.
+            send, take = self._factors(held[None])
+            moves, log_rate = race(send, take, 0.0, self._network.costs, woken[jump : jump + 1], dice[jump])
+            source, destination = moves[0].tolist()
+            held[source] -= 1
+            held[destination] += 1
             log_rates[jump] = log_rate[0]
+
         revenues = self._curves[self._stations, placements].sum(1)
-        return Trajectory(placements, revenues, np.log(rng.exponential(size=jumps)) - log_rates)
+        log_holding_times = np.log(rng.exponential(size=jumps)) - log_rates
+        return Trajectory(placements, revenues, log_holding_times)
 
     @property
-    def placements(self) -> Array:
+    def placements(self) -> Placements:
         """Every placement of a small market, in the order of `log_rates` and `stationary`."""
         return self._lattice.placements.copy()
 
-    def log_rates(self) -> Array:
+    def log_rates(self) -> Floats:
         """`[s, s′]` is the log rate between two placements; −∞ unless they are one move apart."""
         return self._by_placement(self._log_rates_by_move)
 
-    def stationary(self, dt: float | None = None) -> Array:
+    def stationary(self, dt: float | None = None) -> Floats:
         """The exact long-run law: by time spent, or with `dt` by step of a `CMAP` agent (∞ counts jumps)."""
-        rates, moves = self._log_rates_by_move, self._lattice.moves
-        races = (
-            [rates] if self.clocks == "all" else [np.where((moves == k).any(1), rates, -np.inf) for k in self._stations]
-        )
+        races = self._log_rates_by_race()
         totals = logsumexp(races, axis=2, keepdims=True)
-        rings = log_chance_to_ring(totals, math.inf if dt is None else positive("dt", dt, math.inf))
-        log_law = log_stationary(self._by_placement(logsumexp(races - totals + rings, axis=0)))
-        return softmax(log_law + logsumexp(-totals[..., 0], axis=0) if dt is None else log_law)
+        step = math.inf if dt is None else positive("dt", dt, math.inf)
+        log_chances = races - totals + log_chance_to_ring(totals, step)
+        log_law = log_stationary(self._by_placement(logsumexp(log_chances, axis=0)))
+        if dt is not None:
+            return softmax(log_law)
+        log_holding_times = logsumexp(-totals[..., 0], axis=0)
+        return softmax(log_law + log_holding_times)
+
+    def _log_rates_by_race(self) -> Floats:
+        """`[r, s, m]` is the log rate of move m from placement s in race r: one race in all, or one a station."""
+        rates = self._log_rates_by_move
+        if self.clocks == "all":
+            return rates[None]
+        moves = self._lattice.moves
+        return np.array([np.where((moves == k).any(1), rates, -np.inf) for k in self._stations])
 
     @cached_property
     def _lattice(self) -> Lattice:
         return small_lattice(self._curves)
 
     @cached_property
-    def _log_rates_by_move(self) -> Array:
+    def _log_rates_by_move(self) -> Floats:
         send, take = self._factors(self._lattice.placements)
-        return send[:, self._lattice.moves[:, 0]] + take[:, self._lattice.moves[:, 1]]
+        sources, destinations = self._lattice.moves.T
+        return send[:, sources] + take[:, destinations]
 
-    def _factors(self, held: Array) -> tuple[Array, Array]:
-        loss, gain = self._margins[self._stations, held], self._margins[self._stations, held + 1]
-        return log_rate_factors(loss, gain, held, self.beta)
+    def _factors(self, held: Placements) -> tuple[Floats, Floats]:
+        loss = self._margins[self._stations, held]
+        gain = self._margins[self._stations, held + 1]
+        return log_rate_factors(loss, gain, held, self.beta, self._network)
 
-    def _by_placement(self, by_move: Array) -> Array:
+    def _by_placement(self, by_move: Floats) -> Floats:
         neighbours = self._lattice.neighbours
-        matrix, legal = np.full((len(neighbours),) * 2, -np.inf), neighbours != ILLEGAL
-        matrix[legal.nonzero()[0], neighbours[legal]] = by_move[legal]
+        states = len(neighbours)
+        legal = neighbours != ILLEGAL
+        origins, _ = legal.nonzero()
+        matrix = np.full((states, states), -np.inf)
+        matrix[origins, neighbours[legal]] = by_move[legal]
         return matrix
 
 
 @compiled
-def log_stationary(log_rates: Array) -> Array:
+def log_stationary(log_rates: Floats) -> Floats:
     """The log of a chain's stationary law, up to a constant, by Grassmann, Taksar and Heyman's elimination.
 
     It never subtracts, so it stays exact where rates differ by hundreds of orders of magnitude.
     """
-    rates, states = log_rates.copy(), len(log_rates)
+    rates = log_rates.copy()
+    states = len(log_rates)
     for last in range(states - 1, 0, -1):
-        targets, leaving = np.flatnonzero(rates[last, :last] > -np.inf), -np.inf
+        targets = np.flatnonzero(rates[last, :last] > -np.inf)
+        leaving = -np.inf
         for j in targets:
             leaving = np.logaddexp(leaving, rates[last, j])
         for i in np.flatnonzero(rates[:last, last] > -np.inf):

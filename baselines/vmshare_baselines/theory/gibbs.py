@@ -11,7 +11,7 @@ from scipy.special import softmax
 
 from vmshare_baselines.optimum.lattice import count_placements
 from vmshare_baselines.optimum.placement import best_totals, checked_curves
-from vmshare_env.arrays import Array
+from vmshare_env.arrays import Floats, Placements
 from vmshare_env.checks import number, placement_of, whole
 from vmshare_env.kernel.jit import compiled
 
@@ -24,8 +24,10 @@ class Gibbs:
     """
 
     def __init__(self, curves: ArrayLike, beta: float) -> None:
-        self._curves, self.beta = checked_curves(curves), number("beta", beta)
-        self._stations, self._vms = len(self._curves), self._curves.shape[1] - 1
+        self._curves = checked_curves(curves)
+        self.beta = number("beta", beta)
+        self._stations = len(self._curves)
+        self._vms = self._curves.shape[1] - 1
         self._log_weights = self.beta * self._curves
         self._before = _log_totals(self._log_weights)
 
@@ -42,10 +44,11 @@ class Gibbs:
     @property
     def gap(self) -> float:
         """log|𝕍| ÷ β. `mean_revenue` is also within this of the best revenue."""
-        return math.log(count_placements(self._stations, self._vms)) / self.beta if self.beta else math.inf
+        placements = count_placements(self._stations, self._vms)
+        return math.log(placements) / self.beta if self.beta else math.inf
 
     @cached_property
-    def marginals(self) -> Array:
+    def marginals(self) -> Floats:
         """`[k, v]` is the probability that station k holds v VMs."""
         after = _log_totals(self._log_weights[::-1].copy())[::-1]
         others = np.array([_log_convolve(self._before[k], after[k + 1]) for k in range(self._stations)])
@@ -58,11 +61,13 @@ class Gibbs:
     def probability(self, placement: ArrayLike) -> float:
         held = placement_of(placement, self._stations, self._vms)
         # Summed in the order of the recursion, so that rounding cannot lift it above log Z.
-        return math.exp(self._log_weights[range(self._stations), held].cumsum()[-1] - self.log_partition)
+        log_weight = self._log_weights[range(self._stations), held].cumsum()[-1]
+        return math.exp(log_weight - self.log_partition)
 
     def most_likely(self, count: int = 5) -> list[tuple[tuple[int, ...], float]]:
         """The `count` likeliest placements with their probabilities, likeliest first."""
-        count, best = whole("count", count, 1), best_totals(self._curves)
+        count = whole("count", count, 1)
+        best = best_totals(self._curves)
         found: list[tuple[int, ...]] = []
         # Best-first search from the last station: (revenue given up, stations to go, VMs left, their holdings).
         frontier: list[tuple[float, int, int, tuple[int, ...]]] = [(0.0, self._stations, self._vms, ())]
@@ -71,27 +76,34 @@ class Gibbs:
             if to_go == 0:
                 found.append(tail)
                 continue
-            revenues = self._curves[to_go - 1, : left + 1] + best[to_go - 1, left::-1]
-            feasible = (v for v in np.argsort(-revenues, kind="stable").tolist() if revenues[v] > -np.inf)
+            k = to_go - 1
+            revenues = self._curves[k, : left + 1] + best[k, left::-1]
+            best_first = np.argsort(-revenues, kind="stable").tolist()
+            feasible = (v for v in best_first if revenues[v] > -np.inf)
             for v in itertools.islice(feasible, count):
-                heapq.heappush(frontier, (regret + (revenues.max() - revenues[v]), to_go - 1, left - v, (v, *tail)))
+                given_up = revenues.max() - revenues[v]
+                heapq.heappush(frontier, (regret + given_up, k, left - v, (v, *tail)))
         return [(placement, self.probability(placement)) for placement in found]
 
-    def sample(self, size: int | None = None, rng: int | np.random.Generator | None = None) -> Array:
+    def sample(self, size: int | None = None, rng: int | np.random.Generator | None = None) -> Placements:
         """Exact, independent placements: one of shape (K,), or `size` of them as rows."""
-        dice = np.random.default_rng(rng).random((1 if size is None else whole("size", size), self._stations))
-        placements, left = np.zeros(dice.shape, np.int64), np.full(len(dice), self._vms)
+        rng = np.random.default_rng(rng)
+        count = 1 if size is None else whole("size", size)
+        dice = rng.random((count, self._stations))
+        placements = np.zeros(dice.shape, np.int64)
+        left = np.full(count, self._vms)
         for k in reversed(range(self._stations)):
             for total in np.unique(left):
                 which = left == total
-                below = softmax(self._log_weights[k, : total + 1] + self._before[k, total::-1]).cumsum()
+                chances = softmax(self._log_weights[k, : total + 1] + self._before[k, total::-1])
+                below = chances.cumsum()
                 placements[which, k] = np.searchsorted(below, dice[which, k] * below[-1], "right")
             left -= placements[:, k]
         return placements[0] if size is None else placements
 
 
 @compiled
-def _log_totals(log_weights: Array) -> Array:
+def _log_totals(log_weights: Floats) -> Floats:
     """`[k, v]` is log Z of the first k stations with exactly v VMs."""
     totals = np.full((len(log_weights) + 1, log_weights.shape[1]), -np.inf)
     totals[0, 0] = 0
@@ -101,10 +113,11 @@ def _log_totals(log_weights: Array) -> Array:
 
 
 @compiled
-def _log_convolve(first: Array, second: Array) -> Array:
+def _log_convolve(first: Floats, second: Floats) -> Floats:
     result = np.empty(len(first))
     for total in range(len(first)):
-        largest, scaled = -np.inf, 0.0
+        largest = -np.inf
+        scaled = 0.0
         for v in range(total + 1):
             largest = max(largest, first[total - v] + second[v])
         for v in range(total + 1):

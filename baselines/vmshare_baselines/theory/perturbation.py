@@ -9,7 +9,7 @@ from scipy.special import logsumexp, softmax
 from vmshare_baselines.optimum.lattice import small_lattice
 from vmshare_baselines.optimum.placement import checked_curves
 from vmshare_baselines.theory.chain import MAP
-from vmshare_env.arrays import Array
+from vmshare_env.arrays import Curves, Floats, Placements
 from vmshare_env.checks import amounts, fits, floats, number, whole
 
 
@@ -31,20 +31,20 @@ class Perturbation:
     """
 
     def __init__(self, curves: ArrayLike, beta: float, psi: ArrayLike, rho: ArrayLike) -> None:
-        self._curves, self.beta = checked_curves(curves), number("beta", beta)
+        self._curves = checked_curves(curves)
+        self.beta = number("beta", beta)
         self.placements = small_lattice(self._curves).placements.copy()
-        states, psi, rho = len(self.placements), amounts("psi", psi), amounts("rho", rho, 1)
+        states = len(self.placements)
+        psi = amounts("psi", psi)
+        rho = amounts("rho", rho, 1)
         if psi.shape not in ((), (states,)):
             raise ValueError(f"psi must be a number or have {states} entries, but has shape {psi.shape}")
-        if (
-            rho.ndim == 0
-            or rho.shape[:-1] not in ((), (states,))
-            or rho.shape[-1] % 2 == 0
-            or not np.allclose(rho.sum(-1), 1)
-        ):
+        if not _is_law_of_errors(rho, states):
             raise ValueError(f"rho must be an odd number of probabilities that sum to 1, or {states} such rows")
-        reach, revenues = rho.shape[-1] // 2, _revenues(self._curves, self.placements)
-        self._errors = np.broadcast_to(psi, states)[:, None] * np.arange(-reach, reach + 1) / max(reach, 1)
+        reach = rho.shape[-1] // 2
+        revenues = _revenues(self._curves, self.placements)
+        levels = np.arange(-reach, reach + 1)
+        self._errors = np.broadcast_to(psi, states)[:, None] * levels / max(reach, 1)
         with np.errstate(divide="ignore"):
             self._log_rho = np.log(np.broadcast_to(rho, self._errors.shape))
 
@@ -59,7 +59,8 @@ class Perturbation:
         self.distance_bound = -math.expm1(-2 * self.beta * self.psi_max)
         self.revenue_gap = float(abs((self.target - self.law) @ revenues))
         self.revenue_gap_bound = float(2 * np.abs(revenues).max() * self.distance_bound)
-        self.perturbed_revenue_gap = float(abs(self.target @ revenues - (self.expanded_law * seen).sum()))
+        mean_seen = (self.expanded_law * seen).sum()
+        self.perturbed_revenue_gap = float(abs(self.target @ revenues - mean_seen))
 
     @classmethod
     def measured(cls, curves: ArrayLike, seen: ArrayLike, beta: float, levels: int = 10) -> "Perturbation":
@@ -67,22 +68,34 @@ class Perturbation:
 
         Each placement's errors are rounded to `levels` steps on either side of 0.
         """
-        curves, seen, levels = checked_curves(curves), floats("seen", seen), whole("levels", levels, 1)
+        curves = checked_curves(curves)
+        seen = floats("seen", seen)
+        levels = whole("levels", levels, 1)
         if seen.shape[1:] != curves.shape or not len(seen) or not np.isfinite(seen).all():
             raise ValueError(f"seen must stack finite curves of shape {curves.shape}, but has shape {seen.shape}")
         errors = _revenues(seen - curves, small_lattice(curves).placements)
         psi = np.abs(errors).max(0)
         rounded = np.rint(levels * errors / np.where(psi > 0, psi, 1))
-        return cls(curves, beta, psi, np.transpose([(rounded == n).mean(0) for n in range(-levels, levels + 1)]))
+        shares_by_level = [(rounded == n).mean(0) for n in range(-levels, levels + 1)]
+        return cls(curves, beta, psi, rho=np.transpose(shares_by_level))
 
-    def log_rates(self) -> Array:
+    def log_rates(self) -> Floats:
         """The expanded chain's log rates, between its states in the order of `expanded_law.ravel()`."""
         fits("the expanded chain", 8 * self._errors.size**2, "use fewer error levels or a smaller market")
         half = self.beta * self._errors / 2
         true_rates = MAP(self._curves, self.beta).log_rates()
-        rates = true_rates[:, None, :, None] - half[:, :, None, None] + (half + self._log_rho)
+        # The axes are the placement and the error before the jump, then those after it.
+        leaving = half[:, :, None, None]
+        arriving = half + self._log_rho
+        rates = true_rates[:, None, :, None] - leaving + arriving
         return rates.reshape(half.size, half.size)
 
 
-def _revenues(curves: Array, placements: Array) -> Array:
+def _is_law_of_errors(rho: Floats, states: int) -> bool:
+    if rho.ndim == 0 or rho.shape[:-1] not in ((), (states,)):
+        return False
+    return rho.shape[-1] % 2 == 1 and np.allclose(rho.sum(-1), 1)
+
+
+def _revenues(curves: Curves, placements: Placements) -> Floats:
     return curves[..., np.arange(placements.shape[1]), placements].sum(-1)

@@ -26,7 +26,8 @@ def costs(kind, stations, seed):
 @pytest.mark.parametrize("seed", range(30))
 def test_best_placement_equals_enumeration(seed):
     rng = np.random.default_rng(seed)
-    stations, vms = rng.integers(1, 5), rng.integers(0, 7)
+    stations = rng.integers(1, 5)
+    vms = rng.integers(0, 7)
     flat_from = rng.integers(0, vms + 2, (stations, 1))
     curves = np.take_along_axis(rng.normal(size=(stations, vms + 1)), np.minimum(range(vms + 1), flat_from), 1)
     placements = [p for p in itertools.product(range(vms + 1), repeat=stations) if sum(p) == vms]
@@ -80,7 +81,8 @@ def test_the_bound_is_never_below_the_optimum_and_close_to_it(auction, kind):
         settings = {"vms": 4 + 2 * seed, "horizon": 30, "start": "random", **auction, **costs(kind, 4, seed)}
         env = gym.make("VMShareDynamic-v0", demand=demand, **settings)
         env.reset(seed=seed)
-        bound, exact = upper_bound(env.unwrapped.markets.episode(0))[0], hindsight(env).value
+        bound = upper_bound(env.unwrapped.episode())[0]
+        exact = hindsight(env).value
         assert bound >= exact - 1e-9
         totals += bound, exact
     assert totals[0] < 1.03 * totals[1]
@@ -91,7 +93,7 @@ def test_the_bound_lets_a_station_without_users_relay_a_vm():
     env = gym.make("VMShare-v0", demand=Demand(lambda rng: [(2, 1, 1)], 3, 1), vms=1, horizon=9, migration_cost=detour)
     env.reset(options={"placement": [1, 0, 0]})
     assert hindsight(env).value == 8
-    assert upper_bound(env.unwrapped.markets.episode(0))[0] >= 8
+    assert upper_bound(env.unwrapped.episode())[0] >= 8
 
 
 def test_fees_by_station_are_tighter_than_the_cheapest_cost(monkeypatch):

@@ -45,7 +45,8 @@ def shares(visited, placements, weights=None):
 def test_gibbs_equals_enumeration(seed, beta):
     curves = market(seed, (2, 0, 3, 1), 6)
     placements, revenues = enumerate_revenues(curves)
-    law, gibbs = softmax(beta * revenues), Gibbs(curves, beta)
+    law = softmax(beta * revenues)
+    gibbs = Gibbs(curves, beta)
     assert gibbs.log_partition == pytest.approx(logsumexp(beta * revenues), rel=1e-12, abs=1e-9)
     assert gibbs.mean_revenue == pytest.approx(law @ revenues, abs=1e-9)
     assert gibbs.marginals == pytest.approx(np.array([np.bincount(held, law) for held in placements.T]), abs=1e-9)
@@ -78,7 +79,8 @@ def test_gibbs_at_a_size_that_cannot_be_listed(beta):
 @pytest.mark.parametrize("beta", [0.1, 10, 1e4])
 def test_proposition_1_and_theorem_1(seed, beta):
     curves = market(seed)
-    gibbs, (_, revenues) = Gibbs(curves, beta), enumerate_revenues(curves)
+    gibbs = Gibbs(curves, beta)
+    _, revenues = enumerate_revenues(curves)
     assert gibbs.gap == pytest.approx(math.log(len(revenues)) / beta)
     assert revenues.max() - 1e-9 <= gibbs.log_sum_exp <= revenues.max() + gibbs.gap + 1e-9
     assert gibbs.mean_revenue >= revenues.max() - gibbs.gap
@@ -92,7 +94,8 @@ def test_proposition_1_and_theorem_1(seed, beta):
 @pytest.mark.parametrize("beta", [0, 3, 1e6])
 @pytest.mark.filterwarnings("error")
 def test_lemma_1_detailed_balance(seed, beta):
-    chain, (placements, revenues) = MAP(market(seed), beta), enumerate_revenues(market(seed))
+    chain = MAP(market(seed), beta)
+    placements, revenues = enumerate_revenues(market(seed))
     assert np.array_equal(chain.placements, placements)
     one_move = np.abs(placements[:, None] - placements).sum(2) == 2
     assert np.array_equal(np.isfinite(chain.log_rates()), one_move)
@@ -103,8 +106,10 @@ def test_lemma_1_detailed_balance(seed, beta):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_the_simulated_chain_has_the_target_law_by_time_but_not_by_jump(seed):
-    chain, (placements, revenues) = MAP(market(seed), 4), enumerate_revenues(market(seed))
-    path, target = chain.run(40_000, rng=seed), softmax(4 * revenues)
+    chain = MAP(market(seed), 4)
+    placements, revenues = enumerate_revenues(market(seed))
+    path = chain.run(40_000, rng=seed)
+    target = softmax(4 * revenues)
     assert total_variation(shares(path.placements, placements, path.time_shares), target) < 0.02
     assert total_variation(shares(path.placements, placements), chain.stationary(math.inf)) < 0.02
     assert total_variation(chain.stationary(math.inf), target) > 0.04
@@ -123,10 +128,13 @@ def test_the_agents_law_tends_to_the_target_as_dt_shrinks(clocks):
     envs = gym.make_vec("VMShare-v0", 400, demand=Demand(lambda rng: table, 3, 1), vms=4, horizon=1000)
     envs.reset(seed=0)
     curves = envs.markets.curves(0)
-    chain, (placements, revenues) = MAP(curves, 3, clocks), enumerate_revenues(curves)
+    chain = MAP(curves, 3, clocks)
+    placements, revenues = enumerate_revenues(curves)
     distances = []
     for dt in math.inf, 0.3, 0.02:
-        agent, (observations, _), visited = (CMAP(envs, 3, dt=dt, clocks=clocks, seed=0), envs.reset(seed=0), [])
+        agent = CMAP(envs, 3, dt=dt, clocks=clocks, seed=0)
+        observations, _ = envs.reset(seed=0)
+        visited = []
         for _ in range(1000):
             observations, *_, info = envs.step(agent.predict(observations)[0])
             visited.append(info["placement"])
