@@ -10,6 +10,7 @@ from vmshare_train.paper.experiments import BETA, BETAS, GAIN, OPTIMUM, WINDOW, 
 from vmshare_train.report.page import BLUE, GREEN, GREY, MARKERS, ORANGE, RED, SKY
 
 _COLUMN_INCHES = 3.5
+_BAR_WIDTH = 0.145
 _COLOURS = ("k", BLUE, ORANGE, GREEN, RED, SKY)
 _DASHES: tuple[Any, ...] = (":", "-", "--", "-.", (0, (5, 1)), (0, (1, 1)))
 _HATCHES = ("", "", "////", "\\\\\\\\", "....", "xxxx")
@@ -18,11 +19,11 @@ _HATCHES = ("", "", "////", "\\\\\\\\", "....", "xxxx")
 def convergence(rows: Rows, commonest: Rows) -> Figure:
     figure = Figure((_COLUMN_INCHES, 4))
     top, bottom = figure.subfigures(2, squeeze=False, height_ratios=(1.6, 1))[:, 0]
-    axes, bars = top.subplots(), bottom.subplots()
+    axes = top.subplots()
+    bars = bottom.subplots()
     for i, beta in enumerate(reversed(BETAS), 1):
         jump, running = _columns(rows, "jump", "running_mean", beta=beta)
-        axes.plot(jump, running, color=_COLOURS[i], linestyle=_DASHES[i], linewidth=1.1, label=f"β = {beta}",
-                  marker=MARKERS[i], markersize=3, markevery=(10 * i, 50))  # fmt: skip
+        axes.plot(jump, running, label=f"β = {beta}", marker=MARKERS[i], markevery=(10 * i, 50), **_line_style(i))
     axes.axhline(rows[0]["optimum"], color="k", linestyle=":", linewidth=1, label=OPTIMUM)
     axes.set(xlabel="Jump", ylabel=f"Revenue, mean of {WINDOW} jumps")
     top.legend(loc="outside upper center", ncols=3)
@@ -42,8 +43,9 @@ def sweep(rows: Rows, axis: str, label: str, scale: float = 1) -> Figure:
     figure, axes = _canvas()
     for i, method in enumerate(_methods(rows)):
         x, value, low, high = _columns(rows, axis, "value", "low", "high", method=method)
-        axes.plot(x * scale, value, color=_COLOURS[i], linestyle=_DASHES[i], linewidth=1.1, label=method,
-                  marker=MARKERS[i] if i else "", markersize=3, markevery=max(len(x) // 10, 1))  # fmt: skip
+        marker = MARKERS[i] if i else ""
+        spacing = max(len(x) // 10, 1)
+        axes.plot(x * scale, value, label=method, marker=marker, markevery=spacing, **_line_style(i))
         axes.fill_between(x * scale, low, high, color=_COLOURS[i], alpha=0.15, linewidth=0)
     return _finish(figure, axes, label)
 
@@ -52,9 +54,9 @@ def grouped_bars(rows: Rows, axis: str, label: str) -> Figure:
     figure, axes = _canvas()
     for i, method in enumerate(_methods(rows)):
         names, value, low, high = _columns(rows, axis, "value", "low", "high", method=method)
-        axes.bar(np.arange(len(names)) + (i - 2.5) * 0.145, value, 0.145, yerr=(value - low, high - value),
-                 color=_COLOURS[i] if i else "w", hatch=_HATCHES[i], edgecolor="k", linewidth=0.4, label=method,
-                 error_kw={"linewidth": 0.7}, hatch_linewidth=0.4)  # fmt: skip
+        centres = np.arange(len(names)) + (i - 2.5) * _BAR_WIDTH
+        errors = (value - low, high - value)
+        axes.bar(centres, value, _BAR_WIDTH, yerr=errors, label=method, **_bar_style(i))
         axes.set_xticks(range(len(names)), names)
     return _finish(figure, axes, label)
 
@@ -62,9 +64,8 @@ def grouped_bars(rows: Rows, axis: str, label: str) -> Figure:
 def perturbation(rows: Rows) -> Figure:
     figure = Figure((_COLUMN_INCHES, 3.9))
     panels = figure.subplots(2, sharex=True)
-    for axes, measure, label in zip(
-        panels, ("distance", "revenue_gap"), ("Total variation", "Revenue gap"), strict=True
-    ):
+    measures = {"distance": "Total variation", "revenue_gap": "Revenue gap"}
+    for axes, (measure, label) in zip(panels, measures.items(), strict=True):
         for errors, colour, marker in ("PUFF", BLUE, "o"), ("ψ = 0.05", GREY, "^"):
             beta, true, bound = _columns(rows, "beta", measure, f"{measure}_bound", errors=errors)
             style = {"color": colour, "marker": marker, "markersize": 3, "linewidth": 1.1}
@@ -76,6 +77,21 @@ def perturbation(rows: Rows) -> Figure:
     panels[1].set_xlabel("β")
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
     return figure
+
+
+def _line_style(series: int) -> dict[str, Any]:
+    return {"color": _COLOURS[series], "linestyle": _DASHES[series], "linewidth": 1.1, "markersize": 3}
+
+
+def _bar_style(series: int) -> dict[str, Any]:
+    return {
+        "color": _COLOURS[series] if series else "w",
+        "edgecolor": "k",
+        "linewidth": 0.4,
+        "hatch": _HATCHES[series],
+        "hatch_linewidth": 0.4,
+        "error_kw": {"linewidth": 0.7},
+    }
 
 
 def _canvas() -> tuple[Figure, Axes]:

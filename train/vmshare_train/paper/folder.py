@@ -2,7 +2,10 @@
 
 from pathlib import Path
 
+from matplotlib.figure import Figure
+
 from vmshare_train.paper import experiments, figures
+from vmshare_train.paper.experiments import Rows
 from vmshare_train.progress import progress
 from vmshare_train.report.page import embedded, image, plot_style, render
 from vmshare_train.report.tables import Table, to_csv
@@ -18,40 +21,62 @@ def write_paper(out: Path, seed: int, markets: int, command: str, overwrite: boo
     """Return the gains from cooperation, the paper's headline figures."""
     names = [f"{name}.{kind}" for name in _FIGURES for kind in ("png", "pdf", "csv")]
     claim(out, [PAGE, "commonest_placements.csv", *names], overwrite)
-    perturbed, numbers = min(markets, _PERTURBED_MARKETS), {}
-    with progress("Figures", len(_FIGURES)) as advance:
-        numbers["convergence"], numbers["commonest_placements"] = experiments.convergence(seed)
-        advance()
-        for name in _FIGURES[1:]:
-            numbers[name] = getattr(experiments, name)(seed, perturbed if name == "perturbation" else markets)
-            advance()
+    perturbed = min(markets, _PERTURBED_MARKETS)
+    numbers = _measure(seed, markets, perturbed)
     for name, rows in numbers.items():
-        write(out / f"{name}.csv", to_csv(list(rows[0]), (list(row.values()) for row in rows)))
+        header = list(rows[0])
+        write(out / f"{name}.csv", to_csv(header, (list(row.values()) for row in rows)))
 
+    images = {}
     with plot_style(font_size=8):
-        drawn = (
-            figures.convergence(numbers["convergence"], numbers["commonest_placements"]),
-            figures.sweep(numbers["uniform_price"], "price", "Uniform price"),
-            figures.grouped_bars(numbers["willingness_to_pay"], "bids", "Range of willingness to pay"),
-            figures.sweep(numbers["demand_over_supply"], "demand", "Demand ÷ supply", scale=1 / 20),
-            figures.perturbation(numbers["perturbation"]),
-        )
-        images = {}
-        for name, figure in zip(_FIGURES, drawn, strict=True):
+        for name, figure in _draw(numbers).items():
             for kind in "png", "pdf":
                 write(out / f"{name}.{kind}", image(figure, kind))
             images[name] = embedded(figure)
 
-    gains = [
-        [f"{axis} {row[axis]}", "{value:.0%} [{low:.0%}, {high:.0%}]".format(**row), claimed]
-        for name, axis, claimed in (
-            ("willingness_to_pay", "bids", "up to 53%"),
-            ("demand_over_supply", "demand", "up to 57%"),
-        )
-        for row in numbers[name]
-        if row["method"] == experiments.GAIN
-    ]
-    table = Table(experiments.GAIN, ["setting", "measured [95%]", "the paper"], gains)
+    gains = _gains(numbers)
     facts = {"markets": markets, "perturbed": perturbed, "command": command, "versions": versions(), "format": FORMAT}
-    write(out / PAGE, render("paper.html", images=images, gains=table, **facts))
-    return table
+    write(out / PAGE, render("paper.html", images=images, gains=gains, **facts))
+    return gains
+
+
+def _measure(seed: int, markets: int, perturbed: int) -> dict[str, Rows]:
+    numbers = {}
+    with progress("Figures", len(_FIGURES)) as advance:
+        numbers["convergence"], numbers["commonest_placements"] = experiments.convergence(seed)
+        advance()
+        for name, experiment, count in (
+            ("uniform_price", experiments.uniform_price, markets),
+            ("willingness_to_pay", experiments.willingness_to_pay, markets),
+            ("demand_over_supply", experiments.demand_over_supply, markets),
+            ("perturbation", experiments.perturbation, perturbed),
+        ):
+            numbers[name] = experiment(seed, count)
+            advance()
+    return numbers
+
+
+def _draw(numbers: dict[str, Rows]) -> dict[str, Figure]:
+    per_vm = 1 / experiments.LARGER_VMS
+    return {
+        "convergence": figures.convergence(numbers["convergence"], numbers["commonest_placements"]),
+        "uniform_price": figures.sweep(numbers["uniform_price"], "price", "Uniform price"),
+        "willingness_to_pay": figures.grouped_bars(
+            numbers["willingness_to_pay"], "bids", "Range of willingness to pay"
+        ),
+        "demand_over_supply": figures.sweep(numbers["demand_over_supply"], "demand", "Demand ÷ supply", scale=per_vm),
+        "perturbation": figures.perturbation(numbers["perturbation"]),
+    }
+
+
+def _gains(numbers: dict[str, Rows]) -> Table:
+    lines = []
+    for name, axis, claimed in (
+        ("willingness_to_pay", "bids", "up to 53%"),
+        ("demand_over_supply", "demand", "up to 57%"),
+    ):
+        for row in numbers[name]:
+            if row["method"] == experiments.GAIN:
+                measured = "{value:.0%} [{low:.0%}, {high:.0%}]".format(**row)
+                lines.append([f"{axis} {row[axis]}", measured, claimed])
+    return Table(experiments.GAIN, ["setting", "measured [95%]", "the paper"], lines)
