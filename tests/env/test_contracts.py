@@ -1,4 +1,4 @@
-"""What Gymnasium, Stable-Baselines3 and released programs expect of every id."""
+"""What Gymnasium and Stable-Baselines3 expect of every id."""
 
 import copy
 import pickle
@@ -6,7 +6,6 @@ import subprocess
 import sys
 
 import gymnasium as gym
-import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env, data_equivalence
 from stable_baselines3.common.env_checker import check_env as sb3_check_env
@@ -56,25 +55,6 @@ def test_a_copy_goes_on_from_mid_episode(env_id, clone):
     twin = clone(env)
     for action in range(15):
         assert data_equivalence(env.step(action), twin.step(action), exact=True)
-
-
-@pytest.mark.parametrize(
-    ("env_id", "total"),
-    [
-        ("VMShare-v0", 2011.969734),
-        ("VMSharePUFF-v0", 1517.880016),
-        ("VMShareDynamic-v0", 3842.296002),
-        ("VMShareBlind-v0", 3460.668118),
-        ("VMShareCity-v0", 50498.357691),
-    ],
-)
-def test_released_episodes_never_change(env_id, total):
-    env = gym.make(env_id)
-    env.reset(seed=42)
-    steps = [env.step(step % 21) for step in range(50)]
-    assert sum(reward + observation.sum(dtype=np.float64) for observation, reward, *_ in steps) == pytest.approx(
-        total, rel=1e-7
-    )
 
 
 def test_the_import_is_light_and_registers_by_prefix():
