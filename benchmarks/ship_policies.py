@@ -7,20 +7,25 @@ from pathlib import Path
 from vmshare_baselines.protocol.seeds import Purpose
 from vmshare_env.model.presets import PRESETS
 from vmshare_env.model.scenario import Scenario
-from vmshare_train import load_policy
-from vmshare_train.evaluation.entrants import PRETRAINED
 from vmshare_train.evaluation.exam import Exam
 from vmshare_train.learning.recipe import Recipe
 from vmshare_train.learning.run import SETTINGS, WEIGHTS, Run
+from vmshare_train.learning.shipped import PRETRAINED, load_policy
 from vmshare_train.storage import write, write_json
 
 
 def ship(env_id: str, benchmark: Path) -> None:
     exam = Exam(Scenario(env_id), None, 0, Purpose.TUNE)
-    folders = benchmark.glob(f"jobs/*-{env_id}/ppo-[0-9]*")
-    best = max(folders, key=lambda folder: exam.sit(load_policy(folder, exam.scenario)).record.returns.mean())
+
+    def mean_return(folder: Path) -> float:
+        policy = load_policy(folder, exam.scenario)
+        return exam.sit(policy).record.returns.mean()
+
+    best = max(benchmark.glob(f"jobs/*-{env_id}/ppo-[0-9]*"), key=mean_return)
     run = Run.read(best)
-    if run.recipe != Recipe.build(exam.scenario, seed=run.recipe.seed) or run.scenario["settings"].keys() - {"split"}:
+    default_recipe = Recipe.build(exam.scenario, seed=run.recipe.seed)
+    changed_settings = run.scenario["settings"].keys() - {"split"}
+    if run.recipe != default_recipe or changed_settings:
         raise SystemExit(f"{best} was not trained with the default settings")
     run = replace(run, command=f"vmshare train {env_id} --seed {run.recipe.seed}")
     write(PRETRAINED / env_id / WEIGHTS, (best / WEIGHTS).read_bytes())

@@ -8,10 +8,13 @@ from sb3_contrib import MaskablePPO
 from scipy import stats
 
 from vmshare_env import Demand
+from vmshare_env.model.observation import Observation
 from vmshare_env.model.presets import PRESETS
 from vmshare_train import StationPolicy, make_vec_env, pretrained
-from vmshare_train.evaluation.entrants import BASELINES, PRETRAINED
+from vmshare_train.evaluation.entrants import BASELINES
 from vmshare_train.evaluation.exam import Exam
+from vmshare_train.learning.features import Features
+from vmshare_train.learning.shipped import PRETRAINED
 
 MOVES = list(itertools.permutations(range(4), 2))
 MATRIX = np.random.default_rng(0).random((4, 4)) * 3
@@ -31,10 +34,11 @@ def judged(order=(0, 1, 2, 3), cost=MATRIX, actions="flat", copies=1):
     torch.manual_seed(0)
     policy = StationPolicy(env.observation_space, env.action_space, lambda _: 0, env)
     policy.network.heads.weight.data *= 10
-    return policy, torch.tensor(np.tile(observation, (copies, 1)))
+    return policy, torch.tensor(np.tile(observation, (copies, 1))), env.unwrapped.scenario
 
 
-def probabilities(policy, observations, masks=None):
+def probabilities(masks=None, **settings):
+    policy, observations, _ = judged(**settings)
     with torch.no_grad():
         return policy.get_distribution(observations.expand(13, -1), masks).log_prob(torch.arange(13)).exp().numpy()
 
@@ -42,7 +46,8 @@ def probabilities(policy, observations, masks=None):
 @pytest.mark.parametrize("cost", [1.0, MATRIX])
 def test_permuting_the_stations_permutes_the_probabilities(cost):
     order = (2, 0, 3, 1)
-    plain, permuted = probabilities(*judged(cost=cost)), probabilities(*judged(order, cost))
+    plain = probabilities(cost=cost)
+    permuted = probabilities(order=order, cost=cost)
     renamed = [0, *(1 + MOVES.index((order[i], order[j])) for i, j in MOVES)]
     assert permuted[renamed] == pytest.approx(plain, abs=1e-6)
     assert permuted != pytest.approx(plain, abs=1e-2)
@@ -52,12 +57,14 @@ def test_permuting_the_stations_permutes_the_probabilities(cost):
 @pytest.mark.parametrize("actions", ["flat", "pair"])
 @torch.no_grad()
 def test_the_factored_distribution_is_the_softmax_over_all_moves(cost, actions):
-    policy, observations = judged(cost=cost, actions=actions, copies=20_000)
-    send, take, weight, _ = policy.network(torch.tensor(policy._features(observations[:1].numpy())))
+    policy, observations, scenario = judged(cost=cost, actions=actions, copies=20_000)
+    features = Features(scenario, history=1, forecast=True)
+    seen = Observation(scenario, observations[:1, None].numpy())
+    send, take, weight, _ = policy.network(torch.tensor(features(seen)))
     costs = np.broadcast_to(cost, (4, 4))
     logits = [send[0, i] + take[0, j] - weight * costs[i, j] if i else -torch.inf for i, j in MOVES]
     dense = torch.distributions.Categorical(logits=torch.tensor([0, *logits], dtype=torch.float64))
-    form = policy._scenario.actions
+    form = scenario.actions
     every_action = torch.tensor(form.encode(np.array([(2, 2), *MOVES])))
     few = policy.get_distribution(observations[:13])
     assert few.log_prob(every_action).exp().numpy() == pytest.approx(dense.probs.numpy(), abs=1e-6)
@@ -75,11 +82,11 @@ def test_the_factored_distribution_is_the_softmax_over_all_moves(cost, actions):
 def test_masks_rule_out_sources_and_finer_ones_are_refused():
     masks = np.ones((13, 13), bool)
     masks[:, 4:7] = False
-    chances = probabilities(*judged(), masks)
+    chances = probabilities(masks)
     assert (chances[1:7].sum(), chances.sum()) == pytest.approx((0, 1))
     masks[:, 7] = False
     with pytest.raises(ValueError, match="whole sources"):
-        probabilities(*judged(), masks)
+        probabilities(masks)
 
 
 def test_it_trains_saves_and_loads_with_plain_maskable_ppo(tmp_path):
@@ -99,7 +106,7 @@ def test_shipped_policies_beat_the_printed_algorithm(env_id, trained_on):
     policy = pretrained(env_id, None if env_id == trained_on else trained_on)
     rivals = [exam.sit(BASELINES[name](exam.scenario, 0)).record.returns.sum() for name in ("stay", "cmap-paper")]
     assert exam.sit(policy).record.returns.sum() > 1.02 * max(rivals)
-    assert policy._run.command.startswith(f"vmshare train {trained_on}")
+    assert policy.run.command.startswith(f"vmshare train {trained_on}")
 
 
 def test_shipped_policies_are_small():

@@ -3,11 +3,13 @@ import json
 import numpy as np
 import pytest
 import torch
+from safetensors.torch import load_file
 
 from vmshare_baselines.agents.simple import Stay
 from vmshare_baselines.protocol.play import play
 from vmshare_env.model.scenario import Scenario
 from vmshare_train import load_policy, make_vec_env
+from vmshare_train.learning import training
 from vmshare_train.learning.recipe import Recipe
 from vmshare_train.learning.training import train
 from vmshare_train.learning.training_env import TrainingEnv
@@ -26,9 +28,8 @@ def weights(folder):
 
 def test_a_short_training_beats_staying_put(tmp_path):
     run = train(SCENARIO, recipe(steps=10_000), tmp_path)
-    learnt, idle = (
-        play(SCENARIO, agent.act, 0, 50).returns for agent in (load_policy(tmp_path, SCENARIO), Stay(SCENARIO))
-    )
+    learnt = play(SCENARIO, load_policy(tmp_path, SCENARIO).act, 0, 50).returns
+    idle = play(SCENARIO, Stay(SCENARIO).act, 0, 50).returns
     assert learnt.mean() > 1.4 * idle.mean()
     assert run.curve[-1][1] > run.curve[0][1]
     assert any(path.stat().st_size > 1000 for path in (tmp_path / "tensorboard").iterdir())
@@ -36,16 +37,16 @@ def test_a_short_training_beats_staying_put(tmp_path):
 
 @pytest.mark.parametrize("kind", [("ppo", "station"), ("ppo", "mlp"), ("a2c", "mlp"), ("dqn", "mlp")])
 def test_equal_seeds_give_equal_weights_that_reload_to_the_same_actions(kind, tmp_path, monkeypatch):
-    from vmshare_train.learning import training
-
-    models, build = [], training.build_model
+    models = []
+    build = training.build_model
     monkeypatch.setattr(training, "build_model", lambda *arguments: models.append(build(*arguments)) or models[-1])
     for name, seed in ("a", 0), ("b", 0), ("c", 1):
         train(SCENARIO, recipe(*kind, seed=seed), tmp_path / name)
     assert weights(tmp_path / "a") == weights(tmp_path / "b") != weights(tmp_path / "c")
 
     envs = make_vec_env(SCENARIO, 50, seed=0, actions=models[0].env.get_attr("scenario")[0].actions.name)
-    observations, decode = envs.reset(), envs.scenario.actions.decode
+    observations = envs.reset()
+    decode = envs.scenario.actions.decode
     masks = {"action_masks": envs.action_masks()} if kind[0] == "ppo" else {}
     trained = decode(models[0].predict(observations, deterministic=True, **masks)[0], 50)
     assert np.array_equal(decode(load_policy(tmp_path / "a", envs).predict(observations)[0], 50), trained)
@@ -58,8 +59,9 @@ def test_ctrl_c_keeps_the_policy_and_resume_goes_on_from_it(tmp_path):
 
     with pytest.raises(KeyboardInterrupt):
         train(SCENARIO, recipe(), tmp_path, on_steps=interrupt)
-    assert load_policy(tmp_path, SCENARIO)._run.steps == 400
-    before, seen = weights(tmp_path), []
+    assert load_policy(tmp_path, SCENARIO).run.steps == 400
+    before = weights(tmp_path)
+    seen = []
     with pytest.raises(ValueError, match="gamma"):
         train(SCENARIO, recipe(gamma=0.5), tmp_path, resume=True)
     with pytest.raises(ValueError, match="400 steps already"):
@@ -86,19 +88,25 @@ def test_a_stored_run_refuses_other_formats_and_unfit_scenarios(tmp_path):
 @pytest.mark.parametrize("auction", ["opa", "puff"])
 def test_shaped_rewards_sum_to_the_discounted_gain_over_staying_put(auction):
     scenario = Scenario("VMShareDynamic-v0", horizon=30, auction=auction)
-    shaped, moving, staying = (
-        TrainingEnv(scenario, 1, 0.9, shaping=True),
-        make_vec_env(scenario),
-        make_vec_env(scenario),
-    )
+    # First episodes are staggered: with as many copies as steps, the last copy plays a whole one.
+    copies = scenario.horizon
+    shaped = TrainingEnv(scenario, copies, 0.9, shaping=True)
+    moving = make_vec_env(scenario, copies)
+    staying = make_vec_env(scenario, copies)
     for envs in shaped, moving, staying:
         envs.seed(0)
         envs.reset()
-    shaped._steps_left[:] = 30
-    totals = np.zeros(3)
-    for step, action in enumerate(np.random.default_rng(0).integers(21, size=(30, 1))):
-        totals += 0.9**step * np.ravel([shaped.step(action)[1], moving.step(action)[1], staying.step([0])[1]])
-    assert totals[0] / shaped._scale == pytest.approx(totals[1] - totals[2], abs=1e-3)
+
+    def last_reward(envs, action):
+        return float(envs.step(np.full(copies, action))[1][-1])
+
+    paid = 0.0
+    gained = 0.0
+    for step, action in enumerate(np.random.default_rng(0).integers(21, size=scenario.horizon)):
+        paid += 0.9**step * last_reward(shaped, action) / shaped.reward_scale
+        gained += 0.9**step * (last_reward(moving, action) - last_reward(staying, 0))
+    assert abs(gained) > 1
+    assert paid == pytest.approx(gained, abs=1e-3)
 
 
 def test_loading_a_policy_leaves_torchs_random_state_alone(tmp_path):
@@ -112,5 +120,6 @@ def test_a_policy_without_the_forecast_reads_six_features_fewer(tmp_path):
     sizes = []
     for forecast in True, False:
         train(SCENARIO, recipe(forecast=forecast), tmp_path)
-        sizes.append(load_policy(tmp_path, SCENARIO)._policy.network.encode.in_features)
+        assert load_policy(tmp_path, SCENARIO).run.recipe.hyper["forecast"] is forecast
+        sizes.append(load_file(tmp_path / "policy.safetensors")["network.encode.weight"].shape[1])
     assert sizes[0] - sizes[1] == 6

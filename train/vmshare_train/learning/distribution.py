@@ -5,9 +5,12 @@ import torch
 from torch import Tensor
 
 from vmshare_baselines.agents.moves import best_moves
+from vmshare_env.arrays import Moves
 from vmshare_env.model.scenario import Scenario
 
 _TINY = 1e-30
+_LEAST_EXPONENT = -60  # keeps exp() above 0 in float32
+_RULED_OUT = -1e9  # a finite logit, as −∞ would make gradients NaN
 
 
 class MoveDistribution:
@@ -20,12 +23,16 @@ class MoveDistribution:
     def __init__(
         self, send: Tensor, take: Tensor, weight: Tensor, costs: Tensor, can_send: Tensor, scenario: Scenario
     ) -> None:
-        self._send, self._take, self._weight, self._costs = send, take, weight, costs
-        self._can_send, self._scenario = can_send, scenario
+        self._send = send
+        self._take = take
+        self._weight = weight
+        self._costs = costs
+        self._can_send = can_send
+        self._scenario = scenario
         top = take.detach().amax(1, keepdim=True)
-        self._pull = (take - top).clamp(min=-60).exp()
+        self._pull = (take - top).clamp(min=_LEAST_EXPONENT).exp()
         self._reach = self._over_destinations(self._pull) + _TINY
-        by_source = (send + top + self._reach.log()).masked_fill(~can_send, -1e9)
+        by_source = (send + top + self._reach.log()).masked_fill(~can_send, _RULED_OUT)
         logits = torch.nn.functional.pad(by_source, (1, 0))
         self._log_total = logits.logsumexp(1)
         self._first_choice = (logits - self._log_total[:, None]).exp()  # to stay, then each source
@@ -40,37 +47,50 @@ class MoveDistribution:
         cost = self._costs[source, destination] if self._costs.ndim else self._costs
         n = torch.arange(len(actions))
         logit = self._send[n, source] + self._take[n, destination] - self._weight * cost
-        return (
-            torch.where(source == destination, 0, logit.masked_fill(~self._can_send[n, source], -1e9)) - self._log_total
-        )
+        logit = logit.masked_fill(~self._can_send[n, source], _RULED_OUT)
+        stays = source == destination
+        return torch.where(stays, 0, logit) - self._log_total
 
     def entropy(self) -> Tensor:
-        onward = self._over_destinations(self._pull * self._take)
-        onward = onward - self._over_destinations(self._pull, self._weight * self._costs)
-        return self._log_total - (self._first_choice[:, 1:] * (self._send + onward / self._reach)).sum(1)
+        """The log of the total weight, less the mean logit."""
+        taken = self._over_destinations(self._pull * self._take)
+        paid = self._over_destinations(self._pull, self._weight * self._costs)
+        mean_logit_by_source = self._send + (taken - paid) / self._reach
+        source_chances = self._first_choice[:, 1:]
+        return self._log_total - (source_chances * mean_logit_by_source).sum(1)
 
     def _over_destinations(self, values: Tensor, factor: Tensor | float = 1.0) -> Tensor:
         """For each source i, the sum over j ≠ i of `values[j] × factor[i, j] × exp(−weight × cost[i, j])`."""
-        links = factor * (-self._weight * self._costs).clamp(min=-60).exp()
+        links = factor * (-self._weight * self._costs).clamp(min=_LEAST_EXPONENT).exp()
         if links.ndim:
-            return values @ (links * (1 - torch.eye(len(links), device=links.device))).T
+            elsewhere = 1 - torch.eye(len(links), device=links.device)
+            return values @ (links * elsewhere).T
         # What comes before plus what comes after: subtracting a station's own term would lose the small ones.
         padded = torch.nn.functional.pad(values, (1, 1))
-        return links * (padded.cumsum(1)[:, :-2] + padded.flip(1).cumsum(1).flip(1)[:, 2:])
+        before = padded.cumsum(1)[:, :-2]
+        after = padded.flip(1).cumsum(1).flip(1)[:, 2:]
+        return links * (before + after)
 
-    def _sample(self) -> np.ndarray:
+    def _sample(self) -> Moves:
         first = _pick(self._first_choice)
+        stays = first == 0
         source = (first - 1).clamp(min=0)
-        logits = self._take - self._weight * (self._costs[source] if self._costs.ndim else self._costs)
-        destination = _pick(logits.scatter(1, source[:, None], -torch.inf).softmax(1))
-        return torch.stack([source, torch.where(first == 0, source, destination)], 1).cpu().numpy()
+        costs = self._costs[source] if self._costs.ndim else self._costs
+        logits = self._take - self._weight * costs
+        logits = logits.scatter(1, source[:, None], -torch.inf)
+        destination = _pick(logits.softmax(1))
+        destination = torch.where(stays, source, destination)
+        return torch.stack([source, destination], 1).cpu().numpy()
 
-    def _best(self) -> np.ndarray:
-        send, take = (x.detach().cpu().double().numpy() for x in (self._send, self._take))
+    def _best(self) -> Moves:
+        send = self._send.detach().cpu().double().numpy()
+        take = self._take.detach().cpu().double().numpy()
         send[~self._can_send.cpu().numpy()] = -np.inf
-        moves, logits = best_moves(send, take, self._weight.item() / self._scenario.max_bid, self._scenario.costs)
-        # With nothing at station 0, the pair (0, 0) would break the mask.
-        return np.where(logits[:, None] > 0, moves, send.argmax(1)[:, None])
+        weight = self._weight.item() / self._scenario.max_bid
+        moves, logits = best_moves(send, take, weight, self._scenario.costs)
+        # Stay at a station that can send: with nothing at station 0, the pair (0, 0) would break the mask.
+        stay = send.argmax(1)[:, None]
+        return np.where(logits[:, None] > 0, moves, stay)
 
 
 def _pick(probabilities: Tensor) -> Tensor:

@@ -24,9 +24,11 @@ def check_hyperparameters(recipe: Recipe) -> None:
     names = [*OWN_HYPERPARAMETERS, *(name for name in parameters if name not in _RESERVED)]
     known(f"{recipe.algorithm} hyperparameter", recipe.hyper, names)
     for name in recipe.hyper.keys() & parameters.keys():
-        default, value = parameters[name].default, recipe.hyper[name]
+        default = parameters[name].default
+        value = recipe.hyper[name]
         if type(default) is int and name != "train_freq":
-            whole(name, value, 1 if name in ("n_steps", "n_epochs", "batch_size") else -1)
+            least = 1 if name in ("n_steps", "n_epochs", "batch_size") else -1
+            whole(name, value, least)
         elif type(default) is float:
             number(name, value)
 
@@ -53,7 +55,8 @@ def _policy(recipe: Recipe, scenario: Scenario) -> tuple[Any, dict[str, Any]]:
     if recipe.network == "station":
         own = {name: recipe.hyper[name] for name in ("hidden", "forecast") if name in recipe.hyper}
         return StationPolicy, {"env": scenario, **own}
-    return _ALGORITHMS[recipe.algorithm].policy_aliases["MlpPolicy"], {"net_arch": [recipe.hyper["hidden"]] * 2}
+    mlp = _ALGORITHMS[recipe.algorithm].policy_aliases["MlpPolicy"]
+    return mlp, {"net_arch": [recipe.hyper["hidden"]] * 2}
 
 
 def _stacked(recipe: Recipe, env: VecEnv) -> VecEnv:

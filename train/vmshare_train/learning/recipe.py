@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from vmshare_env.checks import MAX_SEED, choice, extra, number, positive, whole
+from vmshare_env.checks import MAX_SEED, choice, needs_extra, number, positive, whole
 from vmshare_env.demand.recorded import Trace
 from vmshare_env.model.scenario import Scenario
 
@@ -36,16 +36,19 @@ class Recipe:
         hyper: Mapping[str, Any] | None = None,
     ) -> "Recipe":
         algorithm = choice("algorithm", algorithm, ALGORITHMS)
-        network = choice("network", network or ("station" if algorithm == "ppo" else "mlp"), NETWORKS)
+        usual_network = "station" if algorithm == "ppo" else "mlp"
+        network = choice("network", network or usual_network, NETWORKS)
         if network == "station" and algorithm != "ppo":
             raise ValueError(f'the station network trains with ppo; {algorithm} needs network "mlp"')
         if algorithm == "dqn" and scenario.actions.name != "flat":
             raise ValueError('dqn needs actions="flat"')
-        block = "trace" if isinstance(scenario.demand, Trace) and scenario.lookahead else most_similar_id(scenario)
-        # JSON reads 1e3 as a float, which Stable-Baselines3 cannot count with.
-        given = {name: int(v) if isinstance(v, float) and v.is_integer() else v for name, v in (hyper or {}).items()}
-        own = _TABLE["station"]["all"] | _TABLE["station"][block] if network == "station" else {}
-        chosen = _TABLE["all"] | _TABLE[algorithm] | own | given
+        chosen = _TABLE["all"] | _TABLE[algorithm]
+        if network == "station":
+            chosen |= _station_defaults(scenario)
+        for name, value in (hyper or {}).items():
+            # JSON reads 1e3 as a float, which Stable-Baselines3 cannot count with.
+            is_count = isinstance(value, float) and value.is_integer()
+            chosen[name] = int(value) if is_count else value
         for name in "steps", "n_envs", "hidden", "history":
             chosen[name] = whole(name, chosen[name], 1)
         positive("learning_rate", chosen["learning_rate"])
@@ -57,7 +60,16 @@ class Recipe:
 
     def check(self) -> None:
         """Fail now if torch is missing, or if Stable-Baselines3 does not know a hyperparameter."""
-        extra("vmshare_train.learning.model", "train").check_hyperparameters(self)
+        with needs_extra("train"):
+            from vmshare_train.learning.model import check_hyperparameters
+
+        check_hyperparameters(self)
+
+
+def _station_defaults(scenario: Scenario) -> dict[str, Any]:
+    is_seen_trace = isinstance(scenario.demand, Trace) and scenario.lookahead > 0
+    block = "trace" if is_seen_trace else most_similar_id(scenario)
+    return _TABLE["station"]["all"] | _TABLE["station"][block]
 
 
 def most_similar_id(scenario: Scenario) -> str:
@@ -77,7 +89,8 @@ def describe(scenario: Scenario) -> dict[str, Any]:
     except ValueError:
         settings = {name: "a Python function" if name == "demand" else str(v) for name, v in scenario.settings.items()}
     for name, value in settings.items():
-        if len(text := json.dumps(value, default=float)) > 500:
+        text = json.dumps(value, default=float)
+        if len(text) > 500:
             settings[name] = {"sha256": hashlib.sha256(text.encode()).hexdigest()}
         else:
             settings[name] = json.loads(text)

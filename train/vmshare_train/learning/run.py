@@ -1,6 +1,6 @@
 """A stored run: a folder with settings as JSON and weights as safetensors. Loading one runs no code."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 

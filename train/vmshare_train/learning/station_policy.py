@@ -2,13 +2,15 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from gymnasium import spaces
 from sb3_contrib.common.maskable.policies import MaskableActorCriticPolicy
 from stable_baselines3.common.type_aliases import Schedule
 from torch import Tensor, nn
 
-from vmshare_env.kernel.state import HELD
+from vmshare_env.arrays import Bools
+from vmshare_env.model.observation import Observation
 from vmshare_env.model.scenario import Scenario
 from vmshare_train.learning.distribution import MoveDistribution
 from vmshare_train.learning.features import Features
@@ -35,9 +37,10 @@ class StationNetwork(nn.Module):
         stations = self.encode(features).relu_()
         summary = torch.cat([stations.mean(1), stations.max(1).values], 1)
         stations = (self.own(stations) + self.others(summary)[:, None]).relu_()
-        send, take, value = self.heads(stations).unbind(2)
-        value = value.sum(1, keepdim=True) / value.shape[1] ** 0.5
-        return _SHARPNESS * send, _SHARPNESS * take, _SHARPNESS * self.log_cost_weight.exp(), value
+        send, take, station_values = self.heads(stations).unbind(2)
+        value = station_values.sum(1, keepdim=True) / station_values.shape[1] ** 0.5
+        cost_weight = self.log_cost_weight.exp()
+        return _SHARPNESS * send, _SHARPNESS * take, _SHARPNESS * cost_weight, value
 
 
 class StationPolicy(MaskableActorCriticPolicy):
@@ -56,18 +59,22 @@ class StationPolicy(MaskableActorCriticPolicy):
         forecast: bool = True,
         **kwargs: Any,
     ) -> None:
-        self._scenario, self._hidden, self._forecast = Scenario.of(env), hidden, forecast
-        self._frame = self._scenario.stations * len(self._scenario.columns)
-        self._features = Features(self._scenario, spaces.flatdim(observation_space) // self._frame, forecast)
+        self._scenario = Scenario.of(env)
+        self._hidden = hidden
+        self._forecast = forecast
+        frame_size = spaces.flatdim(self._scenario.observation_space())
+        self._history = spaces.flatdim(observation_space) // frame_size
+        self._features = Features(self._scenario, self._history, forecast)
         super().__init__(observation_space, action_space, lr_schedule, **kwargs)
 
     def _build(self, lr_schedule: Schedule) -> None:
         costs = self._scenario.costs
         self.network = StationNetwork(self._features.size, self._hidden)
-        table = torch.tensor((costs.rate if costs.are_equal else costs.matrix()) / self._scenario.max_bid)
+        table = costs.rate if costs.are_equal else costs.matrix()
         self.costs: Tensor
-        self.register_buffer("costs", table.float(), persistent=False)
-        self.optimizer = self.optimizer_class(self.parameters(), **{"lr": lr_schedule(1), **self.optimizer_kwargs})
+        self.register_buffer("costs", torch.tensor(table / self._scenario.max_bid).float(), persistent=False)
+        settings = {"lr": lr_schedule(1), **self.optimizer_kwargs}
+        self.optimizer = self.optimizer_class(self.parameters(), **settings)
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
         own = {"env": self._scenario, "hidden": self._hidden, "forecast": self._forecast}
@@ -85,23 +92,31 @@ class StationPolicy(MaskableActorCriticPolicy):
         return values, distribution.log_prob(actions), distribution.entropy()
 
     def get_distribution(self, obs: Any, action_masks: Any = None) -> Any:
-        return self._judge(obs, action_masks)[0]
+        distribution, _ = self._judge(obs, action_masks)
+        return distribution
 
     def predict_values(self, obs: Any) -> Tensor:
-        return self._judge(obs, None)[1]
+        _, values = self._judge(obs, None)
+        return values
 
     def _judge(self, obs: Tensor, masks: Any) -> tuple[MoveDistribution, Tensor]:
-        features = torch.as_tensor(self._features(obs.float().cpu().numpy()), device=obs.device)
+        stacked = obs.float().cpu().numpy()
+        frames = Observation(self._scenario, stacked.reshape(len(obs), self._history, -1))
+        features = torch.as_tensor(self._features(frames), device=obs.device)
         send, take, weight, values = self.network(features)
-        can_send = obs[:, -self._frame :].reshape(*send.shape, -1)[..., HELD] > 0
+        can_send = self._scenario.network.can_send(frames.held[:, -1])
         if masks is not None:
-            can_send &= self._sources(torch.as_tensor(masks, device=obs.device).bool().reshape(len(obs), -1))
-        return MoveDistribution(send, take, weight, self.costs, can_send, self._scenario), values
+            can_send &= self._allowed_sources(masks, len(obs))
+        sources = torch.as_tensor(can_send, device=obs.device)
+        return MoveDistribution(send, take, weight, self.costs, sources, self._scenario), values
 
-    def _sources(self, masks: Tensor) -> Tensor:
-        actions = self._scenario.actions
-        first, last = actions.mask_start, actions.mask_start + actions.stations * actions.mask_span
-        by_source = masks[:, first:last].reshape(len(masks), actions.stations, -1)
-        if not (masks[:, :first].all() and masks[:, last:].all() and (by_source == by_source[..., :1]).all()):
+    def _allowed_sources(self, action_masks: Any, markets: int) -> Bools:
+        masks = torch.as_tensor(action_masks).bool().reshape(markets, -1).cpu().numpy()
+        by_source = self._scenario.actions.by_source(masks)
+        allowed = by_source[..., 0]
+        # Each refusal must belong to a source, and each source be allowed or refused as a whole.
+        only_sources = np.count_nonzero(~masks) == np.count_nonzero(~by_source)
+        whole_sources = (by_source == allowed[..., None]).all()
+        if not (only_sources and whole_sources):
             raise ValueError("StationPolicy takes masks that rule out whole sources; for others use MlpPolicy")
-        return by_source[..., 0]
+        return allowed

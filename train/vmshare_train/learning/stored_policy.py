@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 import torch
+from stable_baselines3.dqn.policies import DQNPolicy
 
 from vmshare_baselines.agents.agent import Agent, Memory
-from vmshare_env.arrays import Array
+from vmshare_env.arrays import Moves, Observations
+from vmshare_env.model.observation import Observation
 from vmshare_train.learning.model import build_policy
 from vmshare_train.learning.run import Run
 from vmshare_train.learning.weights import load_weights
@@ -19,29 +21,43 @@ class StoredPolicy(Agent):
     def __init__(self, folder: Path, env: Any) -> None:
         super().__init__(env)
         self.run = Run.read(folder)
-        needs = ["lookahead"] if self.run.recipe.network == "station" else ["lookahead", "stations", "actions"]
-        scenario = self._scenario
-        offered = {"lookahead": scenario.lookahead, "stations": scenario.stations, "actions": scenario.actions.name}
-        for name in needs:
-            if (trained := self.run.scenario[name]) != offered[name]:
-                raise ValueError(f"the policy in {folder} needs {name}={trained}, not {offered[name]}")
+        self._check_scenario(folder)
+        # Building draws fresh weights, which must not disturb the caller's random numbers.
         with torch.random.fork_rng(devices=[]):
-            self._policy = build_policy(self.run.recipe, scenario)
+            self._policy: Any = build_policy(self.run.recipe, self.scenario)
         load_weights(folder, self._policy)
 
-    def _decide(self, rows: Array, memory: Memory) -> tuple[Array, Memory]:
-        earlier = (
-            memory[0]
-            if memory
-            else np.zeros((len(rows), self.run.recipe.hyper["history"], *rows.shape[1:]), np.float32)
-        )
-        frames = np.concatenate([earlier[:, 1:], rows[:, None]], axis=1)
-        actions, recipe = self._scenario.actions, self.run.recipe
-        masks = (
-            {"action_masks": actions.masks(rows[..., 0])}
-            if (recipe.algorithm, recipe.network) == ("ppo", "mlp")
-            else {}
-        )
+    def decide(self, seen: Observation, memory: Memory) -> tuple[Moves, Memory]:
+        """The memory holds the last `history` observations, oldest first."""
+        markets = len(seen)
+        if memory:
+            earlier = memory[0]
+        else:
+            history = self.run.recipe.hyper["history"]
+            earlier = np.zeros((markets, history, *seen.rows.shape[1:]), np.float32)
+        frames = np.concatenate([earlier[:, 1:], seen.rows[:, None]], axis=1)
         with torch.no_grad():
-            chosen = self._policy._predict(torch.from_numpy(frames.reshape(len(rows), -1)), deterministic=True, **masks)
-        return actions.decode(chosen.numpy(), len(rows)), (frames,)
+            actions = self._most_likely(frames.reshape(markets, -1), seen)
+        return self.scenario.actions.decode(actions.numpy(), markets), (frames,)
+
+    def _most_likely(self, stacked: Observations, seen: Observation) -> torch.Tensor:
+        inputs = torch.from_numpy(stacked)
+        recipe = self.run.recipe
+        if isinstance(self._policy, DQNPolicy):
+            return self._policy(inputs, deterministic=True)
+        if recipe.algorithm == "ppo" and recipe.network == "mlp":
+            distribution = self._policy.get_distribution(inputs, action_masks=self.scenario.masks(seen.held))
+        else:
+            distribution = self._policy.get_distribution(inputs)
+        return distribution.get_actions(deterministic=True)
+
+    def _check_scenario(self, folder: Path) -> None:
+        offered: dict[str, Any] = {"lookahead": self.scenario.lookahead}
+        # The station network alone serves any number of stations, and both forms of action.
+        if self.run.recipe.network != "station":
+            offered["stations"] = self.scenario.stations
+            offered["actions"] = self.scenario.actions.name
+        for name, value in offered.items():
+            trained = self.run.scenario[name]
+            if trained != value:
+                raise ValueError(f"the policy in {folder} needs {name}={trained}, not {value}")

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import torch
 from stable_baselines3.common.callbacks import BaseCallback
@@ -34,7 +35,8 @@ def train(
     run = Run(describe(scenario), recipe, command)
     if resume:
         run = _continued(Run.read(folder), run, folder)
-    hyper, scenario = recipe.hyper, Purpose.TRAIN.scenario(scenario)
+    hyper = recipe.hyper
+    scenario = Purpose.TRAIN.scenario(scenario)
     if recipe.network == "station":
         scenario = scenario.replace(actions="pair")  # the same moves and weights, with far smaller masks
     # A resumed run goes on with new episodes.
@@ -48,9 +50,10 @@ def train(
             load_optimizer(folder, model.policy)
             model.num_timesteps = run.steps
         model.set_logger(Logger(None, [TensorBoardOutputFormat(str(folder / "tensorboard"))]))
+        steps_left = max(hyper["steps"] - run.steps, 0)
         recorder = _Recorder(run, env, folder, on_steps)
         try:
-            model.learn(max(hyper["steps"] - run.steps, 0), recorder, reset_num_timesteps=False)
+            model.learn(steps_left, recorder, reset_num_timesteps=False)
         except KeyboardInterrupt:
             save_checkpoint(folder, run, model.policy)
             raise
@@ -62,16 +65,18 @@ def train(
 
 def _continued(stored: Run, asked: Run, folder: Path) -> Run:
     """The stored run, which only a new number of steps may change."""
-    old, new = (
-        {**run.scenario, **run.scenario["settings"], **dataclasses.asdict(run.recipe), **run.recipe.hyper}
-        for run in (stored, asked)
-    )
+    old = _flat_settings(stored)
+    new = _flat_settings(asked)
     for name in sorted((old.keys() | new.keys()) - {"steps", "hyper", "settings", "summary"}):
         if old.get(name) != new.get(name):
             raise ValueError(f"cannot resume {folder}: it has {name}={old.get(name)}, not {new.get(name)}")
     if asked.recipe.hyper["steps"] < min(stored.steps, stored.recipe.hyper["steps"]):
         raise ValueError(f"cannot resume {folder}: it has {stored.steps:,} steps already, so ask for more")
     return dataclasses.replace(stored, recipe=asked.recipe, command=f"{stored.command}; resumed by {asked.command}")
+
+
+def _flat_settings(run: Run) -> dict[str, Any]:
+    return {**run.scenario, **run.scenario["settings"], **dataclasses.asdict(run.recipe), **run.recipe.hyper}
 
 
 @contextmanager
@@ -90,24 +95,37 @@ class _Recorder(BaseCallback):
 
     def __init__(self, run: Run, env: TrainingEnv, folder: Path, on_steps: Callable[[int], None]) -> None:
         super().__init__()
-        self._run, self._env, self._folder, self._on_steps = run, env, folder, on_steps
+        self._run = run
+        self._env = env
+        self._folder = folder
+        self._on_steps = on_steps
         self._saved = time.perf_counter()
         self._began = self._saved - run.seconds
-        self._point_steps, self._point_reward = run.steps, 0.0
+        self._point_steps = run.steps
+        self._point_reward = 0.0
 
     def _on_step(self) -> bool:
-        run, now = self._run, time.perf_counter()
-        run.steps, run.seconds = self.num_timesteps, now - self._began
+        run = self._run
+        now = time.perf_counter()
+        run.steps = self.num_timesteps
+        run.seconds = now - self._began
         self._on_steps(run.steps)
-        if (steps := run.steps - self._point_steps) >= run.recipe.hyper["steps"] / _CURVE_POINTS:
-            mean_return = (self._env.true_reward - self._point_reward) / steps * self._env.scenario.horizon
-            run.curve.append((run.steps, float(mean_return)))
-            self.logger.record("rollout/ep_rew_mean", mean_return)
-            self._point_steps, self._point_reward = run.steps, self._env.true_reward
+        if run.steps - self._point_steps >= run.recipe.hyper["steps"] / _CURVE_POINTS:
+            self._add_point()
         if now - self._saved > _CHECKPOINT_SECONDS:
             save_checkpoint(self._folder, run, self.model.policy)
             self._saved = now
         return True
+
+    def _add_point(self) -> None:
+        """Extend the curve by the mean return since its last point."""
+        steps = self._run.steps - self._point_steps
+        reward = self._env.true_reward - self._point_reward
+        mean_return = reward / steps * self._env.scenario.horizon
+        self._run.curve.append((self._run.steps, float(mean_return)))
+        self.logger.record("rollout/ep_rew_mean", mean_return)
+        self._point_steps = self._run.steps
+        self._point_reward = self._env.true_reward
 
     def _on_training_end(self) -> None:
         self.logger.dump(self.num_timesteps)

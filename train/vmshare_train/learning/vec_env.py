@@ -8,7 +8,7 @@ import numpy as np
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
-from vmshare_env.arrays import Array
+from vmshare_env.arrays import Array, Ints, Masks, Observations
 from vmshare_env.engine.markets import Markets
 from vmshare_env.model.scenario import Scenario
 from vmshare_env.viewer import METADATA, Viewer
@@ -18,13 +18,14 @@ class VMShareVecEnv(VecEnv):
     """`n_envs` copies in one compiled step, with exactly the episodes of a `DummyVecEnv`."""
 
     def __init__(self, scenario: Scenario, n_envs: int) -> None:
+        self.scenario = scenario
         # Pictures cost nothing until they are asked for. `render("human")` shows them, as in any VecEnv.
-        self.scenario, self.render_mode = scenario, "rgb_array"
+        self.render_mode = "rgb_array"
         self.markets = Markets(scenario, n_envs)
         super().__init__(self.markets.count, scenario.observation_space(), scenario.actions.space())
         self.metadata = dict(METADATA)
 
-    def reset(self) -> Array:
+    def reset(self) -> Observations:
         if any(self._options):
             for n, options in enumerate(self._options):
                 self.markets.reset(self._seeds, options, np.array([n]))
@@ -35,26 +36,31 @@ class VMShareVecEnv(VecEnv):
         self.reset_infos = [self.markets.info(n) for n in range(self.num_envs)]
         return self.markets.observations()
 
-    def step_async(self, actions: Array) -> None:
-        self._moves = self.scenario.actions.decode(actions, self.num_envs)
+    def step_async(self, actions: Ints) -> None:
+        self.moves = self.scenario.actions.decode(actions, self.num_envs)
 
     def step_wait(self) -> VecEnvStepReturn:
         markets = self.markets
-        markets.step(self._moves)
-        rewards, ended, infos = markets.state.money[0].astype(np.float32), markets.ended(), self._infos()
+        markets.step(self.moves)
+        rewards = markets.rewards.astype(np.float32)
+        ended = markets.ended()
+        infos = self._infos()
         if ended.any():
-            which, final = np.flatnonzero(ended), markets.observations()
+            which = np.flatnonzero(ended)
+            final = markets.observations()
             markets.reset(which=which)
             for n in which.tolist():
-                infos[n]["terminal_observation"], infos[n]["TimeLimit.truncated"] = final[n], True
+                infos[n]["terminal_observation"] = final[n]
+                infos[n]["TimeLimit.truncated"] = True
                 self.reset_infos[n] = markets.info(n)
         return markets.observations(), rewards, ended, infos
 
-    def action_masks(self) -> Array:
+    def action_masks(self) -> Masks:
         return self.markets.masks()
 
     def get_images(self) -> list[Array]:
-        return list(map(Viewer(self.markets, "rgb_array").picture, range(self.num_envs)))
+        viewer = Viewer(self.markets, "rgb_array")
+        return [viewer.picture(n) for n in range(self.num_envs)]
 
     def close(self) -> None:
         """Nothing is held open."""
@@ -80,7 +86,6 @@ class VMShareVecEnv(VecEnv):
 
     def _infos(self) -> list[dict[str, Any]]:
         columns: dict[str, Sequence[Any]] = {"TimeLimit.truncated": [False] * self.num_envs}
-        columns |= {
-            key: array.tolist() if array.ndim == 1 else list(array) for key, array in self.markets.infos().items()
-        }
+        for key, array in self.markets.infos().items():
+            columns[key] = array.tolist() if array.ndim == 1 else list(array)
         return [dict(zip(columns, values, strict=False)) for values in zip(*columns.values(), strict=True)]

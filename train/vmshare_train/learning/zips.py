@@ -23,4 +23,5 @@ def load_zip(path: Path) -> Any:
         raise ValueError(f"{path} is not a model saved by Stable-Baselines3") from None
     matches: list[Any] = [algorithm for word, algorithm in _BY_MODULE.items() if word in module]
     matches += [algorithm for setting, algorithm in _BY_SETTING.items() if setting in data]
-    return [*matches, A2C][0].load(path, device="cpu")
+    algorithm = matches[0] if matches else A2C
+    return algorithm.load(path, device="cpu")
