@@ -2,6 +2,7 @@
 
 import gymnasium as _gym
 
+from vmshare_env import old_pickles as _old_pickles
 from vmshare_env.auctions import icat, opa, puff, uniform
 from vmshare_env.demand.base import Demand
 from vmshare_env.engine.episode import Episode
@@ -25,6 +26,8 @@ __all__ = [
     "read_traffic",
     "uniform",
 ]
+
+_old_pickles.register()
 
 for _id in _PRESETS:
     # Stored specs name these entry points, so they stay where they are.

@@ -114,9 +114,3 @@ def _require(name: str, array: Array, valid: Bools, wanted: str) -> None:
     if not valid.all():
         where = tuple(int(i) for i in np.argwhere(np.atleast_1d(~valid))[0])
         raise ValueError(f"{name}{list(where)} must be {wanted}, not {np.atleast_1d(array)[where]:g}")
-
-
-def extra(module, name):  # TEMPORARY
-    import importlib
-
-    return importlib.import_module(module)

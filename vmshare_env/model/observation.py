@@ -80,7 +80,7 @@ class Observation:
         """The sine and cosine of the demand's phase, one pair for all stations. Both are 0 if it has no period."""
         return self._run("clock_sin", 2)[..., 0, :]
 
-    @property
+    @cached_property
     def step_of_period(self) -> Ints:
         """The clock as a step, from 0 to the demand's period less 1."""
         period = self.scenario.demand.period or 1
