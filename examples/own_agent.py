@@ -13,7 +13,7 @@ class FollowDemand(Agent):
 
     @classmethod
     def grid(cls, scenario):
-        return {"gap": [1, 2, 4, 6, 8, 12, 16]}
+        return {"gap": [0, 1, 2, 3, 4, 6]}
 
     def decide(self, seen, memory):
         shortage = seen.requested - seen.held
@@ -24,4 +24,4 @@ class FollowDemand(Agent):
         return np.stack([source, destination], axis=1), None
 
 
-compare("VMShareDynamic-v0", {"follow-demand": FollowDemand.tuned("VMShareDynamic-v0")}, episodes=50)
+compare("VMShare-v0", {"follow-demand": FollowDemand.tuned("VMShare-v0")}, episodes=50)
