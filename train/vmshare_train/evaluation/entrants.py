@@ -98,17 +98,21 @@ def _from_text(text: str, scenario: Scenario, seed: int) -> Any:
         with needs_extra("train"):
             from vmshare_train.learning.zips import load_zip
         return load_zip(path)
-    source, _, name = text.rpartition(":")
-    if not source:
+    if ":" not in text:
         forms = "a run's folder, an SB3 .zip, FILE.py:NAME, MODULE:NAME, pretrained"
         raise FileNotFoundError(f"there is no agent {text!r}: give {forms}, or one of {', '.join(BASELINES)}")
-    if source.endswith(".py"):
-        # As when Python runs a script, the file may import its neighbours.
-        sys.path.append(str(Path(source).resolve().parent))
-        names = runpy.run_path(source)
-    else:
-        sys.path.append(str(Path.cwd()))
-        names = vars(importlib.import_module(source))
+    return load_name(text)
+
+
+def load_name(text: str) -> Any:
+    """The object that "file.py:name" or "module:name" names."""
+    source, _, name = text.rpartition(":")
+    is_file = source.endswith(".py")
+    # As when Python runs a script, the file may import its neighbours.
+    folder = str(Path(source).resolve().parent if is_file else Path.cwd())
+    if folder not in sys.path:
+        sys.path.append(folder)
+    names = runpy.run_path(source) if is_file else vars(importlib.import_module(source))
     if name not in names:
         raise ValueError(f"{source} defines no {name!r}")
     return names[name]

@@ -1,7 +1,7 @@
 """The test episodes, their optimum, and each agent's play of them."""
 
-from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, field
 from typing import Any, cast
 
 import numpy as np
@@ -38,12 +38,23 @@ class Outcome:
     record: Record
     tuning: TuningFacts | None = None
     training: TrainingFacts | None = None
+    play: str | None = None  # "greedy" or "sampled", for an agent that can be either
+    shaping: bool = False  # whether its training read the future of training episodes
+    scores: list[list[float]] = field(default_factory=list)  # from `ScoreCallback`: steps, and the score then
+    caveats: list[str] = field(default_factory=list)
 
 
 class Exam:
     """The episodes that every agent of a comparison plays."""
 
-    def __init__(self, scenario: Scenario, episodes: int | None, seed: int, purpose: Purpose = Purpose.TEST) -> None:
+    def __init__(
+        self,
+        scenario: Scenario,
+        episodes: int | None,
+        seed: int,
+        purpose: Purpose = Purpose.TEST,
+        caveats: Sequence[str] = (),
+    ) -> None:
         self.scenario = purpose.scenario(scenario)
         self.exact = is_solvable(scenario)
         if episodes is None:
@@ -51,11 +62,11 @@ class Exam:
         self.episodes = whole("episodes", episodes, 2, MAX_EPISODES)
         self.seed = whole("seed", seed, 0, MAX_SEED)
         self.first_seed = purpose.seed(seed)
-        self._purpose = purpose
+        self.purpose = purpose
+        self._given_caveats = list(caveats)
         self._days = 0  # of a file that are played; generated demand has none
         if scenario.demand.recorded_days:
-            test_days = scenario.demand.days_of("test")
-            self._days = min(len(test_days), self.episodes)
+            self._days = min(len(scenario.demand.days_of(self.scenario.split)), self.episodes)
         if not self.exact:
             first_episode = next(purpose.episodes(self.scenario, seed, 1))
             curve_widths(first_episode)  # refuse now, not after the training
@@ -64,7 +75,7 @@ class Exam:
         optimum = []
         days = []
         revenue = np.zeros(self.scenario.horizon)
-        for episode in self._purpose.episodes(self.scenario, self.seed, self.episodes):
+        for episode in self.purpose.episodes(self.scenario, self.seed, self.episodes):
             best = solve(episode)
             optimum.append(best.value)
             days.append(episode.day)
@@ -88,7 +99,7 @@ class Exam:
     def caveats(self) -> list[str]:
         """What a reader of the scores must know."""
         demand = self.scenario.demand
-        caveats = []
+        caveats = list(self._given_caveats)
         if not self.exact:
             caveats.append("The optimum is too large to solve: scores are shares of a proven upper bound on it.")
             if is_loose(self.scenario):
