@@ -1,10 +1,15 @@
 """The market as one station sees it and acts on it."""
 
-from typing import NamedTuple
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
+from gymnasium import spaces
 
-from vmshare_env.arrays import Array, Floats, Ints
+from vmshare_env.arrays import Array, Floats, Ints, Moves
+from vmshare_env.checks import MAX_FLAT_STATIONS, whole
+from vmshare_env.kernel.random import WAKE_STREAM
+from vmshare_env.kernel.state import OBSERVATION_BOUND
 from vmshare_env.model.observation import Observation
 from vmshare_env.model.scenario import Scenario
 
@@ -33,32 +38,64 @@ def view_size(scenario: Scenario) -> int:
     return len(scenario.columns) + 1 + 4 * scenario.stations
 
 
-def views(seen: Observation, woken: int) -> list[StationView]:
-    """Every station's view of one observation."""
+def station_spaces(scenario: Scenario) -> tuple[spaces.Box, spaces.Space[Any]]:
+    """What one station observes, and what it can do."""
+    if scenario.lookahead == 0:
+        raise ValueError("stations are shown each other's gains and losses, so lookahead must be at least 1")
+    whole("the number of stations, with one agent each,", scenario.stations, 2, MAX_FLAT_STATIONS)
+    observation_space = spaces.Box(-OBSERVATION_BOUND, OBSERVATION_BOUND, (view_size(scenario),))
+    return observation_space, spaces.Discrete(1 + 2 * scenario.stations)
+
+
+def wake_order(scenario: Scenario, key: int) -> Ints:
+    """The station that is awake at each step of the episode `key`, and in its last observation."""
+    rng = np.random.default_rng([int(key), WAKE_STREAM])
+    return rng.integers(scenario.stations, size=scenario.horizon + 1)
+
+
+def station_observations(seen: Observation, woken: Ints) -> Floats:
+    """Every station's view in each of N markets, laid out as `StationView` reads it: (N, K, `view_size`)."""
+    markets, stations, columns = seen.rows.shape
+    views = np.empty((markets, stations, view_size(seen.scenario)), np.float32)
+    is_awake = np.arange(stations) == np.asarray(woken)[:, None]
     has_vm = seen.scenario.network.can_send(seen.held)
-    gain = seen.gains[:, 0]
-    loss = seen.losses[:, 0]
-    stations = np.arange(seen.scenario.stations)
-    return [StationView(seen.rows[k], np.array([k == woken]), stations == k, has_vm, gain, loss) for k in stations]
+    shown_to_all = np.concatenate([has_vm, seen.gains[..., 0], seen.losses[..., 0]], axis=1)
+    views[..., :columns] = seen.rows
+    views[..., columns] = is_awake
+    views[..., columns + 1 : -3 * stations] = np.eye(stations, dtype=np.float32)
+    views[..., -3 * stations :] = shown_to_all[:, None]
+    return views
 
 
-def station_masks(seen: Observation, woken: int) -> Ints:
-    """A row for each station. All may stay, and the one that is awake may make its legal moves."""
+def station_masks(seen: Observation, woken: Ints) -> Ints:
+    """(N, K, 1 + 2K). All stations may stay, and the one that is awake may make its legal moves."""
     stations = seen.scenario.stations
-    moves = np.array([move_of(action, woken, stations) for action in range(1 + 2 * stations)])
-    masks = np.zeros((stations, len(moves)), np.int8)
-    masks[woken] = seen.scenario.network.is_legal(seen.held, moves)
-    masks[:, 0] = 1
+    moves = _moves_by_station(stations)[woken]
+    masks = np.zeros((len(seen), stations, 1 + 2 * stations), np.int8)
+    masks[np.arange(len(seen)), woken] = seen.scenario.network.is_legal(seen.held[:, None], moves)
+    masks[..., 0] = 1
     return masks
 
 
-def move_of(action: int, station: int, stations: int) -> tuple[int, int]:
-    """Action 0 stays, 1 + j sends a VM to station j, and 1 + K + j fetches one from it."""
-    if action == 0:
-        return station, station
-    if action <= stations:
-        return station, action - 1
-    return action - 1 - stations, station
+def moves_of(actions: Ints, woken: Ints, stations: int) -> Moves:
+    """The moves of the stations `woken`. Action 0 stays, 1 + j sends a VM to station j, and 1 + K + j fetches one."""
+    actions = np.asarray(actions)
+    if actions.shape != np.shape(woken):
+        raise ValueError(f"the stations' actions must have shape {np.shape(woken)}, not {actions.shape}")
+    if actions.dtype.kind not in "iu" or ((actions < 0) | (actions > 2 * stations)).any():
+        raise ValueError(f"a station's action must be an integer from 0 to {2 * stations}, not {actions!r:.80}")
+    return _moves_by_station(stations)[woken, actions]
+
+
+@lru_cache(maxsize=8)
+def _moves_by_station(stations: int) -> Moves:
+    """`[k, action]` is the move that station k makes."""
+    everyone = np.arange(stations)
+    moves = np.empty((stations, 1 + 2 * stations, 2), np.int64)
+    moves[:] = everyone[:, None, None]
+    moves[:, 1 : 1 + stations, 1] = everyone
+    moves[:, 1 + stations :, 0] = everyone
+    return moves
 
 
 def action_of(source: int, destination: int, station: int, stations: int) -> int:
