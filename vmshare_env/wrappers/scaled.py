@@ -1,0 +1,146 @@
+"""Observations on fixed scales."""
+
+import math
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import VectorEnv, VectorObservationWrapper, VectorWrapper
+from gymnasium.vector.utils import batch_space
+from numpy.typing import ArrayLike
+
+from vmshare_env.arrays import Floats, Observations
+from vmshare_env.model.observation import Observation
+from vmshare_env.model.scenario import Scenario
+from vmshare_env.wrappers.layers import check_gymnasium, layers
+
+_BOUND = 8.0
+
+
+class _Scale(NamedTuple):
+    centre: float
+    spread: float
+    least: float = -math.inf
+    most: float = math.inf
+    is_count: bool = False
+
+
+def _scales(scenario: Scenario) -> dict[str, _Scale]:
+    """By a column's name, less its number. Users' stored models depend on these figures."""
+    share = scenario.vms / scenario.stations
+    return {
+        "held": _Scale(share, share / 3, 0, scenario.vms, is_count=True),
+        "requested": _Scale(1.5 * share, share, 0, is_count=True),
+        "revenue": _Scale(0.4 * share, share / 4, 0),
+        "price": _Scale(0.5, 0.25, 0),
+        "gain": _Scale(0.15, 0.2),
+        "loss": _Scale(0.3, 0.2),
+        "clock_sin": _Scale(0, 0.6, -1, 1),
+        "clock_cos": _Scale(0, 0.6, -1, 1),
+    }
+
+
+class Scaling:
+    """The map from raw observations to scaled ones, for batches of any shape.
+
+    An entry x becomes z = (x − centre) / spread, and then 8z / (8 + |z|). That bounds it, and clips nothing away.
+
+    Attributes:
+        space: the `Box` of one scaled observation. It depends on K, V and the columns alone.
+    """
+
+    def __init__(self, scenario: Any) -> None:
+        self.scenario = Scenario.of(scenario)
+        table = _scales(self.scenario)
+        row = [table[name.rstrip("_0123456789")] for name in self.scenario.columns]
+        centre, spread, least, most, is_count = np.array(row * self.scenario.stations, np.float32).T.copy()
+        self._centre = centre
+        self._softness = _BOUND * spread
+        self._is_count = is_count.astype(bool)
+        low = np.where(np.isfinite(least), self._squash(np.nan_to_num(least, neginf=0)), -_BOUND)
+        high = np.where(np.isfinite(most), self._squash(np.nan_to_num(most, posinf=0)), _BOUND)
+        self.space = gym.spaces.Box(low, high, dtype=np.float32)
+
+    def __call__(self, observations: ArrayLike) -> Observations:
+        return self._squash(self._checked(observations)).clip(self.space.low, self.space.high)
+
+    def invert(self, observations: ArrayLike) -> Observations:
+        """The raw observations: exact in counts and zeros, and otherwise to within rounding."""
+        scaled = self._checked(observations)
+        share = scaled.astype(np.float64) / _BOUND
+        raw = self._centre + self._softness * share / np.maximum(1 - np.abs(share), np.finfo(np.float32).eps)
+        raw = np.where(self._is_count, np.rint(raw), raw)
+        return np.where(scaled == self._squash(np.zeros_like(self._centre)), 0, raw).astype(np.float32)
+
+    def _checked(self, observations: ArrayLike) -> Observations:
+        rows = Observation(self.scenario, observations).rows
+        return rows.reshape(*rows.shape[:-2], len(self._centre))
+
+    def _squash(self, raw: Floats) -> Floats:
+        offset = raw - self._centre
+        return _BOUND * offset / (self._softness + np.abs(offset))
+
+
+class ScaledObservation(gym.ObservationWrapper[Observations, Any, Observations], gym.utils.RecordConstructorArgs):
+    """Brings each column near 0, with a spread near 1, inside tight bounds.
+
+    The scales are fixed, so there are no statistics to store with a model. Put it under any other wrapper that
+    changes the observation. Given a vector environment, it returns a vector wrapper.
+    """
+
+    def __new__(cls, env: Any = None, *args: Any, **kwargs: Any) -> Any:
+        return VectorScaledObservation(env) if isinstance(env, VectorEnv) else super().__new__(cls)
+
+    def __init__(self, env: Any) -> None:
+        self.scaling = _scaling_over(env)
+        gym.utils.RecordConstructorArgs.__init__(self)
+        gym.ObservationWrapper.__init__(self, env)
+        self.observation_space = self.scaling.space
+
+    def observation(self, observation: Observations) -> Observations:
+        return self.scaling(observation)
+
+
+class VectorScaledObservation(VectorWrapper, gym.utils.RecordConstructorArgs):
+    """`ScaledObservation` in every autoreset mode; Gymnasium's own base class refuses `SAME_STEP`."""
+
+    def __init__(self, env: Any) -> None:
+        self.scaling = _scaling_over(env)
+        gym.utils.RecordConstructorArgs.__init__(self)
+        VectorWrapper.__init__(self, env)
+        self.single_observation_space = self.scaling.space
+        self.observation_space = batch_space(self.scaling.space, self.num_envs)
+
+    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Observations, dict[str, Any]]:
+        observations, infos = self.env.reset(seed=seed, options=options)
+        return self.scaling(observations), infos
+
+    def step(self, actions: Any) -> tuple[Observations, Any, Any, Any, dict[str, Any]]:
+        observations, rewards, terminated, truncated, infos = self.env.step(actions)
+        if isinstance(infos, list):  # under DictInfoToList
+            for info in infos:
+                if "final_obs" in info:
+                    info["final_obs"] = self.scaling(info["final_obs"])
+        elif "final_obs" in infos:
+            for n in np.flatnonzero(infos["_final_obs"]):
+                infos["final_obs"][n] = self.scaling(infos["final_obs"][n])
+        return self.scaling(observations), rewards, terminated, truncated, infos
+
+
+def _scaling_over(env: Any) -> Scaling:
+    """The scaling of `env`, whose observations must still be raw."""
+    check_gymnasium(env, "ScaledObservation", "scaled=True")
+    scaling = Scaling(env.unwrapped)
+    raw = scaling.scenario.observation_space()
+    for layer in reversed(list(layers(env))):
+        space = layer.single_observation_space if isinstance(layer, VectorEnv) else layer.observation_space
+        transforms = isinstance(layer, gym.ObservationWrapper | VectorObservationWrapper)
+        is_harmless = isinstance(layer, gym.wrappers.FlattenObservation | gym.wrappers.vector.FlattenObservation)
+        if space != raw or (transforms and not is_harmless):
+            raise ValueError(
+                f"ScaledObservation needs raw observations, but {type(layer).__name__} has changed them: "
+                "apply ScaledObservation first, and once"
+            )
+        if layer is layer.unwrapped and Scaling(layer).space != scaling.space:
+            raise ValueError("the copies differ in their number of VMs: apply ScaledObservation to each copy")
+    return scaling

@@ -1,0 +1,143 @@
+"""Rewards that pay a move its whole worth at once."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv, VectorRewardWrapper, VectorWrapper
+
+from vmshare_env.arrays import Bools, Floats
+from vmshare_env.engine.markets import Markets
+from vmshare_env.model.scenario import Scenario
+from vmshare_env.wrappers.layers import check_gymnasium, layers
+from vmshare_env.wrappers.shaping import Shaping
+
+_ORDER = "apply ShapedReward first, and once"
+
+
+class ShapedReward(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
+    """Pays a move at once all that it would add, discounted, if no other move followed. Staying is paid 0.
+
+    An episode's discounted rewards then sum to its discounted gain over staying put: the best policy is the same,
+    and most of the noise is gone. It reads the future of the episode, so it is for training only. The last step
+    is `terminated`, not `truncated`, since nothing is left to bootstrap. `info` stays true.
+
+    Put it under any other wrapper that changes the reward. Given a vector environment, it returns a vector wrapper.
+
+    Args:
+        gamma: the learner's discount.
+    """
+
+    def __new__(cls, env: Any = None, *args: Any, **kwargs: Any) -> Any:
+        return VectorShapedReward(env, *args, **kwargs) if isinstance(env, VectorEnv) else super().__new__(cls)
+
+    def __init__(self, env: Any, gamma: float = 0.95) -> None:
+        _check_layers(env)
+        gym.utils.RecordConstructorArgs.__init__(self, gamma=gamma)
+        gym.Wrapper.__init__(self, env)
+        self._shaping = Shaping(Scenario.of(env.unwrapped), 1, gamma)
+        self.gamma = self._shaping.gamma
+        if self._markets.started:
+            self._begin()
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        outcome = self.env.reset(seed=seed, options=options)
+        self._begin()
+        return outcome
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        markets = self._markets
+        if markets.state.steps[0] == 0:  # an Autoreset wrapper has begun the next episode
+            self._begin()
+            return observation, 0.0, terminated, truncated, info
+        _check_rewards(reward, markets.revenues, markets.costs)
+        shaped = self._shaping.pay(markets.state.placement, markets.costs).item()
+        finished = self._shaping.finished().item()
+        return observation, shaped, terminated or finished, truncated and not finished, info
+
+    @property
+    def _markets(self) -> Markets:
+        return self.env.unwrapped.markets  # type: ignore[attr-defined]
+
+    def _begin(self) -> None:
+        self._shaping.begin(0, self._markets, 0, _time_limit(self.env))
+
+
+class VectorShapedReward(VectorWrapper, gym.utils.RecordConstructorArgs):
+    """`ShapedReward` over the native vector environment or a `SyncVectorEnv`, in every autoreset mode."""
+
+    def __init__(self, env: Any, gamma: float = 0.95) -> None:
+        _check_layers(env)
+        gym.utils.RecordConstructorArgs.__init__(self, gamma=gamma)
+        VectorWrapper.__init__(self, env)
+        base = env.unwrapped
+        # For each copy: its markets, its place among them, and its time limit.
+        self._copies: list[tuple[Markets, int, int | None]]
+        if isinstance(base, SyncVectorEnv):
+            self._copies = [(copy.get_wrapper_attr("markets"), 0, _time_limit(copy)) for copy in base.envs]
+        else:
+            self._copies = [(base.markets, n, None) for n in range(self.num_envs)]
+        scenarios = [markets.scenario for markets, _, _ in self._copies]
+        longest = max(scenarios, key=lambda scenario: scenario.horizon)
+        if any(scenario.vms != longest.vms for scenario in scenarios):
+            raise ValueError("the copies differ in their number of VMs: apply ShapedReward to each copy")
+        self._shaping = Shaping(longest, self.num_envs, gamma)
+        self.gamma = self._shaping.gamma
+        self._ended = np.zeros(self.num_envs, bool)
+        self._begin(np.array([markets.started for markets, _, _ in self._copies]))
+
+    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        # Read first, since SyncVectorEnv pops it.
+        chosen = (options or {}).get("reset_mask", np.ones(self.num_envs, bool))
+        outcome = self.env.reset(seed=seed, options=options)
+        self._begin(chosen)
+        return outcome
+
+    def step(self, actions: Any) -> tuple[Any, Floats, Bools, Bools, dict[str, Any]]:
+        observations, rewards, terminated, truncated, infos = self.env.step(actions)
+        costs = _last_step(infos, "migration_cost")
+        _check_rewards(rewards, _last_step(infos, "revenue"), costs)
+        played = ~self._ended  # the others spent this step on their reset
+        shaped = np.where(played, self._shaping.pay(_last_step(infos, "placement"), costs), 0.0)
+        finished = played & self._shaping.finished()
+        self._ended = terminated | truncated
+        self._begin(infos.get("_final_info", ~played))
+        return observations, shaped, terminated | finished, truncated & ~finished, infos
+
+    def _begin(self, chosen: Bools) -> None:
+        for copy in np.flatnonzero(chosen).tolist():
+            self._shaping.begin(copy, *self._copies[copy])
+            self._ended[copy] = False
+
+
+def _last_step(infos: dict[str, Any], key: str) -> Any:
+    """What the markets reported of the step just played, also those that were reset within it."""
+    values = infos[key].copy()
+    if "final_info" in infos:
+        ended = infos["_final_info"]
+        values[ended] = infos["final_info"][key][ended]
+    return values
+
+
+def _time_limit(env: Any) -> int | None:
+    # An environment without a spec shows its limit nowhere else.
+    limits = [layer._max_episode_steps for layer in layers(env) if isinstance(layer, gym.wrappers.TimeLimit)]  # noqa: SLF001
+    return min(limits, default=None)
+
+
+def _check_layers(env: Any) -> None:
+    check_gymnasium(env, "ShapedReward", "shaping=gamma")
+    if isinstance(env.unwrapped, AsyncVectorEnv):
+        raise ValueError("ShapedReward cannot see into other processes: apply it to each copy, by make_vec's wrappers")
+    Scenario.of(env.unwrapped)
+    changers = ShapedReward, VectorShapedReward, gym.RewardWrapper, VectorRewardWrapper
+    for layer in layers(env):
+        if isinstance(layer, (*changers, gym.wrappers.vector.DictInfoToList)):
+            raise ValueError(f"ShapedReward cannot go over {type(layer).__name__}: {_ORDER}")
+
+
+def _check_rewards(rewards: Any, revenues: Floats, costs: Floats) -> None:
+    """Shaping replaces the reward, so another wrapper's change to it would be lost in silence."""
+    if (np.abs(rewards - (revenues - costs)) > 1e-6 * (revenues + costs)).any():
+        raise ValueError(f"a wrapper under ShapedReward has changed the reward: {_ORDER}")

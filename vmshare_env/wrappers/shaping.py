@@ -1,0 +1,91 @@
+"""What a move is worth over the rest of its episode. Every face of `ShapedReward` pays by this."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from vmshare_env.arrays import Bools, Curves, Floats, Ints, Placements
+from vmshare_env.checks import fits, number
+from vmshare_env.engine.markets import Markets
+from vmshare_env.kernel.jit import compiled
+from vmshare_env.model.scenario import Scenario
+
+
+class Shaping:
+    """Follows `count` copies, and pays a move at once all that it would add, discounted, if no other move followed.
+
+    This is potential-based shaping (Ng, Harada and Russell, 1999), where the potential is the discounted revenue
+    of staying put.
+    """
+
+    def __init__(self, scenario: Scenario, count: int, gamma: Any) -> None:
+        self.gamma = number("the shaping's gamma", gamma, 0, 1)
+        self._vms = scenario.vms
+        # `[n, t, k, u]` is the discounted revenue of station k's u-th VM from step t on. The last level is worth 0.
+        self._worth = np.zeros((count, scenario.horizon, scenario.stations, 0), np.float32)
+        self._held = np.zeros((count, scenario.stations), np.int64)
+        self._steps = np.zeros(count, np.int64)
+        self._last_steps = np.zeros(count, np.int64)
+
+    def begin(self, copy: int, markets: Markets, n: int, limit: int | None = None) -> None:
+        """Let `copy` follow the episode that market n is in, which a wrapper may end after `limit` steps."""
+        last_step = int(markets.state.rules["last_step"][0])
+        last_step = min(last_step, limit or last_step)
+        episode = markets.episode(n)
+        width = int(episode.saturation().max()) + 1
+        if width >= self._worth.shape[3]:
+            self._widen(width)
+        _discount(episode.block(0, last_step, width), self.gamma, self._worth[copy])
+        self._held[copy] = markets.state.placement[n]
+        self._steps[copy] = markets.state.steps[n]
+        self._last_steps[copy] = last_step
+
+    def pay(self, placements: Placements, costs: Floats) -> Floats:
+        """The rewards of a step that led to `placements`. A copy that has finished is paid 0."""
+        return _pay(self._worth, self._held, self._steps, self._last_steps, placements, costs)
+
+    def finished(self) -> Bools:
+        """Which copies have been paid for all of their episode, so that nothing is left to bootstrap."""
+        return self._steps >= self._last_steps
+
+    def _widen(self, width: int) -> None:
+        # Some room to spare, so that few later episodes need another copy.
+        levels = min(width + width // 8, self._vms + 1) + 1
+        size = self._worth.itemsize * levels * math.prod(self._worth.shape[:3])
+        fits("reward shaping", size, "lower n_envs or horizon, or train without shaping")
+        added = levels - self._worth.shape[3]
+        self._worth = np.pad(self._worth, [(0, 0), (0, 0), (0, 0), (0, added)])
+
+
+@compiled
+def _discount(curves: Curves, gamma: float, worth: Floats) -> None:
+    steps, stations, width = curves.shape
+    later = np.zeros(worth.shape[1:])
+    for t in range(steps - 1, -1, -1):
+        for k in range(stations):
+            for u in range(1, width):
+                margin = curves[t, k, u] - curves[t, k, u - 1]
+                later[k, u] = margin + gamma * later[k, u]
+            for u in range(worth.shape[2]):
+                worth[t, k, u] = later[k, u]
+
+
+@compiled
+def _pay(worth: Floats, held: Placements, steps: Ints, last_steps: Ints, now: Placements, costs: Floats) -> Floats:
+    """The worth of the VMs that came, less that of those that left and the cost. Advances `held` and `steps`."""
+    rewards = np.zeros(len(held))
+    top = worth.shape[3] - 1
+    for n in range(len(held)):
+        if steps[n] >= last_steps[n]:
+            continue
+        added = np.float32(0)
+        for k in range(held.shape[1]):
+            for u in range(held[n, k], now[n, k]):
+                added += worth[n, steps[n], k, min(u + 1, top)]
+            for u in range(now[n, k], held[n, k]):
+                added -= worth[n, steps[n], k, min(u + 1, top)]
+            held[n, k] = now[n, k]
+        rewards[n] = added - costs[n]
+        steps[n] += 1
+    return rewards
