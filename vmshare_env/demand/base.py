@@ -46,9 +46,11 @@ class Demand:
 
     Attributes:
         notes: what was understood and assumed, for a demand read from a file.
+        source: that file's name, which titles reports.
     """
 
     notes: tuple[str, ...] = ()
+    source = ""
     recorded_days = 0  # how many days or episodes a file held; 0 where episodes are drawn without end
     caveat = ""  # what every report on this demand must say
 

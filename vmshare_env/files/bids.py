@@ -1,5 +1,6 @@
 """A table of users and their bids."""
 
+import os
 from typing import Any
 
 import numpy as np
@@ -51,6 +52,7 @@ def read_bids(source: Any, *, decimal: str | None = None, header: int | None = N
     timing = f"over {demand.horizon:,} steps" if demand.horizon else "present throughout"
     counts = f"{len(table):,} rows, {len(labels):,} stations, {np.count_nonzero(users['vms']):,} users"
     demand.notes = (f"{table.name}: bids; {counts}, {timing}", *table.notes, *demand.notes)
+    demand.source = table.name if isinstance(source, str | os.PathLike) else ""
     return demand
 
 

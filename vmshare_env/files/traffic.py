@@ -1,5 +1,6 @@
 """A table of load per station over time."""
 
+import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -102,6 +103,7 @@ def read_traffic(
     except ValueError as error:
         raise ValueError(f"{table.name}: {error}") from None
     demand.notes = (*summary, *table.notes, *demand.notes)
+    demand.source = table.name if isinstance(source, str | os.PathLike) else ""
     return demand
 
 
