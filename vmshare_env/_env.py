@@ -3,6 +3,7 @@
 from typing import Any
 
 import gymnasium as gym
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.error import ResetNeeded
 
 from vmshare_env.arrays import (
@@ -12,12 +13,14 @@ from vmshare_env.arrays import (
 )
 from vmshare_env.checks import MAX_SEED, whole
 from vmshare_env.engine.episode import Episode
+from vmshare_env.engine.horizon_spec import HorizonSpec
 from vmshare_env.engine.markets import Markets
 from vmshare_env.model.scenario import Scenario
 from vmshare_env.viewer import METADATA, Viewer
+from vmshare_env.viewer.face import Face
 
 
-class VMShareEnv(gym.Env[Observations, Any]):
+class VMShareEnv(Face, gym.Env[Observations, Any]):
     """K base stations share V VMs. Each step the agent may migrate one; then every station runs its auction.
 
     ## Actions
@@ -52,6 +55,7 @@ class VMShareEnv(gym.Env[Observations, Any]):
     """
 
     metadata = METADATA
+    _spec: EnvSpec | None = None
 
     def __init__(self, preset: str = "VMShare-v0", render_mode: str | None = None, **settings: Any) -> None:
         self.scenario = Scenario(preset, **settings)
@@ -60,6 +64,14 @@ class VMShareEnv(gym.Env[Observations, Any]):
         self.markets = Markets(self.scenario, 1)
         self._viewer = Viewer(self.markets, render_mode)
         self.render_mode = render_mode
+
+    @property
+    def spec(self) -> EnvSpec | None:
+        return self._spec
+
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        self._spec = HorizonSpec.of(spec, self.scenario.horizon) if isinstance(spec, EnvSpec) else spec
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None

@@ -19,9 +19,10 @@ from vmshare_env.arrays import (
 from vmshare_env.engine.markets import Markets
 from vmshare_env.model.scenario import Scenario
 from vmshare_env.viewer import METADATA, Viewer
+from vmshare_env.viewer.face import Face
 
 
-class VMShareVectorEnv(VectorEnv[Observations, Ints, Array]):
+class VMShareVectorEnv(Face, VectorEnv[Observations, Ints, Array]):
     """`num_envs` copies of `VMShareEnv` in one compiled step, with exactly the episodes of `SyncVectorEnv`."""
 
     metadata = {**METADATA, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012

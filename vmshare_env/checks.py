@@ -90,6 +90,19 @@ def known(what: str, names: Iterable[str], options: Collection[str]) -> None:
             raise ValueError(f"unknown {what} {name!r}: {hint}")
 
 
+class UnknownSettingError(TypeError, ValueError):
+    """A bad value to our users, and an unexpected keyword to libraries that try one and then do without it."""
+
+
+def known_settings(names: Iterable[str], options: Collection[str]) -> None:
+    for name in names:
+        try:
+            known("setting", [name], options)
+        except ValueError as error:
+            # TorchRL looks for Python's own words.
+            raise UnknownSettingError(f"{error} (got an unexpected keyword argument {name!r})") from None
+
+
 def fits(what: str, size: float, advice: str) -> None:
     """Refuse an allocation of `size` bytes before it is made."""
     if size > MAX_BYTES:

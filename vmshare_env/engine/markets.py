@@ -40,6 +40,10 @@ def _entry_point() -> Callable[[State, Moves], int]:
     return kernel.step.compile((numba.typeof(state), numba.typeof(moves)))  # type: ignore[attr-defined]
 
 
+def _draw_seeds(generator: np.random.Generator, count: int) -> Keys:
+    return generator.integers(0, 2**63, count, np.uint64)
+
+
 class Markets:
     """Market n plays episodes 0, 1, 2, … of its own seed, whatever its actions and its neighbours."""
 
@@ -51,7 +55,9 @@ class Markets:
         self.started = False
         self.last_moves: Moves = np.zeros((self.count, 2), np.int64)
         self._served_days = scenario.demand.days_of(scenario.split)
-        self._seeds = np.random.default_rng(secrets.randbits(128)).integers(0, 2**63, self.count, np.uint64)
+        self._seeds = np.zeros(self.count, np.uint64)
+        self._generator: np.random.Generator | None = None
+        self._follows_generator = np.zeros(self.count, bool)
         self._episodes = np.zeros(self.count, np.uint64)
         self._days = np.zeros(self.count, np.int64)
         self._sizes = np.zeros(self.count, np.int64)
@@ -69,8 +75,15 @@ class Markets:
         if options:
             placement = placement_of(options["placement"], self.scenario.stations, self.scenario.vms)
         which = np.arange(self.count) if which is None else which
+        if not self.started:
+            # Not in the constructor, or copies of a new environment would all play the same episodes.
+            self._seeds = _draw_seeds(np.random.default_rng(secrets.randbits(128)), self.count)
         if seed is not None:
             self._reseed(seed, which)
+        if self._generator is not None:
+            following = which[self._follows_generator[which]]
+            self._seeds[following] = _draw_seeds(self._generator, len(following))
+            self._episodes[following] = 0
         seeds = self._seeds[which]
         episodes = self._episodes[which]
         keys = np.empty(len(which), np.uint64)
@@ -89,6 +102,13 @@ class Markets:
         self._starts[which] = starts
         kernel.begin(self.state, which, rows, bounds, starts)
         self.started = True
+
+    def follow(self, generator: np.random.Generator) -> None:
+        """Draw the seed of each later episode from `generator`, in each market until it is given a seed."""
+        if not isinstance(generator, np.random.Generator):
+            raise ValueError(f"np_random must be a numpy.random.Generator, not {generator!r:.80}")
+        self._generator = generator
+        self._follows_generator[:] = True
 
     def step(self, moves: Moves) -> int:
         """Play `moves`, which must come from `scenario.actions.decode`. Return how many markets have ended."""
@@ -164,6 +184,7 @@ class Markets:
             first = whole("seed", seed, 0, MAX_SEED - self.count + 1)
             self._seeds[which] = np.uint64(first) + which.astype(np.uint64)
             self._episodes[which] = 0
+            self._follows_generator[which] = False
             return
         seeds = [None if one is None else whole("seed", one, 0, MAX_SEED) for one in seed]
         if len(seeds) != self.count:
@@ -172,6 +193,7 @@ class Markets:
             if seeds[n] is not None:
                 self._seeds[n] = seeds[n]
                 self._episodes[n] = 0
+                self._follows_generator[n] = False
 
     def _draw_starts(self, keys: Keys, placement: Placements | None) -> Placements:
         starts = np.zeros((len(keys), self.scenario.stations), np.int64)

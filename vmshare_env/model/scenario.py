@@ -1,16 +1,29 @@
 """A scenario: an id's settings with the user's on top, validated once."""
 
+import pickle
 from collections.abc import Mapping
 from functools import cached_property
+from multiprocessing.reduction import ForkingPickler
 from typing import Any
 
+import cloudpickle
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
 from vmshare_env.arrays import Floats, Masks, Placements
 from vmshare_env.auctions import AUCTIONS
-from vmshare_env.checks import MAX_HORIZON, MAX_LOOKAHEAD, MAX_ROWS, MAX_VMS, choice, known, number, whole
+from vmshare_env.checks import (
+    MAX_HORIZON,
+    MAX_LOOKAHEAD,
+    MAX_ROWS,
+    MAX_VMS,
+    choice,
+    known,
+    known_settings,
+    number,
+    whole,
+)
 from vmshare_env.demand.base import SPLITS, Demand
 from vmshare_env.demand.forms import demand_from_json
 from vmshare_env.kernel.state import OBSERVATION_BOUND
@@ -19,6 +32,7 @@ from vmshare_env.model.columns import column_names
 from vmshare_env.model.costs import Costs, coordinates, in_station_order
 from vmshare_env.model.network import Network
 from vmshare_env.model.presets import DEFAULTS, PRESETS
+from vmshare_env.model.registry import ENTRY_POINT, bare_env, preset_spec, registered_spec
 
 _STARTS = ("random", "proportional", "even")
 
@@ -27,7 +41,7 @@ class Scenario:
     """The rules of an environment, as `env.unwrapped.scenario`. Read it; to change it, use `replace`.
 
     Args:
-        preset: an environment's id.
+        preset: one of our ids. `Scenario.of` also takes those that you register.
         settings: any argument of `gym.make` but `render_mode`.
 
     Attributes:
@@ -41,7 +55,7 @@ class Scenario:
 
     def __init__(self, preset: str = "VMShare-v0", **settings: Any) -> None:
         known("environment id", [preset], PRESETS)
-        known("setting", settings, DEFAULTS)
+        known_settings(settings, DEFAULTS)
         self.preset = preset
         self.settings = settings
         base = DEFAULTS | PRESETS[preset]
@@ -81,7 +95,9 @@ class Scenario:
         if isinstance(env, cls) and not settings:
             return env
         if isinstance(env, str):
-            return cls(env.removeprefix("vmshare_env:"), **settings)
+            return cls._of_id(env, settings)
+        if not hasattr(env, "get_attr"):
+            env = getattr(env, "unwrapped", env)
         if hasattr(env, "get_attr"):
             env = env.get_attr("scenario")[0]
         scenario = getattr(getattr(env, "unwrapped", env), "scenario", env)
@@ -89,13 +105,24 @@ class Scenario:
             raise ValueError(f"env must be a VMShare environment or its id, not {env!r:.80}")
         return scenario.replace(**settings) if settings else scenario
 
+    @classmethod
+    def _of_id(cls, env_id: str, settings: dict[str, Any]) -> "Scenario":
+        spec = registered_spec(env_id)
+        if spec.entry_point == ENTRY_POINT:
+            known_settings(settings, DEFAULTS)
+            return cls(**{name: value for name, value in spec.kwargs.items() if name != "render_mode"} | settings)
+        # Our settings go on top afterwards, because a user's entry point may refuse them or drop them.
+        ours = {name: value for name, value in settings.items() if name in DEFAULTS}
+        theirs = {name: value for name, value in settings.items() if name not in DEFAULTS}
+        return cls.of(bare_env(spec, theirs), **ours)
+
     def replace(self, **settings: Any) -> "Scenario":
         """This scenario with some settings changed."""
         return Scenario(self.preset, **self.settings | settings)
 
     def make(self) -> Any:
         """A new environment of this scenario, under no wrappers."""
-        return gym.make(self.preset, disable_env_checker=True, **self.settings).unwrapped
+        return gym.make(preset_spec(self.preset), disable_env_checker=True, **self.settings).unwrapped
 
     def observation_space(self) -> spaces.Space[Any]:
         return spaces.Box(-OBSERVATION_BOUND, OBSERVATION_BOUND, (self.stations * len(self.columns),), np.float32)
@@ -140,6 +167,14 @@ class Scenario:
             f"{self.stations} stations, {self.vms} VMs, {self.horizon} steps, {auction}, "
             f"migration cost {self.costs}, {self.start} start, lookahead {self.lookahead}"
         )
+
+
+def _for_another_process(scenario: Scenario) -> tuple[Any, ...]:
+    """Workers answer `get_attr("scenario")` by plain pickle, and would die of a demand that is a lambda."""
+    return pickle.loads, (cloudpickle.dumps(scenario),)
+
+
+ForkingPickler.register(Scenario, _for_another_process)
 
 
 def _demand(given: Any, preset: Mapping[str, Any], positions: Any) -> Demand:

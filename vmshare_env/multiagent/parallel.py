@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 from gymnasium.error import ResetNeeded
+from gymnasium.utils import seeding
 from pettingzoo import ParallelEnv
 
 from vmshare_env.arrays import Array, Ints, Observations
@@ -15,11 +16,12 @@ from vmshare_env.model.observation import Observation
 from vmshare_env.model.scenario import Scenario
 from vmshare_env.model.station_view import moves_of, station_masks, station_observations, station_spaces, wake_order
 from vmshare_env.viewer import METADATA, Viewer
+from vmshare_env.viewer.face import Face
 
 ByAgent = dict[str, Any]
 
 
-class StationsEnv(ParallelEnv):
+class StationsEnv(Face, ParallelEnv):
     """Each step one station wakes at random and may send or fetch one VM, as in Algorithm 4.
 
     The others' actions are ignored. A seed gives the users and the start that it gives in the Gymnasium form.
@@ -50,6 +52,8 @@ class StationsEnv(ParallelEnv):
     def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[ByAgent, ByAgent]:
         # PettingZoo's API requires that unknown options be ignored.
         self.markets.reset(seed, {name: value for name, value in (options or {}).items() if name == "placement"})
+        if seed is not None:
+            self._np_random, self._np_random_seed = seeding.np_random(int(np.ravel(seed)[0]))
         self._wake_order = wake_order(self.scenario, self.markets.state.keys[0])
         self.agents = list(self.possible_agents)
         return self._observe()

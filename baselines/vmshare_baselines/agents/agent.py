@@ -82,10 +82,12 @@ class Agent(ABC):
         state: Memory = None,
         episode_start: Bools | None = None,
         deterministic: bool = False,
+        action_masks: Masks | None = None,
     ) -> tuple[Ints, Memory]:
         """The action for one observation, or one for each of a batch, and the `state` for the next call.
 
-        `deterministic` changes nothing: chance is part of the agents that use it.
+        `deterministic` changes nothing: chance is part of the agents that use it. Where `action_masks` rules
+        out the agent's move, it stays.
         """
         is_single = np.ndim(observation) == 1
         if not is_single and np.ndim(observation) != 2:
@@ -93,6 +95,8 @@ class Agent(ABC):
         seen = Observation(self.scenario, np.atleast_2d(observation))
         moves, state = self.decide(seen, _recalled(state, episode_start, len(seen)))
         actions = self.scenario.actions.encode(self._checked(moves, len(seen)))
+        if action_masks is not None:
+            actions = _within(actions, action_masks, self.scenario)
         return (np.asarray(actions[0]) if is_single else actions), state
 
     def act(
@@ -111,6 +115,28 @@ class Agent(ABC):
         if moves.view(np.uint64).max(initial=0) >= self.scenario.stations:
             raise ValueError(f"{name}.decide gave a station outside 0 to {self.scenario.stations - 1}")
         return moves
+
+
+def _within(actions: Ints, action_masks: Any, scenario: Scenario) -> Ints:
+    """`actions`, with a stay in place of each that the masks rule out."""
+    given = np.asarray(action_masks)
+    masks = np.array(given.tolist() if given.dtype == object else given, bool)  # a vector's info holds tuples
+    shape = len(actions), scenario.actions.mask_size
+    if masks.size != shape[0] * shape[1]:
+        raise ValueError(f"action_masks must have shape {shape}, not {masks.shape}")
+    masks = masks.reshape(shape)
+    markets = np.arange(len(actions))
+    if actions.ndim == 1:
+        allowed = masks[markets, actions]
+        stays = masks[:, :1]
+    else:
+        sources, destinations = np.split(masks, 2, axis=1)
+        allowed = sources[markets, actions[:, 0]] & destinations[markets, actions[:, 1]]
+        stays = sources & destinations
+    if not (allowed | stays.any(axis=1)).all():
+        raise ValueError("action_masks rules out both the agent's move and staying")
+    stay = stays.argmax(axis=1)
+    return np.where(allowed, actions.T, stay).T
 
 
 def _recalled(state: Memory, episode_start: Bools | None, count: int) -> Memory:

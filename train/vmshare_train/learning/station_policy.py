@@ -1,11 +1,14 @@
 """One small network shared by all stations."""
 
+import inspect
+import warnings
 from typing import Any
 
 import numpy as np
 import torch
 from gymnasium import spaces
 from sb3_contrib.common.maskable.policies import MaskableActorCriticPolicy
+from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.type_aliases import Schedule
 from torch import Tensor, nn
 
@@ -43,6 +46,17 @@ class StationNetwork(nn.Module):
         return _SHARPNESS * send, _SHARPNESS * take, _SHARPNESS * cost_weight, value
 
 
+def _model_being_built(env: Any) -> BaseAlgorithm | None:
+    """The model whose `policy_kwargs` hold `env`. SB3 gives a policy no link to it, so we look among the callers."""
+    frame = inspect.currentframe()
+    while frame := frame and frame.f_back:
+        if frame.f_code.co_name == "_setup_model":
+            model = frame.f_locals.get("self")
+            if isinstance(model, BaseAlgorithm) and model.policy_kwargs.get("env") is env:
+                return model
+    return None
+
+
 class StationPolicy(MaskableActorCriticPolicy):
     """A policy for MaskablePPO: `MaskablePPO(StationPolicy, env, policy_kwargs={"env": env})`.
 
@@ -60,6 +74,11 @@ class StationPolicy(MaskableActorCriticPolicy):
         **kwargs: Any,
     ) -> None:
         self._scenario = Scenario.of(env)
+        if model := _model_being_built(env):
+            # The model pickles these into its zip, where a live environment fails to save or to load.
+            model.policy_kwargs = model.policy_kwargs | {"env": self._scenario}
+            if getattr(model.get_vec_normalize_env(), "norm_obs", False):
+                warnings.warn("StationPolicy misreads normalised observations: use norm_obs=False", stacklevel=2)
         self._hidden = hidden
         self._forecast = forecast
         frame_size = spaces.flatdim(self._scenario.observation_space())
