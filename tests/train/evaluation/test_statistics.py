@@ -1,23 +1,123 @@
 import numpy as np
 import pytest
+from scipy.special import ndtr
 
-from vmshare_train.evaluation.statistics import Sample, interquartile_mean, probability_of_improvement, ratio
+from vmshare_train.evaluation.statistics import (
+    Sample,
+    difference,
+    interquartile_mean,
+    mean,
+    probability_of_improvement,
+    ratio,
+)
+
+TRIALS = 300
+SPREAD = 0.01  # of the seeds' true scores, of the days, and of the episodes
 
 
-@pytest.mark.parametrize(("seeds", "days", "per_day"), [(1, 60, 1), (5, 60, 1), (1, 6, 8), (5, 6, 8)])
-def test_intervals_cover_a_known_mean_about_95_percent_of_the_time(seeds, days, per_day):
+class World:
+    """A few days of unequal worth, on which agents have known true scores."""
+
+    def __init__(self, rng, days):
+        self.rng = rng
+        self.groups = np.repeat(np.arange(days), 4)
+        self.optimum = rng.uniform(50, 150, days)[self.groups]
+        self.luck = self.by_day()
+
+    def by_day(self):
+        return self.rng.normal(0, SPREAD, self.groups[-1] + 1)[self.groups]
+
+    def play(self, score, seeds):
+        by_seed = self.rng.normal(0, SPREAD * (seeds > 1), (seeds, 1))
+        by_episode = self.rng.normal(0, SPREAD, (seeds, len(self.groups)))
+        scores = score + self.luck + self.by_day() / 2 + by_seed + by_episode
+        return Sample(scores * self.optimum, self.optimum, self.groups)
+
+
+def score_case(world, seeds):
+    return ratio(*world.play(0.9, seeds)), 0.9
+
+
+def lead_over_a_baseline(world, seeds):
+    return difference(world.play(0.9, seeds).returns, *world.play(0.88, 1)), 0.02
+
+
+def lead_over_a_learner(world, seeds):
+    return difference(world.play(0.9, seeds).returns, *world.play(0.88, 3)), 0.02
+
+
+def middle_of_one_scenario(world, seeds):
+    return interquartile_mean([world.play(0.9, seeds)]), 0.9
+
+
+def middle_of_a_sweep(world, seeds):
+    return interquartile_mean([world.play(score, seeds) for score in (0.7, 0.79, 0.81, 0.9)]), 0.8
+
+
+def middle_of_unrelated_scenarios(world, seeds):
+    return interquartile_mean([World(world.rng, days).play(0.9, seeds) for days in (world.groups[-1] + 1, 7)]), 0.9
+
+
+def chance_of_winning(world, seeds):
+    leads = np.array([0.002, 0.02])
+    chance = probability_of_improvement([world.play(0.9 + lead, seeds) for lead in leads], [world.play(0.9, 1)] * 2)
+    return chance, ndtr(leads / SPREAD).mean() if seeds > 1 else 1
+
+
+CASES = [
+    score_case,
+    lead_over_a_baseline,
+    lead_over_a_learner,
+    middle_of_one_scenario,
+    middle_of_a_sweep,
+    middle_of_unrelated_scenarios,
+    chance_of_winning,
+]
+
+
+def coverage(case, seeds, days, trials=TRIALS):
     rng = np.random.default_rng(0)
-    covered = 0
-    groups = np.repeat(np.arange(days), per_day)
-    for _ in range(400):
-        optimum = rng.uniform(50, 150, len(groups))
-        by_seed = rng.normal(0, 0.01 * (seeds > 1), (seeds, 1))
-        by_day = rng.normal(0, 0.01, days)[groups]
-        by_episode = rng.normal(0, 0.01, (seeds, len(groups)))
-        scores = 0.9 + by_seed + by_day + by_episode
-        _, low, high = ratio(scores * optimum, optimum, groups)
-        covered += low <= 0.9 <= high
-    assert 0.92 <= covered / 400 <= 0.99
+    found = [case(World(rng, days), seeds) for _ in range(trials)]
+    return np.mean([estimate.low <= truth <= estimate.high for estimate, truth in found])
+
+
+@pytest.mark.parametrize(("seeds", "days"), [(1, 4), (2, 4), (3, 40), (5, 6)])
+@pytest.mark.parametrize("case", CASES)
+def test_intervals_cover_the_truth(case, seeds, days):
+    assert coverage(case, seeds, days) >= 0.92
+
+
+@pytest.mark.parametrize("case", [score_case, lead_over_a_baseline, middle_of_a_sweep])
+def test_intervals_are_not_idly_wide(case):
+    assert coverage(case, 5, 60) <= 0.99
+
+
+def test_a_mean_has_students_interval():
+    assert mean(np.array([0.2, 0.5, 0.8])) == pytest.approx((0.5, 0.5 - 0.74524, 0.5 + 0.74524), abs=1e-5)
+
+
+@pytest.mark.parametrize("seeds", [1, 2])
+def test_an_interquartile_mean_that_is_the_score_has_its_interval(seeds):
+    played = World(np.random.default_rng(0), 5).play(0.9, seeds)
+    assert interquartile_mean([played]) == pytest.approx(ratio(*played), abs=1e-12)
+
+
+def test_no_score_passes_one():
+    assert ratio(*sample(0.9, 0.99)).high == 1
+    assert interquartile_mean([sample(0.9, 0.99)]).high == 1
+
+
+def test_three_wins_of_three_are_no_certainty():
+    chance = probability_of_improvement([sample(0.6, 0.7, 0.8)], [sample(0.5)])
+    assert chance == pytest.approx((1, 0.025 ** (1 / 3), 1))
+
+
+def test_the_order_of_seeds_does_not_change_a_difference():
+    own = sample(0.5, 0.6, 0.7)
+    rival = sample(0.49, 0.59, 0.69)
+    lead = difference(own.returns, *rival)
+    assert lead == pytest.approx(difference(own.returns[::-1], *rival))
+    assert lead.verdict == "tie"
 
 
 def test_the_score_is_a_ratio_of_totals():

@@ -25,7 +25,7 @@ class Metric:
 
 def _money(amount: float) -> str:
     """Five significant digits, but never an exponent for a large sum."""
-    return f"{amount:#,.5g}" if amount < 1e4 else f"{amount:,.0f}"
+    return f"{amount:#,.5g}" if abs(amount) < 1e4 else f"{amount:,.0f}"
 
 
 def _count(mean: float) -> str:
@@ -33,9 +33,9 @@ def _count(mean: float) -> str:
 
 
 METRICS = (
-    Metric("return", "return", _money, lambda record: record.returns, in_json=False, in_tables=False),
+    Metric("return", "return", _money, lambda record: record.returns),
     Metric("revenue", "revenue", _money, lambda record: record.revenue),
-    Metric("cost", "cost", _money, lambda record: record.cost, in_tables=False),
+    Metric("cost", "cost", _money, lambda record: record.cost),
     Metric("migrations", "migrations", _count, lambda record: record.migrations.astype(int)),
 )
 TABLE_METRICS = tuple(metric for metric in METRICS if metric.in_tables)

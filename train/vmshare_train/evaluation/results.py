@@ -1,17 +1,19 @@
 """Turn the agents' outcomes into the numbers that are published."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias, cast
 
 import numpy as np
 
 from vmshare_env.arrays import Floats
+from vmshare_env.demand.base import Demand
 from vmshare_env.model.scenario import Scenario
 from vmshare_train.evaluation.entrants import BASELINES
 from vmshare_train.evaluation.exam import Exam, Outcome, Yardstick
 from vmshare_train.evaluation.metrics import METRICS, metric_means
-from vmshare_train.evaluation.statistics import ratio, share
-from vmshare_train.evaluation.types import AgentRow, ExamResults, Lead, ScenarioFacts
+from vmshare_train.evaluation.statistics import difference, ratio, share
+from vmshare_train.evaluation.types import AgentRow, Difference, ExamResults, Lead, ScenarioFacts
 from vmshare_train.learning.recipe import describe
 
 Outcomes: TypeAlias = Mapping[str, Sequence[Outcome]]  # for each agent, one outcome per seed
@@ -32,8 +34,12 @@ def summarise(exam: Exam, yardstick: Yardstick, outcomes: Outcomes) -> ExamResul
     caveats = exam.caveats()
     if not yardstick.optimum.any():
         caveats.append("Nothing can be earned: every score is 0.")
+    for name, seeds in outcomes.items():
+        said = dict.fromkeys(caveat for outcome in seeds for caveat in outcome.caveats)
+        caveats += [f"{name}: {caveat}" for caveat in said]
     return {
         "agents": [_agent_row(name, best_unlearned, exam, yardstick, outcomes) for name in outcomes],
+        "differences": _differences(yardstick, outcomes),
         "best_unlearned": best_unlearned,
         "scenario": _scenario_facts(exam.scenario),
         "episodes": exam.episodes,
@@ -68,6 +74,7 @@ def _agent_row(name: str, best_unlearned: str, exam: Exam, yardstick: Yardstick,
     revenue_by_step = np.mean([record.revenue_by_step for record in records], axis=0)
     held_by_station = np.mean([record.held_by_station for record in records], axis=0)
     seconds = np.mean([record.seconds for record in records])
+    plays = sorted({outcome.play for outcome in seeds if outcome.play})
     decisions = exam.episodes * exam.scenario.horizon
     return {
         "name": name,
@@ -83,17 +90,43 @@ def _agent_row(name: str, best_unlearned: str, exam: Exam, yardstick: Yardstick,
         "seed_scores": [share(of_one_seed, yardstick.optimum) for of_one_seed in returns],
         "tuning": seeds[0].tuning,
         "training": [outcome.training for outcome in seeds if outcome.training],
+        "play": " and ".join(plays) or None,
+        "shaping": any(map(_had_shaping, seeds)),
+        "score_curves": [[list(point) for point in outcome.scores] for outcome in seeds if outcome.scores],
     }
+
+
+def _had_shaping(outcome: Outcome) -> bool:
+    recipe = outcome.training.get("recipe") if outcome.training else None
+    return bool(outcome.shaping or (recipe and recipe.get("hyper", {}).get("shaping")))
 
 
 def _lead(name: str, rival: str, yardstick: Yardstick, outcomes: Outcomes) -> Lead | None:
     if name == rival:
         return None
-    differences = returns_of(outcomes[name]) - returns_of(outcomes[rival])
-    lead = ratio(differences, yardstick.optimum, yardstick.groups)
+    lead = difference(returns_of(outcomes[name]), returns_of(outcomes[rival]), yardstick.optimum, yardstick.groups)
     return {**lead.interval(), "verdict": lead.verdict}
 
 
+def _differences(yardstick: Yardstick, outcomes: Outcomes) -> list[Difference]:
+    """Each pair of the user's agents, once."""
+    own = [name for name in outcomes if name not in BASELINES]
+    pairs: list[Difference] = []
+    for name, rival in itertools.combinations(own, 2):
+        if lead := _lead(name, rival, yardstick, outcomes):
+            pairs.append({"agent": name, "rival": rival, **lead})
+    return pairs
+
+
 def _scenario_facts(scenario: Scenario) -> ScenarioFacts:
-    facts = {**describe(scenario), "labels": scenario.labels, "notes": scenario.demand.notes}
+    facts = {**describe(scenario), "title": _title(scenario), "labels": scenario.labels, "notes": scenario.demand.notes}
     return cast(ScenarioFacts, facts)
+
+
+def _title(scenario: Scenario) -> str:
+    """A user's demand only borrows an id's other settings, so the id would mislead."""
+    if scenario.demand.source:
+        return scenario.demand.source
+    if scenario.demand.recorded_days:
+        return "your data"
+    return "your demand" if isinstance(scenario.settings.get("demand"), Demand) else scenario.preset

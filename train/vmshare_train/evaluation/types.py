@@ -20,6 +20,13 @@ class Lead(Interval):
     verdict: Verdict
 
 
+class Difference(Lead):
+    """The lead of one of the user's agents over another."""
+
+    agent: str
+    rival: str
+
+
 class TuningFacts(TypedDict):
     """A `Tuning`, with infinity as "inf"."""
 
@@ -31,7 +38,7 @@ class TuningFacts(TypedDict):
 
 
 class TrainingFacts(TypedDict):
-    """A `Run`, as in its run.json."""
+    """A `Run`, as in its run.json. A user's learner may have only `steps`, `seconds` and `curve`."""
 
     scenario: dict[str, Any]
     recipe: dict[str, Any]
@@ -44,6 +51,7 @@ class TrainingFacts(TypedDict):
 
 class ScenarioFacts(TypedDict):
     id: str
+    title: str  # the name of the user's data, or else the id
     settings: dict[str, Any]
     summary: str
     stations: int
@@ -71,13 +79,17 @@ class AgentRow(MetricMeans):
     seconds_per_decision: float
     seed_scores: list[float]
     tuning: TuningFacts | None
-    training: list[TrainingFacts]  # one for each seed that is a stored run
+    training: list[TrainingFacts]  # one for each seed that is a stored run or was trained by a learner
+    play: str | None  # "greedy" or "sampled", where the agent can be either
+    shaping: bool  # whether its training read the future of training episodes
+    score_curves: list[list[list[float]]]  # for each seed that has one: steps, and the score on tuning episodes
 
 
 class ExamResults(TypedDict):
     """All agents on one scenario: what a comparison and each scenario of a benchmark have in common."""
 
     agents: list[AgentRow]
+    differences: list[Difference]
     best_unlearned: str
     scenario: ScenarioFacts
     episodes: int

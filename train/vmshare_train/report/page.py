@@ -25,6 +25,7 @@ MARKERS = "osD^vPX"
 
 _STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # a station may be called $x_1
+    "axes.formatter.useoffset": False,  # close scores are written out
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.prop_cycle": cycler(color=COLOURS),
@@ -58,6 +59,7 @@ def image(figure: Figure, kind: str) -> bytes:
     undated = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}.get(kind)
     dpi = 300 if kind == "png" else 150
     figure.savefig(data, format=kind, dpi=dpi, metadata=undated)
+    figure.set_layout_engine("none")  # laying it out takes most of the time, and once is enough
     return data.getvalue()
 
 

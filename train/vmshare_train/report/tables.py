@@ -12,19 +12,9 @@ from rich.console import Console
 
 from vmshare_train.evaluation.metrics import TABLE_METRICS, mean_of
 from vmshare_train.evaluation.types import ExamResults, Lead, LeadKey
+from vmshare_train.report import latex
+from vmshare_train.report.answer import answer, yardstick_name
 
-_LATEX_ESCAPES = str.maketrans(
-    {
-        "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
-        "^": r"\textasciicircum{}",
-        "µ": r"$\mu$",
-        "<": r"\textless{}",
-        ">": r"\textgreater{}",
-        "|": r"\textbar{}",
-        **{sign: "\\" + sign for sign in "&%$#_{}"},
-    }
-)
 _FORMULA_STARTS = tuple("=+-@\t\r")
 
 
@@ -32,9 +22,12 @@ class Table(NamedTuple):
     title: str
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
+    keys: int = 1  # how many columns name a row
 
     def print(self) -> None:
-        table = rich.table.Table(*self.header, box=rich.box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+        table = rich.table.Table(box=rich.box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+        for heading in self.header:
+            table.add_column(heading, overflow="fold")  # never cut a number short
         for row in self.rows:
             table.add_row(*row)
         console = Console(markup=False, highlight=False, emoji=False)
@@ -44,41 +37,23 @@ class Table(NamedTuple):
 
     def markdown(self) -> str:
         rule = ["---"] * len(self.header)
-        lines = [f"## {_markdown_text(self.title)}", ""]
+        lines = [f"## {markdown_text(self.title)}", ""]
         for row in self.header, rule, *self.rows:
-            cells = " | ".join(map(_markdown_text, row))
+            cells = " | ".join(map(markdown_text, row))
             lines.append(f"| {cells} |")
         return "\n".join(lines) + "\n"
 
     def latex(self) -> str:
-        """A table for the booktabs package."""
-        alignment = "l" * len(self.header)
-        lines = [
-            r"\begin{table*}",
-            r"\centering\small",
-            r"\caption" + _latex_group(self.title),
-            r"\begin{tabular}" + _latex_group(alignment),
-            r"\toprule",
-            _latex_row(self.header),
-            r"\midrule",
-            *map(_latex_row, self.rows),
-            r"\bottomrule",
-            r"\end{tabular}",
-            r"\end{table*}",
-        ]
-        return "\n".join(lines) + "\n"
+        """For the booktabs package."""
+        return "\n".join(self.latex_floats())
+
+    def latex_floats(self) -> list[str]:
+        return latex.tables(self.title, self.header, self.rows, self.keys)
 
 
-def _markdown_text(text: str) -> str:
-    return re.sub(r"([\\|<>*_`$&])", r"\\\1", text)
-
-
-def _latex_group(text: str) -> str:
-    return "{" + text.translate(_LATEX_ESCAPES) + "}"
-
-
-def _latex_row(cells: Sequence[str]) -> str:
-    return " & ".join(map(_latex_group, cells)) + r" \\"
+def markdown_text(text: str) -> str:
+    one_line = " ".join(text.split())
+    return re.sub(r"([\\|<>*_`$&~]|(?<=\])\(|^#)", r"\\\1", one_line)
 
 
 def to_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
@@ -110,20 +85,40 @@ def _lead_cell(lead: Lead | None) -> str:
 
 
 def score_table(results: ExamResults) -> Table:
-    # Keyed by name, so that a rival who is both gets one column.
-    rivals: dict[str, LeadKey] = {"cmap-tuned": "vs_cmap_tuned", results["best_unlearned"]: "vs_best_unlearned"}
-    header = ["agent", "score [95%]"]
-    header += [metric.heading for metric in TABLE_METRICS]
-    header += [f"vs {name}" for name in rivals]
+    has_play = any(agent["play"] for agent in results["agents"])
+    header = ["agent", "score [95%]", *(metric.heading for metric in TABLE_METRICS)]
+    if has_play:
+        header.append("played")
     rows = []
     for agent in results["agents"]:
-        score = interval(agent["score"], agent["low"], agent["high"])
-        metrics = [metric.format(mean_of(agent, metric.key)) for metric in TABLE_METRICS]
-        leads = [_lead_cell(agent[key]) for key in rivals.values()]
-        rows.append([agent["name"], score, *metrics, *leads])
+        row = [agent["name"], interval(agent["score"], agent["low"], agent["high"])]
+        row += [metric.format(mean_of(agent, metric.key)) for metric in TABLE_METRICS]
+        if has_play:
+            row.append(agent["play"] or "")
+        rows.append(row)
     scenario = results["scenario"]
-    title = f"{scenario['id']}: {scenario['summary']}; {results['episodes']} episodes"
+    title = f"{scenario['title']}: {scenario['summary']}; {results['episodes']} episodes"
     return Table(title, header, rows)
+
+
+def difference_tables(results: ExamResults) -> list[Table]:
+    """From tuned cMAP and the best built-in agent; then between the user's agents, if there are several."""
+    # Keyed by name, so that a rival who is both gets one column.
+    rivals: dict[str, LeadKey] = {"cmap-tuned": "vs_cmap_tuned", results["best_unlearned"]: "vs_best_unlearned"}
+    header = ["agent", *(f"vs {name}" for name in rivals)]
+    rows = [[agent["name"], *(_lead_cell(agent[key]) for key in rivals.values())] for agent in results["agents"]]
+    tables = [Table("Paired differences in score", header, rows)]
+    if pairs := [[pair["agent"], pair["rival"], _lead_cell(pair)] for pair in results["differences"]]:
+        tables.append(Table("Paired differences between agents", ["agent", "vs", "difference [95%]"], pairs, keys=2))
+    return tables
+
+
+def notes(results: ExamResults) -> list[str]:
+    """What a reader of the scores must know: the caveats, and who had privileged help."""
+    shaped = ", ".join(agent["name"] for agent in results["agents"] if agent["shaping"])
+    if not shaped:
+        return results["caveats"]
+    return [*results["caveats"], f"Trained with reward shaping that reads the future of training episodes: {shaped}."]
 
 
 def metrics_note() -> str:
@@ -151,7 +146,9 @@ def _setting_text(value: Any) -> str:
 
 
 def print_comparison(results: ExamResults) -> None:
-    score_table(results).print()
-    print("Score = total return ÷ total hindsight optimum.", metrics_note())
-    for caveat in results["caveats"]:
-        print(caveat)
+    for table in score_table(results), *difference_tables(results):
+        table.print()
+    print(f"Score = total return ÷ total {yardstick_name(results)}.", metrics_note())
+    for note in notes(results):
+        print(note)
+    print(answer(results))

@@ -1,13 +1,14 @@
 """The one writer of comparisons and benchmarks."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from vmshare_train.evaluation.results import EPISODE_COLUMNS, EpisodeRow
+from vmshare_train.evaluation.results import EpisodeRow
 from vmshare_train.evaluation.types import Comparison
-from vmshare_train.report.comparison import comparison_page
-from vmshare_train.report.tables import to_csv
-from vmshare_train.storage import write, write_json
+from vmshare_train.report.comparison import comparison_report
+from vmshare_train.report.files import Report
+from vmshare_train.report.page import plot_style
+from vmshare_train.storage import write
 
 COMPARISON_FILES = (
     "results.json",
@@ -22,6 +23,12 @@ COMPARISON_FILES = (
 
 
 def write_comparison(out: Path, results: Comparison, episode_rows: Sequence[EpisodeRow]) -> None:
-    write_json(out / "results.json", results)
-    write(out / "episodes.csv", to_csv(EPISODE_COLUMNS, episode_rows))
-    write(out / "report.html", comparison_page(results))
+    write_report(out, lambda: comparison_report(results, episode_rows))
+
+
+def write_report(out: Path, build: Callable[[], Report]) -> None:
+    """Nothing is written until every file's content is ready."""
+    with plot_style():
+        files = build().files()
+    for name, content in files.items():
+        write(out / name, content)

@@ -1,0 +1,187 @@
+import copy
+import csv
+import html
+import itertools
+import json
+import shutil
+import subprocess
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+from vmshare_baselines.protocol.play import Record
+from vmshare_env import Scenario, read_bids
+from vmshare_train.evaluation.entrants import BASELINES
+from vmshare_train.evaluation.exam import Exam, Outcome, Yardstick
+from vmshare_train.evaluation.results import episode_rows, summarise
+from vmshare_train.report import charts
+from vmshare_train.report.answer import answer, benchmark_answer
+from vmshare_train.report.benchmark import write_benchmark
+from vmshare_train.report.benchmark_charts import panels_chart, sweep_chart
+from vmshare_train.report.page import plot_style
+from vmshare_train.report.tables import print_comparison
+from vmshare_train.report.writer import COMPARISON_FILES, write_comparison
+
+ODD = "Φ×µ→é 基站 $x_1 & <b>\n\n#%"
+LONG = "WIDE_" * 14
+EPISODES = 8
+BUILT_IN = dict.fromkeys(BASELINES, 0.8) | {"cmap-tuned": 0.9, "planner": 0.93}
+
+
+def outcome(exam, score, seed):
+    revenue = 100 * score + np.random.default_rng(seed).normal(2, 0.1, EPISODES)
+    by_step = np.linspace(0.5, score, exam.scenario.horizon)
+    held = np.linspace(0, 9, exam.scenario.stations)
+    return Outcome(Record(revenue, np.full(EPISODES, 2.0), np.ones(EPISODES), by_step, held))
+
+
+def made_up(own, scenario=None, **facts):
+    """Results and episode rows, in which each agent's score is as given."""
+    exam = Exam(scenario or Scenario.of("VMShare-v0"), EPISODES, 0)
+    yardstick = Yardstick(np.full(EPISODES, 100.0), np.arange(EPISODES), np.ones(exam.scenario.horizon))
+    outcomes = {name: [outcome(exam, score, 0)] for name, score in BUILT_IN.items()}
+    for name, score in own.items():
+        outcomes[name] = [replace(outcome(exam, score, seed), **facts) for seed in range(3)]
+    results = {**summarise(exam, yardstick, outcomes), "command": "vmshare compare", "versions": {}}
+    return results, episode_rows(exam, yardstick, outcomes)
+
+
+def as_benchmark(results, count=4):
+    scenarios = [{**results, "name": f"{LONG}.csv, cost={place}"} for place in range(count)]
+    overall = []
+    for agent in results["agents"]:
+        middle = {"value": agent["score"], "low": agent["low"], "high": agent["high"]}
+        chances = {"cmap-tuned": middle, "planner": middle}
+        overall.append({"name": agent["name"], "interquartile_mean": middle, "probability_of_improvement": chances})
+    return {"scenarios": scenarios, "overall": overall, "seeds": 3, "sweep": None, "command": "", "versions": {}}
+
+
+@pytest.fixture(scope="module")
+def awkward(tmp_path_factory):
+    bids = tmp_path_factory.mktemp("data") / "città_bids.csv"
+    bids.write_text("station,vms,bid\n" + "".join(f"Long name of station {k},1,0.5\n" for k in range(60)))
+    return made_up(
+        {"mine": 0.95, ODD: 0.91, LONG: 0.9},
+        Scenario.of("VMShare-v0", demand=read_bids(bids)),
+        play="sampled",
+        shaping=True,
+        caveats=["It saw no masks."],
+        scores=[[0, 0.8], [12_500_000, 0.9]],
+        training={"steps": 9, "seconds": 1.0, "curve": []},
+    )
+
+
+@pytest.fixture(scope="module")
+def written(awkward, tmp_path_factory):
+    out = tmp_path_factory.mktemp("written")
+    results, rows = awkward
+    write_comparison(out / "comparison", results, rows)
+    write_benchmark(out / "benchmark", as_benchmark(results), [("one", *row) for row in rows])
+    return out
+
+
+@pytest.mark.parametrize("kind", ["comparison", "benchmark"])
+def test_both_write_the_same_files_and_say_how_agents_were_played(written, kind):
+    folder = written / kind
+    assert {path.name for path in folder.iterdir()} == set(COMPARISON_FILES)
+    for name in "report.html", "results.md", "results.tex":
+        text = (folder / name).read_text()
+        for words in "sampled", "shaping that reads the future", "mine: It saw no masks.", "between agents":
+            assert words in text
+    page = html.unescape((folder / "report.html").read_text())
+    assert "on città_bids.csv</h1>" in page
+    assert "Score during training" in page
+    with (folder / "scores.csv").open(newline="") as file:
+        mine = next(row for row in csv.DictReader(file) if row["agent"] == "mine")
+    assert float(mine["return"]) == pytest.approx(float(mine["revenue"]) - 2)
+
+
+def test_own_agents_are_paired_with_each_other(written, awkward, capsys):
+    pairs = json.loads((written / "comparison/results.json").read_text())["differences"]
+    assert [(pair["agent"], pair["rival"]) for pair in pairs] == [("mine", ODD), ("mine", LONG), (ODD, LONG)]
+    assert [pair["value"] for pair in pairs] == pytest.approx([0.04, 0.05, 0.01])
+    print_comparison(awkward[0])
+    printed = capsys.readouterr().out
+    for words in "+0.0400 [", "sampled", "shaping":
+        assert words in printed
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_the_latex_compiles_and_fits_the_page(written):
+    body = r"\input{comparison/results}\clearpage\input{benchmark/results}"
+    source = r"\documentclass{article}\usepackage{booktabs}\begin{document}" + body + r"\end{document}"
+    (written / "paper.tex").write_text(source)
+    command = ["pdflatex", "-interaction=nonstopmode", "paper.tex"]
+    done = subprocess.run(command, cwd=written, capture_output=True, text=True, errors="replace")
+    assert done.returncode == 0, done.stdout
+    assert "Overfull" not in done.stdout
+    assert "too large" not in done.stdout
+
+
+@pytest.mark.parametrize(
+    ("own", "words"),
+    [
+        ({"mine": 0.95}, ["mine earns 0.95", "beats tuned cMAP by 0.0", "beats planner"]),
+        ({"mine": 0.9, "poor": 0.5}, ["mine, the highest of your 2", "ties with tuned cMAP", "trails planner"]),
+        ({}, ["planner leads with 0.9", "beats cmap-tuned (the runner-up) by 0.0300"]),
+    ],
+)
+def test_the_answer(own, words):
+    sentence = answer(made_up(own)[0])
+    for expected in words:
+        assert expected in sentence
+
+
+def test_a_benchmarks_answer_counts_scenarios():
+    sentence = benchmark_answer(as_benchmark(made_up({"mine": 0.915})[0]))
+    assert "tuned cMAP it wins 4, ties 0 and loses 0" in sentence
+    assert "built-in agent it wins 0, ties 0 and loses 4" in sentence
+
+
+def test_an_id_titles_its_own_demand_and_a_stored_recipe_tells_of_shaping():
+    results, _ = made_up({"mine": 0.9}, training={"recipe": {"hyper": {"shaping": True}}})
+    assert results["scenario"]["title"] == "VMShare-v0"
+    assert [agent["name"] for agent in results["agents"] if agent["shaping"]] == ["mine"]
+
+
+def test_each_agent_keeps_a_colour_of_its_own():
+    results, _ = made_up({f"agent {k}": 0.9 + k / 200 for k in range(9)}, scores=[[0, 0.5], [9, 0.9]])
+    colours = charts.agent_colours([results])
+    assert len(set(colours.values())) == len(results["agents"])
+    scores = charts.scores_chart(results, colours).axes[0]
+    names = [label.get_text() for label in scores.get_yticklabels()]
+    dots = {names[int(line.get_ydata()[0])]: line.get_color() for line in scores.lines}
+    sweep = sweep_chart(as_benchmark(results)["scenarios"], {"setting": "cost", "values": list("0123")}, colours)
+    for figure in charts.revenue_chart(results, colours), *charts.learning_charts(results, colours).values(), sweep:
+        legend = figure.axes[0].get_legend()
+        drawn = {text.get_text(): line.get_color() for text, line in zip(legend.texts, legend.get_lines(), strict=True)}
+        assert drawn.keys() >= {f"agent {k}" for k in range(9)}
+        assert all(drawn[name] == dots[name] for name in drawn.keys() & dots.keys())
+
+
+@pytest.mark.filterwarnings("error:.*layout")
+def test_no_tick_labels_collide(awkward):
+    results = copy.deepcopy(awkward[0])
+    for place, agent in enumerate(results["agents"]):
+        score = 0.99991 + place * 1e-6
+        agent.update(score=score, low=score - 1e-6, high=score + 1e-6)
+    colours = charts.agent_colours([results])
+    sweep = {"setting": "cost", "values": [f"0.0000{place}25" for place in range(20)]}
+    with plot_style():
+        figures = [
+            charts.scores_chart(results, colours),
+            charts.revenue_chart(results, colours),
+            charts.placements_chart(results),
+            *charts.learning_charts(results, colours).values(),
+            panels_chart(as_benchmark(results, 3)["scenarios"], colours),
+            sweep_chart(as_benchmark(results, 20)["scenarios"], sweep, colours),
+        ]
+        for figure in figures:
+            FigureCanvasAgg(figure).draw()
+            for axes in figure.axes:
+                for labels in axes.get_xticklabels(), axes.get_yticklabels():
+                    boxes = [label.get_window_extent() for label in labels]
+                    assert not any(one.overlaps(other) for one, other in itertools.combinations(boxes, 2))
+            assert len(figure.axes[0].get_xticklabels()) >= 2

@@ -1,0 +1,79 @@
+"""The sentence with which a report opens."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+from vmshare_train.evaluation.entrants import BASELINES
+from vmshare_train.evaluation.types import AgentRow, Benchmark, ExamResults, Lead, LeadKey
+
+_OPPOSITE = {"better": "worse", "worse": "better", "tie": "tie"}
+
+
+def yardstick_name(results: ExamResults) -> str:
+    return "hindsight optimum" if results["exact"] else "upper bound"
+
+
+def answer(results: ExamResults) -> str:
+    """How the user's best agent stands to tuned cMAP and the best built-in; with no such agent, who leads."""
+    if not results["optimum"]:
+        return "Nothing can be earned here, so no agent leads."
+    best_first = sorted(results["agents"], key=lambda agent: -agent["score"])
+    own = [agent for agent in best_first if agent["name"] not in BASELINES]
+    if not own:
+        return _built_in_answer(results, best_first)
+    agent = own[0]
+    best = results["best_unlearned"]
+    subject = agent["name"] if len(own) == 1 else f"{agent['name']}, the highest of your {len(own)} agents,"
+    if best == "cmap-tuned":
+        standing = _standing(agent["vs_cmap_tuned"], "tuned cMAP (the best built-in agent)")
+    else:
+        against_best = _standing(agent["vs_best_unlearned"], f"{best} (the best built-in agent)")
+        standing = f"{_standing(agent['vs_cmap_tuned'], 'tuned cMAP')} and {against_best}"
+    return f"{subject} earns {agent['score']:.4f} of the {yardstick_name(results)}: it {standing}."
+
+
+def benchmark_answer(results: Benchmark) -> str:
+    scenarios = results["scenarios"]
+    if len(scenarios) == 1:
+        return answer(scenarios[0])
+    own = [row for row in results["overall"] if row["name"] not in BASELINES]
+    leader = max(own or results["overall"], key=lambda row: row["interquartile_mean"]["value"])
+    name = leader["name"]
+    rows = [agent for scenario in scenarios for agent in scenario["agents"] if agent["name"] == name]
+    middle = f"an interquartile mean of {leader['interquartile_mean']['value']:.4f}"
+    subject = f"{name}, the highest of your {len(own)} agents," if len(own) > 1 else name
+    opening = f"Over {len(scenarios)} scenarios, {subject} {'has' if own else 'leads with'} {middle}"
+    tallies = []
+    if name != "cmap-tuned":
+        tallies.append(f"against tuned cMAP it {_tally(rows, 'vs_cmap_tuned')}")
+    if own:
+        tallies.append(f"against each scenario's best built-in agent it {_tally(rows, 'vs_best_unlearned')}")
+    return f"{opening}: {'; '.join(tallies)}." if tallies else f"{opening}."
+
+
+def _built_in_answer(results: ExamResults, best_first: Sequence[AgentRow]) -> str:
+    leader = next(agent for agent in best_first if agent["name"] == results["best_unlearned"])
+    second = next(agent for agent in best_first if agent is not leader)
+    standings = [_standing(second["vs_best_unlearned"], f"{second['name']} (the runner-up)", is_rivals=True)]
+    if "cmap-tuned" not in (leader["name"], second["name"]):
+        standings.append(_standing(leader["vs_cmap_tuned"], "tuned cMAP"))
+    share = f"{leader['score']:.4f} of the {yardstick_name(results)}"
+    return f"{leader['name']} leads with {share}: it {' and '.join(standings)}."
+
+
+def _standing(lead: Lead | None, rival: str, is_rivals: bool = False) -> str:
+    """`is_rivals` says that the lead is the rival's over the agent."""
+    assert lead is not None  # only an agent's lead over itself is
+    verdict = _OPPOSITE[lead["verdict"]] if is_rivals else lead["verdict"]
+    if verdict == "tie":
+        return f"ties with {rival}"
+    gap = abs(lead["value"])
+    amount = f"{gap:.4f}" if gap >= 1e-4 else "less than 0.0001"
+    return f"{'beats' if verdict == 'better' else 'trails'} {rival} by {amount}"
+
+
+def _tally(rows: Sequence[AgentRow], key: LeadKey) -> str:
+    leads = [lead for row in rows if (lead := row[key])]
+    counts = Counter(lead["verdict"] for lead in leads)
+    mean = sum(lead["value"] for lead in leads) / len(leads)
+    return f"wins {counts['better']}, ties {counts['tie']} and loses {counts['worse']} (mean difference {mean:+.4f})"

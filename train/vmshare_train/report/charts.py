@@ -1,0 +1,164 @@
+"""The charts of one scenario, and the colour that each agent keeps in all of them."""
+
+import colorsys
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TypeAlias
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.colors import to_hex
+from matplotlib.figure import Figure
+
+from vmshare_train.evaluation.entrants import BASELINES
+from vmshare_train.evaluation.metrics import mean_of
+from vmshare_train.evaluation.types import AgentRow, ExamResults
+from vmshare_train.report.answer import yardstick_name
+from vmshare_train.report.page import BLUE, GREEN, GREY, ORANGE, PINK, RED, SKY
+from vmshare_train.report.ticks import RoomyTicks, name_ticks, shortened, text_width
+
+Colours: TypeAlias = Mapping[str, str]  # by agent
+
+_BUILT_IN_COLOURS = {
+    "stay": GREY,
+    "random": "#BBBBBB",
+    "fixed": "#444444",
+    "greedy": "#999933",
+    "planner": GREEN,
+    "cmap-paper": SKY,
+    "cmap-local": "#332288",
+    "cmap-tuned": BLUE,
+}
+_OWN_COLOURS = (RED, ORANGE, PINK, "#882255", "#8C564B", "#9467BD")
+_GOLDEN_TURN = 0.381966  # hues this far apart never repeat
+_NARROWEST_SCORE_AXIS = 0.004
+
+
+def agent_colours(scenarios: Iterable[ExamResults]) -> Colours:
+    colours = dict(_BUILT_IN_COLOURS)
+    names = dict.fromkeys(agent["name"] for scenario in scenarios for agent in scenario["agents"])
+    for place, name in enumerate(name for name in names if name not in _BUILT_IN_COLOURS):
+        further = to_hex(colorsys.hsv_to_rgb(place * _GOLDEN_TURN % 1, 0.7, 0.75))
+        colours[name] = _OWN_COLOURS[place] if place < len(_OWN_COLOURS) else further
+    return colours
+
+
+def draw_scores(axes: Axes, agents: Sequence[AgentRow], colours: Colours) -> None:
+    for y, agent in enumerate(agents):
+        ends = [agent["low"], agent["high"]]
+        colour = colours[agent["name"]]
+        axes.plot(ends, [y, y], marker="|", markersize=4, color=colour)
+        axes.plot(agent["score"], y, "o", markersize=4, color=colour)
+        axes.annotate(f"{agent['score']:.3f}", (agent["high"], y), (5, 0), textcoords="offset points", va="center")
+    axes.set_yticks(range(len(agents)), [shortened(agent["name"]) for agent in agents])
+    axes.set_ylim(len(agents) - 0.5, -0.5)
+    low = min(agent["low"] for agent in agents)
+    high = max(agent["high"] for agent in agents)
+    span = max(high - low, _NARROWEST_SCORE_AXIS)
+    axes.set_xlim(high - 1.06 * span, high + 0.2 * span)
+    axes.xaxis.set_major_locator(RoomyTicks(axes))
+    axes.grid(axis="y", color="#eee")
+
+
+def names_width(agents: Iterable[AgentRow]) -> float:
+    """The inches that their names take on an axis."""
+    return max(text_width(shortened(agent["name"])) for agent in agents) / 72
+
+
+def legend(axes: Axes, lines: Mapping[str, Artist]) -> None:
+    axes.legend(lines.values(), map(shortened, lines), loc="upper left", bbox_to_anchor=(1, 1))
+
+
+def legend_height(entries: int) -> float:
+    """The inches of a chart beside such a legend."""
+    return max(3, 0.8 + 0.2 * entries)
+
+
+def scores_chart(results: ExamResults, colours: Colours) -> Figure:
+    best_first = sorted(results["agents"], key=lambda agent: -agent["score"])
+    figure, axes = _canvas(0.8 + 0.25 * len(best_first))
+    draw_scores(axes, best_first, colours)
+    axes.set_xlabel(f"Share of the {yardstick_name(results)}, with 95% intervals")
+    return figure
+
+
+def revenue_chart(results: ExamResults, colours: Colours) -> Figure:
+    hidden = set(BASELINES) - {"stay", "cmap-paper", "cmap-tuned", results["best_unlearned"]}
+    shown = [agent for agent in results["agents"] if agent["name"] not in hidden]
+    figure, axes = _canvas(legend_height(len(shown) + 1))
+    optimum = results["optimum_revenue_by_step"]
+    steps = np.arange(1, len(optimum) + 1)
+    lines = {}
+    for agent in shown:
+        name = agent["name"]
+        (lines[name],) = axes.plot(steps, agent["revenue_by_step"], linewidth=1.2, color=colours[name])
+    label = "hindsight optimum" if results["exact"] else "the bound's relaxed plan"
+    (lines[label],) = axes.plot(steps, optimum, "k--", linewidth=1)
+    legend(axes, lines)
+    axes.set(xlabel="Step", ylabel="Mean revenue Φ*")
+    axes.xaxis.set_major_locator(RoomyTicks(axes, integer=True))
+    return figure
+
+
+def learning_charts(results: ExamResults, colours: Colours) -> dict[str, Figure]:
+    """Under "score_curves" and "learning" (the training's own returns), those that some agent has."""
+    agents = results["agents"]
+    cmap = next(agent for agent in agents if agent["name"] == "cmap-tuned")
+    scores = {agent["name"]: agent["score_curves"] for agent in agents}
+    returns = {agent["name"]: [run["curve"] for run in agent["training"] if run.get("curve")] for agent in agents}
+    yardstick = yardstick_name(results)
+    charts = {}
+    if any(scores.values()):
+        charts["score_curves"] = _curves(scores, colours, f"Share of the {yardstick}", cmap["score"], {yardstick: 1})
+    if any(returns.values()):
+        top = {f"{yardstick} (test)": results["optimum"]}
+        charts["learning"] = _curves(returns, colours, "Return per episode", mean_of(cmap, "return"), top)
+    return charts
+
+
+def placements_chart(results: ExamResults) -> Figure:
+    agents = results["agents"]
+    labels = results["scenario"]["labels"]
+    figure, axes = _canvas(1.8 + 0.25 * len(agents))
+    held = np.array([agent["held_by_station"] for agent in agents])
+    heat_map = axes.imshow(held, aspect="auto", cmap="Blues", vmin=0, interpolation="nearest")
+    figure.colorbar(heat_map, label="Mean VMs held")
+    length = 72 * (6.4 - names_width(agents))
+    name_ticks(axes, labels, length)
+    axes.set_yticks(range(len(agents)), [shortened(agent["name"]) for agent in agents])
+    axes.set_xlabel("Station")
+
+    if len(labels) * (text_width(f"{held.max():.1f}") + 8) <= length and len(labels) <= 12:
+        for (y, x), value in np.ndenumerate(held):
+            colour = "w" if value > 0.6 * held.max() else "k"
+            axes.text(x, y, f"{value:.1f}", ha="center", va="center", color=colour, in_layout=False)
+    return figure
+
+
+def _canvas(height: float) -> tuple[Figure, Axes]:
+    figure = Figure((8, height))
+    return figure, figure.subplots()
+
+
+def _curves(
+    curves_of: Mapping[str, Sequence[Sequence[Sequence[float]]]],
+    colours: Colours,
+    measure: str,
+    cmap_level: float,
+    top: Mapping[str, float],
+) -> Figure:
+    """One line for each seed."""
+    figure, axes = _canvas(legend_height(sum(map(bool, curves_of.values())) + 2))
+    lines = {}
+    for name, curves in curves_of.items():
+        for curve in curves:
+            steps, values = np.transpose(curve)
+            (lines[name],) = axes.plot(steps, values, color=colours[name], marker="." if len(curve) < 30 else "")
+    lines["cmap-tuned (test)"] = axes.axhline(cmap_level, color=colours["cmap-tuned"], linestyle=":")
+    for label, level in top.items():
+        lines[label] = axes.axhline(level, color="k", linestyle="--", linewidth=1)
+    legend(axes, lines)
+    axes.set(xlabel="Training steps", ylabel=measure)
+    axes.xaxis.set_major_formatter("{x:,.0f}")
+    axes.xaxis.set_major_locator(RoomyTicks(axes, integer=True))
+    return figure

@@ -1,0 +1,93 @@
+"""A report, of a comparison or a benchmark, as the content of its files."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from vmshare_train.evaluation.metrics import TABLE_METRICS, mean_of
+from vmshare_train.evaluation.types import AgentRow, ExamResults, LeadKey
+from vmshare_train.report import latex
+from vmshare_train.report.page import image
+from vmshare_train.report.tables import Table, markdown_text, to_csv
+from vmshare_train.storage import FORMAT
+
+_LEADS: tuple[LeadKey, ...] = ("vs_cmap_tuned", "vs_best_unlearned")
+_FLOATS_HELD = 16  # LaTeX gives up when too many wait for a page
+
+
+@dataclass
+class Report:
+    title: str
+    answer: str
+    results: Mapping[str, Any]
+    scenarios: Mapping[str, ExamResults]  # by name
+    episodes_csv: str
+    tables: Sequence[Table]
+    chart: Figure  # of the scores
+    page: str
+
+    def files(self) -> dict[str, bytes]:
+        """By name. Call it under `plot_style`."""
+        results = json.dumps({"format": FORMAT, **self.results}, indent=1, allow_nan=False, ensure_ascii=False)
+        texts = {
+            "results.json": results + "\n",
+            "episodes.csv": self.episodes_csv,
+            "scores.csv": self._scores_csv(),
+            "results.md": self._markdown(),
+            "results.tex": self._latex(),
+            "report.html": self.page,
+        }
+        pictures = {f"scores.{kind}": image(self.chart, kind) for kind in ("png", "pdf")}
+        return {name: text.encode() for name, text in texts.items()} | pictures
+
+    def _markdown(self) -> str:
+        opening = f"# {markdown_text(self.title)}\n\n{markdown_text(self.answer)}\n"
+        return "\n".join([opening, *(table.markdown() for table in self.tables if table.rows)])
+
+    def _latex(self) -> str:
+        """Only floats, so that a paper can input it anywhere."""
+        parts = [f"% Needs the booktabs package.\n% {latex.text(self.answer)}\n"]
+        floats = [one for table in self.tables if table.rows for one in table.latex_floats()]
+        for place, one in enumerate(floats):
+            if place and place % _FLOATS_HELD == 0:
+                parts.append("\\clearpage\n")
+            parts.append(one)
+        return "\n".join(parts)
+
+    def _scores_csv(self) -> str:
+        lines = [_scores_line(name, agent) for name, results in self.scenarios.items() for agent in results["agents"]]
+        return to_csv(list(lines[0]), [list(line.values()) for line in lines])
+
+
+def training_cost(agent: AgentRow, measure: Literal["steps", "seconds"]) -> float:
+    """The mean over the agent's seeds, or 0 if it is not known."""
+    costs = [run[measure] for run in agent["training"] if run.get(measure) is not None]
+    return float(np.mean(costs)) if costs else 0.0
+
+
+def _scores_line(scenario: str, agent: AgentRow) -> dict[str, Any]:
+    """A line of scores.csv, by column."""
+    line: dict[str, Any] = {
+        "scenario": scenario,
+        "agent": agent["name"],
+        "score": agent["score"],
+        "low": agent["low"],
+        "high": agent["high"],
+    }
+    for metric in TABLE_METRICS:
+        line[metric.key] = mean_of(agent, metric.key)
+    line["seconds_per_decision"] = agent["seconds_per_decision"]
+    for key in _LEADS:
+        lead = agent[key]
+        line[f"{key}_value"] = lead["value"] if lead else ""
+        line[f"{key}_low"] = lead["low"] if lead else ""
+        line[f"{key}_high"] = lead["high"] if lead else ""
+    line["training_steps"] = training_cost(agent, "steps")
+    line["training_seconds"] = training_cost(agent, "seconds")
+    line["play"] = agent["play"] or ""
+    line["shaping"] = agent["shaping"]
+    return line
