@@ -2,13 +2,18 @@
 
 import importlib
 import re
-import runpy
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def run(source, name):
+    """Run it as a script, but train for 20,000 steps where it asks for hundreds of thousands."""
+    source = re.sub(r"(learn\(|STEPS = )\d{3}_000\b", r"\g<1>20_000", source)
+    exec(compile(source, name, "exec"), {"__name__": "__main__"})
 
 
 def python_blocks(page):
@@ -19,7 +24,7 @@ def python_blocks(page):
 def test_the_python_blocks_of_a_page(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     source = "\n".join(python_blocks(page))
-    exec(compile(source, page.name, "exec"), {"__name__": "__main__"})
+    run(source, page.name)
     printed = capsys.readouterr().out
     for promised in re.findall(r"^print\(.*\)  # (.*)$", source, re.MULTILINE):
         assert promised in printed.splitlines()
@@ -29,6 +34,7 @@ def test_the_python_blocks_of_a_page(page, tmp_path, monkeypatch, capsys):
     ("example", "expected"),
     [
         ("plain_sb3", r"\n ppo +0\.[6-9]"),
+        ("torch_ppo", r"score 0\.(8[5-9]|9)"),
         ("custom_demand", r"\n planner +0\.9"),
         ("custom_reward", r"\n calm +0\.[5-9]"),
         ("own_policy", r"\n follow-demand +0\.[7-9]"),
@@ -38,7 +44,8 @@ def test_the_python_blocks_of_a_page(page, tmp_path, monkeypatch, capsys):
 )
 def test_an_example(example, expected, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    runpy.run_path(ROOT / "examples" / f"{example}.py", run_name="__main__")
+    script = ROOT / "examples" / f"{example}.py"
+    run(script.read_text(), script.name)
     assert re.search(expected, capsys.readouterr().out)
 
 

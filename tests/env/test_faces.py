@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from gymnasium.vector import AutoresetMode
 from gymnasium.wrappers import vector as wrappers
+from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 from vmshare_env.model.presets import PRESETS
@@ -16,7 +17,7 @@ both_forms = pytest.mark.parametrize("actions", ["flat", "pair"])
 
 def plain(value):
     if isinstance(value, dict):
-        return {key: plain(item) for key, item in value.items()}
+        return {key: plain(item) for key, item in value.items() if key != "t"}  # "t" is Monitor's clock
     if isinstance(value, list | tuple) or getattr(value, "dtype", None) == np.dtype(object):
         return [plain(item) for item in value]
     return (value.dtype.name, value.tolist()) if isinstance(value, np.ndarray) else value
@@ -48,7 +49,7 @@ def test_the_vector_environment_equals_sync_vector_env(env_id, actions, mode):
 @both_forms
 def test_the_sb3_vec_env_equals_dummy_vec_env(env_id, actions):
     native = make_vec_env(env_id, 3, seed=7, horizon=6, actions=actions)
-    dummy = DummyVecEnv([lambda: gym.make(env_id, horizon=6, actions=actions)] * 3)
+    dummy = DummyVecEnv([lambda: Monitor(gym.make(env_id, horizon=6, actions=actions))] * 3)
     dummy.seed(7)
     assert plain(native.reset()) == plain(dummy.reset())
     dummy.action_space.seed(0)

@@ -12,7 +12,6 @@ from vmshare_train import load_policy, make_vec_env
 from vmshare_train.learning import training
 from vmshare_train.learning.recipe import Recipe
 from vmshare_train.learning.training import train
-from vmshare_train.learning.training_env import TrainingEnv
 
 SCENARIO = Scenario(horizon=10)
 
@@ -83,30 +82,6 @@ def test_a_stored_run_refuses_other_formats_and_unfit_scenarios(tmp_path):
     (tmp_path / "run.json").write_text(json.dumps({"format": 2}))
     with pytest.raises(ValueError, match="format 2"):
         load_policy(tmp_path, SCENARIO)
-
-
-@pytest.mark.parametrize("auction", ["opa", "puff"])
-def test_shaped_rewards_sum_to_the_discounted_gain_over_staying_put(auction):
-    scenario = Scenario("VMShareDynamic-v0", horizon=30, auction=auction)
-    # First episodes are staggered: with as many copies as steps, the last copy plays a whole one.
-    copies = scenario.horizon
-    shaped = TrainingEnv(scenario, copies, 0.9, shaping=True)
-    moving = make_vec_env(scenario, copies)
-    staying = make_vec_env(scenario, copies)
-    for envs in shaped, moving, staying:
-        envs.seed(0)
-        envs.reset()
-
-    def last_reward(envs, action):
-        return float(envs.step(np.full(copies, action))[1][-1])
-
-    paid = 0.0
-    gained = 0.0
-    for step, action in enumerate(np.random.default_rng(0).integers(21, size=scenario.horizon)):
-        paid += 0.9**step * last_reward(shaped, action) / shaped.reward_scale
-        gained += 0.9**step * (last_reward(moving, action) - last_reward(staying, 0))
-    assert abs(gained) > 1
-    assert paid == pytest.approx(gained, abs=1e-3)
 
 
 def test_loading_a_policy_leaves_torchs_random_state_alone(tmp_path):

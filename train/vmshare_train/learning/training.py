@@ -123,7 +123,7 @@ class _Recorder(BaseCallback):
         reward = self._env.true_reward - self._point_reward
         mean_return = reward / steps * self._env.scenario.horizon
         self._run.curve.append((self._run.steps, float(mean_return)))
-        self.logger.record("rollout/ep_rew_mean", mean_return)
+        self.logger.record("rollout/ep_rew_mean", mean_return)  # until whole episodes have ended
         self._point_steps = self._run.steps
         self._point_reward = self._env.true_reward
 

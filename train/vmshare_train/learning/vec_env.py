@@ -1,29 +1,57 @@
 """The environment as a native Stable-Baselines3 `VecEnv`."""
 
+import time
 from collections.abc import Sequence
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
-from vmshare_env.arrays import Array, Ints, Masks, Observations
+from vmshare_env.arrays import Array, Floats, Ints, Masks, Observations
 from vmshare_env.engine.markets import Markets
+from vmshare_env.model.presets import DEFAULTS
 from vmshare_env.model.scenario import Scenario
 from vmshare_env.viewer import METADATA, Viewer
+from vmshare_env.wrappers.scaled import Scaling
+from vmshare_env.wrappers.shaping import Shaping
+
+_WHOLE = -1  # as an episode's length: it is not cut short
+_FIXED = {"scenario", "markets", "num_envs", "shaping", "scaled", "staggered"}
 
 
 class VMShareVecEnv(VecEnv):
-    """`n_envs` copies in one compiled step, with exactly the episodes of a `DummyVecEnv`."""
+    """`n_envs` copies in one compiled step, with exactly the episodes of a `DummyVecEnv`. See `make_vec_env`.
 
-    def __init__(self, scenario: Scenario, n_envs: int) -> None:
+    Attributes:
+        shaping: the discount of `ShapedReward`, or None.
+        scaled: whether observations are those of `ScaledObservation`.
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        n_envs: int,
+        *,
+        shaping: float | None = None,
+        scaled: bool = False,
+        staggered: bool = False,
+    ) -> None:
         self.scenario = scenario
         # Pictures cost nothing until they are asked for. `render("human")` shows them, as in any VecEnv.
         self.render_mode = "rgb_array"
         self.markets = Markets(scenario, n_envs)
-        super().__init__(self.markets.count, scenario.observation_space(), scenario.actions.space())
+        self.shaping = shaping
+        self.scaled = _flag("scaled", scaled)
+        self.staggered = _flag("staggered", staggered)
+        self._shaping = None if shaping is None else Shaping(scenario, self.markets.count, shaping)
+        self._scaling = Scaling(scenario) if scaled else None
+        space = self._scaling.space if self._scaling else scenario.observation_space()
+        super().__init__(self.markets.count, space, scenario.actions.space())
         self.metadata = dict(METADATA)
+        self._created = time.time()
 
     def reset(self) -> Observations:
         if any(self._options):
@@ -33,8 +61,13 @@ class VMShareVecEnv(VecEnv):
             self.markets.reset(self._seeds)
         self._reset_seeds()
         self._reset_options()
-        self.reset_infos = [self.markets.info(n) for n in range(self.num_envs)]
-        return self.markets.observations()
+        everyone = np.arange(self.num_envs)
+        self.reset_infos = [{} for _ in everyone]
+        self._lengths = np.zeros(self.num_envs, np.int64)
+        self._begin(everyone)
+        if self.staggered:
+            self._lengths = 1 + everyone * self.scenario.horizon // self.num_envs
+        return self._observations()
 
     def step_async(self, actions: Ints) -> None:
         self.moves = self.scenario.actions.decode(actions, self.num_envs)
@@ -42,18 +75,34 @@ class VMShareVecEnv(VecEnv):
     def step_wait(self) -> VecEnvStepReturn:
         markets = self.markets
         markets.step(self.moves)
-        rewards = markets.rewards.astype(np.float32)
-        ended = markets.ended()
-        infos = self._infos()
+        rewards = self.paid(markets.rewards)
+        ended = markets.ended() | (markets.state.steps == self._lengths)
+        infos = self.step_infos()
         if ended.any():
             which = np.flatnonzero(ended)
-            final = markets.observations()
-            markets.reset(which=which)
+            final = self._observations()
             for n in which.tolist():
                 infos[n]["terminal_observation"] = final[n]
-                infos[n]["TimeLimit.truncated"] = True
-                self.reset_infos[n] = markets.info(n)
-        return markets.observations(), rewards, ended, infos
+                # Shaped rewards already hold the rest of the episode, so they are not bootstrapped.
+                infos[n]["TimeLimit.truncated"] = self._shaping is None
+                if markets.state.ended[n]:  # the return of a shortened first episode would mislead
+                    infos[n]["episode"] = self._summary(n)
+            markets.reset(which=which)
+            self._begin(which)
+        return self._observations(), rewards.astype(np.float32), ended, infos
+
+    def paid(self, true_rewards: Floats) -> Floats:
+        """What the learner is paid for the step just played."""
+        if self._shaping is None:
+            return true_rewards.copy()
+        return self._shaping.pay(self.markets.state.placement, self.markets.costs)
+
+    def step_infos(self) -> list[dict[str, Any]]:
+        """Each copy's `info` of the step just played."""
+        columns: dict[str, Sequence[Any]] = {"TimeLimit.truncated": [False] * self.num_envs}
+        for key, array in self.markets.infos().items():
+            columns[key] = array.tolist() if array.ndim == 1 else list(array)
+        return [dict(zip(columns, values, strict=False)) for values in zip(*columns.values(), strict=True)]
 
     def action_masks(self) -> Masks:
         return self.markets.masks()
@@ -69,6 +118,11 @@ class VMShareVecEnv(VecEnv):
         return [getattr(self, attr_name)] * len(list(self._get_indices(indices)))
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        if attr_name in DEFAULTS or attr_name in _FIXED:
+            raise ValueError(
+                f"{attr_name} is fixed once an environment is made: make a new one with "
+                "make_vec_env(env, n_envs, name=value), and pass it to model.set_env"
+            )
         if indices is not None:
             raise ValueError("the copies share their attributes, so indices must be None")
         setattr(self, attr_name, value)
@@ -82,10 +136,29 @@ class VMShareVecEnv(VecEnv):
         raise AttributeError(f"the environments have no method {method_name!r}")
 
     def env_is_wrapped(self, wrapper_class: type[gym.Wrapper], indices: VecEnvIndices = None) -> list[bool]:
-        return [False for _ in self._get_indices(indices)]
+        # It logs episodes as a Monitor does, so `evaluate_policy` reports true returns, also under shaping.
+        return [wrapper_class is Monitor for _ in self._get_indices(indices)]
 
-    def _infos(self) -> list[dict[str, Any]]:
-        columns: dict[str, Sequence[Any]] = {"TimeLimit.truncated": [False] * self.num_envs}
-        for key, array in self.markets.infos().items():
-            columns[key] = array.tolist() if array.ndim == 1 else list(array)
-        return [dict(zip(columns, values, strict=False)) for values in zip(*columns.values(), strict=True)]
+    def _begin(self, which: Ints) -> None:
+        self._lengths[which] = _WHOLE
+        for n in which.tolist():
+            self.reset_infos[n] = self.markets.info(n)
+            if self._shaping:
+                self._shaping.begin(n, self.markets, n)
+
+    def _observations(self) -> Observations:
+        observations = self.markets.observations()
+        return self._scaling(observations) if self._scaling else observations
+
+    def _summary(self, n: int) -> dict[str, Any]:
+        """What `Monitor` logs of an episode, in true money. A model's zip keeps these, and so tells of shaping."""
+        state = self.markets.state
+        true_return = float(state.money["total_revenue"][n] - state.money["total_cost"][n])
+        summary = {"r": round(true_return, 6), "l": int(state.steps[n]), "t": round(time.time() - self._created, 6)}
+        return summary | {"shaped": True} if self._shaping else summary
+
+
+def _flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
