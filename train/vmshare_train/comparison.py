@@ -1,23 +1,24 @@
 """Compare agents on the same episodes."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from vmshare_env.layers import Stack
 from vmshare_env.model.scenario import Scenario
-from vmshare_train.evaluation.entrants import BASELINES, resolve
+from vmshare_train.evaluation.entrants import BASELINES, resolve_seeds
 from vmshare_train.evaluation.exam import Exam
-from vmshare_train.evaluation.results import EPISODE_COLUMNS, episode_rows, summarise
+from vmshare_train.evaluation.market import market_to_test
+from vmshare_train.evaluation.results import episode_rows, summarise
 from vmshare_train.evaluation.types import Comparison
 from vmshare_train.progress import progress
-from vmshare_train.report.comparison import comparison_page
-from vmshare_train.report.tables import print_comparison, to_csv
-from vmshare_train.storage import claim, versions, write, write_json
+from vmshare_train.report.tables import print_comparison
+from vmshare_train.report.writer import COMPARISON_FILES, write_comparison
+from vmshare_train.storage import claim, versions
 
-RESULTS = "results.json"
-EPISODES = "episodes.csv"
+FILES = COMPARISON_FILES
 REPORT = "report.html"
-FILES = (RESULTS, EPISODES, REPORT)
 
 
 def compare(
@@ -34,29 +35,25 @@ def compare(
     """Score your agents beside the tuned baselines, print the table, and return the content of results.json.
 
     Args:
-        env: an environment id, or an environment whose scenario is used (its wrappers are not).
+        env: an environment id, or an environment whose scenario and time limit are used. Its wrappers are
+            not: a live model brings its own.
         agents: by name, each a model with `predict`, a function from observation to action, a stored run's
             folder, an SB3 zip, "pretrained", a `Wrapped` agent, or a list of these as the seeds of one agent.
         episodes: by default 200, or 50 where the optimum is replaced by a bound.
         seed: picks the tuning and test episodes. No seed makes them overlap with those of `vmshare train`.
-        out: a folder for results.json, episodes.csv and report.html, which are kept unless `overwrite`.
+        out: a folder for the report, its tables and its figures. Earlier ones are kept unless `overwrite`.
         quiet: print nothing.
         settings: any setting of the environment.
     """
-    exam = Exam(scenario_to_test(env, settings), episodes, seed)
+    scenario, caveats = market_to_test(env, settings)
+    exam = Exam(scenario, episodes, seed, caveats=caveats)
     entrants = admit(agents or {}, exam.scenario, seed)
     folder = None if out is None else Path(out)
     if folder is not None:
         claim(folder, FILES, overwrite)
     command = _call_text(exam, entrants, seed)
     # Not typed as a `Comparison`, whose rows would deny callers the keys of the metrics.
-    return dict(run_comparison(exam, entrants, command, folder, quiet))
-
-
-def scenario_to_test(env: Any, settings: Mapping[str, Any]) -> Scenario:
-    if "split" in settings:
-        raise ValueError("split cannot be set here: training, tuning and testing each take their own days")
-    return Scenario.of(env, **settings)
+    return dict(run_comparison(exam, entrants, command, folder, quiet, Stack.of(env)))
 
 
 def admit(agents: Mapping[str, Any], scenario: Scenario, seed: int) -> dict[str, list[Any]]:
@@ -65,27 +62,28 @@ def admit(agents: Mapping[str, Any], scenario: Scenario, seed: int) -> dict[str,
         raise ValueError(f'agents must map names to agents, such as {{"mine": model}}, not {agents!r:.80}')
     entrants = {}
     for name, given in agents.items():
-        seeds = list(given) if isinstance(given, list | tuple) else [given]
-        if not seeds:
-            raise ValueError(f"the agent {name!r} is an empty list")
         if name in BASELINES:
             raise ValueError(f"the agent {name!r} has a built-in's name")
-        entrants[str(name)] = [resolve(agent, scenario, seed) for agent in seeds]
+        with _blaming(name):
+            entrants[str(name)] = resolve_seeds(given, scenario, seed)
     return entrants
 
 
 def run_comparison(
-    exam: Exam, entrants: Mapping[str, list[Any]], command: str, out: Path | None, quiet: bool = False
+    exam: Exam,
+    entrants: Mapping[str, list[Any]],
+    command: str,
+    out: Path | None,
+    quiet: bool = False,
+    env_stack: Stack | None = None,
 ) -> Comparison:
     own = {}
     built_in = {}
     with progress("Agents", len(entrants) + len(BASELINES), quiet) as advance:
         # The user's agents go first: they are the likeliest to fail.
         for name, seeds in entrants.items():
-            try:
-                own[name] = [exam.sit(agent) for agent in seeds]
-            except ValueError as error:
-                raise ValueError(f"the agent {name!r}: {error}") from error
+            with _blaming(name):
+                own[name] = [exam.sit(agent, env_stack=env_stack) for agent in seeds]
             advance()
         for name, build in BASELINES.items():
             baseline = build(exam.scenario, exam.seed)
@@ -96,13 +94,18 @@ def run_comparison(
     outcomes = built_in | own
     results: Comparison = {**summarise(exam, yardstick, outcomes), "command": command, "versions": versions()}
     if out is not None:
-        write_json(out / RESULTS, results)
-        rows = episode_rows(exam, yardstick, outcomes)
-        write(out / EPISODES, to_csv(EPISODE_COLUMNS, rows))
-        write(out / REPORT, comparison_page(results))
+        write_comparison(out, results, episode_rows(exam, yardstick, outcomes))
     if not quiet:
         print_comparison(results)
     return results
+
+
+@contextmanager
+def _blaming(name: str) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"the agent {name!r}: {error}") from error
 
 
 def _call_text(exam: Exam, names: Iterable[str], seed: int) -> str:

@@ -1,5 +1,6 @@
 """The most that anyone could earn in an episode: from its start, one move a step, knowing the future."""
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +11,7 @@ from vmshare_baselines.optimum.lattice import count_placements, lattice
 from vmshare_env.arrays import Curves, Floats, Ints, Placements
 from vmshare_env.engine.episode import Episode
 from vmshare_env.kernel.jit import compiled
+from vmshare_env.layers import Stack
 from vmshare_env.model.scenario import Scenario
 
 _MOST_MOVES = 2**19  # placements × moves
@@ -36,7 +38,10 @@ def hindsight(env: Any) -> Hindsight:
     if markets is None or markets.count != 1:
         raise ValueError(f"hindsight needs one VMShare environment, not {env!r:.80}")
     episode = markets.episode(0)
-    limit = getattr(env.spec, "max_episode_steps", None)
+    stack = Stack.of(env)
+    if caveat := stack.dropped_rules():
+        warnings.warn(caveat, stacklevel=2)
+    limit = stack.step_limit()
     if limit and limit < episode.scenario.horizon:
         episode = replace(episode, scenario=episode.scenario.replace(horizon=limit))
     return solve(episode)

@@ -4,25 +4,20 @@ import importlib
 import inspect
 import runpy
 import sys
-from collections.abc import Callable
-from dataclasses import dataclass
+import zipfile
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
-
-import gymnasium as gym
-import numpy as np
 
 from vmshare_baselines import CMAP, Greedy, Planner
 from vmshare_baselines.agents.agent import Agent
 from vmshare_baselines.agents.simple import Fixed, Random, Stay
-from vmshare_baselines.protocol.play import Act
-from vmshare_env.arrays import (
-    Array,
-    Bools,
-    Masks,
-)
+from vmshare_baselines.protocol.seeds import Purpose
 from vmshare_env.checks import needs_extra
 from vmshare_env.model.scenario import Scenario
+from vmshare_train.evaluation.wrapped import Wrapped
+from vmshare_train.learning.run import SETTINGS
 from vmshare_train.learning.shipped import load_policy, pretrained
 
 BASELINES: dict[str, Callable[[Scenario, int], Agent]] = {
@@ -37,53 +32,40 @@ BASELINES: dict[str, Callable[[Scenario, int], Agent]] = {
 }
 
 
-@dataclass(frozen=True)
-class Wrapped:
-    """An agent with the wrappers that it was trained under. Scores still use the true reward.
-
-    Args:
-        agent: a model, or a function from observation to action.
-        wrapper: maps a Gymnasium environment to the wrapped one.
-        vec_wrapper: maps a Stable-Baselines3 `VecEnv` to the wrapped one, such as `VecFrameStack`.
-    """
-
-    agent: Any
-    wrapper: Callable[[gym.Env[Any, Any]], gym.Env[Any, Any]] | None = None
-    vec_wrapper: Callable[[Any], Any] | None = None
+def resolve_seeds(given: Any, scenario: Scenario, seed: int = 0) -> list[Any]:
+    """One agent, or a list of them as the seeds of one, which may be `Wrapped` as a whole."""
+    if isinstance(given, Wrapped) and isinstance(given.agent, list | tuple):
+        given = [given.around(agent) for agent in given.agent]
+    seeds = list(given) if isinstance(given, list | tuple) else [given]
+    if not seeds:
+        raise ValueError("an agent cannot be an empty list")
+    return [resolve(agent, scenario, seed) for agent in seeds]
 
 
 def resolve(agent: Any, scenario: Scenario, seed: int = 0) -> Any:
-    """An agent from a built-in name, "pretrained", a run's folder, an SB3 zip, or "file.py:name"."""
+    """An agent from a built-in name, "pretrained", a run's folder, an SB3 zip, "file.py:name" or a class."""
+    scenario = Purpose.TRAIN.scenario(scenario)
     if isinstance(agent, Wrapped):
-        return Wrapped(resolve(agent.agent, scenario, seed), agent.wrapper, agent.vec_wrapper)
+        agent = agent.around(agent.agent)
+        if agent.per_station and isinstance(agent.agent, Mapping):
+            return replace(agent, agent=_by_station(agent.agent, scenario, seed))
+        return agent.around(resolve(agent.agent, scenario, seed))
     if isinstance(agent, str | Path):
-        agent = _from_text(str(agent), scenario, seed)
+        return resolve(_from_text(str(agent), scenario, seed), scenario, seed)
     if isinstance(agent, type):
         agent = agent(scenario.make())
+    if inspect.ismethod(agent) and agent.__name__ == "predict" and hasattr(agent.__self__, "policy"):
+        agent = agent.__self__  # `model.predict` returns more than an action, and hides the model's wrappers
     if not (hasattr(agent, "predict") or callable(agent)):
         raise ValueError(f"an agent needs a predict method or must be a function, but got {agent!r:.80}")
     return agent
 
 
-def as_act(agent: Any, observation_space: gym.Space[Any], normalize: bool = True) -> Act:
-    """One calling form for models and plain functions. With `normalize`, a model's own `VecNormalize` applies."""
-    if not hasattr(agent, "predict"):
-        return lambda observations, masks, state, starts: (np.array([agent(one) for one in observations]), None)
-    expected = getattr(agent, "observation_space", observation_space).shape
-    if expected != observation_space.shape:
-        raise ValueError(
-            f"the model takes observations of shape {expected}, but this scenario's have {observation_space.shape}; "
-            "if it was trained under wrappers, bring them with Wrapped"
-        )
-    normalizer = getattr(agent, "get_vec_normalize_env", lambda: None)() if normalize else None
-    takes_masks = "action_masks" in inspect.signature(agent.predict).parameters
-
-    def act(observations: Array, masks: Callable[[], Masks], state: Any, starts: Bools) -> tuple[Any, Any]:
-        observations = normalizer.normalize_obs(observations) if normalizer else observations
-        extras = {"action_masks": masks()} if takes_masks else {}
-        return agent.predict(observations, state=state, episode_start=starts, deterministic=True, **extras)
-
-    return act
+def _by_station(agents: Mapping[str, Any], scenario: Scenario, seed: int) -> dict[str, Any]:
+    names = [f"station_{k}" for k in range(scenario.stations)]
+    if set(agents) != set(names):
+        raise ValueError(f"per_station needs an agent for each of {names[0]} to {names[-1]}, not for {list(agents)}")
+    return {name: resolve(agents[name], scenario, seed) for name in names}
 
 
 def _from_text(text: str, scenario: Scenario, seed: int) -> Any:
@@ -92,9 +74,12 @@ def _from_text(text: str, scenario: Scenario, seed: int) -> Any:
         return BASELINES[text](scenario, seed)
     if text == "pretrained":
         return pretrained(scenario)
+    # SB3's `save` adds ".zip" to a name, and the zoo keeps statistics in a folder of the same name.
+    if not (path / SETTINGS).exists() and Path(f"{text}.zip").is_file():
+        path = Path(f"{text}.zip")
     if path.is_dir():
         return load_policy(path, scenario)
-    if path.suffix == ".zip":
+    if path.suffix == ".zip" or zipfile.is_zipfile(path):
         with needs_extra("train"):
             from vmshare_train.learning.zips import load_zip
         return load_zip(path)

@@ -1,5 +1,6 @@
 """The test episodes, their optimum, and each agent's play of them."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any, cast
@@ -9,14 +10,14 @@ import numpy as np
 from vmshare_baselines.agents.tuning import Tuning
 from vmshare_baselines.optimum.bound import curve_widths, is_loose
 from vmshare_baselines.optimum.hindsight import is_solvable, solve
-from vmshare_baselines.protocol.play import Record, play
+from vmshare_baselines.protocol.play import Record
 from vmshare_baselines.protocol.seeds import Purpose
 from vmshare_env.arrays import Floats, Ints
 from vmshare_env.checks import MAX_SEED, whole
+from vmshare_env.layers import Stack
 from vmshare_env.model.scenario import Scenario
-from vmshare_train.evaluation.entrants import Wrapped, as_act
+from vmshare_train.evaluation.seat import Seat
 from vmshare_train.evaluation.types import TrainingFacts, TuningFacts
-from vmshare_train.evaluation.wrapped_play import play_wrapped
 from vmshare_train.learning.run import Run
 
 MAX_EPISODES = 10_000
@@ -84,17 +85,22 @@ class Exam:
         groups = np.array(days) if self._days > 1 else np.arange(self.episodes)
         return Yardstick(np.array(optimum), groups, revenue)
 
-    def sit(self, agent: Any, episodes: int | None = None) -> Outcome:
-        """Play the episodes, or only the first few, with a resolved agent."""
-        scenario = self.scenario
-        episodes = episodes or self.episodes
-        if isinstance(agent, Wrapped):
-            return Outcome(play_wrapped(scenario, agent, self.first_seed, episodes))
-        act = as_act(agent, scenario.observation_space())
-        # A plain function has no `state`, so it gets each episode's observations in one unbroken run.
-        widest = 256 if hasattr(agent, "predict") else 1
-        record = play(scenario, act, self.first_seed, episodes, widest=widest)
-        return Outcome(record, _tuning(agent), _training(agent))
+    def sit(self, agent: Any, episodes: int | None = None, env_stack: Stack | None = None) -> Outcome:
+        """Play the episodes, or only the first few, with a resolved agent. Doubts about its inputs are warned of."""
+        seat = Seat(agent, self.scenario, env_stack)
+        for caveat in seat.caveats:
+            warnings.warn(f"An agent may not play as it was trained. {caveat}", stacklevel=2)
+        record = seat.play(self.first_seed, episodes or self.episodes)
+        training = _training(seat.agent)
+        return Outcome(
+            record,
+            _tuning(seat.agent),
+            training,
+            seat.manner,
+            shaping=seat.shaping or bool(training and training["recipe"]["hyper"]["shaping"]),
+            scores=[list(point) for point in getattr(seat.agent, "vmshare_scores", ())],
+            caveats=seat.caveats,
+        )
 
     def caveats(self) -> list[str]:
         """What a reader of the scores must know."""
@@ -130,8 +136,11 @@ def _tuning(agent: Any) -> TuningFacts | None:
 
 
 def _for_json(value: Any) -> Any:
-    """JSON has no infinity."""
-    return "inf" if value == np.inf else value
+    """JSON has no infinity, and a user's grid may hold anything."""
+    value = value.item() if isinstance(value, np.generic) else value
+    if not isinstance(value, str | int | float | None):
+        return repr(value)
+    return str(value) if value in (np.inf, -np.inf) else value
 
 
 def _training(agent: Any) -> TrainingFacts | None:

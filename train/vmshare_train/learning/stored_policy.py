@@ -1,5 +1,6 @@
 """A stored run as an agent."""
 
+import copy
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,9 @@ from vmshare_train.learning.weights import load_weights
 
 
 class StoredPolicy(Agent):
-    """A stored run as an agent. It always takes its most likely action, and masks illegal ones itself."""
+    """A stored run as an agent. It takes its most likely action, and masks illegal ones itself."""
+
+    is_greedy = True
 
     def __init__(self, folder: Path, env: Any) -> None:
         super().__init__(env)
@@ -26,6 +29,12 @@ class StoredPolicy(Agent):
         with torch.random.fork_rng(devices=[]):
             self._policy: Any = build_policy(self.run.recipe, self.scenario)
         load_weights(folder, self._policy)
+
+    def sampling(self) -> "StoredPolicy":
+        """This policy, drawing its actions. A DQN has no law to draw from, and stays greedy."""
+        twin = copy.copy(self)
+        twin.is_greedy = isinstance(self._policy, DQNPolicy)
+        return twin
 
     def decide(self, seen: Observation, memory: Memory) -> tuple[Moves, Memory]:
         """The memory holds the last `history` observations, oldest first."""
@@ -37,10 +46,10 @@ class StoredPolicy(Agent):
             earlier = np.zeros((markets, history, *seen.rows.shape[1:]), np.float32)
         frames = np.concatenate([earlier[:, 1:], seen.rows[:, None]], axis=1)
         with torch.no_grad():
-            actions = self._most_likely(frames.reshape(markets, -1), seen)
+            actions = self._choose(frames.reshape(markets, -1), seen)
         return self.scenario.actions.decode(actions.numpy(), markets), (frames,)
 
-    def _most_likely(self, stacked: Observations, seen: Observation) -> torch.Tensor:
+    def _choose(self, stacked: Observations, seen: Observation) -> torch.Tensor:
         inputs = torch.from_numpy(stacked)
         recipe = self.run.recipe
         if isinstance(self._policy, DQNPolicy):
@@ -49,7 +58,7 @@ class StoredPolicy(Agent):
             distribution = self._policy.get_distribution(inputs, action_masks=self.scenario.masks(seen.held))
         else:
             distribution = self._policy.get_distribution(inputs)
-        return distribution.get_actions(deterministic=True)
+        return distribution.get_actions(deterministic=self.is_greedy)
 
     def _check_scenario(self, folder: Path) -> None:
         offered: dict[str, Any] = {"lookahead": self.scenario.lookahead}

@@ -1,5 +1,6 @@
 """Step through one episode with any agent, or with the hindsight plan."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -8,7 +9,8 @@ from vmshare_baselines.optimum.hindsight import is_solvable
 from vmshare_baselines.protocol.play import Act, turns
 from vmshare_env import Scenario
 from vmshare_env.arrays import Bools, Masks, Observations
-from vmshare_train.evaluation.entrants import Wrapped, as_act, resolve
+from vmshare_train.evaluation.entrants import resolve
+from vmshare_train.evaluation.seat import Seat
 
 HINDSIGHT = "hindsight"
 
@@ -49,10 +51,12 @@ class Player:
         self.env = scenario.make()
         self._act: Act = self._follow_plan
         if name != HINDSIGHT:
-            agent = resolve(name, scenario, seed)
-            if isinstance(agent, Wrapped):
+            seat = Seat(resolve(name, scenario, seed), scenario)
+            if seat.transforms is None:
                 raise ValueError(f"{name} needs wrappers, which only `vmshare compare` applies")
-            self._act = as_act(agent, self.env.observation_space)
+            for caveat in seat.caveats:
+                warnings.warn(f"{name} may not play as it was trained. {caveat}", stacklevel=2)
+            self._act = seat.act()
         elif not is_solvable(scenario):
             size = f"{scenario.stations} stations and {scenario.vms} VMs"
             raise ValueError(f"there is no exact hindsight plan for {size}")

@@ -1,0 +1,49 @@
+"""From the environment that a user hands over to the scenario that all agents are tested on."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import gymnasium as gym
+
+from vmshare_env import Scenario
+from vmshare_env.layers import Stack
+from vmshare_env.model.presets import PRESETS
+
+
+def market_to_test(env: Any, settings: Mapping[str, Any]) -> tuple[Scenario, list[str]]:
+    """The scenario, cut to a shorter time limit, and a caveat (also warned of) if wrappers that matter are dropped."""
+    if "split" in settings:
+        raise ValueError("split cannot be set here: training, tuning and testing each take their own days")
+    settings = dict(settings)
+    limit = settings.pop("max_episode_steps", None)
+    scenario = Scenario.of(env, **settings)
+    stack = Stack.of(_with_registered_wrappers(env, settings))
+    if limit is None:
+        limit = _own_limit(env, stack)
+    if limit is not None and limit < scenario.horizon:
+        scenario = scenario.replace(horizon=limit)
+    caveat = stack.dropped_rules()
+    if caveat is None:
+        return scenario, []
+    warnings.warn(caveat, stacklevel=3)
+    return scenario, [caveat]
+
+
+def _with_registered_wrappers(env: Any, settings: Mapping[str, Any]) -> Any:
+    """An id may have been registered with a time limit, with wrappers, or with a function that adds them."""
+    if not isinstance(env, str):
+        return env
+    env_id = env.removeprefix("vmshare_env:")
+    if env_id in PRESETS and not (gym.spec(env_id).max_episode_steps or gym.spec(env_id).additional_wrappers):
+        return None
+    return gym.make(env, disable_env_checker=True, **settings)
+
+
+def _own_limit(env: Any, stack: Stack) -> int | None:
+    """An environment's own horizon is no limit: a longer one may be asked for."""
+    limit = stack.step_limit()
+    if limit is None or (not isinstance(env, str) and limit == Scenario.of(env).horizon):
+        return None
+    has_time_limit = "TimeLimit" in [layer.name for layer in stack.layers]
+    return limit if has_time_limit or not isinstance(env, str) else None

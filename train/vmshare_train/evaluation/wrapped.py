@@ -1,0 +1,55 @@
+"""An agent together with the way to play it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Wrapped:
+    """An agent with the wrappers that it was trained under, or a way to play it. Scores still use the true reward.
+
+    Args:
+        agent: anything that `compare` takes. With `per_station`, also a dict from each station's name to its agent.
+        wrapper: maps an environment to the wrapped one. It replaces the Gymnasium wrappers of a live model.
+        vec_wrapper: maps a Stable-Baselines3 `VecEnv` to the wrapped one, such as `VecFrameStack`. It replaces
+            those of a live model, whose `VecNormalize` still applies unless this brings one.
+        deterministic: False samples a policy's actions instead of taking the likeliest.
+        per_station: the agent was trained on the PettingZoo form, and plays every station. `wrapper` then gets that.
+    """
+
+    agent: Any
+    wrapper: Callable[[Any], Any] | None = None
+    vec_wrapper: Callable[[Any], Any] | None = None
+    deterministic: bool = True
+    per_station: bool = False
+
+    def __post_init__(self) -> None:
+        for name in "wrapper", "vec_wrapper":
+            value = getattr(self, name)
+            if not (value is None or callable(value)):
+                raise ValueError(f"{name} must be a function from an environment to the wrapped one, not {value!r:.80}")
+        for name in "deterministic", "per_station":
+            if getattr(self, name) not in (True, False):
+                raise ValueError(f"{name} must be True or False, not {getattr(self, name)!r:.80}")
+
+    def around(self, agent: Any) -> "Wrapped":
+        """These choices for `agent`, on top of its own if it is `Wrapped` too."""
+        inner = as_wrapped(agent)
+        return Wrapped(
+            inner.agent,
+            _chained(self.wrapper, inner.wrapper),
+            _chained(self.vec_wrapper, inner.vec_wrapper),
+            self.deterministic and inner.deterministic,
+            self.per_station or inner.per_station,
+        )
+
+
+def as_wrapped(agent: Any) -> Wrapped:
+    return agent if isinstance(agent, Wrapped) else Wrapped(agent)
+
+
+def _chained(first: Callable[[Any], Any] | None, second: Callable[[Any], Any] | None) -> Callable[[Any], Any] | None:
+    if first is None or second is None:
+        return first or second
+    return lambda env: second(first(env))

@@ -1,0 +1,81 @@
+"""What a Stable-Baselines3 model remembers of its training, even in a zip: enough to tell what it was shown."""
+
+from typing import Any
+
+import numpy as np
+
+from vmshare_env import Observation, Scenario
+from vmshare_env.arrays import Floats
+from vmshare_env.model.station_view import StationView, view_size
+
+
+def last_seen(model: Any) -> Any:
+    """The last observations that the model got, or None."""
+    return vars(model).get("_last_obs")
+
+
+def last_before_normalizing(model: Any) -> Any:
+    """Observations from beneath its `VecNormalize`. An off-policy model sets them even without one."""
+    return vars(model).get("_last_original_obs")
+
+
+def surely_had_vec_normalize(model: Any) -> bool:
+    return last_before_normalizing(model) is not None and not hasattr(model, "buffer_size")
+
+
+def was_normalised(model: Any) -> bool | None:
+    """Whether a `VecNormalize` changed its observations, or None if nothing tells. Counts stay whole without one."""
+    seen = last_seen(model)
+    beneath = last_before_normalizing(model)
+    if beneath is None or (seen is not None and _has_counts(seen)):
+        return False
+    return True if seen is not None and _has_counts(beneath) else None
+
+
+def were_saved_together(model: Any, normalizer: Any) -> bool:
+    expected = _flat(normalizer.normalize_obs(normalizer.old_obs))
+    seen = _flat(last_seen(model))
+    return seen.shape == expected.shape and np.allclose(seen, expected, atol=1e-4)
+
+
+def is_raw(observations: Floats, scenario: Scenario) -> bool:
+    """Whether these can be observations of this scenario, of the whole market or of stations, as they come."""
+    if observations.shape[-1] == scenario.stations * len(scenario.columns):
+        seen = Observation(scenario, observations)
+        counts = np.array([seen.column("held"), seen.requested])
+        totals = seen.column("held").sum(-1)
+        if totals.min() < 0.5 or np.ptp(totals) > 0.5:
+            return False
+    elif observations.shape[-1] == view_size(scenario):
+        views = [StationView.of(one, scenario) for one in observations]
+        counts = np.array([[view.row[scenario.columns.index("held")], view.is_self.sum()] for view in views])
+    else:
+        return False
+    return bool((counts > -1e-3).all() and np.allclose(counts, np.rint(counts), atol=1e-3))
+
+
+def trained_without_masks(model: Any, scenario: Scenario) -> bool:
+    """Whether a live MaskablePPO's last rollout allowed moves that the environment's masks rule out."""
+    buffer: Any = getattr(model, "rollout_buffer", None)
+    if not (hasattr(buffer, "action_masks") and buffer.full and buffer.action_masks.all()):
+        return False
+    if not isinstance(buffer.observations, np.ndarray) or buffer.obs_shape != scenario.observation_space().shape:
+        return False
+    observations = buffer.observations.reshape(-1, *buffer.obs_shape)
+    return is_raw(observations, scenario) and not scenario.masks(Observation(scenario, observations).held).all()
+
+
+def had_shaping(model: Any) -> bool:
+    """`make_vec_env` marks the episodes that it logs."""
+    return any("shaped" in episode for episode in getattr(model, "ep_info_buffer", None) or ())
+
+
+def _has_counts(observations: Any) -> bool:
+    sizes = np.abs(_flat(observations))
+    # The largest may be where `VecNormalize` clips.
+    return bool(((sizes == np.rint(sizes)) & (sizes > 1) & (sizes < sizes.max())).any())
+
+
+def _flat(observations: Any) -> Floats:
+    parts = observations.values() if isinstance(observations, dict) else [observations]
+    return np.concatenate([np.ravel(part) for part in parts])
