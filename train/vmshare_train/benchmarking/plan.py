@@ -2,25 +2,46 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
-from importlib import metadata
+from dataclasses import dataclass, field
 from typing import Any
 
 from vmshare_env.checks import known, whole
 from vmshare_env.model.scenario import Scenario
-from vmshare_train.evaluation.entrants import BASELINES
+from vmshare_train.benchmarking.fingerprint import fingerprint
+from vmshare_train.benchmarking.learners import Learner
+from vmshare_train.benchmarking.policies import Policy
+from vmshare_train.evaluation.entrants import BASELINES, load_name
 from vmshare_train.evaluation.exam import Exam
-from vmshare_train.learning.recipe import Recipe, describe
+from vmshare_train.learning.recipe import Recipe
 
-# Each learner's algorithm and network.
+# Each built-in learner's algorithm and network.
 LEARNERS = {"ppo": ("ppo", "station"), "ppo-mlp": ("ppo", "mlp"), "a2c": ("a2c", "mlp"), "dqn": ("dqn", "mlp")}
 OPTIMUM = "optimum"
 TRANSFER = "ppo-transfer"
 
 
 @dataclass(frozen=True)
+class Request:
+    """What the user asks for, in the terms of `benchmark`. `sample` plays their own agents sampled."""
+
+    scenarios: Mapping[str, Scenario]
+    learners: Mapping[str, Any]
+    policies: Mapping[str, Any]
+    seeds: int
+    hyper: Mapping[str, Any]
+    episodes: int | None
+    seed: int
+    transfer_from: str | None = None
+    sample: bool = False
+    caveats: Mapping[str, Sequence[str]] = field(default_factory=dict)  # by scenario
+
+
+@dataclass(frozen=True)
 class Job:
-    """Solve the optimum, tune and test a baseline, train and test a `recipe`, or test the policy of a `source`."""
+    """Train and test a `recipe` or a `learner`, or test a `policy` or that of a `source`.
+
+    With none of these, solve the optimum, or tune and test a baseline.
+    """
 
     scenario: str
     agent: str
@@ -28,56 +49,69 @@ class Job:
     exam: Exam
     recipe: Recipe | None = None
     source: "Job | None" = None
+    learner: Learner | None = None
+    policy: Policy | None = None
+    seed: int = 0  # the learner's
 
 
 class Plan:
-    """Training seeds count up from `seed`. `transfer_from` names a scenario whose ppo also plays the others."""
+    """The jobs of a request. What the request leaves open is as in `stored`, the settings of its folder."""
 
-    def __init__(
-        self,
-        scenarios: Mapping[str, Scenario],
-        learners: Sequence[str],
-        seeds: int,
-        hyper: Mapping[str, Any],
-        episodes: int | None,
-        seed: int,
-        transfer_from: str | None = None,
-    ) -> None:
-        known("agent", learners, LEARNERS)
-        self.exams = {name: Exam(scenario, episodes, seed) for name, scenario in scenarios.items()}
-        self.seeds = whole("seeds", seeds, 0)
-        self._transfer_from = transfer_from
+    def __init__(self, request: Request, stored: Mapping[str, Any]) -> None:
+        _check_names(request)
+        self.request = request
+        self.seeds = whole("seeds", request.seeds, 1)
+        self._stored_recipes = stored.get("training", {})
+        names = [scenario["name"] for scenario in stored.get("scenarios", [])]
+        stored_episodes = dict(zip(names, stored.get("episodes", []), strict=True))
+        self.exams: dict[str, Exam] = {}
+        for name, scenario in request.scenarios.items():
+            episodes = stored_episodes.get(name) if request.episodes is None else request.episodes
+            self.exams[name] = Exam(scenario, episodes, request.seed, caveats=request.caveats.get(name, ()))
+        learners = {name: _learner(name, given, request.sample) for name, given in request.learners.items()}
+        if request.hyper and not any(isinstance(learner, str) for learner in learners.values()):
+            raise ValueError(f"only built-in learners take {', '.join(request.hyper)}, and none is asked for")
+
         self.jobs: list[Job] = []
         for name, exam in self.exams.items():
             for agent in OPTIMUM, *BASELINES:
                 self.jobs.append(Job(name, agent, self._key(name, agent), exam))
-            for agent in dict.fromkeys(learners):
-                algorithm, network = LEARNERS[agent]
-                for training_seed in range(seed, seed + self.seeds):
-                    recipe = Recipe.build(exam.scenario, algorithm, network, training_seed, hyper)
-                    key = self._key(name, f"{agent}-{recipe.seed}")
-                    self.jobs.append(Job(name, agent, key, exam, recipe))
-        if transfer_from is not None:
-            known("scenario to transfer from", [transfer_from], self.exams)
-            self.jobs += self._transfers(transfer_from)
+            for agent, learner in learners.items():
+                for seed in range(exam.seed, exam.seed + self.seeds):
+                    self.jobs.append(self._training(name, agent, learner, seed))
+            for agent, given in request.policies.items():
+                self.jobs += self._tests(name, agent, given)
+        if request.transfer_from is not None:
+            known("scenario to transfer from", [request.transfer_from], self.exams)
+            self.jobs += self._transfers(request.transfer_from)
 
-    def settings(self) -> dict[str, Any]:
-        """All that decides a job's result. More seeds only add jobs, so their number is left out."""
-        recipes = {}
-        for job in self.jobs:
-            if job.recipe:
-                recipes[f"{job.scenario}, {job.agent}"] = asdict(job.recipe) | {"seed": None}
-        return {
-            "vmshare": metadata.version("vmshare"),
-            "scenarios": [{"name": name, **describe(exam.scenario)} for name, exam in self.exams.items()],
-            "episodes": [exam.episodes for exam in self.exams.values()],
-            "seed": [exam.seed for exam in self.exams.values()],
-            "training": recipes,
-            "transfer": self._transfer_from,
-        }
+    def _training(self, scenario: str, agent: str, learner: Learner | str, seed: int) -> Job:
+        exam = self.exams[scenario]
+        if isinstance(learner, Learner):
+            key = self._key(scenario, f"{_safe(agent)}-{seed}-{learner.fingerprint}")
+            return Job(scenario, agent, key, exam, learner=learner, seed=seed)
+        algorithm, network = LEARNERS[learner]
+        if stored := self._stored_recipes.get(recipe_name(scenario, agent)):
+            recipe = Recipe(**stored).with_options(algorithm, network, seed, self.request.hyper)
+        else:
+            recipe = Recipe.build(exam.scenario, algorithm, network, seed, self.request.hyper)
+        folder = f"{agent}-{seed}" if agent == learner else f"{_safe(agent)}-{seed}-{fingerprint(agent)}"
+        return Job(scenario, agent, self._key(scenario, folder), exam, recipe)
+
+    def _tests(self, scenario: str, agent: str, given: Any) -> list[Job]:
+        exam = self.exams[scenario]
+        seeds = list(given) if isinstance(given, list | tuple) else [given]
+        if not seeds:
+            raise ValueError(f"the policy {agent!r} is an empty list")
+        jobs = []
+        for index, one in enumerate(seeds):
+            policy = Policy.of(agent, one, exam.scenario, exam.seed)
+            key = self._key(scenario, f"{_safe(agent)}-{index}-{policy.fingerprint}")
+            jobs.append(Job(scenario, agent, key, exam, policy=policy))
+        return jobs
 
     def _transfers(self, origin: str) -> list[Job]:
-        sources = [job for job in self.jobs if job.scenario == origin and job.agent == "ppo"]
+        sources = [job for job in self.jobs if job.scenario == origin and job.agent == "ppo" and job.recipe]
         lookahead = self.exams[origin].scenario.lookahead
         jobs = []
         for name, exam in self.exams.items():
@@ -90,6 +124,31 @@ class Plan:
         return jobs
 
     def _key(self, scenario: str, job: str) -> str:
-        safe_name = re.sub(r"[^A-Za-z0-9.-]+", "_", scenario)[:60]
         number = list(self.exams).index(scenario) + 1
-        return f"{number}-{safe_name}/{job}"
+        return f"{number}-{_safe(scenario)}/{job}"
+
+
+def recipe_name(scenario: str, agent: str) -> str:
+    return f"{scenario}, {agent}"
+
+
+def _safe(name: str) -> str:
+    return re.sub(r"[^A-Za-z0-9.-]+", "_", name)[:60]
+
+
+def _check_names(request: Request) -> None:
+    for name in *request.learners, *request.policies:
+        if name in (OPTIMUM, TRANSFER, *BASELINES):
+            raise ValueError(f"the agent {name!r} has the name of a built-in, which is scored without being asked for")
+        if name in request.learners and name in request.policies:
+            raise ValueError(f"{name!r} names both a learner and a policy")
+
+
+def _learner(name: str, given: Any, sample: bool) -> Learner | str:
+    """A user's learner, or the name of a built-in one."""
+    if isinstance(given, str) and ":" in given:
+        given = load_name(given)
+    if isinstance(given, str):
+        known("agent", [given], LEARNERS)
+        return given
+    return Learner.of(name, given, sample)

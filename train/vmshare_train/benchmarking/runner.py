@@ -1,97 +1,63 @@
 """Send the jobs that are not yet done through an executor, and store each result as it comes."""
 
-import json
-import multiprocessing
-import os
-import signal
-import threading
+import traceback
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
-from contextlib import contextmanager
+from concurrent.futures import Executor, Future, as_completed
 from pathlib import Path
 
-from vmshare_env.checks import needs_extra
-from vmshare_train.benchmarking.plan import Job, Plan
-from vmshare_train.benchmarking.work import RESULT, pack, unpack, work
-from vmshare_train.storage import read_json, write_json
-
-SETTINGS = "benchmark.json"
+from vmshare_train.benchmarking.folder import job_folder
+from vmshare_train.benchmarking.plan import Job
+from vmshare_train.benchmarking.user_code import pickled
+from vmshare_train.benchmarking.work import ERROR, RESULT, Files, pack, unpack, work, work_on_pickled
 
 
-def job_folder(out: Path, job: Job) -> Path:
-    return out / "jobs" / job.key
-
-
-def pending_jobs(plan: Plan, out: Path) -> list[Job]:
-    """Take `out` for this plan, unless it holds anything else."""
-    settings = json.loads(json.dumps(plan.settings()))  # as they would be read back
-    if (out / SETTINGS).exists():
-        stored = read_json(out / SETTINGS)
-        others = [name for name in settings if stored.get(name) != settings[name]]
-        if others:
-            raise ValueError(f"{out} holds a benchmark with other settings ({', '.join(others)}): choose another --out")
-    elif out.exists() and any(out.iterdir()):
-        raise FileExistsError(f"{out} is not empty and holds no benchmark: choose another --out")
-    else:
-        write_json(out / SETTINGS, settings)
-    return [job for job in plan.jobs if not (job_folder(out, job) / RESULT).exists()]
+class JobsFailed(ValueError):
+    """Its message has many lines: the traceback of each agent that failed."""
 
 
 def run_jobs(jobs: list[Job], out: Path, executor: Executor, command: str, on_done: Callable[[], None]) -> None:
     independent = [job for job in jobs if not job.source]
-    transfers = [job for job in jobs if job.source]
-    _run_wave(independent, out, executor, command, on_done)
     # Transfers wait for the policies that they test.
-    _run_wave(transfers, out, executor, command, on_done)
-
-
-def _run_wave(jobs: list[Job], out: Path, executor: Executor, command: str, on_done: Callable[[], None]) -> None:
-    job_of = {}
-    for job in jobs:
-        policy = pack(job_folder(out, job.source)) if job.source else {}
-        future = executor.submit(work, job, policy, command)
-        job_of[future] = job
-    failures = []
-    for future in as_completed(job_of):
-        job = job_of[future]
-        if error := future.exception():
-            failures.append((job, error))  # the others' results are still worth keeping
-        else:
-            unpack(future.result(), job_folder(out, job))
-            on_done()
+    transfers = [job for job in jobs if job.source]
+    failures: list[tuple[Job, str]] = []
+    for wave in independent, transfers:
+        possible = [job for job in wave if not job.source or (job_folder(out, job.source) / RESULT).exists()]
+        for job, files in _finished(possible, out, executor, command):
+            folder = job_folder(out, job)
+            unpack(files, folder)
+            if ERROR in files:
+                failures.append((job, files[ERROR].decode()))
+            else:
+                (folder / ERROR).unlink(missing_ok=True)
+                on_done()
     if failures:
-        job, error = failures[0]
-        raise ValueError(f"{len(failures)} job(s) failed, first {job.key}: {error!r}; the rest are stored") from error
+        raise JobsFailed(_account(failures, out))
 
 
-@contextmanager
-def executor_for(scheduler: str | None, workers: int | None) -> Iterator[Executor]:
-    """Local processes, or the Dask cluster at the address `scheduler`."""
-    if scheduler is not None:
-        with needs_extra("cluster"):
-            from distributed import Client
-
-        with Client(scheduler, timeout=10, set_as_default=False) as client:
-            yield client.get_executor(pure=False)
-        return
-    os.environ.setdefault("OMP_NUM_THREADS", "1")  # one core per job; new processes inherit this
-    others = set(multiprocessing.active_children())
-    with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _end_with_parent) as executor:
-        try:
-            yield executor
-        except BaseException:
-            for worker in set(multiprocessing.active_children()) - others:
-                worker.terminate()
-            raise
+def _finished(jobs: list[Job], out: Path, executor: Executor, command: str) -> Iterator[tuple[Job, Files]]:
+    sent = {}
+    for job in jobs:
+        if not job.policy:
+            source = pack(job_folder(out, job.source)) if job.source else {}
+            sent[executor.submit(work_on_pickled, pickled(job), source, command)] = job
+    for job in jobs:
+        if job.policy:
+            yield job, work(job, {}, command)
+            for future in [future for future in sent if future.done()]:
+                yield sent.pop(future), _files_of(future)
+    for future in as_completed(sent):
+        yield sent.pop(future), _files_of(future)
 
 
-def _end_with_parent() -> None:
-    """A worker whose parent was killed would otherwise run, and then wait, for ever."""
+def _files_of(future: Future[Files]) -> Files:
+    if error := future.exception():  # the worker died, or could not read the job
+        return {ERROR: "".join(traceback.format_exception(error)).encode()}
+    return future.result()
 
-    def watch() -> None:
-        if parent := multiprocessing.parent_process():
-            parent.join()
-            os._exit(1)
 
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
-    threading.Thread(target=watch, daemon=True).start()
+def _account(failures: list[tuple[Job, str]], out: Path) -> str:
+    by_agent: dict[str, str] = {}
+    for job, text in failures:
+        by_agent.setdefault(job.agent, f"{job.agent!r} on {job.scenario}, in {job_folder(out, job) / ERROR}:\n{text}")
+    head = f"{len(failures)} job(s) failed; the rest are stored, and will not be done again.\n"
+    return "\n".join([head, *by_agent.values()]).rstrip()

@@ -3,8 +3,8 @@
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+from vmshare_train.benchmarking.folder import job_folder, version_caveats
 from vmshare_train.benchmarking.plan import OPTIMUM, Plan
-from vmshare_train.benchmarking.runner import job_folder
 from vmshare_train.benchmarking.work import read_outcome, read_yardstick
 from vmshare_train.evaluation.exam import Outcome, Yardstick
 from vmshare_train.evaluation.results import EpisodeRow, Outcomes, episode_rows, returns_of, summarise
@@ -23,6 +23,7 @@ def gather(plan: Plan, out: Path, sweep: Sweep | None, command: str) -> tuple[Be
     for name, exam in plan.exams.items():
         yardstick, outcomes = _read_scenario(plan, name, out)
         scenarios.append({"name": name, **summarise(exam, yardstick, outcomes)})
+        scenarios[-1]["caveats"] += version_caveats(out)
         rows += [(name, *row) for row in episode_rows(exam, yardstick, outcomes)]
         for agent, seeds in outcomes.items():
             sample = Sample(returns_of(seeds), yardstick.optimum, yardstick.groups)

@@ -1,6 +1,8 @@
 """Do one job. Its inputs and outputs travel as bytes, so workers need no shared disk."""
 
+import pickle
 import tempfile
+import traceback
 from collections.abc import Callable, Mapping
 from dataclasses import asdict
 from pathlib import Path
@@ -17,22 +19,37 @@ from vmshare_train.learning.shipped import load_policy
 from vmshare_train.storage import read_json, write, write_json
 
 RESULT = "result.json"
+ERROR = "error.txt"
 
 Files = Mapping[str, bytes]
 
 
+def work_on_pickled(job: bytes, policy: Files, command: str) -> Files:
+    return work(pickle.loads(job), policy, command)
+
+
 def work(job: Job, policy: Files, command: str) -> Files:
+    """The job's files. Where it fails, its traceback takes the result's place, beside any model that it trained."""
     with tempfile.TemporaryDirectory() as scratch:
+        source = Path(scratch, "in")
         folder = Path(scratch, "out")
-        if job.agent == OPTIMUM:
-            result = asdict(job.exam.yardstick())
-        else:
-            source = Path(scratch, "in")
-            unpack(policy, source)
-            agent = _agent_for(job, source, folder, command)
-            result = asdict(job.exam.sit(agent))
-        write_json(folder / RESULT, _converted(result, np.ndarray, np.ndarray.tolist))
+        unpack(policy, source)
+        try:
+            result = asdict(_result(job, source, folder, command))
+            write_json(folder / RESULT, _converted(result, np.ndarray, np.ndarray.tolist))
+        except (Exception, SystemExit):
+            write(folder / ERROR, traceback.format_exc())
         return pack(folder)
+
+
+def _result(job: Job, source: Path, folder: Path, command: str) -> Yardstick | Outcome:
+    if job.agent == OPTIMUM:
+        return job.exam.yardstick()
+    if job.learner:
+        return job.learner.train_and_test(job.exam, job.seed, folder)
+    if job.policy:
+        return job.exam.sit(job.policy.agent)
+    return job.exam.sit(_agent_for(job, source, folder, command))
 
 
 def _agent_for(job: Job, source: Path, folder: Path, command: str) -> Any:

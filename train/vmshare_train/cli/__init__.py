@@ -4,6 +4,7 @@ import sys
 
 import typer
 
+from vmshare_train.benchmarking.runner import JobsFailed
 from vmshare_train.cli import experiments, playback, studies
 
 app = typer.Typer(
@@ -27,6 +28,9 @@ def main() -> None:
         status = app(sys.argv[1:] or ["--help"], prog_name="vmshare", standalone_mode=False)
     except (KeyboardInterrupt, typer.Abort):
         status = 130
+    except JobsFailed as error:
+        print("vmshare:", error, file=sys.stderr)
+        status = 2
     except Exception as error:
         if hasattr(error, "format_message"):  # a mistake in the usage
             message = error.format_message()

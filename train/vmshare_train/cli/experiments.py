@@ -10,6 +10,7 @@ from vmshare_env.checks import needs_extra
 from vmshare_env.model.presets import PRESETS
 from vmshare_env.model.scenario import Scenario
 from vmshare_train.cli import options
+from vmshare_train.cli.agents import Policies, Sample, policies_from
 from vmshare_train.comparison import FILES, REPORT, admit, run_comparison
 from vmshare_train.evaluation.entrants import BASELINES
 from vmshare_train.evaluation.exam import Exam
@@ -31,10 +32,8 @@ def compare(
     read: options.Read = None,
     vms: options.Vms = None,
     settings: options.Settings = None,
-    policy: Annotated[
-        list[str] | None,
-        Option(metavar="PATH", help="Add an agent: a run's folder, an SB3 zip, FILE.py:NAME, or pretrained."),
-    ] = None,
+    policy: Policies = None,
+    sample: Sample = False,
     steps: options.Steps = None,
     hyper: options.Hyper = None,
     episodes: options.Episodes = None,
@@ -47,14 +46,19 @@ def compare(
     exam = Exam(scenario, episodes, seed)
     out = options.folder_for(out, "compare")
     recipe = None if steps == 0 else _recipe(scenario, "ppo", None, seed, steps, hyper)
-    named = options.short_names(policy or [], taken={*BASELINES, "ppo"})
+    if sample and not policy:
+        raise ValueError("--sample is for the agents of --policy, and none is given")
+    named = policies_from(policy, {*BASELINES, "ppo"}, sample)
+    if recipe and "ppo" in named:
+        raise ValueError("ppo names the policy that is trained here: choose another NAME, or add --steps 0")
     entrants = admit(named, exam.scenario, seed)
     run_files = [f"ppo/{name}" for name in _RUN_FILES] if recipe else []
     claim(out, [*FILES, *run_files], overwrite)
     if recipe:
         # An agent that cannot play should say so before the training, not after it.
-        for (agent,) in admit(named, exam.scenario, seed).values():
-            exam.sit(agent, episodes=1)
+        for seeds in admit(named, exam.scenario, seed).values():
+            for agent in seeds:
+                exam.sit(agent, episodes=1)
         _train(scenario, recipe, out / "ppo", resume=False)
         entrants["ppo"] = [load_policy(out / "ppo", exam.scenario)]
     run_comparison(exam, entrants, options.command_line(), out)
@@ -69,22 +73,26 @@ def train(
     read: options.Read = None,
     vms: options.Vms = None,
     settings: options.Settings = None,
-    algorithm: Annotated[str, Option(help="ppo, a2c or dqn.")] = "ppo",
+    algorithm: Annotated[str | None, Option(help="ppo, a2c or dqn.  [default: ppo]")] = None,
     network: Annotated[str | None, Option(help="station or mlp.  [default: station for ppo]")] = None,
     steps: Annotated[int | None, Option(min=1, metavar="N", help="Training steps in all.")] = None,
     hyper: options.Hyper = None,
-    seed: options.Seed = 0,
+    seed: Annotated[
+        int | None, Option(min=0, metavar="N", help="Equal seeds give equal results.  [default: 0]")
+    ] = None,
     out: options.Out = None,
-    resume: Annotated[bool, Option("--resume", help="Go on from the checkpoint in --out.")] = False,
+    resume: Annotated[bool, Option("--resume", help="Go on from the checkpoint in --out, by its recipe.")] = False,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Train a policy and store it."""
     if resume and out is None:
         raise ValueError("--resume needs the run's folder as --out")
     scenario = options.scenario_from(env_id, bids, traffic, positions, read, vms, settings)
-    if resume and out and "steps" not in options.hyperparameters(hyper, steps):
-        steps = Run.read(out).recipe.hyper["steps"]
-    recipe = _recipe(scenario, algorithm, network, seed, steps, hyper)
+    if resume and out:
+        recipe = Run.read(out).recipe.with_options(algorithm, network, seed, options.hyperparameters(hyper, steps))
+        recipe.check()
+    else:
+        recipe = _recipe(scenario, algorithm or "ppo", network, seed or 0, steps, hyper)
     out = options.folder_for(out, "train")
     claim(out, _RUN_FILES, overwrite or resume)
     _train(scenario, recipe, out, resume)
@@ -115,6 +123,6 @@ def _train(scenario: Scenario, recipe: Recipe, folder: Path, resume: bool) -> No
             train_policy(scenario, recipe, folder, options.command_line(), resume, advance)
     except KeyboardInterrupt:
         if (folder / SETTINGS).exists():
-            again = f"`vmshare train --resume --out {folder}` with the same id, settings and seed"
+            again = f"`vmshare train --resume --out {folder}` with the same id and settings"
             print(f"Interrupted. The policy so far is in {folder}. To go on, run {again}.", file=sys.stderr)
         raise

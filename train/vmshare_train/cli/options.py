@@ -4,7 +4,7 @@ import inspect
 import json
 import shlex
 import sys
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
@@ -121,21 +121,6 @@ def _read_files(files: Sequence[_File], read: Sequence[str] | None) -> dict[str,
         own_options = {name: value for name, value in options.items() if name in file.option_names()}
         settings[file.setting] = file.reader(file.path, **own_options)
     return settings
-
-
-def short_names(policies: list[str], taken: Collection[str]) -> dict[str, str]:
-    """Short, distinct names for the agents given by path."""
-    named: dict[str, str] = {}
-    for policy in policies:
-        _, _, after_colon = policy.rpartition(":")
-        stem = Path(after_colon).name.removesuffix(".zip") or "policy"
-        name = stem
-        copies = 1
-        while name in taken or name in named:
-            copies += 1
-            name = f"{stem}-{copies}"
-        named[name] = policy
-    return named
 
 
 def folder_for(out: Path | None, name: str) -> Path:

@@ -10,6 +10,7 @@ from typer import Option
 from vmshare_baselines.protocol.seeds import Purpose
 from vmshare_env.checks import needs_extra
 from vmshare_train.cli import options
+from vmshare_train.cli.agents import short_names
 from vmshare_train.playback.player import Player
 from vmshare_train.playback.watch import frames_of, save_gif, show_in_terminal
 from vmshare_train.progress import progress
@@ -40,7 +41,7 @@ def watch(
     scenario = Purpose.TEST.scenario(scenario)
     if gif:
         claim(gif.parent, [gif.name], overwrite)
-    named = options.short_names(agents or ["cmap-tuned", "planner"], taken=())
+    named = short_names(agents or ["cmap-tuned", "planner"], taken=())
     players = {name: Player(agent, scenario, seed) for name, agent in named.items()}
     frames = frames_of(players, Purpose.TEST.seed(seed), steps)
     if gif:
@@ -71,7 +72,7 @@ def record(
         from vmshare_train.playback.record import record as record_episodes
 
     scenario = options.scenario_from(env_id, bids, traffic, positions, read, vms, settings)
-    (name,) = options.short_names([agent], taken=())
+    (name,) = short_names([agent], taken=())
     dataset = dataset or _dataset_id(scenario.preset, bids or traffic, name)
     folder = dataset_folder(dataset, out, overwrite)
     player = Player(agent, scenario, seed)

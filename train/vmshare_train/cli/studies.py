@@ -7,16 +7,13 @@ from typer import Argument, Option
 
 from vmshare_env.model.presets import PRESETS
 from vmshare_env.model.scenario import Scenario
-from vmshare_train.benchmarking.plan import LEARNERS, Plan
-from vmshare_train.benchmarking.runner import executor_for, pending_jobs, run_jobs
-from vmshare_train.benchmarking.summary import gather
+from vmshare_train.benchmarking.plan import LEARNERS, OPTIMUM, TRANSFER, Request
 from vmshare_train.cli import options
+from vmshare_train.cli.agents import Policies, Sample, learners_from, policies_from
+from vmshare_train.evaluation.entrants import BASELINES
 from vmshare_train.evaluation.types import Sweep
 from vmshare_train.paper.folder import PAGE, write_paper
-from vmshare_train.progress import progress
-from vmshare_train.report.benchmark import write_benchmark
-
-_BENCHMARK_FOLDER = Path("runs/benchmark")
+from vmshare_train.study import FOLDER, run_benchmark
 
 
 def paper(
@@ -38,13 +35,22 @@ def benchmark(
     ] = None,
     bids: options.Bids = None,
     traffic: options.Traffic = None,
+    positions: options.Positions = None,
     read: options.Read = None,
     vms: Annotated[int | None, Option(metavar="N", help="The VMs for the file, or without one for every id.")] = None,
     settings: options.Settings = None,
     sweep: Annotated[str | None, Option(metavar="NAME=A,B,C", help="Run each scenario at each value.")] = None,
     agents: Annotated[
-        list[str] | None, Option("--agent", metavar="NAME", help=f"To train: {', '.join(LEARNERS)}.  [default: ppo]")
+        list[str] | None,
+        Option(
+            "--agent",
+            metavar="[NAME=]LEARNER",
+            help=f"To train: {', '.join(LEARNERS)}, or your train(env, seed) as FILE.py:NAME.  "
+            "[default: ppo, unless --policy is given]",
+        ),
     ] = None,
+    policy: Policies = None,
+    sample: Sample = False,
     transfer_from: Annotated[
         str | None, Option(metavar="ID", help="Also test this scenario's ppo on the others.")
     ] = None,
@@ -55,30 +61,22 @@ def benchmark(
     seed: options.Seed = 0,
     workers: Annotated[int | None, Option(min=1, metavar="N", help="Local processes.  [default: one per core]")] = None,
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Use this Dask cluster instead.")] = None,
-    out: Annotated[
-        Path, Option(metavar="DIR", help="Where to write. The same command resumes there.")
-    ] = _BENCHMARK_FOLDER,
+    out: Annotated[Path, Option(metavar="DIR", help="Where to write. The same command resumes there.")] = FOLDER,
 ) -> None:
     """Score scenarios × agents × training seeds."""
     swept = None if sweep is None else _parse_sweep(sweep)
-    scenarios = _scenarios(env_ids, bids, traffic, read, vms, settings or [], swept)
-    learners = agents or ["ppo"]
-    if steps == 0:
-        learners = []
+    scenarios = _scenarios(env_ids, bids, traffic, positions, read, vms, settings or [], swept)
+    taken = {OPTIMUM, TRANSFER, *BASELINES, *LEARNERS}
+    learners = learners_from(agents or ([] if policy else ["ppo"]), taken)
     hyperparameters = options.hyperparameters(hyper, steps)
-    plan = Plan(scenarios, learners, seeds, hyperparameters, episodes, seed, transfer_from)
-    for job in plan.jobs:
-        if job.recipe:
-            job.recipe.check()
-    pending = pending_jobs(plan, out)
-    command = options.command_line()
-    print(f"{len(plan.jobs) - len(pending)} of {len(plan.jobs)} jobs are done already.", flush=True)
-    with executor_for(scheduler, workers) as executor, progress("Jobs", len(pending)) as advance:
-        run_jobs(pending, out, executor, command, advance)
-    results, rows = gather(plan, out, swept, command)
-    for table in write_benchmark(out, results, rows):
-        table.print()
-    print(f"Report: {out / 'report.html'}")
+    if steps == 0:
+        learners = {}
+        hyperparameters = {}
+    if sample and not policy and set(learners.values()) <= set(LEARNERS):
+        raise ValueError("--sample is for your own agents, and none is given")
+    policies = policies_from(policy, {*taken, *learners}, sample)
+    request = Request(scenarios, learners, policies, seeds, hyperparameters, episodes, seed, transfer_from, sample)
+    run_benchmark(request, out, options.command_line(), workers, scheduler, swept)
 
 
 def _parse_sweep(text: str) -> Sweep:
@@ -93,6 +91,7 @@ def _scenarios(
     env_ids: list[str] | None,
     bids: Path | None,
     traffic: Path | None,
+    positions: Path | None,
     read: list[str] | None,
     vms: int | None,
     settings: list[str],
@@ -106,7 +105,8 @@ def _scenarios(
     file = bids or traffic
     if not env_ids:
         env_ids = [] if file else list(PRESETS)
-    # Where there is a file, --read and --vms are for it alone.
+    # Where there is a file, --positions, --read and --vms are for it alone.
+    positions_for_ids = None if file else positions
     read_for_ids = None if file else read
     vms_for_ids = None if file else vms
 
@@ -118,7 +118,7 @@ def _scenarios(
                 env_id,
                 bids=None,
                 traffic=None,
-                positions=None,
+                positions=positions_for_ids,
                 read=read_for_ids,
                 vms=vms_for_ids,
                 settings=settings + point,
@@ -126,7 +126,5 @@ def _scenarios(
     if file:
         for point in points:
             name = ", ".join([file.name, *point])
-            scenarios[name] = options.scenario_from(
-                "VMShare-v0", bids, traffic, positions=None, read=read, vms=vms, settings=settings + point
-            )
+            scenarios[name] = options.scenario_from("VMShare-v0", bids, traffic, positions, read, vms, settings + point)
     return scenarios

@@ -45,6 +45,17 @@ class Recipe:
         chosen = _TABLE["all"] | _TABLE[algorithm]
         if network == "station":
             chosen |= _station_defaults(scenario)
+        return cls(algorithm, network, seed, chosen).with_options(hyper=hyper)
+
+    def with_options(
+        self,
+        algorithm: str | None = None,
+        network: str | None = None,
+        seed: int | None = None,
+        hyper: Mapping[str, Any] | None = None,
+    ) -> "Recipe":
+        """This recipe with what the user typed on top. No default enters, so a stored one outlives our changes."""
+        chosen = dict(self.hyper)
         for name, value in (hyper or {}).items():
             # JSON reads 1e3 as a float, which Stable-Baselines3 cannot count with.
             is_count = isinstance(value, float) and value.is_integer()
@@ -56,7 +67,8 @@ class Recipe:
         for name in "shaping", "forecast":
             if not isinstance(chosen.get(name, True), bool):
                 raise ValueError(f"{name} must be true or false, not {chosen[name]!r}")
-        return cls(algorithm, network, whole("seed", seed, 0, MAX_SEED), chosen)
+        seed = whole("seed", self.seed if seed is None else seed, 0, MAX_SEED)
+        return Recipe(algorithm or self.algorithm, network or self.network, seed, chosen)
 
     def check(self) -> None:
         """Fail now if torch is missing, or if Stable-Baselines3 does not know a hyperparameter."""

@@ -1,0 +1,83 @@
+"""Where jobs run: in local processes, or on a Dask cluster."""
+
+import os
+import queue
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any
+
+import loky
+
+from vmshare_env.checks import needs_extra
+
+
+@contextmanager
+def executor_for(scheduler: str | None, workers: int | None) -> Iterator[Executor]:
+    """Local processes, or the Dask cluster at the address `scheduler`."""
+    if scheduler is not None:
+        with needs_extra("cluster"):
+            from distributed import Client
+
+        with Client(scheduler, timeout=10, set_as_default=False) as client:
+            yield client.get_executor(pure=False)
+        return
+    with _Processes(workers or loky.cpu_count()) as executor:
+        yield executor
+
+
+class _Processes(Executor):
+    """Each process is a pool of its own, since one that crashes takes all the jobs of its pool along.
+
+    The pools are loky's, whose workers do not run the caller's script again.
+    """
+
+    def __init__(self, workers: int) -> None:
+        self._threads = ThreadPoolExecutor(workers)
+        self._idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self._pools: list[Any] = []
+        self._lock = threading.Lock()
+        self._closed = False
+
+    def submit(self, function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Future[Any]:
+        return self._threads.submit(self._run, function, *arguments, **keywords)
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        """Jobs that still run are ended: no one is left to store their results."""
+        with self._lock:
+            self._closed = True
+        self._threads.shutdown(wait=False, cancel_futures=True)
+        for pool in self._pools:
+            pool.shutdown(kill_workers=True)
+
+    def _run(self, function: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
+        with self._lock:
+            if self._closed:
+                raise BrokenExecutor("the benchmark was stopped")
+            pool = self._new_pool() if self._idle.empty() else self._idle.get()
+            future = pool.submit(function, *arguments, **keywords)
+        if not isinstance(future.exception(), BrokenExecutor):
+            self._idle.put(pool)
+        return future.result()
+
+    def _new_pool(self) -> Any:
+        one_core = {"OMP_NUM_THREADS": os.environ.get("OMP_NUM_THREADS", "1")}
+        pool = loky.ProcessPoolExecutor(1, initializer=_end_with_parent, initargs=(os.getpid(),), env=one_core)
+        self._pools.append(pool)
+        return pool
+
+
+def _end_with_parent(parent: int) -> None:
+    """A worker whose parent was killed would otherwise run, and then wait, for ever."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
+    if os.name == "posix":  # elsewhere an orphan keeps its parent's id
+        threading.Thread(target=watch, daemon=True).start()

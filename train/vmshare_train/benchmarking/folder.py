@@ -1,0 +1,135 @@
+"""A benchmark's folder: its settings, its jobs and its earlier reports."""
+
+import json
+from dataclasses import asdict
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from vmshare_env.model.scenario import Scenario
+from vmshare_train.benchmarking.fingerprint import fingerprint
+from vmshare_train.benchmarking.plan import Job, Plan, recipe_name
+from vmshare_train.benchmarking.work import RESULT
+from vmshare_train.learning.recipe import describe
+from vmshare_train.storage import read_json, versions, write, write_json
+
+SETTINGS = "benchmark.json"
+
+
+def job_folder(out: Path, job: Job) -> Path:
+    return out / "jobs" / job.key
+
+
+def stored_settings(out: Path) -> dict[str, Any]:
+    """Empty for a new benchmark. A folder that holds anything else is refused."""
+    if (out / SETTINGS).exists():
+        return read_json(out / SETTINGS, "vmshare", "scenarios", "episodes", "seed", "training", "transfer")
+    if out.exists() and any(out.iterdir()):
+        raise FileExistsError(f"{out} is not empty and holds no benchmark: choose another --out")
+    return {}
+
+
+def pending_jobs(plan: Plan, out: Path) -> list[Job]:
+    """Take `out` for this plan, unless that would change what a stored job means."""
+    settings = _settings(plan)
+    if stored := stored_settings(out):
+        if conflicts := _conflicts(stored, settings):
+            raise ValueError(
+                f"{out} holds a benchmark with other settings ({', '.join(conflicts)}): "
+                f"{'; '.join(conflicts.values())}. Choose another --out"
+            )
+        settings = stored | {
+            "training": settings["training"] | stored["training"],
+            "transfer": stored["transfer"] or settings["transfer"],
+        }
+    pending = [job for job in plan.jobs if not (job_folder(out, job) / RESULT).exists()]
+    used = settings.setdefault("versions", [{"vmshare": settings["vmshare"]}] if stored else [])
+    if pending and versions() not in used:
+        used.append(versions())
+    if stored and "reported" not in stored:
+        settings["reported"] = [path.parent.relative_to(out / "jobs").as_posix() for path in _results(out)]
+    write_json(out / SETTINGS, settings)
+    return pending
+
+
+def version_caveats(out: Path) -> list[str]:
+    ours = dict.fromkeys(used["vmshare"] for used in stored_settings(out)["versions"])
+    return [f"The jobs were done by several versions of VMShare: {', '.join(ours)}."] if len(ours) > 1 else []
+
+
+def keep_earlier_report(plan: Plan, out: Path) -> Path | None:
+    """Copy the report aside if it shows a job that the plan's will not, and return where to."""
+    settings = stored_settings(out)
+    keys = [job.key for job in plan.jobs]
+    kept = None
+    if (out / "results.json").exists() and not set(settings.get("reported", [])) <= set(keys):
+        folders = (out / "earlier" / str(number) for number in count(1))
+        kept = next(folder for folder in folders if not folder.exists())
+        for path in out.iterdir():
+            if path.is_file() and path.name != SETTINGS:
+                write(kept / path.name, path.read_bytes())
+    write_json(out / SETTINGS, settings | {"reported": keys})
+    return kept
+
+
+def _results(out: Path) -> list[Path]:
+    return sorted(out.glob(f"jobs/*/*/{RESULT}"))
+
+
+def _settings(plan: Plan) -> dict[str, Any]:
+    """All that decides a job's result and is not in its key."""
+    recipes = {}
+    for job in plan.jobs:
+        if job.recipe:
+            recipes[recipe_name(job.scenario, job.agent)] = asdict(job.recipe) | {"seed": None}
+    exams = plan.exams
+    settings = {
+        "vmshare": versions()["vmshare"],
+        "scenarios": [{"name": name, **_described(exam.scenario)} for name, exam in exams.items()],
+        "episodes": [exam.episodes for exam in exams.values()],
+        "seed": [exam.seed for exam in exams.values()],
+        "training": recipes,
+        "transfer": plan.request.transfer_from,
+    }
+    return json.loads(json.dumps(settings))  # as they would be read back
+
+
+def _described(scenario: Scenario) -> dict[str, Any]:
+    facts = describe(scenario)
+    try:
+        json.dumps(scenario.json_settings())
+    except (ValueError, TypeError):  # a setting is Python code
+        facts["code"] = fingerprint(sorted(scenario.settings.items()))
+    return facts
+
+
+def _conflicts(stored: dict[str, Any], asked: dict[str, Any]) -> dict[str, str]:
+    """What differs, by the setting's name."""
+    old = _identities(stored)
+    new = _identities(asked)
+    if list(old) != list(new):
+        return {"scenarios": f"it has {', '.join(old)}"}
+    conflicts = {}
+    for name in old:
+        if old[name] != new[name]:
+            conflicts["scenarios"] = f"its {name} has other settings, data or code"
+    for name in "episodes", "seed":
+        if stored[name] != asked[name]:
+            conflicts[name] = f"it has {name}={stored[name][0]}"
+    for name, recipe in asked["training"].items():
+        old_recipe = _flat(stored["training"].get(name, recipe))
+        for option, value in _flat(recipe).items():
+            if old_recipe.get(option) != value:
+                conflicts["training"] = f"its {name} has {option}={old_recipe.get(option)}, not {value}"
+    if stored["transfer"] and asked["transfer"] not in (None, stored["transfer"]):
+        conflicts["transfer"] = f"it transfers from {stored['transfer']}"
+    return conflicts
+
+
+def _identities(settings: dict[str, Any]) -> dict[str, Any]:
+    """Only what the user gave: the rest of a description may be reworded."""
+    return {facts["name"]: (facts["id"], facts["settings"], facts.get("code")) for facts in settings["scenarios"]}
+
+
+def _flat(recipe: dict[str, Any]) -> dict[str, Any]:
+    return {"algorithm": recipe["algorithm"], "network": recipe["network"], **recipe["hyper"]}

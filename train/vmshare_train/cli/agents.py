@@ -1,0 +1,89 @@
+"""The agents that a command names: --policy, --agent and --sample."""
+
+import glob
+import re
+from collections.abc import Collection, Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from vmshare_train.evaluation.entrants import Wrapped
+from vmshare_train.study import unused_name
+
+Policies = Annotated[
+    list[str] | None,
+    Option(
+        "--policy",
+        metavar="[NAME=]PATH",
+        help="Add a ready agent: a run's folder, an SB3 zip, FILE.py:NAME, or pretrained. "
+        "The paths of one NAME, or of a quoted glob, are the seeds of one agent.",
+    ),
+]
+Sample = Annotated[bool, Option("--sample", help="Your agents sample their actions, instead of taking the likeliest.")]
+
+
+def short_names(policies: list[str], taken: Collection[str]) -> dict[str, str]:
+    """Short, distinct names for the agents given by path."""
+    named: dict[str, str] = {}
+    for policy in policies:
+        named[unused_name(_stem(policy), {*taken, *named})] = policy
+    return named
+
+
+def policies_from(texts: Sequence[str] | None, taken: Collection[str], sample: bool) -> dict[str, list[Any]]:
+    """The seeds of each agent, by name. Names that are made up avoid those `taken`."""
+    given = [_name_and_path(text) for text in texts or ()]
+    chosen = {name for name, _ in given if name}
+    seeds: dict[str, list[str]] = {}
+    for name, path in given:
+        is_glob = bool(re.search(r"[*?[]", path)) and not _exists(path)
+        paths = sorted(glob.glob(path)) if is_glob else [path]
+        if not paths:
+            raise FileNotFoundError(f"no file matches {path!r}")
+        name = name or unused_name(_glob_stem(path) if is_glob else _stem(path), {*taken, *chosen, *seeds})
+        group = seeds.setdefault(name, [])
+        for one in paths:
+            if any(Path(one).resolve() == Path(other).resolve() for other in group):
+                raise ValueError(f"{one} is given twice as a seed of {name!r}")
+            group.append(one)
+    if sample:
+        return {name: [Wrapped(path, deterministic=False) for path in paths] for name, paths in seeds.items()}
+    return seeds
+
+
+def learners_from(texts: Sequence[str], taken: Collection[str]) -> dict[str, str]:
+    """Built-in learners and FILE.py:NAME, by name."""
+    learners: dict[str, str] = {}
+    for text in dict.fromkeys(texts):
+        name, source = _name_and_path(text)
+        if not name:
+            name = unused_name(_stem(source), {*taken, *learners}) if ":" in source else source
+        if name in learners:
+            raise ValueError(f"two learners are named {name!r}")
+        learners[name] = source
+    return learners
+
+
+def _name_and_path(text: str) -> tuple[str | None, str]:
+    name, equals, path = text.partition("=")
+    # A path may hold an equals sign too, as in runs/lr=0.1.
+    if not (name and equals and path) or _exists(text) or glob.glob(text):
+        return None, text
+    return name, path
+
+
+def _exists(path: str) -> bool:
+    file, colon, _ = path.rpartition(":")
+    return Path(path).exists() or (bool(colon) and Path(file).is_file())
+
+
+def _stem(path: str) -> str:
+    _, _, after_colon = path.rpartition(":")
+    return Path(after_colon).name.removesuffix(".zip") or "policy"
+
+
+def _glob_stem(pattern: str) -> str:
+    """What comes before the first wildcard: "mine" of runs/mine-*/model.zip."""
+    fixed = re.split(r"[*?[]", pattern)[0]
+    return Path(fixed).name.rstrip("-_.=") or "policy"
