@@ -146,6 +146,12 @@ def test_an_id_titles_its_own_demand_and_a_stored_recipe_tells_of_shaping():
     assert [agent["name"] for agent in results["agents"] if agent["shaping"]] == ["mine"]
 
 
+@pytest.mark.parametrize(("trained_on", "drawn"), [(None, {"learning"}), ({"id": "VMShareCity-v0"}, set())])
+def test_returns_from_another_scenario_are_not_drawn(trained_on, drawn):
+    results, _ = made_up({"mine": 0.9}, training={"scenario": trained_on, "curve": [(1, 5.0), (2, 6.0)]})
+    assert charts.learning_charts(results, charts.agent_colours([results])).keys() == drawn
+
+
 def test_each_agent_keeps_a_colour_of_its_own():
     results, _ = made_up({f"agent {k}": 0.9 + k / 200 for k in range(9)}, scores=[[0, 0.5], [9, 0.9]])
     colours = charts.agent_colours([results])

@@ -108,8 +108,8 @@ def interquartile_mean(samples: Sequence[Sample]) -> Estimate:
 def probability_of_improvement(samples: Sequence[Sample], rivals: Sequence[Sample]) -> Estimate:
     """How often a random seed outscores the rival on a random scenario. A tie counts half.
 
-    The low end counts only the duels that the episodes show to be won, and the high end all that may be. Clopper and
-    Pearson's binomial interval then allows for the seeds: three wins of three do not prove that every seed wins.
+    The episodes' margin is the duels that they leave undecided. The seeds' is Clopper and Pearson's binomial one:
+    three wins of three do not prove that every seed wins.
     """
     pairs = [(_Scores.of(*sample), _Scores.of(*rival)) for sample, rival in zip(samples, rivals, strict=True)]
     seed_counts = [[len(one.whole) for one in pair if len(one.whole) > 1] for pair in pairs]
@@ -119,9 +119,9 @@ def probability_of_improvement(samples: Sequence[Sample], rivals: Sequence[Sampl
     value, low, high = np.mean([_duels_won(own, rival, tail) for own, rival in pairs], axis=0)
     if variance:
         trials = 1 / variance
-        low = _least_chance(low * trials, trials)
-        high = 1 - _least_chance((1 - high) * trials, trials)
-    return Estimate(float(value), float(min(low, value)), float(max(high, value)))
+        low = value - math.hypot(value - low, value - _least_chance(value * trials, trials))
+        high = value + math.hypot(high - value, 1 - value - _least_chance((1 - value) * trials, trials))
+    return Estimate(float(value), float(max(low, 0)), float(min(high, 1)))
 
 
 def _uncapped_ratio(returns: Floats, optimum: Floats, groups: Ints | None) -> Estimate:

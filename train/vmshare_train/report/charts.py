@@ -105,7 +105,7 @@ def learning_charts(results: ExamResults, colours: Colours) -> dict[str, Figure]
     agents = results["agents"]
     cmap = next(agent for agent in agents if agent["name"] == "cmap-tuned")
     scores = {agent["name"]: agent["score_curves"] for agent in agents}
-    returns = {agent["name"]: [run["curve"] for run in agent["training"] if run.get("curve")] for agent in agents}
+    returns = {agent["name"]: _return_curves(agent, results) for agent in agents}
     yardstick = yardstick_name(results)
     charts = {}
     if any(scores.values()):
@@ -133,6 +133,17 @@ def placements_chart(results: ExamResults) -> Figure:
             colour = "w" if value > 0.6 * held.max() else "k"
             axes.text(x, y, f"{value:.1f}", ha="center", va="center", color=colour, in_layout=False)
     return figure
+
+
+def _return_curves(agent: AgentRow, results: ExamResults) -> list[list[tuple[int, float]]]:
+    """Returns earned on another scenario cannot be set beside this one's optimum."""
+    tested = results["scenario"]
+    curves = []
+    for run in agent["training"]:
+        trained = run.get("scenario") or tested
+        if run.get("curve") and trained.get("id") == tested["id"] and trained.get("summary") == tested["summary"]:
+            curves.append(run["curve"])
+    return curves
 
 
 def _canvas(height: float) -> tuple[Figure, Axes]:

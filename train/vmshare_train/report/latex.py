@@ -64,7 +64,7 @@ def tables(title: str, header: Sequence[str], rows: Sequence[Sequence[str]], key
         for page in _pages(rows, widths):
             lines = [
                 r"\begin{table*}",
-                r"\caption{" + text(f"{title} (continued)" if floats else title, may_break=True) + "}",
+                r"\caption{" + text(f"{title} (continued)" if floats else title, may_break=True) + r"}\smallskip",
                 r"\centering\footnotesize\setlength{\tabcolsep}{3pt}",
                 r"\begin{tabular}{" + "l" * len(columns) + "}",
                 r"\toprule",
@@ -84,7 +84,7 @@ def _sign(character: str) -> str:
         return _ESCAPES[character]
     if " " <= character <= "~":
         return character
-    letter, *marks = unicodedata.normalize("NFD", character)
+    letter, *marks = list(unicodedata.normalize("NFD", character))
     if letter.isascii() and letter.isalpha() and len(marks) == 1 and marks[0] in _ACCENTS:
         return f"\\{_ACCENTS[marks[0]]}{{{letter}}}"
     return f"[U+{ord(character):04X}]"
@@ -97,9 +97,13 @@ def _width(plain: str) -> float:
 
 def _character_width(character: str) -> float:
     if character in " .,:;[]il":
-        return 2.9
-    if character.isascii() and (character.islower() or character.isdigit()) and character not in "mw":
-        return 4.5
+        return 2.7
+    if character in "frst()-":
+        return 3.4
+    if character.isascii() and character.isdigit():
+        return 4.3
+    if character.isascii() and character.islower() and character not in "mw":
+        return 4.6
     if _sign(character).startswith("[U+"):
         return 48
     return 8.8 if character in "MW" or not character.isascii() else 7.1
@@ -108,7 +112,8 @@ def _character_width(character: str) -> float:
 def _column_width(header: Sequence[str], rows: Sequence[Sequence[str]], column: int, keys: int) -> float:
     if len(header) == 1:
         return _PAGE_WIDTH - _COLUMN_GAP
-    widest = max(_width(row[column]) for row in (header, *rows))
+    heading = min(_width(header[column]), _WIDEST_NAME)
+    widest = max([heading, *(_width(row[column]) for row in rows)])
     return min(widest, _WIDEST_NAME if column < keys else _WIDEST_CELL)
 
 
