@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from vmshare_env.checks import whole
+from vmshare_env.model.scenario import Scenario
 from vmshare_train.benchmarking.executors import executor_for
 from vmshare_train.benchmarking.folder import keep_earlier_report, pending_jobs, stored_settings
 from vmshare_train.benchmarking.plan import Plan, Request
@@ -52,7 +53,7 @@ def benchmark(
         quiet: print nothing.
         settings: any setting of the environment, for every scenario.
     """
-    scenarios = {}
+    scenarios: dict[str, Scenario] = {}
     caveats = {}
     for name, env in _listed(envs):
         scenario, notes = market_to_test(env, settings)
