@@ -10,7 +10,8 @@ import pytest
 from gymnasium.wrappers import TimeAwareObservation
 from sb3_contrib.common.wrappers import TimeFeatureWrapper
 
-from vmshare_env import Demand, Scenario, multiagent
+from vmshare_env import Demand, Observation, Scenario, multiagent
+from vmshare_env.model import station_view
 
 FACES = {
     "single": lambda: gym.make("VMShareDynamic-v0"),
@@ -156,3 +157,18 @@ def test_a_subclass_gets_its_own_arguments_and_a_warning_for_its_own_step(regist
 def test_an_id_that_is_not_ours_is_refused(env_id, cause):
     with pytest.raises(ValueError, match=cause):
         Scenario.of(env_id)
+
+
+def test_the_batched_station_forms_equal_the_pettingzoo_environment():
+    scenario = Scenario("VMShareDynamic-v0", vms=3)
+    envs = [multiagent.parallel_env(scenario) for _ in range(4)]
+    resets = [env.reset(seed=seed) for seed, env in enumerate(envs)]
+    woken = np.array([station_view.wake_order(scenario, env.markets.state.keys[0])[0] for env in envs])
+    seen = Observation(scenario, [env.state() for env in envs])
+    views = [list(observations.values()) for observations, _ in resets]
+    masks = [[info["action_mask"] for info in infos.values()] for _, infos in resets]
+    assert np.array_equal(station_view.station_observations(seen, woken), views)
+    assert np.array_equal(station_view.station_masks(seen, woken), masks)
+    assert station_view.moves_of(np.array([0, 1, 10]), np.array([2, 2, 3]), 5).tolist() == [[2, 2], [2, 0], [4, 3]]
+    with pytest.raises(ValueError, match="from 0 to 10"):
+        station_view.moves_of(np.array([-1]), np.array([0]), 5)

@@ -57,12 +57,12 @@ def station_observations(seen: Observation, woken: Ints) -> Floats:
     """Every station's view in each of N markets, laid out as `StationView` reads it: (N, K, `view_size`)."""
     markets, stations, columns = seen.rows.shape
     views = np.empty((markets, stations, view_size(seen.scenario)), np.float32)
-    is_awake = np.arange(stations) == np.asarray(woken)[:, None]
+    everyone = np.arange(stations)
     has_vm = seen.scenario.network.can_send(seen.held)
     shown_to_all = np.concatenate([has_vm, seen.gains[..., 0], seen.losses[..., 0]], axis=1)
     views[..., :columns] = seen.rows
-    views[..., columns] = is_awake
-    views[..., columns + 1 : -3 * stations] = np.eye(stations, dtype=np.float32)
+    views[..., columns] = everyone == np.asarray(woken)[:, None]
+    views[..., columns + 1 : -3 * stations] = everyone == everyone[:, None]
     views[..., -3 * stations :] = shown_to_all[:, None]
     return views
 
@@ -82,7 +82,8 @@ def moves_of(actions: Ints, woken: Ints, stations: int) -> Moves:
     actions = np.asarray(actions)
     if actions.shape != np.shape(woken):
         raise ValueError(f"the stations' actions must have shape {np.shape(woken)}, not {actions.shape}")
-    if actions.dtype.kind not in "iu" or ((actions < 0) | (actions > 2 * stations)).any():
+    # Seen as unsigned, a negative action is a huge one.
+    if actions.dtype.kind not in "iu" or actions.astype(np.uint64).max(initial=0) > 2 * stations:
         raise ValueError(f"a station's action must be an integer from 0 to {2 * stations}, not {actions!r:.80}")
     return _moves_by_station(stations)[woken, actions]
 

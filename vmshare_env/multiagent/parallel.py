@@ -70,11 +70,11 @@ class StationsEnv(Face, ParallelEnv):
             raise ValueError(f"actions has none for {agent}, which is awake")
         action = whole(f"the action of {agent}", np.asarray(actions[agent]).tolist(), 0, 2 * stations)
         held = state.placement[0].copy()
-        nearby = markets.nearby_revenues(0)
+        nearby = markets.nearby_revenues(0) if self._is_local else None
         ended = markets.step(moves_of(np.array([action]), woken, stations)) == 1
 
-        rewards = np.full(stations, markets.rewards[0])
-        if self._is_local:
+        rewards = markets.rewards.repeat(stations)
+        if nearby is not None:
             rewards = nearby[range(stations), state.placement[0] - held + 1]
             rewards[woken] -= markets.costs[0]
         observations, infos = self._observe()
@@ -107,7 +107,8 @@ class StationsEnv(Face, ParallelEnv):
         seen = Observation(self.scenario, self.markets.observations())
         views = station_observations(seen, woken)[0]
         masks = station_masks(seen, woken)[0]
+        awake = woken.item()
         for k, agent in enumerate(self.agents):
             observations[agent] = views[k]
-            infos[agent] = self.markets.info(0) | {"action_mask": masks[k], "awake": k == woken.item()}
+            infos[agent] = self.markets.info(0) | {"action_mask": masks[k], "awake": k == awake}
         return observations, infos

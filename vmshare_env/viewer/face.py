@@ -44,7 +44,7 @@ class Face:
 
     def __setattr__(self, name: str, value: Any) -> None:
         # A user's subclass may have attributes of any name, and render modes of its own.
-        if "_viewer" in vars(self) and type(self).__module__.startswith("vmshare_env."):
+        if hasattr(self, "_viewer") and type(self).__module__.startswith("vmshare_env."):
             if name in _FIXED:
                 raise _refusal(name)
             if name == "render_mode" and value != self._viewer.mode:

@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from vmshare_env.arrays import Bools
 from vmshare_env.model.observation import Observation
 from vmshare_env.model.scenario import Scenario
+from vmshare_env.old_pickles import StandIn
 from vmshare_train.learning.distribution import MoveDistribution
 from vmshare_train.learning.features import Features
 
@@ -74,7 +75,7 @@ class StationPolicy(MaskableActorCriticPolicy):
         **kwargs: Any,
     ) -> None:
         self._scenario = Scenario.of(env)
-        if model := _model_being_built(env):
+        if not isinstance(env, StandIn) and (model := _model_being_built(env)):
             # The model pickles these into its zip, where a live environment fails to save or to load.
             model.policy_kwargs = model.policy_kwargs | {"env": self._scenario}
             if getattr(model.get_vec_normalize_env(), "norm_obs", False):
