@@ -22,7 +22,7 @@ PPO_SETTINGS: dict[str, Any] = {"gae_lambda": 0.8, "n_epochs": 4, "learning_rate
 
 def discount(env: Any) -> float:
     """A free move shows its worth at once; one that costs money must be repaid over many steps."""
-    return 0.95 if Scenario.of(env).costs.nearest() > 0 else 0.8
+    return 0.95 if Scenario.of(env).costs.nearest().any() else 0.8
 
 
 def copies(env: Any, count: int, aided: bool) -> VecEnv:
