@@ -65,12 +65,14 @@ class Stack(NamedTuple):
         return [layer.name for layer in self.layers if layer.role in roles]
 
     def step_limit(self) -> int | None:
-        """The steps after which an episode is cut off, as far as this process can tell."""
+        """The steps after which a time limit cuts episodes off. The horizon is none: a longer one may be set."""
         limits = [layer.wrapper.spec.max_episode_steps for layer in self.layers if _has_limit(layer)]
         if markets := getattr(self.base, "__dict__", {}).get("markets"):
-            limits.append(int(markets.state.rules["last_step"][0]))
-        elif is_remote(self.base) and (spec := self.base.get_attr("spec")[0]) and spec.max_episode_steps:
-            limits.append(spec.max_episode_steps)
+            last_step = int(markets.state.rules["last_step"][0])
+            if last_step < markets.scenario.horizon:
+                limits.append(last_step)
+        elif is_remote(self.base) and "TimeLimit" in self.named(Role.LIMITS):
+            limits.append(self.base.get_attr("spec")[0].max_episode_steps)
         return min(limits, default=None)
 
     def dropped_rules(self) -> str | None:

@@ -25,9 +25,12 @@ def write(path: Path, content: str | bytes) -> None:
         draft.unlink(missing_ok=True)
 
 
+def json_text(data: Mapping[str, Any]) -> str:
+    return json.dumps({"format": FORMAT, **data}, indent=1, allow_nan=False, ensure_ascii=False) + "\n"
+
+
 def write_json(path: Path, data: Mapping[str, Any]) -> None:
-    text = json.dumps({"format": FORMAT, **data}, indent=1, allow_nan=False, ensure_ascii=False)
-    write(path, text + "\n")
+    write(path, json_text(data))
 
 
 def read_json(path: Path, *required: str) -> dict[str, Any]:

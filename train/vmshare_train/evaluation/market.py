@@ -20,7 +20,7 @@ def market_to_test(env: Any, settings: Mapping[str, Any]) -> tuple[Scenario, lis
     scenario = Scenario.of(env, **settings)
     stack = Stack.of(_with_registered_wrappers(env, settings))
     if limit is None:
-        limit = _own_limit(env, stack)
+        limit = stack.step_limit()
     if limit is not None and limit < scenario.horizon:
         scenario = scenario.replace(horizon=limit)
     caveat = stack.dropped_rules()
@@ -38,12 +38,3 @@ def _with_registered_wrappers(env: Any, settings: Mapping[str, Any]) -> Any:
     if env_id in PRESETS and not (gym.spec(env_id).max_episode_steps or gym.spec(env_id).additional_wrappers):
         return None
     return gym.make(env, disable_env_checker=True, **settings)
-
-
-def _own_limit(env: Any, stack: Stack) -> int | None:
-    """An environment's own horizon is no limit: a longer one may be asked for."""
-    limit = stack.step_limit()
-    if limit is None or (not isinstance(env, str) and limit == Scenario.of(env).horizon):
-        return None
-    has_time_limit = "TimeLimit" in [layer.name for layer in stack.layers]
-    return limit if has_time_limit or not isinstance(env, str) else None

@@ -15,6 +15,7 @@ from minari.data_collector import EpisodeBuffer
 from minari.dataset.minari_dataset import parse_dataset_id
 from minari.storage.datasets_root_dir import get_dataset_path
 
+from vmshare_env.model.registry import preset_spec
 from vmshare_env.model.scenario import Scenario
 from vmshare_train.playback.player import Player
 from vmshare_train.storage import FORMAT
@@ -37,7 +38,7 @@ def dataset_folder(dataset_id: str, root: Path | None, overwrite: bool) -> Path:
 def record(player: Player, env_seeds: Iterable[int], dataset_id: str, folder: Path, agent: str, command: str) -> None:
     """The dataset is built beside `folder` and moved there when whole."""
     scenario: Scenario = player.env.scenario
-    env = gym.make(scenario.preset, **scenario.json_settings())
+    env = gym.make(preset_spec(scenario.preset), **scenario.json_settings())
     folder.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".draft-", dir=folder.parent) as draft, _minari_root(draft):
         with warnings.catch_warnings():

@@ -1,6 +1,5 @@
 """A report, of a comparison or a benchmark, as the content of its files."""
 
-import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -13,7 +12,7 @@ from vmshare_train.evaluation.types import AgentRow, ExamResults, LeadKey
 from vmshare_train.report import latex
 from vmshare_train.report.page import image
 from vmshare_train.report.tables import Table, markdown_text, to_csv
-from vmshare_train.storage import FORMAT
+from vmshare_train.storage import json_text
 
 _LEADS: tuple[LeadKey, ...] = ("vs_cmap_tuned", "vs_best_unlearned")
 _FLOATS_HELD = 16  # LaTeX gives up when too many wait for a page
@@ -32,9 +31,8 @@ class Report:
 
     def files(self) -> dict[str, bytes]:
         """By name. Call it under `plot_style`."""
-        results = json.dumps({"format": FORMAT, **self.results}, indent=1, allow_nan=False, ensure_ascii=False)
         texts = {
-            "results.json": results + "\n",
+            "results.json": json_text(self.results),
             "episodes.csv": self.episodes_csv,
             "scores.csv": self._scores_csv(),
             "results.md": self._markdown(),
