@@ -15,7 +15,8 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def compiled(function: _Function, **options: Any) -> _Function:
-    """Compile on first use, and cache on disk where some folder is writable."""
+    """Compile on first use, and cache on disk where some folder is writable. Other threads may run meanwhile."""
+    options = {"nogil": True, **options}
     # Numba's cache watches only the function's own file, so each entry is named after all that is baked into it.
     function.__qualname__ += f"_{fingerprint(function.__module__)}"
     try:
@@ -26,7 +27,7 @@ def compiled(function: _Function, **options: Any) -> _Function:
 
 def lean(function: _Function) -> _Function:
     """Compile a kernel that allocates nothing. It skips reference counts, which cost more than its work."""
-    return compiled(function, _nrt=False)
+    return compiled(function, _nrt=False, nogil=False)
 
 
 def inlined(function: _Function) -> _Function:
