@@ -1,6 +1,7 @@
 """The most that anyone could earn in an episode: from its start, one move a step, knowing the future."""
 
 import warnings
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -54,6 +55,15 @@ def is_solvable(scenario: Scenario) -> bool:
         return False
     placements = count_placements(scenario.stations, scenario.vms)
     return placements * moves <= _MOST_MOVES and placements * scenario.horizon <= _MOST_VALUES
+
+
+def solve_many(episodes: Iterable[Episode], on_episode: Callable[[], None] = lambda: None) -> list[Hindsight]:
+    """Each episode's hindsight, in order. `on_episode` is called in this thread, once for each that is done."""
+    solved = []
+    for episode in episodes:
+        solved.append(solve(episode))
+        on_episode()
+    return solved
 
 
 def solve(episode: Episode) -> Hindsight:
