@@ -18,6 +18,7 @@ lint: .venv/dev
 
 bench: .venv/train .venv-peer/ready
 	$(BIN)/python benchmarks/bench.py --peer-python .venv-peer/bin/python
+	$(BIN)/python benchmarks/waits.py $(ARGS)
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

@@ -12,6 +12,14 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+@pytest.fixture(scope="session", autouse=True)
+def own_cache(tmp_path_factory):
+    """A new cache for each run of the tests, and never the user's."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("VMSHARE_CACHE", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
 @pytest.fixture
 def vmshare(capsys, monkeypatch, tmp_path):
     """Run the command in an empty folder, and return its status, output and errors."""

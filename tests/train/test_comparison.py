@@ -14,7 +14,8 @@ from vmshare_env.demand.recorded import Trace
 from vmshare_env.model.scenario import Scenario
 from vmshare_train import Wrapped, compare, make_vec_env
 from vmshare_train.evaluation import types
-from vmshare_train.evaluation.entrants import BASELINES, resolve
+from vmshare_train.evaluation.baselines import BASELINES
+from vmshare_train.evaluation.entrants import resolve
 from vmshare_train.evaluation.exam import Exam
 from vmshare_train.evaluation.metrics import METRICS
 

@@ -7,7 +7,8 @@ from typing import Any
 
 from vmshare_env.layers import Stack
 from vmshare_env.model.scenario import Scenario
-from vmshare_train.evaluation.entrants import BASELINES, resolve_seeds
+from vmshare_train.evaluation.baselines import BASELINES
+from vmshare_train.evaluation.entrants import resolve_seeds
 from vmshare_train.evaluation.exam import Exam
 from vmshare_train.evaluation.market import market_to_test
 from vmshare_train.evaluation.results import episode_rows, summarise
@@ -85,9 +86,8 @@ def run_comparison(
             with _blaming(name):
                 own[name] = [exam.sit(agent, env_stack=env_stack) for agent in seeds]
             advance()
-        for name, build in BASELINES.items():
-            baseline = build(exam.scenario, exam.seed)
-            built_in[name] = [exam.sit(baseline)]
+        for name in BASELINES:
+            built_in[name] = [exam.baseline(name)]
             advance()
     with progress("Optimum", exam.episodes, quiet) as advance:
         yardstick = exam.yardstick(advance)

@@ -1,7 +1,7 @@
 """A scenario: an id's settings with the user's on top, validated once."""
 
 import pickle
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import cached_property
 from multiprocessing.reduction import ForkingPickler
 from typing import Any
@@ -143,9 +143,10 @@ class Scenario:
         placement[by_remainder[: self.vms - placement.sum()]] += 1
         return placement
 
-    def json_settings(self) -> dict[str, Any]:
+    def json_settings(self, leave_out: Collection[str] = ()) -> dict[str, Any]:
         """The user's settings as plain data, from which `gym.make` rebuilds this scenario."""
-        settings = {name: np.asarray(value).tolist() for name, value in self.settings.items()}
+        names = [name for name in self.settings if name not in leave_out]
+        settings = {name: np.asarray(self.settings[name]).tolist() for name in names}
         if "demand" in settings:
             settings["demand"] = self.demand.to_json()
         if np.ndim(settings.get("migration_cost", 0)) == 2:

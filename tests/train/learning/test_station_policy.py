@@ -11,7 +11,7 @@ from vmshare_env import Demand
 from vmshare_env.model.observation import Observation
 from vmshare_env.model.presets import PRESETS
 from vmshare_train import StationPolicy, make_vec_env, pretrained
-from vmshare_train.evaluation.entrants import BASELINES
+from vmshare_train.evaluation.baselines import BASELINES
 from vmshare_train.evaluation.exam import Exam
 from vmshare_train.learning.features import Features
 from vmshare_train.learning.shipped import PRETRAINED

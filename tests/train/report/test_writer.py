@@ -13,8 +13,9 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 from vmshare_baselines.protocol.play import Record
 from vmshare_env import Scenario, read_bids
-from vmshare_train.evaluation.entrants import BASELINES
-from vmshare_train.evaluation.exam import Exam, Outcome, Yardstick
+from vmshare_train.evaluation.baselines import BASELINES
+from vmshare_train.evaluation.exam import Exam
+from vmshare_train.evaluation.outcomes import Outcome, Yardstick
 from vmshare_train.evaluation.results import episode_rows, summarise
 from vmshare_train.report import charts
 from vmshare_train.report.answer import answer, benchmark_answer

@@ -16,9 +16,11 @@ import numpy as np
 from vmshare_baselines.protocol.seeds import Purpose
 from vmshare_train.benchmarking.fingerprint import fingerprint
 from vmshare_train.benchmarking.user_code import pickled
-from vmshare_train.evaluation.entrants import Wrapped, resolve
-from vmshare_train.evaluation.exam import Exam, Outcome
+from vmshare_train.evaluation.entrants import resolve
+from vmshare_train.evaluation.exam import Exam
+from vmshare_train.evaluation.outcomes import Outcome
 from vmshare_train.evaluation.types import TrainingFacts
+from vmshare_train.evaluation.wrapped import Wrapped
 
 
 @dataclass(frozen=True)

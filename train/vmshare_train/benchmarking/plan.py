@@ -10,7 +10,8 @@ from vmshare_env.model.scenario import Scenario
 from vmshare_train.benchmarking.fingerprint import fingerprint
 from vmshare_train.benchmarking.learners import Learner
 from vmshare_train.benchmarking.policies import Policy
-from vmshare_train.evaluation.entrants import BASELINES, load_name
+from vmshare_train.evaluation.baselines import BASELINES
+from vmshare_train.evaluation.entrants import load_name
 from vmshare_train.evaluation.exam import Exam
 from vmshare_train.learning.recipe import Recipe
 

@@ -7,7 +7,8 @@ from typing import Any
 from vmshare_env.model.scenario import Scenario
 from vmshare_train.benchmarking.fingerprint import fingerprint
 from vmshare_train.benchmarking.learners import takes
-from vmshare_train.evaluation.entrants import Wrapped, resolve
+from vmshare_train.evaluation.entrants import resolve
+from vmshare_train.evaluation.wrapped import Wrapped
 
 
 @dataclass(frozen=True)

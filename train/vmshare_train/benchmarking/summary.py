@@ -6,7 +6,7 @@ from pathlib import Path
 from vmshare_train.benchmarking.folder import job_folder, version_caveats
 from vmshare_train.benchmarking.plan import OPTIMUM, Plan
 from vmshare_train.benchmarking.work import read_outcome, read_yardstick
-from vmshare_train.evaluation.exam import Outcome, Yardstick
+from vmshare_train.evaluation.outcomes import Outcome, Yardstick
 from vmshare_train.evaluation.results import EpisodeRow, Outcomes, episode_rows, returns_of, summarise
 from vmshare_train.evaluation.statistics import Sample, interquartile_mean, probability_of_improvement
 from vmshare_train.evaluation.types import Benchmark, BenchmarkScenario, OverallRow, Sweep

@@ -3,18 +3,13 @@
 import pickle
 import tempfile
 import traceback
-from collections.abc import Callable, Mapping
-from dataclasses import asdict
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from vmshare_baselines.protocol.play import Record
 from vmshare_env.checks import needs_extra
 from vmshare_train.benchmarking.plan import OPTIMUM, Job
-from vmshare_train.evaluation.entrants import BASELINES
-from vmshare_train.evaluation.exam import Outcome, Yardstick
+from vmshare_train.evaluation.outcomes import Outcome, Yardstick
 from vmshare_train.learning.shipped import load_policy
 from vmshare_train.storage import read_json, write, write_json
 
@@ -35,8 +30,7 @@ def work(job: Job, policy: Files, command: str) -> Files:
         folder = Path(scratch, "out")
         unpack(policy, source)
         try:
-            result = asdict(_result(job, source, folder, command))
-            write_json(folder / RESULT, _converted(result, np.ndarray, np.ndarray.tolist))
+            write_json(folder / RESULT, _result(job, source, folder, command).to_json())
         except (Exception, SystemExit):
             write(folder / ERROR, traceback.format_exc())
         return pack(folder)
@@ -49,11 +43,13 @@ def _result(job: Job, source: Path, folder: Path, command: str) -> Yardstick | O
         return job.learner.train_and_test(job.exam, job.seed, folder)
     if job.policy:
         return job.exam.sit(job.policy.agent)
-    return job.exam.sit(_agent_for(job, source, folder, command))
+    if job.recipe or job.source:
+        return job.exam.sit(_stored_policy(job, source, folder, command))
+    return job.exam.baseline(job.agent)
 
 
-def _agent_for(job: Job, source: Path, folder: Path, command: str) -> Any:
-    """Train the job's agent into `folder`, load it from `source`, or tune it."""
+def _stored_policy(job: Job, source: Path, folder: Path, command: str) -> Any:
+    """Train the job's agent into `folder`, or load it from `source`."""
     scenario = job.exam.scenario
     if job.recipe:
         with needs_extra("train"):
@@ -61,10 +57,7 @@ def _agent_for(job: Job, source: Path, folder: Path, command: str) -> Any:
 
         train(scenario, job.recipe, folder, command)
         return load_policy(folder, scenario)
-    if job.source:
-        return load_policy(source, scenario)
-    build = BASELINES[job.agent]
-    return build(scenario, job.exam.seed)
+    return load_policy(source, scenario)
 
 
 def pack(folder: Path) -> Files:
@@ -83,18 +76,8 @@ def unpack(files: Files, folder: Path) -> None:
 
 
 def read_yardstick(folder: Path) -> Yardstick:
-    data = read_json(folder / RESULT, "optimum")
-    return Yardstick(**_converted(data, list, np.array))
+    return Yardstick.from_json(read_json(folder / RESULT, "optimum"))
 
 
 def read_outcome(folder: Path) -> Outcome:
-    data = read_json(folder / RESULT, "record")
-    totals = _converted(data.pop("record"), list, np.array)
-    return Outcome(Record(**totals), **data)
-
-
-def _converted(data: Any, kind: type, convert: Callable[[Any], Any]) -> Any:
-    """`data`, with `convert` applied to each value of type `kind` in its nested dicts."""
-    if isinstance(data, dict):
-        return {key: _converted(value, kind, convert) for key, value in data.items()}
-    return convert(data) if isinstance(data, kind) else data
+    return Outcome.from_json(read_json(folder / RESULT, "record"))

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from vmshare_train.evaluation.entrants import Wrapped
+from vmshare_train.evaluation.wrapped import Wrapped
 from vmshare_train.study import unused_name
 
 Policies = Annotated[

@@ -12,7 +12,7 @@ from vmshare_env.model.scenario import Scenario
 from vmshare_train.cli import options
 from vmshare_train.cli.agents import Policies, Sample, policies_from
 from vmshare_train.comparison import FILES, REPORT, admit, run_comparison
-from vmshare_train.evaluation.entrants import BASELINES
+from vmshare_train.evaluation.baselines import BASELINES
 from vmshare_train.evaluation.exam import Exam
 from vmshare_train.learning.recipe import Recipe
 from vmshare_train.learning.run import SETTINGS, WEIGHTS, Run
@@ -40,6 +40,7 @@ def compare(
     seed: options.Seed = 0,
     out: options.Out = None,
     overwrite: options.Overwrite = False,
+    no_cache: options.NoCache = False,
 ) -> None:
     """Train a policy and compare it with cMAP, the other baselines and the optimum."""
     scenario = options.scenario_from(env_id, bids, traffic, positions, read, vms, settings)

@@ -8,12 +8,20 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 import vmshare_env
 from vmshare_env.checks import known
 from vmshare_env.model.presets import DEFAULTS
 from vmshare_env.model.scenario import Scenario
+from vmshare_train.evaluation import cache
+
+
+def _switch_cache(context: Context, off: bool) -> bool:
+    if off:
+        context.with_resource(cache.switched_off())
+    return off
+
 
 Id = Annotated[str, Argument(metavar="[ID]", help="The environment's id; see `vmshare list`.")]
 Bids = Annotated[Path | None, Option(metavar="FILE", help="A table of station, vms, bid.")]
@@ -31,6 +39,9 @@ Steps = Annotated[int | None, Option(min=0, metavar="N", help="Training steps; 0
 Seed = Annotated[int, Option(min=0, metavar="N", help="Equal seeds give equal results.")]
 Episodes = Annotated[int | None, Option(metavar="N", help="Test episodes.  [default: 200, or 50 with a bound]")]
 Out = Annotated[Path | None, Option(metavar="DIR", help="Where to write.  [default: a new folder in runs/]")]
+NoCache = Annotated[
+    bool, Option("--no-cache", callback=_switch_cache, help="Tune and solve afresh, and keep nothing for next time.")
+]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace earlier results.")]
 
 

@@ -35,6 +35,7 @@ def watch(
     fps: Annotated[float, Option(min=0.1, max=50, metavar="N", help="Steps per second.")] = 4,
     seed: options.Seed = 0,
     overwrite: options.Overwrite = False,
+    no_cache: options.NoCache = False,
 ) -> None:
     """Play agents side by side on one test episode."""
     scenario = options.scenario_from(env_id, bids, traffic, positions, read, vms, settings)
@@ -65,6 +66,7 @@ def record(
     seed: options.Seed = 0,
     out: Annotated[Path | None, Option(metavar="DIR", help="The folder of datasets.  [default: Minari's]")] = None,
     overwrite: options.Overwrite = False,
+    no_cache: options.NoCache = False,
 ) -> None:
     """Write an agent's episodes as a local Minari dataset."""
     with needs_extra("record"):

@@ -10,7 +10,7 @@ from vmshare_env.model.scenario import Scenario
 from vmshare_train.benchmarking.plan import LEARNERS, OPTIMUM, TRANSFER, Request
 from vmshare_train.cli import options
 from vmshare_train.cli.agents import Policies, Sample, learners_from, policies_from
-from vmshare_train.evaluation.entrants import BASELINES
+from vmshare_train.evaluation.baselines import BASELINES
 from vmshare_train.evaluation.types import Sweep
 from vmshare_train.paper.folder import PAGE, write_paper
 from vmshare_train.study import FOLDER, run_benchmark
@@ -62,6 +62,7 @@ def benchmark(
     workers: Annotated[int | None, Option(min=1, metavar="N", help="Local processes.  [default: one per core]")] = None,
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Use this Dask cluster instead.")] = None,
     out: Annotated[Path, Option(metavar="DIR", help="Where to write. The same command resumes there.")] = FOLDER,
+    no_cache: options.NoCache = False,
 ) -> None:
     """Score scenarios × agents × training seeds."""
     swept = None if sweep is None else _parse_sweep(sweep)

@@ -1,35 +1,23 @@
-"""The agents that can be compared: the built-in ones by name, and a user's in any of their forms."""
+"""The agents that can be compared: a built-in one by name, or a user's in any of its forms."""
 
 import importlib
 import inspect
 import runpy
 import sys
 import zipfile
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from vmshare_baselines import CMAP, Greedy, Planner
-from vmshare_baselines.agents.agent import Agent
-from vmshare_baselines.agents.simple import Fixed, Random, Stay
 from vmshare_baselines.protocol.seeds import Purpose
 from vmshare_env.checks import needs_extra
 from vmshare_env.model.scenario import Scenario
+from vmshare_train.evaluation import cache
+from vmshare_train.evaluation.baselines import BASELINES
 from vmshare_train.evaluation.wrapped import Wrapped
 from vmshare_train.learning.run import SETTINGS
 from vmshare_train.learning.shipped import load_policy, pretrained
-
-BASELINES: dict[str, Callable[[Scenario, int], Agent]] = {
-    "stay": lambda scenario, seed: Stay(scenario),
-    "random": Random,
-    "fixed": Fixed,
-    "greedy": Greedy.tuned,
-    "planner": Planner.tuned,
-    "cmap-paper": lambda scenario, seed: CMAP(scenario, beta=10, seed=seed),
-    "cmap-local": lambda scenario, seed: CMAP.tuned(scenario, seed, clocks="station"),
-    "cmap-tuned": CMAP.tuned,
-}
 
 
 def resolve_seeds(given: Any, scenario: Scenario, seed: int = 0) -> list[Any]:
@@ -71,7 +59,7 @@ def _by_station(agents: Mapping[str, Any], scenario: Scenario, seed: int) -> dic
 def _from_text(text: str, scenario: Scenario, seed: int) -> Any:
     path = Path(text)
     if text in BASELINES:
-        return BASELINES[text](scenario, seed)
+        return BASELINES[text](scenario, seed, cache.folder())
     if text == "pretrained":
         return pretrained(scenario)
     # SB3's `save` adds ".zip" to a name, and the zoo keeps statistics in a folder of the same name.

@@ -1,48 +1,31 @@
 """The test episodes, their optimum, and each agent's play of them."""
 
+import hashlib
 import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, field
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import asdict
+from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
 
 from vmshare_baselines.agents.tuning import Tuning
 from vmshare_baselines.optimum.bound import curve_widths, is_loose
-from vmshare_baselines.optimum.hindsight import is_solvable, solve
-from vmshare_baselines.protocol.play import Record
+from vmshare_baselines.optimum.hindsight import is_solvable, solve_many
 from vmshare_baselines.protocol.seeds import Purpose
-from vmshare_env.arrays import Floats, Ints
+from vmshare_env import Episode
 from vmshare_env.checks import MAX_SEED, whole
+from vmshare_env.demand.table import COLUMNS
 from vmshare_env.layers import Stack
 from vmshare_env.model.scenario import Scenario
+from vmshare_train.evaluation import cache
+from vmshare_train.evaluation.baselines import BASELINES
+from vmshare_train.evaluation.outcomes import Outcome, Yardstick
 from vmshare_train.evaluation.seat import Seat
 from vmshare_train.evaluation.types import TrainingFacts, TuningFacts
 from vmshare_train.learning.run import Run
 
 MAX_EPISODES = 10_000
-
-
-@dataclass
-class Yardstick:
-    """The optimum of each episode, the groups that are resampled together, and the mean revenue by step."""
-
-    optimum: Floats
-    groups: Ints
-    revenue_by_step: Floats
-
-
-@dataclass
-class Outcome:
-    """One agent's play, with how it was tuned or trained."""
-
-    record: Record
-    tuning: TuningFacts | None = None
-    training: TrainingFacts | None = None
-    play: str | None = None  # "greedy" or "sampled", for an agent that can be either
-    shaping: bool = False  # whether its training read the future of training episodes
-    scores: list[list[float]] = field(default_factory=list)  # from `ScoreCallback`: steps, and the score then
-    caveats: list[str] = field(default_factory=list)
 
 
 class Exam:
@@ -65,6 +48,7 @@ class Exam:
         self.first_seed = purpose.seed(seed)
         self.purpose = purpose
         self._given_caveats = list(caveats)
+        self._uses_cache = cache.folder() is not None
         self._days = 0  # of a file that are played; generated demand has none
         if scenario.demand.recorded_days:
             self._days = min(len(scenario.demand.days_of(self.scenario.split)), self.episodes)
@@ -73,17 +57,25 @@ class Exam:
             curve_widths(first_episode)  # refuse now, not after the training
 
     def yardstick(self, on_episode: Callable[[], None] = lambda: None) -> Yardstick:
-        optimum = []
-        days = []
-        revenue = np.zeros(self.scenario.horizon)
-        for episode in self.purpose.episodes(self.scenario, self.seed, self.episodes):
-            best = solve(episode)
-            optimum.append(best.value)
-            days.append(episode.day)
-            revenue += best.revenue / self.episodes
-            on_episode()
-        groups = np.array(days) if self._days > 1 else np.arange(self.episodes)
-        return Yardstick(np.array(optimum), groups, revenue)
+        def solved() -> dict[str, Any]:
+            return self._solve(on_episode).to_json()
+
+        market = cache.market_key(self.scenario)
+        key = ["optimum", market or self._episodes_hash(), self.first_seed, self.episodes]
+        folder = self._cache_folder() if market else None
+        # In memory too, because a learning curve asks for the same optimum many times.
+        return Yardstick.from_json(cache.in_memory([*key, str(folder)], lambda: cache.on_disk(key, solved, folder)))
+
+    def baseline(self, name: str) -> Outcome:
+        """The outcome of a built-in agent, tuned for this exam."""
+        market = cache.market_key(self.scenario)
+        folder = self._cache_folder() if market else None
+
+        def played() -> dict[str, Any]:
+            return self.sit(BASELINES[name](self.scenario, self.seed, folder)).to_json()
+
+        key = ["baseline", market, name, self.seed, self.first_seed, self.episodes]
+        return Outcome.from_json(cache.on_disk(key, played, folder))
 
     def sit(self, agent: Any, episodes: int | None = None, env_stack: Stack | None = None) -> Outcome:
         """Play the episodes, or only the first few, with a resolved agent. Doubts about its inputs are warned of."""
@@ -123,6 +115,36 @@ class Exam:
     @property
     def in_sample(self) -> bool:
         return bool(self._days) and not self.scenario.demand.held_out_days
+
+    def _episodes(self) -> Iterator[Episode]:
+        return self.purpose.episodes(self.scenario, self.seed, self.episodes)
+
+    def _solve(self, on_episode: Callable[[], None]) -> Yardstick:
+        days = []
+
+        def episodes() -> Iterator[Episode]:
+            for episode in self._episodes():
+                days.append(episode.day)
+                yield episode
+
+        plans = solve_many(episodes(), on_episode)
+        revenue = np.zeros(self.scenario.horizon)
+        for plan in plans:
+            revenue += plan.revenue / self.episodes
+        groups = np.array(days) if self._days > 1 else np.arange(self.episodes)
+        return Yardstick(np.array([plan.value for plan in plans]), groups, revenue)
+
+    def _episodes_hash(self) -> str:
+        """A user's function may draw other users tomorrow, so the key is what it draws."""
+        digest = hashlib.sha256(cache.rules_key(self.scenario).encode())
+        for episode in self._episodes():
+            columns = [episode.users[name].tobytes() for name in COLUMNS]
+            digest.update(b"".join([np.int64(len(episode.users)).tobytes(), *columns, episode.start.tobytes()]))
+        return digest.hexdigest()
+
+    def _cache_folder(self) -> Path | None:
+        """An exam that is sent to another machine uses the folder there, unless it was made with the cache off."""
+        return cache.folder() if self._uses_cache else None
 
 
 def _tuning(agent: Any) -> TuningFacts | None:

@@ -9,9 +9,10 @@ import numpy as np
 from vmshare_env.arrays import Floats
 from vmshare_env.demand.base import Demand
 from vmshare_env.model.scenario import Scenario
-from vmshare_train.evaluation.entrants import BASELINES
-from vmshare_train.evaluation.exam import Exam, Outcome, Yardstick
+from vmshare_train.evaluation.baselines import BASELINES
+from vmshare_train.evaluation.exam import Exam
 from vmshare_train.evaluation.metrics import METRICS, metric_means
+from vmshare_train.evaluation.outcomes import Outcome, Yardstick
 from vmshare_train.evaluation.statistics import difference, ratio, share
 from vmshare_train.evaluation.types import AgentRow, Difference, ExamResults, Lead, ScenarioFacts
 from vmshare_train.learning.recipe import describe

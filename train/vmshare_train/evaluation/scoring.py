@@ -1,19 +1,15 @@
 """One agent's score, with no baseline tuned or played."""
 
-import json
 from typing import Any
 
 from vmshare_baselines.protocol.seeds import Purpose
 from vmshare_env.checks import choice
 from vmshare_env.layers import Stack
 from vmshare_train.evaluation.entrants import resolve_seeds
-from vmshare_train.evaluation.exam import Exam, Yardstick
+from vmshare_train.evaluation.exam import Exam
 from vmshare_train.evaluation.market import market_to_test
 from vmshare_train.evaluation.results import returns_of
 from vmshare_train.evaluation.statistics import Estimate, ratio
-
-_KEPT_YARDSTICKS = 8
-_yardsticks: dict[Any, Yardstick] = {}
 
 
 def score(
@@ -35,20 +31,5 @@ def score(
     exam = Exam(scenario, episodes, seed, purpose)
     shown_by = Stack.of(env)
     outcomes = [exam.sit(one, env_stack=shown_by) for one in resolve_seeds(agent, scenario, seed)]
-    yardstick = _yardstick(exam)
+    yardstick = exam.yardstick()
     return ratio(returns_of(outcomes), yardstick.optimum, yardstick.groups)
-
-
-def _yardstick(exam: Exam) -> Yardstick:
-    """Kept, because a learning curve scores the same episodes many times."""
-    scenario = exam.scenario
-    try:
-        market: Any = json.dumps(scenario.json_settings(), default=float)
-    except ValueError:
-        market = scenario.demand, repr(scenario.settings), scenario.costs.table.tobytes()
-    key = scenario.preset, market, exam.first_seed, exam.episodes
-    if key not in _yardsticks:
-        if len(_yardsticks) == _KEPT_YARDSTICKS:
-            del _yardsticks[next(iter(_yardsticks))]
-        _yardsticks[key] = exam.yardstick()
-    return _yardsticks[key]

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 
-from vmshare_train.evaluation.entrants import BASELINES
+from vmshare_train.evaluation.baselines import BASELINES
 from vmshare_train.evaluation.types import AgentRow, Benchmark, ExamResults, Lead, LeadKey
 
 _OPPOSITE = {"better": "worse", "worse": "better", "tie": "tie"}

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from vmshare_train.benchmarking.plan import TRANSFER
 from vmshare_train.benchmarking.summary import RIVALS
-from vmshare_train.evaluation.entrants import BASELINES
+from vmshare_train.evaluation.baselines import BASELINES
 from vmshare_train.evaluation.types import AgentRow, BenchmarkScenario, Sweep
 from vmshare_train.report.charts import Colours, draw_scores, legend, legend_height, names_width
 from vmshare_train.report.page import MARKERS

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 
-from vmshare_train.evaluation.entrants import BASELINES
+from vmshare_train.evaluation.baselines import BASELINES
 from vmshare_train.evaluation.metrics import mean_of
 from vmshare_train.evaluation.types import AgentRow, ExamResults
 from vmshare_train.report.answer import yardstick_name

@@ -1,0 +1,18 @@
+import threading
+
+import pytest
+
+from vmshare_baselines import cores
+
+
+def test_results_keep_their_order_and_errors_reach_the_caller(monkeypatch):
+    monkeypatch.setattr(cores, "core_count", lambda: 2)
+    both_started = threading.Barrier(2, timeout=20)
+    assert cores.in_parallel(lambda n: (both_started.wait(), n * n)[1], range(4)) == [0, 1, 4, 9]
+    with pytest.raises(ZeroDivisionError):
+        cores.in_parallel(lambda n: 1 / n, range(-3, 3))
+
+
+def test_one_thread_is_respected(monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    assert set(cores.in_parallel(lambda _: threading.get_ident(), range(4))) == {threading.get_ident()}

@@ -1,0 +1,54 @@
+"""What an exam yields, and its forms as plain data."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from vmshare_baselines.protocol.play import Record
+from vmshare_env.arrays import Floats, Ints
+from vmshare_train.evaluation.types import TrainingFacts, TuningFacts
+
+
+@dataclass
+class Yardstick:
+    """The optimum of each episode, the groups that are resampled together, and the mean revenue by step."""
+
+    optimum: Floats
+    groups: Ints
+    revenue_by_step: Floats
+
+    def to_json(self) -> dict[str, Any]:
+        return _as_lists(vars(self))
+
+    @classmethod
+    def from_json(cls, data: dict[str, Any]) -> "Yardstick":
+        return cls(**_as_arrays(data))
+
+
+@dataclass
+class Outcome:
+    """One agent's play, with how it was tuned or trained."""
+
+    record: Record
+    tuning: TuningFacts | None = None
+    training: TrainingFacts | None = None
+    play: str | None = None  # "greedy" or "sampled", for an agent that can be either
+    shaping: bool = False  # whether its training read the future of training episodes
+    scores: list[list[float]] = field(default_factory=list)  # from `ScoreCallback`: steps, and the score then
+    caveats: list[str] = field(default_factory=list)
+
+    def to_json(self) -> dict[str, Any]:
+        return {**vars(self), "record": _as_lists(vars(self.record))}
+
+    @classmethod
+    def from_json(cls, data: dict[str, Any]) -> "Outcome":
+        return cls(**{**data, "record": Record(**_as_arrays(data["record"]))})
+
+
+def _as_lists(fields: dict[str, Any]) -> dict[str, Any]:
+    return {name: value.tolist() if isinstance(value, np.ndarray) else value for name, value in fields.items()}
+
+
+def _as_arrays(fields: dict[str, Any]) -> dict[str, Any]:
+    return {name: np.array(value) if isinstance(value, list) else value for name, value in fields.items()}
