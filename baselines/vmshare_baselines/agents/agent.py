@@ -2,22 +2,24 @@
 
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
-from typing import Any, Self, TypeAlias
+from typing import Any, ClassVar, Self, TypeAlias
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from vmshare_baselines.agents.tuning import Grid, Tuning, tune
-from vmshare_baselines.protocol.play import play
-from vmshare_baselines.protocol.seeds import Purpose, affordable_episodes
+from vmshare_baselines.agents.trials import SideBySide, Trials
+from vmshare_baselines.agents.tuning import Found, Grid, Tuning, tune
+from vmshare_baselines.protocol.seeds import Purpose
 from vmshare_env import Observation, Scenario
 from vmshare_env.arrays import Array, Bools, Ints, Masks, Moves, Observations
 from vmshare_env.checks import known
 
 Memory: TypeAlias = tuple[Array, ...] | None
 
-_TUNING_STATION_STEPS = 2**18  # per trial
+# The searches made so far, by scenario and then by class and seed.
+_SEARCHES: WeakKeyDictionary[Scenario, dict[tuple[type, int], dict[str, Found]]] = WeakKeyDictionary()
 
 
 class Agent(ABC):
@@ -32,6 +34,10 @@ class Agent(ABC):
     """
 
     tuning: Tuning | None = None
+
+    # A class's promise that it takes `ByMarket` settings and `SharedDice`, that no market sways another, and that
+    # its play depends on its arguments alone. It is not inherited, since a subclass may break it.
+    tunes_side_by_side: ClassVar[bool] = False
 
     def __init__(self, env: Any) -> None:
         self.scenario = Scenario.of(env)
@@ -60,20 +66,17 @@ class Agent(ABC):
         parameters = inspect.signature(cls).parameters
         if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
             known("setting", grid, list(parameters)[1:])
-        seeding = {"seed": seed} if "seed" in parameters else {}
-        on_training_days = Purpose.TRAIN.scenario(scenario)
-        on_tuning_days = Purpose.TUNE.scenario(scenario)
-        episodes = affordable_episodes(scenario, _TUNING_STATION_STEPS, fewest=8)
-
-        build = partial(cls, on_training_days, **seeding)
-
-        def mean_return(settings: Mapping[str, Any]) -> float:
-            record = play(on_tuning_days, build(**settings).act, Purpose.TUNE.seed(seed), episodes)
-            return float(record.returns.mean())
-
-        best = tune(grid, mean_return, seed)
-        agent = build(**best.settings)
-        agent.tuning = Tuning(grid, best.settings, best.value, episodes, best.trials)
+        is_seeded = "seed" in parameters
+        build = partial(cls, Purpose.TRAIN.scenario(scenario))
+        if vars(cls).get("tunes_side_by_side"):
+            trials: Trials = SideBySide(scenario, seed, build, is_seeded)
+            earlier = _SEARCHES.setdefault(scenario, {}).setdefault((cls, seed), {})
+        else:
+            trials = Trials(scenario, seed, build, is_seeded)
+            earlier = {}
+        best = tune(grid, trials, seed, earlier)
+        agent = trials.agent(best.settings, seed)
+        agent.tuning = Tuning(grid, best.settings, best.value, trials.episodes, best.trials)
         return agent
 
     def predict(

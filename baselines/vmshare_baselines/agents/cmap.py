@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 
 from vmshare_baselines.agents.agent import Agent, Memory
+from vmshare_baselines.agents.cost_tables import NO_DISCOUNTS, Discounts, tabulated
 from vmshare_baselines.agents.margins import estimator_grid, margins_for
 from vmshare_baselines.agents.moves import EVERY_STATION, race
+from vmshare_baselines.agents.side_by_side import Dice, Setting, dice_of, setting
 from vmshare_baselines.agents.tuning import COST_WEIGHTS, Grid
 from vmshare_env import Observation, Scenario
 from vmshare_env.arrays import (
@@ -24,23 +26,21 @@ CLOCKS = ("station", "all")
 
 
 def log_rate_factors(
-    loss: Floats, gain: Floats, held: Placements, beta: float, network: Network
+    loss: Floats, gain: Floats, held: Placements, beta: Setting, network: Network
 ) -> tuple[Floats, Floats]:
     """A move's rate exp(β ΔΦ / 2) is a factor of its source times a factor of its destination."""
     return network.restrict(held, -beta / 2 * loss, beta / 2 * gain)
 
 
-def wake(clocks: str, markets: int, stations: int, rng: np.random.Generator) -> Ints:
+def wake(clocks: str, markets: int, stations: int, rng: Dice) -> Ints:
     """Whose clocks race in each market."""
     return rng.integers(stations, size=markets) if clocks == "station" else np.full(markets, EVERY_STATION)
 
 
-def log_chance_to_ring(log_rate: Floats, dt: float) -> Floats:
+def log_chance_to_ring(log_rate: Floats, dt: Setting) -> Floats:
     """log(1 − exp(−rate × dt)), the log probability that a clock rings within `dt`."""
-    if dt == math.inf:
-        return np.where(log_rate > -np.inf, 0.0, -np.inf)
-    log_rings = log_rate + math.log(dt)
-    rings = np.exp(log_rings.clip(-40, 10))
+    log_rings = log_rate + np.where(log_rate > -np.inf, np.log(dt), 0)  # a stopped clock never rings, even in dt = ∞
+    rings = np.exp(np.minimum(np.maximum(log_rings, -40), 10))
     # A tiny chance equals the expected number of rings.
     return np.where(log_rings < -40, log_rings, np.log(-np.expm1(-rings)))
 
@@ -60,6 +60,8 @@ class CMAP(Agent):
         seed: for the clocks.
     """
 
+    tunes_side_by_side = True
+
     def __init__(
         self,
         env: Any,
@@ -73,12 +75,15 @@ class CMAP(Agent):
         seed: int | None = None,
     ) -> None:
         super().__init__(env)
-        self.beta = number("beta", beta)
-        self.dt = positive("dt", dt, math.inf)
+        self.beta = setting(number, "beta", beta)
+        self.dt = setting(positive, "dt", dt, math.inf)
         self.clocks = choice("clocks", clocks, CLOCKS)
-        self.cost_weight = number("cost_weight", cost_weight)
+        self.cost_weight = setting(number, "cost_weight", cost_weight)
         self._margins = margins_for(self.scenario, 1, forgetting, optimism)
-        self._rng = np.random.default_rng(seed)
+        self._costs = tabulated(self.scenario.costs)
+        self._discounts = NO_DISCOUNTS
+        self._discounted: Setting = math.nan  # the weight that they are for
+        self._rng = dice_of(seed)
 
     def predict_station(self, observation: Floats) -> int:
         """One station's action in the PettingZoo environment, from what that station sees."""
@@ -99,9 +104,14 @@ class CMAP(Agent):
         return self._race(window[..., 0], window[..., 1], seen.held, woken), memory
 
     def _race(self, loss: Floats, gain: Floats, held: Placements, woken: Ints) -> Moves:
-        send, take = log_rate_factors(loss, gain, held, self.beta * self.scenario.max_bid, self.scenario.network)
+        beta = np.asarray(self.beta * self.scenario.max_bid)[..., None]
+        send, take = log_rate_factors(loss, gain, held, beta, self.scenario.network)
         dice = self._rng.random((len(held), 3))
-        moves, log_rate = race(send, take, self.beta / 2 * self.cost_weight, self.scenario.costs, woken, dice)
+        weight = self.beta / 2 * self.cost_weight
+        if self.clocks == "all" and not np.array_equal(weight, self._discounted):
+            self._discounts = Discounts.of(weight, self._costs)
+            self._discounted = weight
+        moves, log_rate = race(send, take, weight, self._costs, woken, dice, self._discounts)
         is_too_late = dice[:, 2] >= np.exp(log_chance_to_ring(log_rate, self.dt))
         moves[is_too_late] = 0
         return moves

@@ -4,12 +4,15 @@ from functools import lru_cache
 
 import numpy as np
 
+from vmshare_baselines.agents.side_by_side import Setting
 from vmshare_baselines.protocol.seeds import Purpose, affordable_episodes
 from vmshare_env import Observation, Scenario
-from vmshare_env.arrays import Curves, Floats, Ints
+from vmshare_env.arrays import Curves, Floats, Ints, Placements
 from vmshare_env.checks import fits
+from vmshare_env.kernel.jit import compiled
 
 _MOST_PHASES = 100
+_MOST_POINTS = 2**35  # of all the curves that are averaged
 
 
 @lru_cache(maxsize=4)
@@ -21,16 +24,46 @@ def usual_curves(scenario: Scenario, purpose: Purpose, seed: int = 0) -> tuple[C
     count = affordable_episodes(scenario, 2**22, fewest=8)
     totals = np.zeros((phases, scenario.stations, 2))
     for episode in purpose.episodes(scenario, seed, count):
-        width = max(totals.shape[2], int(episode.saturation().max()) + 1)
-        fits("the usual curves", 8 * phases * scenario.stations * width, "lower vms or the number of stations")
-        totals = np.pad(totals, ((0, 0), (0, 0), (0, width - totals.shape[2])), "edge")
+        width = int(episode.saturation().max()) + 1
+        _check_size(scenario, count, phases, width)
+        if width > totals.shape[2]:
+            totals = np.pad(totals, ((0, 0), (0, 0), (0, width - totals.shape[2])), "edge")
         for steps, curves in episode.blocks(width):
-            is_in_phase = phase_of_step[steps] == np.arange(phases)[:, None]
-            totals += np.tensordot(is_in_phase, curves, 1)
+            _add_by_phase(totals, curves, phase_of_step[steps], np.empty(curves.shape[1:]))
     visits = np.bincount(phase_of_step, minlength=phases)
     curves = totals / (count * np.maximum(visits, 1))[:, None, None]
     curves[visits == 0] = totals.sum(0) / (count * scenario.horizon)
     return curves, visits / scenario.horizon
+
+
+def _check_size(scenario: Scenario, episodes: int, phases: int, width: int) -> None:
+    advice = "lower vms, the requests or the number of stations"
+    fits("the usual curves", 8 * phases * scenario.stations * width, advice)
+    points = episodes * scenario.horizon * scenario.stations * width
+    if points > _MOST_POINTS:
+        raise ValueError(
+            f"the usual curves would average {points:,} points, over the limit of {_MOST_POINTS:,}: {advice}"
+        )
+
+
+@compiled
+def _add_by_phase(totals: Curves, curves: Curves, phase_of_step: Ints, sums: Curves) -> None:
+    """Add each step's curves, which are flat beyond their width, to the total of its phase. `sums` is scratch."""
+    steps, stations, width = curves.shape
+    for phase in range(len(totals)):
+        visits = 0
+        for step in range(steps):
+            if phase_of_step[step] == phase:
+                for k in range(stations):
+                    for v in range(width):
+                        sums[k, v] = curves[step, k, v] + (sums[k, v] if visits else 0.0)
+                visits += 1
+        for k in range(stations if visits else 0):
+            for v in range(width):
+                totals[phase, k, v] += sums[k, v]
+            tail = totals[phase, k, width:]
+            for v in range(len(tail)):
+                tail[v] += sums[k, width - 1]
 
 
 class Forecast:
@@ -48,7 +81,34 @@ class Forecast:
 
     def at(self, seen: Observation, levels: Ints) -> Floats:
         """The worth of VM number `levels[n, k, j]` at station k, at the time on market n's clock."""
-        phases, stations, width = self._margins.shape
-        phase = seen.step_of_period * phases // self._period
-        curve = phase[:, None] * stations + np.arange(stations)
+        _, stations, width = self._margins.shape
+        curve = self._phase(seen)[:, None] * stations + np.arange(stations)
         return self._margins.take(curve[..., None] * width + levels.clip(0, width - 1))
+
+    def mix_into(self, window: Floats, seen: Observation, share: Setting) -> None:
+        """Give the forecast `share` of each entry of a window of margins, in place."""
+        _mix(window, seen.held, np.full(len(seen), share), self._phase(seen), self._margins)
+
+    def _phase(self, seen: Observation) -> Ints:
+        return seen.step_of_period * len(self._margins) // self._period
+
+
+@compiled
+def _mix(window: Floats, held: Placements, shares: Floats, phases: Ints, margins: Floats) -> None:
+    markets, stations, width = window.shape
+    for n in range(markets):
+        share = shares[n]
+        if share == 0:
+            continue
+        usual = margins[phases[n]]
+        for k in range(stations):
+            first = held[n, k] + 1 - width // 2
+            for j in range(width):
+                level = min(max(first + j, 0), usual.shape[1] - 1)
+                window[n, k, j] = (1 - share) * window[n, k, j] + share * usual[k, level]
+
+
+@lru_cache(maxsize=8)
+def forecast_of(scenario: Scenario, steps: float) -> Forecast:
+    """One for all the trials of a search."""
+    return Forecast(scenario, steps)

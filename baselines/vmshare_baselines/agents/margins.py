@@ -7,6 +7,7 @@ held + reach, so its middle two entries are the loss of the last VM and the gain
 import numpy as np
 
 from vmshare_baselines.agents.agent import Memory
+from vmshare_baselines.agents.side_by_side import setting
 from vmshare_baselines.agents.tuning import Grid
 from vmshare_env import Observation, Scenario
 from vmshare_env.arrays import Array, Floats, Ints, Placements
@@ -35,17 +36,18 @@ class SeenMargins:
 
     def __init__(self, reach: int, smoothing: float = 0.0) -> None:
         self._reach = reach
-        self._smoothing = number("smoothing", smoothing, 0, 1)
+        self._smoothing = setting(number, "smoothing", smoothing, 0, 1)
+        self._remembers = np.any(self._smoothing)
 
     def __call__(self, seen: Observation, memory: Memory) -> tuple[Floats, Memory]:
         window = np.empty((*seen.held.shape, 2 * self._reach))
         _line_up(seen.losses, seen.gains, window)
-        if self._smoothing == 0:
+        if not self._remembers:
             return window, None
         weights = np.ones_like(window)
         if memory is not None:
             _check(memory, window.shape, window.shape, seen.held.shape)
-            _blend(self._smoothing, window, weights, seen.held, *memory)
+            _blend(np.full(len(seen), self._smoothing), window, weights, seen.held, *memory)
         return window, (window, weights, seen.held)
 
 
@@ -62,14 +64,26 @@ def _line_up(losses: Floats, gains: Floats, window: Floats) -> None:
 
 @compiled
 def _blend(
-    keep: float, seen: Floats, weights: Floats, held: Placements, old: Floats, old_weights: Floats, old_held: Placements
+    keep: Floats,
+    seen: Floats,
+    weights: Floats,
+    held: Placements,
+    old: Floats,
+    old_weights: Floats,
+    old_held: Placements,
 ) -> None:
-    for n, k in np.ndindex(held.shape):
-        for j in range(seen.shape[2]):
-            before = j + held[n, k] - old_held[n, k]
-            if 0 <= before < seen.shape[2]:
-                weights[n, k, j] += keep * old_weights[n, k, before]
-                seen[n, k, j] = old[n, k, before] + (seen[n, k, j] - old[n, k, before]) / weights[n, k, j]
+    markets, stations, width = seen.shape
+    for n in range(markets):
+        if keep[n] == 0:
+            continue
+        for k in range(stations):
+            shift = held[n, k] - old_held[n, k]
+            for j in range(width):
+                before = j + shift
+                if 0 <= before < width:
+                    weight = 1 + keep[n] * old_weights[n, k, before]
+                    weights[n, k, j] = weight
+                    seen[n, k, j] = old[n, k, before] + (seen[n, k, j] - old[n, k, before]) / weight
 
 
 class EstimatedMargins:
@@ -83,8 +97,8 @@ class EstimatedMargins:
 
     def __init__(self, reach: int, forgetting: float, optimism: float) -> None:
         self._reach = reach
-        self._keep = 1 - number("forgetting", forgetting, 0, 1)
-        self._optimism = number("optimism", optimism, 0, 1)
+        self._keep = 1 - setting(number, "forgetting", forgetting, 0, 1)
+        self._optimism = setting(number, "optimism", optimism, 0, 1)
 
     def __call__(self, seen: Observation, memory: Memory) -> tuple[Floats, Memory]:
         if memory is None:
@@ -96,7 +110,7 @@ class EstimatedMargins:
         if levels > margins.shape[2]:
             margins = np.pad(margins, ((0, 0), (0, 0), (0, levels - margins.shape[2])))
         auctions = seen.column("held"), seen.requested, seen.revenue, seen.price, seen.sold
-        _learn(*auctions, margins, weights, self._keep, self._optimism)
+        _learn(*auctions, margins, weights, np.full(len(seen), self._keep), np.full(len(seen), self._optimism))
         wanted = window_levels(seen.held, self._reach).clip(0, margins.shape[2] - 1)
         return np.take_along_axis(margins, wanted, 2), (margins, weights)
 
@@ -110,14 +124,15 @@ def _learn(
     sales: Ints,
     margins: Floats,
     weights: Floats,
-    keep: float,
-    optimism: float,
+    keeps: Floats,
+    optimisms: Floats,
 ) -> None:
     markets, stations, levels = margins.shape
     for n in range(markets):
         if weights[n] == 0 and not requests[n].any():
             continue  # no auction has run yet
-        weights[n] = keep * weights[n] + 1
+        optimism = optimisms[n]
+        weights[n] = keeps[n] * weights[n] + 1
         for k in range(stations):
             held = holdings[n, k]
             requested = requests[n, k]

@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 
 from vmshare_baselines.agents.agent import Agent, Memory
-from vmshare_baselines.agents.forecast import Forecast
-from vmshare_baselines.agents.margins import estimator_grid, margins_for, window_levels
-from vmshare_baselines.agents.moves import best_moves
+from vmshare_baselines.agents.cost_tables import tabulated
+from vmshare_baselines.agents.forecast import forecast_of
+from vmshare_baselines.agents.margins import estimator_grid, margins_for
+from vmshare_baselines.agents.moves import improve
+from vmshare_baselines.agents.side_by_side import setting
 from vmshare_baselines.agents.tuning import COST_WEIGHTS, Grid
 from vmshare_env import Observation, Scenario
 from vmshare_env.arrays import (
@@ -16,6 +18,7 @@ from vmshare_env.arrays import (
     Placements,
 )
 from vmshare_env.checks import number, positive
+from vmshare_env.kernel.jit import compiled
 
 _THRESHOLDS = (0, 0.005, 0.01, 0.02, 0.035, 0.05, 0.075, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5, 0.6, 0.8, 1)
 _BLIND_REACH = 3
@@ -24,25 +27,39 @@ _BLIND_REACH = 3
 class _ThresholdAgent(Agent):
     def __init__(self, env: Any, threshold: float, cost_weight: float) -> None:
         super().__init__(env)
-        self.threshold = number("threshold", threshold)
-        self.cost_weight = number("cost_weight", cost_weight)
+        self.threshold = setting(number, "threshold", threshold)
+        self.cost_weight = setting(number, "cost_weight", cost_weight)
+        self._costs = tabulated(self.scenario.costs)
 
     def _best_run(self, window: Floats, held: Placements) -> Moves:
         """The first move of the run of VMs, from one station to another, with the best mean gain per VM."""
         scenario = self.scenario
         reach = window.shape[2] // 2
-        cost_weight = self.cost_weight / scenario.max_bid
+        cost_weights = np.full(len(held), self.cost_weight / scenario.max_bid)
         moves = np.zeros((len(held), 2), np.int64)
         best = np.full(len(held), self.threshold / scenario.max_bid)
-        loss, gain = np.zeros((2, *held.shape))
         for run in range(1, reach + 1):
-            loss += window[..., reach - run]
-            gain += window[..., reach + run - 1]
-            send, take = scenario.network.restrict(held, -loss / run, gain / run, vms=run)
-            candidates, worth = best_moves(send, take, cost_weight, scenario.costs)
-            moves = np.where((worth > best)[:, None], candidates, moves)
-            best = np.maximum(best, worth)
+            send, take = scenario.network.restrict(held, *_mean_changes(window, run), vms=run)
+            improve(moves, best, send, take, cost_weights, self._costs)
         return moves
+
+
+@compiled
+def _mean_changes(window: Floats, run: int) -> tuple[Floats, Floats]:
+    """Each station's change in revenue per VM if it sends `run` VMs, and if it takes them."""
+    markets, stations, width = window.shape
+    reach = width // 2
+    send = np.empty((markets, stations))
+    take = np.empty((markets, stations))
+    for n in range(markets):
+        for k in range(stations):
+            loss = gain = 0.0
+            for m in range(run):
+                loss += window[n, k, reach - 1 - m]
+                gain += window[n, k, reach + m]
+            send[n, k] = -loss / run
+            take[n, k] = gain / run
+    return send, take
 
 
 def _threshold_grid(scenario: Scenario) -> Grid:
@@ -59,6 +76,8 @@ class Greedy(_ThresholdAgent):
 
     `forgetting` and `optimism` set the estimator that supplies the gains where `lookahead=0`.
     """
+
+    tunes_side_by_side = True
 
     def __init__(
         self,
@@ -90,6 +109,8 @@ class Planner(_ThresholdAgent):
         forecast_steps: about how many steps the forecast covers.
     """
 
+    tunes_side_by_side = True
+
     def __init__(
         self,
         env: Any,
@@ -105,17 +126,19 @@ class Planner(_ThresholdAgent):
         super().__init__(env, threshold, cost_weight)
         self._reach = self.scenario.lookahead or _BLIND_REACH
         self._margins = margins_for(self.scenario, self._reach, forgetting, optimism, smoothing)
-        self._trust = number("forecast", forecast, 0, 1)
-        steps = positive("forecast_steps", forecast_steps)
-        self._forecast = Forecast(self.scenario, steps) if self._trust else None
+        trust = setting(number, "forecast", forecast, 0, 1)
+        steps = setting(positive, "forecast_steps", forecast_steps)
+        # Markets that play side by side may each trust a forecast of another range.
+        trusts = {one: trust * (steps == one) for one in np.unique(steps).tolist()}
+        self._forecasts = [(forecast_of(self.scenario, one), share) for one, share in trusts.items() if np.any(share)]
 
     def decide(self, seen: Observation, memory: Memory) -> tuple[Moves, Memory]:
         window, memory = self._margins(seen, memory)
-        held = seen.held
-        if self._forecast:
-            usual = self._forecast.at(seen, window_levels(held, self._reach))
-            window = (1 - self._trust) * window + self._trust * usual
-        return self._best_run(window, held), memory
+        if self._forecasts:
+            window = window.copy()  # the memory may hold it
+        for forecast, share in self._forecasts:
+            forecast.mix_into(window, seen, share)
+        return self._best_run(window, seen.held), memory
 
     @classmethod
     def grid(cls, scenario: Scenario) -> Grid:

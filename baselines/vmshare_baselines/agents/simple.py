@@ -10,9 +10,8 @@ from vmshare_baselines.agents.moves import best_moves
 from vmshare_baselines.optimum.placement import best_placement
 from vmshare_baselines.protocol.seeds import Purpose
 from vmshare_env import Observation
-from vmshare_env.arrays import (
-    Moves,
-)
+from vmshare_env.arrays import Floats, Moves, Placements
+from vmshare_env.checks import fits
 
 
 class Stay(Agent):
@@ -48,17 +47,22 @@ class Fixed(Agent):
         super().__init__(env)
         by_phase, shares = usual_curves(self.scenario, Purpose.TUNE, seed)
         curves = np.tensordot(shares, by_phase, 1)
-        curves = np.pad(curves, ((0, 0), (0, self.scenario.vms + 1 - curves.shape[1])), "edge")
-        self.placement = best_placement(curves).placement
+        width = self.scenario.vms + 1
+        fits("the usual curves", 8 * len(curves) * width, "lower vms or the number of stations")
+        self.placement = best_placement(np.pad(curves, ((0, 0), (0, width - curves.shape[1])), "edge")).placement
         self._curves = curves * self.scenario.horizon
 
     def decide(self, seen: Observation, memory: Memory) -> tuple[Moves, Memory]:
         held = seen.held
-        stations = np.arange(self.scenario.stations)
         missing = self.placement - held
-        to_gain = self._curves[stations, self.placement] - self._curves[stations, held]
+        to_gain = self._earnings(self.placement) - self._earnings(held)
         per_vm = to_gain / np.maximum(abs(missing), 1)
         send = np.where(missing < 0, per_vm, -np.inf)
         take = np.where(missing > 0, per_vm, -np.inf)
         moves, worth = best_moves(send, take, 1.0, self.scenario.costs)
         return moves * (worth > 0)[:, None], None
+
+    def _earnings(self, held: Placements) -> Floats:
+        """Each station's usual revenue over an episode."""
+        stations, width = self._curves.shape
+        return self._curves[np.arange(stations), np.minimum(held, width - 1)]

@@ -1,15 +1,17 @@
 """Search a grid of settings for the best."""
 
 import itertools
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from vmshare_baselines.agents.contest import Contest
+from vmshare_baselines.agents.trials import Settings, Trials
+
 Grid: TypeAlias = Mapping[str, Sequence[Any]]
-Settings: TypeAlias = Mapping[str, Any]
 _Point: TypeAlias = tuple[int, ...]  # for each setting, an index into its values
 
 COST_WEIGHTS = (0, 0.005, 0.01, 0.015, 0.02, 0.035, 0.05, 0.075, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.6, 1)
@@ -37,8 +39,11 @@ class Found(NamedTuple):
     trials: int
 
 
-def tune(grid: Grid, value_of: Callable[[Settings], float], seed: int) -> Found:
-    """Named variants have their optima in different places, so each gets a whole search."""
+def tune(grid: Grid, trials: Trials, seed: int, earlier: dict[str, Found]) -> Found:
+    """Named variants have their optima in different places, so each gets a whole search.
+
+    `earlier` holds the searches already made with these trials and this seed, and gains the new ones.
+    """
     for name, values in grid.items():
         if isinstance(values, str) or not len(values):
             raise ValueError(f"the grid must list one value or more for {name}, not {values!r}")
@@ -46,17 +51,21 @@ def tune(grid: Grid, value_of: Callable[[Settings], float], seed: int) -> Found:
     searches = []
     for variant in itertools.product(*(grid[name] for name in named)):
         pinned = {name: (value,) for name, value in zip(named, variant, strict=True)}
-        searches.append(_Search({**grid, **pinned}, value_of).climb(np.random.default_rng(seed)))
+        narrowed = {**grid, **pinned}
+        key = repr(narrowed)
+        if key not in earlier:
+            earlier[key] = _Search(narrowed, Contest(trials)).climb(np.random.default_rng(seed))
+        searches.append(earlier[key])
     best = max(searches, key=lambda found: found.value)
-    return best._replace(trials=sum(found.trials for found in searches))
+    return Found(dict(best.settings), best.value, sum(found.trials for found in searches))
 
 
 class _Search:
     """A local search, which tries no point twice."""
 
-    def __init__(self, grid: Grid, value_of: Callable[[Settings], float]) -> None:
+    def __init__(self, grid: Grid, contest: Contest) -> None:
         self._grid = grid
-        self._value_of = value_of
+        self._contest = contest
         self._sizes = [len(values) for values in grid.values()]
         self._values: dict[_Point, float] = {}
 
@@ -73,11 +82,13 @@ class _Search:
         return Found(self._settings(best), self._values[best], len(self._values))
 
     def _best_after(self, points: Iterable[Iterable[int]]) -> _Point:
-        for indices in points:
-            point = tuple(min(max(int(i), 0), size - 1) for i, size in zip(indices, self._sizes, strict=True))
-            if point not in self._values:
-                self._values[point] = self._value_of(self._settings(point))
+        new = [point for point in dict.fromkeys(map(self._within, points)) if point not in self._values]
+        values = self._contest.values([self._settings(point) for point in new])
+        self._values.update(zip(new, values, strict=True))
         return max(self._values, key=self._values.__getitem__)
+
+    def _within(self, indices: Iterable[int]) -> _Point:
+        return tuple(min(max(int(i), 0), size - 1) for i, size in zip(indices, self._sizes, strict=True))
 
     def _settings(self, point: _Point) -> Settings:
         return {name: values[i] for (name, values), i in zip(self._grid.items(), point, strict=True)}

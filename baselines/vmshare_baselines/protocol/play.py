@@ -103,6 +103,12 @@ def turns(stage: Stage, act: Act, first_seed: int) -> Iterator[float]:
         yield seconds
 
 
+def batch_width(scenario: Scenario, widest: int) -> int:
+    """How many markets, up to `widest`, fit in one batch."""
+    cells = scenario.demand.expected_users(scenario.horizon) + scenario.actions.mask_size + scenario.horizon
+    return int(np.clip(_MOST_CELLS // cells, 1, widest))
+
+
 def play(
     scenario: Scenario,
     act: Act,
@@ -113,8 +119,7 @@ def play(
 ) -> Record:
     """Episode i is the one that `env.reset(seed=first_seed + i)` starts. At most `widest` run at once."""
     record = Record.empty(scenario, episodes)
-    cells = scenario.demand.expected_users(scenario.horizon) + scenario.actions.mask_size + scenario.horizon
-    width = int(np.clip(_MOST_CELLS // cells, 1, widest))
+    width = batch_width(scenario, widest)
     for first in range(0, episodes, width):
         batch = stage(scenario, min(width, episodes - first), record, first)
         _, *durations = turns(batch, act, first_seed + first)
