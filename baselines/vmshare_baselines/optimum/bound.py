@@ -7,191 +7,171 @@ never earn less on their own than the best real plan does, whatever the prices. 
 then lower that total.
 """
 
-import numpy as np
-from scipy.ndimage import uniform_filter1d
+from typing import NamedTuple
 
-from vmshare_env.arrays import Floats, Ints, Placements
-from vmshare_env.checks import fits
+import numpy as np
+
+from vmshare_baselines.optimum.problem import Problem
+from vmshare_baselines.optimum.relaxed import broker, plan_backwards, plan_forwards, step_fees, step_steadily
+from vmshare_baselines.optimum.windows import Windows, worth_holding
+from vmshare_env.arrays import Floats, Ints
 from vmshare_env.engine.episode import Episode
-from vmshare_env.kernel.jit import compiled
+from vmshare_env.model.costs import Costs
 from vmshare_env.model.scenario import Scenario
 
 # Above this many stations² × steps, the broker's search of all pairs takes too long.
 _MOST_PAIR_STEPS = 2**26
+_QUICK_CELLS = 2**22
+_LAST_SHARE = 0.15  # of the search for the stations' own fees, whose prices are averaged
 
 
-def upper_bound(episode: Episode) -> tuple[float, Floats]:
+class _Search(NamedTuple):
+    """How the stations' own fees are sought."""
+
+    shared_rounds: int
+    rounds: int
+    last_size: float
+    here: float  # the step on a fee that is paid and not taken
+    nearby: float  # and on those around it in time, together
+    span: int
+
+    @classmethod
+    def of(cls, problem: Problem) -> "_Search":
+        # Among many stations each seldom moves, so its fees bear bolder steps, which arrive sooner.
+        if len(problem.start) >= 50 and problem.steps >= 400:
+            return cls(shared_rounds=20, rounds=240, last_size=0.03, here=0.4, nearby=8, span=25)
+        return cls(shared_rounds=100, rounds=400, last_size=0.015, here=0.2, nearby=3, span=15)
+
+    def nudge(self) -> Floats:
+        """A station dodges a fee by moving a step later, so neighbouring steps' fees change together."""
+        box = np.full(self.span, 1 / self.span)
+        nudge = self.nearby * np.convolve(box, box)
+        nudge[self.span - 1] += self.here
+        return nudge
+
+
+def upper_bound(problem: Problem) -> tuple[float, Floats]:
     """The bound, and the revenue at each step of the relaxed plan behind it."""
-    relaxation = _Relaxation(episode)
-    costs = episode.scenario.costs
-    by_pair = not (costs.are_equal or is_loose(episode.scenario))
-    rent, fee = relaxation.settle_shared_fee(costs.nearest().min(), rounds=100 if by_pair else 400)
-    if by_pair:
-        relaxation.settle_own_fees(costs.matrix(), rent, fee, rounds=300)
+    relaxation = _Relaxation(problem)
+    costs = problem.network.costs
+    cheapest = costs.nearest().min() / problem.unit
+    if _has_own_fees(costs, problem.steps):
+        search = _Search.of(problem)
+        rent, fees = relaxation.settle_shared_fee(cheapest, search.shared_rounds)
+        relaxation.settle_own_fees(costs.matrix() / problem.unit, rent, fees, search)
+    else:
+        relaxation.settle_shared_fee(cheapest, rounds=500)
     # Where the bound is tight, rounding must not take it below the optimum.
-    return relaxation.bound * (1 + 1e-9), relaxation.revenue
+    return relaxation.bound * problem.unit * (1 + 1e-9), relaxation.revenue() * problem.unit
 
 
 def is_loose(scenario: Scenario) -> bool:
     """Whether the bound charges every move the cheapest cost, although costs differ."""
-    return not scenario.costs.are_equal and scenario.stations**2 * scenario.horizon > _MOST_PAIR_STEPS
+    return not (scenario.costs.are_equal or _has_own_fees(scenario.costs, scenario.horizon))
+
+
+def is_quick(problem: Problem) -> bool:
+    """Whether the bound takes about a second at most."""
+    stations = len(problem.start)
+    _, widths = worth_holding(problem)
+    pairs = stations**2 if _has_own_fees(problem.network.costs, problem.steps) else 0
+    return (int(widths.sum()) + 4 * stations + pairs // 8) * problem.steps <= _QUICK_CELLS
 
 
 def curve_widths(episode: Episode) -> Ints:
     """How much of each station's curve the bound holds. Refuses an episode that would not fit."""
-    widths = _most_worth_holding(episode) + 1
-    fits("the bound's curves", 8 * widths.sum() * episode.scenario.horizon, "lower horizon or vms")
-    return widths
+    return worth_holding(Problem.of(episode))[1]
 
 
-def _most_worth_holding(episode: Episode) -> Ints:
-    """For each station, a holding that some best plan never exceeds."""
-    scenario = episode.scenario
-    reachable = np.minimum(episode.start + scenario.horizon, scenario.vms)
-    if not (scenario.auction_traits.never_falls and scenario.costs.obey_triangle_inequality()):
-        return reachable
-    # A VM above a station's peak demand earns nothing there. If curves never fall and detours never pay,
-    # it could as well have waited at its source and later gone straight to its next station.
-    return np.minimum(reachable, np.maximum(episode.saturation(), episode.start))
+def _has_own_fees(costs: Costs, steps: int) -> bool:
+    return not costs.are_equal and len(costs.table) ** 2 * steps <= _MOST_PAIR_STEPS
 
 
 class _Relaxation:
-    """The stations' curves, end to end in one array, and the lowest bound that any prices have given."""
+    """The lowest bound that any prices have given, in the problem's unit. Fees are indexed by side, step and payer."""
 
-    def __init__(self, episode: Episode) -> None:
-        scenario = episode.scenario
-        widths = curve_widths(episode)
-        self._start = episode.start
-        self._vms = scenario.vms
-        self._max_bid = scenario.max_bid
-        self._offsets = np.concatenate([[0], np.cumsum(widths * scenario.horizon)])
-        self._curves = np.empty(self._offsets[-1])
-        parts = np.split(self._curves, self._offsets[1:-1])
-        by_station = [part.reshape(scenario.horizon, -1) for part in parts]
-        for steps, block in episode.blocks(widths.max()):
-            for k, curves in enumerate(by_station):
-                curves[steps] = block[:, k, : widths[k]]
+    def __init__(self, problem: Problem) -> None:
+        self._windows = Windows.of(problem)
+        self._steps, width = self._windows.curves.shape
+        self._best_change = np.zeros((self._steps, width), np.int8)
+        self._to_go = np.zeros((2, width))
+        self._changes = np.zeros((self._steps, len(problem.start)), np.int8)
+        self._changes_at_bound = self._changes.copy()
+        self._excess = np.zeros((2, self._steps))
+        self._never_moving = self._windows.curves[:, self._windows.starts].sum(dtype=float) + self._windows.rounding
         self.bound = np.inf
-        self.revenue: Floats = np.zeros(scenario.horizon)
+
+    def revenue(self) -> Floats:
+        cells = self._windows.starts + self._changes_at_bound.cumsum(0)
+        return np.take_along_axis(self._windows.curves, cells, 1).sum(1, dtype=float)
 
     def settle_shared_fee(self, cost: float, rounds: int) -> tuple[Floats, Floats]:
         """Every fee is half of the cheapest `cost` plus a toll, so the broker earns at most the toll."""
-        rent = np.full_like(self.revenue, 0.3 * self._max_bid)
-        toll = np.zeros_like(self.revenue)
-        rent_slope = _Direction()
-        toll_slope = _Direction()
-        for size in self._step_sizes(0.01, rounds):
-            fee = np.tile((cost + toll) / 2, (len(self._start), 1))
-            changes = self._plan(rent, fee, fee, broker=toll.sum())
-            excess_vms = changes.sum(0).cumsum()
-            excess_moves = np.abs(changes).sum(0) / 2 - 1
-            rent = rent + 0.1 * size * rent_slope.steady(excess_vms)
-            toll = np.maximum(toll + 0.5 * size * toll_slope.steady(excess_moves), 0)
-        return rent, fee
+        as_one = self._windows.edges[[0, -1]]
+        rent = _Price(np.full(self._steps, 0.3), lowest=-np.inf)
+        toll = _Price(np.zeros(self._steps), lowest=0.0)
+        fees = np.full((2, self._steps, 1), cost / 2)
+        self._plan(np.zeros(self._steps), fees, as_one, brokerage=0)  # where VMs abound, no rent is the best
+        for size in np.geomspace(1, 0.01, rounds):
+            if self._is_reached():
+                break
+            fees[..., 0] = (cost + toll.by_step) / 2
+            excess_vms, excess_moves = self._plan(rent.by_step, fees, as_one, toll.by_step.sum())
+            rent.step(excess_vms, 0.1 * size)
+            toll.step(excess_moves, 0.5 * size)
+        return rent.by_step, fees
 
-    def settle_own_fees(self, costs: Floats, rent: Floats, fee: Floats, rounds: int) -> None:
-        """From the shared `fee`, give each station a fee of its own to leave and another to enter."""
-        np.fill_diagonal(costs, np.inf)
-        fees = np.stack([fee, fee])
-        leave, enter = fees  # views, which follow the steps on `fees`
-        rent_slope = _Direction()
-        for size in self._step_sizes(0.02, rounds):
-            broker, brokered = _broker(leave, enter, costs)
-            changes = self._plan(rent, leave, enter, broker)
-            excess_vms = changes.sum(0).cumsum()
-            rent = rent + 0.01 * size * rent_slope.steady(excess_vms)
-            wanted = np.stack([changes < 0, changes > 0])
-            unmet = wanted - brokered
-            # A station dodges a fee by moving a step later, so neighbouring steps' fees change together.
-            unmet_nearby = uniform_filter1d(uniform_filter1d(unmet, 15), 15)
-            fees += size * (0.2 * unmet + 3 * unmet_nearby)
+    def settle_own_fees(self, costs: Floats, first_rent: Floats, shared_fees: Floats, search: _Search) -> None:
+        """From the shared fees, give each station a fee of its own to leave and another to enter."""
+        costs_to = costs.T.copy()
+        np.fill_diagonal(costs_to, np.inf)
+        fees = np.repeat(shared_fees, len(costs), axis=2)
+        rent = _Price(first_rent, lowest=-np.inf)
+        brokered = np.zeros((self._steps, 2), np.int64)
+        scratch = np.empty(len(costs))
+        nudge = search.nudge()
+        averaged = int(_LAST_SHARE * search.rounds)
+        mean_rent = np.zeros_like(first_rent)
+        mean_fees = np.zeros_like(fees)
+        for done, size in enumerate(np.geomspace(1, search.last_size, search.rounds)):
+            if self._is_reached():
+                return
+            brokerage = broker(fees, costs_to, scratch, brokered)
+            excess_vms, _ = self._plan(rent.by_step, fees, self._windows.edges, brokerage)
+            rent.step(excess_vms, 0.01 * size)
+            step_fees(fees, self._changes, brokered, size * nudge)
+            if done >= search.rounds - averaged:
+                mean_rent += rent.by_step / averaged
+                mean_fees += fees / averaged
+        # The last prices jitter around the best, so their mean is often better than any of them.
+        self._plan(mean_rent, mean_fees, self._windows.edges, broker(mean_fees, costs_to, scratch, brokered))
 
-    def _step_sizes(self, last: float, rounds: int) -> Floats:
-        return self._max_bid * np.geomspace(1, last, rounds)
-
-    def _plan(self, rent: Floats, leave: Floats, enter: Floats, broker: float) -> Ints:
-        """Keep the bound that these prices give if it is the lowest yet. Return each station's change by step."""
-        earned, changes, revenue = _plan_alone(self._curves, self._offsets, self._start, rent, leave, enter)
-        bound = earned + broker + self._vms * rent.sum()
+    def _plan(self, rent: Floats, fees: Floats, payers: Ints, brokerage: float) -> Floats:
+        """Keep the bound that these prices give if it is the lowest yet. Return the excess VMs and moves by step."""
+        windows = self._windows
+        # The broker's rent is that of the VMs at the start, so stations pay only for those that they gain.
+        plan_backwards(windows.curves, windows.gained, rent, fees, payers, self._to_go, self._best_change)
+        plan_forwards(self._best_change, windows.starts.copy(), self._changes, self._excess)
+        bound = self._to_go[0, windows.starts].sum() + brokerage + windows.rounding
         if bound < self.bound:
             self.bound = float(bound)
-            self.revenue = revenue
-        return changes
+            self._changes_at_bound[:] = self._changes
+        return self._excess
+
+    def _is_reached(self) -> bool:
+        """Whether the plan that never moves earns the bound, which then cannot fall."""
+        return bool(self.bound <= self._never_moving * (1 + 1e-12))
 
 
-class _Direction:
-    """Running means that turn jumpy subgradients into steps of about unit size, as Adam does."""
+class _Price:
+    """A price for each step, with the running means of its slope."""
 
-    def __init__(self) -> None:
-        self._mean: Floats = np.zeros(())
-        self._square: Floats = np.zeros(())
+    def __init__(self, by_step: Floats, lowest: float) -> None:
+        self.by_step = by_step
+        self._lowest = lowest
+        self._means = np.zeros((2, len(by_step)))
         self._weight = 0.0
 
-    def steady(self, slope: Floats | Ints) -> Floats:
-        self._mean = 0.7 * self._mean + 0.3 * slope
+    def step(self, slope: Floats, size: float) -> None:
         self._weight = 0.9 * self._weight + 1
-        self._square = self._square + (slope**2 - self._square) / self._weight
-        return self._mean / np.sqrt(self._square + 0.1)
-
-
-@compiled
-def _broker(leave: Floats, enter: Floats, costs: Floats) -> tuple[float, Floats]:
-    """The broker's best profit, and a 1 for each fee that it takes: those to leave, then those to enter."""
-    stations, steps = leave.shape
-    onward = np.full((stations, steps), -np.inf)  # the most that a VM fetches, once taken from a station
-    for source in range(stations):
-        best = onward[source]
-        for destination in range(stations):
-            fee = enter[destination]
-            cost = costs[source, destination]
-            for t in range(steps):
-                best[t] = max(best[t], fee[t] - cost)
-    profit = 0.0
-    taken = np.zeros((2, stations, steps))
-    for t in range(steps):
-        source = int(np.argmax(leave[:, t] + onward[:, t]))
-        margin = leave[source, t] + onward[source, t]
-        if margin > 0:
-            profit += margin
-            destination = int(np.argmax(enter[:, t] - costs[source]))
-            taken[0, source, t] = 1
-            taken[1, destination, t] = 1
-    return profit, taken
-
-
-@compiled
-def _plan_alone(
-    curves: Floats, offsets: Ints, start: Placements, rent: Floats, leave: Floats, enter: Floats
-) -> tuple[float, Ints, Floats]:
-    """Each station's own best plan: their total profit, their changes of holding, and their revenue by step."""
-    stations, steps = leave.shape
-    profit = 0.0
-    changes = np.zeros((stations, steps), np.int8)
-    revenue = np.zeros(steps)
-    # `to_go[t, v + 1]` is the profit from step t on, with v VMs after that step's move; −∞ flanks it.
-    widest = np.diff(offsets).max() // steps
-    to_go = np.empty((steps, widest + 2))
-    for k in range(stations):
-        curve = curves[offsets[k] : offsets[k + 1]].reshape(steps, -1)
-        width = curve.shape[1]
-        to_go[:, 0] = to_go[:, width + 1] = -np.inf
-        to_go[-1, 1 : width + 1] = curve[-1] - rent[-1] * np.arange(width)
-        for t in range(steps - 1, 0, -1):
-            leaving = leave[k, t]
-            entering = enter[k, t]
-            earlier_rent = rent[t - 1]
-            for v in range(width):
-                later = max(to_go[t, v] - leaving, to_go[t, v + 1], to_go[t, v + 2] - entering)
-                to_go[t - 1, v + 1] = curve[t - 1, v] - earlier_rent * v + later
-        v = start[k]
-        for t in range(steps):
-            fewer = to_go[t, v] - leave[k, t]
-            same = to_go[t, v + 1]
-            more = to_go[t, v + 2] - enter[k, t]
-            if t == 0:
-                profit += max(fewer, same, more)
-            if same < max(fewer, more):
-                changes[k, t] = 1 if more > fewer else -1
-                v += changes[k, t]
-            revenue[t] += curve[t, v]
-    return profit, changes, revenue
+        step_steadily(self.by_step, slope, size, self._lowest, self._means, self._weight)

@@ -1,23 +1,24 @@
 """The most that anyone could earn in an episode: from its start, one move a step, knowing the future."""
 
+import itertools
 import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
-from vmshare_baselines.optimum.bound import upper_bound
-from vmshare_baselines.optimum.lattice import count_placements, lattice
-from vmshare_env.arrays import Curves, Floats, Ints, Placements
+from vmshare_baselines.cores import core_count, in_parallel
+from vmshare_baselines.optimum.bound import is_quick, upper_bound
+from vmshare_baselines.optimum.exact import best_plan, count_values, is_small
+from vmshare_baselines.optimum.problem import Problem
+from vmshare_env.arrays import Floats, Ints
 from vmshare_env.engine.episode import Episode
-from vmshare_env.kernel.jit import compiled
 from vmshare_env.layers import Stack
 from vmshare_env.model.scenario import Scenario
 
-_MOST_MOVES = 2**19  # placements × moves
-_MOST_VALUES = 2**27  # placements × steps
-_STAY = -1  # in place of a move's index
+_EPISODES_PER_CORE = 4  # that are held at once
+_QUICK_VALUES = 2**24
+_QUICK_STATIONS = 500
+_QUICK_BIDS = 2**29  # cells of the curves × the bids behind each
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,79 +51,39 @@ def hindsight(env: Any) -> Hindsight:
 
 def is_solvable(scenario: Scenario) -> bool:
     """Whether the placements are few enough for the exact recursion."""
-    moves = scenario.stations * (scenario.stations - 1)
-    if moves * scenario.stations > _MOST_MOVES:
-        return False
-    placements = count_placements(scenario.stations, scenario.vms)
-    return placements * moves <= _MOST_MOVES and placements * scenario.horizon <= _MOST_VALUES
-
-
-def solve_many(episodes: Iterable[Episode], on_episode: Callable[[], None] = lambda: None) -> list[Hindsight]:
-    """Each episode's hindsight, in order. `on_episode` is called in this thread, once for each that is done."""
-    solved = []
-    for episode in episodes:
-        solved.append(solve(episode))
-        on_episode()
-    return solved
+    return is_small(scenario.stations, scenario.vms, scenario.horizon)
 
 
 def solve(episode: Episode) -> Hindsight:
-    scenario = episode.scenario
-    if not is_solvable(scenario):
-        value, revenue = upper_bound(episode)
+    problem = Problem.of(episode)
+    if not is_solvable(episode.scenario):
+        value, revenue = upper_bound(problem)
         return Hindsight(value, exact=False, actions=None, revenue=revenue)
-    states = lattice(scenario.stations, scenario.vms)
-    sources, destinations = states.moves.T
-    costs = scenario.costs.matrix()[sources, destinations]
-    revenue = np.empty((scenario.horizon, len(states.placements)))
-    for steps, curves in episode.blocks(scenario.vms + 1):
-        _sum_curves(curves, states.placements, revenue[steps])
-    value, chosen, path = _best_path(revenue, states.neighbours, costs, states.find(episode.start))
-    stays = chosen == _STAY
-    moves = np.where(stays[:, None], 0, states.moves[chosen])
-    revenue_on_path = revenue[np.arange(len(path)), path]
-    return Hindsight(value, exact=True, actions=scenario.actions.encode(moves), revenue=revenue_on_path)
+    plan = best_plan(problem)
+    return Hindsight(plan.value, exact=True, actions=episode.scenario.actions.encode(plan.moves), revenue=plan.revenue)
 
 
-@compiled
-def _sum_curves(curves: Curves, placements: Placements, revenue: Floats) -> None:
-    for t in range(len(curves)):
-        for s in range(len(placements)):
-            total = 0.0
-            for k in range(placements.shape[1]):
-                total += curves[t, k, placements[s, k]]
-            revenue[t, s] = total
+def solve_many(episodes: Iterable[Episode], on_episode: Callable[[], None] = lambda: None) -> list[Hindsight]:
+    """What `solve` gives for each episode, on every core. `on_episode` is called in this thread, once for each."""
+    solved: list[Hindsight] = []
+    waiting = iter(episodes)
+    for episode in waiting:
+        # A slow episode stays in this thread, where Ctrl-C reaches it, and has the memory to itself.
+        size = _EPISODES_PER_CORE * core_count() if _is_quick(episode) else 1
+        for best in in_parallel(solve, [episode, *itertools.islice(waiting, size - 1)]):
+            solved.append(best)
+            on_episode()
+    return solved
 
 
-@compiled
-def _best_path(revenue: Floats, neighbours: Ints, costs: Floats, state: int) -> tuple[float, Ints, Ints]:
-    """Bellman's recursion, backwards. Of equally good plans it takes the one that moves last.
-
-    Return the plan's value from the placement `state`, and the index of its move and its placement at each step.
-    """
-    steps, states = revenue.shape
-    chosen = np.empty((steps, states), np.int16)
-    to_go = np.zeros(states)
-    arriving = np.full(states + 1, -np.inf)  # an ILLEGAL neighbour indexes the extra entry
-    for t in range(steps - 1, -1, -1):
-        for s in range(states):
-            arriving[s] = revenue[t, s] + to_go[s]
-        for s in range(states):
-            best = arriving[s]
-            best_move = _STAY
-            for m in range(len(costs)):
-                value = arriving[neighbours[s, m]] - costs[m]
-                if value > best:
-                    best = value
-                    best_move = m
-            to_go[s] = best
-            chosen[t, s] = best_move
-    value = to_go[state]
-    moves = np.empty(steps, np.int64)
-    path = np.empty(steps, np.int64)
-    for t in range(steps):
-        moves[t] = chosen[t, state]
-        if moves[t] != _STAY:
-            state = neighbours[state, moves[t]]
-        path[t] = state
-    return value, moves, path
+def _is_quick(episode: Episode) -> bool:
+    """Whether it takes about a second at most."""
+    scenario = episode.scenario
+    problem = Problem.of(episode)
+    lows, highs = problem.reach()
+    cells = scenario.horizon * scenario.stations * int((highs - lows).max())
+    if scenario.stations > _QUICK_STATIONS or cells * problem.bids > _QUICK_BIDS:
+        return False
+    if is_solvable(scenario):
+        return count_values(scenario.stations, scenario.vms, scenario.horizon) <= _QUICK_VALUES
+    return is_quick(problem)

@@ -22,11 +22,15 @@ def count_placements(stations: int, vms: int) -> int:
 
 
 class Lattice(NamedTuple):
-    """`neighbours[s, m]` indexes the placement that `moves[m]` makes of `placements[s]`, or is `ILLEGAL`."""
+    """`neighbours[s, m]` indexes the placement that `moves[m]` makes of `placements[s]`, or is `ILLEGAL`.
+
+    `landings[i, k]` indexes the i-th placement of one VM fewer, with that VM added at station k.
+    """
 
     placements: Placements
     moves: Moves
     neighbours: Ints
+    landings: Ints
 
     def find(self, placement: Placements) -> int:
         return int((self.placements == placement).all(1).argmax())
@@ -47,7 +51,7 @@ def lattice(stations: int, vms: int) -> Lattice:
     neighbours = np.full((len(placements), len(moves)), ILLEGAL, np.int32)
     for m, (source, destination) in enumerate(moves):
         neighbours[occupied[source], m] = occupied[destination]
-    return Lattice(placements, moves, neighbours)
+    return Lattice(placements, moves, neighbours, np.stack(occupied, axis=1))
 
 
 def small_lattice(curves: Curves) -> Lattice:

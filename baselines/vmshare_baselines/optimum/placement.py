@@ -1,13 +1,18 @@
 """The best placement for one set of revenue curves."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from vmshare_env.arrays import Curves, Floats, Placements
+from vmshare_env.arrays import Curves, Floats, Ints, Placements
 from vmshare_env.checks import MAX_MONEY, floats
 from vmshare_env.kernel.jit import compiled
+
+_SUMS_PER_CALL = 2**28  # Ctrl-C waits for a compiled call
+_MOST_SUMS = 2**38  # about a minute
+_LONG_CURVE = 1000  # supplies before the flat tail; on shorter curves the recursion is quicker than any pruning
 
 
 class Best(NamedTuple):
@@ -30,31 +35,97 @@ def best_placement(curves: ArrayLike) -> Best:
     The curves may have any form: this is a knapsack recursion over stations.
     """
     curves = checked_curves(curves)
-    best = best_totals(curves)
+    flats = _flat_from(curves)
+    is_large = flats.mean() > _LONG_CURVE and int(flats.sum()) * curves.shape[1] > _SUMS_PER_CALL
+    placement = _best_after_pruning(curves) if is_large else _best_by_recursion(curves)
+    return Best(placement, float(curves[np.arange(len(curves)), placement].cumsum()[-1]))
+
+
+def best_totals(curves: Curves) -> Floats:
+    """`[k, v]` is the most that the first k stations earn with exactly v VMs. A supply that earns −∞ is left out."""
+    stations, width = curves.shape
+    flats = _flat_from(curves)
+    supplies = [np.flatnonzero(curve[:flat] > -np.inf) for curve, flat in zip(curves, flats, strict=True)]
+    if sum(int((width - tried).sum()) for tried in supplies[1:]) > _MOST_SUMS:
+        raise ValueError(
+            f"the best placement of {width - 1:,} VMs on curves this long would take too long: "
+            "lower vms or the users' requests, or count VMs in larger units"
+        )
+    best = np.full((stations + 1, width), -np.inf)
+    best[0, 0] = 0
+    best[1:2] = curves[:1]
+    stride = max(1, _SUMS_PER_CALL // width)
+    for k in range(1, stations):
+        # Along a curve's flat tail one running maximum does for all supplies, so V² becomes V × demand.
+        best[k + 1, flats[k] :] = np.maximum.accumulate(best[k, : width - flats[k]]) + curves[k, -1]
+        for first in range(0, len(supplies[k]), stride):
+            _try_supplies(supplies[k][first : first + stride], curves[k], best[k], best[k + 1])
+    return best
+
+
+def _best_by_recursion(curves: Curves) -> Placements:
+    best = best_totals(curves[:-1])
     left = curves.shape[1] - 1
     placement = np.zeros(len(curves), np.int64)
     for k in reversed(range(len(curves))):
         placement[k] = np.argmax(curves[k, : left + 1] + best[k, left::-1])
         left -= placement[k]
-    return Best(placement, float(best[-1, -1]))
+    return placement
 
 
-@compiled
-def best_totals(curves: Curves) -> Floats:
-    """`[k, v]` is the most that the first k stations earn with exactly v VMs."""
-    stations, width = curves.shape
-    best = np.full((stations + 1, width), -np.inf)
-    best[0, 0] = 0
-    for k in range(stations):
-        # Along a curve's flat tail one running maximum does for all supplies, so V² becomes V × demand.
-        flat = width - 1
-        while flat > 0 and curves[k, flat - 1] == curves[k, -1]:
-            flat -= 1
-        running = -np.inf
-        for total in range(flat, width):
-            running = max(running, best[k, total - flat])
-            best[k + 1, total] = running + curves[k, -1]
-        for here in range(flat):
-            for total in range(here, width):
-                best[k + 1, total] = max(best[k + 1, total], best[k, total - here] + curves[k, here])
-    return best
+def _best_after_pruning(curves: Curves) -> Placements:
+    """At any rent, a placement earns a constant less what each station regrets beside its own best holding.
+
+    So no station of the best placement regrets more than all those of a good one do together.
+    """
+    stations = np.arange(len(curves))
+    rent, good = _clearing_rent(curves)
+    profits = curves - rent * np.arange(curves.shape[1])
+    regrets = profits.max(1, keepdims=True) - profits
+    rounding = 1e-14 * np.abs(curves).max(1).sum()
+    allowed = regrets[stations, good].sum()
+    if allowed <= rounding:
+        return good
+    is_candidate = regrets <= allowed + rounding
+    lows = is_candidate.argmax(1)
+    above_lows = lows[:, None] + np.arange(curves.shape[1] - lows.sum())
+    return lows + _best_by_recursion(np.take_along_axis(np.where(is_candidate, curves, -np.inf), above_lows, 1))
+
+
+def _clearing_rent(curves: Curves) -> tuple[float, Placements]:
+    """The rent at which the stations together want V VMs, by bisection, and a placement near what they want."""
+    vms = curves.shape[1] - 1
+    supplies = np.arange(vms + 1.0)
+    dear = 2 * float(np.abs(np.diff(curves)).max())
+    cheap = -dear
+    fewer = np.zeros(len(curves), np.int64)
+    more = np.full(len(curves), vms)
+    for _ in range(60):
+        rent = (cheap + dear) / 2
+        wanted = (curves - rent * supplies).argmax(1)
+        if wanted.sum() == vms:
+            return rent, wanted
+        if wanted.sum() < vms:
+            dear = rent
+            fewer = wanted
+        else:
+            cheap = rent
+            more = wanted
+    handed_out = np.minimum((more - fewer).clip(0).cumsum(), vms - fewer.sum())
+    return rent, fewer + np.diff(handed_out, prepend=0)
+
+
+def _flat_from(curves: Curves) -> Ints:
+    """The supply at which each curve's flat tail begins."""
+    differs = curves[:, ::-1] != curves[:, -1:]
+    return np.where(differs.any(1), curves.shape[1] - differs.argmax(1), 0)
+
+
+@partial(compiled, fastmath={"nnan", "nsz"})
+def _try_supplies(supplies: Ints, curve: Floats, without: Floats, best: Floats) -> None:
+    """Raise the `best` totals to what they are with each of these supplies here, and the best `without` elsewhere."""
+    for here in supplies:
+        revenue = curve[here]
+        totals = best[here:]
+        for elsewhere in range(len(totals)):
+            totals[elsewhere] = max(totals[elsewhere], without[elsewhere] + revenue)

@@ -1,0 +1,121 @@
+"""The bound's kernels: what the stations and the broker each do at given prices, and how the prices answer."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from vmshare_env.arrays import Floats, Ints, Moves
+from vmshare_env.kernel.jit import compiled
+
+LEAVE, ENTER = range(2)
+
+# Slices in inner loops must count no references, and where no NaN can occur a maximum is one instruction.
+_kernel = partial(compiled, _nrt=False, fastmath={"nnan", "nsz"})
+
+
+@_kernel
+def plan_backwards(
+    curves: Floats, gained: Floats, rent: Floats, fees: Floats, payers: Ints, to_go: Floats, best_change: Ints
+) -> None:
+    """Set `best_change[t, cell]`, and `to_go[0, cell]` to a station's profit from there. `to_go[1]` is scratch.
+
+    The cells from `payers[j]` up to `payers[j + 1]` pay `fees[:, t, j]`.
+    """
+    before_move = to_go[0]
+    after_move = to_go[1]
+    for cell in range(len(before_move)):
+        before_move[cell] = 0
+    one = np.uint64(1)  # unsigned indices need no test for being negative, which would keep the loop scalar
+    for t in range(len(curves) - 1, -1, -1):
+        price = rent[t]
+        curve = curves[t]
+        for cell in range(len(curve)):
+            after_move[cell] = curve[cell] - price * gained[cell] + before_move[cell]
+        change = best_change[t]
+        for j in range(len(payers) - 1):
+            leave = fees[LEAVE, t, j]
+            enter = fees[ENTER, t, j]
+            for cell in range(np.uint64(payers[j]), np.uint64(payers[j + 1])):
+                fewer = after_move[cell - one] - leave
+                same = after_move[cell]
+                more = after_move[cell + one] - enter
+                moving = max(fewer, more)
+                before_move[cell] = max(same, moving)
+                change[cell] = (1 if more > fewer else -1) if moving > same else 0
+
+
+@_kernel
+def plan_forwards(best_change: Ints, cells: Ints, changes: Ints, excess: Floats) -> None:
+    """Follow each station from its cell. `excess` gets, by step, the VMs held beyond V and the moves beyond one."""
+    vms = 0
+    for t in range(len(changes)):
+        movers = 0
+        for k in range(len(cells)):
+            change = best_change[t, cells[k]]
+            changes[t, k] = change
+            cells[k] += change
+            vms += change
+            movers += change != 0
+        excess[0, t] = vms
+        excess[1, t] = movers / 2 - 1
+
+
+@_kernel
+def broker(fees: Floats, costs_to: Floats, onward: Floats, moves: Moves) -> float:
+    """Set the broker's best `moves`, and return their profit. `costs_to` is indexed by destination, then source."""
+    profit = 0.0
+    last = len(costs_to) - 1
+    for t in range(len(moves)):
+        leave = fees[LEAVE, t]
+        enter = fees[ENTER, t]
+        for k in range(len(onward)):
+            onward[k] = -np.inf  # the most that a VM fetches, once taken from station k
+        # Four destinations to a pass, which saves most of the reads and writes of `onward`.
+        for a in range(0, len(enter), 4):
+            b = min(a + 1, last)
+            c = min(a + 2, last)
+            d = min(a + 3, last)
+            fee = (enter[a], enter[b], enter[c], enter[d])
+            for k in range(len(onward)):
+                first_two = max(fee[0] - costs_to[a, k], fee[1] - costs_to[b, k])
+                last_two = max(fee[2] - costs_to[c, k], fee[3] - costs_to[d, k])
+                onward[k] = max(onward[k], max(first_two, last_two))
+        margin = 0.0
+        source = destination = 0
+        for k in range(len(leave)):
+            if leave[k] + onward[k] > margin:
+                margin = leave[k] + onward[k]
+                source = k
+        while margin > 0 and destination < last and enter[destination] - costs_to[destination, source] < onward[source]:
+            destination += 1
+        moves[t, LEAVE] = source
+        moves[t, ENTER] = destination
+        profit += margin
+    return profit
+
+
+@_kernel
+def step_steadily(prices: Floats, slope: Floats, size: float, lowest: float, means: Floats, weight: float) -> None:
+    """Raise `prices` along `slope`. Running `means` turn jumpy slopes into steps of about `size`, as Adam's do."""
+    for t in range(len(prices)):
+        means[0, t] = 0.7 * means[0, t] + 0.3 * slope[t]
+        means[1, t] += (slope[t] * slope[t] - means[1, t]) / weight
+        prices[t] = max(prices[t] + size * means[0, t] / math.sqrt(means[1, t] + 0.1), lowest)
+
+
+@_kernel
+def step_fees(fees: Floats, changes: Ints, moves: Moves, nudge: Floats) -> None:
+    """Raise each fee that a station pays and lower each that the broker takes, by `nudge` around that step."""
+    steps, stations = changes.shape
+    reach = len(nudge) // 2
+    for t in range(steps):
+        is_brokered = moves[t, LEAVE] != moves[t, ENTER]
+        for side in (LEAVE, ENTER):
+            paying = -1 if side == LEAVE else 1
+            taken = moves[t, side] if is_brokered else -1
+            for k in range(stations):
+                unmet = (changes[t, k] == paying) - (k == taken)
+                if unmet:
+                    for near in range(max(t - reach, 0), min(t + reach + 1, steps)):
+                        fees[side, near, k] += unmet * nudge[near - t + reach]

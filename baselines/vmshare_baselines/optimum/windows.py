@@ -1,0 +1,72 @@
+"""The holdings that the bound must consider at each station, and the curves over them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from vmshare_baselines.optimum.problem import Problem
+from vmshare_env.arrays import Floats, Ints
+from vmshare_env.checks import MAX_BYTES, fits
+
+_VECTOR = 8  # cells that the processor takes at once: a loop over a multiple of it has no slow remainder
+
+
+class Windows(NamedTuple):
+    """All stations' curves end to end, a row for each step. Cells of −∞ flank each, so that no plan leaves it.
+
+    The curves are in the problem's `unit`, and in single precision, because reading them is what takes the time.
+    """
+
+    curves: Floats
+    rounding: float  # no plan's revenue is lowered by more than this
+    edges: Ints  # station k has the cells from `edges[k]` up to `edges[k + 1]`
+    starts: Ints  # each station's cell before the first step
+    gained: Floats  # at each cell, the VMs held less those at the start
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Windows":
+        lows, widths = worth_holding(problem)
+        sizes = (widths // _VECTOR + 1) * _VECTOR
+        edges = 1 + np.concatenate([[0], np.cumsum(sizes)])
+        starts = edges[:-1] + problem.start - lows
+        gained = np.arange(edges[-1] + 1.0)
+        gained[1:-1] -= np.repeat(starts, sizes)
+        curves = np.full((problem.steps, len(gained)), -np.inf, np.float32)
+        rounding = 0.0
+        widest = int(widths.max())
+        for steps in problem.blocks(widest):
+            block = problem.curves(steps, lows, widest) / problem.unit
+            rounded = block.astype(np.float32)
+            rounding += (block - rounded).max(2).sum()
+            for k, width in enumerate(widths):
+                curves[steps, edges[k] : edges[k] + width] = rounded[:, k, :width]
+        return cls(curves, float(rounding), edges, starts, gained)
+
+
+def worth_holding(problem: Problem) -> tuple[Ints, Ints]:
+    """For each station, the first and the number of the holdings within which some best plan stays.
+
+    Refuses a problem whose curves over them would not fit.
+    """
+    lows, highs = problem.reach()
+    needed = np.minimum(highs, np.maximum(problem.saturation(), problem.start))
+    # A VM above a station's peak demand earns nothing there. If curves never fall and detours never pay,
+    # it could as well have waited at its source and later gone straight to its next station.
+    if (needed < highs).any() and problem.network.costs.obey_triangle_inequality() and _never_falls(problem):
+        highs = needed
+    room = highs - problem.start
+    lows = np.maximum(lows, problem.start - (room.sum() - room))  # what a station gives up, the others must hold
+    widths = highs - lows + 1
+    fits("the bound's curves", 8 * int(widths.sum()) * problem.steps, "lower horizon or vms")
+    return lows, widths
+
+
+def _never_falls(problem: Problem) -> bool:
+    """Whether no curve within reach falls. PUFF's fall only where its halves tie, which most episodes never see."""
+    if problem.never_falls:
+        return True
+    lows, highs = problem.reach()
+    width = max(int((np.minimum(highs, problem.saturation()) - lows).max()), 0) + 1
+    if 8 * width * problem.steps > MAX_BYTES:
+        return False  # and too large in any case
+    return all((np.diff(problem.curves(steps, lows, width)) >= 0).all() for steps in problem.blocks(width))
