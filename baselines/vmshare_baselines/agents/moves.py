@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from vmshare_baselines.agents.cost_tables import LEAST_LOG, NO_DISCOUNTS, Discounts
+from vmshare_baselines.agents.scores import NEGLIGIBLE, any_above, argmax, draw, log_sum_exp
 from vmshare_baselines.agents.side_by_side import Setting
 from vmshare_env.arrays import (
     Floats,
@@ -20,11 +21,8 @@ from vmshare_env.model.costs import Costs
 
 EVERY_STATION = -1
 
-# A term this far below the largest is lost in a float's rounding.
-_NEGLIGIBLE = 40.0
-
 # A sum of factors above this has lost nothing by the terms that counted as 0.
-_SOUND_SUM = math.exp(LEAST_LOG + 2 * _NEGLIGIBLE)
+_SOUND_SUM = math.exp(LEAST_LOG + 2 * NEGLIGIBLE)
 
 
 def best_moves(send: Floats, take: Floats, weight: Setting, costs: Costs) -> tuple[Moves, Floats]:
@@ -70,8 +68,8 @@ def _improve(
 ) -> None:
     markets, stations = send.shape
     for n in range(markets):
-        most = take[n, _argmax(take[n])]
-        eager = _argmax(send[n])
+        most = take[n, argmax(take[n])]
+        eager = argmax(send[n])
         for turn in range(stations):
             source = _after(eager, turn, stations)
             # No move out of `source` beats one to the best taker at the least cost.
@@ -80,8 +78,8 @@ def _improve(
                     break
                 continue
             _scores_from(source, send[n], take[n], weights[n], costs, scores)
-            if _any_above(scores, best[n]):
-                destination = _argmax(scores)
+            if any_above(scores, best[n]):
+                destination = argmax(scores)
                 moves[n, 0] = source
                 moves[n, 1] = destination
                 best[n] = scores[destination]
@@ -110,14 +108,14 @@ def _race(
         if k == EVERY_STATION:
             _discounted_sums(take[n], factors[which[min(n, len(which) - 1)]], inward)
             _log_rates_by_source(send[n], take[n], weight, costs, outward, inward)
-            source, log_total[n] = _draw(inward, dice[n, 0])
+            source, log_total[n] = draw(inward, dice[n, 0])
             _scores_from(source, send[n], take[n], weight, costs, outward)
-            destination, _ = _draw(outward, dice[n, 1])
+            destination, _ = draw(outward, dice[n, 1])
         else:
             _scores_from(k, send[n], take[n], weight, costs, outward)
             for other in range(stations):
                 inward[other] = _score(other, k, send[n], take[n], weight, costs)
-            clock, log_total[n] = _draw(scratch, dice[n, 0])
+            clock, log_total[n] = draw(scratch, dice[n, 0])
             source, destination = (k, clock) if clock < stations else (clock - stations, k)
         if log_total[n] > -np.inf:
             moves[n, 0] = source
@@ -152,7 +150,7 @@ def _least(costs: Costs) -> float:
 @inlined
 def _discounted_sums(take: Floats, factors: Floats, sums: Floats) -> None:
     """For each source, Σ exp(take − its maximum − weight × cost), with K exponentials in place of K². 0 if unknown."""
-    most = take[_argmax(take)]
+    most = take[argmax(take)]
     for source in range(len(sums)):
         sums[source] = 0.0
     for destination in range(len(factors)):
@@ -168,14 +166,14 @@ def _log_rates_by_source(
     send: Floats, take: Floats, weight: float, costs: Costs, scratch: Floats, totals: Floats
 ) -> None:
     """Turn `totals` from the `_discounted_sums` into the log of the total rate of the moves out of each station."""
-    top = _argmax(take)
-    eager = _argmax(send)
-    everywhere = _log_sum_exp(take)
+    top = argmax(take)
+    eager = argmax(send)
+    everywhere = log_sum_exp(take)
     largest = -np.inf
     for turn in range(len(send)):
         source = _after(eager, turn, len(send))
         ceiling = send[source] + everywhere - weight * _least(costs)
-        if ceiling <= largest - _NEGLIGIBLE:
+        if ceiling <= largest - NEGLIGIBLE:
             totals[source] = -np.inf
         elif totals[source] > _SOUND_SUM:
             totals[source] = send[source] + take[top] + math.log(totals[source])
@@ -184,7 +182,7 @@ def _log_rates_by_source(
             totals[source] = ceiling + math.log1p(-math.exp(take[source] - everywhere))
         else:
             _scores_from(source, send, take, weight, costs, scratch)
-            totals[source] = _log_sum_exp(scratch) if _any_above(scratch, largest - _NEGLIGIBLE) else -np.inf
+            totals[source] = log_sum_exp(scratch) if any_above(scratch, largest - NEGLIGIBLE) else -np.inf
         largest = max(largest, totals[source])
 
 
@@ -192,44 +190,3 @@ def _log_rates_by_source(
 def _after(first: int, turn: int, stations: int) -> int:
     """(first + turn) mod stations, without the division."""
     return first + turn - (stations if first + turn >= stations else 0)
-
-
-@inlined
-def _any_above(values: Floats, floor: float) -> bool:
-    """Counting vectorises, where a maximum or an early exit would not."""
-    count = 0
-    for i in range(len(values)):
-        count += values[i] > floor
-    return count > 0
-
-
-@inlined
-def _argmax(values: Floats) -> int:
-    best = 0
-    largest = values[0]
-    for i in range(1, len(values)):
-        best = i if values[i] > largest else best
-        largest = max(largest, values[i])
-    return best
-
-
-@inlined
-def _log_sum_exp(values: Floats) -> float:
-    largest = values[_argmax(values)]
-    total = 0.0
-    for value in values:
-        if value > largest - _NEGLIGIBLE:
-            total += math.exp(value - largest)
-    return largest + math.log(total) if total else largest
-
-
-@inlined
-def _draw(log_weights: Floats, die: float) -> tuple[int, float]:
-    """An index drawn by its weight, and the log of the total weight."""
-    log_total = _log_sum_exp(log_weights)
-    for i in range(len(log_weights)):
-        if log_weights[i] > log_total - _NEGLIGIBLE:
-            die -= math.exp(log_weights[i] - log_total)
-            if die < 0:
-                return i, log_total
-    return _argmax(log_weights), log_total
