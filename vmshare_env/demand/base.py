@@ -1,6 +1,7 @@
 """What every demand offers, and a user's own."""
 
 from collections.abc import Callable, Mapping, Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from vmshare_env.arrays import (
     Users,
 )
 from vmshare_env.checks import MAX_HORIZON, MAX_STATIONS, positive, whole
-from vmshare_env.demand.table import as_rows, mean_requested
+from vmshare_env.demand.table import add_mean_requested, as_rows, by_bid
 from vmshare_env.kernel.random import DEMAND_STREAM
 
 SPLITS = ("train", "tune", "test")
@@ -30,6 +31,10 @@ class Tables(NamedTuple):
     @classmethod
     def of(cls, tables: Sequence[Array]) -> "Tables":
         return cls(np.concatenate(tables), np.cumsum([0, *map(len, tables)]))
+
+    def sort_by_bid(self) -> None:
+        for first, last in pairwise(self.bounds):
+            self.rows[first:last] = by_bid(self.rows[first:last])
 
 
 class Demand:
@@ -79,7 +84,10 @@ class Demand:
         self.is_named = named
 
     def draw_tables(self, keys: Keys, days: Ints, horizon: int) -> Tables:
-        """One table per key. `days` picks among the recorded ones, if there are any."""
+        """One table per key. `days` picks among the recorded ones, if there are any.
+
+        Where a station has hundreds of users at once, list the highest bid first: its book then fills in one pass.
+        """
         tables = [self._draw(np.random.default_rng([int(key), DEMAND_STREAM])) for key in keys]
         numbers_are_names = self.is_named and any(label.isdecimal() for label in self.labels)
         try:
@@ -90,8 +98,11 @@ class Demand:
     def usual_requests(self, horizon: int) -> Floats:
         """The VMs that each station is usually asked for, judged from training episodes alone."""
         days = self.days_of("train") if self.recorded_days else np.zeros(_SAMPLED_EPISODES, np.int64)
-        rows, _ = self.draw_tables(np.arange(len(days), dtype=np.uint64), days, horizon)
-        return mean_requested(rows, self.stations, horizon) / len(days)
+        keys = np.arange(len(days), dtype=np.uint64)
+        totals = np.zeros(self.stations)
+        for n in range(len(days)):
+            add_mean_requested(totals, self.draw_tables(keys[n : n + 1], days[n : n + 1], horizon).rows, horizon)
+        return totals / len(days)
 
     def expected_users(self, horizon: int) -> float:
         """The size of a table, where it is known before drawing."""

@@ -24,7 +24,12 @@ from vmshare_env.checks import (
 )
 from vmshare_env.demand.base import Demand, Tables
 from vmshare_env.kernel.draw import Tastes, draw_arrivals, draw_residents
+from vmshare_env.kernel.pieces import pieces
 from vmshare_env.kernel.state import ROW
+
+_CROWD = 200  # the users at a station from which sorting a table is quicker than searching a book for each
+_MOST_STATION_STEPS = 2 * 10**9
+_ROW_WORK = 16  # to draw a user, where a station's step takes 1
 
 
 def tastes(requests: Sequence[int], bids: Sequence[float]) -> Tastes:
@@ -44,11 +49,15 @@ class Residents(Demand):
         self._tastes = tastes(requests, bids)
         self._shape(len(self._users), self._tastes.highest_bid, None, None)
         self._homes = np.repeat(np.arange(self.stations), self._users)
+        self._is_crowded = self._users.max() > _CROWD
 
     def draw_tables(self, keys: Keys, days: Ints, horizon: int) -> Tables:
         rows = np.empty(len(keys) * len(self._homes), ROW)
         draw_residents(keys, self._homes, self._tastes, rows)
-        return Tables(rows, np.arange(len(keys) + 1) * len(self._homes))
+        tables = Tables(rows, np.arange(len(keys) + 1) * len(self._homes))
+        if self._is_crowded:
+            tables.sort_by_bid()
+        return tables
 
     def usual_requests(self, horizon: int) -> Floats:
         return self._users * np.mean(self._tastes.requests)
@@ -74,19 +83,32 @@ class Arrivals(Demand):
         period = crowd.shape[1]
         survival = (1 - 1 / self._stay) ** (-np.arange(period) % period)
         self._present = np.einsum("t,dtk->dk", survival / survival.sum(), crowd, order="C")
+        self._is_crowded = crowd.max() > _CROWD
         self._most_present = self._present.sum(1).max()
         self._most_per_step = self._rates.mean(1).sum(1).max()
 
     def draw_tables(self, keys: Keys, days: Ints, horizon: int) -> Tables:
-        room = int(len(keys) * self.expected_users(horizon) * 1.05)
+        station_steps = self.stations * horizon
+        if station_steps > _MOST_STATION_STEPS:
+            raise ValueError(
+                f"arrivals at {self.stations:,} stations over {horizon:,} steps are over the limit of "
+                f"{_MOST_STATION_STEPS:,} for their product: lower horizon or the number of stations"
+            )
+        users = self.expected_users(horizon)
+        room = int(len(keys) * users * 1.05)
         bounds = np.zeros(len(keys) + 1, np.int64)
+        process = self._rates, self._present, horizon, self._stay, self._mobility, self._tastes
         while True:
             rows = np.empty(room, ROW)
-            process = self._rates, self._present, horizon, self._stay, self._mobility, self._tastes
-            draw_arrivals(keys, days, *process, rows, bounds)
+            for piece in pieces(len(keys), station_steps + _ROW_WORK * users):
+                draw_arrivals(keys[piece], days[piece], *process, rows, bounds[piece.start :])
             if bounds[-1] <= room:
-                return Tables(rows[: bounds[-1]], bounds)
+                break
             room = bounds[-1]
+        tables = Tables(rows[: bounds[-1]], bounds)
+        if self._is_crowded:
+            tables.sort_by_bid()
+        return tables
 
     def usual_requests(self, horizon: int) -> Floats:
         return self._rates[self.days_of("train")].mean((0, 1)) * self._stay * np.mean(self._tastes.requests)

@@ -9,12 +9,16 @@ from vmshare_env.arrays import (
     Array,
     Floats,
     Ints,
+    Keys,
     Users,
 )
-from vmshare_env.checks import MAX_ROWS, amounts, counts, floats, known
+from vmshare_env.checks import MAX_ROWS, MAX_VMS, amounts, counts, floats, known
+from vmshare_env.kernel.sort import sorted_rows
 from vmshare_env.kernel.state import FOREVER, ROW
 
 COLUMNS = ("station", "vms", "bid", "start", "end")
+
+_SHORT_TABLE = 1000  # which NumPy sorts sooner, with nothing to compile
 
 
 def as_rows(table: Any, labels: Sequence[str], max_bid: float, numbers_are_names: bool = False) -> Users:
@@ -38,26 +42,47 @@ def as_rows(table: Any, labels: Sequence[str], max_bid: float, numbers_are_names
         raise ValueError(f"bid[{index}] is {rows['bid'][index]:g}, above max_bid={max_bid:g}")
     for index in np.flatnonzero(rows["end"] < rows["start"])[:1]:
         raise ValueError(f"end[{index}] is {rows['end'][index]}, before its start, {rows['start'][index]}")
-    rows = rows[(rows["vms"] > 0) & (rows["end"] > rows["start"])]
-    # Highest bid first also lets each of many simultaneous arrivals enter its book in constant time.
-    return rows[np.lexsort((rows["end"], rows["start"], rows["vms"], rows["station"], -rows["bid"]))]
+    is_real = (rows["vms"] > 0) & (rows["end"] > rows["start"])
+    return _in_order(rows if is_real.all() else rows[is_real])
 
 
-def mean_requested(rows: Users, stations: int, horizon: int) -> Floats:
-    """The VMs requested at each station, averaged over the steps."""
+def by_bid(rows: Users) -> Users:
+    """Highest bid first. Equal bids keep their order, so no book changes."""
+    return sorted_rows(rows, _bid_keys(rows))
+
+
+def add_mean_requested(totals: Floats, rows: Users, horizon: int) -> None:
+    """Add the VMs requested at each station, averaged over the steps."""
     steps_present = np.minimum(rows["end"], horizon) - np.minimum(rows["start"], horizon)
-    return np.bincount(rows["station"], rows["vms"] * (steps_present / horizon), stations).astype(float)
+    np.add.at(totals, rows["station"], rows["vms"] * (steps_present / horizon))
 
 
 def peak_requested(rows: Users, stations: int, horizon: int) -> Ints:
     """The most VMs ever requested at once at each station."""
-    rows = rows[rows["start"] < horizon]
-    station = np.tile(rows["station"], 2)
-    change = np.concatenate([rows["vms"], -rows["vms"]]).astype(np.int64)
-    order = np.lexsort((change, np.concatenate([rows["start"], rows["end"]]), station))
+    rows = rows.compress(rows["start"] < horizon)
+    # Each coming or going is one number, whose digits are its station, step and change: that sorts far quicker.
+    changes = 2 * MAX_VMS + 1
+    first_moment = rows["station"].astype(np.int64) * (horizon + 1)
+    comings = (first_moment + rows["start"]) * changes + rows["vms"]
+    goings = (first_moment + np.minimum(rows["end"], horizon)) * changes - rows["vms"]
+    moment, change = np.divmod(np.sort(np.concatenate([comings, goings])) + MAX_VMS, changes)
     peak = np.zeros(stations, np.int64)
-    np.maximum.at(peak, station[order], np.cumsum(change[order]))
+    np.maximum.at(peak, moment // (horizon + 1), np.cumsum(change - MAX_VMS))
     return peak
+
+
+def _in_order(rows: Users) -> Users:
+    """Highest bid first, which fills a book in one pass. Then by station, request, start and end."""
+    if len(rows) <= _SHORT_TABLE:
+        return rows[np.lexsort((rows["end"], rows["start"], rows["vms"], rows["station"], -rows["bid"]))]
+    requests = rows["station"].astype(np.uint64) << 32 | rows["vms"].view(np.uint32)
+    stays = rows["start"].astype(np.uint64) << 32 | rows["end"].view(np.uint32)
+    return sorted_rows(rows, _bid_keys(rows), requests, stays)
+
+
+def _bid_keys(rows: Users) -> Keys:
+    # Floats without a sign are in the order of their bits.
+    return ~np.abs(rows["bid"]).view(np.uint64)
 
 
 def _columns(table: Any) -> dict[str, Array]:

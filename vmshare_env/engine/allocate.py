@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
+from vmshare_env.arrays import Records
 from vmshare_env.checks import fits
-from vmshare_env.kernel.state import AUCTION_CODES, BLOCK, LISTING, MONEY, ROW, RULES, SALE, STATION, USER, State
+from vmshare_env.kernel.state import AUCTION_CODES, BLOCK, LISTING, MONEY, ROW, RULES, SALE, STATION, USER, Books, State
 from vmshare_env.model.scenario import Scenario
 
 
@@ -24,22 +25,9 @@ def allocate(scenario: Scenario, count: int, last_step: int, users: int = 0) -> 
     advice = "lower num_envs or horizon" + (', or use actions="pair"' if actions.mask_size > 4096 else "")
     fits(f"{count:,} environments", count * market_bytes, advice)
 
-    rules = {
-        "auction": AUCTION_CODES[scenario.auction],
-        "price": scenario.price,
-        "vms": scenario.vms,
-        "last_step": last_step,
-        "lookahead": scenario.lookahead,
-        "per_max_bid": 1 / scenario.max_bid,
-        "has_clock": period is not None,
-        "cost_kind": scenario.costs.kind,
-        "cost_rate": scenario.costs.rate,
-        "mask_start": actions.mask_start,
-        "mask_span": actions.mask_span,
-    }
     phase = 2 * math.pi * np.arange(scenario.horizon + 1) / (period or 1)
     return State(
-        rules=np.array([tuple(rules[name] for name in RULES.names or ())], RULES),
+        rules=_rules(scenario, last_step),
         cost_table=scenario.costs.table,
         clock=np.stack([np.sin(phase), np.cos(phase)], axis=1).astype(np.float32),
         keys=np.zeros(count, np.uint64),
@@ -59,6 +47,42 @@ def allocate(scenario: Scenario, count: int, last_step: int, users: int = 0) -> 
         moved=np.zeros(count, bool),
         ended=np.zeros(count, bool),
     )
+
+
+def allocate_books(scenario: Scenario, key: int, users: int, steps: int) -> Books:
+    """Room for one market's books over its first `steps` steps, for `open_books` to fill."""
+    return Books(
+        rules=_rules(scenario, scenario.horizon),
+        keys=np.array([key], np.uint64),
+        steps=np.empty(1, np.int64),
+        users=np.empty((1, users), USER),
+        arrivals=np.empty((1, steps), np.int32),
+        next_change=np.empty(1, np.int64),
+        stations=np.empty((1, scenario.stations), STATION),
+    )
+
+
+def part_of(state: State, markets: slice) -> State:
+    """A view of some markets."""
+    shared = "rules", "cost_table", "clock", "listed"
+    return State(*(array if name in shared else array[markets] for name, array in state._asdict().items()))
+
+
+def _rules(scenario: Scenario, last_step: int) -> Records:
+    rules = {
+        "auction": AUCTION_CODES[scenario.auction],
+        "price": scenario.price,
+        "vms": scenario.vms,
+        "last_step": last_step,
+        "lookahead": scenario.lookahead,
+        "per_max_bid": 1 / scenario.max_bid,
+        "has_clock": scenario.demand.period is not None,
+        "cost_kind": scenario.costs.kind,
+        "cost_rate": scenario.costs.rate,
+        "mask_start": scenario.actions.mask_start,
+        "mask_span": scenario.actions.mask_span,
+    }
+    return np.array([tuple(rules[name] for name in RULES.names or ())], RULES)
 
 
 def _window_width(scenario: Scenario) -> int:

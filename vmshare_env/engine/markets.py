@@ -1,11 +1,9 @@
 """N markets that step together. Every face of the environment is a thin layer over this."""
 
 import secrets
-from collections.abc import Callable, Mapping, Sequence
-from functools import cache
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numba
 import numpy as np
 from gymnasium.error import ResetNeeded
 
@@ -23,21 +21,12 @@ from vmshare_env.arrays import (
 )
 from vmshare_env.checks import MAX_SEED, fits, known, placement_of, whole
 from vmshare_env.demand.table import COLUMNS
+from vmshare_env.engine import calls
 from vmshare_env.engine.allocate import allocate
 from vmshare_env.engine.episode import Episode
-from vmshare_env.kernel import step as kernel
-from vmshare_env.kernel.draw import draw_placements
 from vmshare_env.kernel.random import episode_keys
-from vmshare_env.kernel.state import CURVE, ROW, USER, State
+from vmshare_env.kernel.state import CURVE, ROW, USER
 from vmshare_env.model.scenario import Scenario
-
-
-@cache
-def _entry_point() -> Callable[[State, Moves], int]:
-    """The compiled step without Numba's dispatch on argument types, which takes longer than a step."""
-    state = allocate(Scenario(), 1, 1)
-    moves = np.zeros((1, 2), np.int64)
-    return kernel.step.compile((numba.typeof(state), numba.typeof(moves)))  # type: ignore[attr-defined]
 
 
 def _draw_seeds(generator: np.random.Generator, count: int) -> Keys:
@@ -62,6 +51,7 @@ class Markets:
         self._days = np.zeros(self.count, np.int64)
         self._sizes = np.zeros(self.count, np.int64)
         self._starts = np.zeros_like(self.state.placement)
+        self._is_huge = len(calls.step_pieces(self.state)) > 1
 
     def reset(
         self,
@@ -90,17 +80,18 @@ class Markets:
         episode_keys(seeds, episodes, keys)
         # Consecutive seeds and episodes take the recorded days in turn, so a batch covers them evenly.
         days = self._served_days[(seeds + episodes) % np.uint64(len(self._served_days))]
-        rows, bounds = self.scenario.demand.draw_tables(keys, days, self.scenario.horizon)
-        sizes = bounds[1:] - bounds[:-1]
+        tables = self.scenario.demand.draw_tables(keys, days, self.scenario.horizon)
+        sizes = tables.bounds[1:] - tables.bounds[:-1]
         starts = self._draw_starts(keys, placement)
         self._make_room(int(sizes.max()))
 
+        self.started = False  # in case Ctrl-C leaves the job half done
         self.state.keys[which] = keys
         self._episodes[which] = episodes + np.uint64(1)
         self._days[which] = days
         self._sizes[which] = sizes
         self._starts[which] = starts
-        kernel.begin(self.state, which, rows, bounds, starts)
+        calls.begin(self.state, which, tables, starts)
         self.started = True
 
     def follow(self, generator: np.random.Generator) -> None:
@@ -115,7 +106,12 @@ class Markets:
         if not self.started:
             raise ResetNeeded("call reset() before step()")
         self.last_moves = moves
-        return _entry_point()(self.state, moves)
+        if not self._is_huge:
+            return calls.step_entry()(self.state, moves)
+        self.started = False  # in case Ctrl-C leaves the job half done
+        ended = calls.step_in_pieces(self.state, moves)
+        self.started = True
+        return ended
 
     @property
     def rewards(self) -> Floats:
@@ -200,7 +196,7 @@ class Markets:
         if placement is not None:
             starts[:] = placement
         elif self.scenario.start == "random":
-            draw_placements(keys, self.scenario.vms, starts)
+            calls.draw_starts(keys, self.scenario.vms, starts)
         else:
             starts[:] = self.scenario.usual_start
         return starts
@@ -212,3 +208,4 @@ class Markets:
             fits("the users", self.count * room * USER.itemsize, "lower num_envs or horizon")
             self.state = self.state._replace(users=np.zeros((self.count, room), USER))
             self.state.users[:, : old.shape[1]] = old
+            self._is_huge = len(calls.step_pieces(self.state)) > 1

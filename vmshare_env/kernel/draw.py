@@ -69,14 +69,14 @@ def draw_arrivals(
 ) -> None:
     """Poisson arrivals at `rates[day, step, station]`, after `present[day, station]` users at step 0.
 
-    `bounds` counts every row, also those for which `rows` has no room.
+    The first goes to `rows[bounds[0]]`. `bounds` counts every row, also those for which `rows` has no room.
     """
     # Each step a user leaves, or else may move. An exponential of mean `scale`, rounded up, waits for either.
     moving = (1 - 1 / stay) * mobility
     either = 1 / stay + moving
     scale = -1 / math.log1p(-either) if either < 1 else 0.0
     _, period, stations = rates.shape
-    count = 0
+    count = bounds[0]
     for n in range(len(keys)):
         key = child(keys[n], DEMAND_STREAM)
         users = 0

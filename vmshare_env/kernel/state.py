@@ -32,6 +32,7 @@ STATION = np.dtype(
     [
         ("requested", "i8"),
         ("top", "i4"),  # the user with the highest bid
+        ("latest", "i4"),  # the user who arrived last
         ("users", "i4"),
         ("low", "i4"),  # the first supply of the station's window
         ("expiry", "i4"),  # the next step at which a user leaves
@@ -65,6 +66,18 @@ RULES = np.dtype(
     ],
     align=True,
 )
+
+
+class Books(NamedTuple):
+    """The part of `State` that no move changes. The fewer arrays a helper takes, the sooner it compiles."""
+
+    rules: Records
+    keys: Keys
+    steps: Ints
+    users: Records
+    arrivals: Ints
+    next_change: Ints
+    stations: Records
 
 
 class State(NamedTuple):

@@ -1,19 +1,17 @@
 """One step of N markets: move, auction, then the next bids.
 
 Each stage is a loop of its own over the markets, and lists the stations that it touched. Loops without
-unpredictable branches let the processor work on many markets at once. Indices are made unsigned where it
-matters, so that Numba spends nothing on the chance of a negative one.
+unpredictable branches let the processor work on many markets at once.
 """
 
 from collections.abc import Callable
 
 import numpy as np
 
-from vmshare_env.arrays import Ints, Moves, Placements, Users
+from vmshare_env.arrays import Ints, Moves, Placements, Records, Users
 from vmshare_env.kernel.books import open_books, turn_books
 from vmshare_env.kernel.costs import move_cost
-from vmshare_env.kernel.curves import fill_curve
-from vmshare_env.kernel.jit import inlined, lean
+from vmshare_env.kernel.jit import inlined, lean, shared, unsigned
 from vmshare_env.kernel.state import (
     BLOCK,
     CLOCK_COS,
@@ -26,18 +24,38 @@ from vmshare_env.kernel.state import (
     REQUESTED,
     REVENUE,
     SOLD,
+    Books,
     State,
 )
+from vmshare_env.kernel.windows import fill_window
 
-_unsigned: Callable[[int], int] = np.uint32  # type: ignore[assignment]
+# A helper is compiled for each type that it is given, so markets are always numbered in that of an unsigned `range`.
+_market: Callable[[int], int] = np.uint64  # type: ignore[assignment]
 
 
 @lean
 def begin(state: State, markets: Ints, rows: Users, bounds: Ints, placements: Placements) -> None:
     """Start market `markets[i]` from `placements[i]`, with the table `rows[bounds[i] : bounds[i + 1]]`."""
-    for first in range(0, len(markets), BLOCK):
-        last = first + BLOCK
-        _reprice(state, _open(state, markets[first:last], rows, bounds[first:], placements[first:last]))
+    books = _books(state)
+    listed = 0
+    for i in range(len(markets)):
+        n = _market(markets[i])
+        open_books(books, n, rows[bounds[i] : bounds[i + 1]], 0)
+        turn_books(books, n)
+        for k in range(state.stations.shape[1]):
+            state.placement[n, k] = placements[i, k]
+            state.prices[n, k] = 0.0
+            for column in REQUESTED, REVENUE, PRICE:
+                state.observation[n, k, column] = 0.0
+            listed = _list(state.listed, listed, n, k, True)
+        _show_clock(state, n)
+        money = state.money[n]
+        money.reward = money.revenue = money.cost = 0.0
+        money.total_revenue = money.total_cost = 0.0
+        state.moved[n] = state.ended[n] = False
+        if i % BLOCK == BLOCK - 1 or i == len(markets) - 1:
+            _reprice(state, listed)
+            listed = 0
 
 
 @lean
@@ -46,11 +64,20 @@ def step(state: State, moves: Moves) -> int:
     ended = 0
     for first in range(0, len(moves), BLOCK):
         last = min(first + BLOCK, len(moves))
-        _reprice(state, _move(state, moves, first, last))
-        _reprice(state, _auction_and_advance(state, first, last))
+        listed = _move(state, moves, first, last)
+        if listed > 0:
+            _reprice(state, listed)
+        listed = _auction_and_advance(state, first, last)
+        if listed > 0:
+            _reprice(state, listed)
     for has_ended in state.ended:
         ended += has_ended
     return ended
+
+
+@inlined
+def _books(state: State) -> Books:
+    return Books(state.rules, state.keys, state.steps, state.users, state.arrivals, state.next_change, state.stations)
 
 
 @inlined
@@ -60,42 +87,22 @@ def _can_send(held: int) -> bool:
 
 
 @inlined
-def _open(state: State, markets: Ints, rows: Users, bounds: Ints, placements: Placements) -> int:
-    listed = 0
-    for i in range(len(markets)):
-        n = _unsigned(markets[i])
-        open_books(state, n, rows[bounds[i] : bounds[i + 1]], 0)
-        for k in range(state.stations.shape[1]):
-            state.placement[n, k] = placements[i, k]
-            state.prices[n, k] = 0.0
-            for column in REQUESTED, REVENUE, PRICE:
-                state.observation[n, k, column] = 0.0
-            listed = _list(state, listed, n, k, True)
-        _show_clock(state, n)
-        money = state.money[n]
-        money.reward = money.revenue = money.cost = 0.0
-        money.total_revenue = money.total_cost = 0.0
-        state.moved[n] = state.ended[n] = False
-    return listed
-
-
-@inlined
 def _move(state: State, moves: Moves, first: int, last: int) -> int:
     kind = state.rules[0].cost_kind
     rate = state.rules[0].cost_rate
     listed = 0
-    for n in range(_unsigned(first), _unsigned(last)):
+    for n in range(unsigned(first), unsigned(last)):
         if state.ended[n]:
             continue
-        source = _unsigned(moves[n, 0])
-        destination = _unsigned(moves[n, 1])
+        source = unsigned(moves[n, 0])
+        destination = unsigned(moves[n, 1])
         moved = (source != destination) & _can_send(state.placement[n, source])
         state.moved[n] = moved
         state.money[n].cost = moved * move_cost(kind, rate, state.cost_table, source, destination)
         state.placement[n, source] -= moved
         state.placement[n, destination] += moved
-        listed = _list(state, listed, n, source, moved)
-        listed = _list(state, listed, n, destination, moved)
+        listed = _list(state.listed, listed, n, source, moved)
+        listed = _list(state.listed, listed, n, destination, moved)
     return listed
 
 
@@ -105,7 +112,7 @@ def _auction_and_advance(state: State, first: int, last: int) -> int:
     is_blind = rules.lookahead == 0
     last_step = rules.last_step
     listed = 0
-    for n in range(_unsigned(first), _unsigned(last)):
+    for n in range(unsigned(first), unsigned(last)):
         if not state.ended[n]:
             revenue = 0.0
             for k in range(state.stations.shape[1]):
@@ -122,22 +129,16 @@ def _auction_and_advance(state: State, first: int, last: int) -> int:
             state.steps[n] += 1
             state.ended[n] = state.steps[n] == last_step
             if state.steps[n] == state.next_change[n]:
-                turn_books(state, n)
+                turn_books(_books(state), n)
                 for k in range(state.stations.shape[1]):
-                    listed = _list(state, listed, n, k, state.stations[n, k].changed)
+                    listed = _list(state.listed, listed, n, k, state.stations[n, k].changed)
             _show_clock(state, n)
     return listed
 
 
-@lean
+@shared
 def _reprice(state: State, listed: int) -> None:
-    _refresh_curves(state, listed)
-    _show_stations(state, listed)
-
-
-@inlined
-def _refresh_curves(state: State, listed: int) -> None:
-    """Redo a listed station's window if its book has changed or its holding has come near the window's edge."""
+    """Show the listed stations. First redo a window if its book has changed or its holding has come near its edge."""
     reach = state.rules[0].lookahead
     width = state.windows.shape[3]
     for i in range(listed):
@@ -148,7 +149,8 @@ def _refresh_curves(state: State, listed: int) -> None:
         if station.changed | (held - reach < station.low) | (held + reach >= station.low + width):
             station.low = max(held - width // 2, -reach)
             station.changed = False
-            fill_curve(state, n, k, station.low, state.windows[n, k, CURVE], state.windows[n, k, SOLD])
+            fill_window(_books(state), n, k, station.low, state.windows[n, k, CURVE], state.windows[n, k, SOLD])
+    _show_stations(state, listed)
 
 
 @inlined
@@ -163,7 +165,7 @@ def _show_stations(state: State, listed: int) -> None:
         n = state.listed[i].market
         k = state.listed[i].station
         held = state.placement[n, k]
-        here = _unsigned(held - state.stations[n, k].low)
+        here = unsigned(held - state.stations[n, k].low)
         curve = state.windows[n, k, CURVE]
         sold = state.windows[n, k, SOLD]
         state.coming[n, k].revenue = curve[here]
@@ -171,23 +173,23 @@ def _show_stations(state: State, listed: int) -> None:
 
         mask = state.mask[n]
         for action in range(mask_span):
-            mask[_unsigned(mask_start + k * mask_span + action)] = _can_send(held)
+            mask[unsigned(mask_start + k * mask_span + action)] = _can_send(held)
 
         row = state.observation[n, k]
         row[HELD] = held
         if reach > 0:
             _show_auction(state, n, k, scale)
         for m in range(reach):
-            above = _unsigned(here + m)
-            below = _unsigned(here - m - 1)
+            above = unsigned(here + m)
+            below = unsigned(here - m - 1)
             row[GAINS + m] = (curve[above + 1] - curve[above]) * scale
-            row[_unsigned(GAINS + reach + m)] = (curve[below + 1] - curve[below]) * scale
+            row[unsigned(GAINS + reach + m)] = (curve[below + 1] - curve[below]) * scale
 
 
 @inlined
-def _list(state: State, listed: int, n: int, k: int, wanted: bool) -> int:
+def _list(entries: Records, listed: int, n: int, k: int, wanted: bool) -> int:
     """Write the entry in any case, and keep it only if `wanted`: no branch."""
-    entry = state.listed[_unsigned(listed)]
+    entry = entries[unsigned(listed)]
     entry.market = n
     entry.station = k
     return listed + wanted

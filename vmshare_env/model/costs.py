@@ -13,6 +13,8 @@ from vmshare_env.checks import amounts, fits, floats, number
 from vmshare_env.demand.base import Demand
 from vmshare_env.kernel.costs import DISTANCE, EQUAL, MATRIX, fill_costs
 
+_FEW_STATIONS = 1024  # for which all pairs may be looked at, or even all triples
+
 
 class Costs(NamedTuple):
     """The first three arguments of the compiled `move_cost`. Equal costs have a table with no columns."""
@@ -57,16 +59,29 @@ class Costs(NamedTuple):
         """The cost of the cheapest move out of each station."""
         if self.are_equal:
             return np.full(len(self.table), self.rate)
+        if self.kind == DISTANCE and len(self.table) > _FEW_STATIONS:
+            return self.rate * _nearest_distances(self.table)
         return np.array([np.delete(self.rows(np.array([k]))[0], k).min() for k in range(len(self.table))])
 
     def obey_triangle_inequality(self) -> bool:
-        """Whether no detour is cheaper than the direct move."""
-        if self.kind != MATRIX:
+        """Whether no detour is known to be cheaper than the direct move. A large matrix is not searched for one."""
+        if self.kind != MATRIX or self.table.max() <= 2 * self.nearest().min():
             return True
+        if len(self.table) > _FEW_STATIONS:
+            return False
         return all((self.table <= self.table[:, [k]] + self.table[k]).all() for k in range(len(self.table)))
 
     def __str__(self) -> str:
         return {EQUAL: f"{self.rate:g}", MATRIX: "by matrix", DISTANCE: f"{self.rate:g} × distance"}[self.kind]
+
+
+def _nearest_distances(positions: Floats) -> Floats:
+    from scipy.spatial import KDTree  # slow to import
+
+    # A tree cannot part equal points, and would compare them all with each other.
+    places, place_of, sharers = np.unique(positions, axis=0, return_inverse=True, return_counts=True)
+    distances, _ = KDTree(places).query(places, k=2)
+    return np.where(sharers > 1, 0.0, distances[:, 1])[place_of.ravel()]
 
 
 def in_station_order(migration_cost: Any, labels: Sequence[str]) -> Any:

@@ -1,0 +1,70 @@
+"""The calls from `Markets` into the kernels: quick to make, and short enough for Ctrl-C."""
+
+from collections.abc import Callable
+from functools import cache
+
+import numba
+import numpy as np
+
+from vmshare_env.arrays import Ints, Keys, Moves, Placements, Users
+from vmshare_env.demand.base import Tables
+from vmshare_env.engine.allocate import allocate, part_of
+from vmshare_env.kernel import step as kernel
+from vmshare_env.kernel.draw import draw_placements
+from vmshare_env.kernel.pieces import pieces
+from vmshare_env.kernel.state import ROW, State
+from vmshare_env.model.scenario import Scenario
+
+_MOST_START_DRAWS = 10**10
+_USER_WORK = 8  # to enter a user in a book, beside the work on the window
+
+
+@cache
+def step_entry() -> Callable[[State, Moves], int]:
+    """The compiled step without Numba's dispatch on argument types, which takes longer than a step."""
+    state = allocate(Scenario(), 1, 1)
+    moves = np.zeros((1, 2), np.int64)
+    return kernel.step.compile((numba.typeof(state), numba.typeof(moves)))  # type: ignore[attr-defined]
+
+
+def step_pieces(state: State) -> list[slice]:
+    """The markets that one call may step."""
+    return pieces(len(state.steps), _market_work(state))
+
+
+def step_in_pieces(state: State, moves: Moves) -> int:
+    return sum(step_entry()(part_of(state, piece), moves[piece]) for piece in step_pieces(state))
+
+
+def begin(state: State, markets: Ints, tables: Tables, starts: Placements) -> None:
+    # The entry checks no types.
+    markets = np.ascontiguousarray(markets, np.int64)
+    rows = np.ascontiguousarray(tables.rows, ROW)
+    bounds = np.ascontiguousarray(tables.bounds, np.int64)
+    for piece in pieces(len(markets), _market_work(state) + state.arrivals.shape[1]):
+        _begin_entry()(state, markets[piece], rows, bounds[piece.start :], starts[piece])
+
+
+def draw_starts(keys: Keys, vms: int, starts: Placements) -> None:
+    """Fill zeroed `starts` at random, which takes a draw for each VM and station."""
+    draws = vms + starts.shape[1]
+    if len(keys) * draws > _MOST_START_DRAWS:
+        raise ValueError(
+            f"random starts of {vms:,} VMs in {len(keys):,} environments would take over {_MOST_START_DRAWS:,} "
+            'draws: lower num_envs or vms, or use start="even"'
+        )
+    for piece in pieces(len(keys), draws):
+        draw_placements(keys[piece], vms, starts[piece])
+
+
+@cache
+def _begin_entry() -> Callable[[State, Ints, Users, Ints, Placements], None]:
+    state = allocate(Scenario(), 1, 1)
+    arguments = state, state.steps, np.zeros(1, ROW), state.steps, state.placement
+    return kernel.begin.compile(tuple(map(numba.typeof, arguments)))  # type: ignore[attr-defined]
+
+
+def _market_work(state: State) -> int:
+    """The most that a step can take, which is when all users are present and every book changes."""
+    _, stations, _, width = state.windows.shape
+    return (state.users.shape[1] + stations) * (width + _USER_WORK)
