@@ -2,8 +2,9 @@
 
 import os
 import threading
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import TypeVar
 
 _Item = TypeVar("_Item")
@@ -33,3 +34,29 @@ def in_parallel(function: Callable[[_Item], _Result], items: Iterable[_Item]) ->
         return list(pool.map(function, items))
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def meanwhile(work: Callable[[Callable[[], None]], _Result]) -> Iterator[Callable[[], _Result]]:
+    """Do `work` beside the block, which gets a function that waits for its result.
+
+    `work` is handed a function to call between its parts, which stops it once the block has been left.
+    """
+    future: Future[_Result] = Future()
+    is_unwanted = threading.Event()
+
+    def check() -> None:
+        if is_unwanted.is_set():
+            raise CancelledError
+
+    def run() -> None:
+        try:
+            future.set_result(work(check))
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    try:
+        yield future.result
+    finally:
+        is_unwanted.set()

@@ -1,4 +1,5 @@
 import threading
+from concurrent.futures import CancelledError
 
 import pytest
 
@@ -16,3 +17,17 @@ def test_results_keep_their_order_and_errors_reach_the_caller(monkeypatch):
 def test_one_thread_is_respected(monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     assert set(cores.in_parallel(lambda _: threading.get_ident(), range(4))) == {threading.get_ident()}
+
+
+def test_work_beside_a_block_gives_its_result_and_stops_when_the_block_is_left():
+    with cores.meanwhile(lambda check: 7) as result:
+        assert result() == 7
+
+    def endless(check):
+        while True:
+            check()
+
+    with cores.meanwhile(endless) as result:
+        pass
+    with pytest.raises(CancelledError):
+        result()

@@ -74,6 +74,7 @@ def test_the_exam_is_sat_on_the_test_days(scenario, played, enter):
     assert played == TEST_DAYS
 
 
-def test_the_optimum_is_that_of_the_test_days(scenario, played):
+def test_the_optimum_is_that_of_the_test_days(scenario, played, monkeypatch, tmp_path):
+    monkeypatch.setenv("VMSHARE_CACHE", str(tmp_path))
     Exam(scenario, episodes=4, seed=0).yardstick()
     assert played == TEST_DAYS

@@ -79,19 +79,15 @@ def run_comparison(
     env_stack: Stack | None = None,
 ) -> Comparison:
     own = {}
-    built_in = {}
-    with progress("Agents", len(entrants) + len(BASELINES), quiet) as advance:
-        # The user's agents go first: they are the likeliest to fail.
+    # The user's agents go first: they are the likeliest to fail.
+    with progress("Agents", len(entrants), quiet or not entrants) as advance:
         for name, seeds in entrants.items():
             with _blaming(name):
                 own[name] = [exam.sit(agent, env_stack=env_stack) for agent in seeds]
             advance()
-        for name in BASELINES:
-            built_in[name] = [exam.baseline(name)]
-            advance()
-    with progress("Optimum", exam.episodes, quiet) as advance:
-        yardstick = exam.yardstick(advance)
-    outcomes = built_in | own
+    with progress("Baselines and optimum", len(BASELINES) + exam.episodes, quiet) as advance:
+        built_in, yardstick = exam.references(advance)
+    outcomes = {name: [outcome] for name, outcome in built_in.items()} | own
     results: Comparison = {**summarise(exam, yardstick, outcomes), "command": command, "versions": versions()}
     if out is not None:
         write_comparison(out, results, episode_rows(exam, yardstick, outcomes))

@@ -3,6 +3,7 @@
 import hashlib
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any, cast
@@ -10,6 +11,7 @@ from typing import Any, cast
 import numpy as np
 
 from vmshare_baselines.agents.tuning import Tuning
+from vmshare_baselines.cores import core_count, meanwhile
 from vmshare_baselines.optimum.bound import curve_widths, is_loose
 from vmshare_baselines.optimum.hindsight import is_solvable, solve_many
 from vmshare_baselines.protocol.seeds import Purpose
@@ -76,6 +78,27 @@ class Exam:
 
         key = ["baseline", market, name, self.seed, self.first_seed, self.episodes]
         return Outcome.from_json(cache.on_disk(key, played, folder))
+
+    def references(self, advance: Callable[..., None]) -> tuple[dict[str, Outcome], Yardstick]:
+        """Every baseline's outcome, and the optimum. `advance` counts the baselines and the episodes solved."""
+
+        def solve(check: Callable[[], None]) -> Yardstick:
+            def on_episode() -> None:
+                check()
+                advance()
+
+            return self.yardstick(on_episode)
+
+        # Tuning alone keeps little more than one core busy. A user's function, though, need not be safe for threads.
+        is_shared = core_count() > 1 and cache.market_key(self.scenario)
+        with meanwhile(solve) if is_shared else nullcontext(lambda: self.yardstick(advance)) as solved:
+            outcomes = {}
+            for name in BASELINES:
+                outcomes[name] = self.baseline(name)
+                advance()
+            yardstick = solved()
+        advance(len(BASELINES) + self.episodes)  # a cached optimum has counted none
+        return outcomes, yardstick
 
     def sit(self, agent: Any, episodes: int | None = None, env_stack: Stack | None = None) -> Outcome:
         """Play the episodes, or only the first few, with a resolved agent. Doubts about its inputs are warned of."""
