@@ -39,7 +39,7 @@ class _Search(NamedTuple):
     def of(cls, problem: Problem) -> "_Search":
         # Among many stations each seldom moves, so its fees bear bolder steps, which arrive sooner.
         if len(problem.start) >= 50 and problem.steps >= 400:
-            return cls(shared_rounds=20, rounds=240, last_size=0.03, here=0.4, nearby=8, span=25)
+            return cls(shared_rounds=15, rounds=200, last_size=0.03, here=0.4, nearby=8, span=25)
         return cls(shared_rounds=100, rounds=400, last_size=0.015, here=0.2, nearby=3, span=15)
 
     def nudge(self) -> Floats:
@@ -60,7 +60,7 @@ def upper_bound(problem: Problem) -> tuple[float, Floats]:
         rent, fees = relaxation.settle_shared_fee(cheapest, search.shared_rounds)
         relaxation.settle_own_fees(costs.matrix() / problem.unit, rent, fees, search)
     else:
-        relaxation.settle_shared_fee(cheapest, rounds=500)
+        relaxation.settle_shared_fee(cheapest, rounds=450)
     # Where the bound is tight, rounding must not take it below the optimum.
     return relaxation.bound * problem.unit * (1 + 1e-9), relaxation.revenue() * problem.unit
 
@@ -94,7 +94,7 @@ class _Relaxation:
         self._windows = Windows.of(problem)
         self._steps, width = self._windows.curves.shape
         self._best_change = np.zeros((self._steps, width), np.int8)
-        self._to_go = np.zeros((2, width))
+        self._to_go = self._windows.empty_rows(2)
         self._changes = np.zeros((self._steps, len(problem.start)), np.int8)
         self._changes_at_bound = self._changes.copy()
         self._excess = np.zeros((2, self._steps))

@@ -110,12 +110,18 @@ def step_fees(fees: Floats, changes: Ints, moves: Moves, nudge: Floats) -> None:
     steps, stations = changes.shape
     reach = len(nudge) // 2
     for t in range(steps):
-        is_brokered = moves[t, LEAVE] != moves[t, ENTER]
-        for side in (LEAVE, ENTER):
-            paying = -1 if side == LEAVE else 1
-            taken = moves[t, side] if is_brokered else -1
-            for k in range(stations):
-                unmet = (changes[t, k] == paying) - (k == taken)
+        source = moves[t, LEAVE]
+        destination = moves[t, ENTER]
+        if source == destination:
+            source = destination = -1
+        first = max(t - reach, 0)
+        weights = nudge[first - t + reach : steps - t + reach]
+        for k in range(stations):
+            change = changes[t, k]
+            if change == (k == destination) - (k == source):
+                continue
+            for side, unmet in ((LEAVE, (change < 0) - (k == source)), (ENTER, (change > 0) - (k == destination))):
                 if unmet:
-                    for near in range(max(t - reach, 0), min(t + reach + 1, steps)):
-                        fees[side, near, k] += unmet * nudge[near - t + reach]
+                    nearby = fees[side, first:, k]
+                    for i in range(len(weights)):
+                        nearby[i] += unmet * weights[i]

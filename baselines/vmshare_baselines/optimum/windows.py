@@ -27,10 +27,10 @@ class Windows(NamedTuple):
     def of(cls, problem: Problem) -> "Windows":
         lows, widths = worth_holding(problem)
         sizes = (widths // _VECTOR + 1) * _VECTOR
-        edges = 1 + np.concatenate([[0], np.cumsum(sizes)])
+        edges = _VECTOR + np.concatenate([[0], np.cumsum(sizes)])
         starts = edges[:-1] + problem.start - lows
-        gained = np.arange(edges[-1] + 1.0)
-        gained[1:-1] -= np.repeat(starts, sizes)
+        gained = np.arange(edges[-1] + _VECTOR, dtype=float)
+        gained[_VECTOR:-_VECTOR] -= np.repeat(starts, sizes)
         curves = np.full((problem.steps, len(gained)), -np.inf, np.float32)
         rounding = 0.0
         widest = int(widths.max())
@@ -41,6 +41,12 @@ class Windows(NamedTuple):
             for k, width in enumerate(widths):
                 curves[steps, edges[k] : edges[k] + width] = rounded[:, k, :width]
         return cls(curves, float(rounding), edges, starts, gained)
+
+    def empty_rows(self, count: int) -> Floats:
+        """Rows with a number for each cell. They begin on a cache line, so that no vector straddles two."""
+        room = np.zeros(count * len(self.gained) + _VECTOR)
+        first = -(room.ctypes.data // room.itemsize) % _VECTOR
+        return room[first : first - _VECTOR].reshape(count, -1)
 
 
 def worth_holding(problem: Problem) -> tuple[Ints, Ints]:
