@@ -18,7 +18,7 @@ from vmshare_env.model.scenario import Scenario
 _EPISODES_PER_CORE = 4  # that are held at once
 _QUICK_VALUES = 2**24
 _QUICK_STATIONS = 500
-_QUICK_BIDS = 2**29  # cells of the curves × the bids behind each
+_QUICK_READING = 2**28  # passes over a bid
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,8 +81,8 @@ def _is_quick(episode: Episode) -> bool:
     scenario = episode.scenario
     problem = Problem.of(episode)
     lows, highs = problem.reach()
-    cells = scenario.horizon * scenario.stations * int((highs - lows).max())
-    if scenario.stations > _QUICK_STATIONS or cells * problem.bids > _QUICK_BIDS:
+    reading = scenario.horizon * len(episode.users) * (int((highs - lows).max()) if lows.any() else 1)
+    if scenario.stations > _QUICK_STATIONS or reading > _QUICK_READING:
         return False
     if is_solvable(scenario):
         return count_values(scenario.stations, scenario.vms, scenario.horizon) <= _QUICK_VALUES
