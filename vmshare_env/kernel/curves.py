@@ -1,7 +1,5 @@
 """Tables of whole revenue curves. Each takes one pass down its book, and equals its windows to the last bit."""
 
-from functools import partial
-
 from vmshare_env.arrays import Curves, Floats, Records, Users
 from vmshare_env.kernel.books import open_books, turn_books
 from vmshare_env.kernel.jit import inlined, lean
@@ -9,7 +7,7 @@ from vmshare_env.kernel.state import NOBODY, OPA, PUFF, Books
 from vmshare_env.kernel.windows import puff_revenue
 
 
-@partial(lean, nogil=True)
+@lean
 def fill_curves(
     books: Books, rows: Users, first_step: int, curves: Curves, scratch: Floats, goes_on: bool = False
 ) -> None:

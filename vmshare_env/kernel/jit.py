@@ -37,9 +37,9 @@ def compiled(function: _Function, **options: Any) -> _Function:
         return cast(_Function, numba.njit(function, **options))
 
 
-def lean(function: _Function, nogil: bool = False) -> _Function:
+def lean(function: _Function) -> _Function:
     """Compile a kernel that allocates nothing. It skips reference counts, which cost more than its work."""
-    return compiled(function, _nrt=False, nogil=nogil)
+    return compiled(function, _nrt=False)
 
 
 def inlined(function: _Function) -> _Function:

@@ -1,5 +1,7 @@
 """The `vmshare` command."""
 
+import atexit
+import gc
 import sys
 
 import typer
@@ -40,4 +42,5 @@ def main() -> None:
             raise
         print("vmshare:", *message.split(), file=sys.stderr)
         status = 2
+    atexit.register(gc.freeze)  # collecting all that Numba has made would add half a second to every command
     sys.exit(status)

@@ -14,6 +14,7 @@ from vmshare_baselines.agents.tuning import Tuning
 from vmshare_baselines.cores import core_count, meanwhile
 from vmshare_baselines.optimum.bound import curve_widths, is_loose
 from vmshare_baselines.optimum.hindsight import is_solvable, solve_many
+from vmshare_baselines.protocol.play import play
 from vmshare_baselines.protocol.seeds import Purpose
 from vmshare_env import Episode
 from vmshare_env.checks import MAX_SEED, whole
@@ -74,7 +75,9 @@ class Exam:
         folder = self._cache_folder() if market else None
 
         def played() -> dict[str, Any]:
-            return self.sit(BASELINES[name](self.scenario, self.seed, folder)).to_json()
+            agent = BASELINES[name](self.scenario, self.seed, folder)
+            record = play(self.scenario, agent.act, self.first_seed, self.episodes)
+            return Outcome(record, _tuning(agent)).to_json()
 
         key = ["baseline", market, name, self.seed, self.first_seed, self.episodes]
         return Outcome.from_json(cache.on_disk(key, played, folder))
@@ -82,23 +85,26 @@ class Exam:
     def references(self, advance: Callable[..., None]) -> tuple[dict[str, Outcome], Yardstick]:
         """Every baseline's outcome, and the optimum. `advance` counts the baselines and the episodes solved."""
 
-        def solve(check: Callable[[], None]) -> Yardstick:
-            def on_episode() -> None:
+        def planner_and_optimum(check: Callable[[], None] = lambda: None) -> tuple[Outcome, Yardstick]:
+            def count() -> None:
                 check()
                 advance()
 
-            return self.yardstick(on_episode)
+            planner = self.baseline("planner")
+            count()
+            return planner, self.yardstick(count)
 
-        # Tuning alone keeps little more than one core busy. A user's function, though, need not be safe for threads.
+        # One search keeps little more than one core busy. A user's function, though, need not be safe for threads.
         is_shared = core_count() > 1 and cache.market_key(self.scenario)
-        with meanwhile(solve) if is_shared else nullcontext(lambda: self.yardstick(advance)) as solved:
-            outcomes = {}
+        outcomes = {}
+        with meanwhile(planner_and_optimum) if is_shared else nullcontext(planner_and_optimum) as other_half:
             for name in BASELINES:
-                outcomes[name] = self.baseline(name)
-                advance()
-            yardstick = solved()
+                if name != "planner":
+                    outcomes[name] = self.baseline(name)
+                    advance()
+            outcomes["planner"], yardstick = other_half()
         advance(len(BASELINES) + self.episodes)  # a cached optimum has counted none
-        return outcomes, yardstick
+        return {name: outcomes[name] for name in BASELINES}, yardstick
 
     def sit(self, agent: Any, episodes: int | None = None, env_stack: Stack | None = None) -> Outcome:
         """Play the episodes, or only the first few, with a resolved agent. Doubts about its inputs are warned of."""
