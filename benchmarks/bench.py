@@ -5,7 +5,6 @@ import os
 import statistics
 import subprocess
 import sys
-import tempfile
 import time
 import tracemalloc
 from collections.abc import Callable, Iterator
@@ -14,7 +13,6 @@ from typing import Any
 import gymnasium as gym
 import torch
 
-from vmshare_baselines import hindsight
 from vmshare_train import make_vec_env
 from vmshare_train.learning.model import build_model
 from vmshare_train.learning.recipe import Recipe
@@ -35,16 +33,6 @@ for action in actions:
     if any(env.step(action)[2:4]):
         env.reset()
 print((time.perf_counter() - began) / len(actions))
-"""
-
-FIRST_STEP = """
-import time
-began = time.perf_counter()
-import gymnasium, vmshare_env
-env = gymnasium.make("VMShare-v0")
-env.reset()
-env.step(1)
-print(time.perf_counter() - began)
 """
 
 LARGE_CMAP = """
@@ -138,14 +126,6 @@ def peak_bytes(stations: int) -> int:
     return peak
 
 
-def city_hindsight(seed: int) -> float:
-    env = gym.make("VMShareCity-v0")
-    env.reset(seed=seed)
-    began = time.perf_counter()
-    hindsight(env)
-    return time.perf_counter() - began
-
-
 def measure(peer_python: str) -> Iterator[Row]:
     dynamic = "VMShareDynamic-v0"
     yield race("VMShare-v0 speed ÷ CartPole's", single("CartPole-v1"), single("VMShare-v0"), "≥", 1)
@@ -165,11 +145,6 @@ def measure(peer_python: str) -> Iterator[Row]:
     less = peak_bytes(100)
     yield "memory, 100 → 1,000 stations", more / less, "≤", 12, f"{more / 1e6:.1f} MB ÷ {less / 1e6:.1f} MB"
     yield "GB for 1,000 stations, 10,000 VMs, 1,000 cMAP steps", script(LARGE_CMAP), "≤", 1, "whole process"
-    yield ("seconds for hindsight on VMShareCity-v0", statistics.median(map(city_hindsight, range(5))), "≤", 3, "")
-    with tempfile.TemporaryDirectory() as cache:
-        cold, *warm = (script(FIRST_STEP, NUMBA_CACHE_DIR=cache) for _ in range(4))
-    yield "seconds from import to first step, warm cache", statistics.median(warm), "≤", 2, ""
-    yield "seconds from import to first step, cold cache", cold, "≤", 20, ""
 
 
 def main() -> None:

@@ -109,8 +109,9 @@ class Checkout:
         self.python("-m", "vmshare_train", "compare", *arguments, "--steps", "0", **variables)
         return time.perf_counter() - began
 
-    def first_step(self) -> float:
-        return self.measure(ONE_CORE + FIRST_STEP, NUMBA_CACHE_DIR=tempfile.mkdtemp(dir=self.scratch))[0]
+    def first_step(self, is_cold: bool = True) -> float:
+        variables = {"NUMBA_CACHE_DIR": tempfile.mkdtemp(dir=self.scratch)} if is_cold else {}
+        return self.measure(ONE_CORE + FIRST_STEP, **variables)[0]
 
 
 def made_up_traffic(path: Path) -> Path:
@@ -155,6 +156,7 @@ def measure(new: Checkout, old: Checkout, traffic: Path, rounds: int) -> Iterato
         yield row(f"score of an MLP on Dynamic, {name} (beside compare)", seconds, released["Dynamic"])
     yield row("200 exact hindsights on Dynamic, one core", *in_turns(lambda c: c.measure(ONE_CORE + HINDSIGHT)[0]))
     yield row("import to first step, cold", *in_turns(Checkout.first_step))
+    yield row("import to first step, warm", *in_turns(lambda c: c.first_step(is_cold=False), 3))
     for env_id in "VMShare-v0", "VMSharePUFF-v0", "VMShareDynamic-v0":
         for is_vector in False, True:
             source = ONE_CORE + STEPS.format(id=env_id, vector=is_vector)
