@@ -159,8 +159,7 @@ def test_bad_input_is_named(arguments, cause):
 
 
 def test_a_bound_that_would_not_fit_is_refused_before_any_work():
-    huge = Scenario(
-        "VMShareDynamic-v0", demand={"stations": 800}, vms=2000, horizon=1000, auction="puff", actions="pair"
-    )
+    demand = {"users": [300] * 800}
+    scenario = Scenario(demand=demand, vms=400_000, horizon=5000, start="even", actions="pair")
     with pytest.raises(ValueError, match="bound's curves.*lower horizon"):
-        Exam(huge, episodes=2, seed=0)
+        Exam(scenario, 2, 0)
