@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --disable-pip-version-check --constraint constraints.txt --editable
 
-.PHONY: compare test lint bench
+.PHONY: compare test test-lowest lint bench
 
 compare: .venv/train
 	$(BIN)/vmshare compare $(ARGS)
 
 test: .venv/dev
 	$(BIN)/pytest --numprocesses 2 $(ARGS)
+
+test-lowest:
+	PYTHON=$(PYTHON) .ci/lowest --numprocesses 2 $(ARGS)
 
 lint: .venv/dev
 	$(BIN)/ruff check .

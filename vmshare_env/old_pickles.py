@@ -129,7 +129,9 @@ _OLD_MODULES: dict[str, dict[str, type | str]] = {
     "vmshare_env._scenario": {"Scenario": _Scenario},
     "vmshare_env._viewer": {"Viewer": StandIn},
     "vmshare_train._learn": {},
-    "vmshare_train._learn.station_policy": {"StationPolicy": "vmshare_train:StationPolicy"},
+    "vmshare_train._learn.station_policy": {
+        "StationPolicy": "vmshare_train.learning.station_policy:FirstStationPolicy"
+    },
     "vmshare_train._learn.vec_env": {"VMShareVecEnv": StandIn},
     # A user's wrapper or function is pickled with the public functions that it calls.
     "vmshare_env._auctions": {name: f"vmshare_env:{name}" for name in ("icat", "opa", "puff", "uniform")},

@@ -1,6 +1,7 @@
 """What every demand offers, and a user's own."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -14,12 +15,14 @@ from vmshare_env.arrays import (
     Users,
 )
 from vmshare_env.checks import MAX_HORIZON, MAX_STATIONS, positive, whole
+from vmshare_env.demand.scale import bid_scale
 from vmshare_env.demand.table import add_mean_requested, as_rows, by_bid
 from vmshare_env.kernel.random import DEMAND_STREAM
 
 SPLITS = ("train", "tune", "test")
 
 _SAMPLED_EPISODES = 32
+_ENOUGH_BIDS = 10_000
 
 
 class Tables(NamedTuple):
@@ -103,6 +106,17 @@ class Demand:
         for n in range(len(days)):
             add_mean_requested(totals, self.draw_tables(keys[n : n + 1], days[n : n + 1], horizon).rows, horizon)
         return totals / len(days)
+
+    @cached_property
+    def bid_scale(self) -> float:
+        """The size of a high but ordinary bid, judged from training episodes alone."""
+        days = self.days_of("train") if self.recorded_days else np.zeros(_SAMPLED_EPISODES, np.int64)
+        bids: list[Floats] = []
+        for key, day in enumerate(days):
+            bids.append(self.draw_tables(np.array([key], np.uint64), np.array([day]), self.horizon or 1).rows["bid"])
+            if not self.recorded_days and sum(map(len, bids)) > _ENOUGH_BIDS:
+                break
+        return bid_scale(np.concatenate(bids), self.max_bid)
 
     def expected_users(self, horizon: int) -> float:
         """The size of a table, where it is known before drawing."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -39,7 +40,13 @@ def tastes(requests: Sequence[int], bids: Sequence[float]) -> Tastes:
     return Tastes(whole("requests[0]", requests[0], 1, MAX_VMS), int(requests[1]), *map(float, bids))
 
 
-class Residents(Demand):
+class _DrawnBids(Demand):
+    @cached_property
+    def bid_scale(self) -> float:
+        return self.max_bid  # a uniform range has no tail
+
+
+class Residents(_DrawnBids):
     """The paper's market: `users[k]` users at station k for the whole episode."""
 
     def __init__(self, users: Sequence[int], requests: Sequence[int] = (1, 3), bids: Sequence[float] = (0, 1)):
@@ -70,7 +77,7 @@ class Residents(Demand):
         return {"kind": "fixed", "users": users, "requests": self._tastes.requests, "bids": self._tastes.bids}
 
 
-class Arrivals(Demand):
+class Arrivals(_DrawnBids):
     """Poisson arrivals with geometric stays. A user who moves to a ring neighbour becomes a new row."""
 
     def _flow(self, crowd: Floats, stay: float, mobility: float, tastes: Tastes) -> None:

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from functools import cache
 
-import numba
 import numpy as np
 
 from vmshare_env.arrays import Ints, Keys, Moves, Placements, Users
@@ -11,6 +10,7 @@ from vmshare_env.demand.base import Tables
 from vmshare_env.engine.allocate import allocate, part_of
 from vmshare_env.kernel import step as kernel
 from vmshare_env.kernel.draw import draw_placements
+from vmshare_env.kernel.jit import entry_for
 from vmshare_env.kernel.pieces import pieces
 from vmshare_env.kernel.state import ROW, State
 from vmshare_env.model.scenario import Scenario
@@ -24,7 +24,7 @@ def step_entry() -> Callable[[State, Moves], int]:
     """The compiled step without Numba's dispatch on argument types, which takes longer than a step."""
     state = allocate(Scenario(), 1, 1)
     moves = np.zeros((1, 2), np.int64)
-    return kernel.step.compile((numba.typeof(state), numba.typeof(moves)))  # type: ignore[attr-defined]
+    return entry_for(kernel.step, state, moves)
 
 
 def step_pieces(state: State) -> list[slice]:
@@ -61,7 +61,7 @@ def draw_starts(keys: Keys, vms: int, starts: Placements) -> None:
 def _begin_entry() -> Callable[[State, Ints, Users, Ints, Placements], None]:
     state = allocate(Scenario(), 1, 1)
     arguments = state, state.steps, np.zeros(1, ROW), state.steps, state.placement
-    return kernel.begin.compile(tuple(map(numba.typeof, arguments)))  # type: ignore[attr-defined]
+    return entry_for(kernel.begin, *arguments)
 
 
 def _market_work(state: State) -> int:

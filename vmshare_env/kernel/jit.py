@@ -3,7 +3,7 @@
 import hashlib
 import sys
 from collections.abc import Callable
-from functools import cache, update_wrapper
+from functools import cache, update_wrapper, wraps
 from numbers import Number
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -20,14 +20,18 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
+IS_OFF = bool(numba.config.DISABLE_JIT)  # type: ignore[attr-defined]
+
 # For an index, so that Numba spends nothing on the chance of a negative one.
-unsigned: Callable[[int], int] = np.uint32  # type: ignore[assignment]
+unsigned: Callable[[int], int] = int if IS_OFF else np.uint32  # type: ignore[assignment]
 
 event.register("numba:compile", CompileNotice())
 
 
 def compiled(function: _Function, **options: Any) -> _Function:
     """Compile on first use, and cache on disk where some folder is writable. Other threads may run meanwhile."""
+    if IS_OFF:
+        return _as_python(function)
     # Numba's cache watches only the function's own file, so each entry is named after all that is baked into it.
     function.__qualname__ += f"_{fingerprint(function.__module__)}"
     options = {**_OPTIONS, "nogil": True, **options}
@@ -42,6 +46,17 @@ def lean(function: _Function) -> _Function:
     return compiled(function, _nrt=False)
 
 
+def entry_for(kernel: _Function, *example: Any) -> _Function:
+    """A kernel without Numba's dispatch, for arguments of just the types of `example`. It checks none."""
+    return kernel if IS_OFF else kernel.compile(tuple(map(numba.typeof, example)))  # type: ignore[attr-defined]
+
+
+def record(fields: list[tuple[str, str]]) -> np.dtype[Any]:
+    """A type of array entry whose fields a kernel reads as attributes, also as plain Python."""
+    plain = np.dtype(fields, align=True)
+    return np.dtype((np.record, plain)) if IS_OFF else plain
+
+
 def inlined(function: _Function) -> _Function:
     """Compile a helper, which allocates nothing, into the kernels that call it."""
     return cast(_Function, _Helper(function, forceinline=True))
@@ -50,6 +65,17 @@ def inlined(function: _Function) -> _Function:
 def shared(function: _Function) -> _Function:
     """Like `inlined`, for a long helper that a kernel calls from several places: it is compiled in only once."""
     return cast(_Function, _Helper(function, forceinline=False))
+
+
+def _as_python(function: _Function) -> _Function:
+    """Kernels count on integers that wrap around and floats that overflow, in silence."""
+
+    @wraps(function)
+    def quiet(*arguments: Any) -> Any:
+        with np.errstate(all="ignore"):
+            return function(*arguments)
+
+    return cast(_Function, quiet)
 
 
 class _Helper:

@@ -2,9 +2,8 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from vmshare_env.arrays import Bools, Floats, Ints, Keys, Placements, Records
+from vmshare_env.kernel.jit import record
 
 OPA, PUFF, UNIFORM = range(3)
 AUCTION_CODES = {"opa": OPA, "puff": PUFF, "uniform": UNIFORM}
@@ -23,12 +22,12 @@ OBSERVATION_BOUND = 2.0**24
 CURVE, SOLD = range(2)  # the two rows of a station's window
 
 _ROW_FIELDS = [("bid", "f8"), ("station", "i4"), ("vms", "i4"), ("start", "i4"), ("end", "i4")]
-ROW = np.dtype(_ROW_FIELDS, align=True)
+ROW = record(_ROW_FIELDS)
 
 # `next` chains the users who arrive at one step, and later those at one station, highest bid first.
-USER = np.dtype([*_ROW_FIELDS, ("next", "i4"), ("in_first_half", "?")], align=True)
+USER = record([*_ROW_FIELDS, ("next", "i4"), ("in_first_half", "?")])
 
-STATION = np.dtype(
+STATION = record(
     [
         ("requested", "i8"),
         ("top", "i4"),  # the user with the highest bid
@@ -37,20 +36,17 @@ STATION = np.dtype(
         ("low", "i4"),  # the first supply of the station's window
         ("expiry", "i4"),  # the next step at which a user leaves
         ("changed", "?"),
-    ],
-    align=True,
+    ]
 )
 
-SALE = np.dtype([("revenue", "f8"), ("price", "f8")], align=True)
+SALE = record([("revenue", "f8"), ("price", "f8")])
 
-LISTING = np.dtype([("market", "u4"), ("station", "u4")], align=True)
+LISTING = record([("market", "u4"), ("station", "u4")])
 
 # The last step's money, then the episode's so far.
-MONEY = np.dtype(
-    [("reward", "f8"), ("revenue", "f8"), ("cost", "f8"), ("total_revenue", "f8"), ("total_cost", "f8")], align=True
-)
+MONEY = record([("reward", "f8"), ("revenue", "f8"), ("cost", "f8"), ("total_revenue", "f8"), ("total_cost", "f8")])
 
-RULES = np.dtype(
+RULES = record(
     [
         ("auction", "i8"),
         ("price", "f8"),
@@ -63,8 +59,7 @@ RULES = np.dtype(
         ("cost_rate", "f8"),
         ("mask_start", "i8"),
         ("mask_span", "i8"),
-    ],
-    align=True,
+    ]
 )
 
 

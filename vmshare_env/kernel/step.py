@@ -11,7 +11,7 @@ import numpy as np
 from vmshare_env.arrays import Ints, Moves, Placements, Records, Users
 from vmshare_env.kernel.books import open_books, turn_books
 from vmshare_env.kernel.costs import move_cost
-from vmshare_env.kernel.jit import inlined, lean, shared, unsigned
+from vmshare_env.kernel.jit import IS_OFF, inlined, lean, shared, unsigned
 from vmshare_env.kernel.state import (
     BLOCK,
     CLOCK_COS,
@@ -30,7 +30,7 @@ from vmshare_env.kernel.state import (
 from vmshare_env.kernel.windows import fill_window
 
 # A helper is compiled for each type that it is given, so markets are always numbered in that of an unsigned `range`.
-_market: Callable[[int], int] = np.uint64  # type: ignore[assignment]
+_market: Callable[[int], int] = int if IS_OFF else np.uint64  # type: ignore[assignment]
 
 
 @lean

@@ -5,3 +5,8 @@ def column_names(lookahead: int) -> tuple[str, ...]:
     gains = [f"gain_{m}" for m in range(1, lookahead + 1)]
     losses = [f"loss_{m}" for m in range(1, lookahead + 1)]
     return ("held", "requested", "revenue", "price", *gains, *losses, "clock_sin", "clock_cos")
+
+
+def is_money(name: str) -> bool:
+    """Whether a column counts in units of `max_bid`."""
+    return name.startswith(("revenue", "price", "gain_", "loss_"))

@@ -49,6 +49,7 @@ class Scenario:
         vms: the size of the pool.
         horizon: the steps of an episode.
         max_bid: the observation's unit of money.
+        bid_scale: the size of a high but ordinary bid: `max_bid`, unless bids have a tail.
         lookahead: the gains and losses shown per station.
         columns: the names of the observation's columns.
     """
@@ -123,6 +124,10 @@ class Scenario:
     def make(self) -> Any:
         """A new environment of this scenario, under no wrappers."""
         return gym.make(preset_spec(self.preset), disable_env_checker=True, **self.settings).unwrapped
+
+    @property
+    def bid_scale(self) -> float:
+        return self.demand.bid_scale
 
     def observation_space(self) -> spaces.Space[Any]:
         return spaces.Box(-OBSERVATION_BOUND, OBSERVATION_BOUND, (self.stations * len(self.columns),), np.float32)

@@ -28,13 +28,14 @@ class _Scale(NamedTuple):
 def _scales(scenario: Scenario) -> dict[str, _Scale]:
     """By a column's name, less its number. Users' stored models depend on these figures."""
     share = scenario.vms / scenario.stations
+    bid = scenario.bid_scale / scenario.max_bid
     return {
         "held": _Scale(share, share / 3, 0, scenario.vms, is_count=True),
         "requested": _Scale(1.5 * share, share, 0, is_count=True),
-        "revenue": _Scale(0.4 * share, share / 4, 0),
-        "price": _Scale(0.5, 0.25, 0),
-        "gain": _Scale(0.15, 0.2),
-        "loss": _Scale(0.3, 0.2),
+        "revenue": _Scale(0.4 * share * bid, share / 4 * bid, 0),
+        "price": _Scale(0.5 * bid, 0.25 * bid, 0),
+        "gain": _Scale(0.15 * bid, 0.2 * bid),
+        "loss": _Scale(0.3 * bid, 0.2 * bid),
         "clock_sin": _Scale(0, 0.6, -1, 1),
         "clock_cos": _Scale(0, 0.6, -1, 1),
     }

@@ -119,7 +119,7 @@ class CMAP(Agent):
     @classmethod
     def grid(cls, scenario: Scenario) -> Grid:
         return {
-            "beta": [beta / scenario.max_bid for beta in (3, 10, 20, 50, 100, 200, 1000, 10_000)],
+            "beta": [beta / scenario.bid_scale for beta in (3, 10, 20, 50, 100, 200, 1000, 10_000)],
             "dt": (1e-6, 1e-4, 0.001, 0.01, 0.1, 1, 10, math.inf),
             "clocks": CLOCKS,
             "cost_weight": (0,) if scenario.costs.are_free else COST_WEIGHTS,

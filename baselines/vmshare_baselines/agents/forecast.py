@@ -1,29 +1,36 @@
 """The usual revenue curves at each time of the demand's period."""
 
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 
 from vmshare_baselines.agents.side_by_side import Setting
 from vmshare_baselines.protocol.seeds import Purpose, affordable_episodes
-from vmshare_env import Observation, Scenario
+from vmshare_env import Episode, Observation, Scenario
 from vmshare_env.arrays import Curves, Floats, Ints, Placements
 from vmshare_env.checks import fits
 from vmshare_env.kernel.jit import compiled
 
 _MOST_PHASES = 100
+_HIGHEST_BID = 8  # times `bid_scale`
 _MOST_POINTS = 2**35  # of all the curves that are averaged
 
 
 @lru_cache(maxsize=4)
-def usual_curves(scenario: Scenario, purpose: Purpose, seed: int = 0) -> tuple[Curves, Floats]:
-    """Mean curves by phase, of shape (phases, K, width) and flat beyond, and each phase's share of an episode."""
+def usual_curves(scenario: Scenario, purpose: Purpose, seed: int = 0, tamed: bool = True) -> tuple[Curves, Floats]:
+    """Mean curves by phase, of shape (phases, K, width) and flat beyond, and each phase's share of an episode.
+
+    If `tamed`, extreme bids count as merely high ones, since one of them could outweigh all other episodes.
+    """
     period = scenario.demand.period or 1
     phases = min(period, _MOST_PHASES)
     phase_of_step = np.arange(scenario.horizon) % period * phases // period
     count = affordable_episodes(scenario, 2**22, fewest=8)
     totals = np.zeros((phases, scenario.stations, 2))
     for episode in purpose.episodes(scenario, seed, count):
+        if tamed:
+            episode = _tamed(episode)
         width = int(episode.saturation().max()) + 1
         _check_size(scenario, count, phases, width)
         if width > totals.shape[2]:
@@ -34,6 +41,15 @@ def usual_curves(scenario: Scenario, purpose: Purpose, seed: int = 0) -> tuple[C
     curves = totals / (count * np.maximum(visits, 1))[:, None, None]
     curves[visits == 0] = totals.sum(0) / (count * scenario.horizon)
     return curves, visits / scenario.horizon
+
+
+def _tamed(episode: Episode) -> Episode:
+    highest = _HIGHEST_BID * episode.scenario.bid_scale
+    if episode.scenario.max_bid <= highest:
+        return episode
+    users = episode.users.copy()
+    users["bid"] = np.minimum(users["bid"], highest)
+    return replace(episode, users=users)
 
 
 def _check_size(scenario: Scenario, episodes: int, phases: int, width: int) -> None:
@@ -69,8 +85,8 @@ def _add_by_phase(totals: Curves, curves: Curves, phase_of_step: Ints, sums: Cur
 class Forecast:
     """What each VM usually earns over the next `steps` steps or so, averaged from training episodes."""
 
-    def __init__(self, scenario: Scenario, steps: float) -> None:
-        curves, _ = usual_curves(scenario, Purpose.TRAIN)
+    def __init__(self, scenario: Scenario, steps: float, tamed: bool = True) -> None:
+        curves, _ = usual_curves(scenario, Purpose.TRAIN, tamed=tamed)
         self._period = scenario.demand.period or 1
         phases = len(curves)
         phases_ahead = (np.arange(phases) - np.arange(phases)[:, None]) % phases

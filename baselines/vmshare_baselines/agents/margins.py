@@ -110,7 +110,9 @@ class EstimatedMargins:
         if levels > margins.shape[2]:
             margins = np.pad(margins, ((0, 0), (0, 0), (0, levels - margins.shape[2])))
         auctions = seen.column("held"), seen.requested, seen.revenue, seen.price, seen.sold
-        _learn(*auctions, margins, weights, np.full(len(seen), self._keep), np.full(len(seen), self._optimism))
+        top_bid = seen.scenario.bid_scale / seen.scenario.max_bid
+        settings = np.full(len(seen), self._keep), np.full(len(seen), self._optimism)
+        _learn(*auctions, top_bid, margins, weights, *settings)
         wanted = window_levels(seen.held, self._reach).clip(0, margins.shape[2] - 1)
         return np.take_along_axis(margins, wanted, 2), (margins, weights)
 
@@ -122,6 +124,7 @@ def _learn(
     revenues: Floats,
     prices: Floats,
     sales: Ints,
+    top_bid: float,
     margins: Floats,
     weights: Floats,
     keeps: Floats,
@@ -137,7 +140,7 @@ def _learn(
             held = holdings[n, k]
             requested = requests[n, k]
             # VMs left idle show that no price above revenue ÷ held would have sold them all.
-            ceiling = revenues[n, k] / held if held else (1 + optimism) / 2
+            ceiling = revenues[n, k] / held if held else top_bid * (1 + optimism) / 2
             guess = 0.0
             for supply in range(1, levels - 1):
                 if supply <= sales[n, k]:

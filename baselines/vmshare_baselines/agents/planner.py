@@ -63,9 +63,9 @@ def _mean_changes(window: Floats, run: int) -> tuple[Floats, Floats]:
 
 
 def _threshold_grid(scenario: Scenario) -> Grid:
-    """Money scales with `max_bid`, so the currency changes no score."""
+    """Money scales with a typical bid, so neither the currency nor one huge bid changes a score."""
     return {
-        "threshold": [threshold * scenario.max_bid for threshold in _THRESHOLDS],
+        "threshold": [threshold * scenario.bid_scale for threshold in _THRESHOLDS],
         # Where all moves cost the same, the threshold already stands for the cost.
         "cost_weight": (0,) if scenario.costs.are_equal else COST_WEIGHTS,
     }

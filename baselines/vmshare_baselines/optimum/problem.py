@@ -48,7 +48,7 @@ class Problem:
             network=scenario.network,
             saturation=episode.saturation,
             never_falls=scenario.auction_traits.never_falls,
-            unit=scenario.max_bid,
+            unit=scenario.bid_scale,
         )
 
     def reach(self) -> tuple[Ints, Ints]:

@@ -39,3 +39,20 @@ def test_a_constant_from_outside_the_kernels_folder_renames_their_cache(tmp_path
     auctions = package / "auctions.py"
     auctions.write_text(auctions.read_text().replace("TOLERANCE = 1e-12", "TOLERANCE = 1e-11"))
     assert cache_name() != before
+
+
+def test_without_the_compiler_the_same_episodes_are_played():
+    script = """
+import gymnasium, vmshare_baselines
+for env_id in "VMShare-v0", "VMSharePUFF-v0", "VMShareDynamic-v0", "VMShareBlind-v0":
+    env = gymnasium.make(env_id, horizon=6, vms=3)
+    observation, _ = env.reset(seed=1)
+    agent = vmshare_baselines.CMAP(env, clocks="all", seed=0)
+    for _ in range(6):
+        observation, reward, *_ = env.step(agent.predict(observation)[0])
+        print(round(reward, 9), round(float(observation.sum()), 3))
+    print(round(vmshare_baselines.hindsight(env).value, 9))
+"""
+    command = [sys.executable, "-W", "error::RuntimeWarning", "-c", script]
+    plain = subprocess.check_output(command, env=os.environ | {"NUMBA_DISABLE_JIT": "1"})
+    assert plain == subprocess.check_output(command)

@@ -16,12 +16,19 @@ _RULED_OUT = -1e9  # a finite logit, as −∞ would make gradients NaN
 class MoveDistribution:
     """Staying has logit 0, and the move from i to j has `send[i] + take[j] − weight × cost[i, j]`.
 
-    `costs` is one number or a K×K matrix. Sums over destinations factor out, so a batch never holds K² logits.
+    `costs` is one number or a K×K matrix, in `unit`s. Sums over destinations factor out, so a batch never holds K² logits.
     Actions come in the scenario's form; as pairs, all equal entries are the one action "stay".
     """
 
     def __init__(
-        self, send: Tensor, take: Tensor, weight: Tensor, costs: Tensor, can_send: Tensor, scenario: Scenario
+        self,
+        send: Tensor,
+        take: Tensor,
+        weight: Tensor,
+        costs: Tensor,
+        can_send: Tensor,
+        scenario: Scenario,
+        unit: float,
     ) -> None:
         self._send = send
         self._take = take
@@ -29,6 +36,7 @@ class MoveDistribution:
         self._costs = costs
         self._can_send = can_send
         self._scenario = scenario
+        self._unit = unit
         top = take.detach().amax(1, keepdim=True)
         self._pull = (take - top).clamp(min=_LEAST_EXPONENT).exp()
         self._reach = self._over_destinations(self._pull) + _TINY
@@ -86,7 +94,7 @@ class MoveDistribution:
         send = self._send.detach().cpu().double().numpy()
         take = self._take.detach().cpu().double().numpy()
         send[~self._can_send.cpu().numpy()] = -np.inf
-        weight = self._weight.item() / self._scenario.max_bid
+        weight = self._weight.item() / self._unit
         moves, logits = best_moves(send, take, weight, self._scenario.costs)
         # Stay at a station that can send: with nothing at station 0, the pair (0, 0) would break the mask.
         stay = send.argmax(1)[:, None]

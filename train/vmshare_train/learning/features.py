@@ -8,6 +8,7 @@ from vmshare_env.arrays import Floats, Ints, Placements
 from vmshare_env.kernel.jit import compiled
 from vmshare_env.model.observation import Observation
 from vmshare_env.model.scenario import Scenario
+from vmshare_train.learning.money import unit_of
 
 _FORECAST_SHARES = (0.04, 0.1, 0.25)  # of the demand's period
 _PER_FRAME = 7  # features of one observation, before its gains and losses
@@ -16,13 +17,15 @@ _PER_FRAME = 7  # features of one observation, before its gains and losses
 class Features:
     """The last `history` observations, the planner's forecast at three ranges, the clock, and a near move's cost."""
 
-    def __init__(self, scenario: Scenario, history: int, forecast: bool) -> None:
+    def __init__(self, scenario: Scenario, history: int, forecast: bool, typical_money: bool) -> None:
+        unit = unit_of(scenario, typical_money)
+        self._per_unit = np.float32(scenario.max_bid / unit)
         self._scenario = scenario
         self._even_share = scenario.vms / scenario.stations
         shares = _FORECAST_SHARES if forecast else ()
         period = scenario.demand.period or 1
-        self._forecasts = [Forecast(scenario, share * period) for share in shares]
-        self._cost = np.log1p(scenario.costs.nearest() / scenario.max_bid) - 1
+        self._forecasts = [Forecast(scenario, share * period, tamed=typical_money) for share in shares]
+        self._cost = np.log1p(scenario.costs.nearest() / unit) - 1
         self._seen_size = history * (_PER_FRAME + 2 * scenario.lookahead)
         self.size = self._seen_size + 2 * len(self._forecasts) + 3
 
@@ -36,21 +39,28 @@ class Features:
         _fill_seen(
             frames.held,
             frames.requested,
-            frames.revenue,
-            frames.price,
+            frames.revenue * self._per_unit,
+            self._in_units(frames.price),
             frames.sold,
-            frames.gains,
-            frames.losses,
+            self._in_units(frames.gains),
+            self._in_units(frames.losses),
             self._even_share,
             features,
         )
         if self._forecasts:
             levels = window_levels(held, 1)
             usual = np.concatenate([forecast.at(latest, levels) for forecast in self._forecasts], axis=2)
-            features[..., self._seen_size : -3] = 4 * usual - 1
+            features[..., self._seen_size : -3] = 4 * self._in_units(usual) - 1
         features[..., -3:-1] = 0.5 * latest.clock[:, None]
         features[..., -1] = self._cost
         return features
+
+    def _in_units(self, money: Floats) -> Floats:
+        """Past twice the unit it grows as a logarithm, so that a huge bid does not drown the other features."""
+        if self._per_unit == 1:
+            return money
+        money = money * self._per_unit
+        return np.minimum(money, 2) + np.log1p(np.maximum(money - 2, 0))
 
 
 @compiled

@@ -11,6 +11,7 @@ from stable_baselines3.common.vec_env import VecEnv, VecFrameStack
 
 from vmshare_env.checks import known, number, whole
 from vmshare_env.model.scenario import Scenario
+from vmshare_train.learning.money import TypicalMoney
 from vmshare_train.learning.recipe import OWN_HYPERPARAMETERS, Recipe
 from vmshare_train.learning.station_policy import StationPolicy
 from vmshare_train.learning.vec_env import VMShareVecEnv
@@ -54,9 +55,12 @@ def build_policy(recipe: Recipe, scenario: Scenario) -> BasePolicy:
 def _policy(recipe: Recipe, scenario: Scenario) -> tuple[Any, dict[str, Any]]:
     if recipe.network == "station":
         own = {name: recipe.hyper[name] for name in ("hidden", "forecast") if name in recipe.hyper}
-        return StationPolicy, {"env": scenario, **own}
+        return StationPolicy, {"env": scenario, "typical_money": recipe.typical_money, **own}
     mlp = _ALGORITHMS[recipe.algorithm].policy_aliases["MlpPolicy"]
-    return mlp, {"net_arch": [recipe.hyper["hidden"]] * 2}
+    arguments: dict[str, Any] = {"net_arch": [recipe.hyper["hidden"]] * 2}
+    if recipe.typical_money:
+        arguments |= {"features_extractor_class": TypicalMoney, "features_extractor_kwargs": {"scenario": scenario}}
+    return mlp, arguments
 
 
 def _stacked(recipe: Recipe, env: VecEnv) -> VecEnv:

@@ -64,11 +64,16 @@ class Recipe:
             chosen[name] = whole(name, chosen[name], 1)
         positive("learning_rate", chosen["learning_rate"])
         number("gamma", chosen["gamma"], 0, 1)
-        for name in "shaping", "forecast":
+        for name in "shaping", "forecast", "typical_money":
             if not isinstance(chosen.get(name, True), bool):
                 raise ValueError(f"{name} must be true or false, not {chosen[name]!r}")
         seed = whole("seed", self.seed if seed is None else seed, 0, MAX_SEED)
         return Recipe(algorithm or self.algorithm, network or self.network, seed, chosen)
+
+    @property
+    def typical_money(self) -> bool:
+        """Recipes of the first release lack this entry, and count money in `max_bid`."""
+        return bool(self.hyper.get("typical_money", False))
 
     def check(self) -> None:
         """Fail now if torch is missing, or if Stable-Baselines3 does not know a hyperparameter."""

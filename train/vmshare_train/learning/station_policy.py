@@ -18,6 +18,7 @@ from vmshare_env.model.scenario import Scenario
 from vmshare_env.old_pickles import StandIn
 from vmshare_train.learning.distribution import MoveDistribution
 from vmshare_train.learning.features import Features
+from vmshare_train.learning.money import unit_of
 
 _SHARPNESS = 4.0  # good policies are nearly deterministic, and Adam's small steps would be slow to get there
 
@@ -72,6 +73,7 @@ class StationPolicy(MaskableActorCriticPolicy):
         env: Any,
         hidden: int = 32,
         forecast: bool = True,
+        typical_money: bool = True,
         **kwargs: Any,
     ) -> None:
         self._scenario = Scenario.of(env)
@@ -82,9 +84,11 @@ class StationPolicy(MaskableActorCriticPolicy):
                 warnings.warn("StationPolicy misreads normalised observations: use norm_obs=False", stacklevel=2)
         self._hidden = hidden
         self._forecast = forecast
+        self._typical_money = typical_money
+        self._unit = unit_of(self._scenario, typical_money)
         frame_size = spaces.flatdim(self._scenario.observation_space())
         self._history = spaces.flatdim(observation_space) // frame_size
-        self._features = Features(self._scenario, self._history, forecast)
+        self._features = Features(self._scenario, self._history, forecast, typical_money)
         super().__init__(observation_space, action_space, lr_schedule, **kwargs)
 
     def _build(self, lr_schedule: Schedule) -> None:
@@ -92,13 +96,13 @@ class StationPolicy(MaskableActorCriticPolicy):
         self.network = StationNetwork(self._features.size, self._hidden)
         table = costs.rate if costs.are_equal else costs.matrix()
         self.costs: Tensor
-        self.register_buffer("costs", torch.tensor(table / self._scenario.max_bid).float(), persistent=False)
+        self.register_buffer("costs", torch.tensor(table / self._unit).float(), persistent=False)
         settings = {"lr": lr_schedule(1), **self.optimizer_kwargs}
         self.optimizer = self.optimizer_class(self.parameters(), **settings)
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
         own = {"env": self._scenario, "hidden": self._hidden, "forecast": self._forecast}
-        return super()._get_constructor_parameters() | own
+        return super()._get_constructor_parameters() | own | {"typical_money": self._typical_money}
 
     def forward(
         self, obs: Tensor, deterministic: bool = False, action_masks: Any = None
@@ -128,7 +132,7 @@ class StationPolicy(MaskableActorCriticPolicy):
         if masks is not None:
             can_send &= self._allowed_sources(masks, len(obs))
         sources = torch.as_tensor(can_send, device=obs.device)
-        return MoveDistribution(send, take, weight, self.costs, sources, self._scenario), values
+        return MoveDistribution(send, take, weight, self.costs, sources, self._scenario, self._unit), values
 
     def _allowed_sources(self, action_masks: Any, markets: int) -> Bools:
         masks = torch.as_tensor(action_masks).bool().reshape(markets, -1).cpu().numpy()
@@ -140,3 +144,10 @@ class StationPolicy(MaskableActorCriticPolicy):
         if not (only_sources and whole_sources):
             raise ValueError("StationPolicy takes masks that rule out whole sources; for others use MlpPolicy")
         return allowed
+
+
+class FirstStationPolicy(StationPolicy):
+    """What the name `StationPolicy` means in a zip of the first release. Zips that are saved again name this class."""
+
+    def __init__(self, *arguments: Any, typical_money: bool = False, **settings: Any) -> None:
+        super().__init__(*arguments, **{**settings, "typical_money": typical_money})

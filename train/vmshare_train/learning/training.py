@@ -14,6 +14,7 @@ from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 from vmshare_baselines.protocol.seeds import Purpose
 from vmshare_env.model.scenario import Scenario
 from vmshare_train.learning.model import build_model
+from vmshare_train.learning.money import unit_of
 from vmshare_train.learning.recipe import Recipe, describe
 from vmshare_train.learning.run import Run
 from vmshare_train.learning.training_env import TrainingEnv
@@ -42,7 +43,9 @@ def train(
     # A resumed run goes on with new episodes.
     seed = Purpose.TRAIN.seed(recipe.seed) + run.steps
     with _one_thread():
-        env = TrainingEnv(scenario, hyper["n_envs"], hyper["gamma"], hyper["shaping"])
+        env = TrainingEnv(
+            scenario, hyper["n_envs"], hyper["gamma"], hyper["shaping"], unit_of(scenario, recipe.typical_money)
+        )
         model = build_model(recipe, env, lambda left: hyper["learning_rate"] * max(left, 0), seed % 2**32)
         env.seed(seed)
         if resume:
