@@ -1,6 +1,5 @@
 """A table of users and their bids."""
 
-import os
 from typing import Any
 
 import numpy as np
@@ -29,7 +28,7 @@ def read_bids(source: Any, *, decimal: str | None = None, header: int | None = N
     exclusive, and blank for a user who stays. The result's `notes` say what was understood.
 
     Args:
-        source: a path or a DataFrame.
+        source: a path, a pattern such as "day*.csv", a folder, a DataFrame, or a list of these.
         decimal: "." or ",", where the numbers do not show it.
         header: the header's line, where it is not found.
     """
@@ -52,7 +51,7 @@ def read_bids(source: Any, *, decimal: str | None = None, header: int | None = N
     timing = f"over {demand.horizon:,} steps" if demand.horizon else "present throughout"
     counts = f"{len(table):,} rows, {len(labels):,} stations, {np.count_nonzero(users['vms']):,} users"
     demand.notes = (f"{table.name}: bids; {counts}, {timing}", *table.notes, *demand.notes)
-    demand.source = table.name if isinstance(source, str | os.PathLike) else ""
+    demand.source = table.source
     return demand
 
 

@@ -1,6 +1,5 @@
 """A DataFrame as the header and rows of text that its file would hold."""
 
-import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -14,7 +13,7 @@ def frame_header(frame: Any) -> list[str] | None:
     if is_numbered and not index_names:
         return None
     names = [name[-1] if isinstance(name, tuple) else name for name in frame.columns]
-    return ["" if name is None else clean(_text(name)) for name in (*index_names, *names)]
+    return ["" if name is None else clean(cell_text(name)) for name in (*index_names, *names)]
 
 
 def frame_records(frame: Any) -> Iterator[tuple[int, list[str]]]:
@@ -24,7 +23,7 @@ def frame_records(frame: Any) -> Iterator[tuple[int, list[str]]]:
     levels = [frame.index.get_level_values(level) for level in range(len(_index_names(frame)))]
     columns = [column for _, column in frame.items()]
     for position, values in enumerate(zip(*levels, *columns, strict=True)):
-        cells = ["" if pd.isna(value) is True else _text(value) for value in values]
+        cells = ["" if pd.isna(value) is True else cell_text(value) for value in values]
         if any(map(str.strip, cells)):
             yield position, cells
 
@@ -35,10 +34,10 @@ def _index_names(frame: Any) -> list[Any]:
     return [] if numbers_the_rows else list(frame.index.names)
 
 
-def _text(value: Any) -> str:
+def cell_text(value: Any) -> str:
     if not isinstance(value, float):
         return str(value)
     # One blank turns whole numbers into floats.
     text = str(value).removesuffix(".0")
     # A fourth decimal keeps 1.234 from looking like thousands.
-    return re.sub(r"\.\d{3}$", r"\g<0>0", text)
+    return text + "0" if text[-4:-3] == "." and text[-3:].isdecimal() else text

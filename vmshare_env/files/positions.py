@@ -23,7 +23,7 @@ def read_positions(
     Degrees become Earth-centred (x, y, z) in km, so that a straight line measures the distance in km.
 
     Args:
-        source: a path or a DataFrame.
+        source: a path, a pattern such as "day*.csv", a folder, a DataFrame, or a list of these.
         station_column: the name or number (from 1) of the column of labels, where it has no usual name.
         decimal: "." or ",", where the numbers do not show it.
         header: the header's line, where it is not found.

@@ -1,81 +1,60 @@
-"""The one table reader: a file or a DataFrame, as columns of text that know their lines."""
+"""The one table reader: files or DataFrames, as columns of text that know their lines."""
 
-import csv
-import os
-import re
-from array import array
-from collections.abc import Collection, Sequence
-from itertools import islice
-from pathlib import Path
+import copy
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from typing import Any, NoReturn
 from unicodedata import normalize
 
 import numpy as np
 
 from vmshare_env.arrays import Array, Bools, Ints
-from vmshare_env.checks import whole
-from vmshare_env.files.cells import clean, column_key, listing, natural_order
-from vmshare_env.files.frames import frame_header, frame_records
-from vmshare_env.files.layout import SAMPLE_ROWS, find_layout, records
-from vmshare_env.files.text import TextFile
+from vmshare_env.checks import fits, whole
+from vmshare_env.files.cells import column_key, listing, natural_order
+from vmshare_env.files.joining import Joined, Rows
+from vmshare_env.files.sheets import Sheets
 
 STATION_NAMES = tuple(
     stem + suffix
     for stem in ("station", "basestation", "bs", "site", "square", "cell", "grid", "tower", "node")
     for suffix in ("", "id", "name")
 )
-_TOTALS = ("total", "totals", "grandtotal", "sum")
+TOP_CELLS = 2**18
 
 
 class Table:
     """Opening reads only `header` and `sample`. `load` then reads the columns that a reader wants.
 
+    Several files are one table, as if each were written below the one before. A reader that cannot hold them all
+    goes through `blocks`, or sets `sieve` to a function that tells which rows of a block `load` is to keep.
+
     Args:
+        source: a path, a pattern, a folder, a DataFrame, or a list of these.
         names: the keys of the columns that the reader knows, by which the header is found.
         header: the header's line, or 0 for none.
     """
 
     def __init__(self, source: Any, names: Collection[str], header: int | None) -> None:
-        self.notes: list[str] = []
-        self.delimiter = ""
-        if isinstance(source, str | os.PathLike):
-            self.name = Path(source).name
-            self._row_word = "line"
-            line = None if header is None else whole("header", header, 0, 10_000)
-            found = self._open_file(Path(source).expanduser(), names, line)
-        elif hasattr(source, "iloc") and hasattr(source, "columns"):
-            self.name = "the DataFrame"
-            self._row_word = "row"
-            found = frame_header(source)
-            self._records = frame_records(source)
-            first_records = islice(frame_records(source), SAMPLE_ROWS)
-            self.sample = [list(map(clean, cells)) for _, cells in first_records]
-        else:
-            raise ValueError(f"source must be a path or a DataFrame, not a {type(source).__name__}")
-        if not self.sample:
-            raise ValueError(f"{self.name} has a header but no rows" if found else f"{self.name} is empty")
-        self.has_header = found is not None
-        if found:
-            # pandas calls a column without a name "Unnamed: 0", and saves that in turn.
-            self.header = [re.sub(r"^Unnamed: \d+$", "", name) for name in found]
-        else:
-            self.header = [""] * max(map(len, self.sample))
+        sheets = Sheets(source, names, None if header is None else whole("header", header, 0, 10_000))
+        self._sheets = sheets.found
+        self._joined = Joined(sheets.found, names)
+        self._top_only = False
+        self.name = sheets.name
+        self.source = sheets.name if sheets.has_files else ""
+        self.notes = [*sheets.notes, *self._joined.notes]
+        delimiters = [sheet.delimiter for sheet in self._sheets]
+        self.delimiter = ";" if ";" in delimiters else delimiters[0]
+        self.sample = self._joined.sample
+        self.has_header = self._joined.header is not None
+        self.header = self._joined.header or [""] * max(len(row) for sheet in self._sheets for row in sheet.sample)
+        self.sieve: Callable[[Table], Bools] | None = None
+        self.rows_left_out = 0
+        self.is_whole = True
 
-    def _open_file(self, path: Path, names: Collection[str], header: int | None) -> list[str] | None:
-        file = TextFile(path)
-        try:
-            layout = find_layout(file.lines(), names, header)
-        except csv.Error as error:
-            raise ValueError(f"{self.name}, {error}") from None
-        self.delimiter = layout.delimiter
-        self.sample = [row.cells for row in layout.sample]
-        first_line = layout.sample[0].line if layout.sample else 1
-        self._records = records(file.lines(), self.delimiter, first_line)
-        if file.encoding == "windows-1252":
-            self.notes.append("not UTF-8, so read as Windows-1252")
-        if layout.titles:
-            self.notes.append(f"skipped {layout.titles} row(s) above the table")
-        return layout.header
+    def scratch(self, top_only: bool = False) -> "Table":
+        """A copy to try things on, whose notes are lost. With `top_only`, `load` stops early unless `is_whole`."""
+        table = copy.copy(self)
+        vars(table).update(notes=[], header=list(self.header), sieve=None, _top_only=top_only)
+        return table
 
     def find(self, keys: Sequence[str], option: str = "", given: str | int | None = None) -> int | None:
         """The column that `option` gives by name or number, or else the one with the first of `keys`."""
@@ -103,33 +82,47 @@ class Table:
 
     def load(self, columns: Sequence[int | None]) -> None:
         wanted = [column for column in columns if column is not None]
-        width = len(self.header)
-        lines = array("q")
-        kept: list[str] = []
-        try:
-            for line, cells in self._records:
-                if len(cells) > width and any(map(str.strip, cells[width:])):
-                    raise csv.Error(
-                        f"line {line}: {len(cells)} fields in a table of {width} columns; "
-                        f"quote any value that holds {self.delimiter!r}, or give the header's line as header="
-                    )
-                cells += [""] * (width - len(cells))
-                kept += [clean(cells[column]) for column in wanted]
-                lines.append(line)
-        except csv.Error as error:
-            raise ValueError(f"{self.name}, {error}") from None
-        self.lines = np.array(lines)
-        by_row = np.array(kept, object).reshape(len(lines), -1)
-        self._columns = dict(zip(wanted, by_row.T, strict=True))
-        self._refuse_totals(cells, kept)
+        kept = []
+        cells = 0
+        self.rows_left_out = 0
+        for rows in self._joined.blocks(wanted, len(self.header)):
+            if self._top_only and cells >= TOP_CELLS:
+                self.is_whole = False
+                break
+            if self.sieve:
+                keep = self.sieve(self._block(wanted, rows))
+                self.rows_left_out += int(np.count_nonzero(~keep))
+                rows = rows.where(keep)
+            kept.append(rows)
+            cells += rows.cells.size
+            if len(self._sheets) > 1:  # a single file has its own limit
+                fits(self.name, 32 * cells, "give fewer files, or keep fewer stations of a trace with stations=")
+        self.hold(wanted, Rows(*map(np.concatenate, zip(*kept, strict=True))))
 
-    def _refuse_totals(self, last_row: list[str], kept: list[str]) -> None:
-        first_word = clean(next(filter(None, last_row)))
-        if column_key(first_word) in _TOTALS and kept.count(first_word) <= 1:
-            raise ValueError(
-                f"{self.name}, {self.place(-1)}: {first_word!r} looks like a row of totals; "
-                "delete it, or move it up if it is a station"
-            )
+    def blocks(self, columns: Iterable[int | None]) -> Iterator["Table"]:
+        """Loaded tables of some thousands of rows each, which together make this one."""
+        wanted = [column for column in columns if column is not None]
+        for rows in self._joined.blocks(wanted, len(self.header)):
+            yield self._block(wanted, rows)
+
+    def _block(self, columns: list[int], rows: Rows) -> "Table":
+        block = self.scratch()
+        block.hold(columns, rows)
+        return block
+
+    def hold(self, columns: Sequence[int], rows: Rows) -> None:
+        self.lines = rows.lines
+        self.sheet_of_row = rows.sheets
+        self._columns = dict(zip(columns, rows.cells.T, strict=True))
+
+    def rows_with_blanks(self) -> Ints:
+        """Each row's number from 0, if blank rows count too and each file follows the one before."""
+        lines = self.lines
+        if len(self._sheets) > 1:
+            bodies = [sheet.body() for sheet in self._sheets]
+            shifts = np.cumsum([len(body) for body in bodies]) - [body.stop for body in bodies]
+            lines = lines + shifts[self.sheet_of_row]
+        return lines - lines[0]
 
     def __getitem__(self, column: int) -> Array:
         return self._columns[column]
@@ -157,7 +150,9 @@ class Table:
         return f"column {self.header[column]!r:.40}" if self.header[column] else f"column {column + 1}"
 
     def place(self, row: int) -> str:
-        return f"{self._row_word} {self.lines[row]}"
+        sheet = self._sheets[self.sheet_of_row[row]]
+        place = f"{sheet.row_word} {self.lines[row]}"
+        return place if sheet.name == self.name else f"{place} of {sheet.name}"
 
     def refuse(self, row: int, column: int, problem: str) -> NoReturn:
         cell = self[column][row]

@@ -1,19 +1,20 @@
 """A table of load per station over time."""
 
-import os
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from vmshare_env.arrays import Ints
-from vmshare_env.checks import MAX_MONEY, choice, number, whole
+from vmshare_env.checks import choice, number
 from vmshare_env.demand.base import Demand
 from vmshare_env.demand.recorded import Trace
 from vmshare_env.files.cells import listing
-from vmshare_env.files.grid import STEP, Grid, Readings, whole_days
+from vmshare_env.files.grid import STEP, Grid, Readings, require_loads, whole_days
 from vmshare_env.files.numbers import read_numbers
 from vmshare_env.files.shapes import NAMES, Shape, load_shape
+from vmshare_env.files.sieve import sieve_for
+from vmshare_env.files.stations import DailyLoads, choose, station_names
 from vmshare_env.files.table import Table
 from vmshare_env.files.times import DAY, USUAL_INTERVAL, Clock, Times
 
@@ -43,7 +44,7 @@ def read_traffic(
     A step is 5 minutes and an episode is a day. The result's `notes` say what was understood and assumed.
 
     Args:
-        source: a path or a DataFrame.
+        source: a path, a pattern such as "day*.csv", a folder, a DataFrame, or a list of these.
         stations: the names of the stations to keep, or how many of the busiest.
         users_per_station: the mean number of users at a station.
         stay: the mean number of steps that a user stays.
@@ -65,16 +66,29 @@ def read_traffic(
         raise ValueError(f"dayfirst must be true or false, not {dayfirst!r}")
     interval = None if minutes is None else round(60 * number("minutes", minutes, 1 / 60, DAY / 60))
 
-    table = Table(source, NAMES, header)
-    shape = load_shape(table, station_column, time_column, load_column)
-    if shape.time is None:
-        slots, clock = _untimed_slots(table, interval or USUAL_INTERVAL)
-    else:
-        slots, clock = Times(table, shape.time, shape.date).slots(interval, dayfirst, timezone)
-    labels, readings = _read_loads(table, shape, slots, decimal)
-    labels, readings = _choose(table, labels, readings, stations)
+    def find_shape(table: Table) -> Shape:
+        return load_shape(table, station_column, time_column, load_column)
 
+    def find_slots(table: Table, shape: Shape) -> tuple[Ints, Clock]:
+        if shape.time is None:
+            return _untimed_slots(table, interval or USUAL_INTERVAL)
+        return Times(table, shape.time, shape.date).slots(interval, dayfirst, timezone)
+
+    table = Table(source, NAMES, header)
+    sieve = None if stations is None else sieve_for(table, find_shape, decimal)
+    if sieve:
+        sieve.aim(table, stations, find_slots)
+        table.sieve = sieve
+    shape = find_shape(table)
+    slots, clock = find_slots(table, shape)
+    labels, readings = _read_loads(table, shape, slots, sieve.decimal if sieve else decimal)
     span = whole_days(table, clock, int(slots.max()) + 1)
+    daily = sieve.daily if sieve else None
+    if daily is None and stations is not None and station_names(stations) is None:
+        daily = DailyLoads(labels, clock, span)
+        daily.add(readings.load, readings.station, readings.slot)
+    labels, readings = choose(table, labels, readings, stations)
+
     grid = Grid(table, labels, clock, span)
     if shape.country is None:
         grid.place(readings, None, duplicates)
@@ -86,7 +100,7 @@ def read_traffic(
     load = grid.days()
 
     summary = (
-        f"{table.name}: {shape.description}; {len(table):,} rows",
+        f"{table.name}: {shape.description}; {len(table) + table.rows_left_out:,} rows",
         f"{len(labels):,} station(s): {listing(labels)}",
         f"a row is {clock.interval / 60:g} minutes, the first at {clock.name(0)}; "
         f"a step is {STEP // 60} minutes, an episode {load.shape[1]} steps",
@@ -102,15 +116,18 @@ def read_traffic(
         demand = Trace(load, labels, users_per_station, stay, requests, bids)
     except ValueError as error:
         raise ValueError(f"{table.name}: {error}") from None
+    if daily and (caveat := daily.caveat(demand)):
+        demand.caveat += f" {caveat}"
+        demand.notes += (caveat,)
     demand.notes = (*summary, *table.notes, *demand.notes)
-    demand.source = table.name if isinstance(source, str | os.PathLike) else ""
+    demand.source = table.source
     return demand
 
 
 def _untimed_slots(table: Table, interval: int) -> tuple[Ints, Clock]:
     table.notes.append(f"no time column: assumed rows of {interval / 60:g} minutes (minutes=) from midnight")
     slots = np.arange(len(table))
-    with_blanks = table.lines - table.lines[0]
+    with_blanks = table.rows_with_blanks()
     if blanks := with_blanks[-1] - slots[-1]:
         # Skipping a row shifts all later times, so blank rows are gaps if the days are whole only with them.
         whole_with_blanks = (len(table) + blanks) * interval % DAY == 0
@@ -124,8 +141,7 @@ def _untimed_slots(table: Table, interval: int) -> tuple[Ints, Clock]:
 def _read_loads(table: Table, shape: Shape, slots: Ints, decimal: str | None) -> tuple[list[str], Readings]:
     loads = read_numbers(table, shape.loads, decimal)
     for column, load in zip(shape.loads, loads, strict=True):
-        out_of_range = (load < 0) | (load > MAX_MONEY)  # a blank is neither
-        table.require(column, ~out_of_range, f"is not a load from 0 to {MAX_MONEY:g}")
+        require_loads(table, column, load)
     rows = np.arange(len(table))
     if shape.station is not None:
         labels, station = table.labels(shape.station, "a station")
@@ -138,28 +154,3 @@ def _read_loads(table: Table, shape: Shape, slots: Ints, decimal: str | None) ->
         row=np.tile(rows, stations),
     )
     return shape.labels, readings
-
-
-def _choose(table: Table, labels: list[str], readings: Readings, stations: Any) -> tuple[list[str], Readings]:
-    if stations is None:
-        return labels, readings
-    if isinstance(stations, str) or np.ndim(stations) == 1:
-        given = stations.split(",") if isinstance(stations, str) else stations
-        names = [str(name).strip() for name in given]
-        index = {label: k for k, label in enumerate(labels)}
-        if unknown := [name for name in names if name not in index]:
-            raise ValueError(f"{table.name} has no station {unknown[0]!r}: it has {listing(labels)}")
-        chosen = np.array([index[name] for name in names], np.int64)
-        how = "named"
-    else:
-        totals = np.bincount(readings.station, weights=np.nan_to_num(readings.load), minlength=len(labels))
-        busiest_first = np.argsort(-totals, kind="stable")
-        chosen = busiest_first[: whole("stations", stations, 2)]
-        how = "busiest"
-    chosen = np.unique(chosen)
-    if not len(chosen):
-        raise ValueError("stations must name two stations or more")
-    table.notes.append(f"kept the {len(chosen):,} {how} of {len(labels):,} stations")
-    readings = readings.where(np.isin(readings.station, chosen))
-    renumbered = readings._replace(station=np.searchsorted(chosen, readings.station))
-    return [labels[k] for k in chosen], renumbered

@@ -161,7 +161,7 @@ def test_a_bad_file_is_refused(read, content, message):
 def test_a_source_must_be_a_file_or_a_dataframe(tmp_path):
     with pytest.raises(FileNotFoundError, match="absent.csv"):
         read_bids(str(tmp_path / "absent.csv"))
-    with pytest.raises(OSError, match="not a regular file"):
+    with pytest.raises(OSError, match="holds no table"):
         read_bids(tmp_path)
     with pytest.raises(ValueError, match="a path or a DataFrame"):
         read_bids(3)
@@ -175,5 +175,5 @@ def test_a_file_over_the_limit_is_refused(read, monkeypatch, pack):
 
 
 def test_importing_the_readers_loads_no_parser():
-    check = "import sys, vmshare_env; assert not {'pandas', 'dateutil'} & set(sys.modules)"
+    check = "import sys, vmshare_env; assert not {'pandas', 'dateutil', 'pyarrow', 'python_calamine'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", check], check=True)
