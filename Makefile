@@ -31,7 +31,7 @@ $(BIN)/pip:
 	touch $@
 
 .venv/dev: pyproject.toml constraints.txt | $(BIN)/pip
-	$(INSTALL) ".[train,render,multiagent,record,cluster,dev]"
+	$(INSTALL) ".[train,render,multiagent,record,files,cluster,dev]"
 	touch $@ .venv/train
 
 # mobile-env's pygame conflicts with Gymnasium's, so it gets an environment of its own.

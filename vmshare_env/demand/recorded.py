@@ -1,6 +1,7 @@
 """Demands that replay what a file held: tables of bids, or days of traffic."""
 
-from collections.abc import Mapping, Sequence
+import copy
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from vmshare_env.arrays import (
     Ints,
     Keys,
+    Users,
 )
 from vmshare_env.checks import amounts, positive
 from vmshare_env.demand.base import Demand, Tables
@@ -16,9 +18,16 @@ from vmshare_env.demand.table import COLUMNS, as_rows
 from vmshare_env.kernel.state import FOREVER
 
 
-def _scarce_supply(demand: Demand) -> int:
+def _scarce_supply(demand: Demand, horizon: int | None) -> int:
     """Two VMs for every three usually requested, as in the built-in scenarios."""
-    return max(1, round(demand.usual_requests(demand.horizon or 1).sum() * 2 / 3))
+    return max(1, round(demand.usual_requests(horizon or 1).sum() * 2 / 3))
+
+
+def _horizon(rows: Users) -> int | None:
+    """None if everyone is present throughout."""
+    ends = rows["end"][rows["end"] < FOREVER]
+    is_timed = len(ends) > 0 or rows["start"].any()
+    return int(max(ends.max(initial=0), rows["start"].max() + 1)) if is_timed else None
 
 
 class BidTables(Demand):
@@ -28,11 +37,41 @@ class BidTables(Demand):
         self._rows = [as_rows(table, labels, np.inf) for table in tables]
         self.recorded_days = len(self._rows)
         rows = np.concatenate(self._rows)
-        ends = rows["end"][rows["end"] < FOREVER]
-        is_timed = len(ends) > 0 or rows["start"].any()
-        horizon = int(max(ends.max(initial=0), rows["start"].max() + 1)) if is_timed else None
+        horizon = _horizon(rows)
         self._shape(labels, rows["bid"].max(initial=0) or 1, None, horizon)
-        self.notes = (self.split_note("episode"),)
+        caveats = self._held_out_effects().values()
+        self.caveat = " ".join(caveats)
+        self.notes = (self.split_note("episode"), *caveats)
+
+    def _held_out_effects(self) -> dict[str, str]:
+        """A caveat for each default setting that the training episodes alone would make different."""
+        horizon = _horizon(np.concatenate([self._rows[day] for day in self.days_of("train")]))
+        if horizon == self.horizon:
+            return {}
+        alone = f"give {horizon:,}" if horizon else "leave it to the environment"
+        effects = {
+            "horizon": f"Held-out episodes set the default horizon of {self.horizon:,} steps: "
+            f"the training episodes alone would {alone}."
+        }
+        vms = _scarce_supply(self, self.horizon)
+        vms_alone = _scarce_supply(self, horizon)
+        if vms != vms_alone:
+            effects["vms"] = (
+                f"Held-out episodes set the default pool of {vms:,} VMs: "
+                f"the training episodes alone would give {vms_alone:,}."
+            )
+        return effects
+
+    def under(self, settings: Collection[str]) -> "BidTables":
+        """This demand without the caveats on defaults that the user's own `settings` replace."""
+        effects = self._held_out_effects()
+        moot = [caveat for name, caveat in effects.items() if name in settings]
+        if not moot:
+            return self
+        demand = copy.copy(self)
+        demand.caveat = " ".join(caveat for caveat in effects.values() if caveat not in moot)
+        demand.notes = tuple(note for note in self.notes if note not in moot)
+        return demand
 
     def draw_tables(self, keys: Keys, days: Ints, horizon: int) -> Tables:
         return Tables.of([self._rows[day] for day in days])
@@ -41,7 +80,7 @@ class BidTables(Demand):
         return max(map(len, self._rows))
 
     def default_settings(self) -> Mapping[str, Any]:
-        return {**super().default_settings(), "vms": _scarce_supply(self)}
+        return {**super().default_settings(), "vms": _scarce_supply(self, self.horizon)}
 
     def to_json(self) -> dict[str, Any]:
         tables = [{name: rows[name].tolist() for name in COLUMNS} for rows in self._rows]
@@ -82,7 +121,8 @@ class Trace(Arrivals):
         )
 
     def default_settings(self) -> Mapping[str, Any]:
-        return {**super().default_settings(), "vms": _scarce_supply(self), "migration_cost": 1, "start": "proportional"}
+        vms = _scarce_supply(self, self.horizon)
+        return {**super().default_settings(), "vms": vms, "migration_cost": 1, "start": "proportional"}
 
     def to_json(self) -> dict[str, Any]:
         return {

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from vmshare_env.arrays import Floats, Ints
+from vmshare_env.arrays import Array, Floats, Ints
 from vmshare_env.checks import fits, whole
 from vmshare_env.demand.base import Demand
 from vmshare_env.files.cells import listing
@@ -21,7 +21,7 @@ def station_names(stations: Any) -> list[str] | None:
     return [str(name).strip() for name in given]
 
 
-def busiest(totals: Floats, count: Any) -> Ints:
+def busiest(totals: Array, count: Any) -> Ints:
     """In the stations' own order, which also breaks ties."""
     busiest_first = np.argsort(-totals, kind="stable")
     return np.sort(busiest_first[: whole("stations", count, 2)])
