@@ -9,6 +9,7 @@ from vmshare_env.checks import MAX_HORIZON, MAX_MONEY, MAX_VMS
 from vmshare_env.demand.base import Demand
 from vmshare_env.demand.recorded import BidTables
 from vmshare_env.files.numbers import read_numbers, strip_currency
+from vmshare_env.files.suspects import doubt_stays
 from vmshare_env.files.table import STATION_NAMES, Table
 
 _NAMES = {
@@ -41,6 +42,7 @@ def read_bids(source: Any, *, decimal: str | None = None, header: int | None = N
     table.load(list(columns.values()))
     table.note_ignored(columns.values())
     users = _read_users(table, columns, decimal)
+    doubt_stays(table, columns)
     labels, users["station"] = table.labels(columns["station"], "a station")
     episodes = _episodes(table, columns.get("episode"), users["vms"] > 0)
     tables = [{name: values[rows] for name, values in users.items()} for rows in episodes]
@@ -58,7 +60,7 @@ def read_bids(source: Any, *, decimal: str | None = None, header: int | None = N
 def _read_users(table: Table, columns: dict[str, int], decimal: str | None) -> dict[str, Array]:
     strip_currency(table, columns["bid"])
     names = [name for name in ("bid", "vms", "start", "end") if name in columns]
-    numbers = read_numbers(table, [columns[name] for name in names], decimal)
+    numbers = read_numbers(table, [columns[name] for name in names], decimal, alike=False)
     read = dict(zip(names, numbers, strict=True))
     vms = read["vms"]
     bid = np.where(np.isnan(read["bid"]) & (vms == 0), 0, read["bid"])

@@ -5,7 +5,14 @@ import unicodedata
 from functools import lru_cache
 
 NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,'’\s]*(?:[eE][-+]?\d+)?")
-DATE_OR_CLOCK = re.compile(r"\d:\d\d|\d[-/]\d\d?[-/]\d|\b\d\d?\.\d\d?\.\d\d|\b[A-Za-z]{3,9}\b.* \d{4}$|\dT\d{4}")
+_MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(?i:uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?"
+DATE_OR_CLOCK = re.compile(
+    r"\d:\d\d|\d[-/]\d\d?[-/]\d|\b\d\d?\.\d\d?\.\d\d|\dT\d{4}"
+    rf"|\b{_MONTH}\b.* \d{{4}}$|^\d\d?[- ]{_MONTH}(?:[- ]\d\d|-\d{{4}})?$|^{_MONTH}[- ]\d\d?$"
+)
+CLOCK = r"\d+(?:[:.h]\d\d){0,2}\s?(?:h|[ap]m)?"
+UNTIL = r"\s*(?:[-–—~]|to)\s*"
+_HOURS = re.compile(rf"(?!\d{{3}}){CLOCK}{UNTIL}(?!\d{{3}}){CLOCK}|\d\d?\s?(?:h(?:\d\d)?|[ap]m)", re.IGNORECASE)
 # Seconds to nanoseconds, and milliseconds as a spreadsheet shows them.
 EPOCH = re.compile(r"1\d{9}(?:\d{3}){0,3}(?:[.,]0+)?|1(?:[.,\s]\d{3}){4}|1[.,]\d+[eE]\+?12")
 
@@ -18,6 +25,11 @@ def clean(cell: str) -> str:
 
 def is_time(cell: str) -> bool:
     return bool(DATE_OR_CLOCK.search(cell) or EPOCH.fullmatch(cell))
+
+
+def is_hours(cell: str) -> bool:
+    """Whether the cell is like "8-9", "8h" or "8am". It could also be a station's name."""
+    return bool(_HOURS.fullmatch(cell))
 
 
 def is_value(cell: str) -> bool:

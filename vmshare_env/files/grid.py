@@ -7,6 +7,7 @@ import numpy as np
 
 from vmshare_env.arrays import Bools, Floats, Ints
 from vmshare_env.checks import MAX_MONEY, fits
+from vmshare_env.files.advice import duplicate_advice, gap_advice
 from vmshare_env.files.table import Table
 from vmshare_env.files.times import DAY, Clock
 
@@ -97,9 +98,9 @@ class Grid:
         what = self._name(readings.slot[pair[0]], readings.station[pair[0]])
         if duplicates == "error":
             earlier, later = (table.place(row) for row in readings.row[pair])
+            advice = duplicate_advice(self._clock, readings.slot[pair[0]], are_equal=np.ptp(readings.load[pair]) == 0)
             raise ValueError(
-                f"{table.name}, {later}: a duplicate of {earlier}, for {what} ({count:,} in all); set "
-                "duplicates='sum' or duplicates='mean', or station_column= if the rows are different stations"
+                f"{table.name}, {later}: a duplicate of {earlier}, for {what} ({count:,} in all); {advice}"
             )
         table.notes.append(f"took the {duplicates} for {count:,} duplicate(s), first {what}")
 
@@ -125,7 +126,7 @@ class Grid:
         if gaps == "error":
             rows = readings.row[(readings.slot == slot) & (readings.station == station)]
             where = f"{table.name}, {table.place(rows[0])}" if len(rows) else table.name
-            raise ValueError(f"{where}: a gap, with no load for {what}; set gaps='interpolate' or gaps='zero'")
+            raise ValueError(f"{where}: a gap, with no load for {what}; {gap_advice(self._clock, slot)}")
         table.notes.append(f"filled gaps by gaps={gaps!r}, first {what}")
         for label, load, absent in zip(self._labels, self.load.T, missing.T, strict=True):
             if gaps == "zero":

@@ -12,10 +12,10 @@ import numpy as np
 from vmshare_env.arrays import Array, Bools, Ints
 from vmshare_env.files.cells import clean, column_key, listing
 from vmshare_env.files.layout import SAMPLE_ROWS
+from vmshare_env.files.names import is_summary
 from vmshare_env.files.sheets import Sheet
 
 BLOCK_CELLS = 2**18
-_TOTALS = ("total", "totals", "grandtotal", "sum")
 _ABSENT = -1  # rows are padded with blanks, so their last cell is one
 
 
@@ -102,20 +102,20 @@ class Joined:
                     padded = cells + [""] * (len(places) + 1)
                     yield [padded[places.get(column, _ABSENT)] for column in range(len(self.header or ()))]
 
-    def blocks(self, columns: Sequence[int], width: int) -> Iterator[Rows]:
+    def blocks(self, columns: Sequence[int], width: int, refuse_totals: bool = True) -> Iterator[Rows]:
         """The cells of `columns`. `width` is the most fields that a row under no header may have."""
         for index, sheet in enumerate(self.sheets):
             places = self._places[index]
             own_columns = [column if places is None else places.get(column, _ABSENT) for column in columns]
             try:
-                for cells, lines in _read(sheet, own_columns, width if places is None else len(places)):
+                for cells, lines in _read(sheet, own_columns, width if places is None else len(places), refuse_totals):
                     by_row = np.array(cells, object).reshape(len(lines), -1)
                     yield Rows(by_row, np.full(len(lines), index, np.int32), np.array(lines))
             except csv.Error as error:
                 raise ValueError(f"{sheet.name}, {error}") from None
 
 
-def _read(sheet: Sheet, columns: list[int], width: int) -> Iterator[tuple[list[str], list[int]]]:
+def _read(sheet: Sheet, columns: list[int], width: int, refuse_totals: bool) -> Iterator[tuple[list[str], list[int]]]:
     padding = [""] * (width + 1)
     kept: list[str] = []
     lines: list[int] = []
@@ -132,13 +132,14 @@ def _read(sheet: Sheet, columns: list[int], width: int) -> Iterator[tuple[list[s
         cells += padding
         kept += map(cells.__getitem__, columns)
         lines.append(line)
-    _refuse_totals(sheet, line, cells, columns)
+    if refuse_totals:
+        _refuse_totals(sheet, line, cells, columns)
     yield list(map(clean, kept)), lines
 
 
 def _refuse_totals(sheet: Sheet, last_line: int, last_row: list[str], columns: list[int]) -> None:
     first_word = clean(next(filter(None, last_row)))
-    if column_key(first_word) not in _TOTALS:
+    if not is_summary(first_word):
         return
     read = (cells[column] for _, cells in sheet.records() for column in columns if 0 <= column < len(cells))
     if sum(clean(cell) == first_word for cell in read) <= 1:

@@ -7,7 +7,7 @@ from itertools import islice
 from statistics import median
 from typing import NamedTuple
 
-from vmshare_env.files.cells import clean, column_key, is_time, is_value
+from vmshare_env.files.cells import clean, column_key, is_hours, is_time, is_value
 
 SAMPLE_ROWS = 100
 # Rarest first: a file that semicolons split may well hold decimal commas, and any may hold spaces.
@@ -98,6 +98,8 @@ def _top(rows: list[Record], names: Collection[str]) -> int:
     merit_as_header = {}
     for index in wide:
         row = rows[index]
+        if not merit_as_header and _has_times_across(row, rows[index + 1 :]):
+            return index
         if _is_data(row):
             break
         known_names = _known(row.cells, names)
@@ -118,8 +120,19 @@ def _is_data(row: Record) -> bool:
     return all(is_value(cell) and not cell[0].isalpha() for cell in row.cells if cell)
 
 
+def _has_times_across(top: Record, below: list[Record]) -> bool:
+    """Whether several times stand above cells that are no times."""
+    times = [column for column, cell in enumerate(top.cells) if is_time(cell)]
+    under = [row.cells[column] for row in below[:3] for column in times if column < len(row.cells)]
+    return len(times) > 1 and any(map(is_value, under)) and not any(map(is_time, under))
+
+
 def _is_header(top: Record, below: list[Record], names: Collection[str]) -> bool:
     line, cells = top
+    if _has_times_across(top, below):
+        return True
+    if below and is_hours(cells[0]) and is_hours(below[0].cells[0]):
+        return False
     values = [cell for cell in cells if is_value(cell)]
     if any(map(is_time, values)):
         return False

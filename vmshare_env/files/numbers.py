@@ -21,11 +21,14 @@ _SIGN = r"(?:[A-Z]{0,2}[$¢-¥฿₠-₿元円]|[A-Z]{3}|kr\.?|zł|Kč)"
 _CURRENCY = re.compile(rf"^{_SIGN}\s*(?=[-+.,\d])|(?<=\d)\s*{_SIGN}$")
 
 
-def read_numbers(table: Table, columns: Sequence[int], decimal: str | None) -> list[Floats]:
-    """Each column as floats, with NaN where a cell is blank. The columns share one decimal mark."""
+def read_numbers(table: Table, columns: Sequence[int], decimal: str | None, alike: bool = True) -> list[Floats]:
+    """Each column as floats, with NaN where a cell is blank.
+
+    The columns share one decimal mark. They are `alike` if they hold one quantity.
+    """
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
-    mark = decimal or _decimal_mark(table, columns)
+    mark = decimal or _decimal_mark(table, columns, alike)
     if mark == ",":
         table.notes.append("numbers have decimal commas")
     return [_read_column(table, column, mark) for column in columns]
@@ -46,9 +49,10 @@ def strip_currency(table: Table, column: int) -> None:
         table.notes.append(f"money is in {currency}")
 
 
-def _decimal_mark(table: Table, columns: Sequence[int]) -> str:
+def _decimal_mark(table: Table, columns: Sequence[int], alike: bool) -> str:
     """The mark of the first number that can be read only one way."""
     doubt = None
+    dotted: dict[int, str] = {}
     for column in columns:
         for row, cell in enumerate(table[column]):
             has_mark = "." in cell or "," in cell
@@ -60,9 +64,22 @@ def _decimal_mark(table: Table, columns: Sequence[int]) -> str:
             # Points separate thousands only where commas are decimal, and there fields end in semicolons.
             if last == "," or table.delimiter == ";":
                 doubt = doubt or (row, column)
+            dotted.setdefault(column, cell)
     if doubt:
         table.refuse(*doubt, "may have a decimal mark or a thousands separator: set decimal='.' or decimal=','")
+    if dotted:
+        _doubt_points(table, next(iter(dotted.values())), columns if alike else list(dotted))
     return "."
+
+
+def _doubt_points(table: Table, dotted: str, columns: Sequence[int]) -> None:
+    """Whoever writes three decimals writes them always, so 1.250 beside 950 may well be 1250."""
+    whole = {cell for column in columns for cell in table[column] if cell.isdecimal()} - {"0"}
+    if whole and max(map(len, whole)) <= 3:
+        table.doubt(
+            f"{dotted!r} was read as {float(dotted.replace('−', '-')):g}, though it stands beside {max(whole, key=int)!r}: "
+            "set decimal=',' if points separate thousands, or else decimal='.'"
+        )
 
 
 def _read_column(table: Table, column: int, mark: str) -> Floats:

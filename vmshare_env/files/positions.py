@@ -6,6 +6,7 @@ import numpy as np
 
 from vmshare_env.arrays import Floats
 from vmshare_env.checks import MAX_MONEY
+from vmshare_env.files.columns import cells_of
 from vmshare_env.files.numbers import read_numbers
 from vmshare_env.files.table import STATION_NAMES, Table
 
@@ -18,7 +19,7 @@ _LONGITUDE_NAMES = ("longitude", "lon", "lng", "long")
 def read_positions(
     source: Any, *, station_column: str | int | None = None, decimal: str | None = None, header: int | None = None
 ) -> dict[str, tuple[float, ...]]:
-    """Each station's coordinates, from the columns `x` and `y`, or else `latitude` and `longitude`.
+    """Each station's coordinates, from the columns `x`, `y` and perhaps `z`, or else `latitude` and `longitude`.
 
     Degrees become Earth-centred (x, y, z) in km, so that a straight line measures the distance in km.
 
@@ -38,11 +39,14 @@ def read_positions(
     if first is None or second is None:
         table.missing("x and y, or latitude and longitude")
     axes = [first, second]
+    height = None if in_degrees else table.find(["z"])
+    if height is not None and cells_of(table, height):
+        axes.append(height)
     label_column = _label_column(table, axes, station_column)
     table.load([label_column, *axes])
 
     values = read_numbers(table, axes, decimal)
-    limits = (90, 360) if in_degrees else (MAX_MONEY, MAX_MONEY)
+    limits = (90, 360) if in_degrees else (MAX_MONEY,) * len(axes)
     for axis, numbers, limit in zip(axes, values, limits, strict=True):
         table.require(axis, np.abs(numbers) <= limit, f"is not a coordinate from {-limit:g} to {limit:g}")
     by_axis = _earth_centred(*values) if in_degrees else np.array(values)

@@ -1,28 +1,26 @@
-"""The shapes of a traffic table: wide, long, and the Milan publisher's."""
+"""The shapes of a traffic table: wide, long, times across, and the Milan publisher's."""
 
 import re
 from itertools import pairwise
 from typing import NamedTuple
 
-from vmshare_env.files.cells import EPOCH, NUMBER, column_key, is_time, natural_order
+from vmshare_env.files import suspects
+from vmshare_env.files.across import find_across, stack
+from vmshare_env.files.cells import EPOCH, NUMBER, column_key, natural_order
+from vmshare_env.files.columns import TIME_NAMES, Given, starts_with_number, time_columns
+from vmshare_env.files.names import names_a_time
+from vmshare_env.files.summaries import drop_summary_rows
 from vmshare_env.files.table import STATION_NAMES, Table
-from vmshare_env.files.times import UNITS
 
-# In order of preference, where a table has several.
-_TIME_NAMES = (
-    *("timestamp", "datetime", "time", "timeinterval", "starttime", "interval", "ts", "slot", "timeslot"),
-    *("timestep", *UNITS, "date", "day"),
-)
 _LOAD_NAMES = (
     *("load", "traffic", "internet", "internettotal", "internettraffic", "internetactivity", "demand"),
     *("value", "volume", "activity", "usage", "throughput", "bytes", "requests", "users"),
 )
-_NOT_STATIONS = {*_TIME_NAMES, "index", "level0", "id", "total", "sum"}
+_CALENDAR_NAMES = ("year", "month", "week", "weekday", "dayofweek", "dayofyear")
+_NOT_STATIONS = {*TIME_NAMES, *_CALENDAR_NAMES, "index", "level0", "id", "total", "sum"}
 _PUBLISHER_HEADER = ["square", "time", "country", "SMS in", "SMS out", "calls in", "calls out", "internet"]
 _CODE = re.compile(r"\d*(\.0)?")  # of a square or a country
-NAMES = {*STATION_NAMES, *_TIME_NAMES, *_LOAD_NAMES}
-
-Given = str | int | None
+NAMES = {*STATION_NAMES, *TIME_NAMES, *_LOAD_NAMES}
 
 
 class Shape(NamedTuple):
@@ -35,40 +33,107 @@ class Shape(NamedTuple):
     date: int | None = None
     station: int | None = None
     country: int | None = None
+    needs_all_rows: bool = False  # to be recognised again, so none may be left out
 
 
-def load_shape(table: Table, station_column: Given, time_column: Given, load_column: Given) -> Shape:
+class Settled(NamedTuple):
+    """Which of a wide table's doubts the user's options have settled."""
+
+    header: bool = False
+    stations: bool = False
+    duplicates: bool = False
+
+
+_NOTHING_SETTLED = Settled()
+
+
+def load_shape(
+    table: Table, station_column: Given, time_column: Given, load_column: Given, settled: Settled = _NOTHING_SETTLED
+) -> Shape:
     """Recognise the table's shape, and load the columns that it needs."""
     if _is_publishers(table):
         table.header = _PUBLISHER_HEADER
-    time, date = _time_columns(table, time_column)
     keys = set(map(column_key, table.header))
     is_long = load_column is not None or not keys.isdisjoint(_LOAD_NAMES)
+    if load_column is None and (across := find_across(table, station_column)):
+        stack(table, across)
+        date = None if across.date is None else 3
+        drop_summary_rows(table, 1, date, 0)
+        return Shape(
+            "a row per station with times across, read as a long table", [2], [], 1, date, 0, needs_all_rows=True
+        )
+    time, date = time_columns(table, time_column)
     station_names = (*STATION_NAMES, "id", "name", "location") if is_long else STATION_NAMES
     station = table.find(station_names, "station_column", station_column)
     is_long_without_header = not table.has_header and len(table.header) == 3 and time == 1
     if station is None and is_long_without_header:
         station = 0
+    if station is None and load_column is None:
+        return _load_unlabelled(table, time, date, time_column is not None, settled)
     if station is None:
-        if load_column is not None:
-            table.missing("the station", "station_column")
-        return _load_wide(table, time, date)
+        table.missing("the station", "station_column")
     if time is None:
         table.missing("the time", "time_column")
     load = table.find(_LOAD_NAMES, "load_column", load_column)
     if load is None:
-        others = [column for column in _possible_loads(table) if column not in (station, time, date)]
-        numeric = [column for column in others if _starts_with_number(table, column)]
+        numeric = _numeric_columns(table, station, time, date)
         if len(numeric) != 1:
             table.missing("the load", "load_column")
         load = numeric[0]
-    has_squares = "square" in keys or "squareid" in keys
-    country = table.find(["countrycode", "country"]) if has_squares else None
-    used = [station, time, date, load, country]
-    table.load(used)
-    table.note_ignored(used)
+    is_milans = not keys.isdisjoint(("square", "squareid")) or {"countrycode", "internet"} <= keys
+    country = table.find(["countrycode", "country"]) if is_milans else None
+    table.load([station, time, date, load, country], refuse_totals=False)
+    drop_summary_rows(table, time, date, station)
+    return _long(table, station, time, date, load, country)
+
+
+def _long(table: Table, station: int, time: int, date: int | None, load: int, country: int | None = None) -> Shape:
+    table.note_ignored([station, time, date, load, country])
     form = "long table" if country is None else "the Milan publisher's format, summed over countries"
     return Shape(f"{form}, load from {table.title(load)}", [load], [], time, date, station, country)
+
+
+def _load_unlabelled(table: Table, time: int | None, date: int | None, time_is_given: bool, settled: Settled) -> Shape:
+    """A table with no known column of stations is wide, unless its times repeat for each label of some column."""
+    table.load(range(len(table.header)), refuse_totals=False)
+    drop_summary_rows(table, time, date, 0)
+    if time is not None and (shape := _as_long(table, time, date, settled)):
+        return shape
+    shape = _wide(table, time, date)
+    if time is not None and date is None and not settled.duplicates:
+        suspects.refuse_days_without_dates(table, time)
+    if time is None and not table.has_header and not settled.header:
+        suspects.doubt_first_row(table, shape.loads)
+    if time is None and not time_is_given and not settled.stations:
+        suspects.doubt_first_column(table, shape.loads)
+    if not settled.stations:
+        suspects.doubt_units_in_cells(table, {*shape.loads, time, date})
+    return shape
+
+
+def _as_long(table: Table, time: int, date: int | None, settled: Settled) -> Shape | None:
+    candidates = [column for column in range(len(table.header)) if column not in (time, date)]
+    candidates = [column for column in candidates if column_key(table.header[column]) not in TIME_NAMES]
+    station = suspects.hidden_station(table, time, date, candidates)
+    if station is None or (settled.stations and settled.duplicates):
+        return None
+    numeric = _numeric_columns(table, station, time, date)
+    if len(numeric) == 1:
+        table.notes.append(f"took {table.title(station)} for the stations, as each time comes once for each")
+        return _long(table, station, time, date, numeric[0])._replace(needs_all_rows=True)
+    fix = f"set station_column={table.header[station] or station + 1!r} and load_column= if it names stations"
+    if not settled.duplicates:
+        raise ValueError(
+            f"{table.name} repeats its times for each value of {table.title(station)}: {fix}, "
+            "or duplicates='sum' if the other columns are the stations"
+        )
+    if starts_with_number(table, station):
+        table.doubt(f"{table.title(station)} was read as a station's load: {fix}, or list the stations in stations=")
+    return None
+
+
+def _numeric_columns(table: Table, *taken: int | None) -> list[int]:
+    return [column for column in _possible_loads(table) if column not in taken and starts_with_number(table, column)]
 
 
 def _is_publishers(table: Table) -> bool:
@@ -90,51 +155,12 @@ def _is_publishers_row(row: list[str]) -> bool:
     return bool(_CODE.fullmatch(square) and EPOCH.fullmatch(time) and _CODE.fullmatch(country))
 
 
-def _time_columns(table: Table, given: Given) -> tuple[int | None, int | None]:
-    """The column of times, by its name or else its content, and the column of dates that completes it."""
-    if given == 0:
-        return None, None
-    dated = [column for column in range(len(table.header)) if _mostly_times(table, column)]
-    # Further right, "T" is more likely a station.
-    time_names = (*_TIME_NAMES, "t") if "t" in table.header[:2] else _TIME_NAMES
-    time = table.find(time_names, "time_column", given)
-    if time is None:
-        # Large loads can look like epoch times, so an unnamed column of those must come first or second.
-        dated = [column for column in dated if column < 2 or not _starts_with_number(table, column)]
-        if not dated:
-            return None, None
-        with_clock = [column for column in dated if ":" in _first(table, column)]
-        time = with_clock[0] if with_clock else dated[0]
-    is_clock = re.fullmatch(r"\d\d?(:\d\d.*)?", _first(table, time))
-    dates = [column for column in dated if column != time and not _starts_with_number(table, column)]
-    date = dates[0] if is_clock and dates else None
-    return time, date
-
-
-def _first(table: Table, column: int) -> str:
-    """The column's first cell that is not blank."""
-    for row in table.sample:
-        if column < len(row) and row[column]:
-            return row[column]
-    return ""
-
-
-def _starts_with_number(table: Table, column: int) -> bool:
-    return bool(NUMBER.fullmatch(_first(table, column)))
-
-
-def _mostly_times(table: Table, column: int) -> bool:
-    rows = table.sample[:9]
-    times = sum(is_time(row[column]) for row in rows if column < len(row))
-    return 2 * times > len(rows)
-
-
 def _possible_loads(table: Table) -> list[int]:
     """All columns but a pandas index, totals and the like."""
     return [
         column
         for column, name in enumerate(table.header)
-        if column_key(name) not in _NOT_STATIONS and (name or not table.has_header)
+        if column_key(name) not in _NOT_STATIONS and not names_a_time(name) and (name or not table.has_header)
     ]
 
 
@@ -144,8 +170,7 @@ def _numbers_the_rows(table: Table) -> bool:
     return counts and not all(cell.isdecimal() for row in table.sample for cell in row)
 
 
-def _load_wide(table: Table, time: int | None, date: int | None) -> Shape:
-    table.load(range(len(table.header)))
+def _wide(table: Table, time: int | None, date: int | None) -> Shape:
     columns = [column for column in _possible_loads(table) if column not in (time, date)]
     if table.has_header:
         names = {column: table.header[column] for column in columns}

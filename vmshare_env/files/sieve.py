@@ -11,6 +11,7 @@ import numpy as np
 from vmshare_env.arrays import Bools, Floats, Ints
 from vmshare_env.files.cells import natural_order
 from vmshare_env.files.grid import require_loads, whole_days
+from vmshare_env.files.names import is_summary
 from vmshare_env.files.numbers import read_numbers
 from vmshare_env.files.shapes import Shape
 from vmshare_env.files.stations import DailyLoads, busiest, station_names
@@ -37,6 +38,7 @@ class Sieve:
         self._totals = {mark: np.zeros(0) for mark in ([".", ","] if decimal is None else [decimal])}
         self._slot_of_time = np.zeros(0, np.int64)
         self._rank_of_station = np.zeros(0, np.int64)
+        self._is_station = np.zeros(0, bool)  # by rank; a total must not count among the busiest
         self.daily: DailyLoads | None = None
         self._start(())
 
@@ -57,7 +59,8 @@ class Sieve:
         outline.load([shape.station, shape.date, shape.time, shape.country, *shape.loads])
         labels = sorted(self._stations.texts(), key=natural_order)
         codes, _ = self._stations.encode(labels)
-        totals = next(iter(self._totals.values()))[codes]
+        self._is_station = ~np.array([is_summary(label) for label in labels])
+        totals = next(iter(self._totals.values()))[codes] * self._is_station
         times, _ = self._times.encode(self._time_texts(outline))
         slots, clock = find_slots(outline, shape)
         self._slot_of_time = np.zeros(times.max() + 1, np.int64)
@@ -85,7 +88,8 @@ class Sieve:
             differs = np.nan_to_num(loads["."]) != np.nan_to_num(loads[","])
             keep[np.flatnonzero(differs)[:1]] = True
         if self.daily:
-            self.daily.add(next(iter(loads.values())), self._rank_of_station[station], self._slot_of_time[time])
+            rank = self._rank_of_station[station]
+            self.daily.add(next(iter(loads.values())) * self._is_station[rank], rank, self._slot_of_time[time])
         else:
             self._add_totals(station, loads)
         return keep
@@ -140,7 +144,7 @@ def sieve_for(table: Table, find_shape: Callable[[Table], Shape], decimal: str |
     except ValueError:
         return None  # the whole table will settle it, or say what is wrong
     is_long = shape.station is not None and shape.time is not None and len(shape.loads) == 1
-    if not is_long or top.is_whole:
+    if not is_long or shape.needs_all_rows or top.is_whole:
         return None
     table.header = top.header
     return Sieve(shape, decimal)

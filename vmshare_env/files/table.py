@@ -9,6 +9,7 @@ import numpy as np
 
 from vmshare_env.arrays import Array, Bools, Ints
 from vmshare_env.checks import fits, whole
+from vmshare_env.files import doubts
 from vmshare_env.files.cells import column_key, listing, natural_order
 from vmshare_env.files.joining import Joined, Rows
 from vmshare_env.files.sheets import Sheets
@@ -38,6 +39,7 @@ class Table:
         self._sheets = sheets.found
         self._joined = Joined(sheets.found, names)
         self._top_only = False
+        self._is_scratch = False
         self.name = sheets.name
         self.source = sheets.name if sheets.has_files else ""
         self.notes = [*sheets.notes, *self._joined.notes]
@@ -53,8 +55,15 @@ class Table:
     def scratch(self, top_only: bool = False) -> "Table":
         """A copy to try things on, whose notes are lost. With `top_only`, `load` stops early unless `is_whole`."""
         table = copy.copy(self)
-        vars(table).update(notes=[], header=list(self.header), sieve=None, _top_only=top_only)
+        vars(table).update(notes=[], header=list(self.header), sieve=None, _top_only=top_only, _is_scratch=True)
         return table
+
+    def doubt(self, text: str) -> None:
+        """Warn, once, of a reading that may be wrong, and keep that in the notes. `text` says what settles it."""
+        note = doubts.NOTE_PREFIX + text
+        if note not in self.notes and not self._is_scratch:
+            self.notes.append(note)
+            doubts.warn(f"{self.name}: {text}")
 
     def find(self, keys: Sequence[str], option: str = "", given: str | int | None = None) -> int | None:
         """The column that `option` gives by name or number, or else the one with the first of `keys`."""
@@ -80,12 +89,12 @@ class Table:
         fix = f"; set {option}= to a column's name or number" if option else ""
         raise ValueError(f"{self.name} has no column for {what}: {found}{fix}")
 
-    def load(self, columns: Sequence[int | None]) -> None:
+    def load(self, columns: Sequence[int | None], refuse_totals: bool = True) -> None:
         wanted = [column for column in columns if column is not None]
         kept = []
         cells = 0
         self.rows_left_out = 0
-        for rows in self._joined.blocks(wanted, len(self.header)):
+        for rows in self._joined.blocks(wanted, len(self.header), refuse_totals):
             if self._top_only and cells >= TOP_CELLS:
                 self.is_whole = False
                 break
@@ -115,6 +124,12 @@ class Table:
         self.sheet_of_row = rows.sheets
         self._columns = dict(zip(columns, rows.cells.T, strict=True))
 
+    def rearrange(self, rows: Ints, columns: dict[int, Array] | None = None) -> None:
+        """Keep these rows, which may repeat. `columns`, with a cell for each of them, replace the loaded ones."""
+        self.lines = self.lines[rows]
+        self.sheet_of_row = self.sheet_of_row[rows]
+        self._columns = columns or {column: cells[rows] for column, cells in self._columns.items()}
+
     def rows_with_blanks(self) -> Ints:
         """Each row's number from 0, if blank rows count too and each file follows the one before."""
         lines = self.lines
@@ -136,7 +151,7 @@ class Table:
         labels = sorted(set(self[column]), key=natural_order)
         plainly_spelt = {normalize("NFKC", label).casefold().rstrip(".") for label in labels}
         if len(plainly_spelt) < len(labels):
-            self.notes.append(f"some names in {self.title(column)} differ only in spelling, and are kept apart")
+            self.doubt(f"some names in {self.title(column)} differ only in spelling, and are kept apart: rename them")
         index = {label: k for k, label in enumerate(labels)}
         label_of_row = np.fromiter(map(index.__getitem__, self[column]), np.int64, len(self))
         return labels, label_of_row

@@ -1,5 +1,6 @@
 """A column of times, as evenly spaced slots."""
 
+import math
 import re
 from datetime import UTC, datetime, timedelta, tzinfo
 from datetime import timezone as fixed_zone
@@ -9,18 +10,17 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from vmshare_env.arrays import Array, Floats, Ints
-from vmshare_env.files.cells import DATE_OR_CLOCK, column_key
+from vmshare_env.files import spellings
+from vmshare_env.files.cells import column_key
+from vmshare_env.files.names import DAY as DAY
+from vmshare_env.files.names import HOUR, time_unit
+from vmshare_env.files.spellings import COMPACT_DATE, END_OF_DAY, SPREADSHEET_ORIGIN, YEAR_LAST
 from vmshare_env.files.table import Table
 
-DAY = 86_400
 USUAL_INTERVAL = 600
-UNITS = {"hour": 3600, "hours": 3600, "minute": 60, "minutes": 60, "seconds": 1, "step": 300}
-_ORIGIN = datetime(1970, 1, 1)
+_STEP = 300
 _UNKNOWN_ZONE = fixed_zone(timedelta(), "unknown")  # epoch times do not say where they were taken
-_SPREADSHEET_ORIGIN = 25_569  # the serial number of 1970-01-01
-_PLAIN_NUMBER = re.compile(r"\d+([.,]\d*)?([eE]\+?\d\d?)?")
-_COMPACT_DATE = re.compile(r"(?P<date>20\d\d[01]\d[0-3]\d)(?P<clock>(?:\d\d){0,3})")
-_YEAR_LAST = re.compile(r"(?<![\d:./-])(?P<first>\d\d?)(?P<mark>[./-])(?P<second>\d\d?)(?P=mark)(?P<year>\d{4}|\d\d)\b")
+_PLAIN_NUMBER = re.compile(r"\d+([.,]\d*)?([eE][-+]?\d\d?)?")
 
 
 class Clock(NamedTuple):
@@ -44,18 +44,34 @@ class Times:
     def __init__(self, table: Table, column: int, date_column: int | None) -> None:
         self._table = table
         self._column = column
+        self._name = table.header[column]
         cells = table[column]
         table.require(column, cells != "", "is not a time")
+        texts, self._text_of_row = _distinct(cells)
+        starts = spellings.range_starts(texts)
+        self._are_ranges = starts is not None
+        self._texts = [spellings.plain_clock(text) for text in starts or texts]
+        self._mark_ends = False
         if date_column is not None:
-            table.require(date_column, table[date_column] != "", "is not a date")
-            cells[:] = [_joined(date, time) for date, time in zip(table[date_column], cells, strict=True)]
-        index = {text: k for k, text in enumerate(dict.fromkeys(cells))}
-        self._texts = list(index)
-        self._text_of_row = np.fromiter(map(index.__getitem__, cells), np.int64, len(cells))
+            self._join_dates(date_column)
+
+    def _join_dates(self, column: int) -> None:
+        table = self._table
+        table.require(column, table[column] != "", "is not a date")
+        texts, date_of_row = _distinct(table[column])
+        numbered = spellings.numbered_days(texts)
+        hours_run_on = any(_PLAIN_NUMBER.fullmatch(text) and _number(text) > 24 for text in self._texts)
+        if numbered and hours_run_on:
+            return
+        dates = numbered or texts
+        cells = table[self._column]
+        pairs = zip(date_of_row, self._text_of_row, strict=True)
+        cells[:] = [spellings.joined(dates[date], self._texts[time]) for date, time in pairs]
+        self._texts, self._text_of_row = _distinct(cells)
 
     def slots(self, interval: int | None, dayfirst: bool | None, timezone: str | None) -> tuple[Ints, Clock]:
         """Each row's slot. Without `interval`, the slots are as far apart as most times are."""
-        if _PLAIN_NUMBER.fullmatch(self._texts[0]) and not all(map(_COMPACT_DATE.fullmatch, self._texts)):
+        if _PLAIN_NUMBER.fullmatch(self._texts[0]) and not all(map(COMPACT_DATE.fullmatch, self._texts)):
             seconds, own_zone = self._from_numbers(interval)
         else:
             seconds, own_zone = self._from_dates(dayfirst)
@@ -64,60 +80,104 @@ class Times:
             # One offset serves throughout, so that a change to summer time is neither a gap nor a duplicate.
             offset = datetime.fromtimestamp(seconds.min(), zone).utcoffset() or timedelta()
             seconds += offset.total_seconds()
+        elif zone:
+            self._doubt_unknown_zone(zone, seconds[0])
         whole_seconds = _rounded(seconds)
         first = int(whole_seconds.min())
         interval = interval or int(_usual_gap(whole_seconds) or USUAL_INTERVAL)
         slots, excess = np.divmod(whole_seconds - first, interval)
         if excess.any():
             spacing = f"the spacing of {interval / 60:g} minutes from {self._texts[whole_seconds.argmin()]!r}"
-            first_off = int(np.argmax(excess != 0))
-            self._refuse(first_off, f"is off {spacing}: set minutes= or time_column=")
+            fix = ": set minutes= or time_column="
+            if own_zone and set(excess.tolist()) <= {0, HOUR, interval - HOUR}:
+                fix = " by an hour, as after a change to or from summer time: set minutes=60 and gaps='interpolate'"
+            self._refuse(int(np.argmax(excess != 0)), f"is off {spacing}{fix}")
+        if self._mark_ends:
+            self._table.notes.append("days end at 24:00, so each time was read as the end of its row")
+            first -= interval
         clock = Clock(first, interval, knows_midnight=zone is not _UNKNOWN_ZONE)
         return slots[self._text_of_row], clock
 
     def _from_numbers(self, interval: int | None) -> tuple[Floats, tzinfo | None]:
-        """Epoch times, a spreadsheet's serial numbers, or a count from the first row."""
+        """Epoch times, a spreadsheet's serial numbers, or a count."""
         for index, text in enumerate(self._texts):
             if not _PLAIN_NUMBER.fullmatch(text):
                 self._refuse(index, "is not a number, as the first time is")
-        numbers = np.array([float(text.replace(",", ".")) for text in self._texts])
+        numbers = np.array([_number(text) for text in self._texts])
+        unit = time_unit(self._name)
         for per_second in 1, 1e3, 1e6, 1e9:
             is_epoch = (numbers > 1e8 * per_second) & (numbers < 1e10 * per_second)
             if is_epoch.all():
                 return numbers / per_second, _UNKNOWN_ZONE
             if is_epoch.any() and numbers.min() > 1e8:
                 self._refuse(int(is_epoch.argmin()), "is not an epoch time in the unit of the others")
-        if numbers.max() > 1e8:
+        if numbers.max() * min(unit or 1, 1) > 1e8:
             self._refuse(int(numbers.argmax()), "is far from the other times")
         gap = _usual_gap(numbers) or 1
-        are_serial_numbers = numbers.min() > _SPREADSHEET_ORIGIN and numbers.max() < 80_000 and gap < 1
-        if are_serial_numbers:
-            return (numbers - _SPREADSHEET_ORIGIN) * DAY, None
-        column_name = column_key(self._table.header[self._column])
-        unit = interval / gap if interval else UNITS.get(column_name)
-        if unit is None and gap != 1:
-            self._refuse(int(numbers.argmax()), "is a time in an unknown unit: set minutes= to a row's length")
-        self._table.notes.append("the times only count rows: assumed that the first is at midnight")
-        return (numbers - numbers.min()) * (unit or USUAL_INTERVAL), None
+        key = column_key(self._name)
+        may_be_days = key in ("date", "day", "datetime") or (gap < 1 and unit in (None, DAY))
+        if may_be_days and numbers.min() > SPREADSHEET_ORIGIN and numbers.max() < 80_000:
+            return (numbers - SPREADSHEET_ORIGIN) * DAY, None
+        if unit is None and key == "step":
+            unit = _STEP
+        if unit is None and self._are_ranges and numbers.max() <= 24:
+            unit = HOUR
+        return self._from_counts(numbers, gap, unit, interval), None
+
+    def _from_counts(self, counts: Floats, gap: float, unit: float | None, interval: int | None) -> Floats:
+        table = self._table
+        title = table.title(self._column)
+        if interval and not (unit and math.isclose(gap * unit, interval, rel_tol=1e-3)):
+            unit = interval / gap
+        if unit is None:
+            if gap != 1:
+                self._refuse(int(counts.argmax()), "is a time in an unknown unit: set minutes= to a row's length")
+            table.doubt(f"{title} has no unit, so rows were taken as 10 minutes long: set minutes= to their length")
+            unit = USUAL_INTERVAL
+        elif not interval and gap * unit > DAY:
+            table.doubt(f"by the unit of {title}, a row lasts {gap * unit / DAY:g} days: set minutes= to its length")
+        seconds = counts * unit
+        # A count from 1 names the ends of its rows, so it too starts at midnight.
+        starts_late = seconds.min() % DAY > 1.001 * gap * unit
+        if starts_late and unit == HOUR and (self._are_ranges or time_unit(self._name) == HOUR):
+            return seconds
+        if starts_late and not interval and time_unit(self._name) and np.ptp(seconds) >= DAY:
+            table.doubt(
+                f"{title} starts at {counts.min():g}, which was taken as midnight: "
+                f"set minutes={gap * unit / 60:g} if it is, or else give dates"
+            )
+        table.notes.append("the times only count rows: assumed that the first is at midnight")
+        return seconds - seconds.min()
 
     def _from_dates(self, dayfirst: bool | None) -> tuple[Floats, tzinfo | None]:
         dayfirst = self._is_day_first() if dayfirst is None else dayfirst
         moments: list[datetime] = []
         for index, text in enumerate(self._texts):
             try:
-                moments.append(_parse(text, dayfirst))
+                moments.append(spellings.parse(text, dayfirst))
             except (ValueError, OverflowError):
-                order = f" with dayfirst={dayfirst}" if _YEAR_LAST.search(text) else ""
+                order = f" with dayfirst={dayfirst}" if YEAR_LAST.search(text) else ""
                 self._refuse(index, f"is not a date or a time{order}")
             if (moments[-1].tzinfo is None) != (moments[0].tzinfo is None):
                 self._refuse(index, "cannot be compared with the first time: only one has a UTC offset")
+        midnights = [text for text, at in zip(self._texts, moments, strict=True) if at.hour == at.minute == 0]
+        self._mark_ends = bool(midnights) and all(map(END_OF_DAY.search, midnights))
         seconds = [moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() for moment in moments]
-        return np.array(seconds), min(moments).tzinfo
+        is_named_utc = re.search(r"(?<![a-z])(utc|gmt)\W?$", self._name.casefold())
+        return np.array(seconds), min(moments).tzinfo or (UTC if is_named_utc else None)
+
+    def _doubt_unknown_zone(self, zone: tzinfo, first: float) -> None:
+        written = re.search(r":\d\d(?: [AP]M)? ([A-Z]{3,5})\b", self._texts[0])
+        if written and written[1] != datetime.fromtimestamp(first, zone).tzname():
+            self._table.doubt(
+                f"{written[1]} names no one zone, so the times were taken as written: "
+                "write offsets such as +05:30, or leave out timezone="
+            )
 
     def _is_day_first(self) -> bool:
         ambiguous = []
         for index, text in enumerate(self._texts):
-            date = _YEAR_LAST.search(text)
+            date = YEAR_LAST.search(text)
             if not date:
                 continue
             first = int(date["first"])
@@ -135,10 +195,14 @@ class Times:
         self._table.refuse(first_row, self._column, problem)
 
 
-def _joined(date: str, time: str) -> str:
-    day = date.removesuffix(" 00:00:00")
-    is_bare_hour = time.isdecimal()
-    return f"{day} {time}:00" if is_bare_hour else f"{day} {time}"
+def _distinct(cells: Array) -> tuple[list[str], Ints]:
+    """The distinct texts, and each cell's index among them."""
+    index = {text: k for k, text in enumerate(dict.fromkeys(cells))}
+    return list(index), np.fromiter(map(index.__getitem__, cells), np.int64, len(cells))
+
+
+def _number(text: str) -> float:
+    return float(text.replace(",", "."))
 
 
 def _rounded(seconds: Floats) -> Ints:
@@ -147,27 +211,6 @@ def _rounded(seconds: Floats) -> Ints:
     if np.abs(seconds - on_the_minute).max() < 10:
         return on_the_minute.astype(np.int64)
     return np.round(seconds).astype(np.int64)
-
-
-def _parse(text: str, dayfirst: bool) -> datetime:
-    from dateutil import parser
-
-    if compact := _COMPACT_DATE.fullmatch(text):
-        text = f"{compact['date']}T{compact['clock']:0<6}"
-    elif date := _YEAR_LAST.search(text):
-        # dateutil would swap a day and a month that do not fit the order it was given.
-        day = date["first"] if dayfirst else date["second"]
-        month = date["second"] if dayfirst else date["first"]
-        year = date["year"] if len(date["year"]) == 4 else f"20{date['year']}"
-        iso_date = datetime(int(year), int(month), int(day)).date().isoformat()
-        text = text.replace(date[0], iso_date)
-    try:
-        return datetime.fromisoformat(text)
-    except ValueError:
-        if not DATE_OR_CLOCK.search(text):
-            raise
-    # A zone's abbreviation alone is ambiguous, and must not be read by this computer's own zone.
-    return parser.parse(text, default=_ORIGIN, tzinfos=lambda name, offset: offset)
 
 
 def _usual_gap(times: Array) -> float:

@@ -12,9 +12,10 @@ from vmshare_env.demand.recorded import Trace
 from vmshare_env.files.cells import listing
 from vmshare_env.files.grid import STEP, Grid, Readings, require_loads, whole_days
 from vmshare_env.files.numbers import read_numbers
-from vmshare_env.files.shapes import NAMES, Shape, load_shape
+from vmshare_env.files.shapes import NAMES, Settled, Shape, load_shape
 from vmshare_env.files.sieve import sieve_for
 from vmshare_env.files.stations import DailyLoads, choose, station_names
+from vmshare_env.files.summaries import true_stations
 from vmshare_env.files.table import Table
 from vmshare_env.files.times import DAY, USUAL_INTERVAL, Clock, Times
 
@@ -40,7 +41,7 @@ def read_traffic(
 ) -> Demand:
     """Users who arrive as a trace's load rises and falls, with drawn requests and bids.
 
-    The table is wide (a column per station), long (station, time, load) or in the Milan publisher's format.
+    The table has a column per station, a row per station, or a row per station and time, as Milan's files do.
     A step is 5 minutes and an episode is a day. The result's `notes` say what was understood and assumed.
 
     Args:
@@ -65,9 +66,10 @@ def read_traffic(
     if dayfirst not in (None, True, False):
         raise ValueError(f"dayfirst must be true or false, not {dayfirst!r}")
     interval = None if minutes is None else round(60 * number("minutes", minutes, 1 / 60, DAY / 60))
+    settled = Settled(header is not None, station_names(stations) is not None, duplicates != "error")
 
     def find_shape(table: Table) -> Shape:
-        return load_shape(table, station_column, time_column, load_column)
+        return load_shape(table, station_column, time_column, load_column, settled)
 
     def find_slots(table: Table, shape: Shape) -> tuple[Ints, Clock]:
         if shape.time is None:
@@ -82,6 +84,8 @@ def read_traffic(
     shape = find_shape(table)
     slots, clock = find_slots(table, shape)
     labels, readings = _read_loads(table, shape, slots, sieve.decimal if sieve else decimal)
+    if not settled.stations:
+        labels, readings = true_stations(table, labels, readings, is_wide=shape.station is None)
     span = whole_days(table, clock, int(slots.max()) + 1)
     daily = sieve.daily if sieve else None
     if daily is None and stations is not None and station_names(stations) is None:
