@@ -20,7 +20,7 @@ def market(outlier=None, stations=4, **settings):
         start = rng.integers(0, 15, 24)
         users = {"station": rng.integers(stations, size=24), "vms": rng.integers(1, 4, 24), "bid": rng.random(24)}
         tables.append({**users, "start": start, "end": start + 10})
-    tables[0]["bid"][0] = outlier or 1
+    tables[0]["bid"][0] = outlier or 0.9
     demand = BidTables(tables, [str(k) for k in range(stations)])
     return Scenario(demand=demand, **{"vms": 8, "migration_cost": 0.5, "start": "even", **settings})
 
@@ -47,8 +47,10 @@ def test_the_bound_is_as_tight():
 def test_policies_and_scaled_observations_see_the_same(network, tmp_path):
     plain, spoilt = (market(outlier, split="test") for outlier in (None, 1000))
     seen = [np.array([one.make().reset(seed=0)[0] for _ in range(2)]) for one in (plain, spoilt)]
-    assert Observation(plain, seen[0]).revenue == pytest.approx(1000 * Observation(spoilt, seen[1]).revenue)
-    assert Scaling(spoilt)(seen[1]) == pytest.approx(Scaling(plain)(seen[0]), abs=0.2)
+    assert Observation(plain, seen[0]).revenue == pytest.approx(
+        1000 / plain.max_bid * Observation(spoilt, seen[1]).revenue
+    )
+    assert Scaling(spoilt)(seen[1]) == pytest.approx(Scaling(plain)(seen[0]), abs=1e-4)
 
     hyper = {"steps": 3000, "n_envs": 8, "batch_size": 100, "forecast": False}
     train(plain, Recipe.build(plain, network=network, hyper=hyper), tmp_path)
@@ -58,15 +60,15 @@ def test_policies_and_scaled_observations_see_the_same(network, tmp_path):
         observations = [env.reset(seed=0)[0], *(env.step(step % 13)[0] for step in range(23))]
         actions.append(load_policy(tmp_path, scenario).predict(np.array(observations))[0])
     assert actions[0].any()
-    assert np.mean(actions[0] == actions[1]) > 0.8
+    assert np.mean(actions[0] == actions[1]) > 0.95
 
 
 def test_the_scale_is_a_uniform_ranges_top_and_ignores_token_bids_and_test_days():
     uniform = np.linspace(0, 10, 1001)
-    assert bid_scale(np.append(uniform, 1e6), 1e6) == pytest.approx(10, rel=0.02)
-    assert bid_scale(np.append(uniform, np.full(2000, 1e-4)), 1e6) == pytest.approx(10, rel=0.15)
+    assert bid_scale(np.append(uniform, 1e6), 1e6) == 10
+    assert bid_scale(np.append(uniform, np.full(2000, 1e-4)), 1e6) == 10
     assert bid_scale(np.zeros(3), 7) == 7
     assert Scenario("VMShareCity-v0").bid_scale == 1
-    assert Demand(lambda rng: [(0, 1, 2.0)], 2, 500).bid_scale == 3
+    assert Demand(lambda rng: [(0, 1, 2.0)], 2, 500).bid_scale == 2
     tables = [{"station": [0] * 3, "vms": [1] * 3, "bid": [bid] * 3} for bid in (2, 2, 2, 900, 900)]
-    assert BidTables(tables, ["a", "b"]).bid_scale == 3
+    assert BidTables(tables, ["a", "b"]).bid_scale == 2

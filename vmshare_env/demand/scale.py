@@ -9,17 +9,15 @@ from vmshare_env.arrays import Floats
 _LEFT_OUT = 0.05  # the share of the highest bids
 
 
-def bid_scale(bids: Floats, max_bid: float) -> float:
-    """About the top of a uniform range that is like `bids`, and at most `max_bid`.
+def bid_scale(bids: Floats, otherwise: float) -> float:
+    """The highest bid that is at most twice a typical one: for bids from a uniform range, the highest of all.
 
-    It rests on the bid below which half of the money is offered: a plain median would sink to a crowd of token bids.
+    Typical is the bid below which half of the money is offered. A plain median would sink to a crowd of token bids.
     """
     bids = np.sort(bids[bids > 0])
-    if len(bids) > 1:
-        bids = bids[: -math.ceil(_LEFT_OUT * len(bids))]
     if not len(bids):
-        return max_bid
-    money = bids.cumsum()
+        return otherwise
+    left_out = min(math.ceil(_LEFT_OUT * len(bids)), len(bids) - 1)
+    money = bids[: len(bids) - left_out].cumsum()
     typical = bids[np.searchsorted(money, money[-1] / 2)]
-    # For a range from 0, that bid lies two thirds of the way up.
-    return min(1.5 * float(typical), max_bid)
+    return float(bids[bids <= 2 * typical][-1])

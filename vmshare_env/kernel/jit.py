@@ -20,7 +20,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
-IS_OFF = bool(numba.config.DISABLE_JIT)  # type: ignore[attr-defined]
+IS_OFF = bool(numba.config.DISABLE_JIT)
 
 # For an index, so that Numba spends nothing on the chance of a negative one.
 unsigned: Callable[[int], int] = int if IS_OFF else np.uint32  # type: ignore[assignment]

@@ -16,7 +16,7 @@ _RULED_OUT = -1e9  # a finite logit, as −∞ would make gradients NaN
 class MoveDistribution:
     """Staying has logit 0, and the move from i to j has `send[i] + take[j] − weight × cost[i, j]`.
 
-    `costs` is one number or a K×K matrix, in `unit`s. Sums over destinations factor out, so a batch never holds K² logits.
+    `costs` is one number or a K×K matrix, in `unit`s. Sums over destinations factor out, so no batch holds K² logits.
     Actions come in the scenario's form; as pairs, all equal entries are the one action "stay".
     """
 
