@@ -1,22 +1,24 @@
 """Compare agents on the same episodes."""
 
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 from vmshare_env.layers import Stack
 from vmshare_env.model.scenario import Scenario
 from vmshare_train.evaluation.baselines import BASELINES
-from vmshare_train.evaluation.entrants import resolve_seeds
+from vmshare_train.evaluation.entrants import blaming, resolve_seeds
 from vmshare_train.evaluation.exam import Exam
 from vmshare_train.evaluation.market import market_to_test
 from vmshare_train.evaluation.results import episode_rows, summarise
 from vmshare_train.evaluation.types import Comparison
+from vmshare_train.folders import claimed
 from vmshare_train.progress import progress
 from vmshare_train.report.tables import print_comparison
 from vmshare_train.report.writer import COMPARISON_FILES, write_comparison
-from vmshare_train.storage import claim, versions
+from vmshare_train.storage import versions
+from vmshare_train.text import tolerant_output
 
 FILES = COMPARISON_FILES
 REPORT = "report.html"
@@ -50,11 +52,10 @@ def compare(
     exam = Exam(scenario, episodes, seed, caveats=caveats)
     entrants = admit(agents or {}, exam.scenario, seed)
     folder = None if out is None else Path(out)
-    if folder is not None:
-        claim(folder, FILES, overwrite)
     command = _call_text(exam, entrants, seed)
-    # Not typed as a `Comparison`, whose rows would deny callers the keys of the metrics.
-    return dict(run_comparison(exam, entrants, command, folder, quiet, Stack.of(env)))
+    with nullcontext() if folder is None else claimed(folder, FILES, overwrite), tolerant_output():
+        # Not typed as a `Comparison`, whose rows would deny callers the keys of the metrics.
+        return dict(run_comparison(exam, entrants, command, folder, quiet, Stack.of(env)))
 
 
 def admit(agents: Mapping[str, Any], scenario: Scenario, seed: int) -> dict[str, list[Any]]:
@@ -65,7 +66,7 @@ def admit(agents: Mapping[str, Any], scenario: Scenario, seed: int) -> dict[str,
     for name, given in agents.items():
         if name in BASELINES:
             raise ValueError(f"the agent {name!r} has a built-in's name")
-        with _blaming(name):
+        with blaming(name):
             entrants[str(name)] = resolve_seeds(given, scenario, seed)
     return entrants
 
@@ -77,12 +78,14 @@ def run_comparison(
     out: Path | None,
     quiet: bool = False,
     env_stack: Stack | None = None,
+    beside: Mapping[str, bytes] | None = None,
 ) -> Comparison:
+    """`beside` holds further files of `out`, to be replaced together with the report."""
     own = {}
     # The user's agents go first: they are the likeliest to fail.
     with progress("Agents", len(entrants), quiet or not entrants) as advance:
         for name, seeds in entrants.items():
-            with _blaming(name):
+            with blaming(name):
                 own[name] = [exam.sit(agent, env_stack=env_stack) for agent in seeds]
             advance()
     with progress("Baselines and optimum", len(BASELINES) + exam.episodes, quiet) as advance:
@@ -90,18 +93,10 @@ def run_comparison(
     outcomes = {name: [outcome] for name, outcome in built_in.items()} | own
     results: Comparison = {**summarise(exam, yardstick, outcomes), "command": command, "versions": versions()}
     if out is not None:
-        write_comparison(out, results, episode_rows(exam, yardstick, outcomes))
+        write_comparison(out, results, episode_rows(exam, yardstick, outcomes), beside)
     if not quiet:
         print_comparison(results)
     return results
-
-
-@contextmanager
-def _blaming(name: str) -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"the agent {name!r}: {error}") from error
 
 
 def _call_text(exam: Exam, names: Iterable[str], seed: int) -> str:

@@ -1,9 +1,10 @@
 """Write files so that a crash loses nothing, and read them back by format version."""
 
 import json
+import math
 import os
-import tempfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -13,16 +14,33 @@ FORMAT = 1
 
 def write(path: Path, content: str | bytes) -> None:
     """Replace `path` in one step: a reader sees the old file or the new, never a part."""
-    path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{path.name}.{os.getpid()}.tmp")
+    with writing(path):
+        try:
+            write_in_place(draft, content)
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+
+
+def write_in_place(path: Path, content: str | bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("wb") as file:
+        # A name that was not UTF-8 gets an escape, which JSON reads back as that name.
+        file.write(content.encode(errors="backslashreplace") if isinstance(content, str) else content)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """A failure names `path`: a full disk's own error names no file, and others name a draft."""
     try:
-        with draft.open("wb") as file:
-            file.write(content.encode() if isinstance(content, str) else content)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+        yield
+    except OSError as error:
+        named = type(error)(f"cannot write {path}: {error.strerror or error}")
+        named.errno = error.errno
+        raise named from None
 
 
 def json_text(data: Mapping[str, Any]) -> str:
@@ -33,30 +51,21 @@ def write_json(path: Path, data: Mapping[str, Any]) -> None:
     write(path, json_text(data))
 
 
-def read_json(path: Path, *required: str) -> dict[str, Any]:
+def read_json(path: Path) -> dict[str, Any]:
     try:
-        data = json.loads(path.read_bytes())
-    except ValueError as error:
+        data = json.loads(path.read_bytes(), parse_float=_finite, parse_constant=_finite)
+    except (ValueError, RecursionError) as error:
         raise ValueError(f"{path} is not valid JSON: {error}") from None
     version = data.pop("format", None) if isinstance(data, dict) else None
     if version != FORMAT:
         raise ValueError(f"{path} has format {version}, but this version of VMShare reads format {FORMAT}")
-    for key in required:
-        if key not in data:
-            raise ValueError(f"{path} has no {key!r}")
     return data
 
 
-def claim(folder: Path, names: Iterable[str], overwrite: bool) -> None:
-    """Fail before any work if results in `folder` would be lost, or if it cannot be written."""
-    for name in names:
-        if not overwrite and (folder / name).exists():
-            raise FileExistsError(f"{folder / name} exists: choose another folder, or ask to overwrite it")
-    folder.mkdir(parents=True, exist_ok=True)
-    try:
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError as error:
-        raise OSError(f"cannot write in {folder}: {error.strerror}") from None
+def _finite(text: str) -> float:
+    if not math.isfinite(number := float(text)):
+        raise ValueError(f"{text} is not a finite number")
+    return number
 
 
 def versions() -> dict[str, str]:

@@ -7,14 +7,17 @@ from typing import Any
 from vmshare_env.checks import whole
 from vmshare_env.model.scenario import Scenario
 from vmshare_train.benchmarking.executors import executor_for
-from vmshare_train.benchmarking.folder import keep_earlier_report, pending_jobs, stored_settings
+from vmshare_train.benchmarking.folder import is_done, keep_earlier_report, pending_jobs, stored_settings
 from vmshare_train.benchmarking.plan import Plan, Request
 from vmshare_train.benchmarking.runner import run_jobs
 from vmshare_train.benchmarking.summary import gather
 from vmshare_train.evaluation.market import market_to_test
 from vmshare_train.evaluation.types import Benchmark, Sweep
+from vmshare_train.folders import locked, own_folder
+from vmshare_train.learning.memory import check_training_fits
 from vmshare_train.progress import progress
 from vmshare_train.report.benchmark import write_benchmark
+from vmshare_train.text import tolerant_output
 
 FOLDER = Path("runs/benchmark")
 
@@ -29,7 +32,7 @@ def benchmark(
     seed: int = 0,
     hyper: Mapping[str, Any] | None = None,
     transfer_from: str | None = None,
-    out: str | Path = FOLDER,
+    out: str | Path | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     quiet: bool = False,
@@ -47,7 +50,7 @@ def benchmark(
         seed: also picks the tuning and test episodes.
         hyper: hyperparameters of the built-in learners, such as `steps`.
         transfer_from: the name of a scenario whose "ppo" also plays the others.
-        out: the folder. Jobs that it holds already are not done again.
+        out: the folder, by default runs/benchmark. Jobs that it holds already are not done again.
         workers: local processes, by default one per core.
         scheduler: the address of a Dask cluster to use instead.
         quiet: print nothing.
@@ -74,17 +77,35 @@ def benchmark(
         transfer_from=transfer_from,
         caveats=caveats,
     )
-    return dict(run_benchmark(request, Path(out), _call_text(request, settings), workers, scheduler, quiet=quiet))
+    folder = None if out is None else Path(out)
+    return dict(run_benchmark(request, folder, _call_text(request, settings), workers, scheduler, quiet=quiet))
 
 
 def run_benchmark(
     request: Request,
-    out: Path,
+    out: Path | None,
     command: str,
     workers: int | None,
     scheduler: str | None,
     sweep: Sweep | None = None,
     quiet: bool = False,
+) -> Benchmark:
+    """With no `out` it uses `FOLDER`, or a new folder beside it while another command is using that."""
+    held = own_folder(FOLDER, lambda folder: folder == FOLDER) if out is None else locked(out)
+    with held as folder, tolerant_output():
+        if out is None and folder != FOLDER and not quiet:
+            print(f"{FOLDER} is in use. This benchmark goes to {folder}: give that as --out to resume it.")
+        return _run_in(folder, request, command, workers, scheduler, sweep, quiet)
+
+
+def _run_in(
+    out: Path,
+    request: Request,
+    command: str,
+    workers: int | None,
+    scheduler: str | None,
+    sweep: Sweep | None,
+    quiet: bool,
 ) -> Benchmark:
     def say(text: str) -> None:
         if not quiet:
@@ -95,6 +116,8 @@ def run_benchmark(
     for job in plan.jobs:
         if job.recipe:
             job.recipe.check()
+            if scheduler is None and not is_done(out, job):  # a cluster's machines may be larger
+                check_training_fits(job.recipe, job.exam.scenario)
     pending = pending_jobs(plan, out)
     say(f"{len(plan.jobs) - len(pending)} of {len(plan.jobs)} jobs are done already.")
     if pending:

@@ -9,9 +9,12 @@ from typing import Any
 from vmshare_env.model.scenario import Scenario
 from vmshare_train.benchmarking.fingerprint import fingerprint
 from vmshare_train.benchmarking.plan import Job, Plan, recipe_name
+from vmshare_train.benchmarking.stored import check_result, read_settings
 from vmshare_train.benchmarking.work import RESULT
+from vmshare_train.folders import contents, is_empty
 from vmshare_train.learning.recipe import describe
-from vmshare_train.storage import read_json, versions, write, write_json
+from vmshare_train.storage import json_text, versions, write_json
+from vmshare_train.together import write_together
 
 SETTINGS = "benchmark.json"
 
@@ -20,11 +23,15 @@ def job_folder(out: Path, job: Job) -> Path:
     return out / "jobs" / job.key
 
 
+def is_done(out: Path, job: Job) -> bool:
+    return (job_folder(out, job) / RESULT).exists()
+
+
 def stored_settings(out: Path) -> dict[str, Any]:
     """Empty for a new benchmark. A folder that holds anything else is refused."""
     if (out / SETTINGS).exists():
-        return read_json(out / SETTINGS, "vmshare", "scenarios", "episodes", "seed", "training", "transfer")
-    if out.exists() and any(out.iterdir()):
+        return read_settings(out / SETTINGS)
+    if not is_empty(out):
         raise FileExistsError(f"{out} is not empty and holds no benchmark: choose another --out")
     return {}
 
@@ -42,13 +49,20 @@ def pending_jobs(plan: Plan, out: Path) -> list[Job]:
             "training": settings["training"] | stored["training"],
             "transfer": stored["transfer"] or settings["transfer"],
         }
-    pending = [job for job in plan.jobs if not (job_folder(out, job) / RESULT).exists()]
+    pending = []
+    for job in plan.jobs:
+        if is_done(out, job):
+            check_result(job_folder(out, job), job)  # now, not after the work
+        else:
+            pending.append(job)
     used = settings.setdefault("versions", [{"vmshare": settings["vmshare"]}] if stored else [])
     if pending and versions() not in used:
         used.append(versions())
     if stored and "reported" not in stored:
         settings["reported"] = [path.parent.relative_to(out / "jobs").as_posix() for path in _results(out)]
-    write_json(out / SETTINGS, settings)
+    write_together(
+        out, {SETTINGS: json_text(settings)}
+    )  # a kill then leaves no draft that looks like a stranger's file
     return pending
 
 
@@ -65,9 +79,8 @@ def keep_earlier_report(plan: Plan, out: Path) -> Path | None:
     if (out / "results.json").exists() and not set(settings.get("reported", [])) <= set(keys):
         folders = (out / "earlier" / str(number) for number in count(1))
         kept = next(folder for folder in folders if not folder.exists())
-        for path in out.iterdir():
-            if path.is_file() and path.name != SETTINGS:
-                write(kept / path.name, path.read_bytes())
+        report = [path for path in contents(out) if path.is_file() and path.name != SETTINGS]
+        write_together(out, {str(kept.relative_to(out) / path.name): path.read_bytes() for path in report})
     write_json(out / SETTINGS, settings | {"reported": keys})
     return kept
 

@@ -7,8 +7,9 @@ from typing import Any
 from vmshare_env.model.scenario import Scenario
 from vmshare_train.benchmarking.fingerprint import fingerprint
 from vmshare_train.benchmarking.learners import takes
-from vmshare_train.evaluation.entrants import resolve
+from vmshare_train.evaluation.entrants import blaming, resolve
 from vmshare_train.evaluation.wrapped import Wrapped
+from vmshare_train.folders import contents
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,8 @@ class Policy:
 
     @classmethod
     def of(cls, name: str, given: Any, scenario: Scenario, seed: int) -> "Policy":
-        agent = resolve(given, scenario, seed)
+        with blaming(name):
+            agent = resolve(given, scenario, seed)
         if not hasattr(agent, "predict") and takes(agent, 2) and not takes(agent, 1):
             raise ValueError(f"the policy {name!r} takes two arguments: a learner goes in `agents` (--agent)")
         return cls(agent, fingerprint((name, _stored_form(given) or agent)))
@@ -35,7 +37,7 @@ def _stored_form(given: Any) -> Any:
         return None
     path = Path(given)
     if path.is_dir():
-        files = sorted(path.iterdir())
+        files = contents(path)
     elif path.is_file():
         files = [path, *sorted(path.parent.glob("*.pkl")), *sorted(path.parent.glob("*/vecnormalize.pkl"))]
     else:

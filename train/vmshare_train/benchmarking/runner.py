@@ -5,14 +5,14 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future, as_completed
 from pathlib import Path
 
-from vmshare_train.benchmarking.folder import job_folder
+from vmshare_train.benchmarking.folder import is_done, job_folder
 from vmshare_train.benchmarking.plan import Job
 from vmshare_train.benchmarking.user_code import pickled
-from vmshare_train.benchmarking.work import ERROR, RESULT, Files, pack, unpack, work, work_on_pickled
+from vmshare_train.benchmarking.work import ERROR, Files, pack, unpack, work, work_on_pickled
 
 
 class JobsFailed(ValueError):
-    """Its message has many lines: the traceback of each agent that failed."""
+    """Its message has many lines: the error of each agent that failed."""
 
 
 def run_jobs(jobs: list[Job], out: Path, executor: Executor, command: str, on_done: Callable[[], None]) -> None:
@@ -21,7 +21,7 @@ def run_jobs(jobs: list[Job], out: Path, executor: Executor, command: str, on_do
     transfers = [job for job in jobs if job.source]
     failures: list[tuple[Job, str]] = []
     for wave in independent, transfers:
-        possible = [job for job in wave if not job.source or (job_folder(out, job.source) / RESULT).exists()]
+        possible = [job for job in wave if not job.source or is_done(out, job.source)]
         for job, files in _finished(possible, out, executor, command):
             folder = job_folder(out, job)
             unpack(files, folder)
@@ -51,7 +51,7 @@ def _finished(jobs: list[Job], out: Path, executor: Executor, command: str) -> I
 
 def _files_of(future: Future[Files]) -> Files:
     if error := future.exception():  # the worker died, or could not read the job
-        return {ERROR: "".join(traceback.format_exception(error)).encode()}
+        return {ERROR: "".join(traceback.format_exception(error)).encode(errors="backslashreplace")}
     return future.result()
 
 

@@ -5,9 +5,9 @@ from pathlib import Path
 
 from vmshare_train.benchmarking.folder import job_folder, version_caveats
 from vmshare_train.benchmarking.plan import OPTIMUM, Plan
-from vmshare_train.benchmarking.work import read_outcome, read_yardstick
+from vmshare_train.benchmarking.stored import read_outcome, read_yardstick
 from vmshare_train.evaluation.outcomes import Outcome, Yardstick
-from vmshare_train.evaluation.results import EpisodeRow, Outcomes, episode_rows, returns_of, summarise
+from vmshare_train.evaluation.results import EpisodeRow, Outcomes, episode_rows, returns_of, summarise, without_rounding
 from vmshare_train.evaluation.statistics import Sample, interquartile_mean, probability_of_improvement
 from vmshare_train.evaluation.types import Benchmark, BenchmarkScenario, OverallRow, Sweep
 from vmshare_train.storage import versions
@@ -47,10 +47,10 @@ def _read_scenario(plan: Plan, name: str, out: Path) -> tuple[Yardstick, Outcome
             continue
         folder = job_folder(out, job)
         if job.agent == OPTIMUM:
-            yardstick = read_yardstick(folder)
+            yardstick = read_yardstick(folder, job)
         else:
-            outcomes.setdefault(job.agent, []).append(read_outcome(folder))
-    return yardstick, outcomes
+            outcomes.setdefault(job.agent, []).append(read_outcome(folder, job))
+    return without_rounding(plan.exams[name], yardstick, outcomes), outcomes
 
 
 def _overall_row(agent: str, samples: Mapping[str, Sequence[Sample]]) -> OverallRow:

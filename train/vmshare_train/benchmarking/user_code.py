@@ -7,12 +7,15 @@ import pickle
 import site
 import sys
 import sysconfig
+import traceback
 from functools import cache
 from pathlib import Path
-from types import CodeType
+from types import CodeType, FrameType
 from typing import Any
 
 import cloudpickle
+
+from vmshare_train.evaluation.entrants import NAMED_PACKAGES
 
 _OUR_PACKAGES = ("vmshare_env", "vmshare_baselines", "vmshare_train")
 
@@ -43,6 +46,25 @@ def is_users_file(file: str | None) -> bool:
 def _holds_packages(folder: Path) -> bool:
     """True of another environment's site-packages, and of what `pip install --target` fills."""
     return any(folder.glob("*.dist-info"))
+
+
+def is_bad_input(error: BaseException) -> bool:
+    """Whether its message says it all. An error that came through the user's code needs its traceback too."""
+    return isinstance(error, ValueError | OSError | ModuleNotFoundError | MemoryError) and not _is_users_error(error)
+
+
+def _is_users_error(error: BaseException) -> bool:
+    if any(_is_users_frame(frame) for frame, _ in traceback.walk_tb(error.__traceback__)):
+        return True
+    return error.__cause__ is not None and _is_users_error(error.__cause__)
+
+
+def _is_users_frame(frame: FrameType) -> bool:
+    package = str(frame.f_globals.get("__name__")).partition(".")[0]
+    if package in _OUR_PACKAGES:
+        return False
+    # A script's or a notebook's code may have come in a pickle, without its file.
+    return package in ("__main__", "<run_path>", *NAMED_PACKAGES) or is_users_file(frame.f_code.co_filename)
 
 
 def pickled(value: Any) -> bytes:

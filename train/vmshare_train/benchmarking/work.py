@@ -9,9 +9,10 @@ from typing import Any
 
 from vmshare_env.checks import needs_extra
 from vmshare_train.benchmarking.plan import OPTIMUM, Job
+from vmshare_train.benchmarking.user_code import is_bad_input
 from vmshare_train.evaluation.outcomes import Outcome, Yardstick
 from vmshare_train.learning.shipped import load_policy
-from vmshare_train.storage import read_json, write, write_json
+from vmshare_train.storage import write, write_json
 
 RESULT = "result.json"
 ERROR = "error.txt"
@@ -24,15 +25,16 @@ def work_on_pickled(job: bytes, policy: Files, command: str) -> Files:
 
 
 def work(job: Job, policy: Files, command: str) -> Files:
-    """The job's files. Where it fails, its traceback takes the result's place, beside any model that it trained."""
+    """The job's files. Where it fails, its error takes the result's place, beside any model that it trained."""
     with tempfile.TemporaryDirectory() as scratch:
         source = Path(scratch, "in")
         folder = Path(scratch, "out")
         unpack(policy, source)
         try:
             write_json(folder / RESULT, _result(job, source, folder, command).to_json())
-        except (Exception, SystemExit):
-            write(folder / ERROR, traceback.format_exc())
+        except (Exception, SystemExit) as error:
+            is_plain = is_bad_input(error) and not job.learner  # which may be installed, and so look like a library
+            write(folder / ERROR, f"{error}\n" if is_plain else traceback.format_exc())
         return pack(folder)
 
 
@@ -73,11 +75,3 @@ def unpack(files: Files, folder: Path) -> None:
     """The result goes last: once it exists, the job is whole."""
     for name in sorted(files, key=lambda name: name == RESULT):
         write(folder / name, files[name])
-
-
-def read_yardstick(folder: Path) -> Yardstick:
-    return Yardstick.from_json(read_json(folder / RESULT, "optimum"))
-
-
-def read_outcome(folder: Path) -> Outcome:
-    return Outcome.from_json(read_json(folder / RESULT, "record"))

@@ -7,7 +7,10 @@ import sys
 import typer
 
 from vmshare_train.benchmarking.runner import JobsFailed
+from vmshare_train.benchmarking.user_code import is_bad_input
 from vmshare_train.cli import experiments, playback, studies
+from vmshare_train.interrupts import sigterm_as_interrupt
+from vmshare_train.text import tolerant_output
 
 app = typer.Typer(
     help="Share VMs between base stations: train policies and compare them with cMAP.",
@@ -25,22 +28,29 @@ app.command("list")(experiments.list_all)
 
 
 def main() -> None:
-    """Run the command. Bad input ends it with one line and a non-zero status."""
+    """Run the command. Bad input ends it with one line and status 2; the user's own code keeps its traceback."""
+    with sigterm_as_interrupt():
+        status = _run()
+    atexit.register(gc.freeze)  # collecting all that Numba has made would add half a second to every command
+    sys.exit(status)
+
+
+def _run() -> int:
     try:
-        status = app(sys.argv[1:] or ["--help"], prog_name="vmshare", standalone_mode=False)
-    except (KeyboardInterrupt, typer.Abort):
-        status = 130
+        with tolerant_output():
+            return app(sys.argv[1:] or ["--help"], prog_name="vmshare", standalone_mode=False)
+    except (KeyboardInterrupt, typer.Abort) as stop:
+        if isinstance(stop.__cause__, EOFError):  # Typer takes it for Ctrl-D, but we read no input
+            raise stop.__cause__ from None
+        return 130
     except JobsFailed as error:
         print("vmshare:", error, file=sys.stderr)
-        status = 2
     except Exception as error:
         if hasattr(error, "format_message"):  # a mistake in the usage
             message = error.format_message()
-        elif isinstance(error, ValueError | OSError | ModuleNotFoundError):
-            message = str(error)
+        elif is_bad_input(error):
+            message = str(error) or "out of memory"
         else:
             raise
         print("vmshare:", *message.split(), file=sys.stderr)
-        status = 2
-    atexit.register(gc.freeze)  # collecting all that Numba has made would add half a second to every command
-    sys.exit(status)
+    return 2

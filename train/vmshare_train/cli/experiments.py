@@ -1,27 +1,25 @@
 """`vmshare compare`, `train` and `list`."""
 
-import sys
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated
 
 from typer import Option
 
-from vmshare_env.checks import needs_extra
 from vmshare_env.model.presets import PRESETS
 from vmshare_env.model.scenario import Scenario
 from vmshare_train.cli import options
 from vmshare_train.cli.agents import Policies, Sample, policies_from
+from vmshare_train.cli.training import POLICY, RUN_FILES, Training, telling_how_to_go_on
 from vmshare_train.comparison import FILES, REPORT, admit, run_comparison
 from vmshare_train.evaluation.baselines import BASELINES
+from vmshare_train.evaluation.entrants import blaming
 from vmshare_train.evaluation.exam import Exam
+from vmshare_train.folders import protect
 from vmshare_train.learning.recipe import Recipe
-from vmshare_train.learning.run import SETTINGS, WEIGHTS, Run
+from vmshare_train.learning.run import Run
 from vmshare_train.learning.shipped import load_policy
-from vmshare_train.progress import progress
 from vmshare_train.report.tables import Table
-from vmshare_train.storage import claim
-
-_RUN_FILES = (SETTINGS, WEIGHTS)
 
 
 def compare(
@@ -45,24 +43,33 @@ def compare(
     """Train a policy and compare it with cMAP, the other baselines and the optimum."""
     scenario = options.scenario_from(env_id, bids, traffic, positions, read, vms, settings)
     exam = Exam(scenario, episodes, seed)
-    out = options.folder_for(out, "compare")
-    recipe = None if steps == 0 else _recipe(scenario, "ppo", None, seed, steps, hyper)
+    command = options.command_line()
+    training = None
+    if steps != 0:
+        recipe = Recipe.build(scenario, seed=seed, hyper=options.hyperparameters(hyper, steps))
+        training = Training(scenario, recipe, command)
     if sample and not policy:
         raise ValueError("--sample is for the agents of --policy, and none is given")
-    named = policies_from(policy, {*BASELINES, "ppo"}, sample)
-    if recipe and "ppo" in named:
+    named = policies_from(policy, {*BASELINES, POLICY}, sample)
+    if training and POLICY in named:
         raise ValueError("ppo names the policy that is trained here: choose another NAME, or add --steps 0")
     entrants = admit(named, exam.scenario, seed)
-    run_files = [f"ppo/{name}" for name in _RUN_FILES] if recipe else []
-    claim(out, [*FILES, *run_files], overwrite)
-    if recipe:
-        # An agent that cannot play should say so before the training, not after it.
-        for seeds in admit(named, exam.scenario, seed).values():
-            for agent in seeds:
-                exam.sit(agent, episodes=1)
-        _train(scenario, recipe, out / "ppo", resume=False)
-        entrants["ppo"] = [load_policy(out / "ppo", exam.scenario)]
-    run_comparison(exam, entrants, options.command_line(), out)
+
+    def report(run: Path, beside: Mapping[str, bytes]) -> None:
+        entrants[POLICY] = [load_policy(run, exam.scenario)]
+        run_comparison(exam, entrants, command, out, beside=beside)
+
+    with options.folder_for(out, "compare", lambda old: bool(training and training.was_interrupted_in(old))) as out:
+        protect(out, FILES, overwrite)
+        if training:
+            # An agent that cannot play should say so before the training, not after it.
+            for name, seeds in admit(named, exam.scenario, seed).items():
+                with blaming(name):
+                    for agent in seeds:
+                        exam.sit(agent, episodes=1)
+            training.for_comparison(out, overwrite, report)
+        else:
+            run_comparison(exam, entrants, command, out)
     print(f"Report: {out / REPORT}")
 
 
@@ -89,14 +96,16 @@ def train(
     if resume and out is None:
         raise ValueError("--resume needs the run's folder as --out")
     scenario = options.scenario_from(env_id, bids, traffic, positions, read, vms, settings)
+    chosen = options.hyperparameters(hyper, steps)
     if resume and out:
-        recipe = Run.read(out).recipe.with_options(algorithm, network, seed, options.hyperparameters(hyper, steps))
-        recipe.check()
+        recipe = Run.read(out).recipe.with_options(algorithm, network, seed, chosen)
     else:
-        recipe = _recipe(scenario, algorithm or "ppo", network, seed or 0, steps, hyper)
-    out = options.folder_for(out, "train")
-    claim(out, _RUN_FILES, overwrite or resume)
-    _train(scenario, recipe, out, resume)
+        recipe = Recipe.build(scenario, algorithm or "ppo", network, seed or 0, chosen)
+    training = Training(scenario, recipe, options.command_line())
+    with options.folder_for(out, "train") as out:
+        protect(out, RUN_FILES, overwrite or resume)
+        with telling_how_to_go_on(out, f"`vmshare train --resume --out {out}` with the same id and settings"):
+            training.run(out, resume)
     print(f"Stored in {out}. Add it to a comparison with --policy {out}")
 
 
@@ -105,25 +114,3 @@ def list_all() -> None:
     rows = [[env_id, str(Scenario(env_id))] for env_id in PRESETS]
     Table("Environments", ["id", "scenario"], rows).print()
     print("Agents:", ", ".join([*BASELINES, "pretrained"]))
-
-
-def _recipe(
-    scenario: Scenario, algorithm: str, network: str | None, seed: int, steps: int | None, hyper: list[str] | None
-) -> Recipe:
-    recipe = Recipe.build(scenario, algorithm, network, seed, options.hyperparameters(hyper, steps))
-    recipe.check()
-    return recipe
-
-
-def _train(scenario: Scenario, recipe: Recipe, folder: Path, resume: bool) -> None:
-    with needs_extra("train"):
-        from vmshare_train.learning.training import train as train_policy
-
-    try:
-        with progress("Training", recipe.hyper["steps"]) as advance:
-            train_policy(scenario, recipe, folder, options.command_line(), resume, advance)
-    except KeyboardInterrupt:
-        if (folder / SETTINGS).exists():
-            again = f"`vmshare train --resume --out {folder}` with the same id and settings"
-            print(f"Interrupted. The policy so far is in {folder}. To go on, run {again}.", file=sys.stderr)
-        raise

@@ -4,7 +4,8 @@ import inspect
 import json
 import shlex
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
@@ -12,9 +13,12 @@ from typer import Argument, Context, Option
 
 import vmshare_env
 from vmshare_env.checks import known
+from vmshare_env.demand.recorded import BidTables
+from vmshare_env.files.doubts import NOTE_PREFIX
 from vmshare_env.model.presets import DEFAULTS
 from vmshare_env.model.scenario import Scenario
 from vmshare_train.evaluation import cache
+from vmshare_train.folders import locked, own_folder
 
 
 def _switch_cache(context: Context, off: bool) -> bool:
@@ -24,10 +28,11 @@ def _switch_cache(context: Context, off: bool) -> bool:
 
 
 Id = Annotated[str, Argument(metavar="[ID]", help="The environment's id; see `vmshare list`.")]
-Bids = Annotated[Path | None, Option(metavar="FILE", help="A table of station, vms, bid.")]
-Traffic = Annotated[Path | None, Option(metavar="FILE", help="Load per station over time.")]
+_SEVERAL = "Also a folder, a quoted pattern, or repeated."
+Bids = Annotated[list[Path] | None, Option(metavar="FILE", help=f"A table of station, vms, bid. {_SEVERAL}")]
+Traffic = Annotated[list[Path] | None, Option(metavar="FILE", help=f"Load per station over time. {_SEVERAL}")]
 Positions = Annotated[
-    Path | None, Option(metavar="FILE", help="Station positions: migration_cost is then per unit of distance.")
+    list[Path] | None, Option(metavar="FILE", help="Station positions: migration_cost is then per unit of distance.")
 ]
 Read = Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="An option of the file's reader.")]
 Vms = Annotated[int | None, Option(metavar="N", help="The VMs in the pool.")]
@@ -73,9 +78,9 @@ def hyperparameters(hyper: Sequence[str] | None, steps: int | None) -> dict[str,
 
 def scenario_from(
     env_id: str,
-    bids: Path | None,
-    traffic: Path | None,
-    positions: Path | None,
+    bids: list[Path] | None,
+    traffic: list[Path] | None,
+    positions: list[Path] | None,
     read: Sequence[str] | None,
     vms: int | None,
     settings: Sequence[str] | None,
@@ -98,19 +103,22 @@ def scenario_from(
     if positions:
         files.append(_File("positions", positions, vmshare_env.read_positions))
     chosen |= _read_files(files, read)
+    if isinstance(chosen.get("demand"), BidTables):
+        chosen["demand"] = chosen["demand"].under([name for name, value in chosen.items() if value is not None])
     scenario = Scenario.of(env_id, **chosen)
     if positions and scenario.costs.are_free:
         print("Moves are free, so distance costs nothing: add --set migration_cost=N")
     for note in *scenario.demand.notes, f"{scenario.preset}: {scenario}":
-        print(note, flush=True)
+        if not note.startswith(NOTE_PREFIX):  # shown as the file was read
+            print(note, flush=True)
     return scenario
 
 
 class _File(NamedTuple):
-    """A file, the setting that it fills, and the function that reads it."""
+    """The files of one option, the setting that they fill, and the function that reads them."""
 
     setting: str
-    path: Path
+    paths: list[Path]
     reader: Callable[..., Any]
 
     def option_names(self) -> list[str]:
@@ -130,20 +138,25 @@ def _read_files(files: Sequence[_File], read: Sequence[str] | None) -> dict[str,
     settings = {}
     for file in files:
         own_options = {name: value for name, value in options.items() if name in file.option_names()}
-        settings[file.setting] = file.reader(file.path, **own_options)
+        with _plain_warnings():
+            settings[file.setting] = file.reader(file.paths, **own_options)
     return settings
 
 
-def folder_for(out: Path | None, name: str) -> Path:
-    """`out`, or the first of runs/NAME, runs/NAME-2, … that does not exist yet."""
-    if out:
-        return out
-    folder = Path("runs", name)
-    copies = 1
-    while folder.exists():
-        copies += 1
-        folder = Path("runs", f"{name}-{copies}")
-    return folder
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    """Show each warning as one line, with no line of our source."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", DoubtfulReading)
+        warnings.showwarning = lambda message, *_, **__: print(f"{NOTE_PREFIX}{message}", file=sys.stderr)
+        yield
+
+
+def folder_for(
+    out: Path | None, name: str, can_go_on: Callable[[Path], bool] = lambda folder: False
+) -> AbstractContextManager[Path]:
+    """Lock `out`, or else one of runs/NAME, runs/NAME-2, … for this command alone."""
+    return locked(out) if out else own_folder(Path("runs", name), can_go_on)
 
 
 def command_line() -> str:

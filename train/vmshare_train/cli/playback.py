@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated
 
@@ -11,10 +12,11 @@ from vmshare_baselines.protocol.seeds import Purpose
 from vmshare_env.checks import needs_extra
 from vmshare_train.cli import options
 from vmshare_train.cli.agents import short_names
+from vmshare_train.folders import locked_beside, protect
 from vmshare_train.playback.player import Player
 from vmshare_train.playback.watch import frames_of, save_gif, show_in_terminal
 from vmshare_train.progress import progress
-from vmshare_train.storage import claim
+from vmshare_train.text import legible
 
 _AGENTS = "a built-in agent, hindsight, or anything that --policy takes"
 
@@ -40,16 +42,17 @@ def watch(
     """Play agents side by side on one test episode."""
     scenario = options.scenario_from(env_id, bids, traffic, positions, read, vms, settings)
     scenario = Purpose.TEST.scenario(scenario)
-    if gif:
-        claim(gif.parent, [gif.name], overwrite)
     named = short_names(agents or ["cmap-tuned", "planner"], taken=())
-    players = {name: Player(agent, scenario, seed) for name, agent in named.items()}
-    frames = frames_of(players, Purpose.TEST.seed(seed), steps)
-    if gif:
-        save_gif(frames, gif, fps, min(steps, scenario.horizon))
-        print(f"GIF: {gif}")
-    else:
-        show_in_terminal(frames, fps)
+    with locked_beside(gif) if gif else nullcontext():
+        if gif:
+            protect(gif.parent, [gif.name], overwrite)
+        players = {legible(name): Player(agent, scenario, seed) for name, agent in named.items()}
+        frames = frames_of(players, Purpose.TEST.seed(seed), steps)
+        if gif:
+            save_gif(frames, gif, fps, min(steps, scenario.horizon))
+            print(f"GIF: {gif}")
+        else:
+            show_in_terminal(frames, fps)
 
 
 def record(
@@ -75,22 +78,22 @@ def record(
 
     scenario = options.scenario_from(env_id, bids, traffic, positions, read, vms, settings)
     (name,) = short_names([agent], taken=())
-    dataset = dataset or _dataset_id(scenario.preset, bids or traffic, name)
-    folder = dataset_folder(dataset, out, overwrite)
-    player = Player(agent, scenario, seed)
-    with progress("Episodes", episodes) as advance:
+    dataset = dataset or _dataset_id(scenario.preset, scenario.demand.source, name)
+    with dataset_folder(dataset, out, overwrite) as folder:
+        player = Player(agent, scenario, seed)
+        with progress("Episodes", episodes) as advance:
 
-        def env_seeds() -> Iterator[int]:
-            for episode in range(episodes):
-                yield Purpose.TRAIN.seed(seed) + episode
-                advance()
+            def env_seeds() -> Iterator[int]:
+                for episode in range(episodes):
+                    yield Purpose.TRAIN.seed(seed) + episode
+                    advance()
 
-        record_episodes(player, env_seeds(), dataset, folder, name, options.command_line())
+            record_episodes(player, env_seeds(), dataset, folder, legible(name), legible(options.command_line()))
     where = f" with MINARI_DATASETS_PATH={out}" if out else ""
     print(f'Stored in {folder}. Open it{where}: minari.load_dataset("{dataset}")')
 
 
-def _dataset_id(env_id: str, file: Path | None, agent: str) -> str:
-    source = file.stem if file else env_id.removesuffix("-v0")
+def _dataset_id(env_id: str, file: str, agent: str) -> str:
+    source = Path(file).stem if file else env_id.removesuffix("-v0")
     safe_name = re.sub(r"[^a-z0-9-]+", "_", f"{source}-{agent}".lower())
     return f"vmshare/{safe_name}-v0"

@@ -23,8 +23,8 @@ def paper(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Redraw the paper's figures, each as PNG, PDF and CSV."""
-    out = options.folder_for(out, "paper")
-    table = write_paper(out, seed, markets, options.command_line(), overwrite)
+    with options.folder_for(out, "paper") as out:
+        table = write_paper(out, seed, markets, options.command_line(), overwrite)
     table.print()
     print(f"Figures: {out / PAGE}")
 
@@ -61,7 +61,9 @@ def benchmark(
     seed: options.Seed = 0,
     workers: Annotated[int | None, Option(min=1, metavar="N", help="Local processes.  [default: one per core]")] = None,
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Use this Dask cluster instead.")] = None,
-    out: Annotated[Path, Option(metavar="DIR", help="Where to write. The same command resumes there.")] = FOLDER,
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help=f"Where to write. The same command resumes there.  [default: {FOLDER}]")
+    ] = None,
     no_cache: options.NoCache = False,
 ) -> None:
     """Score scenarios × agents × training seeds."""
@@ -90,9 +92,9 @@ def _parse_sweep(text: str) -> Sweep:
 
 def _scenarios(
     env_ids: list[str] | None,
-    bids: Path | None,
-    traffic: Path | None,
-    positions: Path | None,
+    bids: list[Path] | None,
+    traffic: list[Path] | None,
+    positions: list[Path] | None,
     read: list[str] | None,
     vms: int | None,
     settings: list[str],
@@ -126,6 +128,6 @@ def _scenarios(
             )
     if file:
         for point in points:
-            name = ", ".join([file.name, *point])
-            scenarios[name] = options.scenario_from("VMShare-v0", bids, traffic, positions, read, vms, settings + point)
+            scenario = options.scenario_from("VMShare-v0", bids, traffic, positions, read, vms, settings + point)
+            scenarios[", ".join([scenario.demand.source, *point])] = scenario
     return scenarios

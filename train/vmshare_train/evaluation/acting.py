@@ -26,7 +26,10 @@ def as_act(agent: Any, deterministic: bool = True, with_masks: bool = True) -> A
 
     def act(observations: Any, masks: Callable[[], Masks], state: Any, starts: Bools) -> tuple[Any, Any]:
         extras = {"action_masks": masks()} if takes_masks else {}
-        return agent.predict(observations, state=state, episode_start=starts, deterministic=deterministic, **extras)
+        actions, state = agent.predict(
+            observations, state=state, episode_start=starts, deterministic=deterministic, **extras
+        )
+        return _finite(actions), state
 
     return act
 
@@ -79,9 +82,16 @@ def _protect(agent: Any, seed: int, undo: ExitStack) -> None:
             undo.callback(setattr, module, "training", module.training)
 
 
+def _finite(actions: Any) -> Any:
+    """A wrapper that takes continuous actions would turn NaN into some legal move."""
+    if isinstance(actions, np.ndarray) and actions.dtype.kind == "f" and not np.isfinite(actions).all():
+        raise ValueError("its actions are not finite: one holds NaN or infinity")
+    return actions
+
+
 def _one_by_one(function: Callable[[Any], Any]) -> Act:
     def act(observations: Any, masks: Callable[[], Masks], state: Any, starts: Bools) -> tuple[Any, Any]:
-        return np.array([function(rows_of(observations, n)) for n in range(len(starts))]), None
+        return _finite(np.array([function(rows_of(observations, n)) for n in range(len(starts))])), None
 
     return act
 

@@ -5,7 +5,8 @@ import inspect
 import runpy
 import sys
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,8 +17,20 @@ from vmshare_env.model.scenario import Scenario
 from vmshare_train.evaluation import cache
 from vmshare_train.evaluation.baselines import BASELINES
 from vmshare_train.evaluation.wrapped import Wrapped
+from vmshare_train.learning.finite import check_finite
 from vmshare_train.learning.run import SETTINGS
 from vmshare_train.learning.shipped import load_policy, pretrained
+
+# The packages that the user has named as "module:name". They are the user's code, even if they are installed.
+NAMED_PACKAGES: set[str] = set()
+
+
+@contextmanager
+def blaming(name: str) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"the agent {name!r}: {error}") from error
 
 
 def resolve_seeds(given: Any, scenario: Scenario, seed: int = 0) -> list[Any]:
@@ -46,6 +59,7 @@ def resolve(agent: Any, scenario: Scenario, seed: int = 0) -> Any:
         agent = agent.__self__  # `model.predict` returns more than an action, and hides the model's wrappers
     if not (hasattr(agent, "predict") or callable(agent)):
         raise ValueError(f"an agent needs a predict method or must be a function, but got {agent!r:.80}")
+    check_finite(agent)
     return agent
 
 
@@ -85,6 +99,8 @@ def load_name(text: str) -> Any:
     folder = str(Path(source).resolve().parent if is_file else Path.cwd())
     if folder not in sys.path:
         sys.path.append(folder)
+    if not is_file:
+        NAMED_PACKAGES.add(source.partition(".")[0])
     names = runpy.run_path(source) if is_file else vars(importlib.import_module(source))
     if name not in names:
         raise ValueError(f"{source} defines no {name!r}")

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, TypeAlias, cast
 
 import numpy as np
@@ -22,14 +23,29 @@ EpisodeRow: TypeAlias = tuple[Any, ...]  # a line of episodes.csv
 
 EPISODE_COLUMNS = ("agent", "seed", "episode", "env_seed", "group", *(metric.key for metric in METRICS), "optimum")
 
+# The rounding of one step's worth, as a share of `max_bid`. The bound works in single precision.
+_EXACT_ROUNDING = 1e-12
+_BOUND_ROUNDING = 1e-6
+
 
 def returns_of(seeds: Sequence[Outcome]) -> Floats:
     """Of shape (seeds, episodes)."""
     return np.array([outcome.record.returns for outcome in seeds])
 
 
+def without_rounding(exam: Exam, yardstick: Yardstick, outcomes: Outcomes) -> Yardstick:
+    """Where nothing can be earned, the optimum is 0, and not the hair above or below it that rounding leaves."""
+    optimum = np.maximum(yardstick.optimum, 0)  # staying put costs nothing
+    rounding = _EXACT_ROUNDING if exam.exact else _BOUND_ROUNDING
+    is_a_hair = optimum.max() <= rounding * exam.scenario.max_bid * exam.scenario.horizon
+    if is_a_hair and all(returns_of(seeds).max() <= 0 for seeds in outcomes.values()):
+        optimum = np.zeros_like(optimum)
+    return replace(yardstick, optimum=optimum)
+
+
 def summarise(exam: Exam, yardstick: Yardstick, outcomes: Outcomes) -> ExamResults:
     """The content of results.json for one scenario."""
+    yardstick = without_rounding(exam, yardstick, outcomes)
     unlearned = [name for name in outcomes if name in BASELINES]
     best_unlearned = max(unlearned, key=lambda name: returns_of(outcomes[name]).mean())
     caveats = exam.caveats()
@@ -56,7 +72,7 @@ def summarise(exam: Exam, yardstick: Yardstick, outcomes: Outcomes) -> ExamResul
 def episode_rows(exam: Exam, yardstick: Yardstick, outcomes: Outcomes) -> list[EpisodeRow]:
     """One row of `EPISODE_COLUMNS` for each agent, seed and episode."""
     groups = yardstick.groups.tolist()
-    optima = yardstick.optimum.tolist()
+    optima = without_rounding(exam, yardstick, outcomes).optimum.tolist()
     rows = []
     for name, seeds in outcomes.items():
         for seed, outcome in enumerate(seeds):

@@ -11,6 +11,7 @@ from stable_baselines3.common.vec_env import VecEnv, VecFrameStack
 
 from vmshare_env.checks import known, number, whole
 from vmshare_env.model.scenario import Scenario
+from vmshare_train.learning.memory import check_network_fits
 from vmshare_train.learning.money import TypicalMoney
 from vmshare_train.learning.recipe import OWN_HYPERPARAMETERS, Recipe
 from vmshare_train.learning.station_policy import StationPolicy
@@ -47,6 +48,7 @@ def build_model(recipe: Recipe, env: VMShareVecEnv, schedule: Any, seed: int) ->
 
 def build_policy(recipe: Recipe, scenario: Scenario) -> BasePolicy:
     """The network alone, with fresh weights."""
+    check_network_fits(recipe, scenario)
     env = _stacked(recipe, VMShareVecEnv(scenario, 1))
     policy, arguments = _policy(recipe, scenario)
     return policy(env.observation_space, env.action_space, lambda _: 0.0, **arguments)

@@ -8,15 +8,22 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from vmshare_env.checks import MAX_SEED, choice, needs_extra, number, positive, whole
+from vmshare_env.checks import MAX_SEED, choice, known, needs_extra, number, positive, whole
 from vmshare_env.demand.recorded import Trace
 from vmshare_env.model.scenario import Scenario
+from vmshare_train.shapes import check_shape
 
 _TABLE = tomllib.loads(Path(__file__).with_name("hyperparameters.toml").read_text())
 
 ALGORITHMS = ("ppo", "a2c", "dqn")
 NETWORKS = ("station", "mlp")
 OWN_HYPERPARAMETERS = (*_TABLE["all"], "forecast")
+
+_STORED_HYPER = {
+    **dict.fromkeys(("steps", "n_envs", "hidden", "history", "learning_rate", "gamma"), float),
+    "shaping": bool,
+}
+_STORED = {"algorithm": str, "network": str, "seed": int, "hyper": _STORED_HYPER}
 
 
 @dataclass(frozen=True)
@@ -46,6 +53,15 @@ class Recipe:
         if network == "station":
             chosen |= _station_defaults(scenario)
         return cls(algorithm, network, seed, chosen).with_options(hyper=hyper)
+
+    @classmethod
+    def from_json(cls, data: dict[str, Any]) -> "Recipe":
+        """A stored recipe, which may have been edited."""
+        known("key of the recipe", data, _STORED)
+        check_shape(data, _STORED, "recipe")
+        choice("algorithm", data["algorithm"], ALGORITHMS)
+        choice("network", data["network"], NETWORKS if data["algorithm"] == "ppo" else ["mlp"])
+        return cls(**data).with_options()
 
     def with_options(
         self,

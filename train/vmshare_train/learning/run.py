@@ -4,12 +4,28 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from vmshare_env.checks import number, whole
 from vmshare_train.learning.recipe import Recipe
+from vmshare_train.shapes import check_shape, damage_in
 from vmshare_train.storage import read_json, versions
+from vmshare_train.together import latest
 
 SETTINGS = "run.json"
 WEIGHTS = "policy.safetensors"
 OPTIMIZER = "optimizer.safetensors"
+RESUMED = "; resumed by "  # joins the commands of a run
+
+SCENARIO = {"id": str, "settings": dict, "summary": str, "stations": int, "lookahead": int, "actions": str}
+CURVE = [(float, float)]
+_SHAPE = {
+    "scenario": SCENARIO,
+    "recipe": dict,
+    "command": str,
+    "steps": int,
+    "seconds": float,
+    "curve": CURVE,
+    "versions": {str: str},
+}
 
 
 @dataclass
@@ -26,8 +42,14 @@ class Run:
 
     @classmethod
     def read(cls, folder: Path) -> "Run":
-        if not (folder / SETTINGS).is_file():
+        path = latest(folder / SETTINGS)
+        if not path.is_file():
             raise FileNotFoundError(f"{folder} is not a stored run: it has no {SETTINGS}")
-        data = read_json(folder / SETTINGS, *cls.__annotations__)
-        data["recipe"] = Recipe(**data["recipe"])
+        data = read_json(path)
+        with damage_in(path):
+            check_shape(data, _SHAPE)
+            whole("steps", data["steps"])
+            number("seconds", data["seconds"])
+            data["recipe"] = Recipe.from_json(data["recipe"])
+            data["recipe"].check()
         return cls(**{name: data[name] for name in cls.__annotations__})

@@ -1,7 +1,9 @@
 """Train a policy, with checkpoints."""
 
 import dataclasses
+import re
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,19 +11,27 @@ from typing import Any
 
 import torch
 from stable_baselines3.common.callbacks import BaseCallback
-from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
+from stable_baselines3.common.logger import KVWriter, Logger, TensorBoardOutputFormat
 
 from vmshare_baselines.protocol.seeds import Purpose
 from vmshare_env.model.scenario import Scenario
+from vmshare_train.learning.memory import check_training_fits
 from vmshare_train.learning.model import build_model
 from vmshare_train.learning.money import unit_of
 from vmshare_train.learning.recipe import Recipe, describe
-from vmshare_train.learning.run import Run
+from vmshare_train.learning.run import RESUMED, Run
 from vmshare_train.learning.training_env import TrainingEnv
-from vmshare_train.learning.weights import load_optimizer, load_weights, save_checkpoint
+from vmshare_train.learning.weights import is_finite, load_optimizer, load_weights, save_checkpoint
+from vmshare_train.storage import writing
 
 _CURVE_POINTS = 50
 _CHECKPOINT_SECONDS = 20
+# How torch refuses a network's outputs, or a step, that overflowed while the weights are still finite.
+_OVERFLOW = re.compile(r"invalid values.*\b(nan|inf)\b|probability tensor contains|without overflow", re.DOTALL)
+
+
+class DivergedError(ValueError):
+    """The network's numbers are no longer finite."""
 
 
 def train(
@@ -32,10 +42,11 @@ def train(
     resume: bool = False,
     on_steps: Callable[[int], None] = lambda steps: None,
 ) -> Run:
-    """Train into `folder`. On Ctrl-C the policy so far is stored before the interrupt goes on."""
+    """Train into `folder`. On an interrupt the policy so far is stored first. One that has diverged never is."""
     run = Run(describe(scenario), recipe, command)
     if resume:
         run = _continued(Run.read(folder), run, folder)
+    check_training_fits(recipe, scenario)
     hyper = recipe.hyper
     scenario = Purpose.TRAIN.scenario(scenario)
     if recipe.network == "station":
@@ -52,18 +63,54 @@ def train(
             load_weights(folder, model.policy)
             load_optimizer(folder, model.policy)
             model.num_timesteps = run.steps
-        model.set_logger(Logger(None, [TensorBoardOutputFormat(str(folder / "tensorboard"))]))
+        model.set_logger(Logger(None, _curve_writers(folder / "tensorboard")))
         steps_left = max(hyper["steps"] - run.steps, 0)
-        recorder = _Recorder(run, env, folder, on_steps)
+        recorder = _Recorder(run, env, folder, on_steps, resume)
+        recorder.init_callback(model)
         try:
             model.learn(steps_left, recorder, reset_num_timesteps=False)
+            recorder.save()
         except KeyboardInterrupt:
-            save_checkpoint(folder, run, model.policy)
+            recorder.save()
+            raise
+        except SystemError as error:  # what an interrupt becomes if it lands in a call of a compiled kernel
+            if not isinstance(error.__cause__, KeyboardInterrupt):
+                raise
+            recorder.save()
+            raise error.__cause__ from None
+        except (ValueError, RuntimeError) as error:
+            if not isinstance(error, DivergedError) and (_OVERFLOW.search(str(error)) or not is_finite(model.policy)):
+                raise recorder.divergence() from error
             raise
         finally:
             model.logger.close()
-    save_checkpoint(folder, run, model.policy)
     return run
+
+
+def _curve_writers(folder: Path) -> list[KVWriter]:
+    try:
+        str(folder).encode()
+    except UnicodeEncodeError:
+        warnings.warn(f"TensorBoard cannot write in {folder}, which is not UTF-8: see run.json's curve", stacklevel=3)
+        return []
+    with writing(folder):
+        return [_TensorBoard(folder)]
+
+
+class _TensorBoard(TensorBoardOutputFormat):
+    """It is often the first to meet a full disk, and would name no file."""
+
+    def __init__(self, folder: Path) -> None:
+        super().__init__(str(folder))
+        self._folder = folder
+
+    def write(self, *arguments: Any, **keywords: Any) -> None:
+        with writing(self._folder):
+            super().write(*arguments, **keywords)
+
+    def close(self) -> None:
+        with writing(self._folder):
+            super().close()
 
 
 def _continued(stored: Run, asked: Run, folder: Path) -> Run:
@@ -75,7 +122,7 @@ def _continued(stored: Run, asked: Run, folder: Path) -> Run:
             raise ValueError(f"cannot resume {folder}: it has {name}={old.get(name)}, not {new.get(name)}")
     if asked.recipe.hyper["steps"] < min(stored.steps, stored.recipe.hyper["steps"]):
         raise ValueError(f"cannot resume {folder}: it has {stored.steps:,} steps already, so ask for more")
-    return dataclasses.replace(stored, recipe=asked.recipe, command=f"{stored.command}; resumed by {asked.command}")
+    return dataclasses.replace(stored, recipe=asked.recipe, command=stored.command + RESUMED + asked.command)
 
 
 def _flat_settings(run: Run) -> dict[str, Any]:
@@ -96,16 +143,38 @@ def _one_thread() -> Iterator[None]:
 class _Recorder(BaseCallback):
     """Keeps the run's steps, time and learning curve up to date, and stores checkpoints."""
 
-    def __init__(self, run: Run, env: TrainingEnv, folder: Path, on_steps: Callable[[int], None]) -> None:
+    def __init__(
+        self, run: Run, env: TrainingEnv, folder: Path, on_steps: Callable[[int], None], is_stored: bool
+    ) -> None:
         super().__init__()
         self._run = run
         self._env = env
         self._folder = folder
         self._on_steps = on_steps
+        self._stored_steps = run.steps if is_stored else None
         self._saved = time.perf_counter()
         self._began = self._saved - run.seconds
         self._point_steps = run.steps
         self._point_reward = 0.0
+
+    def save(self) -> None:
+        self._check_finite()
+        save_checkpoint(self._folder, self._run, self.model.policy)
+        self._stored_steps = self._run.steps
+
+    def divergence(self) -> DivergedError:
+        kept = "Nothing was stored"
+        if self._stored_steps is not None:
+            kept = f"The last good checkpoint, of {self._stored_steps:,} steps, is kept"
+        rate = self._run.recipe.hyper["learning_rate"]
+        return DivergedError(
+            f"the training diverged by step {self._run.steps:,}: the network's numbers are no longer finite. "
+            f"{kept}. Try a learning_rate below {rate:g}"
+        )
+
+    def _check_finite(self) -> None:
+        if not is_finite(self.model.policy):
+            raise self.divergence()
 
     def _on_step(self) -> bool:
         run = self._run
@@ -114,9 +183,10 @@ class _Recorder(BaseCallback):
         run.seconds = now - self._began
         self._on_steps(run.steps)
         if run.steps - self._point_steps >= run.recipe.hyper["steps"] / _CURVE_POINTS:
+            self._check_finite()  # a DQN would play on
             self._add_point()
         if now - self._saved > _CHECKPOINT_SECONDS:
-            save_checkpoint(self._folder, run, self.model.policy)
+            self.save()
             self._saved = now
         return True
 

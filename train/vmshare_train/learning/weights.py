@@ -8,17 +8,22 @@ import safetensors.torch
 import torch
 from stable_baselines3.common.policies import BasePolicy
 
+from vmshare_train.interrupts import uninterrupted
+from vmshare_train.learning.finite import first_not_finite
 from vmshare_train.learning.run import OPTIMIZER, SETTINGS, WEIGHTS, Run
-from vmshare_train.storage import write, write_json
+from vmshare_train.storage import json_text
+from vmshare_train.together import latest, write_together
 
 
 def save_checkpoint(folder: Path, run: Run, policy: BasePolicy) -> None:
     """Store all that is needed to play the policy, or to resume its training."""
-    state = policy.optimizer.state_dict()["state"]
-    moments = {f"{index}.{name}": value for index, entry in state.items() for name, value in entry.items()}
-    _write_tensors(folder / OPTIMIZER, moments)
-    _write_tensors(folder / WEIGHTS, policy.state_dict())
-    write_json(folder / SETTINGS, asdict(run))
+    with uninterrupted():
+        tensors = {OPTIMIZER: _as_bytes(_moments(policy)), WEIGHTS: _as_bytes(policy.state_dict())}
+        write_together(folder, {**tensors, SETTINGS: json_text(asdict(run))})
+
+
+def is_finite(policy: BasePolicy) -> bool:
+    return first_not_finite({**policy.state_dict(), **_moments(policy)}) is None
 
 
 def load_weights(folder: Path, policy: BasePolicy) -> None:
@@ -30,19 +35,29 @@ def load_weights(folder: Path, policy: BasePolicy) -> None:
 
 def load_optimizer(folder: Path, policy: BasePolicy) -> None:
     stored = policy.optimizer.state_dict()
+    shapes = {str(index): weights.shape for index, weights in enumerate(policy.optimizer.param_groups[0]["params"])}
     for key, tensor in _read_tensors(folder / OPTIMIZER).items():
-        index, name = key.split(".")
+        index, _, name = key.partition(".")
+        if index not in shapes or (name != "step" and tensor.shape != shapes[index]):
+            raise ValueError(f"{folder / OPTIMIZER} does not belong to the network that {SETTINGS} describes")
         stored["state"].setdefault(int(index), {})[name] = tensor
     policy.optimizer.load_state_dict(stored)
 
 
-def _write_tensors(path: Path, tensors: Mapping[str, torch.Tensor]) -> None:
-    storable = {key: tensor.cpu().contiguous() for key, tensor in tensors.items()}
-    write(path, safetensors.torch.save(storable))
+def _moments(policy: BasePolicy) -> dict[str, torch.Tensor]:
+    state = policy.optimizer.state_dict()["state"]
+    return {f"{index}.{name}": value for index, entry in state.items() for name, value in entry.items()}
+
+
+def _as_bytes(tensors: Mapping[str, torch.Tensor]) -> bytes:
+    return safetensors.torch.save({key: tensor.cpu().contiguous() for key, tensor in tensors.items()})
 
 
 def _read_tensors(path: Path) -> dict[str, torch.Tensor]:
     try:
-        return safetensors.torch.load(path.read_bytes())
+        tensors = safetensors.torch.load(latest(path).read_bytes())
     except safetensors.SafetensorError as error:
         raise ValueError(f"{path} is damaged: {error}") from None
+    if name := first_not_finite(dict(sorted(tensors.items()))):
+        raise ValueError(f"{path} is not finite: {name} holds NaN or infinity")
+    return tensors

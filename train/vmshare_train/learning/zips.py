@@ -3,6 +3,7 @@
 import pickle
 import re
 import zipfile
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,9 @@ from sb3_contrib import ARS, QRDQN, TQC, TRPO, CrossQ, MaskablePPO, RecurrentPPO
 from stable_baselines3 import A2C, DDPG, DQN, PPO, SAC, TD3
 from stable_baselines3.common.save_util import load_from_zip_file
 from stable_baselines3.common.vec_env import VecNormalize
+
+from vmshare_train.learning.finite import check_finite
+from vmshare_train.shapes import damage_in
 
 STATISTICS = "vecnormalize.pkl"
 
@@ -23,7 +27,10 @@ def load_zip(path: Path) -> Any:
     """This unpickles, as Stable-Baselines3 does: load only files that you trust."""
     if not path.is_file():
         raise FileNotFoundError(f"there is no file {path}")
-    data = load_from_zip_file(path, device="cpu")[0] if zipfile.is_zipfile(path) else None
+    try:
+        data = load_from_zip_file(path, device="cpu")[0] if zipfile.is_zipfile(path) else None
+    except (ValueError, RuntimeError, EOFError, pickle.UnpicklingError, zlib.error) as error:
+        raise ValueError(f"{path} is damaged: {error}") from error
     if not data or not isinstance(data.get("policy_class"), type):
         raise ValueError(f"{path} is not a model saved by Stable-Baselines3")
     # With no seed, loading reseeds nothing; and a model that only plays needs no replay buffer.
@@ -32,6 +39,8 @@ def load_zip(path: Path) -> Any:
         unneeded |= {"buffer_size": 1, "replay_buffer_class": None, "replay_buffer_kwargs": {}}
     with torch.random.fork_rng(devices=[]):
         model = _algorithm(data).load(path, device="cpu", **unneeded)
+    with damage_in(path):
+        check_finite(model)
     model.vmshare_zip = path
     return model
 
@@ -54,6 +63,8 @@ def statistics_beside(path: Path) -> tuple[Path, VecNormalize] | None:
         normalizer = None
     if not isinstance(normalizer, VecNormalize):
         raise ValueError(f"{found} is not a saved VecNormalize")
+    with damage_in(found):
+        check_finite(normalizer, depth=0)
     return found, normalizer
 
 

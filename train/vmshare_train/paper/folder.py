@@ -4,12 +4,14 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
+from vmshare_train.folders import protect
 from vmshare_train.paper import experiments, figures
 from vmshare_train.paper.experiments import Rows
 from vmshare_train.progress import progress
 from vmshare_train.report.page import embedded, image, plot_style, render
 from vmshare_train.report.tables import Table, to_csv
-from vmshare_train.storage import FORMAT, claim, versions, write
+from vmshare_train.storage import FORMAT, versions
+from vmshare_train.together import write_together
 
 PAGE = "index.html"
 
@@ -20,23 +22,25 @@ _PERTURBED_MARKETS = 20
 def write_paper(out: Path, seed: int, markets: int, command: str, overwrite: bool) -> Table:
     """Return the gains from cooperation, the paper's headline figures."""
     names = [f"{name}.{kind}" for name in _FIGURES for kind in ("png", "pdf", "csv")]
-    claim(out, [PAGE, "commonest_placements.csv", *names], overwrite)
+    protect(out, [PAGE, "commonest_placements.csv", *names], overwrite)
     perturbed = min(markets, _PERTURBED_MARKETS)
     numbers = _measure(seed, markets, perturbed)
+    files: dict[str, str | bytes] = {}
     for name, rows in numbers.items():
         header = list(rows[0])
-        write(out / f"{name}.csv", to_csv(header, (list(row.values()) for row in rows)))
+        files[f"{name}.csv"] = to_csv(header, (list(row.values()) for row in rows))
 
     images = {}
     with plot_style(font_size=8):
         for name, figure in _draw(numbers).items():
             for kind in "png", "pdf":
-                write(out / f"{name}.{kind}", image(figure, kind))
+                files[f"{name}.{kind}"] = image(figure, kind)
             images[name] = embedded(figure)
 
     gains = _gains(numbers)
     facts = {"markets": markets, "perturbed": perturbed, "command": command, "versions": versions(), "format": FORMAT}
-    write(out / PAGE, render("paper.html", images=images, gains=gains, **facts))
+    files[PAGE] = render("paper.html", images=images, gains=gains, **facts)
+    write_together(out, files)
     return gains
 
 

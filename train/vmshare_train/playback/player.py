@@ -9,7 +9,7 @@ from vmshare_baselines.optimum.hindsight import is_solvable
 from vmshare_baselines.protocol.play import Act, turns
 from vmshare_env import Scenario
 from vmshare_env.arrays import Bools, Masks, Observations
-from vmshare_train.evaluation.entrants import resolve
+from vmshare_train.evaluation.entrants import blaming, resolve
 from vmshare_train.evaluation.seat import Seat
 
 HINDSIGHT = "hindsight"
@@ -48,10 +48,12 @@ class Player:
     """An agent with an environment of its own. `name` is anything that `--policy` takes, or "hindsight"."""
 
     def __init__(self, name: str, scenario: Scenario, seed: int) -> None:
+        self._name = name
         self.env = scenario.make()
         self._act: Act = self._follow_plan
         if name != HINDSIGHT:
-            seat = Seat(resolve(name, scenario, seed), scenario)
+            with blaming(name):
+                seat = Seat(resolve(name, scenario, seed), scenario)
             if seat.transforms is None:
                 raise ValueError(f"{name} needs wrappers, which only `vmshare compare` applies")
             for caveat in seat.caveats:
@@ -64,8 +66,9 @@ class Player:
     def play(self, env_seed: int) -> Iterator[Transition]:
         """The reset, then each step."""
         stage = _OneEnvironment(self.env)
-        for _ in turns(stage, self._act, env_seed):
-            yield stage.last
+        with blaming(self._name):
+            for _ in turns(stage, self._act, env_seed):
+                yield stage.last
 
     def _follow_plan(self, observations: Any, masks: Callable[[], Masks], plan: Any, starts: Bools) -> tuple[Any, Any]:
         """The state is what is left of the plan."""

@@ -1,7 +1,6 @@
 """Write an agent's episodes as a local Minari dataset."""
 
 import os
-import shutil
 import tempfile
 import warnings
 from collections.abc import Iterable, Iterator
@@ -17,22 +16,27 @@ from minari.storage.datasets_root_dir import get_dataset_path
 
 from vmshare_env.model.registry import preset_spec
 from vmshare_env.model.scenario import Scenario
+from vmshare_train.folders import locked_beside
+from vmshare_train.interrupts import uninterrupted
 from vmshare_train.playback.player import Player
-from vmshare_train.storage import FORMAT
+from vmshare_train.storage import FORMAT, writing
 
 _ROOT = "MINARI_DATASETS_PATH"
 
 
-def dataset_folder(dataset_id: str, root: Path | None, overwrite: bool) -> Path:
+@contextmanager
+def dataset_folder(dataset_id: str, root: Path | None, overwrite: bool) -> Iterator[Path]:
+    """Lock the dataset's place, unless that would lose what is there."""
     try:
         parse_dataset_id(dataset_id)
     except (TypeError, ValueError):
         raise ValueError(f"a dataset id looks like vmshare/planner-v0, not {dataset_id!r}") from None
     # Absolute, because Minari mishandles a relative folder when it writes.
     folder = (root / dataset_id if root else get_dataset_path(dataset_id)).absolute()
-    if folder.exists() and not (overwrite and (folder / "data" / "metadata.json").exists()):
-        raise FileExistsError(f"{folder} exists: choose another --dataset, or replace a dataset with --overwrite")
-    return folder
+    with locked_beside(folder):
+        if folder.exists() and not (overwrite and (folder / "data" / "metadata.json").exists()):
+            raise FileExistsError(f"{folder} exists: choose another --dataset, or replace a dataset with --overwrite")
+        yield folder
 
 
 def record(player: Player, env_seeds: Iterable[int], dataset_id: str, folder: Path, agent: str, command: str) -> None:
@@ -41,16 +45,28 @@ def record(player: Player, env_seeds: Iterable[int], dataset_id: str, folder: Pa
     env = gym.make(preset_spec(scenario.preset), **scenario.json_settings())
     folder.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".draft-", dir=folder.parent) as draft, _minari_root(draft):
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), writing(folder):
             warnings.filterwarnings("ignore", ".* is set to None")  # Minari asks for an author and a link
             about = " ".join(filter(None, [f"{scenario}.", scenario.demand.caveat, f"Made by: {command}"]))
             dataset = minari.create_dataset_from_buffers(dataset_id, [], env, algorithm_name=agent, description=about)
-        dataset.storage.update_metadata({"vmshare_format": FORMAT})
+            dataset.storage.update_metadata({"vmshare_format": FORMAT})
         for seed in env_seeds:
-            dataset.update_dataset_from_buffer([_episode(player, seed)])
-        if folder.exists():
-            shutil.move(folder, Path(draft, "replaced"))
-        Path(draft, dataset_id).rename(folder)
+            episode = _episode(player, seed)
+            with writing(folder):
+                dataset.update_dataset_from_buffer([episode])
+        with uninterrupted(), writing(folder):
+            _replace(folder, Path(draft, dataset_id), Path(draft, "replaced"))
+
+
+def _replace(folder: Path, new: Path, aside: Path) -> None:
+    if folder.exists():
+        folder.rename(aside)
+    try:
+        new.rename(folder)
+    except OSError:
+        if aside.exists():
+            aside.rename(folder)
+        raise
 
 
 def _episode(player: Player, seed: int) -> EpisodeBuffer:

@@ -36,6 +36,8 @@ def benchmark_answer(results: Benchmark) -> str:
     scenarios = results["scenarios"]
     if len(scenarios) == 1:
         return answer(scenarios[0])
+    if not any(scenario["optimum"] for scenario in scenarios):
+        return "Nothing can be earned in any scenario, so no agent leads."
     own = [row for row in results["overall"] if row["name"] not in BASELINES]
     leader = max(own or results["overall"], key=lambda row: row["interquartile_mean"]["value"])
     name = leader["name"]

@@ -22,12 +22,14 @@ from vmshare_train.report.tables import (
     tuning_table,
 )
 from vmshare_train.report.writer import write_report
+from vmshare_train.text import legible
 
 _MOST_NAMES_IN_TITLE = 3
 
 
 def write_benchmark(out: Path, results: Benchmark, episodes: Sequence[EpisodeRow]) -> list[Table]:
     """Write every form of the report, and return the tables for the terminal."""
+    results = legible(results)
     write_report(out, lambda: benchmark_report(results, episodes))
     scenarios = results["scenarios"]
     said = Table("In short", ["answer"], [[benchmark_answer(results)]])

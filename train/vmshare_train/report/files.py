@@ -13,6 +13,7 @@ from vmshare_train.report import latex
 from vmshare_train.report.page import image
 from vmshare_train.report.tables import Table, markdown_text, to_csv
 from vmshare_train.storage import json_text
+from vmshare_train.text import legible
 
 _LEADS: tuple[LeadKey, ...] = ("vs_cmap_tuned", "vs_best_unlearned")
 _FLOATS_HELD = 16  # LaTeX gives up when too many wait for a page
@@ -33,7 +34,7 @@ class Report:
         """By name. Call it under `plot_style`."""
         texts = {
             "results.json": json_text(self.results),
-            "episodes.csv": self.episodes_csv,
+            "episodes.csv": legible(self.episodes_csv),
             "scores.csv": self._scores_csv(),
             "results.md": self._markdown(),
             "results.tex": self._latex(),

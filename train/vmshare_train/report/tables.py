@@ -16,6 +16,15 @@ from vmshare_train.report import latex
 from vmshare_train.report.answer import answer, yardstick_name
 
 _FORMULA_STARTS = tuple("=+-@\t\r")
+_MARKDOWN = re.compile(
+    r"""
+    (?P<address> [\w.+-]* (?: :// | www\. | @ ) [\w.+/:@%?=\#-]* )
+    | [\\|<>*_`$&~] | ^\#
+    | \[ (?! 95%\] | [-+\d.]+,\ [-+\d.]+\] )  # an interval's bracket stays readable
+    | (?<=\]) [(:]                            # so it must get no target
+    """,
+    re.VERBOSE | re.IGNORECASE,
+)
 
 
 class Table(NamedTuple):
@@ -52,8 +61,9 @@ class Table(NamedTuple):
 
 
 def markdown_text(text: str) -> str:
+    """An address is set as code, since GitHub links one even through backslashes."""
     one_line = " ".join(text.split())
-    return re.sub(r"([\\|<>*_`$&~]|(?<=\])\(|^#)", r"\\\1", one_line)
+    return _MARKDOWN.sub(lambda found: f"`{found[0]}`" if found["address"] else f"\\{found[0]}", one_line)
 
 
 def to_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:

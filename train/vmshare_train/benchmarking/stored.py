@@ -1,0 +1,91 @@
+"""Read a benchmark's files back, or say what is damaged in them."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from vmshare_baselines.protocol.play import Record
+from vmshare_env.checks import known
+from vmshare_train.benchmarking.plan import OPTIMUM, Job
+from vmshare_train.benchmarking.work import RESULT
+from vmshare_train.evaluation.outcomes import Outcome, Yardstick
+from vmshare_train.learning.recipe import Recipe
+from vmshare_train.learning.run import CURVE, SCENARIO
+from vmshare_train.shapes import OrNull, check_shape, damage_in
+from vmshare_train.storage import read_json
+
+_SETTINGS = {
+    "vmshare": str,
+    "scenarios": [{"name": str, "id": str, "settings": dict}],
+    "training": {str: dict},
+    "transfer": OrNull(str),
+    "versions?": [{"vmshare": str}],
+    "reported?": [str],
+}
+_TRAINING = {"steps": int, "seconds": float, "curve": CURVE, "scenario?": SCENARIO, "recipe?": {"hyper": dict}}
+_OUTCOME = {
+    "tuning": OrNull({"grid": {str: list}, "chosen": dict, "trials": int}),
+    "training": OrNull(_TRAINING),
+    "play?": OrNull(str),
+    "shaping?": bool,
+    "scores?": CURVE,
+    "caveats?": [str],
+}
+
+
+def read_settings(path: Path) -> dict[str, Any]:
+    settings = read_json(path)
+    with damage_in(path):
+        check_shape(settings, _SETTINGS)
+        by_scenario = (int,) * len(settings["scenarios"])
+        check_shape(settings, {"episodes": by_scenario, "seed": by_scenario})
+        for recipe in settings["training"].values():
+            Recipe.from_json(recipe | {"seed": 0})  # each job has its own
+    return settings
+
+
+def check_result(folder: Path, job: Job) -> None:
+    read = read_yardstick if job.agent == OPTIMUM else read_outcome
+    read(folder, job)
+
+
+def read_yardstick(folder: Path, job: Job) -> Yardstick:
+    episodes = job.exam.episodes
+    by_step = (float,) * job.exam.scenario.horizon
+    with _result_in(folder) as data:
+        check_shape(data, {"optimum": (float,) * episodes, "groups": (int,) * episodes, "revenue_by_step": by_step})
+        _check_fields(data, Yardstick)
+    return Yardstick.from_json(data)
+
+
+def read_outcome(folder: Path, job: Job) -> Outcome:
+    scenario = job.exam.scenario
+    record = {
+        **dict.fromkeys(("revenue", "cost", "migrations"), (float,) * job.exam.episodes),
+        "revenue_by_step": (float,) * scenario.horizon,
+        "held_by_station": (float,) * scenario.stations,
+        "seconds": float,
+    }
+    with _result_in(folder) as data:
+        check_shape(data, {"record": record, **_OUTCOME})
+        _check_fields(data, Outcome)
+        _check_fields(data["record"], Record)
+        if (tuning := data["tuning"]) and not tuning["grid"].keys() <= tuning["chosen"].keys():
+            raise ValueError("tuning.chosen lacks a setting of tuning.grid")
+    return Outcome.from_json(data)
+
+
+@contextmanager
+def _result_in(folder: Path) -> Iterator[dict[str, Any]]:
+    try:
+        data = read_json(folder / RESULT)
+        with damage_in(folder / RESULT):
+            yield data
+    except ValueError as error:
+        raise ValueError(f"{error}. Delete it, and its job is done again") from None
+
+
+def _check_fields(data: dict[str, Any], kind: Any) -> None:
+    known("key", data, [field.name for field in fields(kind)])
