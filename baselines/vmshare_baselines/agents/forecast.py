@@ -13,7 +13,7 @@ from vmshare_env.checks import fits
 from vmshare_env.kernel.jit import compiled
 
 _MOST_PHASES = 100
-_HIGHEST_BID = 8  # times `bid_scale`
+_HIGHEST_BID = 4  # times `bid_scale`
 _MOST_POINTS = 2**35  # of all the curves that are averaged
 
 
