@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vmshare_env.files.cells import is_hours, is_time
+from vmshare_env.files.cells import column_key, is_hours, is_time
 from vmshare_env.files.columns import Given, columns_mostly, numbered_day_column, starts_with_number
 from vmshare_env.files.names import is_summary
 from vmshare_env.files.table import STATION_NAMES, Table
@@ -31,6 +31,8 @@ def find_across(table: Table, station_column: Given) -> Across | None:
     others = [column for column, name in header.items() if column not in times and not is_summary(name)]
     are_plainly_times = any(is_time(header[column]) for column in times)
     if len(times) < (2 if are_plainly_times else max(3, len(others))):
+        return None
+    if not are_plainly_times and any(column_key(header[column]) in ("time", "timestamp") for column in others):
         return None
     dated = [column for column in columns_mostly(table, is_time) if column in others]
     station = table.find(STATION_NAMES, "station_column", station_column)

@@ -48,8 +48,9 @@ def _unusual_time_column(table: Table, dated: list[int]) -> int | None:
     if not has_clocks:
         named = [column for column, name in enumerate(table.header) if names_a_time(name)]
         # Alone, "h" or "min" may be a station or a summary.
-        if keys[0].isalpha() and [keys[0]] == table.header[0].casefold().split() and time_unit(keys[0]):
-            named += [0] if counts_evenly(table, 0, rows=3) and keys[0] != "day" else []
+        is_bare_unit = keys[0].isalpha() and keys[0] != "day" and time_unit(keys[0])
+        if is_bare_unit and counts_evenly(table, 0, rows=3):
+            named.append(0)
         hours = [column for column in columns_mostly(table, is_hours) if column < 2]
         found = named + [column for column in hours if keys[column] not in (*STATION_NAMES, "id", "name")]
         if found and (len(dated) == 0 or not starts_with_number(table, dated[0])):
@@ -59,8 +60,10 @@ def _unusual_time_column(table: Table, dated: list[int]) -> int | None:
     # Large loads can look like epoch times, so an unnamed column of those must come first or second.
     dated = [column for column in dated if column < 2 or not starts_with_number(table, column)]
     with_clock = [column for column in dated if ":" in first_cell(table, column)]
-    if time is not None and ((time in dated and time in with_clock) or not with_clock):
-        return time
+    if time is not None:
+        # Beside a column of dates, clocks alone are the times, whatever their name.
+        clocks = [column for column in with_clock if re.match(r"\d\d?:", first_cell(table, column))]
+        return clocks[0] if clocks and not any(":" in cell for cell in cells_of(table, time)) else time
     return next(iter(with_clock + dated), None)
 
 

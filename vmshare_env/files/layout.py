@@ -95,7 +95,7 @@ def _top(rows: list[Record], names: Collection[str]) -> int:
     lower_half = rows[len(rows) // 2 :]
     usual_width = median(row.filled for row in lower_half)
     wide = [index for index, row in enumerate(rows) if row.filled > max(1, usual_width / 2)]
-    merit_as_header = {}
+    merit_as_header: dict[int, tuple[int, int]] = {}
     for index in wide:
         row = rows[index]
         if not merit_as_header and _has_times_across(row, rows[index + 1 :]):

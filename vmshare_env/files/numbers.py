@@ -34,6 +34,10 @@ def read_numbers(table: Table, columns: Sequence[int], decimal: str | None, alik
     return [_read_column(table, column, mark) for column in columns]
 
 
+def is_blank(cell: str) -> bool:
+    return cell.casefold() in _BLANKS
+
+
 def strip_currency(table: Table, column: int) -> None:
     """Remove the column's currency sign, which must be the same wherever there is one."""
     cells = table[column]
@@ -77,7 +81,7 @@ def _doubt_points(table: Table, dotted: str, columns: Sequence[int]) -> None:
     whole = {cell for column in columns for cell in table[column] if cell.isdecimal()} - {"0"}
     if whole and max(map(len, whole)) <= 3:
         table.doubt(
-            f"{dotted!r} was read as {float(dotted.replace('−', '-')):g}, though it stands beside {max(whole, key=int)!r}: "
+            f"{dotted!r} was read as {_number(dotted, '.'):g}, though it stands beside {max(whole, key=int)!r}: "
             "set decimal=',' if points separate thousands, or else decimal='.'"
         )
 
@@ -99,7 +103,7 @@ def _number(cell: str, mark: str) -> float:
             return float(cell)
         except ValueError:
             pass
-    if cell.casefold() in _BLANKS:
+    if is_blank(cell):
         return math.nan
     cell = cell.replace("−", "-")
     if not _WRITTEN_WITH[mark].fullmatch(cell):

@@ -107,7 +107,7 @@ def _load_unlabelled(table: Table, time: int | None, date: int | None, time_is_g
     if time is None and not time_is_given and not settled.stations:
         suspects.doubt_first_column(table, shape.loads)
     if not settled.stations:
-        suspects.doubt_units_in_cells(table, {*shape.loads, time, date})
+        suspects.doubt_ignored_columns(table, {*shape.loads, time, date})
     return shape
 
 

@@ -44,7 +44,7 @@ def true_stations(table: Table, labels: list[str], readings: Readings, is_wide: 
     keep = ~is_suspect
     for station in np.flatnonzero(is_suspect):
         summaries = (summary(plain, axis=1) for summary in (np.sum, np.mean, np.median, np.max, np.min))
-        sums_up = any(_agree(loads[:, station], summary) for summary in summaries)
+        sums_up = np.ptp(loads[:, station]) > 0 and any(_agree(loads[:, station], summary) for summary in summaries)
         keep[station] = not (is_summary(labels[station]) or sums_up)
     if doubted := [labels[k] for k in np.flatnonzero(keep & is_suspect)]:
         table.doubt(f"{listing(doubted)} may be a summary, but was read as a station: list the stations in stations=")

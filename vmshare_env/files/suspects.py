@@ -7,10 +7,12 @@ import numpy as np
 
 from vmshare_env.files.cells import is_time, listing
 from vmshare_env.files.columns import cells_of, columns_mostly, counts_evenly, starts_with_number
-from vmshare_env.files.names import time_unit, words
+from vmshare_env.files.names import is_summary, time_unit, words
+from vmshare_env.files.numbers import is_blank
 from vmshare_env.files.table import Table
 
 _WITH_UNIT = re.compile(r"\d[\d.,]*(\s[A-Za-z/]+|\s?%)|\d+[.,]\d+[A-Za-z/]+")
+_OF_REMARKS = {"note", "notes", "remark", "remarks", "comment", "comments"}
 _OF_STAYS = {
     *("start", "end", "begin", "stop", "finish", "from", "until", "arrival", "arrive", "departure", "depart"),
     *("leave", "duration", "stay", "time", "timestamp", "datetime", "date", "step", "hour", "starttime", "endtime"),
@@ -80,7 +82,12 @@ def doubt_first_column(table: Table, loads: list[int]) -> None:
         )
 
 
-def doubt_units_in_cells(table: Table, used: Collection[int | None]) -> None:
+def doubt_ignored_columns(table: Table, used: Collection[int | None]) -> None:
+    """A wide table's column that holds no numbers may still be a station."""
+    unused = [column for column, name in enumerate(table.header) if column not in used and name]
+    empty = [table.header[column] for column in unused if all(map(is_blank, table[column]))]
+    if stations := [name for name in empty if _OF_REMARKS.isdisjoint(words(name)) and not is_summary(name)]:
+        table.doubt(f"{listing(stations)} has no load, and was left out: fill it, or list the stations in stations=")
     for column in columns_mostly(table, lambda cell: bool(_WITH_UNIT.fullmatch(cell))):
         if column not in used:
             table.doubt(

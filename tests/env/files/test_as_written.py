@@ -170,6 +170,11 @@ def test_dates_across_are_days(read, form):
     assert_hourly(demand, np.array([[1, 4], [2, 5], [3, 6]]).repeat(24, axis=0), ("101", "102"))
 
 
+def test_a_named_date_comes_before_other_times(read):
+    demand = read(["date,A,B,updated", *(f"2024-01-{14 + day},1,2,2024-02-01 10:00" for day in range(3))])
+    assert_hourly(demand, np.tile([1, 2], (72, 1)), ("A", "B"))
+
+
 def test_a_dataframe_may_have_times_across():
     assert_hourly(read_traffic(pd.DataFrame(LOADS, pd.date_range(MIDNIGHT, periods=72, freq="h"), NAMES).T))
 
@@ -194,6 +199,7 @@ DOUBTS = {
     "a station called Max": (["time,A,B,Max", *rows("{t},{abc}")], {"stations": ["A", "B", "Max"]}),
     "an unnamed sum": (["time,A,B,C,Milan", *rows("{t},{abc},{sum}")], {"stations": NAMES}),
     "units in cells": (["time,A,B,C", *rows("{t},{abc} MB")], {"stations": ["A", "B"]}),
+    "an empty station": (["time,A,B,C,note", *rows("{t},{a},{b},n/a,")], {"stations": ["A", "B"]}),
     "no unit": (counted("time", range(72)), {"minutes": 60}),
     "a late count": (counted("Time (min)", range(360, 360 + 72 * 60, 60)), {"minutes": 60}),
     "an unknown name for the time": (counted("Stunde", range(72)), {"time_column": 0}),
@@ -245,6 +251,14 @@ def test_times_of_bids_that_are_not_steps_are_named(read, columns, cells, named)
 def test_an_average_is_no_bidder(read):
     with pytest.raises(ValueError, match="line 4: 'Average' looks like a row of totals"):
         read(["station,vms,bid", "a,1,1", "b,3,2", "Average,2,1.5"], read_bids)
+
+
+def test_a_total_is_not_among_the_busiest_of_a_large_table(read, monkeypatch):
+    monkeypatch.setattr("vmshare_env.files.table.TOP_CELLS", 60)
+    monkeypatch.setattr("vmshare_env.files.joining.BLOCK_CELLS", 60)
+    lines = ["site,time,load", *rows("A,{t},{a}\nB,{t},{b}\nC,{t},{c}\nD,{t},1\nTotal,{t},{sum}")]
+    assert_hourly(read(lines, stations=3))
+    assert_hourly(read(SHAPES["long, with names of its own"], stations=3))
 
 
 def test_positions_keep_their_height(read):

@@ -91,7 +91,8 @@ def test_episodes_are_split_in_natural_order(read):
 
 
 def test_notes_say_what_was_read_and_nothing_is_printed(read, capsys):
-    notes = read("Title\nstation,vms,bid,strat\na,1,€2,0\nA,1,€3,0\n").notes
+    with pytest.warns(UserWarning, match="differ only in spelling"):
+        notes = read("Title\nstation,vms,bid,strat\na,1,€2,0\nA,1,€3,0\n").notes
     assert notes[:4] == (
         "bids.csv: bids; 2 rows, 2 stations, 2 users, present throughout",
         "skipped 1 row(s) above the table",
@@ -175,5 +176,7 @@ def test_a_file_over_the_limit_is_refused(read, monkeypatch, pack):
 
 
 def test_importing_the_readers_loads_no_parser():
-    check = "import sys, vmshare_env; assert not {'pandas', 'dateutil', 'pyarrow', 'python_calamine'} & set(sys.modules)"
+    check = (
+        "import sys, vmshare_env; assert not {'pandas', 'dateutil', 'pyarrow', 'python_calamine'} & set(sys.modules)"
+    )
     subprocess.run([sys.executable, "-c", check], check=True)

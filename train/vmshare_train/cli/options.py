@@ -4,6 +4,7 @@ import inspect
 import json
 import shlex
 import sys
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
@@ -14,7 +15,7 @@ from typer import Argument, Context, Option
 import vmshare_env
 from vmshare_env.checks import known
 from vmshare_env.demand.recorded import BidTables
-from vmshare_env.files.doubts import NOTE_PREFIX
+from vmshare_env.files.doubts import NOTE_PREFIX, DoubtfulReading
 from vmshare_env.model.presets import DEFAULTS
 from vmshare_env.model.scenario import Scenario
 from vmshare_train.evaluation import cache
