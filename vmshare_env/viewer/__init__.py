@@ -40,7 +40,8 @@ class Viewer:
         else:
             if not self._shown_at:
                 print('For a window: pip install ".[render]" in the VMShare folder', file=sys.stderr)
-            print(as_text(scene_of(self._markets, 0)))
+            encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+            print(as_text(scene_of(self._markets, 0)).encode(encoding, "replace").decode(encoding))
         self._shown_at = time.monotonic()
 
     def close(self) -> None:

@@ -8,7 +8,7 @@ from vmshare_env.layers import Stack
 from vmshare_train.evaluation.entrants import resolve_seeds
 from vmshare_train.evaluation.exam import Exam
 from vmshare_train.evaluation.market import market_to_test
-from vmshare_train.evaluation.results import returns_of
+from vmshare_train.evaluation.results import returns_of, without_rounding
 from vmshare_train.evaluation.statistics import Estimate, ratio
 
 
@@ -31,5 +31,5 @@ def score(
     exam = Exam(scenario, episodes, seed, purpose)
     shown_by = Stack.of(env)
     outcomes = [exam.sit(one, env_stack=shown_by) for one in resolve_seeds(agent, scenario, seed)]
-    yardstick = exam.yardstick()
+    yardstick = without_rounding(exam, exam.yardstick(), {"": outcomes})
     return ratio(returns_of(outcomes), yardstick.optimum, yardstick.groups)
