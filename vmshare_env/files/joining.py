@@ -121,7 +121,7 @@ def _read(sheet: Sheet, columns: list[int], width: int, refuse_totals: bool) -> 
     lines: list[int] = []
     for line, cells in sheet.records():
         if len(kept) >= BLOCK_CELLS:
-            yield list(map(clean, kept)), lines
+            yield _cleaned(kept), lines
             kept = []
             lines = []
         if len(cells) > width and any(map(str.strip, cells[width:])):
@@ -134,7 +134,17 @@ def _read(sheet: Sheet, columns: list[int], width: int, refuse_totals: bool) -> 
         lines.append(line)
     if refuse_totals:
         _refuse_totals(sheet, line, cells, columns)
-    yield list(map(clean, kept)), lines
+    yield _cleaned(kept), lines
+
+
+def _cleaned(cells: list[str]) -> list[str]:
+    """`clean` for each cell, but far quicker on plain text. Repeats share one string, which large files need."""
+    text = "".join(cells)
+    if not text.isascii() or "\0" in text:
+        return list(map(clean, cells))
+    stripped = list(map(str.strip, cells))
+    shared: dict[str, str] = {}
+    return list(map(shared.setdefault, stripped, stripped))
 
 
 def _refuse_totals(sheet: Sheet, last_line: int, last_row: list[str], columns: list[int]) -> None:
