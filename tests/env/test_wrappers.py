@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
 from gymnasium.vector import AutoresetMode
+from packaging.version import Version
 from stable_baselines3.common import env_checker as sb3
 
 from vmshare_env import Observation, Scenario
@@ -59,7 +60,8 @@ def test_a_wrapped_vector_environment_equals_a_vector_of_wrapped_ones(kind, mode
     assert envs.observation_space == expected.observation_space
     assert np.array_equal(envs.reset(seed=1)[0], expected.reset(seed=1)[0])
     for step, actions in enumerate(np.random.default_rng(0).integers(21, size=(20, 3))):
-        if step == 8:
+        # Before 1.4, Gymnasium's own vector holds a generator, which cannot be copied.
+        if step == 8 and (kind is None or Version(gym.__version__) >= Version("1.4")):
             envs = copy.deepcopy(envs) if kind else pickle.loads(pickle.dumps(envs))  # make_vec's own cannot pickle
         *outcome, infos = envs.step(actions)
         *wanted, wanted_infos = expected.step(actions)

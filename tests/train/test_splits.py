@@ -27,6 +27,7 @@ def scenario(request, tmp_path, monkeypatch, played):
     rows = [f"{day},a,2,{100 + day}\n{day},b,1,1" for day in range(10)]
     (tmp_path / "bids.csv").write_text("\n".join(["episode,station,vms,bid", *rows]))
     demand = read_bids(tmp_path / "bids.csv")
+    assert demand.bid_scale == 105  # of the training days; it is worked out here, since that is no play
     draw_tables = demand.draw_tables
 
     def spy(*arguments):

@@ -26,6 +26,7 @@ from vmshare_env.checks import (
 )
 from vmshare_env.demand.base import SPLITS, Demand
 from vmshare_env.demand.forms import demand_from_json
+from vmshare_env.demand.recorded import BidTables
 from vmshare_env.kernel.state import OBSERVATION_BOUND
 from vmshare_env.model.actions import ACTION_FORMS
 from vmshare_env.model.columns import column_names
@@ -63,6 +64,8 @@ class Scenario:
         positions = (base | settings)["positions"]
         self.demand = _demand(settings.get("demand"), base["demand"], positions)
         given = {name: value for name, value in settings.items() if value is not None}
+        if isinstance(self.demand, BidTables):
+            self.demand = self.demand.under(given)
         chosen = {**base, **self.demand.default_settings(), **given}
 
         self.stations = self.demand.stations

@@ -58,7 +58,7 @@ def test_permuting_the_stations_permutes_the_probabilities(cost):
 @torch.no_grad()
 def test_the_factored_distribution_is_the_softmax_over_all_moves(cost, actions):
     policy, observations, scenario = judged(cost=cost, actions=actions, copies=20_000)
-    features = Features(scenario, history=1, forecast=True)
+    features = Features(scenario, history=1, forecast=True, typical_money=True)
     seen = Observation(scenario, observations[:1, None].numpy())
     send, take, weight, _ = policy.network(torch.tensor(features(seen)))
     costs = np.broadcast_to(cost, (4, 4))

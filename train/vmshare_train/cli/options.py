@@ -14,7 +14,6 @@ from typer import Argument, Context, Option
 
 import vmshare_env
 from vmshare_env.checks import known
-from vmshare_env.demand.recorded import BidTables
 from vmshare_env.files.doubts import NOTE_PREFIX, DoubtfulReading
 from vmshare_env.model.presets import DEFAULTS
 from vmshare_env.model.scenario import Scenario
@@ -104,8 +103,6 @@ def scenario_from(
     if positions:
         files.append(_File("positions", positions, vmshare_env.read_positions))
     chosen |= _read_files(files, read)
-    if isinstance(chosen.get("demand"), BidTables):
-        chosen["demand"] = chosen["demand"].under([name for name, value in chosen.items() if value is not None])
     scenario = Scenario.of(env_id, **chosen)
     if positions and scenario.costs.are_free:
         print("Moves are free, so distance costs nothing: add --set migration_cost=N")
