@@ -61,7 +61,7 @@ def test_the_factored_distribution_is_the_softmax_over_all_moves(cost, actions):
     features = Features(scenario, history=1, forecast=True, typical_money=True)
     seen = Observation(scenario, observations[:1, None].numpy())
     send, take, weight, _ = policy.network(torch.tensor(features(seen)))
-    costs = np.broadcast_to(cost, (4, 4))
+    costs = np.broadcast_to(cost, (4, 4)) / scenario.bid_scale
     logits = [send[0, i] + take[0, j] - weight * costs[i, j] if i else -torch.inf for i, j in MOVES]
     dense = torch.distributions.Categorical(logits=torch.tensor([0, *logits], dtype=torch.float64))
     form = scenario.actions
