@@ -39,6 +39,8 @@ def test_the_python_blocks_of_a_page(page, tmp_path, monkeypatch, capsys):
         ("custom_reward", r"\n calm +0\.[5-9]"),
         ("own_policy", r"\n follow-demand +0\.[7-9]"),
         ("own_agent", r"\n follow-demand +0\.[89]"),
+        ("own_auction", r"\n planner +0\.9"),
+        ("network_graph", r"\n cmap-tuned +0\.[89]"),
         ("multi_agent", r"cMAP earned \d{3}\.\d"),
     ],
 )

@@ -1,7 +1,7 @@
 """Base stations that share VMs. Importing this package registers its Gymnasium environments."""
 
 from vmshare_env import old_pickles as _old_pickles
-from vmshare_env.auctions import icat, opa, puff, uniform
+from vmshare_env.auctions import Sale, icat, opa, puff, uniform
 from vmshare_env.demand.base import Demand
 from vmshare_env.engine.episode import Episode
 from vmshare_env.files.bids import read_bids
@@ -15,6 +15,7 @@ __all__ = [
     "Demand",
     "Episode",
     "Observation",
+    "Sale",
     "Scenario",
     "icat",
     "opa",

@@ -25,8 +25,8 @@ class VMShareEnv(Face, gym.Env[Observations, Any]):
 
     ## Actions
     `Discrete(1 + K(K − 1))`: 0 stays, and the rest are the pairs (source, destination) in lexicographic order.
-    With `actions="pair"` it is `MultiDiscrete([K, K])`, where equal entries stay. A move from an empty station
-    stays and costs nothing.
+    With `actions="pair"` it is `MultiDiscrete([K, K])`, where equal entries stay. A move from an empty station,
+    to a full one or over no link stays and costs nothing.
 
     ## Observation
     A flat float32 `Box` that reshapes to one row per station. φ(v) is the revenue of the station's coming
@@ -38,6 +38,8 @@ class VMShareEnv(Face, gym.Env[Observations, Any]):
     | `revenue`, `price`       | φ(v), and that ÷ the VMs sold (0 if none)                      |
     | `gain_m`                 | φ(v + m) − φ(v + m − 1) for m = 1 to `lookahead`; 0 past V     |
     | `loss_m`                 | φ(v − m + 1) − φ(v − m); 0 below 0                             |
+    | `room`                   | with a `capacity`: the VMs that it could still take            |
+    | `moves_left`             | with `moves_per_auction`: the moves before the next auction    |
     | `clock_sin`, `clock_cos` | the phase of the demand's period; both 0 if it has none        |
 
     With `lookahead=0`, `requested`, `revenue` and `price` are those of the last auction, and 0 at reset.
@@ -47,11 +49,11 @@ class VMShareEnv(Face, gym.Env[Observations, Any]):
 
     ## Start and end
     The placement follows `start`, or `reset(options={"placement": [...]})`. An episode is truncated after
-    `horizon` steps and never terminates.
+    `horizon` auctions, which are `moves_per_auction` steps apart, and never terminates.
 
     ## Arguments
     `demand`, `vms`, `horizon`, `auction`, `price`, `migration_cost`, `positions`, `start`, `split`,
-    `lookahead`, `actions` and `render_mode`. docs/environments.md describes each.
+    `lookahead`, `actions`, `capacity`, `moves_per_auction` and `render_mode`. docs/environments.md describes each.
     """
 
     metadata = METADATA
@@ -71,7 +73,7 @@ class VMShareEnv(Face, gym.Env[Observations, Any]):
 
     @spec.setter
     def spec(self, spec: EnvSpec | None) -> None:
-        self._spec = HorizonSpec.of(spec, self.scenario.horizon) if isinstance(spec, EnvSpec) else spec
+        self._spec = HorizonSpec.of(spec, self.scenario.steps) if isinstance(spec, EnvSpec) else spec
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None

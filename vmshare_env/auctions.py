@@ -21,6 +21,7 @@ class Traits(NamedTuple):
 
     never_falls: bool  # one more VM never lowers the revenue
     is_redrawn: bool  # the curve changes at every step, even if the users do not
+    levels_off: bool = True  # VMs beyond those requested change nothing
 
 
 AUCTIONS = {
@@ -28,6 +29,7 @@ AUCTIONS = {
     "puff": Traits(never_falls=False, is_redrawn=True),
     "uniform": Traits(never_falls=True, is_redrawn=False),
 }
+OWN_TRAITS = Traits(never_falls=False, is_redrawn=False, levels_off=False)  # of a user's function
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +43,12 @@ class Sale:
     revenue: float
     allocation: Ints
     payments: Floats
+
+    @classmethod
+    def at(cls, price: float, allocation: ArrayLike) -> "Sale":
+        """The sale in which each user gets their `allocation` of VMs, at one `price` per VM."""
+        allocation = np.asarray(allocation)
+        return cls(price, price * allocation.sum().item(), allocation, price * allocation)
 
 
 def uniform(vms: ArrayLike, bids: ArrayLike, supply: int, price: float) -> Sale:
@@ -108,7 +116,7 @@ def _sell(wanted: Ints, supply: int, price: float) -> Sale:
     # Rationing follows the users' order, never their bids: otherwise overbidding would pay.
     served_before = np.cumsum(wanted) - wanted
     allocation = np.clip(supply - served_before, 0, wanted)
-    return Sale(price, price * int(allocation.sum()), allocation, price * allocation)
+    return Sale.at(price, allocation)
 
 
 def _market(vms: ArrayLike, bids: ArrayLike, supply: int) -> tuple[Ints, Floats, int]:

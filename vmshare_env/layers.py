@@ -68,9 +68,8 @@ class Stack(NamedTuple):
         """The steps after which a time limit cuts episodes off. The horizon is none: a longer one may be set."""
         limits = [layer.wrapper.spec.max_episode_steps for layer in self.layers if _has_limit(layer)]
         if markets := getattr(self.base, "__dict__", {}).get("markets"):
-            last_step = int(markets.state.rules["last_step"][0])
-            if last_step < markets.scenario.horizon:
-                limits.append(last_step)
+            if markets.last_step < markets.scenario.steps:
+                limits.append(markets.last_step)
         elif is_remote(self.base) and "TimeLimit" in self.named(Role.LIMITS):
             limits.append(self.base.get_attr("spec")[0].max_episode_steps)
         return min(limits, default=None)

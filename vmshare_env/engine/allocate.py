@@ -6,7 +6,20 @@ import numpy as np
 
 from vmshare_env.arrays import Records
 from vmshare_env.checks import fits
-from vmshare_env.kernel.state import AUCTION_CODES, BLOCK, LISTING, MONEY, ROW, RULES, SALE, STATION, USER, Books, State
+from vmshare_env.kernel.state import (
+    AUCTION_CODES,
+    BLOCK,
+    LISTING,
+    MONEY,
+    ROW,
+    RULES,
+    SALE,
+    STATION,
+    UNIFORM,
+    USER,
+    Books,
+    State,
+)
 from vmshare_env.model.scenario import Scenario
 
 
@@ -70,8 +83,9 @@ def part_of(state: State, markets: slice) -> State:
 
 def _rules(scenario: Scenario, last_step: int) -> Records:
     rules = {
-        "auction": AUCTION_CODES[scenario.auction],
-        "price": scenario.price,
+        "auction": AUCTION_CODES.get(scenario.auction, UNIFORM),
+        # At this price every window comes out as NaN, which marks it for the user's auction to fill.
+        "price": math.nan if scenario.own_auction else scenario.price,
         "vms": scenario.vms,
         "last_step": last_step,
         "lookahead": scenario.lookahead,
@@ -80,7 +94,7 @@ def _rules(scenario: Scenario, last_step: int) -> Records:
         "cost_kind": scenario.costs.kind,
         "cost_rate": scenario.costs.rate,
         "mask_start": scenario.actions.mask_start,
-        "mask_span": scenario.actions.mask_span,
+        "mask_span": 0 if scenario.is_extended else scenario.actions.mask_span,  # that step has masks of its own
     }
     return np.array([tuple(rules[name] for name in RULES.names or ())], RULES)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -12,11 +13,12 @@ from vmshare_env.arrays import (
     Users,
 )
 from vmshare_env.checks import fits, whole
-from vmshare_env.demand.table import peak_requested
+from vmshare_env.demand.table import peak_requested, present
 from vmshare_env.engine.allocate import allocate_books
 from vmshare_env.kernel.curves import fill_curves
 from vmshare_env.kernel.pieces import pieces
 from vmshare_env.kernel.state import Books
+from vmshare_env.model.own_auction import OwnAuction
 from vmshare_env.model.scenario import Scenario
 
 _BLOCK_CELLS = 2**21
@@ -58,6 +60,8 @@ class Episode:
 
     def saturation(self) -> Ints:
         """For each station, a supply beyond which its curve is flat at every step."""
+        if not self.scenario.auction_traits.levels_off:
+            return np.full(self.scenario.stations, self.scenario.vms)
         peak = peak_requested(self.users, self.scenario.stations, self.scenario.horizon)
         return np.minimum(peak, self.scenario.vms)
 
@@ -65,8 +69,21 @@ class Episode:
         cells = self.scenario.stations * whole("width", width, 1)
         fits("the revenue curves", 8 * (last - first) * cells, "lower vms or the number of stations")
         curves = np.empty((last - first, self.scenario.stations, width))
+        if self.scenario.own_auction:
+            self._ask(self.scenario.own_auction, first, curves)
+            return curves
         scratch = np.empty(width)
         for steps in pieces(len(curves), cells + len(self.users)):
             fill_curves(books, self.users, int(first) + steps.start, curves[steps], scratch, goes_on)
             goes_on = True
         return curves
+
+    def _ask(self, auction: OwnAuction, first: int, curves: Curves) -> None:
+        """Fill `curves` from a user's auction, once for each stretch of steps in which a book stays the same."""
+        steps, stations, width = curves.shape
+        supplies = np.minimum(np.arange(width), self.scenario.vms).tolist()
+        for k in range(stations):
+            own = self.users[self.users["station"] == k]
+            changes = np.concatenate([[first, first + steps], own["start"], own["end"]])
+            for begin, end in pairwise(np.unique(changes.clip(first, first + steps)).tolist()):
+                curves[begin - first : end - first, k] = auction.outcomes(present(own, k, begin), supplies)[0]

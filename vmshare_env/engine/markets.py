@@ -19,9 +19,9 @@ from vmshare_env.arrays import (
     Observations,
     Placements,
 )
-from vmshare_env.checks import MAX_SEED, fits, known, placement_of, whole
+from vmshare_env.checks import MAX_SEED, fits, known, whole
 from vmshare_env.demand.table import COLUMNS
-from vmshare_env.engine import calls
+from vmshare_env.engine import calls, extended
 from vmshare_env.engine.allocate import allocate
 from vmshare_env.engine.episode import Episode
 from vmshare_env.kernel.random import episode_keys
@@ -39,8 +39,10 @@ class Markets:
     def __init__(self, scenario: Scenario, count: int, max_steps: int | None = None) -> None:
         self.scenario = scenario
         self.count = whole("num_envs", count, 1)
-        limit = scenario.horizon if max_steps is None else whole("max_episode_steps", max_steps, 1)
-        self.state = allocate(scenario, self.count, min(limit, scenario.horizon))
+        limit = scenario.steps if max_steps is None else whole("max_episode_steps", max_steps, 1)
+        self.last_step = min(limit, scenario.steps)
+        self.state = allocate(scenario, self.count, self.last_step)
+        self._extras = extended.extras_for(scenario, self.count, self.last_step) if scenario.is_extended else None
         self.started = False
         self.last_moves: Moves = np.zeros((self.count, 2), np.int64)
         self._served_days = scenario.demand.days_of(scenario.split)
@@ -51,7 +53,7 @@ class Markets:
         self._days = np.zeros(self.count, np.int64)
         self._sizes = np.zeros(self.count, np.int64)
         self._starts = np.zeros_like(self.state.placement)
-        self._is_huge = len(calls.step_pieces(self.state)) > 1
+        self._plan_steps()
 
     def reset(
         self,
@@ -63,7 +65,7 @@ class Markets:
         known("reset option", options or {}, ["placement"])
         placement = None
         if options:
-            placement = placement_of(options["placement"], self.scenario.stations, self.scenario.vms)
+            placement = self.scenario.network.checked_placement(options["placement"], self.scenario.vms)
         which = np.arange(self.count) if which is None else which
         if not self.started:
             # Not in the constructor, or copies of a new environment would all play the same episodes.
@@ -92,6 +94,8 @@ class Markets:
         self._sizes[which] = sizes
         self._starts[which] = starts
         calls.begin(self.state, which, tables, starts)
+        if self._extras:
+            extended.begin(self.scenario, self.state, self._extras, which, self._sizes)
         self.started = True
 
     def follow(self, generator: np.random.Generator) -> None:
@@ -106,10 +110,13 @@ class Markets:
         if not self.started:
             raise ResetNeeded("call reset() before step()")
         self.last_moves = moves
-        if not self._is_huge:
+        if self._is_one_call:
             return calls.step_entry()(self.state, moves)
-        self.started = False  # in case Ctrl-C leaves the job half done
-        ended = calls.step_in_pieces(self.state, moves)
+        self.started = False  # in case Ctrl-C, or an error in a user's auction, leaves the job half done
+        if self._extras:
+            ended = extended.step(self.scenario, self.state, self._extras, moves, self._sizes, self._pieces)
+        else:
+            ended = calls.step_in_pieces(self.state, moves)
         self.started = True
         return ended
 
@@ -125,6 +132,13 @@ class Markets:
     @property
     def costs(self) -> Floats:
         return self.state.money["cost"]
+
+    def moves_made(self) -> Ints:
+        """The steps since each market's last auction: 0 if its last step ran one. `state.steps` counts auctions."""
+        return self._extras.moves_made.copy() if self._extras else np.zeros(self.count, np.int64)
+
+    def steps_taken(self) -> Ints:
+        return self.state.steps * self.scenario.moves_per_auction + self.moves_made()
 
     def observations(self) -> Observations:
         return self.state.observation.reshape(self.count, -1).copy()
@@ -195,11 +209,17 @@ class Markets:
         starts = np.zeros((len(keys), self.scenario.stations), np.int64)
         if placement is not None:
             starts[:] = placement
+        elif self.scenario.start == "random" and self.scenario.limited_starts:
+            starts[:] = self.scenario.limited_starts.draw(keys)
         elif self.scenario.start == "random":
             calls.draw_starts(keys, self.scenario.vms, starts)
         else:
             starts[:] = self.scenario.usual_start
         return starts
+
+    def _plan_steps(self) -> None:
+        self._pieces = calls.step_pieces(self.state)
+        self._is_one_call = len(self._pieces) == 1 and not self._extras
 
     def _make_room(self, users: int) -> None:
         old = self.state.users
@@ -208,4 +228,4 @@ class Markets:
             fits("the users", self.count * room * USER.itemsize, "lower num_envs or horizon")
             self.state = self.state._replace(users=np.zeros((self.count, room), USER))
             self.state.users[:, : old.shape[1]] = old
-            self._is_huge = len(calls.step_pieces(self.state)) > 1
+            self._plan_steps()

@@ -54,7 +54,7 @@ def begin(state: State, markets: Ints, rows: Users, bounds: Ints, placements: Pl
         money.total_revenue = money.total_cost = 0.0
         state.moved[n] = state.ended[n] = False
         if i % BLOCK == BLOCK - 1 or i == len(markets) - 1:
-            _reprice(state, listed)
+            reprice(state, listed)
             listed = 0
 
 
@@ -64,12 +64,12 @@ def step(state: State, moves: Moves) -> int:
     ended = 0
     for first in range(0, len(moves), BLOCK):
         last = min(first + BLOCK, len(moves))
-        listed = _move(state, moves, first, last)
+        listed = move(state, moves, first, last)
         if listed > 0:
-            _reprice(state, listed)
-        listed = _auction_and_advance(state, first, last)
+            reprice(state, listed)
+        listed = auction_and_advance(state, first, last)
         if listed > 0:
-            _reprice(state, listed)
+            reprice(state, listed)
     for has_ended in state.ended:
         ended += has_ended
     return ended
@@ -81,13 +81,13 @@ def _books(state: State) -> Books:
 
 
 @inlined
-def _can_send(held: int) -> bool:
+def can_send(held: int) -> bool:
     """The compiled twin of `Network.can_send`."""
     return held > 0
 
 
 @inlined
-def _move(state: State, moves: Moves, first: int, last: int) -> int:
+def move(state: State, moves: Moves, first: int, last: int) -> int:
     kind = state.rules[0].cost_kind
     rate = state.rules[0].cost_rate
     listed = 0
@@ -96,7 +96,7 @@ def _move(state: State, moves: Moves, first: int, last: int) -> int:
             continue
         source = unsigned(moves[n, 0])
         destination = unsigned(moves[n, 1])
-        moved = (source != destination) & _can_send(state.placement[n, source])
+        moved = (source != destination) & can_send(state.placement[n, source])
         state.moved[n] = moved
         state.money[n].cost = moved * move_cost(kind, rate, state.cost_table, source, destination)
         state.placement[n, source] -= moved
@@ -107,7 +107,7 @@ def _move(state: State, moves: Moves, first: int, last: int) -> int:
 
 
 @inlined
-def _auction_and_advance(state: State, first: int, last: int) -> int:
+def auction_and_advance(state: State, first: int, last: int) -> int:
     rules = state.rules[0]
     is_blind = rules.lookahead == 0
     last_step = rules.last_step
@@ -137,7 +137,7 @@ def _auction_and_advance(state: State, first: int, last: int) -> int:
 
 
 @shared
-def _reprice(state: State, listed: int) -> None:
+def reprice(state: State, listed: int) -> None:
     """Show the listed stations. First redo a window if its book has changed or its holding has come near its edge."""
     reach = state.rules[0].lookahead
     width = state.windows.shape[3]
@@ -173,7 +173,7 @@ def _show_stations(state: State, listed: int) -> None:
 
         mask = state.mask[n]
         for action in range(mask_span):
-            mask[unsigned(mask_start + k * mask_span + action)] = _can_send(held)
+            mask[unsigned(mask_start + k * mask_span + action)] = can_send(held)
 
         row = state.observation[n, k]
         row[HELD] = held

@@ -41,9 +41,11 @@ class Actions:
 
     def masks_for(self, network: Network, held: Placements) -> Masks:
         """The masks of a batch of placements."""
-        masks = np.ones((len(held), self.mask_size), bool)
-        self.by_source(masks)[:] = network.can_send(held)[..., None]
-        return masks
+        sources = network.can_send(held)
+        destinations = network.can_take(held)
+        # To stay takes a station that is both. Where none is, the full ones stay open: a move to them stays too.
+        cannot_stay = ~(sources & destinations).any(axis=1, keepdims=True)
+        return np.hstack([sources, destinations | (sources & cannot_stay)])
 
     def by_source(self, masks: Any) -> Any:
         """The entries of a batch of masks that belong to each source, as a view of shape (N, K, `mask_span`)."""
@@ -104,6 +106,13 @@ class FlatActions(Actions):
         if type(action) not in (int, np.int64) or not 0 <= action < self._count:
             action = int(self._validate(action, ()))
         return self._moves[action : action + 1]
+
+    def masks_for(self, network: Network, held: Placements) -> Masks:
+        source, destination = self._moves.T
+        masks = network.can_send(held)[:, source] & network.can_take(held)[:, destination]
+        masks &= network.is_linked(self._moves)
+        masks[:, 0] = True
+        return masks
 
     def info_mask(self, mask: Ints) -> Ints:
         return mask

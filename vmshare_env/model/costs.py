@@ -26,7 +26,8 @@ class Costs(NamedTuple):
     @classmethod
     def build(cls, migration_cost: Any, positions: Floats | None, stations: int) -> "Costs":
         if isinstance(migration_cost, list | tuple) or np.ndim(migration_cost) > 0:
-            matrix = np.ascontiguousarray(amounts("migration_cost", migration_cost))
+            matrix = np.ascontiguousarray(floats("migration_cost", migration_cost))
+            amounts("migration_cost", np.where(matrix == np.inf, 0, matrix))  # ∞ means no link
             if matrix.shape != (stations, stations):
                 shapes = f"a {stations}×{stations} matrix, but has shape {matrix.shape}"
                 raise ValueError(f"migration_cost must be a number or {shapes}")
@@ -56,7 +57,7 @@ class Costs(NamedTuple):
         return self.rows(np.arange(len(self.table)))
 
     def nearest(self) -> Floats:
-        """The cost of the cheapest move out of each station."""
+        """The cost of the cheapest move out of each station, or ∞ if it has no link."""
         if self.are_equal:
             return np.full(len(self.table), self.rate)
         if self.kind == DISTANCE and len(self.table) > _FEW_STATIONS:
@@ -65,7 +66,7 @@ class Costs(NamedTuple):
 
     def obey_triangle_inequality(self) -> bool:
         """Whether no detour is known to be cheaper than the direct move. A large matrix is not searched for one."""
-        if self.kind != MATRIX or self.table.max() <= 2 * self.nearest().min():
+        if self.kind != MATRIX or self.table.max() <= 2 * self.nearest().min() < np.inf:
             return True
         if len(self.table) > _FEW_STATIONS:
             return False

@@ -76,6 +76,20 @@ class Observation:
         return self._run("loss_1", self.scenario.lookahead)
 
     @property
+    def room(self) -> Ints:
+        """The VMs that it could still take. Without a `capacity`, the rest of the pool."""
+        if "room" in self.scenario.columns:
+            return self.column("room").astype(np.int64)
+        return self.scenario.vms - self.held
+
+    @property
+    def moves_left(self) -> Ints:
+        """The market's moves before its next auction, this one included: `moves_per_auction` just after one."""
+        if "moves_left" in self.scenario.columns:
+            return self.column("moves_left")[..., 0].astype(np.int64)
+        return np.ones(self.rows.shape[:-2], np.int64)
+
+    @property
     def clock(self) -> Floats:
         """The sine and cosine of the demand's phase, one pair for all stations. Both are 0 if it has no period."""
         return self._run("clock_sin", 2)[..., 0, :]

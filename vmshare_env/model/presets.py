@@ -14,6 +14,8 @@ DEFAULTS: dict[str, Any] = {
     "split": "train",
     "lookahead": 3,
     "actions": "flat",
+    "capacity": None,
+    "moves_per_auction": 1,
 }
 
 _DYNAMIC = {"demand": {"kind": "ring"}, "vms": 20, "horizon": 200, "migration_cost": 2, "start": "proportional"}

@@ -11,8 +11,8 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-from vmshare_env.arrays import Floats, Masks, Placements
-from vmshare_env.auctions import AUCTIONS
+from vmshare_env.arrays import Floats, Ints, Masks, Placements
+from vmshare_env.auctions import AUCTIONS, OWN_TRAITS
 from vmshare_env.checks import (
     MAX_HORIZON,
     MAX_LOOKAHEAD,
@@ -31,9 +31,11 @@ from vmshare_env.kernel.state import OBSERVATION_BOUND
 from vmshare_env.model.actions import ACTION_FORMS
 from vmshare_env.model.columns import column_names
 from vmshare_env.model.costs import Costs, coordinates, in_station_order
-from vmshare_env.model.network import Network
+from vmshare_env.model.network import Network, capacities
+from vmshare_env.model.own_auction import OwnAuction
 from vmshare_env.model.presets import DEFAULTS, PRESETS
 from vmshare_env.model.registry import ENTRY_POINT, bare_env, preset_spec, registered_spec
+from vmshare_env.model.starts import LimitedStarts, shared_out
 
 _STARTS = ("random", "proportional", "even")
 
@@ -48,7 +50,9 @@ class Scenario:
     Attributes:
         stations, labels: how many stations there are, and their names.
         vms: the size of the pool.
-        horizon: the steps of an episode.
+        horizon: the auctions of an episode.
+        moves_per_auction, steps: the steps from one auction to the next, and those of an episode.
+        capacity: the most VMs that each station can hold, or None.
         max_bid: the observation's unit of money.
         bid_scale: the size of a high but ordinary bid: `max_bid`, unless bids have a tail.
         lookahead: the gains and losses shown per station.
@@ -73,20 +77,24 @@ class Scenario:
         self.max_bid = self.demand.max_bid
         self.vms = whole("vms", chosen["vms"], 1, MAX_VMS)
         self.horizon = whole("horizon", chosen["horizon"], 1, MAX_HORIZON)
-        self.auction = choice("auction", chosen["auction"], AUCTIONS)
-        self.auction_traits = AUCTIONS[self.auction]
+        self.moves_per_auction = whole("moves_per_auction", chosen["moves_per_auction"], 1, MAX_HORIZON)
+        self.steps = whole("horizon × moves_per_auction", self.horizon * self.moves_per_auction, 1, MAX_HORIZON)
+        self.own_auction = OwnAuction(chosen["auction"]) if callable(chosen["auction"]) else None
+        self.auction = "own" if self.own_auction else choice("auction", chosen["auction"], AUCTIONS)
+        self.auction_traits = AUCTIONS.get(self.auction, OWN_TRAITS)
         if (self.auction == "uniform") != (chosen["price"] is not None):
             raise ValueError('price and auction="uniform" go together: give both or neither')
         self.price = number("price", chosen["price"] or 0)
         self.start = choice("start", chosen["start"], _STARTS)
         self.split = choice("split", chosen["split"], SPLITS)
         self.lookahead = whole("lookahead", chosen["lookahead"], 0, MAX_LOOKAHEAD)
-        self.columns = column_names(self.lookahead)
+        capacity = capacities(chosen["capacity"], self.labels, self.vms)
+        self.columns = column_names(self.lookahead, capacity is not None, self.moves_per_auction > 1)
         self.actions = ACTION_FORMS[choice("actions", chosen["actions"], ACTION_FORMS)](self.stations)
         self.positions = None if positions is None else coordinates(positions, self.demand)
         migration_cost = in_station_order(chosen["migration_cost"], self.labels)
         self.costs = Costs.build(migration_cost, self.positions, self.stations)
-        self.network = Network(self.stations, self.costs)
+        self.network = Network(self.stations, self.costs, capacity)
         if (users := self.demand.expected_users(self.horizon)) > MAX_ROWS:
             raise ValueError(
                 f"an episode would have about {users:,.0f} users, over the limit of {MAX_ROWS:,}: "
@@ -122,7 +130,20 @@ class Scenario:
 
     def replace(self, **settings: Any) -> "Scenario":
         """This scenario with some settings changed."""
-        return Scenario(self.preset, **self.settings | settings)
+        changed = Scenario(self.preset, **self.settings | settings)
+        if settings and settings.keys() <= {"split", "actions"}:
+            changed.own_auction = self.own_auction  # with what it has worked out
+        return changed
+
+    @property
+    def capacity(self) -> Ints | None:
+        return self.network.capacity
+
+    @property
+    def is_extended(self) -> bool:
+        """Whether any rule is set that the plain compiled step does not know."""
+        has_limits = self.capacity is not None or self.network.lacks_links
+        return has_limits or self.moves_per_auction > 1 or self.own_auction is not None
 
     def make(self) -> Any:
         """A new environment of this scenario, under no wrappers."""
@@ -141,15 +162,17 @@ class Scenario:
 
     @cached_property
     def usual_start(self) -> Placements:
-        """The even or proportional placement, by largest remainders."""
+        """The even or proportional placement."""
         weights: Floats = np.ones(self.stations)
         if self.start == "proportional" and (usual := self.demand.usual_requests(self.horizon)).any():
             weights = usual
-        shares = np.round(self.vms * weights / weights.sum(), 6)  # so that float noise breaks no tie
-        placement = shares.astype(np.int64)
-        by_remainder = np.argsort(placement - shares, kind="stable")
-        placement[by_remainder[: self.vms - placement.sum()]] += 1
-        return placement
+        return shared_out(self.vms, weights, self.network.most_held(self.vms))
+
+    @cached_property
+    def limited_starts(self) -> LimitedStarts | None:
+        """How random starts are drawn, where capacities rule out some placements."""
+        most = self.network.most_held(self.vms)
+        return LimitedStarts(self.vms, most) if most.min() < self.vms else None
 
     def json_settings(self, leave_out: Collection[str] = ()) -> dict[str, Any]:
         """The user's settings as plain data, from which `gym.make` rebuilds this scenario."""
@@ -158,7 +181,13 @@ class Scenario:
         if "demand" in settings:
             settings["demand"] = self.demand.to_json()
         if np.ndim(settings.get("migration_cost", 0)) == 2:
-            settings["migration_cost"] = self.costs.table.tolist()
+            settings["migration_cost"] = np.where(
+                np.isinf(self.costs.table), "inf", self.costs.table.astype(object)
+            ).tolist()
+        if "capacity" in settings and self.capacity is not None:
+            settings["capacity"] = self.capacity.tolist()
+        if "auction" in settings and self.own_auction:
+            raise ValueError("an auction made from a Python function cannot be stored as JSON; use a built-in")
         if "positions" in settings and self.positions is not None:
             settings["positions"] = self.positions.tolist()
         return settings
@@ -172,9 +201,20 @@ class Scenario:
 
     def __str__(self) -> str:
         auction = f"uniform price {self.price:g}" if self.auction == "uniform" else self.auction.upper()
+        extras = ""
+        if self.own_auction:
+            auction = f"auction {self.own_auction.name}"
+        if self.capacity is not None:
+            sizes = sorted({self.capacity.min(), self.capacity.max()})
+            extras += f", capacity {' to '.join(map(str, sizes))}"
+        if self.network.lacks_links:
+            extras += ", some links missing"
+        length = f"{self.horizon} steps"
+        if self.moves_per_auction > 1:
+            length = f"{self.horizon} auctions of {self.moves_per_auction} moves"
         return (
-            f"{self.stations} stations, {self.vms} VMs, {self.horizon} steps, {auction}, "
-            f"migration cost {self.costs}, {self.start} start, lookahead {self.lookahead}"
+            f"{self.stations} stations, {self.vms} VMs, {length}, {auction}, "
+            f"migration cost {self.costs}, {self.start} start, lookahead {self.lookahead}{extras}"
         )
 
 

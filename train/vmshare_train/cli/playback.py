@@ -49,7 +49,7 @@ def watch(
         players = {legible(name): Player(agent, scenario, seed) for name, agent in named.items()}
         frames = frames_of(players, Purpose.TEST.seed(seed), steps)
         if gif:
-            save_gif(frames, gif, fps, min(steps, scenario.horizon))
+            save_gif(frames, gif, fps, min(steps, scenario.steps))
             print(f"GIF: {gif}")
         else:
             show_in_terminal(frames, fps)

@@ -79,8 +79,8 @@ class Batch:
             if self._last[n][0].ended:
                 continue
             self._last[n] = self._step(env, actions[n * rows : (n + 1) * rows])
-            if self._last[n][0].ended and market.steps != self.scenario.horizon:
-                steps = f"{market.steps} of its {self.scenario.horizon} steps"
+            if self._last[n][0].ended and market.steps != self.scenario.steps:
+                steps = f"{market.steps} of its {self.scenario.steps} steps"
                 raise ValueError(f"the wrappers ended an episode after {steps}")
         return self._gathered()
 

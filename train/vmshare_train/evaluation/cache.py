@@ -51,6 +51,8 @@ def switched_off() -> Iterator[None]:
 
 def market_key(scenario: Scenario) -> str | None:
     """A hash of the settings and the data, whatever the split. A user's function has none."""
+    if scenario.own_auction:
+        return None
     demand = scenario.demand
     if demand not in _demand_hashes:
         _demand_hashes[demand] = _hash(demand.to_json()) if _is_ours(demand) else None

@@ -63,6 +63,8 @@ class Exam:
         def solved() -> dict[str, Any]:
             return self._solve(on_episode).to_json()
 
+        if self.scenario.own_auction:
+            return self._solve(on_episode)
         market = cache.market_key(self.scenario)
         key = ["optimum", market or self._episodes_hash(), self.first_seed, self.episodes]
         folder = self._cache_folder() if market else None

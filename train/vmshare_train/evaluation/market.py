@@ -21,13 +21,22 @@ def market_to_test(env: Any, settings: Mapping[str, Any]) -> tuple[Scenario, lis
     stack = Stack.of(_with_registered_wrappers(env, settings))
     if limit is None:
         limit = stack.step_limit()
-    if limit is not None and limit < scenario.horizon:
-        scenario = scenario.replace(horizon=limit)
+    if limit is not None and limit < scenario.steps:
+        scenario = scenario.replace(horizon=_auctions_within(limit, scenario))
+    elif scenario.own_auction:
+        scenario = scenario.replace()  # the function may have changed since this scenario last called it
     caveat = stack.dropped_rules()
     if caveat is None:
         return scenario, []
     warnings.warn(caveat, stacklevel=3)
     return scenario, [caveat]
+
+
+def _auctions_within(limit: int, scenario: Scenario) -> int:
+    auctions, spare_moves = divmod(limit, scenario.moves_per_auction)
+    if spare_moves:
+        raise ValueError(f"max_episode_steps={limit} ends between auctions: use a multiple of moves_per_auction")
+    return auctions
 
 
 def _with_registered_wrappers(env: Any, settings: Mapping[str, Any]) -> Any:

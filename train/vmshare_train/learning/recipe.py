@@ -4,6 +4,7 @@ import hashlib
 import json
 import tomllib
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -115,12 +116,21 @@ def most_similar_id(scenario: Scenario) -> str:
     return "VMSharePUFF-v0" if scenario.auction == "puff" else "VMShare-v0"
 
 
+def _with_functions(scenario: Scenario) -> dict[str, Any]:
+    if scenario.own_auction:
+        with suppress(ValueError):
+            named = {"auction": f"a Python function, {scenario.own_auction.name}"}
+            return scenario.json_settings(leave_out=named) | named
+    is_function = {"demand": True, "auction": scenario.own_auction}
+    return {name: "a Python function" if is_function.get(name) else str(v) for name, v in scenario.settings.items()}
+
+
 def describe(scenario: Scenario) -> dict[str, Any]:
     """A scenario as results record it. Bulky settings, such as a file's data, appear as their hash."""
     try:
         settings = scenario.json_settings()
     except ValueError:
-        settings = {name: "a Python function" if name == "demand" else str(v) for name, v in scenario.settings.items()}
+        settings = _with_functions(scenario)
     for name, value in settings.items():
         text = json.dumps(value, default=float)
         if len(text) > 500:
