@@ -51,6 +51,11 @@ def by_bid(rows: Users) -> Users:
     return sorted_rows(rows, _bid_keys(rows))
 
 
+def present(rows: Users, station: int, step: int) -> Users:
+    """A station's users at a step, in the table's order."""
+    return rows[(rows["station"] == station) & (rows["start"] <= step) & (step < rows["end"])]
+
+
 def add_mean_requested(totals: Floats, rows: Users, horizon: int) -> None:
     """Add the VMs requested at each station, averaged over the steps."""
     steps_present = np.minimum(rows["end"], horizon) - np.minimum(rows["start"], horizon)

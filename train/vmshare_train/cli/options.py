@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import re
 import shlex
 import sys
 import warnings
@@ -174,7 +175,7 @@ def _value(text: str) -> Any:
     if text in python_words:
         return python_words[text]
     try:
-        return json.loads(text)
+        return json.loads(re.sub(r"(?<=[\[,])\s*inf\s*(?=[\],])", "Infinity", text))  # in a list, as Python writes it
     except ValueError:
         # JSON has no ".5"; a label such as "007" stays text.
         is_fraction = text.startswith(".") and text[1:].isdigit()
