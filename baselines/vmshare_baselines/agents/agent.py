@@ -47,7 +47,8 @@ class Agent(ABC):
         """A (source, destination) for each of a batch of N markets, and the memory for the next step.
 
         Equal entries stay. `memory` is None, or a tuple of arrays whose first axis is N. It is None at the first
-        step; where only some markets start a new episode, their entries are zeros.
+        step; where only some markets start a new episode, their entries are zeros. With `moves_per_auction`, the
+        users are new only where `seen.moves_left` equals it.
         """
 
     @classmethod

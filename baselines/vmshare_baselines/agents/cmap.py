@@ -55,7 +55,7 @@ class CMAP(Agent):
         beta: β, per unit of the user's currency. The higher, the greedier.
         dt: how long a step lasts on the clocks. As it shrinks, the law of the placement tends to π*.
         clocks: "station" races the moves into and out of one random station; "all" races every move.
-        cost_weight: the share of a move's cost that is set against its gain per step.
+        cost_weight: the share of a move's cost that is set against its gain per auction.
         forgetting, optimism: settings of the estimator that supplies ΔΦ where `lookahead=0`.
         seed: for the clocks.
     """
@@ -94,8 +94,9 @@ class CMAP(Agent):
             return 0
         station = int(view.is_self.argmax())
         loss, gain = np.array([[view.loss], [view.gain]], np.float64)
-        has_vm = np.array([view.has_vm], np.int64)
-        source, destination = self._race(loss, gain, has_vm, np.array([station]))[0].tolist()
+        # A station is not shown the others' holdings. These allow the same moves.
+        held = np.where(view.has_room, view.has_vm, self.scenario.network.most_held(self.scenario.vms))
+        source, destination = self._race(loss, gain, held.astype(np.int64)[None], np.array([station]))[0].tolist()
         return action_of(source, destination, station, self.scenario.stations)
 
     def decide(self, seen: Observation, memory: Memory) -> tuple[Moves, Memory]:

@@ -23,7 +23,7 @@ def tabulated(costs: Costs) -> Costs:
 
 
 class Discounts(NamedTuple):
-    """`factors[which[n], destination, source]` is exp(−weight × cost) in market n, and 0 for staying."""
+    """`factors[which[n], destination, source]` is exp(−weight × cost) in market n, and 0 for staying or no link."""
 
     factors: Floats
     which: Ints
@@ -33,8 +33,9 @@ class Discounts(NamedTuple):
         if costs.kind != MATRIX or len(costs.table) > _MOST_TABULATED:
             return NO_DISCOUNTS
         weights, which = np.unique(np.atleast_1d(weight), return_inverse=True)
-        logs = -weights[:, None, None] * costs.table.T
-        is_kept = (logs > LEAST_LOG) & ~np.eye(len(costs.table), dtype=bool)
+        is_linked = np.isfinite(costs.table.T)
+        logs = -weights[:, None, None] * np.where(is_linked, costs.table.T, 0)
+        is_kept = (logs > LEAST_LOG) & is_linked & ~np.eye(len(costs.table), dtype=bool)
         return cls(np.exp(logs, out=np.zeros(logs.shape), where=is_kept), which)
 
 

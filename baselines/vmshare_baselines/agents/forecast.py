@@ -1,12 +1,13 @@
 """The usual revenue curves at each time of the demand's period."""
 
+import warnings
 from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 
 from vmshare_baselines.agents.side_by_side import Setting
-from vmshare_baselines.protocol.seeds import Purpose, affordable_episodes
+from vmshare_baselines.protocol.seeds import Purpose, affordable_episodes, auction_calls
 from vmshare_env import Episode, Observation, Scenario
 from vmshare_env.arrays import Curves, Floats, Ints, Placements
 from vmshare_env.checks import fits
@@ -15,23 +16,29 @@ from vmshare_env.kernel.jit import compiled
 _MOST_PHASES = 100
 _HIGHEST_BID = 4  # times `bid_scale`
 _MOST_POINTS = 2**35  # of all the curves that are averaged
+_MANY_CALLS = 2**22  # of a user's auction: some minutes
 
 
 @lru_cache(maxsize=4)
 def usual_curves(scenario: Scenario, purpose: Purpose, seed: int = 0, tamed: bool = True) -> tuple[Curves, Floats]:
     """Mean curves by phase, of shape (phases, K, width) and flat beyond, and each phase's share of an episode.
 
+    They end where all are flat, or just past the largest capacity. A user's auction is never taken to be flat.
     If `tamed`, extreme bids count as merely high ones, since one of them could outweigh all other episodes.
     """
     period = scenario.demand.period or 1
     phases = min(period, _MOST_PHASES)
     phase_of_step = np.arange(scenario.horizon) % period * phases // period
-    count = affordable_episodes(scenario, 2**22, fewest=8)
+    count = affordable_episodes(scenario, 2**22 * scenario.moves_per_auction, fewest=8)  # no move is played here
+    if (calls := count * auction_calls(scenario)) > _MANY_CALLS:
+        advice = "lower vms or horizon, or set a capacity"
+        warnings.warn(f"the usual curves will call your auction about {calls:,} times: {advice}", stacklevel=2)
+    highest = scenario.network.most_held(scenario.vms) + 1
     totals = np.zeros((phases, scenario.stations, 2))
     for episode in purpose.episodes(scenario, seed, count):
         if tamed:
             episode = _tamed(episode)
-        width = int(episode.saturation().max()) + 1
+        width = int(np.minimum(episode.saturation(), highest).max()) + 1
         _check_size(scenario, count, phases, width)
         if width > totals.shape[2]:
             totals = np.pad(totals, ((0, 0), (0, 0), (0, width - totals.shape[2])), "edge")
@@ -83,7 +90,7 @@ def _add_by_phase(totals: Curves, curves: Curves, phase_of_step: Ints, sums: Cur
 
 
 class Forecast:
-    """What each VM usually earns over the next `steps` steps or so, averaged from training episodes."""
+    """What each VM usually earns over the next `steps` auctions or so, averaged from training episodes."""
 
     def __init__(self, scenario: Scenario, steps: float, tamed: bool = True) -> None:
         curves, _ = usual_curves(scenario, Purpose.TRAIN, tamed=tamed)
@@ -93,7 +100,7 @@ class Forecast:
         weights = np.exp(-phases_ahead * self._period / phases / steps)
         ahead = np.tensordot(weights / weights.sum(1, keepdims=True), curves, 1)
         # Level 0 and the last level are worth nothing: levels out of range are clipped to them.
-        self._margins = np.diff(ahead, prepend=0, append=ahead[..., -1:]) / scenario.max_bid
+        self._margins = np.diff(ahead, prepend=ahead[..., :1], append=ahead[..., -1:]) / scenario.max_bid
 
     def at(self, seen: Observation, levels: Ints) -> Floats:
         """The worth of VM number `levels[n, k, j]` at station k, at the time on market n's clock."""

@@ -10,7 +10,7 @@ from vmshare_baselines.agents.agent import Memory
 from vmshare_baselines.agents.side_by_side import setting
 from vmshare_baselines.agents.tuning import Grid
 from vmshare_env import Observation, Scenario
-from vmshare_env.arrays import Array, Floats, Ints, Placements
+from vmshare_env.arrays import Array, Bools, Floats, Ints, Placements
 from vmshare_env.checks import number
 from vmshare_env.kernel.jit import compiled
 
@@ -26,13 +26,18 @@ def estimator_grid(scenario: Scenario) -> Grid:
     return {} if scenario.lookahead else _ESTIMATOR_GRID
 
 
+def _follows_an_auction(seen: Observation) -> Bools:
+    """Only then is there news. Until the next one, nothing changes but the holdings."""
+    return seen.moves_left == seen.scenario.moves_per_auction
+
+
 def _check(memory: tuple[Array, ...], *shapes: tuple[int, ...]) -> None:
     if tuple(part.shape for part in memory) != shapes:
         raise ValueError("state comes from another agent or scenario: start with state=None")
 
 
 class SeenMargins:
-    """The observation's own gains and losses. A step's weight in their mean shrinks by `smoothing` per step."""
+    """The observation's own gains and losses. In their mean, old ones' weight shrinks by `smoothing` per auction."""
 
     def __init__(self, reach: int, smoothing: float = 0.0) -> None:
         self._reach = reach
@@ -47,7 +52,8 @@ class SeenMargins:
         weights = np.ones_like(window)
         if memory is not None:
             _check(memory, window.shape, window.shape, seen.held.shape)
-            _blend(np.full(len(seen), self._smoothing), window, weights, seen.held, *memory)
+            keep = np.full(len(seen), self._smoothing)
+            _blend(keep, _follows_an_auction(seen), window, weights, seen.held, *memory)
         return window, (window, weights, seen.held)
 
 
@@ -65,6 +71,7 @@ def _line_up(losses: Floats, gains: Floats, window: Floats) -> None:
 @compiled
 def _blend(
     keep: Floats,
+    is_news: Bools,
     seen: Floats,
     weights: Floats,
     held: Placements,
@@ -80,10 +87,15 @@ def _blend(
             shift = held[n, k] - old_held[n, k]
             for j in range(width):
                 before = j + shift
-                if 0 <= before < width:
+                if not 0 <= before < width:
+                    continue
+                if is_news[n]:
                     weight = 1 + keep[n] * old_weights[n, k, before]
                     weights[n, k, j] = weight
                     seen[n, k, j] = old[n, k, before] + (seen[n, k, j] - old[n, k, before]) / weight
+                elif old_weights[n, k, before] > 0:
+                    weights[n, k, j] = old_weights[n, k, before]
+                    seen[n, k, j] = old[n, k, before]
 
 
 class EstimatedMargins:
@@ -92,7 +104,8 @@ class EstimatedMargins:
     An auction that sold s VMs at price p shows that each of the first s is worth at least p, and the idle ones
     nothing. Supplies not yet tried, up to the D requested, are guessed: the price falls in a line from what a
     held VM earned to `optimism` × that just past D. So optimism explores. The estimate is a mean of such
-    curves, in which an auction's weight shrinks by the share `forgetting` each step.
+    curves, in which an auction's weight shrinks by the share `forgetting` at each later one. Under a user's
+    auction all of this is only a guess.
     """
 
     def __init__(self, reach: int, forgetting: float, optimism: float) -> None:
@@ -112,13 +125,14 @@ class EstimatedMargins:
         auctions = seen.column("held"), seen.requested, seen.revenue, seen.price, seen.sold
         top_bid = seen.scenario.bid_scale / seen.scenario.max_bid
         settings = np.full(len(seen), self._keep), np.full(len(seen), self._optimism)
-        _learn(*auctions, top_bid, margins, weights, *settings)
+        _learn(_follows_an_auction(seen), *auctions, top_bid, margins, weights, *settings)
         wanted = window_levels(seen.held, self._reach).clip(0, margins.shape[2] - 1)
         return np.take_along_axis(margins, wanted, 2), (margins, weights)
 
 
 @compiled
 def _learn(
+    is_news: Bools,
     holdings: Floats,
     requests: Floats,
     revenues: Floats,
@@ -132,6 +146,8 @@ def _learn(
 ) -> None:
     markets, stations, levels = margins.shape
     for n in range(markets):
+        if not is_news[n]:
+            continue
         if weights[n] == 0 and not requests[n].any():
             continue  # no auction has run yet
         optimism = optimisms[n]

@@ -1,6 +1,7 @@
 """Choose among moves whose score is `send[source] + take[destination] − weight × cost`.
 
-No table of all moves is built, and with equal costs the work is O(K). `send` is −∞ where no VM can leave.
+No table of all moves is built, and with equal costs the work is O(K). `send` is −∞ where no VM can leave, `take`
+where none can arrive, and a move over no link scores −∞ at any weight.
 """
 
 import math
@@ -123,9 +124,14 @@ def _race(
 
 
 @inlined
+def _charge(weight: float, cost: float) -> float:
+    return weight * cost if cost < np.inf else np.inf
+
+
+@inlined
 def _score(source: int, destination: int, send: Floats, take: Floats, weight: float, costs: Costs) -> float:
     cost = move_cost(costs.kind, costs.rate, costs.table, source, destination)
-    return send[source] + take[destination] - weight * cost if source != destination else -np.inf
+    return send[source] + take[destination] - _charge(weight, cost) if source != destination else -np.inf
 
 
 @inlined
@@ -135,7 +141,7 @@ def _scores_from(source: int, send: Floats, take: Floats, weight: float, costs: 
         sent = send[source]
         row = costs.table[source]
         for destination in range(len(take)):
-            scores[destination] = sent + take[destination] - weight * row[destination]
+            scores[destination] = sent + take[destination] - _charge(weight, row[destination])
         scores[source] = -np.inf
     else:
         for destination in range(len(take)):

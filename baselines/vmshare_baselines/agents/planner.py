@@ -9,6 +9,7 @@ from vmshare_baselines.agents.cost_tables import tabulated
 from vmshare_baselines.agents.forecast import forecast_of
 from vmshare_baselines.agents.margins import estimator_grid, margins_for
 from vmshare_baselines.agents.moves import improve
+from vmshare_baselines.agents.routes import routes_of
 from vmshare_baselines.agents.side_by_side import setting
 from vmshare_baselines.agents.tuning import COST_WEIGHTS, Grid
 from vmshare_env import Observation, Scenario
@@ -103,10 +104,12 @@ class Greedy(_ThresholdAgent):
 class Planner(_ThresholdAgent):
     """`Greedy` over runs of 1 to `lookahead` VMs, judged by their mean gain per VM.
 
+    Where links are missing, it also sends VMs by way of other stations.
+
     Args:
-        smoothing: from 0 to 1, how much of the earlier steps' curves is kept each step.
-        forecast: from 0 to 1, the share given to the usual curves of the coming steps, from training episodes.
-        forecast_steps: about how many steps the forecast covers.
+        smoothing: from 0 to 1, how much of the earlier curves is kept at each auction.
+        forecast: from 0 to 1, the share given to the usual curves of coming auctions, from training episodes.
+        forecast_steps: about how many auctions the forecast covers.
     """
 
     tunes_side_by_side = True
@@ -124,6 +127,8 @@ class Planner(_ThresholdAgent):
         optimism: float = 0.2,
     ) -> None:
         super().__init__(env, threshold, cost_weight)
+        self._routes = routes_of(self.scenario)
+        self._costs = self._routes.costs
         self._reach = self.scenario.lookahead or _BLIND_REACH
         self._margins = margins_for(self.scenario, self._reach, forgetting, optimism, smoothing)
         trust = setting(number, "forecast", forecast, 0, 1)
@@ -138,7 +143,7 @@ class Planner(_ThresholdAgent):
             window = window.copy()  # the memory may hold it
         for forecast, share in self._forecasts:
             forecast.mix_into(window, seen, share)
-        return self._best_run(window, seen.held), memory
+        return self._routes.first_moves(seen.held, self._best_run(window, seen.held)), memory
 
     @classmethod
     def grid(cls, scenario: Scenario) -> Grid:

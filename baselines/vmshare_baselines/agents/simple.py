@@ -5,13 +5,16 @@ from typing import Any
 import numpy as np
 
 from vmshare_baselines.agents.agent import Agent, Memory
+from vmshare_baselines.agents.cost_tables import Discounts
 from vmshare_baselines.agents.forecast import usual_curves
-from vmshare_baselines.agents.moves import best_moves
+from vmshare_baselines.agents.moves import EVERY_STATION, best_moves, race
+from vmshare_baselines.agents.routes import routes_of
 from vmshare_baselines.optimum.placement import best_placement
 from vmshare_baselines.protocol.seeds import Purpose
 from vmshare_env import Observation
 from vmshare_env.arrays import Floats, Moves, Placements
 from vmshare_env.checks import fits
+from vmshare_env.model.network import Network
 
 
 class Stay(Agent):
@@ -27,20 +30,38 @@ class Random(Agent):
     def __init__(self, env: Any, seed: int | None = None) -> None:
         super().__init__(env)
         self._rng = np.random.default_rng(seed)
+        network = self.scenario.network
+        self._has_limits = network.lacks_links or network.capacity is not None
+        self._links = network.costs if network.lacks_links else Network.free(network.stations).costs
+        self._discounts = Discounts.of(0.0, self._links)
 
     def decide(self, seen: Observation, memory: Memory) -> tuple[Moves, Memory]:
-        can_send = self.scenario.network.can_send(seen.held)
+        return (self._within_limits if self._has_limits else self._anywhere)(seen.held), None
+
+    def _within_limits(self, held: Placements) -> Moves:
+        """Each legal move races at the rate 1, and so does staying."""
+        zeros = np.zeros(held.shape)
+        send, take = self.scenario.network.restrict(held, zeros, zeros)
+        dice = self._rng.random((len(held), 3))
+        everyone = np.full(len(held), EVERY_STATION)
+        moves, log_count = race(send, take, 0.0, self._links, everyone, dice, self._discounts)
+        moves[dice[:, 2] * (1 + np.exp(log_count)) < 1] = 0
+        return moves
+
+    def _anywhere(self, held: Placements) -> Moves:
+        can_send = self.scenario.network.can_send(held)
         others = self.scenario.stations - 1
         source = (self._rng.random(can_send.shape) + can_send).argmax(1)
-        destination = (source + 1 + self._rng.integers(others, size=len(seen))) % (others + 1)
+        destination = (source + 1 + self._rng.integers(others, size=len(held))) % (others + 1)
         stays = self._rng.integers(1 + can_send.sum(1) * others) == 0
-        return np.stack([source, np.where(stays, source, destination)], axis=1), None
+        return np.stack([source, np.where(stays, source, destination)], axis=1)
 
 
 class Fixed(Agent):
     """Walks to the placement that was best over the tuning episodes, and stays: what migration must beat.
 
-    It leaves out any move whose usual gain over a whole episode would not repay its cost.
+    It leaves out any move whose usual gain over a whole episode would not repay its cost. Where links are missing,
+    VMs go by way of other stations.
     """
 
     def __init__(self, env: Any, seed: int = 0) -> None:
@@ -49,7 +70,9 @@ class Fixed(Agent):
         curves = np.tensordot(shares, by_phase, 1)
         width = self.scenario.vms + 1
         fits("the usual curves", 8 * len(curves) * width, "lower vms or the number of stations")
-        self.placement = best_placement(np.pad(curves, ((0, 0), (0, width - curves.shape[1])), "edge")).placement
+        whole_curves = np.pad(curves, ((0, 0), (0, width - curves.shape[1])), "edge")
+        self.placement = best_placement(whole_curves, self.scenario.capacity).placement
+        self._routes = routes_of(self.scenario)
         self._curves = curves * self.scenario.horizon
 
     def decide(self, seen: Observation, memory: Memory) -> tuple[Moves, Memory]:
@@ -59,8 +82,8 @@ class Fixed(Agent):
         per_vm = to_gain / np.maximum(abs(missing), 1)
         send = np.where(missing < 0, per_vm, -np.inf)
         take = np.where(missing > 0, per_vm, -np.inf)
-        moves, worth = best_moves(send, take, 1.0, self.scenario.costs)
-        return moves * (worth > 0)[:, None], None
+        journeys, worth = best_moves(send, take, 1.0, self._routes.costs)
+        return self._routes.first_moves(held, journeys * (worth > 0)[:, None]), None
 
     def _earnings(self, held: Placements) -> Floats:
         """Each station's usual revenue over an episode."""

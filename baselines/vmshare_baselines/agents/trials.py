@@ -24,7 +24,7 @@ _FEWEST_TO_JUDGE = 3  # episodes
 _FEWEST_STATIONS = 1024
 _MOST_STATIONS = 4096
 
-_MOST_THREADED_STEPS = 2048  # Ctrl-C waits for the batches that other threads have begun
+_MOST_THREADED = 4096  # moves and auctions of an episode: Ctrl-C waits for the batches that other threads have begun
 
 _DRAWING = threading.Lock()  # a user's demand need not be safe for threads
 
@@ -75,8 +75,9 @@ class SideBySide(Trials):
         width = batch_width(self._scenario, max(_MOST_STATIONS // self._scenario.stations, 1))
         batches = np.array_split(markets, -(-len(markets) // width))
         run = partial(self._play, trials)
-        is_short = self._scenario.horizon <= _MOST_THREADED_STEPS
-        returns = in_parallel(run, batches) if is_short else list(map(run, batches))
+        is_short = self._scenario.steps + self._scenario.horizon <= _MOST_THREADED
+        is_compiled = self._scenario.own_auction is None  # threads would only queue for Python
+        returns = in_parallel(run, batches) if is_short and is_compiled else list(map(run, batches))
         return np.concatenate(returns).reshape(len(episodes), len(trials)).T
 
     def _play(self, trials: Sequence[Settings], markets: Ints) -> Floats:

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from vmshare_env.arrays import Curves, Floats, Ints, Placements
 from vmshare_env.checks import MAX_MONEY, floats
 from vmshare_env.kernel.jit import compiled
+from vmshare_env.model.network import Network, capacities
 
 _SUMS_PER_CALL = 2**28  # Ctrl-C waits for a compiled call
 _MOST_SUMS = 2**38  # about a minute
@@ -29,12 +30,27 @@ def checked_curves(curves: ArrayLike) -> Curves:
     return array
 
 
-def best_placement(curves: ArrayLike) -> Best:
+def network_for(curves: Curves, capacity: ArrayLike | None) -> Network:
+    """The paper's network for these curves, with a checked `capacity`."""
+    stations, width = curves.shape
+    return Network.free(stations, capacities(capacity, [str(k) for k in range(stations)], width - 1))
+
+
+def within_capacity(curves: Curves, network: Network) -> Curves:
+    """`curves`, with −∞ for each supply that a station cannot hold."""
+    if network.capacity is None:
+        return curves
+    return np.where(np.arange(curves.shape[1]) <= network.capacity[:, None], curves, -np.inf)
+
+
+def best_placement(curves: ArrayLike, capacity: ArrayLike | None = None) -> Best:
     """The placement of all V VMs that maximises Σ φ_k(v_k), for `curves` of shape (K, V + 1). Exact.
 
-    The curves may have any form: this is a knapsack recursion over stations.
+    The curves may have any form: this is a knapsack recursion over stations. `capacity` is the most VMs that a
+    station can hold: a number, or one for each.
     """
     curves = checked_curves(curves)
+    curves = within_capacity(curves, network_for(curves, capacity))
     flats = _flat_from(curves)
     is_large = flats.mean() > _LONG_CURVE and int(flats.sum()) * curves.shape[1] > _SUMS_PER_CALL
     placement = _best_after_pruning(curves) if is_large else _best_by_recursion(curves)
@@ -45,6 +61,7 @@ def best_totals(curves: Curves) -> Floats:
     """`[k, v]` is the most that the first k stations earn with exactly v VMs. A supply that earns −∞ is left out."""
     stations, width = curves.shape
     flats = _flat_from(curves)
+    lasts = _last_supplies(curves)
     supplies = [np.flatnonzero(curve[:flat] > -np.inf) for curve, flat in zip(curves, flats, strict=True)]
     if sum(int((width - tried).sum()) for tried in supplies[1:]) > _MOST_SUMS:
         raise ValueError(
@@ -57,7 +74,8 @@ def best_totals(curves: Curves) -> Floats:
     stride = max(1, _SUMS_PER_CALL // width)
     for k in range(1, stations):
         # Along a curve's flat tail one running maximum does for all supplies, so V² becomes V × demand.
-        best[k + 1, flats[k] :] = np.maximum.accumulate(best[k, : width - flats[k]]) + curves[k, -1]
+        elsewhere = _running_maximum(best[k, : width - flats[k]], lasts[k] - flats[k] + 1)
+        best[k + 1, flats[k] :] = elsewhere + curves[k, lasts[k]]
         for first in range(0, len(supplies[k]), stride):
             _try_supplies(supplies[k][first : first + stride], curves[k], best[k], best[k + 1])
     return best
@@ -82,7 +100,7 @@ def _best_after_pruning(curves: Curves) -> Placements:
     rent, good = _clearing_rent(curves)
     profits = curves - rent * np.arange(curves.shape[1])
     regrets = profits.max(1, keepdims=True) - profits
-    rounding = 1e-14 * np.abs(curves).max(1).sum()
+    rounding = 1e-14 * np.abs(_finite(curves)).max(1).sum()
     allowed = regrets[stations, good].sum()
     if allowed <= rounding:
         return good
@@ -96,10 +114,10 @@ def _clearing_rent(curves: Curves) -> tuple[float, Placements]:
     """The rent at which the stations together want V VMs, by bisection, and a placement near what they want."""
     vms = curves.shape[1] - 1
     supplies = np.arange(vms + 1.0)
-    dear = 2 * float(np.abs(np.diff(curves)).max())
+    dear = 2 * float(np.abs(np.diff(_finite(curves))).max())
     cheap = -dear
     fewer = np.zeros(len(curves), np.int64)
-    more = np.full(len(curves), vms)
+    more = _last_supplies(curves)
     for _ in range(60):
         rent = (cheap + dear) / 2
         wanted = (curves - rent * supplies).argmax(1)
@@ -115,9 +133,28 @@ def _clearing_rent(curves: Curves) -> tuple[float, Placements]:
     return rent, fewer + np.diff(handed_out, prepend=0)
 
 
+def _finite(curves: Curves) -> Curves:
+    return np.where(curves > -np.inf, curves, 0)
+
+
+def _running_maximum(values: Floats, length: int) -> Floats:
+    """The maximum of the `length` values that end at each."""
+    if length >= len(values):
+        return np.maximum.accumulate(values)
+    from scipy.ndimage import maximum_filter1d  # slow to import
+
+    return maximum_filter1d(values, length, mode="constant", cval=-np.inf, origin=(length - 1) // 2)
+
+
+def _last_supplies(curves: Curves) -> Ints:
+    """The largest supply that each curve does not leave out."""
+    return curves.shape[1] - 1 - (curves[:, ::-1] > -np.inf).argmax(1)
+
+
 def _flat_from(curves: Curves) -> Ints:
-    """The supply at which each curve's flat tail begins."""
-    differs = curves[:, ::-1] != curves[:, -1:]
+    """The supply at which each curve's flat tail begins. The tail ends at the curve's last supply."""
+    lasts = _last_supplies(curves)[:, None]
+    differs = ((curves != np.take_along_axis(curves, lasts, 1)) & (np.arange(curves.shape[1]) < lasts))[:, ::-1]
     return np.where(differs.any(1), curves.shape[1] - differs.argmax(1), 0)
 
 

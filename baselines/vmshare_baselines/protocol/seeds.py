@@ -10,6 +10,8 @@ from vmshare_env.engine.episode import Episode
 from vmshare_env.engine.markets import Markets
 from vmshare_env.model.scenario import Scenario
 
+_AUCTION_CALLS = 2**18  # about half a minute of a user's auction
+
 
 class Purpose(IntEnum):
     TRAIN = 1
@@ -36,5 +38,19 @@ class Purpose(IntEnum):
 
 
 def affordable_episodes(scenario: Scenario, station_steps: int, fewest: int) -> int:
-    """How many episodes, up to 256, fit in a budget of stations × steps."""
-    return int(np.clip(station_steps // (scenario.stations * scenario.horizon), fewest, 256))
+    """How many episodes, up to 256, fit in a budget of stations × steps, and in one of calls to a user's auction."""
+    episodes = station_steps // (scenario.stations * scenario.steps)
+    if calls := auction_calls(scenario):
+        episodes = min(episodes, _AUCTION_CALLS // calls)
+    return int(np.clip(episodes, fewest, 256))
+
+
+def auction_calls(scenario: Scenario) -> int:
+    """About how often an episode's curves call a user's auction: once for each new book and each supply."""
+    if scenario.own_auction is None:
+        return 0
+    users = next(Purpose.TRAIN.episodes(scenario, 0, 1)).users
+    steps = np.concatenate([users["start"], users["end"]]).astype(np.int64)
+    changes = steps * scenario.stations + np.tile(users["station"], 2)
+    books = scenario.stations + len(np.unique(changes[(steps > 0) & (steps < scenario.horizon)]))
+    return books * (int(scenario.network.most_held(scenario.vms).max()) + 1)

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,13 +11,12 @@ from scipy.special import logsumexp, softmax
 
 from vmshare_baselines.agents.cmap import CLOCKS, log_chance_to_ring, log_rate_factors, wake
 from vmshare_baselines.agents.moves import race
-from vmshare_baselines.optimum.lattice import ILLEGAL, Lattice, small_lattice
-from vmshare_baselines.optimum.placement import checked_curves
+from vmshare_baselines.optimum.lattice import ILLEGAL, small_lattice
+from vmshare_baselines.optimum.placement import checked_curves, network_for
 from vmshare_baselines.theory.gibbs import Gibbs
-from vmshare_env.arrays import Floats, Placements
-from vmshare_env.checks import choice, number, placement_of, positive, whole
+from vmshare_env.arrays import Floats, Ints, Moves, Placements
+from vmshare_env.checks import choice, number, positive, whole
 from vmshare_env.kernel.jit import compiled
-from vmshare_env.model.network import Network
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +33,14 @@ class Trajectory:
         return softmax(self.log_holding_times)
 
 
+class _LegalLattice(NamedTuple):
+    """The part of a `Lattice` that lies within the capacities."""
+
+    placements: Placements
+    moves: Moves
+    neighbours: Ints
+
+
 class MAP:
     """The chain whose rate from v to a neighbour v′ is exp(β (Φ(v′) − Φ(v)) / 2), as in the `CMAP` agent.
 
@@ -40,16 +48,22 @@ class MAP:
         curves: shape (K, V + 1), from any auction.
         beta: β.
         clocks: "all" is the chain of Lemma 1; "station" races one random station's clocks, as Algorithm 4 does.
+        capacity: the most VMs that a station can hold, as a number or one for each.
     """
 
-    def __init__(self, curves: ArrayLike, beta: float, clocks: str = "all") -> None:
+    def __init__(self, curves: ArrayLike, beta: float, clocks: str = "all", capacity: ArrayLike | None = None) -> None:
         self._curves = checked_curves(curves)
         self.beta = number("beta", beta)
         self.clocks = choice("clocks", clocks, CLOCKS)
         if min(self._curves.shape) < 2:
             raise ValueError("the chain needs at least 2 stations and 1 VM")
         self._stations = np.arange(len(self._curves))
-        self._network = Network.free(len(self._curves))
+        self._network = network_for(self._curves, capacity)
+        self._vms = self._curves.shape[1] - 1
+        self._most = self._network.most_held(self._vms)
+        if self._most.sum() == self._vms:
+            raise ValueError("capacity allows only one placement, so the chain has no move")
+        self._racers = np.flatnonzero(self._most)  # a station that can hold nothing has no clock to wait for
         self._margins = np.diff(self._curves, prepend=self._curves[:, :1], append=self._curves[:, -1:])
 
     def run(
@@ -58,13 +72,14 @@ class MAP:
         """Simulate from `start`, or from a uniformly random placement."""
         rng = np.random.default_rng(rng)
         stations = len(self._stations)
-        vms = self._curves.shape[1] - 1
         if start is None:
-            start = Gibbs(self._curves, 0).sample(rng=rng)
-        held = placement_of(start, stations, vms)
+            start = Gibbs(self._curves, 0, self._network.capacity).sample(rng=rng)
+        held = self._network.checked_placement(start, self._vms)
         jumps = whole("jumps", jumps, 1, 10**7)
 
-        woken = wake(self.clocks, jumps, stations, rng)
+        woken = wake(self.clocks, jumps, len(self._racers), rng)
+        if self.clocks == "station":
+            woken = self._racers[woken]
         dice = rng.random((jumps, 1, 2))
         placements = np.empty((jumps, stations), np.int64)
         log_rates = np.empty(jumps)
@@ -84,7 +99,7 @@ class MAP:
 
     @property
     def placements(self) -> Placements:
-        """Every placement of a small market, in the order of `log_rates` and `stationary`."""
+        """Every legal placement of a small market, in the order of `log_rates` and `stationary`."""
         return self._lattice.placements.copy()
 
     def log_rates(self) -> Floats:
@@ -109,11 +124,15 @@ class MAP:
         if self.clocks == "all":
             return rates[None]
         moves = self._lattice.moves
-        return np.array([np.where((moves == k).any(1), rates, -np.inf) for k in self._stations])
+        return np.array([np.where((moves == k).any(1), rates, -np.inf) for k in self._racers])
 
     @cached_property
-    def _lattice(self) -> Lattice:
-        return small_lattice(self._curves)
+    def _lattice(self) -> _LegalLattice:
+        full = small_lattice(self._curves)
+        is_kept = (full.placements <= self._most).all(1)
+        new_index = np.where(is_kept, is_kept.cumsum() - 1, ILLEGAL)
+        neighbours = np.where(full.neighbours == ILLEGAL, ILLEGAL, new_index[full.neighbours])
+        return _LegalLattice(full.placements[is_kept], full.moves, neighbours[is_kept])
 
     @cached_property
     def _log_rates_by_move(self) -> Floats:

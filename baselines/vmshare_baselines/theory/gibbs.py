@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.special import softmax
 
 from vmshare_baselines.optimum.lattice import count_placements
-from vmshare_baselines.optimum.placement import best_totals, checked_curves
+from vmshare_baselines.optimum.placement import best_totals, checked_curves, network_for, within_capacity
 from vmshare_env.arrays import Floats, Placements
 from vmshare_env.checks import number, placement_of, whole
 from vmshare_env.kernel.jit import compiled
@@ -21,14 +21,16 @@ class Gibbs:
 
     Φ is a sum over stations, so sums over placements are convolutions: the work is O(K V²).
     At β = 0 every placement is equally likely, and `mean_revenue` is the paper's non-cooperative baseline.
+    `capacity` is the most VMs that a station can hold, as a number or one for each; other placements have no chance.
     """
 
-    def __init__(self, curves: ArrayLike, beta: float) -> None:
+    def __init__(self, curves: ArrayLike, beta: float, capacity: ArrayLike | None = None) -> None:
         self._curves = checked_curves(curves)
         self.beta = number("beta", beta)
         self._stations = len(self._curves)
         self._vms = self._curves.shape[1] - 1
-        self._log_weights = self.beta * self._curves
+        self._network = network_for(self._curves, capacity)
+        self._log_weights = within_capacity(self.beta * self._curves, self._network)
         self._before = _log_totals(self._log_weights)
 
     @property
@@ -43,9 +45,14 @@ class Gibbs:
 
     @property
     def gap(self) -> float:
-        """log|𝕍| ÷ β. `mean_revenue` is also within this of the best revenue."""
-        placements = count_placements(self._stations, self._vms)
-        return math.log(placements) / self.beta if self.beta else math.inf
+        """log|𝕍| ÷ β, where 𝕍 holds the legal placements. `mean_revenue` is also within this of the best revenue."""
+        return self._log_placements / self.beta if self.beta else math.inf
+
+    @cached_property
+    def _log_placements(self) -> float:
+        if self._network.capacity is None:
+            return math.log(count_placements(self._stations, self._vms))
+        return Gibbs(self._curves, 0, self._network.capacity).log_partition
 
     @cached_property
     def marginals(self) -> Floats:
@@ -67,7 +74,8 @@ class Gibbs:
     def most_likely(self, count: int = 5) -> list[tuple[tuple[int, ...], float]]:
         """The `count` likeliest placements with their probabilities, likeliest first."""
         count = whole("count", count, 1)
-        best = best_totals(self._curves)
+        curves = within_capacity(self._curves, self._network)
+        best = best_totals(curves)
         found: list[tuple[int, ...]] = []
         # Best-first search from the last station: (revenue given up, stations to go, VMs left, their holdings).
         frontier: list[tuple[float, int, int, tuple[int, ...]]] = [(0.0, self._stations, self._vms, ())]
@@ -77,7 +85,7 @@ class Gibbs:
                 found.append(tail)
                 continue
             k = to_go - 1
-            revenues = self._curves[k, : left + 1] + best[k, left::-1]
+            revenues = curves[k, : left + 1] + best[k, left::-1]
             best_first = np.argsort(-revenues, kind="stable").tolist()
             feasible = (v for v in best_first if revenues[v] > -np.inf)
             for v in itertools.islice(feasible, count):
