@@ -23,6 +23,7 @@ class StationView(NamedTuple):
     has_vm: Array
     gain: Floats
     loss: Floats
+    has_room: Array  # observed only where there is a capacity, and else all ones
 
     @classmethod
     def of(cls, observation: Floats, scenario: Scenario) -> "StationView":
@@ -31,11 +32,15 @@ class StationView(NamedTuple):
             raise ValueError(f"a station sees {view_size(scenario)} entries, but got shape {observation.shape}")
         columns = len(scenario.columns)
         row, is_awake, others = np.split(observation, [columns, columns + 1])
-        return cls(row, is_awake, *others.reshape(4, -1))
+        runs = list(others.reshape(-1, scenario.stations))
+        if scenario.capacity is None:
+            runs.append(np.ones(scenario.stations, np.float32))
+        return cls(row, is_awake, *runs)
 
 
 def view_size(scenario: Scenario) -> int:
-    return len(scenario.columns) + 1 + 4 * scenario.stations
+    runs = 4 if scenario.capacity is None else 5
+    return len(scenario.columns) + 1 + runs * scenario.stations
 
 
 def station_spaces(scenario: Scenario) -> tuple[spaces.Box, spaces.Space[Any]]:
@@ -50,7 +55,7 @@ def station_spaces(scenario: Scenario) -> tuple[spaces.Box, spaces.Space[Any]]:
 def wake_order(scenario: Scenario, key: int) -> Ints:
     """The station that is awake at each step of the episode `key`, and in its last observation."""
     rng = np.random.default_rng([int(key), WAKE_STREAM])
-    return rng.integers(scenario.stations, size=scenario.horizon + 1)
+    return rng.integers(scenario.stations, size=scenario.steps + 1)
 
 
 def station_observations(seen: Observation, woken: Ints) -> Floats:
@@ -58,12 +63,15 @@ def station_observations(seen: Observation, woken: Ints) -> Floats:
     markets, stations, columns = seen.rows.shape
     views = np.empty((markets, stations, view_size(seen.scenario)), np.float32)
     everyone = np.arange(stations)
-    has_vm = seen.scenario.network.can_send(seen.held)
-    shown_to_all = np.concatenate([has_vm, seen.gains[..., 0], seen.losses[..., 0]], axis=1)
+    network = seen.scenario.network
+    shown_to_all = [network.can_send(seen.held), seen.gains[..., 0], seen.losses[..., 0]]
+    if network.capacity is not None:
+        shown_to_all.append(network.can_take(seen.held))
+    first_shared = columns + 1 + stations
     views[..., :columns] = seen.rows
     views[..., columns] = everyone == np.asarray(woken)[:, None]
-    views[..., columns + 1 : -3 * stations] = everyone == everyone[:, None]
-    views[..., -3 * stations :] = shown_to_all[:, None]
+    views[..., columns + 1 : first_shared] = everyone == everyone[:, None]
+    views[..., first_shared:] = np.concatenate(shown_to_all, axis=1)[:, None]
     return views
 
 
