@@ -9,7 +9,7 @@ from gymnasium.vector import AutoresetMode
 from packaging.version import Version
 from stable_baselines3.common import env_checker as sb3
 
-from vmshare_env import Observation, Scenario
+from vmshare_env import Observation, Sale, Scenario
 from vmshare_env.model.presets import PRESETS
 from vmshare_env.wrappers import ScaledObservation, Scaling, ShapedReward
 from vmshare_train import make_vec_env
@@ -120,3 +120,37 @@ def test_scaled_observations_are_near_unit_size_and_can_be_inverted(env_id):
 def test_a_wrong_order_or_argument_is_refused(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def first_come(vms, bids, supply):
+    """It serves the first user alone, and pays for each idle VM: its curve falls without end, and below 0."""
+    allocation = np.minimum(vms, supply) * (np.arange(len(vms)) == 0)
+    payments = allocation * bids
+    return Sale(bids[0] if len(bids) else 0.0, payments.sum() - 0.3 * (supply - allocation.sum()), allocation, payments)
+
+
+EXTENDED = {"horizon": 6, "moves_per_auction": 3, "vms": 10, "capacity": [2, 10, 3, 4, 3], "start": "random"}
+
+
+@pytest.mark.parametrize("auction", ["opa", first_come])
+@pytest.mark.parametrize("limit", [18, 11, 2])
+def test_shaping_discounts_by_the_auction_and_assumes_nothing_of_the_curve(auction, limit):
+    settings = EXTENDED | {"auction": auction, "max_episode_steps": limit, "demand": {"users_per_station": 1}}
+    actions = np.random.default_rng(1).integers(21, size=limit)
+    gain = discounted(gym.make(ID, **settings), actions)[0] - discounted(gym.make(ID, **settings), [0] * limit)[0]
+    assert abs(gain) > 0.01
+    env = ShapedReward(gym.make(ID, **settings), gamma=0.9**3)
+    assert env.step_gamma == pytest.approx(0.9)
+    assert discounted(env, actions) == (pytest.approx(gain, abs=1e-4), (True, False))
+    envs = ShapedReward(gym.make_vec(ID, 1, **settings), gamma=0.9**3)
+    assert discounted(envs, actions[:, None])[0] == pytest.approx([gain], abs=1e-4)
+
+
+def test_scaling_keeps_room_moves_left_and_negative_revenue():
+    envs = gym.make_vec(ID, 4, auction=first_come, **EXTENDED)
+    envs.reset(seed=0)
+    raw = np.array([envs.step(np.arange(4) + step)[0] for step in range(12)])
+    scaling = Scaling(envs)
+    assert Observation(envs, raw).revenue.min() < 0
+    assert np.allclose(scaling.invert(scaling(raw)), raw, rtol=1e-4, atol=1e-5)
+    assert 0.5 < Observation(envs, scaling(raw)).column("moves_left").std() < 2

@@ -75,7 +75,8 @@ class StationsEnv(Face, ParallelEnv):
 
         rewards = markets.rewards.repeat(stations)
         if nearby is not None:
-            rewards = nearby[range(stations), state.placement[0] - held + 1]
+            is_auction = markets.moves_made()[0] == 0
+            rewards = nearby[range(stations), state.placement[0] - held + 1] if is_auction else np.zeros(stations)
             rewards[woken] -= markets.costs[0]
         observations, infos = self._observe()
         agents = self.agents
@@ -96,7 +97,7 @@ class StationsEnv(Face, ParallelEnv):
 
     @property
     def _woken(self) -> Ints:
-        return self._wake_order[self.markets.state.steps]
+        return self._wake_order[self.markets.steps_taken()]
 
     def _observe(self) -> tuple[ByAgent, ByAgent]:
         if self.render_mode == "human":

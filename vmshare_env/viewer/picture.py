@@ -25,6 +25,7 @@ _BID = "#8ecbf0"
 _LOW_BID = "#c9cdd1"
 _PRICE = "#222222"
 _MOVE = "#D55E00"
+_CAPACITY = "#009E73"
 
 Box = tuple[float, float, float, float]  # left, top, right, bottom
 
@@ -71,6 +72,9 @@ def as_picture(scene: Scene, title: str = "") -> Array:
     canvas.text(_MARGIN + 3, 14, "   ".join(heading), 13)
     vms = sum(station.held for station in scene.stations)
     slots = math.ceil(2.5 * vms / count)
+    # The cards make way for capacities, but not for one so large that the bids would vanish.
+    largest = max(station.capacity or 0 for station in scene.stations)
+    slots = min(max(slots, largest), 2 * slots)
     cards = []
     for k, station in enumerate(scene.stations):
         row, column = divmod(k, columns)
@@ -84,7 +88,7 @@ def as_picture(scene: Scene, title: str = "") -> Array:
     if scene.move:
         source, destination = scene.move
         _draw_arrow(canvas, _top_centre(cards[source]), _top_centre(cards[destination]))
-    _draw_legend(canvas, height - _FOOTER / 2)
+    _draw_legend(canvas, scene, height - _FOOTER / 2)
     return np.array(canvas.image.reduce(_ZOOM))
 
 
@@ -117,13 +121,24 @@ def _draw_station(canvas: _Canvas, card: Box, station: StationScene, slots: int,
         canvas.box(bar, _BID if rank < winners else _LOW_BID)
         x += vms * slot
     if station.rented:
-        y = level_of(station.price)
+        y = level_of(min(max(station.price, 0), max_bid))  # a user's auction may name any price
         canvas.line(np.array([(left, y), (right, y)]), _PRICE, 1)
     # VMs too narrow to tell apart are drawn as one rented and one idle stretch.
     edges = range(station.held + 1) if slot >= 3 else sorted({0, station.rented, station.held})
     for first, last in itertools.pairwise(edges):
         box = (left + first * slot, floor + 3, left + last * slot - gap, bottom)
         canvas.box(box, _RENTED if first < station.rented else "white", _RENTED)
+    if station.capacity is not None:
+        _draw_room(canvas, (left, floor + 3, right, bottom), slot, station.capacity)
+
+
+def _draw_room(canvas: _Canvas, shelf: Box, slot: float, capacity: int) -> None:
+    """A line under the places that the station has, and a wall after the last if that is on the card."""
+    left, top, right, bottom = shelf
+    end = left + capacity * slot
+    canvas.line(np.array([(left, bottom + 1.5), (min(end, right), bottom + 1.5)]), _CAPACITY, 1.5)
+    if end < right + 1:
+        canvas.line(np.array([(end, top - 2), (end, bottom + 2)]), _CAPACITY, 2)
 
 
 def _draw_arrow(canvas: _Canvas, start: Floats, end: Floats) -> None:
@@ -142,9 +157,12 @@ def _draw_arrow(canvas: _Canvas, start: Floats, end: Floats) -> None:
     canvas.polygon(np.array([end, base + side, base - side]), _MOVE)
 
 
-def _draw_legend(canvas: _Canvas, y: float) -> None:
-    boxes = {"rented VM": _RENTED, "idle VM": "white", "bid ≥ price": _BID, "lower bid": _LOW_BID}
+def _draw_legend(canvas: _Canvas, scene: Scene, y: float) -> None:
+    winner, loser = ("served", "not served") if scene.is_own_auction else ("bid ≥ price", "lower bid")
+    boxes = {"rented VM": _RENTED, "idle VM": "white", winner: _BID, loser: _LOW_BID}
     lines = {"price": _PRICE, "migration": _MOVE}
+    if scene.has_capacities:
+        lines["capacity"] = _CAPACITY
     x = _MARGIN + 3.0
     for name, fill in (boxes | lines).items():
         half_height = 0.6 if name in lines else 5

@@ -1,29 +1,24 @@
-"""What a frame shows: the auction that has just run."""
+"""What a frame shows: the auction that has just run, or else the bids that await the next."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from vmshare_env.arrays import (
-    Floats,
-    Ints,
-)
-from vmshare_env.auctions import vms_sold
+from vmshare_env.arrays import Bools, Floats, Ints, Users
+from vmshare_env.auctions import Sale, vms_sold
+from vmshare_env.demand.table import present
 from vmshare_env.engine.markets import Markets
 
 
 class StationScene(NamedTuple):
     label: str
     held: int
+    capacity: int | None  # None if it could hold the whole pool
     rented: int
     price: float
-    bids: Floats  # highest first
+    bids: Floats  # the winners' and then the others', each highest first
     requests: Ints
-
-    @property
-    def winners(self) -> int:
-        """How many of the top bids reach the price, allowing for its rounding."""
-        return int((self.bids >= self.price * (1 - 1e-9)).sum()) if self.rented else 0
+    winners: int
 
 
 class Scene(NamedTuple):
@@ -31,19 +26,37 @@ class Scene(NamedTuple):
     move: tuple[int, int] | None
     max_bid: float
     headline: str
+    is_own_auction: bool  # its winners are the users that it served, whatever they bid
+
+    @property
+    def has_capacities(self) -> bool:
+        return any(station.capacity is not None for station in self.stations)
+
+
+class _Outcome(NamedTuple):
+    rented: int
+    price: float
+    wins: Bools  # by user
 
 
 def scene_of(markets: Markets, n: int) -> Scene:
-    """Before the first step it shows the first bids, with nothing sold."""
+    """Before the first step and between auctions, it shows the coming bids, with nothing sold."""
     scenario = markets.scenario
     state = markets.state
-    played = int(state.steps[n])
+    auctions = int(state.steps[n])
+    moves_made = int(markets.moves_made()[n])
+    if moves_made:
+        time = f"move {moves_made}/{scenario.moves_per_auction} before auction {auctions + 1}"
+    else:
+        time = f"{'step' if scenario.moves_per_auction == 1 else 'auction'} {auctions}/{scenario.horizon}"
     revenue = state.money["total_revenue"][n]
     net = revenue - state.money["total_cost"][n]
-    headline = f"step {played}/{scenario.horizon}   revenue {money(revenue)}   net {money(net)}"
+    headline = f"{time}   revenue {money(revenue)}   net {money(net)}"
     source, destination = markets.last_moves[n].tolist()
     move = (source, destination) if state.moved[n] else None
-    return Scene(_stations(markets, n, max(played - 1, 0)), move, scenario.max_bid, headline)
+    has_run = auctions > 0 and moves_made == 0
+    stations = _stations(markets, n, auctions - 1 if has_run else auctions, has_run)
+    return Scene(stations, move, scenario.max_bid, headline, scenario.own_auction is not None)
 
 
 def money(amount: float) -> str:
@@ -52,17 +65,41 @@ def money(amount: float) -> str:
     return f"{amount:#.3g}" if abs(amount) >= 1 else f"{amount:.2g}"
 
 
-def _stations(markets: Markets, n: int, step: int) -> list[StationScene]:
-    episode = markets.episode(n)
+def _stations(markets: Markets, n: int, auction: int, has_run: bool) -> list[StationScene]:
+    scenario = markets.scenario
+    users = markets.episode(n).users
+    users = users[(users["start"] <= auction) & (auction < users["end"])]
+    books = [present(users, k, auction) for k in range(scenario.stations)]
+    held = markets.state.placement[n].tolist()
+    if not has_run:
+        outcomes = [_Outcome(0, 0.0, np.zeros(len(book), bool)) for book in books]
+    elif scenario.own_auction:
+        outcomes = [_outcome_of(sale) for sale in map(scenario.own_auction.sale, books, held)]
+    else:
+        outcomes = _at_one_price(markets, n, auction, books)
+    most_held = scenario.network.most_held(scenario.vms).tolist()
+    stations = []
+    for k, (rented, price, wins) in enumerate(outcomes):
+        label = "".join(letter if letter.isprintable() else " " for letter in scenario.labels[k])
+        capacity = most_held[k] if most_held[k] < scenario.vms else None
+        book = books[k][np.lexsort((-books[k]["bid"], ~wins))]
+        stations.append(
+            StationScene(label, held[k], capacity, rented, price, book["bid"], book["vms"], int(wins.sum()))
+        )
+    return stations
+
+
+def _outcome_of(sale: Sale) -> _Outcome:
+    return _Outcome(int(sale.allocation.sum()), sale.price, sale.allocation > 0)
+
+
+def _at_one_price(markets: Markets, n: int, auction: int, books: list[Users]) -> list[_Outcome]:
+    """A built-in auction's winners are the bids that reach its price, allowing for its rounding."""
     held = markets.state.placement[n]
     prices = markets.state.prices[n]
-    curves = episode.block(step, step + 1, held.max() + 1)[0]
-    rented = vms_sold(curves[np.arange(len(held)), held], prices)
-    users = episode.users[(episode.users["start"] <= step) & (step < episode.users["end"])]
-    users = users[np.argsort(-users["bid"], kind="stable")]
-    stations = []
-    for k, label in enumerate(markets.scenario.labels):
-        own = users[users["station"] == k]
-        one_line = "".join(letter if letter.isprintable() else " " for letter in label)
-        stations.append(StationScene(one_line, int(held[k]), int(rented[k]), float(prices[k]), own["bid"], own["vms"]))
-    return stations
+    curves = markets.episode(n).block(auction, auction + 1, held.max() + 1)[0]
+    sold = vms_sold(curves[np.arange(len(held)), held], prices)
+    return [
+        _Outcome(rented, price, (book["bid"] >= price * (1 - 1e-9)) & (rented > 0))
+        for rented, price, book in zip(sold.tolist(), prices.tolist(), books, strict=True)
+    ]

@@ -5,7 +5,6 @@ from vmshare_env.viewer.scene import Scene, StationScene, money
 _MOST_LETTERS = 16
 _MOST_VMS = 12
 _MOST_BIDS = 3
-_LEGEND = "■ rented  □ idle  bid×VMs [price] lower bids"
 
 
 def as_text(scene: Scene) -> str:
@@ -23,15 +22,24 @@ def as_text(scene: Scene) -> str:
         label = station.label[:width].ljust(width)
         vms = _vms(station).ljust(_MOST_VMS)
         lines.append(f"{arrow} {label} {vms} {_bids(station)}".rstrip())
-    lines.append(_LEGEND)
+    lines.append(_legend(scene))
     return "\n".join(lines) + "\n"
+
+
+def _legend(scene: Scene) -> str:
+    vms = "■ rented  □ idle  · room  | capacity" if scene.has_capacities else "■ rented  □ idle"
+    bids = "served×VMs [price] others" if scene.is_own_auction else "bid×VMs [price] lower bids"
+    return f"{vms}  {bids}"
 
 
 def _vms(station: StationScene) -> str:
     idle = station.held - station.rented
-    if station.held > _MOST_VMS:
-        return f"{station.rented}■ {idle}□"
-    return "■" * station.rented + "□" * idle
+    counted = f"{station.rented}■ {idle}□"
+    drawn = "■" * station.rented + "□" * idle
+    if station.capacity is None:
+        return counted if station.held > _MOST_VMS else drawn
+    room = station.capacity - station.held
+    return f"{counted} {room}·|" if station.capacity >= _MOST_VMS else drawn + "·" * room + "|"
 
 
 def _bids(station: StationScene) -> str:

@@ -29,13 +29,17 @@ def _scales(scenario: Scenario) -> dict[str, _Scale]:
     """By a column's name, less its number. Users' stored models depend on these figures."""
     share = scenario.vms / scenario.stations
     bid = scenario.bid_scale / scenario.max_bid
+    least_earned = -math.inf if scenario.own_auction else 0
+    moves = scenario.moves_per_auction
     return {
         "held": _Scale(share, share / 3, 0, scenario.vms, is_count=True),
         "requested": _Scale(1.5 * share, share, 0, is_count=True),
-        "revenue": _Scale(0.4 * share * bid, share / 4 * bid, 0),
-        "price": _Scale(0.5 * bid, 0.25 * bid, 0),
+        "revenue": _Scale(0.4 * share * bid, share / 4 * bid, least_earned),
+        "price": _Scale(0.5 * bid, 0.25 * bid, least_earned),
         "gain": _Scale(0.15 * bid, 0.2 * bid),
         "loss": _Scale(0.3 * bid, 0.2 * bid),
+        "room": _Scale(share / 2, share / 2, 0, is_count=True),
+        "moves_left": _Scale((moves + 1) / 2, 0.3 * moves, 1, moves, is_count=True),
         "clock_sin": _Scale(0, 0.6, -1, 1),
         "clock_cos": _Scale(0, 0.6, -1, 1),
     }
@@ -47,7 +51,8 @@ class Scaling:
     An entry x becomes z = (x − centre) / spread, and then 8z / (8 + |z|). That bounds it, and clips nothing away.
 
     Attributes:
-        space: the `Box` of one scaled observation. It depends on K, V and the columns alone.
+        space: the `Box` of one scaled observation. It depends on K, V, the columns and `moves_per_auction`, and is
+            wider under a user's auction, whose revenue may be negative.
     """
 
     def __init__(self, scenario: Any) -> None:
@@ -143,5 +148,8 @@ def _scaling_over(env: Any) -> Scaling:
                 "apply ScaledObservation first, and once"
             )
         if layer is layer.unwrapped and Scaling(layer).space != scaling.space:
-            raise ValueError("the copies differ in their number of VMs: apply ScaledObservation to each copy")
+            raise ValueError(
+                "the copies differ in their number of VMs, moves_per_auction or auction: "
+                "apply ScaledObservation to each copy"
+            )
     return scaling

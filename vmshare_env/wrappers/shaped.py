@@ -25,7 +25,10 @@ class ShapedReward(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
     Put it under any other wrapper that changes the reward. Given a vector environment, it returns a vector wrapper.
 
     Args:
-        gamma: the learner's discount.
+        gamma: the discount per auction. With one move to an auction, that is the learner's.
+
+    Attributes:
+        step_gamma: the discount per step that the learner needs: `gamma ** (1 / moves_per_auction)`.
     """
 
     def __new__(cls, env: Any = None, *args: Any, **kwargs: Any) -> Any:
@@ -37,6 +40,7 @@ class ShapedReward(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         gym.Wrapper.__init__(self, env)
         self._shaping = Shaping(Scenario.of(env.unwrapped), 1, gamma)
         self.gamma = self._shaping.gamma
+        self.step_gamma = self._shaping.step_gamma
         if self._markets.started:
             self._begin()
 
@@ -48,7 +52,7 @@ class ShapedReward(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         observation, reward, terminated, truncated, info = self.env.step(action)
         markets = self._markets
-        if markets.state.steps[0] == 0:  # an Autoreset wrapper has begun the next episode
+        if markets.steps_taken()[0] == 0:  # an Autoreset wrapper has begun the next episode
             self._begin()
             return observation, 0.0, terminated, truncated, info
         _check_rewards(reward, markets.revenues, markets.costs)
@@ -82,8 +86,11 @@ class VectorShapedReward(VectorWrapper, gym.utils.RecordConstructorArgs):
         longest = max(scenarios, key=lambda scenario: scenario.horizon)
         if any(scenario.vms != longest.vms for scenario in scenarios):
             raise ValueError("the copies differ in their number of VMs: apply ShapedReward to each copy")
+        if any(scenario.moves_per_auction != longest.moves_per_auction for scenario in scenarios):
+            raise ValueError("the copies differ in moves_per_auction: apply ShapedReward to each copy")
         self._shaping = Shaping(longest, self.num_envs, gamma)
         self.gamma = self._shaping.gamma
+        self.step_gamma = self._shaping.step_gamma
         self._ended = np.zeros(self.num_envs, bool)
         self._begin(np.array([markets.started for markets, _, _ in self._copies]))
 
@@ -139,5 +146,5 @@ def _check_layers(env: Any) -> None:
 
 def _check_rewards(rewards: Any, revenues: Floats, costs: Floats) -> None:
     """Shaping replaces the reward, so another wrapper's change to it would be lost in silence."""
-    if (np.abs(rewards - (revenues - costs)) > 1e-6 * (revenues + costs)).any():
+    if (np.abs(rewards - (revenues - costs)) > 1e-6 * (np.abs(revenues) + costs)).any():
         raise ValueError(f"a wrapper under ShapedReward has changed the reward: {_ORDER}")

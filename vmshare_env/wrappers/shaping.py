@@ -12,17 +12,25 @@ from vmshare_env.kernel.jit import compiled
 from vmshare_env.model.scenario import Scenario
 
 
+def discount_per_step(gamma: float, scenario: Scenario) -> float:
+    """What a learner must discount each step by, to discount each auction by `gamma`."""
+    return gamma ** (1 / scenario.moves_per_auction)
+
+
 class Shaping:
     """Follows `count` copies, and pays a move at once all that it would add, discounted, if no other move followed.
 
     This is potential-based shaping (Ng, Harada and Russell, 1999), where the potential is the discounted revenue
-    of staying put.
+    of staying put. `gamma` is the discount per auction, and `step_gamma` the same per step.
     """
 
     def __init__(self, scenario: Scenario, count: int, gamma: Any) -> None:
         self.gamma = number("the shaping's gamma", gamma, 0, 1)
+        self.step_gamma = discount_per_step(self.gamma, scenario)
         self._vms = scenario.vms
-        # `[n, t, k, u]` is the discounted revenue of station k's u-th VM from step t on. The last level is worth 0.
+        # For each move before an auction, the discount over the steps that it has to wait for it.
+        self._waits = self.step_gamma ** np.arange(scenario.moves_per_auction - 1, -1, -1.0)
+        # `[n, t, k, u]` is the discounted revenue of station k's u-th VM from auction t on. The last level is worth 0.
         self._worth = np.zeros((count, scenario.horizon, scenario.stations, 0), np.float32)
         self._held = np.zeros((count, scenario.stations), np.int64)
         self._steps = np.zeros(count, np.int64)
@@ -30,20 +38,23 @@ class Shaping:
 
     def begin(self, copy: int, markets: Markets, n: int, limit: int | None = None) -> None:
         """Let `copy` follow the episode that market n is in, which a wrapper may end after `limit` steps."""
-        last_step = int(markets.state.rules["last_step"][0])
-        last_step = min(last_step, limit or last_step)
+        last_step = min(markets.last_step, limit or markets.last_step)
+        auctions = last_step // len(self._waits)
         episode = markets.episode(n)
-        width = int(episode.saturation().max()) + 1
+        most_held = markets.scenario.network.most_held(self._vms)
+        width = int(np.minimum(episode.saturation(), most_held).max()) + 1
         if width >= self._worth.shape[3]:
             self._widen(width)
-        _discount(episode.block(0, last_step, width), self.gamma, self._worth[copy])
+        if auctions:
+            _discount(episode.block(0, auctions, width), self.gamma, self._worth[copy])
+        self._worth[copy, auctions:] = 0  # a time limit may leave moves that no auction follows
         self._held[copy] = markets.state.placement[n]
-        self._steps[copy] = markets.state.steps[n]
+        self._steps[copy] = markets.steps_taken()[n]
         self._last_steps[copy] = last_step
 
     def pay(self, placements: Placements, costs: Floats) -> Floats:
         """The rewards of a step that led to `placements`. A copy that has finished is paid 0."""
-        return _pay(self._worth, self._held, self._steps, self._last_steps, placements, costs)
+        return _pay(self._worth, self._waits, self._held, self._steps, self._last_steps, placements, costs)
 
     def finished(self) -> Bools:
         """Which copies have been paid for all of their episode, so that nothing is left to bootstrap."""
@@ -72,20 +83,23 @@ def _discount(curves: Curves, gamma: float, worth: Floats) -> None:
 
 
 @compiled
-def _pay(worth: Floats, held: Placements, steps: Ints, last_steps: Ints, now: Placements, costs: Floats) -> Floats:
+def _pay(
+    worth: Floats, waits: Floats, held: Placements, steps: Ints, last_steps: Ints, now: Placements, costs: Floats
+) -> Floats:
     """The worth of the VMs that came, less that of those that left and the cost. Advances `held` and `steps`."""
     rewards = np.zeros(len(held))
     top = worth.shape[3] - 1
     for n in range(len(held)):
         if steps[n] >= last_steps[n]:
             continue
+        auction, move = divmod(steps[n], len(waits))
         added = np.float32(0)
         for k in range(held.shape[1]):
             for u in range(held[n, k], now[n, k]):
-                added += worth[n, steps[n], k, min(u + 1, top)]
+                added += worth[n, auction, k, min(u + 1, top)]
             for u in range(now[n, k], held[n, k]):
-                added -= worth[n, steps[n], k, min(u + 1, top)]
+                added -= worth[n, auction, k, min(u + 1, top)]
             held[n, k] = now[n, k]
-        rewards[n] = added - costs[n]
+        rewards[n] = waits[move] * added - costs[n]
         steps[n] += 1
     return rewards

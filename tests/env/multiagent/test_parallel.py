@@ -6,7 +6,8 @@ from scipy import stats
 
 from vmshare_baselines import CMAP
 from vmshare_baselines.protocol.play import play
-from vmshare_env import Demand, multiagent
+from vmshare_env import Demand, Sale, multiagent
+from vmshare_env.model.station_view import StationView
 
 
 @pytest.mark.parametrize("env_id", ["VMShare-v0", "VMSharePUFF-v0", "VMShareDynamic-v0"])
@@ -77,3 +78,40 @@ def test_bad_input_is_named():
         env.step({})
     with pytest.raises(ValueError, match="from 0 to 4, not 5"):
         env.step(dict.fromkeys(env.agents, 5))
+
+
+def first_come(vms, bids, supply):
+    """It serves the first user alone, and pays for each idle VM: its curve falls without end, and below 0."""
+    allocation = np.minimum(vms, supply) * (np.arange(len(vms)) == 0)
+    payments = allocation * bids
+    return Sale(bids[0] if len(bids) else 0.0, payments.sum() - 0.3 * (supply - allocation.sum()), allocation, payments)
+
+
+# A line of four stations, and a fifth with no link.
+LINKS = np.where(np.abs(np.subtract.outer([0, 1, 2, 3, 9], [0, 1, 2, 3, 9])) == 1, 0.1, np.inf)
+
+
+@pytest.mark.parametrize("auction", ["opa", first_come])
+@pytest.mark.filterwarnings("error")
+def test_stations_respect_room_and_links_and_earn_only_at_auctions(auction):
+    capacity = np.array([2, 3, 2, 4, 2])
+    settings = {"vms": 10, "capacity": capacity, "migration_cost": LINKS, "moves_per_auction": 3, "horizon": 20}
+    env = multiagent.parallel_env("VMShareDynamic-v0", reward="local", auction=auction, **settings)
+    checks.parallel_api_test(env, num_cycles=70)
+    observations, infos = env.reset(seed=0)
+    rng = np.random.default_rng(0)
+    woken = []
+    for step in range(60):
+        (k,) = [k for k, agent in enumerate(env.agents) if infos[agent]["awake"]]
+        woken.append(k)
+        agent = f"station_{k}"
+        held = infos[agent]["placement"]
+        assert list(StationView.of(observations[agent], env.scenario).has_room) == list(held < capacity)
+        legal = np.outer(held > 0, held < capacity) & np.isfinite(LINKS)
+        assert list(infos[agent]["action_mask"]) == [1, *legal[k], *legal[:, k]]
+        curves = env.markets.curves(0)
+        observations, rewards, _, _, infos = env.step({agent: rng.choice(infos[agent]["action_mask"].nonzero()[0])})
+        earned = curves[range(5), infos[agent]["placement"]] * (step % 3 == 2)
+        assert list(rewards.values()) == pytest.approx(earned - 0.1 * infos[agent]["moved"] * np.eye(5)[k])
+    assert not env.agents
+    assert woken[::3] != woken[1::3]

@@ -9,7 +9,7 @@ import pytest
 from moviepy import VideoFileClip
 from stable_baselines3.common.vec_env import VecVideoRecorder
 
-from vmshare_env import Demand
+from vmshare_env import Demand, Sale
 from vmshare_env.viewer import METADATA
 from vmshare_train import make_vec_env
 
@@ -93,3 +93,30 @@ def test_both_recorders_write_playable_files(tmp_path):
         with VideoFileClip(next((tmp_path / folder).glob("*.mp4"))) as clip:
             assert (clip.fps, len(list(clip.iter_frames()))) == (METADATA["render_fps"], 8)
             assert clip.get_frame(1).std() > 20
+
+
+def lowest_bid_for_nothing(vms, bids, supply):
+    return Sale.at(0.0, np.minimum(vms, supply) * (bids == bids.min(initial=1)))
+
+
+def test_text_shows_capacities_steps_between_auctions_and_a_users_sale():
+    settings = {"vms": 5, "capacity": [4, 3], "moves_per_auction": 2, "auction": lowest_bid_for_nothing}
+    env = gym.make("VMShare-v0", demand=Demand(users, ["a", "b"], 1), render_mode="ansi", **settings)
+    env.reset(options={"placement": [4, 1]})
+    frames = []
+    for action in 1, 0:
+        env.step(action)
+        frames.append([" ".join(line.split()) for line in env.render().splitlines()[:4]])
+    assert frames == [
+        ["move 1/2 before auction 1 revenue 0 net 0", "move: a → b", "← a □□□·| 0.9×2 0.2×1", "→ b □□·| 0.5×1"],
+        ["auction 1/50 revenue 0 net 0", "move: none", "a ■□□·| 0.2×1 [0] 0.9×2", "b ■□·| 0.5×1 [0]"],
+    ]
+
+
+def test_a_picture_shows_capacities():
+    green = []
+    for capacity in None, 3, 4:
+        env = gym.make("VMShare-v0", capacity=capacity, render_mode="rgb_array")
+        env.reset(seed=0)
+        green.append(pixels(env.render(), (0, 158, 115)))
+    assert 0 == green[0] < green[1] < green[2]

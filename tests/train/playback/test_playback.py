@@ -1,3 +1,4 @@
+import json
 from pathlib import Path
 
 import minari
@@ -6,6 +7,12 @@ import pytest
 from PIL import Image
 
 from vmshare_baselines import hindsight
+from vmshare_env import Scenario, opa
+from vmshare_train.playback.player import Player
+from vmshare_train.playback.record import record
+
+RING = [[1 if (i - j) % 5 in (1, 4) else "inf" for j in range(5)] for i in range(5)]
+LIMITS = ["--set", "capacity=3", "--set", "moves_per_auction=3", "--set", f"migration_cost={json.dumps(RING)}"]
 
 
 def test_watch_shows_two_agents_on_one_episode(vmshare):
@@ -28,6 +35,7 @@ def test_watch_writes_a_gif_and_keeps_an_existing_one(vmshare):
         ["VMShareDynamic-v0", "--set", "horizon=12", "--agent", "hindsight"],
         ["VMShareCity-v0", "--set", "horizon=12", "--set", "actions=pair", "--agent", "cmap-paper"],
         ["--bids", "bids.csv", "--set", "horizon=12", "--agent", "random"],
+        [*LIMITS, "--set", "horizon=4", "--agent", "hindsight"],
     ],
 )
 def test_minari_loads_the_episodes_and_they_replay_in_the_recovered_environment(vmshare, monkeypatch, arguments):
@@ -59,3 +67,14 @@ def test_minari_loads_the_episodes_and_they_replay_in_the_recovered_environment(
 def test_bad_input_is_named(vmshare, arguments, cause):
     status, _, err = vmshare(*arguments.split())
     assert (status, cause in err) == (2, True)
+
+
+def test_watch_counts_steps_between_auctions(vmshare):
+    status, out, _ = vmshare("watch", *LIMITS, "--set", "horizon=4", "--agent", "random", "--steps", 8)
+    assert (status, "move 2/3 before auction 3" in out) == (0, True)
+
+
+def test_a_users_auction_cannot_be_recorded(tmp_path):
+    with pytest.raises(ValueError, match="cannot hold the function opa"):
+        record(Player("stay", Scenario(auction=opa), 0), [0], "lab/own-v0", tmp_path / "own", "stay", "")
+    assert not list(tmp_path.iterdir())

@@ -42,6 +42,11 @@ def dataset_folder(dataset_id: str, root: Path | None, overwrite: bool) -> Itera
 def record(player: Player, env_seeds: Iterable[int], dataset_id: str, folder: Path, agent: str, command: str) -> None:
     """The dataset is built beside `folder` and moved there when whole."""
     scenario: Scenario = player.env.scenario
+    if scenario.own_auction:
+        raise ValueError(
+            f"a dataset stores its environment as JSON, which cannot hold the function {scenario.own_auction.name}: "
+            "record with a built-in auction"
+        )
     env = gym.make(preset_spec(scenario.preset), **scenario.json_settings())
     folder.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".draft-", dir=folder.parent) as draft, _minari_root(draft):
