@@ -7,6 +7,7 @@ from torch import Tensor
 from vmshare_baselines.agents.moves import best_moves
 from vmshare_env.arrays import Moves
 from vmshare_env.model.scenario import Scenario
+from vmshare_train.learning.open_moves import OpenMoves
 
 _TINY = 1e-30
 _LEAST_EXPONENT = -60  # keeps exp() above 0 in float32
@@ -16,7 +17,8 @@ _RULED_OUT = -1e9  # a finite logit, as −∞ would make gradients NaN
 class MoveDistribution:
     """Staying has logit 0, and the move from i to j has `send[i] + take[j] − weight × cost[i, j]`.
 
-    `costs` is one number or a K×K matrix, in `unit`s. Sums over destinations factor out, so no batch holds K² logits.
+    `costs` is one number or a K×K matrix, in `unit`s, with ∞ for no link. Moves that are not open or have no link have
+    probability 0. Sums over destinations factor out, so no batch holds K² logits.
     Actions come in the scenario's form; as pairs, all equal entries are the one action "stay".
     """
 
@@ -26,21 +28,29 @@ class MoveDistribution:
         take: Tensor,
         weight: Tensor,
         costs: Tensor,
-        can_send: Tensor,
+        open_moves: OpenMoves,
         scenario: Scenario,
         unit: float,
     ) -> None:
         self._send = send
         self._take = take
         self._weight = weight
-        self._costs = costs
-        self._can_send = can_send
+        self._open_moves = open_moves
+        self._can_take = torch.as_tensor(open_moves.destinations, device=send.device)
+        if costs.ndim:
+            self._costs = costs.nan_to_num(posinf=0)
+            self._links = costs.isfinite().fill_diagonal_(False)
+            ways_out = self._can_take.float() @ self._links.float().T
+        else:
+            self._costs = costs
+            ways_out = self._can_take.sum(1, keepdim=True) - self._can_take.long()
+        self._can_send = torch.as_tensor(open_moves.sources, device=send.device) & (ways_out > 0)
         self._scenario = scenario
         self._unit = unit
-        top = take.detach().amax(1, keepdim=True)
-        self._pull = (take - top).clamp(min=_LEAST_EXPONENT).exp()
+        top = take.detach().masked_fill(~self._can_take, _RULED_OUT).amax(1, keepdim=True)
+        self._pull = (take - top).masked_fill(~self._can_take, 0).clamp(min=_LEAST_EXPONENT).exp() * self._can_take
         self._reach = self._over_destinations(self._pull) + _TINY
-        by_source = (send + top + self._reach.log()).masked_fill(~can_send, _RULED_OUT)
+        by_source = (send + top + self._reach.log()).masked_fill(~self._can_send, _RULED_OUT)
         logits = torch.nn.functional.pad(by_source, (1, 0))
         self._log_total = logits.logsumexp(1)
         self._first_choice = (logits - self._log_total[:, None]).exp()  # to stay, then each source
@@ -55,7 +65,10 @@ class MoveDistribution:
         cost = self._costs[source, destination] if self._costs.ndim else self._costs
         n = torch.arange(len(actions))
         logit = self._send[n, source] + self._take[n, destination] - self._weight * cost
-        logit = logit.masked_fill(~self._can_send[n, source], _RULED_OUT)
+        is_open = self._can_send[n, source] & self._can_take[n, destination]
+        if self._costs.ndim:
+            is_open &= self._links[source, destination]
+        logit = logit.masked_fill(~is_open, _RULED_OUT)
         stays = source == destination
         return torch.where(stays, 0, logit) - self._log_total
 
@@ -68,16 +81,15 @@ class MoveDistribution:
         return self._log_total - (source_chances * mean_logit_by_source).sum(1)
 
     def _over_destinations(self, values: Tensor, factor: Tensor | float = 1.0) -> Tensor:
-        """For each source i, the sum over j ≠ i of `values[j] × factor[i, j] × exp(−weight × cost[i, j])`."""
-        links = factor * (-self._weight * self._costs).clamp(min=_LEAST_EXPONENT).exp()
-        if links.ndim:
-            elsewhere = 1 - torch.eye(len(links), device=links.device)
-            return values @ (links * elsewhere).T
+        """For each source i, the sum over its links to j of `values[j] × factor[i, j] × exp(−weight × cost[i, j])`."""
+        discounted = factor * (-self._weight * self._costs).clamp(min=_LEAST_EXPONENT).exp()
+        if discounted.ndim:
+            return values @ (discounted * self._links).T
         # What comes before plus what comes after: subtracting a station's own term would lose the small ones.
         padded = torch.nn.functional.pad(values, (1, 1))
         before = padded.cumsum(1)[:, :-2]
         after = padded.flip(1).cumsum(1).flip(1)[:, 2:]
-        return links * (before + after)
+        return discounted * (before + after)
 
     def _sample(self) -> Moves:
         first = _pick(self._first_choice)
@@ -85,19 +97,21 @@ class MoveDistribution:
         source = (first - 1).clamp(min=0)
         costs = self._costs[source] if self._costs.ndim else self._costs
         logits = self._take - self._weight * costs
-        logits = logits.scatter(1, source[:, None], -torch.inf)
-        destination = _pick(logits.softmax(1))
-        destination = torch.where(stays, source, destination)
-        return torch.stack([source, destination], 1).cpu().numpy()
+        is_open = self._can_take & self._links[source] if self._costs.ndim else self._can_take
+        logits = logits.masked_fill(~is_open, -torch.inf).scatter(1, source[:, None], -torch.inf)
+        logits = logits.masked_fill(stays[:, None], 0)  # those who stay draw too, and may have nowhere to go
+        moves = torch.stack([source, _pick(logits.softmax(1))], 1).cpu().numpy()
+        return np.where(stays.cpu().numpy()[:, None], self._open_moves.stays.argmax(1)[:, None], moves)
 
     def _best(self) -> Moves:
         send = self._send.detach().cpu().double().numpy()
         take = self._take.detach().cpu().double().numpy()
+        # Not at any station: the pair (0, 0) would break the mask if station 0 were empty or full.
+        stay = np.where(self._open_moves.stays, send, -np.inf).argmax(1)[:, None]
         send[~self._can_send.cpu().numpy()] = -np.inf
+        take[~self._open_moves.destinations] = -np.inf
         weight = self._weight.item() / self._unit
         moves, logits = best_moves(send, take, weight, self._scenario.costs)
-        # Stay at a station that can send: with nothing at station 0, the pair (0, 0) would break the mask.
-        stay = send.argmax(1)[:, None]
         return np.where(logits[:, None] > 0, moves, stay)
 
 

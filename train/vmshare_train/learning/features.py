@@ -25,7 +25,9 @@ class Features:
         shares = _FORECAST_SHARES if forecast else ()
         period = scenario.demand.period or 1
         self._forecasts = [Forecast(scenario, share * period, tamed=typical_money) for share in shares]
-        self._cost = np.log1p(scenario.costs.nearest() / unit) - 1
+        nearest = scenario.costs.nearest()
+        dearest = nearest[np.isfinite(nearest)].max(initial=0)  # stands in where a station has no link
+        self._cost = np.log1p(np.minimum(nearest, dearest) / unit) - 1
         self._seen_size = history * (_PER_FRAME + 2 * scenario.lookahead)
         self.size = self._seen_size + 2 * len(self._forecasts) + 3
 
@@ -42,18 +44,27 @@ class Features:
             frames.revenue * self._per_unit,
             self._in_units(frames.price),
             frames.sold,
-            self._in_units(frames.gains),
+            self._in_units(self._within_room(frames.gains, frames)),
             self._in_units(frames.losses),
             self._even_share,
             features,
         )
         if self._forecasts:
             levels = window_levels(held, 1)
-            usual = np.concatenate([forecast.at(latest, levels) for forecast in self._forecasts], axis=2)
+            windows = [forecast.at(latest, levels) for forecast in self._forecasts]
+            for window in windows:
+                window[..., 1:] = self._within_room(window[..., 1:], latest)
+            usual = np.concatenate(windows, axis=2)
             features[..., self._seen_size : -3] = 4 * self._in_units(usual) - 1
         features[..., -3:-1] = 0.5 * latest.clock[:, None]
         features[..., -1] = self._cost
         return features
+
+    def _within_room(self, gains: Floats, seen: Observation) -> Floats:
+        """A VM that a station has no room for would gain it nothing."""
+        if self._scenario.capacity is None:
+            return gains
+        return gains * (np.arange(gains.shape[-1]) < seen.room[..., None])
 
     def _in_units(self, money: Floats) -> Floats:
         """Past twice the unit it grows as a logarithm, so that a huge bid does not drown the other features."""
@@ -88,11 +99,11 @@ def _fill_seen(
             for k in range(stations):
                 at = n, frame, k
                 shortage = requested[at] - held[at]
-                idle = held[at] - sold[at]
+                idle = max(held[at] - sold[at], 0)  # a blind station may have sent VMs away since it sold them
                 out = features[n, k, frame * per_frame :]
                 out[0] = np.sqrt(4 * held[at] / even_share) - 2
                 out[1] = np.sqrt(4 * requested[at] / even_share) - 2
-                out[2] = np.sqrt(4 * revenue[at] / even_share) - 1
+                out[2] = np.sign(revenue[at]) * np.sqrt(4 * abs(revenue[at]) / even_share) - 1
                 out[3] = 2 * price[at] - 1
                 out[4] = min(held[at], 2) - 1
                 out[5] = min(max(shortage, -4), 4) / 2

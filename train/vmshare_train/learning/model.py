@@ -7,10 +7,11 @@ from sb3_contrib import MaskablePPO
 from stable_baselines3 import A2C, DQN
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.policies import BasePolicy
-from stable_baselines3.common.vec_env import VecEnv, VecFrameStack
 
 from vmshare_env.checks import known, number, whole
 from vmshare_env.model.scenario import Scenario
+from vmshare_env.wrappers.shaping import discount_per_step
+from vmshare_train.learning.history import with_history
 from vmshare_train.learning.memory import check_network_fits
 from vmshare_train.learning.money import TypicalMoney
 from vmshare_train.learning.recipe import OWN_HYPERPARAMETERS, Recipe
@@ -38,10 +39,12 @@ def check_hyperparameters(recipe: Recipe) -> None:
 def build_model(recipe: Recipe, env: VMShareVecEnv, schedule: Any, seed: int) -> BaseAlgorithm:
     algorithm = _ALGORITHMS[recipe.algorithm]
     passed_on = {name: value for name, value in recipe.hyper.items() if name not in OWN_HYPERPARAMETERS}
-    arguments = {"device": "cpu", "gamma": recipe.hyper["gamma"], "learning_rate": schedule, **passed_on}
+    gamma = discount_per_step(recipe.hyper["gamma"], env.scenario)
+    arguments = {"device": "cpu", "gamma": gamma, "learning_rate": schedule, **passed_on}
     policy, policy_arguments = _policy(recipe, env.scenario)
+    stacked = with_history(env, recipe.hyper["history"])
     try:
-        return algorithm(policy, _stacked(recipe, env), policy_kwargs=policy_arguments, seed=seed, **arguments)
+        return algorithm(policy, stacked, policy_kwargs=policy_arguments, seed=seed, **arguments)
     except (AssertionError, TypeError) as error:
         raise ValueError(f"{recipe.algorithm} refuses these hyperparameters: {error}") from None
 
@@ -49,7 +52,7 @@ def build_model(recipe: Recipe, env: VMShareVecEnv, schedule: Any, seed: int) ->
 def build_policy(recipe: Recipe, scenario: Scenario) -> BasePolicy:
     """The network alone, with fresh weights."""
     check_network_fits(recipe, scenario)
-    env = _stacked(recipe, VMShareVecEnv(scenario, 1))
+    env = with_history(VMShareVecEnv(scenario, 1), recipe.hyper["history"])
     policy, arguments = _policy(recipe, scenario)
     return policy(env.observation_space, env.action_space, lambda _: 0.0, **arguments)
 
@@ -63,7 +66,3 @@ def _policy(recipe: Recipe, scenario: Scenario) -> tuple[Any, dict[str, Any]]:
     if recipe.typical_money:
         arguments |= {"features_extractor_class": TypicalMoney, "features_extractor_kwargs": {"scenario": scenario}}
     return mlp, arguments
-
-
-def _stacked(recipe: Recipe, env: VecEnv) -> VecEnv:
-    return VecFrameStack(env, recipe.hyper["history"]) if recipe.hyper["history"] > 1 else env

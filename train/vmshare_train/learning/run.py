@@ -25,12 +25,16 @@ _SHAPE = {
     "seconds": float,
     "curve": CURVE,
     "versions": {str: str},
+    "columns": [str],
 }
 
 
 @dataclass
 class Run:
-    """`curve` holds pairs of steps trained and the mean return per episode at that time, exploration included."""
+    """`curve` holds pairs of steps trained and the mean return per episode at that time, exploration included.
+
+    `columns` are those of the observation. Runs of the first release list none, and had only the usual ones.
+    """
 
     scenario: dict[str, Any]
     recipe: Recipe
@@ -39,6 +43,7 @@ class Run:
     seconds: float = 0.0
     curve: list[tuple[int, float]] = field(default_factory=list)
     versions: dict[str, str] = field(default_factory=versions)
+    columns: list[str] = field(default_factory=list)
 
     @classmethod
     def read(cls, folder: Path) -> "Run":
@@ -47,6 +52,7 @@ class Run:
             raise FileNotFoundError(f"{folder} is not a stored run: it has no {SETTINGS}")
         data = read_json(path)
         with damage_in(path):
+            data.setdefault("columns", [])
             check_shape(data, _SHAPE)
             whole("steps", data["steps"])
             number("seconds", data["seconds"])

@@ -4,7 +4,6 @@ import inspect
 import warnings
 from typing import Any
 
-import numpy as np
 import torch
 from gymnasium import spaces
 from sb3_contrib.common.maskable.policies import MaskableActorCriticPolicy
@@ -12,13 +11,13 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.type_aliases import Schedule
 from torch import Tensor, nn
 
-from vmshare_env.arrays import Bools
 from vmshare_env.model.observation import Observation
 from vmshare_env.model.scenario import Scenario
 from vmshare_env.old_pickles import StandIn
 from vmshare_train.learning.distribution import MoveDistribution
 from vmshare_train.learning.features import Features
 from vmshare_train.learning.money import unit_of
+from vmshare_train.learning.open_moves import OpenMoves
 
 _SHARPNESS = 4.0  # good policies are nearly deterministic, and Adam's small steps would be slow to get there
 
@@ -62,7 +61,8 @@ def _model_being_built(env: Any) -> BaseAlgorithm | None:
 class StationPolicy(MaskableActorCriticPolicy):
     """A policy for MaskablePPO: `MaskablePPO(StationPolicy, env, policy_kwargs={"env": env})`.
 
-    Under `VecFrameStack` it reads all the stacked observations. Masks may rule out sources, not single moves.
+    Under `VecFrameStack` it reads all the stacked observations. It makes only legal moves, with or without masks.
+    Masks may also rule out sources and destinations, but no single move that is legal.
     """
 
     def __init__(
@@ -128,22 +128,10 @@ class StationPolicy(MaskableActorCriticPolicy):
         frames = Observation(self._scenario, stacked.reshape(len(obs), self._history, -1))
         features = torch.as_tensor(self._features(frames), device=obs.device)
         send, take, weight, values = self.network(features)
-        can_send = self._scenario.network.can_send(frames.held[:, -1])
         if masks is not None:
-            can_send &= self._allowed_sources(masks, len(obs))
-        sources = torch.as_tensor(can_send, device=obs.device)
-        return MoveDistribution(send, take, weight, self.costs, sources, self._scenario, self._unit), values
-
-    def _allowed_sources(self, action_masks: Any, markets: int) -> Bools:
-        masks = torch.as_tensor(action_masks).bool().reshape(markets, -1).cpu().numpy()
-        by_source = self._scenario.actions.by_source(masks)
-        allowed = by_source[..., 0]
-        # Each refusal must belong to a source, and each source be allowed or refused as a whole.
-        only_sources = np.count_nonzero(~masks) == np.count_nonzero(~by_source)
-        whole_sources = (by_source == allowed[..., None]).all()
-        if not (only_sources and whole_sources):
-            raise ValueError("StationPolicy takes masks that rule out whole sources; for others use MlpPolicy")
-        return allowed
+            masks = torch.as_tensor(masks).bool().reshape(len(obs), -1).cpu().numpy()
+        open_moves = OpenMoves.of(Observation(self._scenario, frames.rows[:, -1].reshape(len(obs), -1)), masks)
+        return MoveDistribution(send, take, weight, self.costs, open_moves, self._scenario, self._unit), values
 
 
 class FirstStationPolicy(StationPolicy):

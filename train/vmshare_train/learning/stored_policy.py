@@ -11,9 +11,13 @@ from stable_baselines3.dqn.policies import DQNPolicy
 from vmshare_baselines.agents.agent import Agent, Memory
 from vmshare_env.arrays import Moves, Observations
 from vmshare_env.model.observation import Observation
+from vmshare_train.learning.history import advance
 from vmshare_train.learning.model import build_policy
+from vmshare_train.learning.open_moves import OpenMoves
 from vmshare_train.learning.run import Run
 from vmshare_train.learning.weights import load_weights
+
+_SETTING_OF_COLUMN = {"room": "a capacity", "moves_left": "moves_per_auction above 1"}
 
 
 class StoredPolicy(Agent):
@@ -37,17 +41,22 @@ class StoredPolicy(Agent):
         return twin
 
     def decide(self, seen: Observation, memory: Memory) -> tuple[Moves, Memory]:
-        """The memory holds the last `history` observations, oldest first."""
+        """The memory holds the observations after the last `history` auctions, oldest first."""
         markets = len(seen)
         if memory:
             earlier = memory[0]
         else:
             history = self.run.recipe.hyper["history"]
             earlier = np.zeros((markets, history, *seen.rows.shape[1:]), np.float32)
-        frames = np.concatenate([earlier[:, 1:], seen.rows[:, None]], axis=1)
+        stacked, kept = advance(earlier, seen)
         with torch.no_grad():
-            actions = self._choose(frames.reshape(markets, -1), seen)
-        return self.scenario.actions.decode(actions.numpy(), markets), (frames,)
+            actions = self._choose(stacked, seen)
+        moves = self.scenario.actions.decode(actions.numpy(), markets)
+        if self.run.recipe.network == "mlp" and self.scenario.is_extended:
+            # A2C and DQN learn without masks, and pair masks show no links: to them, an illegal move is a stay.
+            stay = OpenMoves.of(seen).stays.argmax(1)[:, None]
+            moves = np.where(self.scenario.network.is_legal(seen.held, moves)[:, None], moves, stay)
+        return moves, (kept,)
 
     def _choose(self, stacked: Observations, seen: Observation) -> torch.Tensor:
         inputs = torch.from_numpy(stacked)
@@ -62,7 +71,7 @@ class StoredPolicy(Agent):
 
     def _check_scenario(self, folder: Path) -> None:
         offered: dict[str, Any] = {"lookahead": self.scenario.lookahead}
-        # The station network alone serves any number of stations, and both forms of action.
+        # The station network alone serves any number of stations, both forms of action, and any further columns.
         if self.run.recipe.network != "station":
             offered["stations"] = self.scenario.stations
             offered["actions"] = self.scenario.actions.name
@@ -70,3 +79,8 @@ class StoredPolicy(Agent):
             trained = self.run.scenario[name]
             if trained != value:
                 raise ValueError(f"the policy in {folder} needs {name}={trained}, not {value}")
+        for column, setting in _SETTING_OF_COLUMN.items():
+            was_seen = column in self.run.columns
+            if self.run.recipe.network != "station" and was_seen != (column in self.scenario.columns):
+                needs = "with" if was_seen else "without"
+                raise ValueError(f"the policy in {folder} needs a market {needs} {setting} (the column {column})")

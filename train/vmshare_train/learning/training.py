@@ -43,7 +43,7 @@ def train(
     on_steps: Callable[[int], None] = lambda steps: None,
 ) -> Run:
     """Train into `folder`. On an interrupt the policy so far is stored first. One that has diverged never is."""
-    run = Run(describe(scenario), recipe, command)
+    run = Run(describe(scenario), recipe, command, columns=list(scenario.columns))
     if resume:
         run = _continued(Run.read(folder), run, folder)
     check_training_fits(recipe, scenario)
@@ -194,7 +194,7 @@ class _Recorder(BaseCallback):
         """Extend the curve by the mean return since its last point."""
         steps = self._run.steps - self._point_steps
         reward = self._env.true_reward - self._point_reward
-        mean_return = reward / steps * self._env.scenario.horizon
+        mean_return = reward / steps * self._env.scenario.steps
         self._run.curve.append((self._run.steps, float(mean_return)))
         self.logger.record("rollout/ep_rew_mean", mean_return)  # until whole episodes have ended
         self._point_steps = self._run.steps

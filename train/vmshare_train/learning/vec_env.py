@@ -19,14 +19,15 @@ from vmshare_env.wrappers.scaled import Scaling
 from vmshare_env.wrappers.shaping import Shaping
 
 _WHOLE = -1  # as an episode's length: it is not cut short
-_FIXED = {"scenario", "markets", "num_envs", "shaping", "scaled", "staggered"}
+_FIXED = {"scenario", "markets", "num_envs", "shaping", "step_gamma", "scaled", "staggered"}
 
 
 class VMShareVecEnv(VecEnv):
     """`n_envs` copies in one compiled step, with exactly the episodes of a `DummyVecEnv`. See `make_vec_env`.
 
     Attributes:
-        shaping: the discount of `ShapedReward`, or None.
+        shaping: the discount of `ShapedReward`, which is per auction, or None.
+        step_gamma: the discount per step that a learner then needs, or None.
         scaled: whether observations are those of `ScaledObservation`.
     """
 
@@ -47,6 +48,7 @@ class VMShareVecEnv(VecEnv):
         self.scaled = _flag("scaled", scaled)
         self.staggered = _flag("staggered", staggered)
         self._shaping = None if shaping is None else Shaping(scenario, self.markets.count, shaping)
+        self.step_gamma = self._shaping.step_gamma if self._shaping else None
         self._scaling = Scaling(scenario) if scaled else None
         space = self._scaling.space if self._scaling else scenario.observation_space()
         super().__init__(self.markets.count, space, scenario.actions.space())
@@ -66,7 +68,7 @@ class VMShareVecEnv(VecEnv):
         self._lengths = np.zeros(self.num_envs, np.int64)
         self._begin(everyone)
         if self.staggered:
-            self._lengths = 1 + everyone * self.scenario.horizon // self.num_envs
+            self._lengths = 1 + everyone * self.scenario.steps // self.num_envs
         return self._observations()
 
     def step_async(self, actions: Ints) -> None:
@@ -76,7 +78,7 @@ class VMShareVecEnv(VecEnv):
         markets = self.markets
         markets.step(self.moves)
         rewards = self.paid(markets.rewards)
-        ended = markets.ended() | (markets.state.steps == self._lengths)
+        ended = markets.ended() | (markets.steps_taken() == self._lengths)
         infos = self.step_infos()
         if ended.any():
             which = np.flatnonzero(ended)
@@ -154,7 +156,7 @@ class VMShareVecEnv(VecEnv):
         """What `Monitor` logs of an episode, in true money. A model's zip keeps these, and so tells of shaping."""
         state = self.markets.state
         true_return = float(state.money["total_revenue"][n] - state.money["total_cost"][n])
-        summary = {"r": round(true_return, 6), "l": int(state.steps[n]), "t": round(time.time() - self._created, 6)}
+        summary = {"r": round(true_return, 6), "l": self.markets.last_step, "t": round(time.time() - self._created, 6)}
         return summary | {"shaped": True} if self._shaping else summary
 
 
