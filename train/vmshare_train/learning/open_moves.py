@@ -48,7 +48,7 @@ def _within_flat(legal: OpenMoves, masks: Masks, scenario: Scenario) -> OpenMove
         allowed = masks[:, 1:] & legal.sources[:, source] & legal.destinations[:, destination] & is_linked
         by_pair = np.zeros((len(masks), scenario.stations, scenario.stations), bool)
         by_pair[:, source, destination] = allowed
-        found = OpenMoves(by_pair.any(2), by_pair.any(1))
+        found = OpenMoves(by_pair.max(2), by_pair.max(1))
         if np.array_equal(allowed, found.sources[:, source] & found.destinations[:, destination] & is_linked):
             return found
     raise ValueError(
