@@ -25,6 +25,9 @@ EVERY_STATION = -1
 # A sum of factors above this has lost nothing by the terms that counted as 0.
 _SOUND_SUM = math.exp(LEAST_LOG + 2 * NEGLIGIBLE)
 
+# It stands for 0, but keeps a missing link's cost infinite, and with no test of each cost.
+_NO_WEIGHT = 1e-250
+
 
 def best_moves(send: Floats, take: Floats, weight: Setting, costs: Costs) -> tuple[Moves, Floats]:
     """For each market, the best move and its score."""
@@ -125,7 +128,7 @@ def _race(
 
 @inlined
 def _charge(weight: float, cost: float) -> float:
-    return weight * cost if cost < np.inf else np.inf
+    return (weight if weight != 0 else _NO_WEIGHT) * cost
 
 
 @inlined
