@@ -2,6 +2,7 @@
 
 A move passes through a placement of all VMs but one, which is in transit. `landings[i, k]` is the whole placement
 in which the i-th of those has that VM at station k, so every move leads from one entry of a row to another.
+Where station k is full, the entry is a placement beyond the last, whose value is −∞.
 """
 
 from functools import lru_cache, partial
@@ -9,10 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vmshare_baselines.optimum.lattice import ILLEGAL, count_placements, lattice
-from vmshare_baselines.optimum.problem import Problem
+from vmshare_baselines.optimum.lattice import ILLEGAL, count_placements, count_within, lattice
+from vmshare_baselines.optimum.problem import Problem, useful_moves
 from vmshare_env.arrays import Curves, Floats, Ints, Moves
 from vmshare_env.kernel.jit import compiled
+from vmshare_env.model.network import Network
 
 _MOST_MOVES = 2**19  # placements × moves
 _MOST_VALUES = 2**27  # placements × steps
@@ -21,22 +23,27 @@ _MOVES_PER_CALL = 2**28  # Ctrl-C waits for a compiled call
 
 class Plan(NamedTuple):
     value: float
-    moves: Moves
-    revenue: Floats
+    moves: Moves  # one for each step
+    revenue: Floats  # one for each auction
 
 
-def is_small(stations: int, vms: int, steps: int) -> bool:
+def is_small(network: Network, vms: int, auctions: int, moves_per_auction: int) -> bool:
     """Whether the placements within reach are few enough."""
-    moves = stations * (stations - 1)
-    if moves * stations > _MOST_MOVES:
+    moves = network.stations * (network.stations - 1)
+    if moves * network.stations > _MOST_MOVES:
         return False
-    values = count_values(stations, vms, steps)
-    return values // steps * moves <= _MOST_MOVES and values <= _MOST_VALUES
+    placements, steps = count_states(network, vms, auctions, moves_per_auction)
+    return placements * moves <= _MOST_MOVES and placements * steps <= _MOST_VALUES
 
 
-def count_values(stations: int, vms: int, steps: int) -> int:
-    """Placements × steps, at most. No station can give up more than one VM a step, so its others never move."""
-    return count_placements(stations, min(vms, stations * steps)) * steps
+def count_states(network: Network, vms: int, auctions: int, moves_per_auction: int) -> tuple[int, int]:
+    """The placements, at most, and the steps. A station gives up one VM a step at most, so its others never move."""
+    steps = auctions * useful_moves(network, vms, moves_per_auction)
+    placements = count_placements(network.stations, min(vms, network.stations * steps))
+    if network.capacity is not None:
+        # Where room is scarce, those with a VM in transit are the more.
+        placements = min(placements, int(count_within(network.most_held(vms), vms)[-2:].max()))
+    return placements, steps
 
 
 def best_plan(problem: Problem) -> Plan:
@@ -45,34 +52,43 @@ def best_plan(problem: Problem) -> Plan:
     start = problem.start - lows
     stations = len(start)
     vms = int(start.sum())
-    states = lattice(stations, vms)
-    placements, landings = _tables(stations, vms)
+    most = np.minimum(problem.network.most_held(int(problem.start.sum())) - lows, vms)
+    capacity = tuple(most.tolist()) if most.min() < vms else None
+    states = lattice(stations, vms, capacity)
+    placements, landings = _tables(stations, vms, capacity)
     costs = problem.network.costs.matrix()
     costs_are_equal = problem.network.costs.are_equal
-    blocks = problem.blocks(vms + 1, most_steps=_MOVES_PER_CALL // states.neighbours.size)
+    width = int(most.max()) + 1
+    work = max(len(placements), len(landings)) * len(states.moves) * problem.moves
+    blocks = problem.blocks(width, longest=_MOVES_PER_CALL // work)
 
-    # `values[t, s]` is the most to be earned from step t on, in placement s after that step's move.
-    values = np.empty((problem.steps, len(placements)))
-    to_go = np.zeros(len(placements))
-    for steps in reversed(blocks):
-        curves = problem.curves(steps, lows, vms + 1)
-        _recurse(curves, placements, landings, costs, costs_are_equal, to_go, values[steps], (0,) * stations)
+    # `values[t, i, s]` is the most to be earned from auction t on, in placement s after the i-th move before it.
+    values = np.empty((problem.auctions, problem.moves, len(placements) + 1))
+    values[..., -1] = -np.inf
+    to_go = np.zeros(len(placements) + 1)
+    for auctions in reversed(blocks):
+        curves = problem.curves(auctions, lows, width)
+        _recurse(curves, placements, landings, costs, costs_are_equal, to_go, values[auctions], (0,) * stations)
 
     first = states.find(start)
-    moves, path = _follow(values, states.neighbours, states.moves, costs, first)
-    revenue = np.empty(problem.steps)
-    for steps in blocks:
+    made, path = _follow(values.reshape(-1, len(to_go)), states.neighbours, states.moves, costs, first)
+    moves = np.zeros((problem.auctions, problem.moves_per_auction, 2), np.int64)
+    moves[:, -problem.moves :] = made.reshape(problem.auctions, -1, 2)
+    held = states.placements[path[problem.moves - 1 :: problem.moves]]
+    revenue = np.empty(problem.auctions)
+    for auctions in blocks:
         if len(blocks) > 1:
-            curves = problem.curves(steps, lows, vms + 1)
-        revenue[steps] = np.take_along_axis(curves, states.placements[path[steps], :, None], 2).sum((1, 2))
-    return Plan(float(to_go[first]), moves, revenue)
+            curves = problem.curves(auctions, lows, width)
+        revenue[auctions] = np.take_along_axis(curves, held[auctions, :, None], 2).sum((1, 2))
+    return Plan(float(to_go[first]), moves.reshape(-1, 2), revenue)
 
 
 @lru_cache(maxsize=4)
-def _tables(stations: int, vms: int) -> tuple[Ints, Ints]:
+def _tables(stations: int, vms: int, capacity: tuple[int, ...] | None) -> tuple[Ints, Ints]:
     """The placements and the landings. They are unsigned, which spares each look-up a test for a negative index."""
-    states = lattice(stations, vms)
-    return states.placements.astype(np.uint32, order="C"), states.landings.astype(np.uint32, order="C")
+    states = lattice(stations, vms, capacity)
+    landings = np.where(states.landings == ILLEGAL, len(states.placements), states.landings)
+    return states.placements.astype(np.uint32, order="C"), landings.astype(np.uint32, order="C")
 
 
 @partial(compiled, fastmath={"nnan", "nsz"})
@@ -86,16 +102,21 @@ def _recurse(
     values: Floats,
     one_per_station: tuple[int, ...],
 ) -> None:
-    """Fill `values` backwards, and take `to_go` from the end of these steps to their beginning."""
+    """Fill `values` backwards, and take `to_go` from the end of these auctions to their beginning."""
     stations = len(one_per_station)  # a tuple's length is known to the compiler, which then unrolls the loops
-    for t in range(len(curves) - 1, -1, -1):
-        curve = curves[t]
-        value = values[t]
-        for s in range(len(placements)):
-            revenue = 0.0
-            for k in range(stations):
-                revenue += curve[k, placements[s, k]]
-            value[s] = to_go[s] = revenue + to_go[s]
+    moves = values.shape[1]
+    for step in range(len(curves) * moves - 1, -1, -1):
+        curve = curves[step // moves]
+        value = values[step // moves, step % moves]
+        if step % moves == moves - 1:
+            for s in range(len(placements)):
+                revenue = 0.0
+                for k in range(stations):
+                    revenue += curve[k, placements[s, k]]
+                value[s] = to_go[s] = revenue + to_go[s]
+        else:
+            for s in range(len(placements)):
+                value[s] = to_go[s]
         if costs_are_equal:
             cost = costs[0, 1]
             for i in range(len(landings)):

@@ -1,6 +1,5 @@
 """Every placement of a small market, and the moves between them."""
 
-import itertools
 import math
 from functools import lru_cache
 from typing import NamedTuple
@@ -21,10 +20,22 @@ def count_placements(stations: int, vms: int) -> int:
     return math.comb(vms + stations - 1, stations - 1)
 
 
+def count_within(most: Ints, vms: int) -> Ints:
+    """For each pool up to `vms`, the placements in which no station holds more than `most`. Counting stops at 2³⁰."""
+    ways = np.zeros(vms + 1, np.int64)
+    ways[0] = 1
+    for limit in most:
+        totals = ways.cumsum()
+        totals[limit + 1 :] -= totals[: -(limit + 1)]
+        ways = np.minimum(totals, 2**30)
+    return ways
+
+
 class Lattice(NamedTuple):
     """`neighbours[s, m]` indexes the placement that `moves[m]` makes of `placements[s]`, or is `ILLEGAL`.
 
-    `landings[i, k]` indexes the i-th placement of one VM fewer, with that VM added at station k.
+    `landings[i, k]` indexes the i-th placement of one VM fewer, with that VM added at station k, or is
+    `ILLEGAL` if that is full. Missing links are left to the costs.
     """
 
     placements: Placements
@@ -37,21 +48,37 @@ class Lattice(NamedTuple):
 
 
 @lru_cache(maxsize=4)
-def lattice(stations: int, vms: int) -> Lattice:
+def lattice(stations: int, vms: int, capacity: tuple[int, ...] | None = None) -> Lattice:
     """The placements come in lexicographic order."""
-    # Stars and bars: a placement is a choice of K − 1 walls in a row of VMs and walls.
-    slots = vms + stations - 1
-    walls = np.array(list(itertools.combinations(range(slots), stations - 1)))
-    placements = np.diff(walls, prepend=-1, append=slots) - 1
-    network = Network.free(stations)
+    network = Network.free(stations, None if capacity is None else np.array(capacity))
+    most = network.most_held(vms)
+    placements = _placements_within(most, vms)
+    has_room = network.can_take(_placements_within(most, vms - 1))
+    # Adding a VM at one station keeps the order, so the i-th placement with a VM there
+    # comes from the i-th placement of the other VMs with room there.
+    landings = np.full(has_room.shape, ILLEGAL)
+    for k, can_send in enumerate(network.can_send(placements).T):
+        landings[has_room[:, k], k] = np.flatnonzero(can_send)
     moves = network.all_moves()
-    # Adding a VM at one station keeps the order, so the i-th placement with a VM at the source
-    # and the i-th with a VM at the destination are the same placement of the other VMs.
-    occupied = [np.flatnonzero(can_send) for can_send in network.can_send(placements).T]
     neighbours = np.full((len(placements), len(moves)), ILLEGAL, np.int32)
     for m, (source, destination) in enumerate(moves):
-        neighbours[occupied[source], m] = occupied[destination]
-    return Lattice(placements, moves, neighbours, np.stack(occupied, axis=1))
+        rows = has_room[:, source]
+        neighbours[landings[rows, source], m] = landings[rows, destination]
+    return Lattice(placements, moves, neighbours, landings)
+
+
+def _placements_within(most: Ints, vms: int) -> Placements:
+    """Station by station, each partial placement branches into the holdings that leave a way to place the rest."""
+    placements = np.zeros((1, 0), np.int64)
+    left = np.array([vms])
+    for limit, later_room in zip(most, most.sum() - most.cumsum(), strict=True):
+        fewest = np.maximum(left - later_room, 0)
+        branches = np.minimum(left, limit) - fewest + 1
+        parent = np.repeat(np.arange(len(left)), branches)
+        held = np.arange(len(parent)) + (fewest + branches - branches.cumsum())[parent]
+        placements = np.column_stack([placements[parent], held])
+        left = left[parent] - held
+    return placements
 
 
 def small_lattice(curves: Curves) -> Lattice:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from vmshare_env.kernel.windows import fill_window
 from vmshare_env.model.network import Network
 
 _BLOCK_CELLS = 2**21
+_SAMPLE = 8  # the auctions and supplies that show the size of a user's revenues
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,14 +25,15 @@ class Problem:
     """The solvers know no more of an episode than this.
 
     Attributes:
-        curves: given steps, `lows` and a width, the array whose `[t, k, j]` is φ_k(lows[k] + j).
-        saturation: gives, for each station, a supply beyond which its curve is flat at every step.
+        curves: given auctions, `lows` and a width, the array whose `[t, k, j]` is φ_k(lows[k] + j).
+        saturation: gives, for each station, a supply beyond which its curve is flat at every auction.
         never_falls: whether it is known, without a look, that one more VM never lowers a curve.
-        unit: about the worth of one VM for one step.
+        unit: about the worth of one VM for one auction.
     """
 
     curves: Callable[[slice, Ints, int], Curves]
-    steps: int
+    auctions: int
+    moves_per_auction: int
     start: Placements
     network: Network
     saturation: Callable[[], Ints]
@@ -42,33 +44,74 @@ class Problem:
     def of(cls, episode: Episode) -> "Problem":
         scenario = episode.scenario
         return cls(
-            curves=partial(_curves_of, episode),
-            steps=scenario.horizon,
+            curves=partial(_own_curves_of if scenario.own_auction else _curves_of, episode),
+            auctions=scenario.horizon,
+            moves_per_auction=scenario.moves_per_auction,
             start=episode.start,
             network=scenario.network,
             saturation=episode.saturation,
             never_falls=scenario.auction_traits.never_falls,
-            unit=scenario.bid_scale,
+            unit=_own_unit(episode) if scenario.own_auction else scenario.bid_scale,
         )
+
+    @cached_property
+    def moves(self) -> int:
+        """Those before each auction that a best plan may need."""
+        return useful_moves(self.network, int(self.start.sum()), self.moves_per_auction)
 
     def reach(self) -> tuple[Ints, Ints]:
         """The fewest and the most VMs that each station can come to hold."""
-        return np.maximum(self.start - self.steps, 0), np.minimum(self.start + self.steps, self.start.sum())
+        sent = taken = np.full(len(self.start), self.auctions * self.moves)
+        if self.network.lacks_links:
+            links = np.isfinite(self.network.costs.table)
+            np.fill_diagonal(links, False)
+            sent = sent * links.any(1)
+            taken = taken * links.any(0)
+        most = self.network.most_held(int(self.start.sum()))
+        return np.maximum(self.start - sent, 0), np.minimum(self.start + taken, most)
 
-    def blocks(self, width: int, most_steps: int = _BLOCK_CELLS) -> list[slice]:
-        """All steps, in runs whose curves of this width are quick to read."""
-        stride = max(1, min(_BLOCK_CELLS // (len(self.start) * width), most_steps))
-        return [slice(first, min(first + stride, self.steps)) for first in range(0, self.steps, stride)]
+    def blocks(self, width: int, longest: int = _BLOCK_CELLS) -> list[slice]:
+        """All auctions, in runs whose curves of this width are quick to read."""
+        stride = max(1, min(_BLOCK_CELLS // (len(self.start) * width), longest))
+        return [slice(first, min(first + stride, self.auctions)) for first in range(0, self.auctions, stride)]
 
 
-def _curves_of(episode: Episode, steps: slice, lows: Ints, width: int) -> Curves:
+def useful_moves(network: Network, vms: int, moves_per_auction: int) -> int:
+    """The cheapest way between two placements takes each VM along one path at most, so more moves are of no use."""
+    if moves_per_auction <= vms:
+        return moves_per_auction
+    hops = 1 if network.costs.obey_triangle_inequality() else network.stations - 1
+    return min(moves_per_auction, vms * hops)
+
+
+def _own_unit(episode: Episode) -> float:
+    """The scale of the bids, unless a user's auction earns far more or less than that from a VM."""
+    scenario = episode.scenario
+    sample = episode.block(0, min(scenario.horizon, _SAMPLE), min(scenario.vms, _SAMPLE) + 1)
+    margins = np.abs(np.diff(sample))
+    high = float(np.quantile(margins[margins > 0], 0.9)) if margins.any() else scenario.bid_scale
+    return scenario.bid_scale if 1 / 8 < high / scenario.bid_scale < 4 else high
+
+
+def _own_curves_of(episode: Episode, auctions: slice, lows: Ints, width: int) -> Curves:
+    """The kernels do not know a user's auction. It is asked of no supply that no station can hold."""
+    most = episode.scenario.network.most_held(episode.scenario.vms).max()
+    supplies = np.minimum(lows[:, None] + np.arange(width), most)
+    asked = int(supplies.max()) + 1
+    stride = max(1, _BLOCK_CELLS // (len(lows) * asked))
+    firsts = range(auctions.start, auctions.stop, stride)
+    blocks = (episode.block(first, min(first + stride, auctions.stop), asked) for first in firsts)
+    return np.concatenate([np.take_along_axis(block, supplies[None], 2) for block in blocks])
+
+
+def _curves_of(episode: Episode, auctions: slice, lows: Ints, width: int) -> Curves:
     if not lows.any():
-        return episode.block(steps.start, steps.stop, width)
-    books = allocate_books(episode.scenario, episode.key, len(episode.users), steps.stop)
-    curves = np.empty((steps.stop - steps.start, len(lows), width))
+        return episode.block(auctions.start, auctions.stop, width)
+    books = allocate_books(episode.scenario, episode.key, len(episode.users), auctions.stop)
+    curves = np.empty((auctions.stop - auctions.start, len(lows), width))
     sold = np.zeros(width)
     for piece in pieces(len(curves), width * (len(lows) + len(episode.users))):
-        _fill_windows(books, episode.users, steps.start + piece.start, piece.start > 0, lows, curves[piece], sold)
+        _fill_windows(books, episode.users, auctions.start + piece.start, piece.start > 0, lows, curves[piece], sold)
     return curves
 
 

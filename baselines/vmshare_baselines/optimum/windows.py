@@ -12,7 +12,7 @@ _VECTOR = 8  # cells that the processor takes at once: a loop over a multiple of
 
 
 class Windows(NamedTuple):
-    """All stations' curves end to end, a row for each step. Cells of −∞ flank each, so that no plan leaves it.
+    """All stations' curves end to end, a row for each auction. Cells of −∞ flank each, so that no plan leaves it.
 
     The curves are in the problem's `unit`, and in single precision, because reading them is what takes the time.
     """
@@ -20,6 +20,7 @@ class Windows(NamedTuple):
     curves: Floats
     rounding: float  # no plan's revenue is lowered by more than this
     edges: Ints  # station k has the cells from `edges[k]` up to `edges[k + 1]`
+    widths: Ints  # how many of them are holdings
     starts: Ints  # each station's cell before the first step
     gained: Floats  # at each cell, the VMs held less those at the start
 
@@ -31,16 +32,16 @@ class Windows(NamedTuple):
         starts = edges[:-1] + problem.start - lows
         gained = np.arange(edges[-1] + _VECTOR, dtype=float)
         gained[_VECTOR:-_VECTOR] -= np.repeat(starts, sizes)
-        curves = np.full((problem.steps, len(gained)), -np.inf, np.float32)
+        curves = np.full((problem.auctions, len(gained)), -np.inf, np.float32)
         rounding = 0.0
         widest = int(widths.max())
-        for steps in problem.blocks(widest):
-            block = problem.curves(steps, lows, widest) / problem.unit
+        for auctions in problem.blocks(widest):
+            block = problem.curves(auctions, lows, widest) / problem.unit
             rounded = block.astype(np.float32)
             rounding += (block - rounded).max(2).sum()
             for k, width in enumerate(widths):
-                curves[steps, edges[k] : edges[k] + width] = rounded[:, k, :width]
-        return cls(curves, float(rounding), edges, starts, gained)
+                curves[auctions, edges[k] : edges[k] + width] = rounded[:, k, :width]
+        return cls(curves, float(rounding), edges, widths, starts, gained)
 
     def empty_rows(self, count: int) -> Floats:
         """Rows with a number for each cell. They begin on a cache line, so that no vector straddles two."""
@@ -57,13 +58,15 @@ def worth_holding(problem: Problem) -> tuple[Ints, Ints]:
     lows, highs = problem.reach()
     needed = np.minimum(highs, np.maximum(problem.saturation(), problem.start))
     # A VM above a station's peak demand earns nothing there. If curves never fall and detours never pay,
-    # it could as well have waited at its source and later gone straight to its next station.
+    # it could as well have waited at its source and later gone straight to its next station. A capacity only
+    # lowers that peak. A missing link is a detour that pays.
     if (needed < highs).any() and problem.network.costs.obey_triangle_inequality() and _never_falls(problem):
         highs = needed
     room = highs - problem.start
     lows = np.maximum(lows, problem.start - (room.sum() - room))  # what a station gives up, the others must hold
     widths = highs - lows + 1
-    fits("the bound's curves", 8 * int(widths.sum()) * problem.steps, "lower horizon or vms")
+    cell_bytes = 8 if problem.moves == 1 else 16
+    fits("the bound's curves", cell_bytes * int(widths.sum()) * problem.auctions, "lower horizon or vms")
     return lows, widths
 
 
@@ -73,6 +76,6 @@ def _never_falls(problem: Problem) -> bool:
         return True
     lows, highs = problem.reach()
     width = max(int((np.minimum(highs, problem.saturation()) - lows).max()), 0) + 1
-    if 8 * width * problem.steps > MAX_BYTES:
+    if 8 * width * problem.auctions > MAX_BYTES:
         return False  # and too large in any case
-    return all((np.diff(problem.curves(steps, lows, width)) >= 0).all() for steps in problem.blocks(width))
+    return all((np.diff(problem.curves(auctions, lows, width)) >= 0).all() for auctions in problem.blocks(width))
