@@ -15,6 +15,7 @@ from vmshare_env.checks import MAX_SEED, whole
 from vmshare_env.engine.episode import Episode
 from vmshare_env.engine.horizon_spec import HorizonSpec
 from vmshare_env.engine.markets import Markets
+from vmshare_env.engine.sales import LastSales, StationSale
 from vmshare_env.model.scenario import Scenario
 from vmshare_env.viewer import METADATA, Viewer
 from vmshare_env.viewer.face import Face
@@ -64,6 +65,7 @@ class VMShareEnv(Face, gym.Env[Observations, Any]):
         self.observation_space = self.scenario.observation_space()
         self.action_space = self.scenario.actions.space()
         self.markets = Markets(self.scenario, 1)
+        self._sales = LastSales(self.markets)
         self._viewer = Viewer(self.markets, render_mode)
         self.render_mode = render_mode
 
@@ -90,6 +92,8 @@ class VMShareEnv(Face, gym.Env[Observations, Any]):
         state = markets.state
         if state.ended.item():
             raise ResetNeeded("the episode has ended: call reset() before step()")
+        if self.scenario.moves_per_auction > 1:
+            self._sales.remember(markets)
         truncated = markets.step(self.scenario.actions.decode_one(action)) == 1
         if self.render_mode == "human":
             self._viewer.show()
@@ -109,6 +113,10 @@ class VMShareEnv(Face, gym.Env[Observations, Any]):
     def episode(self) -> Episode:
         """The users and the start of the episode in play. For analysis: it holds the future."""
         return self.markets.episode(0)
+
+    def last_sales(self) -> list[StationSale]:
+        """Each station's `Sale` at the last auction, with its `users` and `supply`. Empty before the first."""
+        return self._sales.of(self.markets, 0)
 
     def revenue_curves(self) -> Curves:
         """φ_k(v) of the coming auction, of shape (K, V + 1). For analysis: an agent that reads it sees extra."""

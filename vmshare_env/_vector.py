@@ -17,6 +17,7 @@ from vmshare_env.arrays import (
     Observations,
 )
 from vmshare_env.engine.markets import Markets
+from vmshare_env.engine.sales import LastSales, StationSale
 from vmshare_env.model.scenario import Scenario
 from vmshare_env.viewer import METADATA, Viewer
 from vmshare_env.viewer.face import Face
@@ -41,6 +42,7 @@ class VMShareVectorEnv(Face, VectorEnv[Observations, Ints, Array]):
         self.num_envs = self.markets.count
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
+        self._sales = LastSales(self.markets)
         self._viewer = Viewer(self.markets, render_mode)
         self.render_mode = render_mode
         self.single_observation_space = self.scenario.observation_space()
@@ -71,6 +73,8 @@ class VMShareVectorEnv(Face, VectorEnv[Observations, Ints, Array]):
         (waiting,) = markets.state.ended.nonzero()
         if len(waiting) and self.autoreset_mode is AutoresetMode.DISABLED:
             raise ResetNeeded(f'environment {waiting[0]} has ended: call reset(options={{"reset_mask": ...}})')
+        if self.scenario.moves_per_auction > 1:
+            self._sales.remember(markets)
         ended = markets.step(moves)
         if len(waiting):
             markets.reset(which=waiting)
@@ -94,6 +98,10 @@ class VMShareVectorEnv(Face, VectorEnv[Observations, Ints, Array]):
     def action_masks(self) -> Masks:
         """One row of `VMShareEnv.action_masks` per environment."""
         return self.markets.masks()
+
+    def last_sales(self) -> list[list[StationSale]]:
+        """One `VMShareEnv.last_sales` per environment."""
+        return [self._sales.of(self.markets, n) for n in range(self.num_envs)]
 
     def _infos(self, present: Bools) -> dict[str, Any]:
         infos = self.markets.infos()

@@ -13,8 +13,9 @@ from vmshare_env.arrays import (
 )
 from vmshare_env.checks import amounts, positive
 from vmshare_env.demand.base import Demand, Tables
-from vmshare_env.demand.synthetic import Arrivals, tastes
+from vmshare_env.demand.synthetic import Arrivals
 from vmshare_env.demand.table import COLUMNS, as_rows
+from vmshare_env.demand.tastes import Bids, Tastes
 from vmshare_env.kernel.state import FOREVER
 
 
@@ -90,8 +91,6 @@ class BidTables(Demand):
 class Trace(Arrivals):
     """Arrivals that follow `load[day, step, station]`, in any unit, with drawn requests and bids."""
 
-    caveat = "The load comes from a traffic trace; the users' requests and bids are synthetic."
-
     def __init__(
         self,
         load: Any,
@@ -99,14 +98,14 @@ class Trace(Arrivals):
         users_per_station: float = 3,
         stay: float = 12,
         requests: Sequence[int] = (1, 3),
-        bids: Sequence[float] = (0, 1),
+        bids: Bids = (0, 1),
     ) -> None:
         self._load = amounts("load", load)
         if self._load.ndim != 3 or self._load.shape[2] != len(labels) or not self._load.size:
             raise ValueError(f"load must have shape (days, steps, {len(labels)}), not {self._load.shape}")
         self.recorded_days, steps, _ = self._load.shape
-        user_tastes = tastes(requests, bids)
-        self._shape(labels, user_tastes.highest_bid, steps, steps)
+        user_tastes = Tastes(requests, bids)
+        self._shape(labels, user_tastes.max_bid, steps, steps)
         self._crowd = positive("users_per_station", users_per_station, 10_000)
         # Scaled by the training days alone, so that nothing of the held-out days shapes the scenario.
         usual_load = self._load[self.days_of("train")].mean()
@@ -116,9 +115,10 @@ class Trace(Arrivals):
         self.notes = (
             self.split_note("day"),
             f"assumed: {self._crowd:g} users per station on average, who stay {self._stay:g} steps on average, "
-            f"request {user_tastes.fewest_vms} to {user_tastes.most_vms} VMs "
-            f"and bid {user_tastes.lowest_bid:g} to {user_tastes.highest_bid:g}",
+            f"{user_tastes}",
+            *user_tastes.notes,
         )
+        self.caveat = f"The load comes from a traffic trace; {user_tastes.caveat}"
 
     def default_settings(self) -> Mapping[str, Any]:
         vms = _scarce_supply(self, self.horizon)
@@ -131,6 +131,5 @@ class Trace(Arrivals):
             "labels": self.labels,
             "users_per_station": self._crowd,
             "stay": self._stay,
-            "requests": self._tastes.requests,
-            "bids": self._tastes.bids,
+            **self._tastes.to_json(),
         }

@@ -16,15 +16,14 @@ from vmshare_env.checks import (
     MAX_HORIZON,
     MAX_ROWS,
     MAX_STATIONS,
-    MAX_VMS,
-    amounts,
     counts,
     fits,
     number,
     whole,
 )
 from vmshare_env.demand.base import Demand, Tables
-from vmshare_env.kernel.draw import Tastes, draw_arrivals, draw_residents
+from vmshare_env.demand.tastes import Bids, Tastes
+from vmshare_env.kernel.draw import draw_arrivals, draw_residents
 from vmshare_env.kernel.pieces import pieces
 from vmshare_env.kernel.state import ROW
 
@@ -33,34 +32,33 @@ _MOST_STATION_STEPS = 2 * 10**9
 _ROW_WORK = 16  # to draw a user, where a station's step takes 1
 
 
-def tastes(requests: Sequence[int], bids: Sequence[float]) -> Tastes:
-    for name, ends in ("requests", counts("requests", requests)), ("bids", amounts("bids", bids)):
-        if ends.shape != (2,) or ends[0] > ends[1]:
-            raise ValueError(f"{name} must be a pair (lowest, highest), not {ends.tolist()}")
-    return Tastes(whole("requests[0]", requests[0], 1, MAX_VMS), int(requests[1]), *map(float, bids))
-
-
 class _DrawnBids(Demand):
+    def _take(self, tastes: Tastes) -> None:
+        self._tastes = tastes
+        if tastes.table:
+            self.notes = (f"users {tastes}", *tastes.notes)
+
     @cached_property
     def bid_scale(self) -> float:
-        return self.max_bid  # a uniform range has no tail
+        return self._tastes.bid_scale
 
 
 class Residents(_DrawnBids):
     """The paper's market: `users[k]` users at station k for the whole episode."""
 
-    def __init__(self, users: Sequence[int], requests: Sequence[int] = (1, 3), bids: Sequence[float] = (0, 1)):
+    def __init__(self, users: Sequence[int], requests: Sequence[int] = (1, 3), bids: Bids = (0, 1)):
         self._users = counts("users", users, MAX_ROWS)
         if self._users.ndim != 1 or self._users.sum() > MAX_ROWS:
             raise ValueError(f"users must list a count for each station, {MAX_ROWS:,} in all at most")
-        self._tastes = tastes(requests, bids)
-        self._shape(len(self._users), self._tastes.highest_bid, None, None)
+        self._take(Tastes(requests, bids))
+        self._shape(len(self._users), self._tastes.max_bid, None, None)
         self._homes = np.repeat(np.arange(self.stations), self._users)
         self._is_crowded = self._users.max() > _CROWD
 
     def draw_tables(self, keys: Keys, days: Ints, horizon: int) -> Tables:
         rows = np.empty(len(keys) * len(self._homes), ROW)
-        draw_residents(keys, self._homes, self._tastes, rows)
+        draw_residents(keys, self._homes, self._tastes.ranges, rows)
+        self._tastes.finish(rows)
         tables = Tables(rows, np.arange(len(keys) + 1) * len(self._homes))
         if self._is_crowded:
             tables.sort_by_bid()
@@ -73,8 +71,7 @@ class Residents(_DrawnBids):
         return len(self._homes)
 
     def to_json(self) -> dict[str, Any]:
-        users = self._users.tolist()
-        return {"kind": "fixed", "users": users, "requests": self._tastes.requests, "bids": self._tastes.bids}
+        return {"kind": "fixed", "users": self._users.tolist(), **self._tastes.to_json()}
 
 
 class Arrivals(_DrawnBids):
@@ -84,7 +81,7 @@ class Arrivals(_DrawnBids):
         """`crowd[day, step, station]` is the mean number of users that this step's arrival rate would sustain."""
         self._stay = number("stay", stay, 1, MAX_HORIZON)
         self._mobility = number("mobility", mobility, 0, 1)
-        self._tastes = tastes
+        self._take(tastes)
         self._rates = np.ascontiguousarray(crowd / self._stay)
         # An episode opens in full swing, with the users who would have come in earlier periods and stayed.
         period = crowd.shape[1]
@@ -104,7 +101,7 @@ class Arrivals(_DrawnBids):
         users = self.expected_users(horizon)
         room = int(len(keys) * users * 1.05)
         bounds = np.zeros(len(keys) + 1, np.int64)
-        process = self._rates, self._present, horizon, self._stay, self._mobility, self._tastes
+        process = self._rates, self._present, horizon, self._stay, self._mobility, self._tastes.ranges
         while True:
             rows = np.empty(room, ROW)
             for piece in pieces(len(keys), station_steps + _ROW_WORK * users):
@@ -113,6 +110,7 @@ class Arrivals(_DrawnBids):
                 break
             room = bounds[-1]
         tables = Tables(rows[: bounds[-1]], bounds)
+        self._tastes.finish(tables.rows)
         if self._is_crowded:
             tables.sort_by_bid()
         return tables
@@ -130,9 +128,9 @@ class _Waves(Arrivals):
 
     def _swing(self, phases: Floats, settings: dict[str, Any]) -> None:
         self._settings = settings
-        user_tastes = tastes(settings["requests"], settings["bids"])
+        user_tastes = Tastes(settings["requests"], settings["bids"])
         period = whole("period", settings["period"], 1, MAX_HORIZON)
-        self._shape(len(phases), user_tastes.highest_bid, period, None)
+        self._shape(len(phases), user_tastes.max_bid, period, None)
         fits("the arrival rates", 32 * period * len(phases), "shorten the demand's period")
         wave = np.sin(2 * math.pi * (np.arange(period)[:, None] / period + phases))
         crowd = number("users_per_station", settings["users_per_station"], 0, 10_000)
@@ -140,7 +138,8 @@ class _Waves(Arrivals):
         self._flow(crowds[None], settings["stay"], settings.get("mobility", 0), user_tastes)
 
     def to_json(self) -> dict[str, Any]:
-        return dict(self._settings)
+        table = self._tastes.table
+        return self._settings | ({"bids": table.to_json()} if table else {})
 
 
 class Ring(_Waves):
@@ -155,7 +154,7 @@ class Ring(_Waves):
         swing: float = 0.9,
         period: int = 100,
         requests: Sequence[int] = (1, 3),
-        bids: Sequence[float] = (0, 1),
+        bids: Bids = (0, 1),
     ) -> None:
         settings = {name: value for name, value in locals().items() if name != "self"}
         stations = whole("stations", stations, 2, MAX_STATIONS)
@@ -173,7 +172,7 @@ class City(_Waves):
         swing: float = 0.9,
         period: int = 1000,
         requests: Sequence[int] = (1, 3),
-        bids: Sequence[float] = (0, 1),
+        bids: Bids = (0, 1),
     ) -> None:
         settings = {name: value for name, value in locals().items() if name not in ("self", "positions")}
         distance = np.linalg.norm(positions - positions.mean(0), axis=1)

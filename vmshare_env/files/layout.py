@@ -94,6 +94,8 @@ def _top(rows: list[Record], names: Collection[str]) -> int:
     """The index of the table's first row: titles are narrower than the table, and hold words."""
     lower_half = rows[len(rows) // 2 :]
     usual_width = median(row.filled for row in lower_half)
+    if len(rows[0].cells) == usual_width == 2 and not rows[0].cells[0] and rows[1].filled == 2:
+        return 0  # a pandas Series, whose index has no name
     wide = [index for index, row in enumerate(rows) if row.filled > max(1, usual_width / 2)]
     merit_as_header: dict[int, tuple[int, int]] = {}
     for index in wide:

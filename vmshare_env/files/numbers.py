@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from vmshare_env.arrays import Floats
-from vmshare_env.files.cells import NUMBER
+from vmshare_env.files.cells import DATE_OR_CLOCK, NUMBER
 from vmshare_env.files.table import Table
 
 _BLANKS = {"", "-", "na", "n/a", "#n/a", "nan", "<na>", "null", "none"}
@@ -36,6 +36,11 @@ def read_numbers(table: Table, columns: Sequence[int], decimal: str | None, alik
 
 def is_blank(cell: str) -> bool:
     return cell.casefold() in _BLANKS
+
+
+def is_amount(cell: str) -> bool:
+    """Whether the cell is a number, with or without a currency sign."""
+    return bool(NUMBER.fullmatch(_CURRENCY.sub("", cell))) and not DATE_OR_CLOCK.search(cell)
 
 
 def strip_currency(table: Table, column: int) -> None:

@@ -9,9 +9,11 @@ from vmshare_env.arrays import Ints
 from vmshare_env.checks import choice, number
 from vmshare_env.demand.base import Demand
 from vmshare_env.demand.recorded import Trace
+from vmshare_env.demand.tastes import Bids
 from vmshare_env.files.cells import listing
 from vmshare_env.files.grid import STEP, Grid, Readings, require_loads, whole_days
 from vmshare_env.files.numbers import read_numbers
+from vmshare_env.files.observed_bids import read_bid_law
 from vmshare_env.files.shapes import NAMES, Settled, Shape, load_shape
 from vmshare_env.files.sieve import sieve_for
 from vmshare_env.files.stations import DailyLoads, choose, station_names
@@ -27,7 +29,7 @@ def read_traffic(
     users_per_station: float = 3,
     stay: float = 12,
     requests: Sequence[int] = (1, 3),
-    bids: Sequence[float] = (0, 1),
+    bids: Bids = (0, 1),
     gaps: str = "error",
     duplicates: str = "error",
     minutes: float | None = None,
@@ -50,7 +52,8 @@ def read_traffic(
         users_per_station: the mean number of users at a station.
         stay: the mean number of steps that a user stays.
         requests: the fewest and the most VMs that a user requests.
-        bids: the lowest and the highest bid.
+        bids: the lowest and the highest bid, a SciPy distribution, or observed bids: an array, a path or
+            "FILE:COLUMN".
         gaps: what a missing value is: an "error", "zero", or "interpolate".
         duplicates: what a repeated value is: an "error", or part of a "sum" or a "mean".
         minutes: the length of a row, where the times do not show it. Without times it is 10.
@@ -65,6 +68,7 @@ def read_traffic(
     choice("duplicates", duplicates, ("error", "sum", "mean"))
     if dayfirst not in (None, True, False):
         raise ValueError(f"dayfirst must be true or false, not {dayfirst!r}")
+    bids = read_bid_law(bids)  # before the trace, which may take minutes
     interval = None if minutes is None else round(60 * number("minutes", minutes, 1 / 60, DAY / 60))
     settled = Settled(header is not None, station_names(stations) is not None, duplicates != "error")
 

@@ -15,21 +15,13 @@ from vmshare_env.kernel.random import DEMAND_STREAM, START_STREAM, Key, child, e
 from vmshare_env.kernel.state import FOREVER
 
 
-class Tastes(NamedTuple):
+class Ranges(NamedTuple):
     """Requests and bids are uniform between these ends."""
 
     fewest_vms: int
     most_vms: int
     lowest_bid: float
     highest_bid: float
-
-    @property
-    def requests(self) -> tuple[int, int]:
-        return self.fewest_vms, self.most_vms
-
-    @property
-    def bids(self) -> tuple[float, float]:
-        return self.lowest_bid, self.highest_bid
 
 
 @lean
@@ -46,12 +38,12 @@ def draw_placements(keys: Keys, vms: int, placements: Placements) -> None:
 
 
 @lean
-def draw_residents(keys: Keys, homes: Ints, tastes: Tastes, rows: Users) -> None:
+def draw_residents(keys: Keys, homes: Ints, ranges: Ranges, rows: Users) -> None:
     """Users who stay for the whole episode, one for each entry of `homes`."""
     for n in range(len(keys)):
         key = child(keys[n], DEMAND_STREAM)
         for user, station in enumerate(homes):
-            _write(rows, n * len(homes) + user, child(key, user), tastes, station, 0, FOREVER)
+            write_user(rows, n * len(homes) + user, child(key, user), ranges, station, 0, FOREVER)
 
 
 @lean
@@ -63,7 +55,7 @@ def draw_arrivals(
     horizon: int,
     stay: float,
     mobility: float,
-    tastes: Tastes,
+    ranges: Ranges,
     rows: Users,
     bounds: Ints,
 ) -> None:
@@ -96,7 +88,7 @@ def draw_arrivals(
                     while start <= horizon:
                         end = int(min(start + 1 + exponential(user, draw) * scale, FOREVER))
                         if count < len(rows):
-                            _write(rows, count, user, tastes, station, start, end)
+                            write_user(rows, count, user, ranges, station, start, end)
                         count += 1
                         fate = unit(user, draw + 1) * either
                         if fate >= moving:
@@ -108,10 +100,10 @@ def draw_arrivals(
 
 
 @inlined
-def _write(rows: Users, index: int, user: Key, tastes: Tastes, station: int, start: int, end: int) -> None:
+def write_user(rows: Users, index: int, user: Key, ranges: Ranges, station: int, start: int, end: int) -> None:
     row = rows[index]
     row.station = station
     row.start = start
     row.end = end
-    row.vms = tastes.fewest_vms + int(unit(user, 0) * (tastes.most_vms - tastes.fewest_vms + 1))
-    row.bid = tastes.lowest_bid + unit(user, 1) * (tastes.highest_bid - tastes.lowest_bid)
+    row.vms = ranges.fewest_vms + int(unit(user, 0) * (ranges.most_vms - ranges.fewest_vms + 1))
+    row.bid = ranges.lowest_bid + unit(user, 1) * (ranges.highest_bid - ranges.lowest_bid)

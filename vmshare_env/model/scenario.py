@@ -26,7 +26,9 @@ from vmshare_env.checks import (
 )
 from vmshare_env.demand.base import SPLITS, Demand
 from vmshare_env.demand.forms import demand_from_json
+from vmshare_env.demand.quantiles import Quantiles
 from vmshare_env.demand.recorded import BidTables
+from vmshare_env.files.observed_bids import read_bid_law
 from vmshare_env.kernel.state import OBSERVATION_BOUND
 from vmshare_env.model.actions import ACTION_FORMS
 from vmshare_env.model.columns import column_names
@@ -63,7 +65,7 @@ class Scenario:
         known("environment id", [preset], PRESETS)
         known_settings(settings, DEFAULTS)
         self.preset = preset
-        self.settings = settings
+        self.settings = settings = _with_bid_table(settings)
         base = DEFAULTS | PRESETS[preset]
         positions = (base | settings)["positions"]
         self.demand = _demand(settings.get("demand"), base["demand"], positions)
@@ -224,6 +226,15 @@ def _for_another_process(scenario: Scenario) -> tuple[Any, ...]:
 
 
 ForkingPickler.register(Scenario, _for_another_process)
+
+
+def _with_bid_table(settings: dict[str, Any]) -> dict[str, Any]:
+    """A law of bids is replaced by its table, so that copies of the scenario neither read a file nor warn again."""
+    demand = settings.get("demand")
+    if not isinstance(demand, Mapping) or "bids" not in demand:
+        return settings
+    law = read_bid_law(demand["bids"])
+    return settings | {"demand": {**demand, "bids": law}} if isinstance(law, Quantiles) else settings
 
 
 def _demand(given: Any, preset: Mapping[str, Any], positions: Any) -> Demand:

@@ -7,6 +7,7 @@ from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
+from vmshare_baselines.protocol.service import MoveLog, Service
 from vmshare_env import Scenario
 from vmshare_env.arrays import Bools, Floats, Masks, Observations
 from vmshare_env.engine.markets import Markets
@@ -15,6 +16,7 @@ from vmshare_env.engine.markets import Markets
 Act: TypeAlias = Callable[[Any, Callable[[], Masks], Any, Bools], tuple[Any, Any]]
 
 _MOST_CELLS = 2**23  # of users, masks and steps in one batch
+_WIDEST = 256
 
 
 class Stage(Protocol):
@@ -38,30 +40,46 @@ class Record:
     revenue: Floats  # (episodes,)
     cost: Floats
     migrations: Floats
-    revenue_by_step: Floats  # (horizon,)
+    revenue_by_step: Floats  # (horizon,): one entry for each auction
     held_by_station: Floats  # (K,)
     seconds: float = 0.0  # spent on decisions
+    log: MoveLog | None = None  # a record that was stored has none
+    tallied: Service | None = None
 
     @classmethod
-    def empty(cls, scenario: Scenario, episodes: int) -> "Record":
+    def empty(cls, scenario: Scenario, episodes: int, first_seed: int = 0) -> "Record":
         revenue, cost, migrations = np.zeros((3, episodes))
-        return cls(revenue, cost, migrations, np.zeros(scenario.horizon), np.zeros(scenario.stations))
+        log = MoveLog(scenario, first_seed, episodes)
+        return cls(revenue, cost, migrations, np.zeros(scenario.horizon), np.zeros(scenario.stations), log=log)
 
     @property
     def returns(self) -> Floats:
         return self.revenue - self.cost
 
+    @property
+    def service(self) -> Service | None:
+        """What the users got, worked out when first asked for. A record of an earlier release does not know."""
+        if self.tallied is None and self.log:
+            self.tallied = self.log.service(batch_width(self.log.scenario, _WIDEST))
+        return self.tallied
+
     def add(self, markets: Markets, first_episode: int) -> None:
         """Count the step that `markets` have just taken."""
+        assert self.log
+        scenario = markets.scenario
+        state = markets.state
         batch = slice(first_episode, first_episode + markets.count)
         episodes = len(self.revenue)
-        horizon = len(self.revenue_by_step)
-        revenues = markets.revenues
-        self.revenue[batch] += revenues
-        self.cost[batch] += markets.costs
-        self.migrations[batch] += markets.state.moved
-        self.revenue_by_step[markets.state.steps[0] - 1] += revenues.sum() / episodes
-        self.held_by_station += markets.state.placement.sum(0) / (episodes * horizon)
+        auctions = state.steps.item(0)
+        steps = markets.steps_taken().item(0) if scenario.moves_per_auction > 1 else auctions
+        self.log.add(markets, steps - 1, batch)
+        self.held_by_station += state.placement.sum(0) / (episodes * scenario.steps)
+        if steps % scenario.moves_per_auction == 0:
+            self.revenue_by_step[auctions - 1] += markets.revenues.sum() / episodes
+        if steps == scenario.steps:
+            self.revenue[batch] = state.money["total_revenue"]
+            self.cost[batch] = state.money["total_cost"]
+            self.migrations[batch] = self.log.moved[:, batch].sum(0)
 
 
 class BareStage:
@@ -114,11 +132,11 @@ def play(
     act: Act,
     first_seed: int,
     episodes: int,
-    widest: int = 256,
+    widest: int = _WIDEST,
     stage: Callable[[Scenario, int, Record, int], Stage] = BareStage,
 ) -> Record:
     """Episode i is the one that `env.reset(seed=first_seed + i)` starts. At most `widest` run at once."""
-    record = Record.empty(scenario, episodes)
+    record = Record.empty(scenario, episodes, first_seed)
     width = batch_width(scenario, widest)
     for first in range(0, episodes, width):
         batch = stage(scenario, min(width, episodes - first), record, first)

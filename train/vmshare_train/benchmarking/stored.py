@@ -6,7 +6,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from vmshare_baselines.protocol.play import Record
+from vmshare_baselines.protocol.service import Service
 from vmshare_env.checks import known
 from vmshare_train.benchmarking.plan import OPTIMUM, Job
 from vmshare_train.benchmarking.work import RESULT
@@ -67,11 +67,13 @@ def read_outcome(folder: Path, job: Job) -> Outcome:
         "revenue_by_step": (float,) * scenario.horizon,
         "held_by_station": (float,) * scenario.stations,
         "seconds": float,
+        "service?": dict.fromkeys(Service._fields, (float,) * job.exam.episodes),
     }
     with _result_in(folder) as data:
         check_shape(data, {"record": record, **_OUTCOME})
         _check_fields(data, Outcome)
-        _check_fields(data["record"], Record)
+        known("key", data["record"], [key.removesuffix("?") for key in record])
+        known("key", data["record"].get("service", ()), Service._fields)
         if (tuning := data["tuning"]) and not tuning["grid"].keys() <= tuning["chosen"].keys():
             raise ValueError("tuning.chosen lacks a setting of tuning.grid")
     return Outcome.from_json(data)

@@ -18,9 +18,9 @@ class Metric:
     key: str  # in JSON and CSV
     heading: str  # in tables
     format: Callable[[float], str]
-    read: Callable[[Record], Floats | Ints]  # one value for each episode
+    read: Callable[[Record], Floats | Ints | None]  # one value for each episode, or None if the record lacks it
     in_json: bool = True  # the agents' rows of results.json
-    in_tables: bool = True  # the score tables and scores.csv, which are made from those rows
+    in_tables: bool = True  # the tables and scores.csv, which are made from those rows
 
 
 def _money(amount: float) -> str:
@@ -32,24 +32,53 @@ def _count(mean: float) -> str:
     return f"{mean:.1f}"
 
 
-METRICS = (
+def _percent(share: float) -> str:
+    return f"{share:.1%}"
+
+
+def _index(value: float) -> str:
+    return f"{value:.3f}"
+
+
+def _of_users(key: str, format: Callable[[float], str]) -> Metric:
+    return Metric(key, key, format, lambda record: getattr(record.service, key, None))
+
+
+SCORE_METRICS = (
     Metric("return", "return", _money, lambda record: record.returns),
     Metric("revenue", "revenue", _money, lambda record: record.revenue),
     Metric("cost", "cost", _money, lambda record: record.cost),
     Metric("migrations", "migrations", _count, lambda record: record.migrations.astype(int)),
 )
-TABLE_METRICS = tuple(metric for metric in METRICS if metric.in_tables)
+USER_METRICS = (
+    _of_users("served", _percent),
+    _of_users("utilisation", _percent),
+    _of_users("surplus", _money),
+    _of_users("fairness", _index),
+)
+METRICS = (*SCORE_METRICS, *USER_METRICS)
+
+
+def shown(metrics: Sequence[Metric]) -> list[Metric]:
+    return [metric for metric in metrics if metric.in_tables]
 
 
 def metric_means(seeds: Sequence[Record]) -> MetricMeans:
-    """The metrics of an agent's row, each a mean over its seeds and episodes."""
+    """The metrics of an agent's row, each a mean over its seeds and episodes, or None if any seed lacks it."""
     means = {}
     for metric in METRICS:
         if metric.in_json:
-            values = [metric.read(record) for record in seeds]
-            means[metric.key] = float(np.mean(values))
+            values = [of_seed for record in seeds if (of_seed := metric.read(record)) is not None]
+            means[metric.key] = float(np.mean(values)) if len(values) == len(seeds) else None
     return cast(MetricMeans, means)
 
 
-def mean_of(row: MetricMeans, key: str) -> float:
-    return cast(Mapping[str, float], row)[key]
+def by_episode(metric: Metric, record: Record) -> list[float | None]:
+    values = metric.read(record)
+    if values is None:
+        return [None] * len(record.revenue)
+    return list(values.tolist())
+
+
+def mean_of(row: MetricMeans, key: str) -> float | None:
+    return cast(Mapping[str, float | None], row).get(key)

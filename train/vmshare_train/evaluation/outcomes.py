@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from vmshare_baselines.protocol.play import Record
+from vmshare_baselines.protocol.service import Service
 from vmshare_env.arrays import Floats, Ints
 from vmshare_train.evaluation.types import TrainingFacts, TuningFacts
 
@@ -39,11 +40,24 @@ class Outcome:
     caveats: list[str] = field(default_factory=list)
 
     def to_json(self) -> dict[str, Any]:
-        return {**vars(self), "record": _as_lists(vars(self.record))}
+        return {**vars(self), "record": _record_to_json(self.record)}
 
     @classmethod
     def from_json(cls, data: dict[str, Any]) -> "Outcome":
-        return cls(**{**data, "record": Record(**_as_arrays(data["record"]))})
+        return cls(**{**data, "record": _record_from_json(data["record"])})
+
+
+def _record_to_json(record: Record) -> dict[str, Any]:
+    totals = {name: value for name, value in vars(record).items() if name not in ("log", "tallied")}
+    if service := record.service:
+        totals["service"] = _as_lists(service._asdict())
+    return _as_lists(totals)
+
+
+def _record_from_json(data: dict[str, Any]) -> Record:
+    totals = _as_arrays(data)
+    service = totals.pop("service", None)
+    return Record(**totals, tallied=Service(**_as_arrays(service)) if service else None)
 
 
 def _as_lists(fields: dict[str, Any]) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from vmshare_env.demand.base import Demand
 from vmshare_env.model.scenario import Scenario
 from vmshare_train.evaluation.baselines import BASELINES
 from vmshare_train.evaluation.exam import Exam
-from vmshare_train.evaluation.metrics import METRICS, metric_means
+from vmshare_train.evaluation.metrics import METRICS, by_episode, metric_means
 from vmshare_train.evaluation.outcomes import Outcome, Yardstick
 from vmshare_train.evaluation.statistics import difference, ratio, share
 from vmshare_train.evaluation.types import AgentRow, Difference, ExamResults, Lead, ScenarioFacts
@@ -76,7 +76,7 @@ def episode_rows(exam: Exam, yardstick: Yardstick, outcomes: Outcomes) -> list[E
     rows = []
     for name, seeds in outcomes.items():
         for seed, outcome in enumerate(seeds):
-            measured = [metric.read(outcome.record).tolist() for metric in METRICS]
+            measured = [by_episode(metric, outcome.record) for metric in METRICS]
             for episode, values in enumerate(zip(groups, *measured, optima, strict=True)):
                 env_seed = exam.first_seed + episode
                 rows.append((name, seed, episode, env_seed, *values))
@@ -92,7 +92,7 @@ def _agent_row(name: str, best_unlearned: str, exam: Exam, yardstick: Yardstick,
     held_by_station = np.mean([record.held_by_station for record in records], axis=0)
     seconds = np.mean([record.seconds for record in records])
     plays = sorted({outcome.play for outcome in seeds if outcome.play})
-    decisions = exam.episodes * exam.scenario.horizon
+    decisions = exam.episodes * exam.scenario.steps
     return {
         "name": name,
         "score": score.value,

@@ -62,7 +62,7 @@ class ScenarioFacts(TypedDict):
 
 
 class MetricMeans(TypedDict):
-    """A mean per episode under each metric's key. `metrics.METRICS` alone lists them; `metrics.mean_of` reads one."""
+    """A mean per episode, or None, under each key that `metrics.METRICS` lists. `metrics.mean_of` reads one."""
 
 
 class AgentRow(MetricMeans):

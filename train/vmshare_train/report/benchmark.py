@@ -12,6 +12,7 @@ from vmshare_train.report.charts import agent_colours, learning_charts
 from vmshare_train.report.files import Report, training_cost
 from vmshare_train.report.page import embedded, render
 from vmshare_train.report.tables import (
+    USERS_NOTE,
     Table,
     difference_tables,
     interval,
@@ -20,6 +21,7 @@ from vmshare_train.report.tables import (
     score_table,
     to_csv,
     tuning_table,
+    users_tables,
 )
 from vmshare_train.report.writer import write_report
 from vmshare_train.text import legible
@@ -67,7 +69,7 @@ def benchmark_report(results: Benchmark, episodes: Sequence[EpisodeRow]) -> Repo
         summary=summary,
         sections=sections,
         costs=costs,
-        metrics_note=metrics_note(),
+        metrics_note=f"{metrics_note()} {USERS_NOTE}",
     )
     return Report(
         title=title,
@@ -90,8 +92,9 @@ def _title(scenarios: Sequence[BenchmarkScenario]) -> str:
 
 def _detail_tables(scenario: BenchmarkScenario) -> list[Table]:
     name = scenario["name"]
-    differences = [table._replace(title=f"{table.title}: {name}") for table in difference_tables(scenario)]
-    return [score_table(scenario)._replace(title=name), *differences]
+    others = *difference_tables(scenario), *users_tables(scenario)
+    named = [table._replace(title=f"{table.title}: {name}") for table in others]
+    return [score_table(scenario)._replace(title=name), *named]
 
 
 def _scores_table(scenarios: Sequence[BenchmarkScenario]) -> Table:

@@ -95,7 +95,7 @@ def revenue_chart(results: ExamResults, colours: Colours) -> Figure:
     label = "hindsight optimum" if results["exact"] else "the bound's relaxed plan"
     (lines[label],) = axes.plot(steps, optimum, "k--", linewidth=1)
     legend(axes, lines)
-    axes.set(xlabel="Step", ylabel="Mean revenue Φ*")
+    axes.set(xlabel="Auction", ylabel="Mean revenue Φ*")
     axes.xaxis.set_major_locator(RoomyTicks(axes, integer=True))
     return figure
 
@@ -112,7 +112,7 @@ def learning_charts(results: ExamResults, colours: Colours) -> dict[str, Figure]
         charts["score_curves"] = _curves(scores, colours, f"Share of the {yardstick}", cmap["score"], {yardstick: 1})
     if any(returns.values()):
         top = {f"{yardstick} (test)": results["optimum"]}
-        charts["learning"] = _curves(returns, colours, "Return per episode", mean_of(cmap, "return"), top)
+        charts["learning"] = _curves(returns, colours, "Return per episode", mean_of(cmap, "return") or 0.0, top)
     return charts
 
 

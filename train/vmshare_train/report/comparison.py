@@ -8,7 +8,17 @@ from vmshare_train.report import charts
 from vmshare_train.report.answer import answer
 from vmshare_train.report.files import Report
 from vmshare_train.report.page import embedded, render
-from vmshare_train.report.tables import Table, difference_tables, metrics_note, notes, score_table, to_csv, tuning_table
+from vmshare_train.report.tables import (
+    USERS_NOTE,
+    Table,
+    difference_tables,
+    metrics_note,
+    notes,
+    score_table,
+    to_csv,
+    tuning_table,
+    users_tables,
+)
 
 
 def comparison_report(results: Comparison, episodes: Sequence[EpisodeRow]) -> Report:
@@ -24,6 +34,7 @@ def comparison_report(results: Comparison, episodes: Sequence[EpisodeRow]) -> Re
     }
     scores = score_table(results)
     differences = difference_tables(results)
+    users = users_tables(results)
     page = render(
         "comparison.html",
         title=title,
@@ -33,6 +44,8 @@ def comparison_report(results: Comparison, episodes: Sequence[EpisodeRow]) -> Re
         images={key: embedded(figure) for key, figure in figures.items()},
         scores=scores,
         differences=differences,
+        users=users,
+        users_note=USERS_NOTE,
         tuning=tuning_table(results),
         metrics_note=metrics_note(),
     )
@@ -42,7 +55,7 @@ def comparison_report(results: Comparison, episodes: Sequence[EpisodeRow]) -> Re
         results=results,
         scenarios={name: results},
         episodes_csv=to_csv(EPISODE_COLUMNS, episodes),
-        tables=[scores, *differences, Table("Notes", ["note"], [[note] for note in notes(results)])],
+        tables=[scores, *differences, *users, Table("Notes", ["note"], [[note] for note in notes(results)])],
         chart=figures["scores"],
         page=page,
     )

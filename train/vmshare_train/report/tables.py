@@ -10,10 +10,15 @@ import rich.box
 import rich.table
 from rich.console import Console
 
-from vmshare_train.evaluation.metrics import TABLE_METRICS, mean_of
-from vmshare_train.evaluation.types import ExamResults, Lead, LeadKey
+from vmshare_train.evaluation.metrics import SCORE_METRICS, USER_METRICS, Metric, mean_of, shown
+from vmshare_train.evaluation.types import AgentRow, ExamResults, Lead, LeadKey
 from vmshare_train.report import latex
 from vmshare_train.report.answer import answer, yardstick_name
+
+USERS_NOTE = (
+    "Served is the share of the requested VMs that were sold, and utilisation that of the pool. Surplus is "
+    "bid × allocation − payment per episode. Fairness is Jain's index of the stations' served shares."
+)
 
 _FORMULA_STARTS = tuple("=+-@\t\r")
 _MARKDOWN = re.compile(
@@ -94,15 +99,29 @@ def _lead_cell(lead: Lead | None) -> str:
     return f"{numbers} {lead['verdict']}"
 
 
+def _metric_cell(agent: AgentRow, metric: Metric) -> str:
+    mean = mean_of(agent, metric.key)
+    return "" if mean is None else metric.format(mean)
+
+
+def users_tables(results: ExamResults) -> list[Table]:
+    """One table, or none if every job was stored without these figures."""
+    metrics = shown(USER_METRICS)
+    rows = [[agent["name"], *(_metric_cell(agent, metric) for metric in metrics)] for agent in results["agents"]]
+    if not any(any(row[1:]) for row in rows):
+        return []
+    return [Table("What the users got", ["agent", *(metric.heading for metric in metrics)], rows)]
+
+
 def score_table(results: ExamResults) -> Table:
     has_play = any(agent["play"] for agent in results["agents"])
-    header = ["agent", "score [95%]", *(metric.heading for metric in TABLE_METRICS)]
+    header = ["agent", "score [95%]", *(metric.heading for metric in shown(SCORE_METRICS))]
     if has_play:
         header.append("played")
     rows = []
     for agent in results["agents"]:
         row = [agent["name"], interval(agent["score"], agent["low"], agent["high"])]
-        row += [metric.format(mean_of(agent, metric.key)) for metric in TABLE_METRICS]
+        row += [_metric_cell(agent, metric) for metric in shown(SCORE_METRICS)]
         if has_play:
             row.append(agent["play"] or "")
         rows.append(row)
@@ -133,7 +152,7 @@ def notes(results: ExamResults) -> list[str]:
 
 def metrics_note() -> str:
     """The sentence that goes under a score table."""
-    *others, last = [metric.heading for metric in TABLE_METRICS]
+    *others, last = [metric.heading for metric in shown(SCORE_METRICS)]
     listed = f"{', '.join(others)} and {last}"
     return f"{listed[0].upper()}{listed[1:]} are per episode."
 
@@ -156,9 +175,10 @@ def _setting_text(value: Any) -> str:
 
 
 def print_comparison(results: ExamResults) -> None:
-    for table in score_table(results), *difference_tables(results):
+    for table in score_table(results), *difference_tables(results), *users_tables(results):
         table.print()
     print(f"Score = total return ÷ total {yardstick_name(results)}.", metrics_note())
+    print(USERS_NOTE)
     for note in notes(results):
         print(note)
     print(answer(results))

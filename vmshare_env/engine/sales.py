@@ -1,0 +1,70 @@
+"""Each station's last sale, worked out on request by the plain auctions."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vmshare_env.arrays import Bools, Placements, Users
+from vmshare_env.auctions import Sale, opa, puff_with_halves, uniform
+from vmshare_env.engine.allocate import allocate_books
+from vmshare_env.engine.episode import Episode
+from vmshare_env.engine.markets import Markets
+from vmshare_env.kernel.curves import fill_curves
+from vmshare_env.model.scenario import Scenario
+
+
+@dataclass(frozen=True, eq=False)
+class StationSale(Sale):
+    """A `Sale` with its `supply`, and its `users`: rows of `episode().users`, one for each entry of `allocation`."""
+
+    users: Users
+    supply: int
+
+
+class LastSales:
+    """Where several moves lie between auctions, call `remember` before each step."""
+
+    def __init__(self, markets: Markets) -> None:
+        self._held_at_auction = np.zeros_like(markets.state.placement)
+
+    def remember(self, markets: Markets) -> None:
+        np.copyto(self._held_at_auction, markets.state.placement, where=markets.moves_made()[:, None] == 0)
+
+    def of(self, markets: Markets, n: int) -> list[StationSale]:
+        episode = markets.episode(n)
+        auctions = markets.state.steps.item(n)
+        held = self._held_at_auction if markets.moves_made()[n] else markets.state.placement
+        return sales_at(episode, auctions - 1, held[n]) if auctions else []
+
+
+def sales_at(episode: Episode, step: int, held: Placements) -> list[StationSale]:
+    users = episode.users
+    rows = np.flatnonzero((users["start"] <= step) & (step < users["end"]))
+    in_first_half = _first_halves(episode, step)
+    sales = []
+    for k, supply in enumerate(held.tolist()):
+        own = rows[users["station"][rows] == k]
+        sale = _sale(episode.scenario, users[own], supply, in_first_half[own])
+        sales.append(StationSale(**vars(sale), users=users[own], supply=supply))
+    return sales
+
+
+def _sale(scenario: Scenario, book: Users, supply: int, in_first_half: Bools) -> Sale:
+    if scenario.own_auction:
+        return scenario.own_auction.sale(book, supply)
+    vms = book["vms"].astype(np.int64)
+    if scenario.auction == "puff":
+        return puff_with_halves(vms, book["bid"], supply, np.flatnonzero(in_first_half), np.flatnonzero(~in_first_half))
+    if scenario.auction == "uniform":
+        return uniform(vms, book["bid"], supply, scenario.price)
+    return opa(vms, book["bid"], supply)
+
+
+def _first_halves(episode: Episode, step: int) -> Bools:
+    """PUFF's coin flips for each row that is present. Reading a curve makes them as the step did."""
+    scenario = episode.scenario
+    if scenario.auction != "puff":
+        return np.zeros(len(episode.users), bool)
+    books = allocate_books(scenario, episode.key, len(episode.users), step + 1)
+    fill_curves(books, episode.users, step, np.empty((1, scenario.stations, 1)), np.empty(1), False)
+    return books.users["in_first_half"][0]
