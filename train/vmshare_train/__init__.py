@@ -44,7 +44,7 @@ def make_vec_env(
 
     Args:
         env: an id, a `Scenario` or an environment, whose wrappers are not copied.
-        shaping: the learner's discount, to pay as `ShapedReward` does.
+        shaping: the learner's discount per auction, to pay as `ShapedReward` does.
         scaled: observe as `ScaledObservation` does.
         staggered: cut the copies' first episodes at different steps, so that each rollout holds all times of day.
         settings: those of `gym.make`.

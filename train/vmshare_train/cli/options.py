@@ -104,7 +104,8 @@ def scenario_from(
     if positions:
         files.append(_File("positions", positions, vmshare_env.read_positions))
     chosen |= _read_files(files, read)
-    scenario = Scenario.of(env_id, **chosen)
+    with _plain_warnings():
+        scenario = Scenario.of(env_id, **chosen)
     if positions and scenario.costs.are_free:
         print("Moves are free, so distance costs nothing: add --set migration_cost=N")
     for note in *scenario.demand.notes, f"{scenario.preset}: {scenario}":

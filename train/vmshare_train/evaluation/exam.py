@@ -132,7 +132,7 @@ class Exam:
         if not self.exact:
             caveats.append("The optimum is too large to solve: scores are shares of a proven upper bound on it.")
             if is_loose(self.scenario):
-                caveats.append("The bound is loose: it charges every move the cheapest cost.")
+                caveats.append("The bound is loose: it allows every move, at the cheapest cost.")
         if demand.caveat:
             caveats.append(demand.caveat)
         if self.in_sample:

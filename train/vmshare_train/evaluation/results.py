@@ -35,6 +35,8 @@ def returns_of(seeds: Sequence[Outcome]) -> Floats:
 
 def without_rounding(exam: Exam, yardstick: Yardstick, outcomes: Outcomes) -> Yardstick:
     """Where nothing can be earned, the optimum is 0, and not the hair above or below it that rounding leaves."""
+    if exam.scenario.own_auction:
+        return yardstick  # whose revenue may be negative
     optimum = np.maximum(yardstick.optimum, 0)  # staying put costs nothing
     rounding = _EXACT_ROUNDING if exam.exact else _BOUND_ROUNDING
     is_a_hair = optimum.max() <= rounding * exam.scenario.max_bid * exam.scenario.horizon
@@ -49,7 +51,7 @@ def summarise(exam: Exam, yardstick: Yardstick, outcomes: Outcomes) -> ExamResul
     unlearned = [name for name in outcomes if name in BASELINES]
     best_unlearned = max(unlearned, key=lambda name: returns_of(outcomes[name]).mean())
     caveats = exam.caveats()
-    if not yardstick.optimum.any():
+    if yardstick.optimum.sum() <= 0:
         caveats.append("Nothing can be earned: every score is 0.")
     for name, seeds in outcomes.items():
         said = dict.fromkeys(caveat for outcome in seeds for caveat in outcome.caveats)

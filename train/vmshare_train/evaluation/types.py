@@ -47,6 +47,7 @@ class TrainingFacts(TypedDict):
     seconds: float
     curve: list[tuple[int, float]]
     versions: dict[str, str]
+    columns: list[str]
 
 
 class ScenarioFacts(TypedDict):
