@@ -1,4 +1,4 @@
-"""Copy each id's best policy from a finished `vmshare benchmark` into the package, judged on tuning episodes."""
+"""Copy an id's best policy from a finished `vmshare benchmark` into the package, judged on tuning episodes."""
 
 import argparse
 from dataclasses import asdict, replace
@@ -36,6 +36,7 @@ def ship(env_id: str, benchmark: Path) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("benchmark", type=Path, help="the benchmark's folder")
-    folder = parser.parse_args().benchmark
-    for env_id in PRESETS:
-        ship(env_id, folder)
+    parser.add_argument("ids", nargs="+", choices=PRESETS, help="a released id's policy should stay as it is")
+    options = parser.parse_args()
+    for env_id in options.ids:
+        ship(env_id, options.benchmark)

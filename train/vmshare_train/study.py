@@ -43,7 +43,8 @@ def benchmark(
     Args:
         envs: ids, environments or scenarios: one, a list, or a mapping by name.
         agents: the learners, by name. Each is a function `train(env, seed)` that returns any agent that `compare`
-            takes, "FILE.py:NAME" of one, or a built-in: "ppo", "ppo-mlp", "a2c" or "dqn". Built-ins may be a list.
+            takes, "FILE.py:NAME" of one, or a built-in: "ppo", "ppo-station", "ppo-mlp", "a2c" or "dqn".
+            Built-ins may be a list.
         policies: agents that are scored without training, by name, as `compare` takes them.
         seeds: how many times each learner trains. Its seeds count up from `seed`.
         episodes: by default 200, or 50 where the optimum is replaced by a bound.

@@ -60,6 +60,7 @@ class Demand:
     notes: tuple[str, ...] = ()
     source = ""
     recorded_days = 0  # how many days or episodes a file held; 0 where episodes are drawn without end
+    travels = False  # whether moving from station to station is what its users mostly do
     caveat = ""  # what every report on this demand must say
 
     def __init__(

@@ -16,7 +16,13 @@ from vmshare_train.evaluation.exam import Exam
 from vmshare_train.learning.recipe import Recipe
 
 # Each built-in learner's algorithm and network.
-LEARNERS = {"ppo": ("ppo", "station"), "ppo-mlp": ("ppo", "mlp"), "a2c": ("a2c", "mlp"), "dqn": ("dqn", "mlp")}
+LEARNERS: dict[str, tuple[str, str | None]] = {
+    "ppo": ("ppo", None),
+    "ppo-station": ("ppo", "station"),
+    "ppo-mlp": ("ppo", "mlp"),
+    "a2c": ("a2c", "mlp"),
+    "dqn": ("dqn", "mlp"),
+}
 OPTIMUM = "optimum"
 TRANSFER = "ppo-transfer"
 

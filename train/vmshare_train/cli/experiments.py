@@ -82,7 +82,7 @@ def train(
     vms: options.Vms = None,
     settings: options.Settings = None,
     algorithm: Annotated[str | None, Option(help="ppo, a2c or dqn.  [default: ppo]")] = None,
-    network: Annotated[str | None, Option(help="station or mlp.  [default: station for ppo]")] = None,
+    network: Annotated[str | None, Option(help="worth, station or mlp.  [default: worth for ppo]")] = None,
     steps: Annotated[int | None, Option(min=1, metavar="N", help="Training steps in all.")] = None,
     hyper: options.Hyper = None,
     seed: Annotated[

@@ -20,7 +20,7 @@ _COPIES_IN_TRAINING = 3  # of each weight: itself, its gradient, and at least on
 def check_network_fits(recipe: Recipe, scenario: Scenario, copies: int = 1) -> None:
     hidden = recipe.hyper["hidden"]
     inputs = _inputs(recipe, scenario)
-    if recipe.network == "station":
+    if recipe.network != "mlp":
         weights = hidden * (inputs // scenario.stations + 3 * hidden)
     else:
         weights = 2 * hidden * (inputs + hidden)  # an actor and a critic, or a Q-network and its target
@@ -39,7 +39,7 @@ def check_training_fits(recipe: Recipe, scenario: Scenario) -> None:
         kept = hyper["n_envs"] * hyper.get("n_steps", 1)
         _fits("a rollout", 2 * kept * inputs, hyper, "n_envs", "n_steps", "history")  # it is copied to be shuffled
         batch = min(hyper.get("batch_size", kept), kept)
-    rows = scenario.stations if recipe.network == "station" else 1
+    rows = scenario.stations if recipe.network != "mlp" else 1
     _fits("a batch", batch * (inputs + 4 * rows * hyper["hidden"]), hyper, "batch_size", "hidden")
 
 

@@ -7,6 +7,7 @@ from sb3_contrib import MaskablePPO
 from stable_baselines3 import A2C, DQN
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.policies import BasePolicy
+from stable_baselines3.common.vec_env import VecEnv
 
 from vmshare_env.checks import known, number, whole
 from vmshare_env.model.scenario import Scenario
@@ -17,6 +18,7 @@ from vmshare_train.learning.money import TypicalMoney
 from vmshare_train.learning.recipe import OWN_HYPERPARAMETERS, Recipe
 from vmshare_train.learning.station_policy import StationPolicy
 from vmshare_train.learning.vec_env import VMShareVecEnv
+from vmshare_train.learning.worth.policy import WithInputs, WorthPolicy
 
 _ALGORITHMS: dict[str, Any] = {"ppo": MaskablePPO, "a2c": A2C, "dqn": DQN}
 _RESERVED = {"policy", "env", "policy_kwargs", "seed", "tensorboard_log", "_init_setup_model"}
@@ -42,7 +44,7 @@ def build_model(recipe: Recipe, env: VMShareVecEnv, schedule: Any, seed: int) ->
     gamma = discount_per_step(recipe.hyper["gamma"], env.scenario)
     arguments = {"device": "cpu", "gamma": gamma, "learning_rate": schedule, **passed_on}
     policy, policy_arguments = _policy(recipe, env.scenario)
-    stacked = with_history(env, recipe.hyper["history"])
+    stacked = _wrapped(recipe, env)
     try:
         return algorithm(policy, stacked, policy_kwargs=policy_arguments, seed=seed, **arguments)
     except (AssertionError, TypeError) as error:
@@ -52,12 +54,20 @@ def build_model(recipe: Recipe, env: VMShareVecEnv, schedule: Any, seed: int) ->
 def build_policy(recipe: Recipe, scenario: Scenario) -> BasePolicy:
     """The network alone, with fresh weights."""
     check_network_fits(recipe, scenario)
-    env = with_history(VMShareVecEnv(scenario, 1), recipe.hyper["history"])
+    env = _wrapped(recipe, VMShareVecEnv(scenario, 1))
     policy, arguments = _policy(recipe, scenario)
     return policy(env.observation_space, env.action_space, lambda _: 0.0, **arguments)
 
 
+def _wrapped(recipe: Recipe, env: VMShareVecEnv) -> VecEnv:
+    if recipe.network == "worth":
+        return WithInputs(env, env.scenario, recipe.hyper.get("forecast", True))
+    return with_history(env, recipe.hyper["history"])
+
+
 def _policy(recipe: Recipe, scenario: Scenario) -> tuple[Any, dict[str, Any]]:
+    if recipe.network == "worth":
+        return WorthPolicy, {"scenario": scenario, "hidden": recipe.hyper["hidden"], "gamma": recipe.hyper["gamma"]}
     if recipe.network == "station":
         own = {name: recipe.hyper[name] for name in ("hidden", "forecast") if name in recipe.hyper}
         return StationPolicy, {"env": scenario, "typical_money": recipe.typical_money, **own}

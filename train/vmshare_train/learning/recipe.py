@@ -17,8 +17,11 @@ from vmshare_train.shapes import check_shape
 _TABLE = tomllib.loads(Path(__file__).with_name("hyperparameters.toml").read_text())
 
 ALGORITHMS = ("ppo", "a2c", "dqn")
-NETWORKS = ("station", "mlp")
-OWN_HYPERPARAMETERS = (*_TABLE["all"], "forecast")
+NETWORKS = ("worth", "station", "mlp")
+OWN_HYPERPARAMETERS = (*_TABLE["all"], "forecast", "fitting")
+
+_STATIONS_IN_A_BATCH = 1280
+_FEWEST_ENVS = 8
 
 _STORED_HYPER = {
     **dict.fromkeys(("steps", "n_envs", "hidden", "history", "learning_rate", "gamma"), float),
@@ -44,15 +47,17 @@ class Recipe:
         hyper: Mapping[str, Any] | None = None,
     ) -> "Recipe":
         algorithm = choice("algorithm", algorithm, ALGORITHMS)
-        usual_network = "station" if algorithm == "ppo" else "mlp"
+        usual_network = "mlp"
+        if algorithm == "ppo":
+            usual_network = "station" if _needs_frames(hyper or {}) else "worth"
         network = choice("network", network or usual_network, NETWORKS)
-        if network == "station" and algorithm != "ppo":
-            raise ValueError(f'the station network trains with ppo; {algorithm} needs network "mlp"')
+        if network != "mlp" and algorithm != "ppo":
+            raise ValueError(f'the {network} network trains with ppo; {algorithm} needs network "mlp"')
         if algorithm == "dqn" and scenario.actions.name != "flat":
             raise ValueError('dqn needs actions="flat"')
         chosen = _TABLE["all"] | _TABLE[algorithm]
-        if network == "station":
-            chosen |= _station_defaults(scenario)
+        if network != "mlp":
+            chosen |= _network_defaults(network, scenario)
         return cls(algorithm, network, seed, chosen).with_options(hyper=hyper)
 
     @classmethod
@@ -84,6 +89,12 @@ class Recipe:
         for name in "shaping", "forecast", "typical_money":
             if not isinstance(chosen.get(name, True), bool):
                 raise ValueError(f"{name} must be true or false, not {chosen[name]!r}")
+        if (network or self.network) == "worth":
+            number("fitting", chosen.get("fitting"), 0, 1)
+            if _needs_frames(chosen):
+                raise ValueError('history, shaping=false and typical_money=false need the network "station" or "mlp"')
+        elif "fitting" in chosen:
+            raise ValueError('fitting needs the network "worth"')
         seed = whole("seed", self.seed if seed is None else seed, 0, MAX_SEED)
         return Recipe(algorithm or self.algorithm, network or self.network, seed, chosen)
 
@@ -100,15 +111,27 @@ class Recipe:
         check_hyperparameters(self)
 
 
-def _station_defaults(scenario: Scenario) -> dict[str, Any]:
-    is_seen_trace = isinstance(scenario.demand, Trace) and scenario.lookahead > 0
-    block = "trace" if is_seen_trace else most_similar_id(scenario)
-    return _TABLE["station"]["all"] | _TABLE["station"][block]
+def _needs_frames(hyper: Mapping[str, Any]) -> bool:
+    """Whether these ask for a way of training that the worth network does not have."""
+    return hyper.get("history", 1) != 1 or False in (hyper.get("shaping"), hyper.get("typical_money"))
+
+
+def _network_defaults(network: str, scenario: Scenario) -> dict[str, Any]:
+    is_recorded = isinstance(scenario.demand, Trace) or (scenario.demand.travels and scenario.demand.recorded_days)
+    block = "trace" if is_recorded and scenario.lookahead > 0 else most_similar_id(scenario)
+    defaults: dict[str, Any] = _TABLE[network]["all"] | _TABLE[network][block]
+    if network == "worth":
+        envs = min(defaults["n_envs"], max(_STATIONS_IN_A_BATCH // scenario.stations, _FEWEST_ENVS))
+        shrunk = {name: defaults[name] * envs // defaults["n_envs"] for name in ("steps", "batch_size")}
+        defaults |= {**shrunk, "n_envs": envs}
+    return defaults
 
 
 def most_similar_id(scenario: Scenario) -> str:
     if scenario.lookahead == 0:
         return "VMShareBlind-v0"
+    if scenario.demand.travels:
+        return "VMShareRoad-v0"
     if not scenario.costs.are_equal:
         return "VMShareCity-v0"
     if scenario.demand.period or not scenario.costs.are_free:

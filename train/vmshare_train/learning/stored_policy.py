@@ -16,6 +16,8 @@ from vmshare_train.learning.model import build_policy
 from vmshare_train.learning.open_moves import OpenMoves
 from vmshare_train.learning.run import Run
 from vmshare_train.learning.weights import load_weights
+from vmshare_train.learning.worth.inputs import Inputs
+from vmshare_train.learning.worth.policy import with_inputs
 
 _SETTING_OF_COLUMN = {"room": "a capacity", "moves_left": "moves_per_auction above 1"}
 
@@ -33,6 +35,8 @@ class StoredPolicy(Agent):
         with torch.random.fork_rng(devices=[]):
             self._policy: Any = build_policy(self.run.recipe, self.scenario)
         load_weights(folder, self._policy)
+        is_worth = self.run.recipe.network == "worth"
+        self._inputs = Inputs(self.scenario, self.run.recipe.hyper.get("forecast", True)) if is_worth else None
 
     def sampling(self) -> "StoredPolicy":
         """This policy, drawing its actions. A DQN has no law to draw from, and stays greedy."""
@@ -41,14 +45,8 @@ class StoredPolicy(Agent):
         return twin
 
     def decide(self, seen: Observation, memory: Memory) -> tuple[Moves, Memory]:
-        """The memory holds the observations after the last `history` auctions, oldest first."""
         markets = len(seen)
-        if memory:
-            earlier = memory[0]
-        else:
-            history = self.run.recipe.hyper["history"]
-            earlier = np.zeros((markets, history, *seen.rows.shape[1:]), np.float32)
-        stacked, kept = advance(earlier, seen)
+        stacked, memory = with_inputs(self._inputs, seen, memory) if self._inputs else self._frames(seen, memory)
         with torch.no_grad():
             actions = self._choose(stacked, seen)
         moves = self.scenario.actions.decode(actions.numpy(), markets)
@@ -56,7 +54,16 @@ class StoredPolicy(Agent):
             # A2C and DQN learn without masks, and pair masks show no links: to them, an illegal move is a stay.
             stay = OpenMoves.of(seen).stays.argmax(1)[:, None]
             moves = np.where(self.scenario.network.is_legal(seen.held, moves)[:, None], moves, stay)
-        return moves, (kept,)
+        return moves, memory
+
+    def _frames(self, seen: Observation, memory: Memory) -> tuple[Observations, Memory]:
+        """The memory holds the observations after the last `history` auctions, oldest first."""
+        if memory:
+            earlier = memory[0]
+        else:
+            earlier = np.zeros((len(seen), self.run.recipe.hyper["history"], *seen.rows.shape[1:]), np.float32)
+        stacked, kept = advance(earlier, seen)
+        return stacked, (kept,)
 
     def _choose(self, stacked: Observations, seen: Observation) -> torch.Tensor:
         inputs = torch.from_numpy(stacked)
@@ -71,8 +78,8 @@ class StoredPolicy(Agent):
 
     def _check_scenario(self, folder: Path) -> None:
         offered: dict[str, Any] = {"lookahead": self.scenario.lookahead}
-        # The station network alone serves any number of stations, both forms of action, and any further columns.
-        if self.run.recipe.network != "station":
+        # The shared networks serve any number of stations, both forms of action, and any further columns.
+        if self.run.recipe.network == "mlp":
             offered["stations"] = self.scenario.stations
             offered["actions"] = self.scenario.actions.name
         for name, value in offered.items():
@@ -81,6 +88,6 @@ class StoredPolicy(Agent):
                 raise ValueError(f"the policy in {folder} needs {name}={trained}, not {value}")
         for column, setting in _SETTING_OF_COLUMN.items():
             was_seen = column in self.run.columns
-            if self.run.recipe.network != "station" and was_seen != (column in self.scenario.columns):
+            if self.run.recipe.network == "mlp" and was_seen != (column in self.scenario.columns):
                 needs = "with" if was_seen else "without"
                 raise ValueError(f"the policy in {folder} needs a market {needs} {setting} (the column {column})")

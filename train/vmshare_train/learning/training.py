@@ -22,10 +22,12 @@ from vmshare_train.learning.recipe import Recipe, describe
 from vmshare_train.learning.run import RESUMED, Run
 from vmshare_train.learning.training_env import TrainingEnv
 from vmshare_train.learning.weights import is_finite, load_optimizer, load_weights, save_checkpoint
+from vmshare_train.learning.worth.fitting import Fitting
 from vmshare_train.storage import writing
 
 _CURVE_POINTS = 50
 _CHECKPOINT_SECONDS = 20
+_RATE_AFTER_FITTING = 0.1  # PPO's gradients are noisy, and would undo a fit at the full rate
 # How torch refuses a network's outputs, or a step, that overflowed while the weights are still finite.
 _OVERFLOW = re.compile(r"invalid values.*\b(nan|inf)\b|probability tensor contains|without overflow", re.DOTALL)
 
@@ -49,7 +51,7 @@ def train(
     check_training_fits(recipe, scenario)
     hyper = recipe.hyper
     scenario = Purpose.TRAIN.scenario(scenario)
-    if recipe.network == "station":
+    if recipe.network != "mlp":
         scenario = scenario.replace(actions="pair")  # the same moves and weights, with far smaller masks
     # A resumed run goes on with new episodes.
     seed = Purpose.TRAIN.seed(recipe.seed) + run.steps
@@ -57,18 +59,21 @@ def train(
         env = TrainingEnv(
             scenario, hyper["n_envs"], hyper["gamma"], hyper["shaping"], unit_of(scenario, recipe.typical_money)
         )
-        model = build_model(recipe, env, lambda left: hyper["learning_rate"] * max(left, 0), seed % 2**32)
+        last_fitted = int(hyper.get("fitting", 0) * hyper["steps"])
+        rate = hyper["learning_rate"] * (_RATE_AFTER_FITTING if last_fitted else 1)
+        model = build_model(recipe, env, lambda left: rate * max(left, 0), seed % 2**32)
         env.seed(seed)
         if resume:
             load_weights(folder, model.policy)
             load_optimizer(folder, model.policy)
             model.num_timesteps = run.steps
         model.set_logger(Logger(None, _curve_writers(folder / "tensorboard")))
-        steps_left = max(hyper["steps"] - run.steps, 0)
         recorder = _Recorder(run, env, folder, on_steps, resume)
         recorder.init_callback(model)
         try:
-            model.learn(steps_left, recorder, reset_num_timesteps=False)
+            if run.steps < last_fitted:
+                Fitting(model, scenario, recipe, seed).run(last_fitted, recorder.on_fitted_step)
+            model.learn(max(hyper["steps"] - run.steps, 0), recorder, reset_num_timesteps=False)
             recorder.save()
         except KeyboardInterrupt:
             recorder.save()
@@ -171,6 +176,11 @@ class _Recorder(BaseCallback):
             f"the training diverged by step {self._run.steps:,}: the network's numbers are no longer finite. "
             f"{kept}. Try a learning_rate below {rate:g}"
         )
+
+    def on_fitted_step(self) -> None:
+        self.on_step()
+        if self.logger.name_to_value:
+            self.logger.dump(self.num_timesteps)
 
     def _check_finite(self) -> None:
         if not is_finite(self.model.policy):

@@ -1,0 +1,1 @@
+"""The worth network: it judges what each VM near a holding is worth from now on, and is fitted before PPO."""

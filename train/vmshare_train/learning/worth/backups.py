@@ -1,0 +1,101 @@
+"""What a change of placement turns out to be worth one step on, if the best move follows. This is what is regressed.
+
+A window lists what each VM is worth, from the `reach`-th below a station's holding to the `reach`-th above it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from vmshare_env.arrays import Floats, Ints, Placements
+from vmshare_env.kernel.costs import move_cost
+from vmshare_env.kernel.jit import compiled, inlined
+from vmshare_env.model.costs import Costs
+
+_KEPT = 3  # best destinations for each source: a shift spoils at most two
+
+
+class Shifts(NamedTuple):
+    """In each market, some shifts of `run` VMs from one station to another. All have shape (N, shifts)."""
+
+    source: Ints
+    destination: Ints
+    run: Ints
+
+
+@compiled
+def values_after(shifts: Shifts, worth: Floats, held: Placements, most: Ints, costs: Costs, per_unit: float) -> Floats:
+    """For each shift, its own worth by the windows `worth`, plus the change in what the best move then gains."""
+    markets, stations, width = worth.shape
+    reach = width // 2
+    values = np.zeros(shifts.run.shape, np.float32)
+    send = np.empty(stations)
+    take = np.empty(stations)
+    targets = np.empty((stations, _KEPT), np.int64)
+    gains = np.empty((stations, _KEPT))
+    for n in range(markets):
+        for k in range(stations):
+            send[k], take[k] = _ends(worth[n, k], 0, held[n, k], most[k])
+        unshifted = 0.0
+        for k in range(stations):
+            _best_destinations(k, take, costs, per_unit, targets[k], gains[k])
+            unshifted = max(unshifted, send[k] + gains[k, 0])
+        for s in range(values.shape[1]):
+            i = shifts.source[n, s]
+            j = shifts.destination[n, s]
+            run = shifts.run[n, s]
+            if run == 0:
+                continue
+            send_i, take_i = _ends(worth[n, i], -run, held[n, i], most[i])
+            send_j, take_j = _ends(worth[n, j], run, held[n, j], most[j])
+            best = max(0.0, send_i + take_j - _cost(costs, per_unit, i, j))
+            best = max(best, send_j + take_i - _cost(costs, per_unit, j, i))
+            for k in range(stations):
+                if k in (i, j):
+                    continue
+                best = max(best, send_i + take[k] - _cost(costs, per_unit, i, k))
+                best = max(best, send_j + take[k] - _cost(costs, per_unit, j, k))
+                best = max(best, send[k] + take_i - _cost(costs, per_unit, k, i))
+                best = max(best, send[k] + take_j - _cost(costs, per_unit, k, j))
+                for place in range(_KEPT):
+                    if targets[k, place] != i and targets[k, place] != j:
+                        best = max(best, send[k] + gains[k, place])
+                        break
+            own = 0.0
+            for m in range(run):
+                own += worth[n, j, reach + m] - worth[n, i, reach - 1 - m]
+            values[n, s] = own + best - unshifted
+    return values
+
+
+@inlined
+def _ends(window: Floats, change: int, held: int, most: int) -> tuple[float, float]:
+    """A station's scores as a source and as a destination, after `change`. The window's ends stand for all beyond."""
+    last = len(window) - 1
+    above = len(window) // 2 + change
+    send = -float(window[max(above - 1, 0)]) if held + change > 0 else -np.inf
+    take = float(window[min(above, last)]) if held + change < most else -np.inf
+    return send, take
+
+
+@inlined
+def _cost(costs: Costs, per_unit: float, source: int, destination: int) -> float:
+    return per_unit * move_cost(costs.kind, costs.rate, costs.table, source, destination)
+
+
+@inlined
+def _best_destinations(source: int, take: Floats, costs: Costs, per_unit: float, targets: Ints, gains: Floats) -> None:
+    for place in range(_KEPT):
+        targets[place] = source
+        gains[place] = -np.inf
+    for k in range(len(take)):
+        gain = take[k] - _cost(costs, per_unit, source, k)
+        place = _KEPT - 1
+        if k == source or gain <= gains[place]:
+            continue
+        while place > 0 and gain > gains[place - 1]:
+            targets[place] = targets[place - 1]
+            gains[place] = gains[place - 1]
+            place -= 1
+        targets[place] = k
+        gains[place] = gain
