@@ -10,12 +10,14 @@ from vmshare_env.arrays import (
 from vmshare_env.checks import choice, known
 from vmshare_env.demand.base import Demand
 from vmshare_env.demand.recorded import BidTables, Trace
+from vmshare_env.demand.road import Road
 from vmshare_env.demand.synthetic import City, Residents, Ring
 
 _KINDS: dict[str, Callable[..., Demand]] = {
     "fixed": Residents,
     "ring": Ring,
     "city": City,
+    "road": Road,
     "tables": BidTables,
     "trace": Trace,
 }

@@ -32,4 +32,5 @@ PRESETS: dict[str, dict[str, Any]] = {
         "horizon": 1000,
         "positions": [(x, y) for y in range(8) for x in range(8)],
     },
+    "VMShareRoad-v0": {"demand": {"kind": "road"}, "vms": 12, "horizon": 200, "migration_cost": 0.5, "start": "even"},
 }

@@ -1,0 +1,93 @@
+"""Demand that travels: convoys on a one-way ring."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from vmshare_env.arrays import Floats, Ints, Keys
+from vmshare_env.checks import MAX_HORIZON, MAX_ROWS, MAX_STATIONS, counts, number, whole
+from vmshare_env.demand.base import Demand, Tables
+from vmshare_env.demand.tastes import Bids, Tastes
+from vmshare_env.kernel.pieces import pieces
+from vmshare_env.kernel.road import Convoys, draw_convoys
+from vmshare_env.kernel.state import ROW
+
+_CROWD = 200  # the users at a station from which sorting a table is quicker than searching a book for each
+_ROW_WORK = 16  # to draw a user, where a station's step takes 1
+
+
+class Road(Demand):
+    """Convoys enter at a uniform station as a Poisson process. An episode opens with the road in full swing.
+
+    Args:
+        convoys_per_step: the mean number that enter, over the whole ring.
+        stay: the fewest and the most steps that a convoy spends at a station.
+        onward: the chance that it then goes on to the next station. Otherwise it leaves.
+    """
+
+    travels = True
+
+    def __init__(
+        self,
+        stations: int = 6,
+        users_per_convoy: int = 4,
+        convoys_per_step: float = 0.075,
+        stay: Sequence[int] = (6, 10),
+        onward: float = 0.8,
+        requests: Sequence[int] = (1, 3),
+        bids: Bids = (0, 1),
+    ) -> None:
+        self._settings = {name: value for name, value in locals().items() if name != "self"}
+        self._tastes = Tastes(requests, bids)
+        if self._tastes.table:
+            self.notes = (f"users {self._tastes}", *self._tastes.notes)
+        self._shape(whole("stations", stations, 2, MAX_STATIONS), self._tastes.max_bid, None, None)
+        users = whole("users_per_convoy", users_per_convoy, 1, MAX_ROWS)
+        per_step = number("convoys_per_step", convoys_per_step, 0, MAX_ROWS)
+        shortest, longest = _stays(stay)
+        onward = number("onward", onward, 0, 1)
+        if onward == 1:
+            raise ValueError("onward must be below 1, or no convoy would ever leave")
+        self._mean_stay = (shortest + longest) / 2
+        present = per_step * self._mean_stay / (1 - onward)
+        self._convoys = Convoys(self.stations, users, per_step, present, shortest, longest, onward)
+        self._users_per_station = present * users / self.stations
+
+    def draw_tables(self, keys: Keys, days: Ints, horizon: int) -> Tables:
+        users = self.expected_users(horizon)
+        room = int(len(keys) * users * 1.05)
+        bounds = np.zeros(len(keys) + 1, np.int64)
+        while True:
+            rows = np.empty(room, ROW)
+            for piece in pieces(len(keys), 1 + _ROW_WORK * users):
+                draw_convoys(keys[piece], self._convoys, horizon, self._tastes.ranges, rows, bounds[piece.start :])
+            if bounds[-1] <= room:
+                break
+            room = bounds[-1]
+        tables = Tables(rows[: bounds[-1]], bounds)
+        self._tastes.finish(tables.rows)
+        if self._users_per_station > _CROWD:
+            tables.sort_by_bid()
+        return tables
+
+    @cached_property
+    def bid_scale(self) -> float:
+        return self._tastes.bid_scale
+
+    def usual_requests(self, horizon: int) -> Floats:
+        return np.full(self.stations, self._users_per_station * np.mean(self._tastes.requests))
+
+    def expected_users(self, horizon: int) -> float:
+        return self._convoys.users * self._convoys.present * (1 + horizon / self._mean_stay)
+
+    def to_json(self) -> dict[str, Any]:
+        return {"kind": "road", **self._settings, **self._tastes.to_json()}
+
+
+def _stays(stay: Sequence[int]) -> tuple[int, int]:
+    ends = counts("stay", stay, MAX_HORIZON)
+    if ends.shape != (2,) or not 1 <= ends[0] <= ends[1]:
+        raise ValueError(f"stay must be a pair (fewest, most) of steps, from 1 up, not {ends.tolist()}")
+    return int(ends[0]), int(ends[1])
