@@ -12,6 +12,7 @@ from vmshare_baselines.agents.moves import improve
 from vmshare_baselines.agents.routes import routes_of
 from vmshare_baselines.agents.side_by_side import setting
 from vmshare_baselines.agents.tuning import COST_WEIGHTS, Grid
+from vmshare_baselines.agents.upstream import travel_for, travel_grid
 from vmshare_env import Observation, Scenario
 from vmshare_env.arrays import (
     Floats,
@@ -23,6 +24,7 @@ from vmshare_env.kernel.jit import compiled
 
 _THRESHOLDS = (0, 0.005, 0.01, 0.02, 0.035, 0.05, 0.075, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5, 0.6, 0.8, 1)
 _BLIND_REACH = 3
+_MOST_TRUST = 10
 
 
 class _ThresholdAgent(Agent):
@@ -110,6 +112,10 @@ class Planner(_ThresholdAgent):
         smoothing: from 0 to 1, how much of the earlier curves is kept at each auction.
         forecast: from 0 to 1, the share given to the usual curves of coming auctions, from training episodes.
         forecast_steps: about how many auctions the forecast covers.
+        upstream: how far it trusts that users will come from a station's feeders, judged by how long they have been
+            there. 1 takes the chances as training episodes gave them, and 0 ignores them.
+        leaving: likewise, that a station's own users will leave.
+        travel_steps: about how many auctions those two look ahead.
     """
 
     tunes_side_by_side = True
@@ -125,6 +131,9 @@ class Planner(_ThresholdAgent):
         forecast_steps: float = 20,
         forgetting: float = 0.45,
         optimism: float = 0.2,
+        upstream: float = 0.0,
+        leaving: float = 0.0,
+        travel_steps: float = 4,
     ) -> None:
         super().__init__(env, threshold, cost_weight)
         self._routes = routes_of(self.scenario)
@@ -136,11 +145,20 @@ class Planner(_ThresholdAgent):
         # Markets that play side by side may each trust a forecast of another range.
         trusts = {one: trust * (steps == one) for one in np.unique(steps).tolist()}
         self._forecasts = [(forecast_of(self.scenario, one), share) for one, share in trusts.items() if np.any(share)]
+        self._travel = travel_for(
+            self.scenario,
+            setting(number, "upstream", upstream, 0, _MOST_TRUST),
+            setting(number, "leaving", leaving, 0, _MOST_TRUST),
+            setting(positive, "travel_steps", travel_steps),
+        )
 
     def decide(self, seen: Observation, memory: Memory) -> tuple[Moves, Memory]:
+        memory, travellers = self._travel.split(memory) if self._travel else (memory, None)
         window, memory = self._margins(seen, memory)
-        if self._forecasts:
+        if self._forecasts or self._travel:
             window = window.copy()  # the memory may hold it
+        if self._travel:
+            memory = *(memory or ()), *self._travel.mix_into(window, seen, travellers)
         for forecast, share in self._forecasts:
             forecast.mix_into(window, seen, share)
         return self._routes.first_moves(seen.held, self._best_run(window, seen.held)), memory
@@ -152,4 +170,4 @@ class Planner(_ThresholdAgent):
             grid["smoothing"] = (0, 0.2, 0.4, 0.6, 0.8, 0.9, 0.97, 1)
         if period := scenario.demand.period:
             grid["forecast_steps"] = [period * share for share in (0.02, 0.05, 0.1, 0.15, 0.25, 0.5)]
-        return {**grid, **estimator_grid(scenario)}
+        return {**grid, **estimator_grid(scenario), **travel_grid(scenario)}
