@@ -40,7 +40,7 @@ def values_after(shifts: Shifts, worth: Floats, held: Placements, most: Ints, co
         for k in range(stations):
             _best_destinations(k, take, costs, per_unit, targets[k], gains[k])
             unshifted = max(unshifted, send[k] + gains[k, 0])
-        for s in range(values.shape[1]):
+        for s in range(shifts.run.shape[1]):
             i = shifts.source[n, s]
             j = shifts.destination[n, s]
             run = shifts.run[n, s]

@@ -54,7 +54,7 @@ class Fitting:
         """Play greedily and regress, until the model has taken `last_step` steps."""
         model = self._model
         look = self._look(model.env.reset())
-        in_full = self._twin.reset() if self._twin else None
+        in_full: Any = self._twin.reset() if self._twin else None
         while model.num_timesteps < last_step:
             best, gains = self._best_moves(look)
             moves = self._explored(np.where(gains[:, None] > 0, best, 0))

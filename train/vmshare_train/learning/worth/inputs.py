@@ -6,14 +6,16 @@ from vmshare_baselines.agents.agent import Memory
 from vmshare_baselines.agents.feeders import feeders_of
 from vmshare_baselines.agents.forecast import Forecast
 from vmshare_baselines.agents.margins import margins_for, window_levels
+from vmshare_baselines.agents.upstream import Travel, travel_grid
 from vmshare_env import Observation, Scenario
-from vmshare_env.arrays import Floats, Ints, Placements
+from vmshare_env.arrays import Array, Floats, Ints, Placements
 from vmshare_env.kernel.jit import compiled, inlined
 
 REACH = 3  # the VMs below and above a holding whose worth is judged
 WINDOW = 2 * REACH  # the first features: those VMs' margins in the coming auction, as far as they are seen
 
 _FORECAST_SHARES = (0.04, 0.1, 0.25)  # of the demand's period
+_TRAVEL_STEPS = (2, 6)  # the ranges of the planner's outlook, where users travel
 _RATES = (0.5, 0.25, 0.125, 0.04)  # of the running means, per auction
 _TRACKED = 2  # the VMs requested, and what the held ones and those in reach would earn
 _FLOW = _TRACKED * (1 + len(_RATES))
@@ -33,20 +35,32 @@ class Inputs:
         self._feeders = feeders_of(scenario)
         self._cost = np.log1p(np.minimum(scenario.costs.nearest() / scenario.bid_scale, 1e4)) - 1
         self._most = scenario.network.most_held(scenario.vms)
-        self.size = WINDOW * (2 + len(self._forecasts)) + _OWN + 2 * _FLOW + 2
+        self._travels = [Travel(scenario, 1, 1, steps) for steps in _TRAVEL_STEPS] if travel_grid(scenario) else []
+        self._windows = 2 + len(_TRAVEL_STEPS) + len(self._forecasts)
+        self.size = WINDOW * self._windows + _OWN + 2 * _FLOW + 2
 
     def __call__(self, seen: Observation, memory: Memory) -> tuple[Floats, Memory]:
         held = seen.held
+        travellers: list[Memory] = []
+        for _ in self._travels:
+            memory, last = Travel.split(memory)
+            travellers.insert(0, last)
         means, weights, *earlier = memory or (np.zeros((*held.shape, _FLOW), np.float32), np.zeros(len(seen)))
         features = np.zeros((*held.shape, self.size), np.float32)
-        windows = features[..., : WINDOW * (2 + len(self._forecasts))].reshape(*held.shape, -1, WINDOW)
+        windows = features[..., : WINDOW * self._windows].reshape(*held.shape, -1, WINDOW)
         reach = min(self._scenario.lookahead, REACH)
         windows[:, :, 0, REACH - reach : REACH] = seen.losses[..., :reach][..., ::-1]
         windows[:, :, 0, REACH : REACH + reach] = seen.gains[..., :reach]
         remembered, later = self._remembered(seen, tuple(earlier) or None)
         windows[:, :, 1, REACH - self._reach : REACH + self._reach] = remembered
+        present = windows[:, :, 0].astype(float) if reach else remembered
+        followed: list[Array] = []
+        for place, (travel, known) in enumerate(zip(self._travels, travellers, strict=True), 2):
+            expected = present.copy()
+            followed += travel.mix_into(expected, seen, known)
+            windows[:, :, place] = expected
         levels = window_levels(held, REACH)
-        for place, forecast in enumerate(self._forecasts, 2):
+        for place, forecast in enumerate(self._forecasts, 2 + len(_TRAVEL_STEPS)):
             windows[:, :, place] = forecast.at(seen, levels)
         scenario = self._scenario
         moves_done = 1 - seen.moves_left / scenario.moves_per_auction
@@ -54,7 +68,7 @@ class Inputs:
         _fill(*station, moves_done, scenario.vms / scenario.stations, self._per_unit, means, weights, features)
         _add_feeders(means, self._feeders.stations, self._feeders.shares, features)
         features[..., -2:] = 0.5 * seen.clock[:, None]
-        return features, (means, weights, *(later or ()))
+        return features, (means, weights, *(later or ()), *followed)
 
 
 @inlined
