@@ -6,6 +6,7 @@ from vmshare_env.demand.base import Demand
 from vmshare_env.engine.episode import Episode
 from vmshare_env.files.bids import read_bids
 from vmshare_env.files.positions import read_positions
+from vmshare_env.files.sessions.reader import read_sessions
 from vmshare_env.files.traffic import read_traffic
 from vmshare_env.model import registry as _registry
 from vmshare_env.model.observation import Observation
@@ -22,6 +23,7 @@ __all__ = [
     "puff",
     "read_bids",
     "read_positions",
+    "read_sessions",
     "read_traffic",
     "uniform",
 ]

@@ -11,6 +11,7 @@ from vmshare_env.checks import choice, known
 from vmshare_env.demand.base import Demand
 from vmshare_env.demand.recorded import BidTables, Trace
 from vmshare_env.demand.road import Road
+from vmshare_env.demand.sessions import Sessions
 from vmshare_env.demand.synthetic import City, Residents, Ring
 
 _KINDS: dict[str, Callable[..., Demand]] = {
@@ -20,6 +21,7 @@ _KINDS: dict[str, Callable[..., Demand]] = {
     "road": Road,
     "tables": BidTables,
     "trace": Trace,
+    "sessions": Sessions,
 }
 
 

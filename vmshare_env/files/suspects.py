@@ -114,5 +114,5 @@ def doubt_stays(table: Table, columns: Mapping[str, int]) -> None:
         effect = "users never leave" if "start" in columns else "users are present from the first step"
         table.doubt(
             f"ignored the times in {listing(ignored)}, so {effect}: "
-            "give them as steps in the columns 'start' and 'end', or remove them"
+            "give them as steps in the columns 'start' and 'end', remove them, or use read_sessions (--sessions)"
         )

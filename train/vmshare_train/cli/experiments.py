@@ -26,6 +26,7 @@ def compare(
     env_id: options.Id = "VMShare-v0",
     bids: options.Bids = None,
     traffic: options.Traffic = None,
+    sessions: options.Sessions = None,
     positions: options.Positions = None,
     read: options.Read = None,
     vms: options.Vms = None,
@@ -41,7 +42,7 @@ def compare(
     no_cache: options.NoCache = False,
 ) -> None:
     """Train a policy and compare it with cMAP, the other baselines and the optimum."""
-    scenario = options.scenario_from(env_id, bids, traffic, positions, read, vms, settings)
+    scenario = options.scenario_from(env_id, bids, traffic, positions, read, vms, settings, sessions)
     exam = Exam(scenario, episodes, seed)
     command = options.command_line()
     training = None
@@ -77,6 +78,7 @@ def train(
     env_id: options.Id = "VMShare-v0",
     bids: options.Bids = None,
     traffic: options.Traffic = None,
+    sessions: options.Sessions = None,
     positions: options.Positions = None,
     read: options.Read = None,
     vms: options.Vms = None,
@@ -95,7 +97,7 @@ def train(
     """Train a policy and store it."""
     if resume and out is None:
         raise ValueError("--resume needs the run's folder as --out")
-    scenario = options.scenario_from(env_id, bids, traffic, positions, read, vms, settings)
+    scenario = options.scenario_from(env_id, bids, traffic, positions, read, vms, settings, sessions)
     chosen = options.hyperparameters(hyper, steps)
     if resume and out:
         recipe = Run.read(out).recipe.with_options(algorithm, network, seed, chosen)

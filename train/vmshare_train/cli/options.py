@@ -7,7 +7,7 @@ import shlex
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
@@ -32,6 +32,9 @@ Id = Annotated[str, Argument(metavar="[ID]", help="The environment's id; see `vm
 _SEVERAL = "Also a folder, a quoted pattern, or repeated."
 Bids = Annotated[list[Path] | None, Option(metavar="FILE", help=f"A table of station, vms, bid. {_SEVERAL}")]
 Traffic = Annotated[list[Path] | None, Option(metavar="FILE", help=f"Load per station over time. {_SEVERAL}")]
+Sessions = Annotated[
+    list[Path] | None, Option(metavar="FILE", help=f"Users who move: stays, GPS fixes or trips. {_SEVERAL}")
+]
 Positions = Annotated[
     list[Path] | None, Option(metavar="FILE", help="Station positions: migration_cost is then per unit of distance.")
 ]
@@ -85,6 +88,7 @@ def scenario_from(
     read: Sequence[str] | None,
     vms: int | None,
     settings: Sequence[str] | None,
+    sessions: list[Path] | None = None,
 ) -> Scenario:
     """Build the scenario, and print what was understood and assumed."""
     texts = list(settings or ())
@@ -94,7 +98,9 @@ def scenario_from(
     known("setting", chosen, [name for name in DEFAULTS if name != "split"])
     if bids and traffic:
         raise ValueError("give --bids or --traffic, not both")
-    if (bids or traffic) and "demand" in chosen:
+    if sessions and (bids or traffic):
+        raise ValueError(f"give --sessions or {'--bids' if bids else '--traffic'}, not both")
+    if (bids or traffic or sessions) and "demand" in chosen:
         raise ValueError("the demand comes from the file: change it with --read, not --set")
     files = []
     if bids:
@@ -103,6 +109,8 @@ def scenario_from(
         files.append(_File("demand", traffic, vmshare_env.read_traffic))
     if positions:
         files.append(_File("positions", positions, vmshare_env.read_positions))
+    if sessions:  # after the positions, which it needs
+        files.append(_File("demand", sessions, vmshare_env.read_sessions))
     chosen |= _read_files(files, read)
     with _plain_warnings():
         scenario = Scenario.of(env_id, **chosen)
@@ -125,22 +133,41 @@ class _File(NamedTuple):
         _path, *names = inspect.signature(self.reader).parameters
         return names
 
+    @property
+    def takes_positions(self) -> bool:
+        return "positions" in self.option_names()
+
 
 def _read_files(files: Sequence[_File], read: Sequence[str] | None) -> dict[str, Any]:
     """The settings that the files give. Each reader gets those options of --read that it knows."""
     if read and not files:
-        raise ValueError("--read needs --bids, --traffic or --positions")
+        raise ValueError("--read needs --bids, --traffic, --sessions or --positions")
     options = pairs("--read", read)
     accepted: list[str] = []
     for file in files:
         accepted += [name for name in file.option_names() if name not in accepted]
     known("--read option", options, accepted)
-    settings = {}
+    settings: dict[str, Any] = {}
     for file in files:
         own_options = {name: value for name, value in options.items() if name in file.option_names()}
+        if file.setting == "positions" and files[-1].takes_positions and _reads_unaided(file):
+            own_options = {}  # they are meant for the sessions, whose layout is another
+        is_placed = file.takes_positions and "positions" in settings
+        if is_placed:
+            if "positions" in own_options:
+                raise ValueError("give --positions or --read positions=, not both")
+            own_options["positions"] = settings["positions"]
         with _plain_warnings():
             settings[file.setting] = file.reader(file.paths, **own_options)
+        if is_placed:
+            settings["positions"] = settings["demand"].centres
     return settings
+
+
+def _reads_unaided(file: _File) -> bool:
+    with warnings.catch_warnings(action="error", category=DoubtfulReading), suppress(ValueError, DoubtfulReading):
+        return bool(file.reader(file.paths))
+    return False
 
 
 @contextmanager

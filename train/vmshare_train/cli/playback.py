@@ -25,6 +25,7 @@ def watch(
     env_id: options.Id = "VMShare-v0",
     bids: options.Bids = None,
     traffic: options.Traffic = None,
+    sessions: options.Sessions = None,
     positions: options.Positions = None,
     read: options.Read = None,
     vms: options.Vms = None,
@@ -40,7 +41,7 @@ def watch(
     no_cache: options.NoCache = False,
 ) -> None:
     """Play agents side by side on one test episode."""
-    scenario = options.scenario_from(env_id, bids, traffic, positions, read, vms, settings)
+    scenario = options.scenario_from(env_id, bids, traffic, positions, read, vms, settings, sessions)
     scenario = Purpose.TEST.scenario(scenario)
     named = short_names(agents or ["cmap-tuned", "planner"], taken=())
     with locked_beside(gif) if gif else nullcontext():
@@ -59,6 +60,7 @@ def record(
     env_id: options.Id = "VMShare-v0",
     bids: options.Bids = None,
     traffic: options.Traffic = None,
+    sessions: options.Sessions = None,
     positions: options.Positions = None,
     read: options.Read = None,
     vms: options.Vms = None,
@@ -76,7 +78,7 @@ def record(
         from vmshare_train.playback.record import dataset_folder
         from vmshare_train.playback.record import record as record_episodes
 
-    scenario = options.scenario_from(env_id, bids, traffic, positions, read, vms, settings)
+    scenario = options.scenario_from(env_id, bids, traffic, positions, read, vms, settings, sessions)
     (name,) = short_names([agent], taken=())
     dataset = dataset or _dataset_id(scenario.preset, scenario.demand.source, name)
     with dataset_folder(dataset, out, overwrite) as folder:

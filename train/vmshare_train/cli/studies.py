@@ -35,6 +35,7 @@ def benchmark(
     ] = None,
     bids: options.Bids = None,
     traffic: options.Traffic = None,
+    sessions: options.Sessions = None,
     positions: options.Positions = None,
     read: options.Read = None,
     vms: Annotated[int | None, Option(metavar="N", help="The VMs for the file, or without one for every id.")] = None,
@@ -68,7 +69,7 @@ def benchmark(
 ) -> None:
     """Score scenarios × agents × training seeds."""
     swept = None if sweep is None else _parse_sweep(sweep)
-    scenarios = _scenarios(env_ids, bids, traffic, positions, read, vms, settings or [], swept)
+    scenarios = _scenarios(env_ids, bids, traffic, sessions, positions, read, vms, settings or [], swept)
     taken = {OPTIMUM, TRANSFER, *BASELINES, *LEARNERS}
     learners = learners_from(agents or ([] if policy else ["ppo"]), taken)
     hyperparameters = options.hyperparameters(hyper, steps)
@@ -94,6 +95,7 @@ def _scenarios(
     env_ids: list[str] | None,
     bids: list[Path] | None,
     traffic: list[Path] | None,
+    sessions: list[Path] | None,
     positions: list[Path] | None,
     read: list[str] | None,
     vms: int | None,
@@ -105,7 +107,7 @@ def _scenarios(
     points: list[list[str]] = [[]]
     if sweep:
         points = [[f"{sweep['setting']}={value}"] for value in sweep["values"]]
-    file = bids or traffic
+    file = bids or traffic or sessions
     if not env_ids:
         env_ids = [] if file else list(PRESETS)
     # Where there is a file, --positions, --read and --vms are for it alone.
@@ -128,6 +130,8 @@ def _scenarios(
             )
     if file:
         for point in points:
-            scenario = options.scenario_from("VMShare-v0", bids, traffic, positions, read, vms, settings + point)
+            scenario = options.scenario_from(
+                "VMShare-v0", bids, traffic, positions, read, vms, settings + point, sessions
+            )
             scenarios[", ".join([scenario.demand.source, *point])] = scenario
     return scenarios

@@ -18,6 +18,7 @@ from vmshare_baselines.protocol.play import play
 from vmshare_baselines.protocol.seeds import Purpose
 from vmshare_env import Episode
 from vmshare_env.checks import MAX_SEED, whole
+from vmshare_env.demand.sessions import Sessions
 from vmshare_env.demand.table import COLUMNS
 from vmshare_env.layers import Stack
 from vmshare_env.model.scenario import Scenario
@@ -137,7 +138,9 @@ class Exam:
             caveats.append(demand.caveat)
         if self.in_sample:
             caveats.append("In-sample: the file is too short to split, so training, tuning and testing share its data.")
-        if self._days > 1:
+        if self._days > 1 and isinstance(demand, Sessions) and demand.by_user:
+            caveats.append(f"Intervals resample the {self._days} days that were played, which training saw too.")
+        elif self._days > 1:
             caveats.append(f"Intervals resample the {self._days} held-out days or episodes that were played.")
         elif self._days:
             caveats.append("The test uses one day or episode of the file: intervals say nothing about others.")

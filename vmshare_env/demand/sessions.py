@@ -1,0 +1,239 @@
+"""Users who move from station to station as a file recorded it."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from vmshare_env.arrays import Floats, Ints, Keys
+from vmshare_env.checks import MAX_HORIZON, MAX_VMS, amounts, counts, floats, whole
+from vmshare_env.demand.base import SPLITS, Demand, Tables
+from vmshare_env.demand.packing import packed, unpacked
+from vmshare_env.demand.scale import bid_scale
+from vmshare_env.demand.tastes import Bids, Tastes
+from vmshare_env.kernel.random import DEMAND_STREAM
+from vmshare_env.kernel.state import FOREVER, ROW
+
+
+class Sessions(Demand):
+    """Recorded stays, listed by day, then by user, then by time. A user is only a place in that list.
+
+    Args:
+        labels: the stations' names.
+        steps: the length of a day.
+        crowds: for each day, its number of users.
+        stays: for each user, their number of stays.
+        station, start, end: for each stay. One that goes on past its day ends at `steps + 1`.
+        user_vms, user_bids: for each user, where they were recorded. Otherwise they are drawn for each episode.
+        users: how many of a day's users an episode samples; by default all.
+        window: the steps of an episode that begins at a random time; by default the whole day.
+        by_user: whether the same days are listed three times, with the users of each split in turn.
+        centres: each station's coordinates, where they are known.
+
+    Attributes:
+        centres: None, or a dict that the `positions` setting takes.
+    """
+
+    travels = True
+
+    def __init__(
+        self,
+        labels: Sequence[str],
+        steps: int,
+        crowds: Any,
+        stays: Any,
+        station: Any,
+        start: Any,
+        end: Any,
+        user_vms: Any = None,
+        user_bids: Any = None,
+        users: int | None = None,
+        window: int | None = None,
+        by_user: bool = False,
+        requests: Sequence[int] = (1, 3),
+        bids: Bids = (0, 1),
+        centres: Any = None,
+    ) -> None:
+        self._steps = whole("steps", steps, 1, MAX_HORIZON)
+        self._window = self._steps if window is None else whole("window", window, 1, self._steps)
+        self._users = None if users is None else whole("users", users, 1)
+        self._tastes = Tastes(requests, bids)
+        self._crowds = _listed("crowds", crowds, None, FOREVER)
+        self._stays = _listed("stays", stays, self._crowds.sum(), FOREVER)
+        self._station = _listed("station", station, self._stays.sum(), len(labels) - 1)
+        self._start = _listed("start", start, len(self._station), self._steps - 1)
+        self._end = _listed("end", end, len(self._station), self._steps + 1)
+        self._vms = None if user_vms is None else _listed("user_vms", user_vms, len(self._stays), MAX_VMS)
+        self._bids = None if user_bids is None else amounts("user_bids", unpacked("user_bids", user_bids))
+        self.recorded_days = len(self._crowds)
+        self.by_user = bool(by_user)
+
+        max_bid = self._tastes.max_bid if self._bids is None else self._bids.max(initial=0) or 1
+        # A clock counts from the episode's start, which tells the time of day only if that start is fixed.
+        period = self._steps if self._window == self._steps else None
+        self._shape(labels, max_bid, period, self._window)
+        self.centres = None if centres is None else self._by_label(centres)
+        self._index()
+        self._check()
+        self.caveat = " ".join(self._caveats())
+        self.notes = (self._split_note(), *self._assumptions())
+
+    def _by_label(self, centres: Any) -> dict[str, tuple[float, ...]]:
+        places = floats("centres", centres)
+        if places.ndim != 2 or len(places) != self.stations:
+            raise ValueError("centres must hold coordinates for each station")
+        return dict(zip(self.labels, map(tuple, places.tolist()), strict=True))
+
+    def _index(self) -> None:
+        """All users' days are laid end to end on one line, so that one search finds any user's stays in a window."""
+        self._first_user = np.cumsum(self._crowds) - self._crowds
+        self._day_of_user = np.repeat(np.arange(self.recorded_days), self._crowds)
+        self._user = np.repeat(np.arange(len(self._stays)), self._stays)
+        self._stride = self._steps + 2
+        self._line_starts = self._user * self._stride + self._start
+        self._line_ends = self._user * self._stride + self._end
+        self._sampled = np.minimum(self._crowds, self._users or FOREVER)
+
+    def _check(self) -> None:
+        if (self._end <= self._start).any() or (self._line_starts[1:] < self._line_ends[:-1]).any():
+            raise ValueError("each user's stays must follow one another, and each must end after its start")
+        if self._bids is not None and self._bids.shape != self._stays.shape:
+            raise ValueError(f"user_bids must list {len(self._stays):,} numbers")
+        if self._vms is not None and not self._vms.all():
+            raise ValueError("user_vms must be at least 1")
+        if self.by_user and self.recorded_days % len(SPLITS):
+            raise ValueError("a split by user must list each day three times")
+
+    @property
+    def held_out_days(self) -> int:
+        return self.recorded_days // len(SPLITS) if self.by_user else super().held_out_days
+
+    def draw_tables(self, keys: Keys, days: Ints, horizon: int) -> Tables:
+        latest = self._latest_start(horizon)
+        draws = [self._draw_users(int(key), day, latest) for key, day in zip(keys, days, strict=True)]
+        user, vms, bid, offset = map(np.concatenate, zip(*draws, strict=True))
+        origin = user * self._stride + offset
+        first = self._line_ends.searchsorted(origin, "right")
+        # The observation after the last step shows those who arrive then.
+        stays = self._line_starts.searchsorted(origin + horizon, "right") - first
+        before = np.append(0, stays.cumsum())
+        stay = np.arange(before[-1]) + np.repeat(first - before[:-1], stays)
+        offset = np.repeat(offset, stays)
+        rows = np.empty(len(stay), ROW)
+        rows["station"] = self._station[stay]
+        rows["vms"] = np.repeat(vms, stays)
+        rows["bid"] = np.repeat(bid, stays)
+        rows["start"] = np.maximum(self._start[stay] - offset, 0)
+        rows["end"] = np.minimum(self._end[stay] - offset, horizon + 1)
+        return Tables(rows, before[np.append(0, self._sampled[days].cumsum())])
+
+    def _draw_users(self, key: int, day: int, latest: int) -> tuple[Ints, Ints, Floats, Ints]:
+        """An episode's users, highest bid first, with their requests, their bids and the window's first step."""
+        rng = np.random.default_rng([key, DEMAND_STREAM])
+        offset = rng.integers(latest, endpoint=True)
+        user = self._first_user[day] + rng.choice(self._crowds[day], self._sampled[day], replace=False)
+        vms, bid = self._tastes.draw(rng, len(user))
+        if self._vms is not None:
+            vms = self._vms[user]
+        if self._bids is not None:
+            bid = self._bids[user]
+        order = np.argsort(-bid, kind="stable")
+        return user[order], vms[order], bid[order], np.full(len(user), offset)
+
+    def _latest_start(self, horizon: int) -> int:
+        if horizon > self._steps:
+            raise ValueError(f"horizon={horizon:,} is longer than a day of these sessions, {self._steps:,} steps")
+        return self._steps - max(horizon, self._window)
+
+    def usual_requests(self, horizon: int) -> Floats:
+        latest = self._latest_start(horizon)
+        step = np.arange(self._steps + 1)
+        windows_with_step = np.maximum(np.minimum(step, latest) - np.maximum(step - horizon + 1, 0) + 1, 0)
+        weight_before = np.append(0, windows_with_step.cumsum()) / ((latest + 1) * horizon)
+        train = self.days_of("train")
+        chance = np.zeros(self.recorded_days)
+        chance[train] = self._sampled[train] / np.maximum(self._crowds[train], 1) / len(train)
+        vms = chance[self._day_of_user] * (np.mean(self._tastes.requests) if self._vms is None else self._vms)
+        requested = vms[self._user] * (weight_before[self._end] - weight_before[self._start])
+        return np.bincount(self._station, requested, self.stations).astype(np.float64)
+
+    @cached_property
+    def bid_scale(self) -> float:
+        if self._bids is None:
+            return self._tastes.bid_scale
+        return bid_scale(self._bids[np.isin(self._day_of_user, self.days_of("train"))], self.max_bid)
+
+    def expected_users(self, horizon: int) -> float:
+        share_of_day = horizon / (self._latest_start(horizon) + horizon)
+        return self._most_stays * share_of_day
+
+    @cached_property
+    def _most_stays(self) -> float:
+        stays = np.bincount(self._day_of_user, self._stays, self.recorded_days)
+        return float((stays * self._sampled / np.maximum(self._crowds, 1)).max())
+
+    @cached_property
+    def _pool(self) -> int:
+        return max(1, round(self.usual_requests(self._window).sum() * 2 / 3))
+
+    def default_settings(self) -> Mapping[str, Any]:
+        return {**super().default_settings(), "vms": self._pool, "migration_cost": 1, "start": "proportional"}
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "kind": "sessions",
+            "labels": self.labels,
+            "steps": self._steps,
+            "crowds": self._crowds.tolist(),
+            "stays": packed(self._stays),
+            "station": packed(self._station),
+            "start": packed(self._start),
+            "end": packed(self._end),
+            "user_vms": None if self._vms is None else packed(self._vms),
+            "user_bids": None if self._bids is None else packed(self._bids),
+            "users": self._users,
+            "window": self._window,
+            "by_user": self.by_user,
+            "centres": self.centres and list(self.centres.values()),
+            **self._tastes.to_json(),
+        }
+
+    def _split_note(self) -> str:
+        if not self.by_user:
+            return self.split_note("day")
+        train, tune, test = (self._crowds[self.days_of(split)[0]] for split in SPLITS)
+        return f"under three days, so split by user: {train:,} to train, {tune:,} to tune, {test:,} to test"
+
+    def _assumptions(self) -> list[str]:
+        if self._bids is None:
+            drawn = f"users {self._tastes}" if self._vms is None else f"users bid {self._drawn_bids()}"
+            return [f"assumed: {drawn}, the same at every station", *self._tastes.notes]
+        if self._vms is None:
+            return ["assumed: users request {} to {} VMs, the same at every station".format(*self._tastes.requests)]
+        return []
+
+    def _drawn_bids(self) -> str:
+        return str(self._tastes.table or f"{self._tastes.ranges.lowest_bid:g} to {self._tastes.max_bid:g}")
+
+    def _caveats(self) -> list[str]:
+        caveats = []
+        if self._vms is None and self._bids is None:
+            caveats.append(f"The movement comes from recorded sessions; {self._tastes.caveat}")
+        elif self._vms is None:
+            caveats.append("The movement and the bids were recorded; the users' requests are synthetic.")
+        elif self._bids is None:
+            caveats.append(f"The movement and the requests were recorded; the bids are drawn: {self._drawn_bids()}.")
+        if self.by_user:
+            caveats.append(
+                "The file has under three days, so it is split by user: the test's users are held out, "
+                "but training, tuning and testing share their hours."
+            )
+        return caveats
+
+
+def _listed(name: str, given: Any, size: int | None, high: int) -> Ints:
+    numbers = counts(name, unpacked(name, given), high)
+    if numbers.ndim != 1 or not len(numbers) or size not in (None, len(numbers)):
+        raise ValueError(f"{name} must list {size or 'some'} numbers")
+    return numbers

@@ -1,0 +1,1 @@
+"""The reader of sessions, fixes and trips, and its stages."""

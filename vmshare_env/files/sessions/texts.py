@@ -1,0 +1,14 @@
+"""Columns of a million texts, most of which repeat."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from vmshare_env.arrays import Ints
+
+
+def distinct(cells: Iterable[str]) -> tuple[list[str], Ints]:
+    """The distinct texts in the order of their coming, and each cell's index among them."""
+    index: dict[str, int] = {}
+    text_of_cell = np.array([index.setdefault(cell, len(index)) for cell in cells], np.int64)
+    return list(index), text_of_cell
