@@ -19,7 +19,7 @@ from vmshare_env.demand.tastes import Bids, Tastes
 from vmshare_env.kernel.state import FOREVER
 
 
-def _scarce_supply(demand: Demand, horizon: int | None) -> int:
+def scarce_supply(demand: Demand, horizon: int | None) -> int:
     """Two VMs for every three usually requested, as in the built-in scenarios."""
     return max(1, round(demand.usual_requests(horizon or 1).sum() * 2 / 3))
 
@@ -54,8 +54,8 @@ class BidTables(Demand):
             "horizon": f"Held-out episodes set the default horizon of {self.horizon:,} steps: "
             f"the training episodes alone would {alone}."
         }
-        vms = _scarce_supply(self, self.horizon)
-        vms_alone = _scarce_supply(self, horizon)
+        vms = scarce_supply(self, self.horizon)
+        vms_alone = scarce_supply(self, horizon)
         if vms != vms_alone:
             effects["vms"] = (
                 f"Held-out episodes set the default pool of {vms:,} VMs: "
@@ -81,7 +81,7 @@ class BidTables(Demand):
         return max(map(len, self._rows))
 
     def default_settings(self) -> Mapping[str, Any]:
-        return {**super().default_settings(), "vms": _scarce_supply(self, self.horizon)}
+        return {**super().default_settings(), "vms": scarce_supply(self, self.horizon)}
 
     def to_json(self) -> dict[str, Any]:
         tables = [{name: rows[name].tolist() for name in COLUMNS} for rows in self._rows]
@@ -121,7 +121,7 @@ class Trace(Arrivals):
         self.caveat = f"The load comes from a traffic trace; {user_tastes.caveat}"
 
     def default_settings(self) -> Mapping[str, Any]:
-        vms = _scarce_supply(self, self.horizon)
+        vms = scarce_supply(self, self.horizon)
         return {**super().default_settings(), "vms": vms, "migration_cost": 1, "start": "proportional"}
 
     def to_json(self) -> dict[str, Any]:

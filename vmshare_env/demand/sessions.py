@@ -10,6 +10,7 @@ from vmshare_env.arrays import Floats, Ints, Keys
 from vmshare_env.checks import MAX_HORIZON, MAX_VMS, amounts, counts, floats, whole
 from vmshare_env.demand.base import SPLITS, Demand, Tables
 from vmshare_env.demand.packing import packed, unpacked
+from vmshare_env.demand.recorded import scarce_supply
 from vmshare_env.demand.scale import bid_scale
 from vmshare_env.demand.tastes import Bids, Tastes
 from vmshare_env.kernel.random import DEMAND_STREAM
@@ -175,7 +176,7 @@ class Sessions(Demand):
 
     @cached_property
     def _pool(self) -> int:
-        return max(1, round(self.usual_requests(self._window).sum() * 2 / 3))
+        return scarce_supply(self, self._window)
 
     def default_settings(self) -> Mapping[str, Any]:
         return {**super().default_settings(), "vms": self._pool, "migration_cost": 1, "start": "proportional"}

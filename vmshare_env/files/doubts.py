@@ -14,7 +14,7 @@ def warn(text: str) -> None:
     """Warn at the line that called the reader."""
     level = 1
     frame = inspect.currentframe()
-    while frame and frame.f_globals.get("__package__") == __package__:
+    while frame and str(frame.f_globals.get("__package__")).startswith(str(__package__)):
         frame = frame.f_back
         level += 1
     warnings.warn(text, DoubtfulReading, stacklevel=level)

@@ -10,7 +10,7 @@ from vmshare_env.files.columns import cells_of
 from vmshare_env.files.numbers import read_numbers
 from vmshare_env.files.table import STATION_NAMES, Table
 
-_EARTH_RADIUS_KM = 6371.0088
+EARTH_RADIUS_KM = 6371.0088
 _LABEL_NAMES = (*STATION_NAMES, "id", "label", "name")
 _LATITUDE_NAMES = ("latitude", "lat")
 _LONGITUDE_NAMES = ("longitude", "lon", "lng", "long")
@@ -49,7 +49,7 @@ def read_positions(
     limits = (90, 360) if in_degrees else (MAX_MONEY,) * len(axes)
     for axis, numbers, limit in zip(axes, values, limits, strict=True):
         table.require(axis, np.abs(numbers) <= limit, f"is not a coordinate from {-limit:g} to {limit:g}")
-    by_axis = _earth_centred(*values) if in_degrees else np.array(values)
+    by_axis = earth_centred(*values) if in_degrees else np.array(values)
     places = [tuple(place) for place in by_axis.T.tolist()]
     if label_column is None:
         return {str(row): place for row, place in enumerate(places)}
@@ -74,10 +74,10 @@ def _label_column(table: Table, axes: list[int], given: str | int | None) -> int
     return 0 if has_pandas_index else None
 
 
-def _earth_centred(latitude: Floats, longitude: Floats) -> Floats:
+def earth_centred(latitude: Floats, longitude: Floats) -> Floats:
     north = np.radians(latitude)
     east = np.radians(longitude)
     x = np.cos(north) * np.cos(east)
     y = np.cos(north) * np.sin(east)
     z = np.sin(north)
-    return _EARTH_RADIUS_KM * np.array([x, y, z])
+    return EARTH_RADIUS_KM * np.array([x, y, z])

@@ -242,7 +242,7 @@ def _demand(given: Any, preset: Mapping[str, Any], positions: Any) -> Demand:
     if isinstance(given, Demand):
         return given
     if not isinstance(given, Mapping | None):
-        raise ValueError(f"demand must be a Demand (read_bids and read_traffic give one) or a dict: {given!r:.80}")
+        raise ValueError(f"demand must be a Demand (readers such as read_bids give one) or a dict: {given!r:.80}")
     form = {**preset, **(given or {})}
     if given and form["kind"] != preset["kind"]:
         form = dict(given)

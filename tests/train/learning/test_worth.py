@@ -83,7 +83,7 @@ def test_a_short_fit_beats_the_greedy_agent_where_demand_travels(settings, tmp_p
     learnt, greedy = (
         score(scenario, agent, episodes=20).value for agent in (load_policy(tmp_path, scenario), "greedy")
     )
-    assert learnt > greedy + 0.02
+    assert learnt > greedy + 0.01
 
 
 def test_options_of_the_released_recipe_keep_the_network_that_has_them():

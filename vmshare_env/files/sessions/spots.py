@@ -9,12 +9,12 @@ from vmshare_env.arrays import Floats, Ints
 from vmshare_env.checks import MAX_MONEY
 from vmshare_env.files.cells import natural_order
 from vmshare_env.files.numbers import is_blank, read_numbers
+from vmshare_env.files.positions import earth_centred
 from vmshare_env.files.sessions.layout import PAIR, Where
 from vmshare_env.files.sessions.texts import distinct
 from vmshare_env.files.table import Table
 
 NOWHERE = -1
-EARTH_RADIUS_KM = 6371.0088
 
 
 class Spots(NamedTuple):
@@ -33,9 +33,7 @@ class Spots(NamedTuple):
         """Coordinates as `read_positions` gives them, between which a straight line is the distance."""
         if not self.in_degrees:
             return self.written
-        north, east = np.radians(self.written.T)
-        on_sphere = [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
-        return EARTH_RADIUS_KM * np.stack(on_sphere, axis=1)
+        return earth_centred(*self.written.T).T
 
 
 def read_spots(table: Table, places: Sequence[Where], decimal: str | None) -> tuple[Spots, Ints]:

@@ -9,7 +9,8 @@ import numpy as np
 from vmshare_env.arrays import Bools, Floats, Ints
 from vmshare_env.checks import MAX_FLAT_STATIONS, floats
 from vmshare_env.files.cells import listing, natural_order
-from vmshare_env.files.sessions.spots import EARTH_RADIUS_KM, NOWHERE, Spots
+from vmshare_env.files.positions import EARTH_RADIUS_KM
+from vmshare_env.files.sessions.spots import NOWHERE, Spots
 from vmshare_env.files.table import Table
 
 _USUAL_ZONES = 25
