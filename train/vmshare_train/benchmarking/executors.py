@@ -64,8 +64,11 @@ class _Processes(Executor):
         return future.result()
 
     def _new_pool(self) -> Any:
-        one_core = {"OMP_NUM_THREADS": os.environ.get("OMP_NUM_THREADS", "1")}
-        pool = loky.ProcessPoolExecutor(1, initializer=_end_with_parent, initargs=(os.getpid(),), env=one_core)
+        variables = {
+            "OMP_NUM_THREADS": os.environ.get("OMP_NUM_THREADS", "1"),
+            "LOKY_MAX_MEMORY_LEAK_SIZE": "2e9",  # by default, loading torch counts as a leak, and is warned of
+        }
+        pool = loky.ProcessPoolExecutor(1, initializer=_end_with_parent, initargs=(os.getpid(),), env=variables)
         self._pools.append(pool)
         return pool
 
