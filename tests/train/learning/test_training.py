@@ -1,4 +1,5 @@
 import json
+from functools import partial
 
 import numpy as np
 import pytest
@@ -25,8 +26,9 @@ def weights(folder):
     return (folder / "policy.safetensors").read_bytes()
 
 
-def test_a_short_training_beats_staying_put(tmp_path):
-    run = train(SCENARIO, recipe(steps=10_000), tmp_path)
+@pytest.mark.parametrize(("network", "steps"), [("station", 10_000), ("worth", 20_000)])
+def test_a_short_training_beats_staying_put(network, steps, tmp_path):
+    run = train(SCENARIO, recipe(network=network, steps=steps), tmp_path)
     learnt = play(SCENARIO, load_policy(tmp_path, SCENARIO).act, 0, 50).returns
     idle = play(SCENARIO, Stay(SCENARIO).act, 0, 50).returns
     assert learnt.mean() > 1.4 * idle.mean()
@@ -51,24 +53,27 @@ def test_equal_seeds_give_equal_weights_that_reload_to_the_same_actions(kind, tm
     assert np.array_equal(decode(load_policy(tmp_path / "a", envs).predict(observations)[0], 50), trained)
 
 
-def test_ctrl_c_keeps_the_policy_and_resume_goes_on_from_it(tmp_path):
+@pytest.mark.parametrize(("network", "last_step"), [("station", 720), ("worth", 640)])
+def test_ctrl_c_keeps_the_policy_and_resume_goes_on_from_it(network, last_step, tmp_path):
+    asked = partial(recipe, network=network)
+
     def interrupt(steps):
         if steps >= 400:
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        train(SCENARIO, recipe(), tmp_path, on_steps=interrupt)
+        train(SCENARIO, asked(), tmp_path, on_steps=interrupt)
     assert load_policy(tmp_path, SCENARIO).run.steps == 400
     before = weights(tmp_path)
     seen = []
     with pytest.raises(ValueError, match="gamma"):
-        train(SCENARIO, recipe(gamma=0.5), tmp_path, resume=True)
+        train(SCENARIO, asked(gamma=0.5), tmp_path, resume=True)
     with pytest.raises(ValueError, match="400 steps already"):
-        train(SCENARIO, recipe(steps=100), tmp_path, resume=True)
-    train(SCENARIO, recipe(steps=400), tmp_path, resume=True)
+        train(SCENARIO, asked(steps=100), tmp_path, resume=True)
+    train(SCENARIO, asked(steps=400), tmp_path, resume=True)
     assert weights(tmp_path) == before
-    run = train(SCENARIO, recipe(), tmp_path, resume=True, on_steps=seen.append)
-    assert (seen[0], run.steps) == (416, 720)
+    run = train(SCENARIO, asked(), tmp_path, resume=True, on_steps=seen.append)
+    assert (seen[0], run.steps) == (416, last_step)
     assert weights(tmp_path) != before
 
 
@@ -91,10 +96,11 @@ def test_loading_a_policy_leaves_torchs_random_state_alone(tmp_path):
     assert torch.equal(state, torch.get_rng_state())
 
 
-def test_a_policy_without_the_forecast_reads_six_features_fewer(tmp_path):
+@pytest.mark.parametrize(("network", "fewer"), [("station", 6), ("worth", 18)])
+def test_a_policy_without_the_forecast_reads_fewer_features(network, fewer, tmp_path):
     sizes = []
     for forecast in True, False:
-        train(SCENARIO, recipe(forecast=forecast), tmp_path)
+        train(SCENARIO, recipe(network=network, forecast=forecast), tmp_path)
         assert load_policy(tmp_path, SCENARIO).run.recipe.hyper["forecast"] is forecast
         sizes.append(load_file(tmp_path / "policy.safetensors")["network.encode.weight"].shape[1])
-    assert sizes[0] - sizes[1] == 6
+    assert sizes[0] - sizes[1] == fewer
