@@ -8,7 +8,7 @@ import typer
 
 from vmshare_train.benchmarking.runner import JobsFailed
 from vmshare_train.benchmarking.user_code import is_bad_input
-from vmshare_train.cli import experiments, playback, studies
+from vmshare_train.cli import ceiling, experiments, playback, studies
 from vmshare_train.interrupts import sigterm_as_interrupt
 from vmshare_train.text import tolerant_output
 
@@ -22,6 +22,7 @@ app.command()(experiments.compare)
 app.command()(experiments.train)
 app.command()(studies.paper)
 app.command()(studies.benchmark)
+app.command()(ceiling.ceiling)
 app.command()(playback.watch)
 app.command()(playback.record)
 app.command("list")(experiments.list_all)

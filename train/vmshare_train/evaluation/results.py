@@ -10,6 +10,7 @@ import numpy as np
 from vmshare_env.arrays import Floats
 from vmshare_env.demand.base import Demand
 from vmshare_env.model.scenario import Scenario
+from vmshare_train.evaluation.attainable import are_apart, share_of_gain, shipped_ceiling
 from vmshare_train.evaluation.baselines import BASELINES
 from vmshare_train.evaluation.exam import Exam
 from vmshare_train.evaluation.metrics import METRICS, by_episode, metric_means
@@ -56,8 +57,14 @@ def summarise(exam: Exam, yardstick: Yardstick, outcomes: Outcomes) -> ExamResul
     for name, seeds in outcomes.items():
         said = dict.fromkeys(caveat for outcome in seeds for caveat in outcome.caveats)
         caveats += [f"{name}: {caveat}" for caveat in said]
+    agents = {name: _agent_row(name, best_unlearned, exam, yardstick, outcomes) for name in outcomes}
+    ceiling = shipped_ceiling(exam.scenario)
+    if ceiling and are_apart(agents["stay"], ceiling):
+        for name, agent in agents.items():
+            over_stay = _lead(name, "stay", yardstick, outcomes)
+            agent["attainable_gain"] = share_of_gain(over_stay, agents["stay"], ceiling)
     return {
-        "agents": [_agent_row(name, best_unlearned, exam, yardstick, outcomes) for name in outcomes],
+        "agents": list(agents.values()),
         "differences": _differences(yardstick, outcomes),
         "best_unlearned": best_unlearned,
         "scenario": _scenario_facts(exam.scenario),
@@ -67,6 +74,7 @@ def summarise(exam: Exam, yardstick: Yardstick, outcomes: Outcomes) -> ExamResul
         "in_sample": exam.in_sample,
         "caveats": caveats,
         "optimum": float(yardstick.optimum.mean()),
+        "ceiling": ceiling,
         "optimum_revenue_by_step": yardstick.revenue_by_step.tolist(),
     }
 
@@ -102,6 +110,7 @@ def _agent_row(name: str, best_unlearned: str, exam: Exam, yardstick: Yardstick,
         "high": score.high,
         "vs_cmap_tuned": _lead(name, "cmap-tuned", yardstick, outcomes),
         "vs_best_unlearned": _lead(name, best_unlearned, yardstick, outcomes),
+        "attainable_gain": None,
         **metric_means(records),
         "revenue_by_step": revenue_by_step.tolist(),
         "held_by_station": held_by_station.tolist(),

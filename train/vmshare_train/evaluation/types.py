@@ -27,6 +27,13 @@ class Difference(Lead):
     rival: str
 
 
+class CeilingFacts(Interval):
+    """The most that an agent can expect to score without knowing the future."""
+
+    greedy: float  # the score of a policy that sees whole books, which the best agent reaches at least
+    command: str
+
+
 class TuningFacts(TypedDict):
     """A `Tuning`, with infinity as "inf"."""
 
@@ -75,6 +82,7 @@ class AgentRow(MetricMeans):
     high: float
     vs_cmap_tuned: Lead | None  # None in the rival's own row
     vs_best_unlearned: Lead | None
+    attainable_gain: Interval | None  # 0 for staying put and 1 at the ceiling, where those are clearly apart
     revenue_by_step: list[float]
     held_by_station: list[float]
     seconds_per_decision: float
@@ -99,6 +107,7 @@ class ExamResults(TypedDict):
     in_sample: bool
     caveats: list[str]
     optimum: float
+    ceiling: CeilingFacts | None
     optimum_revenue_by_step: list[float]
 
 

@@ -14,7 +14,9 @@ from vmshare_train.report.page import embedded, render
 from vmshare_train.report.tables import (
     USERS_NOTE,
     Table,
+    ceiling_note,
     difference_tables,
+    gain_tables,
     interval,
     metrics_note,
     notes,
@@ -69,7 +71,7 @@ def benchmark_report(results: Benchmark, episodes: Sequence[EpisodeRow]) -> Repo
         summary=summary,
         sections=sections,
         costs=costs,
-        metrics_note=f"{metrics_note()} {USERS_NOTE}",
+        metrics_note=" ".join([metrics_note(), USERS_NOTE, *ceiling_note(scenarios)]),
     )
     return Report(
         title=title,
@@ -92,7 +94,7 @@ def _title(scenarios: Sequence[BenchmarkScenario]) -> str:
 
 def _detail_tables(scenario: BenchmarkScenario) -> list[Table]:
     name = scenario["name"]
-    others = *difference_tables(scenario), *users_tables(scenario)
+    others = *difference_tables(scenario), *gain_tables(scenario), *users_tables(scenario)
     named = [table._replace(title=f"{table.title}: {name}") for table in others]
     return [score_table(scenario)._replace(title=name), *named]
 
@@ -131,6 +133,7 @@ def _notes_table(scenarios: Sequence[BenchmarkScenario]) -> Table:
     rows = []
     for note, names in names_of.items():
         rows.append([note if len(names) == len(scenarios) else f"{'; '.join(names)}: {note}"])
+    rows += [[note] for note in ceiling_note(scenarios)]
     return Table("Notes", ["note"], rows)
 
 

@@ -19,15 +19,15 @@ from vmshare_train.report.ticks import name_ticks, shortened
 def panels_chart(scenarios: Sequence[BenchmarkScenario], colours: Colours) -> Figure:
     races = [_close_race(scenario) for scenario in scenarios]
     width = 2.7 + max(map(names_width, races))
-    height = 0.7 + 0.24 * max(map(len, races))
+    height = 0.8 + 0.24 * max(map(len, races))
     columns = min(len(scenarios), 3 if width < 4 else 2)
     rows = math.ceil(len(scenarios) / columns)
     figure = Figure((max(width * columns, 5), height * rows + 0.3))
     for place, (scenario, race) in enumerate(zip(scenarios, races, strict=True), 1):
         axes = figure.add_subplot(rows, columns, place)
-        draw_scores(axes, race, colours)
+        draw_scores(axes, race, colours, scenario["ceiling"])
         title = scenario["name"] if scenario["exact"] else f"{scenario['name']} (bound)"
-        axes.set_title(shortened(title, 170), fontsize=9)
+        axes.set_title(shortened(title, 170), fontsize=9, pad=14 if scenario["ceiling"] else None)
     figure.supxlabel("Share of the hindsight optimum, with 95% intervals", fontsize=9)
     return figure
 

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from vmshare_train.evaluation.baselines import BASELINES
 from vmshare_train.evaluation.metrics import mean_of
-from vmshare_train.evaluation.types import AgentRow, ExamResults
+from vmshare_train.evaluation.types import AgentRow, CeilingFacts, ExamResults
 from vmshare_train.report.answer import yardstick_name
 from vmshare_train.report.page import BLUE, GREEN, GREY, ORANGE, PINK, RED, SKY
 from vmshare_train.report.ticks import RoomyTicks, name_ticks, shortened, text_width
@@ -32,6 +32,7 @@ _BUILT_IN_COLOURS = {
 _OWN_COLOURS = (RED, ORANGE, PINK, "#882255", "#8C564B", "#9467BD")
 _GOLDEN_TURN = 0.381966  # hues this far apart never repeat
 _NARROWEST_SCORE_AXIS = 0.004
+_LABEL_BOX = {"color": "white", "pad": 0.5}  # hides the ceiling's line behind a number
 
 
 def agent_colours(scenarios: Iterable[ExamResults]) -> Colours:
@@ -43,21 +44,34 @@ def agent_colours(scenarios: Iterable[ExamResults]) -> Colours:
     return colours
 
 
-def draw_scores(axes: Axes, agents: Sequence[AgentRow], colours: Colours) -> None:
+def draw_scores(axes: Axes, agents: Sequence[AgentRow], colours: Colours, ceiling: CeilingFacts | None) -> None:
     for y, agent in enumerate(agents):
         ends = [agent["low"], agent["high"]]
         colour = colours[agent["name"]]
         axes.plot(ends, [y, y], marker="|", markersize=4, color=colour)
         axes.plot(agent["score"], y, "o", markersize=4, color=colour)
-        axes.annotate(f"{agent['score']:.3f}", (agent["high"], y), (5, 0), textcoords="offset points", va="center")
+        label = f"{agent['score']:.3f}"
+        axes.annotate(label, (agent["high"], y), (5, 0), textcoords="offset points", va="center", bbox=_LABEL_BOX)
     axes.set_yticks(range(len(agents)), [shortened(agent["name"]) for agent in agents])
     axes.set_ylim(len(agents) - 0.5, -0.5)
     low = min(agent["low"] for agent in agents)
     high = max(agent["high"] for agent in agents)
+    if ceiling:
+        _draw_ceiling(axes, ceiling)
+        low = min(low, ceiling["low"])
+        high = max(high, ceiling["high"])
     span = max(high - low, _NARROWEST_SCORE_AXIS)
     axes.set_xlim(high - 1.06 * span, high + 0.2 * span)
     axes.xaxis.set_major_locator(RoomyTicks(axes))
     axes.grid(axis="y", color="#eee")
+
+
+def _draw_ceiling(axes: Axes, ceiling: CeilingFacts) -> None:
+    axes.axvspan(ceiling["low"], ceiling["high"], color="#e4e4e4", linewidth=0, zorder=0)
+    axes.axvline(ceiling["value"], color="black", linestyle="--", linewidth=0.8, zorder=1)
+    top = axes.get_xaxis_transform()
+    label = f"ceiling {ceiling['value']:.3f}"
+    axes.annotate(label, (ceiling["value"], 1), (0, 2), top, "offset points", ha="center", va="bottom", fontsize=8)
 
 
 def names_width(agents: Iterable[AgentRow]) -> float:
@@ -77,7 +91,7 @@ def legend_height(entries: int) -> float:
 def scores_chart(results: ExamResults, colours: Colours) -> Figure:
     best_first = sorted(results["agents"], key=lambda agent: -agent["score"])
     figure, axes = _canvas(0.8 + 0.25 * len(best_first))
-    draw_scores(axes, best_first, colours)
+    draw_scores(axes, best_first, colours, results["ceiling"])
     axes.set_xlabel(f"Share of the {yardstick_name(results)}, with 95% intervals")
     return figure
 

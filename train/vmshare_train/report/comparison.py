@@ -11,7 +11,9 @@ from vmshare_train.report.page import embedded, render
 from vmshare_train.report.tables import (
     USERS_NOTE,
     Table,
+    ceiling_note,
     difference_tables,
+    gain_tables,
     metrics_note,
     notes,
     score_table,
@@ -33,14 +35,15 @@ def comparison_report(results: Comparison, episodes: Sequence[EpisodeRow]) -> Re
         **charts.learning_charts(results, colours),
     }
     scores = score_table(results)
-    differences = difference_tables(results)
+    differences = [*difference_tables(results), *gain_tables(results)]
+    said = [*notes(results), *ceiling_note([results])]
     users = users_tables(results)
     page = render(
         "comparison.html",
         title=title,
         answer=opening,
         results=results,
-        notes=notes(results),
+        notes=said,
         images={key: embedded(figure) for key, figure in figures.items()},
         scores=scores,
         differences=differences,
@@ -55,7 +58,7 @@ def comparison_report(results: Comparison, episodes: Sequence[EpisodeRow]) -> Re
         results=results,
         scenarios={name: results},
         episodes_csv=to_csv(EPISODE_COLUMNS, episodes),
-        tables=[scores, *differences, *users, Table("Notes", ["note"], [[note] for note in notes(results)])],
+        tables=[scores, *differences, *users, Table("Notes", ["note"], [[note] for note in said])],
         chart=figures["scores"],
         page=page,
     )

@@ -89,4 +89,6 @@ def _scores_line(scenario: str, agent: AgentRow) -> dict[str, Any]:
     line["training_seconds"] = training_cost(agent, "seconds")
     line["play"] = agent["play"] or ""
     line["shaping"] = agent["shaping"]
+    gain = agent["attainable_gain"]
+    line["attainable_gain"] = gain["value"] if gain else ""
     return line

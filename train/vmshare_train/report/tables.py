@@ -20,6 +20,10 @@ USERS_NOTE = (
     "bid × allocation − payment per episode. Fairness is Jain's index of the stations' served shares."
 )
 
+_CEILING_NOTE = (
+    "A ceiling is the most that an agent can expect to score without knowing the future. "
+    "It bounds a mean, so a sample of episodes may pass it by chance."
+)
 _FORMULA_STARTS = tuple("=+-@\t\r")
 _MARKDOWN = re.compile(
     r"""
@@ -113,6 +117,14 @@ def users_tables(results: ExamResults) -> list[Table]:
     return [Table("What the users got", ["agent", *(metric.heading for metric in metrics)], rows)]
 
 
+def gain_tables(results: ExamResults) -> list[Table]:
+    """One table, or none where no ceiling stands clearly above staying put."""
+    gains = {agent["name"]: gain for agent in results["agents"] if (gain := agent["attainable_gain"])}
+    rows = [[name, interval(**gain, style=".1%")] for name, gain in gains.items()]
+    header = ["agent", "from stay (0%) to the ceiling (100%)"]
+    return [Table("Share of the attainable gain", header, rows)] if rows else []
+
+
 def score_table(results: ExamResults) -> Table:
     has_play = any(agent["play"] for agent in results["agents"])
     header = ["agent", "score [95%]", *(metric.heading for metric in shown(SCORE_METRICS))]
@@ -143,11 +155,22 @@ def difference_tables(results: ExamResults) -> list[Table]:
 
 
 def notes(results: ExamResults) -> list[str]:
-    """What a reader of the scores must know: the caveats, and who had privileged help."""
-    shaped = ", ".join(agent["name"] for agent in results["agents"] if agent["shaping"])
-    if not shaped:
-        return results["caveats"]
-    return [*results["caveats"], f"Trained with reward shaping that reads the future of training episodes: {shaped}."]
+    """What a reader of the scores must know: the caveats, who had privileged help, and the ceiling."""
+    said = list(results["caveats"])
+    if shaped := ", ".join(agent["name"] for agent in results["agents"] if agent["shaping"]):
+        said.append(f"Trained with reward shaping that reads the future of training episodes: {shaped}.")
+    if ceiling := results["ceiling"]:
+        figure = interval(ceiling["value"], ceiling["low"], ceiling["high"])
+        reached = f"a policy that sees whole books scores {ceiling['greedy']:.4f}"
+        said.append(f"The ceiling is {figure}, and {reached} ({ceiling['command']}).")
+        if results["scenario"]["lookahead"] == 0:
+            said.append("The ceiling is that of agents who see the bids, so for blind ones it is loose.")
+    return said
+
+
+def ceiling_note(scenarios: Iterable[ExamResults]) -> list[str]:
+    """What a ceiling is, to be said once in a report that has any."""
+    return [_CEILING_NOTE] if any(results["ceiling"] for results in scenarios) else []
 
 
 def metrics_note() -> str:
@@ -175,10 +198,10 @@ def _setting_text(value: Any) -> str:
 
 
 def print_comparison(results: ExamResults) -> None:
-    for table in score_table(results), *difference_tables(results), *users_tables(results):
+    for table in score_table(results), *difference_tables(results), *gain_tables(results), *users_tables(results):
         table.print()
     print(f"Score = total return ÷ total {yardstick_name(results)}.", metrics_note())
     print(USERS_NOTE)
-    for note in notes(results):
+    for note in *notes(results), *ceiling_note([results]):
         print(note)
     print(answer(results))

@@ -1,0 +1,47 @@
+"""`vmshare ceiling`."""
+
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+import vmshare_train
+from vmshare_train.cli import options
+from vmshare_train.folders import locked_beside, protect
+from vmshare_train.learning.recipe import describe
+from vmshare_train.report.tables import Table, interval
+from vmshare_train.storage import versions, write_json
+
+
+def ceiling(
+    env_id: options.Id = "VMShare-v0",
+    vms: options.Vms = None,
+    settings: options.Settings = None,
+    episodes: Annotated[int, Option(metavar="N", help="Episodes that are solved with the penalty.")] = 20,
+    seed: options.Seed = 0,
+    out: Annotated[Path | None, Option(metavar="FILE", help="Also write the figures, as JSON.")] = None,
+    overwrite: options.Overwrite = False,
+    bids: Annotated[list[Path] | None, Option(hidden=True)] = None,
+    traffic: Annotated[list[Path] | None, Option(hidden=True)] = None,
+    sessions: Annotated[list[Path] | None, Option(hidden=True)] = None,
+) -> None:
+    """Bound the score that any agent can expect without knowing the future."""
+    if bids or traffic or sessions:
+        raise ValueError("a ceiling needs a built-in demand: a file has no law from which to redraw its next step")
+    scenario = options.scenario_from(env_id, None, None, None, None, vms, settings)
+    with ExitStack() as held:
+        if out:
+            held.enter_context(locked_beside(out))
+            protect(out.parent, [out.name], overwrite)
+        found = vmshare_train.ceiling(scenario, episodes=episodes, seed=seed)
+        rows = [
+            ["ceiling: no agent can expect more", interval(found.value, found.low, found.high)],
+            ["reached by a policy that sees whole books", f"{found.greedy:.4f}"],
+        ]
+        Table("Shares of the hindsight optimum", ["", "score [95%]"], rows).print()
+        print("The best score without knowledge of the future lies between the two.")
+        if out:
+            figures = {"value": found.value, "low": found.low, "high": found.high, "greedy": found.greedy}
+            origin = {"scenario": describe(scenario), "command": options.command_line(), "versions": versions()}
+            write_json(out, figures | origin)

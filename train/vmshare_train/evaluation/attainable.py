@@ -1,0 +1,57 @@
+"""The shipped ceilings, and how much of the way from staying put to its scenario's ceiling each agent goes."""
+
+from collections.abc import Mapping
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from vmshare_env.model.scenario import Scenario
+from vmshare_train.evaluation.types import AgentRow, CeilingFacts, Interval, Lead
+from vmshare_train.learning.recipe import describe
+from vmshare_train.storage import read_json
+
+SHIPPED = Path(__file__).with_name("ceilings")  # each as `vmshare ceiling --out` writes it
+
+# A ceiling holds for agents that see whole books, so also for any that see less, and in either form of action.
+_IMMATERIAL = ("lookahead", "actions", "split")
+_APART = 4  # times the margins of the two ends
+
+
+def shipped_ceiling(scenario: Scenario) -> CeilingFacts | None:
+    """None unless the market is a registered id's, setting for setting."""
+    if scenario.demand.recorded_days or scenario.own_auction:
+        return None
+    market = _market(describe(scenario)["settings"])
+    for stored in _all_shipped():
+        if _market(stored["scenario"]["settings"]) == market:
+            return {
+                "value": stored["value"],
+                "low": stored["low"],
+                "high": stored["high"],
+                "greedy": stored["greedy"],
+                "command": stored["command"],
+            }
+    return None
+
+
+def are_apart(stay: AgentRow, ceiling: CeilingFacts) -> bool:
+    """Otherwise a share of the gap between them would be mostly noise."""
+    margins = (stay["high"] - stay["low"] + ceiling["high"] - ceiling["low"]) / 2
+    return ceiling["value"] - stay["score"] > _APART * margins
+
+
+def share_of_gain(over_stay: Lead | None, stay: AgentRow, ceiling: CeilingFacts) -> Interval:
+    """The interval is the lead's, with the ceiling taken as known. `over_stay` is None for `stay` itself."""
+    if over_stay is None:
+        return {"value": 0.0, "low": 0.0, "high": 0.0}
+    gap = ceiling["value"] - stay["score"]
+    return {"value": over_stay["value"] / gap, "low": over_stay["low"] / gap, "high": over_stay["high"] / gap}
+
+
+@cache
+def _all_shipped() -> list[dict[str, Any]]:
+    return [read_json(path) for path in sorted(SHIPPED.glob("*.json"))]
+
+
+def _market(settings: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in settings.items() if name not in _IMMATERIAL}
