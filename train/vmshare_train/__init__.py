@@ -5,6 +5,7 @@ import typing as _typing
 
 from vmshare_env.checks import needs_extra as _needs_extra
 from vmshare_env.model.scenario import Scenario as _Scenario
+from vmshare_train.ceilings.estimate import ceiling
 from vmshare_train.comparison import compare
 from vmshare_train.evaluation.scoring import score
 from vmshare_train.evaluation.wrapped import Wrapped
@@ -12,7 +13,7 @@ from vmshare_train.learning.shipped import load_policy, pretrained
 from vmshare_train.study import benchmark
 
 # `ScoreCallback` and `StationPolicy` are public too, but left out so that `import *` works without torch.
-__all__ = ["Wrapped", "benchmark", "compare", "load_policy", "make_vec_env", "pretrained", "score"]
+__all__ = ["Wrapped", "benchmark", "ceiling", "compare", "load_policy", "make_vec_env", "pretrained", "score"]
 _NEED_TORCH = {"ScoreCallback": "callback", "StationPolicy": "learning.station_policy"}
 
 if _typing.TYPE_CHECKING:

@@ -15,6 +15,7 @@ from vmshare_env.arrays import (
     Users,
 )
 from vmshare_env.checks import MAX_HORIZON, MAX_STATIONS, positive, whole
+from vmshare_env.demand.moments import Moments
 from vmshare_env.demand.scale import bid_scale
 from vmshare_env.demand.table import add_mean_requested, as_rows, by_bid
 from vmshare_env.kernel.random import DEMAND_STREAM
@@ -61,6 +62,7 @@ class Demand:
     source = ""
     recorded_days = 0  # how many days or episodes a file held; 0 where episodes are drawn without end
     travels = False  # whether moving from station to station is what its users mostly do
+    longest_stay = 0  # at one station, where a user's age tells when they will go
     caveat = ""  # what every report on this demand must say
 
     def __init__(
@@ -98,6 +100,14 @@ class Demand:
             return Tables.of([as_rows(table, self.labels, self.max_bid, numbers_are_names) for table in tables])
         except ValueError as error:
             raise ValueError(f"the demand drew an invalid table: {error}") from None
+
+    def moments(self, rows: Users, key: int, horizon: int) -> Moments:
+        """Each step of the episode whose table, `rows`, was drawn from `key`."""
+        return Moments.of(rows, horizon)
+
+    def redraw(self, now: Moments, rng: np.random.Generator) -> Moments:
+        """For each moment, a new draw of the step after it, given all that has happened."""
+        raise ValueError("this demand has no known law to redraw a step from")
 
     def usual_requests(self, horizon: int) -> Floats:
         """The VMs that each station is usually asked for, judged from training episodes alone."""

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from vmshare_env.arrays import Floats, Ints, Keys
+from vmshare_env.arrays import Floats, Ints, Keys, Users
 from vmshare_env.checks import MAX_HORIZON, MAX_ROWS, MAX_STATIONS, counts, number, whole
 from vmshare_env.demand.base import Demand, Tables
+from vmshare_env.demand.moments import Moments
 from vmshare_env.demand.tastes import Bids, Tastes
 from vmshare_env.kernel.pieces import pieces
 from vmshare_env.kernel.road import Convoys, draw_convoys
@@ -50,12 +51,19 @@ class Road(Demand):
         onward = number("onward", onward, 0, 1)
         if onward == 1:
             raise ValueError("onward must be below 1, or no convoy would ever leave")
+        self.longest_stay = longest
         self._mean_stay = (shortest + longest) / 2
         present = per_step * self._mean_stay / (1 - onward)
         self._convoys = Convoys(self.stations, users, per_step, present, shortest, longest, onward)
         self._users_per_station = present * users / self.stations
 
     def draw_tables(self, keys: Keys, days: Ints, horizon: int) -> Tables:
+        tables = self._draw_by_convoy(keys, horizon)
+        if self._users_per_station > _CROWD:
+            tables.sort_by_bid()
+        return tables
+
+    def _draw_by_convoy(self, keys: Keys, horizon: int) -> Tables:
         users = self.expected_users(horizon)
         room = int(len(keys) * users * 1.05)
         bounds = np.zeros(len(keys) + 1, np.int64)
@@ -68,9 +76,35 @@ class Road(Demand):
             room = bounds[-1]
         tables = Tables(rows[: bounds[-1]], bounds)
         self._tastes.finish(tables.rows)
-        if self._users_per_station > _CROWD:
-            tables.sort_by_bid()
         return tables
+
+    def moments(self, rows: Users, key: int, horizon: int) -> Moments:
+        """Each convoy's users are side by side. A sorted table has lost that, so it is drawn again."""
+        is_crowded = self._users_per_station > _CROWD
+        if is_crowded:
+            rows = self._draw_by_convoy(np.array([key], np.uint64), horizon).rows
+        return Moments.of(rows, horizon, is_crowded)
+
+    def redraw(self, now: Moments, rng: np.random.Generator) -> Moments:
+        size = self._convoys.users
+        age = now.age[::size]
+        was_under_way = age == now.steps[now.moment[::size]]
+        ends = rng.random(len(age)) < self._hazards[was_under_way.astype(int), age]
+        goes_on = rng.random(len(age)) < self._convoys.onward
+        stays = np.flatnonzero(np.repeat(~ends | goes_on, size))
+        later = now.step_on(stays, np.repeat(ends, size)[stays].astype(int))
+
+        entries = np.repeat(np.arange(len(now.steps)), rng.poisson(self._convoys.per_step, len(now.steps)))
+        station = np.repeat(rng.integers(self.stations, size=len(entries)), size)
+        return later.joined(np.repeat(entries, size), station, *self._tastes.draw(rng, len(station)), self.stations)
+
+    @cached_property
+    def _hazards(self) -> Floats:
+        """By age, the chance that a stay ends with this step: for a whole stay, and for one under way at step 0."""
+        whole_stay = 1.0 * (np.arange(1, self.longest_stay + 1) >= self._convoys.shortest_stay)
+        rest_of_stay = whole_stay[::-1].cumsum()[::-1]
+        weights = np.stack([whole_stay, rest_of_stay])
+        return weights / weights[:, ::-1].cumsum(1)[:, ::-1]
 
     @cached_property
     def bid_scale(self) -> float:

@@ -11,6 +11,7 @@ from vmshare_env.arrays import (
     Floats,
     Ints,
     Keys,
+    Users,
 )
 from vmshare_env.checks import (
     MAX_HORIZON,
@@ -22,6 +23,7 @@ from vmshare_env.checks import (
     whole,
 )
 from vmshare_env.demand.base import Demand, Tables
+from vmshare_env.demand.moments import Moments
 from vmshare_env.demand.tastes import Bids, Tastes
 from vmshare_env.kernel.draw import draw_arrivals, draw_residents
 from vmshare_env.kernel.pieces import pieces
@@ -63,6 +65,9 @@ class Residents(_DrawnBids):
         if self._is_crowded:
             tables.sort_by_bid()
         return tables
+
+    def redraw(self, now: Moments, rng: np.random.Generator) -> Moments:
+        return now.step_on(np.arange(len(now.moment)), np.zeros_like(now.moment))
 
     def usual_requests(self, horizon: int) -> Floats:
         return self._users * np.mean(self._tastes.requests)
@@ -136,6 +141,18 @@ class _Waves(Arrivals):
         crowd = number("users_per_station", settings["users_per_station"], 0, 10_000)
         crowds = crowd * (1 + number("swing", settings["swing"], 0, 1) * wave)
         self._flow(crowds[None], settings["stay"], settings.get("mobility", 0), user_tastes)
+
+    def moments(self, rows: Users, key: int, horizon: int) -> Moments:
+        return Moments.of(rows, horizon, self._is_crowded)
+
+    def redraw(self, now: Moments, rng: np.random.Generator) -> Moments:
+        stays = np.flatnonzero(rng.random(len(now.moment)) >= 1 / self._stay)
+        die = rng.random(len(stays))
+        shift = np.where(die < self._mobility / 2, 1, -1) * (die < self._mobility)
+        rates = self._rates[0]
+        arrivals = rng.poisson(rates[(now.steps + 1) % len(rates)]).ravel()
+        moment, station = np.divmod(np.repeat(np.arange(len(arrivals)), arrivals), self.stations)
+        return now.step_on(stays, shift).joined(moment, station, *self._tastes.draw(rng, len(moment)), self.stations)
 
     def to_json(self) -> dict[str, Any]:
         table = self._tastes.table

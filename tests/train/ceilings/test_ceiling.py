@@ -1,0 +1,178 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+from vmshare_baselines.optimum.hindsight import solve
+from vmshare_baselines.protocol.play import play
+from vmshare_baselines.protocol.seeds import Purpose
+from vmshare_env import Demand, Scenario
+from vmshare_env.auctions import Sale
+from vmshare_train import ceiling
+from vmshare_train.ceilings.books import Reader
+from vmshare_train.ceilings.estimate import ceiling_by
+from vmshare_train.ceilings.fitting import fit_worth
+from vmshare_train.ceilings.greedy import Rules, play_greedily
+from vmshare_train.ceilings.luck import luck, relax
+from vmshare_train.evaluation.exam import Exam
+
+STAY = 3
+COST = 1.3
+HORIZON = 16
+# Each user pays 1 for one VM, so the numbers of users at the two stations are all that matters.
+UNIT_USERS = {"kind": "ring", "stations": 2, "users_per_station": 1, "requests": (1, 1), "bids": (1, 1)}
+TINY = Scenario(
+    demand=UNIT_USERS | {"stay": STAY, "mobility": 0, "swing": 0},
+    vms=2,
+    horizon=HORIZON,
+    migration_cost=COST,
+    start="even",
+)
+RING = {"kind": "ring", "stations": 3, "stay": 3, "period": 4}
+ROAD = {"kind": "road", "stations": 3, "stay": (2, 3), "convoys_per_step": 0.3, "users_per_convoy": 2}
+LIMITED = {
+    "capacity": [2, 4, 3],
+    "moves_per_auction": 2,
+    "migration_cost": [[0, 0.1, np.inf], [0.2, 0, 0.1], [0.1, np.inf, 0]],
+}
+
+
+def online_values():
+    """Of TINY, by Bellman: the best expected return, and `[t][VMs at 0, users at 0, users at 1]` after the move."""
+    users = np.arange(14)
+    arrivals = stats.poisson.pmf(users, 1 / STAY)
+    chances = np.array([np.convolve(stats.binom.pmf(users, n, 1 - 1 / STAY), arrivals)[:14] for n in users])
+    revenue = np.array([np.add.outer(np.minimum(users, v), np.minimum(users, 2 - v)) for v in range(3)])
+    value = np.zeros(revenue.shape)
+    afters = []
+    for _ in range(HORIZON):
+        after = revenue + chances @ value @ chances.T
+        afters.insert(0, after)
+        value = np.array(
+            [np.max([after[w] - COST * abs(w - v) for w in range(3) if abs(w - v) < 2], 0) for v in range(3)]
+        )
+    first = stats.poisson.pmf(users, 1)
+    return first @ value[1] @ first, afters
+
+
+def best_online_return(episode, afters):
+    held = 1
+    total = 0.0
+    for step, after in enumerate(afters):
+        rows = episode.users[(episode.users["start"] <= step) & (step < episode.users["end"])]
+        left, right = np.bincount(rows["station"], minlength=2)
+        options = [(after[w, left, right] - COST * abs(w - held), w) for w in range(3) if abs(w - held) < 2]
+        _, chosen = max(options)
+        total += min(left, chosen) + min(right, 2 - chosen) - COST * abs(chosen - held)
+        held = chosen
+    return total
+
+
+@pytest.fixture(scope="module")
+def learnt():
+    return fit_worth(Reader(TINY), 300, seed=1)
+
+
+@pytest.fixture(scope="module")
+def exam():
+    return Exam(TINY, 600, 1)
+
+
+def myopic(books):
+    return books.curves
+
+
+def first_price(vms, bids, supply):
+    allocation = np.diff(np.minimum(np.r_[0, vms.cumsum()], supply))
+    return Sale(0.0, float(allocation @ bids), allocation, allocation * bids)
+
+
+def test_the_learnt_ceiling_is_just_above_the_online_optimum_and_well_below_hindsight(learnt, exam):
+    found = ceiling_by(learnt, exam, episodes=60, redraws=128)
+    _, afters = online_values()
+    returns = [best_online_return(episode, afters) for episode in Purpose.TEST.episodes(TINY, 1, exam.episodes)]
+    best = sum(returns) / exam.yardstick().optimum.sum()
+    assert found.greedy.low < best <= found.value < best + 0.01
+    assert found.high < 0.97
+
+
+@pytest.mark.parametrize("name", ["learnt", "myopic", "none", "backwards"])
+def test_any_worth_bounds_the_online_optimum(name, learnt):
+    worth = {
+        "learnt": learnt,
+        "myopic": myopic,
+        "none": lambda books: 0 * books.curves,
+        "backwards": lambda books: -3 * books.curves,
+    }[name]
+    rng = np.random.default_rng(0)
+    episodes = Purpose.TEST.episodes(TINY, 2, 200)
+    bounds = [relax(Reader(TINY), episode, worth, 32, rng).optimum for episode in episodes]
+    assert np.mean(bounds) + 2 * stats.sem(bounds) >= online_values()[0]
+    if name == "learnt":
+        assert np.mean(bounds) < 1.02 * online_values()[0]
+
+
+def luck_of_a_fixed_agent(scenario, law):
+    """In standard errors. The agent is greedy for the coming auction, so its holdings depend on the past."""
+    rng = np.random.default_rng(0)
+    reader = Reader(law)
+    totals = []
+    for episode in Purpose.TEST.episodes(scenario, 3, 250):
+        held = play_greedily(reader.books(episode).curves, episode.start, Rules.of(scenario)).held
+        totals.append(np.take_along_axis(luck(reader, episode, myopic, 4, rng), held[..., None], 2).sum())
+    assert np.std(totals) > 0.1
+    return abs(np.mean(totals)) / stats.sem(totals)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{"auction": "puff"}, {"demand": RING, **LIMITED}, {"demand": ROAD, "auction": "uniform", "price": 0.4}],
+)
+def test_luck_has_mean_zero(settings):
+    scenario = Scenario(vms=5, horizon=12, **settings)
+    assert luck_of_a_fixed_agent(scenario, scenario) < 3
+
+
+def test_luck_under_a_wrong_law_does_not():
+    scenario = Scenario(vms=5, horizon=12, demand=RING)
+    assert luck_of_a_fixed_agent(scenario, scenario.replace(demand=RING | {"stay": 12})) > 4
+
+
+@pytest.mark.parametrize("settings", [LIMITED, {"auction": "puff"}, {"vms": 30, "horizon": 2}])
+def test_with_no_penalty_the_returns_are_those_of_hindsight_and_of_the_environment(settings):
+    scenario = Scenario(**{"demand": RING, "vms": 5, "horizon": 8, "actions": "pair", "migration_cost": 0.1} | settings)
+    reader = Reader(scenario)
+    (episode,) = Purpose.TEST.episodes(scenario, 0, 1)
+    relaxed = relax(reader, episode, lambda books: 0 * books.curves, 2, np.random.default_rng(0))
+    stayed = play(scenario, lambda *_: (np.zeros((1, 2), int), None), Purpose.TEST.seed(0), 1)
+    assert relaxed == pytest.approx((solve(episode).value, stayed.returns[0]))
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{"demand": ROAD, **LIMITED}, {"demand": RING, "auction": first_price, "horizon": 2, "vms": 2, "lookahead": 0}],
+)
+def test_ceiling_end_to_end(settings):
+    options = {"vms": 5, "horizon": 6, "episodes": 3, "redraws": 8, "updates": 20, "test_episodes": 10} | settings
+    found = ceiling(quiet=True, **options)
+    assert 0.5 < found.greedy.value <= found.value <= found.high <= 1
+    assert found.low <= found.value
+    assert ceiling(quiet=True, **options) == found
+
+
+def test_where_nothing_changes_the_ceiling_is_hindsight():
+    assert ceiling("VMShare-v0", updates=5, test_episodes=4, horizon=5, quiet=True)[:3] == (1, 1, 1)
+
+
+@pytest.mark.parametrize(
+    ("env", "settings", "reason"),
+    [
+        ("VMShareCity-v0", {}, "exact optimum"),
+        ("VMShare-v0", {"demand": Demand(lambda rng: [(0, 1, 0.5)], 2, 1)}, "law is not known"),
+        ("VMShareDynamic-v0", {"auction": first_price}, "call your auction"),
+        ("VMShareDynamic-v0", {"redraws": 10**6}, "half an hour"),
+        ("VMShareDynamic-v0", {"episodes": 1}, "episodes must be"),
+    ],
+)
+def test_refusals(env, settings, reason):
+    with pytest.raises(ValueError, match=reason):
+        ceiling(env, **settings)

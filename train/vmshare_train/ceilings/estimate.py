@@ -1,0 +1,102 @@
+"""The ceiling: the greedy policy's score, plus the most by which any agent can expect to lead it."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from vmshare_baselines.protocol.seeds import Purpose
+from vmshare_env.arrays import Floats
+from vmshare_env.checks import needs_extra, whole
+from vmshare_train.ceilings.books import Reader, Worth
+from vmshare_train.ceilings.greedy import Rules, play_greedily
+from vmshare_train.ceilings.limits import EPISODES, REDRAWS, UPDATES, check, is_foreseeable
+from vmshare_train.ceilings.luck import relax
+from vmshare_train.evaluation.exam import MAX_EPISODES, Exam
+from vmshare_train.evaluation.market import market_to_test
+from vmshare_train.evaluation.statistics import Estimate, mean, ratio
+from vmshare_train.progress import progress
+
+
+class Ceiling(NamedTuple):
+    """Shares of the hindsight optimum, with 95% intervals. The best online score lies between `greedy` and `value`."""
+
+    value: float
+    low: float
+    high: float
+    greedy: Estimate  # the score of a policy that sees whole books, but not the future
+
+
+def ceiling(
+    env: Any = "VMShare-v0",
+    *,
+    episodes: int = EPISODES,
+    seed: int = 0,
+    quiet: bool = False,
+    redraws: int = REDRAWS,
+    updates: int = UPDATES,
+    test_episodes: int | None = None,
+    **settings: Any,
+) -> Ceiling:
+    """The most that any agent can expect to score without knowing the future. A sample may pass it by chance.
+
+    Args:
+        env: an id or an environment, with a built-in demand and an exact optimum.
+        episodes: those on which the lead over the greedy policy is bounded. More narrow the interval.
+        seed: picks all episodes. The greedy policy plays those of `compare` with this seed.
+        quiet: show no progress.
+        redraws: of each step. More lower the ceiling; it holds with any number.
+        updates: of the network that values holdings. More lower the ceiling; it holds with any number.
+        test_episodes: those that the greedy policy plays, by default as many as in `compare`.
+        settings: any setting of the environment.
+    """
+    scenario, _ = market_to_test(env, settings)
+    episodes = whole("episodes", episodes, 2, MAX_EPISODES)
+    redraws = whole("redraws", redraws, 1)
+    updates = whole("updates", updates, 0)
+    if test_episodes is not None:
+        whole("test_episodes", test_episodes, 2, MAX_EPISODES)
+    check(scenario, episodes, redraws)
+    exam = Exam(scenario, test_episodes, seed)
+    with needs_extra("train"):
+        from vmshare_train.ceilings.fitting import fit_worth
+
+    with progress("Learning", updates, quiet) as advance:
+        worth = fit_worth(Reader(exam.scenario), updates, exam.seed, advance)
+    return ceiling_by(worth, exam, episodes, redraws, quiet)
+
+
+def ceiling_by(worth: Worth, exam: Exam, episodes: int, redraws: int, quiet: bool = True) -> Ceiling:
+    """The ceiling that this G proves."""
+    reader = Reader(exam.scenario)
+    with progress("Optimum", exam.episodes, quiet) as advance:
+        optimum = exam.yardstick(advance).optimum
+        advance(exam.episodes)
+    returns = greedy_returns(worth, exam)
+    greedy = ratio(returns, optimum)
+    if is_foreseeable(exam.scenario) or optimum.sum() <= 0:
+        return Ceiling(1.0, 1.0, 1.0, greedy)
+
+    gaps = []
+    rng = np.random.default_rng([exam.seed, Purpose.TUNE])
+    with progress("Redraws", episodes, quiet) as advance:
+        # Neither training nor test episodes, so that the errors of the two parts are independent.
+        for episode in Purpose.TUNE.episodes(exam.scenario, exam.seed, episodes):
+            relaxed = relax(reader, episode, worth, redraws, rng)
+            gaps.append(relaxed.optimum - relaxed.greedy)
+            advance()
+    gap = mean(np.array(gaps))
+    # With the gap inside the ratio, its interval counts the error of the denominator under both parts.
+    total = ratio(returns + gap.value, optimum)
+    margin = math.hypot(total.value - total.low, (gap.high - gap.value) / optimum.mean())
+    return Ceiling(min(total.value, 1.0), min(total.value - margin, 1.0), min(total.value + margin, 1.0), greedy)
+
+
+def greedy_returns(worth: Worth, exam: Exam) -> Floats:
+    reader = Reader(exam.scenario)
+    rules = Rules.of(exam.scenario)
+    returns = []
+    for episode in exam.purpose.episodes(exam.scenario, exam.seed, exam.episodes):
+        books = reader.books(episode)
+        returns.append(play_greedily(worth(books), episode.start, rules).earned(books.curves))
+    return np.array(returns)

@@ -1,0 +1,66 @@
+"""Which markets have a ceiling, and how much work it may take."""
+
+from vmshare_baselines.optimum.hindsight import is_solvable
+from vmshare_baselines.protocol.seeds import auction_calls
+from vmshare_env import Scenario
+from vmshare_env.demand.road import Road
+from vmshare_env.demand.synthetic import City, Residents, Ring
+from vmshare_train.ceilings.greedy import Rules
+
+EPISODES = 20
+REDRAWS = 256
+UPDATES = 6000
+MARKETS = 128  # that are played at once while G is learnt
+
+_LAWS = Residents, Ring, City, Road  # not their subclasses, which may draw otherwise
+_MOST_CELLS = 2**27  # of the episodes that are played at once: about 2 GB
+_MOST_WORK = 10**12  # about half an hour
+_MOST_CALLS = 2**23  # of a user's auction: about a quarter of an hour
+_TRAINING_CALLS = 2**19
+_USER_WORK = 100  # to redraw a user, where weighing a move takes 1
+_STATION_WORK = 1000  # to run the network for a station
+
+
+def check(scenario: Scenario, episodes: int = EPISODES, redraws: int = REDRAWS) -> None:
+    """Raise a `ValueError` that says why, if this market's ceiling cannot be worked out."""
+    demand = scenario.demand
+    if type(demand) not in _LAWS:
+        origin = "comes from a file or a table" if demand.recorded_days else "is your own"
+        raise ValueError(
+            f"a ceiling redraws each step from the demand's law, but this demand {origin}, so its law is not known: "
+            "use the kind fixed, ring, city or road"
+        )
+    if not is_solvable(scenario):
+        raise ValueError(
+            f"a ceiling needs the exact optimum, and {scenario.stations} stations with {scenario.vms} VMs over "
+            f"{scenario.steps} steps are too large for that: lower vms, horizon or the number of stations"
+        )
+    rules = Rules.of(scenario)
+    stations = scenario.stations
+    cells = stations * (int(rules.most.max()) + 1)
+    if MARKETS * scenario.horizon * (cells + stations * (10 + stations)) > _MOST_CELLS:
+        raise ValueError("this market is too large for a ceiling, whose training would not fit: lower horizon or vms")
+    redrawn = 0 if is_foreseeable(scenario) else episodes * redraws
+    users = demand.usual_requests(scenario.horizon).sum()  # at most
+    step_work = cells * stations**2 * rules.moves + _STATION_WORK * stations + _USER_WORK * users
+    if (redrawn + UPDATES) * scenario.horizon * step_work > _MOST_WORK:
+        raise ValueError(
+            "this market is too large for a ceiling, which would take over half an hour: "
+            "lower episodes, redraws, horizon, vms, moves_per_auction or the number of users"
+        )
+    if (calls := auction_calls(scenario) * (redrawn + 3 * MARKETS)) > _MOST_CALLS:
+        raise ValueError(
+            f"this market is too large for a ceiling, which would call your auction about {calls:,} times: "
+            "lower episodes, redraws, horizon or vms"
+        )
+
+
+def is_foreseeable(scenario: Scenario) -> bool:
+    """Whether the first step shows all that will happen."""
+    return scenario.horizon == 1 or (isinstance(scenario.demand, Residents) and not scenario.auction_traits.is_redrawn)
+
+
+def training_episodes(scenario: Scenario, updates: int) -> int:
+    """At most. A user's auction is slow, so fewer episodes are played more often."""
+    calls = auction_calls(scenario)
+    return MARKETS + (min(updates, _TRAINING_CALLS // calls) if calls else updates)
