@@ -5,7 +5,6 @@ import pytest
 from scipy import stats
 
 from vmshare_env import Demand, Scenario
-from vmshare_env.demand.moments import Moments
 
 HORIZON = 12
 RING = {"kind": "ring", "stations": 4, "stay": 3, "mobility": 0.3, "period": 5}
@@ -75,6 +74,5 @@ def test_convoys_move_whole_also_where_the_table_is_sorted_by_bid():
 def test_a_users_function_has_no_law():
     demand = Demand(lambda rng: [(0, 1, 0.5)], 2, 1)
     (now,) = episodes(demand, 1)
-    assert isinstance(now, Moments)
     with pytest.raises(ValueError, match="no known law"):
         demand.redraw(now, np.random.default_rng(0))

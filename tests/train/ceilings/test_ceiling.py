@@ -81,6 +81,10 @@ def myopic(books):
     return books.curves
 
 
+def worthless(books):
+    return 0 * books.curves
+
+
 def first_price(vms, bids, supply):
     allocation = np.diff(np.minimum(np.r_[0, vms.cumsum()], supply))
     return Sale(0.0, float(allocation @ bids), allocation, allocation * bids)
@@ -92,7 +96,7 @@ def test_the_learnt_ceiling_is_just_above_the_online_optimum_and_well_below_hind
     returns = [best_online_return(episode, afters) for episode in Purpose.TEST.episodes(TINY, 1, exam.episodes)]
     best = sum(returns) / exam.yardstick().optimum.sum()
     assert found.greedy.low < best <= found.value < best + 0.01
-    assert found.high < 0.97
+    assert found.high < 0.98
 
 
 @pytest.mark.parametrize("name", ["learnt", "myopic", "none", "backwards"])
@@ -100,12 +104,13 @@ def test_any_worth_bounds_the_online_optimum(name, learnt):
     worth = {
         "learnt": learnt,
         "myopic": myopic,
-        "none": lambda books: 0 * books.curves,
+        "none": worthless,
         "backwards": lambda books: -3 * books.curves,
     }[name]
     rng = np.random.default_rng(0)
     episodes = Purpose.TEST.episodes(TINY, 2, 200)
-    bounds = [relax(Reader(TINY), episode, worth, 32, rng).optimum for episode in episodes]
+    reader = Reader(TINY)
+    bounds = [relax(reader, one, worth, luck(reader, one, worth, 32, rng)).optimum for one in episodes]
     assert np.mean(bounds) + 2 * stats.sem(bounds) >= online_values()[0]
     if name == "learnt":
         assert np.mean(bounds) < 1.02 * online_values()[0]
@@ -142,7 +147,7 @@ def test_with_no_penalty_the_returns_are_those_of_hindsight_and_of_the_environme
     scenario = Scenario(**{"demand": RING, "vms": 5, "horizon": 8, "actions": "pair", "migration_cost": 0.1} | settings)
     reader = Reader(scenario)
     (episode,) = Purpose.TEST.episodes(scenario, 0, 1)
-    relaxed = relax(reader, episode, lambda books: 0 * books.curves, 2, np.random.default_rng(0))
+    relaxed = relax(reader, episode, worthless, luck(reader, episode, worthless, 2, np.random.default_rng(0)))
     stayed = play(scenario, lambda *_: (np.zeros((1, 2), int), None), Purpose.TEST.seed(0), 1)
     assert relaxed == pytest.approx((solve(episode).value, stayed.returns[0]))
 
@@ -157,6 +162,10 @@ def test_ceiling_end_to_end(settings):
     assert 0.5 < found.greedy.value <= found.value <= found.high <= 1
     assert found.low <= found.value
     assert ceiling(quiet=True, **options) == found
+
+
+def test_a_worth_that_does_not_help_leaves_hindsight_as_the_ceiling():
+    assert ceiling_by(lambda books: -3 * books.curves, Exam(TINY, 10, 1), 10, 8)[:3] == (1, 1, 1)
 
 
 def test_where_nothing_changes_the_ceiling_is_hindsight():

@@ -10,8 +10,8 @@ from vmshare_env.arrays import Floats
 from vmshare_env.checks import needs_extra, whole
 from vmshare_train.ceilings.books import Reader, Worth
 from vmshare_train.ceilings.greedy import Rules, play_greedily
-from vmshare_train.ceilings.limits import EPISODES, REDRAWS, UPDATES, check, is_foreseeable
-from vmshare_train.ceilings.luck import relax
+from vmshare_train.ceilings.limits import EPISODES, REDRAWS, UPDATES, check, is_foreseeable, trial_episodes
+from vmshare_train.ceilings.luck import best_strength, luck, relax
 from vmshare_train.evaluation.exam import MAX_EPISODES, Exam
 from vmshare_train.evaluation.market import market_to_test
 from vmshare_train.evaluation.statistics import Estimate, mean, ratio
@@ -39,6 +39,8 @@ def ceiling(
     **settings: Any,
 ) -> Ceiling:
     """The most that any agent can expect to score without knowing the future. A sample may pass it by chance.
+
+    It is exactly 1 where there is nothing to foresee, or where no penalty is found that lowers the hindsight optimum.
 
     Args:
         env: an id or an environment, with a built-in demand and an exact optimum.
@@ -74,16 +76,22 @@ def ceiling_by(worth: Worth, exam: Exam, episodes: int, redraws: int, quiet: boo
         advance(exam.episodes)
     returns = greedy_returns(worth, exam)
     greedy = ratio(returns, optimum)
+    hindsight = Ceiling(1.0, 1.0, 1.0, greedy)
     if is_foreseeable(exam.scenario) or optimum.sum() <= 0:
-        return Ceiling(1.0, 1.0, 1.0, greedy)
+        return hindsight
 
     gaps = []
     rng = np.random.default_rng([exam.seed, Purpose.TUNE])
     with progress("Redraws", episodes, quiet) as advance:
+        trials = Purpose.TRAIN.episodes(exam.scenario, exam.seed, trial_episodes(episodes))
+        strength = best_strength(reader, trials, worth, redraws, rng)
+        if not strength:
+            advance(episodes)
+            return hindsight
         # Neither training nor test episodes, so that the errors of the two parts are independent.
         for episode in Purpose.TUNE.episodes(exam.scenario, exam.seed, episodes):
-            relaxed = relax(reader, episode, worth, redraws, rng)
-            gaps.append(relaxed.optimum - relaxed.greedy)
+            penalty = strength * luck(reader, episode, worth, redraws, rng)
+            gaps.append(relax(reader, episode, worth, penalty).gap)
             advance()
     gap = mean(np.array(gaps))
     # With the gap inside the ratio, its interval counts the error of the denominator under both parts.

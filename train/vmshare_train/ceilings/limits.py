@@ -16,6 +16,7 @@ _LAWS = Residents, Ring, City, Road  # not their subclasses, which may draw othe
 _MOST_CELLS = 2**27  # of the episodes that are played at once: about 2 GB
 _MOST_WORK = 10**12  # about half an hour
 _MOST_CALLS = 2**23  # of a user's auction: about a quarter of an hour
+_FEWEST_TRIALS = 8
 _TRAINING_CALLS = 2**19
 _USER_WORK = 100  # to redraw a user, where weighing a move takes 1
 _STATION_WORK = 1000  # to run the network for a station
@@ -40,7 +41,7 @@ def check(scenario: Scenario, episodes: int = EPISODES, redraws: int = REDRAWS) 
     cells = stations * (int(rules.most.max()) + 1)
     if MARKETS * scenario.horizon * (cells + stations * (10 + stations)) > _MOST_CELLS:
         raise ValueError("this market is too large for a ceiling, whose training would not fit: lower horizon or vms")
-    redrawn = 0 if is_foreseeable(scenario) else episodes * redraws
+    redrawn = 0 if is_foreseeable(scenario) else (episodes + trial_episodes(episodes)) * redraws
     users = demand.usual_requests(scenario.horizon).sum()  # at most
     step_work = cells * stations**2 * rules.moves + _STATION_WORK * stations + _USER_WORK * users
     if (redrawn + UPDATES) * scenario.horizon * step_work > _MOST_WORK:
@@ -58,6 +59,11 @@ def check(scenario: Scenario, episodes: int = EPISODES, redraws: int = REDRAWS) 
 def is_foreseeable(scenario: Scenario) -> bool:
     """Whether the first step shows all that will happen."""
     return scenario.horizon == 1 or (isinstance(scenario.demand, Residents) and not scenario.auction_traits.is_redrawn)
+
+
+def trial_episodes(episodes: int) -> int:
+    """The training episodes on which the strength of the penalty is chosen."""
+    return max(_FEWEST_TRIALS, episodes // 2)
 
 
 def training_episodes(scenario: Scenario, updates: int) -> int:

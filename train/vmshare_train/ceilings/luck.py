@@ -4,6 +4,7 @@ A step's luck is what a holding turns out to be worth there, less its mean over 
 the holding of the step before. An agent that cannot see ahead pays nothing on average, whatever G is.
 """
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,9 +16,11 @@ from vmshare_env import Episode
 from vmshare_env.arrays import Curves, Ints, Placements
 from vmshare_train.ceilings.books import Reader, Worth
 from vmshare_train.ceilings.greedy import Rules, next_gains, play_greedily
+from vmshare_train.evaluation.statistics import mean
 
 _CELLS = 2**18  # of curves and users, in the redraws that are held at once
-_SHARE_OF_MOVE = 0.5  # a move has two ends, and each station's value takes its part of the gain
+_SHARE_OF_MOVE = 0.75  # below 1, because both ends of a move count its gain
+_STRENGTHS = (0.0, 0.2, 0.4, 0.6, 0.8, 1.0)
 
 
 class Relaxed(NamedTuple):
@@ -26,11 +29,15 @@ class Relaxed(NamedTuple):
     optimum: float
     greedy: float
 
+    @property
+    def gap(self) -> float:
+        return self.optimum - self.greedy
 
-def relax(reader: Reader, episode: Episode, worth: Worth, redraws: int, rng: np.random.Generator) -> Relaxed:
+
+def relax(reader: Reader, episode: Episode, worth: Worth, penalty: Curves) -> Relaxed:
     books = reader.books(episode)
     play = play_greedily(worth(books), episode.start, Rules.of(reader.scenario))
-    shifted = books.curves - luck(reader, episode, worth, redraws, rng)
+    shifted = books.curves - penalty
 
     def curves(auctions: slice, lows: Ints, width: int) -> Curves:
         supplies = np.minimum(lows[:, None] + np.arange(width), reader.width - 1)
@@ -39,6 +46,19 @@ def relax(reader: Reader, episode: Episode, worth: Worth, redraws: int, rng: np.
     most = reader.scenario.network.most_held(reader.scenario.vms)
     problem = replace(Problem.of(episode), curves=curves, saturation=lambda: most, never_falls=False)
     return Relaxed(best_plan(problem).value, play.earned(shifted))
+
+
+def best_strength(
+    reader: Reader, episodes: Iterable[Episode], worth: Worth, redraws: int, rng: np.random.Generator
+) -> float:
+    """The share of luck to charge, or 0 if none clearly helps. Any is valid, but hindsight plays on G's errors."""
+    gaps = []
+    for episode in episodes:
+        lucks = luck(reader, episode, worth, redraws, rng)
+        gaps.append([relax(reader, episode, worth, strength * lucks).gap for strength in _STRENGTHS])
+    savings = np.array(gaps)[:, :1] - gaps
+    helps = any(mean(saving).low > 0 for saving in savings.T)
+    return _STRENGTHS[savings.mean(0).argmax()] if helps else 0.0
 
 
 def luck(reader: Reader, episode: Episode, worth: Worth, redraws: int, rng: np.random.Generator) -> Curves:
