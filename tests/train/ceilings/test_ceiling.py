@@ -95,7 +95,9 @@ def test_the_learnt_ceiling_is_just_above_the_online_optimum_and_well_below_hind
     _, afters = online_values()
     returns = [best_online_return(episode, afters) for episode in Purpose.TEST.episodes(TINY, 1, exam.episodes)]
     best = sum(returns) / exam.yardstick().optimum.sum()
-    assert found.greedy.low < best <= found.value < best + 0.01
+    # `best` is a sample too, so it is held to the interval.
+    assert found.greedy.low < best <= found.high
+    assert found.value < best + 0.01
     assert found.high < 0.98
 
 
@@ -139,7 +141,7 @@ def test_luck_has_mean_zero(settings):
 
 def test_luck_under_a_wrong_law_does_not():
     scenario = Scenario(vms=5, horizon=12, demand=RING)
-    assert luck_of_a_fixed_agent(scenario, scenario.replace(demand=RING | {"stay": 12})) > 4
+    assert luck_of_a_fixed_agent(scenario, scenario.replace(demand=RING | {"users_per_station": 4})) > 4
 
 
 @pytest.mark.parametrize("settings", [LIMITED, {"auction": "puff"}, {"vms": 30, "horizon": 2}])

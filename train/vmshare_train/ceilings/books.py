@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from vmshare_env import Episode, Scenario
-from vmshare_env.arrays import Curves, Floats
+from vmshare_env.arrays import Array, Curves, Floats
 from vmshare_env.demand.moments import Moments
 
 _BID_LEVELS = 8
@@ -61,13 +61,13 @@ class Reader:
         book = moments.moment * scenario.stations + moments.station
         bid = moments.bid / scenario.bid_scale
 
-        def totals(group: Floats, groups: int, weights: Floats | None) -> Floats:
+        def totals(group: Floats, groups: int, weights: Array | None) -> Floats:
             cell = book * groups + np.minimum(group, groups - 1).astype(np.int64)
             return np.bincount(cell, weights, shape[0] * shape[1] * groups).reshape(*shape, groups).astype(np.float32)
 
         above = np.tri(_BID_LEVELS, dtype=np.float32)
         by_level = [totals(bid * _BID_LEVELS, _BID_LEVELS, weights) for weights in (moments.vms, None)]
-        parts = [(part.reshape(-1, _BID_LEVELS) @ above).reshape(part.shape) for part in by_level]
+        parts: list[Floats] = [(part.reshape(-1, _BID_LEVELS) @ above).reshape(part.shape) for part in by_level]
         if longest := scenario.demand.longest_stay:
             parts.append(totals(moments.age * _AGES / longest, _AGES, moments.vms * bid))
         return [np.log1p(part) / 2 for part in parts]
