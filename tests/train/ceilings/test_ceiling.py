@@ -13,6 +13,7 @@ from vmshare_train.ceilings.estimate import ceiling_by
 from vmshare_train.ceilings.fitting import fit_worth
 from vmshare_train.ceilings.greedy import Rules, play_greedily
 from vmshare_train.ceilings.luck import luck, relax
+from vmshare_train.ceilings.memoryless import relax_by_recursion
 from vmshare_train.evaluation.exam import Exam
 
 STAY = 3
@@ -164,6 +165,29 @@ def test_ceiling_end_to_end(settings):
     assert 0.5 < found.greedy.value <= found.value <= found.high <= 1
     assert found.low <= found.value
     assert ceiling(quiet=True, **options) == found
+
+
+@pytest.mark.parametrize("settings", [{}, LIMITED])
+def test_with_nothing_to_redraw_the_recursion_is_hindsight(settings):
+    scenario = Scenario(demand={"users": (2, 1, 3)}, vms=5, horizon=6, **{"migration_cost": 0.1} | settings)
+    for episode in Purpose.TEST.episodes(scenario, 0, 5):
+        relaxed = relax_by_recursion(Reader(scenario), episode, myopic, 2, np.random.default_rng(0))
+        assert relaxed.optimum == pytest.approx(solve(episode).value)
+
+
+def test_under_puff_the_recursion_charges_nothing_on_average_and_is_below_hindsight():
+    scenario = Scenario(auction="puff", demand={"users": (3, 2, 3)}, vms=5, horizon=8, migration_cost=0.4)
+    reader = Reader(scenario)
+    rng = np.random.default_rng(0)
+    charged, saved = [], []
+    for episode in Purpose.TEST.episodes(scenario, 0, 300):
+        curves = reader.books(episode).curves
+        relaxed = relax_by_recursion(reader, episode, myopic, 32, rng)
+        assert relaxed.gap > -1e-9
+        charged.append(play_greedily(curves, episode.start, Rules.of(scenario)).earned(curves) - relaxed.greedy)
+        saved.append(solve(episode).value - relaxed.optimum)
+    assert abs(np.mean(charged)) < 3 * stats.sem(charged)
+    assert np.mean(saved) > 0
 
 
 def test_a_worth_that_does_not_help_leaves_hindsight_as_the_ceiling():

@@ -1,6 +1,7 @@
 """The ceiling: the greedy policy's score, plus the most by which any agent can expect to lead it."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from vmshare_train.ceilings.books import Reader, Worth
 from vmshare_train.ceilings.greedy import Rules, play_greedily
 from vmshare_train.ceilings.limits import EPISODES, REDRAWS, UPDATES, check, is_foreseeable, trial_episodes
 from vmshare_train.ceilings.luck import best_strength, luck, relax
+from vmshare_train.ceilings.memoryless import is_memoryless, relax_by_recursion
 from vmshare_train.evaluation.exam import MAX_EPISODES, Exam
 from vmshare_train.evaluation.market import market_to_test
 from vmshare_train.evaluation.statistics import Estimate, mean, ratio
@@ -62,15 +64,16 @@ def ceiling(
     exam = Exam(scenario, test_episodes, seed)
     with needs_extra("train"):
         from vmshare_train.ceilings.fitting import fit_worth
+        from vmshare_train.learning.threads import one_thread
 
-    with progress("Learning", updates, quiet) as advance:
-        worth = fit_worth(Reader(exam.scenario), updates, exam.seed, advance)
-    return ceiling_by(worth, exam, episodes, redraws, quiet)
+    with one_thread():
+        with progress("Learning", updates, quiet) as advance:
+            worth = fit_worth(Reader(exam.scenario), updates, exam.seed, advance)
+        return ceiling_by(worth, exam, episodes, redraws, quiet)
 
 
 def ceiling_by(worth: Worth, exam: Exam, episodes: int, redraws: int, quiet: bool = True) -> Ceiling:
     """The ceiling that this G proves."""
-    reader = Reader(exam.scenario)
     with progress("Optimum", exam.episodes, quiet) as advance:
         optimum = exam.yardstick(advance).optimum
         advance(exam.episodes)
@@ -80,24 +83,37 @@ def ceiling_by(worth: Worth, exam: Exam, episodes: int, redraws: int, quiet: boo
     if is_foreseeable(exam.scenario) or optimum.sum() <= 0:
         return hindsight
 
-    gaps = []
-    rng = np.random.default_rng([exam.seed, Purpose.TUNE])
     with progress("Redraws", episodes, quiet) as advance:
-        trials = Purpose.TRAIN.episodes(exam.scenario, exam.seed, trial_episodes(episodes))
-        strength = best_strength(reader, trials, worth, redraws, rng)
-        if not strength:
-            advance(episodes)
-            return hindsight
-        # Neither training nor test episodes, so that the errors of the two parts are independent.
-        for episode in Purpose.TUNE.episodes(exam.scenario, exam.seed, episodes):
-            penalty = strength * luck(reader, episode, worth, redraws, rng)
-            gaps.append(relax(reader, episode, worth, penalty).gap)
-            advance()
+        gaps = _gaps(worth, exam, episodes, redraws, advance)
+    if not gaps:
+        return hindsight
     gap = mean(np.array(gaps))
     # With the gap inside the ratio, its interval counts the error of the denominator under both parts.
     total = ratio(returns + gap.value, optimum)
     margin = math.hypot(total.value - total.low, (gap.high - gap.value) / optimum.mean())
     return Ceiling(min(total.value, 1.0), min(total.value - margin, 1.0), min(total.value + margin, 1.0), greedy)
+
+
+def _gaps(worth: Worth, exam: Exam, episodes: int, redraws: int, advance: Callable[..., None]) -> list[float]:
+    """The penalised optimum's lead over the greedy policy, by episode. None are given where no penalty helps."""
+    reader = Reader(exam.scenario)
+    rng = np.random.default_rng([exam.seed, Purpose.TUNE])
+    by_recursion = is_memoryless(exam.scenario, redraws)
+    trials = Purpose.TRAIN.episodes(exam.scenario, exam.seed, trial_episodes(episodes))
+    strength = 1.0 if by_recursion else best_strength(reader, trials, worth, redraws, rng)
+    if not strength:
+        advance(episodes)
+        return []
+    gaps = []
+    # Neither training nor test episodes, so that the errors of the two parts are independent.
+    for episode in Purpose.TUNE.episodes(exam.scenario, exam.seed, episodes):
+        if by_recursion:
+            relaxed = relax_by_recursion(reader, episode, worth, redraws, rng)
+        else:
+            relaxed = relax(reader, episode, worth, strength * luck(reader, episode, worth, redraws, rng))
+        gaps.append(relaxed.gap)
+        advance()
+    return gaps
 
 
 def greedy_returns(worth: Worth, exam: Exam) -> Floats:

@@ -37,11 +37,11 @@ def ceiling(
         found = vmshare_train.ceiling(scenario, episodes=episodes, seed=seed)
         rows = [
             ["ceiling: no agent can expect more", interval(found.value, found.low, found.high)],
-            ["reached by a policy that sees whole books", f"{found.greedy:.4f}"],
+            ["reached by a policy that sees whole books", interval(*found.greedy)],
         ]
         Table("Shares of the hindsight optimum", ["", "score [95%]"], rows).print()
         print("The best score without knowledge of the future lies between the two.")
         if out:
-            figures = {"value": found.value, "low": found.low, "high": found.high, "greedy": found.greedy}
+            figures = {"value": found.value, "low": found.low, "high": found.high, "greedy": found.greedy.value}
             origin = {"scenario": describe(scenario), "command": options.command_line(), "versions": versions()}
             write_json(out, figures | origin)

@@ -4,12 +4,10 @@ import dataclasses
 import re
 import time
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import torch
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import KVWriter, Logger, TensorBoardOutputFormat
 
@@ -20,6 +18,7 @@ from vmshare_train.learning.model import build_model
 from vmshare_train.learning.money import unit_of
 from vmshare_train.learning.recipe import Recipe, describe
 from vmshare_train.learning.run import RESUMED, Run
+from vmshare_train.learning.threads import one_thread
 from vmshare_train.learning.training_env import TrainingEnv
 from vmshare_train.learning.weights import is_finite, load_optimizer, load_weights, save_checkpoint
 from vmshare_train.learning.worth.fitting import Fitting
@@ -55,7 +54,7 @@ def train(
         scenario = scenario.replace(actions="pair")  # the same moves and weights, with far smaller masks
     # A resumed run goes on with new episodes.
     seed = Purpose.TRAIN.seed(recipe.seed) + run.steps
-    with _one_thread():
+    with one_thread():
         env = TrainingEnv(
             scenario, hyper["n_envs"], hyper["gamma"], hyper["shaping"], unit_of(scenario, recipe.typical_money)
         )
@@ -140,17 +139,6 @@ def _continued(stored: Run, asked: Run, folder: Path) -> Run:
 
 def _flat_settings(run: Run) -> dict[str, Any]:
     return {**run.scenario, **run.scenario["settings"], **dataclasses.asdict(run.recipe), **run.recipe.hyper}
-
-
-@contextmanager
-def _one_thread() -> Iterator[None]:
-    """More threads do not speed up networks this small, and would make results depend on the machine's cores."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(threads)
 
 
 class _Recorder(BaseCallback):

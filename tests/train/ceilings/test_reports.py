@@ -1,0 +1,67 @@
+import json
+from pathlib import Path
+
+import pytest
+
+from vmshare_env import Scenario
+from vmshare_train import compare
+from vmshare_train.evaluation.attainable import SHIPPED, are_apart, shipped_ceiling
+
+
+@pytest.mark.parametrize("name", ["", "PUFF", "Dynamic", "Road"])
+def test_an_id_has_the_ceiling_that_its_command_made(name):
+    env_id = f"VMShare{name}-v0"
+    stored = json.loads((SHIPPED / f"{env_id}.json").read_text())
+    found = shipped_ceiling(Scenario(env_id))
+    assert found["command"].split()[:3] == ["vmshare", "ceiling", env_id]
+    assert 0.9 < found["greedy"] <= found["value"] == stored["value"] <= 1
+
+
+def test_a_ceiling_holds_for_agents_that_see_less_but_in_no_other_market():
+    dynamic = shipped_ceiling(Scenario("VMShareDynamic-v0"))
+    assert shipped_ceiling(Scenario("VMShareBlind-v0", actions="pair")) == dynamic
+    changes = {"vms": 19}, {"migration_cost": 1}, {"demand": {"stay": 11}}, {"start": "even"}, {"capacity": 9}
+    for settings in *changes, {"horizon": 100}, {"auction": "puff"}, {"moves_per_auction": 2}:
+        assert shipped_ceiling(Scenario("VMShareDynamic-v0", **settings)) is None
+    assert shipped_ceiling(Scenario("VMShareCity-v0")) is None
+
+
+def test_a_share_needs_ends_that_are_clearly_apart():
+    ceiling = {"value": 0.97, "low": 0.969, "high": 0.971}
+    assert are_apart({"score": 0.9, "low": 0.895, "high": 0.905}, ceiling)
+    assert not are_apart({"score": 0.96, "low": 0.955, "high": 0.965}, ceiling)
+
+
+def test_a_report_gives_each_agents_share_of_the_way_to_the_ceiling(tmp_path):
+    results = compare("VMSharePUFF-v0", {}, episodes=60, out=tmp_path, quiet=True)
+    agents = {agent["name"]: agent for agent in results["agents"]}
+    stay = agents["stay"]["score"]
+    for agent in agents.values():
+        expected = (agent["score"] - stay) / (results["ceiling"]["value"] - stay)
+        assert agent["attainable_gain"]["value"] == pytest.approx(expected)
+    for name in "report.html", "results.md":
+        text = (tmp_path / name).read_text()
+        assert "Share of the attainable gain" in text
+        assert text.count("may pass it by chance") == 1
+
+
+def test_the_command_writes_its_figures_and_keeps_them(vmshare):
+    arguments = "ceiling", "VMSharePUFF-v0", "--vms", 3, "--set", "horizon=3", "--episodes", 3, "--out", "found.json"
+    Path("found.json").write_text("earlier")
+    assert vmshare(*arguments)[0] == 2
+    assert Path("found.json").read_text() == "earlier"
+    status, printed, errors = vmshare(*arguments, "--overwrite")
+    assert status == 0, errors
+    stored = json.loads(Path("found.json").read_text())
+    assert stored["format"] == 1
+    assert f"{stored['value']:.4f}" in printed
+    assert "whole books" in printed
+
+
+@pytest.mark.parametrize(
+    ("arguments", "reason"), [(["--traffic", "a.csv"], "no law"), (["VMShareCity-v0"], "too large")]
+)
+def test_the_command_refuses_in_one_line(vmshare, arguments, reason):
+    status, _, errors = vmshare("ceiling", *arguments)
+    assert status == 2
+    assert reason in errors
