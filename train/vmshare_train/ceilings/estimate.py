@@ -83,6 +83,12 @@ def ceiling_by(worth: Worth, exam: Exam, episodes: int, redraws: int, quiet: boo
     if is_foreseeable(exam.scenario) or optimum.sum() <= 0:
         return hindsight
 
+    if is_memoryless(exam.scenario, redraws, exam.episodes):
+        # Here each test episode has a gap of its own, in which the greedy policy's errors cancel.
+        with progress("Redraws", exam.episodes, quiet) as advance:
+            total = ratio(returns + _gaps_by_recursion(worth, exam, redraws, advance), optimum)
+        return Ceiling(min(total.value, 1.0), min(total.low, 1.0), min(total.high, 1.0), greedy)
+
     with progress("Redraws", episodes, quiet) as advance:
         gaps = _gaps(worth, exam, episodes, redraws, advance)
     if not gaps:
@@ -98,22 +104,28 @@ def _gaps(worth: Worth, exam: Exam, episodes: int, redraws: int, advance: Callab
     """The penalised optimum's lead over the greedy policy, by episode. None are given where no penalty helps."""
     reader = Reader(exam.scenario)
     rng = np.random.default_rng([exam.seed, Purpose.TUNE])
-    by_recursion = is_memoryless(exam.scenario, redraws)
     trials = Purpose.TRAIN.episodes(exam.scenario, exam.seed, trial_episodes(episodes))
-    strength = 1.0 if by_recursion else best_strength(reader, trials, worth, redraws, rng)
+    strength = best_strength(reader, trials, worth, redraws, rng)
     if not strength:
         advance(episodes)
         return []
     gaps = []
     # Neither training nor test episodes, so that the errors of the two parts are independent.
     for episode in Purpose.TUNE.episodes(exam.scenario, exam.seed, episodes):
-        if by_recursion:
-            relaxed = relax_by_recursion(reader, episode, worth, redraws, rng)
-        else:
-            relaxed = relax(reader, episode, worth, strength * luck(reader, episode, worth, redraws, rng))
-        gaps.append(relaxed.gap)
+        penalty = strength * luck(reader, episode, worth, redraws, rng)
+        gaps.append(relax(reader, episode, worth, penalty).gap)
         advance()
     return gaps
+
+
+def _gaps_by_recursion(worth: Worth, exam: Exam, redraws: int, advance: Callable[..., None]) -> Floats:
+    reader = Reader(exam.scenario)
+    rng = np.random.default_rng([exam.seed, Purpose.TEST])
+    gaps = []
+    for episode in exam.purpose.episodes(exam.scenario, exam.seed, exam.episodes):
+        gaps.append(relax_by_recursion(reader, episode, worth, redraws, rng).gap)
+        advance()
+    return np.array(gaps)
 
 
 def greedy_returns(worth: Worth, exam: Exam) -> Floats:

@@ -16,13 +16,13 @@ from vmshare_train.ceilings.books import Reader, Worth
 from vmshare_train.ceilings.greedy import Rules, play_greedily
 from vmshare_train.ceilings.luck import Relaxed
 
-_MOST_MOVES = 5 * 10**9  # that are weighed for one episode: several seconds
+_MOST_MOVES = 10**12  # that are weighed in all: about five minutes
 
 
-def is_memoryless(scenario: Scenario, redraws: int) -> bool:
+def is_memoryless(scenario: Scenario, redraws: int, episodes: int) -> bool:
     """And small enough to weigh every move from every placement, in each redraw."""
     moves = count_placements(scenario.stations, scenario.vms) * scenario.stations**2 * scenario.steps
-    return isinstance(scenario.demand, Residents) and moves * redraws <= _MOST_MOVES
+    return isinstance(scenario.demand, Residents) and moves * redraws * episodes <= _MOST_MOVES
 
 
 def relax_by_recursion(
