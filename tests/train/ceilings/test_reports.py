@@ -20,6 +20,7 @@ def test_an_id_has_the_ceiling_that_its_command_made(name):
 def test_a_ceiling_holds_for_agents_that_see_less_but_in_no_other_market():
     dynamic = shipped_ceiling(Scenario("VMShareDynamic-v0"))
     assert shipped_ceiling(Scenario("VMShareBlind-v0", actions="pair")) == dynamic
+    assert shipped_ceiling(Scenario("VMShareDynamic-v0", vms=20, demand={"stay": 10})) == dynamic
     changes = {"vms": 19}, {"migration_cost": 1}, {"demand": {"stay": 11}}, {"start": "even"}, {"capacity": 9}
     for settings in *changes, {"horizon": 100}, {"auction": "puff"}, {"moves_per_auction": 2}:
         assert shipped_ceiling(Scenario("VMShareDynamic-v0", **settings)) is None

@@ -1,13 +1,13 @@
 """The shipped ceilings, and how much of the way from staying put to its scenario's ceiling each agent goes."""
 
-from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
 from typing import Any
 
+from vmshare_env.model.presets import DEFAULTS, PRESETS
 from vmshare_env.model.scenario import Scenario
+from vmshare_train.evaluation.cache import market_key
 from vmshare_train.evaluation.types import AgentRow, CeilingFacts, Interval, Lead
-from vmshare_train.learning.recipe import describe
 from vmshare_train.storage import read_json
 
 SHIPPED = Path(__file__).with_name("ceilings")  # each as `vmshare ceiling --out` writes it
@@ -19,11 +19,11 @@ _APART = 4  # times the margins of the two ends
 
 def shipped_ceiling(scenario: Scenario) -> CeilingFacts | None:
     """None unless the market is a registered id's, setting for setting."""
-    if scenario.demand.recorded_days or scenario.own_auction:
+    if scenario.demand.recorded_days or market_key(scenario) is None:
         return None
-    market = _market(describe(scenario)["settings"])
+    market = _market(scenario)
     for stored in _all_shipped():
-        if _market(stored["scenario"]["settings"]) == market:
+        if _market(Scenario(stored["scenario"]["id"], **stored["scenario"]["settings"])) == market:
             return {
                 "value": stored["value"],
                 "low": stored["low"],
@@ -53,5 +53,9 @@ def _all_shipped() -> list[dict[str, Any]]:
     return [read_json(path) for path in sorted(SHIPPED.glob("*.json"))]
 
 
-def _market(settings: Mapping[str, Any]) -> dict[str, Any]:
+def _market(scenario: Scenario) -> dict[str, Any]:
+    """Every setting that bears on the ceiling, whether the id or the user gave it."""
+    given = {name: value for name, value in scenario.json_settings().items() if value is not None}
+    settings = {**DEFAULTS, **PRESETS[scenario.preset], **scenario.demand.default_settings(), **given}
+    settings["demand"] = scenario.demand.to_json()
     return {name: value for name, value in settings.items() if name not in _IMMATERIAL}
