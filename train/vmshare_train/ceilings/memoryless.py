@@ -36,7 +36,7 @@ def relax_by_recursion(
     moments = reader.moments(episode)
     play = play_greedily(worth(books), episode.start, rules)
 
-    later = np.zeros(len(states.placements))
+    later: Floats = np.zeros(len(states.placements))
     luck = 0.0
     for step in range(scenario.horizon - 1, 0, -1):
         redrawn = reader.redrawn(episode, moments.repeated(step - 1, step, redraws), rng)
@@ -53,7 +53,7 @@ def _mean_value(draws: Curves, later: Floats, states: Lattice, rules: Rules) -> 
     revenue = np.zeros((len(later), len(draws)))
     for station, held in enumerate(states.placements.T):
         revenue += draws[:, station].T[held]
-    values = revenue + later[:, None]
+    values: Floats = revenue + later[:, None]
     costs = rules.costs[states.moves[:, 0], states.moves[:, 1]]
     for _ in range(rules.moves):
         values = _before_a_move(values, states.neighbours, costs)
