@@ -40,6 +40,8 @@ def test_a_report_gives_each_agents_share_of_the_way_to_the_ceiling(tmp_path):
     for agent in agents.values():
         expected = (agent["score"] - stay) / (results["ceiling"]["value"] - stay)
         assert agent["attainable_gain"]["value"] == pytest.approx(expected)
+    # Staying put varies widely by episode, but above and below the line alike.
+    assert agents["planner"]["attainable_gain"]["high"] - agents["planner"]["attainable_gain"]["low"] < 0.03
     for name in "report.html", "results.md":
         text = (tmp_path / name).read_text()
         assert "Share of the attainable gain" in text

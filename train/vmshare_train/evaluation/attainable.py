@@ -4,10 +4,12 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from vmshare_env.arrays import Floats
 from vmshare_env.model.presets import DEFAULTS, PRESETS
 from vmshare_env.model.scenario import Scenario
 from vmshare_train.evaluation.cache import market_key
-from vmshare_train.evaluation.types import AgentRow, CeilingFacts, Interval, Lead
+from vmshare_train.evaluation.statistics import ratio
+from vmshare_train.evaluation.types import AgentRow, CeilingFacts, Interval
 from vmshare_train.storage import read_json
 
 SHIPPED = Path(__file__).with_name("ceilings")  # each as `vmshare ceiling --out` writes it
@@ -40,12 +42,9 @@ def are_apart(stay: AgentRow, ceiling: CeilingFacts) -> bool:
     return ceiling["value"] - stay["score"] > _APART * margins
 
 
-def share_of_gain(over_stay: Lead | None, stay: AgentRow, ceiling: CeilingFacts) -> Interval:
-    """The interval is the lead's, with the ceiling taken as known. `over_stay` is None for `stay` itself."""
-    if over_stay is None:
-        return {"value": 0.0, "low": 0.0, "high": 0.0}
-    gap = ceiling["value"] - stay["score"]
-    return {"value": over_stay["value"] / gap, "low": over_stay["low"] / gap, "high": over_stay["high"] / gap}
+def share_of_gain(returns: Floats, stayed: Floats, optimum: Floats, ceiling: CeilingFacts) -> Interval:
+    """`returns` are by seed and episode. The interval takes the ceiling as known."""
+    return ratio(returns - stayed, ceiling["value"] * optimum - stayed).interval()
 
 
 @cache

@@ -60,9 +60,9 @@ def summarise(exam: Exam, yardstick: Yardstick, outcomes: Outcomes) -> ExamResul
     agents = {name: _agent_row(name, best_unlearned, exam, yardstick, outcomes) for name in outcomes}
     ceiling = shipped_ceiling(exam.scenario)
     if ceiling and are_apart(agents["stay"], ceiling):
+        (stayed,) = returns_of(outcomes["stay"])
         for name, agent in agents.items():
-            over_stay = _lead(name, "stay", yardstick, outcomes)
-            agent["attainable_gain"] = share_of_gain(over_stay, agents["stay"], ceiling)
+            agent["attainable_gain"] = share_of_gain(returns_of(outcomes[name]), stayed, yardstick.optimum, ceiling)
     return {
         "agents": list(agents.values()),
         "differences": _differences(yardstick, outcomes),
