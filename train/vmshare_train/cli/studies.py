@@ -5,7 +5,6 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from vmshare_env.model.presets import PRESETS
 from vmshare_env.model.scenario import Scenario
 from vmshare_train.benchmarking.plan import LEARNERS, OPTIMUM, TRANSFER, Request
 from vmshare_train.cli import options
@@ -14,6 +13,9 @@ from vmshare_train.evaluation.baselines import BASELINES
 from vmshare_train.evaluation.types import Sweep
 from vmshare_train.paper.folder import PAGE, write_paper
 from vmshare_train.study import FOLDER, run_benchmark
+
+# No id may join these: a benchmark that was stored with them would no longer go on in its folder.
+_USUAL_IDS = ("VMShare-v0", "VMSharePUFF-v0", "VMShareDynamic-v0", "VMShareBlind-v0", "VMShareCity-v0")
 
 
 def paper(
@@ -31,7 +33,7 @@ def paper(
 
 def benchmark(
     env_ids: Annotated[
-        list[str] | None, Argument(metavar="[ID]...", help="By default every id, or just the file.")
+        list[str] | None, Argument(metavar="[ID]...", help="By default every id but Road, or just the file.")
     ] = None,
     bids: options.Bids = None,
     traffic: options.Traffic = None,
@@ -109,7 +111,7 @@ def _scenarios(
         points = [[f"{sweep['setting']}={value}"] for value in sweep["values"]]
     file = bids or traffic or sessions
     if not env_ids:
-        env_ids = [] if file else list(PRESETS)
+        env_ids = [] if file else list(_USUAL_IDS)
     # Where there is a file, --positions, --read and --vms are for it alone.
     positions_for_ids = None if file else positions
     read_for_ids = None if file else read
