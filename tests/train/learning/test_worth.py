@@ -95,3 +95,23 @@ def test_options_of_the_released_recipe_keep_the_network_that_has_them():
         Recipe.build(Scenario(), network="worth", hyper={"history": 4})
     with pytest.raises(ValueError, match="fitting"):
         Recipe.build(Scenario(), network="mlp", hyper={"fitting": 0.5})
+
+
+@pytest.mark.parametrize(("env_id", "pinned"), [("VMShareRoad-v0", 665272.2), ("VMShareBlind-v0", 155119.9)])
+def test_the_inputs_of_stored_policies_never_change(env_id, pinned):
+    assert weighed_inputs(env_id) == pytest.approx(pinned, rel=1e-5)
+
+
+def weighed_inputs(env_id):
+    """One number that every feature of 40 steps enters."""
+    scenario = Scenario(env_id)
+    env = scenario.make()
+    inputs = Inputs(scenario, forecast=True)
+    observation, _ = env.reset(seed=0)
+    memory = None
+    total = 0.0
+    for step in range(40):
+        features, memory = inputs(Observation(scenario, observation[None]), memory)
+        total += (features.astype(float) ** 2 @ np.arange(1, inputs.size + 1)).sum()
+        observation, *_ = env.step(7 * step % env.action_space.n)
+    return total

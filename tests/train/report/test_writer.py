@@ -159,7 +159,7 @@ def test_each_agent_keeps_a_colour_of_its_own():
     assert len(set(colours.values())) == len(results["agents"])
     scores = charts.scores_chart(results, colours).axes[0]
     names = [label.get_text() for label in scores.get_yticklabels()]
-    dots = {names[int(line.get_ydata()[0])]: line.get_color() for line in scores.lines}
+    dots = {names[int(line.get_ydata()[0])]: line.get_color() for line in scores.lines if line.get_marker() == "o"}
     sweep = sweep_chart(as_benchmark(results)["scenarios"], {"setting": "cost", "values": list("0123")}, colours)
     for figure in charts.revenue_chart(results, colours), *charts.learning_charts(results, colours).values(), sweep:
         legend = figure.axes[0].get_legend()

@@ -71,7 +71,7 @@ def pickled(value: Any) -> bytes:
     """`value` with the user's code that it needs, as that code is in memory now."""
     registered = cloudpickle.list_registry_pickle_by_value()
     modules = []
-    for name, module in list(sys.modules.items()):
+    for name, module in sys.modules.copy().items():  # another thread may be importing
         if is_users_module(name) and name not in registered and getattr(module, "__name__", None) == name:
             modules.append(module)
     for module in modules:
