@@ -8,18 +8,14 @@ import numpy as np
 
 from vmshare_env.arrays import Floats, Ints, Keys, Users
 from vmshare_env.checks import MAX_HORIZON, MAX_ROWS, MAX_STATIONS, counts, number, whole
-from vmshare_env.demand.base import Demand, Tables
+from vmshare_env.demand.base import Tables
+from vmshare_env.demand.drawn import CROWD, DrawnBids
 from vmshare_env.demand.moments import Moments
 from vmshare_env.demand.tastes import Bids, Tastes
-from vmshare_env.kernel.pieces import pieces
 from vmshare_env.kernel.road import Convoys, draw_convoys
-from vmshare_env.kernel.state import ROW
-
-_CROWD = 200  # the users at a station from which sorting a table is quicker than searching a book for each
-_ROW_WORK = 16  # to draw a user, where a station's step takes 1
 
 
-class Road(Demand):
+class Road(DrawnBids):
     """Convoys enter at a uniform station as a Poisson process. An episode opens with the road in full swing.
 
     Args:
@@ -41,9 +37,7 @@ class Road(Demand):
         bids: Bids = (0, 1),
     ) -> None:
         self._settings = {name: value for name, value in locals().items() if name != "self"}
-        self._tastes = Tastes(requests, bids)
-        if self._tastes.table:
-            self.notes = (f"users {self._tastes}", *self._tastes.notes)
+        self._take(Tastes(requests, bids))
         self._shape(whole("stations", stations, 2, MAX_STATIONS), self._tastes.max_bid, None, None)
         users = whole("users_per_convoy", users_per_convoy, 1, MAX_ROWS)
         per_step = number("convoys_per_step", convoys_per_step, 0, MAX_ROWS)
@@ -59,28 +53,19 @@ class Road(Demand):
 
     def draw_tables(self, keys: Keys, days: Ints, horizon: int) -> Tables:
         tables = self._draw_by_convoy(keys, horizon)
-        if self._users_per_station > _CROWD:
+        if self._users_per_station > CROWD:
             tables.sort_by_bid()
         return tables
 
     def _draw_by_convoy(self, keys: Keys, horizon: int) -> Tables:
-        users = self.expected_users(horizon)
-        room = int(len(keys) * users * 1.05)
-        bounds = np.zeros(len(keys) + 1, np.int64)
-        while True:
-            rows = np.empty(room, ROW)
-            for piece in pieces(len(keys), 1 + _ROW_WORK * users):
-                draw_convoys(keys[piece], self._convoys, horizon, self._tastes.ranges, rows, bounds[piece.start :])
-            if bounds[-1] <= room:
-                break
-            room = bounds[-1]
-        tables = Tables(rows[: bounds[-1]], bounds)
-        self._tastes.finish(tables.rows)
-        return tables
+        def draw(piece: slice, rows: Users, bounds: Ints) -> None:
+            draw_convoys(keys[piece], self._convoys, horizon, self._tastes.ranges, rows, bounds)
+
+        return self._of_unknown_size(len(keys), horizon, 1, draw)
 
     def moments(self, rows: Users, key: int, horizon: int) -> Moments:
         """Each convoy's users are side by side. A sorted table has lost that, so it is drawn again."""
-        is_crowded = self._users_per_station > _CROWD
+        is_crowded = self._users_per_station > CROWD
         if is_crowded:
             rows = self._draw_by_convoy(np.array([key], np.uint64), horizon).rows
         return Moments.of(rows, horizon, is_crowded)
@@ -105,10 +90,6 @@ class Road(Demand):
         rest_of_stay = whole_stay[::-1].cumsum()[::-1]
         weights = np.stack([whole_stay, rest_of_stay])
         return weights / weights[:, ::-1].cumsum(1)[:, ::-1]
-
-    @cached_property
-    def bid_scale(self) -> float:
-        return self._tastes.bid_scale
 
     def usual_requests(self, horizon: int) -> Floats:
         return np.full(self.stations, self._users_per_station * np.mean(self._tastes.requests))

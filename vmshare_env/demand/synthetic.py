@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -22,30 +21,17 @@ from vmshare_env.checks import (
     number,
     whole,
 )
-from vmshare_env.demand.base import Demand, Tables
+from vmshare_env.demand.base import Tables
+from vmshare_env.demand.drawn import CROWD, DrawnBids
 from vmshare_env.demand.moments import Moments
 from vmshare_env.demand.tastes import Bids, Tastes
 from vmshare_env.kernel.draw import draw_arrivals, draw_residents
-from vmshare_env.kernel.pieces import pieces
 from vmshare_env.kernel.state import ROW
 
-_CROWD = 200  # the users at a station from which sorting a table is quicker than searching a book for each
 _MOST_STATION_STEPS = 2 * 10**9
-_ROW_WORK = 16  # to draw a user, where a station's step takes 1
 
 
-class _DrawnBids(Demand):
-    def _take(self, tastes: Tastes) -> None:
-        self._tastes = tastes
-        if tastes.table:
-            self.notes = (f"users {tastes}", *tastes.notes)
-
-    @cached_property
-    def bid_scale(self) -> float:
-        return self._tastes.bid_scale
-
-
-class Residents(_DrawnBids):
+class Residents(DrawnBids):
     """The paper's market: `users[k]` users at station k for the whole episode."""
 
     def __init__(self, users: Sequence[int], requests: Sequence[int] = (1, 3), bids: Bids = (0, 1)):
@@ -55,7 +41,7 @@ class Residents(_DrawnBids):
         self._take(Tastes(requests, bids))
         self._shape(len(self._users), self._tastes.max_bid, None, None)
         self._homes = np.repeat(np.arange(self.stations), self._users)
-        self._is_crowded = self._users.max() > _CROWD
+        self._is_crowded = self._users.max() > CROWD
 
     def draw_tables(self, keys: Keys, days: Ints, horizon: int) -> Tables:
         rows = np.empty(len(keys) * len(self._homes), ROW)
@@ -79,7 +65,7 @@ class Residents(_DrawnBids):
         return {"kind": "fixed", "users": self._users.tolist(), **self._tastes.to_json()}
 
 
-class Arrivals(_DrawnBids):
+class Arrivals(DrawnBids):
     """Poisson arrivals with geometric stays. A user who moves to a ring neighbour becomes a new row."""
 
     def _flow(self, crowd: Floats, stay: float, mobility: float, tastes: Tastes) -> None:
@@ -92,7 +78,7 @@ class Arrivals(_DrawnBids):
         period = crowd.shape[1]
         survival = (1 - 1 / self._stay) ** (-np.arange(period) % period)
         self._present = np.einsum("t,dtk->dk", survival / survival.sum(), crowd, order="C")
-        self._is_crowded = crowd.max() > _CROWD
+        self._is_crowded = crowd.max() > CROWD
         self._most_present = self._present.sum(1).max()
         self._most_per_step = self._rates.mean(1).sum(1).max()
 
@@ -103,19 +89,12 @@ class Arrivals(_DrawnBids):
                 f"arrivals at {self.stations:,} stations over {horizon:,} steps are over the limit of "
                 f"{_MOST_STATION_STEPS:,} for their product: lower horizon or the number of stations"
             )
-        users = self.expected_users(horizon)
-        room = int(len(keys) * users * 1.05)
-        bounds = np.zeros(len(keys) + 1, np.int64)
         process = self._rates, self._present, horizon, self._stay, self._mobility, self._tastes.ranges
-        while True:
-            rows = np.empty(room, ROW)
-            for piece in pieces(len(keys), station_steps + _ROW_WORK * users):
-                draw_arrivals(keys[piece], days[piece], *process, rows, bounds[piece.start :])
-            if bounds[-1] <= room:
-                break
-            room = bounds[-1]
-        tables = Tables(rows[: bounds[-1]], bounds)
-        self._tastes.finish(tables.rows)
+
+        def draw(piece: slice, rows: Users, bounds: Ints) -> None:
+            draw_arrivals(keys[piece], days[piece], *process, rows, bounds)
+
+        tables = self._of_unknown_size(len(keys), horizon, station_steps, draw)
         if self._is_crowded:
             tables.sort_by_bid()
         return tables
