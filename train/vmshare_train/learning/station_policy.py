@@ -6,7 +6,6 @@ from typing import Any
 
 import torch
 from gymnasium import spaces
-from sb3_contrib.common.maskable.policies import MaskableActorCriticPolicy
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.type_aliases import Schedule
 from torch import Tensor, nn
@@ -17,6 +16,7 @@ from vmshare_env.old_pickles import StandIn
 from vmshare_train.learning.distribution import MoveDistribution
 from vmshare_train.learning.features import Features
 from vmshare_train.learning.money import unit_of
+from vmshare_train.learning.move_policy import MovePolicy
 from vmshare_train.learning.open_moves import OpenMoves
 
 _SHARPNESS = 4.0  # good policies are nearly deterministic, and Adam's small steps would be slow to get there
@@ -58,7 +58,7 @@ def _model_being_built(env: Any) -> BaseAlgorithm | None:
     return None
 
 
-class StationPolicy(MaskableActorCriticPolicy):
+class StationPolicy(MovePolicy):
     """A policy for MaskablePPO: `MaskablePPO(StationPolicy, env, policy_kwargs={"env": env})`.
 
     Under `VecFrameStack` it reads all the stacked observations. It makes only legal moves, with or without masks.
@@ -92,36 +92,14 @@ class StationPolicy(MaskableActorCriticPolicy):
         super().__init__(observation_space, action_space, lr_schedule, **kwargs)
 
     def _build(self, lr_schedule: Schedule) -> None:
-        costs = self._scenario.costs
         self.network = StationNetwork(self._features.size, self._hidden)
-        table = costs.rate if costs.are_equal else costs.matrix()
-        self.costs: Tensor
-        self.register_buffer("costs", torch.tensor(table / self._unit).float(), persistent=False)
+        self._keep_costs(self._scenario.costs, self._unit)
         settings = {"lr": lr_schedule(1), **self.optimizer_kwargs}
         self.optimizer = self.optimizer_class(self.parameters(), **settings)
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
         own = {"env": self._scenario, "hidden": self._hidden, "forecast": self._forecast}
         return super()._get_constructor_parameters() | own | {"typical_money": self._typical_money}
-
-    def forward(
-        self, obs: Tensor, deterministic: bool = False, action_masks: Any = None
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        distribution, values = self._judge(obs, action_masks)
-        actions = distribution.get_actions(deterministic)
-        return actions, values, distribution.log_prob(actions)
-
-    def evaluate_actions(self, obs: Tensor, actions: Tensor, action_masks: Any = None) -> tuple[Tensor, Tensor, Tensor]:
-        distribution, values = self._judge(obs, action_masks)
-        return values, distribution.log_prob(actions), distribution.entropy()
-
-    def get_distribution(self, obs: Any, action_masks: Any = None) -> Any:
-        distribution, _ = self._judge(obs, action_masks)
-        return distribution
-
-    def predict_values(self, obs: Any) -> Tensor:
-        _, values = self._judge(obs, None)
-        return values
 
     def _judge(self, obs: Tensor, masks: Any) -> tuple[MoveDistribution, Tensor]:
         stacked = obs.float().cpu().numpy()

@@ -4,7 +4,7 @@ import numpy as np
 
 from vmshare_baselines.agents.agent import Memory
 from vmshare_baselines.agents.feeders import feeders_of
-from vmshare_baselines.agents.forecast import Forecast
+from vmshare_baselines.agents.forecast import forecast_of
 from vmshare_baselines.agents.margins import margins_for, window_levels
 from vmshare_baselines.agents.upstream import Travel, travel_grid
 from vmshare_env import Observation, Scenario
@@ -31,7 +31,7 @@ class Inputs:
         self._reach = min(scenario.lookahead, REACH) or REACH
         self._remembered = margins_for(scenario, self._reach, forgetting=0.45, optimism=0.2, smoothing=0.8)
         period = scenario.demand.period or 1
-        self._forecasts = [Forecast(scenario, share * period) for share in _FORECAST_SHARES] if forecast else []
+        self._forecasts = [forecast_of(scenario, share * period) for share in _FORECAST_SHARES] if forecast else []
         self._feeders = feeders_of(scenario)
         self._cost = np.log1p(np.minimum(scenario.costs.nearest() / scenario.bid_scale, 1e4)) - 1
         self._most = scenario.network.most_held(scenario.vms)

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import torch
 from gymnasium import spaces
-from sb3_contrib.common.maskable.policies import MaskableActorCriticPolicy
 from stable_baselines3.common.type_aliases import Schedule
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
@@ -16,6 +15,7 @@ from vmshare_baselines.agents.agent import Memory
 from vmshare_env import Observation, Scenario
 from vmshare_env.arrays import Bools, Floats
 from vmshare_train.learning.distribution import MoveDistribution
+from vmshare_train.learning.move_policy import MovePolicy
 from vmshare_train.learning.open_moves import OpenMoves
 from vmshare_train.learning.worth.inputs import REACH, WINDOW, Inputs
 
@@ -83,7 +83,7 @@ class WorthNetwork(nn.Module):
         return seen + self._scale * self.future(stations), stations
 
 
-class WorthPolicy(MaskableActorCriticPolicy):
+class WorthPolicy(MovePolicy):
     """A move's logit is the VM's worth at its destination, less that at its source and the cost. Staying's is 0."""
 
     def __init__(
@@ -105,9 +105,7 @@ class WorthPolicy(MaskableActorCriticPolicy):
         scenario = self._scenario
         features = spaces.flatdim(self.observation_space) // scenario.stations - len(scenario.columns)
         self.network = WorthNetwork(features, self._hidden, scale=min(max(0.1 / (1.001 - self._gamma), 1), 10))
-        table = scenario.costs.rate if scenario.costs.are_equal else scenario.costs.matrix()
-        self.costs: Tensor
-        self.register_buffer("costs", torch.tensor(table / scenario.bid_scale).float(), persistent=False)
+        self._keep_costs(scenario.costs, scenario.bid_scale)
         self.optimizer = torch.optim.Adam(self.parameters(), lr_schedule(1), fused=True)
 
     def parts(self, obs: Tensor) -> tuple[Tensor, Observation]:
@@ -117,25 +115,8 @@ class WorthPolicy(MaskableActorCriticPolicy):
         rows = by_station[..., -raw:].cpu().numpy()
         return by_station[..., :-raw], Observation(self._scenario, rows.reshape(len(obs), -1))
 
-    def forward(
-        self, obs: Tensor, deterministic: bool = False, action_masks: Any = None
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        distribution, values = self._judge(obs)
-        actions = distribution.get_actions(deterministic)
-        return actions, values, distribution.log_prob(actions)
-
-    def evaluate_actions(self, obs: Tensor, actions: Tensor, action_masks: Any = None) -> tuple[Tensor, Tensor, Tensor]:
-        distribution, values = self._judge(obs)
-        return values, distribution.log_prob(actions), distribution.entropy()
-
-    def get_distribution(self, obs: Any, action_masks: Any = None) -> Any:
-        return self._judge(obs)[0]
-
-    def predict_values(self, obs: Any) -> Tensor:
-        return self._judge(obs)[1]
-
-    def _judge(self, obs: Tensor) -> tuple[MoveDistribution, Tensor]:
-        """It takes no masks, since it reads the legal moves off the observation."""
+    def _judge(self, obs: Tensor, masks: Any) -> tuple[MoveDistribution, Tensor]:
+        """The masks go unused, since it reads the legal moves off the observation."""
         features, seen = self.parts(obs)
         worth, stations = self.network(features)
         sharpness = self.network.log_sharpness.exp()
