@@ -70,7 +70,7 @@ def test_the_files_can_be_checked_by_replaying_their_seeds(tmp_path):
 def test_results_hold_the_keys_that_their_types_and_the_metrics_name():
     results = compare(agents={"pretrained": "pretrained"}, **SMALL)
     agents = by_name(results)
-    metric_keys = {metric.key for metric in METRICS if metric.in_json}
+    metric_keys = {metric.key for metric in METRICS}
     assert results.keys() == types.Comparison.__required_keys__
     assert results["scenario"].keys() == types.ScenarioFacts.__required_keys__
     assert agents["stay"].keys() == types.AgentRow.__required_keys__ | metric_keys

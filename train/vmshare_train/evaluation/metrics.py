@@ -13,14 +13,11 @@ from vmshare_train.evaluation.types import MetricMeans
 
 @dataclass(frozen=True)
 class Metric:
-    """A column of episodes.csv, whose mean may also appear in the summaries."""
+    """A column of episodes.csv, whose mean appears in the summaries."""
 
-    key: str  # in JSON and CSV
-    heading: str  # in tables
+    key: str  # in JSON and CSV, and the heading in tables
     format: Callable[[float], str]
     read: Callable[[Record], Floats | Ints | None]  # one value for each episode, or None if the record lacks it
-    in_json: bool = True  # the agents' rows of results.json
-    in_tables: bool = True  # the tables and scores.csv, which are made from those rows
 
 
 def _money(amount: float) -> str:
@@ -41,14 +38,14 @@ def _index(value: float) -> str:
 
 
 def _of_users(key: str, format: Callable[[float], str]) -> Metric:
-    return Metric(key, key, format, lambda record: getattr(record.service, key, None))
+    return Metric(key, format, lambda record: getattr(record.service, key, None))
 
 
 SCORE_METRICS = (
-    Metric("return", "return", _money, lambda record: record.returns),
-    Metric("revenue", "revenue", _money, lambda record: record.revenue),
-    Metric("cost", "cost", _money, lambda record: record.cost),
-    Metric("migrations", "migrations", _count, lambda record: record.migrations.astype(int)),
+    Metric("return", _money, lambda record: record.returns),
+    Metric("revenue", _money, lambda record: record.revenue),
+    Metric("cost", _money, lambda record: record.cost),
+    Metric("migrations", _count, lambda record: record.migrations.astype(int)),
 )
 USER_METRICS = (
     _of_users("served", _percent),
@@ -59,17 +56,12 @@ USER_METRICS = (
 METRICS = (*SCORE_METRICS, *USER_METRICS)
 
 
-def shown(metrics: Sequence[Metric]) -> list[Metric]:
-    return [metric for metric in metrics if metric.in_tables]
-
-
 def metric_means(seeds: Sequence[Record]) -> MetricMeans:
     """The metrics of an agent's row, each a mean over its seeds and episodes, or None if any seed lacks it."""
     means = {}
     for metric in METRICS:
-        if metric.in_json:
-            values = [of_seed for record in seeds if (of_seed := metric.read(record)) is not None]
-            means[metric.key] = float(np.mean(values)) if len(values) == len(seeds) else None
+        values = [of_seed for record in seeds if (of_seed := metric.read(record)) is not None]
+        means[metric.key] = float(np.mean(values)) if len(values) == len(seeds) else None
     return cast(MetricMeans, means)
 
 

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 from matplotlib.figure import Figure
 
-from vmshare_train.evaluation.metrics import METRICS, mean_of, shown
+from vmshare_train.evaluation.metrics import METRICS, mean_of
 from vmshare_train.evaluation.types import AgentRow, ExamResults, LeadKey
 from vmshare_train.report import latex
 from vmshare_train.report.page import image
@@ -77,7 +77,7 @@ def _scores_line(scenario: str, agent: AgentRow) -> dict[str, Any]:
         "low": agent["low"],
         "high": agent["high"],
     }
-    for metric in shown(METRICS):
+    for metric in METRICS:
         line[metric.key] = mean_of(agent, metric.key)
     line["seconds_per_decision"] = agent["seconds_per_decision"]
     for key in _LEADS:

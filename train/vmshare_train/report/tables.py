@@ -10,7 +10,7 @@ import rich.box
 import rich.table
 from rich.console import Console
 
-from vmshare_train.evaluation.metrics import SCORE_METRICS, USER_METRICS, Metric, mean_of, shown
+from vmshare_train.evaluation.metrics import SCORE_METRICS, USER_METRICS, Metric, mean_of
 from vmshare_train.evaluation.types import AgentRow, ExamResults, Lead, LeadKey
 from vmshare_train.report import latex
 from vmshare_train.report.answer import answer, yardstick_name
@@ -110,11 +110,10 @@ def _metric_cell(agent: AgentRow, metric: Metric) -> str:
 
 def users_tables(results: ExamResults) -> list[Table]:
     """One table, or none if every job was stored without these figures."""
-    metrics = shown(USER_METRICS)
-    rows = [[agent["name"], *(_metric_cell(agent, metric) for metric in metrics)] for agent in results["agents"]]
+    rows = [[agent["name"], *(_metric_cell(agent, metric) for metric in USER_METRICS)] for agent in results["agents"]]
     if not any(any(row[1:]) for row in rows):
         return []
-    return [Table("What the users got", ["agent", *(metric.heading for metric in metrics)], rows)]
+    return [Table("What the users got", ["agent", *(metric.key for metric in USER_METRICS)], rows)]
 
 
 def gain_tables(results: ExamResults) -> list[Table]:
@@ -127,13 +126,13 @@ def gain_tables(results: ExamResults) -> list[Table]:
 
 def score_table(results: ExamResults) -> Table:
     has_play = any(agent["play"] for agent in results["agents"])
-    header = ["agent", "score [95%]", *(metric.heading for metric in shown(SCORE_METRICS))]
+    header = ["agent", "score [95%]", *(metric.key for metric in SCORE_METRICS)]
     if has_play:
         header.append("played")
     rows = []
     for agent in results["agents"]:
         row = [agent["name"], interval(agent["score"], agent["low"], agent["high"])]
-        row += [_metric_cell(agent, metric) for metric in shown(SCORE_METRICS)]
+        row += [_metric_cell(agent, metric) for metric in SCORE_METRICS]
         if has_play:
             row.append(agent["play"] or "")
         rows.append(row)
@@ -175,7 +174,7 @@ def ceiling_note(scenarios: Iterable[ExamResults]) -> list[str]:
 
 def metrics_note() -> str:
     """The sentence that goes under a score table."""
-    *others, last = [metric.heading for metric in shown(SCORE_METRICS)]
+    *others, last = [metric.key for metric in SCORE_METRICS]
     listed = f"{', '.join(others)} and {last}"
     return f"{listed[0].upper()}{listed[1:]} are per episode."
 
