@@ -18,7 +18,7 @@ from vmshare_train.progress import progress
 from vmshare_train.report.tables import print_comparison
 from vmshare_train.report.writer import COMPARISON_FILES, write_comparison
 from vmshare_train.storage import versions
-from vmshare_train.text import tolerant_output
+from vmshare_train.text import short_repr, tolerant_output
 
 FILES = COMPARISON_FILES
 REPORT = "report.html"
@@ -104,10 +104,6 @@ def _call_text(exam: Exam, names: Iterable[str], seed: int) -> str:
     agents = ", ".join(f"{name!r}: ..." for name in names)
     arguments = [repr(exam.scenario.preset), "{" + agents + "}", f"episodes={exam.episodes}", f"seed={seed}"]
     for name, value in exam.scenario.settings.items():
-        if name == "split":
-            continue
-        text = repr(value)
-        if len(text) > 60 or "<" in text:
-            text = "..."
-        arguments.append(f"{name}={text}")
+        if name != "split":
+            arguments.append(f"{name}={short_repr(value)}")
     return f"compare({', '.join(arguments)})"

@@ -42,6 +42,14 @@ def claimed(folder: Path, names: Iterable[str], overwrite: bool) -> Iterator[Non
         yield
 
 
+@contextmanager
+def claimed_file(path: Path, overwrite: bool) -> Iterator[None]:
+    """`claimed`, for one file."""
+    with locked_beside(path):
+        protect(path.parent, [path.name], overwrite)
+        yield
+
+
 def protect(folder: Path, names: Iterable[str], overwrite: bool) -> None:
     for name in names:
         refuse_folder(folder / name)

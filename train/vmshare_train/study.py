@@ -17,7 +17,7 @@ from vmshare_train.folders import locked, own_folder
 from vmshare_train.learning.memory import check_training_fits
 from vmshare_train.progress import progress
 from vmshare_train.report.benchmark import write_benchmark
-from vmshare_train.text import tolerant_output
+from vmshare_train.text import short_repr, tolerant_output
 
 FOLDER = Path("runs/benchmark")
 
@@ -163,12 +163,8 @@ def _by_name(argument: str, given: Any) -> dict[str, Any]:
 def _call_text(request: Request, settings: Mapping[str, Any]) -> str:
     """The call of `benchmark`, with "..." for what cannot be written out."""
 
-    def short(value: Any) -> str:
-        text = repr(value)
-        return "..." if len(text) > 60 or "<" in text else text
-
     def named(values: Mapping[str, Any]) -> str:
-        return "{" + ", ".join(f"{name!r}: {short(value)}" for name, value in values.items()) + "}"
+        return "{" + ", ".join(f"{name!r}: {short_repr(value)}" for name, value in values.items()) + "}"
 
     envs = {}
     for name, scenario in request.scenarios.items():
@@ -183,5 +179,5 @@ def _call_text(request: Request, settings: Mapping[str, Any]) -> str:
         "hyper": request.hyper or None,
         "transfer_from": request.transfer_from,
     }
-    arguments += [f"{name}={short(value)}" for name, value in {**options, **settings}.items() if value is not None]
+    arguments += [f"{name}={short_repr(value)}" for name, value in {**options, **settings}.items() if value is not None]
     return f"benchmark({', '.join(arguments)})"

@@ -25,6 +25,12 @@ def legible(value: Any) -> Any:
     return value
 
 
+def short_repr(value: Any) -> str:
+    """The value as a call would give it, or "..." where that cannot be written out."""
+    text = repr(value)
+    return "..." if len(text) > 60 or "<" in text else text
+
+
 @contextmanager
 def tolerant_output() -> Iterator[None]:
     """In the block, standard output spells out what its encoding lacks."""

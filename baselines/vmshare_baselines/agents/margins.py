@@ -26,7 +26,7 @@ def estimator_grid(scenario: Scenario) -> Grid:
     return {} if scenario.lookahead else _ESTIMATOR_GRID
 
 
-def _follows_an_auction(seen: Observation) -> Bools:
+def follows_an_auction(seen: Observation) -> Bools:
     """Only then is there news. Until the next one, nothing changes but the holdings."""
     return seen.moves_left == seen.scenario.moves_per_auction
 
@@ -53,7 +53,7 @@ class SeenMargins:
         if memory is not None:
             _check(memory, window.shape, window.shape, seen.held.shape)
             keep = np.full(len(seen), self._smoothing)
-            _blend(keep, _follows_an_auction(seen), window, weights, seen.held, *memory)
+            _blend(keep, follows_an_auction(seen), window, weights, seen.held, *memory)
         return window, (window, weights, seen.held)
 
 
@@ -125,7 +125,7 @@ class EstimatedMargins:
         auctions = seen.column("held"), seen.requested, seen.revenue, seen.price, seen.sold
         top_bid = seen.scenario.bid_scale / seen.scenario.max_bid
         settings = np.full(len(seen), self._keep), np.full(len(seen), self._optimism)
-        _learn(_follows_an_auction(seen), *auctions, top_bid, margins, weights, *settings)
+        _learn(follows_an_auction(seen), *auctions, top_bid, margins, weights, *settings)
         wanted = window_levels(seen.held, self._reach).clip(0, margins.shape[2] - 1)
         return np.take_along_axis(margins, wanted, 2), (margins, weights)
 

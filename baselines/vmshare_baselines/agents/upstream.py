@@ -7,6 +7,7 @@ import numpy as np
 from vmshare_baselines.agents.agent import Memory
 from vmshare_baselines.agents.feeders import feeders_of
 from vmshare_baselines.agents.groups import GROUP, MOST_GROUPS, follow
+from vmshare_baselines.agents.margins import follows_an_auction
 from vmshare_baselines.agents.request_curves import RequestCurves, request_curves, row_for, usual_margin, usual_revenue
 from vmshare_baselines.agents.side_by_side import Setting
 from vmshare_baselines.agents.stays import odds_of_leaving, outlook, survival
@@ -92,7 +93,7 @@ class Travel:
         groups, has_begun, wealth = memory = self._recalled(seen, memory)
         scenario = self._scenario
         feeders = self._feeders
-        is_news = seen.moves_left == scenario.moves_per_auction
+        is_news = follows_an_auction(seen)
         if not scenario.lookahead:
             is_news &= has_begun | seen.requested.any(1)  # or no auction has run yet
         follow(groups, has_begun, is_news, seen.requested, self._odds, feeders.stations, feeders.shares)

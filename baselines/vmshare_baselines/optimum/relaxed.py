@@ -11,10 +11,10 @@ from vmshare_env.kernel.jit import compiled
 LEAVE, ENTER = range(2)
 
 # Slices in inner loops must count no references, and where no NaN can occur a maximum is one instruction.
-_kernel = partial(compiled, _nrt=False, fastmath={"nnan", "nsz"})
+bound_kernel = partial(compiled, _nrt=False, fastmath={"nnan", "nsz"})
 
 
-@_kernel
+@bound_kernel
 def plan_backwards(
     curves: Floats, gained: Floats, rent: Floats, fees: Floats, payers: Ints, to_go: Floats, best_change: Ints
 ) -> None:
@@ -45,7 +45,7 @@ def plan_backwards(
                 change[cell] = (1 if more > fewer else -1) if moving > same else 0
 
 
-@_kernel
+@bound_kernel
 def plan_forwards(best_change: Ints, cells: Ints, changes: Ints, excess: Floats) -> None:
     """Follow each station from its cell. `excess` gets, by step, the VMs held beyond V and the moves beyond one."""
     vms = 0
@@ -61,7 +61,7 @@ def plan_forwards(best_change: Ints, cells: Ints, changes: Ints, excess: Floats)
         excess[1, t] = movers / 2 - 1
 
 
-@_kernel
+@bound_kernel
 def broker(fees: Floats, costs_to: Floats, onward: Floats, moves: Moves) -> float:
     """Set the broker's best `moves`, and return their profit. `costs_to` is indexed by destination, then source."""
     profit = 0.0
@@ -95,7 +95,7 @@ def broker(fees: Floats, costs_to: Floats, onward: Floats, moves: Moves) -> floa
     return profit
 
 
-@_kernel
+@bound_kernel
 def step_steadily(prices: Floats, slope: Floats, size: float, lowest: float, means: Floats, weight: float) -> None:
     """Raise `prices` along `slope`. Running `means` turn jumpy slopes into steps of about `size`, as Adam's do."""
     for t in range(len(prices)):
@@ -104,7 +104,7 @@ def step_steadily(prices: Floats, slope: Floats, size: float, lowest: float, mea
         prices[t] = max(prices[t] + size * means[0, t] / math.sqrt(means[1, t] + 0.1), lowest)
 
 
-@_kernel
+@bound_kernel
 def step_fees(fees: Floats, changes: Ints, moves: Moves, nudge: Floats) -> None:
     """Raise each fee that a station pays and lower each that the broker takes, by `nudge` around that step."""
     steps, stations = changes.shape

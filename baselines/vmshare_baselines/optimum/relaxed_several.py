@@ -3,18 +3,14 @@
 A station's two fees never add up to less than 0, so passing a VM on earns it nothing: only its net change counts.
 """
 
-from functools import partial
-
 import numpy as np
 
-from vmshare_baselines.optimum.relaxed import ENTER, LEAVE
+from vmshare_baselines.optimum.relaxed import ENTER, LEAVE, bound_kernel
 from vmshare_env.arrays import Floats, Ints
-from vmshare_env.kernel.jit import compiled, inlined
-
-_kernel = partial(compiled, _nrt=False, fastmath={"nnan", "nsz"})
+from vmshare_env.kernel.jit import inlined
 
 
-@_kernel
+@bound_kernel
 def value_backwards(
     curves: Floats,
     gained: Floats,
@@ -44,7 +40,7 @@ def value_backwards(
                 _go_within(profits, fees[LEAVE, t, payer], fees[ENTER, t, payer], moves)
 
 
-@_kernel
+@bound_kernel
 def _go_anywhere(profits: Floats, leave: float, enter: float) -> None:
     """Raise each holding's profit to that of the best other one, less the fees of getting there."""
     best = -np.inf
@@ -55,7 +51,7 @@ def _go_anywhere(profits: Floats, leave: float, enter: float) -> None:
         profits[cell] = best = max(profits[cell], best - enter)
 
 
-@_kernel
+@bound_kernel
 def _go_within(profits: Floats, leave: float, enter: float, moves: int) -> None:
     """Likewise within `moves`, by jumps of 1, 2, 4, … and what is left, some of which add up to any distance."""
     jump = 1
@@ -69,7 +65,7 @@ def _go_within(profits: Floats, leave: float, enter: float, moves: int) -> None:
         jump = min(2 * jump, moves)
 
 
-@_kernel
+@bound_kernel
 def follow_values(
     values: Floats, fees: Floats, edges: Ints, widths: Ints, moves: int, cells: Ints, changes: Ints, excess: Floats
 ) -> None:
@@ -99,7 +95,7 @@ def follow_values(
         excess[1, t] = movers / 2 - moves
 
 
-@_kernel
+@bound_kernel
 def trade_fees(fees: Floats, changes: Ints, costs: Floats, moves: int, nudge: Floats, margins: Floats) -> None:
     """Raise each fee that a station pays, and lower each that the broker takes. `margins` is scratch.
 
@@ -131,7 +127,7 @@ def trade_fees(fees: Floats, changes: Ints, costs: Floats, moves: int, nudge: Fl
                 left -= 1
 
 
-@_kernel
+@bound_kernel
 def _best_sale(enter: Floats, costs: Floats) -> float:
     best = -np.inf
     for k in range(len(enter)):

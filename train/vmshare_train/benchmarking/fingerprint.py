@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from vmshare_train.benchmarking.user_code import is_users_file, is_users_module
+from vmshare_train.evaluation.seat import is_from_sb3
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes)
 # `from random import choice` gives a method of one of these, whose state each job sets by its seed.
@@ -131,8 +132,7 @@ def _object_parts(value: Any) -> list[Any]:
     torch = sys.modules.get("torch")
     if torch and isinstance(value, torch.Tensor):
         return [value.detach().cpu().to(torch.float64).numpy()]
-    algorithms = sys.modules.get("stable_baselines3.common.base_class")
-    if algorithms and isinstance(value, algorithms.BaseAlgorithm):
+    if is_from_sb3(value, "base_class", "BaseAlgorithm"):
         # The rest of a model is clocks, logs and buffers.
         return [kind, value.policy_class, value.policy.state_dict(), getattr(value.get_env(), "__dict__", None)]
     if package == "numba" and hasattr(value, "py_func"):

@@ -19,6 +19,7 @@ from vmshare_train.benchmarking.user_code import pickled
 from vmshare_train.evaluation.entrants import resolve
 from vmshare_train.evaluation.exam import Exam
 from vmshare_train.evaluation.outcomes import Outcome
+from vmshare_train.evaluation.seat import is_from_sb3
 from vmshare_train.evaluation.types import TrainingFacts
 from vmshare_train.evaluation.wrapped import Wrapped
 
@@ -106,8 +107,7 @@ def _seed_libraries(seed: int) -> None:
 
 def _keep(model: Any, folder: Path) -> list[str]:
     """Store a Stable-Baselines3 model. A failure costs only a caveat, since the score is still good."""
-    algorithms = sys.modules.get("stable_baselines3.common.base_class")
-    if not (algorithms and isinstance(model, algorithms.BaseAlgorithm)):
+    if not is_from_sb3(model, "base_class", "BaseAlgorithm"):
         return []
     folder.mkdir(parents=True, exist_ok=True)
     try:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -51,7 +52,7 @@ class Reader:
         if self._unsplit:
             lasting = replace(episode, scenario=self._unsplit).block(0, count, self.width)
         margins = np.diff(lasting) / self.scenario.bid_scale
-        parts = [margins, *self._demand(moments), self._times()[moments.steps]]
+        parts = [margins, *self._demand(moments), self._times[moments.steps]]
         return Books(curves, np.concatenate(parts, axis=2, dtype=np.float32))
 
     def _demand(self, moments: Moments) -> list[Floats]:
@@ -72,6 +73,7 @@ class Reader:
             parts.append(totals(moments.age * _AGES / longest, _AGES, moments.vms * bid))
         return [np.log1p(part) / 2 for part in parts]
 
+    @cached_property
     def _times(self) -> Floats:
         """For each step and station: the time left, the clock as the station's own inputs, and which station it is."""
         scenario = self.scenario

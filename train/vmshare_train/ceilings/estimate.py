@@ -16,7 +16,7 @@ from vmshare_train.ceilings.luck import best_strength, luck, relax
 from vmshare_train.ceilings.memoryless import is_memoryless, relax_by_recursion
 from vmshare_train.evaluation.exam import MAX_EPISODES, Exam
 from vmshare_train.evaluation.market import market_to_test
-from vmshare_train.evaluation.statistics import Estimate, mean, ratio
+from vmshare_train.evaluation.statistics import Estimate, capped, mean, ratio
 from vmshare_train.progress import progress
 
 
@@ -87,7 +87,7 @@ def ceiling_by(worth: Worth, exam: Exam, episodes: int, redraws: int, quiet: boo
         # Here each test episode has a gap of its own, in which the greedy policy's errors cancel.
         with progress("Redraws", exam.episodes, quiet) as advance:
             total = ratio(returns + _gaps_by_recursion(worth, exam, redraws, advance), optimum)
-        return Ceiling(min(total.value, 1.0), min(total.low, 1.0), min(total.high, 1.0), greedy)
+        return Ceiling(*capped(total), greedy)
 
     with progress("Redraws", episodes, quiet) as advance:
         gaps = _gaps(worth, exam, episodes, redraws, advance)
@@ -97,7 +97,7 @@ def ceiling_by(worth: Worth, exam: Exam, episodes: int, redraws: int, quiet: boo
     # With the gap inside the ratio, its interval counts the error of the denominator under both parts.
     total = ratio(returns + gap.value, optimum)
     margin = math.hypot(total.value - total.low, (gap.high - gap.value) / optimum.mean())
-    return Ceiling(min(total.value, 1.0), min(total.value - margin, 1.0), min(total.value + margin, 1.0), greedy)
+    return Ceiling(*capped(Estimate(total.value, total.value - margin, total.value + margin)), greedy)
 
 
 def _gaps(worth: Worth, exam: Exam, episodes: int, redraws: int, advance: Callable[..., None]) -> list[float]:
@@ -122,7 +122,7 @@ def _gaps_by_recursion(worth: Worth, exam: Exam, redraws: int, advance: Callable
     reader = Reader(exam.scenario)
     rng = np.random.default_rng([exam.seed, Purpose.TEST])
     gaps = []
-    for episode in exam.purpose.episodes(exam.scenario, exam.seed, exam.episodes):
+    for episode in exam.each_episode():
         gaps.append(relax_by_recursion(reader, episode, worth, redraws, rng).gap)
         advance()
     return np.array(gaps)
@@ -132,7 +132,7 @@ def greedy_returns(worth: Worth, exam: Exam) -> Floats:
     reader = Reader(exam.scenario)
     rules = Rules.of(exam.scenario)
     returns = []
-    for episode in exam.purpose.episodes(exam.scenario, exam.seed, exam.episodes):
+    for episode in exam.each_episode():
         books = reader.books(episode)
         returns.append(play_greedily(worth(books), episode.start, rules).earned(books.curves))
     return np.array(returns)

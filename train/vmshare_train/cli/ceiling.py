@@ -1,14 +1,15 @@
 """`vmshare ceiling`."""
 
-from contextlib import ExitStack
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated
 
 from typer import Option
 
 import vmshare_train
+from vmshare_train.ceilings.limits import EPISODES
 from vmshare_train.cli import options
-from vmshare_train.folders import locked_beside, protect
+from vmshare_train.folders import claimed_file
 from vmshare_train.learning.recipe import describe
 from vmshare_train.report.tables import Table, interval
 from vmshare_train.storage import versions, write_json
@@ -18,7 +19,7 @@ def ceiling(
     env_id: options.Id = "VMShare-v0",
     vms: options.Vms = None,
     settings: options.Settings = None,
-    episodes: Annotated[int, Option(metavar="N", help="Episodes that are solved with the penalty.")] = 20,
+    episodes: Annotated[int, Option(metavar="N", help="Episodes that are solved with the penalty.")] = EPISODES,
     seed: options.Seed = 0,
     out: Annotated[Path | None, Option(metavar="FILE", help="Also write the figures, as JSON.")] = None,
     overwrite: options.Overwrite = False,
@@ -30,10 +31,7 @@ def ceiling(
     if bids or traffic or sessions:
         raise ValueError("a ceiling needs a built-in demand: a file has no law from which to redraw its next step")
     scenario = options.scenario_from(env_id, None, None, None, None, vms, settings)
-    with ExitStack() as held:
-        if out:
-            held.enter_context(locked_beside(out))
-            protect(out.parent, [out.name], overwrite)
+    with claimed_file(out, overwrite) if out else nullcontext():
         found = vmshare_train.ceiling(scenario, episodes=episodes, seed=seed)
         rows = [
             ["ceiling: no agent can expect more", interval(found.value, found.low, found.high)],

@@ -12,7 +12,7 @@ from vmshare_baselines.protocol.seeds import Purpose
 from vmshare_env.checks import needs_extra
 from vmshare_train.cli import options
 from vmshare_train.cli.agents import short_names
-from vmshare_train.folders import locked_beside, protect
+from vmshare_train.folders import claimed_file
 from vmshare_train.playback.player import Player
 from vmshare_train.playback.watch import frames_of, save_gif, show_in_terminal
 from vmshare_train.progress import progress
@@ -44,9 +44,7 @@ def watch(
     scenario = options.scenario_from(env_id, bids, traffic, positions, read, vms, settings, sessions)
     scenario = Purpose.TEST.scenario(scenario)
     named = short_names(agents or ["cmap-tuned", "planner"], taken=())
-    with locked_beside(gif) if gif else nullcontext():
-        if gif:
-            protect(gif.parent, [gif.name], overwrite)
+    with claimed_file(gif, overwrite) if gif else nullcontext():
         players = {legible(name): Player(agent, scenario, seed) for name, agent in named.items()}
         frames = frames_of(players, Purpose.TEST.seed(seed), steps)
         if gif:

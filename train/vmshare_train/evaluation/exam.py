@@ -150,14 +150,14 @@ class Exam:
     def in_sample(self) -> bool:
         return bool(self._days) and not self.scenario.demand.held_out_days
 
-    def _episodes(self) -> Iterator[Episode]:
+    def each_episode(self) -> Iterator[Episode]:
         return self.purpose.episodes(self.scenario, self.seed, self.episodes)
 
     def _solve(self, on_episode: Callable[[], None]) -> Yardstick:
         days = []
 
         def episodes() -> Iterator[Episode]:
-            for episode in self._episodes():
+            for episode in self.each_episode():
                 days.append(episode.day)
                 yield episode
 
@@ -171,7 +171,7 @@ class Exam:
     def _episodes_hash(self) -> str:
         """A user's function may draw other users tomorrow, so the key is what it draws."""
         digest = hashlib.sha256(cache.rules_key(self.scenario).encode())
-        for episode in self._episodes():
+        for episode in self.each_episode():
             columns = [episode.users[name].tobytes() for name in COLUMNS]
             digest.update(b"".join([np.int64(len(episode.users)).tobytes(), *columns, episode.start.tobytes()]))
         return digest.hexdigest()

@@ -37,7 +37,7 @@ class Seat:
         self._staging = Staging(given.wrapper, given.vec_wrapper, given.per_station)
         self._is_told = bool(given.wrapper or given.vec_wrapper)
         with untouched(self.agent, 0):
-            models = [member for member in members(self.agent) if _is_sb3(member, "base_class", "BaseAlgorithm")]
+            models = [member for member in members(self.agent) if is_from_sb3(member, "base_class", "BaseAlgorithm")]
             for model in models:
                 self._bring_training(model)
             sample = self._staging.sample(scenario)
@@ -139,7 +139,7 @@ class Seat:
         chosen = getattr(agent, "action_space", None)
         if isinstance(chosen, gym.Space) and chosen != offered:
             raise ValueError(f"the model acts in {chosen}, but this scenario takes {offered}; {advice}")
-        is_sb3 = _is_sb3(agent, "base_class", "BaseAlgorithm") or _is_sb3(agent, "policies", "BasePolicy")
+        is_sb3 = is_from_sb3(agent, "base_class", "BaseAlgorithm") or is_from_sb3(agent, "policies", "BasePolicy")
         if is_sb3 and seen != stage.observation_space:
             self.caveats.append(f"Its observations had other bounds in training than in this test; {advice}.")
 
@@ -170,7 +170,7 @@ def _check_statistics(layers: list[Layer]) -> None:
             )
 
 
-def _is_sb3(agent: Any, module: str, kind: str) -> bool:
+def is_from_sb3(agent: Any, module: str, kind: str) -> bool:
     """Without importing Stable-Baselines3: if it is not loaded, no agent comes from it."""
     loaded = sys.modules.get(f"stable_baselines3.common.{module}")
     return loaded is not None and isinstance(agent, getattr(loaded, kind))

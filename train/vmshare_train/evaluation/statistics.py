@@ -73,7 +73,7 @@ def ratio(returns: Floats, optimum: Floats, groups: Ints | None = None) -> Estim
     It stops at 1 if no return passes its optimum.
     """
     estimate = _uncapped_ratio(returns, optimum, groups)
-    return _capped(estimate) if _is_within(returns, optimum) else estimate
+    return capped(estimate) if _is_within(returns, optimum) else estimate
 
 
 def mean(values: Floats) -> Estimate:
@@ -102,7 +102,7 @@ def interquartile_mean(samples: Sequence[Sample]) -> Estimate:
         margins.append(_seed_margin_of_middle(whole, count))
     estimate = _around(float(_middle_mean(whole)), *margins)
     is_bounded = all(_is_within(sample.returns, sample.optimum) for sample in samples)
-    return _capped(estimate) if is_bounded else estimate
+    return capped(estimate) if is_bounded else estimate
 
 
 def probability_of_improvement(samples: Sequence[Sample], rivals: Sequence[Sample]) -> Estimate:
@@ -188,7 +188,7 @@ def _is_within(returns: Floats, optimum: Floats) -> bool:
     return bool(np.all(returns <= optimum + 1e-6 * np.abs(optimum).max()))
 
 
-def _capped(score: Estimate) -> Estimate:
+def capped(score: Estimate) -> Estimate:
     """No true score passes 1, so this costs no coverage. Only rounding can take a measured one past it."""
     return Estimate(min(score.value, 1.0), min(score.low, 1.0), min(score.high, 1.0))
 
