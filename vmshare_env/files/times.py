@@ -16,6 +16,7 @@ from vmshare_env.files.names import DAY as DAY
 from vmshare_env.files.names import HOUR, time_unit
 from vmshare_env.files.spellings import COMPACT_DATE, END_OF_DAY, SPREADSHEET_ORIGIN, YEAR_LAST
 from vmshare_env.files.table import Table
+from vmshare_env.files.texts import distinct
 
 USUAL_INTERVAL = 600
 _STEP = 300
@@ -47,7 +48,7 @@ class Times:
         self._name = table.header[column]
         cells = table[column]
         table.require(column, cells != "", "is not a time")
-        texts, self._text_of_row = _distinct(cells)
+        texts, self._text_of_row = distinct(cells)
         starts = spellings.range_starts(texts)
         self._are_ranges = starts is not None
         self._texts = [spellings.plain_clock(text) for text in starts or texts]
@@ -58,7 +59,7 @@ class Times:
     def _join_dates(self, column: int) -> None:
         table = self._table
         table.require(column, table[column] != "", "is not a date")
-        texts, date_of_row = _distinct(table[column])
+        texts, date_of_row = distinct(table[column])
         numbered = spellings.numbered_days(texts)
         hours_run_on = any(_PLAIN_NUMBER.fullmatch(text) and _number(text) > 24 for text in self._texts)
         if numbered and hours_run_on:
@@ -67,7 +68,7 @@ class Times:
         cells = table[self._column]
         pairs = zip(date_of_row, self._text_of_row, strict=True)
         cells[:] = [spellings.joined(dates[date], self._texts[time]) for date, time in pairs]
-        self._texts, self._text_of_row = _distinct(cells)
+        self._texts, self._text_of_row = distinct(cells)
 
     def slots(self, interval: int | None, dayfirst: bool | None, timezone: str | None) -> tuple[Ints, Clock]:
         """Each row's slot. Without `interval`, the slots are as far apart as most times are."""
@@ -193,12 +194,6 @@ class Times:
     def _refuse(self, index: int, problem: str) -> NoReturn:
         first_row = int(np.argmax(self._text_of_row == index))
         self._table.refuse(first_row, self._column, problem)
-
-
-def _distinct(cells: Array) -> tuple[list[str], Ints]:
-    """The distinct texts, and each cell's index among them."""
-    index = {text: k for k, text in enumerate(dict.fromkeys(cells))}
-    return list(index), np.fromiter(map(index.__getitem__, cells), np.int64, len(cells))
 
 
 def _number(text: str) -> float:

@@ -6,9 +6,9 @@ import numpy as np
 
 from vmshare_env.arrays import Array
 from vmshare_env.files.sessions.layout import Layout
-from vmshare_env.files.sessions.texts import distinct
 from vmshare_env.files.spellings import numbered_days
 from vmshare_env.files.table import Table
+from vmshare_env.files.texts import distinct
 
 _MONTH = re.compile(r"(?:(?P<year>\d{4})[-/.]?)?(?P<month>\d\d?)(?:-01(?: 00:00:00)?)?")
 _MONTH_NAMES = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")

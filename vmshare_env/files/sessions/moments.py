@@ -16,8 +16,8 @@ from vmshare_env.files.names import DAY, HOUR, time_unit
 from vmshare_env.files.numbers import is_blank, read_numbers
 from vmshare_env.files.sessions.dates import dates_in
 from vmshare_env.files.sessions.layout import Layout
-from vmshare_env.files.sessions.texts import distinct
 from vmshare_env.files.table import Table
+from vmshare_env.files.texts import distinct
 from vmshare_env.files.times import Times
 
 _AFTER_HOUR = re.compile(r"([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?(?![\d:])(.*)")

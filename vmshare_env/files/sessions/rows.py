@@ -9,8 +9,8 @@ from vmshare_env.files.sessions.layout import Layout
 from vmshare_env.files.sessions.moments import Moments
 from vmshare_env.files.sessions.spots import NOWHERE
 from vmshare_env.files.sessions.stays import Stays, halves, one_at_a_time, overlapping, until_next
-from vmshare_env.files.sessions.texts import distinct
 from vmshare_env.files.table import Table
+from vmshare_env.files.texts import distinct
 
 _USUAL_GAP = 30
 _MANY_DROPPED = 0.2

@@ -11,8 +11,8 @@ from vmshare_env.files.cells import natural_order
 from vmshare_env.files.numbers import is_blank, read_numbers
 from vmshare_env.files.positions import earth_centred
 from vmshare_env.files.sessions.layout import PAIR, Where
-from vmshare_env.files.sessions.texts import distinct
 from vmshare_env.files.table import Table
+from vmshare_env.files.texts import distinct
 
 NOWHERE = -1
 
