@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from typing import Any, NoReturn
-from unicodedata import normalize
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from vmshare_env.files import doubts
 from vmshare_env.files.cells import column_key, listing, natural_order
 from vmshare_env.files.joining import Joined, Rows
 from vmshare_env.files.sheets import Sheets
+from vmshare_env.files.texts import has_spelling_twins
 
 STATION_NAMES = tuple(
     stem + suffix
@@ -149,8 +149,7 @@ class Table:
         """The column's distinct labels in natural order, and each row's index among them."""
         self.require(column, self[column] != "", f"is no name for {what}")
         labels = sorted(set(self[column]), key=natural_order)
-        plainly_spelt = {normalize("NFKC", label).casefold().rstrip(".") for label in labels}
-        if len(plainly_spelt) < len(labels):
+        if has_spelling_twins(labels):
             self.doubt(f"some names in {self.title(column)} differ only in spelling, and are kept apart: rename them")
         index = {label: k for k, label in enumerate(labels)}
         label_of_row = np.fromiter(map(index.__getitem__, self[column]), np.int64, len(self))

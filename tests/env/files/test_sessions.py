@@ -138,6 +138,24 @@ def test_the_later_of_overlapping_stays_counts_while_it_lasts(tmp_path):
     assert stays(read_sessions(path, minutes=10, user_column="user")) == stays(demand)
 
 
+@pytest.mark.parametrize("twin", ["ANN", "ann.", "\uff41nn"])
+def test_users_who_differ_only_in_spelling_are_kept_apart_with_a_warning_that_names_none(tmp_path, twin):
+    path = csv(tmp_path, f"user,station,start,end\nann,A,8:00,8:30\n{twin},B,8:00,8:30\n")
+    with pytest.warns(DoubtfulReading, match="users in column 'user' differ only in spelling.*user_column="):
+        demand = read_sessions(path, minutes=10)
+    assert sorted(stays(demand)) == [(0, 3, "A"), (0, 3, "B")]
+    assert "ann" not in " ".join(demand.notes).lower()
+    assert "spelling" not in " ".join(read_sessions(path, minutes=10, user_column="user").notes)
+
+
+@pytest.mark.parametrize("twin", ["NORTH", "North.", "\uff2eorth"])
+def test_stations_that_differ_only_in_spelling_are_kept_apart_with_a_warning(tmp_path, twin):
+    path = csv(tmp_path, f"user,station,start,end\nu,North,8:00,8:30\nu,{twin},8:30,9:00\n")
+    with pytest.warns(DoubtfulReading, match="stations differ only in spelling"):
+        demand = read_sessions(path, minutes=10)
+    assert stays(demand) == [(0, 3, "North"), (3, 6, twin)]
+
+
 def test_incomplete_days_and_strays_are_dropped():
     frame = walks(days=6, users=12)
     frame = frame[frame.start.between(MARCH + pd.Timedelta("14h"), MARCH + pd.Timedelta("129h"))]

@@ -10,7 +10,7 @@ from vmshare_env.files.sessions.moments import Moments
 from vmshare_env.files.sessions.spots import NOWHERE
 from vmshare_env.files.sessions.stays import Stays, halves, one_at_a_time, overlapping, until_next
 from vmshare_env.files.table import Table
-from vmshare_env.files.texts import distinct
+from vmshare_env.files.texts import distinct, has_spelling_twins
 
 _USUAL_GAP = 30
 _MANY_DROPPED = 0.2
@@ -26,7 +26,12 @@ def read_users(table: Table, layout: Layout, is_settled: bool) -> Ints:
         else:
             table.notes.append(text)
         return np.arange(len(table))
-    _, user = distinct(table[layout.user])
+    ids, user = distinct(table[layout.user])
+    if not is_settled and has_spelling_twins(ids):
+        table.doubt(
+            f"some users in {table.title(layout.user)} differ only in spelling, and are kept apart: "
+            "spell each one way, or set user_column= to confirm"
+        )
     unnamed = np.flatnonzero(table[layout.user] == "")
     if len(unnamed):
         table.notes.append(f"{len(unnamed):,} row(s) name no user, so each is a user of its own")

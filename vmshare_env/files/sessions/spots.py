@@ -12,7 +12,7 @@ from vmshare_env.files.numbers import is_blank, read_numbers
 from vmshare_env.files.positions import earth_centred
 from vmshare_env.files.sessions.layout import PAIR, Where
 from vmshare_env.files.table import Table
-from vmshare_env.files.texts import distinct
+from vmshare_env.files.texts import distinct, has_spelling_twins
 
 NOWHERE = -1
 
@@ -44,7 +44,7 @@ def read_spots(table: Table, places: Sequence[Where], decimal: str | None) -> tu
     names = sorted(filter(None, texts), key=natural_order)
     index = {name: k for k, name in enumerate(names)}
     name = np.array([index.get(text, NOWHERE) for text in texts])[text_of_cell]
-    if len({text.casefold() for text in names}) < len(names):
+    if has_spelling_twins(names):
         table.doubt("some names of stations differ only in spelling, and are kept apart: rename them")
 
     written = np.concatenate([_coordinates(table, place, decimal) for place in places])
