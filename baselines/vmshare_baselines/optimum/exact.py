@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vmshare_baselines.optimum.lattice import ILLEGAL, count_placements, count_within, lattice
+from vmshare_baselines.optimum.lattice import ILLEGAL, binding_capacity, count_placements, count_within, lattice
 from vmshare_baselines.optimum.problem import Problem, useful_moves
 from vmshare_env.arrays import Curves, Floats, Ints, Moves
 from vmshare_env.kernel.jit import compiled
@@ -53,7 +53,7 @@ def best_plan(problem: Problem) -> Plan:
     stations = len(start)
     vms = int(start.sum())
     most = np.minimum(problem.network.most_held(int(problem.start.sum())) - lows, vms)
-    capacity = tuple(most.tolist()) if most.min() < vms else None
+    capacity = binding_capacity(most, vms)
     states = lattice(stations, vms, capacity)
     placements, landings = _tables(stations, vms, capacity)
     costs = problem.network.costs.matrix()

@@ -47,6 +47,11 @@ class Lattice(NamedTuple):
         return int((self.placements == placement).all(1).argmax())
 
 
+def binding_capacity(most: Ints, vms: int) -> tuple[int, ...] | None:
+    """As `lattice` takes it: None where any station can hold all the VMs."""
+    return tuple(most.tolist()) if most.min() < vms else None
+
+
 @lru_cache(maxsize=4)
 def lattice(stations: int, vms: int, capacity: tuple[int, ...] | None = None) -> Lattice:
     """The placements come in lexicographic order."""
@@ -81,7 +86,7 @@ def _placements_within(most: Ints, vms: int) -> Placements:
     return placements
 
 
-def small_lattice(curves: Curves) -> Lattice:
+def small_lattice(curves: Curves, capacity: tuple[int, ...] | None = None) -> Lattice:
     """The lattice of these curves, if matrices over all its placements are affordable."""
     stations = len(curves)
     vms = curves.shape[1] - 1
@@ -90,4 +95,4 @@ def small_lattice(curves: Curves) -> Lattice:
             f"exact laws serve 2 to {_MOST_STATIONS} stations and {_MOST_LISTED:,} placements at most, "
             f"not {stations} stations with {vms} VMs; Gibbs works at any size"
         )
-    return lattice(stations, vms)
+    return lattice(stations, vms, capacity)

@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,10 +10,10 @@ from scipy.special import logsumexp, softmax
 
 from vmshare_baselines.agents.cmap import CLOCKS, log_chance_to_ring, log_rate_factors, wake
 from vmshare_baselines.agents.moves import race
-from vmshare_baselines.optimum.lattice import ILLEGAL, small_lattice
+from vmshare_baselines.optimum.lattice import ILLEGAL, Lattice, binding_capacity, small_lattice
 from vmshare_baselines.optimum.placement import checked_curves, network_for
 from vmshare_baselines.theory.gibbs import Gibbs
-from vmshare_env.arrays import Floats, Ints, Moves, Placements
+from vmshare_env.arrays import Floats, Placements
 from vmshare_env.checks import choice, number, positive, whole
 from vmshare_env.kernel.jit import compiled
 
@@ -31,14 +30,6 @@ class Trajectory:
     def time_shares(self) -> Floats:
         """Each visit's share of the total time. Averages follow π* only when weighted by these."""
         return softmax(self.log_holding_times)
-
-
-class _LegalLattice(NamedTuple):
-    """The part of a `Lattice` that lies within the capacities."""
-
-    placements: Placements
-    moves: Moves
-    neighbours: Ints
 
 
 class MAP:
@@ -127,12 +118,8 @@ class MAP:
         return np.array([np.where((moves == k).any(1), rates, -np.inf) for k in self._racers])
 
     @cached_property
-    def _lattice(self) -> _LegalLattice:
-        full = small_lattice(self._curves)
-        is_kept = (full.placements <= self._most).all(1)
-        new_index = np.where(is_kept, is_kept.cumsum() - 1, ILLEGAL)
-        neighbours = np.where(full.neighbours == ILLEGAL, ILLEGAL, new_index[full.neighbours])
-        return _LegalLattice(full.placements[is_kept], full.moves, neighbours[is_kept])
+    def _lattice(self) -> Lattice:
+        return small_lattice(self._curves, binding_capacity(self._most, self._vms))
 
     @cached_property
     def _log_rates_by_move(self) -> Floats:

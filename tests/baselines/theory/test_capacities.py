@@ -79,15 +79,9 @@ def test_samples_follow_the_law():
 
 @pytest.mark.parametrize("capacity", CAPACITIES)
 @pytest.mark.parametrize("beta", [0, 3, 1e6])
-def test_detailed_balance(capacity, beta):
+def test_detailed_balance(capacity, beta, assert_detailed_balance):
     chain = MAP(curves_of(2), beta, capacity=capacity)
-    placements, revenues = enumerated(curves_of(2), capacity)
-    assert np.array_equal(chain.placements, placements)
-    one_move = np.abs(placements[:, None] - placements).sum(2) == 2
-    assert np.array_equal(np.isfinite(chain.log_rates()), one_move)
-    flow = beta * revenues[:, None] + chain.log_rates()
-    assert flow[one_move] == pytest.approx(flow.T[one_move], rel=1e-12)
-    assert chain.stationary() == pytest.approx(softmax(beta * revenues), abs=1e-8)
+    assert_detailed_balance(chain, beta, *enumerated(curves_of(2), capacity))
 
 
 @pytest.mark.parametrize("clocks", ["all", "station"])

@@ -93,15 +93,8 @@ def test_proposition_1_and_theorem_1(seed, beta):
 @generated
 @pytest.mark.parametrize("beta", [0, 3, 1e6])
 @pytest.mark.filterwarnings("error")
-def test_lemma_1_detailed_balance(seed, beta):
-    chain = MAP(market(seed), beta)
-    placements, revenues = enumerate_revenues(market(seed))
-    assert np.array_equal(chain.placements, placements)
-    one_move = np.abs(placements[:, None] - placements).sum(2) == 2
-    assert np.array_equal(np.isfinite(chain.log_rates()), one_move)
-    flow = beta * revenues[:, None] + chain.log_rates()
-    assert flow[one_move] == pytest.approx(flow.T[one_move], rel=1e-12)
-    assert chain.stationary() == pytest.approx(softmax(beta * revenues), abs=1e-8)
+def test_lemma_1_detailed_balance(seed, beta, assert_detailed_balance):
+    assert_detailed_balance(MAP(market(seed), beta), beta, *enumerate_revenues(market(seed)))
 
 
 @pytest.mark.parametrize("seed", range(3))

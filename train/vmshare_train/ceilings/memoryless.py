@@ -7,7 +7,7 @@ looser here, since a lucky split mostly pays through the choice of the next move
 
 import numpy as np
 
-from vmshare_baselines.optimum.lattice import ILLEGAL, Lattice, count_placements, lattice
+from vmshare_baselines.optimum.lattice import ILLEGAL, Lattice, binding_capacity, count_placements, lattice
 from vmshare_env import Episode, Scenario
 from vmshare_env.arrays import Curves, Floats, Ints
 from vmshare_env.demand.synthetic import Residents
@@ -30,8 +30,7 @@ def relax_by_recursion(
 ) -> Relaxed:
     scenario = reader.scenario
     rules = Rules.of(scenario)
-    capacity = tuple(rules.most.tolist()) if rules.most.min() < scenario.vms else None
-    states = lattice(scenario.stations, scenario.vms, capacity)
+    states = lattice(scenario.stations, scenario.vms, binding_capacity(rules.most, scenario.vms))
     books = reader.books(episode)
     moments = reader.moments(episode)
     play = play_greedily(worth(books), episode.start, rules)
