@@ -208,14 +208,11 @@ class Sessions(Demand):
 
     def _assumptions(self) -> list[str]:
         if self._bids is None:
-            drawn = f"users {self._tastes}" if self._vms is None else f"users bid {self._drawn_bids()}"
+            drawn = f"users {self._tastes}" if self._vms is None else f"users bid {self._tastes.bids_in_words}"
             return [f"assumed: {drawn}, the same at every station", *self._tastes.notes]
         if self._vms is None:
             return ["assumed: users request {} to {} VMs, the same at every station".format(*self._tastes.requests)]
         return []
-
-    def _drawn_bids(self) -> str:
-        return str(self._tastes.table or f"{self._tastes.ranges.lowest_bid:g} to {self._tastes.max_bid:g}")
 
     def _caveats(self) -> list[str]:
         caveats = []
@@ -224,7 +221,9 @@ class Sessions(Demand):
         elif self._vms is None:
             caveats.append("The movement and the bids were recorded; the users' requests are synthetic.")
         elif self._bids is None:
-            caveats.append(f"The movement and the requests were recorded; the bids are drawn: {self._drawn_bids()}.")
+            caveats.append(
+                f"The movement and the requests were recorded; the bids are drawn: {self._tastes.bids_in_words}."
+            )
         if self.by_user:
             caveats.append(
                 "The file has under three days, so it is split by user: the test's users are held out, "

@@ -7,6 +7,7 @@ import numpy as np
 
 from vmshare_env.arrays import (
     Array,
+    Bools,
     Floats,
     Ints,
     Keys,
@@ -51,9 +52,13 @@ def by_bid(rows: Users) -> Users:
     return sorted_rows(rows, _bid_keys(rows))
 
 
+def is_present(rows: Users, step: int) -> Bools:
+    return (rows["start"] <= step) & (step < rows["end"])
+
+
 def present(rows: Users, station: int, step: int) -> Users:
     """A station's users at a step, in the table's order."""
-    return rows[(rows["station"] == station) & (rows["start"] <= step) & (step < rows["end"])]
+    return rows[(rows["station"] == station) & is_present(rows, step)]
 
 
 def add_mean_requested(totals: Floats, rows: Users, horizon: int) -> None:

@@ -79,9 +79,12 @@ class Tastes:
             return f"the users' requests are synthetic, and their bids are drawn at random from {self.table.source}."
         return "the users' requests and bids are synthetic."
 
+    @property
+    def bids_in_words(self) -> str:
+        return str(self.table or f"{self.ranges.lowest_bid:g} to {self.ranges.highest_bid:g}")
+
     def __str__(self) -> str:
-        bids = self.table or f"{self.ranges.lowest_bid:g} to {self.ranges.highest_bid:g}"
-        return f"request {self.requests[0]} to {self.requests[1]} VMs and bid {bids}"
+        return f"request {self.requests[0]} to {self.requests[1]} VMs and bid {self.bids_in_words}"
 
 
 def _numbers(bids: Bids) -> Floats:

@@ -6,6 +6,7 @@ import numpy as np
 
 from vmshare_env.arrays import Bools, Placements, Users
 from vmshare_env.auctions import Sale, opa, puff_with_halves, uniform
+from vmshare_env.demand.table import is_present
 from vmshare_env.engine.allocate import allocate_books
 from vmshare_env.engine.episode import Episode
 from vmshare_env.engine.markets import Markets
@@ -39,7 +40,7 @@ class LastSales:
 
 def sales_at(episode: Episode, step: int, held: Placements) -> list[StationSale]:
     users = episode.users
-    rows = np.flatnonzero((users["start"] <= step) & (step < users["end"]))
+    rows = np.flatnonzero(is_present(users, step))
     in_first_half = _first_halves(episode, step)
     sales = []
     for k, supply in enumerate(held.tolist()):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vmshare_env.files.cells import column_key, is_hours, is_time
+from vmshare_env.files.cells import column_key, has_date, is_hours, is_time
 from vmshare_env.files.columns import Given, columns_mostly, numbered_day_column, starts_with_number
 from vmshare_env.files.names import is_summary
 from vmshare_env.files.table import STATION_NAMES, Table
@@ -45,7 +45,7 @@ def find_across(table: Table, station_column: Given) -> Across | None:
             table.missing("the station", "station_column")
         named = [column for column in labels if header[column]]
         station = (texts or named or labels)[0]
-    has_dates = any(re.search(r"\d{4}|\d[-/.]\d+[-/.]\d", name) for name in times.values())
+    has_dates = any(map(has_date, times.values()))
     dates = [column for column in dated if column != station]
     date = None if has_dates else next(iter(dates), numbered_day_column(table, None))
     are_hours = are_numbered and (len(times) == 24 or all(found["hour"] for found in numbered.values()))

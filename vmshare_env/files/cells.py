@@ -27,6 +27,10 @@ def is_time(cell: str) -> bool:
     return bool(DATE_OR_CLOCK.search(cell) or EPOCH.fullmatch(cell))
 
 
+def has_date(cell: str) -> bool:
+    return bool(re.search(r"\d{4}|\d[-/.]\d+[-/.]\d", cell))
+
+
 def is_hours(cell: str) -> bool:
     """Whether the cell is like "8-9", "8h" or "8am". It could also be a station's name."""
     return bool(_HOURS.fullmatch(cell))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vmshare_env.arrays import Bools, Floats, Ints
-from vmshare_env.checks import MAX_MONEY, fits
+from vmshare_env.checks import fits
 from vmshare_env.files.advice import duplicate_advice, gap_advice
 from vmshare_env.files.table import Table
 from vmshare_env.files.times import DAY, Clock
@@ -26,11 +26,6 @@ class Readings(NamedTuple):
         if keep.all():
             return self
         return Readings(self.load[keep], self.station[keep], self.slot[keep], self.row[keep])
-
-
-def require_loads(table: Table, column: int, load: Floats) -> None:
-    out_of_range = (load < 0) | (load > MAX_MONEY)  # a blank is neither
-    table.require(column, ~out_of_range, f"is not a load from 0 to {MAX_MONEY:g}")
 
 
 def whole_days(table: Table, clock: Clock, slots: int) -> range:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from vmshare_env.arrays import Floats
+from vmshare_env.checks import MAX_MONEY
 from vmshare_env.files.cells import DATE_OR_CLOCK, NUMBER
 from vmshare_env.files.table import Table
 
@@ -32,6 +33,11 @@ def read_numbers(table: Table, columns: Sequence[int], decimal: str | None, alik
     if mark == ",":
         table.notes.append("numbers have decimal commas")
     return [_read_column(table, column, mark) for column in columns]
+
+
+def require_amounts(table: Table, column: int, amounts: Floats, what: str) -> None:
+    out_of_range = (amounts < 0) | (amounts > MAX_MONEY)  # a blank is neither
+    table.require(column, ~out_of_range, f"is not {what} from 0 to {MAX_MONEY:g}")
 
 
 def is_blank(cell: str) -> bool:

@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from vmshare_env.checks import MAX_MONEY
 from vmshare_env.demand.quantiles import Quantiles
 from vmshare_env.demand.tastes import BidLaw, Bids, bid_law
 from vmshare_env.files.cells import column_key, listing
 from vmshare_env.files.columns import cells_of
-from vmshare_env.files.numbers import is_amount, is_blank, read_numbers, strip_currency
+from vmshare_env.files.numbers import is_amount, is_blank, read_numbers, require_amounts, strip_currency
 from vmshare_env.files.table import Table
 
 _NAMES = ("bid", "bids")
@@ -53,7 +52,7 @@ def _read(source: Any, name: str) -> Quantiles:
     strip_currency(table, column)
     (bids,) = read_numbers(table, [column], None)
     is_missing = np.isnan(bids)
-    table.require(column, is_missing | ((bids >= 0) & (bids <= MAX_MONEY)), f"is not a bid from 0 to {MAX_MONEY:g}")
+    require_amounts(table, column, bids, "a bid")
     if is_missing.any() and not is_missing.all():
         table.doubt(f"left out {is_missing.sum():,} row(s) with no bid in {table.title(column)}: delete or fill them")
     return Quantiles.of_observed(bids[~is_missing], f" in {table.title(column)} of {table.name}", table.notes)

@@ -10,9 +10,9 @@ import numpy as np
 
 from vmshare_env.arrays import Bools, Floats, Ints
 from vmshare_env.files.cells import natural_order
-from vmshare_env.files.grid import require_loads, whole_days
+from vmshare_env.files.grid import whole_days
 from vmshare_env.files.names import is_summary
-from vmshare_env.files.numbers import read_numbers
+from vmshare_env.files.numbers import read_numbers, require_amounts
 from vmshare_env.files.shapes import Shape
 from vmshare_env.files.stations import DailyLoads, busiest, station_names
 from vmshare_env.files.table import Table
@@ -107,7 +107,7 @@ class Sieve:
                 (loads[mark],) = read_numbers(block, columns, mark)
         if not loads:
             read_numbers(block, columns, self.decimal)  # raises, and names the cell
-        require_loads(block, columns[0], next(iter(loads.values())))
+        require_amounts(block, columns[0], next(iter(loads.values())), "a load")
         self._totals = {mark: self._totals[mark] for mark in loads}
         return loads
 

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from vmshare_env.files.cells import is_time, listing
+from vmshare_env.files.cells import has_date, is_time, listing
 from vmshare_env.files.columns import cells_of, columns_mostly, counts_evenly, starts_with_number
 from vmshare_env.files.names import is_summary, time_unit, words
 from vmshare_env.files.numbers import is_blank
@@ -38,7 +38,7 @@ def refuse_days_without_dates(table: Table, time: int) -> None:
     """Times of day that start anew are the next day's, and no duplicates."""
     cells = table[time]
     restarts = np.flatnonzero(cells == cells[0])
-    if len(restarts) < 2 or restarts[1] < 3 or re.search(r"\d{4}|\d[-/.]\d+[-/.]\d", cells[0]):
+    if len(restarts) < 2 or restarts[1] < 3 or has_date(cells[0]):
         return
     if cells[-1] == cells[(len(cells) - 1) % restarts[1]] and len(set(cells)) == restarts[1]:
         table.refuse(

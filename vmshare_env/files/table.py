@@ -1,7 +1,7 @@
 """The one table reader: files or DataFrames, as columns of text that know their lines."""
 
 import copy
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
@@ -26,7 +26,7 @@ class Table:
     """Opening reads only `header` and `sample`. `load` then reads the columns that a reader wants.
 
     Several files are one table, as if each were written below the one before. A reader that cannot hold them all
-    goes through `blocks`, or sets `sieve` to a function that tells which rows of a block `load` is to keep.
+    sets `sieve` to a function that tells which rows of a block `load` is to keep.
 
     Args:
         source: a path, a pattern, a folder, a DataFrame, or a list of these.
@@ -107,12 +107,6 @@ class Table:
             if len(self._sheets) > 1:  # a single file has its own limit
                 fits(self.name, 32 * cells, "give fewer files, or keep fewer stations of a trace with stations=")
         self.hold(wanted, Rows(*map(np.concatenate, zip(*kept, strict=True))))
-
-    def blocks(self, columns: Iterable[int | None]) -> Iterator["Table"]:
-        """Loaded tables of some thousands of rows each, which together make this one."""
-        wanted = [column for column in columns if column is not None]
-        for rows in self._joined.blocks(wanted, len(self.header)):
-            yield self._block(wanted, rows)
 
     def _block(self, columns: list[int], rows: Rows) -> "Table":
         block = self.scratch()

@@ -11,8 +11,8 @@ from vmshare_env.demand.base import Demand
 from vmshare_env.demand.recorded import Trace
 from vmshare_env.demand.tastes import Bids
 from vmshare_env.files.cells import listing
-from vmshare_env.files.grid import STEP, Grid, Readings, require_loads, whole_days
-from vmshare_env.files.numbers import read_numbers
+from vmshare_env.files.grid import STEP, Grid, Readings, whole_days
+from vmshare_env.files.numbers import read_numbers, require_amounts
 from vmshare_env.files.observed_bids import read_bid_law
 from vmshare_env.files.shapes import NAMES, Settled, Shape, load_shape
 from vmshare_env.files.sieve import sieve_for
@@ -149,7 +149,7 @@ def _untimed_slots(table: Table, interval: int) -> tuple[Ints, Clock]:
 def _read_loads(table: Table, shape: Shape, slots: Ints, decimal: str | None) -> tuple[list[str], Readings]:
     loads = read_numbers(table, shape.loads, decimal)
     for column, load in zip(shape.loads, loads, strict=True):
-        require_loads(table, column, load)
+        require_amounts(table, column, load, "a load")
     rows = np.arange(len(table))
     if shape.station is not None:
         labels, station = table.labels(shape.station, "a station")

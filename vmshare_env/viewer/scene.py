@@ -6,7 +6,7 @@ import numpy as np
 
 from vmshare_env.arrays import Bools, Floats, Ints, Users
 from vmshare_env.auctions import Sale, vms_sold
-from vmshare_env.demand.table import present
+from vmshare_env.demand.table import is_present, present
 from vmshare_env.engine.markets import Markets
 
 
@@ -68,7 +68,7 @@ def money(amount: float) -> str:
 def _stations(markets: Markets, n: int, auction: int, has_run: bool) -> list[StationScene]:
     scenario = markets.scenario
     users = markets.episode(n).users
-    users = users[(users["start"] <= auction) & (auction < users["end"])]
+    users = users[is_present(users, auction)]
     books = [present(users, k, auction) for k in range(scenario.stations)]
     held = markets.state.placement[n].tolist()
     if not has_run:

@@ -3,8 +3,8 @@
 import numpy as np
 
 from vmshare_env.arrays import Bools, Floats, Ints
-from vmshare_env.checks import MAX_MONEY, MAX_VMS
-from vmshare_env.files.numbers import read_numbers, strip_currency
+from vmshare_env.checks import MAX_VMS
+from vmshare_env.files.numbers import read_numbers, require_amounts, strip_currency
 from vmshare_env.files.sessions.layout import Layout
 from vmshare_env.files.sessions.moments import Moments
 from vmshare_env.files.sessions.spots import NOWHERE
@@ -118,7 +118,7 @@ def read_offers(table: Table, layout: Layout, rows: Stays, decimal: str | None) 
             valid = (values >= 1) & (values <= MAX_VMS) & (values == np.floor(values))
             table.require(column, valid | np.isnan(values), f"is not a whole number from 1 to {MAX_VMS:,}")
         else:
-            table.require(column, ~((values < 0) | (values > MAX_MONEY)), f"is not a bid from 0 to {MAX_MONEY:g}")
+            require_amounts(table, column, values, "a bid")
         is_blank = np.isnan(values[rows.row])
         users, first = np.unique(rows.user[~is_blank], return_index=True)
         earliest = np.full(rows.user.max() + 1, np.nan)

@@ -31,10 +31,11 @@ class _Count(Demand):
 
 def split_stays(table: Table, rows: Stays, stays: Stays, step: int, knows_midnight: bool) -> Split:
     """`rows` are as the file has them, in seconds, and `stays` are in steps."""
-    days = find_days(table.scratch(), rows, step, knows_midnight)
+    trial = table.scratch()
+    days = find_days(trial, rows, step, knows_midnight)
     users = shuffled_users(stays, rows.user.max() + 1)
     if len(days.firsts) >= len(SPLITS) or len(users) < len(SPLITS):
-        find_days(table, rows, step, knows_midnight)  # for its notes
+        table.notes += trial.notes
         cut, day = cut_to_days(table, stays, days)
         return Split(cut, day, np.isin(day, _Count(len(days.firsts)).days_of("train")), days)
 
