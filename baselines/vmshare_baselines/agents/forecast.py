@@ -14,7 +14,7 @@ from vmshare_env.checks import fits
 from vmshare_env.kernel.jit import compiled
 
 _MOST_PHASES = 100
-_HIGHEST_BID = 4  # times `bid_scale`
+HIGHEST_BID = 4  # times `bid_scale`, since one extreme bid could outweigh all other episodes
 _MOST_POINTS = 2**35  # of all the curves that are averaged
 _MANY_CALLS = 2**22  # of a user's auction: some minutes
 
@@ -51,7 +51,7 @@ def usual_curves(scenario: Scenario, purpose: Purpose, seed: int = 0, tamed: boo
 
 
 def _tamed(episode: Episode) -> Episode:
-    highest = _HIGHEST_BID * episode.scenario.bid_scale
+    highest = HIGHEST_BID * episode.scenario.bid_scale
     if episode.scenario.max_bid <= highest:
         return episode
     users = episode.users.copy()

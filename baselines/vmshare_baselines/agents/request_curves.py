@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from vmshare_baselines.agents.forecast import HIGHEST_BID
 from vmshare_baselines.protocol.seeds import Purpose, affordable_episodes
 from vmshare_env import Episode, Scenario
 from vmshare_env.arrays import Curves, Floats, Ints
@@ -14,7 +15,6 @@ from vmshare_env.kernel.jit import compiled, inlined
 
 _STATION_STEPS = 2**19
 _MOST_ROWS = 256
-_HIGHEST_MARGIN = 4  # times `bid_scale`, since one extreme bid could outweigh all other episodes
 
 
 class RequestCurves(NamedTuple):
@@ -55,7 +55,7 @@ def request_curves(scenario: Scenario) -> RequestCurves:
         row_of = (_requested(episode) + stride // 2) // stride
         visits += np.bincount(row_of.ravel(), minlength=rows)
         for steps, curves in episode.blocks(width):
-            _add_margins(totals, curves, row_of[steps], _HIGHEST_MARGIN * scenario.bid_scale)
+            _add_margins(totals, curves, row_of[steps], HIGHEST_BID * scenario.bid_scale)
     return RequestCurves(_smoothed(totals, visits).cumsum(1) / scenario.max_bid, stride)
 
 

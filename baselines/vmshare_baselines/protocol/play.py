@@ -16,7 +16,7 @@ from vmshare_env.engine.markets import Markets
 Act: TypeAlias = Callable[[Any, Callable[[], Masks], Any, Bools], tuple[Any, Any]]
 
 _MOST_CELLS = 2**23  # of users, masks and steps in one batch
-_WIDEST = 256
+WIDEST = 256
 
 
 class Stage(Protocol):
@@ -60,7 +60,7 @@ class Record:
     def service(self) -> Service | None:
         """What the users got, worked out when first asked for. A record of an earlier release does not know."""
         if self.tallied is None and self.log:
-            self.tallied = self.log.service(batch_width(self.log.scenario, _WIDEST))
+            self.tallied = self.log.service(batch_width(self.log.scenario, WIDEST))
         return self.tallied
 
     def add(self, markets: Markets, first_episode: int) -> None:
@@ -132,7 +132,7 @@ def play(
     act: Act,
     first_seed: int,
     episodes: int,
-    widest: int = _WIDEST,
+    widest: int = WIDEST,
     stage: Callable[[Scenario, int, Record, int], Stage] = BareStage,
 ) -> Record:
     """Episode i is the one that `env.reset(seed=first_seed + i)` starts. At most `widest` run at once."""

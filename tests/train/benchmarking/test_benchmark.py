@@ -83,7 +83,7 @@ def test_a_folder_with_other_files_is_left_alone(vmshare):
 def test_text_stays_text_in_markdown_and_latex():
     table = Table("t", ["name"], [["<b>|$x_1 & 5%"]])
     assert r"| \<b\>\|\$x\_1 \& 5% |" in table.markdown()
-    assert r"\textless{}b\textgreater{}\textbar{}\$x\_1 \& 5\%" in table.latex()
+    assert r"\textless{}b\textgreater{}\textbar{}\$x\_1 \& 5\%" in table.latex_floats()[0]
 
 
 def test_the_command_with_no_id_still_asks_for_the_released_ids(vmshare, monkeypatch):

@@ -60,9 +60,8 @@ def pending_jobs(plan: Plan, out: Path) -> list[Job]:
         used.append(versions())
     if stored and "reported" not in stored:
         settings["reported"] = [path.parent.relative_to(out / "jobs").as_posix() for path in _results(out)]
-    write_together(
-        out, {SETTINGS: json_text(settings)}
-    )  # a kill then leaves no draft that looks like a stranger's file
+    # Written so, a kill leaves no draft that looks like a stranger's file.
+    write_together(out, {SETTINGS: json_text(settings)})
     return pending
 
 

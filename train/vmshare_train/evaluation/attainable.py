@@ -24,8 +24,8 @@ def shipped_ceiling(scenario: Scenario) -> CeilingFacts | None:
     if scenario.demand.recorded_days or market_key(scenario) is None:
         return None
     market = _market(scenario)
-    for stored in _all_shipped():
-        if _market(Scenario(stored["scenario"]["id"], **stored["scenario"]["settings"])) == market:
+    for shipped_market, stored in _all_shipped():
+        if shipped_market == market:
             return {
                 "value": stored["value"],
                 "low": stored["low"],
@@ -48,8 +48,14 @@ def share_of_gain(returns: Floats, stayed: Floats, optimum: Floats, ceiling: Cei
 
 
 @cache
-def _all_shipped() -> list[dict[str, Any]]:
-    return [read_json(path) for path in sorted(SHIPPED.glob("*.json"))]
+def _all_shipped() -> list[tuple[dict[str, Any], dict[str, Any]]]:
+    """Each file's market, and its content."""
+    shipped = []
+    for path in sorted(SHIPPED.glob("*.json")):
+        stored = read_json(path)
+        scenario = Scenario(stored["scenario"]["id"], **stored["scenario"]["settings"])
+        shipped.append((_market(scenario), stored))
+    return shipped
 
 
 def _market(scenario: Scenario) -> dict[str, Any]:

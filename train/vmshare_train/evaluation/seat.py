@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import gymnasium as gym
 
 from vmshare_baselines import Agent
-from vmshare_baselines.protocol.play import Record, play
+from vmshare_baselines.protocol.play import WIDEST, Record, play
 from vmshare_env import Scenario
 from vmshare_env.layers import Layer, Role, Stack
 from vmshare_env.model.station_view import view_size
@@ -17,8 +17,6 @@ from vmshare_train.evaluation.wrapped import as_wrapped
 
 if TYPE_CHECKING:
     from vmshare_train.learning.as_trained import Training
-
-_WIDEST = 256
 
 
 class Seat:
@@ -70,7 +68,7 @@ class Seat:
 
     def play(self, first_seed: int, episodes: int) -> Record:
         # A plain function has no `state`, so it gets each episode's observations in one unbroken run.
-        widest = _WIDEST if all(hasattr(member, "predict") for member in members(self.agent)) else 1
+        widest = WIDEST if all(hasattr(member, "predict") for member in members(self.agent)) else 1
         with untouched(self.agent, first_seed):
             if self.transforms is not None:
                 return play(self._scenario, self.act(), first_seed, episodes, widest)

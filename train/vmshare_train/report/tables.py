@@ -61,11 +61,8 @@ class Table(NamedTuple):
             lines.append(f"| {cells} |")
         return "\n".join(lines) + "\n"
 
-    def latex(self) -> str:
-        """For the booktabs package."""
-        return "\n".join(self.latex_floats())
-
     def latex_floats(self) -> list[str]:
+        """For the booktabs package."""
         return latex.tables(self.title, self.header, self.rows, self.keys)
 
 
