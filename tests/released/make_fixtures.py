@@ -1,7 +1,8 @@
-"""Make answers.json, names.json and stored.tar.xz with the code of release 0.1.0. From the project's root:
+"""Fill the folder afb3fd9 with the code of that commit, the first release. From the folder tests:
 
-    git worktree add ../release afb3fd9
-    PYTHONPATH=../release:../release/baselines:../release/train .venv/bin/python tests/released/make_fixtures.py
+    git worktree add ../../release afb3fd9
+    export PYTHONPATH=../../release:../../release/baselines:../../release/train
+    ../.venv/bin/python -m released.make_fixtures
 
 Run it only to add a case. A test of this folder that fails means that the code must change, not these files.
 """
@@ -17,7 +18,6 @@ from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
-import probes
 import safetensors.torch
 import torch
 from sb3_contrib import MaskablePPO
@@ -28,7 +28,10 @@ from vmshare_env import Demand, read_bids, read_traffic
 from vmshare_env.multiagent import parallel_env
 from vmshare_train import StationPolicy, make_vec_env
 
-HERE = Path(__file__).resolve().parent
+from . import probes
+
+# A pickled function would hold bytecode, which only one version of Python reads, and its file's path.
+DRAW = operator.methodcaller("choice", [[(0, 2, 3), (1, 1, 4), (2, 3, 1)], [(2, 2, 2), (2, 1, 5), (0, 3, 2)]])
 
 
 def write_files():
@@ -44,9 +47,7 @@ def write_files():
 
 def policy_envs():
     """By the name of its zip, each form of `policy_kwargs["env"]`. Between them they hold every kind of demand."""
-    tables = [[(0, 2, 3), (1, 1, 4), (2, 3, 1)], [(2, 2, 2), (2, 1, 5), (0, 3, 2)]]
-    # A pickled function would hold bytecode, which only one version of Python reads, and its file's path.
-    own = Demand(operator.methodcaller("choice", tables), ["x", "y", "z"], max_bid=5, period=4, horizon=9)
+    own = Demand(DRAW, ["x", "y", "z"], max_bid=5, period=4, horizon=9)
     traffic = read_traffic("traffic.csv", users_per_station=2, stay=5, requests=(1, 2), bids=(1, 3))
     places = {"s2": (0, 0), "s0": (0.3, 0.4), "s1": (1, 0)}
     costs = np.arange(25).reshape(5, 5) / 99
@@ -81,50 +82,62 @@ def store_zip(name, env):
     model = MaskablePPO(StationPolicy, envs, n_steps=4, batch_size=8, policy_kwargs={"env": env, "hidden": 4}, seed=0)
     model.learn(8)
     scramble(model.policy.state_dict())
+    save_zip(model, name)
+    return probes.play_of_zip(MaskablePPO.load(f"{name}.zip"))
+
+
+def save_zip(model, name):
     model.save("whole.zip")
     with zipfile.ZipFile("whole.zip") as whole, zipfile.ZipFile(f"{name}.zip", "w") as kept:
         for part in whole.namelist():
             if part != "system_info.txt":  # describes the computer
                 kept.writestr(part, whole.read(part))
     Path("whole.zip").unlink()
-    return probes.play_of_zip(MaskablePPO.load(f"{name}.zip"))
 
 
 def store_policy(name):
     MaskablePPO.load(f"{name}.zip").policy.save(f"{name}.pth")
 
 
-def store_run(name):
-    probes.vmshare(f"{probes.TRAIN[name]} --steps 100")
+def store_run(name, env, command):
+    probes.vmshare(f"{command} --steps 100")
     path = Path(name, "policy.safetensors")
     weights = safetensors.torch.load(path.read_bytes())
     for seed in itertools.count():
         scramble(weights, seed)
         path.write_bytes(safetensors.torch.save(weights))
-        play = probes.play_of_run(name)
+        play = probes.play_of_run(name, env)
         if len(set(play["actions"].split())) >= 5:
             return play
 
 
 def store_benchmark():
-    """Only what resuming needs is kept."""
     probes.vmshare(probes.BENCHMARK)
     scores = probes.benchmark_scores()
-    for path in Path("bench").iterdir():
-        if path.is_file() and path.name != "benchmark.json":
-            path.unlink()
+    drop_report("bench")
     return scores
 
 
-def pack():
+def drop_report(folder):
+    """Only what resuming a benchmark needs is kept."""
+    for path in Path(folder).iterdir():
+        if path.is_file() and path.name != "benchmark.json":
+            path.unlink()
+
+
+def pack(release):
     def anonymous(member):
-        if "tensorboard" in member.name:
+        if "tensorboard" in member.name or "__pycache__" in member.name:
             return None
         return member.replace(uid=0, gid=0, uname="", gname="", mtime=0, deep=False)
 
-    with tarfile.open(HERE / "stored.tar.xz", "w:xz") as archive:
+    with tarfile.open(probes.HERE / release / "stored.tar.xz", "w:xz") as archive:
         for path in sorted(Path().iterdir()):
             archive.add(path, filter=anonymous)
+
+
+def write_json(release, name, data):
+    (probes.HERE / release / f"{name}.json").write_text(json.dumps(data, indent=1) + "\n")
 
 
 def main():
@@ -136,14 +149,14 @@ def main():
             "spaces": {name: probes.spaces_of(make()) for name, make in probes.ENVIRONMENTS.items()},
             "episodes": {name: probes.episodes_of(make()) for name, make in probes.ENVIRONMENTS.items()},
             "zips": {name: store_zip(name, env) for name, env in policy_envs().items()},
-            "runs": {name: store_run(name) for name in probes.RUNS},
+            "runs": {name: store_run(name, env, probes.TRAIN[name]) for name, env in probes.RUNS.items()},
             "benchmark": store_benchmark(),
         }
         store_policy("gym_make")
-        pack()
+        pack("afb3fd9")
         names = {kind: sorted(find()) for kind, find in probes.NAMES.items()}
-    (HERE / "answers.json").write_text(json.dumps(answers, indent=1) + "\n")
-    (HERE / "names.json").write_text(json.dumps(names, indent=1) + "\n")
+    write_json("afb3fd9", "answers", answers)
+    write_json("afb3fd9", "names", names)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Questions that the release and today's code must answer alike. They use only names that the release made public."""
+"""Questions that a release and today's code must answer alike. They use only names that the release made public."""
 
 import contextlib
 import csv
@@ -8,6 +8,7 @@ import json
 import re
 import runpy
 import sys
+import tarfile
 from pathlib import Path
 from unittest import mock
 
@@ -20,6 +21,7 @@ import vmshare_env.multiagent
 import vmshare_train
 from vmshare_env import read_bids, read_traffic
 
+HERE = Path(__file__).resolve().parent
 IDS = ["VMShare-v0", "VMSharePUFF-v0", "VMShareDynamic-v0", "VMShareBlind-v0", "VMShareCity-v0"]
 COMMANDS = ["compare", "train", "paper", "benchmark", "watch", "record", "list"]
 RUNS = {"station": "VMShareBlind-v0", "mlp": "VMShare-v0"}
@@ -44,6 +46,15 @@ ENVIRONMENTS = {
 }
 
 
+def stored_json(release, name):
+    return json.loads((HERE / release / f"{name}.json").read_text())
+
+
+def unpack(release, folder):
+    with tarfile.open(HERE / release / "stored.tar.xz") as archive:
+        archive.extractall(folder, filter="data")
+
+
 def fingerprint(values):
     """A sum in which every place has its own weight, so that order counts. Unlike a hash it survives rounding."""
     flat = np.ravel(values).astype(np.float64)
@@ -65,9 +76,15 @@ def spaces_of(env):
 def episodes_of(env):
     """The fingerprints of a whole episode and the start of the next, under actions that follow a formula."""
     observation, _ = env.reset(seed=42)
+    return steps_of(env, env.unwrapped.scenario.horizon + 10, observation)
+
+
+def steps_of(env, steps, first_observation=None):
+    """The fingerprints of the next steps, from wherever `env` is."""
     seen = {name: [] for name in ("observations", "rewards", "terminated", "truncated", "placement", "prices", "masks")}
-    seen["observations"].append(observation)
-    for step in range(env.unwrapped.scenario.horizon + 10):
+    if first_observation is not None:
+        seen["observations"].append(first_observation)
+    for step in range(steps):
         if isinstance(env.action_space, gym.spaces.Discrete):
             action = (step**2 + 7 * step) // 2 % env.action_space.n
         else:
@@ -80,7 +97,7 @@ def episodes_of(env):
         seen["placement"].append(info["placement"])
         seen["prices"].append(info["prices"])
         seen["masks"].append(env.unwrapped.action_masks())
-        if truncated:
+        if terminated or truncated:
             observation, _ = env.reset()
             seen["observations"].append(observation)
     return {name: fingerprint(values) for name, values in seen.items()}
@@ -106,8 +123,8 @@ def play_of_zip(model):
     return play_of(model, model.policy_kwargs["env"])
 
 
-def play_of_run(name):
-    return play_of(vmshare_train.load_policy(name, RUNS[name]), RUNS[name])
+def play_of_run(name, env):
+    return play_of(vmshare_train.load_policy(name, env), env)
 
 
 def vmshare(words):
@@ -126,20 +143,25 @@ def rows_of(path):
     return list(csv.DictReader(Path(path).read_text().splitlines()))
 
 
-def benchmark_scores():
-    return {row["agent"]: round(float(row["score"]), 6) for row in rows_of("bench/scores.csv")}
+def benchmark_scores(folder="bench"):
+    return {row["agent"]: round(float(row["score"]), 6) for row in rows_of(f"{folder}/scores.csv")}
 
 
-def python_names():
-    """Every export, with its arguments and the positions of those that have one."""
+def python_names(*more_modules):
+    """Every export, with its arguments."""
     things = {"vmshare_train.StationPolicy": vmshare_train.StationPolicy}
-    for module in vmshare_env, vmshare_env.multiagent, vmshare_baselines, vmshare_train:
+    for module in vmshare_env, vmshare_env.multiagent, vmshare_baselines, vmshare_train, *more_modules:
         for name in module.__all__:
             thing = getattr(module, name)
             things[f"{module.__name__}.{name}"] = thing
             for method in "predict", "tuned":
                 if hasattr(thing, method):
                     things[f"{module.__name__}.{name}.{method}"] = getattr(thing, method)
+    return with_arguments(things)
+
+
+def with_arguments(things):
+    """The names of `things`, their arguments, and the positions of those that have one."""
     names = set(things)
     for name, thing in things.items():
         parameters = inspect.signature(thing).parameters.values() if callable(thing) else []
@@ -151,9 +173,9 @@ def python_names():
     return names
 
 
-def command_flags():
+def command_flags(*more_commands):
     flags = set()
-    for command in COMMANDS:
+    for command in *COMMANDS, *more_commands:
         found = re.findall(r"^  (--[a-z-]+)", vmshare(f"{command} --help"), re.MULTILINE)
         flags |= {f"vmshare {command} {flag}" for flag in found}
     return flags

@@ -1,10 +1,9 @@
-"""Programs written for release 0.1.0 keep working, and what it stored still opens. See make_fixtures.py."""
+"""Programs written for the first release keep working, and what it stored still opens. See make_fixtures.py."""
 
 import json
 import pickle
 import subprocess
 import sys
-import tarfile
 from pathlib import Path
 
 import pytest
@@ -14,9 +13,8 @@ from vmshare_train import StationPolicy, make_vec_env
 
 from . import probes
 
-HERE = Path(__file__).resolve().parent
-ANSWERS = json.loads((HERE / "answers.json").read_text())
-NAMES = json.loads((HERE / "names.json").read_text())
+ANSWERS = probes.stored_json("afb3fd9", "answers")
+NAMES = probes.stored_json("afb3fd9", "names")
 
 
 def released(answer):
@@ -25,8 +23,7 @@ def released(answer):
 
 @pytest.fixture(autouse=True)
 def _among_the_stored_files(tmp_path, monkeypatch):
-    with tarfile.open(HERE / "stored.tar.xz") as archive:
-        archive.extractall(tmp_path, filter="data")
+    probes.unpack("afb3fd9", tmp_path)
     monkeypatch.chdir(tmp_path)
 
 
@@ -81,7 +78,7 @@ def test_a_released_pickle_finds_our_public_functions(module, name):
 
 @pytest.mark.parametrize("name", probes.RUNS)
 def test_a_released_run_plays_as_it_did_and_resumes(name):
-    assert probes.play_of_run(name) == released(ANSWERS["runs"][name])
+    assert probes.play_of_run(name, probes.RUNS[name]) == released(ANSWERS["runs"][name])
     probes.vmshare(f"{probes.TRAIN[name]} --steps 200 --resume")
     assert json.loads(Path(name, "run.json").read_text())["steps"] == 200
 

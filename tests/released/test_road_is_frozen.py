@@ -1,4 +1,4 @@
-"""`VMShareRoad-v0` is younger than the release behind answers.json, and as frozen as the ids there."""
+"""`VMShareRoad-v0` is younger than the first release, and as frozen as its ids."""
 
 import gymnasium as gym
 import pytest
