@@ -16,7 +16,7 @@ import torch
 from vmshare_train import make_vec_env
 from vmshare_train.learning.model import build_model
 from vmshare_train.learning.recipe import Recipe
-from vmshare_train.report.tables import Table
+from vmshare_train.report.tables import ResultTable
 
 Timer = Callable[[], float]  # runs one round, and returns its seconds per step
 Row = tuple[str, float, str, float, str]  # what, value, "≥" or "≤", target, detail
@@ -158,7 +158,9 @@ def main() -> None:
         holds = value >= target if sign == "≥" else value <= target
         rows.append([what, f"{value:.3g}", f"{sign} {target}", "ok" if holds else "MISSED", detail])
         print(".", end="", file=sys.stderr, flush=True)
-    Table("\nOne core, resets included, random actions", ["measure", "value", "target", "", "detail"], rows).print()
+    ResultTable(
+        "\nOne core, resets included, random actions", ["measure", "value", "target", "", "detail"], rows
+    ).print()
 
 
 if __name__ == "__main__":

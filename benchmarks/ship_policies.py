@@ -7,23 +7,23 @@ from pathlib import Path
 from vmshare_baselines.protocol.seeds import Purpose
 from vmshare_env.model.presets import PRESETS
 from vmshare_env.model.scenario import Scenario
-from vmshare_train.evaluation.exam import Exam
+from vmshare_train.evaluation.evaluation_set import EvaluationSet
+from vmshare_train.io.storage import write, write_json
 from vmshare_train.learning.recipe import Recipe
 from vmshare_train.learning.run import SETTINGS, WEIGHTS, Run
 from vmshare_train.learning.shipped import PRETRAINED, load_policy
-from vmshare_train.storage import write, write_json
 
 
 def ship(env_id: str, benchmark: Path) -> None:
-    exam = Exam(Scenario(env_id), None, 0, Purpose.TUNE)
+    eval_set = EvaluationSet(Scenario(env_id), None, 0, Purpose.TUNE)
 
     def mean_return(folder: Path) -> float:
-        policy = load_policy(folder, exam.scenario)
-        return exam.sit(policy).record.returns.mean()
+        policy = load_policy(folder, eval_set.scenario)
+        return eval_set.evaluate(policy).record.returns.mean()
 
     best = max(benchmark.glob(f"jobs/*-{env_id}/ppo-[0-9]*"), key=mean_return)
     run = Run.read(best)
-    default_recipe = Recipe.build(exam.scenario, seed=run.recipe.seed)
+    default_recipe = Recipe.build(eval_set.scenario, seed=run.recipe.seed)
     changed_settings = run.scenario["settings"].keys() - {"split"}
     if run.recipe != default_recipe or changed_settings:
         raise SystemExit(f"{best} was not trained with the default settings")

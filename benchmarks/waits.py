@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from vmshare_train.report.tables import Table
+from vmshare_train.report.tables import ResultTable
 
 RELEASE = "afb3fd9"
 ROOT = Path(__file__).resolve().parent.parent
@@ -178,7 +178,7 @@ def main() -> None:
         subprocess.run(["tar", "-xC", release], input=archive, check=True)
         traffic = options.traffic.resolve() if options.traffic else made_up_traffic(scratch / "made-up.csv")
         rows = list(measure(Checkout(ROOT, scratch), Checkout(release, scratch), traffic, options.rounds))
-    Table("\nWall seconds", ["measure", "now", RELEASE, "ratio"], rows).print()
+    ResultTable("\nWall seconds", ["measure", "now", RELEASE, "ratio"], rows).print()
 
 
 if __name__ == "__main__":

@@ -1,16 +1,18 @@
 """Base stations that share VMs. Importing this package registers its Gymnasium environments."""
 
-from vmshare_env import old_pickles as _old_pickles
 from vmshare_env.auctions import Sale, icat, opa, puff, uniform
+from vmshare_env.compat import modules as _old_modules
 from vmshare_env.demand.base import Demand
 from vmshare_env.engine.episode import Episode
-from vmshare_env.files.bids import read_bids
-from vmshare_env.files.positions import read_positions
-from vmshare_env.files.sessions.reader import read_sessions
-from vmshare_env.files.traffic import read_traffic
 from vmshare_env.model import registry as _registry
 from vmshare_env.model.observation import Observation
 from vmshare_env.model.scenario import Scenario
+from vmshare_env.model.scenario import set_bid_loader as _set_bid_loader
+from vmshare_env.readers.bids import read_bids
+from vmshare_env.readers.observed_bids import read_bid_law as _read_bid_law
+from vmshare_env.readers.positions import read_positions
+from vmshare_env.readers.sessions.reader import read_sessions
+from vmshare_env.readers.traffic import read_traffic
 
 __all__ = [
     "Demand",
@@ -28,5 +30,6 @@ __all__ = [
     "uniform",
 ]
 
-_old_pickles.register()
+_old_modules.register()
+_set_bid_loader(_read_bid_law)
 _registry.register()

@@ -6,22 +6,18 @@ import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.error import ResetNeeded
 
-from vmshare_env.arrays import (
-    Curves,
-    Masks,
-    Observations,
-)
+from vmshare_env.arrays import Curves, Masks, Observations
 from vmshare_env.checks import MAX_SEED, whole
 from vmshare_env.engine.episode import Episode
-from vmshare_env.engine.horizon_spec import HorizonSpec
 from vmshare_env.engine.markets import Markets
 from vmshare_env.engine.sales import LastSales, StationSale
+from vmshare_env.env_mixin import EnvMixin
+from vmshare_env.horizon_spec import HorizonSpec
 from vmshare_env.model.scenario import Scenario
 from vmshare_env.viewer import METADATA, Viewer
-from vmshare_env.viewer.face import Face
 
 
-class VMShareEnv(Face, gym.Env[Observations, Any]):
+class VMShareEnv(EnvMixin, gym.Env[Observations, Any]):
     """K base stations share V VMs. Each step the agent may migrate one; then every station runs its auction.
 
     ## Actions

@@ -8,22 +8,15 @@ from gymnasium.error import ResetNeeded
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from vmshare_env.arrays import (
-    Array,
-    Bools,
-    Floats,
-    Ints,
-    Masks,
-    Observations,
-)
+from vmshare_env.arrays import Array, Bools, Floats, Ints, Masks, Observations
 from vmshare_env.engine.markets import Markets
 from vmshare_env.engine.sales import LastSales, StationSale
+from vmshare_env.env_mixin import EnvMixin
 from vmshare_env.model.scenario import Scenario
 from vmshare_env.viewer import METADATA, Viewer
-from vmshare_env.viewer.face import Face
 
 
-class VMShareVectorEnv(Face, VectorEnv[Observations, Ints, Array]):
+class VMShareVectorEnv(EnvMixin, VectorEnv[Observations, Ints, Array]):
     """`num_envs` copies of `VMShareEnv` in one compiled step, with exactly the episodes of `SyncVectorEnv`."""
 
     metadata = {**METADATA, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012

@@ -6,10 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from vmshare_env.arrays import (
-    Floats,
-    Ints,
-)
+from vmshare_env.arrays import Floats, Ints
 from vmshare_env.checks import amounts, counts, number, whole
 
 # In floats R / n can round above the very bid that made R, so money is compared with this relative slack.

@@ -1,6 +1,6 @@
 """What needs no learning: cMAP, simple agents, the optimum, and the theory of the Markov chain."""
 
-from vmshare_baselines.agents.agent import Agent
+from vmshare_baselines.agents.base import Agent
 from vmshare_baselines.agents.cmap import CMAP
 from vmshare_baselines.agents.planner import Greedy, Planner
 from vmshare_baselines.optimum.hindsight import hindsight

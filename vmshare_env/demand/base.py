@@ -7,18 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from vmshare_env.arrays import (
-    Array,
-    Floats,
-    Ints,
-    Keys,
-    Users,
-)
+from vmshare_env.arrays import Array, Floats, Ints, Keys, Users
 from vmshare_env.checks import MAX_HORIZON, MAX_STATIONS, positive, whole
-from vmshare_env.demand.moments import Moments
-from vmshare_env.demand.scale import bid_scale
+from vmshare_env.compat.second_release import DEMAND_ATTRIBUTES
+from vmshare_env.demand.bids.scale import bid_scale
+from vmshare_env.demand.snapshots import Snapshots
 from vmshare_env.demand.table import add_mean_requested, as_rows, by_bid
-from vmshare_env.kernel.random import DEMAND_STREAM
+from vmshare_env.kernel.sampling.random import DEMAND_STREAM
 
 SPLITS = ("train", "tune", "test")
 
@@ -26,14 +21,14 @@ _SAMPLED_EPISODES = 32
 _ENOUGH_BIDS = 10_000
 
 
-class Tables(NamedTuple):
+class EpisodeTables(NamedTuple):
     """The tables of several episodes: the i-th is `rows[bounds[i] : bounds[i + 1]]`."""
 
     rows: Users
     bounds: Ints
 
     @classmethod
-    def of(cls, tables: Sequence[Array]) -> "Tables":
+    def of(cls, tables: Sequence[Array]) -> "EpisodeTables":
         return cls(np.concatenate(tables), np.cumsum([0, *map(len, tables)]))
 
     def sort_by_bid(self) -> None:
@@ -89,7 +84,10 @@ class Demand:
         self.horizon = None if horizon is None else whole("horizon", horizon, 1, MAX_HORIZON)
         self.is_named = named
 
-    def draw_tables(self, keys: Keys, days: Ints, horizon: int) -> Tables:
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({DEMAND_ATTRIBUTES.get(name, name): value for name, value in state.items()})
+
+    def draw_tables(self, keys: Keys, days: Ints, horizon: int) -> EpisodeTables:
         """One table per key. `days` picks among the recorded ones, if there are any.
 
         Where a station has hundreds of users at once, list the highest bid first: its book then fills in one pass.
@@ -97,15 +95,15 @@ class Demand:
         tables = [self._draw(np.random.default_rng([int(key), DEMAND_STREAM])) for key in keys]
         numbers_are_names = self.is_named and any(label.isdecimal() for label in self.labels)
         try:
-            return Tables.of([as_rows(table, self.labels, self.max_bid, numbers_are_names) for table in tables])
+            return EpisodeTables.of([as_rows(table, self.labels, self.max_bid, numbers_are_names) for table in tables])
         except ValueError as error:
             raise ValueError(f"the demand drew an invalid table: {error}") from None
 
-    def moments(self, rows: Users, key: int, horizon: int) -> Moments:
+    def snapshots(self, rows: Users, key: int, horizon: int) -> Snapshots:
         """Each step of the episode whose table, `rows`, was drawn from `key`."""
-        return Moments.of(rows, horizon)
+        return Snapshots.of(rows, horizon)
 
-    def redraw(self, now: Moments, rng: np.random.Generator) -> Moments:
+    def redraw(self, now: Snapshots, rng: np.random.Generator) -> Snapshots:
         """For each moment, a new draw of the step after it, given all that has happened."""
         raise ValueError("this demand has no known law to redraw a step from")
 

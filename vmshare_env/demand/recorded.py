@@ -6,16 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from vmshare_env.arrays import (
-    Ints,
-    Keys,
-    Users,
-)
+from vmshare_env.arrays import Ints, Keys, Users
 from vmshare_env.checks import amounts, positive
-from vmshare_env.demand.base import Demand, Tables
+from vmshare_env.demand.base import Demand, EpisodeTables
 from vmshare_env.demand.synthetic import Arrivals
 from vmshare_env.demand.table import COLUMNS, as_rows
-from vmshare_env.demand.tastes import Bids, Tastes
+from vmshare_env.demand.user_distribution import Bids, UserDistribution
 from vmshare_env.kernel.state import FOREVER
 
 
@@ -74,8 +70,8 @@ class BidTables(Demand):
         demand.notes = tuple(note for note in self.notes if note not in moot)
         return demand
 
-    def draw_tables(self, keys: Keys, days: Ints, horizon: int) -> Tables:
-        return Tables.of([self._rows[day] for day in days])
+    def draw_tables(self, keys: Keys, days: Ints, horizon: int) -> EpisodeTables:
+        return EpisodeTables.of([self._rows[day] for day in days])
 
     def expected_users(self, horizon: int) -> float:
         return max(map(len, self._rows))
@@ -104,21 +100,21 @@ class Trace(Arrivals):
         if self._load.ndim != 3 or self._load.shape[2] != len(labels) or not self._load.size:
             raise ValueError(f"load must have shape (days, steps, {len(labels)}), not {self._load.shape}")
         self.recorded_days, steps, _ = self._load.shape
-        user_tastes = Tastes(requests, bids)
-        self._shape(labels, user_tastes.max_bid, steps, steps)
+        user_distribution = UserDistribution(requests, bids)
+        self._shape(labels, user_distribution.max_bid, steps, steps)
         self._crowd = positive("users_per_station", users_per_station, 10_000)
         # Scaled by the training days alone, so that nothing of the held-out days shapes the scenario.
         usual_load = self._load[self.days_of("train")].mean()
         if usual_load == 0:
             raise ValueError("the load is zero throughout the training days")
-        self._flow(self._load * (self._crowd / usual_load), stay, 0, user_tastes)
+        self._flow(self._load * (self._crowd / usual_load), stay, 0, user_distribution)
         self.notes = (
             self.split_note("day"),
             f"assumed: {self._crowd:g} users per station on average, who stay {self._stay:g} steps on average, "
-            f"{user_tastes}",
-            *user_tastes.notes,
+            f"{user_distribution}",
+            *user_distribution.notes,
         )
-        self.caveat = f"The load comes from a traffic trace; {user_tastes.caveat}"
+        self.caveat = f"The load comes from a traffic trace; {user_distribution.caveat}"
 
     def default_settings(self) -> Mapping[str, Any]:
         vms = scarce_supply(self, self.horizon)
@@ -131,5 +127,5 @@ class Trace(Arrivals):
             "labels": self.labels,
             "users_per_station": self._crowd,
             "stay": self._stay,
-            **self._tastes.to_json(),
+            **self._user_distribution.to_json(),
         }

@@ -8,14 +8,14 @@ import numpy as np
 
 from vmshare_env.arrays import Floats, Ints, Keys, Users
 from vmshare_env.checks import MAX_HORIZON, MAX_ROWS, MAX_STATIONS, counts, number, whole
-from vmshare_env.demand.base import Tables
-from vmshare_env.demand.drawn import CROWD, DrawnBids
-from vmshare_env.demand.moments import Moments
-from vmshare_env.demand.tastes import Bids, Tastes
-from vmshare_env.kernel.road import Convoys, draw_convoys
+from vmshare_env.demand.base import EpisodeTables
+from vmshare_env.demand.generated import CROWD, GeneratedDemand
+from vmshare_env.demand.snapshots import Snapshots
+from vmshare_env.demand.user_distribution import Bids, UserDistribution
+from vmshare_env.kernel.sampling.convoys import Convoys, draw_convoys
 
 
-class Road(DrawnBids):
+class Road(GeneratedDemand):
     """Convoys enter at a uniform station as a Poisson process. An episode opens with the road in full swing.
 
     Args:
@@ -37,8 +37,8 @@ class Road(DrawnBids):
         bids: Bids = (0, 1),
     ) -> None:
         self._settings = {name: value for name, value in locals().items() if name != "self"}
-        self._take(Tastes(requests, bids))
-        self._shape(whole("stations", stations, 2, MAX_STATIONS), self._tastes.max_bid, None, None)
+        self._take(UserDistribution(requests, bids))
+        self._shape(whole("stations", stations, 2, MAX_STATIONS), self._user_distribution.max_bid, None, None)
         users = whole("users_per_convoy", users_per_convoy, 1, MAX_ROWS)
         per_step = number("convoys_per_step", convoys_per_step, 0, MAX_ROWS)
         shortest, longest = _stays(stay)
@@ -51,29 +51,29 @@ class Road(DrawnBids):
         self._convoys = Convoys(self.stations, users, per_step, present, shortest, longest, onward)
         self._users_per_station = present * users / self.stations
 
-    def draw_tables(self, keys: Keys, days: Ints, horizon: int) -> Tables:
+    def draw_tables(self, keys: Keys, days: Ints, horizon: int) -> EpisodeTables:
         tables = self._draw_by_convoy(keys, horizon)
         if self._users_per_station > CROWD:
             tables.sort_by_bid()
         return tables
 
-    def _draw_by_convoy(self, keys: Keys, horizon: int) -> Tables:
+    def _draw_by_convoy(self, keys: Keys, horizon: int) -> EpisodeTables:
         def draw(piece: slice, rows: Users, bounds: Ints) -> None:
-            draw_convoys(keys[piece], self._convoys, horizon, self._tastes.ranges, rows, bounds)
+            draw_convoys(keys[piece], self._convoys, horizon, self._user_distribution.ranges, rows, bounds)
 
         return self._of_unknown_size(len(keys), horizon, 1, draw)
 
-    def moments(self, rows: Users, key: int, horizon: int) -> Moments:
+    def snapshots(self, rows: Users, key: int, horizon: int) -> Snapshots:
         """Each convoy's users are side by side. A sorted table has lost that, so it is drawn again."""
         is_crowded = self._users_per_station > CROWD
         if is_crowded:
             rows = self._draw_by_convoy(np.array([key], np.uint64), horizon).rows
-        return Moments.of(rows, horizon, is_crowded)
+        return Snapshots.of(rows, horizon, is_crowded)
 
-    def redraw(self, now: Moments, rng: np.random.Generator) -> Moments:
+    def redraw(self, now: Snapshots, rng: np.random.Generator) -> Snapshots:
         size = self._convoys.users
         age = now.age[::size]
-        was_under_way = age == now.steps[now.moment[::size]]
+        was_under_way = age == now.steps[now.snapshot[::size]]
         ends = rng.random(len(age)) < self._hazards[was_under_way.astype(int), age]
         goes_on = rng.random(len(age)) < self._convoys.onward
         stays = np.flatnonzero(np.repeat(~ends | goes_on, size))
@@ -81,7 +81,9 @@ class Road(DrawnBids):
 
         entries = np.repeat(np.arange(len(now.steps)), rng.poisson(self._convoys.per_step, len(now.steps)))
         station = np.repeat(rng.integers(self.stations, size=len(entries)), size)
-        return later.joined(np.repeat(entries, size), station, *self._tastes.draw(rng, len(station)), self.stations)
+        return later.joined(
+            np.repeat(entries, size), station, *self._user_distribution.draw(rng, len(station)), self.stations
+        )
 
     @cached_property
     def _hazards(self) -> Floats:
@@ -92,13 +94,13 @@ class Road(DrawnBids):
         return weights / weights[:, ::-1].cumsum(1)[:, ::-1]
 
     def usual_requests(self, horizon: int) -> Floats:
-        return np.full(self.stations, self._users_per_station * np.mean(self._tastes.requests))
+        return np.full(self.stations, self._users_per_station * np.mean(self._user_distribution.requests))
 
     def expected_users(self, horizon: int) -> float:
         return self._convoys.users * self._convoys.present * (1 + horizon / self._mean_stay)
 
     def to_json(self) -> dict[str, Any]:
-        return {"kind": "road", **self._settings, **self._tastes.to_json()}
+        return {"kind": "road", **self._settings, **self._user_distribution.to_json()}
 
 
 def _stays(stay: Sequence[int]) -> tuple[int, int]:

@@ -8,12 +8,12 @@ import numpy as np
 
 from vmshare_env.arrays import Floats, Ints, Keys
 from vmshare_env.checks import MAX_HORIZON, MAX_VMS, amounts, counts, floats, whole
-from vmshare_env.demand.base import SPLITS, Demand, Tables
+from vmshare_env.demand.base import SPLITS, Demand, EpisodeTables
+from vmshare_env.demand.bids.scale import bid_scale
 from vmshare_env.demand.packing import packed, unpacked
 from vmshare_env.demand.recorded import scarce_supply
-from vmshare_env.demand.scale import bid_scale
-from vmshare_env.demand.tastes import Bids, Tastes
-from vmshare_env.kernel.random import DEMAND_STREAM
+from vmshare_env.demand.user_distribution import Bids, UserDistribution
+from vmshare_env.kernel.sampling.random import DEMAND_STREAM
 from vmshare_env.kernel.state import FOREVER, ROW
 
 
@@ -59,7 +59,7 @@ class Sessions(Demand):
         self._steps = whole("steps", steps, 1, MAX_HORIZON)
         self._window = self._steps if window is None else whole("window", window, 1, self._steps)
         self._users = None if users is None else whole("users", users, 1)
-        self._tastes = Tastes(requests, bids)
+        self._user_distribution = UserDistribution(requests, bids)
         self._crowds = _listed("crowds", crowds, None, FOREVER)
         self._stays = _listed("stays", stays, self._crowds.sum(), FOREVER)
         self._station = _listed("station", station, self._stays.sum(), len(labels) - 1)
@@ -70,7 +70,7 @@ class Sessions(Demand):
         self.recorded_days = len(self._crowds)
         self.by_user = bool(by_user)
 
-        max_bid = self._tastes.max_bid if self._bids is None else self._bids.max(initial=0) or 1
+        max_bid = self._user_distribution.max_bid if self._bids is None else self._bids.max(initial=0) or 1
         # A clock counts from the episode's start, which tells the time of day only if that start is fixed.
         period = self._steps if self._window == self._steps else None
         self._shape(labels, max_bid, period, self._window)
@@ -110,7 +110,7 @@ class Sessions(Demand):
     def held_out_days(self) -> int:
         return self.recorded_days // len(SPLITS) if self.by_user else super().held_out_days
 
-    def draw_tables(self, keys: Keys, days: Ints, horizon: int) -> Tables:
+    def draw_tables(self, keys: Keys, days: Ints, horizon: int) -> EpisodeTables:
         latest = self._latest_start(horizon)
         draws = [self._draw_users(int(key), day, latest) for key, day in zip(keys, days, strict=True)]
         user, vms, bid, offset = map(np.concatenate, zip(*draws, strict=True))
@@ -127,14 +127,14 @@ class Sessions(Demand):
         rows["bid"] = np.repeat(bid, stays)
         rows["start"] = np.maximum(self._start[stay] - offset, 0)
         rows["end"] = np.minimum(self._end[stay] - offset, horizon + 1)
-        return Tables(rows, before[np.append(0, self._sampled[days].cumsum())])
+        return EpisodeTables(rows, before[np.append(0, self._sampled[days].cumsum())])
 
     def _draw_users(self, key: int, day: int, latest: int) -> tuple[Ints, Ints, Floats, Ints]:
         """An episode's users, highest bid first, with their requests, their bids and the window's first step."""
         rng = np.random.default_rng([key, DEMAND_STREAM])
         offset = rng.integers(latest, endpoint=True)
         user = self._first_user[day] + rng.choice(self._crowds[day], self._sampled[day], replace=False)
-        vms, bid = self._tastes.draw(rng, len(user))
+        vms, bid = self._user_distribution.draw(rng, len(user))
         if self._vms is not None:
             vms = self._vms[user]
         if self._bids is not None:
@@ -155,14 +155,16 @@ class Sessions(Demand):
         train = self.days_of("train")
         chance = np.zeros(self.recorded_days)
         chance[train] = self._sampled[train] / np.maximum(self._crowds[train], 1) / len(train)
-        vms = chance[self._day_of_user] * (np.mean(self._tastes.requests) if self._vms is None else self._vms)
+        vms = chance[self._day_of_user] * (
+            np.mean(self._user_distribution.requests) if self._vms is None else self._vms
+        )
         requested = vms[self._user] * (weight_before[self._end] - weight_before[self._start])
         return np.bincount(self._station, requested, self.stations).astype(np.float64)
 
     @cached_property
     def bid_scale(self) -> float:
         if self._bids is None:
-            return self._tastes.bid_scale
+            return self._user_distribution.bid_scale
         return bid_scale(self._bids[np.isin(self._day_of_user, self.days_of("train"))], self.max_bid)
 
     def expected_users(self, horizon: int) -> float:
@@ -197,7 +199,7 @@ class Sessions(Demand):
             "window": self._window,
             "by_user": self.by_user,
             "centres": self.centres and list(self.centres.values()),
-            **self._tastes.to_json(),
+            **self._user_distribution.to_json(),
         }
 
     def _split_note(self) -> str:
@@ -208,22 +210,29 @@ class Sessions(Demand):
 
     def _assumptions(self) -> list[str]:
         if self._bids is None:
-            drawn = f"users {self._tastes}" if self._vms is None else f"users bid {self._tastes.bids_in_words}"
-            return [f"assumed: {drawn}, the same at every station", *self._tastes.notes]
+            drawn = (
+                f"users {self._user_distribution}"
+                if self._vms is None
+                else f"users bid {self._user_distribution.bids_in_words}"
+            )
+            return [f"assumed: {drawn}, the same at every station", *self._user_distribution.notes]
         if self._vms is None:
-            return ["assumed: users request {} to {} VMs, the same at every station".format(*self._tastes.requests)]
+            return [
+                "assumed: users request {} to {} VMs, the same at every station".format(
+                    *self._user_distribution.requests
+                )
+            ]
         return []
 
     def _caveats(self) -> list[str]:
         caveats = []
         if self._vms is None and self._bids is None:
-            caveats.append(f"The movement comes from recorded sessions; {self._tastes.caveat}")
+            caveats.append(f"The movement comes from recorded sessions; {self._user_distribution.caveat}")
         elif self._vms is None:
             caveats.append("The movement and the bids were recorded; the users' requests are synthetic.")
         elif self._bids is None:
-            caveats.append(
-                f"The movement and the requests were recorded; the bids are drawn: {self._tastes.bids_in_words}."
-            )
+            bids = self._user_distribution.bids_in_words
+            caveats.append(f"The movement and the requests were recorded; the bids are drawn: {bids}.")
         if self.by_user:
             caveats.append(
                 "The file has under three days, so it is split by user: the test's users are held out, "

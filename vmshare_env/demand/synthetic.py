@@ -6,12 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from vmshare_env.arrays import (
-    Floats,
-    Ints,
-    Keys,
-    Users,
-)
+from vmshare_env.arrays import Floats, Ints, Keys, Users
 from vmshare_env.checks import (
     MAX_HORIZON,
     MAX_ROWS,
@@ -21,58 +16,58 @@ from vmshare_env.checks import (
     number,
     whole,
 )
-from vmshare_env.demand.base import Tables
-from vmshare_env.demand.drawn import CROWD, DrawnBids
-from vmshare_env.demand.moments import Moments
-from vmshare_env.demand.tastes import Bids, Tastes
-from vmshare_env.kernel.draw import draw_arrivals, draw_residents
+from vmshare_env.demand.base import EpisodeTables
+from vmshare_env.demand.generated import CROWD, GeneratedDemand
+from vmshare_env.demand.snapshots import Snapshots
+from vmshare_env.demand.user_distribution import Bids, UserDistribution
+from vmshare_env.kernel.sampling.users import draw_arrivals, draw_residents
 from vmshare_env.kernel.state import ROW
 
 _MOST_STATION_STEPS = 2 * 10**9
 
 
-class Residents(DrawnBids):
+class Residents(GeneratedDemand):
     """The paper's market: `users[k]` users at station k for the whole episode."""
 
     def __init__(self, users: Sequence[int], requests: Sequence[int] = (1, 3), bids: Bids = (0, 1)):
         self._users = counts("users", users, MAX_ROWS)
         if self._users.ndim != 1 or self._users.sum() > MAX_ROWS:
             raise ValueError(f"users must list a count for each station, {MAX_ROWS:,} in all at most")
-        self._take(Tastes(requests, bids))
-        self._shape(len(self._users), self._tastes.max_bid, None, None)
+        self._take(UserDistribution(requests, bids))
+        self._shape(len(self._users), self._user_distribution.max_bid, None, None)
         self._homes = np.repeat(np.arange(self.stations), self._users)
         self._is_crowded = self._users.max() > CROWD
 
-    def draw_tables(self, keys: Keys, days: Ints, horizon: int) -> Tables:
+    def draw_tables(self, keys: Keys, days: Ints, horizon: int) -> EpisodeTables:
         rows = np.empty(len(keys) * len(self._homes), ROW)
-        draw_residents(keys, self._homes, self._tastes.ranges, rows)
-        self._tastes.finish(rows)
-        tables = Tables(rows, np.arange(len(keys) + 1) * len(self._homes))
+        draw_residents(keys, self._homes, self._user_distribution.ranges, rows)
+        self._user_distribution.finish(rows)
+        tables = EpisodeTables(rows, np.arange(len(keys) + 1) * len(self._homes))
         if self._is_crowded:
             tables.sort_by_bid()
         return tables
 
-    def redraw(self, now: Moments, rng: np.random.Generator) -> Moments:
-        return now.step_on(np.arange(len(now.moment)), np.zeros_like(now.moment))
+    def redraw(self, now: Snapshots, rng: np.random.Generator) -> Snapshots:
+        return now.step_on(np.arange(len(now.snapshot)), np.zeros_like(now.snapshot))
 
     def usual_requests(self, horizon: int) -> Floats:
-        return self._users * np.mean(self._tastes.requests)
+        return self._users * np.mean(self._user_distribution.requests)
 
     def expected_users(self, horizon: int) -> float:
         return len(self._homes)
 
     def to_json(self) -> dict[str, Any]:
-        return {"kind": "fixed", "users": self._users.tolist(), **self._tastes.to_json()}
+        return {"kind": "fixed", "users": self._users.tolist(), **self._user_distribution.to_json()}
 
 
-class Arrivals(DrawnBids):
+class Arrivals(GeneratedDemand):
     """Poisson arrivals with geometric stays. A user who moves to a ring neighbour becomes a new row."""
 
-    def _flow(self, crowd: Floats, stay: float, mobility: float, tastes: Tastes) -> None:
+    def _flow(self, crowd: Floats, stay: float, mobility: float, user_distribution: UserDistribution) -> None:
         """`crowd[day, step, station]` is the mean number of users that this step's arrival rate would sustain."""
         self._stay = number("stay", stay, 1, MAX_HORIZON)
         self._mobility = number("mobility", mobility, 0, 1)
-        self._take(tastes)
+        self._take(user_distribution)
         self._rates = np.ascontiguousarray(crowd / self._stay)
         # An episode opens in full swing, with the users who would have come in earlier periods and stayed.
         period = crowd.shape[1]
@@ -82,14 +77,14 @@ class Arrivals(DrawnBids):
         self._most_present = self._present.sum(1).max()
         self._most_per_step = self._rates.mean(1).sum(1).max()
 
-    def draw_tables(self, keys: Keys, days: Ints, horizon: int) -> Tables:
+    def draw_tables(self, keys: Keys, days: Ints, horizon: int) -> EpisodeTables:
         station_steps = self.stations * horizon
         if station_steps > _MOST_STATION_STEPS:
             raise ValueError(
                 f"arrivals at {self.stations:,} stations over {horizon:,} steps are over the limit of "
                 f"{_MOST_STATION_STEPS:,} for their product: lower horizon or the number of stations"
             )
-        process = self._rates, self._present, horizon, self._stay, self._mobility, self._tastes.ranges
+        process = self._rates, self._present, horizon, self._stay, self._mobility, self._user_distribution.ranges
 
         def draw(piece: slice, rows: Users, bounds: Ints) -> None:
             draw_arrivals(keys[piece], days[piece], *process, rows, bounds)
@@ -100,7 +95,7 @@ class Arrivals(DrawnBids):
         return tables
 
     def usual_requests(self, horizon: int) -> Floats:
-        return self._rates[self.days_of("train")].mean((0, 1)) * self._stay * np.mean(self._tastes.requests)
+        return self._rates[self.days_of("train")].mean((0, 1)) * self._stay * np.mean(self._user_distribution.requests)
 
     def expected_users(self, horizon: int) -> float:
         rows_per_user = 1 + self._mobility * min(self._stay, horizon)
@@ -112,29 +107,31 @@ class _Waves(Arrivals):
 
     def _swing(self, phases: Floats, settings: dict[str, Any]) -> None:
         self._settings = settings
-        user_tastes = Tastes(settings["requests"], settings["bids"])
+        user_distribution = UserDistribution(settings["requests"], settings["bids"])
         period = whole("period", settings["period"], 1, MAX_HORIZON)
-        self._shape(len(phases), user_tastes.max_bid, period, None)
+        self._shape(len(phases), user_distribution.max_bid, period, None)
         fits("the arrival rates", 32 * period * len(phases), "shorten the demand's period")
         wave = np.sin(2 * math.pi * (np.arange(period)[:, None] / period + phases))
         crowd = number("users_per_station", settings["users_per_station"], 0, 10_000)
         crowds = crowd * (1 + number("swing", settings["swing"], 0, 1) * wave)
-        self._flow(crowds[None], settings["stay"], settings.get("mobility", 0), user_tastes)
+        self._flow(crowds[None], settings["stay"], settings.get("mobility", 0), user_distribution)
 
-    def moments(self, rows: Users, key: int, horizon: int) -> Moments:
-        return Moments.of(rows, horizon, self._is_crowded)
+    def snapshots(self, rows: Users, key: int, horizon: int) -> Snapshots:
+        return Snapshots.of(rows, horizon, self._is_crowded)
 
-    def redraw(self, now: Moments, rng: np.random.Generator) -> Moments:
-        stays = np.flatnonzero(rng.random(len(now.moment)) >= 1 / self._stay)
+    def redraw(self, now: Snapshots, rng: np.random.Generator) -> Snapshots:
+        stays = np.flatnonzero(rng.random(len(now.snapshot)) >= 1 / self._stay)
         die = rng.random(len(stays))
         shift = np.where(die < self._mobility / 2, 1, -1) * (die < self._mobility)
         rates = self._rates[0]
         arrivals = rng.poisson(rates[(now.steps + 1) % len(rates)]).ravel()
-        moment, station = np.divmod(np.repeat(np.arange(len(arrivals)), arrivals), self.stations)
-        return now.step_on(stays, shift).joined(moment, station, *self._tastes.draw(rng, len(moment)), self.stations)
+        snapshot, station = np.divmod(np.repeat(np.arange(len(arrivals)), arrivals), self.stations)
+        return now.step_on(stays, shift).joined(
+            snapshot, station, *self._user_distribution.draw(rng, len(snapshot)), self.stations
+        )
 
     def to_json(self) -> dict[str, Any]:
-        table = self._tastes.table
+        table = self._user_distribution.table
         return self._settings | ({"bids": table.to_json()} if table else {})
 
 

@@ -5,14 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from vmshare_env.arrays import (
-    Array,
-    Bools,
-    Floats,
-    Ints,
-    Keys,
-    Users,
-)
+from vmshare_env.arrays import Array, Bools, Floats, Ints, Keys, Users
 from vmshare_env.checks import MAX_ROWS, MAX_VMS, amounts, counts, floats, known
 from vmshare_env.kernel.sort import sorted_rows
 from vmshare_env.kernel.state import FOREVER, ROW
@@ -75,9 +68,9 @@ def peak_requested(rows: Users, stations: int, horizon: int) -> Ints:
     first_moment = rows["station"].astype(np.int64) * (horizon + 1)
     comings = (first_moment + rows["start"]) * changes + rows["vms"]
     goings = (first_moment + np.minimum(rows["end"], horizon)) * changes - rows["vms"]
-    moment, change = np.divmod(np.sort(np.concatenate([comings, goings])) + MAX_VMS, changes)
+    snapshot, change = np.divmod(np.sort(np.concatenate([comings, goings])) + MAX_VMS, changes)
     peak = np.zeros(stations, np.int64)
-    np.maximum.at(peak, moment // (horizon + 1), np.cumsum(change - MAX_VMS))
+    np.maximum.at(peak, snapshot // (horizon + 1), np.cumsum(change - MAX_VMS))
     return peak
 
 

@@ -6,12 +6,12 @@ from functools import cache
 import numpy as np
 
 from vmshare_env.arrays import Ints, Keys, Moves, Placements, Users
-from vmshare_env.demand.base import Tables
+from vmshare_env.demand.base import EpisodeTables
 from vmshare_env.engine.allocate import allocate, part_of
 from vmshare_env.kernel import step as kernel
-from vmshare_env.kernel.draw import draw_placements
+from vmshare_env.kernel.chunks import chunks
 from vmshare_env.kernel.jit import entry_for
-from vmshare_env.kernel.pieces import pieces
+from vmshare_env.kernel.sampling.users import draw_placements
 from vmshare_env.kernel.state import ROW, State
 from vmshare_env.model.scenario import Scenario
 
@@ -29,19 +29,19 @@ def step_entry() -> Callable[[State, Moves], int]:
 
 def step_pieces(state: State) -> list[slice]:
     """The markets that one call may step."""
-    return pieces(len(state.steps), _market_work(state))
+    return chunks(len(state.steps), _market_work(state))
 
 
 def step_in_pieces(state: State, moves: Moves) -> int:
     return sum(step_entry()(part_of(state, piece), moves[piece]) for piece in step_pieces(state))
 
 
-def begin(state: State, markets: Ints, tables: Tables, starts: Placements) -> None:
+def begin(state: State, markets: Ints, tables: EpisodeTables, starts: Placements) -> None:
     # The entry checks no types.
     markets = np.ascontiguousarray(markets, np.int64)
     rows = np.ascontiguousarray(tables.rows, ROW)
     bounds = np.ascontiguousarray(tables.bounds, np.int64)
-    for piece in pieces(len(markets), _market_work(state) + state.arrivals.shape[1]):
+    for piece in chunks(len(markets), _market_work(state) + state.arrivals.shape[1]):
         _begin_entry()(state, markets[piece], rows, bounds[piece.start :], starts[piece])
 
 
@@ -53,7 +53,7 @@ def draw_starts(keys: Keys, vms: int, starts: Placements) -> None:
             f"random starts of {vms:,} VMs in {len(keys):,} environments would take over {_MOST_START_DRAWS:,} "
             'draws: lower num_envs or vms, or use start="even"'
         )
-    for piece in pieces(len(keys), draws):
+    for piece in chunks(len(keys), draws):
         draw_placements(keys[piece], vms, starts[piece])
 
 

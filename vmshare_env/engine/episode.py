@@ -6,17 +6,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from vmshare_env.arrays import (
-    Curves,
-    Ints,
-    Placements,
-    Users,
-)
+from vmshare_env.arrays import Curves, Ints, Placements, Users
 from vmshare_env.checks import fits, whole
 from vmshare_env.demand.table import peak_requested, present
 from vmshare_env.engine.allocate import allocate_books
-from vmshare_env.kernel.curves import fill_curves
-from vmshare_env.kernel.pieces import pieces
+from vmshare_env.kernel.auctions.curves import fill_curves
+from vmshare_env.kernel.chunks import chunks
 from vmshare_env.kernel.state import Books
 from vmshare_env.model.own_auction import OwnAuction
 from vmshare_env.model.scenario import Scenario
@@ -73,7 +68,7 @@ class Episode:
             self._ask(self.scenario.own_auction, first, curves)
             return curves
         scratch = np.empty(width)
-        for steps in pieces(len(curves), cells + len(self.users)):
+        for steps in chunks(len(curves), cells + len(self.users)):
             fill_curves(books, self.users, int(first) + steps.start, curves[steps], scratch, goes_on)
             goes_on = True
         return curves

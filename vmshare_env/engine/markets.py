@@ -7,24 +7,13 @@ from typing import Any
 import numpy as np
 from gymnasium.error import ResetNeeded
 
-from vmshare_env.arrays import (
-    Array,
-    Bools,
-    Curves,
-    Floats,
-    Ints,
-    Keys,
-    Masks,
-    Moves,
-    Observations,
-    Placements,
-)
+from vmshare_env.arrays import Array, Bools, Curves, Floats, Ints, Keys, Masks, Moves, Observations, Placements
 from vmshare_env.checks import MAX_SEED, fits, known, whole
 from vmshare_env.demand.table import COLUMNS
 from vmshare_env.engine import calls, extended
 from vmshare_env.engine.allocate import allocate
 from vmshare_env.engine.episode import Episode
-from vmshare_env.kernel.random import episode_keys
+from vmshare_env.kernel.sampling.random import episode_keys
 from vmshare_env.kernel.state import CURVE, ROW, USER
 from vmshare_env.model.scenario import Scenario
 

@@ -10,7 +10,7 @@ from vmshare_env.demand.table import is_present
 from vmshare_env.engine.allocate import allocate_books
 from vmshare_env.engine.episode import Episode
 from vmshare_env.engine.markets import Markets
-from vmshare_env.kernel.curves import fill_curves
+from vmshare_env.kernel.auctions.curves import fill_curves
 from vmshare_env.model.scenario import Scenario
 
 

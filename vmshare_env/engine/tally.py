@@ -10,8 +10,8 @@ from vmshare_env.arrays import Moves, Records, Users
 from vmshare_env.demand.table import present
 from vmshare_env.engine.allocate import allocate_books
 from vmshare_env.engine.episode import Episode
-from vmshare_env.kernel.pieces import pieces
-from vmshare_env.kernel.sales import TALLY, tally_sales
+from vmshare_env.kernel.auctions.sales import TALLY, tally_sales
+from vmshare_env.kernel.chunks import chunks
 from vmshare_env.model.own_auction import OwnAuction
 
 _USER_WORK = 16  # rationing goes down a book several times
@@ -31,7 +31,7 @@ def tally(episode: Episode, moves: Moves) -> Records:
     held = episode.start.astype(np.int64)
     latest = np.zeros(scenario.stations, TALLY)
     totals = np.zeros(scenario.stations, TALLY)
-    for steps in pieces(scenario.horizon, scenario.stations + _USER_WORK * len(episode.users)):
+    for steps in chunks(scenario.horizon, scenario.stations + _USER_WORK * len(episode.users)):
         tally_sales(books, episode.users, steps.start, by_auction[steps], held, latest, totals)
     return totals
 

@@ -1,10 +1,10 @@
 """Batches of actions, checked and decoded in one pass."""
 
 from vmshare_env.arrays import Ints, Moves
-from vmshare_env.kernel.jit import lean
+from vmshare_env.kernel.jit import compiled_no_alloc
 
 
-@lean
+@compiled_no_alloc
 def look_up(table: Moves, actions: Ints, moves: Moves) -> bool:
     """Set `moves` to `table[actions]`, for unsigned `actions`. Return False at one that is out of range."""
     for n, action in enumerate(actions):

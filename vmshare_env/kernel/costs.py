@@ -2,11 +2,8 @@
 
 import math
 
-from vmshare_env.arrays import (
-    Floats,
-    Ints,
-)
-from vmshare_env.kernel.jit import inlined, lean
+from vmshare_env.arrays import Floats, Ints
+from vmshare_env.kernel.jit import compiled_no_alloc, inlined
 
 EQUAL, MATRIX, DISTANCE = range(3)
 
@@ -24,7 +21,7 @@ def move_cost(kind: int, rate: float, table: Floats, source: int, destination: i
     return rate * math.sqrt(x * x + y * y + z * z)
 
 
-@lean
+@compiled_no_alloc
 def fill_costs(kind: int, rate: float, table: Floats, sources: Ints, costs: Floats) -> None:
     for row, source in enumerate(sources):
         for destination in range(costs.shape[1]):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from vmshare_env.arrays import Ints, Moves
 from vmshare_env.kernel.costs import MATRIX
-from vmshare_env.kernel.jit import inlined, lean
+from vmshare_env.kernel.jit import compiled_no_alloc, inlined
 from vmshare_env.kernel.state import FOREVER, NOBODY, State
 from vmshare_env.kernel.step import auction_and_advance, can_send, move, reprice
 
@@ -22,7 +22,7 @@ class Extras(NamedTuple):
     is_flat: bool  # the form of the masks
 
 
-@lean
+@compiled_no_alloc
 def begin(state: State, extras: Extras, markets: Ints) -> None:
     """After the plain `begin`."""
     for n in markets:
@@ -33,7 +33,7 @@ def begin(state: State, extras: Extras, markets: Ints) -> None:
         _keep_a_way_to_stay(state, extras, n)
 
 
-@lean
+@compiled_no_alloc
 def make_moves(state: State, extras: Extras, moves: Moves) -> None:
     """The first half of a step. It turns the illegal ones of `moves` into stays."""
     for n in range(len(moves)):
@@ -49,7 +49,7 @@ def make_moves(state: State, extras: Extras, moves: Moves) -> None:
             _keep_a_way_to_stay(state, extras, n)
 
 
-@lean
+@compiled_no_alloc
 def finish_steps(state: State, extras: Extras) -> int:
     """The second half: the auctions, where they are due. Count the markets that have ended."""
     ended = 0
@@ -67,7 +67,7 @@ def finish_steps(state: State, extras: Extras) -> int:
     return ended
 
 
-@lean
+@compiled_no_alloc
 def show_again(state: State, markets: Ints, stations: Ints) -> None:
     """Show stations whose windows have been filled from outside."""
     for i in range(len(markets)):

@@ -41,7 +41,7 @@ def compiled(function: _Function, **options: Any) -> _Function:
         return cast(_Function, numba.njit(function, **options))
 
 
-def lean(function: _Function) -> _Function:
+def compiled_no_alloc(function: _Function) -> _Function:
     """Compile a kernel that allocates nothing. It skips reference counts, which cost more than its work."""
     return compiled(function, _nrt=False)
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from vmshare_env.arrays import Ints, Keys, Users
-from vmshare_env.kernel.jit import lean
+from vmshare_env.kernel.jit import compiled_no_alloc
 
 _BITS = 8
 _DIGITS = 2**_BITS
@@ -31,14 +31,14 @@ def _sort_by(keys: Keys, order: Ints) -> Ints:
     return order
 
 
-@lean
+@compiled_no_alloc
 def _gather(rows: Users, order: Ints, ordered: Users) -> None:
     """Quicker than NumPy's `take`, which waits for memory at each record."""
     for place, index in enumerate(order):
         ordered[place] = rows[index]
 
 
-@lean
+@compiled_no_alloc
 def _sort_by_digit(keys: Keys, order: Ints, shift: int, places: Ints, new_keys: Keys, new_order: Ints) -> None:
     for key in keys:
         places[np.uint8(key >> np.uint64(shift))] += 1

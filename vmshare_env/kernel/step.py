@@ -9,9 +9,10 @@ from collections.abc import Callable
 import numpy as np
 
 from vmshare_env.arrays import Ints, Moves, Placements, Records, Users
-from vmshare_env.kernel.books import open_books, turn_books
+from vmshare_env.kernel.auctions.books import open_books, turn_books
+from vmshare_env.kernel.auctions.windows import fill_window
 from vmshare_env.kernel.costs import move_cost
-from vmshare_env.kernel.jit import IS_OFF, inlined, lean, shared, unsigned
+from vmshare_env.kernel.jit import IS_OFF, compiled_no_alloc, inlined, shared, unsigned
 from vmshare_env.kernel.state import (
     BLOCK,
     CLOCK_COS,
@@ -27,13 +28,12 @@ from vmshare_env.kernel.state import (
     Books,
     State,
 )
-from vmshare_env.kernel.windows import fill_window
 
 # A helper is compiled for each type that it is given, so markets are always numbered in that of an unsigned `range`.
 _market: Callable[[int], int] = int if IS_OFF else np.uint64  # type: ignore[assignment]
 
 
-@lean
+@compiled_no_alloc
 def begin(state: State, markets: Ints, rows: Users, bounds: Ints, placements: Placements) -> None:
     """Start market `markets[i]` from `placements[i]`, with the table `rows[bounds[i] : bounds[i + 1]]`."""
     books = _books(state)
@@ -58,7 +58,7 @@ def begin(state: State, markets: Ints, rows: Users, bounds: Ints, placements: Pl
             listed = 0
 
 
-@lean
+@compiled_no_alloc
 def step(state: State, moves: Moves) -> int:
     """Play `moves[n]`, a source and a destination, in each market that has not ended. Count those that have."""
     ended = 0

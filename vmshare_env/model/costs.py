@@ -5,10 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from vmshare_env.arrays import (
-    Floats,
-    Ints,
-)
+from vmshare_env.arrays import Floats, Ints
 from vmshare_env.checks import amounts, fits, floats, number
 from vmshare_env.demand.base import Demand
 from vmshare_env.kernel.costs import DISTANCE, EQUAL, MATRIX, fill_costs

@@ -1,7 +1,7 @@
 """A scenario: an id's settings with the user's on top, validated once."""
 
 import pickle
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import cached_property
 from multiprocessing.reduction import ForkingPickler
 from typing import Any
@@ -25,10 +25,10 @@ from vmshare_env.checks import (
     whole,
 )
 from vmshare_env.demand.base import SPLITS, Demand
-from vmshare_env.demand.forms import demand_from_json
-from vmshare_env.demand.quantiles import Quantiles
+from vmshare_env.demand.bids.quantiles import Quantiles
+from vmshare_env.demand.from_json import demand_from_json
 from vmshare_env.demand.recorded import BidTables
-from vmshare_env.files.observed_bids import read_bid_law
+from vmshare_env.demand.user_distribution import BidLaw, Bids, bid_law
 from vmshare_env.kernel.state import OBSERVATION_BOUND
 from vmshare_env.model.actions import ACTION_FORMS
 from vmshare_env.model.columns import column_names
@@ -40,6 +40,14 @@ from vmshare_env.model.registry import ENTRY_POINT, bare_env, preset_spec, regis
 from vmshare_env.model.starts import LimitedStarts, shared_out
 
 _STARTS = ("random", "proportional", "even")
+
+_load_bids: Callable[[Bids], BidLaw] = bid_law
+
+
+def set_bid_loader(loader: Callable[[Bids], BidLaw]) -> None:
+    """Let `loader` interpret `demand={"bids": ...}`. The package hands in one that also reads files."""
+    global _load_bids
+    _load_bids = loader
 
 
 class Scenario:
@@ -233,7 +241,7 @@ def _with_bid_table(settings: dict[str, Any]) -> dict[str, Any]:
     demand = settings.get("demand")
     if not isinstance(demand, Mapping) or "bids" not in demand:
         return settings
-    law = read_bid_law(demand["bids"])
+    law = _load_bids(demand["bids"])
     return settings | {"demand": {**demand, "bids": law}} if isinstance(law, Quantiles) else settings
 
 

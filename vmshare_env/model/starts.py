@@ -3,8 +3,8 @@
 import numpy as np
 
 from vmshare_env.arrays import Floats, Ints, Keys, Placements
-from vmshare_env.kernel.limited_draw import draw_limited_placements
-from vmshare_env.kernel.pieces import pieces
+from vmshare_env.kernel.chunks import chunks
+from vmshare_env.kernel.sampling.starts import draw_limited_placements
 
 
 def shared_out(vms: int, weights: Floats, most: Ints) -> Placements:
@@ -40,7 +40,7 @@ class LimitedStarts:
 
     def draw(self, keys: Keys) -> Placements:
         drawn = np.zeros((len(keys), len(self._most)), np.int64)
-        for piece in pieces(len(keys), 50 * len(self._most) ** 1.5) if self._count else ():
+        for piece in chunks(len(keys), 50 * len(self._most) ** 1.5) if self._count else ():
             draw_limited_placements(keys[piece], self._count, self._most, self._tilt, drawn[piece])
         return self._most - drawn if self._draws_room else drawn
 

@@ -8,7 +8,7 @@ from gymnasium import spaces
 
 from vmshare_env.arrays import Array, Floats, Ints, Moves
 from vmshare_env.checks import MAX_FLAT_STATIONS, whole
-from vmshare_env.kernel.random import WAKE_STREAM
+from vmshare_env.kernel.sampling.random import WAKE_STREAM
 from vmshare_env.kernel.state import OBSERVATION_BOUND
 from vmshare_env.model.observation import Observation
 from vmshare_env.model.scenario import Scenario

@@ -12,16 +12,16 @@ from pettingzoo import ParallelEnv
 from vmshare_env.arrays import Array, Ints, Observations
 from vmshare_env.checks import choice, whole
 from vmshare_env.engine.markets import Markets
+from vmshare_env.env_mixin import EnvMixin
 from vmshare_env.model.observation import Observation
 from vmshare_env.model.scenario import Scenario
 from vmshare_env.model.station_view import moves_of, station_masks, station_observations, station_spaces, wake_order
 from vmshare_env.viewer import METADATA, Viewer
-from vmshare_env.viewer.face import Face
 
 ByAgent = dict[str, Any]
 
 
-class StationsEnv(Face, ParallelEnv):
+class StationsEnv(EnvMixin, ParallelEnv):
     """Each step one station wakes at random and may send or fetch one VM, as in Algorithm 4.
 
     The others' actions are ignored. A seed gives the users and the start that it gives in the Gymnasium form.

@@ -5,19 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from vmshare_baselines.agents.agent import Agent, Memory
-from vmshare_baselines.agents.cost_tables import NO_DISCOUNTS, Discounts, tabulated
-from vmshare_baselines.agents.margins import estimator_grid, margins_for
-from vmshare_baselines.agents.moves import EVERY_STATION, race
-from vmshare_baselines.agents.side_by_side import Dice, Setting, dice_of, setting
-from vmshare_baselines.agents.tuning import COST_WEIGHTS, Grid
+from vmshare_baselines.agents.base import Agent
+from vmshare_baselines.estimators.margins import estimator_grid, margins_for
+from vmshare_baselines.moves.cost_tables import NO_DISCOUNTS, Discounts, tabulated
+from vmshare_baselines.moves.selection import EVERY_STATION, race
+from vmshare_baselines.protocol.rollout import Memory
+from vmshare_baselines.tuning.batching import Rng, Setting, rng_from, setting
+from vmshare_baselines.tuning.search import COST_WEIGHTS, Grid
 from vmshare_env import Observation, Scenario
-from vmshare_env.arrays import (
-    Floats,
-    Ints,
-    Moves,
-    Placements,
-)
+from vmshare_env.arrays import Floats, Ints, Moves, Placements
 from vmshare_env.checks import choice, number, positive
 from vmshare_env.model.network import Network
 from vmshare_env.model.station_view import StationView, action_of
@@ -32,7 +28,7 @@ def log_rate_factors(
     return network.restrict(held, -beta / 2 * loss, beta / 2 * gain)
 
 
-def wake(clocks: str, markets: int, stations: int, rng: Dice) -> Ints:
+def wake(clocks: str, markets: int, stations: int, rng: Rng) -> Ints:
     """Whose clocks race in each market."""
     return rng.integers(stations, size=markets) if clocks == "station" else np.full(markets, EVERY_STATION)
 
@@ -60,7 +56,7 @@ class CMAP(Agent):
         seed: for the clocks.
     """
 
-    tunes_side_by_side = True
+    tunes_in_batches = True
 
     def __init__(
         self,
@@ -83,7 +79,7 @@ class CMAP(Agent):
         self._costs = tabulated(self.scenario.costs)
         self._discounts = NO_DISCOUNTS
         self._discounted: Setting = math.nan  # the weight that they are for
-        self._rng = dice_of(seed)
+        self._rng = rng_from(seed)
 
     def predict_station(self, observation: Floats) -> int:
         """One station's action in the PettingZoo environment, from what that station sees."""

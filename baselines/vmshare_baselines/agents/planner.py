@@ -4,21 +4,18 @@ from typing import Any
 
 import numpy as np
 
-from vmshare_baselines.agents.agent import Agent, Memory
-from vmshare_baselines.agents.cost_tables import tabulated
-from vmshare_baselines.agents.forecast import forecast_of
-from vmshare_baselines.agents.margins import estimator_grid, margins_for
-from vmshare_baselines.agents.moves import improve
-from vmshare_baselines.agents.routes import routes_of
-from vmshare_baselines.agents.side_by_side import setting
-from vmshare_baselines.agents.tuning import COST_WEIGHTS, Grid
-from vmshare_baselines.agents.upstream import travel_for, travel_grid
+from vmshare_baselines.agents.base import Agent
+from vmshare_baselines.estimators.forecast import forecast_of
+from vmshare_baselines.estimators.margins import estimator_grid, margins_for
+from vmshare_baselines.estimators.travel import travel_for, travel_grid
+from vmshare_baselines.moves.cost_tables import tabulated
+from vmshare_baselines.moves.routes import routes_of
+from vmshare_baselines.moves.selection import improve
+from vmshare_baselines.protocol.rollout import Memory
+from vmshare_baselines.tuning.batching import setting
+from vmshare_baselines.tuning.search import COST_WEIGHTS, Grid
 from vmshare_env import Observation, Scenario
-from vmshare_env.arrays import (
-    Floats,
-    Moves,
-    Placements,
-)
+from vmshare_env.arrays import Floats, Moves, Placements
 from vmshare_env.checks import number, positive
 from vmshare_env.kernel.jit import compiled
 
@@ -80,7 +77,7 @@ class Greedy(_ThresholdAgent):
     `forgetting` and `optimism` set the estimator that supplies the gains where `lookahead=0`.
     """
 
-    tunes_side_by_side = True
+    tunes_in_batches = True
 
     def __init__(
         self,
@@ -118,7 +115,7 @@ class Planner(_ThresholdAgent):
         travel_steps: about how many auctions those two look ahead.
     """
 
-    tunes_side_by_side = True
+    tunes_in_batches = True
 
     def __init__(
         self,

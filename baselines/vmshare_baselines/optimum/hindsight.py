@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from vmshare_baselines.cores import core_count, in_parallel
 from vmshare_baselines.optimum.bound import is_quick, upper_bound
 from vmshare_baselines.optimum.exact import best_plan, count_states, is_small
 from vmshare_baselines.optimum.problem import Problem
+from vmshare_baselines.parallel import core_count, in_parallel
 from vmshare_env.arrays import Floats, Ints
 from vmshare_env.engine.episode import Episode
-from vmshare_env.layers import Stack
 from vmshare_env.model.scenario import Scenario
+from vmshare_env.wrapper_stack import WrapperStack
 
 _EPISODES_PER_CORE = 4  # that are held at once
 _QUICK_VALUES = 2**24
@@ -45,8 +45,8 @@ def hindsight(env: Any) -> Hindsight:
     if markets is None or markets.count != 1:
         raise ValueError(f"hindsight needs one VMShare environment, not {env!r:.80}")
     episode = markets.episode(0)
-    stack = Stack.of(env)
-    if caveat := stack.dropped_rules():
+    stack = WrapperStack.of(env)
+    if caveat := stack.ignored_wrappers_caveat():
         warnings.warn(caveat, stacklevel=2)
     limit = stack.step_limit()
     return _solve_until(episode, limit) if limit and limit < episode.scenario.steps else solve(episode)

@@ -9,11 +9,11 @@ import numpy as np
 from vmshare_env.arrays import Curves, Floats, Ints, Placements, Users
 from vmshare_env.engine.allocate import allocate_books
 from vmshare_env.engine.episode import Episode
-from vmshare_env.kernel.books import open_books, turn_books
-from vmshare_env.kernel.jit import lean
-from vmshare_env.kernel.pieces import pieces
+from vmshare_env.kernel.auctions.books import open_books, turn_books
+from vmshare_env.kernel.auctions.windows import fill_window
+from vmshare_env.kernel.chunks import chunks
+from vmshare_env.kernel.jit import compiled_no_alloc
 from vmshare_env.kernel.state import Books
-from vmshare_env.kernel.windows import fill_window
 from vmshare_env.model.network import Network
 
 _BLOCK_CELLS = 2**21
@@ -110,12 +110,12 @@ def _curves_of(episode: Episode, auctions: slice, lows: Ints, width: int) -> Cur
     books = allocate_books(episode.scenario, episode.key, len(episode.users), auctions.stop)
     curves = np.empty((auctions.stop - auctions.start, len(lows), width))
     sold = np.zeros(width)
-    for piece in pieces(len(curves), width * (len(lows) + len(episode.users))):
+    for piece in chunks(len(curves), width * (len(lows) + len(episode.users))):
         _fill_windows(books, episode.users, auctions.start + piece.start, piece.start > 0, lows, curves[piece], sold)
     return curves
 
 
-@lean
+@compiled_no_alloc
 def _fill_windows(
     books: Books, rows: Users, first_step: int, goes_on: bool, lows: Ints, curves: Curves, sold: Floats
 ) -> None:

@@ -9,13 +9,13 @@ import pytest
 from scipy import stats
 
 from vmshare_baselines import CMAP, Greedy, Planner
-from vmshare_baselines.agents import forecast as forecast_module
-from vmshare_baselines.agents.forecast import Forecast, usual_curves
-from vmshare_baselines.agents.margins import margins_for
 from vmshare_baselines.agents.simple import Fixed, Random
-from vmshare_baselines.agents.trials import SideBySide, Trials
+from vmshare_baselines.estimators import forecast as forecast_module
+from vmshare_baselines.estimators.forecast import Forecast, usual_curves
+from vmshare_baselines.estimators.margins import margins_for
 from vmshare_baselines.protocol import seeds
 from vmshare_baselines.protocol.seeds import Purpose, affordable_episodes, auction_calls
+from vmshare_baselines.tuning.trials import BatchedTrials, Trials
 from vmshare_env import Demand, Observation, Sale, Scenario, multiagent, opa
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -153,7 +153,7 @@ def test_trials_side_by_side_earn_what_each_earns_alone(kind, monkeypatch):
     arguments = scenario, 0, lambda **settings: kind(scenario, **settings), kind is CMAP
     alone = Trials(*arguments).returns(trials, range(8))
     assert len(np.unique(alone.sum(1))) > 1
-    assert SideBySide(*arguments).returns(trials, range(8)) == pytest.approx(alone)
+    assert BatchedTrials(*arguments).returns(trials, range(8)) == pytest.approx(alone)
 
 
 def test_a_curve_of_ones_own_is_not_taken_to_be_flat_or_to_start_at_zero():

@@ -9,8 +9,8 @@ import pytest
 from scipy import stats
 
 from vmshare_env import Scenario, read_traffic
-from vmshare_env.demand.quantiles import SIZE
-from vmshare_env.demand.tastes import Tastes, bid_law
+from vmshare_env.demand.bids.quantiles import SIZE
+from vmshare_env.demand.user_distribution import UserDistribution, bid_law
 
 TRAFFIC = pd.DataFrame({"north": [1.0, 2.5, 3.0], "south": [3.5, 2.0, 1.0]})
 
@@ -97,10 +97,10 @@ def test_many_observed_bids_keep_their_mean_and_none_is_invented():
 
 def test_a_pair_is_a_range_and_a_generator_draws_from_either():
     rng = np.random.default_rng(0)
-    vms, bids = Tastes((2, 3), np.array([1, 4])).draw(rng, 1000)
+    vms, bids = UserDistribution((2, 3), np.array([1, 4])).draw(rng, 1000)
     assert set(vms) == {2, 3}
     assert stats.kstest(bids, stats.uniform(1, 3).cdf).pvalue > 0.001
-    assert set(Tastes((1, 1), [1, 4, 4]).draw(rng, 100)[1]) == {1, 4}
+    assert set(UserDistribution((1, 1), [1, 4, 4]).draw(rng, 100)[1]) == {1, 4}
 
 
 @pytest.mark.parametrize(

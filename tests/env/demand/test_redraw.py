@@ -20,16 +20,16 @@ DEMANDS = {
 def episodes(demand, count, horizon=HORIZON):
     keys = np.arange(count, dtype=np.uint64)
     rows, bounds = demand.draw_tables(keys, np.zeros(count, np.int64), horizon)
-    return [demand.moments(rows[bounds[n] : bounds[n + 1]], n, horizon) for n in range(count)]
+    return [demand.snapshots(rows[bounds[n] : bounds[n + 1]], n, horizon) for n in range(count)]
 
 
-def summary(moments, stations):
+def summary(snapshots, stations):
     """For each moment and station: sums over those who stayed, and over those who came."""
-    book = moments.moment * stations + moments.station
-    came = moments.age == 0
-    weights = [came, ~came, moments.age, moments.vms * came, moments.bid * came, moments.bid * ~came]
-    sums = np.stack([np.bincount(book, one, len(moments.steps) * stations) for one in weights], 1)
-    sums = sums.reshape(len(moments.steps), stations, -1)
+    book = snapshots.snapshot * stations + snapshots.station
+    came = snapshots.age == 0
+    weights = [came, ~came, snapshots.age, snapshots.vms * came, snapshots.bid * came, snapshots.bid * ~came]
+    sums = np.stack([np.bincount(book, one, len(snapshots.steps) * stations) for one in weights], 1)
+    sums = sums.reshape(len(snapshots.steps), stations, -1)
     return np.concatenate([sums, sums[..., :2] ** 2], 2)
 
 
@@ -37,9 +37,9 @@ def largest_surprise(demand, law):
     """In standard errors: true steps less redrawn ones, by step and station, and times what was known before."""
     rng = np.random.default_rng(0)
     terms = []
-    for moments in episodes(demand, 1200):
-        true = summary(moments, demand.stations)
-        error = true[1:] - summary(law.redraw(moments, rng), demand.stations)[:-1]
+    for snapshots in episodes(demand, 1200):
+        true = summary(snapshots, demand.stations)
+        error = true[1:] - summary(law.redraw(snapshots, rng), demand.stations)[:-1]
         known = [np.roll(true[:-1, :, :3], shift, 1) for shift in (-1, 0, 1)]
         terms.append(np.r_[error.ravel(), *(np.einsum("tki,tkj->ij", error, one).ravel() for one in known)])
     return np.abs(np.mean(terms, 0) / np.maximum(stats.sem(terms), 1e-9)).max()
@@ -66,7 +66,7 @@ def test_convoys_move_whole_also_where_the_table_is_sorted_by_bid():
     demand = Scenario(demand=ROAD | {"convoys_per_step": 50}).demand
     (now,) = episodes(demand, 1, horizon=3)
     later = demand.redraw(now, np.random.default_rng(0))
-    for column in later.moment, later.station, later.age:
+    for column in later.snapshot, later.station, later.age:
         assert (column.reshape(-1, 3) == column[::3, None]).all()
     assert (np.diff(later.as_table()["bid"]) <= 0).all()
 

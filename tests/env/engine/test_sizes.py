@@ -9,7 +9,7 @@ from vmshare_env import Demand, Scenario, opa
 from vmshare_env.engine import calls
 from vmshare_env.engine import episode as episode_module
 from vmshare_env.engine.markets import Markets
-from vmshare_env.kernel import pieces
+from vmshare_env.kernel import chunks
 from vmshare_env.model.costs import Costs
 
 AUCTIONS = [{"auction": "opa"}, {"auction": "puff"}, {"auction": "uniform", "price": 0.5}]
@@ -49,7 +49,7 @@ def test_blocks_open_the_books_once(auction, monkeypatch):
     goes_on = []
     monkeypatch.setattr(episode_module, "fill_curves", lambda *given: goes_on.append(given[-1]) or fill_curves(*given))
     monkeypatch.setattr(episode_module, "_BLOCK_CELLS", 1000)
-    monkeypatch.setattr(pieces, "WORK", 500)
+    monkeypatch.setattr(chunks, "WORK", 500)
     blocks = [curves for _, curves in episode.blocks(21)]
     assert np.array_equal(np.concatenate(blocks), expected)
     assert len(goes_on) > len(blocks) > 1
@@ -66,7 +66,7 @@ def test_markets_play_the_same_in_pieces(monkeypatch):
 
     whole, _ = play()
     for work in 100, 3000:
-        monkeypatch.setattr(pieces, "WORK", work)
+        monkeypatch.setattr(chunks, "WORK", work)
         seen, count = play()
         assert count > 1
         assert seen == whole
@@ -76,7 +76,7 @@ def test_an_interrupted_step_needs_a_reset(monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(pieces, "WORK", 1)
+    monkeypatch.setattr(chunks, "WORK", 1)
     markets = started(2)
     monkeypatch.setattr(calls, "part_of", interrupt)
     with pytest.raises(KeyboardInterrupt):

@@ -5,7 +5,7 @@ from pettingzoo import test as checks
 from scipy import stats
 
 from vmshare_baselines import CMAP
-from vmshare_baselines.protocol.play import play
+from vmshare_baselines.protocol.rollout import play
 from vmshare_env import Demand, Sale, multiagent
 from vmshare_env.model.station_view import StationView
 

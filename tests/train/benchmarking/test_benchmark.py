@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 from distributed import LocalCluster
 
-from vmshare_train.report.tables import Table
+from vmshare_train.report.tables import ResultTable
 
 COMMAND = [
     *("benchmark", "VMShare-v0", "VMSharePUFF-v0", "--set", "horizon=5", "--episodes", "6", "--seeds", "2"),
@@ -81,7 +81,7 @@ def test_a_folder_with_other_files_is_left_alone(vmshare):
 
 
 def test_text_stays_text_in_markdown_and_latex():
-    table = Table("t", ["name"], [["<b>|$x_1 & 5%"]])
+    table = ResultTable("t", ["name"], [["<b>|$x_1 & 5%"]])
     assert r"| \<b\>\|\$x\_1 \& 5% |" in table.markdown()
     assert r"\textless{}b\textgreater{}\textbar{}\$x\_1 \& 5\%" in table.latex_floats()[0]
 

@@ -9,9 +9,9 @@ import pytest
 from distributed import LocalCluster
 
 from vmshare_env import Demand
-from vmshare_train import study
+from vmshare_train.api import benchmark as benchmark_module
+from vmshare_train.api.benchmark import benchmark
 from vmshare_train.learning import recipe
-from vmshare_train.study import benchmark
 
 QUICK = {"episodes": 4, "horizon": 5, "workers": 1, "quiet": True, "out": "out"}
 LEARNER = """
@@ -39,7 +39,7 @@ except ValueError as error:
 @pytest.fixture
 def no_processes(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(study, "executor_for", lambda scheduler, workers: ThreadPoolExecutor(1))
+    monkeypatch.setattr(benchmark_module, "executor_for", lambda scheduler, workers: ThreadPoolExecutor(1))
 
 
 def rows(results):

@@ -3,18 +3,18 @@ import pytest
 from scipy import stats
 
 from vmshare_baselines.optimum.hindsight import solve
-from vmshare_baselines.protocol.play import play
+from vmshare_baselines.protocol.rollout import play
 from vmshare_baselines.protocol.seeds import Purpose
 from vmshare_env import Demand, Scenario
 from vmshare_env.auctions import Sale
 from vmshare_train import ceiling
-from vmshare_train.ceilings.books import Reader
 from vmshare_train.ceilings.estimate import ceiling_by
+from vmshare_train.ceilings.features import Reader
 from vmshare_train.ceilings.fitting import fit_worth
 from vmshare_train.ceilings.greedy import Rules, play_greedily
-from vmshare_train.ceilings.luck import luck, relax
 from vmshare_train.ceilings.memoryless import relax_by_recursion
-from vmshare_train.evaluation.exam import Exam
+from vmshare_train.ceilings.penalty import luck, relax
+from vmshare_train.evaluation.evaluation_set import EvaluationSet
 
 STAY = 3
 COST = 1.3
@@ -74,8 +74,8 @@ def learnt():
 
 
 @pytest.fixture(scope="module")
-def exam():
-    return Exam(TINY, 600, 1)
+def eval_set():
+    return EvaluationSet(TINY, 600, 1)
 
 
 def myopic(books):
@@ -91,11 +91,11 @@ def first_price(vms, bids, supply):
     return Sale(0.0, float(allocation @ bids), allocation, allocation * bids)
 
 
-def test_the_learnt_ceiling_is_just_above_the_online_optimum_and_well_below_hindsight(learnt, exam):
-    found = ceiling_by(learnt, exam, episodes=60, redraws=128)
+def test_the_learnt_ceiling_is_just_above_the_online_optimum_and_well_below_hindsight(learnt, eval_set):
+    found = ceiling_by(learnt, eval_set, episodes=60, redraws=128)
     _, afters = online_values()
-    returns = [best_online_return(episode, afters) for episode in Purpose.TEST.episodes(TINY, 1, exam.episodes)]
-    best = sum(returns) / exam.yardstick().optimum.sum()
+    returns = [best_online_return(episode, afters) for episode in Purpose.TEST.episodes(TINY, 1, eval_set.episodes)]
+    best = sum(returns) / eval_set.optimal_returns().optimum.sum()
     # `best` is a sample too, so it is held to the interval.
     assert found.greedy.low < best <= found.high
     assert found.value < best + 0.01
@@ -191,7 +191,7 @@ def test_under_puff_the_recursion_charges_nothing_on_average_and_is_below_hindsi
 
 
 def test_a_worth_that_does_not_help_leaves_hindsight_as_the_ceiling():
-    assert ceiling_by(lambda books: -3 * books.curves, Exam(TINY, 10, 1), 10, 8)[:3] == (1, 1, 1)
+    assert ceiling_by(lambda books: -3 * books.curves, EvaluationSet(TINY, 10, 1), 10, 8)[:3] == (1, 1, 1)
 
 
 def test_where_nothing_changes_the_ceiling_is_hindsight():

@@ -5,7 +5,7 @@ import pytest
 
 from vmshare_env import Scenario
 from vmshare_train import compare
-from vmshare_train.evaluation.attainable import SHIPPED, are_apart, shipped_ceiling
+from vmshare_train.evaluation.shipped_ceilings import SHIPPED, are_apart, shipped_ceiling
 
 
 @pytest.mark.parametrize("name", ["", "PUFF", "Dynamic", "Road"])

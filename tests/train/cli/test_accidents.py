@@ -9,9 +9,11 @@ from pathlib import Path
 
 import pytest
 
-from vmshare_train import compare, comparison, study
+from vmshare_train import compare
+from vmshare_train.api import benchmark as benchmark_module
+from vmshare_train.api import compare as compare_module
 from vmshare_train.cli import training
-from vmshare_train.together import write_together
+from vmshare_train.io.atomic import write_all_or_none
 
 QUICK = ["--episodes", 4, "--set", "horizon=6"]
 COMPARE = ["compare", *QUICK, "--hyper", "n_envs=4", "--hyper", "batch_size=100", "--steps", 400]
@@ -22,9 +24,9 @@ def plain_reports(monkeypatch):
     """Drawing takes most of a small comparison's time."""
 
     def write(out, results, rows, beside):
-        write_together(out, {"results.json": json.dumps(results), **(beside or {})})
+        write_all_or_none(out, {"results.json": json.dumps(results), **(beside or {})})
 
-    monkeypatch.setattr(comparison, "write_comparison", write)
+    monkeypatch.setattr(compare_module, "write_comparison", write)
 
 
 @pytest.fixture
@@ -55,7 +57,7 @@ def test_after_sigterm_the_same_comparison_goes_on(vmshare, trained, plain_repor
     assert "exists" in vmshare(*COMPARE, "--seed", 1, "--out", "runs/compare")[2]
 
     with monkeypatch.context() as patch:
-        patch.setattr(comparison, "summarise", lambda *arguments: signal.raise_signal(signal.SIGTERM))
+        patch.setattr(compare_module, "summarise", lambda *arguments: signal.raise_signal(signal.SIGTERM))
         assert vmshare(*COMPARE, *out)[0] == 143
     assert vmshare(*COMPARE, *out)[0] == 0
     assert trained == list(range(4, 401, 4))
@@ -82,7 +84,7 @@ def test_an_old_report_keeps_its_policy_until_both_are_replaced(vmshare, trained
 
 @pytest.mark.filterwarnings("ignore:TensorBoard cannot")
 def test_names_that_are_not_utf8_work(vmshare, monkeypatch):
-    monkeypatch.setattr(study, "executor_for", lambda scheduler, workers: ThreadPoolExecutor(1))
+    monkeypatch.setattr(benchmark_module, "executor_for", lambda scheduler, workers: ThreadPoolExecutor(1))
     name = os.fsdecode(b"caf\xe9")
     Path(f"{name}.csv").write_text("station,vms,bid\nnorth,2,30\nsouth,4,12.5\n")
     Path(f"{name}.py").write_text("idle = lambda observation: 0\n")

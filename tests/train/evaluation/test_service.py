@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 from vmshare_baselines.protocol import service
-from vmshare_baselines.protocol.play import play
+from vmshare_baselines.protocol.rollout import play
 from vmshare_env import Demand, Sale, Scenario, uniform
-from vmshare_env.kernel import pieces
+from vmshare_env.kernel import chunks
 from vmshare_train import Wrapped, benchmark, score
-from vmshare_train.evaluation.exam import Exam
+from vmshare_train.evaluation.evaluation_set import EvaluationSet
 
 KEYS = "served", "utilisation", "surplus", "fairness"
 TIES = {"stations": 3, "stay": 3, "users_per_station": 2.5, "period": 4, "bids": [0, 0.5, 0.5, 0.6, 1, 1, 1.5]}
@@ -71,7 +71,7 @@ def test_the_tally_equals_the_plain_auctions(auction, rules, monkeypatch):
     assert record.held_by_station.sum() == pytest.approx(8)
     assert record.revenue_by_step.shape == (12,)
     assert record.revenue_by_step.sum() == pytest.approx(record.revenue.mean())
-    monkeypatch.setattr(pieces, "WORK", 3000)  # so that the pass has to go on where it stopped
+    monkeypatch.setattr(chunks, "WORK", 3000)  # so that the pass has to go on where it stopped
     assert np.transpose(record.service) == pytest.approx(expected)
 
 
@@ -97,9 +97,11 @@ def test_the_vector_form_gives_each_copys_sales():
 
 
 def test_wrappers_change_nothing_and_a_score_tallies_nothing(monkeypatch):
-    exam = Exam(Scenario(horizon=5), 3, 0)
-    bare = exam.sit(lambda observation: 2).record
-    wrapped = exam.sit(Wrapped(lambda observation: 2, lambda env: gym.wrappers.FrameStackObservation(env, 2))).record
+    eval_set = EvaluationSet(Scenario(horizon=5), 3, 0)
+    bare = eval_set.evaluate(lambda observation: 2).record
+    wrapped = eval_set.evaluate(
+        Wrapped(lambda observation: 2, lambda env: gym.wrappers.FrameStackObservation(env, 2))
+    ).record
     assert np.array_equal(bare.service, wrapped.service)
     monkeypatch.delattr(service, "tally")
     assert score("VMShare-v0", lambda observation: 2, episodes=3, horizon=5).value > 0

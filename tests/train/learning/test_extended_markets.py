@@ -11,12 +11,12 @@ from scipy import stats
 from vmshare_env import Observation, Sale, Scenario
 from vmshare_train import StationPolicy, load_policy, make_vec_env, pretrained
 from vmshare_train.learning import training
-from vmshare_train.learning.features import Features
-from vmshare_train.learning.history import with_history
+from vmshare_train.learning.envs.history import with_history
 from vmshare_train.learning.recipe import Recipe
+from vmshare_train.learning.station.features import Features
 
 MOVES = np.array([(0, 0), *itertools.permutations(range(5), 2)])
-LIMITS = {"vms": 10, "capacity": [2, 3, 2, 4, 2], "moves_per_auction": 3, "horizon": 4}
+EPISODE_LIMIT = {"vms": 10, "capacity": [2, 3, 2, 4, 2], "moves_per_auction": 3, "horizon": 4}
 # A line of four stations, and a fifth with no link.
 LINKS = np.where(np.abs(np.subtract.outer([0, 1, 2, 3, 9], [0, 1, 2, 3, 9])) == 1, 0.1, np.inf)
 
@@ -86,7 +86,7 @@ def moves_made(agent, scenario):
 
 @pytest.mark.parametrize(("env_id", "actions"), [("VMShareDynamic-v0", "flat"), ("VMShareBlind-v0", "pair")])
 def test_shipped_policies_play_legally(env_id, actions):
-    scenario = Scenario(env_id, migration_cost=LINKS, actions=actions, **LIMITS)
+    scenario = Scenario(env_id, migration_cost=LINKS, actions=actions, **EPISODE_LIMIT)
     torch.manual_seed(0)
     policy = pretrained(scenario)
     assert moves_made(policy, scenario) + moves_made(policy.sampling(), scenario) > 0
@@ -104,7 +104,7 @@ def test_a_gain_that_the_capacity_forbids_reads_as_none():
 
 @pytest.mark.parametrize("kind", [("ppo", "station"), ("ppo", "mlp"), ("a2c", "mlp")])
 def test_training_discounts_by_the_auction_and_its_policy_plays_legally(kind, tmp_path, monkeypatch):
-    scenario = Scenario(migration_cost=LINKS, auction=first_come, actions="pair", **LIMITS)
+    scenario = Scenario(migration_cost=LINKS, auction=first_come, actions="pair", **EPISODE_LIMIT)
     hyper = {"steps": 192, "n_envs": 4, "n_steps": 12, "gamma": 0.9**3, "history": 2}
     if kind[0] == "ppo":
         hyper |= {"batch_size": 48, "forecast": False}
@@ -122,8 +122,8 @@ def test_training_discounts_by_the_auction_and_its_policy_plays_legally(kind, tm
 
 
 def test_history_advances_by_the_auction():
-    plain = make_vec_env("VMShareBlind-v0", 1, seed=0, **LIMITS)
-    stacked = with_history(make_vec_env("VMShareBlind-v0", 1, seed=0, **LIMITS), 2)
+    plain = make_vec_env("VMShareBlind-v0", 1, seed=0, **EPISODE_LIMIT)
+    stacked = with_history(make_vec_env("VMShareBlind-v0", 1, seed=0, **EPISODE_LIMIT), 2)
     seen = [plain.reset()[0]]
     stacked.reset()
     for step in range(1, 13):
@@ -136,7 +136,7 @@ def test_history_advances_by_the_auction():
 
 
 def test_staggering_counts_steps():
-    envs = make_vec_env("VMShare-v0", 4, seed=0, staggered=True, **LIMITS)
+    envs = make_vec_env("VMShare-v0", 4, seed=0, staggered=True, **EPISODE_LIMIT)
     envs.reset()
     ended = np.array([envs.step(np.zeros(4, int))[2] for _ in range(12)])
     assert list(ended.argmax(0) + 1) == [1, 4, 7, 10]

@@ -7,7 +7,7 @@ import torch
 from safetensors.torch import load_file
 
 from vmshare_baselines.agents.simple import Stay
-from vmshare_baselines.protocol.play import play
+from vmshare_baselines.protocol.rollout import play
 from vmshare_env.model.scenario import Scenario
 from vmshare_train import load_policy, make_vec_env
 from vmshare_train.learning import training

@@ -12,7 +12,7 @@ from vmshare_train.playback.player import Player
 from vmshare_train.playback.record import record
 
 RING = [[1 if (i - j) % 5 in (1, 4) else "inf" for j in range(5)] for i in range(5)]
-LIMITS = ["--set", "capacity=3", "--set", "moves_per_auction=3", "--set", f"migration_cost={json.dumps(RING)}"]
+EPISODE_LIMIT = ["--set", "capacity=3", "--set", "moves_per_auction=3", "--set", f"migration_cost={json.dumps(RING)}"]
 
 
 def test_watch_shows_two_agents_on_one_episode(vmshare):
@@ -35,7 +35,7 @@ def test_watch_writes_a_gif_and_keeps_an_existing_one(vmshare):
         ["VMShareDynamic-v0", "--set", "horizon=12", "--agent", "hindsight"],
         ["VMShareCity-v0", "--set", "horizon=12", "--set", "actions=pair", "--agent", "cmap-paper"],
         ["--bids", "bids.csv", "--set", "horizon=12", "--agent", "random"],
-        [*LIMITS, "--set", "horizon=4", "--agent", "hindsight"],
+        [*EPISODE_LIMIT, "--set", "horizon=4", "--agent", "hindsight"],
     ],
 )
 def test_minari_loads_the_episodes_and_they_replay_in_the_recovered_environment(vmshare, monkeypatch, arguments):
@@ -70,7 +70,7 @@ def test_bad_input_is_named(vmshare, arguments, cause):
 
 
 def test_watch_counts_steps_between_auctions(vmshare):
-    status, out, _ = vmshare("watch", *LIMITS, "--set", "horizon=4", "--agent", "random", "--steps", 8)
+    status, out, _ = vmshare("watch", *EPISODE_LIMIT, "--set", "horizon=4", "--agent", "random", "--steps", 8)
     assert (status, "move 2/3 before auction 3" in out) == (0, True)
 
 

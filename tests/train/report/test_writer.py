@@ -11,11 +11,11 @@ import numpy as np
 import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
-from vmshare_baselines.protocol.play import Record
+from vmshare_baselines.protocol.rollout import EpisodeTotals
 from vmshare_env import Scenario, read_bids
-from vmshare_train.evaluation.baselines import BASELINES
-from vmshare_train.evaluation.exam import Exam
-from vmshare_train.evaluation.outcomes import Outcome, Yardstick
+from vmshare_train.adapters.baselines import BASELINES
+from vmshare_train.evaluation.evaluation_set import EvaluationSet
+from vmshare_train.evaluation.outcomes import OptimalReturns, Outcome
 from vmshare_train.evaluation.results import episode_rows, summarise
 from vmshare_train.report import charts
 from vmshare_train.report.answer import answer, benchmark_answer
@@ -31,22 +31,22 @@ EPISODES = 8
 BUILT_IN = dict.fromkeys(BASELINES, 0.8) | {"cmap-tuned": 0.9, "planner": 0.93}
 
 
-def outcome(exam, score, seed):
+def outcome(eval_set, score, seed):
     revenue = 100 * score + np.random.default_rng(seed).normal(2, 0.1, EPISODES)
-    by_step = np.linspace(0.5, score, exam.scenario.horizon)
-    held = np.linspace(0, 9, exam.scenario.stations)
-    return Outcome(Record(revenue, np.full(EPISODES, 2.0), np.ones(EPISODES), by_step, held))
+    by_step = np.linspace(0.5, score, eval_set.scenario.horizon)
+    held = np.linspace(0, 9, eval_set.scenario.stations)
+    return Outcome(EpisodeTotals(revenue, np.full(EPISODES, 2.0), np.ones(EPISODES), by_step, held))
 
 
 def made_up(own, scenario=None, **facts):
     """Results and episode rows, in which each agent's score is as given."""
-    exam = Exam(scenario or Scenario.of("VMShare-v0"), EPISODES, 0)
-    yardstick = Yardstick(np.full(EPISODES, 100.0), np.arange(EPISODES), np.ones(exam.scenario.horizon))
-    outcomes = {name: [outcome(exam, score, 0)] for name, score in BUILT_IN.items()}
+    eval_set = EvaluationSet(scenario or Scenario.of("VMShare-v0"), EPISODES, 0)
+    optimal_returns = OptimalReturns(np.full(EPISODES, 100.0), np.arange(EPISODES), np.ones(eval_set.scenario.horizon))
+    outcomes = {name: [outcome(eval_set, score, 0)] for name, score in BUILT_IN.items()}
     for name, score in own.items():
-        outcomes[name] = [replace(outcome(exam, score, seed), **facts) for seed in range(3)]
-    results = {**summarise(exam, yardstick, outcomes), "command": "vmshare compare", "versions": {}}
-    return results, episode_rows(exam, yardstick, outcomes)
+        outcomes[name] = [replace(outcome(eval_set, score, seed), **facts) for seed in range(3)]
+    results = {**summarise(eval_set, optimal_returns, outcomes), "command": "vmshare compare", "versions": {}}
+    return results, episode_rows(eval_set, optimal_returns, outcomes)
 
 
 def as_benchmark(results, count=4):

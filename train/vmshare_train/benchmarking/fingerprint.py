@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
+from vmshare_train.adapters.adapter import is_from_sb3
 from vmshare_train.benchmarking.user_code import is_users_file, is_users_module
-from vmshare_train.evaluation.seat import is_from_sb3
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes)
 # `from random import choice` gives a method of one of these, whose state each job sets by its seed.

@@ -11,10 +11,10 @@ from vmshare_train.benchmarking.fingerprint import fingerprint
 from vmshare_train.benchmarking.plan import Job, Plan, recipe_name
 from vmshare_train.benchmarking.stored import check_result, read_settings
 from vmshare_train.benchmarking.work import RESULT
-from vmshare_train.folders import contents, is_empty
-from vmshare_train.learning.recipe import describe
-from vmshare_train.storage import json_text, versions, write_json
-from vmshare_train.together import write_together
+from vmshare_train.io.atomic import write_all_or_none
+from vmshare_train.io.locks import contents, is_empty
+from vmshare_train.io.scenario_record import describe
+from vmshare_train.io.storage import json_text, versions, write_json
 
 SETTINGS = "benchmark.json"
 
@@ -61,7 +61,7 @@ def pending_jobs(plan: Plan, out: Path) -> list[Job]:
     if stored and "reported" not in stored:
         settings["reported"] = [path.parent.relative_to(out / "jobs").as_posix() for path in _results(out)]
     # Written so, a kill leaves no draft that looks like a stranger's file.
-    write_together(out, {SETTINGS: json_text(settings)})
+    write_all_or_none(out, {SETTINGS: json_text(settings)})
     return pending
 
 
@@ -79,7 +79,7 @@ def keep_earlier_report(plan: Plan, out: Path) -> Path | None:
         folders = (out / "earlier" / str(number) for number in count(1))
         kept = next(folder for folder in folders if not folder.exists())
         report = [path for path in contents(out) if path.is_file() and path.name != SETTINGS]
-        write_together(out, {str(kept.relative_to(out) / path.name): path.read_bytes() for path in report})
+        write_all_or_none(out, {str(kept.relative_to(out) / path.name): path.read_bytes() for path in report})
     write_json(out / SETTINGS, settings | {"reported": keys})
     return kept
 
@@ -94,12 +94,12 @@ def _settings(plan: Plan) -> dict[str, Any]:
     for job in plan.jobs:
         if job.recipe:
             recipes[recipe_name(job.scenario, job.agent)] = asdict(job.recipe) | {"seed": None}
-    exams = plan.exams
+    eval_sets = plan.eval_sets
     settings = {
         "vmshare": versions()["vmshare"],
-        "scenarios": [{"name": name, **_described(exam.scenario)} for name, exam in exams.items()],
-        "episodes": [exam.episodes for exam in exams.values()],
-        "seed": [exam.seed for exam in exams.values()],
+        "scenarios": [{"name": name, **_described(eval_set.scenario)} for name, eval_set in eval_sets.items()],
+        "episodes": [eval_set.episodes for eval_set in eval_sets.values()],
+        "seed": [eval_set.seed for eval_set in eval_sets.values()],
         "training": recipes,
         "transfer": plan.request.transfer_from,
     }

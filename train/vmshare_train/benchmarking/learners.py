@@ -14,14 +14,14 @@ import gymnasium as gym
 import numpy as np
 
 from vmshare_baselines.protocol.seeds import Purpose
+from vmshare_train.adapters.adapter import is_from_sb3
+from vmshare_train.adapters.loading import load_agent
+from vmshare_train.adapters.wrapped import Wrapped
 from vmshare_train.benchmarking.fingerprint import fingerprint
 from vmshare_train.benchmarking.user_code import pickled
-from vmshare_train.evaluation.entrants import resolve
-from vmshare_train.evaluation.exam import Exam
+from vmshare_train.evaluation.evaluation_set import EvaluationSet
 from vmshare_train.evaluation.outcomes import Outcome
-from vmshare_train.evaluation.seat import is_from_sb3
-from vmshare_train.evaluation.types import TrainingFacts
-from vmshare_train.evaluation.wrapped import Wrapped
+from vmshare_train.evaluation.result_types import TrainingFacts
 
 
 @dataclass(frozen=True)
@@ -47,9 +47,9 @@ class Learner:
             ) from error
         return cls(code, fingerprint((name, function, sample)), sample)
 
-    def train_and_test(self, exam: Exam, seed: int, folder: Path) -> Outcome:
+    def train_and_test(self, eval_set: EvaluationSet, seed: int, folder: Path) -> Outcome:
         function = pickle.loads(self.code)
-        scenario = Purpose.TRAIN.scenario(exam.scenario)
+        scenario = Purpose.TRAIN.scenario(eval_set.scenario)
         env = gym.make(scenario.preset, **scenario.settings)
         env.reset(seed=Purpose.TRAIN.seed(seed))  # for a learner that does not seed it
         # Counted beneath the environment, since a model would bring a wrapper along to the test.
@@ -68,7 +68,7 @@ class Learner:
         caveats = _keep(model, folder)
         if self.sample:
             agent = Wrapped(agent, deterministic=False)
-        outcome = exam.sit(resolve(agent, exam.scenario, exam.seed))
+        outcome = eval_set.evaluate(load_agent(agent, eval_set.scenario, eval_set.seed))
         steps = int(getattr(model, "num_timesteps", counter.calls))
         if not (steps or outcome.training):
             caveats.append("Its training steps are given as 0: it took none in the environment that it was handed.")

@@ -7,12 +7,12 @@ from typing import Any
 
 from vmshare_env.checks import known, whole
 from vmshare_env.model.scenario import Scenario
+from vmshare_train.adapters.baselines import BASELINES
+from vmshare_train.adapters.loading import load_name
 from vmshare_train.benchmarking.fingerprint import fingerprint
 from vmshare_train.benchmarking.learners import Learner
 from vmshare_train.benchmarking.policies import Policy
-from vmshare_train.evaluation.baselines import BASELINES
-from vmshare_train.evaluation.entrants import load_name
-from vmshare_train.evaluation.exam import Exam
+from vmshare_train.evaluation.evaluation_set import EvaluationSet
 from vmshare_train.learning.recipe import Recipe
 
 # Each built-in learner's algorithm and network.
@@ -53,7 +53,7 @@ class Job:
     scenario: str
     agent: str
     key: str
-    exam: Exam
+    eval_set: EvaluationSet
     recipe: Recipe | None = None
     source: "Job | None" = None
     learner: Learner | None = None
@@ -71,67 +71,69 @@ class Plan:
         self._stored_recipes = stored.get("training", {})
         names = [scenario["name"] for scenario in stored.get("scenarios", [])]
         stored_episodes = dict(zip(names, stored.get("episodes", []), strict=True))
-        self.exams: dict[str, Exam] = {}
+        self.eval_sets: dict[str, EvaluationSet] = {}
         for name, scenario in request.scenarios.items():
             episodes = stored_episodes.get(name) if request.episodes is None else request.episodes
-            self.exams[name] = Exam(scenario, episodes, request.seed, caveats=request.caveats.get(name, ()))
+            self.eval_sets[name] = EvaluationSet(
+                scenario, episodes, request.seed, caveats=request.caveats.get(name, ())
+            )
         learners = {name: _learner(name, given, request.sample) for name, given in request.learners.items()}
         if request.hyper and not any(isinstance(learner, str) for learner in learners.values()):
             raise ValueError(f"only built-in learners take {', '.join(request.hyper)}, and none is asked for")
 
         self.jobs: list[Job] = []
-        for name, exam in self.exams.items():
+        for name, eval_set in self.eval_sets.items():
             for agent in OPTIMUM, *BASELINES:
-                self.jobs.append(Job(name, agent, self._key(name, agent), exam))
+                self.jobs.append(Job(name, agent, self._key(name, agent), eval_set))
             for agent, learner in learners.items():
-                for seed in range(exam.seed, exam.seed + self.seeds):
+                for seed in range(eval_set.seed, eval_set.seed + self.seeds):
                     self.jobs.append(self._training(name, agent, learner, seed))
             for agent, given in request.policies.items():
                 self.jobs += self._tests(name, agent, given)
         if request.transfer_from is not None:
-            known("scenario to transfer from", [request.transfer_from], self.exams)
+            known("scenario to transfer from", [request.transfer_from], self.eval_sets)
             self.jobs += self._transfers(request.transfer_from)
 
     def _training(self, scenario: str, agent: str, learner: Learner | str, seed: int) -> Job:
-        exam = self.exams[scenario]
+        eval_set = self.eval_sets[scenario]
         if isinstance(learner, Learner):
             key = self._key(scenario, f"{_safe(agent)}-{seed}-{learner.fingerprint}")
-            return Job(scenario, agent, key, exam, learner=learner, seed=seed)
+            return Job(scenario, agent, key, eval_set, learner=learner, seed=seed)
         algorithm, network = LEARNERS[learner]
         if stored := self._stored_recipes.get(recipe_name(scenario, agent)):
             recipe = Recipe(**stored).with_options(algorithm, network, seed, self.request.hyper)
         else:
-            recipe = Recipe.build(exam.scenario, algorithm, network, seed, self.request.hyper)
+            recipe = Recipe.build(eval_set.scenario, algorithm, network, seed, self.request.hyper)
         folder = f"{agent}-{seed}" if agent == learner else f"{_safe(agent)}-{seed}-{fingerprint(agent)}"
-        return Job(scenario, agent, self._key(scenario, folder), exam, recipe)
+        return Job(scenario, agent, self._key(scenario, folder), eval_set, recipe)
 
     def _tests(self, scenario: str, agent: str, given: Any) -> list[Job]:
-        exam = self.exams[scenario]
+        eval_set = self.eval_sets[scenario]
         seeds = list(given) if isinstance(given, list | tuple) else [given]
         if not seeds:
             raise ValueError(f"the policy {agent!r} is an empty list")
         jobs = []
         for index, one in enumerate(seeds):
-            policy = Policy.of(agent, one, exam.scenario, exam.seed)
+            policy = Policy.of(agent, one, eval_set.scenario, eval_set.seed)
             key = self._key(scenario, f"{_safe(agent)}-{index}-{policy.fingerprint}")
-            jobs.append(Job(scenario, agent, key, exam, policy=policy))
+            jobs.append(Job(scenario, agent, key, eval_set, policy=policy))
         return jobs
 
     def _transfers(self, origin: str) -> list[Job]:
         sources = [job for job in self.jobs if job.scenario == origin and job.agent == "ppo" and job.recipe]
-        lookahead = self.exams[origin].scenario.lookahead
+        lookahead = self.eval_sets[origin].scenario.lookahead
         jobs = []
-        for name, exam in self.exams.items():
+        for name, eval_set in self.eval_sets.items():
             # A policy can read only the lookahead that it was trained with.
-            if name == origin or exam.scenario.lookahead != lookahead:
+            if name == origin or eval_set.scenario.lookahead != lookahead:
                 continue
             for index, source in enumerate(sources):
                 key = self._key(name, f"{TRANSFER}-{index}")
-                jobs.append(Job(name, TRANSFER, key, exam, source=source))
+                jobs.append(Job(name, TRANSFER, key, eval_set, source=source))
         return jobs
 
     def _key(self, scenario: str, job: str) -> str:
-        number = list(self.exams).index(scenario) + 1
+        number = list(self.eval_sets).index(scenario) + 1
         return f"{number}-{_safe(scenario)}/{job}"
 
 

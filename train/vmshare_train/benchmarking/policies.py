@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from vmshare_env.model.scenario import Scenario
+from vmshare_train.adapters.loading import errors_naming_agent, load_agent
+from vmshare_train.adapters.wrapped import Wrapped
 from vmshare_train.benchmarking.fingerprint import fingerprint
 from vmshare_train.benchmarking.learners import takes
-from vmshare_train.evaluation.entrants import blaming, resolve
-from vmshare_train.evaluation.wrapped import Wrapped
-from vmshare_train.folders import contents
+from vmshare_train.io.locks import contents
 
 
 @dataclass(frozen=True)
@@ -21,8 +21,8 @@ class Policy:
 
     @classmethod
     def of(cls, name: str, given: Any, scenario: Scenario, seed: int) -> "Policy":
-        with blaming(name):
-            agent = resolve(given, scenario, seed)
+        with errors_naming_agent(name):
+            agent = load_agent(given, scenario, seed)
         if not hasattr(agent, "predict") and takes(agent, 2) and not takes(agent, 1):
             raise ValueError(f"the policy {name!r} takes two arguments: a learner goes in `agents` (--agent)")
         return cls(agent, fingerprint((name, _stored_form(given) or agent)))

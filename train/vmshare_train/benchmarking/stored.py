@@ -10,11 +10,11 @@ from vmshare_baselines.protocol.service import Service
 from vmshare_env.checks import known
 from vmshare_train.benchmarking.plan import OPTIMUM, Job
 from vmshare_train.benchmarking.work import RESULT
-from vmshare_train.evaluation.outcomes import Outcome, Yardstick
+from vmshare_train.evaluation.outcomes import OptimalReturns, Outcome
+from vmshare_train.io.schema import OrNull, check_schema, reporting_damage_in
+from vmshare_train.io.storage import read_json
 from vmshare_train.learning.recipe import Recipe
 from vmshare_train.learning.run import CURVE, SCENARIO
-from vmshare_train.shapes import OrNull, check_shape, damage_in
-from vmshare_train.storage import read_json
 
 _SETTINGS = {
     "vmshare": str,
@@ -37,40 +37,40 @@ _OUTCOME = {
 
 def read_settings(path: Path) -> dict[str, Any]:
     settings = read_json(path)
-    with damage_in(path):
-        check_shape(settings, _SETTINGS)
+    with reporting_damage_in(path):
+        check_schema(settings, _SETTINGS)
         by_scenario = (int,) * len(settings["scenarios"])
-        check_shape(settings, {"episodes": by_scenario, "seed": by_scenario})
+        check_schema(settings, {"episodes": by_scenario, "seed": by_scenario})
         for recipe in settings["training"].values():
             Recipe.from_json(recipe | {"seed": 0})  # each job has its own
     return settings
 
 
 def check_result(folder: Path, job: Job) -> None:
-    read = read_yardstick if job.agent == OPTIMUM else read_outcome
+    read = read_optimal_returns if job.agent == OPTIMUM else read_outcome
     read(folder, job)
 
 
-def read_yardstick(folder: Path, job: Job) -> Yardstick:
-    episodes = job.exam.episodes
-    by_step = (float,) * job.exam.scenario.horizon
+def read_optimal_returns(folder: Path, job: Job) -> OptimalReturns:
+    episodes = job.eval_set.episodes
+    by_step = (float,) * job.eval_set.scenario.horizon
     with _result_in(folder) as data:
-        check_shape(data, {"optimum": (float,) * episodes, "groups": (int,) * episodes, "revenue_by_step": by_step})
-        _check_fields(data, Yardstick)
-    return Yardstick.from_json(data)
+        check_schema(data, {"optimum": (float,) * episodes, "groups": (int,) * episodes, "revenue_by_step": by_step})
+        _check_fields(data, OptimalReturns)
+    return OptimalReturns.from_json(data)
 
 
 def read_outcome(folder: Path, job: Job) -> Outcome:
-    scenario = job.exam.scenario
+    scenario = job.eval_set.scenario
     record = {
-        **dict.fromkeys(("revenue", "cost", "migrations"), (float,) * job.exam.episodes),
+        **dict.fromkeys(("revenue", "cost", "migrations"), (float,) * job.eval_set.episodes),
         "revenue_by_step": (float,) * scenario.horizon,
         "held_by_station": (float,) * scenario.stations,
         "seconds": float,
-        "service?": dict.fromkeys(Service._fields, (float,) * job.exam.episodes),
+        "service?": dict.fromkeys(Service._fields, (float,) * job.eval_set.episodes),
     }
     with _result_in(folder) as data:
-        check_shape(data, {"record": record, **_OUTCOME})
+        check_schema(data, {"record": record, **_OUTCOME})
         _check_fields(data, Outcome)
         known("key", data["record"], [key.removesuffix("?") for key in record])
         known("key", data["record"].get("service", ()), Service._fields)
@@ -83,7 +83,7 @@ def read_outcome(folder: Path, job: Job) -> Outcome:
 def _result_in(folder: Path) -> Iterator[dict[str, Any]]:
     try:
         data = read_json(folder / RESULT)
-        with damage_in(folder / RESULT):
+        with reporting_damage_in(folder / RESULT):
             yield data
     except ValueError as error:
         raise ValueError(f"{error}. Delete it, and its job is done again") from None

@@ -5,12 +5,12 @@ from pathlib import Path
 
 from vmshare_train.benchmarking.folder import job_folder, version_caveats
 from vmshare_train.benchmarking.plan import OPTIMUM, Plan
-from vmshare_train.benchmarking.stored import read_outcome, read_yardstick
-from vmshare_train.evaluation.outcomes import Outcome, Yardstick
+from vmshare_train.benchmarking.stored import read_optimal_returns, read_outcome
+from vmshare_train.evaluation.outcomes import OptimalReturns, Outcome
+from vmshare_train.evaluation.result_types import Benchmark, BenchmarkScenario, OverallRow, Sweep
 from vmshare_train.evaluation.results import EpisodeRow, Outcomes, episode_rows, returns_of, summarise, without_rounding
 from vmshare_train.evaluation.statistics import Sample, interquartile_mean, probability_of_improvement
-from vmshare_train.evaluation.types import Benchmark, BenchmarkScenario, OverallRow, Sweep
-from vmshare_train.storage import versions
+from vmshare_train.io.storage import versions
 
 RIVALS = ("cmap-tuned", "planner")
 
@@ -20,13 +20,13 @@ def gather(plan: Plan, out: Path, sweep: Sweep | None, command: str) -> tuple[Be
     scenarios: list[BenchmarkScenario] = []
     rows: list[EpisodeRow] = []
     samples: dict[str, list[Sample]] = {}
-    for name, exam in plan.exams.items():
-        yardstick, outcomes = _read_scenario(plan, name, out)
-        scenarios.append({"name": name, **summarise(exam, yardstick, outcomes)})
+    for name, eval_set in plan.eval_sets.items():
+        optimal_returns, outcomes = _read_scenario(plan, name, out)
+        scenarios.append({"name": name, **summarise(eval_set, optimal_returns, outcomes)})
         scenarios[-1]["caveats"] += version_caveats(out)
-        rows += [(name, *row) for row in episode_rows(exam, yardstick, outcomes)]
+        rows += [(name, *row) for row in episode_rows(eval_set, optimal_returns, outcomes)]
         for agent, seeds in outcomes.items():
-            sample = Sample(returns_of(seeds), yardstick.optimum, yardstick.groups)
+            sample = Sample(returns_of(seeds), optimal_returns.optimum, optimal_returns.groups)
             samples.setdefault(agent, []).append(sample)
     in_every_scenario = [agent for agent in samples if len(samples[agent]) == len(scenarios)]
     results: Benchmark = {
@@ -40,17 +40,17 @@ def gather(plan: Plan, out: Path, sweep: Sweep | None, command: str) -> tuple[Be
     return results, rows
 
 
-def _read_scenario(plan: Plan, name: str, out: Path) -> tuple[Yardstick, Outcomes]:
+def _read_scenario(plan: Plan, name: str, out: Path) -> tuple[OptimalReturns, Outcomes]:
     outcomes: dict[str, list[Outcome]] = {}
     for job in plan.jobs:
         if job.scenario != name:
             continue
         folder = job_folder(out, job)
         if job.agent == OPTIMUM:
-            yardstick = read_yardstick(folder, job)
+            optimal_returns = read_optimal_returns(folder, job)
         else:
             outcomes.setdefault(job.agent, []).append(read_outcome(folder, job))
-    return without_rounding(plan.exams[name], yardstick, outcomes), outcomes
+    return without_rounding(plan.eval_sets[name], optimal_returns, outcomes), outcomes
 
 
 def _overall_row(agent: str, samples: Mapping[str, Sequence[Sample]]) -> OverallRow:

@@ -15,7 +15,7 @@ from typing import Any
 
 import cloudpickle
 
-from vmshare_train.evaluation.entrants import NAMED_PACKAGES
+from vmshare_train.adapters.loading import NAMED_PACKAGES
 
 _OUR_PACKAGES = ("vmshare_env", "vmshare_baselines", "vmshare_train")
 

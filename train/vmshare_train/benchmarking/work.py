@@ -10,9 +10,9 @@ from typing import Any
 from vmshare_env.checks import needs_extra
 from vmshare_train.benchmarking.plan import OPTIMUM, Job
 from vmshare_train.benchmarking.user_code import is_bad_input
-from vmshare_train.evaluation.outcomes import Outcome, Yardstick
+from vmshare_train.evaluation.outcomes import OptimalReturns, Outcome
+from vmshare_train.io.storage import write, write_json
 from vmshare_train.learning.shipped import load_policy
-from vmshare_train.storage import write, write_json
 
 RESULT = "result.json"
 ERROR = "error.txt"
@@ -38,21 +38,21 @@ def work(job: Job, policy: Files, command: str) -> Files:
         return pack(folder)
 
 
-def _result(job: Job, source: Path, folder: Path, command: str) -> Yardstick | Outcome:
+def _result(job: Job, source: Path, folder: Path, command: str) -> OptimalReturns | Outcome:
     if job.agent == OPTIMUM:
-        return job.exam.yardstick()
+        return job.eval_set.optimal_returns()
     if job.learner:
-        return job.learner.train_and_test(job.exam, job.seed, folder)
+        return job.learner.train_and_test(job.eval_set, job.seed, folder)
     if job.policy:
-        return job.exam.sit(job.policy.agent)
+        return job.eval_set.evaluate(job.policy.agent)
     if job.recipe or job.source:
-        return job.exam.sit(_stored_policy(job, source, folder, command))
-    return job.exam.baseline(job.agent)
+        return job.eval_set.evaluate(_stored_policy(job, source, folder, command))
+    return job.eval_set.baseline(job.agent)
 
 
 def _stored_policy(job: Job, source: Path, folder: Path, command: str) -> Any:
     """Train the job's agent into `folder`, or load it from `source`."""
-    scenario = job.exam.scenario
+    scenario = job.eval_set.scenario
     if job.recipe:
         with needs_extra("train"):
             from vmshare_train.learning.training import train

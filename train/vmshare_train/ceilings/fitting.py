@@ -7,7 +7,7 @@ import torch
 
 from vmshare_baselines.protocol.seeds import Purpose
 from vmshare_env.arrays import Ints, Placements
-from vmshare_train.ceilings.books import Books, Reader, Worth
+from vmshare_train.ceilings.features import Books, Reader, ValueFunction
 from vmshare_train.ceilings.greedy import Rules, move_all
 from vmshare_train.ceilings.limits import MARKETS, training_episodes
 from vmshare_train.ceilings.network import LaterWorth
@@ -18,7 +18,7 @@ _SHIFTS = 16
 _SHORT_RUN = 0.55  # the chance that a shift stops at each further VM
 
 
-def fit_worth(reader: Reader, updates: int, seed: int, on_update: Callable[[], None] = lambda: None) -> Worth:
+def fit_worth(reader: Reader, updates: int, seed: int, on_update: Callable[[], None] = lambda: None) -> ValueFunction:
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed % 2**63)
         fitting = _Fitting(reader, updates, seed)

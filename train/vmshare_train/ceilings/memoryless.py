@@ -12,9 +12,9 @@ from vmshare_env import Episode, Scenario
 from vmshare_env.arrays import Curves, Floats, Ints
 from vmshare_env.demand.synthetic import Residents
 from vmshare_env.kernel.jit import compiled
-from vmshare_train.ceilings.books import Reader, Worth
+from vmshare_train.ceilings.features import Reader, ValueFunction
 from vmshare_train.ceilings.greedy import Rules, play_greedily
-from vmshare_train.ceilings.luck import Relaxed
+from vmshare_train.ceilings.penalty import Relaxed
 
 _MOST_MOVES = 10**12  # that are weighed in all: about five minutes
 
@@ -26,19 +26,19 @@ def is_memoryless(scenario: Scenario, redraws: int, episodes: int) -> bool:
 
 
 def relax_by_recursion(
-    reader: Reader, episode: Episode, worth: Worth, redraws: int, rng: np.random.Generator
+    reader: Reader, episode: Episode, worth: ValueFunction, redraws: int, rng: np.random.Generator
 ) -> Relaxed:
     scenario = reader.scenario
     rules = Rules.of(scenario)
     states = lattice(scenario.stations, scenario.vms, binding_capacity(rules.most, scenario.vms))
     books = reader.books(episode)
-    moments = reader.moments(episode)
+    snapshots = reader.snapshots(episode)
     play = play_greedily(worth(books), episode.start, rules)
 
     later: Floats = np.zeros(len(states.placements))
     luck = 0.0
     for step in range(scenario.horizon - 1, 0, -1):
-        redrawn = reader.redrawn(episode, moments.repeated(step - 1, step, redraws), rng)
+        redrawn = reader.redrawn(episode, snapshots.repeated(step - 1, step, redraws), rng)
         true = _mean_value(books.curves[step : step + 1], later, states, rules)
         later = _mean_value(redrawn.curves, later, states, rules)
         held = states.find(play.held[step - 1])

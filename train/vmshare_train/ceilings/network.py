@@ -5,7 +5,7 @@ import torch
 from torch import Tensor, nn
 
 from vmshare_env.arrays import Curves
-from vmshare_train.ceilings.books import Books
+from vmshare_train.ceilings.features import Books
 
 _UNITS = 64
 _STEPS_OF_WORTH = 3  # a VM is worth several steps' margins, and outputs near 1 are learnt soonest

@@ -9,8 +9,8 @@ import typer
 from vmshare_train.benchmarking.runner import JobsFailed
 from vmshare_train.benchmarking.user_code import is_bad_input
 from vmshare_train.cli import ceiling, experiments, playback, studies
-from vmshare_train.interrupts import sigterm_as_interrupt
-from vmshare_train.text import tolerant_output
+from vmshare_train.io.encoding import tolerant_output
+from vmshare_train.io.interrupts import sigterm_as_interrupt
 
 app = typer.Typer(
     help="Share VMs between base stations: train policies and compare them with cMAP.",

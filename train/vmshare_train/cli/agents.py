@@ -8,8 +8,8 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from vmshare_train.evaluation.wrapped import Wrapped
-from vmshare_train.study import unused_name
+from vmshare_train.adapters.wrapped import Wrapped
+from vmshare_train.api.benchmark import unused_name
 
 Policies = Annotated[
     list[str] | None,

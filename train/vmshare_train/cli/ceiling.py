@@ -9,10 +9,10 @@ from typer import Option
 import vmshare_train
 from vmshare_train.ceilings.limits import EPISODES
 from vmshare_train.cli import options
-from vmshare_train.folders import claimed_file
-from vmshare_train.learning.recipe import describe
-from vmshare_train.report.tables import Table, interval
-from vmshare_train.storage import versions, write_json
+from vmshare_train.io.locks import claimed_file
+from vmshare_train.io.scenario_record import describe
+from vmshare_train.io.storage import versions, write_json
+from vmshare_train.report.tables import ResultTable, interval
 
 
 def ceiling(
@@ -37,7 +37,7 @@ def ceiling(
             ["ceiling: no agent can expect more", interval(found.value, found.low, found.high)],
             ["reached by a policy that sees whole books", interval(*found.greedy)],
         ]
-        Table("Shares of the hindsight optimum", ["", "score [95%]"], rows).print()
+        ResultTable("Shares of the hindsight optimum", ["", "score [95%]"], rows).print()
         print("The best score without knowledge of the future lies between the two.")
         if out:
             figures = {"value": found.value, "low": found.low, "high": found.high, "greedy": found.greedy.value}

@@ -8,18 +8,18 @@ from typer import Option
 
 from vmshare_env.model.presets import PRESETS
 from vmshare_env.model.scenario import Scenario
+from vmshare_train.adapters.baselines import BASELINES
+from vmshare_train.adapters.loading import errors_naming_agent
+from vmshare_train.api.compare import FILES, REPORT, load_agents, run_comparison
 from vmshare_train.cli import options
 from vmshare_train.cli.agents import Policies, Sample, policies_from
-from vmshare_train.cli.training import POLICY, RUN_FILES, Training, telling_how_to_go_on
-from vmshare_train.comparison import FILES, REPORT, admit, run_comparison
-from vmshare_train.evaluation.baselines import BASELINES
-from vmshare_train.evaluation.entrants import blaming
-from vmshare_train.evaluation.exam import Exam
-from vmshare_train.folders import protect
+from vmshare_train.cli.training import POLICY, RUN_FILES, TrainingJob, telling_how_to_go_on
+from vmshare_train.evaluation.evaluation_set import EvaluationSet
+from vmshare_train.io.locks import refuse_overwrite
 from vmshare_train.learning.recipe import Recipe
 from vmshare_train.learning.run import Run
 from vmshare_train.learning.shipped import load_policy
-from vmshare_train.report.tables import Table
+from vmshare_train.report.tables import ResultTable
 
 
 def compare(
@@ -43,34 +43,34 @@ def compare(
 ) -> None:
     """Train a policy and compare it with cMAP, the other baselines and the optimum."""
     scenario = options.scenario_from(env_id, bids, traffic, positions, read, vms, settings, sessions)
-    exam = Exam(scenario, episodes, seed)
+    eval_set = EvaluationSet(scenario, episodes, seed)
     command = options.command_line()
     training = None
     if steps != 0:
         recipe = Recipe.build(scenario, seed=seed, hyper=options.hyperparameters(hyper, steps))
-        training = Training(scenario, recipe, command)
+        training = TrainingJob(scenario, recipe, command)
     if sample and not policy:
         raise ValueError("--sample is for the agents of --policy, and none is given")
     named = policies_from(policy, {*BASELINES, POLICY}, sample)
     if training and POLICY in named:
         raise ValueError("ppo names the policy that is trained here: choose another NAME, or add --steps 0")
-    entrants = admit(named, exam.scenario, seed)
+    loaded_agents = load_agents(named, eval_set.scenario, seed)
 
     def report(run: Path, beside: Mapping[str, bytes]) -> None:
-        entrants[POLICY] = [load_policy(run, exam.scenario)]
-        run_comparison(exam, entrants, command, out, beside=beside)
+        loaded_agents[POLICY] = [load_policy(run, eval_set.scenario)]
+        run_comparison(eval_set, loaded_agents, command, out, beside=beside)
 
     with options.folder_for(out, "compare", lambda old: bool(training and training.was_interrupted_in(old))) as out:
-        protect(out, FILES, overwrite)
+        refuse_overwrite(out, FILES, overwrite)
         if training:
             # An agent that cannot play should say so before the training, not after it.
-            for name, seeds in admit(named, exam.scenario, seed).items():
-                with blaming(name):
+            for name, seeds in load_agents(named, eval_set.scenario, seed).items():
+                with errors_naming_agent(name):
                     for agent in seeds:
-                        exam.sit(agent, episodes=1)
+                        eval_set.evaluate(agent, episodes=1)
             training.for_comparison(out, overwrite, report)
         else:
-            run_comparison(exam, entrants, command, out)
+            run_comparison(eval_set, loaded_agents, command, out)
     print(f"Report: {out / REPORT}")
 
 
@@ -103,9 +103,9 @@ def train(
         recipe = Run.read(out).recipe.with_options(algorithm, network, seed, chosen)
     else:
         recipe = Recipe.build(scenario, algorithm or "ppo", network, seed or 0, chosen)
-    training = Training(scenario, recipe, options.command_line())
+    training = TrainingJob(scenario, recipe, options.command_line())
     with options.folder_for(out, "train") as out:
-        protect(out, RUN_FILES, overwrite or resume)
+        refuse_overwrite(out, RUN_FILES, overwrite or resume)
         with telling_how_to_go_on(out, f"`vmshare train --resume --out {out}` with the same id and settings"):
             training.run(out, resume)
     print(f"Stored in {out}. Add it to a comparison with --policy {out}")
@@ -114,5 +114,5 @@ def train(
 def list_all() -> None:
     """List the environments and the built-in agents."""
     rows = [[env_id, str(Scenario(env_id))] for env_id in PRESETS]
-    Table("Environments", ["id", "scenario"], rows).print()
+    ResultTable("Environments", ["id", "scenario"], rows).print()
     print("Agents:", ", ".join([*BASELINES, "pretrained"]))

@@ -15,11 +15,11 @@ from typer import Argument, Context, Option
 
 import vmshare_env
 from vmshare_env.checks import known
-from vmshare_env.files.doubts import NOTE_PREFIX, DoubtfulReading
 from vmshare_env.model.presets import DEFAULTS
 from vmshare_env.model.scenario import Scenario
-from vmshare_train.evaluation import cache
-from vmshare_train.folders import locked, own_folder
+from vmshare_env.readers.warnings import NOTE_PREFIX, AmbiguousFileWarning
+from vmshare_train.io import cache
+from vmshare_train.io.locks import locked, own_folder
 
 
 def _switch_cache(context: Context, off: bool) -> bool:
@@ -165,7 +165,10 @@ def _read_files(files: Sequence[_File], read: Sequence[str] | None) -> dict[str,
 
 
 def _reads_unaided(file: _File) -> bool:
-    with warnings.catch_warnings(action="error", category=DoubtfulReading), suppress(ValueError, DoubtfulReading):
+    with (
+        warnings.catch_warnings(action="error", category=AmbiguousFileWarning),
+        suppress(ValueError, AmbiguousFileWarning),
+    ):
         return bool(file.reader(file.paths))
     return False
 
@@ -174,7 +177,7 @@ def _reads_unaided(file: _File) -> bool:
 def _plain_warnings() -> Iterator[None]:
     """Show each warning as one line, with no line of our source."""
     with warnings.catch_warnings():
-        warnings.simplefilter("always", DoubtfulReading)
+        warnings.simplefilter("always", AmbiguousFileWarning)
         warnings.showwarning = lambda message, *_, **__: print(f"{NOTE_PREFIX}{message}", file=sys.stderr)
         yield
 

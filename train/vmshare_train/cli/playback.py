@@ -12,11 +12,11 @@ from vmshare_baselines.protocol.seeds import Purpose
 from vmshare_env.checks import needs_extra
 from vmshare_train.cli import options
 from vmshare_train.cli.agents import short_names
-from vmshare_train.folders import claimed_file
+from vmshare_train.io.encoding import legible
+from vmshare_train.io.locks import claimed_file
+from vmshare_train.io.progress import progress
 from vmshare_train.playback.player import Player
 from vmshare_train.playback.watch import frames_of, save_gif, show_in_terminal
-from vmshare_train.progress import progress
-from vmshare_train.text import legible
 
 _AGENTS = "a built-in agent, hindsight, or anything that --policy takes"
 

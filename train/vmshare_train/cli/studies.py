@@ -6,13 +6,13 @@ from typing import Annotated
 from typer import Argument, Option
 
 from vmshare_env.model.scenario import Scenario
+from vmshare_train.adapters.baselines import BASELINES
+from vmshare_train.api.benchmark import FOLDER, run_benchmark
 from vmshare_train.benchmarking.plan import LEARNERS, OPTIMUM, TRANSFER, Request
 from vmshare_train.cli import options
 from vmshare_train.cli.agents import Policies, Sample, learners_from, policies_from
-from vmshare_train.evaluation.baselines import BASELINES
-from vmshare_train.evaluation.types import Sweep
+from vmshare_train.evaluation.result_types import Sweep
 from vmshare_train.paper.folder import PAGE, write_paper
-from vmshare_train.study import FOLDER, run_benchmark
 
 # No id may join these: a benchmark that was stored with them would no longer go on in its folder.
 _USUAL_IDS = ("VMShare-v0", "VMSharePUFF-v0", "VMShareDynamic-v0", "VMShareBlind-v0", "VMShareCity-v0")

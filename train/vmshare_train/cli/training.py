@@ -9,13 +9,14 @@ from pathlib import Path
 
 from vmshare_env.checks import needs_extra
 from vmshare_env.model.scenario import Scenario
+from vmshare_train.api.compare import FILES
 from vmshare_train.benchmarking.work import pack
-from vmshare_train.comparison import FILES
-from vmshare_train.folders import LOCK, locked, protect
+from vmshare_train.io.locks import LOCK, locked, refuse_overwrite
+from vmshare_train.io.progress import progress
+from vmshare_train.io.scenario_record import describe
 from vmshare_train.learning.memory import check_training_fits
-from vmshare_train.learning.recipe import Recipe, describe
+from vmshare_train.learning.recipe import Recipe
 from vmshare_train.learning.run import RESUMED, SETTINGS, WEIGHTS, Run
-from vmshare_train.progress import progress
 
 RUN_FILES = (SETTINGS, WEIGHTS)
 POLICY = "ppo"  # the agent that a comparison trains, and its folder
@@ -24,7 +25,7 @@ _NEXT_POLICY = "ppo-unfinished"
 
 
 @dataclass(frozen=True)
-class Training:
+class TrainingJob:
     scenario: Scenario
     recipe: Recipe
     command: str
@@ -62,7 +63,7 @@ class Training:
     def _complete(self, folder: Path, overwrite: bool) -> None:
         stored = self._stored_in(folder)
         if stored is None:
-            protect(folder, RUN_FILES, overwrite)
+            refuse_overwrite(folder, RUN_FILES, overwrite)
         else:
             print(f"Going on from the policy in {folder}, which has trained for {stored.steps:,} steps.", flush=True)
         if stored is None or stored.steps < self.recipe.hyper["steps"]:

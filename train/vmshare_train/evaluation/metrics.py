@@ -6,9 +6,9 @@ from typing import cast
 
 import numpy as np
 
-from vmshare_baselines.protocol.play import Record
+from vmshare_baselines.protocol.rollout import EpisodeTotals
 from vmshare_env.arrays import Floats, Ints
-from vmshare_train.evaluation.types import MetricMeans
+from vmshare_train.evaluation.result_types import MetricMeans
 
 
 @dataclass(frozen=True)
@@ -17,7 +17,7 @@ class Metric:
 
     key: str  # in JSON and CSV, and the heading in tables
     format: Callable[[float], str]
-    read: Callable[[Record], Floats | Ints | None]  # one value for each episode, or None if the record lacks it
+    read: Callable[[EpisodeTotals], Floats | Ints | None]  # one value for each episode, or None if the record lacks it
 
 
 def _money(amount: float) -> str:
@@ -56,7 +56,7 @@ USER_METRICS = (
 METRICS = (*SCORE_METRICS, *USER_METRICS)
 
 
-def metric_means(seeds: Sequence[Record]) -> MetricMeans:
+def metric_means(seeds: Sequence[EpisodeTotals]) -> MetricMeans:
     """The metrics of an agent's row, each a mean over its seeds and episodes, or None if any seed lacks it."""
     means = {}
     for metric in METRICS:
@@ -65,7 +65,7 @@ def metric_means(seeds: Sequence[Record]) -> MetricMeans:
     return cast(MetricMeans, means)
 
 
-def by_episode(metric: Metric, record: Record) -> list[float | None]:
+def by_episode(metric: Metric, record: EpisodeTotals) -> list[float | None]:
     values = metric.read(record)
     if values is None:
         return [None] * len(record.revenue)

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from vmshare_baselines.protocol.play import Record
+from vmshare_baselines.protocol.rollout import EpisodeTotals
 from vmshare_baselines.protocol.service import Service
 from vmshare_env.arrays import Floats, Ints
-from vmshare_train.evaluation.types import TrainingFacts, TuningFacts
+from vmshare_train.evaluation.result_types import TrainingFacts, TuningFacts
 
 
 @dataclass
-class Yardstick:
+class OptimalReturns:
     """The optimum of each episode, the groups that are resampled together, and the mean revenue by step."""
 
     optimum: Floats
@@ -23,7 +23,7 @@ class Yardstick:
         return _as_lists(vars(self))
 
     @classmethod
-    def from_json(cls, data: dict[str, Any]) -> "Yardstick":
+    def from_json(cls, data: dict[str, Any]) -> "OptimalReturns":
         return cls(**_as_arrays(data))
 
 
@@ -31,7 +31,7 @@ class Yardstick:
 class Outcome:
     """One agent's play, with how it was tuned or trained."""
 
-    record: Record
+    record: EpisodeTotals
     tuning: TuningFacts | None = None
     training: TrainingFacts | None = None
     play: str | None = None  # "greedy" or "sampled", for an agent that can be either
@@ -47,17 +47,17 @@ class Outcome:
         return cls(**{**data, "record": _record_from_json(data["record"])})
 
 
-def _record_to_json(record: Record) -> dict[str, Any]:
+def _record_to_json(record: EpisodeTotals) -> dict[str, Any]:
     totals = {name: value for name, value in vars(record).items() if name not in ("log", "tallied")}
     if service := record.service:
         totals["service"] = _as_lists(service._asdict())
     return _as_lists(totals)
 
 
-def _record_from_json(data: dict[str, Any]) -> Record:
+def _record_from_json(data: dict[str, Any]) -> EpisodeTotals:
     totals = _as_arrays(data)
     service = totals.pop("service", None)
-    return Record(**totals, tallied=Service(**_as_arrays(service)) if service else None)
+    return EpisodeTotals(**totals, tallied=Service(**_as_arrays(service)) if service else None)
 
 
 def _as_lists(fields: dict[str, Any]) -> dict[str, Any]:

@@ -10,14 +10,14 @@ import numpy as np
 from vmshare_env.arrays import Floats
 from vmshare_env.demand.base import Demand
 from vmshare_env.model.scenario import Scenario
-from vmshare_train.evaluation.attainable import are_apart, share_of_gain, shipped_ceiling
-from vmshare_train.evaluation.baselines import BASELINES
-from vmshare_train.evaluation.exam import Exam
+from vmshare_train.adapters.baselines import BASELINES
+from vmshare_train.evaluation.evaluation_set import EvaluationSet
 from vmshare_train.evaluation.metrics import METRICS, by_episode, metric_means
-from vmshare_train.evaluation.outcomes import Outcome, Yardstick
+from vmshare_train.evaluation.outcomes import OptimalReturns, Outcome
+from vmshare_train.evaluation.result_types import AgentRow, Difference, Lead, ScenarioFacts, ScenarioResults
+from vmshare_train.evaluation.shipped_ceilings import are_apart, share_of_gain, shipped_ceiling
 from vmshare_train.evaluation.statistics import difference, ratio, share
-from vmshare_train.evaluation.types import AgentRow, Difference, ExamResults, Lead, ScenarioFacts
-from vmshare_train.learning.recipe import describe
+from vmshare_train.io.scenario_record import describe
 
 Outcomes: TypeAlias = Mapping[str, Sequence[Outcome]]  # for each agent, one outcome per seed
 EpisodeRow: TypeAlias = tuple[Any, ...]  # a line of episodes.csv
@@ -34,88 +34,92 @@ def returns_of(seeds: Sequence[Outcome]) -> Floats:
     return np.array([outcome.record.returns for outcome in seeds])
 
 
-def without_rounding(exam: Exam, yardstick: Yardstick, outcomes: Outcomes) -> Yardstick:
+def without_rounding(eval_set: EvaluationSet, optimal_returns: OptimalReturns, outcomes: Outcomes) -> OptimalReturns:
     """Where nothing can be earned, the optimum is 0, and not the hair above or below it that rounding leaves."""
-    if exam.scenario.own_auction:
-        return yardstick  # whose revenue may be negative
-    optimum = np.maximum(yardstick.optimum, 0)  # staying put costs nothing
-    rounding = _EXACT_ROUNDING if exam.exact else _BOUND_ROUNDING
-    is_a_hair = optimum.max() <= rounding * exam.scenario.max_bid * exam.scenario.horizon
+    if eval_set.scenario.own_auction:
+        return optimal_returns  # whose revenue may be negative
+    optimum = np.maximum(optimal_returns.optimum, 0)  # staying put costs nothing
+    rounding = _EXACT_ROUNDING if eval_set.exact else _BOUND_ROUNDING
+    is_a_hair = optimum.max() <= rounding * eval_set.scenario.max_bid * eval_set.scenario.horizon
     if is_a_hair and all(returns_of(seeds).max() <= 0 for seeds in outcomes.values()):
         optimum = np.zeros_like(optimum)
-    return replace(yardstick, optimum=optimum)
+    return replace(optimal_returns, optimum=optimum)
 
 
-def summarise(exam: Exam, yardstick: Yardstick, outcomes: Outcomes) -> ExamResults:
+def summarise(eval_set: EvaluationSet, optimal_returns: OptimalReturns, outcomes: Outcomes) -> ScenarioResults:
     """The content of results.json for one scenario."""
-    yardstick = without_rounding(exam, yardstick, outcomes)
+    optimal_returns = without_rounding(eval_set, optimal_returns, outcomes)
     unlearned = [name for name in outcomes if name in BASELINES]
     best_unlearned = max(unlearned, key=lambda name: returns_of(outcomes[name]).mean())
-    caveats = exam.caveats()
-    if yardstick.optimum.sum() <= 0:
+    caveats = eval_set.caveats()
+    if optimal_returns.optimum.sum() <= 0:
         caveats.append("Nothing can be earned: every score is 0.")
     for name, seeds in outcomes.items():
         said = dict.fromkeys(caveat for outcome in seeds for caveat in outcome.caveats)
         caveats += [f"{name}: {caveat}" for caveat in said]
-    agents = {name: _agent_row(name, best_unlearned, exam, yardstick, outcomes) for name in outcomes}
-    ceiling = shipped_ceiling(exam.scenario)
+    agents = {name: _agent_row(name, best_unlearned, eval_set, optimal_returns, outcomes) for name in outcomes}
+    ceiling = shipped_ceiling(eval_set.scenario)
     if ceiling and are_apart(agents["stay"], ceiling):
         (stayed,) = returns_of(outcomes["stay"])
         for name, agent in agents.items():
-            agent["attainable_gain"] = share_of_gain(returns_of(outcomes[name]), stayed, yardstick.optimum, ceiling)
+            agent["attainable_gain"] = share_of_gain(
+                returns_of(outcomes[name]), stayed, optimal_returns.optimum, ceiling
+            )
     return {
         "agents": list(agents.values()),
-        "differences": _differences(yardstick, outcomes),
+        "differences": _differences(optimal_returns, outcomes),
         "best_unlearned": best_unlearned,
-        "scenario": _scenario_facts(exam.scenario),
-        "episodes": exam.episodes,
-        "seed": exam.seed,
-        "exact": exam.exact,
-        "in_sample": exam.in_sample,
+        "scenario": _scenario_facts(eval_set.scenario),
+        "episodes": eval_set.episodes,
+        "seed": eval_set.seed,
+        "exact": eval_set.exact,
+        "in_sample": eval_set.in_sample,
         "caveats": caveats,
-        "optimum": float(yardstick.optimum.mean()),
+        "optimum": float(optimal_returns.optimum.mean()),
         "ceiling": ceiling,
-        "optimum_revenue_by_step": yardstick.revenue_by_step.tolist(),
+        "optimum_revenue_by_step": optimal_returns.revenue_by_step.tolist(),
     }
 
 
-def episode_rows(exam: Exam, yardstick: Yardstick, outcomes: Outcomes) -> list[EpisodeRow]:
+def episode_rows(eval_set: EvaluationSet, optimal_returns: OptimalReturns, outcomes: Outcomes) -> list[EpisodeRow]:
     """One row of `EPISODE_COLUMNS` for each agent, seed and episode."""
-    groups = yardstick.groups.tolist()
-    optima = without_rounding(exam, yardstick, outcomes).optimum.tolist()
+    groups = optimal_returns.groups.tolist()
+    optima = without_rounding(eval_set, optimal_returns, outcomes).optimum.tolist()
     rows = []
     for name, seeds in outcomes.items():
         for seed, outcome in enumerate(seeds):
             measured = [by_episode(metric, outcome.record) for metric in METRICS]
             for episode, values in enumerate(zip(groups, *measured, optima, strict=True)):
-                env_seed = exam.first_seed + episode
+                env_seed = eval_set.first_seed + episode
                 rows.append((name, seed, episode, env_seed, *values))
     return rows
 
 
-def _agent_row(name: str, best_unlearned: str, exam: Exam, yardstick: Yardstick, outcomes: Outcomes) -> AgentRow:
+def _agent_row(
+    name: str, best_unlearned: str, eval_set: EvaluationSet, optimal_returns: OptimalReturns, outcomes: Outcomes
+) -> AgentRow:
     seeds = outcomes[name]
     records = [outcome.record for outcome in seeds]
     returns = returns_of(seeds)
-    score = ratio(returns, yardstick.optimum, yardstick.groups)
+    score = ratio(returns, optimal_returns.optimum, optimal_returns.groups)
     revenue_by_step = np.mean([record.revenue_by_step for record in records], axis=0)
     held_by_station = np.mean([record.held_by_station for record in records], axis=0)
     seconds = np.mean([record.seconds for record in records])
     plays = sorted({outcome.play for outcome in seeds if outcome.play})
-    decisions = exam.episodes * exam.scenario.steps
+    decisions = eval_set.episodes * eval_set.scenario.steps
     return {
         "name": name,
         "score": score.value,
         "low": score.low,
         "high": score.high,
-        "vs_cmap_tuned": _lead(name, "cmap-tuned", yardstick, outcomes),
-        "vs_best_unlearned": _lead(name, best_unlearned, yardstick, outcomes),
+        "vs_cmap_tuned": _lead(name, "cmap-tuned", optimal_returns, outcomes),
+        "vs_best_unlearned": _lead(name, best_unlearned, optimal_returns, outcomes),
         "attainable_gain": None,
         **metric_means(records),
         "revenue_by_step": revenue_by_step.tolist(),
         "held_by_station": held_by_station.tolist(),
         "seconds_per_decision": float(seconds / decisions),
-        "seed_scores": [share(of_one_seed, yardstick.optimum) for of_one_seed in returns],
+        "seed_scores": [share(of_one_seed, optimal_returns.optimum) for of_one_seed in returns],
         "tuning": seeds[0].tuning,
         "training": [outcome.training for outcome in seeds if outcome.training],
         "play": " and ".join(plays) or None,
@@ -129,19 +133,21 @@ def _had_shaping(outcome: Outcome) -> bool:
     return bool(outcome.shaping or (recipe and recipe.get("hyper", {}).get("shaping")))
 
 
-def _lead(name: str, rival: str, yardstick: Yardstick, outcomes: Outcomes) -> Lead | None:
+def _lead(name: str, rival: str, optimal_returns: OptimalReturns, outcomes: Outcomes) -> Lead | None:
     if name == rival:
         return None
-    lead = difference(returns_of(outcomes[name]), returns_of(outcomes[rival]), yardstick.optimum, yardstick.groups)
+    lead = difference(
+        returns_of(outcomes[name]), returns_of(outcomes[rival]), optimal_returns.optimum, optimal_returns.groups
+    )
     return {**lead.interval(), "verdict": lead.verdict}
 
 
-def _differences(yardstick: Yardstick, outcomes: Outcomes) -> list[Difference]:
+def _differences(optimal_returns: OptimalReturns, outcomes: Outcomes) -> list[Difference]:
     """Each pair of the user's agents, once."""
     own = [name for name in outcomes if name not in BASELINES]
     pairs: list[Difference] = []
     for name, rival in itertools.combinations(own, 2):
-        if lead := _lead(name, rival, yardstick, outcomes):
+        if lead := _lead(name, rival, optimal_returns, outcomes):
             pairs.append({"agent": name, "rival": rival, **lead})
     return pairs
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import betaincinv, stdtrit
 
 from vmshare_env.arrays import Floats, Ints
-from vmshare_train.evaluation.types import Interval, Verdict
+from vmshare_train.evaluation.result_types import Interval, Verdict
 
 _TAIL = 0.025
 _ROUNDING = 1e-12  # a smaller difference of scores is none

@@ -12,13 +12,13 @@ from stable_baselines3.common.vec_env import VecEnv
 from vmshare_env.checks import known, number, whole
 from vmshare_env.model.scenario import Scenario
 from vmshare_env.wrappers.shaping import discount_per_step
-from vmshare_train.learning.history import with_history
+from vmshare_train.learning.envs.history import with_history
+from vmshare_train.learning.envs.vec_env import VMShareVecEnv
+from vmshare_train.learning.fvi.policy import WithInputs, WorthPolicy
 from vmshare_train.learning.memory import check_network_fits
-from vmshare_train.learning.money import TypicalMoney
 from vmshare_train.learning.recipe import OWN_HYPERPARAMETERS, Recipe
-from vmshare_train.learning.station_policy import StationPolicy
-from vmshare_train.learning.vec_env import VMShareVecEnv
-from vmshare_train.learning.worth.policy import WithInputs, WorthPolicy
+from vmshare_train.learning.sb3.money import TypicalMoney
+from vmshare_train.learning.station.policy import StationPolicy
 
 _ALGORITHMS: dict[str, Any] = {"ppo": MaskablePPO, "a2c": A2C, "dqn": DQN}
 _RESERVED = {"policy", "env", "policy_kwargs", "seed", "tensorboard_log", "_init_setup_model"}

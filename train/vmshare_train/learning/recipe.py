@@ -1,10 +1,7 @@
 """The settings of a training run."""
 
-import hashlib
-import json
 import tomllib
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,7 +9,7 @@ from typing import Any
 from vmshare_env.checks import MAX_SEED, choice, known, needs_extra, number, positive, whole
 from vmshare_env.demand.recorded import Trace
 from vmshare_env.model.scenario import Scenario
-from vmshare_train.shapes import check_shape
+from vmshare_train.io.schema import check_schema
 
 _TABLE = tomllib.loads(Path(__file__).with_name("hyperparameters.toml").read_text())
 
@@ -64,7 +61,7 @@ class Recipe:
     def from_json(cls, data: dict[str, Any]) -> "Recipe":
         """A stored recipe, which may have been edited."""
         known("key of the recipe", data, _STORED)
-        check_shape(data, _STORED, "recipe")
+        check_schema(data, _STORED, "recipe")
         choice("algorithm", data["algorithm"], ALGORITHMS)
         choice("network", data["network"], NETWORKS if data["algorithm"] == "ppo" else ["mlp"])
         return cls(**data).with_options()
@@ -137,34 +134,3 @@ def most_similar_id(scenario: Scenario) -> str:
     if scenario.demand.period or not scenario.costs.are_free:
         return "VMShareDynamic-v0"
     return "VMSharePUFF-v0" if scenario.auction == "puff" else "VMShare-v0"
-
-
-def _with_functions(scenario: Scenario) -> dict[str, Any]:
-    if scenario.own_auction:
-        with suppress(ValueError):
-            named = {"auction": f"a Python function, {scenario.own_auction.name}"}
-            return scenario.json_settings(leave_out=named) | named
-    is_function = {"demand": True, "auction": scenario.own_auction}
-    return {name: "a Python function" if is_function.get(name) else str(v) for name, v in scenario.settings.items()}
-
-
-def describe(scenario: Scenario) -> dict[str, Any]:
-    """A scenario as results record it. Bulky settings, such as a file's data, appear as their hash."""
-    try:
-        settings = scenario.json_settings()
-    except ValueError:
-        settings = _with_functions(scenario)
-    for name, value in settings.items():
-        text = json.dumps(value, default=float)
-        if len(text) > 500:
-            settings[name] = {"sha256": hashlib.sha256(text.encode()).hexdigest()}
-        else:
-            settings[name] = json.loads(text)
-    return {
-        "id": scenario.preset,
-        "settings": settings,
-        "summary": str(scenario),
-        "stations": scenario.stations,
-        "lookahead": scenario.lookahead,
-        "actions": scenario.actions.name,
-    }

@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from vmshare_env.checks import number, whole
+from vmshare_train.io.atomic import latest
+from vmshare_train.io.schema import check_schema, reporting_damage_in
+from vmshare_train.io.storage import read_json, versions
 from vmshare_train.learning.recipe import Recipe
-from vmshare_train.shapes import check_shape, damage_in
-from vmshare_train.storage import read_json, versions
-from vmshare_train.together import latest
 
 SETTINGS = "run.json"
 WEIGHTS = "policy.safetensors"
@@ -51,9 +51,9 @@ class Run:
         if not path.is_file():
             raise FileNotFoundError(f"{folder} is not a stored run: it has no {SETTINGS}")
         data = read_json(path)
-        with damage_in(path):
+        with reporting_damage_in(path):
             data.setdefault("columns", [])
-            check_shape(data, _SHAPE)
+            check_schema(data, _SHAPE)
             whole("steps", data["steps"])
             number("seconds", data["seconds"])
             data["recipe"] = Recipe.from_json(data["recipe"])

@@ -8,16 +8,17 @@ import numpy as np
 import torch
 from stable_baselines3.dqn.policies import DQNPolicy
 
-from vmshare_baselines.agents.agent import Agent, Memory
+from vmshare_baselines.agents.base import Agent
+from vmshare_baselines.protocol.rollout import Memory
 from vmshare_env.arrays import Moves, Observations
 from vmshare_env.model.observation import Observation
-from vmshare_train.learning.history import advance
+from vmshare_train.learning.checkpoints import load_weights
+from vmshare_train.learning.envs.history import advance
+from vmshare_train.learning.fvi.inputs import Inputs
+from vmshare_train.learning.fvi.policy import with_inputs
 from vmshare_train.learning.model import build_policy
-from vmshare_train.learning.open_moves import OpenMoves
+from vmshare_train.learning.moves.open_moves import OpenMoves
 from vmshare_train.learning.run import Run
-from vmshare_train.learning.weights import load_weights
-from vmshare_train.learning.worth.inputs import Inputs
-from vmshare_train.learning.worth.policy import with_inputs
 
 _SETTING_OF_COLUMN = {"room": "a capacity", "moves_left": "moves_per_auction above 1"}
 

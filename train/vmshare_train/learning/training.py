@@ -13,16 +13,17 @@ from stable_baselines3.common.logger import KVWriter, Logger, TensorBoardOutputF
 
 from vmshare_baselines.protocol.seeds import Purpose
 from vmshare_env.model.scenario import Scenario
+from vmshare_train.io.scenario_record import describe
+from vmshare_train.io.storage import writing
+from vmshare_train.learning.checkpoints import is_finite, load_optimizer, load_weights, save_checkpoint
+from vmshare_train.learning.envs.training_env import TrainingEnv
+from vmshare_train.learning.fvi.fitting import Fitting
 from vmshare_train.learning.memory import check_training_fits
 from vmshare_train.learning.model import build_model
-from vmshare_train.learning.money import unit_of
-from vmshare_train.learning.recipe import Recipe, describe
+from vmshare_train.learning.recipe import Recipe
 from vmshare_train.learning.run import RESUMED, Run
+from vmshare_train.learning.sb3.money import unit_of
 from vmshare_train.learning.threads import one_thread
-from vmshare_train.learning.training_env import TrainingEnv
-from vmshare_train.learning.weights import is_finite, load_optimizer, load_weights, save_checkpoint
-from vmshare_train.learning.worth.fitting import Fitting
-from vmshare_train.storage import writing
 
 _CURVE_POINTS = 50
 _CHECKPOINT_SECONDS = 20

@@ -4,14 +4,14 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from vmshare_train.folders import protect
+from vmshare_train.io.atomic import write_all_or_none
+from vmshare_train.io.locks import refuse_overwrite
+from vmshare_train.io.progress import progress
+from vmshare_train.io.storage import FORMAT, versions
 from vmshare_train.paper import experiments, figures
 from vmshare_train.paper.experiments import Rows
-from vmshare_train.progress import progress
 from vmshare_train.report.page import embedded, image, plot_style, render
-from vmshare_train.report.tables import Table, to_csv
-from vmshare_train.storage import FORMAT, versions
-from vmshare_train.together import write_together
+from vmshare_train.report.tables import ResultTable, to_csv
 
 PAGE = "index.html"
 
@@ -19,10 +19,10 @@ _FIGURES = ("convergence", "uniform_price", "willingness_to_pay", "demand_over_s
 _PERTURBED_MARKETS = 20
 
 
-def write_paper(out: Path, seed: int, markets: int, command: str, overwrite: bool) -> Table:
+def write_paper(out: Path, seed: int, markets: int, command: str, overwrite: bool) -> ResultTable:
     """Return the gains from cooperation, the paper's headline figures."""
     names = [f"{name}.{kind}" for name in _FIGURES for kind in ("png", "pdf", "csv")]
-    protect(out, [PAGE, "commonest_placements.csv", *names], overwrite)
+    refuse_overwrite(out, [PAGE, "commonest_placements.csv", *names], overwrite)
     perturbed = min(markets, _PERTURBED_MARKETS)
     numbers = _measure(seed, markets, perturbed)
     files: dict[str, str | bytes] = {}
@@ -40,7 +40,7 @@ def write_paper(out: Path, seed: int, markets: int, command: str, overwrite: boo
     gains = _gains(numbers)
     facts = {"markets": markets, "perturbed": perturbed, "command": command, "versions": versions(), "format": FORMAT}
     files[PAGE] = render("paper.html", images=images, gains=gains, **facts)
-    write_together(out, files)
+    write_all_or_none(out, files)
     return gains
 
 
@@ -73,7 +73,7 @@ def _draw(numbers: dict[str, Rows]) -> dict[str, Figure]:
     }
 
 
-def _gains(numbers: dict[str, Rows]) -> Table:
+def _gains(numbers: dict[str, Rows]) -> ResultTable:
     lines = []
     for name, axis, claimed in (
         ("willingness_to_pay", "bids", "up to 53%"),
@@ -83,4 +83,4 @@ def _gains(numbers: dict[str, Rows]) -> Table:
             if row["method"] == experiments.GAIN:
                 measured = "{value:.0%} [{low:.0%}, {high:.0%}]".format(**row)
                 lines.append([f"{axis} {row[axis]}", measured, claimed])
-    return Table(experiments.GAIN, ["setting", "measured [95%]", "the paper"], lines)
+    return ResultTable(experiments.GAIN, ["setting", "measured [95%]", "the paper"], lines)

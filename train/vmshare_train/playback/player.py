@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 from vmshare_baselines import hindsight
 from vmshare_baselines.optimum.hindsight import is_solvable
-from vmshare_baselines.protocol.play import Act, turns
+from vmshare_baselines.protocol.rollout import Act, rollout
 from vmshare_env import Scenario
 from vmshare_env.arrays import Bools, Masks, Observations
-from vmshare_train.evaluation.entrants import blaming, resolve
-from vmshare_train.evaluation.seat import Seat
+from vmshare_train.adapters.adapter import AgentAdapter
+from vmshare_train.adapters.loading import errors_naming_agent, load_agent
 
 HINDSIGHT = "hindsight"
 
@@ -52,13 +52,13 @@ class Player:
         self.env = scenario.make()
         self._act: Act = self._follow_plan
         if name != HINDSIGHT:
-            with blaming(name):
-                seat = Seat(resolve(name, scenario, seed), scenario)
-            if seat.transforms is None:
+            with errors_naming_agent(name):
+                adapter = AgentAdapter(load_agent(name, scenario, seed), scenario)
+            if adapter.transforms is None:
                 raise ValueError(f"{name} needs wrappers, which only `vmshare compare` applies")
-            for caveat in seat.caveats:
+            for caveat in adapter.caveats:
                 warnings.warn(f"{name} may not play as it was trained. {caveat}", stacklevel=2)
-            self._act = seat.act()
+            self._act = adapter.act()
         elif not is_solvable(scenario):
             size = f"{scenario.stations} stations and {scenario.vms} VMs"
             raise ValueError(f"there is no exact hindsight plan for {size}")
@@ -66,8 +66,8 @@ class Player:
     def play(self, env_seed: int) -> Iterator[Transition]:
         """The reset, then each step."""
         stage = _OneEnvironment(self.env)
-        with blaming(self._name):
-            for _ in turns(stage, self._act, env_seed):
+        with errors_naming_agent(self._name):
+            for _ in rollout(stage, self._act, env_seed):
                 yield stage.last
 
     def _follow_plan(self, observations: Any, masks: Callable[[], Masks], plan: Any, starts: Bools) -> tuple[Any, Any]:

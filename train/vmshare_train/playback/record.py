@@ -16,10 +16,10 @@ from minari.storage.datasets_root_dir import get_dataset_path
 
 from vmshare_env.model.registry import preset_spec
 from vmshare_env.model.scenario import Scenario
-from vmshare_train.folders import locked_beside
-from vmshare_train.interrupts import uninterrupted
+from vmshare_train.io.interrupts import uninterrupted
+from vmshare_train.io.locks import locked_beside
+from vmshare_train.io.storage import FORMAT, writing
 from vmshare_train.playback.player import Player
-from vmshare_train.storage import FORMAT, writing
 
 _ROOT = "MINARI_DATASETS_PATH"
 

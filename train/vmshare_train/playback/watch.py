@@ -17,8 +17,8 @@ from vmshare_env.checks import fits
 from vmshare_env.viewer.picture import as_picture
 from vmshare_env.viewer.scene import Scene, scene_of
 from vmshare_env.viewer.text import as_text
+from vmshare_train.io.storage import write
 from vmshare_train.playback.player import Player
-from vmshare_train.storage import write
 
 Frames = Iterator[dict[str, Scene]]
 

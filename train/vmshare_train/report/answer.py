@@ -3,17 +3,17 @@
 from collections import Counter
 from collections.abc import Sequence
 
-from vmshare_train.evaluation.baselines import BASELINES
-from vmshare_train.evaluation.types import AgentRow, Benchmark, ExamResults, Lead, LeadKey
+from vmshare_train.adapters.baselines import BASELINES
+from vmshare_train.evaluation.result_types import AgentRow, Benchmark, Lead, LeadKey, ScenarioResults
 
 _OPPOSITE = {"better": "worse", "worse": "better", "tie": "tie"}
 
 
-def yardstick_name(results: ExamResults) -> str:
+def reference_name(results: ScenarioResults) -> str:
     return "hindsight optimum" if results["exact"] else "upper bound"
 
 
-def answer(results: ExamResults) -> str:
+def answer(results: ScenarioResults) -> str:
     """How the user's best agent stands to tuned cMAP and the best built-in; with no such agent, who leads."""
     if not results["optimum"]:
         return "Nothing can be earned here, so no agent leads."
@@ -29,7 +29,7 @@ def answer(results: ExamResults) -> str:
     else:
         against_best = _standing(agent["vs_best_unlearned"], f"{best} (the best built-in agent)")
         standing = f"{_standing(agent['vs_cmap_tuned'], 'tuned cMAP')} and {against_best}"
-    return f"{subject} earns {agent['score']:.4f} of the {yardstick_name(results)}: it {standing}."
+    return f"{subject} earns {agent['score']:.4f} of the {reference_name(results)}: it {standing}."
 
 
 def benchmark_answer(results: Benchmark) -> str:
@@ -53,13 +53,13 @@ def benchmark_answer(results: Benchmark) -> str:
     return f"{opening}: {'; '.join(tallies)}." if tallies else f"{opening}."
 
 
-def _built_in_answer(results: ExamResults, best_first: Sequence[AgentRow]) -> str:
+def _built_in_answer(results: ScenarioResults, best_first: Sequence[AgentRow]) -> str:
     leader = next(agent for agent in best_first if agent["name"] == results["best_unlearned"])
     second = next(agent for agent in best_first if agent is not leader)
     standings = [_standing(second["vs_best_unlearned"], f"{second['name']} (the runner-up)", is_rivals=True)]
     if "cmap-tuned" not in (leader["name"], second["name"]):
         standings.append(_standing(leader["vs_cmap_tuned"], "tuned cMAP"))
-    share = f"{leader['score']:.4f} of the {yardstick_name(results)}"
+    share = f"{leader['score']:.4f} of the {reference_name(results)}"
     return f"{leader['name']} leads with {share}: it {' and '.join(standings)}."
 
 

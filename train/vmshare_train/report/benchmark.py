@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from vmshare_train.benchmarking.summary import RIVALS
+from vmshare_train.evaluation.result_types import Benchmark, BenchmarkScenario, OverallRow
 from vmshare_train.evaluation.results import EPISODE_COLUMNS, EpisodeRow
-from vmshare_train.evaluation.types import Benchmark, BenchmarkScenario, OverallRow
+from vmshare_train.io.encoding import legible
 from vmshare_train.report.answer import answer, benchmark_answer
 from vmshare_train.report.benchmark_charts import panels_chart, sweep_chart
 from vmshare_train.report.charts import agent_colours, learning_charts
@@ -13,7 +14,7 @@ from vmshare_train.report.files import Report, training_cost
 from vmshare_train.report.page import embedded, render
 from vmshare_train.report.tables import (
     USERS_NOTE,
-    Table,
+    ResultTable,
     ceiling_note,
     difference_tables,
     gain_tables,
@@ -26,17 +27,16 @@ from vmshare_train.report.tables import (
     users_tables,
 )
 from vmshare_train.report.writer import write_report
-from vmshare_train.text import legible
 
 _MOST_NAMES_IN_TITLE = 3
 
 
-def write_benchmark(out: Path, results: Benchmark, episodes: Sequence[EpisodeRow]) -> list[Table]:
+def write_benchmark(out: Path, results: Benchmark, episodes: Sequence[EpisodeRow]) -> list[ResultTable]:
     """Write every form of the report, and return the tables for the terminal."""
     results = legible(results)
     write_report(out, lambda: benchmark_report(results, episodes))
     scenarios = results["scenarios"]
-    said = Table("In short", ["answer"], [[benchmark_answer(results)]])
+    said = ResultTable("In short", ["answer"], [[benchmark_answer(results)]])
     tables = [_scores_table(scenarios), _overall_table(results["overall"]), _notes_table(scenarios), said]
     return [table for table in tables if table.rows]
 
@@ -92,14 +92,14 @@ def _title(scenarios: Sequence[BenchmarkScenario]) -> str:
     return f"Benchmark on {listed} and {others} more" if others > 0 else f"Benchmark on {listed}"
 
 
-def _detail_tables(scenario: BenchmarkScenario) -> list[Table]:
+def _detail_tables(scenario: BenchmarkScenario) -> list[ResultTable]:
     name = scenario["name"]
     others = *difference_tables(scenario), *gain_tables(scenario), *users_tables(scenario)
     named = [table._replace(title=f"{table.title}: {name}") for table in others]
     return [score_table(scenario)._replace(title=name), *named]
 
 
-def _scores_table(scenarios: Sequence[BenchmarkScenario]) -> Table:
+def _scores_table(scenarios: Sequence[BenchmarkScenario]) -> ResultTable:
     cells_of: dict[str, list[str]] = {}
     for column, scenario in enumerate(scenarios):
         for agent in scenario["agents"]:
@@ -109,10 +109,10 @@ def _scores_table(scenarios: Sequence[BenchmarkScenario]) -> Table:
                 cells[column] += f" ({agent['play']})"
     header = ["agent", *(scenario["name"] for scenario in scenarios)]
     rows = [[name, *cells] for name, cells in cells_of.items()]
-    return Table("Scores", header, rows)
+    return ResultTable("Scores", header, rows)
 
 
-def _overall_table(overall: Sequence[OverallRow]) -> Table:
+def _overall_table(overall: Sequence[OverallRow]) -> ResultTable:
     rows = []
     for agent in overall:
         row = [agent["name"], interval(**agent["interquartile_mean"])]
@@ -121,10 +121,10 @@ def _overall_table(overall: Sequence[OverallRow]) -> Table:
             row.append(interval(**chance, style=".2f") if chance else "")
         rows.append(row)
     header = ["agent", "interquartile mean", *(f"P(beats {rival})" for rival in RIVALS)]
-    return Table("Over all scenarios", header, rows)
+    return ResultTable("Over all scenarios", header, rows)
 
 
-def _notes_table(scenarios: Sequence[BenchmarkScenario]) -> Table:
+def _notes_table(scenarios: Sequence[BenchmarkScenario]) -> ResultTable:
     """A note that holds for every scenario is given once."""
     names_of: dict[str, list[str]] = {}
     for scenario in scenarios:
@@ -134,10 +134,10 @@ def _notes_table(scenarios: Sequence[BenchmarkScenario]) -> Table:
     for note, names in names_of.items():
         rows.append([note if len(names) == len(scenarios) else f"{'; '.join(names)}: {note}"])
     rows += [[note] for note in ceiling_note(scenarios)]
-    return Table("Notes", ["note"], rows)
+    return ResultTable("Notes", ["note"], rows)
 
 
-def _cost_table(scenarios: Sequence[BenchmarkScenario]) -> Table:
+def _cost_table(scenarios: Sequence[BenchmarkScenario]) -> ResultTable:
     rows = []
     for scenario in scenarios:
         for agent in scenario["agents"]:
@@ -147,4 +147,4 @@ def _cost_table(scenarios: Sequence[BenchmarkScenario]) -> Table:
             trials = str(agent["tuning"]["trials"]) if agent["tuning"] else ""
             rows.append([scenario["name"], agent["name"], microseconds, steps, seconds, trials])
     header = ["scenario", "agent", "µs per decision, batched", "training steps", "training seconds", "settings tried"]
-    return Table("Costs", header, rows, keys=2)
+    return ResultTable("Costs", header, rows, keys=2)

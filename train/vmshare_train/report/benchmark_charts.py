@@ -7,10 +7,10 @@ from collections.abc import Mapping, Sequence
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from vmshare_train.adapters.baselines import BASELINES
 from vmshare_train.benchmarking.plan import TRANSFER
 from vmshare_train.benchmarking.summary import RIVALS
-from vmshare_train.evaluation.baselines import BASELINES
-from vmshare_train.evaluation.types import AgentRow, BenchmarkScenario, Sweep
+from vmshare_train.evaluation.result_types import AgentRow, BenchmarkScenario, Sweep
 from vmshare_train.report.charts import Colours, draw_scores, legend, legend_height, names_width
 from vmshare_train.report.page import MARKERS
 from vmshare_train.report.ticks import name_ticks, shortened

@@ -10,10 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 
-from vmshare_train.evaluation.baselines import BASELINES
+from vmshare_train.adapters.baselines import BASELINES
 from vmshare_train.evaluation.metrics import mean_of
-from vmshare_train.evaluation.types import AgentRow, CeilingFacts, ExamResults
-from vmshare_train.report.answer import yardstick_name
+from vmshare_train.evaluation.result_types import AgentRow, CeilingFacts, ScenarioResults
+from vmshare_train.report.answer import reference_name
 from vmshare_train.report.page import BLUE, GREEN, GREY, ORANGE, PINK, RED, SKY
 from vmshare_train.report.ticks import RoomyTicks, name_ticks, shortened, text_width
 
@@ -35,7 +35,7 @@ _NARROWEST_SCORE_AXIS = 0.004
 _LABEL_BOX = {"color": "white", "pad": 0.5}  # hides the ceiling's line behind a number
 
 
-def agent_colours(scenarios: Iterable[ExamResults]) -> Colours:
+def agent_colours(scenarios: Iterable[ScenarioResults]) -> Colours:
     colours = dict(_BUILT_IN_COLOURS)
     names = dict.fromkeys(agent["name"] for scenario in scenarios for agent in scenario["agents"])
     for place, name in enumerate(name for name in names if name not in _BUILT_IN_COLOURS):
@@ -88,15 +88,15 @@ def legend_height(entries: int) -> float:
     return max(3, 0.8 + 0.2 * entries)
 
 
-def scores_chart(results: ExamResults, colours: Colours) -> Figure:
+def scores_chart(results: ScenarioResults, colours: Colours) -> Figure:
     best_first = sorted(results["agents"], key=lambda agent: -agent["score"])
     figure, axes = _canvas(0.8 + 0.25 * len(best_first))
     draw_scores(axes, best_first, colours, results["ceiling"])
-    axes.set_xlabel(f"Share of the {yardstick_name(results)}, with 95% intervals")
+    axes.set_xlabel(f"Share of the {reference_name(results)}, with 95% intervals")
     return figure
 
 
-def revenue_chart(results: ExamResults, colours: Colours) -> Figure:
+def revenue_chart(results: ScenarioResults, colours: Colours) -> Figure:
     hidden = set(BASELINES) - {"stay", "cmap-paper", "cmap-tuned", results["best_unlearned"]}
     shown = [agent for agent in results["agents"] if agent["name"] not in hidden]
     figure, axes = _canvas(legend_height(len(shown) + 1))
@@ -114,23 +114,23 @@ def revenue_chart(results: ExamResults, colours: Colours) -> Figure:
     return figure
 
 
-def learning_charts(results: ExamResults, colours: Colours) -> dict[str, Figure]:
+def learning_charts(results: ScenarioResults, colours: Colours) -> dict[str, Figure]:
     """Under "score_curves" and "learning" (the training's own returns), those that some agent has."""
     agents = results["agents"]
     cmap = next(agent for agent in agents if agent["name"] == "cmap-tuned")
     scores = {agent["name"]: agent["score_curves"] for agent in agents}
     returns = {agent["name"]: _return_curves(agent, results) for agent in agents}
-    yardstick = yardstick_name(results)
+    reference = reference_name(results)
     charts = {}
     if any(scores.values()):
-        charts["score_curves"] = _curves(scores, colours, f"Share of the {yardstick}", cmap["score"], {yardstick: 1})
+        charts["score_curves"] = _curves(scores, colours, f"Share of the {reference}", cmap["score"], {reference: 1})
     if any(returns.values()):
-        top = {f"{yardstick} (test)": results["optimum"]}
+        top = {f"{reference} (test)": results["optimum"]}
         charts["learning"] = _curves(returns, colours, "Return per episode", mean_of(cmap, "return") or 0.0, top)
     return charts
 
 
-def placements_chart(results: ExamResults) -> Figure:
+def placements_chart(results: ScenarioResults) -> Figure:
     agents = results["agents"]
     labels = results["scenario"]["labels"]
     figure, axes = _canvas(1.8 + 0.25 * len(agents))
@@ -149,7 +149,7 @@ def placements_chart(results: ExamResults) -> Figure:
     return figure
 
 
-def _return_curves(agent: AgentRow, results: ExamResults) -> list[list[tuple[int, float]]]:
+def _return_curves(agent: AgentRow, results: ScenarioResults) -> list[list[tuple[int, float]]]:
     """Returns earned on another scenario cannot be set beside this one's optimum."""
     tested = results["scenario"]
     curves = []

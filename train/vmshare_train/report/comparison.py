@@ -2,15 +2,15 @@
 
 from collections.abc import Sequence
 
+from vmshare_train.evaluation.result_types import Comparison
 from vmshare_train.evaluation.results import EPISODE_COLUMNS, EpisodeRow
-from vmshare_train.evaluation.types import Comparison
 from vmshare_train.report import charts
 from vmshare_train.report.answer import answer
 from vmshare_train.report.files import Report
 from vmshare_train.report.page import embedded, render
 from vmshare_train.report.tables import (
     USERS_NOTE,
-    Table,
+    ResultTable,
     ceiling_note,
     difference_tables,
     gain_tables,
@@ -58,7 +58,7 @@ def comparison_report(results: Comparison, episodes: Sequence[EpisodeRow]) -> Re
         results=results,
         scenarios={name: results},
         episodes_csv=to_csv(EPISODE_COLUMNS, episodes),
-        tables=[scores, *differences, *users, Table("Notes", ["note"], [[note] for note in said])],
+        tables=[scores, *differences, *users, ResultTable("Notes", ["note"], [[note] for note in said])],
         chart=figures["scores"],
         page=page,
     )

@@ -8,12 +8,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from vmshare_train.evaluation.metrics import METRICS, mean_of
-from vmshare_train.evaluation.types import AgentRow, ExamResults, LeadKey
+from vmshare_train.evaluation.result_types import AgentRow, LeadKey, ScenarioResults
+from vmshare_train.io.encoding import legible
+from vmshare_train.io.storage import json_text
 from vmshare_train.report import latex
 from vmshare_train.report.page import image
-from vmshare_train.report.tables import Table, markdown_text, to_csv
-from vmshare_train.storage import json_text
-from vmshare_train.text import legible
+from vmshare_train.report.tables import ResultTable, markdown_text, to_csv
 
 _LEADS: tuple[LeadKey, ...] = ("vs_cmap_tuned", "vs_best_unlearned")
 _FLOATS_HELD = 16  # LaTeX gives up when too many wait for a page
@@ -24,9 +24,9 @@ class Report:
     title: str
     answer: str
     results: Mapping[str, Any]
-    scenarios: Mapping[str, ExamResults]  # by name
+    scenarios: Mapping[str, ScenarioResults]  # by name
     episodes_csv: str
-    tables: Sequence[Table]
+    tables: Sequence[ResultTable]
     chart: Figure  # of the scores
     page: str
 

@@ -11,9 +11,9 @@ import rich.table
 from rich.console import Console
 
 from vmshare_train.evaluation.metrics import SCORE_METRICS, USER_METRICS, Metric, mean_of
-from vmshare_train.evaluation.types import AgentRow, ExamResults, Lead, LeadKey
+from vmshare_train.evaluation.result_types import AgentRow, Lead, LeadKey, ScenarioResults
 from vmshare_train.report import latex
-from vmshare_train.report.answer import answer, yardstick_name
+from vmshare_train.report.answer import answer, reference_name
 
 USERS_NOTE = (
     "Served is the share of the requested VMs that were sold, and utilisation that of the pool. Surplus is "
@@ -36,7 +36,7 @@ _MARKDOWN = re.compile(
 )
 
 
-class Table(NamedTuple):
+class ResultTable(NamedTuple):
     title: str
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
@@ -105,23 +105,23 @@ def _metric_cell(agent: AgentRow, metric: Metric) -> str:
     return "" if mean is None else metric.format(mean)
 
 
-def users_tables(results: ExamResults) -> list[Table]:
+def users_tables(results: ScenarioResults) -> list[ResultTable]:
     """One table, or none if every job was stored without these figures."""
     rows = [[agent["name"], *(_metric_cell(agent, metric) for metric in USER_METRICS)] for agent in results["agents"]]
     if not any(any(row[1:]) for row in rows):
         return []
-    return [Table("What the users got", ["agent", *(metric.key for metric in USER_METRICS)], rows)]
+    return [ResultTable("What the users got", ["agent", *(metric.key for metric in USER_METRICS)], rows)]
 
 
-def gain_tables(results: ExamResults) -> list[Table]:
+def gain_tables(results: ScenarioResults) -> list[ResultTable]:
     """One table, or none where no ceiling stands clearly above staying put."""
     gains = {agent["name"]: gain for agent in results["agents"] if (gain := agent["attainable_gain"])}
     rows = [[name, interval(**gain, style=".1%")] for name, gain in gains.items()]
     header = ["agent", "from stay (0%) to the ceiling (100%)"]
-    return [Table("Share of the attainable gain", header, rows)] if rows else []
+    return [ResultTable("Share of the attainable gain", header, rows)] if rows else []
 
 
-def score_table(results: ExamResults) -> Table:
+def score_table(results: ScenarioResults) -> ResultTable:
     has_play = any(agent["play"] for agent in results["agents"])
     header = ["agent", "score [95%]", *(metric.key for metric in SCORE_METRICS)]
     if has_play:
@@ -135,22 +135,24 @@ def score_table(results: ExamResults) -> Table:
         rows.append(row)
     scenario = results["scenario"]
     title = f"{scenario['title']}: {scenario['summary']}; {results['episodes']} episodes"
-    return Table(title, header, rows)
+    return ResultTable(title, header, rows)
 
 
-def difference_tables(results: ExamResults) -> list[Table]:
+def difference_tables(results: ScenarioResults) -> list[ResultTable]:
     """From tuned cMAP and the best built-in agent; then between the user's agents, if there are several."""
     # Keyed by name, so that a rival who is both gets one column.
     rivals: dict[str, LeadKey] = {"cmap-tuned": "vs_cmap_tuned", results["best_unlearned"]: "vs_best_unlearned"}
     header = ["agent", *(f"vs {name}" for name in rivals)]
     rows = [[agent["name"], *(_lead_cell(agent[key]) for key in rivals.values())] for agent in results["agents"]]
-    tables = [Table("Paired differences in score", header, rows)]
+    tables = [ResultTable("Paired differences in score", header, rows)]
     if pairs := [[pair["agent"], pair["rival"], _lead_cell(pair)] for pair in results["differences"]]:
-        tables.append(Table("Paired differences between agents", ["agent", "vs", "difference [95%]"], pairs, keys=2))
+        tables.append(
+            ResultTable("Paired differences between agents", ["agent", "vs", "difference [95%]"], pairs, keys=2)
+        )
     return tables
 
 
-def notes(results: ExamResults) -> list[str]:
+def notes(results: ScenarioResults) -> list[str]:
     """What a reader of the scores must know: the caveats, who had privileged help, and the ceiling."""
     said = list(results["caveats"])
     if shaped := ", ".join(agent["name"] for agent in results["agents"] if agent["shaping"]):
@@ -164,7 +166,7 @@ def notes(results: ExamResults) -> list[str]:
     return said
 
 
-def ceiling_note(scenarios: Iterable[ExamResults]) -> list[str]:
+def ceiling_note(scenarios: Iterable[ScenarioResults]) -> list[str]:
     """What a ceiling is, to be said once in a report that has any."""
     return [_CEILING_NOTE] if any(results["ceiling"] for results in scenarios) else []
 
@@ -176,7 +178,7 @@ def metrics_note() -> str:
     return f"{listed[0].upper()}{listed[1:]} are per episode."
 
 
-def tuning_table(results: ExamResults) -> Table:
+def tuning_table(results: ScenarioResults) -> ResultTable:
     rows = []
     for agent in results["agents"]:
         tuning = agent["tuning"]
@@ -186,17 +188,17 @@ def tuning_table(results: ExamResults) -> Table:
             chosen = _setting_text(tuning["chosen"][setting])
             grid = ", ".join(map(_setting_text, values))
             rows.append([agent["name"], setting, chosen, grid])
-    return Table("Tuning", ["agent", "setting", "chosen", "grid"], rows)
+    return ResultTable("Tuning", ["agent", "setting", "chosen", "grid"], rows)
 
 
 def _setting_text(value: Any) -> str:
     return value if isinstance(value, str) else f"{value:g}"
 
 
-def print_comparison(results: ExamResults) -> None:
+def print_comparison(results: ScenarioResults) -> None:
     for table in score_table(results), *difference_tables(results), *gain_tables(results), *users_tables(results):
         table.print()
-    print(f"Score = total return ÷ total {yardstick_name(results)}.", metrics_note())
+    print(f"Score = total return ÷ total {reference_name(results)}.", metrics_note())
     print(USERS_NOTE)
     for note in *notes(results), *ceiling_note([results]):
         print(note)

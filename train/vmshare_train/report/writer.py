@@ -3,13 +3,13 @@
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
+from vmshare_train.evaluation.result_types import Comparison
 from vmshare_train.evaluation.results import EpisodeRow
-from vmshare_train.evaluation.types import Comparison
+from vmshare_train.io.atomic import write_all_or_none
+from vmshare_train.io.encoding import legible
 from vmshare_train.report.comparison import comparison_report
 from vmshare_train.report.files import Report
 from vmshare_train.report.page import plot_style
-from vmshare_train.text import legible
-from vmshare_train.together import write_together
 
 COMPARISON_FILES = (
     "results.json",
@@ -33,4 +33,4 @@ def write_report(out: Path, build: Callable[[], Report], beside: Mapping[str, by
     """The report's files and those `beside` it replace the old ones together, or not at all."""
     with plot_style():
         files = build().files()
-    write_together(out, {**files, **(beside or {})})
+    write_all_or_none(out, {**files, **(beside or {})})

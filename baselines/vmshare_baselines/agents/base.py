@@ -1,0 +1,158 @@
+"""The base class of agents: a rule for a batch gets Stable-Baselines3's `predict`, and a grid gets tuning."""
+
+import inspect
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
+from typing import Any, ClassVar, Self
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from vmshare_baselines.protocol.rollout import Memory
+from vmshare_baselines.protocol.seeds import Purpose
+from vmshare_baselines.tuning.search import Found, Grid, Tuning, tune
+from vmshare_baselines.tuning.trials import BatchedTrials, Trials
+from vmshare_env import Observation, Scenario
+from vmshare_env.arrays import Bools, Ints, Masks, Moves, Observations
+from vmshare_env.checks import known
+
+# The searches made so far, by scenario and then by class and seed.
+_SEARCHES: WeakKeyDictionary[Scenario, dict[tuple[type, int], dict[str, Found]]] = WeakKeyDictionary()
+
+
+class Agent(ABC):
+    """Subclass it and write `decide`. To tune it, take its settings as keywords and list their values in `grid`.
+
+    Args:
+        env: a VMShare environment, its id, or its `Scenario`.
+
+    Attributes:
+        scenario: the rules that the agent plays by.
+        tuning: if the agent came from `tuned`, the `grid` searched and the values `chosen`.
+    """
+
+    tuning: Tuning | None = None
+
+    # A class's promise that it takes `ByMarket` settings and `SharedDice`, that no market sways another, and that
+    # its play depends on its arguments alone. It is not inherited, since a subclass may break it.
+    tunes_in_batches: ClassVar[bool] = False
+
+    def __init__(self, env: Any) -> None:
+        self.scenario = Scenario.of(env)
+
+    @abstractmethod
+    def decide(self, seen: Observation, memory: Memory) -> tuple[Moves, Memory]:
+        """A (source, destination) for each of a batch of N markets, and the memory for the next step.
+
+        Equal entries stay. `memory` is None, or a tuple of arrays whose first axis is N. It is None at the first
+        step; where only some markets start a new episode, their entries are zeros. With `moves_per_auction`, the
+        users are new only where `seen.moves_left` equals it.
+        """
+
+    @classmethod
+    def grid(cls, scenario: Scenario) -> Grid:
+        """For each setting, the values that `tuned` tries: numbers in order of size, or names."""
+        return {}
+
+    @classmethod
+    def tuned(cls, env: Any, seed: int = 0, **fixed: Any) -> Self:
+        """This agent at its best on tuning episodes of `env`. Settings that you give are kept as given.
+
+        A constructor that takes a `seed` gets this one.
+        """
+        scenario = Scenario.of(env)
+        grid = {**cls.grid(scenario), **{name: (value,) for name, value in fixed.items()}}
+        parameters = inspect.signature(cls).parameters
+        if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+            known("setting", grid, list(parameters)[1:])
+        is_seeded = "seed" in parameters
+        build = partial(cls, Purpose.TRAIN.scenario(scenario))
+        if vars(cls).get("tunes_side_by_side"):
+            trials: Trials = BatchedTrials(scenario, seed, build, is_seeded)
+            earlier = _SEARCHES.setdefault(scenario, {}).setdefault((cls, seed), {})
+        else:
+            trials = Trials(scenario, seed, build, is_seeded)
+            earlier = {}
+        best = tune(grid, trials, seed, earlier)
+        agent = trials.agent(best.settings, seed)
+        agent.tuning = Tuning(grid, best.settings, best.value, trials.episodes, best.trials)
+        return agent
+
+    def predict(
+        self,
+        observation: Observations,
+        state: Memory = None,
+        episode_start: Bools | None = None,
+        deterministic: bool = False,
+        action_masks: Masks | None = None,
+    ) -> tuple[Ints, Memory]:
+        """The action for one observation, or one for each of a batch, and the `state` for the next call.
+
+        `deterministic` changes nothing: chance is part of the agents that use it. Where `action_masks` rules
+        out the agent's move, it stays.
+        """
+        is_single = np.ndim(observation) == 1
+        if not is_single and np.ndim(observation) != 2:
+            raise ValueError(f"predict takes one observation or a batch of them, not shape {np.shape(observation)}")
+        seen = Observation(self.scenario, np.atleast_2d(observation))
+        moves, state = self.decide(seen, _recalled(state, episode_start, len(seen)))
+        actions = self.scenario.actions.encode(self._checked(moves, len(seen)))
+        if action_masks is not None:
+            actions = _within(actions, action_masks, self.scenario)
+        return (np.asarray(actions[0]) if is_single else actions), state
+
+    def act(
+        self, observations: Observations, masks: Callable[[], Masks], state: Memory, starts: Bools
+    ) -> tuple[Ints, Memory]:
+        """`predict` in the form that the play loop calls."""
+        return self.predict(observations, state, starts)
+
+    def _checked(self, moves: Any, count: int) -> Moves:
+        """A station out of range would otherwise be encoded as some other move."""
+        moves = np.asarray(moves)
+        name = type(self).__name__
+        if moves.shape != (count, 2) or moves.dtype.kind not in "iu":
+            raise ValueError(f"{name}.decide must give integers of shape {(count, 2)}, not {moves.dtype} {moves.shape}")
+        moves = moves.astype(np.int64, copy=False)
+        if moves.view(np.uint64).max(initial=0) >= self.scenario.stations:
+            raise ValueError(f"{name}.decide gave a station outside 0 to {self.scenario.stations - 1}")
+        return moves
+
+
+def _within(actions: Ints, action_masks: Any, scenario: Scenario) -> Ints:
+    """`actions`, with a stay in place of each that the masks rule out."""
+    given = np.asarray(action_masks)
+    masks = np.array(given.tolist() if given.dtype == object else given, bool)  # a vector's info holds tuples
+    shape = len(actions), scenario.actions.mask_size
+    if masks.size != shape[0] * shape[1]:
+        raise ValueError(f"action_masks must have shape {shape}, not {masks.shape}")
+    masks = masks.reshape(shape)
+    markets = np.arange(len(actions))
+    if actions.ndim == 1:
+        allowed = masks[markets, actions]
+        stays = masks[:, :1]
+    else:
+        sources, destinations = np.split(masks, 2, axis=1)
+        allowed = sources[markets, actions[:, 0]] & destinations[markets, actions[:, 1]]
+        stays = sources & destinations
+    if not (allowed | stays.any(axis=1)).all():
+        raise ValueError("action_masks rules out both the agent's move and staying")
+    stay = stays.argmax(axis=1)
+    return np.where(allowed, actions.T, stay).T
+
+
+def _recalled(state: Memory, episode_start: Bools | None, count: int) -> Memory:
+    """A copy of the caller's state, emptied where an episode starts."""
+    if state is None:
+        return None
+    if not isinstance(state, tuple | list):
+        raise ValueError(f"an agent's memory must be None or a tuple of arrays, not {type(state).__name__}")
+    if len(state[0]) != count:
+        raise ValueError(f"state is for {len(state[0])} environments, but the batch has {count}")
+    memory = tuple(part.copy() for part in state)
+    if episode_start is not None:
+        starts = np.asarray(episode_start, bool).reshape(-1)
+        for part in memory:
+            part[starts] = 0
+    return memory

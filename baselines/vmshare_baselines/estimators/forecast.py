@@ -1,0 +1,137 @@
+"""The usual revenue curves at each time of the demand's period."""
+
+import warnings
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from vmshare_baselines.protocol.seeds import Purpose, affordable_episodes, auction_calls
+from vmshare_baselines.tuning.batching import Setting
+from vmshare_env import Episode, Observation, Scenario
+from vmshare_env.arrays import Curves, Floats, Ints, Placements
+from vmshare_env.checks import fits
+from vmshare_env.kernel.jit import compiled
+
+_MOST_PHASES = 100
+HIGHEST_BID = 4  # times `bid_scale`, since one extreme bid could outweigh all other episodes
+_MOST_POINTS = 2**35  # of all the curves that are averaged
+_MANY_CALLS = 2**22  # of a user's auction: some minutes
+
+
+@lru_cache(maxsize=4)
+def usual_curves(scenario: Scenario, purpose: Purpose, seed: int = 0, tamed: bool = True) -> tuple[Curves, Floats]:
+    """Mean curves by phase, of shape (phases, K, width) and flat beyond, and each phase's share of an episode.
+
+    They end where all are flat, or just past the largest capacity. A user's auction is never taken to be flat.
+    If `tamed`, extreme bids count as merely high ones, since one of them could outweigh all other episodes.
+    """
+    period = scenario.demand.period or 1
+    phases = min(period, _MOST_PHASES)
+    phase_of_step = np.arange(scenario.horizon) % period * phases // period
+    count = affordable_episodes(scenario, 2**22 * scenario.moves_per_auction, fewest=8)  # no move is played here
+    if (calls := count * auction_calls(scenario)) > _MANY_CALLS:
+        advice = "lower vms or horizon, or set a capacity"
+        warnings.warn(f"the usual curves will call your auction about {calls:,} times: {advice}", stacklevel=2)
+    highest = scenario.network.most_held(scenario.vms) + 1
+    totals = np.zeros((phases, scenario.stations, 2))
+    for episode in purpose.episodes(scenario, seed, count):
+        if tamed:
+            episode = _tamed(episode)
+        width = int(np.minimum(episode.saturation(), highest).max()) + 1
+        _check_size(scenario, count, phases, width)
+        if width > totals.shape[2]:
+            totals = np.pad(totals, ((0, 0), (0, 0), (0, width - totals.shape[2])), "edge")
+        for steps, curves in episode.blocks(width):
+            _add_by_phase(totals, curves, phase_of_step[steps], np.empty(curves.shape[1:]))
+    visits = np.bincount(phase_of_step, minlength=phases)
+    curves = totals / (count * np.maximum(visits, 1))[:, None, None]
+    curves[visits == 0] = totals.sum(0) / (count * scenario.horizon)
+    return curves, visits / scenario.horizon
+
+
+def _tamed(episode: Episode) -> Episode:
+    highest = HIGHEST_BID * episode.scenario.bid_scale
+    if episode.scenario.max_bid <= highest:
+        return episode
+    users = episode.users.copy()
+    users["bid"] = np.minimum(users["bid"], highest)
+    return replace(episode, users=users)
+
+
+def _check_size(scenario: Scenario, episodes: int, phases: int, width: int) -> None:
+    advice = "lower vms, the requests or the number of stations"
+    fits("the usual curves", 8 * phases * scenario.stations * width, advice)
+    points = episodes * scenario.horizon * scenario.stations * width
+    if points > _MOST_POINTS:
+        raise ValueError(
+            f"the usual curves would average {points:,} points, over the limit of {_MOST_POINTS:,}: {advice}"
+        )
+
+
+@compiled
+def _add_by_phase(totals: Curves, curves: Curves, phase_of_step: Ints, sums: Curves) -> None:
+    """Add each step's curves, which are flat beyond their width, to the total of its phase. `sums` is scratch."""
+    steps, stations, width = curves.shape
+    for phase in range(len(totals)):
+        visits = 0
+        for step in range(steps):
+            if phase_of_step[step] == phase:
+                for k in range(stations):
+                    for v in range(width):
+                        sums[k, v] = curves[step, k, v] + (sums[k, v] if visits else 0.0)
+                visits += 1
+        for k in range(stations if visits else 0):
+            for v in range(width):
+                totals[phase, k, v] += sums[k, v]
+            tail = totals[phase, k, width:]
+            for v in range(len(tail)):
+                tail[v] += sums[k, width - 1]
+
+
+class Forecast:
+    """What each VM usually earns over the next `steps` auctions or so, averaged from training episodes."""
+
+    def __init__(self, scenario: Scenario, steps: float, tamed: bool = True) -> None:
+        curves, _ = usual_curves(scenario, Purpose.TRAIN, tamed=tamed)
+        self._period = scenario.demand.period or 1
+        phases = len(curves)
+        phases_ahead = (np.arange(phases) - np.arange(phases)[:, None]) % phases
+        weights = np.exp(-phases_ahead * self._period / phases / steps)
+        ahead = np.tensordot(weights / weights.sum(1, keepdims=True), curves, 1)
+        # Level 0 and the last level are worth nothing: levels out of range are clipped to them.
+        self._margins = np.diff(ahead, prepend=ahead[..., :1], append=ahead[..., -1:]) / scenario.max_bid
+
+    def at(self, seen: Observation, levels: Ints) -> Floats:
+        """The worth of VM number `levels[n, k, j]` at station k, at the time on market n's clock."""
+        _, stations, width = self._margins.shape
+        curve = self._phase(seen)[:, None] * stations + np.arange(stations)
+        return self._margins.take(curve[..., None] * width + levels.clip(0, width - 1))
+
+    def mix_into(self, window: Floats, seen: Observation, share: Setting) -> None:
+        """Give the forecast `share` of each entry of a window of margins, in place."""
+        _mix(window, seen.held, np.full(len(seen), share), self._phase(seen), self._margins)
+
+    def _phase(self, seen: Observation) -> Ints:
+        return seen.step_of_period * len(self._margins) // self._period
+
+
+@compiled
+def _mix(window: Floats, held: Placements, shares: Floats, phases: Ints, margins: Floats) -> None:
+    markets, stations, width = window.shape
+    for n in range(markets):
+        share = shares[n]
+        if share == 0:
+            continue
+        usual = margins[phases[n]]
+        for k in range(stations):
+            first = held[n, k] + 1 - width // 2
+            for j in range(width):
+                level = min(max(first + j, 0), usual.shape[1] - 1)
+                window[n, k, j] = (1 - share) * window[n, k, j] + share * usual[k, level]
+
+
+@lru_cache(maxsize=8)
+def forecast_of(scenario: Scenario, steps: float) -> Forecast:
+    """One for all the trials of a search."""
+    return Forecast(scenario, steps)

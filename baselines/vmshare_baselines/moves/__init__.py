@@ -1,0 +1,1 @@
+"""From the stations' scores to a move."""

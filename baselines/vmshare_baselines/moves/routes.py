@@ -1,0 +1,62 @@
+"""Where links are missing, a VM's way to a station that is no neighbour."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from vmshare_baselines.moves.cost_tables import tabulated
+from vmshare_env import Scenario
+from vmshare_env.arrays import Floats, Ints, Moves, Placements
+from vmshare_env.kernel.costs import MATRIX
+from vmshare_env.model.costs import Costs
+
+_MOST_ROUTED = 1024  # stations; the search may take K³
+_DELAY = 0.01  # times `bid_scale`: the charge for each further move, so that free routes are short too
+
+
+class Routes:
+    """An agent picks two stations by `costs`, which are those of whole routes, and makes the `first_moves`.
+
+    Where no link is missing, or in a huge network, every route is a single move.
+    """
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.costs = tabulated(scenario.costs)
+        self._network = scenario.network
+        self._next: Ints | None = None  # [goal, station]
+        if scenario.network.lacks_links and scenario.stations <= _MOST_ROUTED:
+            can_hold = scenario.network.most_held(scenario.vms) > 0
+            links = np.where(can_hold, scenario.costs.table, np.inf)
+            table, self._next = _cheapest_routes(links, _DELAY * scenario.bid_scale)
+            self.costs = Costs(MATRIX, 1.0, table)
+
+    def first_moves(self, held: Placements, journeys: Moves) -> Moves:
+        """A legal move along each journey's route. A full station on the way first passes on a VM of its own."""
+        if self._next is None:
+            return journeys
+        markets = np.arange(len(held))
+        is_full = ~self._network.can_take(held)
+        source, goal = journeys.T
+        while True:
+            ahead = self._next[goal, source]
+            is_blocked = is_full[markets, ahead] & (ahead != goal)
+            if not is_blocked.any():
+                return np.stack([source, ahead], axis=1)
+            source = np.where(is_blocked, ahead, source)
+
+
+@lru_cache(maxsize=4)
+def routes_of(scenario: Scenario) -> Routes:
+    """One for all the trials of a search."""
+    return Routes(scenario)
+
+
+def _cheapest_routes(links: Floats, delay: float) -> tuple[Floats, Ints]:
+    """The costs by [source, goal], and the next station by [goal, station], which is itself where there is none."""
+    from scipy.sparse import csgraph, csr_matrix  # slow to import
+
+    # Searched backwards from each goal, so that a station's predecessor is its next stop.
+    backwards = csr_matrix(np.where(np.isfinite(links), links + delay, 0).T)
+    costs, ahead = csgraph.shortest_path(backwards, "D", return_predecessors=True)
+    table = np.ascontiguousarray(np.maximum(costs.T - delay, 0))
+    return table, np.where(ahead < 0, np.arange(len(links)), ahead)

@@ -1,0 +1,1 @@
+"""The search for an agent's best settings, on tuning episodes."""

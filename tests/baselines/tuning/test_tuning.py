@@ -1,0 +1,126 @@
+"""Tuning's short cuts give what playing every trial alone and in full would give."""
+
+import itertools
+
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.special import logsumexp
+
+from vmshare_baselines import CMAP, Greedy, Planner
+from vmshare_baselines.agents.simple import Fixed
+from vmshare_baselines.estimators.forecast import usual_curves
+from vmshare_baselines.moves.cost_tables import Discounts
+from vmshare_baselines.moves.selection import EVERY_STATION, best_moves, race
+from vmshare_baselines.protocol.rollout import play
+from vmshare_baselines.protocol.seeds import Purpose
+from vmshare_baselines.tuning import trials as trials_module
+from vmshare_baselines.tuning.racing import Racing, cannot_catch_up
+from vmshare_baselines.tuning.trials import BatchedTrials
+from vmshare_env import Demand, Scenario
+from vmshare_env.model.costs import Costs
+
+POSITIONS = [(0, 0), (1, 0), (0, 2), (3, 1), (1, 1)]
+
+
+def short(**settings):
+    return Scenario("VMShareDynamic-v0", horizon=20, start="random", **settings)
+
+
+def side_by_side(cls, scenario):
+    return BatchedTrials(scenario, 3, lambda **settings: cls(scenario, **settings), cls is CMAP)
+
+
+def alone(cls, scenario, settings):
+    agent = cls(scenario, **settings, **({"seed": 3} if cls is CMAP else {}))
+    return play(Purpose.TUNE.scenario(scenario), agent.act, Purpose.TUNE.seed(3), 256).returns
+
+
+@pytest.mark.parametrize(
+    ("cls", "named"), [(Greedy, {}), (Planner, {}), (CMAP, {"clocks": "station"}), (CMAP, {"clocks": "all"})]
+)
+@pytest.mark.parametrize("settings", [{"positions": POSITIONS}, {"lookahead": 0}, {"auction": "puff"}])
+def test_trials_side_by_side_earn_exactly_what_each_earns_alone(cls, named, settings, monkeypatch):
+    monkeypatch.setattr(trials_module, "_MOST_STATIONS", 500)
+    scenario = short(**settings)
+    rng = np.random.default_rng(0)
+    grid = cls.grid(scenario)
+    trials = [{name: values[rng.integers(len(values))] for name, values in grid.items()} | named for _ in range(7)]
+    expected = np.array([alone(cls, scenario, trial) for trial in trials])
+    assert len(np.unique(expected.sum(1))) > 2
+    assert np.array_equal(side_by_side(cls, scenario).returns(trials, range(10, 50)), expected[:, 10:50])
+
+
+def test_a_contest_drops_trials_but_not_the_best():
+    scenario = short()
+    trials = [{"threshold": threshold} for threshold in Greedy.grid(scenario)["threshold"]]
+    means = np.array([alone(Greedy, scenario, trial).mean() for trial in trials])
+    contest = Racing(side_by_side(Greedy, scenario))
+    values = np.array(contest.values(trials[:9]) + contest.values(trials[9:]))
+    finished = np.isfinite(values)
+    assert finished[means.argmax()]
+    assert not finished.all()
+    assert np.array_equal(values[finished], means[finished])
+
+
+def test_with_endless_episodes_the_rule_for_dropping_is_a_t_test():
+    leads = np.random.default_rng(0).normal(-1.5, 1, (200, 8))
+    expected = stats.ttest_1samp(leads, 0, axis=1, alternative="less").pvalue < 0.001
+    assert 0 < expected.sum() < 200
+    assert np.array_equal(cannot_catch_up(leads, 10**12), expected)
+    assert not cannot_catch_up(np.zeros(8), 16)
+
+
+def test_a_search_is_reused_and_neither_order_nor_cores_change_a_result(monkeypatch):
+    first = Scenario(horizon=10)
+    local = CMAP.tuned(first, clocks="station").tuning
+    whole = CMAP.tuned(first).tuning
+    monkeypatch.setattr(trials_module, "in_parallel", lambda function, items: list(map(function, items)))
+    second = Scenario(horizon=10)
+    assert CMAP.tuned(second).tuning == whole
+    assert CMAP.tuned(second, 1).tuning.mean_return != whole.mean_return
+    monkeypatch.delattr(BatchedTrials, "_play")
+    assert CMAP.tuned(second, clocks="station").tuning == local
+
+
+def test_a_subclass_gets_plain_settings_and_the_same_result():
+    class Mine(CMAP):
+        def decide(self, seen, memory):
+            assert isinstance(self.beta, float)
+            return super().decide(seen, memory)
+
+    scenario = Scenario(horizon=10)
+    assert Mine.tuned(scenario, dt=1).tuning == CMAP.tuned(scenario, dt=1).tuning
+
+
+@pytest.mark.parametrize("scale", [0.1, 10, 300, 10_000])
+def test_moves_by_a_table_of_costs_agree_with_a_table_of_all_moves(scale):
+    rng = np.random.default_rng(0)
+    costs = Costs.build(rng.random((12, 12)), None, 12)
+    send, take = scale * rng.normal(size=(2, 50, 12))
+    send[:, 3] = -np.inf
+    weight = scale * rng.choice([0, 1, 5], 50)
+    scores = send[:, :, None] + take[:, None] - weight[:, None, None] * costs.table
+    scores[:, np.eye(12, dtype=bool)] = -np.inf
+    assert np.array_equal(best_moves(send, take, weight, costs)[0] @ [12, 1], scores.reshape(50, -1).argmax(1))
+    arguments = send, take, weight, costs, np.full(50, EVERY_STATION), rng.random((50, 2))
+    moves, log_total = race(*arguments, Discounts.of(weight, costs))
+    assert log_total == pytest.approx(logsumexp(scores, (1, 2)), rel=1e-12)
+    assert np.array_equal(moves, race(*arguments)[0])
+
+
+def test_the_usual_curves_are_the_mean_of_each_phase():
+    def draw(rng):
+        return [(0, rng.integers(1, 9), rng.random(), 0, 4), (1, 2, rng.random(), 2, 7)]
+
+    scenario = Scenario(demand=Demand(draw, 2, 1, period=3), vms=8, horizon=7)
+    played = np.array([episode.block(0, 7, 9) for episode in Purpose.TRAIN.episodes(scenario, 0, 256)])
+    curves, _ = usual_curves(scenario, Purpose.TRAIN)
+    for phase, station in itertools.product(range(3), range(2)):
+        assert curves[phase, station] == pytest.approx(played[:, phase::3, station].mean((0, 1)), rel=1e-12)
+
+
+def test_fixed_refuses_curves_that_would_take_minutes_to_average():
+    scenario = Scenario(demand=Demand(lambda rng: [(0, 10**6, 1.0)], 2, 1), vms=10**6, horizon=1000)
+    with pytest.raises(ValueError, match="lower vms"):
+        Fixed(scenario)

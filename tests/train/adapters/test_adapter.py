@@ -1,0 +1,308 @@
+"""Every form of agent earns what it earns when played by hand in its own training environment, or is refused."""
+
+import copy
+import random
+import shutil
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import sb3_contrib
+import stable_baselines3 as sb3
+import torch
+from gymnasium import wrappers
+from sb3_contrib import MaskablePPO
+from sb3_contrib.common.wrappers import ActionMasker
+from stable_baselines3 import DQN, PPO
+from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnvWrapper, VecFrameStack, VecNormalize
+
+from vmshare_baselines import Agent
+from vmshare_env import Observation, Scenario, multiagent
+from vmshare_env.demand.recorded import Trace
+from vmshare_env.wrappers import ScaledObservation, ShapedReward
+from vmshare_train import Wrapped, make_vec_env, score
+from vmshare_train.adapters.loading import load_agent
+from vmshare_train.evaluation.evaluation_set import EvaluationSet
+
+EXAM = EvaluationSet(Scenario(horizon=8), 5, 0)
+
+pytestmark = pytest.mark.filterwarnings("error:An agent may not play")
+
+
+def make():
+    return gym.make("VMShare-v0", horizon=8)
+
+
+def evaluate(agent):
+    return EXAM.evaluate(load_agent(agent, EXAM.scenario))
+
+
+def returns(agent):
+    return evaluate(agent).record.returns
+
+
+def trained(envs, algorithm=PPO, policy="MlpPolicy", **learning):
+    sizes = {"buffer_size": 99, "learning_starts": 99} if algorithm is DQN else {"n_steps": 16, "batch_size": 16}
+    model = algorithm(policy, envs, seed=0, device="cpu", policy_kwargs={"net_arch": [16]}, **sizes)
+    model.learn(32, **learning)
+    # Opinionated weights, so that other inputs lead to other actions.
+    for weights in model.policy.parameters():
+        torch.nn.init.normal_(weights, std=0.3 * (weights.ndim > 1) + 1e-9)
+    return model
+
+
+def by_hand(model, with_masks=True):
+    """In the very environment of its training, whose first copy plays the exam. This uses that environment up."""
+    envs = model.env
+    if normalizer := model.get_vec_normalize_env():
+        normalizer.training = False
+    if envs.env_is_wrapped(wrappers.NormalizeObservation)[0]:
+        envs.env_method("set_wrapper_attr", "update_running_mean", False)
+    totals = np.zeros(EXAM.episodes)
+    for episode in range(EXAM.episodes):
+        envs.seed(EXAM.first_seed + episode)
+        observations = envs.reset()
+        for _ in range(8):
+            is_masked = with_masks and isinstance(model, MaskablePPO)
+            masks = {"action_masks": np.array(envs.env_method("action_masks"))} if is_masked else {}
+            observations, _, _, infos = envs.step(model.predict(observations, deterministic=True, **masks)[0])
+            totals[episode] += infos[0]["revenue"]
+    return totals
+
+
+def halved(env):
+    return wrappers.TransformObservation(env, lambda observation: observation / 2 - 0.3, env.observation_space)
+
+
+def reversed_actions(env):
+    return wrappers.TransformAction(env, lambda action: 20 - action, env.action_space)
+
+
+def peeking(env):
+    """Its function holds the environment, which a copy must not go on reading."""
+    return wrappers.TransformObservation(env, lambda o: o - env.unwrapped.revenue_curves().max(), env.observation_space)
+
+
+class VecTrend(VecEnvWrapper):
+    def __init__(self, venv):
+        super().__init__(venv)
+        self.earlier = np.zeros((venv.num_envs, 60), np.float32)
+
+    def reset(self):
+        self.earlier[:] = self.venv.reset()
+        return self.earlier.copy()
+
+    def step_wait(self):
+        observations, *rest = self.venv.step_wait()
+        trend = 3 * observations - 2 * self.earlier
+        self.earlier[:] = observations
+        return trend, *rest
+
+
+def dummy(wrapper, copies=2):
+    return DummyVecEnv([lambda: wrapper(make())] * copies)
+
+
+def native(**options):
+    return make_vec_env("VMShare-v0", 2, seed=0, horizon=8, **options)
+
+
+STACKS = {
+    "normalised": lambda: VecNormalize(native()),
+    "normalised, then stacked": lambda: VecFrameStack(VecNormalize(native()), 3),
+    "stacked, then normalised": lambda: VecNormalize(VecFrameStack(native(), 3)),
+    "gym's normalising": lambda: wrappers.NormalizeObservation(make()),
+    "gym's, over frames": lambda: wrappers.NormalizeObservation(wrappers.FrameStackObservation(halved(make()), 2)),
+    "both levels": lambda: VecNormalize(dummy(lambda env: reversed_actions(halved(env)))),
+    "our aids": lambda: ScaledObservation(ShapedReward(make(), gamma=0.9)),
+    "our aids, natively": lambda: native(scaled=True),
+    "a closure": lambda: peeking(wrappers.RecordEpisodeStatistics(make())),
+    "a vector wrapper with rows of its own": lambda: VecNormalize(VecTrend(native())),
+    "fewer actions": lambda: wrappers.TransformAction(make(), lambda action: action + 1, gym.spaces.Discrete(20)),
+}
+
+
+@pytest.mark.parametrize("stack", STACKS)
+def test_a_live_model_brings_its_wrappers(stack):
+    model = trained(STACKS[stack]())
+    assert returns(model) == pytest.approx(by_hand(model))
+
+
+def test_masks_are_those_of_training():
+    own_masks = trained(ActionMasker(make(), lambda env: np.arange(21) % 3 == 0), MaskablePPO)
+    assert returns(own_masks) == pytest.approx(by_hand(own_masks))
+    unmasked = trained(make(), MaskablePPO, use_masking=False)
+    assert returns(unmasked) == pytest.approx(by_hand(unmasked, with_masks=False))
+    assert returns(unmasked) != pytest.approx(by_hand(unmasked))
+
+
+def test_what_is_given_replaces_what_would_be_inferred():
+    model = trained(VecFrameStack(VecNormalize(dummy(halved)), 2))
+    assert returns(Wrapped(model, halved)) == pytest.approx(returns(model))
+    assert returns(Wrapped(model, vec_wrapper=lambda envs: VecFrameStack(envs, 2))) == pytest.approx(returns(model))
+    assert returns(Wrapped(model, lambda env: env)) != pytest.approx(returns(model))
+    with pytest.raises(ValueError, match="no statistics"):
+        returns(Wrapped(model, vec_wrapper=lambda envs: VecFrameStack(VecNormalize(envs), 2)))
+
+
+@pytest.mark.parametrize("algorithm", [PPO, DQN])
+@pytest.mark.parametrize("place", ["vecnormalize.pkl", "VMShare-v0/vecnormalize.pkl", "m_vecnormalize_32_steps.pkl"])
+def test_a_normalised_zip_finds_its_statistics_or_is_refused(algorithm, place, tmp_path):
+    model = trained(VecNormalize(native()), algorithm)
+    model.save(tmp_path / "m_32_steps")
+    with pytest.raises(ValueError, match="vecnormalize.pkl beside the zip"):
+        returns(tmp_path / "m_32_steps.zip")
+    (tmp_path / place).parent.mkdir(exist_ok=True)
+    model.env.save(tmp_path / place)
+    assert returns(tmp_path / "m_32_steps.zip") == pytest.approx(by_hand(model))
+
+
+def test_statistics_from_another_time_are_flagged_and_a_raw_zip_ignores_them(tmp_path):
+    trained(VecNormalize(native())).save(tmp_path / "normalised")
+    VecNormalize.save(trained(VecNormalize(dummy(halved))).env, tmp_path / "vecnormalize.pkl")
+    with pytest.warns(UserWarning, match="another time"):
+        assert "another time" in evaluate(tmp_path / "normalised").caveats[0]
+    for envs in native(), VecNormalize(native(), norm_obs=False), native(scaled=True):
+        model = trained(envs)
+        model.save(tmp_path / "raw")
+        assert returns(tmp_path / "raw") == pytest.approx(by_hand(model))
+
+
+@pytest.mark.parametrize("wrapper", [halved, wrappers.NormalizeObservation])
+def test_a_zip_whose_wrapper_is_lost_is_refused(wrapper, tmp_path):
+    trained(wrapper(make())).save(tmp_path / "model")
+    with pytest.raises(ValueError, match=r"Wrapped\(model, wrapper\)"):
+        returns(tmp_path / "model.zip")
+
+
+def test_a_model_loaded_onto_a_bare_environment_is_flagged(tmp_path):
+    trained(VecNormalize(native())).save(tmp_path / "model")
+    with pytest.warns(UserWarning, match="trained under VecNormalize"):
+        evaluate(PPO.load(tmp_path / "model", make()))
+
+
+def test_wrappers_in_other_processes_must_be_given():
+    envs = SubprocVecEnv([lambda: reversed_actions(make())], start_method="fork")
+    model = trained(envs)
+    with pytest.raises(ValueError, match="TransformAction.*other processes"):
+        returns(model)
+    assert returns(Wrapped(model, reversed_actions)) == pytest.approx(by_hand(model))
+    envs.close()
+
+
+def continuous(env):
+    return wrappers.TransformAction(env, lambda action: int(action.argmax()), gym.spaces.Box(-1, 1, (21,)))
+
+
+@pytest.mark.parametrize("name", ["A2C", "DDPG", "SAC", "TD3", "ARS", "CrossQ", "QRDQN", "RecurrentPPO", "TQC", "TRPO"])
+def test_a_zip_loads_as_what_it_is(name, tmp_path):
+    algorithm = getattr(sb3, name, None) or getattr(sb3_contrib, name)
+    wrapper = continuous if name in ("DDPG", "SAC", "TD3", "CrossQ", "TQC") else None
+    policy = "MlpLstmPolicy" if name == "RecurrentPPO" else "MlpPolicy"
+    model = algorithm(policy, wrapper(make()) if wrapper else make(), policy_kwargs={"net_arch": [8]}, seed=0)
+    model.save(tmp_path / "model")
+    assert type(load_agent(tmp_path / "model", EXAM.scenario)) is algorithm
+    assert returns(Wrapped(tmp_path / "model", wrapper)) == pytest.approx(returns(Wrapped(model, wrapper)))
+
+
+def test_a_model_of_other_spaces_is_refused(tmp_path):
+    other_layout = trained(gym.make("VMShare-v0", demand={"users": [2, 2, 4]}, lookahead=7))
+    other_layout.save(tmp_path / "model")
+    with pytest.raises(ValueError, match="stations=3, not 5"):
+        returns(other_layout)
+    with pytest.raises(ValueError, match=r"Discrete\(7\)"):
+        returns(tmp_path / "model")
+
+
+def test_dict_observations_reach_models_and_functions():
+    def as_dict(env):
+        return wrappers.TransformObservation(env, lambda o: {"rows": o}, gym.spaces.Dict(rows=env.observation_space))
+
+    model = trained(VecFrameStack(dummy(as_dict), 2), policy="MultiInputPolicy")
+    function = Wrapped(lambda o: model.predict(o, deterministic=True)[0], as_dict, lambda envs: VecFrameStack(envs, 2))
+    assert returns(model) == pytest.approx(returns(function))
+    assert returns(model) == pytest.approx(by_hand(model))
+
+
+def test_a_wrapper_that_swaps_the_episode_is_refused():
+    class Reseeded(gym.Wrapper):
+        def reset(self, *, seed=None, options=None):
+            return self.env.reset(seed=0)
+
+    with pytest.raises(ValueError, match="change the test's episodes"):
+        returns(Wrapped(lambda observation: 0, Reseeded))
+
+
+@pytest.mark.parametrize("algorithm", [PPO, DQN])
+def test_scoring_changes_nothing_of_the_callers(algorithm, tmp_path):
+    model = trained(VecNormalize(dummy(wrappers.NormalizeObservation)), algorithm)
+    model.policy.set_training_mode(True)
+    trained(make(), algorithm).save(tmp_path / "plain")
+    shutil.copy(tmp_path / "plain.zip", tmp_path / "no-ending")
+
+    def state():
+        inner = model.env.venv.envs[0]
+        statistics = model.env.obs_rms.count, model.env.training, inner.obs_rms.count, inner.update_running_mean
+        chance = random.getstate(), np.random.get_state()[1].tolist(), torch.get_rng_state().tolist()  # noqa: NPY002
+        spaces = copy.deepcopy(model.action_space).sample()
+        return statistics, chance, spaces, model.policy.training, inner.unwrapped.revenue_curves().tolist()
+
+    before = state()
+    for agent in model, Wrapped(model, deterministic=False), tmp_path / "no-ending", model.predict:
+        evaluate(agent)
+    assert state() == before
+
+
+@pytest.mark.parametrize("agent", [lambda: trained(make()), lambda: "pretrained"])
+def test_the_user_chooses_greedy_or_sampled_and_results_say_which(agent):
+    agent = agent()
+    greedy, sampled, again = (evaluate(Wrapped(agent, deterministic=choice)) for choice in (True, False, False))
+    assert (greedy.play, sampled.play, evaluate("random").play) == ("greedy", "sampled", None)
+    assert list(sampled.record.migrations) == list(again.record.migrations)
+    assert list(sampled.record.returns) == list(again.record.returns) != list(greedy.record.returns)
+
+
+def test_results_know_who_had_shaping(tmp_path):
+    trained(native(shaping=0.9)).save(tmp_path / "shaped")
+    agents = [trained(ShapedReward(make(), gamma=0.9)), tmp_path / "shaped", "pretrained", trained(make())]
+    assert [evaluate(agent).shaping for agent in agents] == [True, True, True, False]
+
+
+def test_station_agents_earn_what_they_earn_in_pettingzoo():
+    env = multiagent.parallel_env("VMShare-v0", horizon=8)
+    one_station = gym.Env()
+    one_station.observation_space = env.observation_space("station_0")
+    one_station.action_space = env.action_space("station_0")
+    models = {name: MaskablePPO("MlpPolicy", one_station, seed=k) for k, name in enumerate(env.possible_agents)}
+
+    def in_pettingzoo(model_of):
+        totals = np.zeros(EXAM.episodes)
+        for episode in range(EXAM.episodes):
+            seen, infos = env.reset(seed=EXAM.first_seed + episode)
+            while env.agents:
+                masks = {name: infos[name]["action_mask"] for name in env.agents}
+                actions = {n: model_of(n).predict(seen[n], deterministic=True, action_masks=masks[n])[0] for n in masks}
+                seen, rewards, _, _, infos = env.step(actions)
+                totals[episode] += rewards["station_0"]
+        return totals
+
+    shared = models["station_2"]
+    assert returns(Wrapped(shared, per_station=True)) == pytest.approx(in_pettingzoo(lambda name: shared))
+    assert returns(Wrapped(models, per_station=True)) == pytest.approx(in_pettingzoo(models.get))
+    with pytest.raises(ValueError, match="per_station=True"):
+        returns(shared)
+
+
+def test_a_class_is_built_on_training_days():
+    splits = []
+
+    class Curious(Agent):
+        def __init__(self, env):
+            super().__init__(env)
+            splits.append(env.unwrapped.scenario.split)
+
+        def decide(self, seen: Observation, memory):
+            return np.zeros((len(seen), 2), int), None
+
+    score("VMShare-v0", Curious, demand=Trace(np.ones((5, 4, 2)), ["a", "b"]), episodes=2, split="test")
+    assert splits == ["train"]

@@ -1,0 +1,1 @@
+"""Load users' agents, and play them as they were trained."""

@@ -1,0 +1,107 @@
+"""The agents that can be compared: a built-in one by name, or a user's in any of its forms."""
+
+import importlib
+import inspect
+import runpy
+import sys
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from vmshare_baselines.protocol.seeds import Purpose
+from vmshare_env.checks import needs_extra
+from vmshare_env.model.scenario import Scenario
+from vmshare_train.adapters.baselines import BASELINES
+from vmshare_train.adapters.wrapped import Wrapped
+from vmshare_train.io import cache
+from vmshare_train.learning.finite import check_finite
+from vmshare_train.learning.run import SETTINGS
+from vmshare_train.learning.shipped import load_policy, pretrained
+
+# The packages that the user has named as "module:name". They are the user's code, even if they are installed.
+NAMED_PACKAGES: set[str] = set()
+
+
+@contextmanager
+def errors_naming_agent(name: str) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"the agent {name!r}: {error}") from error
+
+
+def load_seeds(given: Any, scenario: Scenario, seed: int = 0) -> list[Any]:
+    """One agent, or a list of them as the seeds of one, which may be `Wrapped` as a whole."""
+    if isinstance(given, Wrapped) and isinstance(given.agent, list | tuple):
+        given = [given.around(agent) for agent in given.agent]
+    seeds = list(given) if isinstance(given, list | tuple) else [given]
+    if not seeds:
+        raise ValueError("an agent cannot be an empty list")
+    return [load_agent(agent, scenario, seed) for agent in seeds]
+
+
+def load_agent(agent: Any, scenario: Scenario, seed: int = 0) -> Any:
+    """An agent from a built-in name, "pretrained", a run's folder, an SB3 zip, "file.py:name" or a class."""
+    scenario = Purpose.TRAIN.scenario(scenario)
+    if isinstance(agent, Wrapped):
+        agent = agent.around(agent.agent)
+        if agent.per_station and isinstance(agent.agent, Mapping):
+            return replace(agent, agent=_by_station(agent.agent, scenario, seed))
+        return agent.around(load_agent(agent.agent, scenario, seed))
+    if isinstance(agent, str | Path):
+        return load_agent(_from_text(str(agent), scenario, seed), scenario, seed)
+    if isinstance(agent, type):
+        agent = agent(scenario.make())
+    if inspect.ismethod(agent) and agent.__name__ == "predict" and hasattr(agent.__self__, "policy"):
+        agent = agent.__self__  # `model.predict` returns more than an action, and hides the model's wrappers
+    if not (hasattr(agent, "predict") or callable(agent)):
+        raise ValueError(f"an agent needs a predict method or must be a function, but got {agent!r:.80}")
+    check_finite(agent)
+    return agent
+
+
+def _by_station(agents: Mapping[str, Any], scenario: Scenario, seed: int) -> dict[str, Any]:
+    names = [f"station_{k}" for k in range(scenario.stations)]
+    if set(agents) != set(names):
+        raise ValueError(f"per_station needs an agent for each of {names[0]} to {names[-1]}, not for {list(agents)}")
+    return {name: load_agent(agents[name], scenario, seed) for name in names}
+
+
+def _from_text(text: str, scenario: Scenario, seed: int) -> Any:
+    path = Path(text)
+    if text in BASELINES:
+        return BASELINES[text](scenario, seed, cache.folder())
+    if text == "pretrained":
+        return pretrained(scenario)
+    # SB3's `save` adds ".zip" to a name, and the zoo keeps statistics in a folder of the same name.
+    if not (path / SETTINGS).exists() and Path(f"{text}.zip").is_file():
+        path = Path(f"{text}.zip")
+    if path.is_dir():
+        return load_policy(path, scenario)
+    if path.suffix == ".zip" or zipfile.is_zipfile(path):
+        with needs_extra("train"):
+            from vmshare_train.adapters.sb3.zips import load_zip
+        return load_zip(path)
+    if ":" not in text:
+        forms = "a run's folder, an SB3 .zip, FILE.py:NAME, MODULE:NAME, pretrained"
+        raise FileNotFoundError(f"there is no agent {text!r}: give {forms}, or one of {', '.join(BASELINES)}")
+    return load_name(text)
+
+
+def load_name(text: str) -> Any:
+    """The object that "file.py:name" or "module:name" names."""
+    source, _, name = text.rpartition(":")
+    is_file = source.endswith(".py")
+    # As when Python runs a script, the file may import its neighbours.
+    folder = str(Path(source).resolve().parent if is_file else Path.cwd())
+    if folder not in sys.path:
+        sys.path.append(folder)
+    if not is_file:
+        NAMED_PACKAGES.add(source.partition(".")[0])
+    names = runpy.run_path(source) if is_file else vars(importlib.import_module(source))
+    if name not in names:
+        raise ValueError(f"{source} defines no {name!r}")
+    return names[name]

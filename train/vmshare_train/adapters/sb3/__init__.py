@@ -1,0 +1,1 @@
+"""What Stable-Baselines3's models need to be loaded and played. These modules need torch."""

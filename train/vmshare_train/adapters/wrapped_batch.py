@@ -1,0 +1,96 @@
+"""Episodes under an agent's wrappers, as a stage for the play loop."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from vmshare_baselines.protocol.rollout import EpisodeTotals
+from vmshare_env import Scenario
+from vmshare_env.arrays import Masks
+from vmshare_env.checks import needs_extra
+from vmshare_env.wrapper_stack import Layer, Role, WrapperStack
+from vmshare_train.adapters.wrapped_envs import WrappedEnvs, WrappedStationEnvs
+
+
+@dataclass(frozen=True)
+class WrapperSetup:
+    """The wrappers to play under. `width` is the number of rows, if they serve only one."""
+
+    wrapper: Callable[[Any], Any] | None = None
+    vec_wrapper: Callable[[Any], Any] | None = None
+    per_station: bool = False
+    width: int | None = None
+
+    def __call__(self, scenario: Scenario, count: int, record: EpisodeTotals, first_episode: int) -> "WrappedBatch":
+        kind = WrappedStationEnvs if self.per_station else WrappedEnvs
+        episodes = range(first_episode, first_episode + count)
+        batch = kind(scenario, self.wrapper, self.markets(scenario) or count, record, episodes)
+        return WrappedBatch(batch, self.vec_wrapper)
+
+    def markets(self, scenario: Scenario) -> int | None:
+        return self.width and self.width // (scenario.stations if self.per_station else 1)
+
+    def sample(self, scenario: Scenario) -> "WrappedBatch":
+        """A stage to look at, not to play on."""
+        return self(scenario, 1, EpisodeTotals.empty(scenario, 1), 0)
+
+
+class WrappedBatch:
+    """Running statistics are frozen, so that each episode is seen alike and the caller's stay as they are."""
+
+    def __init__(self, batch: WrappedEnvs, vec_wrapper: Callable[[Any], Any] | None) -> None:
+        self.count = batch.rows
+        self._batch = batch
+        self._vector = None
+        if vec_wrapper:
+            with needs_extra("train"):
+                from vmshare_train.adapters.sb3.batch_vec_env import BatchVecEnv
+            self._vector = vec_wrapper(BatchVecEnv(batch))
+        outermost = self._vector or batch
+        self.observation_space = outermost.observation_space
+        self.action_space = outermost.action_space
+        self.layers = WrapperStack.of(self._vector or batch.envs[0]).layers
+        for layer in [*self.layers, *(layer for env in batch.envs[1:] for layer in WrapperStack.of(env).layers)]:
+            _freeze(layer)
+
+    def reset(self, first_seed: int) -> Any:
+        if self._vector is None:
+            return self._batch.reset(first_seed)
+        self._vector.seed(first_seed)
+        return self._vector.reset()
+
+    def step(self, actions: Any) -> tuple[Any, bool]:
+        observations, *_ = (self._vector or self._batch).step(actions)
+        return observations, self._batch.has_ended
+
+    def masks(self) -> Masks:
+        return np.array(self._vector.env_method("action_masks")) if self._vector else self._batch.masks()
+
+    def as_transforms(self) -> list[Callable[[Any], Any]] | None:
+        """The wrappers as functions of a batch of observations, if that is all they are: bare markets are faster."""
+        if isinstance(self._batch, WrappedStationEnvs):
+            return None
+        transforms = []
+        for layer in reversed(self.layers):
+            if layer.role is Role.OBSERVATION and layer.name == "VecNormalize":
+                transforms.append(layer.wrapper.normalize_obs)
+            elif layer.role is Role.OBSERVATION and _is_pointwise(layer):
+                transforms.append(layer.wrapper.observation)
+            elif layer.role not in (Role.PASSIVE, Role.REWARD):
+                return None
+        return transforms
+
+
+def _is_pointwise(layer: Layer) -> bool:
+    package = type(layer.wrapper).__module__.partition(".")[0]
+    return (package, layer.name) in (("vmshare_env", "ScaledObservation"), ("gymnasium", "NormalizeObservation"))
+
+
+def _freeze(layer: Layer) -> None:
+    wrapper = layer.wrapper
+    if hasattr(type(wrapper), "update_running_mean"):
+        wrapper.update_running_mean = False
+    elif layer.is_batched and "ret_rms" in vars(wrapper):
+        wrapper.training = False

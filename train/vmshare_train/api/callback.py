@@ -1,0 +1,68 @@
+"""A learning curve as a share of the optimum."""
+
+from typing import Any
+
+from stable_baselines3.common.callbacks import BaseCallback
+
+from vmshare_env.checks import whole
+from vmshare_env.model.scenario import Scenario
+from vmshare_train.api.score import score
+
+
+class ScoreCallback(BaseCallback):
+    """Scores the model on tuning episodes as it learns: at the start, every `every` steps, and at the end.
+
+    The scores go to the model's logger as `eval/score`, and to `model.vmshare_scores` as [steps, score]. A zip
+    keeps that list, and `compare` draws it. Training ends with the weights that it would have had without this.
+
+    Args:
+        env: the market to score on, as `score` takes it. The model brings its own training wrappers.
+        every: steps between scores, summed over all copies.
+        episodes, seed, settings: those of `score`.
+        verbose: 1 prints each score.
+    """
+
+    def __init__(
+        self,
+        env: Any,
+        every: int = 50_000,
+        *,
+        episodes: int | None = None,
+        seed: int = 0,
+        verbose: int = 0,
+        **settings: Any,
+    ) -> None:
+        super().__init__(verbose)
+        if "split" in settings:
+            raise ValueError("ScoreCallback takes no split: it uses tuning episodes, so that nobody tunes on the test")
+        Scenario.of(env, **settings)
+        self._env = env
+        self._every = whole("every", every, 1)
+        self._options = {"episodes": episodes, "seed": seed, **settings}
+        self._curve: list[list[float]] = []
+
+    def _on_training_start(self) -> None:
+        # A model that goes on keeps its curve. One whose count of steps was reset begins a new one.
+        earlier = getattr(self.model, "vmshare_scores", [])
+        self._curve = [point for point in earlier if point[0] <= self.model.num_timesteps]
+        self.model.vmshare_scores = self._curve  # type: ignore[attr-defined]
+        self._add_point()
+
+    def _on_step(self) -> bool:
+        if self.model.num_timesteps // self._every > self._curve[-1][0] // self._every:
+            self._add_point()
+        return True
+
+    def _on_training_end(self) -> None:
+        self._add_point()
+
+    def _add_point(self) -> None:
+        steps = int(self.model.num_timesteps)
+        value = float(score(self._env, self.model, **self._options).value)
+        if self._curve and self._curve[-1][0] == steps:
+            self._curve.pop()  # it was taken before the last update
+        self._curve.append([steps, value])
+        self.logger.record("eval/score", value)
+        self.logger.dump(steps)
+        if self.verbose:
+            print(f"{steps:,} steps: score {value:.4f}")

@@ -1,0 +1,109 @@
+"""Compare agents on the same episodes."""
+
+from collections.abc import Iterable, Mapping
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any
+
+from vmshare_env.model.scenario import Scenario
+from vmshare_env.wrapper_stack import WrapperStack
+from vmshare_train.adapters.baselines import BASELINES
+from vmshare_train.adapters.loading import errors_naming_agent, load_seeds
+from vmshare_train.evaluation.evaluation_set import EvaluationSet
+from vmshare_train.evaluation.result_types import Comparison
+from vmshare_train.evaluation.results import episode_rows, summarise
+from vmshare_train.evaluation.tested_scenario import market_to_test
+from vmshare_train.io.encoding import short_repr, tolerant_output
+from vmshare_train.io.locks import claimed
+from vmshare_train.io.progress import progress
+from vmshare_train.io.storage import versions
+from vmshare_train.report.tables import print_comparison
+from vmshare_train.report.writer import COMPARISON_FILES, write_comparison
+
+FILES = COMPARISON_FILES
+REPORT = "report.html"
+
+
+def compare(
+    env: Any = "VMShare-v0",
+    agents: Mapping[str, Any] | None = None,
+    *,
+    episodes: int | None = None,
+    seed: int = 0,
+    out: str | Path | None = None,
+    overwrite: bool = False,
+    quiet: bool = False,
+    **settings: Any,
+) -> dict[str, Any]:
+    """Score your agents beside the tuned baselines, print the table, and return the content of results.json.
+
+    Args:
+        env: an environment id, or an environment whose scenario and time limit are used. Its wrappers are
+            not: a live model brings its own.
+        agents: by name, each a model with `predict`, a function from observation to action, a stored run's
+            folder, an SB3 zip, "pretrained", a `Wrapped` agent, or a list of these as the seeds of one agent.
+        episodes: by default 200, or 50 where the optimum is replaced by a bound.
+        seed: picks the tuning and test episodes. No seed makes them overlap with those of `vmshare train`.
+        out: a folder for the report, its tables and its figures. Earlier ones are kept unless `overwrite`.
+        quiet: print nothing.
+        settings: any setting of the environment.
+    """
+    scenario, caveats = market_to_test(env, settings)
+    eval_set = EvaluationSet(scenario, episodes, seed, caveats=caveats)
+    loaded_agents = load_agents(agents or {}, eval_set.scenario, seed)
+    folder = None if out is None else Path(out)
+    command = _call_text(eval_set, loaded_agents, seed)
+    with nullcontext() if folder is None else claimed(folder, FILES, overwrite), tolerant_output():
+        # Not typed as a `Comparison`, whose rows would deny callers the keys of the metrics.
+        return dict(run_comparison(eval_set, loaded_agents, command, folder, quiet, WrapperStack.of(env)))
+
+
+def load_agents(agents: Mapping[str, Any], scenario: Scenario, seed: int) -> dict[str, list[Any]]:
+    """Load every agent now, so that a bad one fails before the slow work."""
+    if not isinstance(agents, Mapping):
+        raise ValueError(f'agents must map names to agents, such as {{"mine": model}}, not {agents!r:.80}')
+    loaded_agents = {}
+    for name, given in agents.items():
+        if name in BASELINES:
+            raise ValueError(f"the agent {name!r} has a built-in's name")
+        with errors_naming_agent(name):
+            loaded_agents[str(name)] = load_seeds(given, scenario, seed)
+    return loaded_agents
+
+
+def run_comparison(
+    eval_set: EvaluationSet,
+    loaded_agents: Mapping[str, list[Any]],
+    command: str,
+    out: Path | None,
+    quiet: bool = False,
+    env_stack: WrapperStack | None = None,
+    beside: Mapping[str, bytes] | None = None,
+) -> Comparison:
+    """`beside` holds further files of `out`, to be replaced together with the report."""
+    own = {}
+    # The user's agents go first: they are the likeliest to fail.
+    with progress("Agents", len(loaded_agents), quiet or not loaded_agents) as advance:
+        for name, seeds in loaded_agents.items():
+            with errors_naming_agent(name):
+                own[name] = [eval_set.evaluate(agent, env_stack=env_stack) for agent in seeds]
+            advance()
+    with progress("Baselines and optimum", len(BASELINES) + eval_set.episodes, quiet) as advance:
+        built_in, optimal_returns = eval_set.references(advance)
+    outcomes = {name: [outcome] for name, outcome in built_in.items()} | own
+    results: Comparison = {**summarise(eval_set, optimal_returns, outcomes), "command": command, "versions": versions()}
+    if out is not None:
+        write_comparison(out, results, episode_rows(eval_set, optimal_returns, outcomes), beside)
+    if not quiet:
+        print_comparison(results)
+    return results
+
+
+def _call_text(eval_set: EvaluationSet, names: Iterable[str], seed: int) -> str:
+    """The call of `compare` that repeats a comparison, with "..." for what cannot be written out."""
+    agents = ", ".join(f"{name!r}: ..." for name in names)
+    arguments = [repr(eval_set.scenario.preset), "{" + agents + "}", f"episodes={eval_set.episodes}", f"seed={seed}"]
+    for name, value in eval_set.scenario.settings.items():
+        if name != "split":
+            arguments.append(f"{name}={short_repr(value)}")
+    return f"compare({', '.join(arguments)})"

@@ -1,0 +1,208 @@
+"""The test episodes, their optimum, and each agent's play of them."""
+
+import hashlib
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, cast
+
+import numpy as np
+
+from vmshare_baselines.optimum.bound import curve_widths, is_loose
+from vmshare_baselines.optimum.hindsight import is_solvable, solve_many
+from vmshare_baselines.parallel import core_count, in_background
+from vmshare_baselines.protocol.rollout import play
+from vmshare_baselines.protocol.seeds import Purpose
+from vmshare_baselines.tuning.search import Tuning
+from vmshare_env import Episode
+from vmshare_env.checks import MAX_SEED, whole
+from vmshare_env.demand.sessions import Sessions
+from vmshare_env.demand.table import COLUMNS
+from vmshare_env.model.scenario import Scenario
+from vmshare_env.wrapper_stack import WrapperStack
+from vmshare_train.adapters.adapter import AgentAdapter
+from vmshare_train.adapters.baselines import BASELINES
+from vmshare_train.evaluation.outcomes import OptimalReturns, Outcome
+from vmshare_train.evaluation.result_types import TrainingFacts, TuningFacts
+from vmshare_train.io import cache
+from vmshare_train.learning.run import Run
+
+MAX_EPISODES = 10_000
+
+
+class EvaluationSet:
+    """The episodes that every agent of a comparison plays."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        episodes: int | None,
+        seed: int,
+        purpose: Purpose = Purpose.TEST,
+        caveats: Sequence[str] = (),
+    ) -> None:
+        self.scenario = purpose.scenario(scenario)
+        self.exact = is_solvable(scenario)
+        if episodes is None:
+            episodes = 200 if self.exact else 50
+        self.episodes = whole("episodes", episodes, 2, MAX_EPISODES)
+        self.seed = whole("seed", seed, 0, MAX_SEED)
+        self.first_seed = purpose.seed(seed)
+        self.purpose = purpose
+        self._given_caveats = list(caveats)
+        self._uses_cache = cache.folder() is not None
+        self._days = 0  # of a file that are played; generated demand has none
+        if scenario.demand.recorded_days:
+            self._days = min(len(scenario.demand.days_of(self.scenario.split)), self.episodes)
+        if not self.exact:
+            first_episode = next(purpose.episodes(self.scenario, seed, 1))
+            curve_widths(first_episode)  # refuse now, not after the training
+
+    def optimal_returns(self, on_episode: Callable[[], None] = lambda: None) -> OptimalReturns:
+        def solved() -> dict[str, Any]:
+            return self._solve(on_episode).to_json()
+
+        if self.scenario.own_auction:
+            return self._solve(on_episode)
+        market = cache.market_key(self.scenario)
+        key = ["optimum", market or self._episodes_hash(), self.first_seed, self.episodes]
+        folder = self._cache_folder() if market else None
+        # In memory too, because a learning curve asks for the same optimum many times.
+        return OptimalReturns.from_json(
+            cache.in_memory([*key, str(folder)], lambda: cache.on_disk(key, solved, folder))
+        )
+
+    def baseline(self, name: str) -> Outcome:
+        """The outcome of a built-in agent, tuned for this exam."""
+        market = cache.market_key(self.scenario)
+        folder = self._cache_folder() if market else None
+
+        def played() -> dict[str, Any]:
+            agent = BASELINES[name](self.scenario, self.seed, folder)
+            record = play(self.scenario, agent.act, self.first_seed, self.episodes)
+            return Outcome(record, _tuning(agent)).to_json()
+
+        key = ["baseline", market, name, self.seed, self.first_seed, self.episodes]
+        return Outcome.from_json(cache.on_disk(key, played, folder))
+
+    def references(self, advance: Callable[..., None]) -> tuple[dict[str, Outcome], OptimalReturns]:
+        """Every baseline's outcome, and the optimum. `advance` counts the baselines and the episodes solved."""
+
+        def planner_and_optimum(check: Callable[[], None] = lambda: None) -> tuple[Outcome, OptimalReturns]:
+            def count() -> None:
+                check()
+                advance()
+
+            planner = self.baseline("planner")
+            count()
+            return planner, self.optimal_returns(count)
+
+        # One search keeps little more than one core busy. A user's function, though, need not be safe for threads.
+        is_shared = core_count() > 1 and cache.market_key(self.scenario)
+        outcomes = {}
+        with in_background(planner_and_optimum) if is_shared else nullcontext(planner_and_optimum) as other_half:
+            for name in BASELINES:
+                if name != "planner":
+                    outcomes[name] = self.baseline(name)
+                    advance()
+            outcomes["planner"], optimal_returns = other_half()
+        advance(len(BASELINES) + self.episodes)  # a cached optimum has counted none
+        return {name: outcomes[name] for name in BASELINES}, optimal_returns
+
+    def evaluate(self, agent: Any, episodes: int | None = None, env_stack: WrapperStack | None = None) -> Outcome:
+        """Play the episodes, or only the first few, with a resolved agent. Doubts about its inputs are warned of."""
+        adapter = AgentAdapter(agent, self.scenario, env_stack)
+        for caveat in adapter.caveats:
+            warnings.warn(f"An agent may not play as it was trained. {caveat}", stacklevel=2)
+        record = adapter.play(self.first_seed, episodes or self.episodes)
+        training = _training(adapter.agent)
+        return Outcome(
+            record,
+            _tuning(adapter.agent),
+            training,
+            adapter.manner,
+            shaping=adapter.shaping or bool(training and training["recipe"]["hyper"]["shaping"]),
+            scores=[list(point) for point in getattr(adapter.agent, "vmshare_scores", ())],
+            caveats=adapter.caveats,
+        )
+
+    def caveats(self) -> list[str]:
+        """What a reader of the scores must know."""
+        demand = self.scenario.demand
+        caveats = list(self._given_caveats)
+        if not self.exact:
+            caveats.append("The optimum is too large to solve: scores are shares of a proven upper bound on it.")
+            if is_loose(self.scenario):
+                caveats.append("The bound is loose: it allows every move, at the cheapest cost.")
+        if demand.caveat:
+            caveats.append(demand.caveat)
+        if self.in_sample:
+            caveats.append("In-sample: the file is too short to split, so training, tuning and testing share its data.")
+        if self._days > 1 and isinstance(demand, Sessions) and demand.by_user:
+            caveats.append(f"Intervals resample the {self._days} days that were played, which training saw too.")
+        elif self._days > 1:
+            caveats.append(f"Intervals resample the {self._days} held-out days or episodes that were played.")
+        elif self._days:
+            caveats.append("The test uses one day or episode of the file: intervals say nothing about others.")
+        return caveats
+
+    @property
+    def in_sample(self) -> bool:
+        return bool(self._days) and not self.scenario.demand.held_out_days
+
+    def each_episode(self) -> Iterator[Episode]:
+        return self.purpose.episodes(self.scenario, self.seed, self.episodes)
+
+    def _solve(self, on_episode: Callable[[], None]) -> OptimalReturns:
+        days = []
+
+        def episodes() -> Iterator[Episode]:
+            for episode in self.each_episode():
+                days.append(episode.day)
+                yield episode
+
+        plans = solve_many(episodes(), on_episode)
+        revenue = np.zeros(self.scenario.horizon)
+        for plan in plans:
+            revenue += plan.revenue / self.episodes
+        groups = np.array(days) if self._days > 1 else np.arange(self.episodes)
+        return OptimalReturns(np.array([plan.value for plan in plans]), groups, revenue)
+
+    def _episodes_hash(self) -> str:
+        """A user's function may draw other users tomorrow, so the key is what it draws."""
+        digest = hashlib.sha256(cache.rules_key(self.scenario).encode())
+        for episode in self.each_episode():
+            columns = [episode.users[name].tobytes() for name in COLUMNS]
+            digest.update(b"".join([np.int64(len(episode.users)).tobytes(), *columns, episode.start.tobytes()]))
+        return digest.hexdigest()
+
+    def _cache_folder(self) -> Path | None:
+        """An exam that is sent to another machine uses the folder there, unless it was made with the cache off."""
+        return cache.folder() if self._uses_cache else None
+
+
+def _tuning(agent: Any) -> TuningFacts | None:
+    tuning = getattr(agent, "tuning", None)
+    if not isinstance(tuning, Tuning):
+        return None
+    facts = cast(TuningFacts, asdict(tuning))
+    facts["grid"] = {name: list(map(_for_json, values)) for name, values in tuning.grid.items()}
+    facts["chosen"] = {name: _for_json(value) for name, value in tuning.chosen.items()}
+    return facts
+
+
+def _for_json(value: Any) -> Any:
+    """JSON has no infinity, and a user's grid may hold anything."""
+    value = value.item() if isinstance(value, np.generic) else value
+    if not isinstance(value, str | int | float | None):
+        return repr(value)
+    return str(value) if value in (np.inf, -np.inf) else value
+
+
+def _training(agent: Any) -> TrainingFacts | None:
+    run = getattr(agent, "run", None)
+    if not isinstance(run, Run):
+        return None
+    return cast(TrainingFacts, asdict(run))

@@ -1,0 +1,146 @@
+"""The records of results.json. At run time each is a plain dict."""
+
+from typing import Any, Literal, TypeAlias, TypedDict
+
+Verdict: TypeAlias = Literal["better", "worse", "tie"]
+LeadKey: TypeAlias = Literal["vs_cmap_tuned", "vs_best_unlearned"]
+
+
+class Interval(TypedDict):
+    """An estimate with the ends of its 95% interval."""
+
+    value: float
+    low: float
+    high: float
+
+
+class Lead(Interval):
+    """An agent's score less a rival's, paired by episode."""
+
+    verdict: Verdict
+
+
+class Difference(Lead):
+    """The lead of one of the user's agents over another."""
+
+    agent: str
+    rival: str
+
+
+class CeilingFacts(Interval):
+    """The most that an agent can expect to score without knowing the future."""
+
+    greedy: float  # the score of a policy that sees whole books, which the best agent reaches at least
+    command: str
+
+
+class TuningFacts(TypedDict):
+    """A `Tuning`, with infinity as "inf"."""
+
+    grid: dict[str, list[Any]]
+    chosen: dict[str, Any]
+    mean_return: float
+    episodes: int
+    trials: int
+
+
+class TrainingFacts(TypedDict):
+    """A `Run`, as in its run.json. A user's learner may have only `steps`, `seconds` and `curve`."""
+
+    scenario: dict[str, Any]
+    recipe: dict[str, Any]
+    command: str
+    steps: int
+    seconds: float
+    curve: list[tuple[int, float]]
+    versions: dict[str, str]
+    columns: list[str]
+
+
+class ScenarioFacts(TypedDict):
+    id: str
+    title: str  # the name of the user's data, or else the id
+    settings: dict[str, Any]
+    summary: str
+    stations: int
+    lookahead: int
+    actions: str
+    labels: list[str]
+    notes: list[str]
+
+
+class MetricMeans(TypedDict):
+    """A mean per episode, or None, under each key that `metrics.METRICS` lists. `metrics.mean_of` reads one."""
+
+
+class AgentRow(MetricMeans):
+    """One agent on one scenario, over all its seeds."""
+
+    name: str
+    score: float
+    low: float
+    high: float
+    vs_cmap_tuned: Lead | None  # None in the rival's own row
+    vs_best_unlearned: Lead | None
+    attainable_gain: Interval | None  # 0 for staying put and 1 at the ceiling, where those are clearly apart
+    revenue_by_step: list[float]
+    held_by_station: list[float]
+    seconds_per_decision: float
+    seed_scores: list[float]
+    tuning: TuningFacts | None
+    training: list[TrainingFacts]  # one for each seed that is a stored run or was trained by a learner
+    play: str | None  # "greedy" or "sampled", where the agent can be either
+    shaping: bool  # whether its training read the future of training episodes
+    score_curves: list[list[list[float]]]  # for each seed that has one: steps, and the score on tuning episodes
+
+
+class ScenarioResults(TypedDict):
+    """All agents on one scenario: what a comparison and each scenario of a benchmark have in common."""
+
+    agents: list[AgentRow]
+    differences: list[Difference]
+    best_unlearned: str
+    scenario: ScenarioFacts
+    episodes: int
+    seed: int
+    exact: bool  # false where a bound stands in for the optimum
+    in_sample: bool
+    caveats: list[str]
+    optimum: float
+    ceiling: CeilingFacts | None
+    optimum_revenue_by_step: list[float]
+
+
+class Comparison(ScenarioResults):
+    """The results.json of a comparison."""
+
+    command: str
+    versions: dict[str, str]
+
+
+class BenchmarkScenario(ScenarioResults):
+    name: str
+
+
+class OverallRow(TypedDict):
+    """One agent over all the scenarios of a benchmark."""
+
+    name: str
+    interquartile_mean: Interval
+    probability_of_improvement: dict[str, Interval]  # by rival
+
+
+class Sweep(TypedDict):
+    setting: str
+    values: list[str]
+
+
+class Benchmark(TypedDict):
+    """The results.json of a benchmark."""
+
+    scenarios: list[BenchmarkScenario]
+    overall: list[OverallRow]
+    seeds: int
+    sweep: Sweep | None
+    command: str
+    versions: dict[str, str]

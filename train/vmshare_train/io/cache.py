@@ -1,0 +1,140 @@
+"""Results that are slow to work out, kept on disk as JSON. Whatever goes wrong here only costs time."""
+
+import hashlib
+import json
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from importlib import resources
+from pathlib import Path
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numba
+import numpy as np
+import platformdirs
+import scipy
+
+from vmshare_env import Demand, Scenario
+from vmshare_train.io.storage import write
+
+VARIABLE = "VMSHARE_CACHE"
+OFF = "off"
+MOST_BYTES = 256 * 2**20
+
+_ENDING = ".vmshare.json"  # only such files are ever deleted, in case the folder holds others
+_MOST_IN_MEMORY = 16
+
+_in_memory: dict[str, str] = {}
+_demand_hashes: WeakKeyDictionary[Demand, str | None] = WeakKeyDictionary()
+
+
+def folder() -> Path | None:
+    """Where entries go, or None if the cache is off."""
+    given = os.environ.get(VARIABLE)
+    if given == OFF:
+        return None
+    return Path(given).expanduser() if given else platformdirs.user_cache_path("vmshare")
+
+
+@contextmanager
+def switched_off() -> Iterator[None]:
+    previous = os.environ.get(VARIABLE, "")
+    os.environ[VARIABLE] = OFF
+    try:
+        yield
+    finally:
+        os.environ[VARIABLE] = previous
+
+
+def market_key(scenario: Scenario) -> str | None:
+    """A hash of the settings and the data, whatever the split. A user's function has none."""
+    if scenario.own_auction:
+        return None
+    demand = scenario.demand
+    if demand not in _demand_hashes:
+        _demand_hashes[demand] = _hash(demand.to_json()) if _is_ours(demand) else None
+    if _demand_hashes[demand] is None:
+        return None
+    return _hash([_demand_hashes[demand], rules_key(scenario)])
+
+
+def rules_key(scenario: Scenario) -> str:
+    """A hash of all the settings but the demand and the split."""
+    settings = scenario.json_settings(leave_out=("demand", "split"))
+    return _hash([scenario.preset, str(scenario), scenario.max_bid, settings])
+
+
+def on_disk(key: list[Any], compute: Callable[[], Any], place: Path | None) -> Any:
+    """What `compute` returns, as JSON gives it back. `key` must hold all that decides it, besides our code."""
+    if place is None:
+        return json.loads(_text(compute()))
+    name = _hash([_code_hash(), key])
+    path = place / f"{name}{_ENDING}"
+    text = _read(path, name)
+    if text is None:
+        text = _text(compute())
+        with suppress(OSError):
+            _store(path, f"{_checksum(name, text)}\n{text}")
+    return json.loads(text)
+
+
+def in_memory(key: list[Any], compute: Callable[[], Any]) -> Any:
+    """`on_disk` for the life of this process."""
+    name = _hash(key)
+    if name not in _in_memory:
+        text = _text(compute())
+        if len(_in_memory) >= _MOST_IN_MEMORY:
+            del _in_memory[next(iter(_in_memory))]
+        _in_memory[name] = text
+    return json.loads(_in_memory[name])
+
+
+def _is_ours(demand: Demand) -> bool:
+    return type(demand) is not Demand and type(demand).__module__.startswith("vmshare_env.")
+
+
+def _read(path: Path, name: str) -> str | None:
+    """An entry is its checksum on one line, and then its JSON."""
+    try:
+        checksum, _, text = path.read_bytes().decode().partition("\n")
+    except (OSError, UnicodeDecodeError):
+        return None
+    if checksum != _checksum(name, text):
+        return None
+    with suppress(OSError):
+        os.utime(path)  # so that it is not the next to go
+    return text
+
+
+def _store(path: Path, entry: str) -> None:
+    """Then drop the entries that were used longest ago, until the rest fit."""
+    write(path, entry)
+    entries = [(other.stat(), other) for other in path.parent.glob(f"*{_ENDING}")]
+    total = 0
+    for facts, other in sorted(entries, key=lambda pair: pair[0].st_mtime_ns, reverse=True):
+        total += facts.st_size
+        if total > MOST_BYTES:
+            other.unlink(missing_ok=True)
+
+
+def _checksum(name: str, text: str) -> str:
+    return hashlib.sha256(f"{name}{text}".encode()).hexdigest()
+
+
+def _text(value: Any) -> str:
+    return json.dumps(value, default=lambda array: array.tolist())
+
+
+def _hash(value: Any) -> str:
+    return hashlib.sha256(_text(value).encode()).hexdigest()
+
+
+@cache
+def _code_hash() -> str:
+    digest = hashlib.sha256(f"{np.__version__} {numba.__version__} {scipy.__version__}".encode())
+    for package in "vmshare_env", "vmshare_baselines", "vmshare_train":
+        for source in sorted(Path(str(resources.files(package))).rglob("*.py")):
+            digest.update(source.read_bytes())
+    return digest.hexdigest()

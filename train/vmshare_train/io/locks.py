@@ -1,0 +1,117 @@
+"""Keep an output to one command at a time. The locks are the operating system's, so a kill releases them."""
+
+import errno
+import itertools
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+import filelock
+
+from vmshare_train.io.atomic import finish_replacing, refuse_folder
+
+LOCK = ".vmshare.lock"
+
+_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
+
+
+class InUseError(OSError):
+    """Another command is writing there."""
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[Path]:
+    with _holding(folder / LOCK, folder):
+        finish_replacing(folder)
+        yield folder
+
+
+@contextmanager
+def locked_beside(path: Path) -> Iterator[None]:
+    """For one file, or for a folder that is replaced as a whole."""
+    with _holding(path.parent / f".{path.name}{LOCK}", path):
+        yield
+
+
+@contextmanager
+def claimed(folder: Path, names: Iterable[str], overwrite: bool) -> Iterator[None]:
+    """Lock `folder`. Fail before any work if results in it would be lost, or if it cannot be written."""
+    with locked(folder):
+        refuse_overwrite(folder, names, overwrite)
+        yield
+
+
+@contextmanager
+def claimed_file(path: Path, overwrite: bool) -> Iterator[None]:
+    """`claimed`, for one file."""
+    with locked_beside(path):
+        refuse_overwrite(path.parent, [path.name], overwrite)
+        yield
+
+
+def refuse_overwrite(folder: Path, names: Iterable[str], overwrite: bool) -> None:
+    for name in names:
+        refuse_folder(folder / name)
+        if not overwrite and (folder / name).exists():
+            raise FileExistsError(f"{folder / name} exists: choose another folder, or ask to overwrite it")
+
+
+@contextmanager
+def own_folder(stem: Path, can_go_on: Callable[[Path], bool] = lambda folder: False) -> Iterator[Path]:
+    """Lock one of STEM, STEM-2, …: one whose work this command can go on with, or else the first that is empty."""
+    earlier = filter(can_go_on, sorted(stem.parent.glob(f"{stem.name}*")))
+    numbered = (stem.with_name(f"{stem.name}-{number}") for number in itertools.count(2))
+    with ExitStack() as held:
+        for folder in itertools.chain(earlier, filter(is_empty, itertools.chain([stem], numbered))):
+            with suppress(InUseError):
+                held.enter_context(locked(folder))
+                if is_empty(folder) or can_go_on(folder):  # still, now that it is ours
+                    break
+                held.close()
+        yield folder
+
+
+def is_empty(folder: Path) -> bool:
+    """Also true of a folder that does not exist."""
+    return not folder.exists() or (folder.is_dir() and not contents(folder))
+
+
+def contents(folder: Path) -> list[Path]:
+    """All but the lock, which a kill leaves behind."""
+    return sorted(path for path in folder.iterdir() if path.name != LOCK)
+
+
+@contextmanager
+def _holding(lock_file: Path, output: Path) -> Iterator[None]:
+    """Afterwards nothing is left: neither the lock's file, nor a folder that was made only for it."""
+    with ExitStack() as undo:
+        for folder in reversed(lock_file.parents):
+            if not folder.exists():
+                undo.callback(_remove, folder.rmdir)
+        lock = filelock.FileLock(lock_file, timeout=0)
+        undo.callback(lock.release)
+        _acquire(lock, lock_file, output)
+        undo.callback(_remove, lock_file.unlink)
+        yield
+
+
+def _acquire(lock: filelock.BaseFileLock, lock_file: Path, output: Path) -> None:
+    in_use = InUseError(f"{output} is in use by another command: wait for it to end, or write elsewhere")
+    try:
+        lock_file.parent.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except filelock.Timeout:
+        raise in_use from None
+    except (OSError, NotImplementedError) as error:
+        if isinstance(error, OSError) and error.errno not in _NO_LOCKS:
+            raise OSError(f"cannot write in {lock_file.parent}: {error.strerror}") from None
+        warnings.warn(f"{output} is on a disk that has no locks: run one command at a time there", stacklevel=2)
+        return
+    if not lock_file.exists():  # its holder removed it as we came, and a lock on that file keeps no one out
+        raise in_use
+
+
+def _remove(remove: Callable[[], None]) -> None:
+    with suppress(OSError):
+        remove()

@@ -1,0 +1,39 @@
+"""A scenario as stored runs and results record it."""
+
+import hashlib
+import json
+from contextlib import suppress
+from typing import Any
+
+from vmshare_env.model.scenario import Scenario
+
+
+def describe(scenario: Scenario) -> dict[str, Any]:
+    """A scenario as results record it. Bulky settings, such as a file's data, appear as their hash."""
+    try:
+        settings = scenario.json_settings()
+    except ValueError:
+        settings = _with_functions(scenario)
+    for name, value in settings.items():
+        text = json.dumps(value, default=float)
+        if len(text) > 500:
+            settings[name] = {"sha256": hashlib.sha256(text.encode()).hexdigest()}
+        else:
+            settings[name] = json.loads(text)
+    return {
+        "id": scenario.preset,
+        "settings": settings,
+        "summary": str(scenario),
+        "stations": scenario.stations,
+        "lookahead": scenario.lookahead,
+        "actions": scenario.actions.name,
+    }
+
+
+def _with_functions(scenario: Scenario) -> dict[str, Any]:
+    if scenario.own_auction:
+        with suppress(ValueError):
+            named = {"auction": f"a Python function, {scenario.own_auction.name}"}
+            return scenario.json_settings(leave_out=named) | named
+    is_function = {"demand": True, "auction": scenario.own_auction}
+    return {name: "a Python function" if is_function.get(name) else str(v) for name, v in scenario.settings.items()}

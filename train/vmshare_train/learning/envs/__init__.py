@@ -1,0 +1,1 @@
+"""The Stable-Baselines3 vector environments that learners train on."""

@@ -1,0 +1,145 @@
+"""What the worth network reads: a station's row, its memories, its feeders' demand, and the forecast."""
+
+import numpy as np
+
+from vmshare_baselines.estimators.forecast import forecast_of
+from vmshare_baselines.estimators.inflows import inflows_of
+from vmshare_baselines.estimators.margins import margins_for, window_levels
+from vmshare_baselines.estimators.travel import Travel, travel_grid
+from vmshare_baselines.protocol.rollout import Memory
+from vmshare_env import Observation, Scenario
+from vmshare_env.arrays import Array, Floats, Ints, Placements
+from vmshare_env.kernel.jit import compiled, inlined
+
+REACH = 3  # the VMs below and above a holding whose worth is judged
+WINDOW = 2 * REACH  # the first features: those VMs' margins in the coming auction, as far as they are seen
+
+_FORECAST_SHARES = (0.04, 0.1, 0.25)  # of the demand's period
+_TRAVEL_STEPS = (2, 6)  # the ranges of the planner's outlook, where users travel
+_RATES = (0.5, 0.25, 0.125, 0.04)  # of the running means, per auction
+_TRACKED = 2  # the VMs requested, and what the held ones and those in reach would earn
+_FLOW = _TRACKED * (1 + len(_RATES))
+_OWN = 9
+
+
+class Inputs:
+    """Features of shape (N, K, `size`). Money is in typical bids, and no size depends on the scenario."""
+
+    def __init__(self, scenario: Scenario, forecast: bool) -> None:
+        self._scenario = scenario
+        self._per_unit = scenario.max_bid / scenario.bid_scale
+        self._reach = min(scenario.lookahead, REACH) or REACH
+        self._remembered = margins_for(scenario, self._reach, forgetting=0.45, optimism=0.2, smoothing=0.8)
+        period = scenario.demand.period or 1
+        self._forecasts = [forecast_of(scenario, share * period) for share in _FORECAST_SHARES] if forecast else []
+        self._feeders = inflows_of(scenario)
+        self._cost = np.log1p(np.minimum(scenario.costs.nearest() / scenario.bid_scale, 1e4)) - 1
+        self._most = scenario.network.most_held(scenario.vms)
+        self._travels = [Travel(scenario, 1, 1, steps) for steps in _TRAVEL_STEPS] if travel_grid(scenario) else []
+        self._windows = 2 + len(_TRAVEL_STEPS) + len(self._forecasts)
+        self.size = WINDOW * self._windows + _OWN + 2 * _FLOW + 2
+
+    def __call__(self, seen: Observation, memory: Memory) -> tuple[Floats, Memory]:
+        held = seen.held
+        travellers: list[Memory] = []
+        for _ in self._travels:
+            memory, last = Travel.split(memory)
+            travellers.insert(0, last)
+        means, weights, *earlier = memory or (np.zeros((*held.shape, _FLOW), np.float32), np.zeros(len(seen)))
+        features = np.zeros((*held.shape, self.size), np.float32)
+        windows = features[..., : WINDOW * self._windows].reshape(*held.shape, -1, WINDOW)
+        reach = min(self._scenario.lookahead, REACH)
+        windows[:, :, 0, REACH - reach : REACH] = seen.losses[..., :reach][..., ::-1]
+        windows[:, :, 0, REACH : REACH + reach] = seen.gains[..., :reach]
+        remembered, later = self._remembered(seen, tuple(earlier) or None)
+        windows[:, :, 1, REACH - self._reach : REACH + self._reach] = remembered
+        present = windows[:, :, 0].astype(float) if reach else remembered
+        followed: list[Array] = []
+        for place, (travel, known) in enumerate(zip(self._travels, travellers, strict=True), 2):
+            expected = present.copy()
+            followed += travel.mix_into(expected, seen, known)
+            windows[:, :, place] = expected
+        levels = window_levels(held, REACH)
+        for place, forecast in enumerate(self._forecasts, 2 + len(_TRAVEL_STEPS)):
+            windows[:, :, place] = forecast.at(seen, levels)
+        scenario = self._scenario
+        moves_done = 1 - seen.moves_left / scenario.moves_per_auction
+        station = held, self._most, seen.requested, seen.revenue, seen.price, seen.sold, self._cost
+        _fill(*station, moves_done, scenario.vms / scenario.stations, self._per_unit, means, weights, features)
+        _add_feeders(means, self._feeders.stations, self._feeders.shares, features)
+        features[..., -2:] = 0.5 * seen.clock[:, None]
+        return features, (means, weights, *(later or ()), *followed)
+
+
+@inlined
+def _tamed(money: float) -> float:
+    """Past two typical bids it grows as a logarithm, so that a huge bid does not drown the other features."""
+    return money if abs(money) <= 2 else np.sign(money) * (2 + np.log(abs(money) - 1))
+
+
+@compiled
+def _fill(
+    held: Placements,
+    most: Ints,
+    requested: Floats,
+    revenue: Floats,
+    price: Floats,
+    sold: Ints,
+    cost: Floats,
+    moves_done: Floats,
+    even_share: float,
+    per_unit: float,
+    means: Floats,
+    weights: Floats,
+    features: Floats,
+) -> None:
+    """Scale the windows, write each station's own features, and advance its running means at each new auction."""
+    markets, stations, size = features.shape
+    first = size - _OWN - 2 * _FLOW - 2
+    for n in range(markets):
+        for k in range(stations):
+            out = features[n, k]
+            earned = revenue[n, k] * per_unit
+            reachable = earned + per_unit * out[REACH:WINDOW].sum()
+            for j in range(WINDOW):
+                out[j] *= per_unit
+            for j in range(WINDOW, first):
+                out[j] = 3 * _tamed(out[j] * per_unit) - 0.75
+            own = out[first:]
+            own[0] = np.sqrt(4 * held[n, k] / even_share) - 2
+            own[1] = np.sqrt(4 * max(earned, 0) / even_share) - 1
+            own[2] = 2 * _tamed(price[n, k] * per_unit) - 1
+            own[3] = min(held[n, k], 2) - 1
+            own[4] = min(max(requested[n, k] - held[n, k], -6), 6) / 3
+            own[5] = min(held[n, k] - sold[n, k], 4) / 2
+            own[6] = max(REACH - most[k] + held[n, k], 0) / REACH
+            own[7] = cost[k]
+            own[8] = moves_done[n]
+            if moves_done[n] == 0:
+                now = requested[n, k] / (2 * even_share), 1.5 * reachable / even_share
+                for tracked in range(_TRACKED):
+                    value = _tamed(now[tracked] / 2) * 2
+                    kept = means[n, k, tracked * (1 + len(_RATES)) :]
+                    kept[0] = value
+                    for r, rate in enumerate(_RATES):
+                        kept[1 + r] += (rate if weights[n] else 1.0) * (value - kept[1 + r])
+            _write_flow(means[n, k], 1.0, own[_OWN:])
+        weights[n] = 1
+
+
+@inlined
+def _write_flow(means: Floats, share: float, out: Floats) -> None:
+    """Each tracked value, then the steps between its running means, which tell how long ago it changed."""
+    for j in range(_FLOW):
+        is_value = j % (1 + len(_RATES)) == 0
+        out[j] += share * (means[j] - 0.7 if is_value else 4 * (means[j - 1] - means[j]))
+
+
+@compiled
+def _add_feeders(means: Floats, feeders: Ints, shares: Floats, features: Floats) -> None:
+    markets, stations, size = features.shape
+    for n in range(markets):
+        for k in range(stations):
+            for f in range(feeders.shape[1]):
+                if shares[k, f] > 0:
+                    _write_flow(means[n, feeders[k, f]], shares[k, f], features[n, k, size - _FLOW - 2 :])

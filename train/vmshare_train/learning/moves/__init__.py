@@ -1,0 +1,1 @@
+"""The probability distribution over moves that the shared networks act by."""

@@ -1,0 +1,43 @@
+"""What the policies share whose actions come from a `MoveDistribution`."""
+
+from abc import abstractmethod
+from typing import Any
+
+import torch
+from sb3_contrib.common.maskable.policies import MaskableActorCriticPolicy
+from torch import Tensor
+
+from vmshare_env.model.costs import Costs
+from vmshare_train.learning.moves.distribution import MoveDistribution
+
+
+class MovePolicy(MaskableActorCriticPolicy):
+    costs: Tensor
+
+    def forward(
+        self, obs: Tensor, deterministic: bool = False, action_masks: Any = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        distribution, values = self._judge(obs, action_masks)
+        actions = distribution.get_actions(deterministic)
+        return actions, values, distribution.log_prob(actions)
+
+    def evaluate_actions(self, obs: Tensor, actions: Tensor, action_masks: Any = None) -> tuple[Tensor, Tensor, Tensor]:
+        distribution, values = self._judge(obs, action_masks)
+        return values, distribution.log_prob(actions), distribution.entropy()
+
+    def get_distribution(self, obs: Any, action_masks: Any = None) -> Any:
+        distribution, _ = self._judge(obs, action_masks)
+        return distribution
+
+    def predict_values(self, obs: Any) -> Tensor:
+        _, values = self._judge(obs, None)
+        return values
+
+    @abstractmethod
+    def _judge(self, obs: Tensor, masks: Any) -> tuple[MoveDistribution, Tensor]:
+        """The law of the moves, and the values."""
+
+    def _keep_costs(self, costs: Costs, unit: float) -> None:
+        """As `MoveDistribution` takes them. They are not stored with the weights."""
+        table = costs.rate if costs.are_equal else costs.matrix()
+        self.register_buffer("costs", torch.tensor(table / unit).float(), persistent=False)

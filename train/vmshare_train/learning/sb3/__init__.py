@@ -1,0 +1,1 @@
+"""Stable-Baselines3's own MLP policies, as built-in learners."""

@@ -1,0 +1,1 @@
+"""The station learner: PPO with one network that all stations share."""

@@ -1,0 +1,119 @@
+"""One small network shared by all stations."""
+
+import inspect
+import warnings
+from typing import Any
+
+import torch
+from gymnasium import spaces
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.type_aliases import Schedule
+from torch import Tensor, nn
+
+from vmshare_env.compat.first_release import StandIn
+from vmshare_env.model.observation import Observation
+from vmshare_env.model.scenario import Scenario
+from vmshare_train.learning.moves.distribution import MoveDistribution
+from vmshare_train.learning.moves.open_moves import OpenMoves
+from vmshare_train.learning.moves.policy import MovePolicy
+from vmshare_train.learning.sb3.money import unit_of
+from vmshare_train.learning.station.features import Features
+
+_SHARPNESS = 4.0  # good policies are nearly deterministic, and Adam's small steps would be slow to get there
+
+
+class StationNetwork(nn.Module):
+    """Scores each station as a source and as a destination. No weight depends on the number of stations."""
+
+    def __init__(self, features: int, hidden: int) -> None:
+        super().__init__()
+        self.encode = nn.Linear(features, hidden)
+        self.own = nn.Linear(hidden, hidden, bias=False)
+        self.others = nn.Linear(2 * hidden, hidden)
+        self.heads = nn.Linear(hidden, 3)
+        self.log_cost_weight = nn.Parameter(torch.tensor(-3.0))
+        with torch.no_grad():
+            self.heads.weight *= 0.1
+            self.heads.bias.copy_(torch.tensor([-0.2, -0.2, 0]))
+
+    def forward(self, features: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The scores to send and to take, (N, K) each, the weight of a move's cost, and the value, (N, 1)."""
+        stations = self.encode(features).relu_()
+        summary = torch.cat([stations.mean(1), stations.max(1).values], 1)
+        stations = (self.own(stations) + self.others(summary)[:, None]).relu_()
+        send, take, station_values = self.heads(stations).unbind(2)
+        value = station_values.sum(1, keepdim=True) / station_values.shape[1] ** 0.5
+        cost_weight = self.log_cost_weight.exp()
+        return _SHARPNESS * send, _SHARPNESS * take, _SHARPNESS * cost_weight, value
+
+
+def _model_being_built(env: Any) -> BaseAlgorithm | None:
+    """The model whose `policy_kwargs` hold `env`. SB3 gives a policy no link to it, so we look among the callers."""
+    frame = inspect.currentframe()
+    while frame := frame and frame.f_back:
+        if frame.f_code.co_name == "_setup_model":
+            model = frame.f_locals.get("self")
+            if isinstance(model, BaseAlgorithm) and model.policy_kwargs.get("env") is env:
+                return model
+    return None
+
+
+class StationPolicy(MovePolicy):
+    """A policy for MaskablePPO: `MaskablePPO(StationPolicy, env, policy_kwargs={"env": env})`.
+
+    Under `VecFrameStack` it reads all the stacked observations. It makes only legal moves, with or without masks.
+    Masks may also rule out sources and destinations, but no single move that is legal.
+    """
+
+    def __init__(
+        self,
+        observation_space: spaces.Space[Any],
+        action_space: spaces.Space[Any],
+        lr_schedule: Schedule,
+        env: Any,
+        hidden: int = 32,
+        forecast: bool = True,
+        typical_money: bool = True,
+        **kwargs: Any,
+    ) -> None:
+        self._scenario = Scenario.of(env)
+        if not isinstance(env, StandIn) and (model := _model_being_built(env)):
+            # The model pickles these into its zip, where a live environment fails to save or to load.
+            model.policy_kwargs = model.policy_kwargs | {"env": self._scenario}
+            if getattr(model.get_vec_normalize_env(), "norm_obs", False):
+                warnings.warn("StationPolicy misreads normalised observations: use norm_obs=False", stacklevel=2)
+        self._hidden = hidden
+        self._forecast = forecast
+        self._typical_money = typical_money
+        self._unit = unit_of(self._scenario, typical_money)
+        frame_size = spaces.flatdim(self._scenario.observation_space())
+        self._history = spaces.flatdim(observation_space) // frame_size
+        self._features = Features(self._scenario, self._history, forecast, typical_money)
+        super().__init__(observation_space, action_space, lr_schedule, **kwargs)
+
+    def _build(self, lr_schedule: Schedule) -> None:
+        self.network = StationNetwork(self._features.size, self._hidden)
+        self._keep_costs(self._scenario.costs, self._unit)
+        settings = {"lr": lr_schedule(1), **self.optimizer_kwargs}
+        self.optimizer = self.optimizer_class(self.parameters(), **settings)
+
+    def _get_constructor_parameters(self) -> dict[str, Any]:
+        own = {"env": self._scenario, "hidden": self._hidden, "forecast": self._forecast}
+        return super()._get_constructor_parameters() | own | {"typical_money": self._typical_money}
+
+    def _judge(self, obs: Tensor, masks: Any) -> tuple[MoveDistribution, Tensor]:
+        stacked = obs.float().cpu().numpy()
+        frames = Observation(self._scenario, stacked.reshape(len(obs), self._history, -1))
+        features = torch.as_tensor(self._features(frames), device=obs.device)
+        send, take, weight, values = self.network(features)
+        if masks is not None:
+            masks = torch.as_tensor(masks).bool().reshape(len(obs), -1).cpu().numpy()
+        open_moves = OpenMoves.of(Observation(self._scenario, frames.rows[:, -1].reshape(len(obs), -1)), masks)
+        return MoveDistribution(send, take, weight, self.costs, open_moves, self._scenario, self._unit), values
+
+
+class FirstStationPolicy(StationPolicy):
+    """What the name `StationPolicy` means in a zip of the first release. Zips that are saved again name this class."""
+
+    def __init__(self, *arguments: Any, typical_money: bool = False, **settings: Any) -> None:
+        super().__init__(*arguments, **{**settings, "typical_money": typical_money})

@@ -1,0 +1,93 @@
+"""A SciPy distribution as a table of quantiles. It is known by its methods, so SciPy is never imported."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from vmshare_env.arrays import Floats
+from vmshare_env.demand.bids.quantiles import SIZE, Quantiles, doubt
+
+_GAUSS_POINTS = 0.5 + np.array([-0.5, 0.5]) / math.sqrt(3)  # whose values' mean is nearly that of the unit interval
+_MOST_ATOMS = 2**16  # of a discrete distribution, that are weighed one by one
+
+
+def is_distribution(given: Any) -> bool:
+    return hasattr(given, "ppf") or hasattr(given, "icdf")
+
+
+def quantiles_of(law: Any) -> Quantiles:
+    """Both kinds serve: the frozen, such as `lognorm(1)`, and the new, such as `Normal()`."""
+    name = _name(law)
+    quantile = law.ppf if hasattr(law, "ppf") else law.icdf
+    try:
+        median = quantile(0.5)
+    except TypeError:
+        raise ValueError(f"bids={name} needs its parameters, as in scipy.stats.lognorm(1)") from None
+    if np.ndim(median) or not np.isfinite(median):
+        raise ValueError(f"bids={name} must be one distribution with valid parameters, but its median is {median}")
+    with np.errstate(all="ignore"):
+        mean = float(law.mean())
+        bids, weights = _atoms(law, quantile, mean) if _is_discrete(law) else _slices(law, quantile, mean)
+    if not np.isfinite(bids).all():
+        raise ValueError(f"bids={name} has quantiles that are NaN or infinite")
+    if bids.max() <= 0:
+        raise ValueError(f"bids={name} is almost never above 0, so nothing could be earned")
+    notes = []
+    if negative := weights[bids < 0].sum():
+        notes.append(doubt(f"{100 * negative:.3g}% of the bids from {name} are negative, and count as 0"))
+    if not math.isfinite(mean):
+        notes.append(doubt(f"{name} has no finite mean, so results depend on where bids are cut: at {bids.max():g}"))
+    elif law.support()[1] == math.inf:
+        notes.append(f"{name} has no highest bid: its top bids count as their mean, {bids.max():g}")
+    return Quantiles.of_weights(np.maximum(bids, 0), weights, name, notes)
+
+
+def _is_discrete(law: Any) -> bool:
+    # Every distribution of the new kind has both a `pmf` and a `pdf`.
+    is_of_new_kind = any(kind.__name__ == "DiscreteDistribution" for kind in type(law).__mro__)
+    return is_of_new_kind or (hasattr(law, "pmf") and not hasattr(law, "pdf"))
+
+
+def _slices(law: Any, quantile: Callable[[Any], Floats], mean: float) -> tuple[Floats, Floats]:
+    """Equally likely slices, each at its mean."""
+    bids = quantile((np.arange(SIZE)[:, None] + _GAUSS_POINTS) / SIZE).mean(axis=1)
+    lowest, highest = law.support()
+    if math.isfinite(mean) and math.isfinite(lowest):
+        # Two points miss most of a heavy tail, but the whole mean tells what it holds.
+        bids[-1] = np.clip(SIZE * mean - bids[:-1].sum(), bids[-1], highest)
+    return bids, np.full(SIZE, 1 / SIZE)
+
+
+def _atoms(law: Any, quantile: Callable[[Any], Floats], mean: float) -> tuple[Floats, Floats]:
+    """Only values that the distribution can take."""
+    lowest, highest = map(float, law.support())
+    listed = getattr(law, "dist", law)
+    if hasattr(listed, "xk"):  # rv_discrete(values=...), which may be shifted
+        return listed.xk + (lowest - listed.xk[0]), listed.pk
+    if not math.isfinite(lowest):
+        lowest = float(quantile(1e-9))
+    bids = lowest + np.arange(min(highest - lowest + 1, _MOST_ATOMS))
+    weights = law.pmf(bids)
+    body = int(weights.cumsum().searchsorted(1 - 1 / SIZE)) + 1
+    if body > len(bids) and math.isfinite(mean):
+        bids, weights = _slices(law, quantile, mean)
+        return lowest + np.round(bids - lowest), weights
+    bids = bids[:body]
+    weights = weights[:body]
+    tail = 1 - weights.sum()
+    if tail < 1e-9:
+        return bids, weights
+    tail_mean = (mean - bids @ weights) / tail if math.isfinite(mean) else bids[-1]
+    top = np.clip(lowest + np.round(tail_mean - lowest), bids[-1], highest)
+    return np.append(bids, top), np.append(weights, tail)
+
+
+def _name(law: Any) -> str:
+    """The same in every process, since stored settings hold it."""
+    if hasattr(law, "dist"):
+        arguments = [*map(str, law.args), *(f"{name}={value}" for name, value in law.kwds.items())]
+        return f"{law.dist.name}({', '.join(arguments)})"
+    text = " ".join(str(getattr(law, "name", None) or getattr(law, "__name__", law)).split())
+    return type(law).__name__ if " at 0x" in text or len(text) > 80 else text

@@ -1,0 +1,36 @@
+"""Demands from their JSON form: {"kind": ..., and the settings of that kind}."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from vmshare_env.arrays import Floats
+from vmshare_env.checks import choice, known
+from vmshare_env.demand.base import Demand
+from vmshare_env.demand.recorded import BidTables, Trace
+from vmshare_env.demand.road import Road
+from vmshare_env.demand.sessions import Sessions
+from vmshare_env.demand.synthetic import City, Residents, Ring
+
+_KINDS: dict[str, Callable[..., Demand]] = {
+    "fixed": Residents,
+    "ring": Ring,
+    "city": City,
+    "road": Road,
+    "tables": BidTables,
+    "trace": Trace,
+    "sessions": Sessions,
+}
+
+
+def demand_from_json(form: Mapping[str, Any], positions: Floats | None) -> Demand:
+    settings = dict(form)
+    kind = choice("the demand's kind", settings.pop("kind"), _KINDS)
+    parameters = inspect.signature(_KINDS[kind]).parameters
+    known(f"setting of the {kind} demand", settings, [name for name in parameters if name != "positions"])
+    if "positions" in parameters and positions is not None:
+        settings["positions"] = positions
+    for name, parameter in parameters.items():
+        if parameter.default is parameter.empty and name not in settings:
+            raise ValueError(f"the {kind} demand needs {name}")
+    return _KINDS[kind](**settings)

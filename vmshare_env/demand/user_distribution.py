@@ -1,0 +1,107 @@
+"""What drawn users ask for and bid: the `requests` and `bids` of every demand that makes its users up."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from vmshare_env.arrays import Array, Floats, Ints, Users
+from vmshare_env.checks import MAX_VMS, amounts, counts, whole
+from vmshare_env.demand.bids.from_scipy import is_distribution, quantiles_of
+from vmshare_env.demand.bids.quantiles import Quantiles
+from vmshare_env.kernel.sampling.users import Ranges
+
+Bids: TypeAlias = Any  # a range, a SciPy distribution, observed bids, or `Quantiles` or their JSON form
+BidLaw: TypeAlias = tuple[float, float] | Quantiles
+
+
+def bid_law(bids: Bids) -> BidLaw:
+    """Two numbers are the ends of a uniform range. All else becomes a table."""
+    if isinstance(bids, Quantiles):
+        return bids
+    if isinstance(bids, Mapping):
+        return Quantiles.from_json(bids)
+    if is_distribution(bids):
+        return quantiles_of(bids)
+    numbers = _numbers(bids)
+    if numbers.shape != (2,):
+        return Quantiles.of_observed(numbers.ravel())
+    lowest, highest = _pair("bids", amounts("bids", numbers))
+    return lowest, highest
+
+
+class UserDistribution:
+    """Requests are uniform in a range, and bids follow a law.
+
+    A kernel draws users from keys with `write_user` and `ranges`; `finish` then completes its rows. Python code
+    calls `draw`. Both turn one uniform number into one bid, so another law leaves all else of an episode as it is.
+    """
+
+    def __init__(self, requests: Sequence[int], bids: Bids) -> None:
+        fewest, most = _pair("requests", counts("requests", requests))
+        self.requests = whole("requests[0]", fewest, 1, MAX_VMS), most
+        law = bid_law(bids)
+        self.table = law if isinstance(law, Quantiles) else None
+        ends = (0.0, 1.0) if isinstance(law, Quantiles) else law
+        self.ranges = Ranges(*self.requests, *ends)
+
+    @property
+    def max_bid(self) -> float:
+        return self.table.highest if self.table else self.ranges.highest_bid
+
+    @property
+    def bid_scale(self) -> float:
+        return self.table.scale if self.table else self.max_bid  # a uniform range has no tail
+
+    def finish(self, rows: Users) -> None:
+        """Under a table, a kernel leaves each bid's level in its place."""
+        if self.table:
+            rows["bid"] = self.table.at(rows["bid"])
+
+    def draw(self, rng: np.random.Generator, users: int) -> tuple[Ints, Floats]:
+        """The VMs that each user requests, and their bids."""
+        vms = rng.integers(*self.requests, users, endpoint=True)
+        drawn = rng.uniform(self.ranges.lowest_bid, self.ranges.highest_bid, users)
+        return vms, self.table.at(drawn) if self.table else drawn
+
+    def to_json(self) -> dict[str, Any]:
+        bids = self.table.to_json() if self.table else (self.ranges.lowest_bid, self.ranges.highest_bid)
+        return {"requests": self.requests, "bids": bids}
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self.table.notes if self.table else ()
+
+    @property
+    def caveat(self) -> str:
+        """The end of a sentence, for a demand that is otherwise real."""
+        if self.table:
+            return f"the users' requests are synthetic, and their bids are drawn at random from {self.table.source}."
+        return "the users' requests and bids are synthetic."
+
+    @property
+    def bids_in_words(self) -> str:
+        return str(self.table or f"{self.ranges.lowest_bid:g} to {self.ranges.highest_bid:g}")
+
+    def __str__(self) -> str:
+        return f"request {self.requests[0]} to {self.requests[1]} VMs and bid {self.bids_in_words}"
+
+
+def _numbers(bids: Bids) -> Floats:
+    try:
+        # pandas has blanks of its own.
+        numbers = bids.to_numpy(float, na_value=np.nan) if hasattr(bids, "iloc") else np.ma.asarray(bids, float)
+    except (TypeError, ValueError):
+        numbers = np.zeros(())
+    if numbers.ndim == 0 or numbers.size != len(numbers):
+        raise ValueError(
+            "bids must be a pair (lowest, highest), a SciPy distribution, or a list or file of observed bids, "
+            f"not {bids!r:.80}"
+        )
+    return np.ma.filled(numbers, np.nan)
+
+
+def _pair(name: str, ends: Array) -> list[Any]:
+    if ends.shape != (2,) or ends[0] > ends[1]:
+        raise ValueError(f"{name} must be a pair (lowest, highest), not {ends.tolist()}")
+    return ends.tolist()

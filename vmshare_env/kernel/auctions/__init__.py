@@ -1,0 +1,1 @@
+"""The compiled auctions: books of bids, revenue curves and sales."""

@@ -1,0 +1,135 @@
+"""Who got what in a played episode. The compiled twin of the allocations in `auctions.py`; no step runs it."""
+
+from vmshare_env.arrays import Moves, Placements, Records, Users
+from vmshare_env.auctions import TOLERANCE
+from vmshare_env.kernel.auctions.books import open_books, turn_books
+from vmshare_env.kernel.jit import compiled_no_alloc, inlined, record, shared
+from vmshare_env.kernel.state import NOBODY, OPA, PUFF, Books
+
+# A station's VMs requested and sold, and its users' surplus.
+TALLY = record([("requested", "f8"), ("sold", "f8"), ("surplus", "f8")])
+
+_ALMOST = 1 - TOLERANCE
+
+
+@compiled_no_alloc
+def tally_sales(
+    books: Books, rows: Users, first_step: int, moves: Moves, held: Placements, latest: Records, totals: Records
+) -> None:
+    """Make the legal `moves[t]` and add the auction at `first_step + t` to `totals`, using market 0.
+
+    After step 0 it goes on from the last call, which left the books, `held` and each station's `latest` tally.
+    """
+    if first_step == 0:
+        open_books(books, 0, rows, 0)
+    stations = books.stations[0]
+    for t in range(len(moves)):
+        books.steps[0] = first_step + t
+        if books.steps[0] == books.next_change[0]:
+            turn_books(books, 0)
+        for move in range(moves.shape[1]):
+            source = moves[t, move, 0]
+            destination = moves[t, move, 1]
+            if source != destination:
+                held[source] -= 1
+                held[destination] += 1
+                stations[source].changed = stations[destination].changed = True
+        for k in range(len(held)):
+            if stations[k].changed:
+                stations[k].changed = False
+                latest[k].sold, latest[k].surplus = _auction(books, k, held[k])
+            totals[k].requested += stations[k].requested
+            totals[k].sold += latest[k].sold
+            totals[k].surplus += latest[k].surplus
+
+
+@inlined
+def _auction(books: Books, k: int, supply: int) -> tuple[int, float]:
+    """The VMs sold, and the surplus. Without a split, all users are in the second half."""
+    rules = books.rules[0]
+    users = books.users[0]
+    station = books.stations[0, k]
+    top = station.top
+    if rules.auction != PUFF:
+        price = _opa(users, top, False, supply)[0] if rules.auction == OPA else rules.price
+        return _sell(users, top, False, supply, price, price)
+    if station.users == 1:
+        users[top].in_first_half = False  # it may be left from a split with users who have gone
+    supply_1 = supply // 2 if station.requested > supply else supply
+    supply_2 = supply - supply_1 if station.requested > supply else supply
+    sold_1, surplus_1 = _icat(users, top, True, supply_1, _opa(users, top, False, supply_2)[1])
+    sold_2, surplus_2 = _icat(users, top, False, supply_2, _opa(users, top, True, supply_1)[1])
+    return sold_1 + sold_2, surplus_1 + surplus_2
+
+
+@shared
+def _opa(users: Records, index: int, in_first_half: bool, supply: int) -> tuple[float, float]:
+    """The price and the revenue."""
+    price = revenue = best = 0.0
+    demand = 0
+    while index > NOBODY and users[index].bid * supply >= best * _ALMOST:
+        user = users[index]
+        if user.in_first_half == in_first_half:
+            demand = min(demand + user.vms, supply)
+            best = max(best, user.bid * demand)
+            if user.bid * demand >= best * _ALMOST:
+                price = user.bid
+                revenue = price * demand
+        index = user.next
+    return price, revenue
+
+
+@shared
+def _icat(users: Records, top: int, in_first_half: bool, supply: int, target: float) -> tuple[int, float]:
+    """The largest group of top bidders who can afford the target together remains."""
+    lowest_bid = price = float("inf")
+    demand = 0
+    index = top
+    while index > NOBODY and supply > 0:
+        user = users[index]
+        if user.in_first_half == in_first_half:
+            demand = min(demand + user.vms, supply)
+            if user.bid >= target / demand * _ALMOST:
+                lowest_bid = user.bid
+                price = target / demand
+        index = user.next
+    return _sell(users, top, in_first_half, supply, lowest_bid, price)
+
+
+@shared
+def _sell(
+    users: Records, top: int, in_first_half: bool, supply: int, lowest_bid: float, price: float
+) -> tuple[int, float]:
+    """Serve those who bid at least `lowest_bid` in the table's order, which is not the book's.
+
+    The row at which the supply runs out is found by bisection, so nothing is sorted.
+    """
+    whole_rows = len(users)  # the rows before this one are served in full
+    sold, surplus = _served_before(users, top, in_first_half, whole_rows, lowest_bid, price)
+    if sold <= supply:
+        return sold, surplus
+    too_many = whole_rows
+    whole_rows = 0
+    while too_many - whole_rows > 1:
+        middle = (whole_rows + too_many) // 2
+        if _served_before(users, top, in_first_half, middle, lowest_bid, price)[0] > supply:
+            too_many = middle
+        else:
+            whole_rows = middle
+    sold, surplus = _served_before(users, top, in_first_half, whole_rows, lowest_bid, price)
+    return supply, surplus + (supply - sold) * max(users[whole_rows].bid - price, 0.0)
+
+
+@shared
+def _served_before(
+    users: Records, index: int, in_first_half: bool, row: int, lowest_bid: float, price: float
+) -> tuple[int, float]:
+    sold = 0
+    surplus = 0.0
+    while index > NOBODY and users[index].bid >= lowest_bid:
+        user = users[index]
+        if index < row and user.in_first_half == in_first_half:
+            sold += int(user.vms)
+            surplus += user.vms * max(user.bid - price, 0.0)  # rounding can put a price a hair above a bid
+        index = user.next
+    return sold, surplus

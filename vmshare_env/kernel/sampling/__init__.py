@@ -1,0 +1,1 @@
+"""Random numbers, and the users and start placements that are drawn from them."""

@@ -1,0 +1,83 @@
+"""A table of where the stations are."""
+
+from typing import Any
+
+import numpy as np
+
+from vmshare_env.arrays import Floats
+from vmshare_env.checks import MAX_MONEY
+from vmshare_env.readers.columns import cells_of
+from vmshare_env.readers.numbers import read_numbers
+from vmshare_env.readers.table import STATION_NAMES, Table
+
+EARTH_RADIUS_KM = 6371.0088
+_LABEL_NAMES = (*STATION_NAMES, "id", "label", "name")
+_LATITUDE_NAMES = ("latitude", "lat")
+_LONGITUDE_NAMES = ("longitude", "lon", "lng", "long")
+
+
+def read_positions(
+    source: Any, *, station_column: str | int | None = None, decimal: str | None = None, header: int | None = None
+) -> dict[str, tuple[float, ...]]:
+    """Each station's coordinates, from the columns `x`, `y` and perhaps `z`, or else `latitude` and `longitude`.
+
+    Degrees become Earth-centred (x, y, z) in km, so that a straight line measures the distance in km.
+
+    Args:
+        source: a path, a pattern such as "day*.csv", a folder, a DataFrame, or a list of these.
+        station_column: the name or number (from 1) of the column of labels, where it has no usual name.
+        decimal: "." or ",", where the numbers do not show it.
+        header: the header's line, where it is not found.
+    """
+    table = Table(source, {*_LABEL_NAMES, *_LATITUDE_NAMES, *_LONGITUDE_NAMES, "x", "y"}, header)
+    first = table.find(["x"])
+    second = table.find(["y"])
+    in_degrees = first is None or second is None
+    if in_degrees:
+        first = table.find(_LATITUDE_NAMES)
+        second = table.find(_LONGITUDE_NAMES)
+    if first is None or second is None:
+        table.missing("x and y, or latitude and longitude")
+    axes = [first, second]
+    height = None if in_degrees else table.find(["z"])
+    if height is not None and cells_of(table, height):
+        axes.append(height)
+    label_column = _label_column(table, axes, station_column)
+    table.load([label_column, *axes])
+
+    values = read_numbers(table, axes, decimal)
+    limits = (90, 360) if in_degrees else (MAX_MONEY,) * len(axes)
+    for axis, numbers, limit in zip(axes, values, limits, strict=True):
+        table.require(axis, np.abs(numbers) <= limit, f"is not a coordinate from {-limit:g} to {limit:g}")
+    by_axis = earth_centred(*values) if in_degrees else np.array(values)
+    places = [tuple(place) for place in by_axis.T.tolist()]
+    if label_column is None:
+        return {str(row): place for row, place in enumerate(places)}
+    labels, station = table.labels(label_column, "a station")
+    _, first_rows = np.unique(station, return_index=True)
+    is_first = first_rows[station] == np.arange(len(table))
+    table.require(label_column, is_first, "is listed twice: keep one row, or set station_column=")
+    return {label: places[row] for label, row in zip(labels, first_rows, strict=True)}
+
+
+def _label_column(table: Table, axes: list[int], given: str | int | None) -> int | None:
+    """The column with a usual name, or else the only other one. A pandas index comes last."""
+    named = table.find(_LABEL_NAMES, "station_column", given)
+    if named is not None:
+        return named
+    others = [column for column, name in enumerate(table.header) if name and column not in axes]
+    if len(others) > 1:
+        table.missing("the station", "station_column")
+    if others:
+        return others[0]
+    has_pandas_index = not table.header[0]
+    return 0 if has_pandas_index else None
+
+
+def earth_centred(latitude: Floats, longitude: Floats) -> Floats:
+    north = np.radians(latitude)
+    east = np.radians(longitude)
+    x = np.cos(north) * np.cos(east)
+    y = np.cos(north) * np.sin(east)
+    z = np.sin(north)
+    return EARTH_RADIUS_KM * np.array([x, y, z])

@@ -1,0 +1,82 @@
+"""The days of a trace of sessions, and its stays cut to them."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from vmshare_env.arrays import Bools, Floats, Ints
+from vmshare_env.checks import fits
+from vmshare_env.readers.names import DAY, HOUR
+from vmshare_env.readers.sessions.stays import Stays
+from vmshare_env.readers.table import Table
+
+_STRAY = 0.02  # the share of a usual day's rows below which a day at either end only holds strays
+_MISSED_SHARE = 0.02
+_MISSED_ROWS = 10  # fewer could be missing by chance
+
+
+class Days(NamedTuple):
+    firsts: Ints  # the step at which each begins
+    steps: int
+
+
+def find_days(table: Table, rows: Stays, step: int, knows_midnight: bool) -> Days:
+    """`rows` are in seconds."""
+    first = math.ceil(rows.start.min() / step)
+    span = math.ceil(rows.end.max() / step) - first
+    steps = DAY // step
+    fills_a_date = span * step > DAY - HOUR and first % steps + span <= steps
+    if span <= steps and not (knows_midnight and fills_a_date):
+        table.notes.append("the trace lasts no more than a day, which starts at its first time")
+        return Days(np.array([first]), max(span, 1))
+    origin = 0
+    if not knows_midnight:
+        origin = math.floor(rows.start.min() / step)
+        table.notes.append("epoch times name no zone, so days start at the first time (timezone= changes that)")
+    dates = _whole_days(table, rows.start - origin * step, rows.end - origin * step)
+    if not len(dates):
+        table.notes.append("no day runs from midnight to midnight, so the day starts at the first time")
+        return Days(np.array([first]), steps)
+    return Days(origin + dates * steps, steps)
+
+
+def _whole_days(table: Table, start: Floats, end: Floats) -> Ints:
+    date = (start // DAY).astype(np.int64)
+    # A day on which nothing begins counts only if the trace outlasts it.
+    dates = np.arange(date.min(), max(date.max() + 1, end.max() // DAY), dtype=np.int64)
+    begun = np.sort(start).searchsorted((dates + 1) * DAY)
+    present = begun - np.sort(end).searchsorted(dates * DAY, "right")
+    usual = present[int(np.median(date)) - dates[0]]
+    busy = np.flatnonzero(present >= max(_STRAY * usual, 1))
+    first = busy[0] + _lacks_its_opening(date == dates[busy[0]], start % DAY, len(busy))
+    last = busy[-1] - _lacks_its_opening(date == dates[busy[-1]], -(start % DAY), len(busy))
+    if first > last:
+        return dates[:0]
+    if outside := np.count_nonzero((date < dates[first]) | (date > dates[last])):
+        table.notes.append(f"dropped incomplete days at the ends, on which {outside:,} row(s) begin")
+    has_users = present[first : last + 1] > 0
+    if not has_users.all():
+        table.notes.append(f"skipped {np.count_nonzero(~has_users):,} day(s) with no user")
+    return dates[first : last + 1][has_users]
+
+
+def _lacks_its_opening(is_on_day: Bools, clock: Floats, days: int) -> bool:
+    """Whether many rows of the other days come before this day's first. Reversed clocks test its close."""
+    others = clock[~is_on_day]
+    if not is_on_day.any() or not len(others):
+        return False
+    missed = np.count_nonzero(others < clock[is_on_day].min())
+    return bool(missed > _MISSED_SHARE * len(others) and missed >= _MISSED_ROWS * max(days - 1, 1))
+
+
+def cut_to_days(table: Table, stays: Stays, days: Days) -> tuple[Stays, Ints]:
+    """A piece of each stay for each of its days, in that day's steps, and the piece's day."""
+    first = (days.firsts + days.steps).searchsorted(stays.start, "right")
+    pieces = np.maximum(days.firsts.searchsorted(stays.end) - first, 0)
+    fits(f"the stays of {table.name}, day by day,", 128 * int(pieces.sum()), "check the longest of them")
+    day = np.arange(pieces.sum()) + np.repeat(first - (pieces.cumsum() - pieces), pieces)
+    cut = stays.where(np.repeat(np.arange(len(pieces)), pieces))
+    start = np.maximum(cut.start - days.firsts[day], 0)
+    end = np.minimum(cut.end - days.firsts[day], days.steps + 1)
+    return cut._replace(start=start, end=end), day

@@ -1,0 +1,207 @@
+"""A table of who was where, and when."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from vmshare_env.arrays import Ints
+from vmshare_env.checks import number, positive, whole
+from vmshare_env.demand.sessions import Sessions
+from vmshare_env.demand.user_distribution import Bids, UserDistribution
+from vmshare_env.readers.cells import listing
+from vmshare_env.readers.columns import Given
+from vmshare_env.readers.names import DAY, HOUR, time_unit
+from vmshare_env.readers.observed_bids import read_bid_law
+from vmshare_env.readers.positions import read_positions
+from vmshare_env.readers.sessions import rows as reading
+from vmshare_env.readers.sessions.layout import NAMES, Layout, find_layout
+from vmshare_env.readers.sessions.listing import session_lists
+from vmshare_env.readers.sessions.moments import Moments, Spelling
+from vmshare_env.readers.sessions.splits import Split, split_stays
+from vmshare_env.readers.sessions.spots import Spots, read_spots
+from vmshare_env.readers.sessions.stays import Stays, in_steps
+from vmshare_env.readers.sessions.zones import Stations, find_stations
+from vmshare_env.readers.table import Table
+from vmshare_env.readers.times import Clock
+
+
+def read_sessions(
+    source: Any,
+    *,
+    positions: Any = None,
+    zones: int | None = None,
+    users: int | None = None,
+    minutes: float = 5,
+    hours: float | None = None,
+    gap: float | None = None,
+    requests: Sequence[int] | None = None,
+    bids: Bids = None,
+    unit: str | None = None,
+    timezone: str | None = None,
+    dayfirst: bool | None = None,
+    user_column: Given = None,
+    station_column: Given = None,
+    destination_column: Given = None,
+    latitude_column: Given = None,
+    longitude_column: Given = None,
+    start_column: Given = None,
+    end_column: Given = None,
+    duration_column: Given = None,
+    time_column: Given = None,
+    decimal: str | None = None,
+    header: int | None = None,
+) -> Sessions:
+    """Users who move from station to station as a table of stays, fixes or trips recorded it.
+
+    A row has a start and an end, a start and a duration, or one time; a station's name, or a latitude and a
+    longitude; and perhaps a user, `vms` and a `bid`. The result's `notes` say what was understood and assumed.
+    Its `centres`, as the environment's `positions`, make moves cost by distance.
+
+    Args:
+        source: a path, a pattern such as "day*.csv", a folder, a DataFrame, or a list of these.
+        positions: where the stations are, as `read_positions` gives or takes it. A bare position goes to the nearest.
+        zones: group the places into this many stations, or 0 for none. Without it, very many places make 25.
+        users: how many of a day's users each episode samples.
+        minutes: the length of a step.
+        hours: the length of an episode, which then begins at a random time of its day.
+        gap: the most minutes that a user stays after a fix. Without it, 30.
+        requests: the fewest and the most VMs that a user requests. Without it, the file's, or else 1 to 3.
+        bids: as for `read_traffic`. Without it, the file's, or else 0 to 1.
+        unit: that of times and durations which are plain numbers, such as "s" or "min", where no name gives it.
+        timezone: the zone, such as "Asia/Shanghai", whose midnight starts a day of epoch or UTC times.
+        dayfirst: whether 01/02/2024 is in February, where the dates do not show it.
+        user_column, station_column, destination_column, latitude_column, longitude_column, start_column,
+            end_column, duration_column, time_column: a name or a number (from 1), for a column with no usual
+            name. 0 says that there is no user, station, destination, end or duration.
+        decimal: "." or ",", where the numbers do not show it.
+        header: the header's line, or 0 for none, where it is not found.
+    """
+    step = _step(minutes)
+    window = None if hours is None else _window(hours, step)
+    if zones is not None and whole("zones", zones) == 1:
+        raise ValueError("zones must be 2 or more, as sharing VMs takes two stations, or 0 for none")
+    users = None if users is None else whole("users", users, 1)
+    gap = None if gap is None else positive("gap", gap, 10**6)
+    spelling = _spelling(unit, dayfirst, timezone, decimal)
+    drawn = {"requests": (1, 3) if requests is None else requests, "bids": (0, 1) if bids is None else bids}
+    drawn["bids"] = read_bid_law(drawn["bids"])
+    UserDistribution(**drawn)  # refuse now, not after a long read
+    if positions is not None:
+        places = positions if isinstance(positions, Mapping) else read_positions(positions)
+        positions = {str(name): place for name, place in places.items()}
+
+    table = Table(source, NAMES, header)
+    given = {
+        **{"user": user_column, "station": station_column, "destination": destination_column},
+        **{"latitude": latitude_column, "longitude": longitude_column},
+        **{"start": start_column, "end": end_column, "duration": duration_column, "time": time_column},
+    }
+    layout = find_layout(table, given, positions or ())
+    layout = layout._replace(vms=layout.vms if requests is None else None, bid=layout.bid if bids is None else None)
+    table.load(layout.columns())
+    table.note_ignored(layout.columns())
+    moments = Moments(table, layout, spelling)
+    spots, spot = read_spots(table, layout.places, decimal)
+    user = reading.read_users(table, layout, user_column is not None)
+    rows = reading.whole_rows(table, layout, user, moments, spot)
+    offers = reading.read_offers(table, layout, rows, decimal)
+    if layout.has_fixes:
+        rows = reading.from_fixes(table, rows, gap, step)
+    stays = _stays(table, layout, rows, spot, step, user_column is not None)
+
+    split = split_stays(table, rows, stays, step, moments.knows_midnight)
+    if window and window > split.days.steps:
+        raise ValueError(f"hours={hours:g} is longer than {table.name}: {split.days.steps * step / HOUR:.4g} hours")
+    stations = _stations(table, spots, split, positions, None if zones is None else int(zones))
+    lists = session_lists(table, layout, split, stations.of_spot, offers)
+    users = _sample_size(table, users, split, lists["crowds"])
+    try:
+        demand = Sessions(
+            stations.labels,
+            split.days.steps,
+            **lists,
+            users=users,
+            window=window,
+            by_user=split.groups is not None,
+            centres=None if np.isnan(stations.centres).any() else stations.centres,
+            **drawn,
+        )
+    except ValueError as error:
+        raise ValueError(f"{table.name}: {error}") from None
+    first_day = Clock(int(split.days.firsts[0]) * step, step, moments.knows_midnight).name(0)
+    episode = f"{window:,} steps at a random time of a day" if window else f"a day of {split.days.steps:,} steps"
+    summary = (
+        f"{table.name}: {layout.kind}; {len(table):,} rows, {len(np.unique(rows.user)):,} users",
+        f"{len(stations.labels):,} stations: {listing(stations.labels)}",
+        f"a step is {step / 60:g} minute(s), an episode {episode}; the first day starts at {first_day}",
+    )
+    demand.notes = tuple(filter(None, dict.fromkeys([*summary, *table.notes, *demand.notes, split.caveat])))
+    demand.caveat = f"{demand.caveat} {split.caveat}".strip()
+    demand.source = table.source
+    return demand
+
+
+def _step(minutes: float) -> int:
+    seconds = round(60 * number("minutes", minutes, 1 / 60, DAY / 60))
+    if DAY % seconds:
+        raise ValueError(f"minutes must divide a day into whole steps, as 1, 5 or 15 do, and {minutes:g} does not")
+    return seconds
+
+
+def _window(hours: float, step: int) -> int:
+    steps, rest = divmod(round(HOUR * positive("hours", hours, 24)), step)
+    if rest or not steps:
+        raise ValueError(f"hours={hours:g} is no whole number of steps of minutes={step / 60:g}")
+    return steps
+
+
+def _spelling(unit: str | None, dayfirst: bool | None, timezone: str | None, decimal: str | None) -> Spelling:
+    if dayfirst not in (None, True, False):
+        raise ValueError(f"dayfirst must be true or false, not {dayfirst!r}")
+    seconds = None if unit is None else time_unit(str(unit))
+    if unit is not None and seconds is None:
+        raise ValueError(f"unit must be one of ms, s, min, h, day, not {unit!r}")
+    return Spelling(seconds, dayfirst, timezone, decimal)
+
+
+def _stays(table: Table, layout: Layout, rows: Stays, spot: Ints, step: int, is_user_settled: bool) -> Stays:
+    """In steps, with each user in one place at a time."""
+    stays = reading.from_trips(table, rows, spot[1]) if layout.kind == "trips" else rows
+    stays = stays.where(stays.end > stays.start)
+    if len(stays.row):
+        stays = in_steps(reading.without_overlaps(table, stays, is_user_settled), step)
+    if not len(stays.row):
+        raise ValueError(f"{table.name} has no row that lasts until a step begins: check its times, or lower minutes=")
+    if unseen := len(rows.row) - len(np.unique(stays.row)):
+        table.notes.append(f"a user counts where they are as a step begins, so {unseen:,} row(s) count at none")
+    return stays
+
+
+def _stations(table: Table, spots: Spots, split: Split, positions: Any, zones: int | None) -> Stations:
+    stays = split.stays
+    steps = np.minimum(stays.end, split.days.steps) - stays.start
+    load = np.bincount(stays.place, steps * split.is_training, len(spots.name)).astype(float)
+    if not load.any():
+        raise ValueError(f"{table.name} has no user on its training days: check its times, or lower minutes=")
+    visited = np.bincount(stays.place, minlength=len(spots.name)) > 0
+    stations = find_stations(table, spots, visited, load, positions, zones)
+    if len(stations.labels) == 1:
+        raise ValueError(f"{table.name} gives one station, {stations.labels[0]!r}, but sharing VMs takes two or more")
+    return stations
+
+
+def _sample_size(table: Table, users: int | None, split: Split, crowds: Ints) -> int | None:
+    if split.groups is not None:
+        smallest = int(split.groups.min())
+        if users and users > smallest:
+            raise ValueError(
+                f"users={users:,} is more than the {smallest:,} of the smallest split: "
+                f"{table.name} has under three days, so it is split by user"
+            )
+        users = users or smallest
+    elif users and (short := np.count_nonzero(crowds < users)):
+        table.doubt(f"{short:,} day(s) have fewer than users={users:,}, and give all theirs: set users={crowds.min()}")
+    if users:
+        table.notes.append(f"each episode samples {users:,} users (users=)")
+    return users

@@ -1,0 +1,129 @@
+"""A table's rows as stays, with a note on all that is dropped or assumed on the way."""
+
+import numpy as np
+
+from vmshare_env.arrays import Bools, Floats, Ints
+from vmshare_env.checks import MAX_VMS
+from vmshare_env.readers.numbers import read_numbers, require_amounts, strip_currency
+from vmshare_env.readers.sessions.layout import Layout
+from vmshare_env.readers.sessions.moments import Moments
+from vmshare_env.readers.sessions.spots import NOWHERE
+from vmshare_env.readers.sessions.stays import Stays, halves, one_at_a_time, overlapping, until_next
+from vmshare_env.readers.table import Table
+from vmshare_env.readers.texts import distinct, has_spelling_twins
+
+_USUAL_GAP = 30
+_MANY_DROPPED = 0.2
+
+
+def read_users(table: Table, layout: Layout, is_settled: bool) -> Ints:
+    """A number for each row's user. The ids go no further than this."""
+    if layout.user is None:
+        text = "no column names the user, so each row is a user of its own"
+        may_have_one = layout.kind == "stays" and len(layout.columns()) < np.count_nonzero(table.header)
+        if (layout.has_fixes or may_have_one) and not is_settled:
+            table.doubt(f"{text}: set user_column= to the column, or to 0")
+        else:
+            table.notes.append(text)
+        return np.arange(len(table))
+    ids, user = distinct(table[layout.user])
+    if not is_settled and has_spelling_twins(ids):
+        table.doubt(
+            f"some users in {table.title(layout.user)} differ only in spelling, and are kept apart: "
+            "spell each one way, or set user_column= to confirm"
+        )
+    unnamed = np.flatnonzero(table[layout.user] == "")
+    if len(unnamed):
+        table.notes.append(f"{len(unnamed):,} row(s) name no user, so each is a user of its own")
+        user[unnamed] = user.max() + 1 + np.arange(len(unnamed))
+    return user
+
+
+def whole_rows(table: Table, layout: Layout, user: Ints, moments: Moments, spot: Ints) -> Stays:
+    """The rows that have their times and a place. A fix ends where it starts, for now."""
+    start = moments.start
+    end = start if moments.end is None else moments.end
+    is_timed = ~np.isnan(start + end)
+    is_placed = (spot != NOWHERE).any(axis=0)
+    backwards = end < start
+    _report_dropped(table, ~is_timed, "with a blank time", is_usual=False)
+    _report_dropped(table, is_timed & ~is_placed, "with a blank place, or one at 0°, 0°", is_usual=True)
+    if 2 * np.count_nonzero(backwards) > np.count_nonzero(is_timed):
+        column = next(column for column in (layout.end, layout.duration) if column is not None)
+        table.refuse(int(backwards.argmax()), column, "ends the row before its start, and most rows are like it")
+    _report_dropped(table, backwards & is_placed, "that end before they start", is_usual=False)
+    keep = is_timed & is_placed & ~backwards
+    if not keep.any():
+        raise ValueError(f"{table.name} has no row with both a time and a place")
+    return Stays(user, spot[0], start, end, np.arange(len(table))).where(keep)
+
+
+def _report_dropped(table: Table, dropped: Bools, why: str, is_usual: bool) -> None:
+    if not dropped.any():
+        return
+    text = f"dropped {np.count_nonzero(dropped):,} row(s) {why}, first {table.place(int(dropped.argmax()))}"
+    if is_usual and dropped.mean() <= _MANY_DROPPED:
+        table.notes.append(text)
+    else:
+        table.doubt(f"{text}: mend or remove them")
+
+
+def from_fixes(table: Table, fixes: Stays, gap: float | None, step: int) -> Stays:
+    longest = 60 * (gap or _USUAL_GAP)
+    fixes = fixes.in_order()
+    table.notes.append(f"assumed: a user stays until their next fix, but at most {longest / 60:g} minutes (gap=)")
+    waits = np.diff(fixes.start, prepend=0)[fixes.follow()]
+    if gap is None and len(waits) and np.median(waits) > longest:
+        table.doubt(
+            f"a user's fixes are usually {np.median(waits) / 60:,.0f} minutes apart, so users are mostly absent: "
+            "set gap= to the minutes that a fix holds"
+        )
+    trace_end = fixes.start.max() + step
+    return until_next(fixes._replace(end=np.minimum(fixes.start + longest, trace_end)))
+
+
+def from_trips(table: Table, trips: Stays, destination: Ints) -> Stays:
+    table.notes.append("assumed: a user is at a trip's origin for its first half, and then at its destination")
+    stays = halves(trips, destination[trips.row])
+    if lost := np.count_nonzero(stays.place == NOWHERE):
+        table.notes.append(f"dropped the half of {lost:,} trip(s) that has no place")
+    return stays.where(stays.place != NOWHERE)
+
+
+def without_overlaps(table: Table, stays: Stays, is_settled: bool) -> Stays:
+    stays = stays.in_order()
+    overlaps = overlapping(stays)
+    if not overlaps.any():
+        return stays
+    rows = np.unique(stays.row[overlaps])
+    text = f"{len(rows):,} row(s) overlap an earlier one of their user, first {table.place(rows[0])}"
+    if is_settled:
+        table.notes.append(f"{text}: the later counts while it lasts")
+    else:
+        table.doubt(f"{text}, and the later counts while it lasts: set user_column= to confirm, or to 0 to count both")
+    return one_at_a_time(stays, overlaps)
+
+
+def read_offers(table: Table, layout: Layout, rows: Stays, decimal: str | None) -> dict[int, Floats]:
+    """By column, the VMs and the bid of each row, where the table has them. A blank takes its user's earliest."""
+    columns = [column for column in (layout.vms, layout.bid) if column is not None]
+    if not columns:
+        return {}
+    if layout.bid is not None:
+        strip_currency(table, layout.bid)
+    offers = dict(zip(columns, read_numbers(table, columns, decimal, alike=False), strict=True))
+    rows = rows.in_order()
+    for column, values in offers.items():
+        if column == layout.vms:
+            valid = (values >= 1) & (values <= MAX_VMS) & (values == np.floor(values))
+            table.require(column, valid | np.isnan(values), f"is not a whole number from 1 to {MAX_VMS:,}")
+        else:
+            require_amounts(table, column, values, "a bid")
+        is_blank = np.isnan(values[rows.row])
+        users, first = np.unique(rows.user[~is_blank], return_index=True)
+        earliest = np.full(rows.user.max() + 1, np.nan)
+        earliest[users] = values[rows.row[~is_blank][first]]
+        values[rows.row[is_blank]] = earliest[rows.user[is_blank]]
+        if len(unknown := rows.row[np.isnan(values[rows.row])]):
+            table.refuse(unknown.min(), column, "is all that its user has there: fill it, or remove the column")
+    return offers

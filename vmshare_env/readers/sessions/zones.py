@@ -1,0 +1,152 @@
+"""From a file's spots to the market's stations: by name, by the nearest position, or in zones."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from vmshare_env.arrays import Bools, Floats, Ints
+from vmshare_env.checks import MAX_FLAT_STATIONS, floats
+from vmshare_env.readers.cells import listing, natural_order
+from vmshare_env.readers.positions import EARTH_RADIUS_KM
+from vmshare_env.readers.sessions.spots import NOWHERE, Spots
+from vmshare_env.readers.table import Table
+
+_USUAL_ZONES = 25
+_MOST_BARE_STATIONS = 50
+_FAR_KM = 50
+_SAMPLE = 8192
+_RESTARTS = 8
+
+
+class Stations(NamedTuple):
+    labels: list[str]
+    centres: Floats  # NaN where a station's place is not known
+    of_spot: Ints
+
+
+def find_stations(
+    table: Table, spots: Spots, visited: Bools, load: Floats, positions: Mapping[str, Any] | None, zones: int | None
+) -> Stations:
+    """`visited` marks the spots of any split, and `load` is the training users' time at each."""
+    has_names = (spots.name[visited] != NOWHERE).any()
+    if positions is not None:
+        stations = _at_positions(table, spots, visited, positions)
+    elif has_names:
+        stations = _by_name(table, spots, visited, load)
+    else:
+        stations = Stations([], spots.points, np.arange(len(visited)))
+    used = np.unique(stations.of_spot[visited])
+    is_bare = not stations.labels
+    station_load = np.bincount(stations.of_spot[visited], load[visited], len(stations.centres)).astype(float)
+    unplaced = used[np.isnan(stations.centres[used]).any(axis=1)]
+    in_training = np.count_nonzero(station_load)
+    if zones is None and not len(unplaced) and in_training > (_MOST_BARE_STATIONS if is_bare else MAX_FLAT_STATIONS):
+        zones = _USUAL_ZONES
+        table.notes.append(f"assumed zones={zones}, as the places are many; zones=0 keeps each as a station")
+    if not zones:
+        labels = [_name_of(spots.written[k]) if is_bare else stations.labels[k] for k in used]
+        return Stations(labels, stations.centres[used], used.searchsorted(stations.of_spot))
+    if len(unplaced):
+        raise ValueError(
+            f"{table.name} does not say where {listing([stations.labels[k] for k in unplaced])} are, "
+            "so zones= needs positions= (--positions)"
+        )
+    centres = _zone_centres(table, stations.centres[used], station_load[used], zones)
+    zone = np.zeros(len(stations.centres), np.int64)
+    zone[used] = _nearest(centres, stations.centres[used])[1]
+    table.notes.append(f"grouped {len(used):,} places into {zones:,} zones, by k-means on the training users' time")
+    return Stations([f"zone {k + 1}" for k in range(zones)], centres, zone[stations.of_spot])
+
+
+def _name_of(coordinates: Floats) -> str:
+    return "{!r}/{!r}".format(*coordinates.tolist())
+
+
+def _at_positions(table: Table, spots: Spots, visited: Bools, positions: Mapping[str, Any]) -> Stations:
+    labels = sorted(positions, key=natural_order)
+    centres = floats("positions", [positions[label] for label in labels])
+    if centres.ndim != 2 or centres.shape[1] not in (2, 3) or not np.isfinite(centres).all():
+        raise ValueError("positions must hold a finite (x, y) or (x, y, z) for each station")
+    index = {label: k for k, label in enumerate(labels)}
+    # NOWHERE, as an index, takes the last entry.
+    of_spot = np.array([*(index.get(name, NOWHERE) for name in spots.names), NOWHERE])[spots.name]
+    lost = visited & (of_spot == NOWHERE) & np.isnan(spots.written[:, 0])
+    if lost.any():
+        names = [spots.names[k] for k in np.unique(spots.name[lost])]
+        raise ValueError(f"positions has no entry for {len(names):,} station(s) of {table.name}: {listing(names)}")
+    if (visited & (of_spot == NOWHERE)).any():
+        are_on_earth = centres.shape[1] == 3 and np.allclose(np.linalg.norm(centres, axis=1), EARTH_RADIUS_KM, 0.01)
+        if are_on_earth != spots.in_degrees:
+            raise ValueError(
+                f"{table.name} and positions must both give latitude and longitude (through read_positions), "
+                "or both x and y"
+            )
+    return _with_bare_spots(table, spots, visited, Stations(labels, centres, of_spot))
+
+
+def _by_name(table: Table, spots: Spots, visited: Bools, load: Floats) -> Stations:
+    """A station lies amid the coordinates written beside its name, in training if it occurs there."""
+    points = spots.points
+    placed = visited & (spots.name != NOWHERE) & ~np.isnan(points[:, 0])
+    name = spots.name[placed]
+    count = len(spots.names)
+    weight = np.where(np.bincount(name, load[placed], count)[name] > 0, load[placed], 1)
+    sums = np.stack([np.bincount(name, weight * axis, count) for axis in points[placed].T], axis=1)
+    with np.errstate(invalid="ignore"):
+        centres = sums / np.bincount(name, weight, count)[:, None]
+    return _with_bare_spots(table, spots, visited, Stations(spots.names, centres, spots.name.copy()))
+
+
+def _with_bare_spots(table: Table, spots: Spots, visited: Bools, stations: Stations) -> Stations:
+    """Take each spot that has no station yet to the nearest."""
+    bare = visited & (stations.of_spot == NOWHERE)
+    if not bare.any():
+        return stations
+    placed = np.flatnonzero(~np.isnan(stations.centres[:, 0]))
+    if not len(placed):
+        raise ValueError(f"{table.name} has rows at bare positions, but places no station: give positions=")
+    points = spots.points[bare]
+    distance, nearest = _nearest(stations.centres[placed, : points.shape[1]], points)
+    stations.of_spot[bare] = placed[nearest]
+    usual = f"{np.median(distance):,.3g}{' km' if spots.in_degrees else ''}"
+    table.notes.append(f"took {len(points):,} position(s) to the nearest station, a median of {usual} away")
+    if spots.in_degrees and np.median(distance) > _FAR_KM:
+        table.doubt(f"positions usually lie {usual} from any station: check both files' latitudes and longitudes")
+    return stations
+
+
+def _nearest(centres: Floats, points: Floats) -> tuple[Floats, Ints]:
+    from scipy.spatial import KDTree  # slow to import
+
+    return KDTree(centres).query(points)
+
+
+def _zone_centres(table: Table, points: Floats, load: Floats, zones: int) -> Floats:
+    """The best of a few seeded runs of k-means, in the order of their coordinates."""
+    from scipy.cluster.vq import ClusterError, kmeans2
+
+    sample = _sample(points[load > 0], load[load > 0], zones)
+    if (places := len(np.unique(sample, axis=0))) < zones:
+        raise ValueError(f"zones={zones} is more than the {places:,} place(s) in the training data of {table.name}")
+    middle = sample.mean(axis=0)
+    fitted = []
+    for seed in range(_RESTARTS):
+        with suppress(ClusterError):
+            centres, _ = kmeans2(sample - middle, zones, 20, minit="++", missing="raise", seed=seed)
+            fitted.append(centres + middle)
+    if not fitted:
+        raise ValueError(f"zones={zones} leaves some zone of {table.name} empty: choose fewer")
+    best = min(fitted, key=lambda centres: np.square(_nearest(centres, sample)[0]).sum())
+    return best[np.lexsort(best.T)]
+
+
+def _sample(points: Floats, load: Floats, zones: int) -> Floats:
+    """Points in proportion to their load, as SciPy's k-means takes no weights."""
+    size = max(_SAMPLE, 4 * zones)
+    chosen = load.cumsum().searchsorted((np.arange(size) + 0.5) / size * load.sum())
+    # One stray fix on another continent would take a zone for itself.
+    distance = np.linalg.norm(points[chosen] - np.median(points[chosen], axis=0), axis=1)
+    sample = points[chosen[distance <= 10 * np.quantile(distance, 0.99)]]
+    return sample if len(np.unique(sample, axis=0)) >= zones else np.concatenate([sample, points])
