@@ -13,8 +13,11 @@ from vmshare_env.engine.markets import Markets
 from vmshare_env.engine.sales import LastSales, StationSale
 from vmshare_env.env_mixin import EnvMixin
 from vmshare_env.horizon_spec import HorizonSpec
+from vmshare_env.model.rules import SupportedRules
 from vmshare_env.model.scenario import Scenario
 from vmshare_env.viewer import METADATA, Viewer
+
+_RULES = SupportedRules("the Gymnasium environment", "capacity", "missing_links", "moves_per_auction", "own_auction")
 
 
 class VMShareEnv(EnvMixin, gym.Env[Observations, Any]):
@@ -58,6 +61,7 @@ class VMShareEnv(EnvMixin, gym.Env[Observations, Any]):
 
     def __init__(self, preset: str = "VMShare-v0", render_mode: str | None = None, **settings: Any) -> None:
         self.scenario = Scenario(preset, **settings)
+        _RULES.check(self.scenario.rules)
         self.observation_space = self.scenario.observation_space()
         self.action_space = self.scenario.actions.space()
         self.markets = Markets(self.scenario, 1)
@@ -93,8 +97,7 @@ class VMShareEnv(EnvMixin, gym.Env[Observations, Any]):
         truncated = markets.step(self.scenario.actions.decode_one(action)) == 1
         if self.render_mode == "human":
             self._viewer.show()
-        info = markets.info(0)
-        return state.observation.flatten(), info["revenue"] - info["migration_cost"], False, truncated, info
+        return state.observation.flatten(), markets.rewards.item(), False, truncated, markets.info(0)
 
     def render(self) -> Any:
         return self._viewer.frame(0)

@@ -12,8 +12,11 @@ from vmshare_env.arrays import Array, Bools, Floats, Ints, Masks, Observations
 from vmshare_env.engine.markets import Markets
 from vmshare_env.engine.sales import LastSales, StationSale
 from vmshare_env.env_mixin import EnvMixin
+from vmshare_env.model.rules import SupportedRules
 from vmshare_env.model.scenario import Scenario
 from vmshare_env.viewer import METADATA, Viewer
+
+_RULES = SupportedRules("the vector environment", "capacity", "missing_links", "moves_per_auction", "own_auction")
 
 
 class VMShareVectorEnv(EnvMixin, VectorEnv[Observations, Ints, Array]):
@@ -31,6 +34,7 @@ class VMShareVectorEnv(EnvMixin, VectorEnv[Observations, Ints, Array]):
         **settings: Any,
     ) -> None:
         self.scenario = Scenario(preset, **settings)
+        _RULES.check(self.scenario.rules)
         self.markets = Markets(self.scenario, num_envs, max_episode_steps)
         self.num_envs = self.markets.count
         self.autoreset_mode = AutoresetMode(autoreset_mode)

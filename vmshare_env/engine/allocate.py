@@ -94,7 +94,7 @@ def _rules(scenario: Scenario, last_step: int) -> Records:
         "cost_kind": scenario.costs.kind,
         "cost_rate": scenario.costs.rate,
         "mask_start": scenario.actions.mask_start,
-        "mask_span": 0 if scenario.is_extended else scenario.actions.mask_span,  # that step has masks of its own
+        "mask_span": 0 if scenario.rules else scenario.actions.mask_span,  # the extended step writes its own masks
     }
     return np.array([tuple(rules[name] for name in RULES.names or ())], RULES)
 

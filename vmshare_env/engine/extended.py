@@ -11,10 +11,15 @@ from vmshare_env.engine.allocate import allocate, part_of
 from vmshare_env.kernel import extended_step as kernel
 from vmshare_env.kernel.jit import entry_for
 from vmshare_env.kernel.state import CURVE, FOREVER, NOBODY, State
+from vmshare_env.model.rules import SupportedRules
 from vmshare_env.model.scenario import Scenario
+
+_RULES = SupportedRules("the simulator", "capacity", "missing_links", "moves_per_auction", "own_auction")
 
 
 def extras_for(scenario: Scenario, count: int, last_step: int) -> kernel.Extras:
+    _RULES.check(scenario.rules)
+
     def column(name: str) -> int:
         return scenario.columns.index(name) if name in scenario.columns else NOBODY
 

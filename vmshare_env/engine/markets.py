@@ -13,6 +13,7 @@ from vmshare_env.demand.table import COLUMNS
 from vmshare_env.engine import calls, extended
 from vmshare_env.engine.allocate import allocate
 from vmshare_env.engine.episode import Episode
+from vmshare_env.kernel.accounting import net_revenue
 from vmshare_env.kernel.sampling.random import episode_keys
 from vmshare_env.kernel.state import CURVE, ROW, USER
 from vmshare_env.model.scenario import Scenario
@@ -31,7 +32,8 @@ class Markets:
         limit = scenario.steps if max_steps is None else whole("max_episode_steps", max_steps, 1)
         self.last_step = min(limit, scenario.steps)
         self.state = allocate(scenario, self.count, self.last_step)
-        self._extras = extended.extras_for(scenario, self.count, self.last_step) if scenario.is_extended else None
+        # The plain step supports no optional rule.
+        self._extras = extended.extras_for(scenario, self.count, self.last_step) if scenario.rules else None
         self.started = False
         self.last_moves: Moves = np.zeros((self.count, 2), np.int64)
         self._served_days = scenario.demand.days_of(scenario.split)
@@ -121,6 +123,10 @@ class Markets:
     @property
     def costs(self) -> Floats:
         return self.state.money["cost"]
+
+    def returns(self) -> Floats:
+        """Each market's return so far in its episode."""
+        return net_revenue(self.state.money["total_revenue"], self.state.money["total_cost"])
 
     def moves_made(self) -> Ints:
         """The steps since each market's last auction: 0 if its last step ran one. `state.steps` counts auctions."""

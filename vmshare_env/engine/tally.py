@@ -13,17 +13,20 @@ from vmshare_env.engine.episode import Episode
 from vmshare_env.kernel.auctions.sales import TALLY, tally_sales
 from vmshare_env.kernel.chunks import chunks
 from vmshare_env.model.own_auction import OwnAuction
+from vmshare_env.model.rules import SupportedRules
 
 _USER_WORK = 16  # rationing goes down a book several times
 _MOST_KEPT = 2**19
 
 # Agents meet the same books, often with the same supply.
 _own_sales: WeakKeyDictionary[OwnAuction, dict[tuple[bytes, int], tuple[int, float]]] = WeakKeyDictionary()
+_RULES = SupportedRules("the tally of sales", "capacity", "missing_links", "moves_per_auction", "own_auction")
 
 
 def tally(episode: Episode, moves: Moves) -> Records:
     """A `TALLY` for each station. `moves` has one for each step, all legal; a stay has equal entries."""
     scenario = episode.scenario
+    _RULES.check(scenario.rules)
     by_auction = np.ascontiguousarray(moves, np.int64).reshape(scenario.horizon, scenario.moves_per_auction, 2)
     if scenario.own_auction:
         return _tally_own(scenario.own_auction, episode, by_auction)

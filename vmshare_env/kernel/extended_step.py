@@ -6,10 +6,12 @@ It is made of the plain step's stages, so plain markets neither run nor compile 
 from typing import NamedTuple
 
 from vmshare_env.arrays import Ints, Moves
-from vmshare_env.kernel.costs import MATRIX
+from vmshare_env.kernel.accounting import record_step
+from vmshare_env.kernel.costs import move_cost
 from vmshare_env.kernel.jit import compiled_no_alloc, inlined
+from vmshare_env.kernel.legality import can_send, can_take, is_legal
 from vmshare_env.kernel.state import FOREVER, NOBODY, State
-from vmshare_env.kernel.step import auction_and_advance, can_send, move, reprice
+from vmshare_env.kernel.step import auction_and_advance, move, reprice
 
 
 class Extras(NamedTuple):
@@ -60,7 +62,7 @@ def finish_steps(state: State, extras: Extras) -> int:
                 extras.moves_made[n] = 0
                 reprice(state, auction_and_advance(state, n, n + 1))
             else:
-                _pay_only_the_cost(state, n)
+                _record_step_without_auction(state, n)
             _show_moves_left(state, extras, n)
             state.ended[n] = state.steps[n] * extras.moves_per_auction + extras.moves_made[n] == extras.last_step
         ended += state.ended[n]
@@ -78,23 +80,18 @@ def show_again(state: State, markets: Ints, stations: Ints) -> None:
 
 @inlined
 def _has_room(state: State, extras: Extras, n: int, k: int) -> bool:
-    return state.placement[n, k] < extras.capacity[k]
+    return can_take(state.placement[n, k], extras.capacity[k], 1)
 
 
 @inlined
 def _is_legal(state: State, extras: Extras, n: int, source: int, destination: int) -> bool:
-    """The compiled twin of `Network.is_legal`, for different stations."""
-    if state.rules[0].cost_kind == MATRIX and state.cost_table[source, destination] == float("inf"):
-        return False
-    return can_send(state.placement[n, source]) and _has_room(state, extras, n, destination)
+    cost = move_cost(state.rules[0].cost_kind, state.rules[0].cost_rate, state.cost_table, source, destination)
+    return is_legal(state.placement[n, source], state.placement[n, destination], extras.capacity[destination], cost)
 
 
 @inlined
-def _pay_only_the_cost(state: State, n: int) -> None:
-    money = state.money[n]
-    money.revenue = 0.0
-    money.reward = 0.0 - money.cost
-    money.total_cost += money.cost
+def _record_step_without_auction(state: State, n: int) -> None:
+    record_step(state.money[n], 0.0)
     for k in range(state.prices.shape[1]):
         state.prices[n, k] = 0.0
 
@@ -114,7 +111,7 @@ def _show_limits(state: State, extras: Extras, n: int, k: int) -> None:
     if extras.room_column != NOBODY:
         state.observation[n, k, extras.room_column] = extras.capacity[k] - state.placement[n, k]
     if not extras.is_flat:
-        mask[k] = can_send(state.placement[n, k])
+        mask[k] = can_send(state.placement[n, k], 1)
         return
     for other in range(stations):
         if other != k:
@@ -130,7 +127,7 @@ def _keep_a_way_to_stay(state: State, extras: Extras, n: int) -> None:
         return
     can_stay = False
     for k in range(stations):
-        can_stay |= can_send(state.placement[n, k]) and _has_room(state, extras, n, k)
+        can_stay |= can_send(state.placement[n, k], 1) and _has_room(state, extras, n, k)
     for k in range(stations):
-        is_needed = not can_stay and can_send(state.placement[n, k])
+        is_needed = not can_stay and can_send(state.placement[n, k], 1)
         state.mask[n, stations + k] = is_needed or _has_room(state, extras, n, k)

@@ -9,10 +9,12 @@ from collections.abc import Callable
 import numpy as np
 
 from vmshare_env.arrays import Ints, Moves, Placements, Records, Users
+from vmshare_env.kernel.accounting import record_step
 from vmshare_env.kernel.auctions.books import open_books, turn_books
 from vmshare_env.kernel.auctions.windows import fill_window
 from vmshare_env.kernel.costs import move_cost
 from vmshare_env.kernel.jit import IS_OFF, compiled_no_alloc, inlined, shared, unsigned
+from vmshare_env.kernel.legality import can_send
 from vmshare_env.kernel.state import (
     BLOCK,
     CLOCK_COS,
@@ -81,12 +83,6 @@ def _books(state: State) -> Books:
 
 
 @inlined
-def can_send(held: int) -> bool:
-    """The compiled twin of `Network.can_send`."""
-    return held > 0
-
-
-@inlined
 def move(state: State, moves: Moves, first: int, last: int) -> int:
     kind = state.rules[0].cost_kind
     rate = state.rules[0].cost_rate
@@ -96,7 +92,7 @@ def move(state: State, moves: Moves, first: int, last: int) -> int:
             continue
         source = unsigned(moves[n, 0])
         destination = unsigned(moves[n, 1])
-        moved = (source != destination) & can_send(state.placement[n, source])
+        moved = (source != destination) & can_send(state.placement[n, source], 1)
         state.moved[n] = moved
         state.money[n].cost = moved * move_cost(kind, rate, state.cost_table, source, destination)
         state.placement[n, source] -= moved
@@ -120,11 +116,7 @@ def auction_and_advance(state: State, first: int, last: int) -> int:
                 state.prices[n, k] = state.coming[n, k].price
                 if is_blind:
                     _show_auction(state, n, k, rules.per_max_bid)
-            money = state.money[n]
-            money.reward = revenue - money.cost
-            money.revenue = revenue
-            money.total_revenue += revenue
-            money.total_cost += money.cost
+            record_step(state.money[n], revenue)
 
             state.steps[n] += 1
             state.ended[n] = state.steps[n] == last_step
@@ -173,7 +165,7 @@ def _show_stations(state: State, listed: int) -> None:
 
         mask = state.mask[n]
         for action in range(mask_span):
-            mask[unsigned(mask_start + k * mask_span + action)] = can_send(held)
+            mask[unsigned(mask_start + k * mask_span + action)] = can_send(held, 1)
 
         row = state.observation[n, k]
         row[HELD] = held

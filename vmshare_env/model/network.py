@@ -1,4 +1,4 @@
-"""Which moves are legal, and what they cost. The compiled step has a twin of the rule, tested against this."""
+"""Which moves are legal, and what they cost. It applies the rule of `kernel/legality.py` to whole batches."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -7,6 +7,7 @@ import numpy as np
 
 from vmshare_env.arrays import Bools, Floats, Ints, Moves, Placements
 from vmshare_env.checks import MAX_VMS, counts, floats, known, placement_of
+from vmshare_env.kernel import legality
 from vmshare_env.model.costs import Costs
 
 
@@ -33,16 +34,16 @@ class Network:
 
     def can_send(self, held: Placements, vms: int = 1) -> Bools:
         """Which stations can give up `vms` VMs."""
-        return held >= vms
+        return legality.can_send(held, vms)
 
     def can_take(self, held: Placements, vms: int = 1) -> Bools:
         """Which stations have room for `vms` more."""
-        return np.ones(held.shape, bool) if self.capacity is None else held + vms <= self.capacity
+        return np.ones(held.shape, bool) if self.capacity is None else legality.can_take(held, self.capacity, vms)
 
     def is_linked(self, moves: Moves) -> Bools:
         if not self.lacks_links:
             return np.ones(moves.shape[:-1], bool)
-        return np.isfinite(self.costs.table[moves[..., 0], moves[..., 1]])
+        return legality.is_link(self.costs.table[moves[..., 0], moves[..., 1]])
 
     def is_legal(self, held: Placements, moves: Moves) -> Bools:
         """Whether each move migrates a VM. The leading axes of `held` and `moves` broadcast against each other."""

@@ -37,6 +37,7 @@ from vmshare_env.model.network import Network, capacities
 from vmshare_env.model.own_auction import OwnAuction
 from vmshare_env.model.presets import DEFAULTS, PRESETS
 from vmshare_env.model.registry import ENTRY_POINT, bare_env, preset_spec, registered_spec
+from vmshare_env.model.rules import rules_set_by
 from vmshare_env.model.starts import LimitedStarts, shared_out
 
 _STARTS = ("random", "proportional", "even")
@@ -67,6 +68,7 @@ class Scenario:
         bid_scale: the size of a high but ordinary bid: `max_bid`, unless bids have a tail.
         lookahead: the gains and losses shown per station.
         columns: the names of the observation's columns.
+        rules: the optional rules that are set: "capacity", "missing_links", "moves_per_auction", "own_auction".
     """
 
     def __init__(self, preset: str = "VMShare-v0", **settings: Any) -> None:
@@ -105,6 +107,7 @@ class Scenario:
         migration_cost = in_station_order(chosen["migration_cost"], self.labels)
         self.costs = Costs.build(migration_cost, self.positions, self.stations)
         self.network = Network(self.stations, self.costs, capacity)
+        self.rules = rules_set_by(chosen, self.network)
         if (users := self.demand.expected_users(self.horizon)) > MAX_ROWS:
             raise ValueError(
                 f"an episode would have about {users:,.0f} users, over the limit of {MAX_ROWS:,}: "
@@ -148,12 +151,6 @@ class Scenario:
     @property
     def capacity(self) -> Ints | None:
         return self.network.capacity
-
-    @property
-    def is_extended(self) -> bool:
-        """Whether any rule is set that the plain compiled step does not know."""
-        has_limits = self.capacity is not None or self.network.lacks_links
-        return has_limits or self.moves_per_auction > 1 or self.own_auction is not None
 
     def make(self) -> Any:
         """A new environment of this scenario, under no wrappers."""

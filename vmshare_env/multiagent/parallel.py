@@ -14,11 +14,13 @@ from vmshare_env.checks import choice, whole
 from vmshare_env.engine.markets import Markets
 from vmshare_env.env_mixin import EnvMixin
 from vmshare_env.model.observation import Observation
+from vmshare_env.model.rules import SupportedRules
 from vmshare_env.model.scenario import Scenario
 from vmshare_env.model.station_view import moves_of, station_masks, station_observations, station_spaces, wake_order
 from vmshare_env.viewer import METADATA, Viewer
 
 ByAgent = dict[str, Any]
+_RULES = SupportedRules("the PettingZoo environment", "capacity", "missing_links", "moves_per_auction", "own_auction")
 
 
 class StationsEnv(EnvMixin, ParallelEnv):
@@ -31,6 +33,7 @@ class StationsEnv(EnvMixin, ParallelEnv):
 
     def __init__(self, env: Any, reward: str, render_mode: str | None, settings: Mapping[str, Any]) -> None:
         self.scenario = scenario = Scenario.of(env, **settings)
+        _RULES.check(scenario.rules)
         self._is_local = choice("reward", reward, ("shared", "local")) == "local"
         self.observation_spaces: dict[str, spaces.Box] = {}
         self.action_spaces: ByAgent = {}

@@ -8,6 +8,9 @@ from vmshare_env.arrays import Bools, Floats, Ints, Users
 from vmshare_env.auctions import Sale, vms_sold
 from vmshare_env.demand.table import is_present, present
 from vmshare_env.engine.markets import Markets
+from vmshare_env.model.rules import SupportedRules
+
+_RULES = SupportedRules("the viewer", "capacity", "missing_links", "moves_per_auction", "own_auction")
 
 
 class StationScene(NamedTuple):
@@ -42,6 +45,7 @@ class _Outcome(NamedTuple):
 def scene_of(markets: Markets, n: int) -> Scene:
     """Before the first step and between auctions, it shows the coming bids, with nothing sold."""
     scenario = markets.scenario
+    _RULES.check(scenario.rules)
     state = markets.state
     auctions = int(state.steps[n])
     moves_made = int(markets.moves_made()[n])
@@ -50,7 +54,7 @@ def scene_of(markets: Markets, n: int) -> Scene:
     else:
         time = f"{'step' if scenario.moves_per_auction == 1 else 'auction'} {auctions}/{scenario.horizon}"
     revenue = state.money["total_revenue"][n]
-    net = revenue - state.money["total_cost"][n]
+    net = markets.returns()[n]
     headline = f"{time}   revenue {money(revenue)}   net {money(net)}"
     source, destination = markets.last_moves[n].tolist()
     move = (source, destination) if state.moved[n] else None

@@ -11,10 +11,12 @@ from numpy.typing import ArrayLike
 
 from vmshare_env.arrays import Floats, Observations
 from vmshare_env.model.observation import Observation
+from vmshare_env.model.rules import SupportedRules
 from vmshare_env.model.scenario import Scenario
 from vmshare_env.wrappers.layers import check_gymnasium, layers
 
 _BOUND = 8.0
+_RULES = SupportedRules("ScaledObservation", "capacity", "missing_links", "moves_per_auction", "own_auction")
 
 
 class _Scale(NamedTuple):
@@ -57,6 +59,7 @@ class Scaling:
 
     def __init__(self, scenario: Any) -> None:
         self.scenario = Scenario.of(scenario)
+        _RULES.check(self.scenario.rules)
         table = _scales(self.scenario)
         row = [table[name.rstrip("_0123456789")] for name in self.scenario.columns]
         centre, spread, least, most, is_count = np.array(row * self.scenario.stations, np.float32).T.copy()

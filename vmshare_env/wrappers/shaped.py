@@ -8,6 +8,7 @@ from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv, VectorRew
 
 from vmshare_env.arrays import Bools, Floats
 from vmshare_env.engine.markets import Markets
+from vmshare_env.kernel.accounting import net_revenue
 from vmshare_env.model.scenario import Scenario
 from vmshare_env.wrappers.layers import check_gymnasium, layers
 from vmshare_env.wrappers.shaping import Shaping
@@ -146,5 +147,5 @@ def _check_layers(env: Any) -> None:
 
 def _check_rewards(rewards: Any, revenues: Floats, costs: Floats) -> None:
     """Shaping replaces the reward, so another wrapper's change to it would be lost in silence."""
-    if (np.abs(rewards - (revenues - costs)) > 1e-6 * (np.abs(revenues) + costs)).any():
+    if (np.abs(rewards - net_revenue(revenues, costs)) > 1e-6 * (np.abs(revenues) + costs)).any():
         raise ValueError(f"a wrapper under ShapedReward has changed the reward: {_ORDER}")

@@ -9,7 +9,10 @@ from vmshare_env.arrays import Bools, Curves, Floats, Ints, Placements
 from vmshare_env.checks import fits, number
 from vmshare_env.engine.markets import Markets
 from vmshare_env.kernel.jit import compiled
+from vmshare_env.model.rules import SupportedRules
 from vmshare_env.model.scenario import Scenario
+
+_RULES = SupportedRules("ShapedReward", "capacity", "missing_links", "moves_per_auction", "own_auction")
 
 
 def discount_per_step(gamma: float, scenario: Scenario) -> float:
@@ -25,6 +28,7 @@ class Shaping:
     """
 
     def __init__(self, scenario: Scenario, count: int, gamma: Any) -> None:
+        _RULES.check(scenario.rules)
         self.gamma = number("the shaping's gamma", gamma, 0, 1)
         self.step_gamma = discount_per_step(self.gamma, scenario)
         self._vms = scenario.vms

@@ -16,9 +16,11 @@ from vmshare_env import Observation, Scenario
 from vmshare_env.arrays import Floats, Ints, Moves, Placements
 from vmshare_env.checks import choice, number, positive
 from vmshare_env.model.network import Network
+from vmshare_env.model.rules import SupportedRules
 from vmshare_env.model.station_view import StationView, action_of
 
 CLOCKS = ("station", "all")
+_RULES = SupportedRules("cMAP", "capacity", "missing_links", "moves_per_auction", "own_auction")
 
 
 def log_rate_factors(
@@ -71,6 +73,7 @@ class CMAP(Agent):
         seed: int | None = None,
     ) -> None:
         super().__init__(env)
+        _RULES.check(self.scenario.rules)
         self.beta = setting(number, "beta", beta)
         self.dt = setting(positive, "dt", dt, math.inf)
         self.clocks = choice("clocks", clocks, CLOCKS)

@@ -18,15 +18,20 @@ from vmshare_env import Observation, Scenario
 from vmshare_env.arrays import Floats, Moves, Placements
 from vmshare_env.checks import number, positive
 from vmshare_env.kernel.jit import compiled
+from vmshare_env.model.rules import SupportedRules
 
 _THRESHOLDS = (0, 0.005, 0.01, 0.02, 0.035, 0.05, 0.075, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5, 0.6, 0.8, 1)
 _BLIND_REACH = 3
 _MOST_TRUST = 10
+_RULES = SupportedRules(
+    "the greedy agent or the planner", "capacity", "missing_links", "moves_per_auction", "own_auction"
+)
 
 
 class _ThresholdAgent(Agent):
     def __init__(self, env: Any, threshold: float, cost_weight: float) -> None:
         super().__init__(env)
+        _RULES.check(self.scenario.rules)
         self.threshold = setting(number, "threshold", threshold)
         self.cost_weight = setting(number, "cost_weight", cost_weight)
         self._costs = tabulated(self.scenario.costs)

@@ -16,6 +16,11 @@ from vmshare_env import Observation
 from vmshare_env.arrays import Floats, Moves, Placements
 from vmshare_env.checks import fits
 from vmshare_env.model.network import Network
+from vmshare_env.model.rules import SupportedRules
+
+_RULES = SupportedRules(
+    "the random or the fixed agent", "capacity", "missing_links", "moves_per_auction", "own_auction"
+)
 
 
 class Stay(Agent):
@@ -30,6 +35,7 @@ class Random(Agent):
 
     def __init__(self, env: Any, seed: int | None = None) -> None:
         super().__init__(env)
+        _RULES.check(self.scenario.rules)
         self._rng = np.random.default_rng(seed)
         network = self.scenario.network
         self._has_limits = network.lacks_links or network.capacity is not None
@@ -67,6 +73,7 @@ class Fixed(Agent):
 
     def __init__(self, env: Any, seed: int = 0) -> None:
         super().__init__(env)
+        _RULES.check(self.scenario.rules)
         by_phase, shares = usual_curves(self.scenario, Purpose.TUNE, seed)
         curves = np.tensordot(shares, by_phase, 1)
         width = self.scenario.vms + 1

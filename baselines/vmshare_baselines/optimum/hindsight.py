@@ -15,6 +15,7 @@ from vmshare_baselines.optimum.problem import Problem
 from vmshare_baselines.parallel import core_count, in_parallel
 from vmshare_env.arrays import Floats, Ints
 from vmshare_env.engine.episode import Episode
+from vmshare_env.model.rules import SupportedRules
 from vmshare_env.model.scenario import Scenario
 from vmshare_env.wrapper_stack import WrapperStack
 
@@ -23,6 +24,7 @@ _QUICK_VALUES = 2**24
 _QUICK_STATIONS = 500
 _QUICK_READING = 2**28  # passes over a bid
 _MANY_CALLS = 2**21  # of a user's auction: about a minute
+_RULES = SupportedRules("the hindsight optimum", "capacity", "missing_links", "moves_per_auction", "own_auction")
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +56,7 @@ def hindsight(env: Any) -> Hindsight:
 
 def is_solvable(scenario: Scenario) -> bool:
     """Whether the placements are few enough for the exact recursion."""
+    _RULES.check(scenario.rules)
     return is_small(scenario.network, scenario.vms, scenario.horizon, scenario.moves_per_auction)
 
 

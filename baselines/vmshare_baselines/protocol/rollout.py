@@ -11,6 +11,7 @@ from vmshare_baselines.protocol.service import MoveLog, Service
 from vmshare_env import Scenario
 from vmshare_env.arrays import Array, Bools, Floats, Masks, Observations
 from vmshare_env.engine.markets import Markets
+from vmshare_env.kernel.accounting import net_revenue
 
 Memory: TypeAlias = tuple[Array, ...] | None  # what an agent keeps between steps
 # (observations, masks, state, episode_start) -> (actions, state)
@@ -55,7 +56,7 @@ class EpisodeTotals:
 
     @property
     def returns(self) -> Floats:
-        return self.revenue - self.cost
+        return net_revenue(self.revenue, self.cost)
 
     @property
     def service(self) -> Service | None:

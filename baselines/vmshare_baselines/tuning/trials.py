@@ -119,5 +119,4 @@ class _TrialStage:
         return self._markets.masks()
 
     def returns(self) -> Floats:
-        money = self._markets.state.money
-        return money["total_revenue"] - money["total_cost"]
+        return self._markets.returns()

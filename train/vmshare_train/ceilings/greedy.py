@@ -7,7 +7,9 @@ import numpy as np
 from vmshare_baselines.optimum.problem import useful_moves
 from vmshare_env import Scenario
 from vmshare_env.arrays import Curves, Floats, Ints, Placements
+from vmshare_env.kernel.accounting import net_revenue
 from vmshare_env.kernel.jit import compiled, inlined
+from vmshare_env.kernel.legality import can_send, can_take
 
 
 class Rules(NamedTuple):
@@ -26,7 +28,7 @@ class Play(NamedTuple):
     cost: float
 
     def earned(self, curves: Curves) -> float:
-        return float(np.take_along_axis(curves, self.held[..., None], 2).sum() - self.cost)
+        return float(net_revenue(np.take_along_axis(curves, self.held[..., None], 2).sum(), self.cost))
 
 
 def play_greedily(worth: Curves, start: Placements, rules: Rules) -> Play:
@@ -80,11 +82,11 @@ def _move(worth: Curves, held: Placements, rules: Rules) -> tuple[float, float]:
         best = 0.0
         source = destination = 0
         for j in range(len(held)):
-            if held[j] >= rules.most[j]:
+            if not can_take(held[j], rules.most[j], 1):
                 continue
             taken = worth[j, held[j] + 1] - worth[j, held[j]]
             for i in range(len(held)):
-                if i != j and held[i] > 0:
+                if i != j and can_send(held[i], 1):
                     gain = taken + worth[i, held[i] - 1] - worth[i, held[i]] - rules.costs[i, j]
                     if gain > best:
                         best = gain

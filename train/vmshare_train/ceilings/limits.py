@@ -5,6 +5,7 @@ from vmshare_baselines.protocol.seeds import auction_calls
 from vmshare_env import Scenario
 from vmshare_env.demand.road import Road
 from vmshare_env.demand.synthetic import City, Residents, Ring
+from vmshare_env.model.rules import SupportedRules
 from vmshare_train.ceilings.greedy import Rules
 
 EPISODES = 20
@@ -20,10 +21,12 @@ _FEWEST_TRIALS = 8
 _TRAINING_CALLS = 2**19
 _USER_WORK = 100  # to redraw a user, where weighing a move takes 1
 _STATION_WORK = 1000  # to run the network for a station
+_RULES = SupportedRules("the ceiling", "capacity", "missing_links", "moves_per_auction", "own_auction")
 
 
 def check(scenario: Scenario, episodes: int = EPISODES, redraws: int = REDRAWS) -> None:
     """Raise a `ValueError` that says why, if this market's ceiling cannot be worked out."""
+    _RULES.check(scenario.rules)
     demand = scenario.demand
     if type(demand) not in _LAWS:
         origin = "comes from a file or a table" if demand.recorded_days else "is your own"

@@ -51,7 +51,7 @@ class StoredPolicy(Agent):
         with torch.no_grad():
             actions = self._choose(stacked, seen)
         moves = self.scenario.actions.decode(actions.numpy(), markets)
-        if self.run.recipe.network == "mlp" and self.scenario.is_extended:
+        if self.run.recipe.network == "mlp" and self.scenario.rules:
             # A2C and DQN learn without masks, and pair masks show no links: to them, an illegal move is a stay.
             stay = OpenMoves.of(seen).stays.argmax(1)[:, None]
             moves = np.where(self.scenario.network.is_legal(seen.held, moves)[:, None], moves, stay)

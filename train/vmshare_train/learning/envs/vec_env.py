@@ -13,6 +13,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvS
 from vmshare_env.arrays import Array, Floats, Ints, Masks, Observations
 from vmshare_env.engine.markets import Markets
 from vmshare_env.model.presets import DEFAULTS
+from vmshare_env.model.rules import SupportedRules
 from vmshare_env.model.scenario import Scenario
 from vmshare_env.viewer import METADATA, Viewer
 from vmshare_env.wrappers.scaled import Scaling
@@ -20,6 +21,7 @@ from vmshare_env.wrappers.shaping import Shaping
 
 _WHOLE = -1  # as an episode's length: it is not cut short
 _FIXED = {"scenario", "markets", "num_envs", "shaping", "step_gamma", "scaled", "staggered"}
+_RULES = SupportedRules("make_vec_env", "capacity", "missing_links", "moves_per_auction", "own_auction")
 
 
 class VMShareVecEnv(VecEnv):
@@ -40,6 +42,7 @@ class VMShareVecEnv(VecEnv):
         scaled: bool = False,
         staggered: bool = False,
     ) -> None:
+        _RULES.check(scenario.rules)
         self.scenario = scenario
         # Pictures cost nothing until they are asked for. `render("human")` shows them, as in any VecEnv.
         self.render_mode = "rgb_array"
@@ -154,8 +157,7 @@ class VMShareVecEnv(VecEnv):
 
     def _summary(self, n: int) -> dict[str, Any]:
         """What `Monitor` logs of an episode, in true money. A model's zip keeps these, and so tells of shaping."""
-        state = self.markets.state
-        true_return = float(state.money["total_revenue"][n] - state.money["total_cost"][n])
+        true_return = self.markets.returns().item(n)
         summary = {"r": round(true_return, 6), "l": self.markets.last_step, "t": round(time.time() - self._created, 6)}
         return summary | {"shaped": True} if self._shaping else summary
 

@@ -10,6 +10,7 @@ import numpy as np
 from vmshare_env.arrays import Floats, Ints, Placements
 from vmshare_env.kernel.costs import move_cost
 from vmshare_env.kernel.jit import compiled, inlined
+from vmshare_env.kernel.legality import can_send, can_take
 from vmshare_env.model.costs import Costs
 
 _KEPT = 3  # best destinations for each source: a shift spoils at most two
@@ -73,8 +74,8 @@ def _ends(window: Floats, change: int, held: int, most: int) -> tuple[float, flo
     """A station's scores as a source and as a destination, after `change`. The window's ends stand for all beyond."""
     last = len(window) - 1
     above = len(window) // 2 + change
-    send = -float(window[max(above - 1, 0)]) if held + change > 0 else -np.inf
-    take = float(window[min(above, last)]) if held + change < most else -np.inf
+    send = -float(window[max(above - 1, 0)]) if can_send(held + change, 1) else -np.inf
+    take = float(window[min(above, last)]) if can_take(held + change, most, 1) else -np.inf
     return send, take
 
 

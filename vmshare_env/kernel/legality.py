@@ -1,0 +1,30 @@
+"""Which moves are legal. Kernels pass single numbers, and `Network` passes arrays."""
+
+import math
+from typing import Any
+
+from vmshare_env.kernel.jit import inlined
+
+
+@inlined
+def can_send(held: Any, vms: int) -> Any:
+    """Whether a station that holds `held` VMs can give up `vms` of them."""
+    return held >= vms
+
+
+@inlined
+def can_take(held: Any, capacity: Any, vms: int) -> Any:
+    """Whether a station that holds `held` VMs has room for `vms` more."""
+    return held + vms <= capacity
+
+
+@inlined
+def is_link(cost: Any) -> Any:
+    """Whether a move of this cost can be made. A missing link costs infinity."""
+    return cost < math.inf
+
+
+@inlined
+def is_legal(held_at_source: Any, held_at_destination: Any, capacity: Any, cost: Any) -> Any:
+    """Whether one VM may move between two different stations. `capacity` is the destination's."""
+    return can_send(held_at_source, 1) & can_take(held_at_destination, capacity, 1) & is_link(cost)
