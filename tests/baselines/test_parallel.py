@@ -20,14 +20,14 @@ def test_one_thread_is_respected(monkeypatch):
 
 
 def test_work_beside_a_block_gives_its_result_and_stops_when_the_block_is_left():
-    with parallel.meanwhile(lambda check: 7) as result:
+    with parallel.in_background(lambda check: 7) as result:
         assert result() == 7
 
     def endless(check):
         while True:
             check()
 
-    with parallel.meanwhile(endless) as result:
+    with parallel.in_background(endless) as result:
         pass
     with pytest.raises(CancelledError):
         result()

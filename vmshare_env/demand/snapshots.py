@@ -44,7 +44,7 @@ class Snapshots:
         return replace(copies, steps=np.tile(self.steps[first:last], times), snapshot=snapshot.ravel())
 
     def only(self, users: Ints) -> "Snapshots":
-        columns = "moment", "station", "vms", "bid", "age"
+        columns = "snapshot", "station", "vms", "bid", "age"
         return replace(self, **{name: getattr(self, name)[users] for name in columns})
 
     def step_on(self, stays: Ints, shift: Ints) -> "Snapshots":

@@ -13,7 +13,7 @@ def test_it_steps_where_no_cache_folder_can_be_written(tmp_path):
         Path(vmshare_env.__file__).parent, tmp_path / "vmshare_env", ignore=shutil.ignore_patterns("__pycache__")
     )
     home = tmp_path / "home"
-    for blocker in home, package / "kernel" / "__pycache__":
+    for blocker in home, *(module.with_name("__pycache__") for module in package.rglob("__init__.py")):
         blocker.touch()
     script = (
         "import gymnasium, vmshare_env; env = gymnasium.make('VMShare-v0'); env.reset(seed=0);"

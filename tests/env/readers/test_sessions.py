@@ -9,7 +9,7 @@ import pytest
 from vmshare_env import Scenario, read_positions, read_sessions
 from vmshare_env.readers.warnings import AmbiguousFileWarning
 
-pytestmark = pytest.mark.filterwarnings("error::vmshare_env.readers.warnings.DoubtfulReading")
+pytestmark = pytest.mark.filterwarnings("error::vmshare_env.readers.warnings.AmbiguousFileWarning")
 
 MARCH = pd.Timestamp("2024-03-13")
 TOWERS = pd.DataFrame({"tower": list("abcd"), "lat": [31.0, 31.01, 31.5, 31.51], "lon": [121.0, 121.01, 121.5, 121.51]})

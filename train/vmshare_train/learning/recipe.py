@@ -100,6 +100,21 @@ class Recipe:
         """Recipes of the first release lack this entry, and count money in `max_bid`."""
         return bool(self.hyper.get("typical_money", False))
 
+    @property
+    def fitted_steps(self) -> int:
+        """The steps of fitted value iteration. They are all the steps if the rest would not fill one PPO rollout."""
+        hyper = self.hyper
+        fitted = int(hyper.get("fitting", 0) * hyper["steps"])
+        is_short = fitted > 0 and hyper["steps"] - fitted < hyper["n_envs"] * hyper["n_steps"]
+        return hyper["steps"] if is_short else fitted
+
+    @property
+    def method(self) -> str:
+        """What trains the policy: "fvi" for fitted value iteration, the algorithm's name, or both as in "fvi+ppo"."""
+        if self.fitted_steps == self.hyper["steps"]:
+            return "fvi"
+        return f"fvi+{self.algorithm}" if self.fitted_steps else self.algorithm
+
     def check(self) -> None:
         """Fail now if torch is missing, or if Stable-Baselines3 does not know a hyperparameter."""
         with needs_extra("train"):

@@ -59,7 +59,7 @@ def train(
         env = TrainingEnv(
             scenario, hyper["n_envs"], hyper["gamma"], hyper["shaping"], unit_of(scenario, recipe.typical_money)
         )
-        last_fitted = _fitted_steps(recipe)
+        last_fitted = recipe.fitted_steps
         rate = hyper["learning_rate"] * (_RATE_AFTER_FITTING if last_fitted else 1)
         model = build_model(recipe, env, lambda left: rate * max(left, 0), seed % 2**32)
         env.seed(seed)
@@ -90,14 +90,6 @@ def train(
         finally:
             model.logger.close()
     return run
-
-
-def _fitted_steps(recipe: Recipe) -> int:
-    """All of them if the rest would not fill one rollout, which PPO would finish past the steps asked for."""
-    hyper = recipe.hyper
-    fitted = int(hyper.get("fitting", 0) * hyper["steps"])
-    is_short = fitted > 0 and hyper["steps"] - fitted < hyper["n_envs"] * hyper["n_steps"]
-    return hyper["steps"] if is_short else fitted
 
 
 def _curve_writers(folder: Path) -> list[KVWriter]:
