@@ -40,5 +40,15 @@ MODULES: dict[str, dict[str, str]] = {
     "vmshare_train.study": _in("vmshare_train", "benchmark"),
 }
 
-# The attributes of demands that have a new name.
-DEMAND_ATTRIBUTES = {"_tastes": "_user_distribution"}
+# The attributes of demands and of `Shaping` that have a new name.
+_ATTRIBUTES = {
+    "_tastes": "_user_distribution",
+    "_crowd": "_users_per_station",
+    "_crowds": "_users_per_day",
+    "_worth": "_values",
+}
+
+
+def renamed_attributes(state: dict[str, object]) -> dict[str, object]:
+    """A pickled object's attributes, under today's names."""
+    return {_ATTRIBUTES.get(name, name): value for name, value in state.items()}

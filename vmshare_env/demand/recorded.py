@@ -102,15 +102,15 @@ class Trace(Arrivals):
         self.recorded_days, steps, _ = self._load.shape
         user_distribution = UserDistribution(requests, bids)
         self._shape(labels, user_distribution.max_bid, steps, steps)
-        self._crowd = positive("users_per_station", users_per_station, 10_000)
+        self._users_per_station = positive("users_per_station", users_per_station, 10_000)
         # Scaled by the training days alone, so that nothing of the held-out days shapes the scenario.
         usual_load = self._load[self.days_of("train")].mean()
         if usual_load == 0:
             raise ValueError("the load is zero throughout the training days")
-        self._flow(self._load * (self._crowd / usual_load), stay, 0, user_distribution)
+        self._flow(self._load * (self._users_per_station / usual_load), stay, 0, user_distribution)
         self.notes = (
             self.split_note("day"),
-            f"assumed: {self._crowd:g} users per station on average, who stay {self._stay:g} steps on average, "
+            f"assumed: {self._users_per_station:g} users per station on average, who stay {self._stay:g} steps on average, "
             f"{user_distribution}",
             *user_distribution.notes,
         )
@@ -125,7 +125,7 @@ class Trace(Arrivals):
             "kind": "trace",
             "load": self._load.tolist(),
             "labels": self.labels,
-            "users_per_station": self._crowd,
+            "users_per_station": self._users_per_station,
             "stay": self._stay,
             **self._user_distribution.to_json(),
         }

@@ -60,14 +60,14 @@ class Sessions(Demand):
         self._window = self._steps if window is None else whole("window", window, 1, self._steps)
         self._users = None if users is None else whole("users", users, 1)
         self._user_distribution = UserDistribution(requests, bids)
-        self._crowds = _listed("crowds", crowds, None, FOREVER)
-        self._stays = _listed("stays", stays, self._crowds.sum(), FOREVER)
+        self._users_per_day = _listed("crowds", crowds, None, FOREVER)
+        self._stays = _listed("stays", stays, self._users_per_day.sum(), FOREVER)
         self._station = _listed("station", station, self._stays.sum(), len(labels) - 1)
         self._start = _listed("start", start, len(self._station), self._steps - 1)
         self._end = _listed("end", end, len(self._station), self._steps + 1)
         self._vms = None if user_vms is None else _listed("user_vms", user_vms, len(self._stays), MAX_VMS)
         self._bids = None if user_bids is None else amounts("user_bids", unpacked("user_bids", user_bids))
-        self.recorded_days = len(self._crowds)
+        self.recorded_days = len(self._users_per_day)
         self.by_user = bool(by_user)
 
         max_bid = self._user_distribution.max_bid if self._bids is None else self._bids.max(initial=0) or 1
@@ -88,13 +88,13 @@ class Sessions(Demand):
 
     def _index(self) -> None:
         """All users' days are laid end to end on one line, so that one search finds any user's stays in a window."""
-        self._first_user = np.cumsum(self._crowds) - self._crowds
-        self._day_of_user = np.repeat(np.arange(self.recorded_days), self._crowds)
+        self._first_user = np.cumsum(self._users_per_day) - self._users_per_day
+        self._day_of_user = np.repeat(np.arange(self.recorded_days), self._users_per_day)
         self._user = np.repeat(np.arange(len(self._stays)), self._stays)
         self._stride = self._steps + 2
         self._line_starts = self._user * self._stride + self._start
         self._line_ends = self._user * self._stride + self._end
-        self._sampled = np.minimum(self._crowds, self._users or FOREVER)
+        self._sampled = np.minimum(self._users_per_day, self._users or FOREVER)
 
     def _check(self) -> None:
         if (self._end <= self._start).any() or (self._line_starts[1:] < self._line_ends[:-1]).any():
@@ -133,7 +133,7 @@ class Sessions(Demand):
         """An episode's users, highest bid first, with their requests, their bids and the window's first step."""
         rng = np.random.default_rng([key, DEMAND_STREAM])
         offset = rng.integers(latest, endpoint=True)
-        user = self._first_user[day] + rng.choice(self._crowds[day], self._sampled[day], replace=False)
+        user = self._first_user[day] + rng.choice(self._users_per_day[day], self._sampled[day], replace=False)
         vms, bid = self._user_distribution.draw(rng, len(user))
         if self._vms is not None:
             vms = self._vms[user]
@@ -154,7 +154,7 @@ class Sessions(Demand):
         weight_before = np.append(0, windows_with_step.cumsum()) / ((latest + 1) * horizon)
         train = self.days_of("train")
         chance = np.zeros(self.recorded_days)
-        chance[train] = self._sampled[train] / np.maximum(self._crowds[train], 1) / len(train)
+        chance[train] = self._sampled[train] / np.maximum(self._users_per_day[train], 1) / len(train)
         vms = chance[self._day_of_user] * (
             np.mean(self._user_distribution.requests) if self._vms is None else self._vms
         )
@@ -174,7 +174,7 @@ class Sessions(Demand):
     @cached_property
     def _most_stays(self) -> float:
         stays = np.bincount(self._day_of_user, self._stays, self.recorded_days)
-        return float((stays * self._sampled / np.maximum(self._crowds, 1)).max())
+        return float((stays * self._sampled / np.maximum(self._users_per_day, 1)).max())
 
     @cached_property
     def _pool(self) -> int:
@@ -188,7 +188,7 @@ class Sessions(Demand):
             "kind": "sessions",
             "labels": self.labels,
             "steps": self._steps,
-            "crowds": self._crowds.tolist(),
+            "crowds": self._users_per_day.tolist(),
             "stays": packed(self._stays),
             "station": packed(self._station),
             "start": packed(self._start),
@@ -205,7 +205,7 @@ class Sessions(Demand):
     def _split_note(self) -> str:
         if not self.by_user:
             return self.split_note("day")
-        train, tune, test = (self._crowds[self.days_of(split)[0]] for split in SPLITS)
+        train, tune, test = (self._users_per_day[self.days_of(split)[0]] for split in SPLITS)
         return f"under three days, so split by user: {train:,} to train, {tune:,} to tune, {test:,} to test"
 
     def _assumptions(self) -> list[str]:

@@ -42,7 +42,7 @@ class Episode:
     def block(self, first: int, last: int, width: int) -> Curves:
         """φ_k(v) for v below `width`, at the steps from `first` up to `last`: shape (steps, K, width)."""
         books = allocate_books(self.scenario, self.key, len(self.users), last)
-        return self._read(books, first, last, width, goes_on=False)
+        return self._read(books, first, last, width, resume=False)
 
     def blocks(self, width: int) -> Iterator[tuple[slice, Curves]]:
         """The curves of the whole episode, a few steps at a time."""
@@ -51,7 +51,7 @@ class Episode:
         books = allocate_books(self.scenario, self.key, len(self.users), horizon)
         for first in range(0, horizon, stride):
             last = min(first + stride, horizon)
-            yield slice(first, last), self._read(books, first, last, width, goes_on=first > 0)
+            yield slice(first, last), self._read(books, first, last, width, resume=first > 0)
 
     def saturation(self) -> Ints:
         """For each station, a supply beyond which its curve is flat at every step."""
@@ -60,7 +60,7 @@ class Episode:
         peak = peak_requested(self.users, self.scenario.stations, self.scenario.horizon)
         return np.minimum(peak, self.scenario.vms)
 
-    def _read(self, books: Books, first: int, last: int, width: int, goes_on: bool) -> Curves:
+    def _read(self, books: Books, first: int, last: int, width: int, resume: bool) -> Curves:
         cells = self.scenario.stations * whole("width", width, 1)
         fits("the revenue curves", 8 * (last - first) * cells, "lower vms or the number of stations")
         curves = np.empty((last - first, self.scenario.stations, width))
@@ -69,8 +69,8 @@ class Episode:
             return curves
         scratch = np.empty(width)
         for steps in chunks(len(curves), cells + len(self.users)):
-            fill_curves(books, self.users, int(first) + steps.start, curves[steps], scratch, goes_on)
-            goes_on = True
+            fill_curves(books, self.users, int(first) + steps.start, curves[steps], scratch, resume)
+            resume = True
         return curves
 
     def _ask(self, auction: OwnAuction, first: int, curves: Curves) -> None:

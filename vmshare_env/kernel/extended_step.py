@@ -15,6 +15,8 @@ from vmshare_env.kernel.step import auction_and_advance, move, reprice
 
 
 class Extras(NamedTuple):
+    """The settings and the state that the extended step needs in addition to `State`."""
+
     capacity: Ints  # (K,), FOREVER where there is none
     moves_per_auction: int
     moves_made: Ints  # (N,): since the last auction
@@ -26,7 +28,7 @@ class Extras(NamedTuple):
 
 @compiled_no_alloc
 def begin(state: State, extras: Extras, markets: Ints) -> None:
-    """After the plain `begin`."""
+    """Finish resetting `markets`, after the plain `begin`: write the extra columns and the masks."""
     for n in markets:
         extras.moves_made[n] = 0
         _show_moves_left(state, extras, n)
@@ -37,7 +39,7 @@ def begin(state: State, extras: Extras, markets: Ints) -> None:
 
 @compiled_no_alloc
 def make_moves(state: State, extras: Extras, moves: Moves) -> None:
-    """The first half of a step. It turns the illegal ones of `moves` into stays."""
+    """The first half of a step: the moves. Illegal ones are overwritten in `moves` with stays."""
     for n in range(len(moves)):
         source = moves[n, 0]
         destination = moves[n, 1]
@@ -71,7 +73,7 @@ def finish_steps(state: State, extras: Extras) -> int:
 
 @compiled_no_alloc
 def show_again(state: State, markets: Ints, stations: Ints) -> None:
-    """Show stations whose windows have been filled from outside."""
+    """Update the observation of stations whose windows Python has filled from a user's auction."""
     for i in range(len(markets)):
         state.listed[0].market = markets[i]
         state.listed[0].station = stations[i]
@@ -105,7 +107,7 @@ def _show_moves_left(state: State, extras: Extras, n: int) -> None:
 
 @inlined
 def _show_limits(state: State, extras: Extras, n: int, k: int) -> None:
-    """Station k's room, and the entries of the mask in which it takes part."""
+    """Write station k's `room` column, and the entries of the mask in which it takes part."""
     stations = len(extras.capacity)
     mask = state.mask[n]
     if extras.room_column != NOBODY:
@@ -121,7 +123,7 @@ def _show_limits(state: State, extras: Extras, n: int, k: int) -> None:
 
 @inlined
 def _keep_a_way_to_stay(state: State, extras: Extras, n: int) -> None:
-    """The destinations of a pair mask: the twin of that part of `Actions.masks_for`."""
+    """Write the destinations of a pair mask, so that some pair always stays. It mirrors `Actions.masks_for`."""
     stations = len(extras.capacity)
     if extras.is_flat or extras.capacity[0] == FOREVER:
         return

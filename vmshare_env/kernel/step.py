@@ -31,7 +31,7 @@ from vmshare_env.kernel.state import (
     State,
 )
 
-# A helper is compiled for each type that it is given, so markets are always numbered in that of an unsigned `range`.
+# Numba compiles a helper once per argument type, so a market's index always has the type of an unsigned `range`.
 _market: Callable[[int], int] = int if IS_OFF else np.uint64  # type: ignore[assignment]
 
 
@@ -84,6 +84,7 @@ def _books(state: State) -> Books:
 
 @inlined
 def move(state: State, moves: Moves, first: int, last: int) -> int:
+    """Make the moves of the markets from `first` up to `last`. Return how many stations `state.listed` now holds."""
     kind = state.rules[0].cost_kind
     rate = state.rules[0].cost_rate
     listed = 0
@@ -104,6 +105,7 @@ def move(state: State, moves: Moves, first: int, last: int) -> int:
 
 @inlined
 def auction_and_advance(state: State, first: int, last: int) -> int:
+    """Collect the auctions' revenue and go to the next step. Return how many changed stations it has listed."""
     rules = state.rules[0]
     is_blind = rules.lookahead == 0
     last_step = rules.last_step
@@ -130,7 +132,10 @@ def auction_and_advance(state: State, first: int, last: int) -> int:
 
 @shared
 def reprice(state: State, listed: int) -> None:
-    """Show the listed stations. First redo a window if its book has changed or its holding has come near its edge."""
+    """Update the coming auction, observation and mask of the first `listed` stations of `state.listed`.
+
+    A station's window is computed again if its book has changed, or if its holding has come near the window's edge.
+    """
     reach = state.rules[0].lookahead
     width = state.windows.shape[3]
     for i in range(listed):
@@ -147,7 +152,7 @@ def reprice(state: State, listed: int) -> None:
 
 @inlined
 def _show_stations(state: State, listed: int) -> None:
-    """Read each listed station's coming auction off its window, and show what the scenario allows."""
+    """Read each listed station's coming auction off its window, and write its mask and its observation."""
     rules = state.rules[0]
     reach = rules.lookahead
     scale = rules.per_max_bid
@@ -180,7 +185,7 @@ def _show_stations(state: State, listed: int) -> None:
 
 @inlined
 def _list(entries: Records, listed: int, n: int, k: int, wanted: bool) -> int:
-    """Write the entry in any case, and keep it only if `wanted`: no branch."""
+    """Append a station to `entries` if it is `wanted`, and return the new count. It always writes, to avoid a branch."""
     entry = entries[unsigned(listed)]
     entry.market = n
     entry.station = k

@@ -7,7 +7,7 @@ from gymnasium import spaces
 
 from vmshare_env.arrays import Array, Ints, Masks, Moves, Placements
 from vmshare_env.checks import MAX_FLAT_STATIONS
-from vmshare_env.kernel.actions import look_up
+from vmshare_env.kernel.jit import compiled_no_alloc
 from vmshare_env.model.network import Network, all_moves
 
 
@@ -119,6 +119,17 @@ class FlatActions(Actions):
 
     def info_masks(self, masks: Ints) -> Ints:
         return masks
+
+
+@compiled_no_alloc
+def look_up(table: Moves, actions: Ints, moves: Moves) -> bool:
+    """Set `moves` to `table[actions]`, for unsigned `actions`. Return False at one that is out of range."""
+    for n, action in enumerate(actions):
+        if action >= len(table):
+            return False
+        moves[n, 0] = table[action, 0]
+        moves[n, 1] = table[action, 1]
+    return True
 
 
 ACTION_FORMS = {"flat": FlatActions, "pair": Actions}

@@ -1,4 +1,4 @@
-"""What a move is worth over the rest of its episode. Every face of `ShapedReward` pays by this."""
+"""Potential-based reward shaping, shared by the single and the vector form of `ShapedReward`."""
 
 import math
 from typing import Any
@@ -7,6 +7,7 @@ import numpy as np
 
 from vmshare_env.arrays import Bools, Curves, Floats, Ints, Placements
 from vmshare_env.checks import fits, number
+from vmshare_env.compat.second_release import renamed_attributes
 from vmshare_env.engine.markets import Markets
 from vmshare_env.kernel.jit import compiled
 from vmshare_env.model.rules import SupportedRules
@@ -34,11 +35,14 @@ class Shaping:
         self._vms = scenario.vms
         # For each move before an auction, the discount over the steps that it has to wait for it.
         self._waits = self.step_gamma ** np.arange(scenario.moves_per_auction - 1, -1, -1.0)
-        # `[n, t, k, u]` is the discounted revenue of station k's u-th VM from auction t on. The last level is worth 0.
-        self._worth = np.zeros((count, scenario.horizon, scenario.stations, 0), np.float32)
+        # `[n, t, k, u]` is the discounted revenue of station k's u-th VM from auction t on. The last level is 0.
+        self._values = np.zeros((count, scenario.horizon, scenario.stations, 0), np.float32)
         self._held = np.zeros((count, scenario.stations), np.int64)
         self._steps = np.zeros(count, np.int64)
         self._last_steps = np.zeros(count, np.int64)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(renamed_attributes(state))
 
     def begin(self, copy: int, markets: Markets, n: int, limit: int | None = None) -> None:
         """Let `copy` follow the episode that market n is in, which a wrapper may end after `limit` steps."""
@@ -47,18 +51,18 @@ class Shaping:
         episode = markets.episode(n)
         most_held = markets.scenario.network.most_held(self._vms)
         width = int(np.minimum(episode.saturation(), most_held).max()) + 1
-        if width >= self._worth.shape[3]:
+        if width >= self._values.shape[3]:
             self._widen(width)
         if auctions:
-            _discount(episode.block(0, auctions, width), self.gamma, self._worth[copy])
-        self._worth[copy, auctions:] = 0  # a time limit may leave moves that no auction follows
+            _discount(episode.block(0, auctions, width), self.gamma, self._values[copy])
+        self._values[copy, auctions:] = 0  # a time limit may leave moves that no auction follows
         self._held[copy] = markets.state.placement[n]
         self._steps[copy] = markets.steps_taken()[n]
         self._last_steps[copy] = last_step
 
     def pay(self, placements: Placements, costs: Floats) -> Floats:
         """The rewards of a step that led to `placements`. A copy that has finished is paid 0."""
-        return _pay(self._worth, self._waits, self._held, self._steps, self._last_steps, placements, costs)
+        return _pay(self._values, self._waits, self._held, self._steps, self._last_steps, placements, costs)
 
     def finished(self) -> Bools:
         """Which copies have been paid for all of their episode, so that nothing is left to bootstrap."""
@@ -67,32 +71,33 @@ class Shaping:
     def _widen(self, width: int) -> None:
         # Some room to spare, so that few later episodes need another copy.
         levels = min(width + width // 8, self._vms + 1) + 1
-        size = self._worth.itemsize * levels * math.prod(self._worth.shape[:3])
+        size = self._values.itemsize * levels * math.prod(self._values.shape[:3])
         fits("reward shaping", size, "lower n_envs or horizon, or train without shaping")
-        added = levels - self._worth.shape[3]
-        self._worth = np.pad(self._worth, [(0, 0), (0, 0), (0, 0), (0, added)])
+        added = levels - self._values.shape[3]
+        self._values = np.pad(self._values, [(0, 0), (0, 0), (0, 0), (0, added)])
 
 
 @compiled
-def _discount(curves: Curves, gamma: float, worth: Floats) -> None:
+def _discount(curves: Curves, gamma: float, values: Floats) -> None:
+    """Fill `values[t, k, u]` with the discounted marginal revenue of station k's u-th VM from auction t on."""
     steps, stations, width = curves.shape
-    later = np.zeros(worth.shape[1:])
+    later = np.zeros(values.shape[1:])
     for t in range(steps - 1, -1, -1):
         for k in range(stations):
             for u in range(1, width):
                 margin = curves[t, k, u] - curves[t, k, u - 1]
                 later[k, u] = margin + gamma * later[k, u]
-            for u in range(worth.shape[2]):
-                worth[t, k, u] = later[k, u]
+            for u in range(values.shape[2]):
+                values[t, k, u] = later[k, u]
 
 
 @compiled
 def _pay(
-    worth: Floats, waits: Floats, held: Placements, steps: Ints, last_steps: Ints, now: Placements, costs: Floats
+    values: Floats, waits: Floats, held: Placements, steps: Ints, last_steps: Ints, now: Placements, costs: Floats
 ) -> Floats:
-    """The worth of the VMs that came, less that of those that left and the cost. Advances `held` and `steps`."""
+    """The value of the VMs that came, less that of those that left and the cost. Advances `held` and `steps`."""
     rewards = np.zeros(len(held))
-    top = worth.shape[3] - 1
+    top = values.shape[3] - 1
     for n in range(len(held)):
         if steps[n] >= last_steps[n]:
             continue
@@ -100,9 +105,9 @@ def _pay(
         added = np.float32(0)
         for k in range(held.shape[1]):
             for u in range(held[n, k], now[n, k]):
-                added += worth[n, auction, k, min(u + 1, top)]
+                added += values[n, auction, k, min(u + 1, top)]
             for u in range(now[n, k], held[n, k]):
-                added -= worth[n, auction, k, min(u + 1, top)]
+                added -= values[n, auction, k, min(u + 1, top)]
             held[n, k] = now[n, k]
         rewards[n] = waits[move] * added - costs[n]
         steps[n] += 1

@@ -9,7 +9,7 @@ import pytest
 SCRIPT = """
 import io, sys
 import numpy as np
-from vmshare_env.kernel.actions import look_up
+from vmshare_env.model.actions import look_up
 from vmshare_env.kernel.sampling.random import episode_keys
 
 kind = sys.argv[1]

@@ -1,4 +1,4 @@
-"""Tables of whole revenue curves. Each takes one pass down its book, and equals its windows to the last bit."""
+"""Whole revenue curves. Each takes one pass down its book, and agrees with `windows.py` to the last bit."""
 
 from vmshare_env.arrays import Curves, Floats, Records, Users
 from vmshare_env.kernel.auctions.books import open_books, turn_books
@@ -9,13 +9,13 @@ from vmshare_env.kernel.state import NOBODY, OPA, PUFF, Books
 
 @compiled_no_alloc
 def fill_curves(
-    books: Books, rows: Users, first_step: int, curves: Curves, scratch: Floats, goes_on: bool = False
+    books: Books, rows: Users, first_step: int, curves: Curves, scratch: Floats, resume: bool = False
 ) -> None:
-    """Set `curves[t, k, v]` to φ_k(v) at step `first_step + t`, using market 0 and a curve's worth of `scratch`.
+    """Set `curves[t, k, v]` to φ_k(v) at step `first_step + t`, using market 0. `scratch` is as long as one curve.
 
-    If it `goes_on`, the books are as the last call left them, at the step before.
+    With `resume`, the books are as the last call left them, at the step before.
     """
-    if not goes_on:
+    if not resume:
         open_books(books, 0, rows, first_step)
     rules = books.rules[0]
     users = books.users[0]
@@ -45,7 +45,7 @@ def fill_curves(
 
 @inlined
 def _opa_curve(users: Records, index: int, in_first_half: bool, most: int, curve: Floats) -> None:
-    """Up to the supply `most`, from one half of the users. Without a split all are in the second."""
+    """OPA's revenue up to the supply `most`, from one half of the users. Without a split all are in the second."""
     curve[0] = best = 0.0
     demand = 0
     while index > NOBODY and demand < most:
@@ -89,6 +89,7 @@ def _uniform_curve(users: Records, index: int, price: float, most: int, curve: F
 
 @inlined
 def _level_off(curve: Floats, start: int, most: int) -> None:
+    """Make the curve flat from the supply `start` to `most`."""
     level = curve[start]
     flat = curve[start + 1 : most + 1]
     for v in range(len(flat)):

@@ -12,6 +12,8 @@ _GAP, _ENTRY, _FIRST_STAY, _USERS, _STAYS = range(5)
 
 
 class Convoys(NamedTuple):
+    """The parameters of the `Road` demand, in the form that the kernel takes."""
+
     stations: int
     users: int  # in each
     per_step: float  # that enter the ring
@@ -37,12 +39,14 @@ def draw_convoys(keys: Keys, convoys: Convoys, horizon: int, ranges: Ranges, row
             if clock >= convoys.per_step * horizon:
                 break
             start = 0 if clock < 0 else 1 + int(clock / convoys.per_step)
-            count = _drive(convoy, start, convoys, horizon, ranges, rows, count)
+            count = _write_convoy(convoy, start, convoys, horizon, ranges, rows, count)
         bounds[n + 1] = count
 
 
 @inlined
-def _drive(convoy: Key, start: int, convoys: Convoys, horizon: int, ranges: Ranges, rows: Users, count: int) -> int:
+def _write_convoy(
+    convoy: Key, start: int, convoys: Convoys, horizon: int, ranges: Ranges, rows: Users, count: int
+) -> int:
     """Write a convoy's rows from `rows[count]` on, and return the new count."""
     users = child(convoy, _USERS)
     stays = child(convoy, _STAYS)
@@ -63,8 +67,9 @@ def _drive(convoy: Key, start: int, convoys: Convoys, horizon: int, ranges: Rang
 
 
 @inlined
-def _stay(convoys: Convoys, die: float) -> int:
-    return convoys.shortest_stay + int(die * (convoys.longest_stay - convoys.shortest_stay + 1))
+def _stay(convoys: Convoys, uniform: float) -> int:
+    """The length of a stay, from a `uniform` number on [0, 1)."""
+    return convoys.shortest_stay + int(uniform * (convoys.longest_stay - convoys.shortest_stay + 1))
 
 
 @inlined

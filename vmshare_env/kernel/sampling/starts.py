@@ -9,7 +9,10 @@ from vmshare_env.kernel.sampling.random import START_STREAM, child, unit
 
 @compiled_no_alloc
 def draw_limited_placements(keys: Keys, count: int, most: Ints, tilt: float, placements: Placements) -> None:
-    """See `LimitedStarts`. The largest station takes what is left, which is kept by the chance of its weight."""
+    """Rejection sampling, as `LimitedStarts` describes it.
+
+    The largest station takes the VMs that are left, and the draw is accepted with the weight of that holding.
+    """
     largest = 0
     for k in range(len(most)):
         largest = k if most[k] > most[largest] else largest
