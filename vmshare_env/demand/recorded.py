@@ -110,8 +110,8 @@ class Trace(Arrivals):
         self._flow(self._load * (self._users_per_station / usual_load), stay, 0, user_distribution)
         self.notes = (
             self.split_note("day"),
-            f"assumed: {self._users_per_station:g} users per station on average, who stay {self._stay:g} steps on average, "
-            f"{user_distribution}",
+            f"assumed: {self._users_per_station:g} users per station on average, "
+            f"who stay {self._stay:g} steps on average, {user_distribution}",
             *user_distribution.notes,
         )
         self.caveat = f"The load comes from a traffic trace; {user_distribution.caveat}"

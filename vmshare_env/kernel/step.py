@@ -185,7 +185,7 @@ def _show_stations(state: State, listed: int) -> None:
 
 @inlined
 def _list(entries: Records, listed: int, n: int, k: int, wanted: bool) -> int:
-    """Append a station to `entries` if it is `wanted`, and return the new count. It always writes, to avoid a branch."""
+    """Add a station to `entries` if `wanted`, and return the new count. Always writing avoids a branch."""
     entry = entries[unsigned(listed)]
     entry.market = n
     entry.station = k
