@@ -24,7 +24,7 @@ from vmshare_train import Wrapped, make_vec_env, score
 from vmshare_train.adapters.loading import load_agent
 from vmshare_train.evaluation.evaluation_set import EvaluationSet
 
-EXAM = EvaluationSet(Scenario(horizon=8), 5, 0)
+EVAL_SET = EvaluationSet(Scenario(horizon=8), 5, 0)
 
 pytestmark = pytest.mark.filterwarnings("error:An agent may not play")
 
@@ -34,7 +34,7 @@ def make():
 
 
 def evaluate(agent):
-    return EXAM.evaluate(load_agent(agent, EXAM.scenario))
+    return EVAL_SET.evaluate(load_agent(agent, EVAL_SET.scenario))
 
 
 def returns(agent):
@@ -52,15 +52,15 @@ def trained(envs, algorithm=PPO, policy="MlpPolicy", **learning):
 
 
 def by_hand(model, with_masks=True):
-    """In the very environment of its training, whose first copy plays the exam. This uses that environment up."""
+    """In the very environment of its training, whose first copy plays the test. This uses that environment up."""
     envs = model.env
     if normalizer := model.get_vec_normalize_env():
         normalizer.training = False
     if envs.env_is_wrapped(wrappers.NormalizeObservation)[0]:
         envs.env_method("set_wrapper_attr", "update_running_mean", False)
-    totals = np.zeros(EXAM.episodes)
-    for episode in range(EXAM.episodes):
-        envs.seed(EXAM.first_seed + episode)
+    totals = np.zeros(EVAL_SET.episodes)
+    for episode in range(EVAL_SET.episodes):
+        envs.seed(EVAL_SET.first_seed + episode)
         observations = envs.reset()
         for _ in range(8):
             is_masked = with_masks and isinstance(model, MaskablePPO)
@@ -201,7 +201,7 @@ def test_a_zip_loads_as_what_it_is(name, tmp_path):
     policy = "MlpLstmPolicy" if name == "RecurrentPPO" else "MlpPolicy"
     model = algorithm(policy, wrapper(make()) if wrapper else make(), policy_kwargs={"net_arch": [8]}, seed=0)
     model.save(tmp_path / "model")
-    assert type(load_agent(tmp_path / "model", EXAM.scenario)) is algorithm
+    assert type(load_agent(tmp_path / "model", EVAL_SET.scenario)) is algorithm
     assert returns(Wrapped(tmp_path / "model", wrapper)) == pytest.approx(returns(Wrapped(model, wrapper)))
 
 
@@ -276,13 +276,15 @@ def test_station_agents_earn_what_they_earn_in_pettingzoo():
     models = {name: MaskablePPO("MlpPolicy", one_station, seed=k) for k, name in enumerate(env.possible_agents)}
 
     def in_pettingzoo(model_of):
-        totals = np.zeros(EXAM.episodes)
-        for episode in range(EXAM.episodes):
-            seen, infos = env.reset(seed=EXAM.first_seed + episode)
+        totals = np.zeros(EVAL_SET.episodes)
+        for episode in range(EVAL_SET.episodes):
+            observations, infos = env.reset(seed=EVAL_SET.first_seed + episode)
             while env.agents:
                 masks = {name: infos[name]["action_mask"] for name in env.agents}
-                actions = {n: model_of(n).predict(seen[n], deterministic=True, action_masks=masks[n])[0] for n in masks}
-                seen, rewards, _, _, infos = env.step(actions)
+                actions = {
+                    n: model_of(n).predict(observations[n], deterministic=True, action_masks=masks[n])[0] for n in masks
+                }
+                observations, rewards, _, _, infos = env.step(actions)
                 totals[episode] += rewards["station_0"]
         return totals
 
@@ -301,8 +303,8 @@ def test_a_class_is_built_on_training_days():
             super().__init__(env)
             splits.append(env.unwrapped.scenario.split)
 
-        def decide(self, seen: Observation, memory):
-            return np.zeros((len(seen), 2), int), None
+        def decide(self, observations: Observation, memory):
+            return np.zeros((len(observations), 2), int), None
 
     score("VMShare-v0", Curious, demand=Trace(np.ones((5, 4, 2)), ["a", "b"]), episodes=2, split="test")
     assert splits == ["train"]

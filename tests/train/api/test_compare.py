@@ -20,7 +20,7 @@ from vmshare_train.evaluation.evaluation_set import EvaluationSet
 from vmshare_train.evaluation.metrics import METRICS
 
 SMALL = {"episodes": 6, "horizon": 8, "quiet": True}
-EXAM = EvaluationSet(Scenario(horizon=8), 6, 0)
+EVAL_SET = EvaluationSet(Scenario(horizon=8), 6, 0)
 
 
 def by_name(results):
@@ -28,14 +28,14 @@ def by_name(results):
 
 
 def returns(agent):
-    return EXAM.evaluate(load_agent(agent, EXAM.scenario)).record.returns
+    return EVAL_SET.evaluate(load_agent(agent, EVAL_SET.scenario)).record.returns
 
 
 def by_hand(decide):
     env = gym.make("VMShare-v0", horizon=8)
     totals = np.zeros(6)
     for episode in range(6):
-        observation, _ = env.reset(seed=EXAM.first_seed + episode)
+        observation, _ = env.reset(seed=EVAL_SET.first_seed + episode)
         for _ in range(8):
             observation, reward, *_ = env.step(decide(observation, env.unwrapped))
             totals[episode] += reward
@@ -96,7 +96,7 @@ def test_a_plain_sb3_model_and_its_zip_play_as_they_do_by_hand(algorithm, tmp_pa
         masks = {"action_masks": env.action_masks()} if algorithm is MaskablePPO else {}
         return model.predict(observation, deterministic=True, **masks)[0]
 
-    assert type(load_agent(tmp_path / "model.zip", EXAM.scenario)) is algorithm
+    assert type(load_agent(tmp_path / "model.zip", EVAL_SET.scenario)) is algorithm
     assert returns(model) == pytest.approx(by_hand(decide))
     assert returns(tmp_path / "model.zip") == pytest.approx(by_hand(decide))
 

@@ -48,11 +48,11 @@ def test_the_bound_is_as_tight():
 @pytest.mark.parametrize("network", ["station", "mlp"])
 def test_policies_and_scaled_observations_see_the_same(network, tmp_path):
     plain, spoilt = (market(outlier, split="test", migration_cost=0) for outlier in (None, 1000))
-    seen = [np.array([one.make().reset(seed=0)[0] for _ in range(2)]) for one in (plain, spoilt)]
-    assert Observation(plain, seen[0]).revenue == pytest.approx(
-        1000 / plain.max_bid * Observation(spoilt, seen[1]).revenue
+    observations = [np.array([one.make().reset(seed=0)[0] for _ in range(2)]) for one in (plain, spoilt)]
+    assert Observation(plain, observations[0]).revenue == pytest.approx(
+        1000 / plain.max_bid * Observation(spoilt, observations[1]).revenue
     )
-    assert Scaling(spoilt)(seen[1]) == pytest.approx(Scaling(plain)(seen[0]), abs=1e-4)
+    assert Scaling(spoilt)(observations[1]) == pytest.approx(Scaling(plain)(observations[0]), abs=1e-4)
 
     hyper = {"steps": 3000, "n_envs": 8, "batch_size": 100, "forecast": False}
     train(plain, Recipe.build(plain, network=network, hyper=hyper), tmp_path)

@@ -70,7 +70,7 @@ def test_the_fixed_placement_is_chosen_on_the_tuning_days(scenario, played):
 
 
 @pytest.mark.parametrize("enter", [lambda agent: agent, lambda agent: Wrapped(agent, lambda env: env)])
-def test_the_exam_is_sat_on_the_test_days(scenario, played, enter):
+def test_agents_are_evaluated_on_the_test_days(scenario, played, enter):
     EvaluationSet(scenario, episodes=4, seed=0).evaluate(enter(Stay(scenario)))
     assert played == TEST_DAYS
 

@@ -5,7 +5,7 @@ import pytest
 from stable_baselines3 import PPO
 
 from vmshare_env import Scenario
-from vmshare_train.benchmarking.policies import Policy
+from vmshare_train.benchmarking.user_agents import Policy
 from vmshare_train.cli.agents import policies_from
 
 

@@ -16,13 +16,13 @@ SPREAD = 0.01  # of the seeds' true scores, of the days, and of the episodes
 
 
 class World:
-    """A few days of unequal worth, on which agents have known true scores."""
+    """A few days of unequal revenue, on which agents have known true scores."""
 
     def __init__(self, rng, days):
         self.rng = rng
         self.groups = np.repeat(np.arange(days), 4)
         self.optimum = rng.uniform(50, 150, days)[self.groups]
-        self.luck = self.by_day()
+        self.day_effect = self.by_day()
 
     def by_day(self):
         return self.rng.normal(0, SPREAD, self.groups[-1] + 1)[self.groups]
@@ -30,7 +30,7 @@ class World:
     def play(self, score, seeds):
         by_seed = self.rng.normal(0, SPREAD * (seeds > 1), (seeds, 1))
         by_episode = self.rng.normal(0, SPREAD, (seeds, len(self.groups)))
-        scores = score + self.luck + self.by_day() / 2 + by_seed + by_episode
+        scores = score + self.day_effect + self.by_day() / 2 + by_seed + by_episode
         return Sample(scores * self.optimum, self.optimum, self.groups)
 
 
@@ -46,15 +46,15 @@ def lead_over_a_learner(world, seeds):
     return difference(world.play(0.9, seeds).returns, *world.play(0.88, 3)), 0.02
 
 
-def middle_of_one_scenario(world, seeds):
+def iqm_of_one_scenario(world, seeds):
     return interquartile_mean([world.play(0.9, seeds)]), 0.9
 
 
-def middle_of_a_sweep(world, seeds):
+def iqm_of_a_sweep(world, seeds):
     return interquartile_mean([world.play(score, seeds) for score in (0.7, 0.79, 0.81, 0.9)]), 0.8
 
 
-def middle_of_unrelated_scenarios(world, seeds):
+def iqm_of_unrelated_scenarios(world, seeds):
     return interquartile_mean([World(world.rng, days).play(0.9, seeds) for days in (world.groups[-1] + 1, 7)]), 0.9
 
 
@@ -68,9 +68,9 @@ CASES = [
     score_case,
     lead_over_a_baseline,
     lead_over_a_learner,
-    middle_of_one_scenario,
-    middle_of_a_sweep,
-    middle_of_unrelated_scenarios,
+    iqm_of_one_scenario,
+    iqm_of_a_sweep,
+    iqm_of_unrelated_scenarios,
     chance_of_winning,
 ]
 
@@ -87,7 +87,7 @@ def test_intervals_cover_the_truth(case, seeds, days):
     assert coverage(case, seeds, days) >= 0.92
 
 
-@pytest.mark.parametrize("case", [score_case, lead_over_a_baseline, middle_of_a_sweep])
+@pytest.mark.parametrize("case", [score_case, lead_over_a_baseline, iqm_of_a_sweep])
 def test_intervals_are_not_idly_wide(case):
     assert coverage(case, 5, 60) <= 0.99
 

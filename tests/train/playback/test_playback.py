@@ -47,8 +47,8 @@ def test_minari_loads_the_episodes_and_they_replay_in_the_recovered_environment(
     dataset = minari.load_dataset("lab/expert-v0")
     assert (dataset.total_episodes, dataset.total_steps) == (3, 36)
     env = dataset.recover_environment()
-    for episode, facts in zip(dataset, dataset.storage.get_episode_metadata(range(3)), strict=True):
-        first, _ = env.reset(seed=int(facts["seed"]))
+    for episode, metadata in zip(dataset, dataset.storage.get_episode_metadata(range(3)), strict=True):
+        first, _ = env.reset(seed=int(metadata["seed"]))
         steps = [env.step(action) for action in episode.actions]
         assert np.array_equal(episode.observations, [first, *(step[0] for step in steps)])
         assert list(episode.rewards) == [step[1] for step in steps]

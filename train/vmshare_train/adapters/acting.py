@@ -1,4 +1,4 @@
-"""One calling form for every kind of agent, and a guard that keeps play from changing anything of the caller's."""
+"""Turn any kind of agent into an `Act` function, and keep its play from changing the caller's state."""
 
 import copy
 import inspect
@@ -17,7 +17,11 @@ from vmshare_train.adapters.wrapped_envs import rows_of
 
 
 def as_act(agent: Any, deterministic: bool = True, with_masks: bool = True) -> Act:
-    """A model gets batches. A function gets one observation at a time, and a dict of agents its stations' rows."""
+    """The agent as a function of a batch of observations.
+
+    A model is called with the batch, a function with one observation at a time, and each agent of a dict with its
+    station's rows.
+    """
     if isinstance(agent, Mapping):
         return _by_station([as_act(one, deterministic) for one in agent.values()])
     if not hasattr(agent, "predict"):
@@ -35,7 +39,7 @@ def as_act(agent: Any, deterministic: bool = True, with_masks: bool = True) -> A
 
 
 def after(transforms: Sequence[Callable[[Any], Any]], inner: Act) -> Act:
-    """`inner`, shown the observations as `transforms` leave them."""
+    """`inner`, with `transforms` applied in order to its observations."""
 
     def act(observations: Any, masks: Callable[[], Masks], state: Any, starts: Bools) -> tuple[Any, Any]:
         for transform in transforms:
@@ -46,12 +50,13 @@ def after(transforms: Sequence[Callable[[Any], Any]], inner: Act) -> Act:
 
 
 def members(agent: Any) -> list[Any]:
+    """The agent of each station, or else the one agent."""
     return list(agent.values()) if isinstance(agent, Mapping) else [agent]
 
 
 @contextmanager
 def isolated_randomness(agent: Any, seed: int) -> Iterator[None]:
-    """Seed the global generators, so that equal seeds give equal scores, and afterwards put everything back."""
+    """Seed the global generators, so that equal seeds give equal scores, and restore them and the agent afterwards."""
     with ExitStack() as undo:
         undo.callback(random.setstate, random.getstate())
         undo.callback(np.random.set_state, np.random.get_state())  # noqa: NPY002
@@ -61,11 +66,12 @@ def isolated_randomness(agent: Any, seed: int) -> Iterator[None]:
             undo.enter_context(torch.random.fork_rng(range(torch.cuda.device_count() * torch.cuda.is_initialized())))
             torch.default_generator.manual_seed(seed)
         for member in members(agent):
-            _protect(getattr(member, "__self__", member), seed, undo)
+            _restore_on_exit(getattr(member, "__self__", member), seed, undo)
         yield
 
 
-def _protect(agent: Any, seed: int, undo: ExitStack) -> None:
+def _restore_on_exit(agent: Any, seed: int, undo: ExitStack) -> None:
+    """Have `undo` restore what playing changes in an agent: its generators, action space and training mode."""
     own = getattr(agent, "__dict__", {})
     for value in own.values():
         if isinstance(value, np.random.Generator):
@@ -83,7 +89,7 @@ def _protect(agent: Any, seed: int, undo: ExitStack) -> None:
 
 
 def _finite(actions: Any) -> Any:
-    """A wrapper that takes continuous actions would turn NaN into some legal move."""
+    """Refuse NaN and infinity, which a wrapper that takes continuous actions would turn into some legal move."""
     if isinstance(actions, np.ndarray) and actions.dtype.kind == "f" and not np.isfinite(actions).all():
         raise ValueError("its actions are not finite: one holds NaN or infinity")
     return actions

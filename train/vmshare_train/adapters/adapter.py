@@ -1,4 +1,4 @@
-"""Seat an agent: find the inputs, masks and actions that it was trained with, or refuse it with the reason."""
+"""Find the wrappers, masks and actions that an agent was trained with, or refuse it with the reason."""
 
 import sys
 from dataclasses import replace
@@ -20,10 +20,17 @@ if TYPE_CHECKING:
 
 
 class AgentAdapter:
-    """How a resolved agent plays a scenario. `caveats` are doubts that its results must carry."""
+    """Plays a loaded agent on a scenario, with the inputs that it had in training.
+
+    Attributes:
+        agent: the agent, without any `Wrapped` around it.
+        caveats: reasons why it may not play as it was trained, which its results must show.
+        shaping: whether it was trained on shaped rewards.
+        transforms: its wrappers as functions of observations, or None if it needs wrapped environments.
+    """
 
     def __init__(self, loaded_agent: Any, scenario: Scenario, env_stack: WrapperStack | None = None) -> None:
-        """`env_stack` is the environment that the user handed over, which hints at how they trained."""
+        """`env_stack` holds the wrappers of the environment that the user gave, which the agent may need."""
         self._scenario = scenario
         self._given = given = as_wrapped(loaded_agent)
         self.agent = given.agent
@@ -32,28 +39,28 @@ class AgentAdapter:
         self.caveats: list[str] = []
         self.shaping = False
         self._with_masks = True
-        self._staging = WrapperSetup(given.wrapper, given.vec_wrapper, given.per_station)
-        self._is_told = bool(given.wrapper or given.vec_wrapper)
+        self._setup = WrapperSetup(given.wrapper, given.vec_wrapper, given.per_station)
+        self._is_explicit = bool(given.wrapper or given.vec_wrapper)  # the user gave the wrappers
         with isolated_randomness(self.agent, 0):
             models = [member for member in members(self.agent) if is_from_sb3(member, "base_class", "BaseAlgorithm")]
             for model in models:
-                self._bring_training(model)
-            sample = self._staging.sample(scenario)
-            _check_statistics(sample.layers)
+                self._adopt_training_setup(model)
+            example = self._setup.example(scenario)
+            _check_statistics(example.layers)
             for member in members(self.agent):
-                self._check_spaces(member, sample)
+                self._check_spaces(member, example)
             for model in models:
-                self._check_inputs(model, sample)
-        self.transforms = sample.as_transforms()
+                self._check_inputs(model, example)
+        self.transforms = example.as_transforms()
         if isinstance(self.agent, Agent) and self.transforms is not None:
-            self._with_masks = False  # it knows the rules of bare markets, and masks of K² entries take time
+            self._with_masks = False  # an `Agent` knows the legal moves itself, and masks of K² entries take time
         is_live = any(model.env is not None for model in models)
-        if env_stack and not (self._is_told or is_live or isinstance(self.agent, Agent)):
-            self._doubt_wrappers_of(env_stack, sample)
+        if env_stack and not (self._is_explicit or is_live or isinstance(self.agent, Agent)):
+            self._note_missing_wrappers(env_stack, example)
 
     @property
-    def manner(self) -> str | None:
-        """Whether it is played "greedy" or "sampled", where that is ours to choose."""
+    def action_selection(self) -> str | None:
+        """How it picks actions: "greedy" (the likeliest) or "sampled". None if the agent offers no such choice."""
         is_greedy = None
         if isinstance(self.agent, Agent):
             is_greedy = getattr(self.agent, "is_greedy", None)
@@ -67,97 +74,100 @@ class AgentAdapter:
         return after(self.transforms, act) if self.transforms else act
 
     def play(self, first_seed: int, episodes: int) -> EpisodeTotals:
+        """Play `episodes` episodes, whose seeds count up from `first_seed`."""
         # A plain function has no `state`, so it gets each episode's observations in one unbroken run.
-        widest = MAX_BATCH if all(hasattr(member, "predict") for member in members(self.agent)) else 1
+        batch_size = MAX_BATCH if all(hasattr(member, "predict") for member in members(self.agent)) else 1
         with isolated_randomness(self.agent, first_seed):
             if self.transforms is not None:
-                return play(self._scenario, self.act(), first_seed, episodes, widest)
-            widest = self._staging.markets(self._scenario) or widest
-            return play(self._scenario, self.act(), first_seed, episodes, widest, self._staging)
+                return play(self._scenario, self.act(), first_seed, episodes, batch_size)
+            batch_size = self._setup.markets(self._scenario) or batch_size
+            return play(self._scenario, self.act(), first_seed, episodes, batch_size, self._setup)
 
-    def _bring_training(self, model: Any) -> None:
+    def _adopt_training_setup(self, model: Any) -> None:
+        """Take from an SB3 model's training the wrappers that the user has not given."""
         from vmshare_train.adapters.sb3.training_setup import training_setup_of
 
         training = training_setup_of(model, self._scenario)
         self.shaping |= training.shaping
         self.caveats += training.caveats
-        if training.unreachable and not self._is_told:
+        if training.unreachable and not self._is_explicit:
             raise ValueError(
                 f"its training wrappers ({', '.join(training.unreachable)}) are in other processes: "
                 "give them as Wrapped(model, wrapper)"
             )
         if model is not self.agent:
-            if not self._is_told and (training.wrapper or training.vec_wrapper or training.normalizer):
+            if not self._is_explicit and (training.wrapper or training.vec_wrapper or training.normalizer):
                 raise ValueError("stations' agents that differ cannot each bring wrappers: give them in Wrapped")
             return
-        as_told = self._staging
-        inferred = replace(as_told, wrapper=as_told.wrapper or training.wrapper)
-        if as_told.vec_wrapper is None:
+        explicit = self._setup
+        inferred = replace(explicit, wrapper=explicit.wrapper or training.wrapper)
+        if explicit.vec_wrapper is None:
             inferred = replace(inferred, vec_wrapper=training.vec_wrapper, width=training.width)
-        # What the user gave at one level may already stand for both.
-        if self._is_told and not self._fits(model, inferred):
-            inferred = as_told
-        self._staging = self._with_normalizer(inferred, training)
+        # The user's `wrapper` may already do the work of the model's vector wrappers, or the reverse.
+        if self._is_explicit and not self._shapes_match(model, inferred):
+            inferred = explicit
+        self._setup = self._with_normalizer(inferred, training)
 
-    def _fits(self, model: Any, staging: WrapperSetup) -> bool:
+    def _shapes_match(self, model: Any, setup: WrapperSetup) -> bool:
         try:
-            return _shape(staging.sample(self._scenario).observation_space) == _shape(model.observation_space)
+            return _shape(setup.example(self._scenario).observation_space) == _shape(model.observation_space)
         except AssertionError:  # how Stable-Baselines3's wrappers refuse a shape
             return False
 
-    def _with_normalizer(self, staging: WrapperSetup, training: "TrainingSetup") -> WrapperSetup:
+    def _with_normalizer(self, setup: WrapperSetup, training: "TrainingSetup") -> WrapperSetup:
         """Add the model's `VecNormalize` if it is not there yet: on top, or beneath wrappers that change the shape."""
         normalizer = training.normalizer
         if normalizer is None:
-            return staging
-        sample = staging.sample(self._scenario)
-        if any(layer.name == "VecNormalize" for layer in sample.layers):
-            return staging
-        others = staging.vec_wrapper or (lambda envs: envs)
-        if sample.observation_space.shape == training.normalizer_shape:
-            return replace(staging, vec_wrapper=lambda envs: normalizer(others(envs)))
-        if (
-            replace(staging, vec_wrapper=None).sample(self._scenario).observation_space.shape
-            == training.normalizer_shape
-        ):
-            return replace(staging, vec_wrapper=lambda envs: others(normalizer(envs)))
-        return staging  # the shapes differ, which the check of spaces reports
+            return setup
+        example = setup.example(self._scenario)
+        if any(layer.name == "VecNormalize" for layer in example.layers):
+            return setup
+        others = setup.vec_wrapper or (lambda envs: envs)
+        if example.observation_space.shape == training.normalizer_shape:
+            return replace(setup, vec_wrapper=lambda envs: normalizer(others(envs)))
+        beneath = replace(setup, vec_wrapper=None).example(self._scenario)
+        if beneath.observation_space.shape == training.normalizer_shape:
+            return replace(setup, vec_wrapper=lambda envs: others(normalizer(envs)))
+        return setup  # the shapes differ, which the check of spaces reports
 
-    def _check_spaces(self, agent: Any, stage: WrappedBatch) -> None:
+    def _check_spaces(self, agent: Any, batch: WrappedBatch) -> None:
+        """Refuse an agent whose observation shape or action space differs from the batch's."""
         advice = "if it was trained under wrappers, bring them with Wrapped"
-        seen = getattr(agent, "observation_space", None)
-        if isinstance(seen, gym.Space) and _shape(seen) != _shape(stage.observation_space):
-            if seen.shape == (view_size(self._scenario),) and not self._given.per_station:
+        its_inputs = getattr(agent, "observation_space", None)
+        if isinstance(its_inputs, gym.Space) and _shape(its_inputs) != _shape(batch.observation_space):
+            if its_inputs.shape == (view_size(self._scenario),) and not self._given.per_station:
                 advice = "if it was trained on the PettingZoo form, give Wrapped(model, per_station=True)"
-            shapes = f"of shape {_shape(seen)}, but this scenario's have {_shape(stage.observation_space)}"
+            shapes = f"of shape {_shape(its_inputs)}, but this scenario's have {_shape(batch.observation_space)}"
             raise ValueError(f"the model takes observations {shapes}; {advice}")
-        # A model that never took a step in its environment has no training from which to bring another action space.
-        is_untrained = getattr(agent, "num_timesteps", None) == 0 and not (self._is_told or self._given.per_station)
-        offered = self._scenario.actions.space() if is_untrained else stage.action_space
-        chosen = getattr(agent, "action_space", None)
-        if isinstance(chosen, gym.Space) and chosen != offered:
-            raise ValueError(f"the model acts in {chosen}, but this scenario takes {offered}; {advice}")
+        # An untrained model must act in the scenario's own space, whatever its environment's wrappers offer.
+        is_untrained = getattr(agent, "num_timesteps", None) == 0 and not (self._is_explicit or self._given.per_station)
+        offered = self._scenario.actions.space() if is_untrained else batch.action_space
+        its_actions = getattr(agent, "action_space", None)
+        if isinstance(its_actions, gym.Space) and its_actions != offered:
+            raise ValueError(f"the model acts in {its_actions}, but this scenario takes {offered}; {advice}")
         is_sb3 = is_from_sb3(agent, "base_class", "BaseAlgorithm") or is_from_sb3(agent, "policies", "BasePolicy")
-        if is_sb3 and seen != stage.observation_space:
+        if is_sb3 and its_inputs != batch.observation_space:
             self.caveats.append(f"Its observations had other bounds in training than in this test; {advice}.")
 
-    def _doubt_wrappers_of(self, env_stack: WrapperStack, stage: WrappedBatch) -> None:
-        brought = [layer.name for layer in stage.layers]
-        if missing := [name for name in env_stack.named(Role.OBSERVATION) if name not in brought]:
+    def _note_missing_wrappers(self, env_stack: WrapperStack, batch: WrappedBatch) -> None:
+        """Add a caveat if the user's environment has observation wrappers that the agent plays without."""
+        applied = [layer.name for layer in batch.layers]
+        if missing := [name for name in env_stack.named(Role.OBSERVATION) if name not in applied]:
             self.caveats.append(
                 f"It is played without the environment's wrappers ({', '.join(missing)}), on raw observations. "
                 "If it needs them, bring them with Wrapped."
             )
 
-    def _check_inputs(self, model: Any, stage: WrappedBatch) -> None:
+    def _check_inputs(self, model: Any, batch: WrappedBatch) -> None:
         from vmshare_train.adapters.sb3.inspection import trained_without_masks
         from vmshare_train.adapters.sb3.training_setup import check_inputs
 
-        self.caveats += check_inputs(model, self._scenario, stage.layers, self._is_told)
+        self.caveats += check_inputs(model, self._scenario, batch.layers, self._is_explicit)
         self._with_masks = not trained_without_masks(model, self._scenario)
 
 
 def _check_statistics(layers: list[Layer]) -> None:
+    """Refuse a normalising wrapper that has never had an observation."""
     for layer in layers:
         statistics = vars(layer.wrapper).get("obs_rms") if layer.role is Role.OBSERVATION else None
         parts = statistics.values() if isinstance(statistics, dict) else [statistics]
@@ -169,7 +179,7 @@ def _check_statistics(layers: list[Layer]) -> None:
 
 
 def is_from_sb3(agent: Any, module: str, kind: str) -> bool:
-    """Without importing Stable-Baselines3: if it is not loaded, no agent comes from it."""
+    """Whether `agent` is an instance of `stable_baselines3.common.<module>.<kind>`, without importing that."""
     loaded = sys.modules.get(f"stable_baselines3.common.{module}")
     return loaded is not None and isinstance(agent, getattr(loaded, kind))
 

@@ -13,7 +13,7 @@ from vmshare_train.io import cache
 
 @dataclass(frozen=True)
 class Baseline:
-    """An agent with some `settings` given. If it `is_tuned`, the others are searched for."""
+    """Makes a built-in agent with fixed `settings`. If it `is_tuned`, its other settings are found by search."""
 
     kind: type[Agent]
     settings: dict[str, Any] = field(default_factory=dict)

@@ -7,7 +7,9 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Wrapped:
-    """An agent with the wrappers that it was trained under, or a way to play it. Scores still use the true reward.
+    """An agent with the wrappers that it was trained under, and the way that it chooses actions.
+
+    Give it to `compare`, `score` or `benchmark` in the agent's place. Scores still use the true reward.
 
     Args:
         agent: anything that `compare` takes. With `per_station`, also a dict from each station's name to its agent.
@@ -15,7 +17,11 @@ class Wrapped:
         vec_wrapper: maps a Stable-Baselines3 `VecEnv` to the wrapped one, such as `VecFrameStack`. It replaces
             those of a live model, whose `VecNormalize` still applies unless this brings one.
         deterministic: False samples a policy's actions instead of taking the likeliest.
-        per_station: the agent was trained on the PettingZoo form, and plays every station. `wrapper` then gets that.
+        per_station: the agent was trained on the PettingZoo form, and plays every station. `wrapper` then gets
+            the PettingZoo environment.
+
+    Raises:
+        ValueError: a wrapper is not callable, or a flag is neither True nor False.
     """
 
     agent: Any
@@ -34,7 +40,14 @@ class Wrapped:
                 raise ValueError(f"{name} must be True or False, not {getattr(self, name)!r:.80}")
 
     def around(self, agent: Any) -> "Wrapped":
-        """These choices for `agent`, on top of its own if it is `Wrapped` too."""
+        """Apply these wrappers and flags to another agent.
+
+        Args:
+            agent: any agent. If it is `Wrapped` too, its own wrappers go around these.
+
+        Returns:
+            A new `Wrapped`. It samples if either does, and plays per station if either does.
+        """
         inner = as_wrapped(agent)
         return Wrapped(
             inner.agent,

@@ -1,4 +1,4 @@
-"""Episodes under an agent's wrappers, as a stage for the play loop."""
+"""A batch of episodes under an agent's Gymnasium and vector wrappers, for `rollout` to play."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ from vmshare_train.adapters.wrapped_envs import WrappedEnvs, WrappedStationEnvs
 
 @dataclass(frozen=True)
 class WrapperSetup:
-    """The wrappers to play under. `width` is the number of rows, if they serve only one."""
+    """Makes batches under the given wrappers. `width` is the batch's size, if `vec_wrapper` supports only one."""
 
     wrapper: Callable[[Any], Any] | None = None
     vec_wrapper: Callable[[Any], Any] | None = None
@@ -30,15 +30,19 @@ class WrapperSetup:
         return WrappedBatch(batch, self.vec_wrapper)
 
     def markets(self, scenario: Scenario) -> int | None:
+        """How many markets a batch must hold, or None if any number will do."""
         return self.width and self.width // (scenario.stations if self.per_station else 1)
 
-    def sample(self, scenario: Scenario) -> "WrappedBatch":
-        """A stage to look at, not to play on."""
+    def example(self, scenario: Scenario) -> "WrappedBatch":
+        """A batch whose spaces and wrappers can be inspected. It is not for playing."""
         return self(scenario, 1, EpisodeTotals.empty(scenario, 1), 0)
 
 
 class WrappedBatch:
-    """Running statistics are frozen, so that each episode is seen alike and the caller's stay as they are."""
+    """Wrapped environments under their vector wrappers, if any.
+
+    Running statistics are frozen, so that all episodes are normalised alike and the caller's do not change.
+    """
 
     def __init__(self, batch: WrappedEnvs, vec_wrapper: Callable[[Any], Any] | None) -> None:
         self.count = batch.rows
@@ -84,11 +88,13 @@ class WrappedBatch:
 
 
 def _is_pointwise(layer: Layer) -> bool:
+    """Whether the wrapper's `observation` is known to work on a batch, row by row."""
     package = type(layer.wrapper).__module__.partition(".")[0]
     return (package, layer.name) in (("vmshare_env", "ScaledObservation"), ("gymnasium", "NormalizeObservation"))
 
 
 def _freeze(layer: Layer) -> None:
+    """Stop a normalising wrapper from updating its statistics."""
     wrapper = layer.wrapper
     if hasattr(type(wrapper), "update_running_mean"):
         wrapper.update_running_mean = False

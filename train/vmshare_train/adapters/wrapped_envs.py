@@ -12,7 +12,7 @@ from vmshare_env.engine.markets import Markets
 
 
 class _RecordedMarket(Markets):
-    """One market that adds its steps to a record, and insists on playing the episode that it was meant to."""
+    """One market that adds its steps to a record, and refuses to play any episode but that of `wanted_seed`."""
 
     def __init__(self, scenario: Scenario, record: EpisodeTotals | None, episode: int) -> None:
         super().__init__(scenario, 1)
@@ -46,7 +46,7 @@ class Steps(NamedTuple):
 
 
 class WrappedEnvs:
-    """Gymnasium environments. `episodes` are recorded from the first of them; any others only fill the batch."""
+    """A batch of `width` Gymnasium environments. The first ones record `episodes`, and any others are padding."""
 
     def __init__(
         self,
@@ -163,7 +163,7 @@ def stacked(observations: Sequence[Any]) -> Any:
 
 
 def rows_of(batch: Any, index: int | slice) -> Any:
-    """Part of what `stacked` made."""
+    """Some rows of a batch that `stacked` made."""
     if isinstance(batch, Mapping):
         return {key: rows_of(part, index) for key, part in batch.items()}
     if isinstance(batch, tuple):

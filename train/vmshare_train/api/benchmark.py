@@ -8,7 +8,7 @@ from vmshare_env.checks import whole
 from vmshare_env.model.scenario import Scenario
 from vmshare_train.benchmarking.executors import executor_for
 from vmshare_train.benchmarking.folder import is_done, keep_earlier_report, pending_jobs, stored_settings
-from vmshare_train.benchmarking.plan import Plan, Request
+from vmshare_train.benchmarking.plan import BenchmarkPlan, Request
 from vmshare_train.benchmarking.runner import run_jobs
 from vmshare_train.benchmarking.summary import gather
 from vmshare_train.evaluation.result_types import Benchmark, Sweep
@@ -38,7 +38,9 @@ def benchmark(
     quiet: bool = False,
     **settings: Any,
 ) -> dict[str, Any]:
-    """Train each learner with each seed on each scenario, write the report, and return the content of results.json.
+    """Train each learner with several seeds on each scenario, score it against the baselines, and write a report.
+
+    Each job's result is stored as it comes, so the same call resumes a benchmark that was interrupted.
 
     Args:
         envs: ids, environments or scenarios: one, a list, or a mapping by name.
@@ -47,15 +49,25 @@ def benchmark(
             Built-ins may be a list.
         policies: agents that are scored without training, by name, as `compare` takes them.
         seeds: how many times each learner trains. Its seeds count up from `seed`.
-        episodes: by default 200, or 50 where the optimum is replaced by a bound.
-        seed: also picks the tuning and test episodes.
+        episodes: test episodes for each scenario. By default 200, or 50 where the optimum is replaced by a bound.
+        seed: the first training seed. It also picks the tuning and test episodes.
         hyper: hyperparameters of the built-in learners, such as `steps`.
         transfer_from: the name of a scenario whose "ppo" also plays the others.
         out: the folder, by default runs/benchmark. Jobs that it holds already are not done again.
         workers: local processes, by default one per core.
         scheduler: the address of a Dask cluster to use instead.
         quiet: print nothing.
-        settings: any setting of the environment, for every scenario.
+        **settings: any setting of the environment but `split`, for every scenario.
+
+    Returns:
+        The content of results.json. Its `scenarios` is a list with a dict for each scenario: its `name`, and the
+        results as `compare` gives them. `overall` is a list of the agents' results over all scenarios: the `name`,
+        the `interquartile_mean` of the scores, and the `probability_of_improvement` by rival. Each of these
+        estimates has a `value`, and a 95% interval from `low` to `high`.
+
+    Raises:
+        ValueError: an argument is invalid, `out` holds a benchmark with other settings, or some jobs failed.
+        FileExistsError: `out` holds files but no benchmark.
     """
     scenarios: dict[str, Scenario] = {}
     caveats = {}
@@ -91,48 +103,40 @@ def run_benchmark(
     sweep: Sweep | None = None,
     quiet: bool = False,
 ) -> Benchmark:
-    """With no `out` it uses `FOLDER`, or a new folder beside it while another command is using that."""
-    held = own_folder(FOLDER, lambda folder: folder == FOLDER) if out is None else locked(out)
-    with held as folder, tolerant_output():
-        if out is None and folder != FOLDER and not quiet:
-            print(f"{FOLDER} is in use. This benchmark goes to {folder}: give that as --out to resume it.")
-        return _run_in(folder, request, command, workers, scheduler, sweep, quiet)
+    """Run the jobs that are not yet done, and write the report.
 
+    With no `out` it uses `FOLDER`, or a new folder beside it while another command is using that.
+    """
 
-def _run_in(
-    out: Path,
-    request: Request,
-    command: str,
-    workers: int | None,
-    scheduler: str | None,
-    sweep: Sweep | None,
-    quiet: bool,
-) -> Benchmark:
     def say(text: str) -> None:
         if not quiet:
             print(text, flush=True)
 
-    workers = None if workers is None else whole("workers", workers, 1)
-    plan = Plan(request, stored_settings(out))
-    for job in plan.jobs:
-        if job.recipe:
-            job.recipe.check()
-            if scheduler is None and not is_done(out, job):  # a cluster's machines may be larger
-                check_training_fits(job.recipe, job.eval_set.scenario)
-    pending = pending_jobs(plan, out)
-    say(f"{len(plan.jobs) - len(pending)} of {len(plan.jobs)} jobs are done already.")
-    if pending:
-        with executor_for(scheduler, workers) as executor, progress("Jobs", len(pending), quiet) as advance:
-            run_jobs(pending, out, executor, command, advance)
-    results, rows = gather(plan, out, sweep, command)
-    if kept := keep_earlier_report(plan, out):
-        say(f"The last report shows agents that have since changed or left. It is kept in {kept}")
-    tables = write_benchmark(out, results, rows)
-    if not quiet:
-        for table in tables:
-            table.print()
-    say(f"Report: {out / 'report.html'}")
-    return results
+    lock = own_folder(FOLDER, lambda folder: folder == FOLDER) if out is None else locked(out)
+    with lock as folder, tolerant_output():
+        if out is None and folder != FOLDER:
+            say(f"{FOLDER} is in use. This benchmark goes to {folder}: give that as --out to resume it.")
+        workers = None if workers is None else whole("workers", workers, 1)
+        plan = BenchmarkPlan(request, stored_settings(folder))
+        for job in plan.jobs:
+            if job.recipe:
+                job.recipe.check()
+                if scheduler is None and not is_done(folder, job):  # a cluster's machines may be larger
+                    check_training_fits(job.recipe, job.eval_set.scenario)
+        pending = pending_jobs(plan, folder)
+        say(f"{len(plan.jobs) - len(pending)} of {len(plan.jobs)} jobs are done already.")
+        if pending:
+            with executor_for(scheduler, workers) as executor, progress("Jobs", len(pending), quiet) as advance:
+                run_jobs(pending, folder, executor, command, advance)
+        results, rows = gather(plan, folder, sweep, command)
+        if kept := keep_earlier_report(plan, folder):
+            say(f"The last report shows agents that have since changed or left. It is kept in {kept}")
+        tables = write_benchmark(folder, results, rows)
+        if not quiet:
+            for table in tables:
+                table.print()
+        say(f"Report: {folder / 'report.html'}")
+        return results
 
 
 def unused_name(stem: str, taken: Collection[str]) -> str:
@@ -146,7 +150,7 @@ def unused_name(stem: str, taken: Collection[str]) -> str:
 
 
 def _listed(envs: Any) -> list[tuple[str | None, Any]]:
-    """Each environment, after its name if it was given one."""
+    """A pair of name and environment for each one given. The name is None unless `envs` is a mapping."""
     if isinstance(envs, Mapping | list | tuple) and not envs:
         raise ValueError("envs is empty: give at least one id, environment or scenario")
     if isinstance(envs, Mapping):

@@ -1,4 +1,4 @@
-"""A learning curve as a share of the optimum."""
+"""A Stable-Baselines3 callback that records a learning curve of scores."""
 
 from typing import Any
 
@@ -10,16 +10,22 @@ from vmshare_train.api.score import score
 
 
 class ScoreCallback(BaseCallback):
-    """Scores the model on tuning episodes as it learns: at the start, every `every` steps, and at the end.
+    """A Stable-Baselines3 callback that scores the model on tuning episodes as it learns.
 
-    The scores go to the model's logger as `eval/score`, and to `model.vmshare_scores` as [steps, score]. A zip
-    keeps that list, and `compare` draws it. Training ends with the weights that it would have had without this.
+    It scores at the start, every `every` steps, and at the end. Each score, a share of the hindsight optimum, goes
+    to the model's logger as `eval/score`, and to the list `model.vmshare_scores` as [steps, score]. A zip keeps that
+    list, and `compare` draws it. Training ends with the weights that it would have had without this callback.
 
     Args:
         env: the market to score on, as `score` takes it. The model brings its own training wrappers.
-        every: steps between scores, summed over all copies.
-        episodes, seed, settings: those of `score`.
+        every: environment steps between scores, summed over all copies.
+        episodes: for each score. By default 200, or 50 where the optimum is replaced by a bound.
+        seed: picks the tuning episodes, which are the same for every score.
         verbose: 1 prints each score.
+        **settings: any setting of the environment but `split`.
+
+    Raises:
+        ValueError: `every` or a setting is invalid.
     """
 
     def __init__(

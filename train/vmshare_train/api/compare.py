@@ -35,18 +35,31 @@ def compare(
     quiet: bool = False,
     **settings: Any,
 ) -> dict[str, Any]:
-    """Score your agents beside the tuned baselines, print the table, and return the content of results.json.
+    """Score your agents and the tuned baselines on the same test episodes, and print the table.
+
+    A score is an agent's total return as a share of the hindsight optimum's.
 
     Args:
-        env: an environment id, or an environment whose scenario and time limit are used. Its wrappers are
-            not: a live model brings its own.
+        env: an environment id, a `Scenario`, or an environment whose scenario and time limit are used. Its
+            wrappers are not: a live model brings its own.
         agents: by name, each a model with `predict`, a function from observation to action, a stored run's
             folder, an SB3 zip, "pretrained", a `Wrapped` agent, or a list of these as the seeds of one agent.
-        episodes: by default 200, or 50 where the optimum is replaced by a bound.
+        episodes: from 2 to 10,000. By default 200, or 50 where the optimum is replaced by a bound.
         seed: picks the tuning and test episodes. No seed makes them overlap with those of `vmshare train`.
-        out: a folder for the report, its tables and its figures. Earlier ones are kept unless `overwrite`.
+        out: a folder for the report, its tables and its figures. By default none is written.
+        overwrite: replace the results that `out` holds already.
         quiet: print nothing.
-        settings: any setting of the environment.
+        **settings: any setting of the environment but `split`.
+
+    Returns:
+        The content of results.json. Its `agents` is a list with a dict for each agent and baseline: the `name`,
+        the `score` with its 95% interval from `low` to `high`, and means per episode such as `return`, `revenue`,
+        `cost` and `migrations`. `differences` compares your agents in pairs. `optimum` is the mean optimal return,
+        and `exact` is false if a bound stands in for it. `caveats` lists what a reader of the scores must know.
+
+    Raises:
+        ValueError: an argument is invalid, or an agent cannot play this scenario.
+        FileExistsError: `out` holds results, and `overwrite` is false.
     """
     scenario, caveats = market_to_test(env, settings)
     eval_set = EvaluationSet(scenario, episodes, seed, caveats=caveats)
@@ -54,7 +67,7 @@ def compare(
     folder = None if out is None else Path(out)
     command = _call_text(eval_set, loaded_agents, seed)
     with nullcontext() if folder is None else claimed(folder, FILES, overwrite), tolerant_output():
-        # Not typed as a `Comparison`, whose rows would deny callers the keys of the metrics.
+        # A plain dict: the type `Comparison` does not list the metrics' keys, so type checkers would refuse them.
         return dict(run_comparison(eval_set, loaded_agents, command, folder, quiet, WrapperStack.of(env)))
 
 
@@ -80,7 +93,10 @@ def run_comparison(
     env_stack: WrapperStack | None = None,
     beside: Mapping[str, bytes] | None = None,
 ) -> Comparison:
-    """`beside` holds further files of `out`, to be replaced together with the report."""
+    """Evaluate the agents and the baselines, then write and print the results.
+
+    `command` is recorded in them. `beside` holds further files of `out`, which are replaced with the report.
+    """
     own = {}
     # The user's agents go first: they are the likeliest to fail.
     with progress("Agents", len(loaded_agents), quiet or not loaded_agents) as advance:

@@ -15,21 +15,28 @@ from vmshare_train.evaluation.tested_scenario import market_to_test
 def score(
     env: Any, agent: Any, *, episodes: int | None = None, seed: int = 0, split: str = "tune", **settings: Any
 ) -> Estimate:
-    """The agent's share of the hindsight optimum, as `.value`, with its 95% interval from `.low` to `.high`.
+    """Score one agent, without tuning or playing any baseline.
 
     Args:
-        env: an environment, or its id.
-        agent: anything that `compare` takes.
-        episodes: by default 200, or 50 where the optimum is replaced by a bound.
+        env: an environment id, a `Scenario` or an environment, as `compare` takes it.
+        agent: any agent that `compare` takes, or a list of them as the seeds of one.
+        episodes: from 2 to 10,000. By default 200, or 50 where the optimum is replaced by a bound.
         seed: picks the episodes.
-        split: "tune" plays tuning episodes, so that you can choose by the score and still report the test's.
+        split: "tune" plays tuning episodes, so that choosing by this score does not bias the test score.
             "test" plays those of `compare`.
-        settings: any setting of the environment.
+        **settings: any setting of the environment.
+
+    Returns:
+        An `Estimate` of the agent's total return as a share of the hindsight optimum's: `.value`, with its 95%
+        interval from `.low` to `.high`.
+
+    Raises:
+        ValueError: an argument is invalid, or the agent cannot play this scenario.
     """
     purpose = Purpose[choice("split", split, ("tune", "test")).upper()]
     scenario, _ = market_to_test(env, settings)
     eval_set = EvaluationSet(scenario, episodes, seed, purpose)
-    shown_by = WrapperStack.of(env)
-    outcomes = [eval_set.evaluate(one, env_stack=shown_by) for one in load_seeds(agent, scenario, seed)]
+    env_stack = WrapperStack.of(env)
+    outcomes = [eval_set.evaluate(one, env_stack=env_stack) for one in load_seeds(agent, scenario, seed)]
     optimal_returns = without_rounding(eval_set, eval_set.optimal_returns(), {"": outcomes})
     return ratio(returns_of(outcomes), optimal_returns.optimum, optimal_returns.groups)

@@ -19,16 +19,24 @@ def make_vec_env(
     staggered: bool = False,
     **settings: Any,
 ) -> "VMShareVecEnv":
-    """A native Stable-Baselines3 `VecEnv`. Copy i plays the episodes of a single environment seeded `seed + i`.
-
-    `info["episode"]` logs each whole episode's true return, whatever the learner is paid.
+    """Make a Stable-Baselines3 `VecEnv` that steps all its markets in one compiled call.
 
     Args:
         env: an id, a `Scenario` or an environment, whose wrappers are not copied.
-        shaping: the learner's discount per auction, to pay as `ShapedReward` does.
-        scaled: observe as `ScaledObservation` does.
+        n_envs: the number of copies of the market.
+        seed: copy i plays the episodes of a single environment seeded `seed + i`. None leaves them unseeded.
+        shaping: the learner's discount per auction, to shape rewards as `ShapedReward` does. None leaves them true.
+        scaled: scale observations as `ScaledObservation` does.
         staggered: cut the copies' first episodes at different steps, so that each rollout holds all times of day.
-        settings: those of `gym.make`.
+        **settings: any setting of the environment.
+
+    Returns:
+        The `VecEnv`. Its observations have shape (n_envs, observation size), and its rewards (n_envs,).
+        `info["episode"]` logs each whole episode's true return, also where rewards are shaped.
+
+    Raises:
+        ValueError: an argument or a setting is invalid.
+        ModuleNotFoundError: the `train` extra is not installed.
     """
     with needs_extra("train"):
         from vmshare_train.learning.envs.vec_env import VMShareVecEnv

@@ -1,1 +1,1 @@
-"""Scenarios × agents × training seeds, as jobs that survive a kill."""
+"""Run a benchmark as jobs, one for each scenario, agent and training seed, so that it can be resumed."""

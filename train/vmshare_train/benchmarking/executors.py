@@ -25,12 +25,12 @@ def executor_for(scheduler: str | None, workers: int | None) -> Iterator[Executo
         with Client(scheduler, timeout=10, set_as_default=False) as client:
             yield client.get_executor(pure=False)
         return
-    with _Processes(workers or loky.cpu_count()) as executor:
+    with _IsolatedProcesses(workers or loky.cpu_count()) as executor:
         yield executor
 
 
-class _Processes(Executor):
-    """Each process is a pool of its own, since one that crashes takes all the jobs of its pool along.
+class _IsolatedProcesses(Executor):
+    """Local workers, each in a pool of its own, since a worker that crashes fails all the jobs of its pool.
 
     The pools are loky's, whose workers do not run the caller's script again.
     """
@@ -74,7 +74,7 @@ class _Processes(Executor):
 
 
 def _end_with_parent(parent: int) -> None:
-    """A worker whose parent was killed would otherwise run, and then wait, for ever."""
+    """Make this worker exit when its parent dies. It would otherwise wait for ever."""
 
     def watch() -> None:
         while os.getppid() == parent:

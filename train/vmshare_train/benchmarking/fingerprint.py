@@ -29,11 +29,13 @@ _BOOKKEEPING = {
 
 
 def fingerprint(value: Any) -> str:
-    """Follows a user's code into all that it refers to. A library's code counts by its name alone."""
-    return _Walk().digest(value)[:12]
+    """A hash of `value` in 12 hex digits. It covers a user's code and all that it refers to, but a library by name."""
+    return _Hasher().digest(value)[:12]
 
 
-class _Walk:
+class _Hasher:
+    """Hashes a graph of objects, which may have cycles."""
+
     def __init__(self) -> None:
         self._known: dict[int, str] = {}
         self._alive: list[Any] = []  # so that no id is used twice
@@ -52,6 +54,7 @@ class _Walk:
 
 
 def _parts(value: Any) -> list[Any]:
+    """The values that decide how `value` behaves."""
     if type(value) in (list, tuple, set, frozenset):
         return list(value)
     if type(value) in (dict, MappingProxyType):

@@ -8,7 +8,7 @@ from typing import Any
 
 from vmshare_env.model.scenario import Scenario
 from vmshare_train.benchmarking.fingerprint import fingerprint
-from vmshare_train.benchmarking.plan import Job, Plan, recipe_name
+from vmshare_train.benchmarking.plan import BenchmarkPlan, Job, recipe_name
 from vmshare_train.benchmarking.stored import check_result, read_settings
 from vmshare_train.benchmarking.work import RESULT
 from vmshare_train.io.atomic import write_all_or_none
@@ -28,7 +28,7 @@ def is_done(out: Path, job: Job) -> bool:
 
 
 def stored_settings(out: Path) -> dict[str, Any]:
-    """Empty for a new benchmark. A folder that holds anything else is refused."""
+    """The folder's settings, or none for a new benchmark. A folder that holds anything else is refused."""
     if (out / SETTINGS).exists():
         return read_settings(out / SETTINGS)
     if not is_empty(out):
@@ -36,8 +36,8 @@ def stored_settings(out: Path) -> dict[str, Any]:
     return {}
 
 
-def pending_jobs(plan: Plan, out: Path) -> list[Job]:
-    """Take `out` for this plan, unless that would change what a stored job means."""
+def pending_jobs(plan: BenchmarkPlan, out: Path) -> list[Job]:
+    """Store the plan's settings in `out`, and return the jobs not yet done. Refuse settings that conflict."""
     settings = _settings(plan)
     if stored := stored_settings(out):
         if conflicts := _conflicts(stored, settings):
@@ -59,19 +59,21 @@ def pending_jobs(plan: Plan, out: Path) -> list[Job]:
     if pending and versions() not in used:
         used.append(versions())
     if stored and "reported" not in stored:
-        settings["reported"] = [path.parent.relative_to(out / "jobs").as_posix() for path in _results(out)]
-    # Written so, a kill leaves no draft that looks like a stranger's file.
+        results = sorted(out.glob(f"jobs/*/*/{RESULT}"))
+        settings["reported"] = [path.parent.relative_to(out / "jobs").as_posix() for path in results]
+    # Unlike `write_json`, this leaves no temporary file after a kill, which would make the folder look foreign.
     write_all_or_none(out, {SETTINGS: json_text(settings)})
     return pending
 
 
 def version_caveats(out: Path) -> list[str]:
+    """A caveat if the stored jobs were done by several versions of VMShare."""
     ours = dict.fromkeys(used["vmshare"] for used in stored_settings(out)["versions"])
     return [f"The jobs were done by several versions of VMShare: {', '.join(ours)}."] if len(ours) > 1 else []
 
 
-def keep_earlier_report(plan: Plan, out: Path) -> Path | None:
-    """Copy the report aside if it shows a job that the plan's will not, and return where to."""
+def keep_earlier_report(plan: BenchmarkPlan, out: Path) -> Path | None:
+    """Copy the last report aside if it shows a job that this plan lacks, and return the copy's folder."""
     settings = stored_settings(out)
     keys = [job.key for job in plan.jobs]
     kept = None
@@ -84,11 +86,7 @@ def keep_earlier_report(plan: Plan, out: Path) -> Path | None:
     return kept
 
 
-def _results(out: Path) -> list[Path]:
-    return sorted(out.glob(f"jobs/*/*/{RESULT}"))
-
-
-def _settings(plan: Plan) -> dict[str, Any]:
+def _settings(plan: BenchmarkPlan) -> dict[str, Any]:
     """All that decides a job's result and is not in its key."""
     recipes = {}
     for job in plan.jobs:
@@ -107,12 +105,12 @@ def _settings(plan: Plan) -> dict[str, Any]:
 
 
 def _described(scenario: Scenario) -> dict[str, Any]:
-    facts = describe(scenario)
+    description = describe(scenario)
     try:
         json.dumps(scenario.json_settings())
     except (ValueError, TypeError):  # a setting is Python code
-        facts["code"] = fingerprint(sorted(scenario.settings.items()))
-    return facts
+        description["code"] = fingerprint(sorted(scenario.settings.items()))
+    return description
 
 
 def _conflicts(stored: dict[str, Any], asked: dict[str, Any]) -> dict[str, str]:
@@ -139,8 +137,8 @@ def _conflicts(stored: dict[str, Any], asked: dict[str, Any]) -> dict[str, str]:
 
 
 def _identities(settings: dict[str, Any]) -> dict[str, Any]:
-    """Only what the user gave: the rest of a description may be reworded."""
-    return {facts["name"]: (facts["id"], facts["settings"], facts.get("code")) for facts in settings["scenarios"]}
+    """What identifies each scenario: only what the user gave, as the rest of its description may be reworded."""
+    return {entry["name"]: (entry["id"], entry["settings"], entry.get("code")) for entry in settings["scenarios"]}
 
 
 def _flat(recipe: dict[str, Any]) -> dict[str, Any]:

@@ -10,8 +10,7 @@ from vmshare_env.model.scenario import Scenario
 from vmshare_train.adapters.baselines import BASELINES
 from vmshare_train.adapters.loading import load_name
 from vmshare_train.benchmarking.fingerprint import fingerprint
-from vmshare_train.benchmarking.learners import Learner
-from vmshare_train.benchmarking.policies import Policy
+from vmshare_train.benchmarking.user_agents import Learner, Policy
 from vmshare_train.evaluation.evaluation_set import EvaluationSet
 from vmshare_train.learning.recipe import Recipe
 
@@ -45,9 +44,10 @@ class Request:
 
 @dataclass(frozen=True)
 class Job:
-    """Train and test a `recipe` or a `learner`, or test a `policy` or that of a `source`.
+    """One unit of work, whose result is stored under its `key`.
 
-    With none of these, solve the optimum, or tune and test a baseline.
+    It trains and evaluates a `recipe` or a `learner`, or evaluates a `policy` or the one that a `source` job trained.
+    With none of these, it solves the optimum, or tunes and evaluates a baseline.
     """
 
     scenario: str
@@ -61,8 +61,8 @@ class Job:
     seed: int = 0  # the learner's
 
 
-class Plan:
-    """The jobs of a request. What the request leaves open is as in `stored`, the settings of its folder."""
+class BenchmarkPlan:
+    """The jobs of a request. Settings that the request leaves open come from `stored`, those of its folder."""
 
     def __init__(self, request: Request, stored: Mapping[str, Any]) -> None:
         _check_names(request)
@@ -120,6 +120,7 @@ class Plan:
         return jobs
 
     def _transfers(self, origin: str) -> list[Job]:
+        """Jobs that evaluate the policies trained on `origin` on the other scenarios."""
         sources = [job for job in self.jobs if job.scenario == origin and job.agent == "ppo" and job.recipe]
         lookahead = self.eval_sets[origin].scenario.lookahead
         jobs = []
@@ -142,6 +143,7 @@ def recipe_name(scenario: str, agent: str) -> str:
 
 
 def _safe(name: str) -> str:
+    """The name as part of a folder's name."""
     return re.sub(r"[^A-Za-z0-9.-]+", "_", name)[:60]
 
 

@@ -12,16 +12,17 @@ from vmshare_train.benchmarking.work import ERROR, Files, pack, unpack, work, wo
 
 
 class JobsFailed(ValueError):
-    """Its message has many lines: the error of each agent that failed."""
+    """Some jobs failed. The message has many lines: the first error of each agent."""
 
 
 def run_jobs(jobs: list[Job], out: Path, executor: Executor, command: str, on_done: Callable[[], None]) -> None:
+    """Run the jobs and store their files in `out`. Any failures are raised together, once all jobs have ended."""
     independent = [job for job in jobs if not job.source]
     # Transfers wait for the policies that they test.
     transfers = [job for job in jobs if job.source]
     failures: list[tuple[Job, str]] = []
-    for wave in independent, transfers:
-        possible = [job for job in wave if not job.source or is_done(out, job.source)]
+    for phase in independent, transfers:
+        possible = [job for job in phase if not job.source or is_done(out, job.source)]
         for job, files in _finished(possible, out, executor, command):
             folder = job_folder(out, job)
             unpack(files, folder)
@@ -31,10 +32,11 @@ def run_jobs(jobs: list[Job], out: Path, executor: Executor, command: str, on_do
                 (folder / ERROR).unlink(missing_ok=True)
                 on_done()
     if failures:
-        raise JobsFailed(_account(failures, out))
+        raise JobsFailed(_failure_message(failures, out))
 
 
 def _finished(jobs: list[Job], out: Path, executor: Executor, command: str) -> Iterator[tuple[Job, Files]]:
+    """Yield each job with its files as it ends. Policies play in this process, and the rest in the executor."""
     sent = {}
     for job in jobs:
         if not job.policy:
@@ -55,7 +57,7 @@ def _files_of(future: Future[Files]) -> Files:
     return future.result()
 
 
-def _account(failures: list[tuple[Job, str]], out: Path) -> str:
+def _failure_message(failures: list[tuple[Job, str]], out: Path) -> str:
     by_agent: dict[str, str] = {}
     for job, text in failures:
         by_agent.setdefault(job.agent, f"{job.agent!r} on {job.scenario}, in {job_folder(out, job) / ERROR}:\n{text}")

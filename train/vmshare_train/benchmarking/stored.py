@@ -47,6 +47,7 @@ def read_settings(path: Path) -> dict[str, Any]:
 
 
 def check_result(folder: Path, job: Job) -> None:
+    """Refuse a job's stored result if it is damaged."""
     read = read_optimal_returns if job.agent == OPTIMUM else read_outcome
     read(folder, job)
 

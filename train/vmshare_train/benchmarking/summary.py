@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from vmshare_train.benchmarking.folder import job_folder, version_caveats
-from vmshare_train.benchmarking.plan import OPTIMUM, Plan
+from vmshare_train.benchmarking.plan import OPTIMUM, BenchmarkPlan
 from vmshare_train.benchmarking.stored import read_optimal_returns, read_outcome
 from vmshare_train.evaluation.outcomes import OptimalReturns, Outcome
 from vmshare_train.evaluation.result_types import Benchmark, BenchmarkScenario, OverallRow, Sweep
@@ -15,7 +15,7 @@ from vmshare_train.io.storage import versions
 RIVALS = ("cmap-tuned", "planner")
 
 
-def gather(plan: Plan, out: Path, sweep: Sweep | None, command: str) -> tuple[Benchmark, list[EpisodeRow]]:
+def gather(plan: BenchmarkPlan, out: Path, sweep: Sweep | None, command: str) -> tuple[Benchmark, list[EpisodeRow]]:
     """The content of results.json, and the rows of episodes.csv."""
     scenarios: list[BenchmarkScenario] = []
     rows: list[EpisodeRow] = []
@@ -40,7 +40,7 @@ def gather(plan: Plan, out: Path, sweep: Sweep | None, command: str) -> tuple[Be
     return results, rows
 
 
-def _read_scenario(plan: Plan, name: str, out: Path) -> tuple[OptimalReturns, Outcomes]:
+def _read_scenario(plan: BenchmarkPlan, name: str, out: Path) -> tuple[OptimalReturns, Outcomes]:
     outcomes: dict[str, list[Outcome]] = {}
     for job in plan.jobs:
         if job.scenario != name:

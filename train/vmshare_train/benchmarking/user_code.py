@@ -49,7 +49,7 @@ def _holds_packages(folder: Path) -> bool:
 
 
 def is_bad_input(error: BaseException) -> bool:
-    """Whether its message says it all. An error that came through the user's code needs its traceback too."""
+    """Whether the error's message is enough to show. One that came through the user's code needs its traceback."""
     return isinstance(error, ValueError | OSError | ModuleNotFoundError | MemoryError) and not _is_users_error(error)
 
 
@@ -88,12 +88,12 @@ def pickled(value: Any) -> bytes:
 
 def _dumps(value: Any) -> bytes:
     file = io.BytesIO()
-    _Pickler(file).dump(value)
+    _SourcePickler(file).dump(value)
     return file.getvalue()
 
 
-class _Pickler(cloudpickle.Pickler):
-    """Code keeps its file's name and text, so that a worker's traceback shows them, also a notebook's."""
+class _SourcePickler(cloudpickle.Pickler):
+    """Pickles code with its source text, so that a worker's traceback can show it, even for a notebook."""
 
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, CodeType):

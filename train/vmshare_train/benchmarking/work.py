@@ -25,7 +25,7 @@ def work_on_pickled(job: bytes, policy: Files, command: str) -> Files:
 
 
 def work(job: Job, policy: Files, command: str) -> Files:
-    """The job's files. Where it fails, its error takes the result's place, beside any model that it trained."""
+    """Do the job, and return its files. If it fails, an error file replaces the result, beside any trained model."""
     with tempfile.TemporaryDirectory() as scratch:
         source = Path(scratch, "in")
         folder = Path(scratch, "out")
@@ -33,7 +33,8 @@ def work(job: Job, policy: Files, command: str) -> Files:
         try:
             write_json(folder / RESULT, _result(job, source, folder, command).to_json())
         except (Exception, SystemExit) as error:
-            is_plain = is_bad_input(error) and not job.learner  # which may be installed, and so look like a library
+            # A learner's error always gets a traceback: if it is installed, its code looks like a library's.
+            is_plain = is_bad_input(error) and not job.learner
             write(folder / ERROR, f"{error}\n" if is_plain else traceback.format_exc())
         return pack(folder)
 
@@ -63,6 +64,7 @@ def _stored_policy(job: Job, source: Path, folder: Path, command: str) -> Any:
 
 
 def pack(folder: Path) -> Files:
+    """The content of each file under `folder`, by its relative path."""
     files = {}
     for path in folder.rglob("*"):
         if path.is_file():
@@ -72,6 +74,6 @@ def pack(folder: Path) -> Files:
 
 
 def unpack(files: Files, folder: Path) -> None:
-    """The result goes last: once it exists, the job is whole."""
+    """Write the files into `folder`. The result goes last, because it marks the job as done."""
     for name in sorted(files, key=lambda name: name == RESULT):
         write(folder / name, files[name])

@@ -1,1 +1,1 @@
-"""The exam, those who sit it, and the statistics of its results."""
+"""Evaluate agents on shared test episodes, and compute the statistics of their results."""

@@ -33,7 +33,16 @@ MAX_EPISODES = 10_000
 
 
 class EvaluationSet:
-    """The episodes that every agent of a comparison plays."""
+    """The episodes that every agent of a comparison plays.
+
+    Attributes:
+        scenario: the market, on the split of its data that belongs to `purpose`.
+        exact: whether the optimum is solved exactly. If not, an upper bound stands in for it.
+        episodes: how many there are.
+        seed: the user's seed, which also picks the episodes that baselines are tuned on.
+        first_seed: the environment's seed for the first episode. The others count up from it.
+        purpose: whether the episodes are for testing or for tuning.
+    """
 
     def __init__(
         self,
@@ -53,7 +62,7 @@ class EvaluationSet:
         self.purpose = purpose
         self._given_caveats = list(caveats)
         self._uses_cache = cache.folder() is not None
-        self._days = 0  # of a file that are played; generated demand has none
+        self._days = 0  # how many days of a data file are played: 0 for generated demand
         if scenario.demand.recorded_days:
             self._days = min(len(scenario.demand.days_of(self.scenario.split)), self.episodes)
         if not self.exact:
@@ -61,6 +70,8 @@ class EvaluationSet:
             curve_widths(first_episode)  # refuse now, not after the training
 
     def optimal_returns(self, on_episode: Callable[[], None] = lambda: None) -> OptimalReturns:
+        """Solve each episode in hindsight, or read the cache. `on_episode` is called for each one solved."""
+
         def solved() -> dict[str, Any]:
             return self._solve(on_episode).to_json()
 
@@ -75,7 +86,7 @@ class EvaluationSet:
         )
 
     def baseline(self, name: str) -> Outcome:
-        """The outcome of a built-in agent, tuned for this exam."""
+        """The outcome of a built-in agent, tuned for this scenario."""
         market = cache.market_key(self.scenario)
         folder = self._cache_folder() if market else None
 
@@ -100,19 +111,19 @@ class EvaluationSet:
             return planner, self.optimal_returns(count)
 
         # One search keeps little more than one core busy. A user's function, though, need not be safe for threads.
-        is_shared = core_count() > 1 and cache.market_key(self.scenario)
+        use_thread = core_count() > 1 and cache.market_key(self.scenario)
         outcomes = {}
-        with in_background(planner_and_optimum) if is_shared else nullcontext(planner_and_optimum) as other_half:
+        with in_background(planner_and_optimum) if use_thread else nullcontext(planner_and_optimum) as planner_result:
             for name in BASELINES:
                 if name != "planner":
                     outcomes[name] = self.baseline(name)
                     advance()
-            outcomes["planner"], optimal_returns = other_half()
+            outcomes["planner"], optimal_returns = planner_result()
         advance(len(BASELINES) + self.episodes)  # a cached optimum has counted none
         return {name: outcomes[name] for name in BASELINES}, optimal_returns
 
     def evaluate(self, agent: Any, episodes: int | None = None, env_stack: WrapperStack | None = None) -> Outcome:
-        """Play the episodes, or only the first few, with a resolved agent. Doubts about its inputs are warned of."""
+        """Play a loaded agent on the episodes, or on the first few. Warn if its inputs may differ from training."""
         adapter = AgentAdapter(agent, self.scenario, env_stack)
         for caveat in adapter.caveats:
             warnings.warn(f"An agent may not play as it was trained. {caveat}", stacklevel=2)
@@ -122,7 +133,7 @@ class EvaluationSet:
             record,
             _tuning(adapter.agent),
             training,
-            adapter.manner,
+            adapter.action_selection,
             shaping=adapter.shaping or bool(training and training["recipe"]["hyper"]["shaping"]),
             scores=[list(point) for point in getattr(adapter.agent, "vmshare_scores", ())],
             caveats=adapter.caveats,
@@ -150,6 +161,7 @@ class EvaluationSet:
 
     @property
     def in_sample(self) -> bool:
+        """Whether the data file is too short to hold out test days."""
         return bool(self._days) and not self.scenario.demand.held_out_days
 
     def each_episode(self) -> Iterator[Episode]:
@@ -171,7 +183,7 @@ class EvaluationSet:
         return OptimalReturns(np.array([plan.value for plan in plans]), groups, revenue)
 
     def _episodes_hash(self) -> str:
-        """A user's function may draw other users tomorrow, so the key is what it draws."""
+        """A cache key from the users actually drawn, since a user's demand function may change between calls."""
         digest = hashlib.sha256(cache.rules_key(self.scenario).encode())
         for episode in self.each_episode():
             columns = [episode.users[name].tobytes() for name in COLUMNS]
@@ -179,7 +191,7 @@ class EvaluationSet:
         return digest.hexdigest()
 
     def _cache_folder(self) -> Path | None:
-        """An exam that is sent to another machine uses the folder there, unless it was made with the cache off."""
+        """The cache of the machine that this runs on, or None if the set was made with the cache off."""
         return cache.folder() if self._uses_cache else None
 
 
@@ -187,10 +199,10 @@ def _tuning(agent: Any) -> TuningFacts | None:
     tuning = getattr(agent, "tuning", None)
     if not isinstance(tuning, Tuning):
         return None
-    facts = cast(TuningFacts, asdict(tuning))
-    facts["grid"] = {name: list(map(_for_json, values)) for name, values in tuning.grid.items()}
-    facts["chosen"] = {name: _for_json(value) for name, value in tuning.chosen.items()}
-    return facts
+    record = cast(TuningFacts, asdict(tuning))
+    record["grid"] = {name: list(map(_for_json, values)) for name, values in tuning.grid.items()}
+    record["chosen"] = {name: _for_json(value) for name, value in tuning.chosen.items()}
+    return record
 
 
 def _for_json(value: Any) -> Any:

@@ -25,18 +25,6 @@ def _money(amount: float) -> str:
     return f"{amount:#,.5g}" if abs(amount) < 1e4 else f"{amount:,.0f}"
 
 
-def _count(mean: float) -> str:
-    return f"{mean:.1f}"
-
-
-def _percent(share: float) -> str:
-    return f"{share:.1%}"
-
-
-def _index(value: float) -> str:
-    return f"{value:.3f}"
-
-
 def _of_users(key: str, format: Callable[[float], str]) -> Metric:
     return Metric(key, format, lambda record: getattr(record.service, key, None))
 
@@ -45,13 +33,13 @@ SCORE_METRICS = (
     Metric("return", _money, lambda record: record.returns),
     Metric("revenue", _money, lambda record: record.revenue),
     Metric("cost", _money, lambda record: record.cost),
-    Metric("migrations", _count, lambda record: record.migrations.astype(int)),
+    Metric("migrations", "{:.1f}".format, lambda record: record.migrations.astype(int)),
 )
 USER_METRICS = (
-    _of_users("served", _percent),
-    _of_users("utilisation", _percent),
+    _of_users("served", "{:.1%}".format),
+    _of_users("utilisation", "{:.1%}".format),
     _of_users("surplus", _money),
-    _of_users("fairness", _index),
+    _of_users("fairness", "{:.3f}".format),
 )
 METRICS = (*SCORE_METRICS, *USER_METRICS)
 
@@ -66,6 +54,7 @@ def metric_means(seeds: Sequence[EpisodeTotals]) -> MetricMeans:
 
 
 def by_episode(metric: Metric, record: EpisodeTotals) -> list[float | None]:
+    """The metric's value in each episode, or None for each if the record lacks it."""
     values = metric.read(record)
     if values is None:
         return [None] * len(record.revenue)
@@ -73,4 +62,5 @@ def by_episode(metric: Metric, record: EpisodeTotals) -> list[float | None]:
 
 
 def mean_of(row: MetricMeans, key: str) -> float | None:
+    """The mean of the metric `key` in an agent's row, or None if the row lacks it."""
     return cast(Mapping[str, float | None], row).get(key)

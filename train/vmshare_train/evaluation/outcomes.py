@@ -1,4 +1,4 @@
-"""What an exam yields, and its forms as plain data."""
+"""The raw results of an evaluation, and their conversion to and from JSON."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,7 +13,13 @@ from vmshare_train.evaluation.result_types import TrainingFacts, TuningFacts
 
 @dataclass
 class OptimalReturns:
-    """The optimum of each episode, the groups that are resampled together, and the mean revenue by step."""
+    """The hindsight optimum of an evaluation set, or the bound that stands in for it.
+
+    Attributes:
+        optimum: each episode's optimal return, of shape (episodes,).
+        groups: a number for each episode. Episodes with the same one, as from one day, are resampled together.
+        revenue_by_step: the mean revenue of each auction, of shape (horizon,).
+    """
 
     optimum: Floats
     groups: Ints

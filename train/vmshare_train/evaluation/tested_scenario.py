@@ -12,7 +12,10 @@ from vmshare_env.wrapper_stack import WrapperStack
 
 
 def market_to_test(env: Any, settings: Mapping[str, Any]) -> tuple[Scenario, list[str]]:
-    """The scenario, cut to a shorter time limit, and a caveat (also warned of) if wrappers that matter are dropped."""
+    """The scenario of `env` with `settings`, and its caveats.
+
+    A shorter time limit shortens the horizon. Dropping wrappers that matter gives a caveat and a warning.
+    """
     if "split" in settings:
         raise ValueError("split cannot be set here: training, tuning and testing each take their own days")
     settings = dict(settings)
@@ -40,7 +43,7 @@ def _auctions_within(limit: int, scenario: Scenario) -> int:
 
 
 def _with_registered_wrappers(env: Any, settings: Mapping[str, Any]) -> Any:
-    """An id may have been registered with a time limit, with wrappers, or with a function that adds them."""
+    """The environment whose wrappers to inspect, since an id may be registered with some. None for a plain preset."""
     if not isinstance(env, str):
         return env
     env_id = env.removeprefix("vmshare_env:")

@@ -1,7 +1,7 @@
-"""Replace several files of a folder together or not at all.
+"""Replace several files of a folder atomically: all of them or none.
 
-The new files are drafted in a hidden folder, and one rename of that folder decides for them. All the old files then
-leave before any new one enters, so the two are never side by side. After a kill, `finish_replacing` does the rest.
+The new files are written in a hidden folder, and one rename of that folder commits them. All the old files are then
+moved out before any new one is moved in, so the two never mix. After a kill, `finish_replacing` does the rest.
 """
 
 import shutil
@@ -18,7 +18,7 @@ _OLD = ".vmshare-old"
 
 
 def write_all_or_none(folder: Path, files: Mapping[str, str | bytes]) -> None:
-    """`files` are by their paths within `folder`, which no one else may be writing in."""
+    """Write `files`, keyed by their paths within `folder`. No one else may be writing there."""
     with uninterrupted():
         finish_replacing(folder)
         try:
@@ -33,7 +33,7 @@ def write_all_or_none(folder: Path, files: Mapping[str, str | bytes]) -> None:
 
 
 def finish_replacing(folder: Path) -> None:
-    """Complete a replacement that was decided, and drop one that was not."""
+    """Complete an interrupted replacement if it was committed, and discard it if not."""
     for path in sorted((folder / _NEW).rglob("*")):
         if path.is_file():
             target = folder / path.relative_to(folder / _NEW)
@@ -56,7 +56,7 @@ def refuse_folder(path: Path) -> None:
 
 
 def _swap(folder: Path, names: list[str]) -> None:
-    """If a file cannot be moved, as when Windows has it open, the moves so far are taken back."""
+    """Commit the drafts and move them in. If a move fails, as when Windows has the file open, undo the others."""
     with ExitStack() as undo:
 
         def move(source: Path, target: Path, blamed: Path) -> None:

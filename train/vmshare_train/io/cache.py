@@ -1,10 +1,10 @@
-"""Results that are slow to work out, kept on disk as JSON. Whatever goes wrong here only costs time."""
+"""A cache of slow results, kept on disk as JSON. An entry that is missing or damaged is computed again."""
 
 import hashlib
 import json
 import os
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import AbstractContextManager, suppress
 from functools import cache
 from importlib import resources
 from pathlib import Path
@@ -18,6 +18,7 @@ import scipy
 
 from vmshare_env import Demand, Scenario
 from vmshare_train.io.storage import write
+from vmshare_train.io.variables import environment_variable
 
 VARIABLE = "VMSHARE_CACHE"
 OFF = "off"
@@ -38,18 +39,13 @@ def folder() -> Path | None:
     return Path(given).expanduser() if given else platformdirs.user_cache_path("vmshare")
 
 
-@contextmanager
-def switched_off() -> Iterator[None]:
-    previous = os.environ.get(VARIABLE, "")
-    os.environ[VARIABLE] = OFF
-    try:
-        yield
-    finally:
-        os.environ[VARIABLE] = previous
+def switched_off() -> AbstractContextManager[None]:
+    """Turn the cache off in a `with` block, also for the processes that it starts."""
+    return environment_variable(VARIABLE, OFF)
 
 
 def market_key(scenario: Scenario) -> str | None:
-    """A hash of the settings and the data, whatever the split. A user's function has none."""
+    """A hash of the settings and the data, but not the split. None if the market uses a user's function."""
     if scenario.own_auction:
         return None
     demand = scenario.demand
@@ -66,12 +62,15 @@ def rules_key(scenario: Scenario) -> str:
     return _hash([scenario.preset, str(scenario), scenario.max_bid, settings])
 
 
-def on_disk(key: list[Any], compute: Callable[[], Any], place: Path | None) -> Any:
-    """What `compute` returns, as JSON gives it back. `key` must hold all that decides it, besides our code."""
-    if place is None:
+def on_disk(key: list[Any], compute: Callable[[], Any], directory: Path | None) -> Any:
+    """The result of `compute` after a round trip through JSON, cached in `directory` unless that is None.
+
+    `key` must hold everything that the result depends on, besides VMShare's own code.
+    """
+    if directory is None:
         return json.loads(_text(compute()))
     name = _hash([_code_hash(), key])
-    path = place / f"{name}{_ENDING}"
+    path = directory / f"{name}{_ENDING}"
     text = _read(path, name)
     if text is None:
         text = _text(compute())
@@ -81,7 +80,7 @@ def on_disk(key: list[Any], compute: Callable[[], Any], place: Path | None) -> A
 
 
 def in_memory(key: list[Any], compute: Callable[[], Any]) -> Any:
-    """`on_disk` for the life of this process."""
+    """Like `on_disk`, but the entry is kept only in this process."""
     name = _hash(key)
     if name not in _in_memory:
         text = _text(compute())
@@ -96,7 +95,7 @@ def _is_ours(demand: Demand) -> bool:
 
 
 def _read(path: Path, name: str) -> str | None:
-    """An entry is its checksum on one line, and then its JSON."""
+    """An entry's JSON, or None if it is missing or damaged. The file's first line is a checksum."""
     try:
         checksum, _, text = path.read_bytes().decode().partition("\n")
     except (OSError, UnicodeDecodeError):
@@ -109,12 +108,12 @@ def _read(path: Path, name: str) -> str | None:
 
 
 def _store(path: Path, entry: str) -> None:
-    """Then drop the entries that were used longest ago, until the rest fit."""
+    """Write an entry, and then delete the least recently used ones until the rest fit."""
     write(path, entry)
     entries = [(other.stat(), other) for other in path.parent.glob(f"*{_ENDING}")]
     total = 0
-    for facts, other in sorted(entries, key=lambda pair: pair[0].st_mtime_ns, reverse=True):
-        total += facts.st_size
+    for status, other in sorted(entries, key=lambda pair: pair[0].st_mtime_ns, reverse=True):
+        total += status.st_size
         if total > MOST_BYTES:
             other.unlink(missing_ok=True)
 

@@ -22,6 +22,7 @@ class InUseError(OSError):
 
 @contextmanager
 def locked(folder: Path) -> Iterator[Path]:
+    """Lock `folder` in the block, after completing any replacement of its files that was interrupted."""
     with _holding(folder / LOCK, folder):
         finish_replacing(folder)
         yield folder
@@ -29,7 +30,7 @@ def locked(folder: Path) -> Iterator[Path]:
 
 @contextmanager
 def locked_beside(path: Path) -> Iterator[None]:
-    """For one file, or for a folder that is replaced as a whole."""
+    """Lock one file, or a folder that is replaced as a whole, through a lock file next to it."""
     with _holding(path.parent / f".{path.name}{LOCK}", path):
         yield
 
@@ -59,32 +60,32 @@ def refuse_overwrite(folder: Path, names: Iterable[str], overwrite: bool) -> Non
 
 @contextmanager
 def own_folder(stem: Path, can_go_on: Callable[[Path], bool] = lambda folder: False) -> Iterator[Path]:
-    """Lock one of STEM, STEM-2, …: one whose work this command can go on with, or else the first that is empty."""
+    """Lock and yield one of STEM, STEM-2, …: one whose work this command can resume, or else the first empty one."""
     earlier = filter(can_go_on, sorted(stem.parent.glob(f"{stem.name}*")))
     numbered = (stem.with_name(f"{stem.name}-{number}") for number in itertools.count(2))
     with ExitStack() as held:
         for folder in itertools.chain(earlier, filter(is_empty, itertools.chain([stem], numbered))):
             with suppress(InUseError):
                 held.enter_context(locked(folder))
-                if is_empty(folder) or can_go_on(folder):  # still, now that it is ours
+                if is_empty(folder) or can_go_on(folder):  # checked again under the lock
                     break
                 held.close()
         yield folder
 
 
 def is_empty(folder: Path) -> bool:
-    """Also true of a folder that does not exist."""
+    """Whether the folder is missing, or holds nothing but a lock file."""
     return not folder.exists() or (folder.is_dir() and not contents(folder))
 
 
 def contents(folder: Path) -> list[Path]:
-    """All but the lock, which a kill leaves behind."""
+    """The folder's entries, sorted, without the lock file that a kill leaves behind."""
     return sorted(path for path in folder.iterdir() if path.name != LOCK)
 
 
 @contextmanager
 def _holding(lock_file: Path, output: Path) -> Iterator[None]:
-    """Afterwards nothing is left: neither the lock's file, nor a folder that was made only for it."""
+    """Hold the lock in the block. Then remove its file, and any folder that was made only for it."""
     with ExitStack() as undo:
         for folder in reversed(lock_file.parents):
             if not folder.exists():
@@ -108,7 +109,7 @@ def _acquire(lock: filelock.BaseFileLock, lock_file: Path, output: Path) -> None
             raise OSError(f"cannot write in {lock_file.parent}: {error.strerror}") from None
         warnings.warn(f"{output} is on a disk that has no locks: run one command at a time there", stacklevel=2)
         return
-    if not lock_file.exists():  # its holder removed it as we came, and a lock on that file keeps no one out
+    if not lock_file.exists():  # the last holder has just deleted it, and a lock on a deleted file excludes no one
         raise in_use
 
 

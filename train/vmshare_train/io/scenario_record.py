@@ -31,6 +31,7 @@ def describe(scenario: Scenario) -> dict[str, Any]:
 
 
 def _with_functions(scenario: Scenario) -> dict[str, Any]:
+    """The settings of a scenario that JSON cannot hold, with words in place of its Python functions."""
     if scenario.own_auction:
         with suppress(ValueError):
             named = {"auction": f"a Python function, {scenario.own_auction.name}"}

@@ -1,4 +1,4 @@
-"""Check that stored JSON has the shape that its reader relies on."""
+"""Check stored JSON against a schema."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,48 +18,50 @@ _WORDS = {
 
 @dataclass(frozen=True)
 class OrNull:
-    shape: Any
+    """A schema that also allows null."""
+
+    schema: Any
 
 
-def check_schema(value: Any, shape: Any, where: str = "") -> None:
-    """Refuse `value`, naming the part that does not fit. Keys that `shape` does not name are let be.
+def check_schema(value: Any, schema: Any, where: str = "") -> None:
+    """Raise a `ValueError` that names the part of `value` that does not fit. Keys outside the schema are ignored.
 
-    A shape is a type, `OrNull(shape)`, `[shape]` for a list, a tuple of shapes for a list of that length,
-    `{str: shape}` for any keys, or a dict of shapes by key, where a key that ends in "?" may be missing.
+    A schema is a type, `OrNull(schema)`, `[schema]` for a list, a tuple of schemas for a list of that length,
+    `{str: schema}` for any keys, or a dict of schemas by key, where a key that ends in "?" may be missing.
     """
-    if isinstance(shape, OrNull):
+    if isinstance(schema, OrNull):
         if value is not None:
-            check_schema(value, shape.shape, where)
-    elif isinstance(shape, dict):
+            check_schema(value, schema.schema, where)
+    elif isinstance(schema, dict):
         check_schema(value, dict, where)
-        _check_keys(value, shape, where)
-    elif isinstance(shape, list | tuple):
+        _check_keys(value, schema, where)
+    elif isinstance(schema, list | tuple):
         check_schema(value, list, where)
-        shapes = shape * len(value) if isinstance(shape, list) else shape
-        if len(value) != len(shapes):
-            raise ValueError(f"{where} must have {len(shapes)} entries, not {len(value)}")
+        schemas = schema * len(value) if isinstance(schema, list) else schema
+        if len(value) != len(schemas):
+            raise ValueError(f"{where} must have {len(schemas)} entries, not {len(value)}")
         for index, item in enumerate(value):
-            check_schema(item, shapes[index], f"{where}[{index}]")
-    elif type(value) is not shape and (type(value), shape) != (int, float):
-        raise ValueError(f"{where} must be {_WORDS[shape]}, not {value!r:.60}")
+            check_schema(item, schemas[index], f"{where}[{index}]")
+    elif type(value) is not schema and (type(value), schema) != (int, float):
+        raise ValueError(f"{where} must be {_WORDS[schema]}, not {value!r:.60}")
 
 
 @contextmanager
 def reporting_damage_in(path: Path) -> Iterator[None]:
-    """Around the checks of a file's content, so that a refusal names the file."""
+    """Turn a `ValueError` in the block into one that says that `path` is damaged."""
     try:
         yield
     except ValueError as error:
         raise ValueError(f"{path} is damaged: {error}") from None
 
 
-def _check_keys(value: dict[str, Any], shape: dict[Any, Any], where: str) -> None:
+def _check_keys(value: dict[str, Any], schema: dict[Any, Any], where: str) -> None:
     prefix = f"{where}." if where else ""
-    if str in shape:
+    if str in schema:
         for name, item in value.items():
-            check_schema(item, shape[str], prefix + name)
+            check_schema(item, schema[str], prefix + name)
         return
-    for key, part in shape.items():
+    for key, part in schema.items():
         name = key.removesuffix("?")
         if name in value:
             check_schema(value[name], part, prefix + name)

@@ -24,6 +24,7 @@ def write(path: Path, content: str | bytes) -> None:
 
 
 def write_in_place(path: Path, content: str | bytes) -> None:
+    """Write `path` directly, not atomically, and flush it to the disk."""
     path.parent.mkdir(parents=True, exist_ok=True)
     with path.open("wb") as file:
         # A name that was not UTF-8 gets an escape, which JSON reads back as that name.
@@ -34,7 +35,7 @@ def write_in_place(path: Path, content: str | bytes) -> None:
 
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
-    """A failure names `path`: a full disk's own error names no file, and others name a draft."""
+    """Make an `OSError` in the block name `path`. A full disk's own error names no file, and others name a draft."""
     try:
         yield
     except OSError as error:
@@ -52,6 +53,7 @@ def write_json(path: Path, data: Mapping[str, Any]) -> None:
 
 
 def read_json(path: Path) -> dict[str, Any]:
+    """Read what `write_json` wrote. Refuse another format version, and numbers that are not finite."""
     try:
         data = json.loads(path.read_bytes(), parse_float=_finite, parse_constant=_finite)
     except (ValueError, RecursionError) as error:

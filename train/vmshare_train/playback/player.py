@@ -16,6 +16,8 @@ HINDSIGHT = "hindsight"
 
 
 class Transition(NamedTuple):
+    """An action, and what the environment returned for it."""
+
     action: Any  # None at the reset
     observation: Observations
     reward: float
@@ -23,7 +25,7 @@ class Transition(NamedTuple):
 
 
 class _OneEnvironment:
-    """A stage that keeps all that its last step gave."""
+    """One environment as a batch for `rollout`. It keeps its latest transition in `last`."""
 
     count = 1
 
@@ -64,14 +66,14 @@ class Player:
             raise ValueError(f"there is no exact hindsight plan for {size}")
 
     def play(self, env_seed: int) -> Iterator[Transition]:
-        """The reset, then each step."""
-        stage = _OneEnvironment(self.env)
+        """Yield the transition of the reset, and then that of each step."""
+        batch = _OneEnvironment(self.env)
         with errors_naming_agent(self._name):
-            for _ in rollout(stage, self._act, env_seed):
-                yield stage.last
+            for _ in rollout(batch, self._act, env_seed):
+                yield batch.last
 
     def _follow_plan(self, observations: Any, masks: Callable[[], Masks], plan: Any, starts: Bools) -> tuple[Any, Any]:
-        """The state is what is left of the plan."""
+        """An `Act` function that plays the hindsight plan. Its state is the actions that remain."""
         if plan is None:
             plan = hindsight(self.env).actions
         return plan[:1], plan[1:]

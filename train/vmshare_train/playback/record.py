@@ -1,6 +1,5 @@
 """Write an agent's episodes as a local Minari dataset."""
 
-import os
 import tempfile
 import warnings
 from collections.abc import Iterable, Iterator
@@ -15,18 +14,21 @@ from minari.dataset.minari_dataset import parse_dataset_id
 from minari.storage.datasets_root_dir import get_dataset_path
 
 from vmshare_env.model.registry import preset_spec
+from vmshare_env.model.rules import SupportedRules
 from vmshare_env.model.scenario import Scenario
 from vmshare_train.io.interrupts import uninterrupted
 from vmshare_train.io.locks import locked_beside
 from vmshare_train.io.storage import FORMAT, writing
+from vmshare_train.io.variables import environment_variable
 from vmshare_train.playback.player import Player
 
-_ROOT = "MINARI_DATASETS_PATH"
+_ROOT = "MINARI_DATASETS_PATH"  # the only way to tell Minari where to write
+_RULES = SupportedRules("a dataset", "capacity", "missing_links", "moves_per_auction")
 
 
 @contextmanager
 def dataset_folder(dataset_id: str, root: Path | None, overwrite: bool) -> Iterator[Path]:
-    """Lock the dataset's place, unless that would lose what is there."""
+    """Lock and yield the dataset's folder. Refuse one that exists, unless it is a dataset and `overwrite` is set."""
     try:
         parse_dataset_id(dataset_id)
     except (TypeError, ValueError):
@@ -40,16 +42,17 @@ def dataset_folder(dataset_id: str, root: Path | None, overwrite: bool) -> Itera
 
 
 def record(player: Player, env_seeds: Iterable[int], dataset_id: str, folder: Path, agent: str, command: str) -> None:
-    """The dataset is built beside `folder` and moved there when whole."""
+    """Record one episode for each seed. The dataset is built beside `folder`, and moved there when complete."""
     scenario: Scenario = player.env.scenario
     if scenario.own_auction:
         raise ValueError(
             f"a dataset stores its environment as JSON, which cannot hold the function {scenario.own_auction.name}: "
             "record with a built-in auction"
         )
+    _RULES.check(scenario.rules)
     env = gym.make(preset_spec(scenario.preset), **scenario.json_settings())
     folder.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".draft-", dir=folder.parent) as draft, _minari_root(draft):
+    with tempfile.TemporaryDirectory(prefix=".draft-", dir=folder.parent) as draft, environment_variable(_ROOT, draft):
         with warnings.catch_warnings(), writing(folder):
             warnings.filterwarnings("ignore", ".* is set to None")  # Minari asks for an author and a link
             about = " ".join(filter(None, [f"{scenario}.", scenario.demand.caveat, f"Made by: {command}"]))
@@ -64,6 +67,7 @@ def record(player: Player, env_seeds: Iterable[int], dataset_id: str, folder: Pa
 
 
 def _replace(folder: Path, new: Path, aside: Path) -> None:
+    """Move `new` to `folder`, and what was there to `aside`. A failure puts that back."""
     if folder.exists():
         folder.rename(aside)
     try:
@@ -87,17 +91,3 @@ def _episode(player: Player, seed: int) -> EpisodeBuffer:
         truncations=[False] * (steps - 1) + [True],
         infos=columns,
     )
-
-
-@contextmanager
-def _minari_root(folder: str) -> Iterator[None]:
-    """Minari takes its folder from the environment alone."""
-    previous = os.environ.get(_ROOT)
-    os.environ[_ROOT] = folder
-    try:
-        yield
-    finally:
-        if previous is None:
-            del os.environ[_ROOT]
-        else:
-            os.environ[_ROOT] = previous

@@ -24,6 +24,7 @@ Frames = Iterator[dict[str, Scene]]
 
 
 def frames_of(players: Mapping[str, Player], env_seed: int, steps: int) -> Frames:
+    """Yield each player's scene by name, at the reset and after each of at most `steps` steps."""
     for _ in itertools.islice(zip(*(player.play(env_seed) for player in players.values()), strict=True), steps + 1):
         yield {name: scene_of(player.env.markets, 0) for name, player in players.items()}
 

@@ -1,4 +1,4 @@
-"""What a Stable-Baselines3 model remembers of its training, even in a zip: enough to tell what it was shown."""
+"""Infer a Stable-Baselines3 model's training inputs from the observations and logs that it keeps, even in a zip."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from vmshare_env.arrays import Floats
 from vmshare_env.model.station_view import StationView, view_size
 
 
-def last_seen(model: Any) -> Any:
+def last_observations(model: Any) -> Any:
     """The last observations that the model got, or None."""
     return vars(model).get("_last_obs")
 
@@ -25,25 +25,26 @@ def surely_had_vec_normalize(model: Any) -> bool:
 
 def was_normalised(model: Any) -> bool | None:
     """Whether a `VecNormalize` changed its observations, or None if nothing tells. Counts stay whole without one."""
-    seen = last_seen(model)
+    observed = last_observations(model)
     beneath = last_before_normalizing(model)
-    if beneath is None or (seen is not None and _has_counts(seen)):
+    if beneath is None or (observed is not None and _has_counts(observed)):
         return False
-    return True if seen is not None and _has_counts(beneath) else None
+    return True if observed is not None and _has_counts(beneath) else None
 
 
 def were_saved_together(model: Any, normalizer: Any) -> bool:
+    """Whether the normalizer's statistics reproduce the model's last observations."""
     expected = _flat(normalizer.normalize_obs(normalizer.old_obs))
-    seen = _flat(last_seen(model))
-    return seen.shape == expected.shape and np.allclose(seen, expected, atol=1e-4)
+    observed = _flat(last_observations(model))
+    return observed.shape == expected.shape and np.allclose(observed, expected, atol=1e-4)
 
 
 def is_raw(observations: Floats, scenario: Scenario) -> bool:
-    """Whether these can be observations of this scenario, of the whole market or of stations, as they come."""
+    """Whether these can be unwrapped observations of this scenario, of the whole market or of single stations."""
     if observations.shape[-1] == scenario.stations * len(scenario.columns):
-        seen = Observation(scenario, observations)
-        counts = np.array([seen.column("held"), seen.requested])
-        totals = seen.column("held").sum(-1)
+        observed = Observation(scenario, observations)
+        counts = np.array([observed.column("held"), observed.requested])
+        totals = observed.column("held").sum(-1)
         if totals.min() < 0.5 or np.ptp(totals) > 0.5:
             return False
     elif observations.shape[-1] == view_size(scenario):
@@ -66,11 +67,12 @@ def trained_without_masks(model: Any, scenario: Scenario) -> bool:
 
 
 def had_shaping(model: Any) -> bool:
-    """`make_vec_env` marks the episodes that it logs."""
+    """Whether the model was trained on shaped rewards, which `make_vec_env` marks in the episodes that it logs."""
     return any("shaped" in episode for episode in getattr(model, "ep_info_buffer", None) or ())
 
 
 def _has_counts(observations: Any) -> bool:
+    """Whether some entry is a whole number above 1, as raw counts are and normalised values are not."""
     sizes = np.abs(_flat(observations))
     # The largest may be where `VecNormalize` clips.
     return bool(((sizes == np.rint(sizes)) & (sizes > 1) & (sizes < sizes.max())).any())

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
 from stable_baselines3.common.vec_env import VecNormalize
@@ -10,7 +11,7 @@ from vmshare_env import Scenario
 from vmshare_env.wrapper_stack import Layer, Role, WrapperStack
 from vmshare_env.wrappers import ScaledObservation, Scaling
 from vmshare_train.adapters.sb3 import inspection
-from vmshare_train.adapters.sb3.wrapper_copier import WrapperCopier, fits_any_width, matters
+from vmshare_train.adapters.sb3.wrapper_copier import WrapperCopier, fits_any_width, is_needed
 from vmshare_train.adapters.sb3.zips import STATISTICS, statistics_beside
 
 Wrapper = Callable[[Any], Any]
@@ -36,6 +37,7 @@ class TrainingSetup:
 
 
 def training_setup_of(model: Any, scenario: Scenario) -> TrainingSetup:
+    """Read the setup from a live model's environment, or infer it from a zip and the files beside it."""
     training = TrainingSetup(shaping=inspection.had_shaping(model))
     if getattr(model, "env", None) is not None:
         _read_live(model, scenario, training)
@@ -46,42 +48,43 @@ def training_setup_of(model: Any, scenario: Scenario) -> TrainingSetup:
     return training
 
 
-def check_inputs(model: Any, scenario: Scenario, layers: list[Layer], is_told: bool) -> list[str]:
-    """Refuse to play `model` under `layers` if it shows that it had others, and return any doubts.
+def check_inputs(model: Any, scenario: Scenario, layers: list[Layer], has_explicit_wrappers: bool) -> list[str]:
+    """Refuse to play `model` under `layers` if it was evidently trained under others, and return any caveats.
 
-    `is_told` says that the user has named wrappers, which then need not be ones that we can see through.
+    Wrappers that the user gave explicitly are trusted, even where their effect cannot be checked.
     """
-    showing = [layer for layer in layers if layer.role in (Role.OBSERVATION, Role.DYNAMICS)]
-    is_normalised = any(isinstance(layer.wrapper, VecNormalize) for layer in showing)
+    altering = [layer for layer in layers if layer.role in (Role.OBSERVATION, Role.DYNAMICS)]
+    is_normalised = any(isinstance(layer.wrapper, VecNormalize) for layer in altering)
     was_normalised = inspection.was_normalised(model)
-    if was_normalised and not is_normalised and not (is_told and showing):
+    if was_normalised and not is_normalised and not (has_explicit_wrappers and altering):
         raise ValueError(
             f"it was trained on normalised observations, and its VecNormalize is lost: {_HOW_TO_NORMALISE}"
         )
-    doubts = []
+    caveats = []
     has_vec_normalize = any(layer.name == "VecNormalize" for layer in layers) or model.get_vec_normalize_env()
     if not has_vec_normalize and (
         was_normalised or (was_normalised is None and inspection.surely_had_vec_normalize(model))
     ):
-        doubts.append(
+        caveats.append(
             "It was trained under VecNormalize, but is played without. "
             f"If its observations were normalised, {_HOW_TO_NORMALISE}."
         )
-    if not is_told:
-        _check_nothing_else(model, scenario, [layer.name for layer in showing])
-    return doubts
+    if not has_explicit_wrappers:
+        _check_no_unknown_wrappers(model, scenario, [layer.name for layer in altering])
+    return caveats
 
 
-def _check_nothing_else(model: Any, scenario: Scenario, names: list[str]) -> None:
-    """Where we can undo all the wrappers that we know of, what is left must be raw."""
-    seen = inspection.last_before_normalizing(model) if "VecNormalize" in names else inspection.last_seen(model)
-    if seen is None or set(names) - {"VecNormalize", "ScaledObservation"}:
+def _check_no_unknown_wrappers(model: Any, scenario: Scenario, names: list[str]) -> None:
+    """Undo the known wrappers on the model's last observations, and refuse it if the result is not raw."""
+    read = inspection.last_before_normalizing if "VecNormalize" in names else inspection.last_observations
+    observations = read(model)
+    if observations is None or set(names) - {"VecNormalize", "ScaledObservation"}:
         return
     if "ScaledObservation" in names:
         if model.observation_space != Scaling(scenario).space:
             return
-        seen = Scaling(scenario).invert(seen)
-    if not inspection.is_raw(seen, scenario):
+        observations = Scaling(scenario).invert(observations)
+    if not inspection.is_raw(observations, scenario):
         raise ValueError(
             "it was trained on changed or normalised observations, by wrappers that it does not hold: "
             "give them as Wrapped(model, wrapper)"
@@ -89,47 +92,42 @@ def _check_nothing_else(model: Any, scenario: Scenario, names: list[str]) -> Non
 
 
 def _read_live(model: Any, scenario: Scenario, training: TrainingSetup) -> None:
+    """Fill in `training` from the environment that the model still holds."""
     stack = WrapperStack.of(model.env)
     own = getattr(stack.base, "__dict__", {})
     if "scenario" in own:
         _check_layout(own["scenario"], scenario)
     training.shaping |= "ShapedReward" in stack.named(Role.REWARD) or own.get("shaping") is not None
-    singles = [layer for layer in stack.layers if not layer.is_batched]
+    unbatched = [layer for layer in stack.layers if not layer.is_batched]
     remote = [
-        layer.name for layer in singles if layer.wrapper is None and layer.role in (Role.OBSERVATION, Role.DYNAMICS)
+        layer.name for layer in unbatched if layer.wrapper is None and layer.role in (Role.OBSERVATION, Role.DYNAMICS)
     ]
     if remote:
         training.unreachable = [] if remote == ["ScaledObservation"] else remote
     elif own.get("scaled"):
         scaled = WrapperStack.of(ScaledObservation(own["scenario"].make()))
         training.wrapper = WrapperCopier(scaled.layers, scaled.base)
-    elif any(layer.role in (Role.OBSERVATION, Role.DYNAMICS) for layer in singles):
-        training.wrapper = _Deferred(singles, stack.base)
+    elif any(layer.role in (Role.OBSERVATION, Role.DYNAMICS) for layer in unbatched):
+        training.wrapper = _lazy_copier(unbatched, stack.base)
 
     batched = [layer for layer in stack.layers if layer.is_batched]
-    if any(map(matters, batched)):
-        training.vec_wrapper = _Deferred(batched, vars(batched[-1].wrapper)["venv"])
-        if not all(fits_any_width(layer) for layer in batched if matters(layer)):
+    if any(map(is_needed, batched)):
+        training.vec_wrapper = _lazy_copier(batched, vars(batched[-1].wrapper)["venv"])
+        if not all(fits_any_width(layer) for layer in batched if is_needed(layer)):
             training.width = model.env.num_envs
     normalizer = model.get_vec_normalize_env()
     if normalizer and normalizer.norm_obs:
         _keep_normalizer(normalizer, training)
 
 
-class _Deferred:
+def _lazy_copier(layers: list[Layer], base: Any) -> Wrapper:
     """A `WrapperCopier` that is made at its first use, so wrappers that the user replaces need not be copyable."""
-
-    def __init__(self, layers: list[Layer], base: Any) -> None:
-        self._parts = layers, base
-        self._transplant: WrapperCopier | None = None
-
-    def __call__(self, env: Any) -> Any:
-        self._transplant = self._transplant or WrapperCopier(*self._parts)
-        return self._transplant(env)
+    copier = cache(lambda: WrapperCopier(layers, base))
+    return lambda env: copier()(env)
 
 
 def _check_layout(trained: Scenario, tested: Scenario) -> None:
-    """Other markets are fine, but equal numbers must mean the same."""
+    """Refuse a model whose observations or actions meant something else in training."""
     for name in "stations", "lookahead", "columns":
         if getattr(trained, name) != getattr(tested, name):
             raise ValueError(f"it was trained with {name}={getattr(trained, name)}, not {getattr(tested, name)}")
@@ -138,6 +136,7 @@ def _check_layout(trained: Scenario, tested: Scenario) -> None:
 
 
 def _find_statistics(model: Any, training: TrainingSetup) -> None:
+    """Fill in `training` from a `VecNormalize` that is saved beside the model's zip, if there is one."""
     found = statistics_beside(model.vmshare_zip)
     if found is None:
         return
@@ -148,12 +147,12 @@ def _find_statistics(model: Any, training: TrainingSetup) -> None:
     is_outermost = normalizer.observation_space.shape == model.observation_space.shape
     if (
         is_outermost
-        and inspection.last_seen(model) is not None
+        and inspection.last_observations(model) is not None
         and not inspection.were_saved_together(model, normalizer)
     ):
         training.caveats.append(f"Its observations are normalised by {path.name}, which was saved at another time.")
 
 
 def _keep_normalizer(normalizer: VecNormalize, training: TrainingSetup) -> None:
-    training.normalizer = _Deferred([Layer("VecNormalize", Role.OBSERVATION, normalizer, True)], object())
+    training.normalizer = _lazy_copier([Layer("VecNormalize", Role.OBSERVATION, normalizer, True)], object())
     training.normalizer_shape = normalizer.observation_space.shape

@@ -17,18 +17,18 @@ _SHARED = (type, ModuleType, EnvSpec, Scenario, Demand)  # these never change in
 _LINKS = ("env", "venv", "class_attributes", "_cached_spec")
 
 
-def matters(layer: Layer) -> bool:
-    """Whether a test needs this layer. Shaping is left out, since it would read the test's future."""
+def is_needed(layer: Layer) -> bool:
+    """Whether evaluation needs this wrapper. Shaping is left out, since it would read the test's future."""
     return layer.role in (Role.OBSERVATION, Role.DYNAMICS) or layer.name == "NormalizeReward"
 
 
 def fits_any_width(layer: Layer) -> bool:
-    """Another vector wrapper may hold arrays with a row for each of the environments that it was made for."""
+    """Whether a copy of this vector wrapper works for any number of environments. Others may hold a row for each."""
     return type(layer.wrapper) in (VecNormalize, VecFrameStack)
 
 
 class WrapperCopier:
-    """A function that wraps an environment in copies of those `layers`, the outermost first, that matter.
+    """A function that wraps an environment in copies of the needed `layers`, which are given outermost first.
 
     A wrapper's functions may refer to the environment or to each other, as in `lambda o: f(env.unwrapped)`.
     In a copy they refer to the new ones.
@@ -39,11 +39,11 @@ class WrapperCopier:
         originals = [base, getattr(base, "markets", base), *(layer.wrapper for layer in self._layers)]
         contents = [_contents(layer) for layer in self._layers]
         data = io.BytesIO()
-        pickler = _Pickler(data, originals)
+        pickler = _ReferencePickler(data, originals)
         try:
             pickler.dump(contents)
         except Exception as error:
-            names = ", ".join(layer.name for layer in layers if matters(layer))
+            names = ", ".join(layer.name for layer in layers if is_needed(layer))
             raise ValueError(
                 f"its training wrappers ({names}) cannot be copied ({error}): give them as Wrapped(model, wrapper)"
             ) from None
@@ -55,10 +55,10 @@ class WrapperCopier:
         for layer in self._layers:
             # A layer that is left out is stood in for by the one beneath it.
             beneath = copies[-1] if len(copies) > 2 else env
-            copies.append(object.__new__(type(layer.wrapper)) if matters(layer) else beneath)
-        contents = _Unpickler(io.BytesIO(self._data), [*copies, *self._shared]).load()
+            copies.append(object.__new__(type(layer.wrapper)) if is_needed(layer) else beneath)
+        contents = _ReferenceUnpickler(io.BytesIO(self._data), [*copies, *self._shared]).load()
         for layer, copy, content in zip(self._layers, copies[2:], contents, strict=True):
-            if matters(layer):
+            if is_needed(layer):
                 vars(copy).update(content)
                 _attach(copy, layer.wrapper, env)
                 env = copy
@@ -66,12 +66,13 @@ class WrapperCopier:
 
 
 def _contents(layer: Layer) -> dict[str, Any]:
-    if not matters(layer):
+    if not is_needed(layer):
         return {}
     return {name: value for name, value in vars(layer.wrapper).items() if name not in _LINKS}
 
 
 def _attach(copy: Any, original: Any, inner: Any) -> None:
+    """Make `inner` the environment that the copied wrapper wraps."""
     if not isinstance(copy, VecEnv):
         vars(copy).update(env=inner, _cached_spec=None)
     elif type(copy) is VecFrameStack:
@@ -90,7 +91,7 @@ def _order(frames: Any) -> str:
     return "first" if frames.channels_first else "last"
 
 
-class _Pickler(cloudpickle.Pickler):
+class _ReferencePickler(cloudpickle.Pickler):
     """Writes a number in place of each of `originals`, and of each object that is `shared`, numbered after them."""
 
     def __init__(self, file: io.BytesIO, originals: list[Any]) -> None:
@@ -99,14 +100,14 @@ class _Pickler(cloudpickle.Pickler):
         self._first_shared = len(originals)
         self.shared: list[Any] = []
 
-    def persistent_id(self, thing: Any) -> int | None:
-        if id(thing) not in self._numbers and isinstance(thing, _SHARED):
-            self._numbers[id(thing)] = self._first_shared + len(self.shared)
-            self.shared.append(thing)
-        return self._numbers.get(id(thing))
+    def persistent_id(self, value: Any) -> int | None:
+        if id(value) not in self._numbers and isinstance(value, _SHARED):
+            self._numbers[id(value)] = self._first_shared + len(self.shared)
+            self.shared.append(value)
+        return self._numbers.get(id(value))
 
 
-class _Unpickler(pickle.Unpickler):
+class _ReferenceUnpickler(pickle.Unpickler):
     def __init__(self, file: io.BytesIO, numbered: list[Any]) -> None:
         super().__init__(file)
         self._numbered = numbered

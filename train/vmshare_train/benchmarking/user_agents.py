@@ -1,4 +1,4 @@
-"""A user's learner: `train(env, seed)`, which returns an agent."""
+"""A user's agents in a benchmark: learners, which are trained, and policies, which are ready to play."""
 
 import inspect
 import pickle
@@ -14,19 +14,27 @@ import gymnasium as gym
 import numpy as np
 
 from vmshare_baselines.protocol.seeds import Purpose
+from vmshare_env.model.scenario import Scenario
 from vmshare_train.adapters.adapter import is_from_sb3
-from vmshare_train.adapters.loading import load_agent
+from vmshare_train.adapters.loading import errors_naming_agent, load_agent
 from vmshare_train.adapters.wrapped import Wrapped
 from vmshare_train.benchmarking.fingerprint import fingerprint
 from vmshare_train.benchmarking.user_code import pickled
 from vmshare_train.evaluation.evaluation_set import EvaluationSet
 from vmshare_train.evaluation.outcomes import Outcome
 from vmshare_train.evaluation.result_types import TrainingFacts
+from vmshare_train.io.locks import contents
 
 
 @dataclass(frozen=True)
 class Learner:
-    """The function is kept pickled, so that each job starts from the same state. `sample` is how its agent plays."""
+    """A user's function `train(env, seed)`, which returns an agent.
+
+    Attributes:
+        code: the pickled function, so that each job starts from the same state.
+        fingerprint: the hash in its jobs' keys.
+        sample: whether its agent samples actions, instead of taking the likeliest.
+    """
 
     code: bytes
     fingerprint: str
@@ -34,7 +42,7 @@ class Learner:
 
     @classmethod
     def of(cls, name: str, function: Any, sample: bool) -> "Learner":
-        if not takes(function, 2):
+        if not _accepts(function, 2):
             raise ValueError(
                 f"the agent {name!r} must be a learner, train(env, seed), not {function!r:.80}; "
                 "an agent that is ready to play goes in `policies` (--policy)"
@@ -48,13 +56,14 @@ class Learner:
         return cls(code, fingerprint((name, function, sample)), sample)
 
     def train_and_test(self, eval_set: EvaluationSet, seed: int, folder: Path) -> Outcome:
+        """Train with `seed`, save the model in `folder` where possible, and evaluate it."""
         function = pickle.loads(self.code)
         scenario = Purpose.TRAIN.scenario(eval_set.scenario)
         env = gym.make(scenario.preset, **scenario.settings)
         env.reset(seed=Purpose.TRAIN.seed(seed))  # for a learner that does not seed it
-        # Counted beneath the environment, since a model would bring a wrapper along to the test.
+        # Steps are counted in the simulator, as a counting wrapper would be copied into the evaluation.
         markets = env.get_wrapper_attr("markets")
-        counter = markets.step = _Counted(markets.step)
+        counter = markets.step = _CallCounter(markets.step)
         _seed_libraries(seed)
         began = time.perf_counter()
         agent = function(env, seed)
@@ -65,7 +74,7 @@ class Learner:
         model = agent
         while isinstance(model, Wrapped):
             model = model.agent
-        caveats = _keep(model, folder)
+        caveats = _save_model(model, folder)
         if self.sample:
             agent = Wrapped(agent, deterministic=False)
         outcome = eval_set.evaluate(load_agent(agent, eval_set.scenario, eval_set.seed))
@@ -76,7 +85,40 @@ class Learner:
         return replace(outcome, training=training, caveats=[*outcome.caveats, *caveats])
 
 
-def takes(function: Any, arguments: int) -> bool:
+@dataclass(frozen=True)
+class Policy:
+    """A loaded agent that needs no training. It plays in the caller's process, where its files and objects are."""
+
+    agent: Any
+    fingerprint: str
+
+    @classmethod
+    def of(cls, name: str, given: Any, scenario: Scenario, seed: int) -> "Policy":
+        with errors_naming_agent(name):
+            agent = load_agent(given, scenario, seed)
+        if not hasattr(agent, "predict") and _accepts(agent, 2) and not _accepts(agent, 1):
+            raise ValueError(f"the policy {name!r} takes two arguments: a learner goes in `agents` (--agent)")
+        return cls(agent, fingerprint((name, _stored_form(given) or agent)))
+
+
+def _stored_form(given: Any) -> Any:
+    """What an agent's files hold and how it is wrapped, or None if it has no files."""
+    if isinstance(given, Wrapped):
+        inner = _stored_form(given.agent)
+        return inner and vars(given) | {"agent": inner}
+    if not isinstance(given, str | Path):
+        return None
+    path = Path(given)
+    if path.is_dir():
+        files = contents(path)
+    elif path.is_file():
+        files = [path, *sorted(path.parent.glob("*.pkl")), *sorted(path.parent.glob("*/vecnormalize.pkl"))]
+    else:
+        return None
+    return [file.read_bytes() for file in files if file.is_file()]
+
+
+def _accepts(function: Any, arguments: int) -> bool:
     """Whether `function` can be called with so many arguments."""
     try:
         inspect.signature(function).bind(*range(arguments))
@@ -87,7 +129,7 @@ def takes(function: Any, arguments: int) -> bool:
     return True
 
 
-class _Counted:
+class _CallCounter:
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
         self.calls = 0
@@ -98,15 +140,15 @@ class _Counted:
 
 
 def _seed_libraries(seed: int) -> None:
-    """A job's result must not depend on the jobs that its worker did before."""
+    """Seed the global generators, so that a job's result does not depend on its worker's earlier jobs."""
     random.seed(seed)
     np.random.seed(seed % 2**32)  # noqa: NPY002
     if torch := sys.modules.get("torch"):
         torch.manual_seed(seed)
 
 
-def _keep(model: Any, folder: Path) -> list[str]:
-    """Store a Stable-Baselines3 model. A failure costs only a caveat, since the score is still good."""
+def _save_model(model: Any, folder: Path) -> list[str]:
+    """Save a Stable-Baselines3 model. A failure only returns a caveat, since the score is still valid."""
     if not is_from_sb3(model, "base_class", "BaseAlgorithm"):
         return []
     folder.mkdir(parents=True, exist_ok=True)
