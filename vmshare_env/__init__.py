@@ -12,7 +12,7 @@ from vmshare_env.readers.bids import read_bids
 from vmshare_env.readers.observed_bids import read_bid_law as _read_bid_law
 from vmshare_env.readers.positions import read_positions
 from vmshare_env.readers.sessions.reader import read_sessions
-from vmshare_env.readers.traffic import read_traffic
+from vmshare_env.readers.traffic.reader import read_traffic
 
 __all__ = [
     "Demand",

@@ -8,9 +8,11 @@ from vmshare_env.arrays import Array, Bools, Floats, Ints
 from vmshare_env.checks import MAX_HORIZON, MAX_MONEY, MAX_VMS
 from vmshare_env.demand.base import Demand
 from vmshare_env.demand.recorded import BidTables
-from vmshare_env.readers.numbers import read_numbers, strip_currency
-from vmshare_env.readers.suspects import doubt_stays
-from vmshare_env.readers.table import STATION_NAMES, Table
+from vmshare_env.readers.cells import is_time, listing
+from vmshare_env.readers.table.columns import columns_mostly, starts_with_number
+from vmshare_env.readers.table.names import time_unit, words
+from vmshare_env.readers.table.numbers import read_numbers, strip_currency
+from vmshare_env.readers.table.table import STATION_NAMES, Table
 
 _NAMES = {
     "station": STATION_NAMES,
@@ -19,6 +21,10 @@ _NAMES = {
     "start": ("start", "startstep"),
     "end": ("end", "endstep"),
     "episode": ("episode", "episodeid"),
+}
+_TIME_WORDS = {
+    *("start", "end", "begin", "stop", "finish", "from", "until", "arrival", "arrive", "departure", "depart"),
+    *("leave", "duration", "stay", "time", "timestamp", "datetime", "date", "step", "hour", "starttime", "endtime"),
 }
 
 
@@ -42,7 +48,7 @@ def read_bids(source: Any, *, decimal: str | None = None, header: int | None = N
     table.load(list(columns.values()))
     table.note_ignored(columns.values())
     users = _read_users(table, columns, decimal)
-    doubt_stays(table, columns)
+    _warn_of_unread_times(table, columns)
     labels, users["station"] = table.labels(columns["station"], "a station")
     episodes = _episodes(table, columns.get("episode"), users["vms"] > 0)
     tables = [{name: values[rows] for name, values in users.items()} for rows in episodes]
@@ -99,3 +105,25 @@ def _episodes(table: Table, column: int | None, is_user: Bools) -> list[Ints]:
     rows_by_episode = np.argsort(episode)
     episode_ends = np.cumsum(np.bincount(episode))
     return np.split(rows_by_episode, episode_ends[:-1])
+
+
+def _warn_of_unread_times(table: Table, columns: dict[str, int]) -> None:
+    """Columns of a bids table that say when users come and go, but not as `start` and `end` in steps."""
+    for name in "start", "end":
+        if name in columns and time_unit(table.header[columns[name]]):
+            table.warn(f"{table.title(columns[name])} was read in steps, not in its unit: give steps, as {name!r}")
+    if "start" in columns and "end" in columns:
+        return
+    dated = columns_mostly(table, is_time)
+    ignored = [
+        name
+        for column, name in enumerate(table.header)
+        if name and column not in columns.values()
+        if not _TIME_WORDS.isdisjoint(words(name)) or (column in dated and not starts_with_number(table, column))
+    ]
+    if ignored:
+        effect = "users never leave" if "start" in columns else "users are present from the first step"
+        table.warn(
+            f"ignored the times in {listing(ignored)}, so {effect}: "
+            "give them as steps in the columns 'start' and 'end', remove them, or use read_sessions (--sessions)"
+        )

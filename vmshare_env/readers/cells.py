@@ -2,7 +2,12 @@
 
 import re
 import unicodedata
+from collections.abc import Collection, Iterable
 from functools import lru_cache
+
+import numpy as np
+
+from vmshare_env.arrays import Ints
 
 NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,'’\s]*(?:[eE][-+]?\d+)?")
 _MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(?i:uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?"
@@ -58,3 +63,16 @@ def listing(names: list[str]) -> str:
     if len(names) > len(shown):
         shown.append("...")
     return ", ".join(shown)
+
+
+def distinct(cells: Iterable[str]) -> tuple[list[str], Ints]:
+    """The distinct texts in the order of their coming, and each cell's index among them."""
+    index: dict[str, int] = {}
+    text_of_cell = np.array([index.setdefault(cell, len(index)) for cell in cells], np.int64)
+    return list(index), text_of_cell
+
+
+def has_spelling_variants(names: Collection[str]) -> bool:
+    """Whether two of these distinct names differ only in case, in the form of a letter, or by a final point."""
+    plainly_spelt = {unicodedata.normalize("NFKC", name).casefold().rstrip(".") for name in names}
+    return len(plainly_spelt) < len(names)

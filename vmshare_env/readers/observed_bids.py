@@ -10,9 +10,8 @@ import numpy as np
 from vmshare_env.demand.bids.quantiles import Quantiles
 from vmshare_env.demand.user_distribution import BidLaw, Bids, bid_law
 from vmshare_env.readers.cells import column_key, listing
-from vmshare_env.readers.columns import cells_of
-from vmshare_env.readers.numbers import is_amount, is_blank, read_numbers, require_amounts, strip_currency
-from vmshare_env.readers.table import Table
+from vmshare_env.readers.table.numbers import is_amount, is_blank, read_numbers, require_amounts, strip_currency
+from vmshare_env.readers.table.table import Table
 
 _NAMES = ("bid", "bids")
 _OPTION = 'bids="FILE:COLUMN"'
@@ -54,7 +53,7 @@ def _read(source: Any, name: str) -> Quantiles:
     is_missing = np.isnan(bids)
     require_amounts(table, column, bids, "a bid")
     if is_missing.any() and not is_missing.all():
-        table.doubt(f"left out {is_missing.sum():,} row(s) with no bid in {table.title(column)}: delete or fill them")
+        table.warn(f"left out {is_missing.sum():,} row(s) with no bid in {table.title(column)}: delete or fill them")
     return Quantiles.of_observed(bids[~is_missing], f" in {table.title(column)} of {table.name}", table.notes)
 
 
@@ -83,5 +82,5 @@ def _likely_column(table: Table) -> int:
 
 
 def _holds_amounts(table: Table, column: int) -> bool:
-    cells = [cell for cell in cells_of(table, column) if not is_blank(cell)]
+    cells = [cell for cell in table.first_cells(column) if not is_blank(cell)]
     return 2 * sum(map(is_amount, cells)) > len(cells)

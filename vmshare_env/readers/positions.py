@@ -6,9 +6,8 @@ import numpy as np
 
 from vmshare_env.arrays import Floats
 from vmshare_env.checks import MAX_MONEY
-from vmshare_env.readers.columns import cells_of
-from vmshare_env.readers.numbers import read_numbers
-from vmshare_env.readers.table import STATION_NAMES, Table
+from vmshare_env.readers.table.numbers import read_numbers
+from vmshare_env.readers.table.table import STATION_NAMES, Table
 
 EARTH_RADIUS_KM = 6371.0088
 _LABEL_NAMES = (*STATION_NAMES, "id", "label", "name")
@@ -40,15 +39,13 @@ def read_positions(
         table.missing("x and y, or latitude and longitude")
     axes = [first, second]
     height = None if in_degrees else table.find(["z"])
-    if height is not None and cells_of(table, height):
+    if height is not None and table.first_cells(height):
         axes.append(height)
     label_column = _label_column(table, axes, station_column)
     table.load([label_column, *axes])
 
     values = read_numbers(table, axes, decimal)
-    limits = (90, 360) if in_degrees else (MAX_MONEY,) * len(axes)
-    for axis, numbers, limit in zip(axes, values, limits, strict=True):
-        table.require(axis, np.abs(numbers) <= limit, f"is not a coordinate from {-limit:g} to {limit:g}")
+    require_coordinates(table, axes, values, in_degrees, allow_blanks=False)
     by_axis = earth_centred(*values) if in_degrees else np.array(values)
     places = [tuple(place) for place in by_axis.T.tolist()]
     if label_column is None:
@@ -72,6 +69,14 @@ def _label_column(table: Table, axes: list[int], given: str | int | None) -> int
         return others[0]
     has_pandas_index = not table.header[0]
     return 0 if has_pandas_index else None
+
+
+def require_coordinates(table: Table, axes: list[int], values: list[Floats], degrees: bool, allow_blanks: bool) -> None:
+    """Refuse a coordinate that is out of range. `values` holds the numbers in each of the columns `axes`."""
+    limits = (90, 360) if degrees else (MAX_MONEY,) * len(axes)
+    for axis, numbers, limit in zip(axes, values, limits, strict=True):
+        valid = (np.abs(numbers) <= limit) | (allow_blanks & np.isnan(numbers))
+        table.require(axis, valid, f"is not a coordinate from {-limit:g} to {limit:g}")
 
 
 def earth_centred(latitude: Floats, longitude: Floats) -> Floats:

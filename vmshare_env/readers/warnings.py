@@ -10,7 +10,7 @@ class AmbiguousFileWarning(UserWarning):
     """Its text says what settles the doubt."""
 
 
-def warn(text: str) -> None:
+def warn_caller(text: str) -> None:
     """Warn at the line that called the reader."""
     level = 1
     frame = inspect.currentframe()

@@ -9,7 +9,7 @@ import pytest
 
 from vmshare_env import read_bids
 from vmshare_env.kernel.state import FOREVER
-from vmshare_env.readers import text
+from vmshare_env.readers.sources import text
 
 CLEAN = "station,vms,bid,start,end\ns10,2,0.9,0,10\ns10,1,1250.5,2,\ns2,3,0.25,0,8\nCafé,0,,,\n"
 USERS = [[("s10", 1, 1250.5, 2, FOREVER), ("s10", 2, 0.9, 0, 10), ("s2", 3, 0.25, 0, 8)]]

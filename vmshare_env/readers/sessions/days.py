@@ -7,9 +7,9 @@ import numpy as np
 
 from vmshare_env.arrays import Bools, Floats, Ints
 from vmshare_env.checks import fits
-from vmshare_env.readers.names import DAY, HOUR
 from vmshare_env.readers.sessions.stays import Stays
-from vmshare_env.readers.table import Table
+from vmshare_env.readers.table.names import DAY, HOUR
+from vmshare_env.readers.table.table import Table
 
 _STRAY = 0.02  # the share of a usual day's rows below which a day at either end only holds strays
 _MISSED_SHARE = 0.02
@@ -49,8 +49,8 @@ def _whole_days(table: Table, start: Floats, end: Floats) -> Ints:
     present = begun - np.sort(end).searchsorted(dates * DAY, "right")
     usual = present[int(np.median(date)) - dates[0]]
     busy = np.flatnonzero(present >= max(_STRAY * usual, 1))
-    first = busy[0] + _lacks_its_opening(date == dates[busy[0]], start % DAY, len(busy))
-    last = busy[-1] - _lacks_its_opening(date == dates[busy[-1]], -(start % DAY), len(busy))
+    first = busy[0] + _starts_late(date == dates[busy[0]], start % DAY, len(busy))
+    last = busy[-1] - _starts_late(date == dates[busy[-1]], -(start % DAY), len(busy))
     if first > last:
         return dates[:0]
     if outside := np.count_nonzero((date < dates[first]) | (date > dates[last])):
@@ -61,7 +61,7 @@ def _whole_days(table: Table, start: Floats, end: Floats) -> Ints:
     return dates[first : last + 1][has_users]
 
 
-def _lacks_its_opening(is_on_day: Bools, clock: Floats, days: int) -> bool:
+def _starts_late(is_on_day: Bools, clock: Floats, days: int) -> bool:
     """Whether many rows of the other days come before this day's first. Reversed clocks test its close."""
     others = clock[~is_on_day]
     if not is_on_day.any() or not len(others):

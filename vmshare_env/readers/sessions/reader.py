@@ -10,20 +10,19 @@ from vmshare_env.checks import number, positive, whole
 from vmshare_env.demand.sessions import Sessions
 from vmshare_env.demand.user_distribution import Bids, UserDistribution
 from vmshare_env.readers.cells import listing
-from vmshare_env.readers.columns import Given
-from vmshare_env.readers.names import DAY, HOUR, time_unit
 from vmshare_env.readers.observed_bids import read_bid_law
 from vmshare_env.readers.positions import read_positions
-from vmshare_env.readers.sessions import rows as reading
-from vmshare_env.readers.sessions.layout import NAMES, Layout, find_layout
-from vmshare_env.readers.sessions.listing import session_lists
-from vmshare_env.readers.sessions.moments import Moments, Spelling
+from vmshare_env.readers.sessions import rows as row_stays
+from vmshare_env.readers.sessions.arrays import session_lists
+from vmshare_env.readers.sessions.columns import NAMES, SessionColumns, find_columns
+from vmshare_env.readers.sessions.locations import Locations, read_locations
+from vmshare_env.readers.sessions.row_times import RowTimes, TimeOptions
 from vmshare_env.readers.sessions.splits import Split, split_stays
-from vmshare_env.readers.sessions.spots import Spots, read_spots
 from vmshare_env.readers.sessions.stays import Stays, in_steps
 from vmshare_env.readers.sessions.zones import Stations, find_stations
-from vmshare_env.readers.table import Table
-from vmshare_env.readers.times import Clock
+from vmshare_env.readers.table.names import DAY, HOUR, time_unit
+from vmshare_env.readers.table.table import Given, Table
+from vmshare_env.readers.table.times import Clock, check_dayfirst
 
 
 def read_sessions(
@@ -83,7 +82,7 @@ def read_sessions(
         raise ValueError("zones must be 2 or more, as sharing VMs takes two stations, or 0 for none")
     users = None if users is None else whole("users", users, 1)
     gap = None if gap is None else positive("gap", gap, 10**6)
-    spelling = _spelling(unit, dayfirst, timezone, decimal)
+    time_options = _time_options(unit, dayfirst, timezone, decimal)
     drawn = {"requests": (1, 3) if requests is None else requests, "bids": (0, 1) if bids is None else bids}
     drawn["bids"] = read_bid_law(drawn["bids"])
     UserDistribution(**drawn)  # refuse now, not after a long read
@@ -97,24 +96,24 @@ def read_sessions(
         **{"latitude": latitude_column, "longitude": longitude_column},
         **{"start": start_column, "end": end_column, "duration": duration_column, "time": time_column},
     }
-    layout = find_layout(table, given, positions or ())
+    layout = find_columns(table, given, positions or ())
     layout = layout._replace(vms=layout.vms if requests is None else None, bid=layout.bid if bids is None else None)
     table.load(layout.columns())
     table.note_ignored(layout.columns())
-    moments = Moments(table, layout, spelling)
-    spots, spot = read_spots(table, layout.places, decimal)
-    user = reading.read_users(table, layout, user_column is not None)
-    rows = reading.whole_rows(table, layout, user, moments, spot)
-    offers = reading.read_offers(table, layout, rows, decimal)
+    times = RowTimes(table, layout, time_options)
+    locations, location = read_locations(table, layout.places, decimal)
+    user = row_stays.read_users(table, layout, user_column is not None)
+    rows = row_stays.complete_rows(table, layout, user, times, location)
+    offers = row_stays.read_offers(table, layout, rows, decimal)
     if layout.has_fixes:
-        rows = reading.from_fixes(table, rows, gap, step)
-    stays = _stays(table, layout, rows, spot, step, user_column is not None)
+        rows = row_stays.from_fixes(table, rows, gap, step)
+    stays = _stays(table, layout, rows, location, step, user_column is not None)
 
-    split = split_stays(table, rows, stays, step, moments.knows_midnight)
+    split = split_stays(table, rows, stays, step, times.knows_midnight)
     if window and window > split.days.steps:
         raise ValueError(f"hours={hours:g} is longer than {table.name}: {split.days.steps * step / HOUR:.4g} hours")
-    stations = _stations(table, spots, split, positions, None if zones is None else int(zones))
-    lists = session_lists(table, layout, split, stations.of_spot, offers)
+    stations = _stations(table, locations, split, positions, None if zones is None else int(zones))
+    lists = session_lists(table, layout, split, stations.of_location, offers)
     users = _sample_size(table, users, split, lists["crowds"])
     try:
         demand = Sessions(
@@ -129,7 +128,7 @@ def read_sessions(
         )
     except ValueError as error:
         raise ValueError(f"{table.name}: {error}") from None
-    first_day = Clock(int(split.days.firsts[0]) * step, step, moments.knows_midnight).name(0)
+    first_day = Clock(int(split.days.firsts[0]) * step, step, times.knows_midnight).name(0)
     episode = f"{window:,} steps at a random time of a day" if window else f"a day of {split.days.steps:,} steps"
     summary = (
         f"{table.name}: {layout.kind}; {len(table):,} rows, {len(np.unique(rows.user)):,} users",
@@ -156,42 +155,41 @@ def _window(hours: float, step: int) -> int:
     return steps
 
 
-def _spelling(unit: str | None, dayfirst: bool | None, timezone: str | None, decimal: str | None) -> Spelling:
-    if dayfirst not in (None, True, False):
-        raise ValueError(f"dayfirst must be true or false, not {dayfirst!r}")
+def _time_options(unit: str | None, dayfirst: bool | None, timezone: str | None, decimal: str | None) -> TimeOptions:
+    check_dayfirst(dayfirst)
     seconds = None if unit is None else time_unit(str(unit))
     if unit is not None and seconds is None:
         raise ValueError(f"unit must be one of ms, s, min, h, day, not {unit!r}")
-    return Spelling(seconds, dayfirst, timezone, decimal)
+    return TimeOptions(seconds, dayfirst, timezone, decimal)
 
 
-def _stays(table: Table, layout: Layout, rows: Stays, spot: Ints, step: int, is_user_settled: bool) -> Stays:
+def _stays(table: Table, layout: SessionColumns, rows: Stays, location: Ints, step: int, is_confirmed: bool) -> Stays:
     """In steps, with each user in one place at a time."""
-    stays = reading.from_trips(table, rows, spot[1]) if layout.kind == "trips" else rows
+    stays = row_stays.from_trips(table, rows, location[1]) if layout.kind == "trips" else rows
     stays = stays.where(stays.end > stays.start)
     if len(stays.row):
-        stays = in_steps(reading.without_overlaps(table, stays, is_user_settled), step)
+        stays = in_steps(row_stays.without_overlaps(table, stays, is_confirmed), step)
     if not len(stays.row):
         raise ValueError(f"{table.name} has no row that lasts until a step begins: check its times, or lower minutes=")
-    if unseen := len(rows.row) - len(np.unique(stays.row)):
-        table.notes.append(f"a user counts where they are as a step begins, so {unseen:,} row(s) count at none")
+    if uncounted := len(rows.row) - len(np.unique(stays.row)):
+        table.notes.append(f"a user counts where they are as a step begins, so {uncounted:,} row(s) count at none")
     return stays
 
 
-def _stations(table: Table, spots: Spots, split: Split, positions: Any, zones: int | None) -> Stations:
+def _stations(table: Table, locations: Locations, split: Split, positions: Any, zones: int | None) -> Stations:
     stays = split.stays
     steps = np.minimum(stays.end, split.days.steps) - stays.start
-    load = np.bincount(stays.place, steps * split.is_training, len(spots.name)).astype(float)
+    load = np.bincount(stays.place, steps * split.is_training, len(locations.name)).astype(float)
     if not load.any():
         raise ValueError(f"{table.name} has no user on its training days: check its times, or lower minutes=")
-    visited = np.bincount(stays.place, minlength=len(spots.name)) > 0
-    stations = find_stations(table, spots, visited, load, positions, zones)
+    visited = np.bincount(stays.place, minlength=len(locations.name)) > 0
+    stations = find_stations(table, locations, visited, load, positions, zones)
     if len(stations.labels) == 1:
         raise ValueError(f"{table.name} gives one station, {stations.labels[0]!r}, but sharing VMs takes two or more")
     return stations
 
 
-def _sample_size(table: Table, users: int | None, split: Split, crowds: Ints) -> int | None:
+def _sample_size(table: Table, users: int | None, split: Split, users_per_day: Ints) -> int | None:
     if split.groups is not None:
         smallest = int(split.groups.min())
         if users and users > smallest:
@@ -200,8 +198,10 @@ def _sample_size(table: Table, users: int | None, split: Split, crowds: Ints) ->
                 f"{table.name} has under three days, so it is split by user"
             )
         users = users or smallest
-    elif users and (short := np.count_nonzero(crowds < users)):
-        table.doubt(f"{short:,} day(s) have fewer than users={users:,}, and give all theirs: set users={crowds.min()}")
+    elif users and (short := np.count_nonzero(users_per_day < users)):
+        table.warn(
+            f"{short:,} day(s) have fewer than users={users:,}, and give all theirs: set users={users_per_day.min()}"
+        )
     if users:
         table.notes.append(f"each episode samples {users:,} users (users=)")
     return users

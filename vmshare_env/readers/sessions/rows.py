@@ -4,31 +4,31 @@ import numpy as np
 
 from vmshare_env.arrays import Bools, Floats, Ints
 from vmshare_env.checks import MAX_VMS
-from vmshare_env.readers.numbers import read_numbers, require_amounts, strip_currency
-from vmshare_env.readers.sessions.layout import Layout
-from vmshare_env.readers.sessions.moments import Moments
-from vmshare_env.readers.sessions.spots import NOWHERE
+from vmshare_env.readers.cells import distinct, has_spelling_variants
+from vmshare_env.readers.sessions.columns import SessionColumns
+from vmshare_env.readers.sessions.locations import NOWHERE
+from vmshare_env.readers.sessions.row_times import RowTimes
 from vmshare_env.readers.sessions.stays import Stays, halves, one_at_a_time, overlapping, until_next
-from vmshare_env.readers.table import Table
-from vmshare_env.readers.texts import distinct, has_spelling_twins
+from vmshare_env.readers.table.numbers import read_numbers, require_amounts, strip_currency
+from vmshare_env.readers.table.table import Table
 
 _USUAL_GAP = 30
 _MANY_DROPPED = 0.2
 
 
-def read_users(table: Table, layout: Layout, is_settled: bool) -> Ints:
+def read_users(table: Table, layout: SessionColumns, is_confirmed: bool) -> Ints:
     """A number for each row's user. The ids go no further than this."""
     if layout.user is None:
         text = "no column names the user, so each row is a user of its own"
         may_have_one = layout.kind == "stays" and len(layout.columns()) < np.count_nonzero(table.header)
-        if (layout.has_fixes or may_have_one) and not is_settled:
-            table.doubt(f"{text}: set user_column= to the column, or to 0")
+        if (layout.has_fixes or may_have_one) and not is_confirmed:
+            table.warn(f"{text}: set user_column= to the column, or to 0")
         else:
             table.notes.append(text)
         return np.arange(len(table))
     ids, user = distinct(table[layout.user])
-    if not is_settled and has_spelling_twins(ids):
-        table.doubt(
+    if not is_confirmed and has_spelling_variants(ids):
+        table.warn(
             f"some users in {table.title(layout.user)} differ only in spelling, and are kept apart: "
             "spell each one way, or set user_column= to confirm"
         )
@@ -39,12 +39,12 @@ def read_users(table: Table, layout: Layout, is_settled: bool) -> Ints:
     return user
 
 
-def whole_rows(table: Table, layout: Layout, user: Ints, moments: Moments, spot: Ints) -> Stays:
+def complete_rows(table: Table, layout: SessionColumns, user: Ints, times: RowTimes, location: Ints) -> Stays:
     """The rows that have their times and a place. A fix ends where it starts, for now."""
-    start = moments.start
-    end = start if moments.end is None else moments.end
+    start = times.start
+    end = start if times.end is None else times.end
     is_timed = ~np.isnan(start + end)
-    is_placed = (spot != NOWHERE).any(axis=0)
+    is_placed = (location != NOWHERE).any(axis=0)
     backwards = end < start
     _report_dropped(table, ~is_timed, "with a blank time", is_usual=False)
     _report_dropped(table, is_timed & ~is_placed, "with a blank place, or one at 0°, 0°", is_usual=True)
@@ -55,7 +55,7 @@ def whole_rows(table: Table, layout: Layout, user: Ints, moments: Moments, spot:
     keep = is_timed & is_placed & ~backwards
     if not keep.any():
         raise ValueError(f"{table.name} has no row with both a time and a place")
-    return Stays(user, spot[0], start, end, np.arange(len(table))).where(keep)
+    return Stays(user, location[0], start, end, np.arange(len(table))).where(keep)
 
 
 def _report_dropped(table: Table, dropped: Bools, why: str, is_usual: bool) -> None:
@@ -65,7 +65,7 @@ def _report_dropped(table: Table, dropped: Bools, why: str, is_usual: bool) -> N
     if is_usual and dropped.mean() <= _MANY_DROPPED:
         table.notes.append(text)
     else:
-        table.doubt(f"{text}: mend or remove them")
+        table.warn(f"{text}: mend or remove them")
 
 
 def from_fixes(table: Table, fixes: Stays, gap: float | None, step: int) -> Stays:
@@ -74,7 +74,7 @@ def from_fixes(table: Table, fixes: Stays, gap: float | None, step: int) -> Stay
     table.notes.append(f"assumed: a user stays until their next fix, but at most {longest / 60:g} minutes (gap=)")
     waits = np.diff(fixes.start, prepend=0)[fixes.follow()]
     if gap is None and len(waits) and np.median(waits) > longest:
-        table.doubt(
+        table.warn(
             f"a user's fixes are usually {np.median(waits) / 60:,.0f} minutes apart, so users are mostly absent: "
             "set gap= to the minutes that a fix holds"
         )
@@ -90,21 +90,21 @@ def from_trips(table: Table, trips: Stays, destination: Ints) -> Stays:
     return stays.where(stays.place != NOWHERE)
 
 
-def without_overlaps(table: Table, stays: Stays, is_settled: bool) -> Stays:
+def without_overlaps(table: Table, stays: Stays, is_confirmed: bool) -> Stays:
     stays = stays.in_order()
     overlaps = overlapping(stays)
     if not overlaps.any():
         return stays
     rows = np.unique(stays.row[overlaps])
     text = f"{len(rows):,} row(s) overlap an earlier one of their user, first {table.place(rows[0])}"
-    if is_settled:
+    if is_confirmed:
         table.notes.append(f"{text}: the later counts while it lasts")
     else:
-        table.doubt(f"{text}, and the later counts while it lasts: set user_column= to confirm, or to 0 to count both")
+        table.warn(f"{text}, and the later counts while it lasts: set user_column= to confirm, or to 0 to count both")
     return one_at_a_time(stays, overlaps)
 
 
-def read_offers(table: Table, layout: Layout, rows: Stays, decimal: str | None) -> dict[int, Floats]:
+def read_offers(table: Table, layout: SessionColumns, rows: Stays, decimal: str | None) -> dict[int, Floats]:
     """By column, the VMs and the bid of each row, where the table has them. A blank takes its user's earliest."""
     columns = [column for column in (layout.vms, layout.bid) if column is not None]
     if not columns:

@@ -8,7 +8,7 @@ from vmshare_env.arrays import Bools, Ints
 from vmshare_env.demand.base import SPLITS, Demand
 from vmshare_env.readers.sessions.days import Days, cut_to_days, find_days
 from vmshare_env.readers.sessions.stays import Stays, shuffled_users
-from vmshare_env.readers.table import Table
+from vmshare_env.readers.table.table import Table
 
 
 class Split(NamedTuple):
@@ -22,7 +22,7 @@ class Split(NamedTuple):
     caveat: str = ""
 
 
-class _Count(Demand):
+class _ItemsAsDays(Demand):
     """So many things, to be shared out as days are."""
 
     def __init__(self, count: int) -> None:
@@ -37,11 +37,11 @@ def split_stays(table: Table, rows: Stays, stays: Stays, step: int, knows_midnig
     if len(days.firsts) >= len(SPLITS) or len(users) < len(SPLITS):
         table.notes += trial.notes
         cut, day = cut_to_days(table, stays, days)
-        return Split(cut, day, np.isin(day, _Count(len(days.firsts)).days_of("train")), days)
+        return Split(cut, day, np.isin(day, _ItemsAsDays(len(days.firsts)).days_of("train")), days)
 
     group = np.full(rows.user.max() + 1, len(SPLITS))
     for index, split in enumerate(SPLITS):
-        group[users[_Count(len(users)).days_of(split)]] = index
+        group[users[_ItemsAsDays(len(users)).days_of(split)]] = index
     training_rows = rows.where(group[rows.user] == 0)
     cut, _ = cut_to_days(table, stays, find_days(table.scratch(), training_rows, step, knows_midnight))
     leaves_a_split_empty = len(np.unique(group[cut.user])) < len(SPLITS)

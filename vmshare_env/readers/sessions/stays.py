@@ -54,12 +54,12 @@ def overlapping(stays: Stays) -> Bools:
 def one_at_a_time(stays: Stays, overlaps: Bools) -> Stays:
     """The stay that began last counts while it lasts, and then an earlier one goes on."""
     involved = overlaps | np.roll(overlaps, -1)
-    tangle = stays.where(involved)
-    ends = tangle.end.tolist()
-    interruptions = np.roll(np.where(overlaps[involved], tangle.start, np.inf), -1).tolist()
+    overlapped = stays.where(involved)
+    ends = overlapped.end.tolist()
+    interruptions = np.roll(np.where(overlaps[involved], overlapped.start, np.inf), -1).tolist()
     pieces = []
     waiting: list[int] = []
-    for stay, (now, interruption) in enumerate(zip(tangle.start.tolist(), interruptions, strict=True)):
+    for stay, (now, interruption) in enumerate(zip(overlapped.start.tolist(), interruptions, strict=True)):
         waiting.append(stay)
         while waiting and now < interruption:
             until = min(ends[waiting[-1]], interruption)
@@ -69,8 +69,8 @@ def one_at_a_time(stays: Stays, overlaps: Bools) -> Stays:
             if ends[waiting[-1]] <= now:
                 waiting.pop()
     source, start, end = np.reshape(pieces, (-1, 3)).T
-    untangled = tangle.where(source.astype(np.int64))._replace(start=start, end=end)
-    return joined(stays.where(~involved), untangled).in_order()
+    resolved = overlapped.where(source.astype(np.int64))._replace(start=start, end=end)
+    return joined(stays.where(~involved), resolved).in_order()
 
 
 def in_steps(stays: Stays, step: int) -> Stays:

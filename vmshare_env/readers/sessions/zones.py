@@ -1,4 +1,4 @@
-"""From a file's spots to the market's stations: by name, by the nearest position, or in zones."""
+"""From a file's locations to the market's stations: by name, by the nearest position, or in zones."""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -10,8 +10,8 @@ from vmshare_env.arrays import Bools, Floats, Ints
 from vmshare_env.checks import MAX_FLAT_STATIONS, floats
 from vmshare_env.readers.cells import listing, natural_order
 from vmshare_env.readers.positions import EARTH_RADIUS_KM
-from vmshare_env.readers.sessions.spots import NOWHERE, Spots
-from vmshare_env.readers.table import Table
+from vmshare_env.readers.sessions.locations import NOWHERE, Locations
+from vmshare_env.readers.table.table import Table
 
 _USUAL_ZONES = 25
 _MOST_BARE_STATIONS = 50
@@ -23,31 +23,36 @@ _RESTARTS = 8
 class Stations(NamedTuple):
     labels: list[str]
     centres: Floats  # NaN where a station's place is not known
-    of_spot: Ints
+    of_location: Ints
 
 
 def find_stations(
-    table: Table, spots: Spots, visited: Bools, load: Floats, positions: Mapping[str, Any] | None, zones: int | None
+    table: Table,
+    locations: Locations,
+    visited: Bools,
+    load: Floats,
+    positions: Mapping[str, Any] | None,
+    zones: int | None,
 ) -> Stations:
-    """`visited` marks the spots of any split, and `load` is the training users' time at each."""
-    has_names = (spots.name[visited] != NOWHERE).any()
+    """`visited` marks the locations of any split, and `load` is the training users' time at each."""
+    has_names = (locations.name[visited] != NOWHERE).any()
     if positions is not None:
-        stations = _at_positions(table, spots, visited, positions)
+        stations = _at_positions(table, locations, visited, positions)
     elif has_names:
-        stations = _by_name(table, spots, visited, load)
+        stations = _by_name(table, locations, visited, load)
     else:
-        stations = Stations([], spots.points, np.arange(len(visited)))
-    used = np.unique(stations.of_spot[visited])
+        stations = Stations([], locations.points, np.arange(len(visited)))
+    used = np.unique(stations.of_location[visited])
     is_bare = not stations.labels
-    station_load = np.bincount(stations.of_spot[visited], load[visited], len(stations.centres)).astype(float)
+    station_load = np.bincount(stations.of_location[visited], load[visited], len(stations.centres)).astype(float)
     unplaced = used[np.isnan(stations.centres[used]).any(axis=1)]
     in_training = np.count_nonzero(station_load)
     if zones is None and not len(unplaced) and in_training > (_MOST_BARE_STATIONS if is_bare else MAX_FLAT_STATIONS):
         zones = _USUAL_ZONES
         table.notes.append(f"assumed zones={zones}, as the places are many; zones=0 keeps each as a station")
     if not zones:
-        labels = [_name_of(spots.written[k]) if is_bare else stations.labels[k] for k in used]
-        return Stations(labels, stations.centres[used], used.searchsorted(stations.of_spot))
+        labels = [_name_of(locations.written[k]) if is_bare else stations.labels[k] for k in used]
+        return Stations(labels, stations.centres[used], used.searchsorted(stations.of_location))
     if len(unplaced):
         raise ValueError(
             f"{table.name} does not say where {listing([stations.labels[k] for k in unplaced])} are, "
@@ -57,63 +62,63 @@ def find_stations(
     zone = np.zeros(len(stations.centres), np.int64)
     zone[used] = _nearest(centres, stations.centres[used])[1]
     table.notes.append(f"grouped {len(used):,} places into {zones:,} zones, by k-means on the training users' time")
-    return Stations([f"zone {k + 1}" for k in range(zones)], centres, zone[stations.of_spot])
+    return Stations([f"zone {k + 1}" for k in range(zones)], centres, zone[stations.of_location])
 
 
 def _name_of(coordinates: Floats) -> str:
     return "{!r}/{!r}".format(*coordinates.tolist())
 
 
-def _at_positions(table: Table, spots: Spots, visited: Bools, positions: Mapping[str, Any]) -> Stations:
+def _at_positions(table: Table, locations: Locations, visited: Bools, positions: Mapping[str, Any]) -> Stations:
     labels = sorted(positions, key=natural_order)
     centres = floats("positions", [positions[label] for label in labels])
     if centres.ndim != 2 or centres.shape[1] not in (2, 3) or not np.isfinite(centres).all():
         raise ValueError("positions must hold a finite (x, y) or (x, y, z) for each station")
     index = {label: k for k, label in enumerate(labels)}
     # NOWHERE, as an index, takes the last entry.
-    of_spot = np.array([*(index.get(name, NOWHERE) for name in spots.names), NOWHERE])[spots.name]
-    lost = visited & (of_spot == NOWHERE) & np.isnan(spots.written[:, 0])
+    of_location = np.array([*(index.get(name, NOWHERE) for name in locations.names), NOWHERE])[locations.name]
+    lost = visited & (of_location == NOWHERE) & np.isnan(locations.written[:, 0])
     if lost.any():
-        names = [spots.names[k] for k in np.unique(spots.name[lost])]
+        names = [locations.names[k] for k in np.unique(locations.name[lost])]
         raise ValueError(f"positions has no entry for {len(names):,} station(s) of {table.name}: {listing(names)}")
-    if (visited & (of_spot == NOWHERE)).any():
+    if (visited & (of_location == NOWHERE)).any():
         are_on_earth = centres.shape[1] == 3 and np.allclose(np.linalg.norm(centres, axis=1), EARTH_RADIUS_KM, 0.01)
-        if are_on_earth != spots.in_degrees:
+        if are_on_earth != locations.in_degrees:
             raise ValueError(
                 f"{table.name} and positions must both give latitude and longitude (through read_positions), "
                 "or both x and y"
             )
-    return _with_bare_spots(table, spots, visited, Stations(labels, centres, of_spot))
+    return _with_bare_locations(table, locations, visited, Stations(labels, centres, of_location))
 
 
-def _by_name(table: Table, spots: Spots, visited: Bools, load: Floats) -> Stations:
+def _by_name(table: Table, locations: Locations, visited: Bools, load: Floats) -> Stations:
     """A station lies amid the coordinates written beside its name, in training if it occurs there."""
-    points = spots.points
-    placed = visited & (spots.name != NOWHERE) & ~np.isnan(points[:, 0])
-    name = spots.name[placed]
-    count = len(spots.names)
+    points = locations.points
+    placed = visited & (locations.name != NOWHERE) & ~np.isnan(points[:, 0])
+    name = locations.name[placed]
+    count = len(locations.names)
     weight = np.where(np.bincount(name, load[placed], count)[name] > 0, load[placed], 1)
     sums = np.stack([np.bincount(name, weight * axis, count) for axis in points[placed].T], axis=1)
     with np.errstate(invalid="ignore"):
         centres = sums / np.bincount(name, weight, count)[:, None]
-    return _with_bare_spots(table, spots, visited, Stations(spots.names, centres, spots.name.copy()))
+    return _with_bare_locations(table, locations, visited, Stations(locations.names, centres, locations.name.copy()))
 
 
-def _with_bare_spots(table: Table, spots: Spots, visited: Bools, stations: Stations) -> Stations:
-    """Take each spot that has no station yet to the nearest."""
-    bare = visited & (stations.of_spot == NOWHERE)
+def _with_bare_locations(table: Table, locations: Locations, visited: Bools, stations: Stations) -> Stations:
+    """Take each location that has no station yet to the nearest."""
+    bare = visited & (stations.of_location == NOWHERE)
     if not bare.any():
         return stations
     placed = np.flatnonzero(~np.isnan(stations.centres[:, 0]))
     if not len(placed):
         raise ValueError(f"{table.name} has rows at bare positions, but places no station: give positions=")
-    points = spots.points[bare]
+    points = locations.points[bare]
     distance, nearest = _nearest(stations.centres[placed, : points.shape[1]], points)
-    stations.of_spot[bare] = placed[nearest]
-    usual = f"{np.median(distance):,.3g}{' km' if spots.in_degrees else ''}"
+    stations.of_location[bare] = placed[nearest]
+    usual = f"{np.median(distance):,.3g}{' km' if locations.in_degrees else ''}"
     table.notes.append(f"took {len(points):,} position(s) to the nearest station, a median of {usual} away")
-    if spots.in_degrees and np.median(distance) > _FAR_KM:
-        table.doubt(f"positions usually lie {usual} from any station: check both files' latitudes and longitudes")
+    if locations.in_degrees and np.median(distance) > _FAR_KM:
+        table.warn(f"positions usually lie {usual} from any station: check both files' latitudes and longitudes")
     return stations
 
 

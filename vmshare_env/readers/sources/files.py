@@ -1,0 +1,142 @@
+"""The files that a path, a pattern, a folder or a zip archive stands for."""
+
+import glob
+import lzma
+import re
+import zipfile
+import zlib
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from fnmatch import fnmatchcase
+from functools import partial
+from itertools import takewhile
+from pathlib import Path, PurePosixPath
+from typing import IO, NamedTuple
+
+from vmshare_env.readers.cells import listing, natural_order
+
+_ZIP = (b"PK\x03\x04", b"PK\x05\x06")
+_OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
+_WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
+_PARQUET = b"PAR1"
+_DEEPEST_ARCHIVE = 3
+_HIDDEN = re.compile(r"\.(?!\.$).*|~\$.*|__MACOSX")
+_NO_TABLE = re.compile(
+    r"(read[ _-]?me|licen[cs]e|manifest|changelog)([\W_].*)?|_success|_(common_)?metadata|thumbs\.db|desktop\.ini"
+    r"|.*\.(md|rst|pdf|html?|docx?|png|jpe?g)",
+    re.IGNORECASE,
+)
+
+
+class File(NamedTuple):
+    """A file on disk or in an archive. `inner` is a pattern for the members or sheets that are wanted of it."""
+
+    name: str
+    size: int
+    open: Callable[[], AbstractContextManager[IO[bytes]]]
+    inner: str = ""
+
+    def kind(self) -> str:
+        """By content, as names often lie: "zip", "workbook", "parquet" or "text"."""
+        with self.open() as stream:
+            magic = stream.read(4)
+        if magic in _ZIP:
+            with _archive(self) as archive:
+                return "zip" if _WORKBOOK_PARTS.isdisjoint(archive.namelist()) else "workbook"
+        return {_OLD_WORKBOOK: "workbook", _PARQUET: "parquet"}.get(magic, "text")
+
+    def damaged(self, error: Exception) -> ValueError:
+        return ValueError(f"{self.name} cannot be read ({error!s:.100}): fetch it again, or save it as CSV")
+
+    def choose(self, names: Sequence[str], skipped: list[str]) -> list[str]:
+        """Those of its members or sheets that are to be read."""
+        if self.inner in names:
+            return [self.inner]
+        patterns = (self.inner or "*", f"{self.inner}/*")
+        matches = [name for name in names if any(fnmatchcase(name, pattern) for pattern in patterns)]
+        if self.inner and not matches:
+            raise FileNotFoundError(f"{self.name} has no {self.inner!r}: it has {listing(list(names))}")
+        return _without_clutter(matches, skipped)
+
+
+def find_files(paths: Sequence[Path], skipped: list[str]) -> list[File]:
+    """The files in the order given, and those of one folder or pattern in natural order. Adds to `skipped`."""
+    found = [match for path in paths for match in _matches(path.expanduser(), skipped)]
+    for (path, _), count in Counter((path.resolve(), inner) for path, inner in found).items():
+        if count > 1:
+            raise ValueError(f"{path} is given twice")
+    # A name starts below the folders that all the files share.
+    levels = zip(*(path.absolute().parent.parts for path, _ in found), strict=False)
+    shared_folders = len(list(takewhile(lambda folders: len(set(folders)) == 1, levels)))
+    files: list[File] = []
+    for path, inner in found:
+        if not path.is_file():
+            raise OSError(f"{path} is not a regular file")
+        name = "/".join(path.absolute().parts[shared_folders:])
+        files += _unpacked(File(name, path.stat().st_size, partial(open, path, "rb"), inner), skipped)
+    return files
+
+
+def _matches(path: Path, skipped: list[str]) -> list[tuple[Path, str]]:
+    """Each path on disk, with the rest of a path that leads into it."""
+    if path.is_dir():
+        inside = [file.relative_to(path).as_posix() for file in path.rglob("*") if not file.is_dir()]
+        return [(path / name, "") for name in _without_clutter(sorted(inside, key=natural_order), skipped)]
+    if path.exists():
+        return [(path, "")]
+    root = next((parent for parent in path.parents if parent.exists()), Path())
+    rest = path.relative_to(root).as_posix()
+    if root.is_file():
+        return [(root, rest)]
+    names = [Path(name).as_posix() for name in glob.glob(rest, root_dir=root, recursive=True, include_hidden=True)]
+    if not names:
+        raise FileNotFoundError(f"{path}: no such file")
+    kept = _without_clutter(sorted(names, key=natural_order), skipped)
+    # "**" matches both a folder and its files.
+    return list(dict.fromkeys(match for name in kept for match in _matches(root / name, skipped)))
+
+
+def _without_clutter(names: Sequence[str], skipped: list[str]) -> list[str]:
+    kept: list[str] = []
+    for name in names:
+        path = PurePosixPath(name)
+        is_clutter = any(map(_HIDDEN.fullmatch, path.parts)) or _NO_TABLE.fullmatch(path.name)
+        (skipped if is_clutter else kept).append(name)
+    return kept
+
+
+def _unpacked(file: File, skipped: list[str], depth: int = 0) -> Iterator[File]:
+    kind = file.kind()
+    if file.inner and kind not in ("zip", "workbook"):
+        raise FileNotFoundError(f"{file.name}/{file.inner}: no such file")
+    if kind != "zip":
+        yield file
+        return
+    if depth == _DEEPEST_ARCHIVE:
+        raise ValueError(f"{file.name} lies too deep in archives: unpack it")
+    with _archive(file) as archive:
+        sizes = {member.filename: member.file_size for member in archive.infolist() if not member.is_dir()}
+    for name in file.choose(sorted(sizes, key=natural_order), skipped):
+        member = File(f"{file.name}/{name}", sizes[name], partial(_open_member, file, name))
+        yield from _unpacked(member, skipped, depth + 1)
+
+
+@contextmanager
+def _archive(file: File) -> Iterator[zipfile.ZipFile]:
+    try:
+        with file.open() as stream, zipfile.ZipFile(stream) as archive:
+            yield archive
+    except (zipfile.BadZipFile, zlib.error, lzma.LZMAError) as error:
+        raise file.damaged(error) from None
+
+
+@contextmanager
+def _open_member(file: File, name: str) -> Iterator[IO[bytes]]:
+    with _archive(file) as archive:
+        try:
+            stream = archive.open(name)
+        except RuntimeError:
+            raise ValueError(f"{file.name} has a password or an unusual compression: unpack it first") from None
+        with stream:
+            yield stream

@@ -1,0 +1,76 @@
+"""A file as lines of text, whatever its compression and encoding."""
+
+import codecs
+import gzip
+import io
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from vmshare_env.checks import MAX_FILE_BYTES
+from vmshare_env.readers.sources.files import File
+
+_GZIP = b"\x1f\x8b"
+_NOT_TEXT = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1", b"%PDF", b"\x93NUMPY", b"\x89", b"\xfd7zXZ", b"BZh9")
+_CHUNK_BYTES = 2**20
+
+
+def check_size(name: str, size: int) -> None:
+    if size > MAX_FILE_BYTES:
+        limit = f"the limit of {MAX_FILE_BYTES / 2**30:g} GiB for one file"
+        raise ValueError(f"{name} is over {limit}: split it into several, and give their folder")
+
+
+class TextFile:
+    def __init__(self, file: File) -> None:
+        self._file = file
+        with file.open() as stream:
+            self._is_gzip = stream.read(2) == _GZIP
+        try:
+            if self._is_gzip:
+                self._check_unpacked_size()
+            self.encoding = self._encoding()
+        except (EOFError, gzip.BadGzipFile, zlib.error):
+            raise ValueError(f"{file.name} is a damaged or incomplete gzip file") from None
+
+    def lines(self) -> Iterator[str]:
+        try:
+            with self._open() as stream, io.TextIOWrapper(stream, self.encoding, newline="") as text:
+                yield from text
+        except UnicodeError:
+            raise ValueError(f"{self._file.name} is in an unknown encoding: save it as UTF-8") from None
+
+    @contextmanager
+    def _open(self) -> Iterator[Any]:
+        with self._file.open() as stream:
+            yield gzip.GzipFile(fileobj=stream) if self._is_gzip else stream
+
+    def _chunks(self) -> Iterator[bytes]:
+        with self._open() as stream:
+            while chunk := stream.read(_CHUNK_BYTES):
+                yield chunk
+
+    def _check_unpacked_size(self) -> None:
+        # The size that gzip records wraps at 4 GiB and covers only the last member, so count.
+        size = 0
+        for chunk in self._chunks():
+            size += len(chunk)
+            check_size(self._file.name, size)
+
+    def _encoding(self) -> str:
+        head = next(self._chunks(), b"")
+        if head.startswith(_NOT_TEXT):
+            raise ValueError(f"{self._file.name} is not a text table: save it as CSV, or pass a DataFrame")
+        if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+            return "utf-16"
+        # Without a byte-order mark, UTF-16 shows in the zero byte beside every digit.
+        if head.count(0) > len(head) / 4:
+            zeros_come_second = head[1::2].count(0) > head[::2].count(0)
+            return "utf-16-le" if zeros_come_second else "utf-16-be"
+        try:
+            for _ in codecs.iterdecode(self._chunks(), "utf-8"):
+                pass
+        except UnicodeDecodeError:
+            return "windows-1252"
+        return "utf-8-sig"

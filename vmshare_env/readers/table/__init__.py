@@ -1,0 +1,1 @@
+"""A table of text cells, and the parsing of its columns as numbers and times."""

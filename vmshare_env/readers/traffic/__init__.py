@@ -1,0 +1,1 @@
+"""The reader of traffic traces, which give each station's load over time."""

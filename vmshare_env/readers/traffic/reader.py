@@ -1,0 +1,163 @@
+"""A table of load per station over time."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from vmshare_env.arrays import Ints
+from vmshare_env.checks import choice, number
+from vmshare_env.demand.base import Demand
+from vmshare_env.demand.recorded import Trace
+from vmshare_env.demand.user_distribution import Bids
+from vmshare_env.readers.cells import listing
+from vmshare_env.readers.observed_bids import read_bid_law
+from vmshare_env.readers.table.numbers import read_numbers, require_amounts
+from vmshare_env.readers.table.table import Table
+from vmshare_env.readers.table.times import DAY, STEP, USUAL_INTERVAL, Clock, Times, check_dayfirst
+from vmshare_env.readers.traffic.grid import Grid, Readings, whole_days
+from vmshare_env.readers.traffic.shapes import NAMES, ExplicitOptions, Shape, load_shape
+from vmshare_env.readers.traffic.station_filter import station_filter
+from vmshare_env.readers.traffic.stations import DailyLoads, choose, station_names
+from vmshare_env.readers.traffic.summaries import drop_summary_stations
+
+
+def read_traffic(
+    source: Any,
+    *,
+    stations: int | str | Sequence[str | int] | None = None,
+    users_per_station: float = 3,
+    stay: float = 12,
+    requests: Sequence[int] = (1, 3),
+    bids: Bids = (0, 1),
+    gaps: str = "error",
+    duplicates: str = "error",
+    minutes: float | None = None,
+    timezone: str | None = None,
+    dayfirst: bool | None = None,
+    station_column: str | int | None = None,
+    time_column: str | int | None = None,
+    load_column: str | int | None = None,
+    decimal: str | None = None,
+    header: int | None = None,
+) -> Demand:
+    """Users who arrive as a trace's load rises and falls, with drawn requests and bids.
+
+    The table has a column per station, a row per station, or a row per station and time, as Milan's files do.
+    A step is 5 minutes and an episode is a day. The result's `notes` say what was understood and assumed.
+
+    Args:
+        source: a path, a pattern such as "day*.csv", a folder, a DataFrame, or a list of these.
+        stations: the names of the stations to keep, or how many of the busiest.
+        users_per_station: the mean number of users at a station.
+        stay: the mean number of steps that a user stays.
+        requests: the fewest and the most VMs that a user requests.
+        bids: the lowest and the highest bid, a SciPy distribution, or observed bids: an array, a path or
+            "FILE:COLUMN".
+        gaps: what a missing value is: an "error", "zero", or "interpolate".
+        duplicates: what a repeated value is: an "error", or part of a "sum" or a "mean".
+        minutes: the length of a row, where the times do not show it. Without times it is 10.
+        timezone: the zone, such as "Europe/Rome", whose midnight starts a day of epoch or UTC times.
+        dayfirst: whether 01/02/2024 is in February, where the dates do not show it.
+        station_column, time_column, load_column: a name or a number (from 1), for a column with no usual
+            name. `time_column=0` says that there is none.
+        decimal: "." or ",", where the numbers do not show it.
+        header: the header's line, or 0 for none, where it is not found.
+    """
+    choice("gaps", gaps, ("error", "zero", "interpolate"))
+    choice("duplicates", duplicates, ("error", "sum", "mean"))
+    check_dayfirst(dayfirst)
+    bids = read_bid_law(bids)  # before the trace, which may take minutes
+    interval = None if minutes is None else round(60 * number("minutes", minutes, 1 / 60, DAY / 60))
+    explicit = ExplicitOptions(header is not None, station_names(stations) is not None, duplicates != "error")
+
+    def find_shape(table: Table) -> Shape:
+        return load_shape(table, station_column, time_column, load_column, explicit)
+
+    def find_slots(table: Table, shape: Shape) -> tuple[Ints, Clock]:
+        if shape.time is None:
+            return _untimed_slots(table, interval or USUAL_INTERVAL)
+        return Times(table, shape.time, shape.date).slots(interval, dayfirst, timezone)
+
+    table = Table(source, NAMES, header)
+    row_filter = None if stations is None else station_filter(table, find_shape, decimal)
+    if row_filter:
+        row_filter.select(table, stations, find_slots)
+        table.row_filter = row_filter
+    shape = find_shape(table)
+    slots, clock = find_slots(table, shape)
+    labels, readings = _read_loads(table, shape, slots, row_filter.decimal if row_filter else decimal)
+    if not explicit.stations:
+        labels, readings = drop_summary_stations(table, labels, readings, is_wide=shape.station is None)
+    span = whole_days(table, clock, int(slots.max()) + 1)
+    daily = row_filter.daily if row_filter else None
+    if daily is None and stations is not None and station_names(stations) is None:
+        daily = DailyLoads(labels, clock, span)
+        daily.add(readings.load, readings.station, readings.slot)
+    labels, readings = choose(table, labels, readings, stations)
+
+    grid = Grid(table, labels, clock, span)
+    if shape.country is None:
+        grid.place(readings, None, duplicates)
+    else:
+        _, country = table.labels(shape.country, "a country")
+        grid.place(readings, country, duplicates)
+        grid.fill_quiet(np.unique(slots))
+    grid.fill_gaps(gaps)
+    load = grid.days()
+
+    summary = (
+        f"{table.name}: {shape.description}; {len(table) + table.rows_left_out:,} rows",
+        f"{len(labels):,} station(s): {listing(labels)}",
+        f"a row is {clock.interval / 60:g} minutes, the first at {clock.name(0)}; "
+        f"a step is {STEP // 60} minutes, an episode {load.shape[1]} steps",
+    )
+    if len(labels) == 1:
+        if shape.country is None or stations is not None:
+            raise ValueError(f"{table.name} gives one station, {labels[0]!r}, but sharing VMs takes two or more")
+        # The top of a publisher's file, which people try first, holds a single square.
+        load = np.pad(load, ((0, 0), (0, 0), (0, 1)))
+        labels = [*labels, "(idle)"]
+        table.notes.append("added a station '(idle)' with no load, as a market needs two: no move can gain")
+    try:
+        demand = Trace(load, labels, users_per_station, stay, requests, bids)
+    except ValueError as error:
+        raise ValueError(f"{table.name}: {error}") from None
+    if daily and (caveat := daily.caveat(demand)):
+        demand.caveat += f" {caveat}"
+        demand.notes += (caveat,)
+    demand.notes = (*summary, *table.notes, *demand.notes)
+    demand.source = table.source
+    return demand
+
+
+def _untimed_slots(table: Table, interval: int) -> tuple[Ints, Clock]:
+    table.notes.append(f"no time column: assumed rows of {interval / 60:g} minutes (minutes=) from midnight")
+    slots = np.arange(len(table))
+    with_blanks = table.rows_with_blanks()
+    if blanks := with_blanks[-1] - slots[-1]:
+        # Skipping a row shifts all later times, so blank rows are gaps if the days are whole only with them.
+        whole_with_blanks = (len(table) + blanks) * interval % DAY == 0
+        whole_without = len(table) * interval % DAY == 0
+        if whole_with_blanks and not whole_without:
+            return with_blanks, Clock(0, interval)
+        table.notes.append(f"skipped {blanks:,} blank row(s), which take no time")
+    return slots, Clock(0, interval)
+
+
+def _read_loads(table: Table, shape: Shape, slots: Ints, decimal: str | None) -> tuple[list[str], Readings]:
+    loads = read_numbers(table, shape.loads, decimal)
+    for column, load in zip(shape.loads, loads, strict=True):
+        require_amounts(table, column, load, "a load")
+    rows = np.arange(len(table))
+    if shape.station is not None:
+        labels, station = table.labels(shape.station, "a station")
+        return labels, Readings(loads[0], station, slots, rows)
+    stations = len(loads)
+    readings = Readings(
+        load=np.ravel(loads),
+        station=np.repeat(np.arange(stations), len(table)),
+        slot=np.tile(slots, stations),
+        row=np.tile(rows, stations),
+    )
+    return shape.labels, readings

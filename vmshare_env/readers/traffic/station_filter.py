@@ -1,0 +1,150 @@
+"""A few stations out of a long table that is too large to hold."""
+
+from collections import defaultdict
+from collections.abc import Callable, Collection, Hashable, Iterable
+from contextlib import suppress
+from itertools import count
+from typing import Any
+
+import numpy as np
+
+from vmshare_env.arrays import Bools, Floats, Ints
+from vmshare_env.readers.cells import natural_order
+from vmshare_env.readers.table.names import is_summary
+from vmshare_env.readers.table.numbers import read_numbers, require_amounts
+from vmshare_env.readers.table.table import Table
+from vmshare_env.readers.table.times import Clock
+from vmshare_env.readers.traffic.grid import whole_days
+from vmshare_env.readers.traffic.shapes import Shape
+from vmshare_env.readers.traffic.stations import DailyLoads, busiest, station_names
+
+
+class StationFilter:
+    """Lets through the rows of the wanted stations, and the first row of every time, station and country.
+
+    Those first rows give the table the times, labels and errors that it would have had whole. The loads of all rows
+    are checked as they pass.
+
+    Attributes:
+        daily: every station's loads, once the table is loaded, if the busiest were asked for.
+    """
+
+    def __init__(self, shape: Shape, decimal: str | None) -> None:
+        assert shape.station is not None
+        self._shape = shape
+        self._station_column = shape.station
+        self._time_columns = [column for column in (shape.date, shape.time) if column is not None]
+        # A later file may settle the decimal mark, so totals are kept for each mark that has fitted so far.
+        self._totals = {mark: np.zeros(0) for mark in ([".", ","] if decimal is None else [decimal])}
+        self._slot_of_time = np.zeros(0, np.int64)
+        self._rank_of_station = np.zeros(0, np.int64)
+        self._is_station = np.zeros(0, bool)  # by rank; a total must not count among the busiest
+        self.daily: DailyLoads | None = None
+        self._start(())
+
+    @property
+    def decimal(self) -> str | None:
+        """The decimal mark, if only one fits all the rows that have passed."""
+        return next(iter(self._totals)) if len(self._totals) == 1 else None
+
+    def select(self, table: Table, stations: Any, find_slots: Callable[[Table, Shape], tuple[Ints, Clock]]) -> None:
+        """Set the wanted stations. To find the busiest, this reads the whole table once."""
+        if (names := station_names(stations)) is not None:
+            self._start(names)
+            return
+        busiest(np.zeros(0), stations)  # a bad number is refused before the long read
+        shape = self._shape
+        first_pass = table.scratch()
+        first_pass.row_filter = self
+        first_pass.load([shape.station, shape.date, shape.time, shape.country, *shape.loads])
+        labels = sorted(self._stations.texts(), key=natural_order)
+        codes, _ = self._stations.encode(labels)
+        self._is_station = ~np.array([is_summary(label) for label in labels])
+        totals = next(iter(self._totals.values()))[codes] * self._is_station
+        times, _ = self._times.encode(self._time_texts(first_pass))
+        slots, clock = find_slots(first_pass, shape)
+        self._slot_of_time = np.zeros(times.max() + 1, np.int64)
+        self._slot_of_time[times] = slots
+        self._rank_of_station = np.argsort(codes)
+        self.daily = DailyLoads(labels, clock, whole_days(first_pass, clock, int(slots.max()) + 1))
+        self._start([labels[k] for k in busiest(totals, stations)])
+
+    def _start(self, wanted: Collection[str]) -> None:
+        self._wanted = set(wanted)
+        self._stations = _Codes()
+        self._times = _Codes()
+        self._countries = _Codes()
+
+    def __call__(self, block: Table) -> Bools:
+        names = block[self._station_column].tolist()
+        station, is_new_station = self._stations.encode(names)
+        time, is_new_time = self._times.encode(self._time_texts(block))
+        keep = is_new_station | is_new_time | np.fromiter(map(self._wanted.__contains__, names), bool)
+        if self._shape.country is not None:
+            keep |= self._countries.encode(block[self._shape.country].tolist())[1]
+        loads = self._read_loads(block)
+        if len(loads) > 1:
+            # A number that can be read both ways must reach the table, which will refuse it or warn of it.
+            differs = np.nan_to_num(loads["."]) != np.nan_to_num(loads[","])
+            keep[np.flatnonzero(differs)[:1]] = True
+        if self.daily:
+            rank = self._rank_of_station[station]
+            self.daily.add(next(iter(loads.values())) * self._is_station[rank], rank, self._slot_of_time[time])
+        else:
+            self._add_totals(station, loads)
+        return keep
+
+    def _time_texts(self, table: Table) -> Iterable[Hashable]:
+        columns = [table[column].tolist() for column in self._time_columns]
+        return columns[0] if len(columns) == 1 else zip(*columns, strict=True)
+
+    def _read_loads(self, block: Table) -> dict[str, Floats]:
+        """The loads by each decimal mark that still fits."""
+        columns = self._shape.loads
+        loads = {}
+        for mark in self._totals:
+            with suppress(ValueError):
+                (loads[mark],) = read_numbers(block, columns, mark)
+        if not loads:
+            read_numbers(block, columns, self.decimal)  # raises, and names the cell
+        require_amounts(block, columns[0], next(iter(loads.values())), "a load")
+        self._totals = {mark: self._totals[mark] for mark in loads}
+        return loads
+
+    def _add_totals(self, station: Ints, loads: dict[str, Floats]) -> None:
+        for mark, load in loads.items():
+            totals = self._totals[mark]
+            totals = np.pad(totals, (0, max(0, int(station.max()) + 1 - len(totals))))
+            np.add.at(totals, station, np.nan_to_num(load))
+            self._totals[mark] = totals
+
+
+class _Codes:
+    """Numbers texts in the order in which they first come."""
+
+    def __init__(self) -> None:
+        self._codes: dict[Any, int] = defaultdict(count().__next__)
+
+    def texts(self) -> list[Any]:
+        return list(self._codes)
+
+    def encode(self, texts: Iterable[Hashable]) -> tuple[Ints, Bools]:
+        """Each text's number, and whether this is its first time."""
+        highest_so_far = len(self._codes) - 1
+        codes = np.fromiter(map(self._codes.__getitem__, texts), np.int64)
+        highest_before = np.maximum.accumulate(np.append(highest_so_far, codes[:-1]))
+        return codes, codes > highest_before
+
+
+def station_filter(table: Table, find_shape: Callable[[Table], Shape], decimal: str | None) -> StationFilter | None:
+    """A row_filter, if the table's top shows that it is long and has a row for each station and time."""
+    top = table.scratch(top_only=True)
+    try:
+        shape = find_shape(top)
+    except ValueError:
+        return None  # the whole table will settle it, or say what is wrong
+    is_long = shape.station is not None and shape.time is not None and len(shape.loads) == 1
+    if not is_long or shape.needs_all_rows or top.is_whole:
+        return None
+    table.header = top.header
+    return StationFilter(shape, decimal)
