@@ -8,8 +8,8 @@ from vmshare_env.model import registry as _registry
 from vmshare_env.model.observation import Observation
 from vmshare_env.model.scenario import Scenario
 from vmshare_env.model.scenario import set_bid_loader as _set_bid_loader
+from vmshare_env.readers.bids import read_bid_law as _read_bid_law
 from vmshare_env.readers.bids import read_bids
-from vmshare_env.readers.observed_bids import read_bid_law as _read_bid_law
 from vmshare_env.readers.positions import read_positions
 from vmshare_env.readers.sessions.reader import read_sessions
 from vmshare_env.readers.traffic.reader import read_traffic

@@ -1,1 +1,1 @@
-"""Readers of users' files: bids, traffic and positions, over one table reader."""
+"""Readers of users' files: bids, positions, traffic and sessions, over one table reader."""

@@ -1,5 +1,8 @@
-"""A table of users and their bids."""
+"""Readers of bids: a table of users, and a column of observed bids to draw from."""
 
+import os
+import re
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -7,13 +10,16 @@ import numpy as np
 from vmshare_env.arrays import Array, Bools, Floats, Ints
 from vmshare_env.checks import MAX_HORIZON, MAX_MONEY, MAX_VMS
 from vmshare_env.demand.base import Demand
+from vmshare_env.demand.bids.quantiles import Quantiles
 from vmshare_env.demand.recorded import BidTables
-from vmshare_env.readers.cells import is_time, listing
+from vmshare_env.demand.user_distribution import BidLaw, Bids, bid_law
+from vmshare_env.readers.cells import column_key, is_time, listing
+from vmshare_env.readers.table import numbers
 from vmshare_env.readers.table.columns import columns_mostly, starts_with_number
 from vmshare_env.readers.table.names import time_unit, words
-from vmshare_env.readers.table.numbers import read_numbers, strip_currency
 from vmshare_env.readers.table.table import STATION_NAMES, Table
 
+_OPTION = 'bids="FILE:COLUMN"'
 _NAMES = {
     "station": STATION_NAMES,
     "vms": ("vms", "vm"),
@@ -29,15 +35,26 @@ _TIME_WORDS = {
 
 
 def read_bids(source: Any, *, decimal: str | None = None, header: int | None = None) -> Demand:
-    """The users in a table with the columns `station`, `vms`, `bid` and optionally `start`, `end`, `episode`.
+    """Read a table of users and their bids, to be replayed as it is.
 
-    A station is any label, and a row with 0 VMs declares an empty one. `start` and `end` are steps; `end` is
-    exclusive, and blank for a user who stays. The result's `notes` say what was understood.
+    A row is one user. The columns are `station` (any label), `vms` (the VMs requested) and `bid` (money per VM), and
+    optionally `start` and `end` (in steps) and `episode` (any label). `end` is exclusive, and blank for a user who
+    stays. A row with 0 VMs declares an empty station.
 
     Args:
         source: a path, a pattern such as "day*.csv", a folder, a DataFrame, or a list of these.
-        decimal: "." or ",", where the numbers do not show it.
-        header: the header's line, where it is not found.
+        decimal: the decimal mark, "." or ",". By default the numbers show it.
+        header: the header's line, counted from 1, or 0 for none. By default it is detected.
+
+    Returns:
+        A demand for the environment's `demand` setting. Its `notes` say what was understood and assumed.
+
+    Raises:
+        FileNotFoundError: if a path names no table.
+        ValueError: if an option or the table is invalid, or the table is ambiguous. The message names the cause.
+
+    Warns:
+        UserWarning: where one reading is likely but not certain. The message says how to confirm or change it.
     """
     table = Table(source, {key for keys in _NAMES.values() for key in keys}, header)
     found = {name: table.find(keys) for name, keys in _NAMES.items()}
@@ -64,24 +81,20 @@ def read_bids(source: Any, *, decimal: str | None = None, header: int | None = N
 
 
 def _read_users(table: Table, columns: dict[str, int], decimal: str | None) -> dict[str, Array]:
-    strip_currency(table, columns["bid"])
+    """Each row's `vms`, `bid`, `start` and `end`, checked, with defaults for blanks."""
+    numbers.strip_currency(table, columns["bid"])
     names = [name for name in ("bid", "vms", "start", "end") if name in columns]
-    numbers = read_numbers(table, [columns[name] for name in names], decimal, alike=False)
-    read = dict(zip(names, numbers, strict=True))
+    values = numbers.read_numbers(table, [columns[name] for name in names], decimal, alike=False)
+    read = dict(zip(names, values, strict=True))
     vms = read["vms"]
     bid = np.where(np.isnan(read["bid"]) & (vms == 0), 0, read["bid"])
     blank = np.full(len(table), np.nan)
     start = _blanks_as(0, read.get("start", blank))
     end = _blanks_as(np.inf, read.get("end", blank))
-
-    def require_whole(name: str, values: Floats, high: int) -> None:
-        valid = (values >= 0) & (values <= high) & (values == np.floor(values))
-        table.require(columns.get(name, 0), valid, f"is not a whole number from 0 to {high:,}")
-
-    require_whole("vms", vms, MAX_VMS)
+    numbers.require_whole(table, columns["vms"], vms, 0, MAX_VMS)
     table.require(columns["bid"], (bid >= 0) & (bid <= MAX_MONEY), f"is not a bid from 0 to {MAX_MONEY:g}")
-    require_whole("start", start, MAX_HORIZON - 1)
-    require_whole("end", np.where(end == np.inf, 0, end), MAX_HORIZON)
+    numbers.require_whole(table, columns.get("start", 0), start, 0, MAX_HORIZON - 1)
+    numbers.require_whole(table, columns.get("end", 0), np.where(end == np.inf, 0, end), 0, MAX_HORIZON)
     table.require(columns.get("end", 0), end >= start, "is before the row's start")
     if absent := np.count_nonzero((end == start) & (vms > 0)):
         table.notes.append(f"dropped {absent:,} user(s) whose end equals their start: end is exclusive")
@@ -90,8 +103,8 @@ def _read_users(table: Table, columns: dict[str, int], decimal: str | None) -> d
     return {"vms": vms, "bid": bid, "start": start, "end": end}
 
 
-def _blanks_as(default: float, numbers: Floats) -> Floats:
-    return np.where(np.isnan(numbers), default, numbers)
+def _blanks_as(default: float, values: Floats) -> Floats:
+    return np.where(np.isnan(values), default, values)
 
 
 def _episodes(table: Table, column: int | None, is_user: Bools) -> list[Ints]:
@@ -108,7 +121,7 @@ def _episodes(table: Table, column: int | None, is_user: Bools) -> list[Ints]:
 
 
 def _warn_of_unread_times(table: Table, columns: dict[str, int]) -> None:
-    """Columns of a bids table that say when users come and go, but not as `start` and `end` in steps."""
+    """Warn of columns that say when users come and go, but not as `start` and `end` in steps."""
     for name in "start", "end":
         if name in columns and time_unit(table.header[columns[name]]):
             table.warn(f"{table.title(columns[name])} was read in steps, not in its unit: give steps, as {name!r}")
@@ -127,3 +140,76 @@ def _warn_of_unread_times(table: Table, columns: dict[str, int]) -> None:
             f"ignored the times in {listing(ignored)}, so {effect}: "
             "give them as steps in the columns 'start' and 'end', remove them, or use read_sessions (--sessions)"
         )
+
+
+def read_bid_law(bids: Bids) -> BidLaw:
+    """The distribution of bids that the option `bids` gives.
+
+    Beyond what `bid_law` takes, that may be a DataFrame, a path or "FILE:COLUMN".
+    """
+    if not (isinstance(bids, str | os.PathLike) or hasattr(bids, "columns")):
+        return bid_law(bids)
+    try:
+        return _read_observed(*_source_and_column(bids))
+    except FileNotFoundError as error:
+        raise FileNotFoundError(f"{error} (bids takes a file of observed bids, or a range such as [0, 1])") from None
+    except ValueError as error:
+        if re.search(r"(decimal|header)=", str(error)):
+            raise ValueError(f"{error}. A file in bids= takes no options, so mend it or pass its numbers") from None
+        raise
+
+
+def _source_and_column(bids: Any) -> tuple[Any, str]:
+    if hasattr(bids, "columns"):
+        return bids, ""
+    text = os.fspath(bids)
+    if not text:
+        raise FileNotFoundError("no file is named")
+    path, _, column = text.rpartition(":")
+    # A colon may also follow a drive's letter, or be part of a name.
+    if not path or column.startswith(("/", "\\")) or Path(text).expanduser().exists():
+        return text, ""
+    return path, column
+
+
+def _read_observed(source: Any, name: str) -> Quantiles:
+    table = Table(source, {column_key(name)} if name else _NAMES["bid"], None)
+    column = _named_column(table, name) if name else _likely_column(table)
+    table.load([column])
+    numbers.strip_currency(table, column)
+    (bids,) = numbers.read_numbers(table, [column], None)
+    is_missing = np.isnan(bids)
+    numbers.require_amounts(table, column, bids, "a bid")
+    if is_missing.any() and not is_missing.all():
+        table.warn(f"left out {is_missing.sum():,} row(s) with no bid in {table.title(column)}: delete or fill them")
+    return Quantiles.of_observed(bids[~is_missing], f" in {table.title(column)} of {table.name}", table.notes)
+
+
+def _named_column(table: Table, name: str) -> int:
+    is_number = name.isdecimal() and 1 <= int(name) <= len(table.header)
+    if name in table.header or is_number:
+        column = table.find((), "bids", int(name) if is_number else name)
+    else:
+        column = table.find([column_key(name)])
+    if column is None:
+        table.missing(repr(name))
+    return column
+
+
+def _likely_column(table: Table) -> int:
+    """The column called "bid", or else the only column of numbers."""
+    if (column := table.find(_NAMES["bid"])) is not None:
+        return column
+    # Under a header, a column with no name is an index.
+    named = [column for column, name in enumerate(table.header) if name or not table.has_header]
+    numeric = [column for column in named if _holds_amounts(table, column)]
+    if len(numeric) == 1:
+        return numeric[0]
+    found = listing([table.header[column] or str(column + 1) for column in numeric])
+    problem = f"several columns of numbers ({found})" if numeric else "no column of numbers"
+    raise ValueError(f"{table.name} has no column 'bid', and {problem}: give a name or a number, as in {_OPTION}")
+
+
+def _holds_amounts(table: Table, column: int) -> bool:
+    cells = [cell for cell in table.first_cells(column) if not numbers.is_blank(cell)]
+    return 2 * sum(map(numbers.is_amount, cells)) > len(cells)

@@ -1,4 +1,4 @@
-"""What the text of one cell looks like."""
+"""Tests and helpers for the text of cells: what one looks like, and how to clean, sort and list them."""
 
 import re
 import unicodedata
@@ -25,6 +25,7 @@ EPOCH = re.compile(r"1\d{9}(?:\d{3}){0,3}(?:[.,]0+)?|1(?:[.,\s]\d{3}){4}|1[.,]\d
 # The cache also makes the repeats of a station or a time share one string, which large files need.
 @lru_cache(maxsize=2**16)
 def clean(cell: str) -> str:
+    """The cell without surrounding spaces or byte-order marks, in Unicode's composed form."""
     return unicodedata.normalize("NFC", cell.strip("\0\ufeff").strip())
 
 
@@ -39,6 +40,11 @@ def has_date(cell: str) -> bool:
 def is_hours(cell: str) -> bool:
     """Whether the cell is like "8-9", "8h" or "8am". It could also be a station's name."""
     return bool(_HOURS.fullmatch(cell))
+
+
+def is_number(cell: str) -> bool:
+    """Whether the cell is a number, and no date such as 1.2.24."""
+    return bool(NUMBER.fullmatch(cell)) and not DATE_OR_CLOCK.search(cell)
 
 
 def is_value(cell: str) -> bool:
@@ -66,7 +72,7 @@ def listing(names: list[str]) -> str:
 
 
 def distinct(cells: Iterable[str]) -> tuple[list[str], Ints]:
-    """The distinct texts in the order of their coming, and each cell's index among them."""
+    """The distinct texts in order of first appearance, and each cell's index among them."""
     index: dict[str, int] = {}
     text_of_cell = np.array([index.setdefault(cell, len(index)) for cell in cells], np.int64)
     return list(index), text_of_cell

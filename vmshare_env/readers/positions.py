@@ -18,15 +18,26 @@ _LONGITUDE_NAMES = ("longitude", "lon", "lng", "long")
 def read_positions(
     source: Any, *, station_column: str | int | None = None, decimal: str | None = None, header: int | None = None
 ) -> dict[str, tuple[float, ...]]:
-    """Each station's coordinates, from the columns `x`, `y` and perhaps `z`, or else `latitude` and `longitude`.
+    """Read the stations' coordinates, so that a move can cost by distance.
 
-    Degrees become Earth-centred (x, y, z) in km, so that a straight line measures the distance in km.
+    The table has the columns `x`, `y` and perhaps `z`, in any one unit, or else `latitude` and `longitude` in degrees.
 
     Args:
         source: a path, a pattern such as "day*.csv", a folder, a DataFrame, or a list of these.
-        station_column: the name or number (from 1) of the column of labels, where it has no usual name.
-        decimal: "." or ",", where the numbers do not show it.
-        header: the header's line, where it is not found.
+        station_column: the name, or the number from 1, of the column of labels, where it has no usual name.
+        decimal: the decimal mark, "." or ",". By default the numbers show it.
+        header: the header's line, counted from 1, or 0 for none. By default it is detected.
+
+    Returns:
+        A dict from each station's label to its coordinates, for the environment's `positions` setting. `x`, `y` and
+        `z` are kept as they are. Degrees become Earth-centred (x, y, z) in km, so that distances are in km.
+
+    Raises:
+        FileNotFoundError: if a path names no table.
+        ValueError: if an option or the table is invalid, or the table is ambiguous. The message names the cause.
+
+    Warns:
+        UserWarning: where one reading is likely but not certain. The message says how to confirm or change it.
     """
     table = Table(source, {*_LABEL_NAMES, *_LATITUDE_NAMES, *_LONGITUDE_NAMES, "x", "y"}, header)
     first = table.find(["x"])
@@ -80,6 +91,7 @@ def require_coordinates(table: Table, axes: list[int], values: list[Floats], deg
 
 
 def earth_centred(latitude: Floats, longitude: Floats) -> Floats:
+    """Points on the Earth's surface, from degrees, as (x, y, z) in km from its centre. Shape (3, points)."""
     north = np.radians(latitude)
     east = np.radians(longitude)
     x = np.cos(north) * np.cos(east)

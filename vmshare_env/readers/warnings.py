@@ -7,11 +7,11 @@ NOTE_PREFIX = "warning: "
 
 
 class AmbiguousFileWarning(UserWarning):
-    """Its text says what settles the doubt."""
+    """A file could be read in more than one way. The message says how to make it unambiguous."""
 
 
 def warn_caller(text: str) -> None:
-    """Warn at the line that called the reader."""
+    """Issue an `AmbiguousFileWarning` at the line that called the reader."""
     level = 1
     frame = inspect.currentframe()
     while frame and str(frame.f_globals.get("__package__")).startswith(str(__package__)):

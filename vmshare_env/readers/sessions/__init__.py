@@ -1,1 +1,1 @@
-"""The reader of sessions, fixes and trips, and its stages."""
+"""The reader of sessions: stays, position fixes and trips of users who move."""

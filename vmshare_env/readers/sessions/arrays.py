@@ -1,4 +1,4 @@
-"""Stays in the lists that `Sessions` keeps, where nothing links a user to an id or to another day."""
+"""Stays as the arrays that `Sessions` keeps, in which nothing links a user to an id or to another day."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -15,7 +15,7 @@ from vmshare_env.readers.table.table import Table
 def session_lists(
     table: Table, layout: SessionColumns, split: Split, station_of_location: Ints, offers: Mapping[int, Floats]
 ) -> dict[str, Any]:
-    """The arguments of `Sessions` that hold the data. From here on, a user is one user's day."""
+    """The arguments of `Sessions` that hold the data. A user who appears on several days is a new user on each."""
     users = split.stays.user.max() + 1
     keys, user = np.unique(split.day * users + split.stays.user, return_inverse=True)
     stays = split.stays._replace(user=user, place=station_of_location[split.stays.place]).in_order()

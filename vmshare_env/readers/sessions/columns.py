@@ -59,7 +59,10 @@ class PlaceColumns(NamedTuple):
 
 
 class SessionColumns(NamedTuple):
-    """Fixes have neither `end` nor `duration`. A trip has two `places`, and any other row one."""
+    """Which column holds what.
+
+    Position fixes have neither `end` nor `duration`. A trip has two `places`, and any other row one.
+    """
 
     start: int
     end: int | None
@@ -90,7 +93,10 @@ class SessionColumns(NamedTuple):
 
 
 def find_columns(table: Table, given: Mapping[str, Given], placed: Collection[str]) -> SessionColumns:
-    """`given` holds the options such as `user_column` by their stem, and `placed` the names in `positions`."""
+    """Find the table's columns by their names.
+
+    `given` maps "user" to the option `user_column`, and so on. `placed` holds the names in `positions`.
+    """
 
     def find(role: str) -> int | None:
         if given.get(role) == 0:
@@ -117,6 +123,7 @@ def find_columns(table: Table, given: Mapping[str, Given], placed: Collection[st
 
 
 def _places(table: Table, given: Mapping[str, Given], placed: Collection[str]) -> Iterator[PlaceColumns]:
+    """The columns of a row's place and, for a trip, those of its destination."""
     named = [given["station"], given["latitude"], given["longitude"]]
     origin = _place_columns(table, ("", *_AT_ORIGIN), placed, given["station"], given["latitude"], given["longitude"])
     if not origin:
@@ -138,6 +145,7 @@ def _place_columns(
     longitude: Given,
     option: str = "station_column",
 ) -> PlaceColumns | None:
+    """The columns of a place, by the options or else by usual names that start with one of `prefixes`."""
     keys = _keys(prefixes, _STATIONS)
     if station is None:
         # Of a station's name and its number, take the one that the positions go by.

@@ -17,12 +17,14 @@ _MISSED_ROWS = 10  # fewer could be missing by chance
 
 
 class Days(NamedTuple):
+    """The days of a trace, each `steps` long."""
+
     firsts: Ints  # the step at which each begins
     steps: int
 
 
 def find_days(table: Table, rows: Stays, step: int, knows_midnight: bool) -> Days:
-    """`rows` are in seconds."""
+    """The days that the trace covers. The times of `rows`, and `step`, are in seconds."""
     first = math.ceil(rows.start.min() / step)
     span = math.ceil(rows.end.max() / step) - first
     steps = DAY // step
@@ -42,6 +44,7 @@ def find_days(table: Table, rows: Stays, step: int, knows_midnight: bool) -> Day
 
 
 def _whole_days(table: Table, start: Floats, end: Floats) -> Ints:
+    """The numbers of the days that have users, without an incomplete first or last one."""
     date = (start // DAY).astype(np.int64)
     # A day on which nothing begins counts only if the trace outlasts it.
     dates = np.arange(date.min(), max(date.max() + 1, end.max() // DAY), dtype=np.int64)
@@ -62,7 +65,10 @@ def _whole_days(table: Table, start: Floats, end: Floats) -> Ints:
 
 
 def _starts_late(is_on_day: Bools, clock: Floats, days: int) -> bool:
-    """Whether many rows of the other days come before this day's first. Reversed clocks test its close."""
+    """Whether many rows of the other days begin earlier in the day than this day's first.
+
+    With `clock` negated, it tells whether the day ends early.
+    """
     others = clock[~is_on_day]
     if not is_on_day.any() or not len(others):
         return False
@@ -71,7 +77,7 @@ def _starts_late(is_on_day: Bools, clock: Floats, days: int) -> bool:
 
 
 def cut_to_days(table: Table, stays: Stays, days: Days) -> tuple[Stays, Ints]:
-    """A piece of each stay for each of its days, in that day's steps, and the piece's day."""
+    """The stays cut into one piece for each day, in steps from that day's start, and each piece's day."""
     first = (days.firsts + days.steps).searchsorted(stays.start, "right")
     pieces = np.maximum(days.firsts.searchsorted(stays.end) - first, 0)
     fits(f"the stays of {table.name}, day by day,", 128 * int(pieces.sum()), "check the longest of them")

@@ -16,7 +16,7 @@ NOWHERE = -1
 
 
 class Locations(NamedTuple):
-    """The different places of a file, in an order that does not depend on that of the rows.
+    """The distinct locations of a file, in an order that does not depend on that of the rows.
 
     A location is a name with the coordinates written beside it, so a station may have several.
     """
@@ -35,7 +35,7 @@ class Locations(NamedTuple):
 
 
 def read_locations(table: Table, places: Sequence[PlaceColumns], decimal: str | None) -> tuple[Locations, Ints]:
-    """Also the location of each place and row, or NOWHERE."""
+    """The file's locations, and each row's index among them (or NOWHERE), with shape (places, rows)."""
     unnamed = np.full(len(table), "", object)
     cells = np.concatenate([unnamed if place.station is None else table[place.station] for place in places])
     texts, text_of_cell = distinct(cells)
@@ -58,6 +58,7 @@ def read_locations(table: Table, places: Sequence[PlaceColumns], decimal: str | 
 
 
 def _coordinates(table: Table, place: PlaceColumns, decimal: str | None) -> Floats:
+    """Each row's two coordinates, with NaN where it has none."""
     if not place.axes:
         return np.full((len(table), 2), np.nan)
     if len(place.axes) == 1:

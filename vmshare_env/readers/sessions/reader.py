@@ -1,4 +1,4 @@
-"""A table of who was where, and when."""
+"""The reader of a table of who was where, and when."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -9,8 +9,8 @@ from vmshare_env.arrays import Ints
 from vmshare_env.checks import number, positive, whole
 from vmshare_env.demand.sessions import Sessions
 from vmshare_env.demand.user_distribution import Bids, UserDistribution
+from vmshare_env.readers.bids import read_bid_law
 from vmshare_env.readers.cells import listing
-from vmshare_env.readers.observed_bids import read_bid_law
 from vmshare_env.readers.positions import read_positions
 from vmshare_env.readers.sessions import rows as row_stays
 from vmshare_env.readers.sessions.arrays import session_lists
@@ -51,30 +51,50 @@ def read_sessions(
     decimal: str | None = None,
     header: int | None = None,
 ) -> Sessions:
-    """Users who move from station to station as a table of stays, fixes or trips recorded it.
+    """Read a table of stays, position fixes or trips, as users who move from station to station.
 
     A row has a start and an end, a start and a duration, or one time; a station's name, or a latitude and a
-    longitude; and perhaps a user, `vms` and a `bid`. The result's `notes` say what was understood and assumed.
-    Its `centres`, as the environment's `positions`, make moves cost by distance.
+    longitude; and perhaps a user, `vms` and a `bid`.
 
     Args:
         source: a path, a pattern such as "day*.csv", a folder, a DataFrame, or a list of these.
-        positions: where the stations are, as `read_positions` gives or takes it. A bare position goes to the nearest.
-        zones: group the places into this many stations, or 0 for none. Without it, very many places make 25.
-        users: how many of a day's users each episode samples.
-        minutes: the length of a step.
-        hours: the length of an episode, which then begins at a random time of its day.
-        gap: the most minutes that a user stays after a fix. Without it, 30.
-        requests: the fewest and the most VMs that a user requests. Without it, the file's, or else 1 to 3.
-        bids: as for `read_traffic`. Without it, the file's, or else 0 to 1.
-        unit: that of times and durations which are plain numbers, such as "s" or "min", where no name gives it.
+        positions: where the stations are: the result of `read_positions`, or a source for it. A row that has
+            coordinates but names none of these stations goes to the nearest.
+        zones: how many stations to group the places into, by k-means, or 0 for no grouping. By default, over 50
+            unnamed positions or over 512 stations with coordinates make 25 zones.
+        users: how many of a day's users each episode samples. By default all; with under three days, as many as the
+            smallest split has.
+        minutes: the length of a step, in minutes. It must divide a day.
+        hours: the length of an episode, in hours. It then begins at a random time of its day. By default it is a day.
+        gap: the longest that a user stays after a position fix, in minutes. By default 30.
+        requests: the fewest and the most VMs that a user requests. By default the file's `vms`, or else 1 to 3.
+        bids: a user's bid, in money per VM, as for `read_traffic`. By default the file's `bid`, or else 0 to 1.
+        unit: the unit of times and durations that are plain numbers, where the column's name gives none: "ms", "s",
+            "min", "h" or "day".
         timezone: the zone, such as "Asia/Shanghai", whose midnight starts a day of epoch or UTC times.
-        dayfirst: whether 01/02/2024 is in February, where the dates do not show it.
-        user_column, station_column, destination_column, latitude_column, longitude_column, start_column,
-            end_column, duration_column, time_column: a name or a number (from 1), for a column with no usual
-            name. 0 says that there is no user, station, destination, end or duration.
-        decimal: "." or ",", where the numbers do not show it.
-        header: the header's line, or 0 for none, where it is not found.
+        dayfirst: whether 01/02/2024 is in February. By default the dates show it.
+        user_column: the name, or the number from 1, of the column of users, where it has no usual name. 0 for none.
+        station_column: likewise for the station, or a trip's origin. 0 for none.
+        destination_column: likewise for a trip's destination. 0 for none.
+        latitude_column: likewise for the latitude, in degrees.
+        longitude_column: likewise for the longitude, in degrees.
+        start_column: likewise for the time at which a stay or a trip starts.
+        end_column: likewise for the time at which it ends, which is exclusive. 0 for none.
+        duration_column: likewise for its length. 0 for none.
+        time_column: likewise for the time of a position fix.
+        decimal: the decimal mark, "." or ",". By default the numbers show it.
+        header: the header's line, counted from 1, or 0 for none. By default it is detected.
+
+    Returns:
+        A demand for the environment's `demand` setting. Its `notes` say what was understood and assumed.
+        Its `centres`, passed as the `positions` setting, make a move cost by distance.
+
+    Raises:
+        FileNotFoundError: if a path names no table.
+        ValueError: if an option or the table is invalid, or the table is ambiguous. The message names the cause.
+
+    Warns:
+        UserWarning: where one reading is likely but not certain. The message says how to confirm or change it.
     """
     step = _step(minutes)
     window = None if hours is None else _window(hours, step)
@@ -142,6 +162,7 @@ def read_sessions(
 
 
 def _step(minutes: float) -> int:
+    """The length of a step in seconds."""
     seconds = round(60 * number("minutes", minutes, 1 / 60, DAY / 60))
     if DAY % seconds:
         raise ValueError(f"minutes must divide a day into whole steps, as 1, 5 or 15 do, and {minutes:g} does not")
@@ -149,6 +170,7 @@ def _step(minutes: float) -> int:
 
 
 def _window(hours: float, step: int) -> int:
+    """The length of an episode in steps."""
     steps, rest = divmod(round(HOUR * positive("hours", hours, 24)), step)
     if rest or not steps:
         raise ValueError(f"hours={hours:g} is no whole number of steps of minutes={step / 60:g}")
@@ -164,7 +186,7 @@ def _time_options(unit: str | None, dayfirst: bool | None, timezone: str | None,
 
 
 def _stays(table: Table, layout: SessionColumns, rows: Stays, location: Ints, step: int, is_confirmed: bool) -> Stays:
-    """In steps, with each user in one place at a time."""
+    """The rows as stays in steps, with each user in one place at a time."""
     stays = row_stays.from_trips(table, rows, location[1]) if layout.kind == "trips" else rows
     stays = stays.where(stays.end > stays.start)
     if len(stays.row):
@@ -177,6 +199,7 @@ def _stays(table: Table, layout: SessionColumns, rows: Stays, location: Ints, st
 
 
 def _stations(table: Table, locations: Locations, split: Split, positions: Any, zones: int | None) -> Stations:
+    """The market's stations. Only the training users' time shapes the zones."""
     stays = split.stays
     steps = np.minimum(stays.end, split.days.steps) - stays.start
     load = np.bincount(stays.place, steps * split.is_training, len(locations.name)).astype(float)
@@ -190,6 +213,7 @@ def _stations(table: Table, locations: Locations, split: Split, positions: Any, 
 
 
 def _sample_size(table: Table, users: int | None, split: Split, users_per_day: Ints) -> int | None:
+    """How many users an episode samples, or None for all."""
     if split.groups is not None:
         smallest = int(split.groups.min())
         if users and users > smallest:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vmshare_env.arrays import Array, Floats, Ints
-from vmshare_env.readers.cells import DATE_OR_CLOCK, NUMBER, distinct, is_hours
+from vmshare_env.readers.cells import distinct, is_hours, is_number
 from vmshare_env.readers.sessions.columns import SessionColumns
 from vmshare_env.readers.table import time_formats
 from vmshare_env.readers.table.names import DAY, HOUR, time_unit
@@ -37,7 +37,7 @@ class TimeOptions(NamedTuple):
 
 
 class RowTimes:
-    """`start` and `end` are NaN where a cell is blank. Fixes have no `end`."""
+    """Each row's `start` and `end` in seconds, with NaN for a blank. For position fixes, `end` is None."""
 
     def __init__(self, table: Table, layout: SessionColumns, time_options: TimeOptions) -> None:
         self._table = table
@@ -74,7 +74,10 @@ class RowTimes:
         self._has_end_dates = len(columns) > 1
 
     def _from_texts(self, columns: list[int], cells: Sequence[Array]) -> Floats:
-        """Millions of different times lie in a few thousand hours, so only one of each hour is read in full."""
+        """Seconds from written times, with shape (columns, rows).
+
+        Millions of different times lie in a few thousand hours, so only one time of each hour is parsed in full.
+        """
         texts = np.concatenate(cells)
         heads, head_of_text = distinct(text.partition(":")[0] for text in texts)
         tails, tail_of_text = distinct(text.partition(":")[2] for text in texts)
@@ -94,7 +97,10 @@ class RowTimes:
         return seconds.reshape(len(columns), -1)
 
     def _read_in_full(self, columns: list[int], texts: Array, chosen: Ints) -> Ints:
-        """Some of the columns' cells, read as one column, so that one order of day and month and one zone serve."""
+        """The seconds of the `chosen` texts.
+
+        They are parsed as one column, so that they share one zone and one order of day and month.
+        """
         few = copy.copy(self._table)
         few.notes = []
         few.header = [" or ".join(filter(None, (few.header[column] for column in columns)))] * len(few.header)
@@ -105,6 +111,7 @@ class RowTimes:
         return clock.first + slots
 
     def _from_numbers(self, columns: list[int]) -> Floats:
+        """Seconds from epoch times, a spreadsheet's serial dates or counts, with shape (columns, rows)."""
         table = self._table
         numbers = np.array(read_numbers(table, columns, self._options.decimal))
         for column, values in zip(columns, numbers, strict=True):
@@ -159,9 +166,7 @@ def _first(cells: Array) -> str:
 
 
 def _is_number(cell: str) -> bool:
-    return bool(NUMBER.fullmatch(cell)) and not (
-        DATE_OR_CLOCK.search(cell) or time_formats.COMPACT_DATE.fullmatch(cell)
-    )
+    return is_number(cell) and not time_formats.COMPACT_DATE.fullmatch(cell)
 
 
 def _is_clock(cell: str) -> bool:

@@ -8,8 +8,8 @@ from vmshare_env.readers.cells import distinct, has_spelling_variants
 from vmshare_env.readers.sessions.columns import SessionColumns
 from vmshare_env.readers.sessions.locations import NOWHERE
 from vmshare_env.readers.sessions.row_times import RowTimes
-from vmshare_env.readers.sessions.stays import Stays, halves, one_at_a_time, overlapping, until_next
-from vmshare_env.readers.table.numbers import read_numbers, require_amounts, strip_currency
+from vmshare_env.readers.sessions.stays import Stays, joined, one_at_a_time, overlapping
+from vmshare_env.readers.table.numbers import read_numbers, require_amounts, require_whole, strip_currency
 from vmshare_env.readers.table.table import Table
 
 _USUAL_GAP = 30
@@ -17,7 +17,7 @@ _MANY_DROPPED = 0.2
 
 
 def read_users(table: Table, layout: SessionColumns, is_confirmed: bool) -> Ints:
-    """A number for each row's user. The ids go no further than this."""
+    """A number for each row's user, which replaces the id. `is_confirmed` says that `user_column` was set."""
     if layout.user is None:
         text = "no column names the user, so each row is a user of its own"
         may_have_one = layout.kind == "stays" and len(layout.columns()) < np.count_nonzero(table.header)
@@ -40,7 +40,7 @@ def read_users(table: Table, layout: SessionColumns, is_confirmed: bool) -> Ints
 
 
 def complete_rows(table: Table, layout: SessionColumns, user: Ints, times: RowTimes, location: Ints) -> Stays:
-    """The rows that have their times and a place. A fix ends where it starts, for now."""
+    """The rows that have their times and a place, as stays. A position fix has no length yet."""
     start = times.start
     end = start if times.end is None else times.end
     is_timed = ~np.isnan(start + end)
@@ -69,6 +69,7 @@ def _report_dropped(table: Table, dropped: Bools, why: str, is_usual: bool) -> N
 
 
 def from_fixes(table: Table, fixes: Stays, gap: float | None, step: int) -> Stays:
+    """Position fixes as stays, each until its user's next fix but for at most `gap` minutes."""
     longest = 60 * (gap or _USUAL_GAP)
     fixes = fixes.in_order()
     table.notes.append(f"assumed: a user stays until their next fix, but at most {longest / 60:g} minutes (gap=)")
@@ -79,18 +80,22 @@ def from_fixes(table: Table, fixes: Stays, gap: float | None, step: int) -> Stay
             "set gap= to the minutes that a fix holds"
         )
     trace_end = fixes.start.max() + step
-    return until_next(fixes._replace(end=np.minimum(fixes.start + longest, trace_end)))
+    next_start = np.roll(np.where(fixes.follow(), fixes.start, trace_end), -1)
+    return fixes._replace(end=np.minimum(fixes.start + longest, next_start))
 
 
 def from_trips(table: Table, trips: Stays, destination: Ints) -> Stays:
+    """Trips as two stays each: the first half at the origin, and the second at the destination."""
     table.notes.append("assumed: a user is at a trip's origin for its first half, and then at its destination")
-    stays = halves(trips, destination[trips.row])
+    middle = (trips.start + trips.end) / 2
+    stays = joined(trips._replace(end=middle), trips._replace(start=middle, place=destination[trips.row]))
     if lost := np.count_nonzero(stays.place == NOWHERE):
         table.notes.append(f"dropped the half of {lost:,} trip(s) that has no place")
     return stays.where(stays.place != NOWHERE)
 
 
 def without_overlaps(table: Table, stays: Stays, is_confirmed: bool) -> Stays:
+    """The stays with each user in one place at a time, and a note or a warning if any overlapped."""
     stays = stays.in_order()
     overlaps = overlapping(stays)
     if not overlaps.any():
@@ -115,8 +120,7 @@ def read_offers(table: Table, layout: SessionColumns, rows: Stays, decimal: str 
     rows = rows.in_order()
     for column, values in offers.items():
         if column == layout.vms:
-            valid = (values >= 1) & (values <= MAX_VMS) & (values == np.floor(values))
-            table.require(column, valid | np.isnan(values), f"is not a whole number from 1 to {MAX_VMS:,}")
+            require_whole(table, column, np.nan_to_num(values, nan=1), 1, MAX_VMS)
         else:
             require_amounts(table, column, values, "a bid")
         is_blank = np.isnan(values[rows.row])

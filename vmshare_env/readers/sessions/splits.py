@@ -12,7 +12,10 @@ from vmshare_env.readers.table.table import Table
 
 
 class Split(NamedTuple):
-    """A split by user lists each of `days` three times, once for each of its `groups` of users."""
+    """The stays, cut to their days and assigned to training, tuning or testing.
+
+    A split by user lists each of `days` three times, once for each of its `groups` of users.
+    """
 
     stays: Stays  # in the steps of their days
     day: Ints
@@ -23,14 +26,14 @@ class Split(NamedTuple):
 
 
 class _ItemsAsDays(Demand):
-    """So many things, to be shared out as days are."""
+    """Stands in for a demand of `count` days, so that `days_of` can split any `count` items."""
 
     def __init__(self, count: int) -> None:
         self.recorded_days = count
 
 
 def split_stays(table: Table, rows: Stays, stays: Stays, step: int, knows_midnight: bool) -> Split:
-    """`rows` are as the file has them, in seconds, and `stays` are in steps."""
+    """Split the stays by day or, with under three days, by user. `rows` are in seconds, `stays` in steps."""
     trial = table.scratch()
     days = find_days(trial, rows, step, knows_midnight)
     users = shuffled_users(stays, rows.user.max() + 1)

@@ -8,7 +8,10 @@ from vmshare_env.arrays import Array, Bools, Ints
 
 
 class Stays(NamedTuple):
-    """`start` and `end` are seconds, and later steps. `row` is the table's row that a stay comes from."""
+    """Intervals in which a user is at a place.
+
+    `start` and `end` are in seconds until `in_steps` converts them. `row` is the table's row that a stay comes from.
+    """
 
     user: Ints
     place: Ints
@@ -32,17 +35,6 @@ def joined(*parts: Stays) -> Stays:
     return Stays(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def until_next(fixes: Stays) -> Stays:
-    """Each of the stays, which are in order, ends at its user's next at the latest."""
-    next_start = np.roll(np.where(fixes.follow(), fixes.start, np.inf), -1)
-    return fixes._replace(end=np.minimum(fixes.end, next_start))
-
-
-def halves(trips: Stays, destination: Ints) -> Stays:
-    middle = (trips.start + trips.end) / 2
-    return joined(trips._replace(end=middle), trips._replace(start=middle, place=destination))
-
-
 def overlapping(stays: Stays) -> Bools:
     """For stays in order: whether each begins before all the earlier ones of its user have ended."""
     # Ranks keep the sums exact, and lift each user's times above those of the one before.
@@ -52,7 +44,7 @@ def overlapping(stays: Stays) -> Bools:
 
 
 def one_at_a_time(stays: Stays, overlaps: Bools) -> Stays:
-    """The stay that began last counts while it lasts, and then an earlier one goes on."""
+    """Resolve overlaps: the stay that began last counts while it lasts, and then an earlier one resumes."""
     involved = overlaps | np.roll(overlaps, -1)
     overlapped = stays.where(involved)
     ends = overlapped.end.tolist()
@@ -74,7 +66,10 @@ def one_at_a_time(stays: Stays, overlaps: Bools) -> Stays:
 
 
 def in_steps(stays: Stays, step: int) -> Stays:
-    """A user counts where they are as a step begins, so that short stays count as often as they should."""
+    """The stays in steps of `step` seconds.
+
+    A user counts where they are as a step begins, so that short stays count in proportion to their length.
+    """
     start = np.ceil(stays.start / step).astype(np.int64)
     end = np.ceil(stays.end / step).astype(np.int64)
     return stays._replace(start=start, end=end).where(end > start)
@@ -98,6 +93,7 @@ def shuffled_users(stays: Stays, users: int) -> Ints:
 
 
 def _scrambled(numbers: Array) -> Array:
+    """A hash of each 64-bit number."""
     for _ in range(3):
         numbers = (numbers + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
         numbers ^= numbers >> np.uint64(32)

@@ -21,6 +21,8 @@ _RESTARTS = 8
 
 
 class Stations(NamedTuple):
+    """The market's stations, and the station of each of the file's locations."""
+
     labels: list[str]
     centres: Floats  # NaN where a station's place is not known
     of_location: Ints
@@ -34,7 +36,10 @@ def find_stations(
     positions: Mapping[str, Any] | None,
     zones: int | None,
 ) -> Stations:
-    """`visited` marks the locations of any split, and `load` is the training users' time at each."""
+    """Assign each location to a station.
+
+    `visited` marks the locations used in any split, and `load` is the training users' time at each.
+    """
     has_names = (locations.name[visited] != NOWHERE).any()
     if positions is not None:
         stations = _at_positions(table, locations, visited, positions)
@@ -70,6 +75,7 @@ def _name_of(coordinates: Floats) -> str:
 
 
 def _at_positions(table: Table, locations: Locations, visited: Bools, positions: Mapping[str, Any]) -> Stations:
+    """The stations of `positions`. A location goes to the one with its name, or else to the nearest."""
     labels = sorted(positions, key=natural_order)
     centres = floats("positions", [positions[label] for label in labels])
     if centres.ndim != 2 or centres.shape[1] not in (2, 3) or not np.isfinite(centres).all():
@@ -92,7 +98,10 @@ def _at_positions(table: Table, locations: Locations, visited: Bools, positions:
 
 
 def _by_name(table: Table, locations: Locations, visited: Bools, load: Floats) -> Stations:
-    """A station lies amid the coordinates written beside its name, in training if it occurs there."""
+    """A station for each name, at the mean of the coordinates beside it.
+
+    They are weighted by the training users' time, if there is any.
+    """
     points = locations.points
     placed = visited & (locations.name != NOWHERE) & ~np.isnan(points[:, 0])
     name = locations.name[placed]

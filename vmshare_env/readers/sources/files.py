@@ -38,7 +38,7 @@ class File(NamedTuple):
     inner: str = ""
 
     def kind(self) -> str:
-        """By content, as names often lie: "zip", "workbook", "parquet" or "text"."""
+        """ "zip", "workbook", "parquet" or "text". The content decides, as extensions are often wrong."""
         with self.open() as stream:
             magic = stream.read(4)
         if magic in _ZIP:
@@ -74,8 +74,12 @@ def find_files(paths: Sequence[Path], skipped: list[str]) -> list[File]:
         if not path.is_file():
             raise OSError(f"{path} is not a regular file")
         name = "/".join(path.absolute().parts[shared_folders:])
-        files += _unpacked(File(name, path.stat().st_size, partial(open, path, "rb"), inner), skipped)
+        files += _unpacked(File(name, path.stat().st_size, partial(_open_path, path), inner), skipped)
     return files
+
+
+def _open_path(path: Path) -> IO[bytes]:
+    return path.open("rb")
 
 
 def _matches(path: Path, skipped: list[str]) -> list[tuple[Path, str]]:
@@ -98,6 +102,7 @@ def _matches(path: Path, skipped: list[str]) -> list[tuple[Path, str]]:
 
 
 def _without_clutter(names: Sequence[str], skipped: list[str]) -> list[str]:
+    """The names but those of hidden files, READMEs and the like, which are added to `skipped`."""
     kept: list[str] = []
     for name in names:
         path = PurePosixPath(name)
@@ -107,6 +112,7 @@ def _without_clutter(names: Sequence[str], skipped: list[str]) -> list[str]:
 
 
 def _unpacked(file: File, skipped: list[str], depth: int = 0) -> Iterator[File]:
+    """The file itself or, if it is a zip archive, its members."""
     kind = file.kind()
     if file.inner and kind not in ("zip", "workbook"):
         raise FileNotFoundError(f"{file.name}/{file.inner}: no such file")

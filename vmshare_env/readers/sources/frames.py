@@ -35,6 +35,7 @@ def _index_names(frame: Any) -> list[Any]:
 
 
 def cell_text(value: Any) -> str:
+    """A value as the text of a cell, written so that it reads back as the same number."""
     if not isinstance(value, float):
         return str(value)
     # One blank turns whole numbers into floats.

@@ -15,6 +15,8 @@ _DELIMITERS = "\t;|, "
 
 
 class TextRow(NamedTuple):
+    """A row of a text file, and the line (from 1) on which it starts."""
+
     line: int
     cells: list[str]
 
@@ -24,6 +26,8 @@ class TextRow(NamedTuple):
 
 
 class TextLayout(NamedTuple):
+    """How a text file's table is written, and its first rows."""
+
     delimiter: str
     header: list[str] | None
     sample: list[TextRow]  # the first rows of data
@@ -47,7 +51,11 @@ def records(
 
 
 def find_layout(lines: Iterable[str], names: Collection[str], header: int | None) -> TextLayout:
-    """`names` are the column keys that the reader knows; `header` is the header's line, or 0 for none."""
+    """Detect the delimiter and the header.
+
+    `names` are the column keys that the reader knows. `header` is the header's line, 0 for none, or None to detect
+    it.
+    """
     head = list(islice(lines, SAMPLE_ROWS + (header or 0)))
     samples = {delimiter: _sample(head, delimiter) for delimiter in _DELIMITERS}
     delimiter = max(samples, key=lambda delimiter: _fit(samples[delimiter], names, delimiter))
@@ -83,7 +91,10 @@ def _known(cells: list[str], names: Collection[str]) -> int:
 
 
 def _fit(rows: list[TextRow], names: Collection[str], delimiter: str) -> tuple[bool, bool]:
-    """Whether a delimiter brings out a header (a space does so in any title), and splits most rows."""
+    """A delimiter's score: whether it reveals a header, and whether it splits most rows.
+
+    A space reveals no header, as it splits any title into words.
+    """
     split = [row for row in rows if len(row.cells) > 1]
     has_header = delimiter != " " and any(_known(row.cells, names) > 1 for row in split)
     splits_most = len(rows) > 0 and 2 * len(split) >= len(rows)
@@ -130,6 +141,7 @@ def _has_times_across(top: TextRow, below: list[TextRow]) -> bool:
 
 
 def _is_header(top: TextRow, below: list[TextRow], names: Collection[str]) -> bool:
+    """Whether the table's first row holds names rather than data."""
     line, cells = top
     if _has_times_across(top, below):
         return True

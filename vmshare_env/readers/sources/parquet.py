@@ -15,6 +15,8 @@ _UNNAMED_INDEX = "__index_level_"
 
 
 class ParquetFile:
+    """A Parquet file's `header` and its number of `rows`. `records` reads them in batches."""
+
     def __init__(self, file: File) -> None:
         self._file = file
         with self._open() as reader:

@@ -24,7 +24,10 @@ Records = Callable[[], Iterator[tuple[int, list[str]]]]
 
 @dataclass
 class Sheet:
-    """Only the top is held. `records` reads the rows that are not blank, each with its line, and can do so again."""
+    """One table of a source, of which only the header and the first rows are in memory.
+
+    Each call of `records` reads all the rows that are not blank, each with its line.
+    """
 
     name: str
     header: list[str] | None

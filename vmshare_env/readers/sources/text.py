@@ -6,6 +6,7 @@ import io
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import accumulate
 from typing import Any
 
 from vmshare_env.checks import MAX_FILE_BYTES
@@ -23,13 +24,17 @@ def check_size(name: str, size: int) -> None:
 
 
 class TextFile:
+    """A text file, perhaps gzipped, whose `encoding` is detected on opening."""
+
     def __init__(self, file: File) -> None:
         self._file = file
         with file.open() as stream:
             self._is_gzip = stream.read(2) == _GZIP
         try:
             if self._is_gzip:
-                self._check_unpacked_size()
+                # The size that gzip records wraps at 4 GiB and covers only the last member, so count.
+                for size in accumulate(map(len, self._chunks())):
+                    check_size(file.name, size)
             self.encoding = self._encoding()
         except (EOFError, gzip.BadGzipFile, zlib.error):
             raise ValueError(f"{file.name} is a damaged or incomplete gzip file") from None
@@ -50,13 +55,6 @@ class TextFile:
         with self._open() as stream:
             while chunk := stream.read(_CHUNK_BYTES):
                 yield chunk
-
-    def _check_unpacked_size(self) -> None:
-        # The size that gzip records wraps at 4 GiB and covers only the last member, so count.
-        size = 0
-        for chunk in self._chunks():
-            size += len(chunk)
-            check_size(self._file.name, size)
 
     def _encoding(self) -> str:
         head = next(self._chunks(), b"")

@@ -1,11 +1,11 @@
-"""What a traffic table's columns hold, judged by their names and their first rows."""
+"""What a table's columns hold, judged by their names and their first rows."""
 
 import re
 from collections import Counter
 from collections.abc import Callable
 from itertools import pairwise
 
-from vmshare_env.readers.cells import DATE_OR_CLOCK, NUMBER, column_key, is_hours, is_time
+from vmshare_env.readers.cells import NUMBER, column_key, is_hours, is_number, is_time
 from vmshare_env.readers.table.names import HOUR, may_be_summary, names_a_time, time_unit
 from vmshare_env.readers.table.table import STATION_NAMES, Given, Table
 
@@ -41,6 +41,7 @@ def time_columns(table: Table, given: Given) -> tuple[int | None, int | None]:
 
 
 def _unusual_time_column(table: Table, dated: list[int]) -> int | None:
+    """The time column of a table in which none has a usual name. `dated` are those that hold times."""
     keys = [column_key(name) for name in table.header]
     has_clocks = any(re.search(r"[1-9]0?:\d\d|:[1-5]", cell) for column in dated for cell in table.first_cells(column))
     if not has_clocks:
@@ -66,22 +67,23 @@ def _unusual_time_column(table: Table, dated: list[int]) -> int | None:
 
 
 def numbered_day_column(table: Table, time: int | None) -> int | None:
-    """A column such as `day` that holds numbers. Beside a month, they would start anew."""
+    """A column such as `day` that numbers the days. None beside a month column, as the numbers then restart."""
     keys = [column_key(name) for name in table.header]
     days = [column for column, key in enumerate(keys) if key in _DATE_NAMES and column != time]
     return days[0] if days and "month" not in keys and starts_with_number(table, days[0]) else None
 
 
 def first_cell(table: Table, column: int) -> str:
+    """The column's first cell that is neither blank nor a word such as "Total"."""
     return next((cell for cell in table.first_cells(column) if not may_be_summary(cell)), "")
 
 
 def starts_with_number(table: Table, column: int) -> bool:
-    first = first_cell(table, column)
-    return bool(NUMBER.fullmatch(first)) and not DATE_OR_CLOCK.search(first)
+    return is_number(first_cell(table, column))
 
 
 def columns_mostly(table: Table, holds: Callable[[str], bool]) -> list[int]:
+    """The columns in which most of the first rows pass the test `holds`."""
     rows = table.sample[:9]
     counts = Counter(column for row in rows for column, cell in enumerate(row) if holds(cell))
     return [column for column in range(len(table.header)) if 2 * counts[column] > len(rows)]

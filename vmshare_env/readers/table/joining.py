@@ -116,6 +116,7 @@ class JoinedSheets:
 
 
 def _read(sheet: Sheet, columns: list[int], width: int, refuse_totals: bool) -> Iterator[tuple[list[str], list[int]]]:
+    """The sheet's cells in `columns`, a block at a time: a flat list of cells, and each row's line."""
     padding = [""] * (width + 1)
     kept: list[str] = []
     lines: list[int] = []
@@ -148,6 +149,7 @@ def _cleaned(cells: list[str]) -> list[str]:
 
 
 def _refuse_totals(sheet: Sheet, last_line: int, last_row: list[str], columns: list[int]) -> None:
+    """Refuse a last row that starts with a word such as "Total", unless other rows hold that word too."""
     first_word = clean(next(filter(None, last_row)))
     if not is_summary(first_word):
         return

@@ -36,8 +36,15 @@ def read_numbers(table: Table, columns: Sequence[int], decimal: str | None, alik
 
 
 def require_amounts(table: Table, column: int, amounts: Floats, what: str) -> None:
+    """Refuse a negative or huge number in the column. Blanks pass."""
     out_of_range = (amounts < 0) | (amounts > MAX_MONEY)  # a blank is neither
     table.require(column, ~out_of_range, f"is not {what} from 0 to {MAX_MONEY:g}")
+
+
+def require_whole(table: Table, column: int, values: Floats, low: int, high: int) -> None:
+    """Refuse the first of the column's `values` that is blank, or no whole number from `low` to `high`."""
+    valid = (values >= low) & (values <= high) & (values == np.floor(values))
+    table.require(column, valid, f"is not a whole number from {low} to {high:,}")
 
 
 def is_blank(cell: str) -> bool:
@@ -88,7 +95,7 @@ def _decimal_mark(table: Table, columns: Sequence[int], alike: bool) -> str:
 
 
 def _warn_of_thousands_points(table: Table, dotted: str, columns: Sequence[int]) -> None:
-    """Whoever writes three decimals writes them always, so 1.250 beside 950 may well be 1250."""
+    """Warn if points may separate thousands: 1.250 beside 950, which has no decimals, may be 1250."""
     whole = {cell for column in columns for cell in table[column] if cell.isdecimal()} - {"0"}
     if whole and max(map(len, whole)) <= 3:
         table.warn(

@@ -24,7 +24,9 @@ Given = str | int | None  # an option that gives a column by its name, or by its
 
 
 class Table:
-    """Opening reads only `header` and `sample`. `load` then reads the columns that a reader wants.
+    """A source's rows, as columns of text.
+
+    Opening reads only `header` and `sample`. `load` then reads the columns that a reader wants.
 
     Several files are one table, as if each were written below the one before. A reader that cannot hold them all
     sets `row_filter` to a function that tells which rows of a block `load` is to keep.
@@ -54,13 +56,16 @@ class Table:
         self.is_whole = True
 
     def scratch(self, top_only: bool = False) -> "Table":
-        """A copy to try things on, whose notes are lost. With `top_only`, `load` stops early unless `is_whole`."""
+        """A copy for a trial reading, which issues no warning and whose notes are discarded.
+
+        With `top_only`, `load` reads only the first rows, and `is_whole` then tells whether those were all.
+        """
         table = copy.copy(self)
         vars(table).update(notes=[], header=list(self.header), row_filter=None, _top_only=top_only, _is_scratch=True)
         return table
 
     def warn(self, text: str) -> None:
-        """Warn, once, of a reading that may be wrong, and keep that in the notes. `text` says what settles it."""
+        """Warn, once, of a reading that may be wrong, and add that to the notes. `text` names the fix."""
         note = NOTE_PREFIX + text
         if note not in self.notes and not self._is_scratch:
             self.notes.append(note)
@@ -90,15 +95,16 @@ class Table:
         return [row[column] for row in self.sample if column < len(row) and row[column]]
 
     def missing(self, what: str, option: str = "") -> NoReturn:
+        """Raise the error for a missing column, which `option` could name."""
         found = f"its columns are {listing(self.header)}" if self.has_header else "it has no header"
         fix = f"; set {option}= to a column's name or number" if option else ""
         raise ValueError(f"{self.name} has no column for {what}: {found}{fix}")
 
     def load(self, columns: Sequence[int | None], refuse_totals: bool = True) -> None:
+        """Read these columns into memory, skipping any None. `refuse_totals` refuses a last row such as "Total"."""
         wanted = [column for column in columns if column is not None]
         kept = []
         cells = 0
-        self.rows_left_out = 0
         for rows in self._joined.blocks(wanted, len(self.header), refuse_totals):
             if self._top_only and cells >= TOP_CELLS:
                 self.is_whole = False
@@ -116,6 +122,7 @@ class Table:
         self.hold(wanted, Rows(*map(np.concatenate, zip(*kept, strict=True))))
 
     def hold(self, columns: Sequence[int], rows: Rows) -> None:
+        """Make `rows`, which has the cells of `columns`, the table's content."""
         self.lines = rows.lines
         self.sheet_of_row = rows.sheets
         self._columns = dict(zip(columns, rows.cells.T, strict=True))
@@ -157,18 +164,22 @@ class Table:
             self.notes.append(f"ignored the column(s) {listing(ignored)}")
 
     def title(self, column: int) -> str:
+        """The column as a message names it."""
         return f"column {self.header[column]!r:.40}" if self.header[column] else f"column {column + 1}"
 
     def place(self, row: int) -> str:
+        """The row as a message names it: its line and, among several, its file."""
         sheet = self._sheets[self.sheet_of_row[row]]
         place = f"{sheet.row_word} {self.lines[row]}"
         return place if sheet.name == self.name else f"{place} of {sheet.name}"
 
     def refuse(self, row: int, column: int, problem: str) -> NoReturn:
+        """Raise an error that names the cell's file, line, column and value, followed by `problem`."""
         cell = self[column][row]
         value = f"{cell!r:.60}" if cell else "an empty cell"
         raise ValueError(f"{self.name}, {self.place(row)}, {self.title(column)}: {value} {problem}") from None
 
     def require(self, column: int, valid: Bools, problem: str) -> None:
+        """Refuse the column's first cell that is not `valid`."""
         if not valid.all():
             self.refuse(int(valid.argmin()), column, problem)

@@ -1,4 +1,4 @@
-"""Times as people spell them: ranges, hours, orders of day and month, and zones."""
+"""Parsing times as people write them: ranges, hours, orders of day and month, and zones."""
 
 import re
 from datetime import datetime, timedelta
@@ -60,12 +60,14 @@ def numbered_days(texts: list[str]) -> list[str] | None:
 
 
 def joined(date: str, time: str) -> str:
+    """A date and a time of day, or a bare hour, as one text."""
     day = date.removesuffix(" 00:00:00")
     hour = time.removesuffix(".0")
     return f"{day} {hour}:00" if hour.isdecimal() else f"{day} {time}"
 
 
 def parse(text: str, dayfirst: bool) -> datetime:
+    """The text as a datetime. "24:00" is the next day's midnight."""
     from dateutil import parser
 
     if END_OF_DAY.search(text):
@@ -96,5 +98,5 @@ def _with_plain_offset(text: str) -> str:
 
 
 def _offset(name: str | None, seconds: int | None) -> int | None:
-    """Left to itself, dateutil would read a zone's abbreviation by this computer's own zone."""
+    """A zone's offset from UTC in seconds. dateutil's own answer would depend on this computer's zone."""
     return _ZONES[name] * HOUR if seconds is None and name in _ZONES else seconds

@@ -24,13 +24,18 @@ _PLAIN_NUMBER = re.compile(r"\d+([.,]\d*)?([eE][-+]?\d\d?)?")
 
 
 class Clock(NamedTuple):
-    """Slot `n` begins `first + n * interval` seconds after 1970 began on the trace's own clock."""
+    """The times of evenly spaced slots.
+
+    Slot `n` begins `first + n * interval` seconds after 1970-01-01 00:00 in the trace's local time. `knows_midnight`
+    is false for epoch times with no zone.
+    """
 
     first: int
     interval: int
     knows_midnight: bool = True
 
     def name(self, slot: int) -> str:
+        """The slot's time as a message shows it."""
         seconds = self.first + int(slot) * self.interval
         moment = str(np.datetime64(seconds, "s")).replace("T", " ").removesuffix(":00")
         if 0 <= self.first < 365 * DAY:  # the trace gave no dates
@@ -125,6 +130,7 @@ class Times:
         return self._from_counts(numbers, gap, unit, interval), None
 
     def _from_counts(self, counts: Floats, gap: float, unit: float | None, interval: int | None) -> Floats:
+        """Seconds, from numbers that are usually `gap` apart. `unit` is the seconds in one, if known."""
         table = self._table
         title = table.title(self._column)
         if interval and not (unit and math.isclose(gap * unit, interval, rel_tol=1e-3)):
@@ -150,6 +156,7 @@ class Times:
         return seconds - seconds.min()
 
     def _from_dates(self, dayfirst: bool | None) -> tuple[Floats, tzinfo | None]:
+        """Seconds since 1970 from written dates and times, and their zone if they give one."""
         dayfirst = self._is_day_first() if dayfirst is None else dayfirst
         moments: list[datetime] = []
         for index, text in enumerate(self._texts):
@@ -175,6 +182,7 @@ class Times:
             )
 
     def _is_day_first(self) -> bool:
+        """Whether dates such as 01/02/2024 start with the day, by the first that shows it."""
         ambiguous = []
         for index, text in enumerate(self._texts):
             date = YEAR_LAST.search(text)
@@ -206,7 +214,10 @@ def _number(text: str) -> float:
 
 
 def _rounded(seconds: Floats) -> Ints:
-    """Loggers run a few seconds late, and spreadsheets round their serial numbers."""
+    """Whole seconds, or whole minutes if all are near one.
+
+    Loggers run a few seconds late, and spreadsheets round their serial numbers.
+    """
     on_the_minute = 60 * np.round(seconds / 60)
     if np.abs(seconds - on_the_minute).max() < 10:
         return on_the_minute.astype(np.int64)

@@ -14,6 +14,8 @@ _NUMBERED = re.compile(r"(?P<hour>h|hr|hour)?[ _]?(?P<number>\d+)", re.IGNORECAS
 
 
 class Across(NamedTuple):
+    """The columns of a table that has times as its header."""
+
     station: int
     date: int | None  # where a station has a row for each day
     times: dict[int, str]  # by column
@@ -21,7 +23,10 @@ class Across(NamedTuple):
 
 
 def find_across(table: Table, station_column: Given) -> Across | None:
-    """Names such as "8" or "1-2" may be those of stations, so they are times only beside a column of stations."""
+    """The table's columns if its header holds times, or else None.
+
+    Names such as "8" or "1-2" may be those of stations, so they count as times only beside a column of stations.
+    """
     header = dict(enumerate(table.header))
     times = {column: name for column, name in header.items() if is_time(name) or is_hours(name)}
     numbered = {column: found for column, name in header.items() if (found := _NUMBERED.fullmatch(name))}

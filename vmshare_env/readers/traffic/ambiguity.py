@@ -1,4 +1,4 @@
-"""Signs that a table means something other than what its reader takes it for."""
+"""Checks for signs that a traffic table means something other than what was read."""
 
 import re
 from collections.abc import Collection
@@ -31,7 +31,7 @@ def unnamed_station_column(table: Table, time: int, date: int | None, columns: l
 
 
 def refuse_days_without_dates(table: Table, time: int) -> None:
-    """Times of day that start anew are the next day's, and no duplicates."""
+    """Refuse times of day that restart with no date, as they may be further days or duplicates."""
     cells = table[time]
     restarts = np.flatnonzero(cells == cells[0])
     if len(restarts) < 2 or restarts[1] < 3 or has_date(cells[0]):
@@ -46,7 +46,7 @@ def refuse_days_without_dates(table: Table, time: int) -> None:
 
 
 def warn_of_first_row(table: Table, loads: list[int]) -> None:
-    """Whole numbers that count up, or lie far from those below, may be the stations' names."""
+    """Warn if the first row may name the stations: whole numbers that count up, or lie far from those below."""
     top = [table[column][0] for column in loads]
     if len(table) < 3 or not all(map(str.isdecimal, top)) or len(set(top)) < max(2, len(top)):
         return
@@ -64,7 +64,7 @@ def warn_of_first_row(table: Table, loads: list[int]) -> None:
 
 
 def warn_of_first_column(table: Table, loads: list[int]) -> None:
-    """Where no time was found, the first column may hold times after all, or the names of stations."""
+    """Warn if, in a table with no time column, the first column may hold times or stations' names."""
     column = min(loads)
     if counts_evenly(table, column, rows=12) and not all(counts_evenly(table, other, rows=12) for other in loads):
         table.warn(
@@ -79,7 +79,7 @@ def warn_of_first_column(table: Table, loads: list[int]) -> None:
 
 
 def warn_of_ignored_columns(table: Table, used: Collection[int | None]) -> None:
-    """A wide table's column that holds no numbers may still be a station."""
+    """Warn of a wide table's columns that hold no numbers, but may be stations."""
     unused = [column for column, name in enumerate(table.header) if column not in used and name]
     empty = [table.header[column] for column in unused if all(map(is_blank, table[column]))]
     if stations := [name for name in empty if _OF_REMARKS.isdisjoint(words(name)) and not is_summary(name)]:

@@ -102,7 +102,10 @@ class Grid:
         table.notes.append(f"took the {duplicates} for {count:,} duplicate(s), first {what}")
 
     def fill_quiet(self, recorded_slots: Ints) -> None:
-        """The Milan publisher writes no row for an idle square. A time with no row at all stays a gap."""
+        """Set missing loads to 0, as the Milan publisher writes no row for an idle square.
+
+        A time with no row at all stays a gap.
+        """
         is_recorded = np.isin(self._span, recorded_slots)
         quiet = np.isnan(self.load) & is_recorded[:, None]
         if quiet.any():
@@ -113,6 +116,7 @@ class Grid:
             )
 
     def fill_gaps(self, gaps: str) -> None:
+        """Fill the missing loads, or refuse them, as the option `gaps` says."""
         missing = np.isnan(self.load)
         if not missing.any():
             return
@@ -134,7 +138,7 @@ class Grid:
                 load[absent] = np.interp(np.flatnonzero(absent), np.flatnonzero(~absent), load[~absent])
 
     def days(self) -> Floats:
-        """`load[day, step, station]`: a step's load is the mean over the slots that it overlaps."""
+        """The load with shape (days, steps, stations). A step's load is the mean over the slots that it overlaps."""
         tick = math.gcd(self._clock.interval, STEP)
         ticks = np.repeat(self.load, self._clock.interval // tick, axis=0)
         steps = len(ticks) * tick // STEP
@@ -155,12 +159,14 @@ class Grid:
 
 
 def _gap_advice(clock: Clock, slot: int) -> str:
+    """The likeliest fix for a gap at this slot."""
     if any(change > timedelta() for change in _clock_changes(clock, slot)):
         return "clocks skip that hour where summer time begins: set gaps='interpolate'"
     return "set gaps='interpolate' or gaps='zero'"
 
 
 def _duplicate_advice(clock: Clock, slot: int, are_equal: bool) -> str:
+    """The likeliest fix for a duplicate at this slot."""
     if any(change < timedelta() for change in _clock_changes(clock, slot)):
         return "clocks repeat that hour where summer time ends: set duplicates='mean'"
     if are_equal:

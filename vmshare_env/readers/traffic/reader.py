@@ -1,4 +1,4 @@
-"""A table of load per station over time."""
+"""The reader of a table of load per station over time."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,8 +10,8 @@ from vmshare_env.checks import choice, number
 from vmshare_env.demand.base import Demand
 from vmshare_env.demand.recorded import Trace
 from vmshare_env.demand.user_distribution import Bids
+from vmshare_env.readers.bids import read_bid_law
 from vmshare_env.readers.cells import listing
-from vmshare_env.readers.observed_bids import read_bid_law
 from vmshare_env.readers.table.numbers import read_numbers, require_amounts
 from vmshare_env.readers.table.table import Table
 from vmshare_env.readers.table.times import DAY, STEP, USUAL_INTERVAL, Clock, Times, check_dayfirst
@@ -19,7 +19,7 @@ from vmshare_env.readers.traffic.grid import Grid, Readings, whole_days
 from vmshare_env.readers.traffic.shapes import NAMES, ExplicitOptions, Shape, load_shape
 from vmshare_env.readers.traffic.station_filter import station_filter
 from vmshare_env.readers.traffic.stations import DailyLoads, choose, station_names
-from vmshare_env.readers.traffic.summaries import drop_summary_stations
+from vmshare_env.readers.traffic.summaries import without_summaries
 
 
 def read_traffic(
@@ -41,28 +41,40 @@ def read_traffic(
     decimal: str | None = None,
     header: int | None = None,
 ) -> Demand:
-    """Users who arrive as a trace's load rises and falls, with drawn requests and bids.
+    """Read a trace of load per station over time, as users who arrive at a rate that follows the load.
 
-    The table has a column per station, a row per station, or a row per station and time, as Milan's files do.
-    A step is 5 minutes and an episode is a day. The result's `notes` say what was understood and assumed.
+    The table has a column per station, a row per station, or a row per station and time, as Milan's files do. The
+    load may be in any unit. Requests and bids are drawn at random. A step is 5 minutes and an episode is a day.
 
     Args:
         source: a path, a pattern such as "day*.csv", a folder, a DataFrame, or a list of these.
-        stations: the names of the stations to keep, or how many of the busiest.
-        users_per_station: the mean number of users at a station.
-        stay: the mean number of steps that a user stays.
+        stations: the names of the stations to keep, or how many of the busiest. By default all are kept.
+        users_per_station: the mean number of users at a station, over the training days.
+        stay: the mean time that a user stays, in steps.
         requests: the fewest and the most VMs that a user requests.
-        bids: the lowest and the highest bid, a SciPy distribution, or observed bids: an array, a path or
-            "FILE:COLUMN".
-        gaps: what a missing value is: an "error", "zero", or "interpolate".
-        duplicates: what a repeated value is: an "error", or part of a "sum" or a "mean".
-        minutes: the length of a row, where the times do not show it. Without times it is 10.
+        bids: a user's bid, in money per VM: the lowest and the highest, a SciPy distribution, or observed bids as an
+            array, a DataFrame, a path or "FILE:COLUMN".
+        gaps: what to do with a missing load: raise an "error", read it as "zero", or "interpolate" in time.
+        duplicates: what to do with several loads for one station and time: raise an "error", or take their "sum" or
+            their "mean".
+        minutes: the length of a row, in minutes. By default the times show it; with no times it is 10.
         timezone: the zone, such as "Europe/Rome", whose midnight starts a day of epoch or UTC times.
-        dayfirst: whether 01/02/2024 is in February, where the dates do not show it.
-        station_column, time_column, load_column: a name or a number (from 1), for a column with no usual
-            name. `time_column=0` says that there is none.
-        decimal: "." or ",", where the numbers do not show it.
-        header: the header's line, or 0 for none, where it is not found.
+        dayfirst: whether 01/02/2024 is in February. By default the dates show it.
+        station_column: the name, or the number from 1, of the column of stations, where it has no usual name.
+        time_column: likewise for the times, or 0 for none.
+        load_column: likewise for the load, in a table with a row per station and time.
+        decimal: the decimal mark, "." or ",". By default the numbers show it.
+        header: the header's line, counted from 1, or 0 for none. By default it is detected.
+
+    Returns:
+        A demand for the environment's `demand` setting. Its `notes` say what was understood and assumed.
+
+    Raises:
+        FileNotFoundError: if a path names no table.
+        ValueError: if an option or the table is invalid, or the table is ambiguous. The message names the cause.
+
+    Warns:
+        UserWarning: where one reading is likely but not certain. The message says how to confirm or change it.
     """
     choice("gaps", gaps, ("error", "zero", "interpolate"))
     choice("duplicates", duplicates, ("error", "sum", "mean"))
@@ -88,7 +100,7 @@ def read_traffic(
     slots, clock = find_slots(table, shape)
     labels, readings = _read_loads(table, shape, slots, row_filter.decimal if row_filter else decimal)
     if not explicit.stations:
-        labels, readings = drop_summary_stations(table, labels, readings, is_wide=shape.station is None)
+        labels, readings = without_summaries(table, labels, readings, is_wide=shape.station is None)
     span = whole_days(table, clock, int(slots.max()) + 1)
     daily = row_filter.daily if row_filter else None
     if daily is None and stations is not None and station_names(stations) is None:
@@ -132,6 +144,7 @@ def read_traffic(
 
 
 def _untimed_slots(table: Table, interval: int) -> tuple[Ints, Clock]:
+    """Each row's slot in a table with no time column, whose rows last `interval` seconds."""
     table.notes.append(f"no time column: assumed rows of {interval / 60:g} minutes (minutes=) from midnight")
     slots = np.arange(len(table))
     with_blanks = table.rows_with_blanks()
@@ -146,6 +159,7 @@ def _untimed_slots(table: Table, interval: int) -> tuple[Ints, Clock]:
 
 
 def _read_loads(table: Table, shape: Shape, slots: Ints, decimal: str | None) -> tuple[list[str], Readings]:
+    """The stations' labels, and a reading for each cell of load."""
     loads = read_numbers(table, shape.loads, decimal)
     for column, load in zip(shape.loads, loads, strict=True):
         require_amounts(table, column, load, "a load")

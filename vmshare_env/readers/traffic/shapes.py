@@ -37,7 +37,7 @@ class Shape(NamedTuple):
 
 
 class ExplicitOptions(NamedTuple):
-    """Which of a wide table's doubts the user's options have explicit."""
+    """Which options the user has set. Each silences the warnings that it answers."""
 
     header: bool
     stations: bool
@@ -66,7 +66,7 @@ def load_shape(
     if station is None and is_long_without_header:
         station = 0
     if station is None and load_column is None:
-        return _load_unlabelled(table, time, date, time_column is not None, explicit)
+        return _load_unnamed(table, time, date, time_column is not None, explicit)
     if station is None:
         table.missing("the station", "station_column")
     if time is None:
@@ -90,8 +90,8 @@ def _long(table: Table, station: int, time: int, date: int | None, load: int, co
     return Shape(f"{form}, load from {table.title(load)}", [load], [], time, date, station, country)
 
 
-def _load_unlabelled(
-    table: Table, time: int | None, date: int | None, time_is_given: bool, explicit: ExplicitOptions
+def _load_unnamed(
+    table: Table, time: int | None, date: int | None, time_given: bool, explicit: ExplicitOptions
 ) -> Shape:
     """A table with no known column of stations is wide, unless its times repeat for each label of some column."""
     table.load(range(len(table.header)), refuse_totals=False)
@@ -103,7 +103,7 @@ def _load_unlabelled(
         ambiguity.refuse_days_without_dates(table, time)
     if time is None and not table.has_header and not explicit.header:
         ambiguity.warn_of_first_row(table, shape.loads)
-    if time is None and not time_is_given and not explicit.stations:
+    if time is None and not time_given and not explicit.stations:
         ambiguity.warn_of_first_column(table, shape.loads)
     if not explicit.stations:
         ambiguity.warn_of_ignored_columns(table, {*shape.loads, time, date})
@@ -111,6 +111,7 @@ def _load_unlabelled(
 
 
 def _as_long(table: Table, time: int, date: int | None, explicit: ExplicitOptions) -> Shape | None:
+    """The shape of a long table whose station column has no usual name, or None if the table is wide."""
     candidates = [column for column in range(len(table.header)) if column not in (time, date)]
     candidates = [column for column in candidates if column_key(table.header[column]) not in TIME_NAMES]
     station = ambiguity.unnamed_station_column(table, time, date, candidates)
@@ -170,6 +171,7 @@ def _numbers_the_rows(table: Table) -> bool:
 
 
 def _wide(table: Table, time: int | None, date: int | None) -> Shape:
+    """The shape of a table with a column for each station."""
     columns = [column for column in _possible_loads(table) if column not in (time, date)]
     if table.has_header:
         names = {column: table.header[column] for column in columns}

@@ -1,4 +1,4 @@
-"""A few stations out of a long table that is too large to hold."""
+"""Keeping a few stations of a long table that is too large for memory."""
 
 from collections import defaultdict
 from collections.abc import Callable, Collection, Hashable, Iterable
@@ -20,7 +20,7 @@ from vmshare_env.readers.traffic.stations import DailyLoads, busiest, station_na
 
 
 class StationFilter:
-    """Lets through the rows of the wanted stations, and the first row of every time, station and country.
+    """A row filter that keeps the rows of the wanted stations, and the first row of every time, station and country.
 
     Those first rows give the table the times, labels and errors that it would have had whole. The loads of all rows
     are checked as they pass.
@@ -76,6 +76,7 @@ class StationFilter:
         self._countries = _Codes()
 
     def __call__(self, block: Table) -> Bools:
+        """Which rows of the block to keep."""
         names = block[self._station_column].tolist()
         station, is_new_station = self._stations.encode(names)
         time, is_new_time = self._times.encode(self._time_texts(block))
@@ -120,7 +121,7 @@ class StationFilter:
 
 
 class _Codes:
-    """Numbers texts in the order in which they first come."""
+    """Assigns each distinct text a number, in order of first appearance."""
 
     def __init__(self) -> None:
         self._codes: dict[Any, int] = defaultdict(count().__next__)
@@ -129,7 +130,7 @@ class _Codes:
         return list(self._codes)
 
     def encode(self, texts: Iterable[Hashable]) -> tuple[Ints, Bools]:
-        """Each text's number, and whether this is its first time."""
+        """Each text's number, and whether this is its first appearance."""
         highest_so_far = len(self._codes) - 1
         codes = np.fromiter(map(self._codes.__getitem__, texts), np.int64)
         highest_before = np.maximum.accumulate(np.append(highest_so_far, codes[:-1]))
@@ -137,7 +138,7 @@ class _Codes:
 
 
 def station_filter(table: Table, find_shape: Callable[[Table], Shape], decimal: str | None) -> StationFilter | None:
-    """A row_filter, if the table's top shows that it is long and has a row for each station and time."""
+    """A filter for the table, or None unless its first rows show that it is both long in shape and large."""
     top = table.scratch(top_only=True)
     try:
         shape = find_shape(top)

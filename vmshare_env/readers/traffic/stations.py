@@ -22,12 +22,13 @@ def station_names(stations: Any) -> list[str] | None:
 
 
 def busiest(totals: Array, count: Any) -> Ints:
-    """In the stations' own order, which also breaks ties."""
+    """The indices, ascending, of the `count` stations with the highest totals. The earlier wins a tie."""
     busiest_first = np.argsort(-totals, kind="stable")
     return np.sort(busiest_first[: whole("stations", count, 2)])
 
 
 def choose(table: Table, labels: list[str], readings: Readings, stations: Any) -> tuple[list[str], Readings]:
+    """The labels and the readings of the stations that the option `stations` keeps."""
     if stations is None:
         return labels, readings
     names = station_names(stations)
@@ -67,7 +68,7 @@ class DailyLoads:
         np.add.at(self._totals.reshape(-1), day * len(self._labels) + station, np.nan_to_num(load))
 
     def caveat(self, demand: Demand) -> str:
-        """Empty unless other stations would be the busiest without the demand's held-out days."""
+        """A sentence for reports if other stations would be the busiest without the held-out days, or else ""."""
         if not demand.held_out_days:
             return ""
         totals = self._totals[demand.days_of("train")].sum(0) + self._totals[-1]

@@ -30,10 +30,8 @@ def drop_summary_rows(table: Table, time: int | None, date: int | None, label: i
         table.rearrange(np.flatnonzero(~dropped))
 
 
-def drop_summary_stations(
-    table: Table, labels: list[str], readings: Readings, is_wide: bool
-) -> tuple[list[str], Readings]:
-    """Drop the stations that sum up the others, and doubt those that may be no stations."""
+def without_summaries(table: Table, labels: list[str], readings: Readings, is_wide: bool) -> tuple[list[str], Readings]:
+    """Drop the stations that summarise the others, and warn of those that may be no stations."""
     is_candidate = np.array([may_be_summary(label) for label in labels])
     if is_candidate.all():  # as in "north_total, south_total"
         is_candidate = np.array([is_summary(label) for label in labels])
@@ -62,6 +60,7 @@ def drop_summary_stations(
 
 
 def _warn_of_columns(table: Table, labels: list[str], loads: Floats) -> None:
+    """Warn if a wide table's columns look like different measures, or if one is the sum of the others."""
     peaks = loads.max(axis=0)
     peaks = peaks[peaks > 0]
     differ_in_scale = len(peaks) > 1 and peaks.max() > _WIDEST_RATIO * peaks.min()
