@@ -21,7 +21,7 @@ PPO_SETTINGS: dict[str, Any] = {"gae_lambda": 0.8, "n_epochs": 4, "learning_rate
 
 
 def discount(env: Any) -> float:
-    """A free move shows its worth at once; one that costs money must be repaid over many steps."""
+    """A free move shows its value at once; one that costs money must be repaid over many steps."""
     return 0.95 if Scenario.of(env).costs.nearest().any() else 0.8
 
 

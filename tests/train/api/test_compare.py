@@ -72,7 +72,7 @@ def test_results_hold_the_keys_that_their_types_and_the_metrics_name():
     agents = by_name(results)
     metric_keys = {metric.key for metric in METRICS}
     assert results.keys() == result_types.Comparison.__required_keys__
-    assert results["scenario"].keys() == result_types.ScenarioFacts.__required_keys__
+    assert results["scenario"].keys() == result_types.ScenarioSummary.__required_keys__
     assert agents["stay"].keys() == result_types.AgentRow.__required_keys__ | metric_keys
     assert agents["stay"]["vs_cmap_tuned"].keys() == result_types.Lead.__required_keys__
     assert agents["cmap-tuned"]["tuning"].keys() == result_types.TuningFacts.__required_keys__

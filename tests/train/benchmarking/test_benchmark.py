@@ -88,6 +88,8 @@ def test_text_stays_text_in_markdown_and_latex():
 
 def test_the_command_with_no_id_still_asks_for_the_released_ids(vmshare, monkeypatch):
     asked = []
-    monkeypatch.setattr("vmshare_train.cli.studies.run_benchmark", lambda request, *_: asked.extend(request.scenarios))
+    monkeypatch.setattr(
+        "vmshare_train.cli.benchmark.run_benchmark", lambda request, *_: asked.extend(request.scenarios)
+    )
     assert vmshare("benchmark")[0] == 0
     assert asked == [f"VMShare{name}-v0" for name in ("", "PUFF", "Dynamic", "Blind", "City")]

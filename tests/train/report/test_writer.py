@@ -1,11 +1,13 @@
+import base64
 import copy
 import csv
 import html
 import itertools
 import json
+import re
 import shutil
 import subprocess
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 import numpy as np
 import pytest
@@ -17,9 +19,10 @@ from vmshare_train.adapters.baselines import BASELINES
 from vmshare_train.evaluation.evaluation_set import EvaluationSet
 from vmshare_train.evaluation.outcomes import OptimalReturns, Outcome
 from vmshare_train.evaluation.results import episode_rows, summarise
+from vmshare_train.learning.recipe import Recipe
 from vmshare_train.report import charts
 from vmshare_train.report.answer import answer, benchmark_answer
-from vmshare_train.report.benchmark import write_benchmark
+from vmshare_train.report.benchmark import benchmark_report, write_benchmark
 from vmshare_train.report.benchmark_charts import panels_chart, sweep_chart
 from vmshare_train.report.page import plot_style
 from vmshare_train.report.tables import print_comparison
@@ -38,15 +41,21 @@ def outcome(eval_set, score, seed):
     return Outcome(EpisodeTotals(revenue, np.full(EPISODES, 2.0), np.ones(EPISODES), by_step, held))
 
 
-def made_up(own, scenario=None, **facts):
+def made_up(own, scenario=None, **fields):
     """Results and episode rows, in which each agent's score is as given."""
     eval_set = EvaluationSet(scenario or Scenario.of("VMShare-v0"), EPISODES, 0)
     optimal_returns = OptimalReturns(np.full(EPISODES, 100.0), np.arange(EPISODES), np.ones(eval_set.scenario.horizon))
     outcomes = {name: [outcome(eval_set, score, 0)] for name, score in BUILT_IN.items()}
     for name, score in own.items():
-        outcomes[name] = [replace(outcome(eval_set, score, seed), **facts) for seed in range(3)]
+        outcomes[name] = [replace(outcome(eval_set, score, seed), **fields) for seed in range(3)]
     results = {**summarise(eval_set, optimal_returns, outcomes), "command": "vmshare compare", "versions": {}}
     return results, episode_rows(eval_set, optimal_returns, outcomes)
+
+
+def run_of(lookahead=3, network=None, **hyper):
+    """What results keep of a training run."""
+    recipe = asdict(Recipe.build(Scenario.of("VMShare-v0"), network=network, hyper=hyper))
+    return {"recipe": recipe, "scenario": {"lookahead": lookahead}, "steps": 9, "seconds": 1.0, "curve": []}
 
 
 def as_benchmark(results, count=4):
@@ -55,7 +64,8 @@ def as_benchmark(results, count=4):
     for agent in results["agents"]:
         middle = {"value": agent["score"], "low": agent["low"], "high": agent["high"]}
         chances = {"cmap-tuned": middle, "planner": middle}
-        overall.append({"name": agent["name"], "interquartile_mean": middle, "probability_of_improvement": chances})
+        names = {"name": agent["name"], "label": agent["label"]}
+        overall.append({**names, "interquartile_mean": middle, "probability_of_improvement": chances})
     return {"scenarios": scenarios, "overall": overall, "seeds": 3, "sweep": None, "command": "", "versions": {}}
 
 
@@ -142,7 +152,7 @@ def test_a_benchmarks_answer_counts_scenarios():
 
 
 def test_an_id_titles_its_own_demand_and_a_stored_recipe_tells_of_shaping():
-    results, _ = made_up({"mine": 0.9}, training={"recipe": {"hyper": {"shaping": True}}})
+    results, _ = made_up({"mine": 0.9}, training=run_of())
     assert results["scenario"]["title"] == "VMShare-v0"
     assert [agent["name"] for agent in results["agents"] if agent["shaping"]] == ["mine"]
 
@@ -192,3 +202,64 @@ def test_no_tick_labels_collide(awkward):
                     boxes = [label.get_window_extent() for label in labels]
                     assert not any(one.overlaps(other) for one, other in itertools.combinations(boxes, 2))
             assert len(figure.axes[0].get_xticklabels()) >= 2
+
+
+@pytest.mark.parametrize(
+    ("names", "training", "labels"),
+    [
+        (["ppo", "pretrained"], run_of(), ["fvi+ppo", "pretrained"]),
+        (["ppo"], run_of(fitting=1), ["fvi"]),
+        (["ppo"], run_of(fitting=0), ["ppo"]),
+        (["ppo"], run_of(network="station"), ["ppo"]),
+        (["ppo"], None, ["ppo"]),
+        (["ppo"], {"steps": 9, "seconds": 1.0, "curve": []}, ["ppo"]),
+        (["ppo", "fvi"], run_of(fitting=1), ["fvi (default learner)", "fvi"]),
+    ],
+)
+def test_only_the_default_learner_is_labelled_by_its_method(names, training, labels):
+    results, _ = made_up(dict.fromkeys(names, 0.95), training=training)
+    assert [agent["name"] for agent in results["agents"]] == [*BUILT_IN, *names]
+    assert [agent["label"] for agent in results["agents"]] == [*BUILT_IN, *labels]
+
+
+@pytest.mark.parametrize(
+    ("training", "expected"),
+    [(run_of(0), True), (run_of(2), True), (run_of(3), False), (run_of(0, fitting=0), False), (None, False)],
+)
+def test_regression_on_margins_beyond_the_lookahead_is_disclosed(training, expected):
+    results, _ = made_up({"mine": 0.95}, training=training)
+    assert results["agents"][-1]["privileged_margins"] is expected
+
+
+def test_people_read_the_label_and_programs_the_name(tmp_path, capsys):
+    fields = {"training": run_of(0), "play": "greedy", "scores": [[0, 0.5], [9, 0.9]], "caveats": ["Odd."]}
+    results, rows = made_up({"ppo": 0.95, "pretrained": 0.94}, **fields)
+    write_comparison(tmp_path / "one", results, rows)
+    print_comparison(results)
+    texts = [capsys.readouterr().out]
+    for table in write_benchmark(tmp_path / "many", as_benchmark(results, 2), [("one", *row) for row in rows]):
+        table.print()
+    texts.append(capsys.readouterr().out)
+    for folder in tmp_path / "one", tmp_path / "many":
+        texts += [(folder / name).read_text() for name in ("report.html", "results.md", "results.tex")]
+        for name in "scores.csv", "episodes.csv":
+            lines = csv.DictReader((folder / name).read_text().splitlines())
+            assert {line["label"] for line in lines if line["agent"] == "ppo"} == {"fvi+ppo"}
+    for text in texts:
+        pictures = [base64.b64decode(data).decode() for data in re.findall(r'base64,([^"]+)', text)]
+        words = re.sub(r'base64,[^"]+', "", text).replace(r"\allowbreak{}", "")
+        assert not re.search(r"(?<![\w+])ppo\b", " ".join([words, *re.findall(r">([^<]*)</text>", "".join(pictures))]))
+        assert "Trained by fitted value iteration, then PPO: fvi+ppo, pretrained." in words
+        assert "true margins that the policy cannot see: fvi+ppo, pretrained." in words
+        assert "likeliest action" in words
+
+
+def test_a_method_that_differs_between_scenarios_is_told_for_each():
+    runs = {"0": run_of(), "1": run_of(fitting=1)}
+    scenarios = [{**made_up({"ppo": 0.95}, training=run)[0], "name": name} for name, run in runs.items()]
+    results = as_benchmark(scenarios[0]) | {"scenarios": scenarios, "sweep": {"setting": "cost", "values": list(runs)}}
+    with plot_style():
+        report = benchmark_report(results, [])
+    assert report.tables[0].rows[-1][0] == "fvi or fvi+ppo"
+    assert report.chart.axes[0].get_legend().texts[-1].get_text() == "fvi or fvi+ppo"
+    assert ["1: Trained by fitted value iteration: fvi."] in report.tables[-1].rows

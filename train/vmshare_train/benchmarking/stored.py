@@ -77,6 +77,9 @@ def read_outcome(folder: Path, job: Job) -> Outcome:
         known("key", data["record"].get("service", ()), Service._fields)
         if (tuning := data["tuning"]) and not tuning["grid"].keys() <= tuning["chosen"].keys():
             raise ValueError("tuning.chosen lacks a setting of tuning.grid")
+        if (training := data["training"]) and "recipe" in training:
+            check_schema(training, {"scenario": SCENARIO}, "training")
+            Recipe.from_json(training["recipe"])
     return Outcome.from_json(data)
 
 

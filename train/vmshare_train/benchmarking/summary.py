@@ -6,6 +6,7 @@ from pathlib import Path
 from vmshare_train.benchmarking.folder import job_folder, version_caveats
 from vmshare_train.benchmarking.plan import OPTIMUM, BenchmarkPlan
 from vmshare_train.benchmarking.stored import read_optimal_returns, read_outcome
+from vmshare_train.evaluation.labels import joint_label
 from vmshare_train.evaluation.outcomes import OptimalReturns, Outcome
 from vmshare_train.evaluation.result_types import Benchmark, BenchmarkScenario, OverallRow, Sweep
 from vmshare_train.evaluation.results import EpisodeRow, Outcomes, episode_rows, returns_of, summarise, without_rounding
@@ -29,9 +30,10 @@ def gather(plan: BenchmarkPlan, out: Path, sweep: Sweep | None, command: str) ->
             sample = Sample(returns_of(seeds), optimal_returns.optimum, optimal_returns.groups)
             samples.setdefault(agent, []).append(sample)
     in_every_scenario = [agent for agent in samples if len(samples[agent]) == len(scenarios)]
+    labels = joint_labels(scenarios)
     results: Benchmark = {
         "scenarios": scenarios,
-        "overall": [_overall_row(agent, samples) for agent in in_every_scenario],
+        "overall": [_overall_row(agent, labels[agent], samples) for agent in in_every_scenario],
         "seeds": plan.seeds,
         "sweep": sweep,
         "command": command,
@@ -40,7 +42,14 @@ def gather(plan: BenchmarkPlan, out: Path, sweep: Sweep | None, command: str) ->
     return results, rows
 
 
+def joint_labels(scenarios: Sequence[BenchmarkScenario]) -> dict[str, str]:
+    """Each agent's label over all these scenarios, by its name."""
+    rows = [row for scenario in scenarios for row in scenario["agents"]]
+    return {row["name"]: joint_label(other["label"] for other in rows if other["name"] == row["name"]) for row in rows}
+
+
 def _read_scenario(plan: BenchmarkPlan, name: str, out: Path) -> tuple[OptimalReturns, Outcomes]:
+    """Read the stored results of one scenario's jobs."""
     outcomes: dict[str, list[Outcome]] = {}
     for job in plan.jobs:
         if job.scenario != name:
@@ -53,7 +62,8 @@ def _read_scenario(plan: BenchmarkPlan, name: str, out: Path) -> tuple[OptimalRe
     return without_rounding(plan.eval_sets[name], optimal_returns, outcomes), outcomes
 
 
-def _overall_row(agent: str, samples: Mapping[str, Sequence[Sample]]) -> OverallRow:
+def _overall_row(agent: str, label: str, samples: Mapping[str, Sequence[Sample]]) -> OverallRow:
+    """One agent's statistics over all scenarios."""
     own = samples[agent]
     chances = {}
     for rival in RIVALS:
@@ -61,6 +71,7 @@ def _overall_row(agent: str, samples: Mapping[str, Sequence[Sample]]) -> Overall
             chances[rival] = probability_of_improvement(own, samples[rival]).interval()
     return {
         "name": agent,
+        "label": label,
         "interquartile_mean": interquartile_mean(own).interval(),
         "probability_of_improvement": chances,
     }

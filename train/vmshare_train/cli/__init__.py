@@ -8,7 +8,7 @@ import typer
 
 from vmshare_train.benchmarking.runner import JobsFailed
 from vmshare_train.benchmarking.user_code import is_bad_input
-from vmshare_train.cli import ceiling, experiments, playback, studies
+from vmshare_train.cli import benchmark, ceiling, experiments, playback
 from vmshare_train.io.encoding import tolerant_output
 from vmshare_train.io.interrupts import sigterm_as_interrupt
 
@@ -20,8 +20,8 @@ app = typer.Typer(
 )
 app.command()(experiments.compare)
 app.command()(experiments.train)
-app.command()(studies.paper)
-app.command()(studies.benchmark)
+app.command()(experiments.paper)
+app.command()(benchmark.benchmark)
 app.command()(ceiling.ceiling)
 app.command()(playback.watch)
 app.command()(playback.record)

@@ -32,7 +32,7 @@ def short_names(policies: list[str], taken: Collection[str]) -> dict[str, str]:
 
 
 def policies_from(texts: Sequence[str] | None, taken: Collection[str], sample: bool) -> dict[str, list[Any]]:
-    """The seeds of each agent, by name. Names that are made up avoid those `taken`."""
+    """Parse --policy into the seeds of each agent, by name. Default names avoid those in `taken`."""
     given = [_name_and_path(text) for text in texts or ()]
     chosen = {name for name, _ in given if name}
     seeds: dict[str, list[str]] = {}
@@ -53,7 +53,7 @@ def policies_from(texts: Sequence[str] | None, taken: Collection[str], sample: b
 
 
 def learners_from(texts: Sequence[str], taken: Collection[str]) -> dict[str, str]:
-    """Built-in learners and FILE.py:NAME, by name."""
+    """Parse --agent into built-in learners and FILE.py:NAME, by name. Default names avoid those in `taken`."""
     learners: dict[str, str] = {}
     for text in dict.fromkeys(texts):
         name, source = _name_and_path(text)
@@ -66,6 +66,7 @@ def learners_from(texts: Sequence[str], taken: Collection[str]) -> dict[str, str
 
 
 def _name_and_path(text: str) -> tuple[str | None, str]:
+    """Split NAME=PATH. The name is None if the text has none."""
     name, equals, path = text.partition("=")
     # A path may hold an equals sign too, as in runs/lr=0.1.
     if not (name and equals and path) or _exists(text) or glob.glob(text):
@@ -74,11 +75,13 @@ def _name_and_path(text: str) -> tuple[str | None, str]:
 
 
 def _exists(path: str) -> bool:
+    """Whether the path exists, or the file of FILE.py:NAME does."""
     file, colon, _ = path.rpartition(":")
     return Path(path).exists() or (bool(colon) and Path(file).is_file())
 
 
 def _stem(path: str) -> str:
+    """An agent's default name: the last part of its path, or the NAME of FILE.py:NAME."""
     _, _, after_colon = path.rpartition(":")
     return Path(after_colon).name.removesuffix(".zip") or "policy"
 

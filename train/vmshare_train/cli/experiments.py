@@ -1,4 +1,4 @@
-"""`vmshare compare`, `train` and `list`."""
+"""`vmshare compare`, `train`, `paper` and `list`."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -13,12 +13,14 @@ from vmshare_train.adapters.loading import errors_naming_agent
 from vmshare_train.api.compare import FILES, REPORT, load_agents, run_comparison
 from vmshare_train.cli import options
 from vmshare_train.cli.agents import Policies, Sample, policies_from
-from vmshare_train.cli.training import POLICY, RUN_FILES, TrainingJob, telling_how_to_go_on
+from vmshare_train.cli.training import RUN_FILES, TrainingJob, resume_hint
 from vmshare_train.evaluation.evaluation_set import EvaluationSet
+from vmshare_train.evaluation.labels import DEFAULT_LEARNER
 from vmshare_train.io.locks import refuse_overwrite
 from vmshare_train.learning.recipe import Recipe
 from vmshare_train.learning.run import Run
 from vmshare_train.learning.shipped import load_policy
+from vmshare_train.paper.folder import PAGE, write_paper
 from vmshare_train.report.tables import ResultTable
 
 
@@ -41,7 +43,10 @@ def compare(
     overwrite: options.Overwrite = False,
     no_cache: options.NoCache = False,
 ) -> None:
-    """Train a policy and compare it with cMAP, the other baselines and the optimum."""
+    """Train a policy and compare it with cMAP, the other baselines and the optimum.
+
+    The policy trains by fitted value iteration and then a little PPO. Reports call it fvi+ppo, and its folder is ppo/.
+    """
     scenario = options.scenario_from(env_id, bids, traffic, positions, read, vms, settings, sessions)
     eval_set = EvaluationSet(scenario, episodes, seed)
     command = options.command_line()
@@ -51,13 +56,13 @@ def compare(
         training = TrainingJob(scenario, recipe, command)
     if sample and not policy:
         raise ValueError("--sample is for the agents of --policy, and none is given")
-    named = policies_from(policy, {*BASELINES, POLICY}, sample)
-    if training and POLICY in named:
+    named = policies_from(policy, {*BASELINES, DEFAULT_LEARNER}, sample)
+    if training and DEFAULT_LEARNER in named:
         raise ValueError("ppo names the policy that is trained here: choose another NAME, or add --steps 0")
     loaded_agents = load_agents(named, eval_set.scenario, seed)
 
     def report(run: Path, beside: Mapping[str, bytes]) -> None:
-        loaded_agents[POLICY] = [load_policy(run, eval_set.scenario)]
+        loaded_agents[DEFAULT_LEARNER] = [load_policy(run, eval_set.scenario)]
         run_comparison(eval_set, loaded_agents, command, out, beside=beside)
 
     with options.folder_for(out, "compare", lambda old: bool(training and training.was_interrupted_in(old))) as out:
@@ -84,7 +89,7 @@ def train(
     vms: options.Vms = None,
     settings: options.Settings = None,
     algorithm: Annotated[str | None, Option(help="ppo, a2c or dqn.  [default: ppo]")] = None,
-    network: Annotated[str | None, Option(help="worth, station or mlp.  [default: worth for ppo]")] = None,
+    network: Annotated[str | None, Option(help="fvi (or worth), station or mlp.  [default: fvi for ppo]")] = None,
     steps: Annotated[int | None, Option(min=1, metavar="N", help="Training steps in all.")] = None,
     hyper: options.Hyper = None,
     seed: Annotated[
@@ -94,7 +99,10 @@ def train(
     resume: Annotated[bool, Option("--resume", help="Go on from the checkpoint in --out, by its recipe.")] = False,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Train a policy and store it."""
+    """Train a policy and store it.
+
+    By default it trains by fitted value iteration and then a little PPO (fvi+ppo).
+    """
     if resume and out is None:
         raise ValueError("--resume needs the run's folder as --out")
     scenario = options.scenario_from(env_id, bids, traffic, positions, read, vms, settings, sessions)
@@ -106,9 +114,22 @@ def train(
     training = TrainingJob(scenario, recipe, options.command_line())
     with options.folder_for(out, "train") as out:
         refuse_overwrite(out, RUN_FILES, overwrite or resume)
-        with telling_how_to_go_on(out, f"`vmshare train --resume --out {out}` with the same id and settings"):
+        with resume_hint(out, f"`vmshare train --resume --out {out}` with the same id and settings"):
             training.run(out, resume)
     print(f"Stored in {out}. Add it to a comparison with --policy {out}")
+
+
+def paper(
+    markets: Annotated[int, Option(min=2, max=10_000, metavar="N", help="Markets behind each mean.")] = 500,
+    seed: options.Seed = 0,
+    out: options.Out = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Redraw the paper's figures, each as PNG, PDF and CSV."""
+    with options.folder_for(out, "paper") as out:
+        table = write_paper(out, seed, markets, options.command_line(), overwrite)
+    table.print()
+    print(f"Figures: {out / PAGE}")
 
 
 def list_all() -> None:

@@ -74,6 +74,7 @@ def pairs(option: str, texts: Sequence[str] | None) -> dict[str, Any]:
 
 
 def hyperparameters(hyper: Sequence[str] | None, steps: int | None) -> dict[str, Any]:
+    """The values of --hyper and --steps, by name."""
     texts = list(hyper or ())
     if steps is not None:
         texts.append(f"steps={steps}")
@@ -150,7 +151,7 @@ def _read_files(files: Sequence[_File], read: Sequence[str] | None) -> dict[str,
     settings: dict[str, Any] = {}
     for file in files:
         own_options = {name: value for name, value in options.items() if name in file.option_names()}
-        if file.setting == "positions" and files[-1].takes_positions and _reads_unaided(file):
+        if file.setting == "positions" and files[-1].takes_positions and _reads_without_options(file):
             own_options = {}  # they are meant for the sessions, whose layout is another
         is_placed = file.takes_positions and "positions" in settings
         if is_placed:
@@ -164,7 +165,8 @@ def _read_files(files: Sequence[_File], read: Sequence[str] | None) -> dict[str,
     return settings
 
 
-def _reads_unaided(file: _File) -> bool:
+def _reads_without_options(file: _File) -> bool:
+    """Whether the file can be read with no option, and with no warning of ambiguity."""
     with (
         warnings.catch_warnings(action="error", category=AmbiguousFileWarning),
         suppress(ValueError, AmbiguousFileWarning),
@@ -202,6 +204,7 @@ def command_line() -> str:
 
 
 def _value(text: str) -> Any:
+    """Parse an option's value as JSON or as Python's True, False or None. Anything else stays text."""
     python_words = {"True": True, "False": False, "None": None}
     if text in python_words:
         return python_words[text]

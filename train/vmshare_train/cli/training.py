@@ -1,4 +1,4 @@
-"""The training within `vmshare train` and `compare`, and going on with it after an interrupt."""
+"""The training within `vmshare train` and `compare`, and its resumption after an interrupt."""
 
 import shutil
 import sys
@@ -11,6 +11,7 @@ from vmshare_env.checks import needs_extra
 from vmshare_env.model.scenario import Scenario
 from vmshare_train.api.compare import FILES
 from vmshare_train.benchmarking.work import pack
+from vmshare_train.evaluation.labels import DEFAULT_LEARNER
 from vmshare_train.io.locks import LOCK, locked, refuse_overwrite
 from vmshare_train.io.progress import progress
 from vmshare_train.io.scenario_record import describe
@@ -19,13 +20,14 @@ from vmshare_train.learning.recipe import Recipe
 from vmshare_train.learning.run import RESUMED, SETTINGS, WEIGHTS, Run
 
 RUN_FILES = (SETTINGS, WEIGHTS)
-POLICY = "ppo"  # the agent that a comparison trains, and its folder
 
-_NEXT_POLICY = "ppo-unfinished"
+_UNFINISHED_FOLDER = "ppo-unfinished"
 
 
 @dataclass(frozen=True)
 class TrainingJob:
+    """A training run that a command asks for. It is checked when made, before any slow work."""
+
     scenario: Scenario
     recipe: Recipe
     command: str
@@ -43,24 +45,25 @@ class TrainingJob:
 
     def was_interrupted_in(self, out: Path) -> bool:
         """Whether this very command left a policy in `out`, and no report."""
-        stored = None if _has_report(out) else self._stored_in(out / POLICY)
+        stored = None if _has_report(out) else self._stored_in(out / DEFAULT_LEARNER)
         return stored is not None and stored.command.partition(RESUMED)[0] == self.command
 
     def for_comparison(self, out: Path, overwrite: bool, report: Callable[[Path, Mapping[str, bytes]], None]) -> None:
-        """Train, or go on training. Then call `report` with the run's folder, and the files to write with its own."""
+        """Train or resume. Then call `report` with the run's folder, and the files to write together with its own."""
         if not _has_report(out):
-            with locked(out / POLICY) as folder, telling_how_to_go_on(folder, "the same command"):
+            with locked(out / DEFAULT_LEARNER) as folder, resume_hint(folder, "the same command"):
                 self._complete(folder, overwrite)
                 report(folder, {})
             return
         # An earlier report keeps its policy until both are replaced.
-        folder = out / _NEXT_POLICY
-        with locked(out / POLICY), locked(folder), telling_how_to_go_on(folder, "the same command"):
+        folder = out / _UNFINISHED_FOLDER
+        with locked(out / DEFAULT_LEARNER), locked(folder), resume_hint(folder, "the same command"):
             self._complete(folder, overwrite)
-            report(folder, {f"{POLICY}/{name}": data for name, data in pack(folder).items() if name != LOCK})
+            report(folder, {f"{DEFAULT_LEARNER}/{name}": data for name, data in pack(folder).items() if name != LOCK})
         shutil.rmtree(folder)
 
     def _complete(self, folder: Path, overwrite: bool) -> None:
+        """Train in `folder` up to the recipe's steps, resuming a run of the same recipe if one is there."""
         stored = self._stored_in(folder)
         if stored is None:
             refuse_overwrite(folder, RUN_FILES, overwrite)
@@ -70,7 +73,7 @@ class TrainingJob:
             self.run(folder, resume=stored is not None)
 
     def _stored_in(self, folder: Path) -> Run | None:
-        """The run in `folder`, if it is this training's."""
+        """The run in `folder`, if it has this job's scenario and recipe."""
         try:
             stored = Run.read(folder)
         except (OSError, ValueError):
@@ -81,7 +84,8 @@ class TrainingJob:
 
 
 @contextmanager
-def telling_how_to_go_on(folder: Path, again: str) -> Iterator[None]:
+def resume_hint(folder: Path, again: str) -> Iterator[None]:
+    """If the block is interrupted after a checkpoint, say that the command `again` resumes it."""
     try:
         yield
     except KeyboardInterrupt:

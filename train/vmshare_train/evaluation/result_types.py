@@ -30,12 +30,12 @@ class Difference(Lead):
 class CeilingFacts(Interval):
     """The most that an agent can expect to score without knowing the future."""
 
-    greedy: float  # the score of a policy that sees whole books, which the best agent reaches at least
+    greedy: float  # the score of a policy that sees every bid, which the best agent reaches at least
     command: str
 
 
 class TuningFacts(TypedDict):
-    """A `Tuning`, with infinity as "inf"."""
+    """How a baseline was tuned: the fields of a `Tuning`, with infinity written as "inf"."""
 
     grid: dict[str, list[Any]]
     chosen: dict[str, Any]
@@ -45,7 +45,7 @@ class TuningFacts(TypedDict):
 
 
 class TrainingFacts(TypedDict):
-    """A `Run`, as in its run.json. A user's learner may have only `steps`, `seconds` and `curve`."""
+    """How a seed was trained: the content of run.json. A user's learner may have only steps, seconds and curve."""
 
     scenario: dict[str, Any]
     recipe: dict[str, Any]
@@ -57,7 +57,9 @@ class TrainingFacts(TypedDict):
     columns: list[str]
 
 
-class ScenarioFacts(TypedDict):
+class ScenarioSummary(TypedDict):
+    """The scenario that was tested: its id, settings, station names and the readers' notes."""
+
     id: str
     title: str  # the name of the user's data, or else the id
     settings: dict[str, Any]
@@ -76,7 +78,8 @@ class MetricMeans(TypedDict):
 class AgentRow(MetricMeans):
     """One agent on one scenario, over all its seeds."""
 
-    name: str
+    name: str  # the key that programs read
+    label: str  # what reports print: the training method of the default learner, and otherwise the name
     score: float
     low: float
     high: float
@@ -89,8 +92,9 @@ class AgentRow(MetricMeans):
     seed_scores: list[float]
     tuning: TuningFacts | None
     training: list[TrainingFacts]  # one for each seed that is a stored run or was trained by a learner
-    play: str | None  # "greedy" or "sampled", where the agent can be either
+    play: str | None  # "greedy" (the likeliest action) or "sampled", where the agent can be either
     shaping: bool  # whether its training read the future of training episodes
+    privileged_margins: bool  # whether its training regressed on true margins that its policy cannot see
     score_curves: list[list[list[float]]]  # for each seed that has one: steps, and the score on tuning episodes
 
 
@@ -100,7 +104,7 @@ class ScenarioResults(TypedDict):
     agents: list[AgentRow]
     differences: list[Difference]
     best_unlearned: str
-    scenario: ScenarioFacts
+    scenario: ScenarioSummary
     episodes: int
     seed: int
     exact: bool  # false where a bound stands in for the optimum
@@ -119,6 +123,8 @@ class Comparison(ScenarioResults):
 
 
 class BenchmarkScenario(ScenarioResults):
+    """One scenario's results within a benchmark, under the scenario's name."""
+
     name: str
 
 
@@ -126,11 +132,14 @@ class OverallRow(TypedDict):
     """One agent over all the scenarios of a benchmark."""
 
     name: str
+    label: str  # such as "fvi or fvi+ppo" where it differs between scenarios
     interquartile_mean: Interval
     probability_of_improvement: dict[str, Interval]  # by rival
 
 
 class Sweep(TypedDict):
+    """The setting that a benchmark varies, and its values as the user typed them."""
+
     setting: str
     values: list[str]
 

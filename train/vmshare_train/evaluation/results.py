@@ -12,9 +12,10 @@ from vmshare_env.demand.base import Demand
 from vmshare_env.model.scenario import Scenario
 from vmshare_train.adapters.baselines import BASELINES
 from vmshare_train.evaluation.evaluation_set import EvaluationSet
+from vmshare_train.evaluation.labels import had_privileged_margins, label_of
 from vmshare_train.evaluation.metrics import METRICS, by_episode, metric_means
 from vmshare_train.evaluation.outcomes import OptimalReturns, Outcome
-from vmshare_train.evaluation.result_types import AgentRow, Difference, Lead, ScenarioFacts, ScenarioResults
+from vmshare_train.evaluation.result_types import AgentRow, Difference, Lead, ScenarioResults, ScenarioSummary
 from vmshare_train.evaluation.shipped_ceilings import are_apart, share_of_gain, shipped_ceiling
 from vmshare_train.evaluation.statistics import difference, ratio, share
 from vmshare_train.io.scenario_record import describe
@@ -22,26 +23,27 @@ from vmshare_train.io.scenario_record import describe
 Outcomes: TypeAlias = Mapping[str, Sequence[Outcome]]  # for each agent, one outcome per seed
 EpisodeRow: TypeAlias = tuple[Any, ...]  # a line of episodes.csv
 
-EPISODE_COLUMNS = ("agent", "seed", "episode", "env_seed", "group", *(metric.key for metric in METRICS), "optimum")
+_METRIC_KEYS = [metric.key for metric in METRICS]
+EPISODE_COLUMNS = ("agent", "seed", "episode", "env_seed", "group", *_METRIC_KEYS, "optimum", "label")
 
-# The rounding of one step's worth, as a share of `max_bid`. The bound works in single precision.
+# The rounding error of one step's revenue, as a share of `max_bid`. The bound works in single precision.
 _EXACT_ROUNDING = 1e-12
 _BOUND_ROUNDING = 1e-6
 
 
 def returns_of(seeds: Sequence[Outcome]) -> Floats:
-    """Of shape (seeds, episodes)."""
+    """An agent's returns, of shape (seeds, episodes)."""
     return np.array([outcome.record.returns for outcome in seeds])
 
 
 def without_rounding(eval_set: EvaluationSet, optimal_returns: OptimalReturns, outcomes: Outcomes) -> OptimalReturns:
-    """Where nothing can be earned, the optimum is 0, and not the hair above or below it that rounding leaves."""
+    """Set the optimum to exactly 0 where nothing can be earned, and only a rounding error is left."""
     if eval_set.scenario.own_auction:
         return optimal_returns  # whose revenue may be negative
     optimum = np.maximum(optimal_returns.optimum, 0)  # staying put costs nothing
     rounding = _EXACT_ROUNDING if eval_set.exact else _BOUND_ROUNDING
-    is_a_hair = optimum.max() <= rounding * eval_set.scenario.max_bid * eval_set.scenario.horizon
-    if is_a_hair and all(returns_of(seeds).max() <= 0 for seeds in outcomes.values()):
+    is_negligible = optimum.max() <= rounding * eval_set.scenario.max_bid * eval_set.scenario.horizon
+    if is_negligible and all(returns_of(seeds).max() <= 0 for seeds in outcomes.values()):
         optimum = np.zeros_like(optimum)
     return replace(optimal_returns, optimum=optimum)
 
@@ -55,8 +57,8 @@ def summarise(eval_set: EvaluationSet, optimal_returns: OptimalReturns, outcomes
     if optimal_returns.optimum.sum() <= 0:
         caveats.append("Nothing can be earned: every score is 0.")
     for name, seeds in outcomes.items():
-        said = dict.fromkeys(caveat for outcome in seeds for caveat in outcome.caveats)
-        caveats += [f"{name}: {caveat}" for caveat in said]
+        distinct = dict.fromkeys(caveat for outcome in seeds for caveat in outcome.caveats)
+        caveats += [f"{label_of(name, seeds, outcomes)}: {caveat}" for caveat in distinct]
     agents = {name: _agent_row(name, best_unlearned, eval_set, optimal_returns, outcomes) for name in outcomes}
     ceiling = shipped_ceiling(eval_set.scenario)
     if ceiling and are_apart(agents["stay"], ceiling):
@@ -69,7 +71,7 @@ def summarise(eval_set: EvaluationSet, optimal_returns: OptimalReturns, outcomes
         "agents": list(agents.values()),
         "differences": _differences(optimal_returns, outcomes),
         "best_unlearned": best_unlearned,
-        "scenario": _scenario_facts(eval_set.scenario),
+        "scenario": _scenario_summary(eval_set.scenario),
         "episodes": eval_set.episodes,
         "seed": eval_set.seed,
         "exact": eval_set.exact,
@@ -87,17 +89,19 @@ def episode_rows(eval_set: EvaluationSet, optimal_returns: OptimalReturns, outco
     optima = without_rounding(eval_set, optimal_returns, outcomes).optimum.tolist()
     rows = []
     for name, seeds in outcomes.items():
+        label = label_of(name, seeds, outcomes)
         for seed, outcome in enumerate(seeds):
             measured = [by_episode(metric, outcome.record) for metric in METRICS]
             for episode, values in enumerate(zip(groups, *measured, optima, strict=True)):
                 env_seed = eval_set.first_seed + episode
-                rows.append((name, seed, episode, env_seed, *values))
+                rows.append((name, seed, episode, env_seed, *values, label))
     return rows
 
 
 def _agent_row(
     name: str, best_unlearned: str, eval_set: EvaluationSet, optimal_returns: OptimalReturns, outcomes: Outcomes
 ) -> AgentRow:
+    """One agent's row of results.json, over all its seeds."""
     seeds = outcomes[name]
     records = [outcome.record for outcome in seeds]
     returns = returns_of(seeds)
@@ -109,6 +113,7 @@ def _agent_row(
     decisions = eval_set.episodes * eval_set.scenario.steps
     return {
         "name": name,
+        "label": label_of(name, seeds, outcomes),
         "score": score.value,
         "low": score.low,
         "high": score.high,
@@ -124,16 +129,19 @@ def _agent_row(
         "training": [outcome.training for outcome in seeds if outcome.training],
         "play": " and ".join(plays) or None,
         "shaping": any(map(_had_shaping, seeds)),
+        "privileged_margins": any(had_privileged_margins(outcome.training) for outcome in seeds if outcome.training),
         "score_curves": [[list(point) for point in outcome.scores] for outcome in seeds if outcome.scores],
     }
 
 
 def _had_shaping(outcome: Outcome) -> bool:
+    """Whether the agent trained with reward shaping, by its own account or by its stored recipe."""
     recipe = outcome.training.get("recipe") if outcome.training else None
     return bool(outcome.shaping or (recipe and recipe.get("hyper", {}).get("shaping")))
 
 
 def _lead(name: str, rival: str, optimal_returns: OptimalReturns, outcomes: Outcomes) -> Lead | None:
+    """The agent's score less the rival's, paired by episode. None if they are the same agent."""
     if name == rival:
         return None
     lead = difference(
@@ -143,7 +151,7 @@ def _lead(name: str, rival: str, optimal_returns: OptimalReturns, outcomes: Outc
 
 
 def _differences(optimal_returns: OptimalReturns, outcomes: Outcomes) -> list[Difference]:
-    """Each pair of the user's agents, once."""
+    """The paired difference in score for each pair of the user's agents."""
     own = [name for name in outcomes if name not in BASELINES]
     pairs: list[Difference] = []
     for name, rival in itertools.combinations(own, 2):
@@ -152,13 +160,18 @@ def _differences(optimal_returns: OptimalReturns, outcomes: Outcomes) -> list[Di
     return pairs
 
 
-def _scenario_facts(scenario: Scenario) -> ScenarioFacts:
-    facts = {**describe(scenario), "title": _title(scenario), "labels": scenario.labels, "notes": scenario.demand.notes}
-    return cast(ScenarioFacts, facts)
+def _scenario_summary(scenario: Scenario) -> ScenarioSummary:
+    known = {
+        **describe(scenario),
+        "title": _title(scenario),
+        "labels": scenario.labels,
+        "notes": scenario.demand.notes,
+    }
+    return cast(ScenarioSummary, known)
 
 
 def _title(scenario: Scenario) -> str:
-    """A user's demand only borrows an id's other settings, so the id would mislead."""
+    """The name of the user's data, or else the id. A user's demand borrows an id, which would mislead as a title."""
     if scenario.demand.source:
         return scenario.demand.source
     if scenario.demand.recorded_days:

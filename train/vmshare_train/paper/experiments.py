@@ -55,6 +55,7 @@ def convergence(seed: int) -> tuple[Rows, Rows]:
 
 
 def uniform_price(seed: int, markets: int) -> Rows:
+    """Mean revenue of each method against the uniform price (figure 2)."""
     auctions = _with_auctions(_FIRST_SETTING, seed, markets)
     rows: Rows = []
     for price in np.linspace(0, 1, 21).round(2).tolist():
@@ -64,6 +65,7 @@ def uniform_price(seed: int, markets: int) -> Rows:
 
 
 def willingness_to_pay(seed: int, markets: int) -> Rows:
+    """Mean revenue of each method for four ranges of bids (figure 3)."""
     rows: Rows = []
     for low, high in (0, 0.4), (0.2, 0.6), (0.4, 0.8), (0.6, 1):
         scenario = _larger_setting(requested=21, bids=(low, high))
@@ -72,6 +74,7 @@ def willingness_to_pay(seed: int, markets: int) -> Rows:
 
 
 def demand_over_supply(seed: int, markets: int) -> Rows:
+    """Mean revenue of each method against the VMs requested (figure 4)."""
     rows: Rows = []
     for requested in 7, 14, 21, 29, 38:
         scenario = _larger_setting(requested, bids=(0, 1))
@@ -80,7 +83,7 @@ def demand_over_supply(seed: int, markets: int) -> Rows:
 
 
 def perturbation(seed: int, markets: int) -> Rows:
-    """Both bounds beside the truth, by β: for small made-up errors, and for those that PUFF makes."""
+    """The perturbation bounds and the true values, by β: for small synthetic errors, and for PUFF's (figure 5)."""
     rng = np.random.default_rng(seed)
     betas = np.geomspace(0.01, 100, 13).round(4).tolist()
     puff = _FIRST_SETTING.replace(auction="puff", horizon=_PUFF_SPLITS)
@@ -125,6 +128,7 @@ def _rows_with_gain(axis: str, at: Any, scenario: Scenario, seed: int, markets: 
 
 
 def _with_auctions(scenario: Scenario, seed: int, markets: int) -> dict[str, Floats]:
+    """Each market's revenue under the methods that run auctions, by method."""
     opa = _curves(scenario, seed, markets)
     puff = _curves(scenario.replace(auction="puff"), seed, markets)
     return {
@@ -136,6 +140,7 @@ def _with_auctions(scenario: Scenario, seed: int, markets: int) -> dict[str, Flo
 
 
 def _with_price(scenario: Scenario, price: float, seed: int, markets: int) -> dict[str, Floats]:
+    """Each market's revenue at a uniform price, with and without cooperation."""
     posted = _curves(scenario.replace(auction="uniform", price=price), seed, markets)
     return {"Coop. + uniform": _long_run(posted, BETA), "Non-coop. + uniform": _long_run(posted, 0)}
 
@@ -145,6 +150,7 @@ def _curves(scenario: Scenario, seed: int, markets: int) -> list[Curves]:
 
 
 def _long_run(markets: list[Curves], beta: float) -> Floats:
+    """MAP's exact long-run revenue in each market. At β = 0 all placements are equally likely."""
     return np.array([Gibbs(curves, beta).mean_revenue for curves in markets])
 
 

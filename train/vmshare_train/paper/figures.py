@@ -17,6 +17,7 @@ _HATCHES = ("", "", "////", "\\\\\\\\", "....", "xxxx")
 
 
 def convergence(rows: Rows, commonest: Rows) -> Figure:
+    """Revenue by jump for each β, above the commonest placements."""
     figure = Figure((_COLUMN_INCHES, 4))
     top, bottom = figure.subfigures(2, squeeze=False, height_ratios=(1.6, 1))[:, 0]
     axes = top.subplots()
@@ -40,7 +41,8 @@ def convergence(rows: Rows, commonest: Rows) -> Figure:
 
 
 def sweep(rows: Rows, axis: str, label: str, scale: float = 1) -> Figure:
-    figure, axes = _canvas()
+    """A line for each method against the column `axis` times `scale`, with its interval as a band."""
+    figure, axes = _new_figure()
     for i, method in enumerate(_methods(rows)):
         x, value, low, high = _columns(rows, axis, "value", "low", "high", method=method)
         marker = MARKERS[i] if i else ""
@@ -51,7 +53,8 @@ def sweep(rows: Rows, axis: str, label: str, scale: float = 1) -> Figure:
 
 
 def grouped_bars(rows: Rows, axis: str, label: str) -> Figure:
-    figure, axes = _canvas()
+    """A group of bars for each value of the column `axis`, with a bar for each method."""
+    figure, axes = _new_figure()
     for i, method in enumerate(_methods(rows)):
         names, value, low, high = _columns(rows, axis, "value", "low", "high", method=method)
         centres = np.arange(len(names)) + (i - 2.5) * _BAR_WIDTH
@@ -62,6 +65,7 @@ def grouped_bars(rows: Rows, axis: str, label: str) -> Figure:
 
 
 def perturbation(rows: Rows) -> Figure:
+    """The perturbation bounds and the true values against β."""
     figure = Figure((_COLUMN_INCHES, 3.9))
     panels = figure.subplots(2, sharex=True)
     measures = {"distance": "Total variation", "revenue_gap": "Revenue gap"}
@@ -94,7 +98,7 @@ def _bar_style(series: int) -> dict[str, Any]:
     }
 
 
-def _canvas() -> tuple[Figure, Axes]:
+def _new_figure() -> tuple[Figure, Axes]:
     figure = Figure((_COLUMN_INCHES, 2.9))
     return figure, figure.subplots()
 
@@ -110,5 +114,6 @@ def _methods(rows: Rows) -> list[str]:
 
 
 def _columns(rows: Rows, *names: str, **where: Any) -> list[Any]:
+    """The named columns as arrays, of the rows that match `where`."""
     chosen = [row for row in rows if where.items() <= row.items()]
     return [np.array([row[name] for row in chosen]) for name in names]

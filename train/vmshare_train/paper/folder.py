@@ -20,7 +20,7 @@ _PERTURBED_MARKETS = 20
 
 
 def write_paper(out: Path, seed: int, markets: int, command: str, overwrite: bool) -> ResultTable:
-    """Return the gains from cooperation, the paper's headline figures."""
+    """Run the paper's experiments and write their figures. Return the table of the gains from cooperation."""
     names = [f"{name}.{kind}" for name in _FIGURES for kind in ("png", "pdf", "csv")]
     refuse_overwrite(out, [PAGE, "commonest_placements.csv", *names], overwrite)
     perturbed = min(markets, _PERTURBED_MARKETS)
@@ -38,13 +38,14 @@ def write_paper(out: Path, seed: int, markets: int, command: str, overwrite: boo
             images[name] = embedded(figure)
 
     gains = _gains(numbers)
-    facts = {"markets": markets, "perturbed": perturbed, "command": command, "versions": versions(), "format": FORMAT}
-    files[PAGE] = render("paper.html", images=images, gains=gains, **facts)
+    details = {"markets": markets, "perturbed": perturbed, "command": command, "versions": versions(), "format": FORMAT}
+    files[PAGE] = render("paper.html", images=images, gains=gains, **details)
     write_all_or_none(out, files)
     return gains
 
 
 def _measure(seed: int, markets: int, perturbed: int) -> dict[str, Rows]:
+    """Run every experiment, and return its rows by the name of its CSV file."""
     numbers = {}
     with progress("Figures", len(_FIGURES)) as advance:
         numbers["convergence"], numbers["commonest_placements"] = experiments.convergence(seed)
@@ -74,6 +75,7 @@ def _draw(numbers: dict[str, Rows]) -> dict[str, Figure]:
 
 
 def _gains(numbers: dict[str, Rows]) -> ResultTable:
+    """The measured gains from cooperation, beside those that the paper claims."""
     lines = []
     for name, axis, claimed in (
         ("willingness_to_pay", "bids", "up to 53%"),

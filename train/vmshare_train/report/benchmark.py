@@ -1,31 +1,19 @@
 """The report of a benchmark."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from vmshare_train.benchmarking.summary import RIVALS
-from vmshare_train.evaluation.result_types import Benchmark, BenchmarkScenario, OverallRow
+from vmshare_train.benchmarking.summary import RIVALS, joint_labels
+from vmshare_train.evaluation.result_types import Benchmark, BenchmarkScenario, OverallRow, ScenarioResults
 from vmshare_train.evaluation.results import EPISODE_COLUMNS, EpisodeRow
 from vmshare_train.io.encoding import legible
+from vmshare_train.report import tables
 from vmshare_train.report.answer import answer, benchmark_answer
 from vmshare_train.report.benchmark_charts import panels_chart, sweep_chart
 from vmshare_train.report.charts import agent_colours, learning_charts
 from vmshare_train.report.files import Report, training_cost
 from vmshare_train.report.page import embedded, render
-from vmshare_train.report.tables import (
-    USERS_NOTE,
-    ResultTable,
-    ceiling_note,
-    difference_tables,
-    gain_tables,
-    interval,
-    metrics_note,
-    notes,
-    score_table,
-    to_csv,
-    tuning_table,
-    users_tables,
-)
+from vmshare_train.report.tables import ResultTable
 from vmshare_train.report.writer import write_report
 
 _MOST_NAMES_IN_TITLE = 3
@@ -36,12 +24,13 @@ def write_benchmark(out: Path, results: Benchmark, episodes: Sequence[EpisodeRow
     results = legible(results)
     write_report(out, lambda: benchmark_report(results, episodes))
     scenarios = results["scenarios"]
-    said = ResultTable("In short", ["answer"], [[benchmark_answer(results)]])
-    tables = [_scores_table(scenarios), _overall_table(results["overall"]), _notes_table(scenarios), said]
-    return [table for table in tables if table.rows]
+    conclusion = ResultTable("In short", ["answer"], [[benchmark_answer(results)]])
+    printed = [_scores_table(scenarios), _overall_table(results["overall"]), _notes_table(scenarios), conclusion]
+    return [table for table in printed if table.rows]
 
 
 def benchmark_report(results: Benchmark, episodes: Sequence[EpisodeRow]) -> Report:
+    """Build a benchmark's tables, charts and page. Call it under `plot_style`."""
     scenarios = results["scenarios"]
     sweep = results["sweep"]
     title = _title(scenarios)
@@ -55,12 +44,12 @@ def benchmark_report(results: Benchmark, episodes: Sequence[EpisodeRow]) -> Repo
         {
             "results": scenario,
             "answer": answer(scenario),
-            "notes": notes(scenario),
-            "tables": tables,
+            "notes": tables.notes(scenario),
+            "tables": detail,
             "images": {key: embedded(figure) for key, figure in learning_charts(scenario, colours).items()},
-            "tuning": tuning_table(scenario),
+            "tuning": tables.tuning_table(scenario),
         }
-        for scenario, tables in zip(scenarios, details, strict=True)
+        for scenario, detail in zip(scenarios, details, strict=True)
     ]
     page = render(
         "benchmark.html",
@@ -71,15 +60,16 @@ def benchmark_report(results: Benchmark, episodes: Sequence[EpisodeRow]) -> Repo
         summary=summary,
         sections=sections,
         costs=costs,
-        metrics_note=" ".join([metrics_note(), USERS_NOTE, *ceiling_note(scenarios)]),
+        training_notes=_merged_notes(scenarios, tables.training_notes),
+        metrics_note=" ".join([tables.metrics_note(), tables.USERS_NOTE, *tables.ceiling_note(scenarios)]),
     )
     return Report(
         title=title,
         answer=opening,
         results=results,
         scenarios={scenario["name"]: scenario for scenario in scenarios},
-        episodes_csv=to_csv(("scenario", *EPISODE_COLUMNS), episodes),
-        tables=[*summary, *(table for tables in details for table in tables), costs, _notes_table(scenarios)],
+        episodes_csv=tables.to_csv(("scenario", *EPISODE_COLUMNS), episodes),
+        tables=[*summary, *(table for detail in details for table in detail), costs, _notes_table(scenarios)],
         chart=chart,
         page=page,
     )
@@ -93,51 +83,57 @@ def _title(scenarios: Sequence[BenchmarkScenario]) -> str:
 
 
 def _detail_tables(scenario: BenchmarkScenario) -> list[ResultTable]:
+    """The tables of one scenario, each with the scenario's name in its title."""
     name = scenario["name"]
-    others = *difference_tables(scenario), *gain_tables(scenario), *users_tables(scenario)
+    others = *tables.difference_tables(scenario), *tables.gain_tables(scenario), *tables.users_tables(scenario)
     named = [table._replace(title=f"{table.title}: {name}") for table in others]
-    return [score_table(scenario)._replace(title=name), *named]
+    return [tables.score_table(scenario)._replace(title=name), *named]
 
 
 def _scores_table(scenarios: Sequence[BenchmarkScenario]) -> ResultTable:
+    """The scores, with a row for each agent and a column for each scenario."""
     cells_of: dict[str, list[str]] = {}
     for column, scenario in enumerate(scenarios):
         for agent in scenario["agents"]:
             cells = cells_of.setdefault(agent["name"], [""] * len(scenarios))
             cells[column] = f"{agent['score']:.4f}"
             if agent["play"]:
-                cells[column] += f" ({agent['play']})"
+                cells[column] += f" ({tables.play_text(agent)})"
     header = ["agent", *(scenario["name"] for scenario in scenarios)]
-    rows = [[name, *cells] for name, cells in cells_of.items()]
+    rows = [[label, *cells_of[name]] for name, label in joint_labels(scenarios).items()]
     return ResultTable("Scores", header, rows)
 
 
 def _overall_table(overall: Sequence[OverallRow]) -> ResultTable:
     rows = []
     for agent in overall:
-        row = [agent["name"], interval(**agent["interquartile_mean"])]
+        row = [agent["label"], tables.interval(**agent["interquartile_mean"])]
         for rival in RIVALS:
             chance = agent["probability_of_improvement"].get(rival)
-            row.append(interval(**chance, style=".2f") if chance else "")
+            row.append(tables.interval(**chance, style=".2f") if chance else "")
         rows.append(row)
     header = ["agent", "interquartile mean", *(f"P(beats {rival})" for rival in RIVALS)]
     return ResultTable("Over all scenarios", header, rows)
 
 
 def _notes_table(scenarios: Sequence[BenchmarkScenario]) -> ResultTable:
-    """A note that holds for every scenario is given once."""
-    names_of: dict[str, list[str]] = {}
-    for scenario in scenarios:
-        for note in notes(scenario):
-            names_of.setdefault(note, []).append(scenario["name"])
-    rows = []
-    for note, names in names_of.items():
-        rows.append([note if len(names) == len(scenarios) else f"{'; '.join(names)}: {note}"])
-    rows += [[note] for note in ceiling_note(scenarios)]
+    rows = [[note] for note in (*_merged_notes(scenarios, tables.notes), *tables.ceiling_note(scenarios))]
     return ResultTable("Notes", ["note"], rows)
 
 
+def _merged_notes(
+    scenarios: Sequence[BenchmarkScenario], notes_of: Callable[[ScenarioResults], list[str]]
+) -> list[str]:
+    """Each note once. One that does not hold for every scenario starts with the names of those for which it does."""
+    names_of: dict[str, list[str]] = {}
+    for scenario in scenarios:
+        for note in notes_of(scenario):
+            names_of.setdefault(note, []).append(scenario["name"])
+    return [note if len(names) == len(scenarios) else f"{'; '.join(names)}: {note}" for note, names in names_of.items()]
+
+
 def _cost_table(scenarios: Sequence[BenchmarkScenario]) -> ResultTable:
+    """What each agent cost to tune, to train and to run."""
     rows = []
     for scenario in scenarios:
         for agent in scenario["agents"]:
@@ -145,6 +141,6 @@ def _cost_table(scenarios: Sequence[BenchmarkScenario]) -> ResultTable:
             steps = f"{count:,.0f}" if (count := training_cost(agent, "steps")) else ""
             seconds = f"{training_cost(agent, 'seconds'):,.0f}" if agent["training"] else ""
             trials = str(agent["tuning"]["trials"]) if agent["tuning"] else ""
-            rows.append([scenario["name"], agent["name"], microseconds, steps, seconds, trials])
+            rows.append([scenario["name"], agent["label"], microseconds, steps, seconds, trials])
     header = ["scenario", "agent", "µs per decision, batched", "training steps", "training seconds", "settings tried"]
     return ResultTable("Costs", header, rows, keys=2)

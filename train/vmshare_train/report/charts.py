@@ -15,9 +15,9 @@ from vmshare_train.evaluation.metrics import mean_of
 from vmshare_train.evaluation.result_types import AgentRow, CeilingFacts, ScenarioResults
 from vmshare_train.report.answer import reference_name
 from vmshare_train.report.page import BLUE, GREEN, GREY, ORANGE, PINK, RED, SKY
-from vmshare_train.report.ticks import RoomyTicks, name_ticks, shortened, text_width
+from vmshare_train.report.ticks import SpacedTicks, name_ticks, shortened, text_width
 
-Colours: TypeAlias = Mapping[str, str]  # by agent
+Colours: TypeAlias = Mapping[str, str]  # by the agent's name
 
 _BUILT_IN_COLOURS = {
     "stay": GREY,
@@ -30,21 +30,23 @@ _BUILT_IN_COLOURS = {
     "cmap-tuned": BLUE,
 }
 _OWN_COLOURS = (RED, ORANGE, PINK, "#882255", "#8C564B", "#9467BD")
-_GOLDEN_TURN = 0.381966  # hues this far apart never repeat
+_GOLDEN_ANGLE = 0.381966  # as a share of the colour wheel: hues this far apart never repeat
 _NARROWEST_SCORE_AXIS = 0.004
 _LABEL_BOX = {"color": "white", "pad": 0.5}  # hides the ceiling's line behind a number
 
 
 def agent_colours(scenarios: Iterable[ScenarioResults]) -> Colours:
+    """A colour for each agent, by name. The baselines' colours are the same in every report."""
     colours = dict(_BUILT_IN_COLOURS)
     names = dict.fromkeys(agent["name"] for scenario in scenarios for agent in scenario["agents"])
     for place, name in enumerate(name for name in names if name not in _BUILT_IN_COLOURS):
-        further = to_hex(colorsys.hsv_to_rgb(place * _GOLDEN_TURN % 1, 0.7, 0.75))
+        further = to_hex(colorsys.hsv_to_rgb(place * _GOLDEN_ANGLE % 1, 0.7, 0.75))
         colours[name] = _OWN_COLOURS[place] if place < len(_OWN_COLOURS) else further
     return colours
 
 
 def draw_scores(axes: Axes, agents: Sequence[AgentRow], colours: Colours, ceiling: CeilingFacts | None) -> None:
+    """Draw each agent's score and interval on a line of its own, and the ceiling if there is one."""
     for y, agent in enumerate(agents):
         ends = [agent["low"], agent["high"]]
         colour = colours[agent["name"]]
@@ -52,7 +54,7 @@ def draw_scores(axes: Axes, agents: Sequence[AgentRow], colours: Colours, ceilin
         axes.plot(agent["score"], y, "o", markersize=4, color=colour)
         label = f"{agent['score']:.3f}"
         axes.annotate(label, (agent["high"], y), (5, 0), textcoords="offset points", va="center", bbox=_LABEL_BOX)
-    axes.set_yticks(range(len(agents)), [shortened(agent["name"]) for agent in agents])
+    axes.set_yticks(range(len(agents)), [shortened(agent["label"]) for agent in agents])
     axes.set_ylim(len(agents) - 0.5, -0.5)
     low = min(agent["low"] for agent in agents)
     high = max(agent["high"] for agent in agents)
@@ -62,7 +64,7 @@ def draw_scores(axes: Axes, agents: Sequence[AgentRow], colours: Colours, ceilin
         high = max(high, ceiling["high"])
     span = max(high - low, _NARROWEST_SCORE_AXIS)
     axes.set_xlim(high - 1.06 * span, high + 0.2 * span)
-    axes.xaxis.set_major_locator(RoomyTicks(axes))
+    axes.xaxis.set_major_locator(SpacedTicks(axes))
     axes.grid(axis="y", color="#eee")
 
 
@@ -74,9 +76,9 @@ def _draw_ceiling(axes: Axes, ceiling: CeilingFacts) -> None:
     axes.annotate(label, (ceiling["value"], 1), (0, 2), top, "offset points", ha="center", va="bottom", fontsize=8)
 
 
-def names_width(agents: Iterable[AgentRow]) -> float:
-    """The inches that their names take on an axis."""
-    return max(text_width(shortened(agent["name"])) for agent in agents) / 72
+def labels_width(agents: Iterable[AgentRow]) -> float:
+    """The width in inches of the longest of the agents' labels."""
+    return max(text_width(shortened(agent["label"])) for agent in agents) / 72
 
 
 def legend(axes: Axes, lines: Mapping[str, Artist]) -> None:
@@ -84,42 +86,45 @@ def legend(axes: Axes, lines: Mapping[str, Artist]) -> None:
 
 
 def legend_height(entries: int) -> float:
-    """The inches of a chart beside such a legend."""
+    """The height in inches of a chart whose legend has this many entries."""
     return max(3, 0.8 + 0.2 * entries)
 
 
 def scores_chart(results: ScenarioResults, colours: Colours) -> Figure:
+    """The scores with their intervals, best first."""
     best_first = sorted(results["agents"], key=lambda agent: -agent["score"])
-    figure, axes = _canvas(0.8 + 0.25 * len(best_first))
+    figure, axes = _new_figure(0.8 + 0.25 * len(best_first))
     draw_scores(axes, best_first, colours, results["ceiling"])
     axes.set_xlabel(f"Share of the {reference_name(results)}, with 95% intervals")
     return figure
 
 
 def revenue_chart(results: ScenarioResults, colours: Colours) -> Figure:
+    """The mean revenue at each auction of an episode, beside the optimum's."""
     hidden = set(BASELINES) - {"stay", "cmap-paper", "cmap-tuned", results["best_unlearned"]}
     shown = [agent for agent in results["agents"] if agent["name"] not in hidden]
-    figure, axes = _canvas(legend_height(len(shown) + 1))
+    figure, axes = _new_figure(legend_height(len(shown) + 1))
     optimum = results["optimum_revenue_by_step"]
     steps = np.arange(1, len(optimum) + 1)
     lines = {}
     for agent in shown:
-        name = agent["name"]
-        (lines[name],) = axes.plot(steps, agent["revenue_by_step"], linewidth=1.2, color=colours[name])
+        colour = colours[agent["name"]]
+        (lines[agent["label"]],) = axes.plot(steps, agent["revenue_by_step"], linewidth=1.2, color=colour)
     label = "hindsight optimum" if results["exact"] else "the bound's relaxed plan"
     (lines[label],) = axes.plot(steps, optimum, "k--", linewidth=1)
     legend(axes, lines)
     axes.set(xlabel="Auction", ylabel="Mean revenue Φ*")
-    axes.xaxis.set_major_locator(RoomyTicks(axes, integer=True))
+    axes.xaxis.set_major_locator(SpacedTicks(axes, integer=True))
     return figure
 
 
 def learning_charts(results: ScenarioResults, colours: Colours) -> dict[str, Figure]:
-    """Under "score_curves" and "learning" (the training's own returns), those that some agent has."""
+    """Learning curves: scores under "score_curves", and training returns under "learning", if any agent has them."""
     agents = results["agents"]
     cmap = next(agent for agent in agents if agent["name"] == "cmap-tuned")
-    scores = {agent["name"]: agent["score_curves"] for agent in agents}
-    returns = {agent["name"]: _return_curves(agent, results) for agent in agents}
+    scores = {agent["label"]: agent["score_curves"] for agent in agents}
+    returns = {agent["label"]: _return_curves(agent, results) for agent in agents}
+    colours = {agent["label"]: colours[agent["name"]] for agent in agents}
     reference = reference_name(results)
     charts = {}
     if any(scores.values()):
@@ -131,15 +136,16 @@ def learning_charts(results: ScenarioResults, colours: Colours) -> dict[str, Fig
 
 
 def placements_chart(results: ScenarioResults) -> Figure:
+    """A heat map of the mean VMs that each agent holds at each station."""
     agents = results["agents"]
     labels = results["scenario"]["labels"]
-    figure, axes = _canvas(1.8 + 0.25 * len(agents))
+    figure, axes = _new_figure(1.8 + 0.25 * len(agents))
     held = np.array([agent["held_by_station"] for agent in agents])
     heat_map = axes.imshow(held, aspect="auto", cmap="Blues", vmin=0, interpolation="nearest")
     figure.colorbar(heat_map, label="Mean VMs held")
-    length = 72 * (6.4 - names_width(agents))
+    length = 72 * (6.4 - labels_width(agents))
     name_ticks(axes, labels, length)
-    axes.set_yticks(range(len(agents)), [shortened(agent["name"]) for agent in agents])
+    axes.set_yticks(range(len(agents)), [shortened(agent["label"]) for agent in agents])
     axes.set_xlabel("Station")
 
     if len(labels) * (text_width(f"{held.max():.1f}") + 8) <= length and len(labels) <= 12:
@@ -150,7 +156,7 @@ def placements_chart(results: ScenarioResults) -> Figure:
 
 
 def _return_curves(agent: AgentRow, results: ScenarioResults) -> list[list[tuple[int, float]]]:
-    """Returns earned on another scenario cannot be set beside this one's optimum."""
+    """The agent's curves of training returns, but only those from the tested scenario: others do not compare."""
     tested = results["scenario"]
     curves = []
     for run in agent["training"]:
@@ -160,7 +166,7 @@ def _return_curves(agent: AgentRow, results: ScenarioResults) -> list[list[tuple
     return curves
 
 
-def _canvas(height: float) -> tuple[Figure, Axes]:
+def _new_figure(height: float) -> tuple[Figure, Axes]:
     figure = Figure((8, height))
     return figure, figure.subplots()
 
@@ -172,8 +178,8 @@ def _curves(
     cmap_level: float,
     top: Mapping[str, float],
 ) -> Figure:
-    """One line for each seed."""
-    figure, axes = _canvas(legend_height(sum(map(bool, curves_of.values())) + 2))
+    """Plot a line for each seed, with levels for tuned cMAP and for `top`. All mappings are keyed by label."""
+    figure, axes = _new_figure(legend_height(sum(map(bool, curves_of.values())) + 2))
     lines = {}
     for name, curves in curves_of.items():
         for curve in curves:
@@ -185,5 +191,5 @@ def _curves(
     legend(axes, lines)
     axes.set(xlabel="Training steps", ylabel=measure)
     axes.xaxis.set_major_formatter("{x:,.0f}")
-    axes.xaxis.set_major_locator(RoomyTicks(axes, integer=True))
+    axes.xaxis.set_major_locator(SpacedTicks(axes, integer=True))
     return figure

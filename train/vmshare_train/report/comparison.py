@@ -4,26 +4,15 @@ from collections.abc import Sequence
 
 from vmshare_train.evaluation.result_types import Comparison
 from vmshare_train.evaluation.results import EPISODE_COLUMNS, EpisodeRow
-from vmshare_train.report import charts
+from vmshare_train.report import charts, tables
 from vmshare_train.report.answer import answer
 from vmshare_train.report.files import Report
 from vmshare_train.report.page import embedded, render
-from vmshare_train.report.tables import (
-    USERS_NOTE,
-    ResultTable,
-    ceiling_note,
-    difference_tables,
-    gain_tables,
-    metrics_note,
-    notes,
-    score_table,
-    to_csv,
-    tuning_table,
-    users_tables,
-)
+from vmshare_train.report.tables import ResultTable
 
 
 def comparison_report(results: Comparison, episodes: Sequence[EpisodeRow]) -> Report:
+    """Build a comparison's tables, charts and page. Call it under `plot_style`."""
     name = results["scenario"]["title"]
     title = f"Agents on {name}"
     opening = answer(results)
@@ -34,31 +23,32 @@ def comparison_report(results: Comparison, episodes: Sequence[EpisodeRow]) -> Re
         "placements": charts.placements_chart(results),
         **charts.learning_charts(results, colours),
     }
-    scores = score_table(results)
-    differences = [*difference_tables(results), *gain_tables(results)]
-    said = [*notes(results), *ceiling_note([results])]
-    users = users_tables(results)
+    scores = tables.score_table(results)
+    differences = [*tables.difference_tables(results), *tables.gain_tables(results)]
+    all_notes = [*tables.notes(results), *tables.ceiling_note([results])]
+    users = tables.users_tables(results)
     page = render(
         "comparison.html",
         title=title,
         answer=opening,
         results=results,
-        notes=said,
+        notes=all_notes,
+        training_notes=tables.training_notes(results),
         images={key: embedded(figure) for key, figure in figures.items()},
         scores=scores,
         differences=differences,
         users=users,
-        users_note=USERS_NOTE,
-        tuning=tuning_table(results),
-        metrics_note=metrics_note(),
+        users_note=tables.USERS_NOTE,
+        tuning=tables.tuning_table(results),
+        metrics_note=tables.metrics_note(),
     )
     return Report(
         title=title,
         answer=opening,
         results=results,
         scenarios={name: results},
-        episodes_csv=to_csv(EPISODE_COLUMNS, episodes),
-        tables=[scores, *differences, *users, ResultTable("Notes", ["note"], [[note] for note in said])],
+        episodes_csv=tables.to_csv(EPISODE_COLUMNS, episodes),
+        tables=[scores, *differences, *users, ResultTable("Notes", ["note"], [[note] for note in all_notes])],
         chart=figures["scores"],
         page=page,
     )

@@ -16,11 +16,13 @@ from vmshare_train.report.page import image
 from vmshare_train.report.tables import ResultTable, markdown_text, to_csv
 
 _LEADS: tuple[LeadKey, ...] = ("vs_cmap_tuned", "vs_best_unlearned")
-_FLOATS_HELD = 16  # LaTeX gives up when too many wait for a page
+_MAX_PENDING_FLOATS = 16  # LaTeX gives up when too many wait for a page
 
 
 @dataclass
 class Report:
+    """The parts of a report, from which all its files are made."""
+
     title: str
     answer: str
     results: Mapping[str, Any]
@@ -31,7 +33,7 @@ class Report:
     page: str
 
     def files(self) -> dict[str, bytes]:
-        """By name. Call it under `plot_style`."""
+        """The content of each file, by its name. Call it under `plot_style`."""
         texts = {
             "results.json": json_text(self.results),
             "episodes.csv": legible(self.episodes_csv),
@@ -48,11 +50,11 @@ class Report:
         return "\n".join([opening, *(table.markdown() for table in self.tables if table.rows)])
 
     def _latex(self) -> str:
-        """Only floats, so that a paper can input it anywhere."""
+        """The tables as LaTeX floats and nothing else, so that a paper can input the file anywhere."""
         parts = [f"% Needs the booktabs package.\n% {latex.text(self.answer)}\n"]
         floats = [one for table in self.tables if table.rows for one in table.latex_floats()]
         for place, one in enumerate(floats):
-            if place and place % _FLOATS_HELD == 0:
+            if place and place % _MAX_PENDING_FLOATS == 0:
                 parts.append("\\clearpage\n")
             parts.append(one)
         return "\n".join(parts)
@@ -63,7 +65,7 @@ class Report:
 
 
 def training_cost(agent: AgentRow, measure: Literal["steps", "seconds"]) -> float:
-    """The mean over the agent's seeds, or 0 if it is not known."""
+    """The mean steps or seconds of training over the agent's seeds, or 0 if they are not known."""
     costs = [run[measure] for run in agent["training"] if run.get(measure) is not None]
     return float(np.mean(costs)) if costs else 0.0
 
@@ -81,14 +83,15 @@ def _scores_line(scenario: str, agent: AgentRow) -> dict[str, Any]:
         line[metric.key] = mean_of(agent, metric.key)
     line["seconds_per_decision"] = agent["seconds_per_decision"]
     for key in _LEADS:
-        lead = agent[key]
-        line[f"{key}_value"] = lead["value"] if lead else ""
-        line[f"{key}_low"] = lead["low"] if lead else ""
-        line[f"{key}_high"] = lead["high"] if lead else ""
+        lead: Mapping[str, Any] = agent[key] or {}
+        for part in "value", "low", "high":
+            line[f"{key}_{part}"] = lead.get(part, "")
     line["training_steps"] = training_cost(agent, "steps")
     line["training_seconds"] = training_cost(agent, "seconds")
     line["play"] = agent["play"] or ""
     line["shaping"] = agent["shaping"]
     gain = agent["attainable_gain"]
     line["attainable_gain"] = gain["value"] if gain else ""
+    line["label"] = agent["label"]
+    line["privileged_margins"] = agent["privileged_margins"]
     return line

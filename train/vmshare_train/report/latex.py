@@ -47,7 +47,11 @@ _LONGEST_WORD = 10  # in characters: a longer one may break anywhere
 
 
 def text(plain: str, may_break: bool = False) -> str:
-    """What pdflatex's own fonts lack is written as its code point, so that different names stay different."""
+    """Escape text for LaTeX.
+
+    A character that pdflatex's own fonts lack is written as its code point, so that different names stay different.
+    With `may_break`, a long word may be broken anywhere.
+    """
     words = []
     for word in unicodedata.normalize("NFC", plain).split():
         signs = [_sign(character) for character in re.sub(r"^(\[?)-(?=\d)", r"\1−", word)]
@@ -57,7 +61,10 @@ def text(plain: str, may_break: bool = False) -> str:
 
 
 def tables(title: str, header: Sequence[str], rows: Sequence[Sequence[str]], keys: int) -> list[str]:
-    """Floats of at most a page. Columns that do not fit go on in the next, which repeats the first `keys`."""
+    """Typeset a table as floats of at most a page each.
+
+    Columns that do not fit continue in the next float, which repeats the first `keys` columns.
+    """
     widths = [_column_width(header, rows, column, keys) for column in range(len(header))]
     floats: list[str] = []
     for columns in _column_sets(widths, keys):
@@ -80,6 +87,7 @@ def tables(title: str, header: Sequence[str], rows: Sequence[Sequence[str]], key
 
 
 def _sign(character: str) -> str:
+    """The LaTeX for one character."""
     if character in _ESCAPES:
         return _ESCAPES[character]
     if " " <= character <= "~":
@@ -91,7 +99,7 @@ def _sign(character: str) -> str:
 
 
 def _width(plain: str) -> float:
-    """Errs on the wide side."""
+    """Estimate the width of a text in points, erring on the wide side."""
     return sum(map(_character_width, plain))
 
 
@@ -118,6 +126,7 @@ def _column_width(header: Sequence[str], rows: Sequence[Sequence[str]], column: 
 
 
 def _column_sets(widths: Sequence[float], keys: int) -> list[list[int]]:
+    """Split the columns into sets that fit the page's width. Each set starts with the first `keys` columns."""
     sets = [list(range(keys))]
     for column in range(keys, len(widths)):
         if sum(widths[place] + _COLUMN_GAP for place in (*sets[-1], column)) > _PAGE_WIDTH:
@@ -127,6 +136,7 @@ def _column_sets(widths: Sequence[float], keys: int) -> list[list[int]]:
 
 
 def _pages(rows: Sequence[Sequence[str]], widths: Sequence[float]) -> list[list[Sequence[str]]]:
+    """Split the rows into groups that fit the page's height."""
     pages: list[list[Sequence[str]]] = [[]]
     used = 0
     for row in rows:

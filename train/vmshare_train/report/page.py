@@ -48,6 +48,7 @@ _TEMPLATES = jinja2.Environment(
 
 @contextmanager
 def plot_style(font_size: float = 9) -> Iterator[None]:
+    """Apply the shared Matplotlib style within the block."""
     with matplotlib.rc_context(_STYLE | {"font.size": font_size}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # in a page, the browser's fonts draw the text
         yield
@@ -64,9 +65,11 @@ def image(figure: Figure, kind: str) -> bytes:
 
 
 def embedded(figure: Figure) -> str:
+    """The figure as an SVG data URL, for the `src` of an image."""
     svg = image(figure, "svg")
     return "data:image/svg+xml;base64," + base64.b64encode(svg).decode()
 
 
 def render(template: str, **values: Any) -> str:
+    """Fill in an HTML template of `templates/`. All values are escaped."""
     return _TEMPLATES.get_template(template).render(**values)

@@ -10,6 +10,7 @@ import rich.box
 import rich.table
 from rich.console import Console
 
+from vmshare_train.evaluation.labels import method_of
 from vmshare_train.evaluation.metrics import SCORE_METRICS, USER_METRICS, Metric, mean_of
 from vmshare_train.evaluation.result_types import AgentRow, Lead, LeadKey, ScenarioResults
 from vmshare_train.report import latex
@@ -37,6 +38,8 @@ _MARKDOWN = re.compile(
 
 
 class ResultTable(NamedTuple):
+    """A table of text cells that can be printed, or written as Markdown or LaTeX."""
+
     title: str
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
@@ -62,12 +65,12 @@ class ResultTable(NamedTuple):
         return "\n".join(lines) + "\n"
 
     def latex_floats(self) -> list[str]:
-        """For the booktabs package."""
+        """The table as LaTeX floats for the booktabs package, one for each page that it needs."""
         return latex.tables(self.title, self.header, self.rows, self.keys)
 
 
 def markdown_text(text: str) -> str:
-    """An address is set as code, since GitHub links one even through backslashes."""
+    """Escape text for Markdown. An address is set as code, since GitHub links one even through backslashes."""
     one_line = " ".join(text.split())
     return _MARKDOWN.sub(lambda found: f"`{found[0]}`" if found["address"] else f"\\{found[0]}", one_line)
 
@@ -88,6 +91,7 @@ def _csv_cell(cell: Any) -> Any:
 
 
 def interval(value: float, low: float, high: float, style: str = ".4f") -> str:
+    """Format an estimate as "value [low, high]"."""
     return f"{value:{style}} [{low:{style}}, {high:{style}}]"
 
 
@@ -105,33 +109,39 @@ def _metric_cell(agent: AgentRow, metric: Metric) -> str:
     return "" if mean is None else metric.format(mean)
 
 
+def play_text(agent: AgentRow) -> str:
+    """How the agent chose its actions. The stored word "greedy" is not printed, since it also names a baseline."""
+    return (agent["play"] or "").replace("greedy", "likeliest action")
+
+
 def users_tables(results: ScenarioResults) -> list[ResultTable]:
-    """One table, or none if every job was stored without these figures."""
-    rows = [[agent["name"], *(_metric_cell(agent, metric) for metric in USER_METRICS)] for agent in results["agents"]]
+    """The table of what the users got. The list is empty if every job was stored without these figures."""
+    rows = [[agent["label"], *(_metric_cell(agent, metric) for metric in USER_METRICS)] for agent in results["agents"]]
     if not any(any(row[1:]) for row in rows):
         return []
     return [ResultTable("What the users got", ["agent", *(metric.key for metric in USER_METRICS)], rows)]
 
 
 def gain_tables(results: ScenarioResults) -> list[ResultTable]:
-    """One table, or none where no ceiling stands clearly above staying put."""
-    gains = {agent["name"]: gain for agent in results["agents"] if (gain := agent["attainable_gain"])}
+    """The table of shares of the attainable gain. The list is empty unless a ceiling is clearly above `stay`."""
+    gains = {agent["label"]: gain for agent in results["agents"] if (gain := agent["attainable_gain"])}
     rows = [[name, interval(**gain, style=".1%")] for name, gain in gains.items()]
     header = ["agent", "from stay (0%) to the ceiling (100%)"]
     return [ResultTable("Share of the attainable gain", header, rows)] if rows else []
 
 
 def score_table(results: ScenarioResults) -> ResultTable:
+    """Each agent's score with its interval, its means per episode, and how it was played."""
     has_play = any(agent["play"] for agent in results["agents"])
     header = ["agent", "score [95%]", *(metric.key for metric in SCORE_METRICS)]
     if has_play:
         header.append("played")
     rows = []
     for agent in results["agents"]:
-        row = [agent["name"], interval(agent["score"], agent["low"], agent["high"])]
+        row = [agent["label"], interval(agent["score"], agent["low"], agent["high"])]
         row += [_metric_cell(agent, metric) for metric in SCORE_METRICS]
         if has_play:
-            row.append(agent["play"] or "")
+            row.append(play_text(agent))
         rows.append(row)
     scenario = results["scenario"]
     title = f"{scenario['title']}: {scenario['summary']}; {results['episodes']} episodes"
@@ -139,13 +149,14 @@ def score_table(results: ScenarioResults) -> ResultTable:
 
 
 def difference_tables(results: ScenarioResults) -> list[ResultTable]:
-    """From tuned cMAP and the best built-in agent; then between the user's agents, if there are several."""
+    """Paired differences from tuned cMAP and the best baseline, and between the user's agents if several."""
     # Keyed by name, so that a rival who is both gets one column.
     rivals: dict[str, LeadKey] = {"cmap-tuned": "vs_cmap_tuned", results["best_unlearned"]: "vs_best_unlearned"}
     header = ["agent", *(f"vs {name}" for name in rivals)]
-    rows = [[agent["name"], *(_lead_cell(agent[key]) for key in rivals.values())] for agent in results["agents"]]
+    rows = [[agent["label"], *(_lead_cell(agent[key]) for key in rivals.values())] for agent in results["agents"]]
     tables = [ResultTable("Paired differences in score", header, rows)]
-    if pairs := [[pair["agent"], pair["rival"], _lead_cell(pair)] for pair in results["differences"]]:
+    labels = {agent["name"]: agent["label"] for agent in results["agents"]}
+    if pairs := [[labels[pair["agent"]], labels[pair["rival"]], _lead_cell(pair)] for pair in results["differences"]]:
         tables.append(
             ResultTable("Paired differences between agents", ["agent", "vs", "difference [95%]"], pairs, keys=2)
         )
@@ -153,21 +164,38 @@ def difference_tables(results: ScenarioResults) -> list[ResultTable]:
 
 
 def notes(results: ScenarioResults) -> list[str]:
-    """What a reader of the scores must know: the caveats, who had privileged help, and the ceiling."""
-    said = list(results["caveats"])
-    if shaped := ", ".join(agent["name"] for agent in results["agents"] if agent["shaping"]):
-        said.append(f"Trained with reward shaping that reads the future of training episodes: {shaped}.")
+    """What a reader of the scores must know: the caveats, how the agents were trained, and the ceiling."""
+    sentences = [*results["caveats"], *training_notes(results)]
     if ceiling := results["ceiling"]:
         figure = interval(ceiling["value"], ceiling["low"], ceiling["high"])
         reached = f"a policy that sees whole books scores {ceiling['greedy']:.4f}"
-        said.append(f"The ceiling is {figure}, and {reached} ({ceiling['command']}).")
+        sentences.append(f"The ceiling is {figure}, and {reached} ({ceiling['command']}).")
         if results["scenario"]["lookahead"] == 0:
-            said.append("The ceiling is that of agents who see the bids, so for blind ones it is loose.")
-    return said
+            sentences.append("The ceiling is that of agents who see the bids, so for blind ones it is loose.")
+    return sentences
+
+
+def training_notes(results: ScenarioResults) -> list[str]:
+    """By which method the agents were trained, and which of them had privileged information in training."""
+    labels_of: dict[str, list[str]] = {}
+    for agent in results["agents"]:
+        ways = [_method_text(method) for method in dict.fromkeys(map(method_of, agent["training"])) if method]
+        if agent["shaping"]:
+            ways.append("with reward shaping that reads the future of training episodes")
+        if agent["privileged_margins"]:
+            ways.append("by regression on true margins that the policy cannot see")
+        for way in ways:
+            labels_of.setdefault(way, []).append(agent["label"])
+    return [f"Trained {way}: {', '.join(labels)}." for way, labels in labels_of.items()]
+
+
+def _method_text(method: str) -> str:
+    """Spell out a method: "fvi+ppo" gives "by fitted value iteration, then PPO"."""
+    return "by " + method.upper().replace("FVI", "fitted value iteration").replace("+", ", then ")
 
 
 def ceiling_note(scenarios: Iterable[ScenarioResults]) -> list[str]:
-    """What a ceiling is, to be said once in a report that has any."""
+    """What a ceiling is, to be sentences once in a report that has any."""
     return [_CEILING_NOTE] if any(results["ceiling"] for results in scenarios) else []
 
 
@@ -179,6 +207,7 @@ def metrics_note() -> str:
 
 
 def tuning_table(results: ScenarioResults) -> ResultTable:
+    """The grid and the chosen value of each setting that was tuned."""
     rows = []
     for agent in results["agents"]:
         tuning = agent["tuning"]
@@ -187,7 +216,7 @@ def tuning_table(results: ScenarioResults) -> ResultTable:
         for setting, values in tuning["grid"].items():
             chosen = _setting_text(tuning["chosen"][setting])
             grid = ", ".join(map(_setting_text, values))
-            rows.append([agent["name"], setting, chosen, grid])
+            rows.append([agent["label"], setting, chosen, grid])
     return ResultTable("Tuning", ["agent", "setting", "chosen", "grid"], rows)
 
 
@@ -196,6 +225,7 @@ def _setting_text(value: Any) -> str:
 
 
 def print_comparison(results: ScenarioResults) -> None:
+    """Print a comparison's tables, notes and concluding sentence."""
     for table in score_table(results), *difference_tables(results), *gain_tables(results), *users_tables(results):
         table.print()
     print(f"Score = total return ÷ total {reference_name(results)}.", metrics_note())

@@ -20,19 +20,19 @@ def text_width(text: str) -> float:
     return float(width)
 
 
-def shortened(name: str, room: float = 150) -> str:
-    """On one line, and cut in the middle, since names tend to differ at their ends."""
+def shortened(name: str, max_width: float = 150) -> str:
+    """Fit a name on one line of `max_width`. It is cut in the middle, since names tend to differ at their ends."""
     name = " ".join(name.split())
     label = name
     kept = min(len(name) // 2, 30)
-    while text_width(label) > room and kept:
+    while text_width(label) > max_width and kept:
         label = f"{name[:kept]}…{name[-kept:]}"
         kept -= 1
     return label
 
 
 def name_ticks(axes: Axes, names: Sequence[str], length: float) -> None:
-    """Label 0, 1, ... on an x axis of at least `length`. Crowded names are turned, and then thinned."""
+    """Put names at 0, 1, ... on an x axis of at least `length`. Crowded names are rotated, and then some left out."""
     stride = math.ceil(len(names) * _ROTATED_WIDTH / length)
     ticks = range(0, len(names), stride)
     labels = [shortened(names[tick], 80) for tick in ticks]
@@ -40,7 +40,7 @@ def name_ticks(axes: Axes, names: Sequence[str], length: float) -> None:
     axes.set_xticks(ticks, labels, rotation=90 if is_crowded else 0)
 
 
-class RoomyTicks(Locator):
+class SpacedTicks(Locator):
     """As many round numbers on an x axis as their labels leave room for. Matplotlib assumes short labels."""
 
     def __init__(self, axes: Axes, integer: bool = False) -> None:

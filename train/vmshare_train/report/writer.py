@@ -26,11 +26,12 @@ COMPARISON_FILES = (
 def write_comparison(
     out: Path, results: Comparison, episode_rows: Sequence[EpisodeRow], beside: Mapping[str, bytes] | None = None
 ) -> None:
+    """Write a comparison's report to `out`, with the further files of `beside`, by name."""
     write_report(out, lambda: comparison_report(legible(results), episode_rows), beside)
 
 
 def write_report(out: Path, build: Callable[[], Report], beside: Mapping[str, bytes] | None = None) -> None:
-    """The report's files and those `beside` it replace the old ones together, or not at all."""
+    """Build a report and write it atomically: its files and those of `beside` all replace the old ones, or none."""
     with plot_style():
         files = build().files()
     write_all_or_none(out, {**files, **(beside or {})})

@@ -1,4 +1,4 @@
-"""`vmshare paper` and `benchmark`."""
+"""`vmshare benchmark`."""
 
 from pathlib import Path
 from typing import Annotated
@@ -12,23 +12,9 @@ from vmshare_train.benchmarking.plan import LEARNERS, OPTIMUM, TRANSFER, Request
 from vmshare_train.cli import options
 from vmshare_train.cli.agents import Policies, Sample, learners_from, policies_from
 from vmshare_train.evaluation.result_types import Sweep
-from vmshare_train.paper.folder import PAGE, write_paper
 
-# No id may join these: a benchmark that was stored with them would no longer go on in its folder.
-_USUAL_IDS = ("VMShare-v0", "VMSharePUFF-v0", "VMShareDynamic-v0", "VMShareBlind-v0", "VMShareCity-v0")
-
-
-def paper(
-    markets: Annotated[int, Option(min=2, max=10_000, metavar="N", help="Markets behind each mean.")] = 500,
-    seed: options.Seed = 0,
-    out: options.Out = None,
-    overwrite: options.Overwrite = False,
-) -> None:
-    """Redraw the paper's figures, each as PNG, PDF and CSV."""
-    with options.folder_for(out, "paper") as out:
-        table = write_paper(out, seed, markets, options.command_line(), overwrite)
-    table.print()
-    print(f"Figures: {out / PAGE}")
+# Add no id here: a benchmark that was stored with the default ids could no longer resume in its folder.
+_DEFAULT_IDS = ("VMShare-v0", "VMSharePUFF-v0", "VMShareDynamic-v0", "VMShareBlind-v0", "VMShareCity-v0")
 
 
 def benchmark(
@@ -49,13 +35,14 @@ def benchmark(
             "--agent",
             metavar="[NAME=]LEARNER",
             help=f"To train: {', '.join(LEARNERS)}, or your train(env, seed) as FILE.py:NAME.  "
+            "ppo names the default learner, fitted value iteration and then a little PPO, which reports call fvi+ppo.  "
             "[default: ppo, unless --policy is given]",
         ),
     ] = None,
     policy: Policies = None,
     sample: Sample = False,
     transfer_from: Annotated[
-        str | None, Option(metavar="ID", help="Also test this scenario's ppo on the others.")
+        str | None, Option(metavar="ID", help="Also test this scenario's default learner on the others.")
     ] = None,
     seeds: Annotated[int, Option(min=1, metavar="N", help="Training seeds.")] = 5,
     steps: options.Steps = None,
@@ -104,14 +91,14 @@ def _scenarios(
     settings: list[str],
     sweep: Sweep | None,
 ) -> dict[str, Scenario]:
-    """By name: each id and then the file, at each point of the sweep."""
+    """Build the scenarios by name: each id and then the file, at each value of the sweep."""
     # A point is the settings that it adds. With no sweep there is one, which adds none.
     points: list[list[str]] = [[]]
     if sweep:
         points = [[f"{sweep['setting']}={value}"] for value in sweep["values"]]
     file = bids or traffic or sessions
     if not env_ids:
-        env_ids = [] if file else list(_USUAL_IDS)
+        env_ids = [] if file else list(_DEFAULT_IDS)
     # Where there is a file, --positions, --read and --vms are for it alone.
     positions_for_ids = None if file else positions
     read_for_ids = None if file else read

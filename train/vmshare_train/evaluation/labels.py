@@ -1,0 +1,39 @@
+"""What results say about an agent's training: its label, and the privileged information that it had."""
+
+from collections.abc import Collection, Iterable, Sequence
+
+from vmshare_train.evaluation.outcomes import Outcome
+from vmshare_train.evaluation.result_types import TrainingFacts
+from vmshare_train.learning.fvi.inputs import REACH
+from vmshare_train.learning.recipe import Recipe
+
+DEFAULT_LEARNER = "ppo"  # the name of its row and folder, whatever its method
+
+
+def method_of(run: TrainingFacts | None) -> str | None:
+    """The `Recipe.method` of a training run, or None if it has no stored recipe."""
+    return Recipe.from_json(run["recipe"]).method if run and run.get("recipe") else None
+
+
+def label_of(name: str, seeds: Sequence[Outcome], names: Collection[str]) -> str:
+    """What reports call an agent: the default learner's training method, and any other agent's name.
+
+    Args:
+        name: the agent's name.
+        seeds: its outcomes, one for each training seed.
+        names: the names of all agents. A method that equals another agent's name gets a suffix.
+    """
+    if name != DEFAULT_LEARNER:
+        return name
+    label = joint_label(method_of(outcome.training) or name for outcome in seeds)
+    return f"{label} (default learner)" if label != name and label in names else label
+
+
+def joint_label(labels: Iterable[str]) -> str:
+    """One label for seeds or scenarios whose methods may differ, such as "fvi or fvi+ppo"."""
+    return " or ".join(sorted(set(labels)))
+
+
+def had_privileged_margins(run: TrainingFacts) -> bool:
+    """Whether the run regressed on true margins beyond the lookahead of the scenario that it trained on."""
+    return "fvi" in (method_of(run) or "") and run["scenario"]["lookahead"] < REACH
