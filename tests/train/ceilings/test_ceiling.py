@@ -1,3 +1,5 @@
+from itertools import combinations, product
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -6,14 +8,14 @@ from vmshare_baselines.optimum.hindsight import solve
 from vmshare_baselines.protocol.rollout import play
 from vmshare_baselines.protocol.seeds import Purpose
 from vmshare_env import Demand, Scenario
-from vmshare_env.auctions import Sale
+from vmshare_env.auctions import Sale, puff_with_halves
 from vmshare_train import ceiling
 from vmshare_train.ceilings.estimate import ceiling_by
-from vmshare_train.ceilings.features import Reader
-from vmshare_train.ceilings.fitting import fit_worth
-from vmshare_train.ceilings.greedy import Rules, play_greedily
+from vmshare_train.ceilings.features import StateEncoder
+from vmshare_train.ceilings.fitting import fit_value_function
+from vmshare_train.ceilings.greedy import MoveRules, play_greedily
 from vmshare_train.ceilings.memoryless import relax_by_recursion
-from vmshare_train.ceilings.penalty import luck, relax
+from vmshare_train.ceilings.penalty import full_penalty, relax
 from vmshare_train.evaluation.evaluation_set import EvaluationSet
 
 STAY = 3
@@ -56,7 +58,7 @@ def online_values():
 
 
 def best_online_return(episode, afters):
-    held = 1
+    held = episode.start[0]
     total = 0.0
     for step, after in enumerate(afters):
         rows = episode.users[(episode.users["start"] <= step) & (step < episode.users["end"])]
@@ -70,7 +72,7 @@ def best_online_return(episode, afters):
 
 @pytest.fixture(scope="module")
 def learnt():
-    return fit_worth(Reader(TINY), 300, seed=1)
+    return fit_value_function(StateEncoder(TINY), 300, 1, lambda: None)
 
 
 @pytest.fixture(scope="module")
@@ -78,12 +80,12 @@ def eval_set():
     return EvaluationSet(TINY, 600, 1)
 
 
-def myopic(books):
-    return books.curves
+def myopic(states):
+    return states.curves
 
 
-def worthless(books):
-    return 0 * books.curves
+def zero_values(states):
+    return 0 * states.curves
 
 
 def first_price(vms, bids, supply):
@@ -91,11 +93,52 @@ def first_price(vms, bids, supply):
     return Sale(0.0, float(allocation @ bids), allocation, allocation * bids)
 
 
+def best_online_score(eval_set):
+    """The score of TINY's optimal online policy, from any start."""
+    _, afters = online_values()
+    returns = [best_online_return(episode, afters) for episode in eval_set.each_episode()]
+    return sum(returns) / eval_set.optimal_returns().optimum.sum()
+
+
+def puff_curves(users, vms):
+    """A station's revenue curve under each of PUFF's equally likely splits, by the plain auction."""
+    everyone = np.arange(len(users))
+    halves = [(np.array(half), np.delete(everyone, half)) for half in combinations(everyone, len(users) // 2)]
+    return [[puff_with_halves(users["vms"], users["bid"], v, *two).revenue for v in range(vms + 1)] for two in halves]
+
+
+def puff_online_value(episode, vms, cost):
+    """The best expected return of two stations with fixed users, by Bellman. The state is the VMs at station 0."""
+    curves = [puff_curves(episode.users[episode.users["station"] == k], vms) for k in range(2)]
+    revenues = np.array([np.add(left, right[::-1]) for left, right in product(*curves)])
+    distance = abs(np.subtract.outer(range(vms + 1), range(vms + 1)))
+    costs = np.where(distance < 2, cost * distance, np.inf)
+    value = np.zeros(vms + 1)
+    for _ in range(episode.scenario.horizon):
+        value = ((revenues + value)[:, None] - costs).max(2).mean(0)
+    return value[episode.start[0]]
+
+
+def test_the_gap_lifts_a_poor_greedy_policy_above_the_online_optimum():
+    # No single auction repays a move, so the myopic policy never mends a bad start.
+    eval_set = EvaluationSet(TINY.replace(start="random"), 300, 1)
+    found = ceiling_by(myopic, eval_set, episodes=300, redraws=32)
+    # The gap is measured on other episodes, so the ceiling has a sampling error. The greedy score is far outside it.
+    assert found.greedy.high + 0.1 < best_online_score(eval_set) <= found.high < 1
+
+
+def test_the_recursion_lifts_a_poor_greedy_policy_to_the_online_optimum():
+    scenario = Scenario(auction="puff", demand={"users": (4, 4)}, vms=4, horizon=8, migration_cost=0.3)
+    eval_set = EvaluationSet(scenario, 150, 1)
+    values = [puff_online_value(episode, 4, 0.3) for episode in eval_set.each_episode()]
+    best = sum(values) / eval_set.optimal_returns().optimum.sum()
+    found = ceiling_by(myopic, eval_set, episodes=2, redraws=32)
+    assert found.greedy.high + 0.02 < found.low <= best <= found.high < 1
+
+
 def test_the_learnt_ceiling_is_just_above_the_online_optimum_and_well_below_hindsight(learnt, eval_set):
     found = ceiling_by(learnt, eval_set, episodes=60, redraws=128)
-    _, afters = online_values()
-    returns = [best_online_return(episode, afters) for episode in Purpose.TEST.episodes(TINY, 1, eval_set.episodes)]
-    best = sum(returns) / eval_set.optimal_returns().optimum.sum()
+    best = best_online_score(eval_set)
     # `best` is a sample too, so it is held to the interval.
     assert found.greedy.low < best <= found.high
     assert found.value < best + 0.01
@@ -103,30 +146,30 @@ def test_the_learnt_ceiling_is_just_above_the_online_optimum_and_well_below_hind
 
 
 @pytest.mark.parametrize("name", ["learnt", "myopic", "none", "backwards"])
-def test_any_worth_bounds_the_online_optimum(name, learnt):
-    worth = {
+def test_any_value_function_bounds_the_online_optimum(name, learnt):
+    value_fn = {
         "learnt": learnt,
         "myopic": myopic,
-        "none": worthless,
-        "backwards": lambda books: -3 * books.curves,
+        "none": zero_values,
+        "backwards": lambda states: -3 * states.curves,
     }[name]
     rng = np.random.default_rng(0)
     episodes = Purpose.TEST.episodes(TINY, 2, 200)
-    reader = Reader(TINY)
-    bounds = [relax(reader, one, worth, luck(reader, one, worth, 32, rng)).optimum for one in episodes]
+    encoder = StateEncoder(TINY)
+    bounds = [relax(encoder, one, value_fn, full_penalty(encoder, one, value_fn, 32, rng)).optimum for one in episodes]
     assert np.mean(bounds) + 2 * stats.sem(bounds) >= online_values()[0]
     if name == "learnt":
         assert np.mean(bounds) < 1.02 * online_values()[0]
 
 
-def luck_of_a_fixed_agent(scenario, law):
+def mean_penalty_of_a_fixed_agent(scenario, law):
     """In standard errors. The agent is greedy for the coming auction, so its holdings depend on the past."""
     rng = np.random.default_rng(0)
-    reader = Reader(law)
+    encoder = StateEncoder(law)
     totals = []
     for episode in Purpose.TEST.episodes(scenario, 3, 250):
-        held = play_greedily(reader.books(episode).curves, episode.start, Rules.of(scenario)).held
-        totals.append(np.take_along_axis(luck(reader, episode, myopic, 4, rng), held[..., None], 2).sum())
+        held = play_greedily(encoder.states(episode).curves, episode.start, MoveRules.of(scenario)).held
+        totals.append(np.take_along_axis(full_penalty(encoder, episode, myopic, 4, rng), held[..., None], 2).sum())
     assert np.std(totals) > 0.1
     return abs(np.mean(totals)) / stats.sem(totals)
 
@@ -135,22 +178,24 @@ def luck_of_a_fixed_agent(scenario, law):
     "settings",
     [{"auction": "puff"}, {"demand": RING, **LIMITED}, {"demand": ROAD, "auction": "uniform", "price": 0.4}],
 )
-def test_luck_has_mean_zero(settings):
+def test_the_penalty_has_mean_zero(settings):
     scenario = Scenario(vms=5, horizon=12, **settings)
-    assert luck_of_a_fixed_agent(scenario, scenario) < 3
+    assert mean_penalty_of_a_fixed_agent(scenario, scenario) < 3
 
 
-def test_luck_under_a_wrong_law_does_not():
+def test_the_penalty_under_a_wrong_law_does_not():
     scenario = Scenario(vms=5, horizon=12, demand=RING)
-    assert luck_of_a_fixed_agent(scenario, scenario.replace(demand=RING | {"users_per_station": 4})) > 4
+    assert mean_penalty_of_a_fixed_agent(scenario, scenario.replace(demand=RING | {"users_per_station": 4})) > 4
 
 
 @pytest.mark.parametrize("settings", [LIMITED, {"auction": "puff"}, {"vms": 30, "horizon": 2}])
 def test_with_no_penalty_the_returns_are_those_of_hindsight_and_of_the_environment(settings):
     scenario = Scenario(**{"demand": RING, "vms": 5, "horizon": 8, "actions": "pair", "migration_cost": 0.1} | settings)
-    reader = Reader(scenario)
+    encoder = StateEncoder(scenario)
     (episode,) = Purpose.TEST.episodes(scenario, 0, 1)
-    relaxed = relax(reader, episode, worthless, luck(reader, episode, worthless, 2, np.random.default_rng(0)))
+    relaxed = relax(
+        encoder, episode, zero_values, full_penalty(encoder, episode, zero_values, 2, np.random.default_rng(0))
+    )
     stayed = play(scenario, lambda *_: (np.zeros((1, 2), int), None), Purpose.TEST.seed(0), 1)
     assert relaxed == pytest.approx((solve(episode).value, stayed.returns[0]))
 
@@ -171,27 +216,27 @@ def test_ceiling_end_to_end(settings):
 def test_with_nothing_to_redraw_the_recursion_is_hindsight(settings):
     scenario = Scenario(demand={"users": (2, 1, 3)}, vms=5, horizon=6, **{"migration_cost": 0.1} | settings)
     for episode in Purpose.TEST.episodes(scenario, 0, 5):
-        relaxed = relax_by_recursion(Reader(scenario), episode, myopic, 2, np.random.default_rng(0))
+        relaxed = relax_by_recursion(StateEncoder(scenario), episode, myopic, 2, np.random.default_rng(0))
         assert relaxed.optimum == pytest.approx(solve(episode).value)
 
 
 def test_under_puff_the_recursion_charges_nothing_on_average_and_is_below_hindsight():
     scenario = Scenario(auction="puff", demand={"users": (3, 2, 3)}, vms=5, horizon=8, migration_cost=0.4)
-    reader = Reader(scenario)
+    encoder = StateEncoder(scenario)
     rng = np.random.default_rng(0)
     charged, saved = [], []
     for episode in Purpose.TEST.episodes(scenario, 0, 300):
-        curves = reader.books(episode).curves
-        relaxed = relax_by_recursion(reader, episode, myopic, 32, rng)
+        curves = encoder.states(episode).curves
+        relaxed = relax_by_recursion(encoder, episode, myopic, 32, rng)
         assert relaxed.gap > -1e-9
-        charged.append(play_greedily(curves, episode.start, Rules.of(scenario)).earned(curves) - relaxed.greedy)
+        charged.append(play_greedily(curves, episode.start, MoveRules.of(scenario)).net_return(curves) - relaxed.greedy)
         saved.append(solve(episode).value - relaxed.optimum)
     assert abs(np.mean(charged)) < 3 * stats.sem(charged)
     assert np.mean(saved) > 0
 
 
-def test_a_worth_that_does_not_help_leaves_hindsight_as_the_ceiling():
-    assert ceiling_by(lambda books: -3 * books.curves, EvaluationSet(TINY, 10, 1), 10, 8)[:3] == (1, 1, 1)
+def test_a_value_function_that_does_not_help_leaves_hindsight_as_the_ceiling():
+    assert ceiling_by(lambda states: -3 * states.curves, EvaluationSet(TINY, 10, 1), 10, 8)[:3] == (1, 1, 1)
 
 
 def test_where_nothing_changes_the_ceiling_is_hindsight():

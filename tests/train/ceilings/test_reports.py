@@ -1,20 +1,41 @@
 import json
+from functools import partial
 from pathlib import Path
 
 import pytest
 
 from vmshare_env import Scenario
-from vmshare_train import compare
+from vmshare_train import ceiling, compare
+from vmshare_train.ceilings.estimate import market_witness
 from vmshare_train.evaluation.shipped_ceilings import SHIPPED, are_apart, shipped_ceiling
 
+each_shipped_id = pytest.mark.parametrize("env_id", [f"VMShare{name}-v0" for name in ("", "PUFF", "Dynamic", "Road")])
 
-@pytest.mark.parametrize("name", ["", "PUFF", "Dynamic", "Road"])
-def test_an_id_has_the_ceiling_that_its_command_made(name):
-    env_id = f"VMShare{name}-v0"
+
+@each_shipped_id
+def test_an_id_has_the_ceiling_that_its_command_made(env_id):
     stored = json.loads((SHIPPED / f"{env_id}.json").read_text())
     found = shipped_ceiling(Scenario(env_id))
     assert found["command"].split()[:3] == ["vmshare", "ceiling", env_id]
     assert 0.9 < found["greedy"] <= found["value"] == stored["value"] <= 1
+    assert found["value"] == pytest.approx((found["low"] + found["high"]) / 2)
+    assert stored["witness"] == pytest.approx(market_witness(Scenario(env_id))), f"stale: run {found['command']}"
+
+
+@each_shipped_id
+def test_a_shipped_ceiling_lies_between_an_online_score_and_a_quick_looser_ceiling(env_id):
+    quick = ceiling(env_id, updates=200, episodes=6, redraws=8, test_episodes=40, quiet=True)
+    shipped = shipped_ceiling(Scenario(env_id))
+    assert quick.greedy.value <= shipped["high"]
+    assert shipped["low"] <= quick.high
+
+
+@each_shipped_id
+def test_a_shipped_ceiling_is_the_one_in_the_manual(env_id):
+    shipped = shipped_ceiling(Scenario(env_id))
+    figure = "1" if shipped["low"] == 1 else "{value:.4f} [{low:.4f}, {high:.4f}]".format(**shipped)
+    manual = (Path(__file__).parents[3] / "docs" / "results.md").read_text(encoding="utf-8")
+    assert f"| {figure} | {shipped['greedy']:.4f} |" in manual
 
 
 def test_a_ceiling_holds_for_agents_that_see_less_but_in_no_other_market():
@@ -28,9 +49,9 @@ def test_a_ceiling_holds_for_agents_that_see_less_but_in_no_other_market():
 
 
 def test_a_share_needs_ends_that_are_clearly_apart():
-    ceiling = {"value": 0.97, "low": 0.969, "high": 0.971}
-    assert are_apart({"score": 0.9, "low": 0.895, "high": 0.905}, ceiling)
-    assert not are_apart({"score": 0.96, "low": 0.955, "high": 0.965}, ceiling)
+    found = {"value": 0.97, "low": 0.969, "high": 0.971}
+    assert are_apart({"score": 0.9, "low": 0.895, "high": 0.905}, found)
+    assert not are_apart({"score": 0.96, "low": 0.955, "high": 0.965}, found)
 
 
 def test_a_report_gives_each_agents_share_of_the_way_to_the_ceiling(tmp_path):
@@ -48,7 +69,8 @@ def test_a_report_gives_each_agents_share_of_the_way_to_the_ceiling(tmp_path):
         assert text.count("may pass it by chance") == 1
 
 
-def test_the_command_writes_its_figures_and_keeps_them(vmshare):
+def test_the_command_writes_its_figures_and_keeps_them(vmshare, monkeypatch):
+    monkeypatch.setattr("vmshare_train.ceiling", partial(ceiling, updates=5, redraws=4, test_episodes=10))
     arguments = "ceiling", "VMSharePUFF-v0", "--vms", 3, "--set", "horizon=3", "--episodes", 3, "--out", "found.json"
     Path("found.json").write_text("earlier")
     assert vmshare(*arguments)[0] == 2
@@ -57,6 +79,7 @@ def test_the_command_writes_its_figures_and_keeps_them(vmshare):
     assert status == 0, errors
     stored = json.loads(Path("found.json").read_text())
     assert stored["format"] == 1
+    assert stored["witness"] == market_witness(Scenario("VMSharePUFF-v0", vms=3, horizon=3))
     assert f"{stored['value']:.4f}" in printed
     assert "whole books" in printed
 

@@ -1,1 +1,1 @@
-"""The most that an agent can expect without knowing the future. Only `network` and `fitting` need torch."""
+"""An upper bound on the score of agents that cannot see the future. Only `network` and `fitting` need torch."""

@@ -1,4 +1,4 @@
-"""Whole books as arrays: those of an episode's steps, and redraws of them."""
+"""The inputs of the value function: the states of a market, encoded as revenue curves and features."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,53 +10,58 @@ import numpy as np
 from vmshare_env import Episode, Scenario
 from vmshare_env.arrays import Array, Curves, Floats
 from vmshare_env.demand.snapshots import Snapshots
+from vmshare_train.ceilings.greedy import MoveRules
 
 _BID_LEVELS = 8
 _AGES = 10
-_FADING = (2, 8, 32)  # steps, over which the end of an episode comes into view
+_TIME_SCALES = (2, 8, 32)  # in steps, of the features that decay with the distance from an episode's ends
 
 
-class Books(NamedTuple):
-    """Several moments of a market. Nothing in one tells of a later step."""
+class MarketStates(NamedTuple):
+    """A batch of states of a market, each at one step. None holds information about a later step."""
 
-    curves: Curves  # (moments, K, width)
-    features: Floats  # (moments, K, features), which begin with the margins of the width − 1 VMs
-
-
-# G: each station's revenue with v VMs now, plus what holding them is worth later. It has the shape of the curves.
-ValueFunction: TypeAlias = Callable[[Books], Curves]
+    curves: Curves  # (states, K, width): each station's revenue with 0 to width − 1 VMs
+    features: Floats  # (states, K, features): the first width − 1 are the marginal revenues of the VMs
 
 
-class Reader:
+# Gives each station's revenue with v VMs now, plus the future value of holding them, in the shape of the curves.
+ValueFunction: TypeAlias = Callable[[MarketStates], Curves]
+
+
+class StateEncoder:
+    """Encodes the steps of a scenario's episodes, and samples of their next steps, as `MarketStates`."""
+
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = scenario
-        self.width = int(scenario.network.most_held(scenario.vms).max()) + 1
-        # One step's split says nothing of the next, so the features show the book unsplit.
+        self.rules = MoveRules.of(scenario)
+        self.width = int(self.rules.most.max()) + 1
+        # PUFF's random split of the bidders says nothing of the next step, so the features use OPA's curves.
         self._unsplit = scenario.replace(auction="opa") if scenario.auction_traits.is_redrawn else None
 
     def snapshots(self, episode: Episode) -> Snapshots:
+        """The users who are present at each step of the episode."""
         return self.scenario.demand.snapshots(episode.users, episode.key, self.scenario.horizon)
 
-    def books(self, episode: Episode) -> Books:
-        """At each step."""
-        return self._read(episode, self.snapshots(episode))
+    def states(self, episode: Episode) -> MarketStates:
+        """The state at each step of the episode."""
+        return self._encode(episode, self.snapshots(episode))
 
-    def redrawn(self, episode: Episode, now: Snapshots, rng: np.random.Generator) -> Books:
-        """For each moment, a new draw of the step after it: its users, and PUFF's split."""
+    def redrawn(self, episode: Episode, now: Snapshots, rng: np.random.Generator) -> MarketStates:
+        """For each snapshot, a new sample of the next step's state: its users, and PUFF's split."""
         later = self.scenario.demand.redraw(now, rng)
-        return self._read(replace(episode, users=later.as_table(), key=int(rng.integers(2**63))), later)
+        return self._encode(replace(episode, users=later.as_table(), key=int(rng.integers(2**63))), later)
 
-    def _read(self, episode: Episode, snapshots: Snapshots) -> Books:
+    def _encode(self, episode: Episode, snapshots: Snapshots) -> MarketStates:
         count = len(snapshots.steps)
         curves = lasting = episode.block(0, count, self.width)
         if self._unsplit:
             lasting = replace(episode, scenario=self._unsplit).block(0, count, self.width)
         margins = np.diff(lasting) / self.scenario.bid_scale
         parts = [margins, *self._demand(snapshots), self._times[snapshots.steps]]
-        return Books(curves, np.concatenate(parts, axis=2, dtype=np.float32))
+        return MarketStates(curves, np.concatenate(parts, axis=2, dtype=np.float32))
 
     def _demand(self, snapshots: Snapshots) -> list[Floats]:
-        """The VMs and the users above each level of bid, and where age matters the money on offer by age."""
+        """Histograms of demand: VMs and users above each level of bid, and where age matters the money bid by age."""
         scenario = self.scenario
         shape = len(snapshots.steps), scenario.stations
         book = snapshots.snapshot * scenario.stations + snapshots.station
@@ -75,11 +80,15 @@ class Reader:
 
     @cached_property
     def _times(self) -> Floats:
-        """For each step and station: the time left, the clock as the station's own inputs, and which station it is."""
+        """Features by step and station: the time left, the station's one-hot code, and that code times the phase."""
         scenario = self.scenario
         step = np.arange(scenario.horizon)
         left = scenario.horizon - 1 - step
-        shared = [left / scenario.horizon, np.exp(-step / _FADING[1]), *(np.exp(-left / steps) for steps in _FADING)]
+        shared = [
+            left / scenario.horizon,
+            np.exp(-step / _TIME_SCALES[1]),
+            *(np.exp(-left / steps) for steps in _TIME_SCALES),
+        ]
         parts = [np.repeat(np.stack(shared, 1)[:, None], scenario.stations, 1)]
         own = [np.ones(len(step))]
         if period := scenario.demand.period:

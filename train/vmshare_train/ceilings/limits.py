@@ -6,20 +6,20 @@ from vmshare_env import Scenario
 from vmshare_env.demand.road import Road
 from vmshare_env.demand.synthetic import City, Residents, Ring
 from vmshare_env.model.rules import SupportedRules
-from vmshare_train.ceilings.greedy import Rules
+from vmshare_train.ceilings.greedy import MoveRules
 
 EPISODES = 20
 REDRAWS = 256
 UPDATES = 6000
-MARKETS = 128  # that are played at once while G is learnt
+MARKETS = 128  # played at once while the value function is learnt
 
-_LAWS = Residents, Ring, City, Road  # not their subclasses, which may draw otherwise
-_MOST_CELLS = 2**27  # of the episodes that are played at once: about 2 GB
+_KNOWN_DEMANDS = Residents, Ring, City, Road  # not their subclasses, which may draw otherwise
+_MOST_CELLS = 2**27  # array elements of the episodes that are played at once: about 2 GB
 _MOST_WORK = 10**12  # about half an hour
 _MOST_CALLS = 2**23  # of a user's auction: about a quarter of an hour
 _FEWEST_TRIALS = 8
 _TRAINING_CALLS = 2**19
-_USER_WORK = 100  # to redraw a user, where weighing a move takes 1
+_USER_WORK = 100  # to redraw a user, where evaluating one move takes 1
 _STATION_WORK = 1000  # to run the network for a station
 _RULES = SupportedRules("the ceiling", "capacity", "missing_links", "moves_per_auction", "own_auction")
 
@@ -28,7 +28,7 @@ def check(scenario: Scenario, episodes: int = EPISODES, redraws: int = REDRAWS) 
     """Raise a `ValueError` that says why, if this market's ceiling cannot be worked out."""
     _RULES.check(scenario.rules)
     demand = scenario.demand
-    if type(demand) not in _LAWS:
+    if type(demand) not in _KNOWN_DEMANDS:
         origin = "comes from a file or a table" if demand.recorded_days else "is your own"
         raise ValueError(
             f"a ceiling redraws each step from the demand's law, but this demand {origin}, so its law is not known: "
@@ -39,7 +39,7 @@ def check(scenario: Scenario, episodes: int = EPISODES, redraws: int = REDRAWS) 
             f"a ceiling needs the exact optimum, and {scenario.stations} stations with {scenario.vms} VMs over "
             f"{scenario.steps} steps are too large for that: lower vms, horizon or the number of stations"
         )
-    rules = Rules.of(scenario)
+    rules = MoveRules.of(scenario)
     stations = scenario.stations
     cells = stations * (int(rules.most.max()) + 1)
     if MARKETS * scenario.horizon * (cells + stations * (10 + stations)) > _MOST_CELLS:
@@ -65,11 +65,11 @@ def is_foreseeable(scenario: Scenario) -> bool:
 
 
 def trial_episodes(episodes: int) -> int:
-    """The training episodes on which the strength of the penalty is chosen."""
+    """The number of training episodes on which the strength of the penalty is chosen."""
     return max(_FEWEST_TRIALS, episodes // 2)
 
 
 def training_episodes(scenario: Scenario, updates: int) -> int:
-    """At most. A user's auction is slow, so fewer episodes are played more often."""
+    """The most episodes that training draws. A user's auction is slow, so it gets fewer, which are replayed."""
     calls = auction_calls(scenario)
     return MARKETS + (min(updates, _TRAINING_CALLS // calls) if calls else updates)

@@ -1,18 +1,21 @@
-"""The network behind G: from all stations' books, what each number of VMs is worth later at each station."""
+"""The network of the value function."""
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from vmshare_env.arrays import Curves
-from vmshare_train.ceilings.features import Books
+from vmshare_train.ceilings.features import MarketStates
 
 _UNITS = 64
-_STEPS_OF_WORTH = 3  # a VM is worth several steps' margins, and outputs near 1 are learnt soonest
+_OUTPUT_SCALE = 3  # a VM's value is several steps' marginal revenue, and outputs near 1 are learnt soonest
 
 
-class LaterWorth(nn.Module):
-    """All stations share the weights. Each also sees the two before it on the ring, and the mean of all."""
+class ContinuationNetwork(nn.Module):
+    """Predicts the continuation value: what holding v VMs at a station adds to the return after this step.
+
+    All stations share the weights. Each also sees the two before it on the ring, and the mean of all.
+    """
 
     def __init__(self, features: int, width: int, unit: float) -> None:
         super().__init__()
@@ -26,7 +29,7 @@ class LaterWorth(nn.Module):
         nn.init.zeros_(self._out.bias)
 
     def forward(self, features: Tensor) -> Tensor:
-        """In units, with the shape of the curves."""
+        """The continuation values in multiples of `unit`, with shape (states, K, width)."""
         own = self._own(features).relu()
         half = own[..., : _UNITS // 2]
         near = torch.cat([own, half.roll(1, 1), half.roll(2, 1)], 2)
@@ -34,9 +37,9 @@ class LaterWorth(nn.Module):
         out = self._out(hidden + self._deep(hidden).relu())
         # The first output says for how long the present margins will last.
         margins = out[..., 1:] + out[..., :1] * features[..., : out.shape[2] - 1]
-        return nn.functional.pad(_STEPS_OF_WORTH * margins.cumsum(2), (1, 0))
+        return nn.functional.pad(_OUTPUT_SCALE * margins.cumsum(2), (1, 0))
 
-    def worth(self, books: Books) -> Curves:
-        """G, in money."""
+    def values(self, states: MarketStates) -> Curves:
+        """The value function, in money: this step's revenue plus the continuation value."""
         with torch.no_grad():
-            return books.curves + self._unit * self(torch.from_numpy(books.features)).numpy().astype(np.float64)
+            return states.curves + self._unit * self(torch.from_numpy(states.features)).numpy().astype(np.float64)

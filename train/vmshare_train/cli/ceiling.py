@@ -7,6 +7,7 @@ from typing import Annotated
 from typer import Option
 
 import vmshare_train
+from vmshare_train.ceilings.estimate import market_witness
 from vmshare_train.ceilings.limits import EPISODES
 from vmshare_train.cli import options
 from vmshare_train.io.locks import claimed_file
@@ -42,4 +43,4 @@ def ceiling(
         if out:
             figures = {"value": found.value, "low": found.low, "high": found.high, "greedy": found.greedy.value}
             origin = {"scenario": describe(scenario), "command": options.command_line(), "versions": versions()}
-            write_json(out, figures | origin)
+            write_json(out, figures | origin | {"witness": market_witness(scenario)})

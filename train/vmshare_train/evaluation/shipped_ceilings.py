@@ -1,8 +1,8 @@
-"""The shipped ceilings, and how much of the way from staying put to its scenario's ceiling each agent goes."""
+"""The precomputed ceilings of the registered ids, and each agent's share of the attainable gain."""
 
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from vmshare_env.arrays import Floats
 from vmshare_env.model.presets import DEFAULTS, PRESETS
@@ -14,36 +14,34 @@ from vmshare_train.io.storage import read_json
 
 SHIPPED = Path(__file__).with_name("ceiling_data")  # each as `vmshare ceiling --out` writes it
 
-# A ceiling holds for agents that see whole books, so also for any that see less, and in either form of action.
+# A ceiling holds for agents that see every bid, so also for any that see less, and in either form of action.
 _IMMATERIAL = ("lookahead", "actions", "split")
-_APART = 4  # times the margins of the two ends
+_APART = 4  # the least distance from staying put to the ceiling, in sums of their margins of error
 
 
 def shipped_ceiling(scenario: Scenario) -> CeilingFacts | None:
-    """None unless the market is a registered id's, setting for setting."""
+    """The precomputed ceiling, or None unless the market equals a registered id's in every setting that matters."""
     if scenario.demand.recorded_days or market_key(scenario) is None:
         return None
     market = _market(scenario)
     for shipped_market, stored in _all_shipped():
         if shipped_market == market:
-            return {
-                "value": stored["value"],
-                "low": stored["low"],
-                "high": stored["high"],
-                "greedy": stored["greedy"],
-                "command": stored["command"],
-            }
+            return cast(CeilingFacts, {key: stored[key] for key in ("value", "low", "high", "greedy", "command")})
     return None
 
 
 def are_apart(stay: AgentRow, ceiling: CeilingFacts) -> bool:
-    """Otherwise a share of the gap between them would be mostly noise."""
+    """Whether the ceiling is clearly above staying put. If not, a share of the distance would be mostly noise."""
     margins = (stay["high"] - stay["low"] + ceiling["high"] - ceiling["low"]) / 2
     return ceiling["value"] - stay["score"] > _APART * margins
 
 
 def share_of_gain(returns: Floats, stayed: Floats, optimum: Floats, ceiling: CeilingFacts) -> Interval:
-    """`returns` are by seed and episode. The interval takes the ceiling as known."""
+    """An agent's share of the attainable gain: 0 is staying put, and 1 the ceiling.
+
+    `returns` has shape (seeds, episodes). `stayed` and `optimum` are returns by episode. The interval takes the ceiling
+    as known.
+    """
     return ratio(returns - stayed, ceiling["value"] * optimum - stayed).interval()
 
 
