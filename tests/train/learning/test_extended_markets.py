@@ -11,7 +11,8 @@ from scipy import stats
 from vmshare_env import Observation, Sale, Scenario
 from vmshare_train import StationPolicy, load_policy, make_vec_env, pretrained
 from vmshare_train.learning import training
-from vmshare_train.learning.envs.history import with_history
+from vmshare_train.learning.envs.inputs import History
+from vmshare_train.learning.envs.with_inputs import WithInputs
 from vmshare_train.learning.recipe import Recipe
 from vmshare_train.learning.station.features import Features
 
@@ -123,7 +124,7 @@ def test_training_discounts_by_the_auction_and_its_policy_plays_legally(kind, tm
 
 def test_history_advances_by_the_auction():
     plain = make_vec_env("VMShareBlind-v0", 1, seed=0, **EPISODE_LIMIT)
-    stacked = with_history(make_vec_env("VMShareBlind-v0", 1, seed=0, **EPISODE_LIMIT), 2)
+    stacked = WithInputs(make_vec_env("VMShareBlind-v0", 1, seed=0, **EPISODE_LIMIT), History(plain.scenario, 2))
     seen = [plain.reset()[0]]
     stacked.reset()
     for step in range(1, 13):

@@ -26,7 +26,7 @@ def weights(folder):
     return (folder / "policy.safetensors").read_bytes()
 
 
-@pytest.mark.parametrize(("network", "steps"), [("station", 10_000), ("worth", 20_000)])
+@pytest.mark.parametrize(("network", "steps"), [("station", 10_000), ("fvi", 20_000)])
 def test_a_short_training_beats_staying_put(network, steps, tmp_path):
     run = train(SCENARIO, recipe(network=network, steps=steps), tmp_path)
     learnt = play(SCENARIO, load_policy(tmp_path, SCENARIO).act, 0, 50).returns
@@ -53,7 +53,7 @@ def test_equal_seeds_give_equal_weights_that_reload_to_the_same_actions(kind, tm
     assert np.array_equal(decode(load_policy(tmp_path / "a", envs).predict(observations)[0], 50), trained)
 
 
-@pytest.mark.parametrize(("network", "last_step"), [("station", 720), ("worth", 640)])
+@pytest.mark.parametrize(("network", "last_step"), [("station", 720), ("fvi", 640)])
 def test_ctrl_c_keeps_the_policy_and_resume_goes_on_from_it(network, last_step, tmp_path):
     asked = partial(recipe, network=network)
 
@@ -96,7 +96,7 @@ def test_loading_a_policy_leaves_torchs_random_state_alone(tmp_path):
     assert torch.equal(state, torch.get_rng_state())
 
 
-@pytest.mark.parametrize(("network", "fewer"), [("station", 6), ("worth", 18)])
+@pytest.mark.parametrize(("network", "fewer"), [("station", 6), ("fvi", 18)])
 def test_a_policy_without_the_forecast_reads_fewer_features(network, fewer, tmp_path):
     sizes = []
     for forecast in True, False:

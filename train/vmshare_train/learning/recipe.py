@@ -1,7 +1,6 @@
 """The settings of a training run."""
 
 import tomllib
-from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,15 +9,21 @@ from vmshare_env.checks import MAX_SEED, choice, known, needs_extra, number, pos
 from vmshare_env.demand.recorded import Trace
 from vmshare_env.model.scenario import Scenario
 from vmshare_train.io.schema import check_schema
+from vmshare_train.learning.fvi.learner import FviLearner, is_beyond_fvi
+from vmshare_train.learning.learner import BuiltInLearner, Hyper
+from vmshare_train.learning.sb3.learner import MlpLearner
+from vmshare_train.learning.station.learner import StationLearner
 
 _TABLE = tomllib.loads(Path(__file__).with_name("hyperparameters.toml").read_text())
 
 ALGORITHMS = ("ppo", "a2c", "dqn")
-NETWORKS = ("worth", "station", "mlp")
+NETWORKS: dict[str, BuiltInLearner] = {
+    "fvi": FviLearner(),
+    "worth": FviLearner(),  # the name that it is stored under
+    "station": StationLearner(),
+    "mlp": MlpLearner(),
+}
 OWN_HYPERPARAMETERS = (*_TABLE["all"], "forecast", "fitting")
-
-_STATIONS_IN_A_BATCH = 1280
-_FEWEST_ENVS = 8
 
 _STORED_HYPER = {
     **dict.fromkeys(("steps", "n_envs", "hidden", "history", "learning_rate", "gamma"), float),
@@ -29,10 +34,19 @@ _STORED = {"algorithm": str, "network": str, "seed": int, "hyper": _STORED_HYPER
 
 @dataclass(frozen=True)
 class Recipe:
+    """All that decides a training's result, besides the scenario.
+
+    Attributes:
+        algorithm: "ppo", "a2c" or "dqn".
+        network: "worth" (the fvi network), "station" or "mlp".
+        seed: of the first weights and of the training episodes.
+        hyper: every hyperparameter, by its name in `hyperparameters.toml` or in Stable-Baselines3.
+    """
+
     algorithm: str
     network: str
     seed: int
-    hyper: Mapping[str, Any]
+    hyper: Hyper
 
     @classmethod
     def build(
@@ -41,29 +55,26 @@ class Recipe:
         algorithm: str = "ppo",
         network: str | None = None,
         seed: int = 0,
-        hyper: Mapping[str, Any] | None = None,
+        hyper: Hyper | None = None,
     ) -> "Recipe":
-        algorithm = choice("algorithm", algorithm, ALGORITHMS)
+        """The default recipe for `scenario`, with `hyper` on top. By default PPO trains the fvi network."""
         usual_network = "mlp"
         if algorithm == "ppo":
-            usual_network = "station" if _needs_frames(hyper or {}) else "worth"
-        network = choice("network", network or usual_network, NETWORKS)
-        if network != "mlp" and algorithm != "ppo":
-            raise ValueError(f'the {network} network trains with ppo; {algorithm} needs network "mlp"')
+            usual_network = "station" if is_beyond_fvi(hyper or {}) else "fvi"
+        learner = _learner_named(network or usual_network, algorithm)
         if algorithm == "dqn" and scenario.actions.name != "flat":
             raise ValueError('dqn needs actions="flat"')
-        chosen = _TABLE["all"] | _TABLE[algorithm]
-        if network != "mlp":
-            chosen |= _network_defaults(network, scenario)
-        return cls(algorithm, network, seed, chosen).with_options(hyper=hyper)
+        defaults = _TABLE["all"] | _TABLE[algorithm] | _learner_defaults(learner, scenario)
+        return cls(algorithm, learner.name, seed, defaults).with_options(hyper=hyper)
 
     @classmethod
     def from_json(cls, data: dict[str, Any]) -> "Recipe":
-        """A stored recipe, which may have been edited."""
+        """Read and check a stored recipe, which a user may have edited."""
         known("key of the recipe", data, _STORED)
         check_schema(data, _STORED, "recipe")
         choice("algorithm", data["algorithm"], ALGORITHMS)
-        choice("network", data["network"], NETWORKS if data["algorithm"] == "ppo" else ["mlp"])
+        suitable = [name for name, learner in NETWORKS.items() if data["algorithm"] in learner.algorithms]
+        choice("network", data["network"], suitable)
         return cls(**data).with_options()
 
     def with_options(
@@ -71,9 +82,9 @@ class Recipe:
         algorithm: str | None = None,
         network: str | None = None,
         seed: int | None = None,
-        hyper: Mapping[str, Any] | None = None,
+        hyper: Hyper | None = None,
     ) -> "Recipe":
-        """This recipe with what the user typed on top. No default enters, so a stored one outlives our changes."""
+        """A checked copy with the given options replaced. No default is read, so a stored recipe keeps its values."""
         chosen = dict(self.hyper)
         for name, value in (hyper or {}).items():
             # JSON reads 1e3 as a float, which Stable-Baselines3 cannot count with.
@@ -86,18 +97,20 @@ class Recipe:
         for name in "shaping", "forecast", "typical_money":
             if not isinstance(chosen.get(name, True), bool):
                 raise ValueError(f"{name} must be true or false, not {chosen[name]!r}")
-        if (network or self.network) == "worth":
-            number("fitting", chosen.get("fitting"), 0, 1)
-            if _needs_frames(chosen):
-                raise ValueError('history, shaping=false and typical_money=false need the network "station" or "mlp"')
-        elif "fitting" in chosen:
-            raise ValueError('fitting needs the network "worth"')
+        algorithm = algorithm or self.algorithm
+        learner = _learner_named(network or self.network, algorithm)
+        learner.check(chosen)
         seed = whole("seed", self.seed if seed is None else seed, 0, MAX_SEED)
-        return Recipe(algorithm or self.algorithm, network or self.network, seed, chosen)
+        return Recipe(algorithm, learner.name, seed, chosen)
+
+    @property
+    def learner(self) -> BuiltInLearner:
+        """The learner that `network` names."""
+        return NETWORKS[self.network]
 
     @property
     def typical_money(self) -> bool:
-        """Recipes of the first release lack this entry, and count money in `max_bid`."""
+        """Whether money is counted in typical bids. A recipe without this entry counts it in `max_bid`."""
         return bool(self.hyper.get("typical_money", False))
 
     @property
@@ -118,28 +131,31 @@ class Recipe:
     def check(self) -> None:
         """Fail now if torch is missing, or if Stable-Baselines3 does not know a hyperparameter."""
         with needs_extra("train"):
-            from vmshare_train.learning.model import check_hyperparameters
+            from vmshare_train.learning.sb3.algorithms import check_hyperparameters
 
-        check_hyperparameters(self)
-
-
-def _needs_frames(hyper: Mapping[str, Any]) -> bool:
-    """Whether these ask for a way of training that the worth network does not have."""
-    return hyper.get("history", 1) != 1 or False in (hyper.get("shaping"), hyper.get("typical_money"))
+        check_hyperparameters(self.algorithm, self.hyper, OWN_HYPERPARAMETERS)
 
 
-def _network_defaults(network: str, scenario: Scenario) -> dict[str, Any]:
+def _learner_named(network: str, algorithm: str) -> BuiltInLearner:
+    """The learner of a network's name, if `algorithm` can train it."""
+    choice("algorithm", algorithm, ALGORITHMS)
+    learner = NETWORKS[choice("network", network, NETWORKS)]
+    if algorithm not in learner.algorithms:
+        trainers = " or ".join(learner.algorithms)
+        raise ValueError(f'the {network} network trains with {trainers}; {algorithm} needs network "mlp"')
+    return learner
+
+
+def _learner_defaults(learner: BuiltInLearner, scenario: Scenario) -> Hyper:
+    """The learner's blocks of `hyperparameters.toml`, if it has any: the general one, then the scenario's."""
     is_recorded = isinstance(scenario.demand, Trace) or (scenario.demand.travels and scenario.demand.recorded_days)
     block = "trace" if is_recorded and scenario.lookahead > 0 else most_similar_id(scenario)
-    defaults: dict[str, Any] = _TABLE[network]["all"] | _TABLE[network][block]
-    if network == "worth":
-        envs = min(defaults["n_envs"], max(_STATIONS_IN_A_BATCH // scenario.stations, _FEWEST_ENVS))
-        shrunk = {name: defaults[name] * envs // defaults["n_envs"] for name in ("steps", "batch_size")}
-        defaults |= {**shrunk, "n_envs": envs}
-    return defaults
+    blocks = _TABLE.get(learner.name, {})
+    return learner.scaled_defaults(scenario, blocks.get("all", {}) | blocks.get(block, {}))
 
 
 def most_similar_id(scenario: Scenario) -> str:
+    """The registered id whose hyperparameters and shipped policy suit `scenario` best."""
     if scenario.lookahead == 0:
         return "VMShareBlind-v0"
     if scenario.demand.travels:

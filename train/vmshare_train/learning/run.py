@@ -31,9 +31,17 @@ _SHAPE = {
 
 @dataclass
 class Run:
-    """`curve` holds pairs of steps trained and the mean return per episode at that time, exploration included.
+    """The contents of `run.json`.
 
-    `columns` are those of the observation. Runs of the first release list none, and had only the usual ones.
+    Attributes:
+        scenario: the id, settings and summary of the market trained in.
+        recipe: the learner and its hyperparameters.
+        command: the command line that made the run.
+        steps: the environment steps trained so far.
+        seconds: the time that they took.
+        curve: pairs of steps trained and the mean return per episode at that time, exploration included.
+        versions: the version of each package used.
+        columns: the observation's columns. A run that lists none had only the usual ones.
     """
 
     scenario: dict[str, Any]

@@ -15,7 +15,19 @@ PRETRAINED = Path(__file__).with_name("pretrained")
 
 
 def load_policy(folder: str | Path, env: Any) -> "StoredPolicy":
-    """The policy that `vmshare train` stored in `folder`, as an agent for `env` (an environment or its id)."""
+    """The policy that `vmshare train` stored in `folder`, as an agent.
+
+    Args:
+        folder: the run's folder, which holds `run.json` and `policy.safetensors`.
+        env: the environment to play in, its id, or its `Scenario`.
+
+    Returns:
+        An agent with Stable-Baselines3's `predict`. It takes its likeliest action; its `sampling()` draws them.
+
+    Raises:
+        FileNotFoundError: if `folder` holds no run.
+        ValueError: if the run is damaged, or its network does not fit `env`.
+    """
     with needs_extra("train"):
         from vmshare_train.learning.stored_policy import StoredPolicy
 
@@ -23,7 +35,18 @@ def load_policy(folder: str | Path, env: Any) -> "StoredPolicy":
 
 
 def pretrained(env: Any, trained_on: str | None = None) -> "StoredPolicy":
-    """The shipped policy for `env`: that of the id `trained_on`, by default the id most like its scenario."""
+    """A trained policy that ships with the package, as an agent.
+
+    Args:
+        env: the environment to play in, its id, or its `Scenario`.
+        trained_on: the id whose policy to load. By default, the id most like `env`.
+
+    Returns:
+        An agent like that of `load_policy`.
+
+    Raises:
+        ValueError: if the id is unknown, or its policy does not fit `env`.
+    """
     trained_on = trained_on or most_similar_id(Scenario.of(env))
     known("environment id", [trained_on], PRESETS)
     return load_policy(PRETRAINED / trained_on, env)

@@ -12,12 +12,12 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import KVWriter, Logger, TensorBoardOutputFormat
 
 from vmshare_baselines.protocol.seeds import Purpose
+from vmshare_env.arrays import Floats
 from vmshare_env.model.scenario import Scenario
 from vmshare_train.io.scenario_record import describe
 from vmshare_train.io.storage import writing
 from vmshare_train.learning.checkpoints import is_finite, load_optimizer, load_weights, save_checkpoint
-from vmshare_train.learning.envs.training_env import TrainingEnv
-from vmshare_train.learning.fvi.fitting import Fitting
+from vmshare_train.learning.envs.vec_env import VMShareVecEnv
 from vmshare_train.learning.memory import check_training_fits
 from vmshare_train.learning.model import build_model
 from vmshare_train.learning.recipe import Recipe
@@ -44,19 +44,31 @@ def train(
     resume: bool = False,
     on_steps: Callable[[int], None] = lambda steps: None,
 ) -> Run:
-    """Train into `folder`. On an interrupt the policy so far is stored first. One that has diverged never is."""
+    """Train a policy, and store it. On an interrupt the policy so far is stored first.
+
+    Args:
+        scenario: the market to train in.
+        recipe: the learner and its hyperparameters.
+        folder: where the run is stored.
+        command: the command line to record in the run.
+        resume: whether to go on from the run in `folder`.
+        on_steps: called after each step of the environments, with the total of steps so far.
+
+    Raises:
+        DivergedError: if the network's numbers are no longer finite. Such a network is never stored.
+    """
     run = Run(describe(scenario), recipe, command, columns=list(scenario.columns))
     if resume:
         run = _continued(Run.read(folder), run, folder)
     check_training_fits(recipe, scenario)
     hyper = recipe.hyper
     scenario = Purpose.TRAIN.scenario(scenario)
-    if recipe.network != "mlp":
+    if recipe.learner.shares_weights:
         scenario = scenario.replace(actions="pair")  # the same moves and weights, with far smaller masks
     # A resumed run goes on with new episodes.
     seed = Purpose.TRAIN.seed(recipe.seed) + run.steps
     with one_thread():
-        env = TrainingEnv(
+        env = _TrainingEnv(
             scenario, hyper["n_envs"], hyper["gamma"], hyper["shaping"], unit_of(scenario, recipe.typical_money)
         )
         last_fitted = recipe.fitted_steps
@@ -72,7 +84,7 @@ def train(
         recorder.init_callback(model)
         try:
             if run.steps < last_fitted:
-                Fitting(model, scenario, recipe, seed).run(last_fitted, recorder.on_fitted_step)
+                recipe.learner.fit(model, hyper, seed, last_fitted, recorder.on_fitted_step)
             model.learn(max(hyper["steps"] - run.steps, 0), recorder, reset_num_timesteps=False)
             recorder.save()
         except KeyboardInterrupt:
@@ -103,7 +115,7 @@ def _curve_writers(folder: Path) -> list[KVWriter]:
 
 
 class _TensorBoard(TensorBoardOutputFormat):
-    """It is often the first to meet a full disk, and would name no file."""
+    """A TensorBoard writer whose errors, such as a full disk, name the folder."""
 
     def __init__(self, folder: Path) -> None:
         super().__init__(str(folder))
@@ -134,11 +146,27 @@ def _flat_settings(run: Run) -> dict[str, Any]:
     return {**run.scenario, **run.scenario["settings"], **dataclasses.asdict(run.recipe), **run.recipe.hyper}
 
 
+class _TrainingEnv(VMShareVecEnv):
+    """Scales rewards so that the same learning rates suit any market. For speed, its `info`s are empty."""
+
+    def __init__(self, scenario: Scenario, n_envs: int, gamma: float, shaping: bool, unit: float) -> None:
+        super().__init__(scenario, n_envs, shaping=gamma if shaping else None, staggered=True)
+        self.true_reward = 0.0  # summed over all steps so far
+        self._reward_scale = max(1 - gamma, 1 / scenario.horizon) / unit
+
+    def paid(self, true_rewards: Floats) -> Floats:
+        self.true_reward += true_rewards.sum()
+        return super().paid(true_rewards) * self._reward_scale
+
+    def step_infos(self) -> list[dict[str, Any]]:
+        return [{} for _ in range(self.num_envs)]
+
+
 class _Recorder(BaseCallback):
     """Keeps the run's steps, time and learning curve up to date, and stores checkpoints."""
 
     def __init__(
-        self, run: Run, env: TrainingEnv, folder: Path, on_steps: Callable[[int], None], is_stored: bool
+        self, run: Run, env: _TrainingEnv, folder: Path, on_steps: Callable[[int], None], is_stored: bool
     ) -> None:
         super().__init__()
         self._run = run

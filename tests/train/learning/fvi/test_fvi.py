@@ -1,4 +1,4 @@
-"""The worth network: its regression's targets against brute force, and what it learns."""
+"""The fvi network: its regression's targets against brute force, and what it learns."""
 
 import itertools
 
@@ -20,8 +20,8 @@ def test_a_shifts_value_is_that_of_the_best_move_after_it_less_that_of_the_best_
     costs = np.where(rng.random((6, 6)) < 0.2, np.inf, rng.random((6, 6))) if seed % 2 else 0.3
     scenario = Scenario(demand={"users": [1] * 6}, vms=12, capacity=4, migration_cost=costs, start="even")
     held = np.array([2, 0, 3, 4, 2, 1])
-    worth = rng.normal(size=(6, 6)).astype(np.float32)
-    totals = np.pad(worth.cumsum(1), ((0, 0), (1, 0)))
+    windows = rng.normal(size=(6, 6)).astype(np.float32)
+    totals = np.pad(windows.cumsum(1), ((0, 0), (1, 0)))
     moves = list(itertools.permutations(range(6), 2))
 
     def value(placement):
@@ -37,7 +37,7 @@ def test_a_shifts_value_is_that_of_the_best_move_after_it_less_that_of_the_best_
 
     tried = [(i, j, run) for (i, j), run in itertools.product(moves, (1, 2)) if held[i] >= run and held[j] + run <= 4]
     shifts = Shifts(*np.array(tried).T[:, None].copy())
-    found = values_after(shifts, worth[None], held[None], scenario.capacity, scenario.costs, 0.5)
+    found = values_after(shifts, windows[None], held[None], scenario.capacity, scenario.costs, 0.5)
     assert found[0] == pytest.approx(
         [with_best_move(moved(held, *one)) - with_best_move(held) for one in tried], abs=1e-5
     )
@@ -53,27 +53,27 @@ def convoy(rng):
     return rows
 
 
-def test_feeders_are_found_from_the_rows_alone():
-    feeders = inflows_of(Scenario(demand=Demand(convoy, 4, 1, horizon=40)))
-    assert feeders.stations[2:, 0].tolist() == [0, 1]
-    assert feeders.shares[:, 0].tolist() == [0, 0, 1, 1]
-    assert feeders.stays[4] == 1
+def test_inflows_are_found_from_the_rows_alone():
+    inflows = inflows_of(Scenario(demand=Demand(convoy, 4, 1, horizon=40)))
+    assert inflows.stations[2:, 0].tolist() == [0, 1]
+    assert inflows.shares[:, 0].tolist() == [0, 0, 1, 1]
+    assert inflows.stays[4] == 1
 
 
-def test_a_station_sees_its_feeder_and_how_long_it_has_been_busy():
+def test_a_station_sees_its_inflow_and_how_long_it_has_been_busy():
     scenario = Scenario(demand=Demand(convoy, 4, 1, horizon=40), vms=2)
     env = scenario.make()
     inputs = Inputs(scenario, forecast=False)
-    features, memory = inputs(Observation(scenario, env.reset(seed=0)[0][None]), None)
+    features, memory = inputs.features(Observation(scenario, env.reset(seed=0)[0][None]), None)
     seen = []
     for _ in range(11):
-        features, memory = inputs(Observation(scenario, env.step(0)[0][None]), memory)
+        features, memory = inputs.features(Observation(scenario, env.step(0)[0][None]), memory)
         seen.append(features[0])
     fed = 2 + int(env.episode().users[env.episode().users["start"] == 8]["station"][0])
-    of_feeders = np.array(seen)[7:, :, -12:-2]
-    assert (of_feeders[:, fed, 0] > of_feeders[:, 5 - fed, 0]).all()
-    assert len(np.unique(of_feeders[:, fed, 1])) == 4
-    assert not of_feeders[:, :2].any()
+    of_inflows = np.array(seen)[7:, :, -12:-2]
+    assert (of_inflows[:, fed, 0] > of_inflows[:, 5 - fed, 0]).all()
+    assert len(np.unique(of_inflows[:, fed, 1])) == 4
+    assert not of_inflows[:, :2].any()
 
 
 @pytest.mark.parametrize("settings", [{}, {"lookahead": 0}, {"moves_per_auction": 2, "capacity": 5, "horizon": 50}])
@@ -99,10 +99,10 @@ def test_options_of_the_released_recipe_keep_the_network_that_has_them():
 
 @pytest.mark.parametrize(("env_id", "pinned"), [("VMShareRoad-v0", 665272.2), ("VMShareBlind-v0", 155119.9)])
 def test_the_inputs_of_stored_policies_never_change(env_id, pinned):
-    assert weighed_inputs(env_id) == pytest.approx(pinned, rel=1e-5)
+    assert inputs_checksum(env_id) == pytest.approx(pinned, rel=1e-5)
 
 
-def weighed_inputs(env_id):
+def inputs_checksum(env_id):
     """One number that every feature of 40 steps enters."""
     scenario = Scenario(env_id)
     env = scenario.make()
@@ -111,7 +111,13 @@ def weighed_inputs(env_id):
     memory = None
     total = 0.0
     for step in range(40):
-        features, memory = inputs(Observation(scenario, observation[None]), memory)
-        total += (features.astype(float) ** 2 @ np.arange(1, inputs.size + 1)).sum()
+        features, memory = inputs.features(Observation(scenario, observation[None]), memory)
+        total += (features.astype(float) ** 2 @ np.arange(1, inputs.feature_count + 1)).sum()
         observation, *_ = env.step(7 * step % env.action_space.n)
     return total
+
+
+def test_fvi_names_the_network_that_is_stored_as_worth():
+    recipe = Recipe.build(Scenario(), network="worth")
+    assert recipe.network == "worth"
+    assert Recipe.build(Scenario(), network="fvi") == recipe == recipe.with_options(network="fvi")

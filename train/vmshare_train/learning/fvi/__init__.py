@@ -1,1 +1,1 @@
-"""The worth network: it judges what each VM near a holding is worth from now on, and is fitted before PPO."""
+"""The default learner: a value function of each station's VMs, trained by fitted value iteration (fvi), then PPO."""

@@ -1,6 +1,6 @@
-"""What a change of placement turns out to be worth one step on, if the best move follows. This is what is regressed.
+"""Bellman backups: the value of a shift of VMs at the next step, if the best move follows it.
 
-A window lists what each VM is worth, from the `reach`-th below a station's holding to the `reach`-th above it.
+A window lists a station's marginal values, from the `reach`-th VM below its holding to the `reach`-th above it.
 """
 
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from vmshare_env.kernel.jit import compiled, inlined
 from vmshare_env.kernel.legality import can_send, can_take
 from vmshare_env.model.costs import Costs
 
-_KEPT = 3  # best destinations for each source: a shift spoils at most two
+_KEPT = 3  # best destinations for each source: a shift changes at most two
 
 
 class Shifts(NamedTuple):
@@ -25,9 +25,11 @@ class Shifts(NamedTuple):
 
 
 @compiled
-def values_after(shifts: Shifts, worth: Floats, held: Placements, most: Ints, costs: Costs, per_unit: float) -> Floats:
-    """For each shift, its own worth by the windows `worth`, plus the change in what the best move then gains."""
-    markets, stations, width = worth.shape
+def values_after(
+    shifts: Shifts, windows: Floats, held: Placements, most: Ints, costs: Costs, per_unit: float
+) -> Floats:
+    """For each shift, the value of the VMs shifted, plus the change in the gain of the best move."""
+    markets, stations, width = windows.shape
     reach = width // 2
     values = np.zeros(shifts.run.shape, np.float32)
     send = np.empty(stations)
@@ -36,7 +38,7 @@ def values_after(shifts: Shifts, worth: Floats, held: Placements, most: Ints, co
     gains = np.empty((stations, _KEPT))
     for n in range(markets):
         for k in range(stations):
-            send[k], take[k] = _ends(worth[n, k], 0, held[n, k], most[k])
+            send[k], take[k] = _scores(windows[n, k], 0, held[n, k], most[k])
         unshifted = 0.0
         for k in range(stations):
             _best_destinations(k, take, costs, per_unit, targets[k], gains[k])
@@ -47,8 +49,8 @@ def values_after(shifts: Shifts, worth: Floats, held: Placements, most: Ints, co
             run = shifts.run[n, s]
             if run == 0:
                 continue
-            send_i, take_i = _ends(worth[n, i], -run, held[n, i], most[i])
-            send_j, take_j = _ends(worth[n, j], run, held[n, j], most[j])
+            send_i, take_i = _scores(windows[n, i], -run, held[n, i], most[i])
+            send_j, take_j = _scores(windows[n, j], run, held[n, j], most[j])
             best = max(0.0, send_i + take_j - _cost(costs, per_unit, i, j))
             best = max(best, send_j + take_i - _cost(costs, per_unit, j, i))
             for k in range(stations):
@@ -64,13 +66,13 @@ def values_after(shifts: Shifts, worth: Floats, held: Placements, most: Ints, co
                         break
             own = 0.0
             for m in range(run):
-                own += worth[n, j, reach + m] - worth[n, i, reach - 1 - m]
+                own += windows[n, j, reach + m] - windows[n, i, reach - 1 - m]
             values[n, s] = own + best - unshifted
     return values
 
 
 @inlined
-def _ends(window: Floats, change: int, held: int, most: int) -> tuple[float, float]:
+def _scores(window: Floats, change: int, held: int, most: int) -> tuple[float, float]:
     """A station's scores as a source and as a destination, after `change`. The window's ends stand for all beyond."""
     last = len(window) - 1
     above = len(window) // 2 + change
@@ -86,6 +88,7 @@ def _cost(costs: Costs, per_unit: float, source: int, destination: int) -> float
 
 @inlined
 def _best_destinations(source: int, take: Floats, costs: Costs, per_unit: float, targets: Ints, gains: Floats) -> None:
+    """Fill `targets` with the best destinations from `source`, best first, and `gains` with their scores less costs."""
     for place in range(_KEPT):
         targets[place] = source
         gains[place] = -np.inf

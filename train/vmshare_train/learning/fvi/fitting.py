@@ -1,7 +1,7 @@
-"""Fit the worth network by regression, before PPO: fitted value iteration on the differences between placements.
+"""Fitted value iteration on the differences in value between placements.
 
-PPO learns from the one move that it took. A step also shows what every other small shift of VMs would have been
-worth: the stations' next windows, plus the best move after it. Regressing all of those takes far fewer steps.
+PPO learns only from the move that it took. A step also gives a Bellman target for every other small shift of VMs:
+its value at the next step, with the best move after it. Regressing on all of those takes far fewer steps.
 """
 
 from collections.abc import Callable
@@ -18,93 +18,96 @@ from vmshare_env.arrays import Bools, Floats, Ints, Moves
 from vmshare_train.learning.envs.vec_env import VMShareVecEnv
 from vmshare_train.learning.fvi.backups import Shifts, values_after
 from vmshare_train.learning.fvi.inputs import REACH, WINDOW
-from vmshare_train.learning.fvi.policy import WorthPolicy
-from vmshare_train.learning.recipe import Recipe
+from vmshare_train.learning.fvi.policy import ValuePolicy
+from vmshare_train.learning.learner import Hyper
 
 _EXPLORATION = 0.02  # the share of moves that are random
 _RUN_CHANCES = (0.6, 0.25, 0.15)  # of shifting 1, 2 or 3 VMs
 _FEW_STATIONS = 16  # up to which each is the source of two shifts a step, not one
 
 
-class _Look(NamedTuple):
+class _Evaluation(NamedTuple):
+    """N markets at one step: the network's features, the observations, and its marginal values, (N, K, `WINDOW`)."""
+
     features: Tensor
     seen: Observation
-    worth: Floats
+    vm_values: Floats
 
 
-class Fitting:
-    """`model.env` plays `scenario` with pair actions, and has just been seeded with `seed`."""
+class FittedValueIteration:
+    """Fits the `ValuePolicy` of `model`, whose environment takes pair actions and has just been seeded with `seed`."""
 
-    def __init__(self, model: Any, scenario: Scenario, recipe: Recipe, seed: int) -> None:
+    def __init__(self, model: Any, hyper: Hyper, seed: int) -> None:
         self._model = model
-        self._policy: WorthPolicy = model.policy
-        self._scenario = scenario
-        self._hyper = recipe.hyper
+        self._policy: ValuePolicy = model.policy
+        self._scenario = scenario = Scenario.of(model.env)
+        self._hyper = hyper
         self._rng = np.random.default_rng(seed)
         self._costs = tabulated(scenario.costs)
         self._most = scenario.network.most_held(scenario.vms)
         self._markets = np.arange(model.n_envs)[:, None]
-        # Where the policy sees less than its window, a twin with a longer lookahead shows what it is to learn.
-        self._twin = None
+        # Where the policy sees less than its window, a copy with a longer lookahead gives the true margins.
+        self._revealing_env = None
         if scenario.lookahead < REACH:
-            self._twin = VMShareVecEnv(scenario.replace(lookahead=REACH), model.n_envs, staggered=True)
-            self._twin.seed(seed)
+            self._revealing_env = VMShareVecEnv(scenario.replace(lookahead=REACH), model.n_envs, staggered=True)
+            self._revealing_env.seed(seed)
 
     def run(self, last_step: int, on_step: Callable[[], Any]) -> None:
-        """Play greedily and regress, until the model has taken `last_step` steps."""
+        """Play ε-greedily and regress, until the model has taken `last_step` steps."""
         model = self._model
-        look = self._look(model.env.reset())
-        in_full: Any = self._twin.reset() if self._twin else None
+        before = self._evaluate(model.env.reset())
+        revealed: Any = self._revealing_env.reset() if self._revealing_env else None
         while model.num_timesteps < last_step:
-            best, gains = self._best_moves(look)
+            best, gains = self._best_moves(before)
             moves = self._explored(np.where(gains[:, None] > 0, best, 0))
-            margins = self._coming_margins(look, in_full)
+            margins = self._coming_margins(before, revealed)
             observations, _, ended, _ = model.env.step(moves)
-            in_full = self._twin.step(moves)[0] if self._twin else None
-            after = self._look(observations)
+            revealed = self._revealing_env.step(moves)[0] if self._revealing_env else None
+            after = self._evaluate(observations)
 
-            left = 1 - model.num_timesteps / last_step
-            self._policy.optimizer.param_groups[0]["lr"] = self._hyper["learning_rate"] * min(1.5 * left, 1)
-            self._regress(look, margins, after, self._shifts(look, best, after, ended))
-            look = after
+            progress_left = 1 - model.num_timesteps / last_step
+            self._policy.optimizer.param_groups[0]["lr"] = self._hyper["learning_rate"] * min(1.5 * progress_left, 1)
+            self._regress(before, margins, after, self._shifts(before, best, after, ended))
+            before = after
             model.num_timesteps += model.n_envs
             on_step()
         self._policy.optimizer.state.clear()  # PPO's gradients have another size
 
-    def _look(self, observations: Any) -> _Look:
+    def _evaluate(self, observations: Any) -> _Evaluation:
         features, seen = self._policy.parts(torch.from_numpy(observations))
         with torch.no_grad():
-            return _Look(features, seen, self._policy.network(features)[0].numpy())
+            return _Evaluation(features, seen, self._policy.network(features)[0].numpy())
 
-    def _best_moves(self, look: _Look) -> tuple[Moves, Floats]:
-        send = -look.worth[..., REACH - 1].astype(float)
-        take = look.worth[..., REACH].astype(float)
-        scores = self._scenario.network.restrict(look.seen.held, send, take)
+    def _best_moves(self, before: _Evaluation) -> tuple[Moves, Floats]:
+        """Each market's best legal move, and its gain net of the cost."""
+        send = -before.vm_values[..., REACH - 1].astype(float)
+        take = before.vm_values[..., REACH].astype(float)
+        scores = self._scenario.network.restrict(before.seen.held, send, take)
         return best_moves(*scores, 1 / self._scenario.bid_scale, self._costs)
 
     def _explored(self, moves: Moves) -> Moves:
         is_random = self._rng.random((len(moves), 1)) < _EXPLORATION
         return np.where(is_random, self._rng.integers(self._scenario.stations, size=moves.shape), moves)
 
-    def _coming_margins(self, look: _Look, in_full: Any) -> Tensor:
-        """The window of the coming auction, in typical bids."""
-        if self._twin is None:
-            return look.features[..., :WINDOW]
-        seen = Observation(self._twin.scenario, in_full)
+    def _coming_margins(self, before: _Evaluation, revealed: Any) -> Tensor:
+        """The true margins of the coming auction, (N, K, `WINDOW`), in typical bids."""
+        if self._revealing_env is None:
+            return before.features[..., :WINDOW]
+        seen = Observation(self._revealing_env.scenario, revealed)
         window = np.concatenate([seen.losses[..., ::-1], seen.gains], axis=2)
         return torch.from_numpy(window * np.float32(self._scenario.max_bid / self._scenario.bid_scale))
 
-    def _shifts(self, look: _Look, best: Moves, after: _Look, ended: Bools) -> Shifts:
-        """From the placement that was played: the other side of the choice just made, and then random ones."""
-        markets, stations = look.seen.held.shape
+    def _shifts(self, before: _Evaluation, best: Moves, after: _Evaluation, ended: Bools) -> Shifts:
+        """The shifts to regress on, from the new placement: undoing the best move (or making it), then random ones."""
+        markets, stations = before.seen.held.shape
         held = after.seen.held
-        change = held - look.seen.held
+        change = held - before.seen.held
         sources = np.tile(np.arange(stations), (markets, 2 if stations <= _FEW_STATIONS else 1))
         destinations = (sources + self._rng.integers(1, stations, sources.shape)) % stations
         runs = 1 + np.searchsorted(np.cumsum(_RUN_CHANCES)[:-1], self._rng.random(sources.shape))
-        other_side = np.where(change.any(1, keepdims=True), best[:, ::-1], best)
-        source = np.hstack([other_side[:, :1], sources])
-        destination = np.hstack([other_side[:, 1:], destinations])
+        alternative = np.where(change.any(1, keepdims=True), best[:, ::-1], best)
+        source = np.hstack([alternative[:, :1], sources])
+        destination = np.hstack([alternative[:, 1:], destinations])
         limits = [
             np.pad(runs, ((0, 0), (1, 0)), constant_values=1),
             held[self._markets, source],
@@ -116,16 +119,17 @@ class Fitting:
         is_real = (source != destination) & ~ended[:, None]
         return Shifts(source, destination, np.minimum.reduce(limits).clip(0) * is_real)
 
-    def _regress(self, look: _Look, margins: Tensor, after: _Look, shifts: Shifts) -> None:
+    def _regress(self, before: _Evaluation, margins: Tensor, after: _Evaluation, shifts: Shifts) -> None:
+        """One gradient step that brings each shift's future value nearer to its discounted value at the next step."""
         # Between auctions nothing is earned, and nothing is discounted.
-        is_auction = look.seen.moves_left == 1
+        is_auction = before.seen.moves_left == 1
         discount = np.where(is_auction, self._hyper["gamma"], 1).astype(np.float32)[:, None]
         held = after.seen.held
-        later = values_after(shifts, after.worth, held, self._most, self._costs, 1 / self._scenario.bid_scale)
+        later = values_after(shifts, after.vm_values, held, self._most, self._costs, 1 / self._scenario.bid_scale)
 
-        worth, _ = self._policy.network(look.features)
-        future = worth - margins * torch.from_numpy(is_auction)[:, None, None]
-        predicted = self._shifted(future, shifts, held - look.seen.held)
+        vm_values, _ = self._policy.network(before.features)
+        future = vm_values - margins * torch.from_numpy(is_auction)[:, None, None]
+        predicted = self._shifted(future, shifts, held - before.seen.held)
         runs = torch.from_numpy(np.maximum(shifts.run, 1))
         loss = ((predicted - torch.from_numpy(discount * later)) ** 2 / runs).mean()
         self._policy.optimizer.zero_grad()
@@ -133,7 +137,7 @@ class Fitting:
         self._policy.optimizer.step()
 
     def _shifted(self, windows: Tensor, shifts: Shifts, change: Ints) -> Tensor:
-        """What each shift adds by `windows`, whose holdings have since moved by `change`."""
+        """Each shift's value by `windows`, which are centred on the holdings before the move `change`."""
         totals = torch.nn.functional.pad(windows.cumsum(2), (1, 0)).flatten(1)
 
         def added(station: Ints, vms: Ints) -> Tensor:

@@ -1,4 +1,4 @@
-"""What the worth network reads: a station's row, its memories, its feeders' demand, and the forecast."""
+"""The fvi network's inputs: a station's row, its running means, its inflows and the forecast. This needs no torch."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from vmshare_env import Observation, Scenario
 from vmshare_env.arrays import Array, Floats, Ints, Placements
 from vmshare_env.kernel.jit import compiled, inlined
 
-REACH = 3  # the VMs below and above a holding whose worth is judged
+REACH = 3  # the VMs below and above a holding whose values are estimated
 WINDOW = 2 * REACH  # the first features: those VMs' margins in the coming auction, as far as they are seen
 
 _FORECAST_SHARES = (0.04, 0.1, 0.25)  # of the demand's period
@@ -19,11 +19,11 @@ _TRAVEL_STEPS = (2, 6)  # the ranges of the planner's outlook, where users trave
 _RATES = (0.5, 0.25, 0.125, 0.04)  # of the running means, per auction
 _TRACKED = 2  # the VMs requested, and what the held ones and those in reach would earn
 _FLOW = _TRACKED * (1 + len(_RATES))
-_OWN = 9
+_OWN = 9  # the features of a station's own row
 
 
 class Inputs:
-    """Features of shape (N, K, `size`). Money is in typical bids, and no size depends on the scenario."""
+    """The input of a `ValuePolicy`: for each station its features, and then its raw row of the observation."""
 
     def __init__(self, scenario: Scenario, forecast: bool) -> None:
         self._scenario = scenario
@@ -32,21 +32,27 @@ class Inputs:
         self._remembered = margins_for(scenario, self._reach, forgetting=0.45, optimism=0.2, smoothing=0.8)
         period = scenario.demand.period or 1
         self._forecasts = [forecast_of(scenario, share * period) for share in _FORECAST_SHARES] if forecast else []
-        self._feeders = inflows_of(scenario)
+        self._inflows = inflows_of(scenario)
         self._cost = np.log1p(np.minimum(scenario.costs.nearest() / scenario.bid_scale, 1e4)) - 1
         self._most = scenario.network.most_held(scenario.vms)
         self._travels = [Travel(scenario, 1, 1, steps) for steps in _TRAVEL_STEPS] if travel_grid(scenario) else []
         self._windows = 2 + len(_TRAVEL_STEPS) + len(self._forecasts)
-        self.size = WINDOW * self._windows + _OWN + 2 * _FLOW + 2
+        self.feature_count = WINDOW * self._windows + _OWN + 2 * _FLOW + 2
+        self.size = scenario.stations * (self.feature_count + len(scenario.columns))
 
     def __call__(self, seen: Observation, memory: Memory) -> tuple[Floats, Memory]:
+        features, memory = self.features(seen, memory)
+        return np.concatenate([features, seen.rows], axis=2).reshape(len(seen), -1), memory
+
+    def features(self, seen: Observation, memory: Memory) -> tuple[Floats, Memory]:
+        """Features of shape (N, K, `feature_count`), with money in typical bids, and the next memory."""
         held = seen.held
         travellers: list[Memory] = []
         for _ in self._travels:
             memory, last = Travel.split(memory)
             travellers.insert(0, last)
         means, weights, *earlier = memory or (np.zeros((*held.shape, _FLOW), np.float32), np.zeros(len(seen)))
-        features = np.zeros((*held.shape, self.size), np.float32)
+        features = np.zeros((*held.shape, self.feature_count), np.float32)
         windows = features[..., : WINDOW * self._windows].reshape(*held.shape, -1, WINDOW)
         reach = min(self._scenario.lookahead, REACH)
         windows[:, :, 0, REACH - reach : REACH] = seen.losses[..., :reach][..., ::-1]
@@ -66,13 +72,13 @@ class Inputs:
         moves_done = 1 - seen.moves_left / scenario.moves_per_auction
         station = held, self._most, seen.requested, seen.revenue, seen.price, seen.sold, self._cost
         _fill(*station, moves_done, scenario.vms / scenario.stations, self._per_unit, means, weights, features)
-        _add_feeders(means, self._feeders.stations, self._feeders.shares, features)
+        _add_inflows(means, self._inflows.stations, self._inflows.shares, features)
         features[..., -2:] = 0.5 * seen.clock[:, None]
         return features, (means, weights, *(later or ()), *followed)
 
 
 @inlined
-def _tamed(money: float) -> float:
+def _compressed(money: float) -> float:
     """Past two typical bids it grows as a logarithm, so that a huge bid does not drown the other features."""
     return money if abs(money) <= 2 else np.sign(money) * (2 + np.log(abs(money) - 1))
 
@@ -104,11 +110,11 @@ def _fill(
             for j in range(WINDOW):
                 out[j] *= per_unit
             for j in range(WINDOW, first):
-                out[j] = 3 * _tamed(out[j] * per_unit) - 0.75
+                out[j] = 3 * _compressed(out[j] * per_unit) - 0.75
             own = out[first:]
             own[0] = np.sqrt(4 * held[n, k] / even_share) - 2
             own[1] = np.sqrt(4 * max(earned, 0) / even_share) - 1
-            own[2] = 2 * _tamed(price[n, k] * per_unit) - 1
+            own[2] = 2 * _compressed(price[n, k] * per_unit) - 1
             own[3] = min(held[n, k], 2) - 1
             own[4] = min(max(requested[n, k] - held[n, k], -6), 6) / 3
             own[5] = min(held[n, k] - sold[n, k], 4) / 2
@@ -118,7 +124,7 @@ def _fill(
             if moves_done[n] == 0:
                 now = requested[n, k] / (2 * even_share), 1.5 * reachable / even_share
                 for tracked in range(_TRACKED):
-                    value = _tamed(now[tracked] / 2) * 2
+                    value = _compressed(now[tracked] / 2) * 2
                     kept = means[n, k, tracked * (1 + len(_RATES)) :]
                     kept[0] = value
                     for r, rate in enumerate(_RATES):
@@ -136,10 +142,11 @@ def _write_flow(means: Floats, share: float, out: Floats) -> None:
 
 
 @compiled
-def _add_feeders(means: Floats, feeders: Ints, shares: Floats, features: Floats) -> None:
+def _add_inflows(means: Floats, origins: Ints, shares: Floats, features: Floats) -> None:
+    """Add the running means of the stations that users come from, weighted by their shares."""
     markets, stations, size = features.shape
     for n in range(markets):
         for k in range(stations):
-            for f in range(feeders.shape[1]):
+            for f in range(origins.shape[1]):
                 if shares[k, f] > 0:
-                    _write_flow(means[n, feeders[k, f]], shares[k, f], features[n, k, size - _FLOW - 2 :])
+                    _write_flow(means[n, origins[k, f]], shares[k, f], features[n, k, size - _FLOW - 2 :])

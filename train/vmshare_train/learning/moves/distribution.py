@@ -48,9 +48,11 @@ class MoveDistribution:
         self._scenario = scenario
         self._unit = unit
         top = take.detach().masked_fill(~self._can_take, _RULED_OUT).amax(1, keepdim=True)
-        self._pull = (take - top).masked_fill(~self._can_take, 0).clamp(min=_LEAST_EXPONENT).exp() * self._can_take
-        self._reach = self._over_destinations(self._pull) + _TINY
-        by_source = (send + top + self._reach.log()).masked_fill(~self._can_send, _RULED_OUT)
+        self._take_weights = (take - top).masked_fill(~self._can_take, 0).clamp(
+            min=_LEAST_EXPONENT
+        ).exp() * self._can_take
+        self._destination_sums = self._over_destinations(self._take_weights) + _TINY
+        by_source = (send + top + self._destination_sums.log()).masked_fill(~self._can_send, _RULED_OUT)
         logits = torch.nn.functional.pad(by_source, (1, 0))
         self._log_total = logits.logsumexp(1)
         self._first_choice = (logits - self._log_total[:, None]).exp()  # to stay, then each source
@@ -74,9 +76,9 @@ class MoveDistribution:
 
     def entropy(self) -> Tensor:
         """The log of the total weight, less the mean logit."""
-        taken = self._over_destinations(self._pull * self._take)
-        paid = self._over_destinations(self._pull, self._weight * self._costs)
-        mean_logit_by_source = self._send + (taken - paid) / self._reach
+        taken = self._over_destinations(self._take_weights * self._take)
+        paid = self._over_destinations(self._take_weights, self._weight * self._costs)
+        mean_logit_by_source = self._send + (taken - paid) / self._destination_sums
         source_chances = self._first_choice[:, 1:]
         return self._log_total - (source_chances * mean_logit_by_source).sum(1)
 

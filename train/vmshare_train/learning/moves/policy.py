@@ -1,4 +1,4 @@
-"""What the policies share whose actions come from a `MoveDistribution`."""
+"""The base class of policies whose actions come from a `MoveDistribution`."""
 
 from abc import abstractmethod
 from typing import Any
@@ -12,32 +12,34 @@ from vmshare_train.learning.moves.distribution import MoveDistribution
 
 
 class MovePolicy(MaskableActorCriticPolicy):
+    """A MaskablePPO policy that scores stations as sources and destinations, instead of listing all moves."""
+
     costs: Tensor
 
     def forward(
         self, obs: Tensor, deterministic: bool = False, action_masks: Any = None
     ) -> tuple[Tensor, Tensor, Tensor]:
-        distribution, values = self._judge(obs, action_masks)
+        distribution, values = self._distribution_and_values(obs, action_masks)
         actions = distribution.get_actions(deterministic)
         return actions, values, distribution.log_prob(actions)
 
     def evaluate_actions(self, obs: Tensor, actions: Tensor, action_masks: Any = None) -> tuple[Tensor, Tensor, Tensor]:
-        distribution, values = self._judge(obs, action_masks)
+        distribution, values = self._distribution_and_values(obs, action_masks)
         return values, distribution.log_prob(actions), distribution.entropy()
 
     def get_distribution(self, obs: Any, action_masks: Any = None) -> Any:
-        distribution, _ = self._judge(obs, action_masks)
+        distribution, _ = self._distribution_and_values(obs, action_masks)
         return distribution
 
     def predict_values(self, obs: Any) -> Tensor:
-        _, values = self._judge(obs, None)
+        _, values = self._distribution_and_values(obs, None)
         return values
 
     @abstractmethod
-    def _judge(self, obs: Tensor, masks: Any) -> tuple[MoveDistribution, Tensor]:
-        """The law of the moves, and the values."""
+    def _distribution_and_values(self, obs: Tensor, masks: Any) -> tuple[MoveDistribution, Tensor]:
+        """The distribution over moves, and the critic's values, (N, 1)."""
 
     def _keep_costs(self, costs: Costs, unit: float) -> None:
-        """As `MoveDistribution` takes them. They are not stored with the weights."""
+        """Keep the migration costs in `unit`s, for `MoveDistribution`. They are not stored with the weights."""
         table = costs.rate if costs.are_equal else costs.matrix()
         self.register_buffer("costs", torch.tensor(table / unit).float(), persistent=False)

@@ -63,6 +63,16 @@ class StationPolicy(MovePolicy):
 
     Under `VecFrameStack` it reads all the stacked observations. It makes only legal moves, with or without masks.
     Masks may also rule out sources and destinations, but no single move that is legal.
+
+    Args:
+        observation_space: passed by Stable-Baselines3.
+        action_space: passed by Stable-Baselines3.
+        lr_schedule: passed by Stable-Baselines3.
+        env: the environment to play in, its id, or its `Scenario`.
+        hidden: the units in each of the two hidden layers.
+        forecast: whether it also reads the planner's forecast of demand.
+        typical_money: whether it counts money in typical bids, rather than in `max_bid`.
+        **kwargs: further arguments of `MaskableActorCriticPolicy`, such as `optimizer_class`.
     """
 
     def __init__(
@@ -101,7 +111,7 @@ class StationPolicy(MovePolicy):
         own = {"env": self._scenario, "hidden": self._hidden, "forecast": self._forecast}
         return super()._get_constructor_parameters() | own | {"typical_money": self._typical_money}
 
-    def _judge(self, obs: Tensor, masks: Any) -> tuple[MoveDistribution, Tensor]:
+    def _distribution_and_values(self, obs: Tensor, masks: Any) -> tuple[MoveDistribution, Tensor]:
         stacked = obs.float().cpu().numpy()
         frames = Observation(self._scenario, stacked.reshape(len(obs), self._history, -1))
         features = torch.as_tensor(self._features(frames), device=obs.device)
