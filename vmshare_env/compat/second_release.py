@@ -24,7 +24,10 @@ MODULES: dict[str, dict[str, str]] = {
     "vmshare_baselines.agents.cost_tables": _in("vmshare_baselines.moves.cost_tables", "Discounts"),
     "vmshare_baselines.agents.feeders": {"Feeders": "vmshare_baselines.estimators.inflows:Inflows"},
     "vmshare_baselines.agents.forecast": _in("vmshare_baselines.estimators.forecast", "Forecast"),
-    "vmshare_baselines.agents.margins": _in("vmshare_baselines.estimators.margins", "EstimatedMargins", "SeenMargins"),
+    "vmshare_baselines.agents.margins": {
+        "EstimatedMargins": "vmshare_baselines.estimators.margins:EstimatedMargins",
+        "SeenMargins": "vmshare_baselines.estimators.margins:ObservedMargins",
+    },
     "vmshare_baselines.agents.request_curves": _in("vmshare_baselines.estimators.request_curves", "RequestCurves"),
     "vmshare_baselines.agents.routes": _in("vmshare_baselines.moves.routes", "Routes"),
     "vmshare_baselines.agents.tuning": _in("vmshare_baselines.tuning.search", "Tuning"),

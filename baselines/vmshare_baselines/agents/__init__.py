@@ -1,1 +1,1 @@
-"""The `Agent` base class, the built-in agents, and their tuning."""
+"""The `Agent` base class and the built-in agents."""

@@ -1,4 +1,4 @@
-"""The base class of agents: a rule for a batch gets Stable-Baselines3's `predict`, and a grid gets tuning."""
+"""The base class of agents. It adds Stable-Baselines3's `predict`, and tuning, to a batched decision rule."""
 
 import inspect
 from abc import ABC, abstractmethod
@@ -11,30 +11,32 @@ import numpy as np
 
 from vmshare_baselines.protocol.rollout import Memory
 from vmshare_baselines.protocol.seeds import Purpose
-from vmshare_baselines.tuning.search import Found, Grid, Tuning, tune
+from vmshare_baselines.tuning.search import Grid, SearchResult, Tuning, tune
 from vmshare_baselines.tuning.trials import BatchedTrials, Trials
 from vmshare_env import Observation, Scenario
 from vmshare_env.arrays import Bools, Ints, Masks, Moves, Observations
 from vmshare_env.checks import known
 
 # The searches made so far, by scenario and then by class and seed.
-_SEARCHES: WeakKeyDictionary[Scenario, dict[tuple[type, int], dict[str, Found]]] = WeakKeyDictionary()
+_SEARCHES: WeakKeyDictionary[Scenario, dict[tuple[type, int], dict[str, SearchResult]]] = WeakKeyDictionary()
 
 
 class Agent(ABC):
-    """Subclass it and write `decide`. To tune it, take its settings as keywords and list their values in `grid`.
+    """Base class of agents that follow a rule.
+
+    Subclass it and write `decide`. To tune it, take its settings as keywords and list their values in `grid`.
 
     Args:
         env: a VMShare environment, its id, or its `Scenario`.
 
     Attributes:
-        scenario: the rules that the agent plays by.
-        tuning: if the agent came from `tuned`, the `grid` searched and the values `chosen`.
+        scenario: the market that the agent plays in.
+        tuning: if the agent came from `tuned`, the `grid` searched and the values `chosen`. Otherwise None.
     """
 
     tuning: Tuning | None = None
 
-    # A class's promise that it takes `ByMarket` settings and `SharedDice`, that no market sways another, and that
+    # A class's promise that it takes `ByMarket` settings and a `SharedRng`, that markets are independent, and that
     # its play depends on its arguments alone. It is not inherited, since a subclass may break it.
     tunes_in_batches: ClassVar[bool] = False
 
@@ -43,23 +45,47 @@ class Agent(ABC):
 
     @abstractmethod
     def decide(self, seen: Observation, memory: Memory) -> tuple[Moves, Memory]:
-        """A (source, destination) for each of a batch of N markets, and the memory for the next step.
+        """Choose a move in each of a batch of N markets.
 
-        Equal entries stay. `memory` is None, or a tuple of arrays whose first axis is N. It is None at the first
-        step; where only some markets start a new episode, their entries are zeros. With `moves_per_auction`, the
-        users are new only where `seen.moves_left` equals it.
+        Args:
+            seen: the markets' `Observation`. With `moves_per_auction`, the users are new only where
+                `seen.moves_left` equals it.
+            memory: what the last call returned: None, or a tuple of arrays whose first axis is N. It is None at
+                the first step. Where only some markets start a new episode, their entries are zeros.
+
+        Returns:
+            The moves, as integers of shape (N, 2), and the memory for the next step. A move is
+            (source, destination), and equal entries stay.
         """
 
     @classmethod
     def grid(cls, scenario: Scenario) -> Grid:
-        """For each setting, the values that `tuned` tries: numbers in order of size, or names."""
+        """The values that `tuned` tries.
+
+        Args:
+            scenario: the market to tune for.
+
+        Returns:
+            For each keyword of the constructor to tune, its values: numbers in order of size, or names.
+        """
         return {}
 
     @classmethod
     def tuned(cls, env: Any, seed: int = 0, **fixed: Any) -> Self:
-        """This agent at its best on tuning episodes of `env`. Settings that you give are kept as given.
+        """Build the agent with the settings of `grid` that earn most on tuning episodes.
 
-        A constructor that takes a `seed` gets this one.
+        The search is local, so it need not try every point of the grid. Evaluation never uses these episodes.
+
+        Args:
+            env: a VMShare environment, its id, or its `Scenario`.
+            seed: chooses the tuning episodes and the search's starts. A constructor that takes a `seed` gets it.
+            **fixed: settings to keep as given.
+
+        Returns:
+            The agent. Its `tuning` describes the search.
+
+        Raises:
+            ValueError: if a setting is unknown, or the grid lists no value for one.
         """
         scenario = Scenario.of(env)
         grid = {**cls.grid(scenario), **{name: (value,) for name, value in fixed.items()}}
@@ -68,7 +94,7 @@ class Agent(ABC):
             known("setting", grid, list(parameters)[1:])
         is_seeded = "seed" in parameters
         build = partial(cls, Purpose.TRAIN.scenario(scenario))
-        if vars(cls).get("tunes_side_by_side"):
+        if vars(cls).get("tunes_in_batches"):
             trials: Trials = BatchedTrials(scenario, seed, build, is_seeded)
             earlier = _SEARCHES.setdefault(scenario, {}).setdefault((cls, seed), {})
         else:
@@ -87,29 +113,49 @@ class Agent(ABC):
         deterministic: bool = False,
         action_masks: Masks | None = None,
     ) -> tuple[Ints, Memory]:
-        """The action for one observation, or one for each of a batch, and the `state` for the next call.
+        """Choose actions, with the signature of Stable-Baselines3's `predict`.
 
-        `deterministic` changes nothing: chance is part of the agents that use it. Where `action_masks` rules
-        out the agent's move, it stays.
+        Args:
+            observation: one observation, or a batch of N as rows.
+            state: what the last call returned, or None at first.
+            episode_start: shape (N,). Where it is true, the state is cleared.
+            deterministic: ignored. An agent that draws random numbers always does so.
+            action_masks: the allowed actions. Where they rule out the agent's move, it stays.
+
+        Returns:
+            The action, or one for each observation of a batch, and the `state` for the next call.
+
+        Raises:
+            ValueError: if an argument has the wrong shape, or `decide` returns something that is no move.
         """
         is_single = np.ndim(observation) == 1
         if not is_single and np.ndim(observation) != 2:
             raise ValueError(f"predict takes one observation or a batch of them, not shape {np.shape(observation)}")
         seen = Observation(self.scenario, np.atleast_2d(observation))
-        moves, state = self.decide(seen, _recalled(state, episode_start, len(seen)))
+        moves, state = self.decide(seen, _reset_memory(state, episode_start, len(seen)))
         actions = self.scenario.actions.encode(self._checked(moves, len(seen)))
         if action_masks is not None:
-            actions = _within(actions, action_masks, self.scenario)
+            actions = _masked(actions, action_masks, self.scenario)
         return (np.asarray(actions[0]) if is_single else actions), state
 
     def act(
         self, observations: Observations, masks: Callable[[], Masks], state: Memory, starts: Bools
     ) -> tuple[Ints, Memory]:
-        """`predict` in the form that the play loop calls."""
+        """Call `predict` with the arguments that the evaluation loop passes.
+
+        Args:
+            observations: a batch of N, as rows.
+            masks: a function that gives the action masks. It is not called.
+            state: what the last call returned, or None at first.
+            starts: shape (N,), true where an episode starts.
+
+        Returns:
+            The N actions, and the next `state`.
+        """
         return self.predict(observations, state, starts)
 
     def _checked(self, moves: Any, count: int) -> Moves:
-        """A station out of range would otherwise be encoded as some other move."""
+        """Validate what `decide` returned. A station out of range would be encoded as some other move."""
         moves = np.asarray(moves)
         name = type(self).__name__
         if moves.shape != (count, 2) or moves.dtype.kind not in "iu":
@@ -120,7 +166,7 @@ class Agent(ABC):
         return moves
 
 
-def _within(actions: Ints, action_masks: Any, scenario: Scenario) -> Ints:
+def _masked(actions: Ints, action_masks: Any, scenario: Scenario) -> Ints:
     """`actions`, with a stay in place of each that the masks rule out."""
     given = np.asarray(action_masks)
     masks = np.array(given.tolist() if given.dtype == object else given, bool)  # a vector's info holds tuples
@@ -142,7 +188,7 @@ def _within(actions: Ints, action_masks: Any, scenario: Scenario) -> Ints:
     return np.where(allowed, actions.T, stay).T
 
 
-def _recalled(state: Memory, episode_start: Bools | None, count: int) -> Memory:
+def _reset_memory(state: Memory, episode_start: Bools | None, count: int) -> Memory:
     """A copy of the caller's state, emptied where an episode starts."""
     if state is None:
         return None

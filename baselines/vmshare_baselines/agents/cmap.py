@@ -31,7 +31,7 @@ def log_rate_factors(
 
 
 def wake(clocks: str, markets: int, stations: int, rng: Rng) -> Ints:
-    """Whose clocks race in each market."""
+    """The station whose clocks race in each market: a random one, or `EVERY_STATION`."""
     return rng.integers(stations, size=markets) if clocks == "station" else np.full(markets, EVERY_STATION)
 
 
@@ -44,17 +44,21 @@ def log_chance_to_ring(log_rate: Floats, dt: Setting) -> Floats:
 
 
 class CMAP(Agent):
-    """Algorithm 4. Each move has an exponential clock of rate exp(β (ΔΦ − `cost_weight` × cost) / 2).
+    """The paper's Markov approximation (Algorithm 4): a random move, likelier the more revenue it gains.
 
-    The first clock to ring moves its VM, if it rings within the step. The defaults are the algorithm as printed.
+    Each move has an exponential clock of rate exp(β (ΔΦ − `cost_weight` × cost) / 2), where ΔΦ is its change in total
+    revenue. The first clock to ring moves its VM, if it rings within the step. The defaults are the algorithm as
+    printed.
 
     Args:
-        env: a VMShare environment, or its id.
-        beta: β, per unit of the user's currency. The higher, the greedier.
-        dt: how long a step lasts on the clocks. As it shrinks, the law of the placement tends to π*.
+        env: a VMShare environment, its id, or its `Scenario`.
+        beta: the inverse temperature β, per unit of the user's currency. The higher, the greedier.
+        dt: how long a step lasts on the clocks. As it shrinks, the distribution of the placement tends to `Gibbs`.
         clocks: "station" races the moves into and out of one random station; "all" races every move.
         cost_weight: the share of a move's cost that is set against its gain per auction.
-        forgetting, optimism: settings of the estimator that supplies ΔΦ where `lookahead=0`.
+        forgetting: from 0 to 1. Where `lookahead=0`, ΔΦ is estimated from past auctions, and each loses this
+            share of its weight at every later one.
+        optimism: from 0 to 1, how much that estimate expects of supplies that have not been tried.
         seed: for the clocks.
     """
 
@@ -81,11 +85,21 @@ class CMAP(Agent):
         self._margins = margins_for(self.scenario, 1, forgetting, optimism)
         self._costs = tabulated(self.scenario.costs)
         self._discounts = NO_DISCOUNTS
-        self._discounted: Setting = math.nan  # the weight that they are for
+        self._discounted: Setting = math.nan  # the weight that `_discounts` was computed for
         self._rng = rng_from(seed)
 
     def predict_station(self, observation: Floats) -> int:
-        """One station's action in the PettingZoo environment, from what that station sees."""
+        """Choose one station's action in the PettingZoo environment.
+
+        Args:
+            observation: that station's own observation.
+
+        Returns:
+            Its action, which is 0 if it stays or is not awake.
+
+        Raises:
+            ValueError: unless `clocks` is "station".
+        """
         if self.clocks != "station":
             raise ValueError('a station races only its own clocks: use clocks="station"')
         view = StationView.of(observation, self.scenario)
@@ -106,13 +120,13 @@ class CMAP(Agent):
     def _race(self, loss: Floats, gain: Floats, held: Placements, woken: Ints) -> Moves:
         beta = np.asarray(self.beta * self.scenario.max_bid)[..., None]
         send, take = log_rate_factors(loss, gain, held, beta, self.scenario.network)
-        dice = self._rng.random((len(held), 3))
+        uniforms = self._rng.random((len(held), 3))
         weight = self.beta / 2 * self.cost_weight
         if self.clocks == "all" and not np.array_equal(weight, self._discounted):
             self._discounts = Discounts.of(weight, self._costs)
             self._discounted = weight
-        moves, log_rate = race(send, take, weight, self._costs, woken, dice, self._discounts)
-        is_too_late = dice[:, 2] >= np.exp(log_chance_to_ring(log_rate, self.dt))
+        moves, log_rate = race(send, take, weight, self._costs, woken, uniforms, self._discounts)
+        is_too_late = uniforms[:, 2] >= np.exp(log_chance_to_ring(log_rate, self.dt))
         moves[is_too_late] = 0
         return moves
 

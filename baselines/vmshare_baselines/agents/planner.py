@@ -1,4 +1,4 @@
-"""Agents that make the best move they can see, if it is worth enough."""
+"""Agents that make the move with the highest estimated gain, if that is above a threshold."""
 
 from typing import Any
 
@@ -22,13 +22,13 @@ from vmshare_env.model.rules import SupportedRules
 
 _THRESHOLDS = (0, 0.005, 0.01, 0.02, 0.035, 0.05, 0.075, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5, 0.6, 0.8, 1)
 _BLIND_REACH = 3
-_MOST_TRUST = 10
-_RULES = SupportedRules(
-    "the greedy agent or the planner", "capacity", "missing_links", "moves_per_auction", "own_auction"
-)
+_MOST_SCALE = 10
+_RULES = SupportedRules("Greedy or Planner", "capacity", "missing_links", "moves_per_auction", "own_auction")
 
 
 class _ThresholdAgent(Agent):
+    """What `Greedy` and `Planner` share: the choice of a move from a window of margins."""
+
     def __init__(self, env: Any, threshold: float, cost_weight: float) -> None:
         super().__init__(env)
         _RULES.check(self.scenario.rules)
@@ -68,7 +68,7 @@ def _mean_changes(window: Floats, run: int) -> tuple[Floats, Floats]:
 
 
 def _threshold_grid(scenario: Scenario) -> Grid:
-    """Money scales with a typical bid, so neither the currency nor one huge bid changes a score."""
+    """Thresholds scale with a typical bid, so neither the currency nor one huge bid changes a score."""
     return {
         "threshold": [threshold * scenario.bid_scale for threshold in _THRESHOLDS],
         # Where all moves cost the same, the threshold already stands for the cost.
@@ -77,9 +77,14 @@ def _threshold_grid(scenario: Scenario) -> Grid:
 
 
 class Greedy(_ThresholdAgent):
-    """The best single move, if its gain less `cost_weight` × its cost is above `threshold`.
+    """Makes the best single move, if its gain less `cost_weight` × its cost is above `threshold`.
 
-    `forgetting` and `optimism` set the estimator that supplies the gains where `lookahead=0`.
+    Args:
+        env: a VMShare environment, its id, or its `Scenario`.
+        threshold: the net gain per auction that a move must exceed, in the user's currency.
+        cost_weight: the share of a move's cost that is set against its gain per auction.
+        forgetting: as for `CMAP`. It matters only where `lookahead=0`.
+        optimism: likewise.
     """
 
     tunes_in_batches = True
@@ -106,18 +111,24 @@ class Greedy(_ThresholdAgent):
 
 
 class Planner(_ThresholdAgent):
-    """`Greedy` over runs of 1 to `lookahead` VMs, judged by their mean gain per VM.
+    """`Greedy` with lookahead: it compares transfers of 1 to `lookahead` VMs by their mean gain per VM.
 
-    Where links are missing, it also sends VMs by way of other stations.
+    It makes the first move of the best transfer. The gains can be smoothed over past auctions and mixed with
+    forecasts from training episodes. Where links are missing, it also sends VMs by way of other stations.
 
     Args:
-        smoothing: from 0 to 1, how much of the earlier curves is kept at each auction.
-        forecast: from 0 to 1, the share given to the usual curves of coming auctions, from training episodes.
+        env: a VMShare environment, its id, or its `Scenario`.
+        threshold: the net gain per VM and auction that a transfer must exceed, in the user's currency.
+        cost_weight: the share of a move's cost that is set against its gain per auction.
+        smoothing: from 0 to 1, how much of the earlier curves' weight is kept at each auction.
+        forecast: from 0 to 1, the weight of the mean curves of the coming auctions.
         forecast_steps: about how many auctions the forecast covers.
-        upstream: how far it trusts that users will come from a station's feeders, judged by how long they have been
-            there. 1 takes the chances as training episodes gave them, and 0 ignores them.
-        leaving: likewise, that a station's own users will leave.
-        travel_steps: about how many auctions those two look ahead.
+        forgetting: as for `CMAP`. It matters only where `lookahead=0`.
+        optimism: likewise.
+        upstream: from 0 to 10, a factor on the chance that users arrive from other stations, which depends on how
+            long they have been there. 1 takes the chances as training episodes gave them, and 0 ignores them.
+        leaving: likewise, on the chance that a station's own users leave.
+        travel_steps: about how many auctions `upstream` and `leaving` look ahead.
     """
 
     tunes_in_batches = True
@@ -142,25 +153,25 @@ class Planner(_ThresholdAgent):
         self._costs = self._routes.costs
         self._reach = self.scenario.lookahead or _BLIND_REACH
         self._margins = margins_for(self.scenario, self._reach, forgetting, optimism, smoothing)
-        trust = setting(number, "forecast", forecast, 0, 1)
+        weight = setting(number, "forecast", forecast, 0, 1)
         steps = setting(positive, "forecast_steps", forecast_steps)
-        # Markets that play side by side may each trust a forecast of another range.
-        trusts = {one: trust * (steps == one) for one in np.unique(steps).tolist()}
-        self._forecasts = [(forecast_of(self.scenario, one), share) for one, share in trusts.items() if np.any(share)]
+        # In batched tuning, each market may use a forecast with its own `forecast_steps`.
+        weights = {one: weight * (steps == one) for one in np.unique(steps).tolist()}
+        self._forecasts = [(forecast_of(self.scenario, one), share) for one, share in weights.items() if np.any(share)]
         self._travel = travel_for(
             self.scenario,
-            setting(number, "upstream", upstream, 0, _MOST_TRUST),
-            setting(number, "leaving", leaving, 0, _MOST_TRUST),
+            setting(number, "upstream", upstream, 0, _MOST_SCALE),
+            setting(number, "leaving", leaving, 0, _MOST_SCALE),
             setting(positive, "travel_steps", travel_steps),
         )
 
     def decide(self, seen: Observation, memory: Memory) -> tuple[Moves, Memory]:
-        memory, travellers = self._travel.split(memory) if self._travel else (memory, None)
+        memory, travel_memory = self._travel.split(memory) if self._travel else (memory, None)
         window, memory = self._margins(seen, memory)
         if self._forecasts or self._travel:
             window = window.copy()  # the memory may hold it
         if self._travel:
-            memory = *(memory or ()), *self._travel.mix_into(window, seen, travellers)
+            memory = *(memory or ()), *self._travel.mix_into(window, seen, travel_memory)
         for forecast, share in self._forecasts:
             forecast.mix_into(window, seen, share)
         return self._routes.first_moves(seen.held, self._best_run(window, seen.held)), memory

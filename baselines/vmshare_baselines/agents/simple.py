@@ -18,9 +18,7 @@ from vmshare_env.checks import fits
 from vmshare_env.model.network import Network
 from vmshare_env.model.rules import SupportedRules
 
-_RULES = SupportedRules(
-    "the random or the fixed agent", "capacity", "missing_links", "moves_per_auction", "own_auction"
-)
+_RULES = SupportedRules("Random or Fixed", "capacity", "missing_links", "moves_per_auction", "own_auction")
 
 
 class Stay(Agent):
@@ -49,10 +47,10 @@ class Random(Agent):
         """Each legal move races at the rate 1, and so does staying."""
         zeros = np.zeros(held.shape)
         send, take = self.scenario.network.restrict(held, zeros, zeros)
-        dice = self._rng.random((len(held), 3))
+        uniforms = self._rng.random((len(held), 3))
         everyone = np.full(len(held), EVERY_STATION)
-        moves, log_count = race(send, take, 0.0, self._links, everyone, dice, self._discounts)
-        moves[dice[:, 2] * (1 + np.exp(log_count)) < 1] = 0
+        moves, log_count = race(send, take, 0.0, self._links, everyone, uniforms, self._discounts)
+        moves[uniforms[:, 2] * (1 + np.exp(log_count)) < 1] = 0
         return moves
 
     def _anywhere(self, held: Placements) -> Moves:
@@ -65,9 +63,9 @@ class Random(Agent):
 
 
 class Fixed(Agent):
-    """Walks to the placement that was best over the tuning episodes, and stays: what migration must beat.
+    """The static baseline: moves to the placement that was best over the tuning episodes, and stays.
 
-    It leaves out any move whose usual gain over a whole episode would not repay its cost. Where links are missing,
+    It leaves out any move whose mean gain over a whole episode would not repay its cost. Where links are missing,
     VMs go by way of other stations.
     """
 
@@ -90,8 +88,8 @@ class Fixed(Agent):
         per_vm = to_gain / np.maximum(abs(missing), 1)
         send = np.where(missing < 0, per_vm, -np.inf)
         take = np.where(missing > 0, per_vm, -np.inf)
-        journeys, worth = best_moves(send, take, 1.0, self._routes.costs)
-        return self._routes.first_moves(held, journeys * (worth > 0)[:, None]), None
+        journeys, net_gain = best_moves(send, take, 1.0, self._routes.costs)
+        return self._routes.first_moves(held, journeys * (net_gain > 0)[:, None]), None
 
     def _earnings(self, held: Placements) -> Floats:
         """Each station's usual revenue over an episode."""

@@ -1,1 +1,1 @@
-"""Estimates of what a VM is worth at each station, now and over the coming auctions."""
+"""Estimates of a VM's marginal revenue at each station, now and over the coming auctions."""

@@ -1,4 +1,4 @@
-"""What the law of stays says of a group of users, by how long it has been at its station."""
+"""Survival analysis of dwell times: when a group of users will leave, given its age at the station."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from vmshare_env.arrays import Floats
 
-_SURE = 0.99  # no stay is taken to end with certainty: the law is an estimate
+_MOST_HAZARD = 0.99  # no stay is taken to end with certainty: the distribution is an estimate
 _REACH = 6  # times `steps`: auctions further ahead count for nothing
 _FURTHEST = 4096
 
@@ -29,14 +29,14 @@ def survival(stays: Floats) -> Floats:
 
 
 def odds_of_leaving(alive: Floats) -> Floats:
-    """By [kind, age], the odds that a group is gone at the next auction."""
+    """By [kind, age], the hazard as odds: that a group is gone at the next auction."""
     chance = 1 - alive[:, 1:] / alive[:, :-1]
-    chance = chance.clip(1 - _SURE, _SURE)
+    chance = chance.clip(1 - _MOST_HAZARD, _MOST_HAZARD)
     return chance / (1 - chance)
 
 
 def outlook(alive: Floats, steps: float, lag: int) -> Outlook:
-    """Over about `steps` auctions, of which the first comes `lag` after the one that was last seen."""
+    """The `Outlook` with exponential weights on a scale of `steps` auctions, from `lag` after the last observed."""
     ahead = np.arange(int(min(_REACH * steps, _FURTHEST)) + lag + 2)
     weights = np.exp(-np.maximum(ahead - lag, 0) / steps) * (ahead >= lag)
     weights /= weights.sum()

@@ -1,4 +1,4 @@
-"""The usual revenue curves at each time of the demand's period."""
+"""A seasonal forecast: the mean ("usual") revenue curves at each phase of the demand's period."""
 
 import warnings
 from dataclasses import replace
@@ -37,7 +37,7 @@ def usual_curves(scenario: Scenario, purpose: Purpose, seed: int = 0, tamed: boo
     totals = np.zeros((phases, scenario.stations, 2))
     for episode in purpose.episodes(scenario, seed, count):
         if tamed:
-            episode = _tamed(episode)
+            episode = _clip_bids(episode)
         width = int(np.minimum(episode.saturation(), highest).max()) + 1
         _check_size(scenario, count, phases, width)
         if width > totals.shape[2]:
@@ -50,10 +50,8 @@ def usual_curves(scenario: Scenario, purpose: Purpose, seed: int = 0, tamed: boo
     return curves, visits / scenario.horizon
 
 
-def _tamed(episode: Episode) -> Episode:
+def _clip_bids(episode: Episode) -> Episode:
     highest = HIGHEST_BID * episode.scenario.bid_scale
-    if episode.scenario.max_bid <= highest:
-        return episode
     users = episode.users.copy()
     users["bid"] = np.minimum(users["bid"], highest)
     return replace(episode, users=users)
@@ -90,7 +88,10 @@ def _add_by_phase(totals: Curves, curves: Curves, phase_of_step: Ints, sums: Cur
 
 
 class Forecast:
-    """What each VM usually earns over the next `steps` auctions or so, averaged from training episodes."""
+    """Each VM's mean margin over the coming auctions, in training episodes.
+
+    The weight of an auction falls exponentially with its distance, on a scale of `steps` auctions.
+    """
 
     def __init__(self, scenario: Scenario, steps: float, tamed: bool = True) -> None:
         curves, _ = usual_curves(scenario, Purpose.TRAIN, tamed=tamed)
@@ -102,18 +103,18 @@ class Forecast:
         # Level 0 and the last level are worth nothing: levels out of range are clipped to them.
         self._margins = np.diff(ahead, prepend=ahead[..., :1], append=ahead[..., -1:]) / scenario.max_bid
 
-    def at(self, seen: Observation, levels: Ints) -> Floats:
-        """The worth of VM number `levels[n, k, j]` at station k, at the time on market n's clock."""
+    def at(self, observation: Observation, levels: Ints) -> Floats:
+        """The margin ÷ `max_bid` of VM number `levels[n, k, j]` at station k, at the time on market n's clock."""
         _, stations, width = self._margins.shape
-        curve = self._phase(seen)[:, None] * stations + np.arange(stations)
+        curve = self._phase(observation)[:, None] * stations + np.arange(stations)
         return self._margins.take(curve[..., None] * width + levels.clip(0, width - 1))
 
-    def mix_into(self, window: Floats, seen: Observation, share: Setting) -> None:
+    def mix_into(self, window: Floats, observation: Observation, share: Setting) -> None:
         """Give the forecast `share` of each entry of a window of margins, in place."""
-        _mix(window, seen.held, np.full(len(seen), share), self._phase(seen), self._margins)
+        _mix(window, observation.held, np.full(len(observation), share), self._phase(observation), self._margins)
 
-    def _phase(self, seen: Observation) -> Ints:
-        return seen.step_of_period * len(self._margins) // self._period
+    def _phase(self, observation: Observation) -> Ints:
+        return observation.step_of_period * len(self._margins) // self._period
 
 
 @compiled
@@ -133,5 +134,5 @@ def _mix(window: Floats, held: Placements, shares: Floats, phases: Ints, margins
 
 @lru_cache(maxsize=8)
 def forecast_of(scenario: Scenario, steps: float) -> Forecast:
-    """One for all the trials of a search."""
+    """The scenario's `Forecast`, cached so that all trials of a search share it."""
     return Forecast(scenario, steps)

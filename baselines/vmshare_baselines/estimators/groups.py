@@ -1,27 +1,30 @@
-"""Follow the groups of users at each station, from the jumps in the VMs that are requested there."""
+"""Track groups of users that arrived together, from the changes in the VMs requested at each station.
+
+Observations show only each station's total request, so arrivals and departures are inferred by maximum likelihood.
+"""
 
 import numpy as np
 
 from vmshare_env.arrays import Array, Bools, Floats, Ints
 from vmshare_env.kernel.jit import compiled, inlined, record
 
-GROUP = record([("vms", "f4"), ("age", "i2"), ("kind", "i2")])  # none if it has no VMs; for the rest see `stays.py`
+GROUP = record([("vms", "f4"), ("age", "i2"), ("kind", "i2")])  # an empty slot has 0 VMs; for kinds see `survival`
 MOST_GROUPS = 4  # at a station
 
-# How likely an arrival is beside none at all: just what a feeder lost, at a share of 1, and any other.
-_FED = 4.0
-_UNFORESEEN = 0.01
+# Likelihoods relative to no arrival: of one that equals an upstream station's loss (at a share of 1), and of others.
+_FROM_UPSTREAM = 4.0
+_UNEXPLAINED = 0.01
 
 
 @compiled
-def follow(
-    groups: Array, has_begun: Bools, is_news: Bools, requested: Floats, odds: Floats, feeders: Ints, shares: Floats
+def track_groups(
+    groups: Array, has_begun: Bools, is_fresh: Bools, requested: Floats, odds: Floats, sources: Ints, shares: Floats
 ) -> None:
     """Bring `groups`, of shape (N, K, MOST_GROUPS), up to date with what is `requested` now."""
     markets, stations = requested.shape
     rises = np.empty(stations)
     for n in range(markets):
-        if not is_news[n]:
+        if not is_fresh[n]:
             continue
         for k in range(stations):
             rises[k] = requested[n, k]
@@ -29,7 +32,7 @@ def follow(
                 rises[k] -= groups[n, k, g].vms
         for k in range(stations):
             own = groups[n, k]
-            arrived = rises[k] + _remove_likeliest(own, rises, k, odds, feeders[k], shares[k])
+            arrived = rises[k] + _remove_likeliest(own, rises, k, odds, sources[k], shares[k])
             if arrived < 0:
                 _remove(own, -arrived, odds)
             for g in range(MOST_GROUPS):
@@ -40,13 +43,13 @@ def follow(
 
 
 @inlined
-def _remove_likeliest(own: Array, rises: Floats, k: int, odds: Floats, feeders: Ints, shares: Floats) -> float:
+def _remove_likeliest(own: Array, rises: Floats, k: int, odds: Floats, sources: Ints, shares: Floats) -> float:
     """Remove the group, if any, whose leaving best explains the rise, and return its VMs. An arrival may hide it."""
-    best = _likelihood(rises[k], rises, feeders, shares)
+    best = _likelihood(rises[k], rises, sources, shares)
     leaver = -1
     for g in range(MOST_GROUPS):
         if own[g].vms > 0:
-            likelihood = odds[own[g].kind, own[g].age] * _likelihood(rises[k] + own[g].vms, rises, feeders, shares)
+            likelihood = odds[own[g].kind, own[g].age] * _likelihood(rises[k] + own[g].vms, rises, sources, shares)
             if likelihood > best:
                 best = likelihood
                 leaver = g
@@ -58,15 +61,16 @@ def _remove_likeliest(own: Array, rises: Floats, k: int, odds: Floats, feeders: 
 
 
 @inlined
-def _likelihood(arrived: float, rises: Floats, feeders: Ints, shares: Floats) -> float:
+def _likelihood(arrived: float, rises: Floats, sources: Ints, shares: Floats) -> float:
+    """The relative likelihood that `arrived` VMs came, given the changes at the upstream stations."""
     if arrived == 0:
         return 1.0
     if arrived < 0:
-        return _UNFORESEEN**2
-    likelihood = _UNFORESEEN
-    for f in range(len(feeders)):
-        if rises[feeders[f]] == -arrived:
-            likelihood += _FED * shares[f]
+        return _UNEXPLAINED**2
+    likelihood = _UNEXPLAINED
+    for f in range(len(sources)):
+        if rises[sources[f]] == -arrived:
+            likelihood += _FROM_UPSTREAM * shares[f]
     return likelihood
 
 
@@ -87,7 +91,7 @@ def _remove(own: Array, vms: float, odds: Floats) -> None:
 
 @inlined
 def _add(own: Array, vms: float, kind: int) -> None:
-    """Where there is no free place, the two oldest groups become one."""
+    """Add a new group. Where there is no free slot, the two oldest groups are merged."""
     place = 0
     for g in range(MOST_GROUPS):
         if own[place].vms > 0 and (own[g].vms == 0 or own[g].age > own[place].age):

@@ -1,4 +1,4 @@
-"""Who feeds whom: where the users who leave a station go next, estimated from training episodes."""
+"""The flows of users between stations, and their dwell times, estimated from training episodes."""
 
 from functools import lru_cache
 from typing import NamedTuple
@@ -9,31 +9,28 @@ from vmshare_baselines.protocol.seeds import Purpose, affordable_episodes
 from vmshare_env import Scenario
 from vmshare_env.arrays import Floats, Ints, Users
 
-_MOST_FEEDERS = 4
+_MOST_SOURCES = 4
 _STATION_STEPS = 2**20
 _LONGEST_STAY = 4096  # longer ones count as this
 
 
 class Inflows(NamedTuple):
-    """For each station, the few that send it most users. All shares are 0 where nobody moves.
+    """For each station, the few upstream stations that send it most users. All shares are 0 where nobody moves.
 
     Attributes:
-        stations: (K, feeders).
-        shares: (K, feeders), the share of the VMs requested at that feeder that come here next.
-        stays: `[d]` is the share of the stays before a move that last d auctions.
+        stations: (K, sources), the upstream stations.
+        shares: (K, sources). Of the requested VMs that leave that upstream station, the share that comes here next.
+        stays: the distribution of dwell times: `[d]` is the share of the stays before a move that last d auctions.
     """
 
     stations: Ints
     shares: Floats
     stays: Floats
 
-    def upstream(self, by_station: Floats) -> Floats:
-        """For values of shape (N, K, ...), each station's feeders' values, weighted by their shares and summed."""
-        return np.einsum("kf,nkf...->nk...", self.shares.astype(by_station.dtype), by_station[:, self.stations])
-
 
 @lru_cache(maxsize=4)
 def inflows_of(scenario: Scenario) -> Inflows:
+    """Count the moves in training episodes. Stays that the episode's start or end cuts short are censored."""
     stations = scenario.stations
     left = np.zeros(stations)
     stays = np.zeros(min(scenario.horizon, _LONGEST_STAY) + 1)
@@ -65,13 +62,14 @@ def _moves(users: Users, horizon: int) -> tuple[Users, Users]:
 
 
 def _strongest(stations: int, destination: Ints, source: Ints, share: Floats) -> tuple[Ints, Floats]:
+    """For each destination, the sources with the largest shares, and those shares."""
     order = np.lexsort((-share, destination))
     rank = np.arange(len(order)) - np.searchsorted(destination[order], destination[order])
-    kept = order[rank < _MOST_FEEDERS]
-    place = destination[kept], rank[rank < _MOST_FEEDERS]
+    kept = order[rank < _MOST_SOURCES]
+    place = destination[kept], rank[rank < _MOST_SOURCES]
     width = int(place[1].max(initial=0)) + 1
-    feeders = np.zeros((stations, width), np.int64)
+    sources = np.zeros((stations, width), np.int64)
     shares = np.zeros((stations, width))
-    feeders[place] = source[kept]
+    sources[place] = source[kept]
     shares[place] = share[kept]
-    return feeders, shares
+    return sources, shares

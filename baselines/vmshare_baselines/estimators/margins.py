@@ -1,6 +1,6 @@
-"""What single VMs are worth near each station's holding, as seen or as estimated.
+"""Marginal revenues ("margins") of the VMs near each station's holding, observed or estimated.
 
-A window has shape (N, K, 2 × reach). It lists φ(u) − φ(u − 1) ÷ `max_bid` for u from held − reach + 1 up to
+A window has shape (N, K, 2 × reach). It lists (φ(u) − φ(u − 1)) ÷ `max_bid` for u from held − reach + 1 up to
 held + reach, so its middle two entries are the loss of the last VM and the gain of the next.
 """
 
@@ -18,6 +18,7 @@ _ESTIMATOR_GRID = {"forgetting": (0.02, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1), "opti
 
 
 def window_levels(held: Placements, reach: int) -> Ints:
+    """The supply u that each entry of a window stands for."""
     return held[..., None] + np.arange(1 - reach, reach + 1)
 
 
@@ -26,39 +27,40 @@ def estimator_grid(scenario: Scenario) -> Grid:
     return {} if scenario.lookahead else _ESTIMATOR_GRID
 
 
-def follows_an_auction(seen: Observation) -> Bools:
-    """Only then is there news. Until the next one, nothing changes but the holdings."""
-    return seen.moves_left == seen.scenario.moves_per_auction
+def follows_an_auction(observation: Observation) -> Bools:
+    """For each market, whether an auction has just run. Between auctions only the holdings change."""
+    return observation.moves_left == observation.scenario.moves_per_auction
 
 
-def _check(memory: tuple[Array, ...], *shapes: tuple[int, ...]) -> None:
+def check_memory(memory: tuple[Array, ...], *shapes: tuple[int, ...]) -> None:
+    """Refuse a memory whose arrays do not have these shapes."""
     if tuple(part.shape for part in memory) != shapes:
         raise ValueError("state comes from another agent or scenario: start with state=None")
 
 
-class SeenMargins:
-    """The observation's own gains and losses. In their mean, old ones' weight shrinks by `smoothing` per auction."""
+class ObservedMargins:
+    """An exponentially weighted mean of the observed margins. Weights shrink by `smoothing` per auction."""
 
     def __init__(self, reach: int, smoothing: float = 0.0) -> None:
         self._reach = reach
         self._smoothing = setting(number, "smoothing", smoothing, 0, 1)
         self._remembers = np.any(self._smoothing)
 
-    def __call__(self, seen: Observation, memory: Memory) -> tuple[Floats, Memory]:
-        window = np.empty((*seen.held.shape, 2 * self._reach))
-        _line_up(seen.losses, seen.gains, window)
+    def __call__(self, observation: Observation, memory: Memory) -> tuple[Floats, Memory]:
+        window = np.empty((*observation.held.shape, 2 * self._reach))
+        _fill_window(observation.losses, observation.gains, window)
         if not self._remembers:
             return window, None
         weights = np.ones_like(window)
         if memory is not None:
-            _check(memory, window.shape, window.shape, seen.held.shape)
-            keep = np.full(len(seen), self._smoothing)
-            _blend(keep, follows_an_auction(seen), window, weights, seen.held, *memory)
-        return window, (window, weights, seen.held)
+            check_memory(memory, window.shape, window.shape, observation.held.shape)
+            keep = np.full(len(observation), self._smoothing)
+            _smooth(keep, follows_an_auction(observation), window, weights, observation.held, *memory)
+        return window, (window, weights, observation.held)
 
 
 @compiled
-def _line_up(losses: Floats, gains: Floats, window: Floats) -> None:
+def _fill_window(losses: Floats, gains: Floats, window: Floats) -> None:
     markets, stations, width = window.shape
     reach = width // 2
     for n in range(markets):
@@ -69,17 +71,18 @@ def _line_up(losses: Floats, gains: Floats, window: Floats) -> None:
 
 
 @compiled
-def _blend(
+def _smooth(
     keep: Floats,
-    is_news: Bools,
-    seen: Floats,
+    is_fresh: Bools,
+    window: Floats,
     weights: Floats,
     held: Placements,
     old: Floats,
     old_weights: Floats,
     old_held: Placements,
 ) -> None:
-    markets, stations, width = seen.shape
+    """Average `window` with the `old` one in place, matching entries by supply where the holding has changed."""
+    markets, stations, width = window.shape
     for n in range(markets):
         if keep[n] == 0:
             continue
@@ -89,13 +92,13 @@ def _blend(
                 before = j + shift
                 if not 0 <= before < width:
                     continue
-                if is_news[n]:
+                if is_fresh[n]:
                     weight = 1 + keep[n] * old_weights[n, k, before]
                     weights[n, k, j] = weight
-                    seen[n, k, j] = old[n, k, before] + (seen[n, k, j] - old[n, k, before]) / weight
+                    window[n, k, j] = old[n, k, before] + (window[n, k, j] - old[n, k, before]) / weight
                 elif old_weights[n, k, before] > 0:
                     weights[n, k, j] = old_weights[n, k, before]
-                    seen[n, k, j] = old[n, k, before]
+                    window[n, k, j] = old[n, k, before]
 
 
 class EstimatedMargins:
@@ -113,26 +116,32 @@ class EstimatedMargins:
         self._keep = 1 - setting(number, "forgetting", forgetting, 0, 1)
         self._optimism = setting(number, "optimism", optimism, 0, 1)
 
-    def __call__(self, seen: Observation, memory: Memory) -> tuple[Floats, Memory]:
+    def __call__(self, observation: Observation, memory: Memory) -> tuple[Floats, Memory]:
         if memory is None:
-            memory = np.zeros((*seen.held.shape, 0)), np.zeros(len(seen))
-        _check(memory, (*seen.held.shape, *memory[0].shape[-1:]), (len(seen),))
+            memory = np.zeros((*observation.held.shape, 0)), np.zeros(len(observation))
+        check_memory(memory, (*observation.held.shape, *memory[0].shape[-1:]), (len(observation),))
         margins, weights = memory
         # The last level stays 0, and stands for every supply above the largest demand so far.
-        levels = min(int(seen.requested.max()), seen.scenario.vms) + 2
+        levels = min(int(observation.requested.max()), observation.scenario.vms) + 2
         if levels > margins.shape[2]:
             margins = np.pad(margins, ((0, 0), (0, 0), (0, levels - margins.shape[2])))
-        auctions = seen.column("held"), seen.requested, seen.revenue, seen.price, seen.sold
-        top_bid = seen.scenario.bid_scale / seen.scenario.max_bid
-        settings = np.full(len(seen), self._keep), np.full(len(seen), self._optimism)
-        _learn(follows_an_auction(seen), *auctions, top_bid, margins, weights, *settings)
-        wanted = window_levels(seen.held, self._reach).clip(0, margins.shape[2] - 1)
+        auctions = (
+            observation.column("held"),
+            observation.requested,
+            observation.revenue,
+            observation.price,
+            observation.sold,
+        )
+        top_bid = observation.scenario.bid_scale / observation.scenario.max_bid
+        settings = np.full(len(observation), self._keep), np.full(len(observation), self._optimism)
+        _update_estimates(follows_an_auction(observation), *auctions, top_bid, margins, weights, *settings)
+        wanted = window_levels(observation.held, self._reach).clip(0, margins.shape[2] - 1)
         return np.take_along_axis(margins, wanted, 2), (margins, weights)
 
 
 @compiled
-def _learn(
-    is_news: Bools,
+def _update_estimates(
+    is_fresh: Bools,
     holdings: Floats,
     requests: Floats,
     revenues: Floats,
@@ -144,9 +153,10 @@ def _learn(
     keeps: Floats,
     optimisms: Floats,
 ) -> None:
+    """Add the curve that each station's last auction suggests to the running mean in `margins`."""
     markets, stations, levels = margins.shape
     for n in range(markets):
-        if not is_news[n]:
+        if not is_fresh[n]:
             continue
         if weights[n] == 0 and not requests[n].any():
             continue  # no auction has run yet
@@ -156,13 +166,13 @@ def _learn(
             held = holdings[n, k]
             requested = requests[n, k]
             # VMs left idle show that no price above revenue ÷ held would have sold them all.
-            ceiling = revenues[n, k] / held if held else top_bid * (1 + optimism) / 2
+            mean_revenue = revenues[n, k] / held if held else top_bid * (1 + optimism) / 2
             guess = 0.0
             for supply in range(1, levels - 1):
                 if supply <= sales[n, k]:
                     better = supply * prices[n, k]
                 elif held < supply <= requested:
-                    better = supply * ceiling * (1 - (1 - optimism) * (supply - held) / (requested + 1 - held))
+                    better = supply * mean_revenue * (1 - (1 - optimism) * (supply - held) / (requested + 1 - held))
                 else:
                     better = guess
                 margins[n, k, supply] += (max(better - guess, 0) - margins[n, k, supply]) / weights[n]
@@ -171,9 +181,9 @@ def _learn(
 
 def margins_for(
     scenario: Scenario, reach: int, forgetting: float, optimism: float, smoothing: float = 0.0
-) -> SeenMargins | EstimatedMargins:
-    """The estimator where the scenario shows no counterfactual revenue, and else what it shows."""
+) -> ObservedMargins | EstimatedMargins:
+    """The source of margins: the observation if it has a lookahead, and otherwise the estimator."""
     # Both are built, so that every setting is checked in any scenario.
     estimated = EstimatedMargins(reach, forgetting, optimism)
-    seen = SeenMargins(reach, smoothing)
-    return seen if scenario.lookahead else estimated
+    observed = ObservedMargins(reach, smoothing)
+    return observed if scenario.lookahead else estimated

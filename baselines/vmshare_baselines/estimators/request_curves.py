@@ -1,4 +1,4 @@
-"""The usual revenue curve of a station at which so many VMs are requested."""
+"""A station's mean revenue curve, conditional on the number of VMs requested there."""
 
 from functools import lru_cache
 from typing import NamedTuple
@@ -25,18 +25,14 @@ class RequestCurves(NamedTuple):
 
 
 @inlined
-def row_for(usual: RequestCurves, requested: float) -> int:
-    return min(max(int(requested / usual.stride + 0.5), 0), len(usual.curves) - 1)
-
-
-@inlined
-def usual_revenue(usual: RequestCurves, row: int, vms: int) -> float:
+def usual_revenue(usual: RequestCurves, requested: float, vms: int) -> float:
+    row = min(max(int(requested / usual.stride + 0.5), 0), len(usual.curves) - 1)
     return usual.curves[row, min(max(vms, 0), usual.curves.shape[1] - 1)]
 
 
 @inlined
-def usual_margin(usual: RequestCurves, row: int, level: int) -> float:
-    return usual_revenue(usual, row, level) - usual_revenue(usual, row, level - 1)
+def usual_margin(usual: RequestCurves, requested: float, level: int) -> float:
+    return usual_revenue(usual, requested, level) - usual_revenue(usual, requested, level - 1)
 
 
 @lru_cache(maxsize=4)
@@ -60,7 +56,7 @@ def request_curves(scenario: Scenario) -> RequestCurves:
 
 
 def _requested(episode: Episode) -> Ints:
-    """By step and station."""
+    """The VMs requested, by auction and station."""
     users = episode.users
     horizon = episode.scenario.horizon
     changes = np.zeros((horizon + 1, episode.scenario.stations), np.int64)
@@ -79,9 +75,9 @@ def _add_margins(totals: Floats, curves: Curves, row_of: Ints, highest: float) -
 
 
 def _smoothed(totals: Floats, visits: Floats) -> Floats:
-    """Each row's mean, steadied by those within a few percent. A row never seen takes the nearest."""
+    """Each row's mean, by Gaussian kernel smoothing over nearby rows. A row never visited takes the nearest."""
     rows = np.arange(len(visits))[:, None]
-    seen = np.flatnonzero(visits)
-    distances = ((seen - rows) / (0.2 + 0.05 * rows)) ** 2
+    visited = np.flatnonzero(visits)
+    distances = ((visited - rows) / (0.2 + 0.05 * rows)) ** 2
     weights = np.exp((distances.min(1, keepdims=True) - distances) / 2)
-    return weights @ totals[seen] / (weights @ visits[seen])[:, None]
+    return weights @ totals[visited] / (weights @ visits[visited])[:, None]

@@ -1,4 +1,4 @@
-"""What agents work out from the costs once, and not at each decision."""
+"""Tables that agents compute from the migration costs once, and not at each decision."""
 
 from typing import NamedTuple
 

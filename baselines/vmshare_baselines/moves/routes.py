@@ -1,4 +1,4 @@
-"""Where links are missing, a VM's way to a station that is no neighbour."""
+"""Shortest paths for VMs, in networks where links are missing."""
 
 from functools import lru_cache
 
@@ -47,7 +47,7 @@ class Routes:
 
 @lru_cache(maxsize=4)
 def routes_of(scenario: Scenario) -> Routes:
-    """One for all the trials of a search."""
+    """The scenario's `Routes`, cached so that all trials of a search share them."""
     return Routes(scenario)
 
 

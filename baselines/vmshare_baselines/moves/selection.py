@@ -9,7 +9,6 @@ import math
 import numpy as np
 
 from vmshare_baselines.moves.cost_tables import LEAST_LOG, NO_DISCOUNTS, Discounts
-from vmshare_baselines.moves.scores import NEGLIGIBLE, any_above, argmax, draw, log_sum_exp
 from vmshare_baselines.tuning.batching import Setting
 from vmshare_env.arrays import Floats, Ints, Moves
 from vmshare_env.kernel.costs import EQUAL, MATRIX, move_cost
@@ -18,10 +17,13 @@ from vmshare_env.model.costs import Costs
 
 EVERY_STATION = -1
 
-# A sum of factors above this has lost nothing by the terms that counted as 0.
-_SOUND_SUM = math.exp(LEAST_LOG + 2 * NEGLIGIBLE)
+# A log weight this far below the largest is lost in a float's rounding.
+_NEGLIGIBLE = 40.0
 
-# It stands for 0, but keeps a missing link's cost infinite, and with no test of each cost.
+# A sum of factors above this has lost nothing by the terms that counted as 0.
+_ACCURATE_SUM = math.exp(LEAST_LOG + 2 * _NEGLIGIBLE)
+
+# Replaces a weight of 0, so that a missing link's infinite cost stays infinite and does not become NaN.
 _NO_WEIGHT = 1e-250
 
 
@@ -37,7 +39,24 @@ def best_moves(send: Floats, take: Floats, weight: Setting, costs: Costs) -> tup
 @compiled
 def improve(moves: Moves, best: Floats, send: Floats, take: Floats, weights: Floats, costs: Costs) -> None:
     """Where a market's best move scores more than `best`, put it in `moves` and its score in `best`."""
-    _improve(moves, best, send, take, weights, costs, np.empty(send.shape[1]))
+    markets, stations = send.shape
+    scores = np.empty(stations)
+    for n in range(markets):
+        most = take[n, _argmax(take[n])]
+        best_source = _argmax(send[n])
+        for turn in range(stations):
+            source = _after(best_source, turn, stations)
+            # No move out of `source` beats one to the best destination at the least cost.
+            if send[n, source] + most - weights[n] * _least(costs) <= best[n]:
+                if turn == 0:
+                    break
+                continue
+            _scores_from(source, send[n], take[n], weights[n], costs, scores)
+            if _any_above(scores, best[n]):
+                destination = _argmax(scores)
+                moves[n, 0] = source
+                moves[n, 1] = destination
+                best[n] = scores[destination]
 
 
 def race(
@@ -46,43 +65,20 @@ def race(
     weight: Setting,
     costs: Costs,
     woken: Ints,
-    dice: Floats,
+    uniforms: Floats,
     discounts: Discounts = NO_DISCOUNTS,
 ) -> tuple[Moves, Floats]:
     """Race exponential clocks whose log rates are the scores: all of them, or those of a `woken` station.
 
-    Return the move whose clock rings first, and the log of the clocks' total rate. `dice` is uniform, (N, 2).
+    Return the move whose clock rings first, and the log of the clocks' total rate. `uniforms` is uniform, (N, 2).
     The `discounts` of `weight` and `costs` only make it faster.
     """
     markets, stations = send.shape
     moves = np.zeros((markets, 2), np.int64)
     log_total = np.empty(markets)
     weights = np.full(markets, weight, float)
-    _race(moves, log_total, send, take, weights, costs, woken, dice, *discounts, np.empty(2 * stations))
+    _race(moves, log_total, send, take, weights, costs, woken, uniforms, *discounts, np.empty(2 * stations))
     return moves, log_total
-
-
-@inlined
-def _improve(
-    moves: Moves, best: Floats, send: Floats, take: Floats, weights: Floats, costs: Costs, scores: Floats
-) -> None:
-    markets, stations = send.shape
-    for n in range(markets):
-        most = take[n, argmax(take[n])]
-        eager = argmax(send[n])
-        for turn in range(stations):
-            source = _after(eager, turn, stations)
-            # No move out of `source` beats one to the best taker at the least cost.
-            if send[n, source] + most - weights[n] * _least(costs) <= best[n]:
-                if turn == 0:
-                    break
-                continue
-            _scores_from(source, send[n], take[n], weights[n], costs, scores)
-            if any_above(scores, best[n]):
-                destination = argmax(scores)
-                moves[n, 0] = source
-                moves[n, 1] = destination
-                best[n] = scores[destination]
 
 
 @compiled
@@ -94,7 +90,7 @@ def _race(
     weights: Floats,
     costs: Costs,
     woken: Ints,
-    dice: Floats,
+    uniforms: Floats,
     factors: Floats,
     which: Ints,
     scratch: Floats,
@@ -108,14 +104,14 @@ def _race(
         if k == EVERY_STATION:
             _discounted_sums(take[n], factors[which[min(n, len(which) - 1)]], inward)
             _log_rates_by_source(send[n], take[n], weight, costs, outward, inward)
-            source, log_total[n] = draw(inward, dice[n, 0])
+            source, log_total[n] = _draw(inward, uniforms[n, 0])
             _scores_from(source, send[n], take[n], weight, costs, outward)
-            destination, _ = draw(outward, dice[n, 1])
+            destination, _ = _draw(outward, uniforms[n, 1])
         else:
             _scores_from(k, send[n], take[n], weight, costs, outward)
             for other in range(stations):
                 inward[other] = _score(other, k, send[n], take[n], weight, costs)
-            clock, log_total[n] = draw(scratch, dice[n, 0])
+            clock, log_total[n] = _draw(scratch, uniforms[n, 0])
             source, destination = (k, clock) if clock < stations else (clock - stations, k)
         if log_total[n] > -np.inf:
             moves[n, 0] = source
@@ -149,13 +145,14 @@ def _scores_from(source: int, send: Floats, take: Floats, weight: float, costs: 
 
 @inlined
 def _least(costs: Costs) -> float:
+    """A lower bound on the cost of any move."""
     return costs.rate if costs.kind == EQUAL else 0.0
 
 
 @inlined
 def _discounted_sums(take: Floats, factors: Floats, sums: Floats) -> None:
     """For each source, Σ exp(take − its maximum − weight × cost), with K exponentials in place of K². 0 if unknown."""
-    most = take[argmax(take)]
+    most = take[_argmax(take)]
     for source in range(len(sums)):
         sums[source] = 0.0
     for destination in range(len(factors)):
@@ -171,23 +168,23 @@ def _log_rates_by_source(
     send: Floats, take: Floats, weight: float, costs: Costs, scratch: Floats, totals: Floats
 ) -> None:
     """Turn `totals` from the `_discounted_sums` into the log of the total rate of the moves out of each station."""
-    top = argmax(take)
-    eager = argmax(send)
-    everywhere = log_sum_exp(take)
+    top = _argmax(take)
+    best_source = _argmax(send)
+    everywhere = _log_sum_exp(take)
     largest = -np.inf
     for turn in range(len(send)):
-        source = _after(eager, turn, len(send))
-        ceiling = send[source] + everywhere - weight * _least(costs)
-        if ceiling <= largest - NEGLIGIBLE:
+        source = _after(best_source, turn, len(send))
+        upper = send[source] + everywhere - weight * _least(costs)
+        if upper <= largest - _NEGLIGIBLE:
             totals[source] = -np.inf
-        elif totals[source] > _SOUND_SUM:
+        elif totals[source] > _ACCURATE_SUM:
             totals[source] = send[source] + take[top] + math.log(totals[source])
         elif costs.kind == EQUAL and source != top:
             # Taking a station's own term out of the sum is safe for all but the largest term.
-            totals[source] = ceiling + math.log1p(-math.exp(take[source] - everywhere))
+            totals[source] = upper + math.log1p(-math.exp(take[source] - everywhere))
         else:
             _scores_from(source, send, take, weight, costs, scratch)
-            totals[source] = log_sum_exp(scratch) if any_above(scratch, largest - NEGLIGIBLE) else -np.inf
+            totals[source] = _log_sum_exp(scratch) if _any_above(scratch, largest - _NEGLIGIBLE) else -np.inf
         largest = max(largest, totals[source])
 
 
@@ -195,3 +192,44 @@ def _log_rates_by_source(
 def _after(first: int, turn: int, stations: int) -> int:
     """(first + turn) mod stations, without the division."""
     return first + turn - (stations if first + turn >= stations else 0)
+
+
+@inlined
+def _any_above(values: Floats, floor: float) -> bool:
+    """Whether any value exceeds `floor`. Counting vectorises, where a maximum or an early exit would not."""
+    count = 0
+    for i in range(len(values)):
+        count += values[i] > floor
+    return count > 0
+
+
+@inlined
+def _argmax(values: Floats) -> int:
+    best = 0
+    largest = values[0]
+    for i in range(1, len(values)):
+        best = i if values[i] > largest else best
+        largest = max(largest, values[i])
+    return best
+
+
+@inlined
+def _log_sum_exp(values: Floats) -> float:
+    largest = values[_argmax(values)]
+    total = 0.0
+    for value in values:
+        if value > largest - _NEGLIGIBLE:
+            total += math.exp(value - largest)
+    return largest + math.log(total) if total else largest
+
+
+@inlined
+def _draw(log_weights: Floats, uniform: float) -> tuple[int, float]:
+    """An index drawn by its weight, and the log of the total weight."""
+    log_total = _log_sum_exp(log_weights)
+    for i in range(len(log_weights)):
+        if log_weights[i] > log_total - _NEGLIGIBLE:
+            uniform -= math.exp(log_weights[i] - log_total)
+            if uniform < 0:
+                return i, log_total
+    return _argmax(log_weights), log_total

@@ -1,10 +1,15 @@
 """A proven upper bound on an episode's return, by Lagrangian relaxation.
 
-Let each station plan alone: at auction t it pays `rent[t]` for each VM that it holds, and before it `leave[k, t]` to
-give one up and `enter[k, t]` to get one. A broker collects the rent of all V VMs and may, at each step, take the two
-fees of one move and pay its true cost. In a real plan these payments cancel, so the stations and the broker together
-never earn less on their own than the best real plan does, whatever the prices. Subgradient steps on the prices
-then lower that total.
+Two kinds of constraint couple the stations. Both are moved into the objective, with multipliers:
+
+- The stations hold V VMs in all. Its multiplier at auction t is λ, `lam[t]`: a price for each VM held.
+- A station loses or gains a VM only by a migration. Its multipliers are μ, `mu[LEAVE, t, k]` and `mu[ENTER, t, k]`:
+  prices that station k pays to give a VM up and to get one.
+
+The problem then splits into independent subproblems. Each station chooses its holdings over time, by dynamic
+programming. The migration subproblem chooses the moves that earn most: a move earns its two μ, less its true cost.
+In a feasible plan all these payments cancel. So for any multipliers, the sum of the subproblems' optima (the dual
+function) is at least the best return. Subgradient descent on the multipliers then tightens the bound.
 """
 
 import math
@@ -13,15 +18,14 @@ import numpy as np
 
 from vmshare_baselines.optimum.placement import best_totals
 from vmshare_baselines.optimum.problem import Problem, useful_moves
-from vmshare_baselines.optimum.relaxation import Relaxation, Search
-from vmshare_baselines.optimum.windows import Windows, worth_holding
+from vmshare_baselines.optimum.relaxation import Relaxation, StepSchedule
+from vmshare_baselines.optimum.windows import Windows, holding_ranges
+from vmshare_env import Episode, Scenario
 from vmshare_env.arrays import Floats, Ints
-from vmshare_env.engine.episode import Episode
 from vmshare_env.model.costs import Costs
 from vmshare_env.model.network import Network
-from vmshare_env.model.scenario import Scenario
 
-# Above this many stations² × auctions, the broker's search of all pairs takes too long.
+# Above this many stations² × auctions, the migration subproblem takes too long.
 _MOST_PAIR_STEPS = 2**26
 _QUICK_CELLS = 2**22
 _SEVERAL_MOVES_WORK = 8  # for each cell, beside that with one move to an auction
@@ -34,7 +38,7 @@ def upper_bound(problem: Problem) -> tuple[float, Floats]:
     """The bound, and the revenue at each auction of the relaxed plan behind it."""
     windows = Windows.of(problem)
     bound, revenue = _relax(problem, windows)
-    # With moves to spare only the pool binds, and a rent cannot price that exactly.
+    # With moves to spare only the pool binds, and relaxing it leaves a duality gap.
     placed = _best_placements(windows) if problem.moves > 1 else None
     if placed is not None and placed.sum() + windows.rounding < bound:
         bound = float(placed.sum() + windows.rounding)
@@ -46,35 +50,35 @@ def upper_bound(problem: Problem) -> tuple[float, Floats]:
 def is_loose(scenario: Scenario) -> bool:
     """Whether the bound charges every move the cheapest cost, although costs differ or links are missing."""
     moves = useful_moves(scenario.network, scenario.vms, scenario.moves_per_auction)
-    return not (scenario.costs.are_equal or _has_own_fees(scenario.costs, scenario.horizon, moves))
+    return not (scenario.costs.are_equal or _has_own_mu(scenario.costs, scenario.horizon, moves))
 
 
 def is_quick(problem: Problem) -> bool:
     """Whether the bound takes about a second at most."""
     stations = len(problem.start)
-    _, widths = worth_holding(problem)
-    has_own_fees = _has_own_fees(problem.network.costs, problem.auctions, problem.moves)
-    pairs = _pairs(stations, problem.moves) if has_own_fees else 0
+    _, widths = holding_ranges(problem)
+    has_own_mu = _has_own_mu(problem.network.costs, problem.auctions, problem.moves)
+    pairs = _pairs(stations, problem.moves) if has_own_mu else 0
     work = (int(widths.sum()) + 4 * stations + pairs // 8) * problem.auctions
     return work * (1 if problem.moves == 1 else _SEVERAL_MOVES_WORK) <= _QUICK_CELLS
 
 
 def curve_widths(episode: Episode) -> Ints:
     """How much of each station's curve the bound holds. Refuses an episode that would not fit."""
-    return worth_holding(Problem.of(episode))[1]
+    return holding_ranges(Problem.of(episode))[1]
 
 
 def _relax(problem: Problem, windows: Windows) -> tuple[float, Floats]:
     relaxation = Relaxation(windows, problem.moves)
     costs = problem.network.costs
-    # With no link at all, no station can leave its start, and any fee will do.
+    # With no link at all, no station can leave its start, and any multiplier will do.
     cheapest = np.nan_to_num(costs.nearest().min(), posinf=0) / problem.unit
-    if _has_own_fees(costs, problem.auctions, problem.moves):
-        search = Search.of(problem)
-        rent, fees = relaxation.settle_shared_fee(cheapest, search.shared_rounds)
-        relaxation.settle_own_fees(_costs_of_moves(problem.network) / problem.unit, rent, fees, search)
+    if _has_own_mu(costs, problem.auctions, problem.moves):
+        schedule = StepSchedule.of(problem)
+        lam, mu = relaxation.minimise_shared(cheapest, schedule.shared_rounds)
+        relaxation.minimise_by_station(_costs_of_moves(problem.network) / problem.unit, lam, mu, schedule)
     else:
-        relaxation.settle_shared_fee(cheapest, rounds=450)
+        relaxation.minimise_shared(cheapest, rounds=450)
     return relaxation.bound, relaxation.revenue()
 
 
@@ -98,10 +102,11 @@ def _best_placements(windows: Windows) -> Floats | None:
     return np.array([best_totals(curves[cells].astype(float))[-1, -1] for curves in windows.curves])
 
 
-def _has_own_fees(costs: Costs, auctions: int, moves: int) -> bool:
+def _has_own_mu(costs: Costs, auctions: int, moves: int) -> bool:
+    """Whether each station gets multipliers μ of its own: where costs differ, and it is affordable."""
     return not costs.are_equal and _pairs(len(costs.table), moves) * auctions <= _MOST_PAIR_STEPS
 
 
 def _pairs(stations: int, moves: int) -> int:
-    """Those that the broker looks at for one auction."""
+    """The pairs of stations that the migration subproblem examines for one auction."""
     return stations * (stations + moves - 1)

@@ -21,7 +21,9 @@ _MOST_VALUES = 2**27  # placements × steps
 _MOVES_PER_CALL = 2**28  # Ctrl-C waits for a compiled call
 
 
-class Plan(NamedTuple):
+class OptimalPlan(NamedTuple):
+    """The best return, and a plan that earns it."""
+
     value: float
     moves: Moves  # one for each step
     revenue: Floats  # one for each auction
@@ -37,7 +39,7 @@ def is_small(network: Network, vms: int, auctions: int, moves_per_auction: int) 
 
 
 def count_states(network: Network, vms: int, auctions: int, moves_per_auction: int) -> tuple[int, int]:
-    """The placements, at most, and the steps. A station gives up one VM a step at most, so its others never move."""
+    """Upper bounds on the placements and the steps. A station gives up one VM a step at most."""
     steps = auctions * useful_moves(network, vms, moves_per_auction)
     placements = count_placements(network.stations, min(vms, network.stations * steps))
     if network.capacity is not None:
@@ -46,8 +48,8 @@ def count_states(network: Network, vms: int, auctions: int, moves_per_auction: i
     return placements, steps
 
 
-def best_plan(problem: Problem) -> Plan:
-    """Of equally good plans it takes the one that moves last."""
+def best_plan(problem: Problem) -> OptimalPlan:
+    """Solve the problem exactly. Of equally good plans it takes the one that moves last."""
     lows, _ = problem.reach()
     start = problem.start - lows
     stations = len(start)
@@ -70,8 +72,8 @@ def best_plan(problem: Problem) -> Plan:
         curves = problem.curves(auctions, lows, width)
         _recurse(curves, placements, landings, costs, costs_are_equal, to_go, values[auctions], (0,) * stations)
 
-    first = states.find(start)
-    made, path = _follow(values.reshape(-1, len(to_go)), states.neighbours, states.moves, costs, first)
+    first = int((states.placements == start).all(1).argmax())
+    made, path = _trace_plan(values.reshape(-1, len(to_go)), states.neighbours, states.moves, costs, first)
     moves = np.zeros((problem.auctions, problem.moves_per_auction, 2), np.int64)
     moves[:, -problem.moves :] = made.reshape(problem.auctions, -1, 2)
     held = states.placements[path[problem.moves - 1 :: problem.moves]]
@@ -80,7 +82,7 @@ def best_plan(problem: Problem) -> Plan:
         if len(blocks) > 1:
             curves = problem.curves(auctions, lows, width)
         revenue[auctions] = np.take_along_axis(curves, held[auctions, :, None], 2).sum((1, 2))
-    return Plan(float(to_go[first]), moves.reshape(-1, 2), revenue)
+    return OptimalPlan(float(to_go[first]), moves.reshape(-1, 2), revenue)
 
 
 @lru_cache(maxsize=4)
@@ -137,7 +139,7 @@ def _recurse(
 
 
 @compiled
-def _follow(values: Floats, neighbours: Ints, all_moves: Moves, costs: Floats, state: int) -> tuple[Moves, Ints]:
+def _trace_plan(values: Floats, neighbours: Ints, all_moves: Moves, costs: Floats, state: int) -> tuple[Moves, Ints]:
     """The best move at each step from the placement `state`, and the placement that it leads to."""
     moves = np.empty((len(values), 2), np.int64)
     path = np.empty(len(values), np.int64)

@@ -1,4 +1,4 @@
-"""The most that anyone could earn in an episode: from its start, one move a step, knowing the future."""
+"""The hindsight optimum: the best return of an episode for an agent that knows all future demand."""
 
 import itertools
 import math
@@ -13,10 +13,9 @@ from vmshare_baselines.optimum.bound import is_quick, upper_bound
 from vmshare_baselines.optimum.exact import best_plan, count_states, is_small
 from vmshare_baselines.optimum.problem import Problem
 from vmshare_baselines.parallel import core_count, in_parallel
+from vmshare_env import Episode, Scenario
 from vmshare_env.arrays import Floats, Ints
-from vmshare_env.engine.episode import Episode
 from vmshare_env.model.rules import SupportedRules
-from vmshare_env.model.scenario import Scenario
 from vmshare_env.wrapper_stack import WrapperStack
 
 _EPISODES_PER_CORE = 4  # that are held at once
@@ -29,10 +28,14 @@ _RULES = SupportedRules("the hindsight optimum", "capacity", "missing_links", "m
 
 @dataclass(frozen=True, eq=False)
 class Hindsight:
-    """If `exact`, playing `actions` returns `value`. Otherwise `value` is a proven upper bound.
+    """The hindsight optimum of an episode, or an upper bound on it.
 
-    `actions` has an entry for each step, and `revenue` one for each auction.
-    For a bound it is the relaxed plan's revenue, and only a guide.
+    Attributes:
+        value: the return, in the user's currency.
+        exact: if true, playing `actions` returns `value`. Otherwise `value` is a proven upper bound.
+        actions: an optimal action for each step, or None for a bound.
+        revenue: shape (auctions,), the plan's revenue at each auction. For a bound it is that of the relaxed plan,
+            and only a guide.
     """
 
     value: float
@@ -42,7 +45,19 @@ class Hindsight:
 
 
 def hindsight(env: Any) -> Hindsight:
-    """The best return of the episode that `env` is playing, counted from its start."""
+    """Compute the best return of the current episode, from its start, with all future demand known.
+
+    A small market is solved exactly, by dynamic programming. A large one gets an upper bound, by Lagrangian relaxation.
+
+    Args:
+        env: one VMShare environment that has been reset. It is not changed. A time limit is respected.
+
+    Returns:
+        A `Hindsight`, with the `value`, whether it is `exact`, and if so the `actions`.
+
+    Raises:
+        ValueError: if `env` is not one VMShare environment, or the episode is too large even for the bound.
+    """
     markets = getattr(getattr(env, "unwrapped", None), "markets", None)
     if markets is None or markets.count != 1:
         raise ValueError(f"hindsight needs one VMShare environment, not {env!r:.80}")
@@ -55,12 +70,16 @@ def hindsight(env: Any) -> Hindsight:
 
 
 def is_solvable(scenario: Scenario) -> bool:
-    """Whether the placements are few enough for the exact recursion."""
+    """Whether the placements are few enough for the exact recursion.
+
+    Every solve asks this first, so it refuses the optional rules that the recursion or the bound does not support.
+    """
     _RULES.check(scenario.rules)
     return is_small(scenario.network, scenario.vms, scenario.horizon, scenario.moves_per_auction)
 
 
 def solve(episode: Episode) -> Hindsight:
+    """The exact optimum where the market is small enough, and otherwise the bound."""
     problem = Problem.of(episode)
     if episode.scenario.own_auction and _count_calls(episode, problem) > _MANY_CALLS:
         advice = "A capacity, or a lower vms or horizon, makes it quicker."
@@ -86,7 +105,7 @@ def solve_many(episodes: Iterable[Episode], on_episode: Callable[[], None] = lam
 
 
 def _solve_until(episode: Episode, limit: int) -> Hindsight:
-    """Moves after the last auction within the limit can only cost, so the plan stays."""
+    """Solve the first `limit` steps. Moves after the last auction can only cost, so the plan stays there."""
     scenario = episode.scenario
     auctions, spare_steps = divmod(limit, scenario.moves_per_auction)
     stays = scenario.actions.encode(np.zeros((spare_steps, 2), np.int64))

@@ -16,7 +16,7 @@ _MOST_STATIONS = 16
 
 
 def count_placements(stations: int, vms: int) -> int:
-    """|𝕍|."""
+    """The number of ways to place `vms` VMs at `stations` stations: the paper's |𝕍|."""
     return math.comb(vms + stations - 1, stations - 1)
 
 
@@ -43,18 +43,15 @@ class Lattice(NamedTuple):
     neighbours: Ints
     landings: Ints
 
-    def find(self, placement: Placements) -> int:
-        return int((self.placements == placement).all(1).argmax())
-
 
 def binding_capacity(most: Ints, vms: int) -> tuple[int, ...] | None:
-    """As `lattice` takes it: None where any station can hold all the VMs."""
+    """The capacities `most` as `lattice` takes them: None where any station can hold all the VMs."""
     return tuple(most.tolist()) if most.min() < vms else None
 
 
 @lru_cache(maxsize=4)
 def lattice(stations: int, vms: int, capacity: tuple[int, ...] | None = None) -> Lattice:
-    """The placements come in lexicographic order."""
+    """Build the `Lattice`. The placements come in lexicographic order."""
     network = Network.free(stations, None if capacity is None else np.array(capacity))
     most = network.most_held(vms)
     placements = _placements_within(most, vms)

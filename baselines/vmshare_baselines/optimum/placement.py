@@ -17,6 +17,13 @@ _LONG_CURVE = 1000  # supplies before the flat tail; on shorter curves the recur
 
 
 class Best(NamedTuple):
+    """The result of `best_placement`.
+
+    Attributes:
+        placement: shape (K,), the VMs at each station.
+        revenue: its total revenue, in the curves' unit.
+    """
+
     placement: Placements
     revenue: float
 
@@ -44,10 +51,19 @@ def within_capacity(curves: Curves, network: Network) -> Curves:
 
 
 def best_placement(curves: ArrayLike, capacity: ArrayLike | None = None) -> Best:
-    """The placement of all V VMs that maximises Σ φ_k(v_k), for `curves` of shape (K, V + 1). Exact.
+    """Find the placement of all V VMs with the highest total revenue, exactly.
 
-    The curves may have any form: this is a knapsack recursion over stations. `capacity` is the most VMs that a
-    station can hold: a number, or one for each.
+    The curves may have any form: this is a knapsack recursion over stations.
+
+    Args:
+        curves: shape (K, V + 1). `[k, v]` is the revenue of station k with v VMs.
+        capacity: the most VMs that a station can hold, as a number or one for each. None sets no limit.
+
+    Returns:
+        A named tuple of the `placement`, of shape (K,), and its `revenue`.
+
+    Raises:
+        ValueError: if the curves are malformed or too long, or the capacities cannot hold V VMs.
     """
     curves = checked_curves(curves)
     curves = within_capacity(curves, network_for(curves, capacity))
@@ -92,13 +108,14 @@ def _best_by_recursion(curves: Curves) -> Placements:
 
 
 def _best_after_pruning(curves: Curves) -> Placements:
-    """At any rent, a placement earns a constant less what each station regrets beside its own best holding.
+    """Run the recursion only on the supplies that Lagrangian reduced costs cannot rule out.
 
-    So no station of the best placement regrets more than all those of a good one do together.
+    At any price for a VM, a placement earns a constant less the stations' regrets: what each loses against its own
+    best holding. So no regret in the best placement exceeds the total regret of a good one.
     """
     stations = np.arange(len(curves))
-    rent, good = _clearing_rent(curves)
-    profits = curves - rent * np.arange(curves.shape[1])
+    price, good = _clearing_price(curves)
+    profits = curves - price * np.arange(curves.shape[1])
     regrets = profits.max(1, keepdims=True) - profits
     rounding = 1e-14 * np.abs(_finite(curves)).max(1).sum()
     allowed = regrets[stations, good].sum()
@@ -110,27 +127,27 @@ def _best_after_pruning(curves: Curves) -> Placements:
     return lows + _best_by_recursion(np.take_along_axis(np.where(is_candidate, curves, -np.inf), above_lows, 1))
 
 
-def _clearing_rent(curves: Curves) -> tuple[float, Placements]:
-    """The rent at which the stations together want V VMs, by bisection, and a placement near what they want."""
+def _clearing_price(curves: Curves) -> tuple[float, Placements]:
+    """The price at which the stations together want V VMs, by bisection, and a placement near their wish."""
     vms = curves.shape[1] - 1
     supplies = np.arange(vms + 1.0)
-    dear = 2 * float(np.abs(np.diff(_finite(curves))).max())
-    cheap = -dear
+    high = 2 * float(np.abs(np.diff(_finite(curves))).max())
+    low = -high
     fewer = np.zeros(len(curves), np.int64)
     more = _last_supplies(curves)
     for _ in range(60):
-        rent = (cheap + dear) / 2
-        wanted = (curves - rent * supplies).argmax(1)
+        price = (low + high) / 2
+        wanted = (curves - price * supplies).argmax(1)
         if wanted.sum() == vms:
-            return rent, wanted
+            return price, wanted
         if wanted.sum() < vms:
-            dear = rent
+            high = price
             fewer = wanted
         else:
-            cheap = rent
+            low = price
             more = wanted
     handed_out = np.minimum((more - fewer).clip(0).cumsum(), vms - fewer.sum())
-    return rent, fewer + np.diff(handed_out, prepend=0)
+    return price, fewer + np.diff(handed_out, prepend=0)
 
 
 def _finite(curves: Curves) -> Curves:

@@ -1,4 +1,4 @@
-"""What is to be solved: these curves, from this start, under this network."""
+"""The offline problem that both solvers take: an episode's revenue curves, start and network."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -56,7 +56,7 @@ class Problem:
 
     @cached_property
     def moves(self) -> int:
-        """Those before each auction that a best plan may need."""
+        """The number of moves before each auction that a best plan may need."""
         return useful_moves(self.network, int(self.start.sum()), self.moves_per_auction)
 
     def reach(self) -> tuple[Ints, Ints]:

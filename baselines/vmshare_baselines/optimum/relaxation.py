@@ -1,49 +1,52 @@
-"""The search for the prices at which the stations and the broker earn least."""
+"""Subgradient descent on the Lagrangian dual. `bound.py` defines the multipliers λ and μ."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from vmshare_baselines.optimum.problem import Problem
-from vmshare_baselines.optimum.relaxed import broker, plan_backwards, plan_forwards, step_fees, step_steadily
-from vmshare_baselines.optimum.relaxed_several import follow_values, trade_fees, value_backwards
+from vmshare_baselines.optimum.subproblems import adam_step, plan_backwards, plan_forwards, solve_migrations, step_mu
+from vmshare_baselines.optimum.subproblems_multi import follow_values, step_mu_multi, value_backwards
 from vmshare_baselines.optimum.windows import Windows
 from vmshare_env.arrays import Floats, Ints
 
-_LAST_SHARE = 0.15  # of the search for the stations' own fees, whose prices are averaged
+_LAST_SHARE = 0.15  # of the rounds with multipliers by station: the last iterates are averaged
 
 
-class Search(NamedTuple):
-    """How the stations' own fees are sought."""
+class StepSchedule(NamedTuple):
+    """The numbers of rounds and the step sizes of the descent, where μ differs by station."""
 
     shared_rounds: int
     rounds: int
     last_size: float
-    here: float  # the step on a fee that is paid and not taken
+    here: float  # the step on a multiplier whose constraint is violated
     nearby: float  # and on those around it in time, together
     span: int
 
     @classmethod
-    def of(cls, problem: Problem) -> "Search":
+    def of(cls, problem: Problem) -> "StepSchedule":
         if problem.moves > 1:
             return cls(
                 shared_rounds=150, rounds=400, last_size=0.01, here=0.2, nearby=1, span=max(16 // problem.moves, 2)
             )
-        # Among many stations each seldom moves, so its fees bear bolder steps, which arrive sooner.
+        # Among many stations each seldom moves, so larger steps are stable and converge sooner.
         if len(problem.start) >= 50 and problem.auctions >= 400:
             return cls(shared_rounds=15, rounds=200, last_size=0.03, here=0.4, nearby=8, span=25)
         return cls(shared_rounds=100, rounds=400, last_size=0.015, here=0.2, nearby=3, span=15)
 
-    def nudge(self) -> Floats:
-        """A station dodges a fee by moving a step later, so neighbouring steps' fees change together."""
+    def smoothing(self) -> Floats:
+        """The step on μ over nearby auctions. A station could avoid a single high μ by moving later."""
         box = np.full(self.span, 1 / self.span)
-        nudge = self.nearby * np.convolve(box, box)
-        nudge[self.span - 1] += self.here
-        return nudge
+        smoothing = self.nearby * np.convolve(box, box)
+        smoothing[self.span - 1] += self.here
+        return smoothing
 
 
 class Relaxation:
-    """The lowest bound that any prices have given, in the problem's unit. Fees go by side, auction and payer."""
+    """The dual problem. `bound` is the lowest value of the dual function so far, in the problem's unit.
+
+    `mu` is indexed by side (`LEAVE` or `ENTER`), auction and station. Its last axis is 1 long while stations share it.
+    """
 
     def __init__(self, windows: Windows, moves: int) -> None:
         self._windows = windows
@@ -59,65 +62,73 @@ class Relaxation:
         self.bound = np.inf
 
     def revenue(self) -> Floats:
+        """The revenue at each auction of the stations' plans that gave `bound`."""
         cells = self._windows.starts + self._changes_at_bound.cumsum(0)
         return np.take_along_axis(self._windows.curves, cells, 1).sum(1, dtype=float)
 
-    def settle_shared_fee(self, cost: float, rounds: int) -> tuple[Floats, Floats]:
-        """Every fee is half of the cheapest `cost` plus a toll, so the broker earns at most the toll a move."""
+    def minimise_shared(self, cost: float, rounds: int) -> tuple[Floats, Floats]:
+        """Descend with one μ for all stations, and return the last λ and μ.
+
+        μ is half of the cheapest `cost` plus half of ν ≥ 0, the multiplier of the limit on moves. A move then earns
+        the migration subproblem at most ν.
+        """
         as_one = self._windows.edges[[0, -1]]
-        rent = _Price(np.full(self._auctions, 0.3), lowest=-np.inf)
-        toll = _Price(np.zeros(self._auctions), lowest=0.0)
-        fees = np.full((2, self._auctions, 1), cost / 2)
-        self._plan(np.zeros(self._auctions), fees, as_one, brokerage=0)  # where VMs abound, no rent is the best
+        lam = _Multiplier(np.full(self._auctions, 0.3), lowest=-np.inf)
+        nu = _Multiplier(np.zeros(self._auctions), lowest=0.0)
+        mu = np.full((2, self._auctions, 1), cost / 2)
+        self._evaluate(np.zeros(self._auctions), mu, as_one, migration_value=0)  # where VMs abound, λ = 0 is the best
         for size in np.geomspace(1, 0.01, rounds):
             if self._is_reached():
                 break
-            fees[..., 0] = (cost + toll.by_auction) / 2
-            excess_vms, excess_moves = self._plan(rent.by_auction, fees, as_one, self._moves * toll.by_auction.sum())
-            rent.step(excess_vms, 0.1 * size)
-            toll.step(excess_moves, 0.5 * size)
-        return rent.by_auction, fees
+            mu[..., 0] = (cost + nu.by_auction) / 2
+            excess_vms, excess_moves = self._evaluate(lam.by_auction, mu, as_one, self._moves * nu.by_auction.sum())
+            lam.step(excess_vms, 0.1 * size)
+            nu.step(excess_moves, 0.5 * size)
+        return lam.by_auction, mu
 
-    def settle_own_fees(self, costs: Floats, first_rent: Floats, shared_fees: Floats, search: Search) -> None:
-        """From the shared fees, give each station a fee of its own to leave and another to enter."""
+    def minimise_by_station(self, costs: Floats, first_lam: Floats, shared_mu: Floats, schedule: StepSchedule) -> None:
+        """Continue from the shared multipliers, with a μ for each station and side."""
         costs_to = costs.T.copy()
-        fees = np.repeat(shared_fees, len(costs), axis=2)
-        rent = _Price(first_rent, lowest=-np.inf)
-        brokered = np.zeros((self._auctions, 2), np.int64)
+        mu = np.repeat(shared_mu, len(costs), axis=2)
+        lam = _Multiplier(first_lam, lowest=-np.inf)
+        migrations = np.zeros((self._auctions, 2), np.int64)
         scratch = np.empty(len(costs))
-        nudge = search.nudge()
-        averaged = int(_LAST_SHARE * search.rounds)
-        mean_rent = np.zeros_like(first_rent)
-        mean_fees = np.zeros_like(fees)
-        for done, size in enumerate(np.geomspace(1, search.last_size, search.rounds)):
+        smoothing = schedule.smoothing()
+        averaged = int(_LAST_SHARE * schedule.rounds)
+        mean_lam = np.zeros_like(first_lam)
+        mean_mu = np.zeros_like(mu)
+        for done, size in enumerate(np.geomspace(1, schedule.last_size, schedule.rounds)):
             if self._is_reached():
                 return
-            brokerage = self._moves * broker(fees, costs_to, scratch, brokered)
-            excess_vms, _ = self._plan(rent.by_auction, fees, self._windows.edges, brokerage)
-            rent.step(excess_vms, 0.01 * size)
+            migration_value = self._moves * solve_migrations(mu, costs_to, scratch, migrations)
+            excess_vms, _ = self._evaluate(lam.by_auction, mu, self._windows.edges, migration_value)
+            lam.step(excess_vms, 0.01 * size)
             if self._moves == 1:
-                step_fees(fees, self._changes, brokered, size * nudge)
+                step_mu(mu, self._changes, migrations, size * smoothing)
             else:
-                trade_fees(fees, self._changes, costs, self._moves, size * nudge, scratch)
-            if done >= search.rounds - averaged:
-                mean_rent += rent.by_auction / averaged
-                mean_fees += fees / averaged
-        # The last prices jitter around the best, so their mean is often better than any of them.
-        brokerage = self._moves * broker(mean_fees, costs_to, scratch, brokered)
-        self._plan(mean_rent, mean_fees, self._windows.edges, brokerage)
+                step_mu_multi(mu, self._changes, costs, self._moves, size * smoothing, scratch)
+            if done >= schedule.rounds - averaged:
+                mean_lam += lam.by_auction / averaged
+                mean_mu += mu / averaged
+        # The last iterates oscillate around the optimum, so their mean is often better than any of them.
+        migration_value = self._moves * solve_migrations(mean_mu, costs_to, scratch, migrations)
+        self._evaluate(mean_lam, mean_mu, self._windows.edges, migration_value)
 
-    def _plan(self, rent: Floats, fees: Floats, payers: Ints, brokerage: float) -> Floats:
-        """Keep the bound that these prices give if it is the lowest yet. Return the excess VMs and moves by auction."""
+    def _evaluate(self, lam: Floats, mu: Floats, segments: Ints, migration_value: float) -> Floats:
+        """Evaluate the dual function, and keep it if it is the lowest yet.
+
+        Return the subgradients by auction: the excess of VMs, and that of moves.
+        """
         windows = self._windows
-        # The broker's rent is that of the VMs at the start, so stations pay only for those that they gain.
+        # The constant λ × V is spread over the stations, which so pay only for the VMs that they have gained.
         if self._moves == 1:
-            plan_backwards(windows.curves, windows.gained, rent, fees, payers, self._to_go, self._choices)
+            plan_backwards(windows.curves, windows.gained, lam, mu, segments, self._to_go, self._choices)
             plan_forwards(self._choices, windows.starts.copy(), self._changes, self._excess)
         else:
             limits = (windows.edges, windows.widths, self._moves)
-            value_backwards(windows.curves, windows.gained, rent, fees, *limits, self._to_go[0], self._choices)
-            follow_values(self._choices, fees, *limits, windows.starts.copy(), self._changes, self._excess)
-        bound = self._to_go[0, windows.starts].sum() + brokerage + windows.rounding
+            value_backwards(windows.curves, windows.gained, lam, mu, *limits, self._to_go[0], self._choices)
+            follow_values(self._choices, mu, *limits, windows.starts.copy(), self._changes, self._excess)
+        bound = self._to_go[0, windows.starts].sum() + migration_value + windows.rounding
         if bound < self.bound:
             self.bound = float(bound)
             self._changes_at_bound[:] = self._changes
@@ -128,8 +139,8 @@ class Relaxation:
         return bool(self.bound <= self._never_moving + 1e-12 * abs(self._never_moving))
 
 
-class _Price:
-    """A price for each auction, with the running means of its slope."""
+class _Multiplier:
+    """A multiplier for each auction, with the running moments of its subgradient."""
 
     def __init__(self, by_auction: Floats, lowest: float) -> None:
         self.by_auction = by_auction
@@ -139,4 +150,4 @@ class _Price:
 
     def step(self, slope: Floats, size: float) -> None:
         self._weight = 0.9 * self._weight + 1
-        step_steadily(self.by_auction, slope, size, self._lowest, self._means, self._weight)
+        adam_step(self.by_auction, slope, size, self._lowest, self._means, self._weight)

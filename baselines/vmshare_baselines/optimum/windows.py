@@ -26,7 +26,7 @@ class Windows(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem) -> "Windows":
-        lows, widths = worth_holding(problem)
+        lows, widths = holding_ranges(problem)
         sizes = (widths // _VECTOR + 1) * _VECTOR
         edges = _VECTOR + np.concatenate([[0], np.cumsum(sizes)])
         starts = edges[:-1] + problem.start - lows
@@ -50,16 +50,16 @@ class Windows(NamedTuple):
         return room[first : first - _VECTOR].reshape(count, -1)
 
 
-def worth_holding(problem: Problem) -> tuple[Ints, Ints]:
+def holding_ranges(problem: Problem) -> tuple[Ints, Ints]:
     """For each station, the first and the number of the holdings within which some best plan stays.
 
     Refuses a problem whose curves over them would not fit.
     """
     lows, highs = problem.reach()
     needed = np.minimum(highs, np.maximum(problem.saturation(), problem.start))
-    # A VM above a station's peak demand earns nothing there. If curves never fall and detours never pay,
+    # A VM above a station's peak demand earns nothing there. If curves never fall and no detour is cheaper,
     # it could as well have waited at its source and later gone straight to its next station. A capacity only
-    # lowers that peak. A missing link is a detour that pays.
+    # lowers that peak. A missing link breaks the triangle inequality.
     if (needed < highs).any() and problem.network.costs.obey_triangle_inequality() and _never_falls(problem):
         highs = needed
     room = highs - problem.start

@@ -22,7 +22,7 @@ MAX_BATCH = 256
 
 
 class EnvBatch(Protocol):
-    """Where a batch of episodes is played: bare markets, or environments under an agent's wrappers."""
+    """A batch of episodes in play: bare markets, or environments under an agent's wrappers."""
 
     count: int
 
@@ -45,7 +45,7 @@ class EpisodeTotals:
     revenue_by_step: Floats  # (horizon,): one entry for each auction
     held_by_station: Floats  # (K,)
     seconds: float = 0.0  # spent on decisions
-    log: MoveLog | None = None  # a record that was stored has none
+    log: MoveLog | None = None  # None in totals that were loaded from a file
     tallied: Service | None = None
 
     @classmethod
@@ -60,7 +60,7 @@ class EpisodeTotals:
 
     @property
     def service(self) -> Service | None:
-        """What the users got, worked out when first asked for. A record of an earlier release does not know."""
+        """What the users got, computed when first asked for. None if stored totals lack it."""
         if self.tallied is None and self.log:
             self.tallied = self.log.service(batch_width(self.log.scenario, MAX_BATCH))
         return self.tallied
@@ -85,12 +85,12 @@ class EpisodeTotals:
 
 
 class MarketBatch:
-    """Markets as they are. They fill `record`, from its episode `first_episode` on."""
+    """Markets without wrappers. They fill `totals`, from its episode `first_episode` on."""
 
-    def __init__(self, scenario: Scenario, count: int, record: EpisodeTotals, first_episode: int) -> None:
+    def __init__(self, scenario: Scenario, count: int, totals: EpisodeTotals, first_episode: int) -> None:
         self.count = count
         self._markets = Markets(scenario, count)
-        self._record = record
+        self._totals = totals
         self._first_episode = first_episode
 
     def reset(self, first_seed: int) -> Observations:
@@ -100,26 +100,26 @@ class MarketBatch:
     def step(self, actions: Any) -> tuple[Observations, bool]:
         markets = self._markets
         ended = markets.step(markets.scenario.actions.decode(actions, self.count))
-        self._record.add(markets, self._first_episode)
+        self._totals.add(markets, self._first_episode)
         return markets.observations(), ended > 0
 
     def masks(self) -> Masks:
         return self._markets.masks()
 
 
-def rollout(stage: EnvBatch, act: Act, first_seed: int) -> Iterator[float]:
-    """Play the stage's episodes. Pause after the reset and after each step, with the seconds spent deciding."""
-    observations = stage.reset(first_seed)
+def rollout(batch: EnvBatch, act: Act, first_seed: int) -> Iterator[float]:
+    """Play the batch's episodes. After the reset and after each step, yield the seconds spent deciding."""
+    observations = batch.reset(first_seed)
     yield 0.0
     state = None
-    starts = np.ones(stage.count, bool)
+    starts = np.ones(batch.count, bool)
     ended = False
     while not ended:
         began = time.perf_counter()
-        actions, state = act(observations, stage.masks, state, starts)
+        actions, state = act(observations, batch.masks, state, starts)
         seconds = time.perf_counter() - began
-        observations, ended = stage.step(actions)
-        starts = np.zeros(stage.count, bool)
+        observations, ended = batch.step(actions)
+        starts = np.zeros(batch.count, bool)
         yield seconds
 
 
@@ -135,14 +135,14 @@ def play(
     first_seed: int,
     episodes: int,
     widest: int = MAX_BATCH,
-    stage: Callable[[Scenario, int, EpisodeTotals, int], EnvBatch] = MarketBatch,
+    make_batch: Callable[[Scenario, int, EpisodeTotals, int], EnvBatch] = MarketBatch,
 ) -> EpisodeTotals:
     """Episode i is the one that `env.reset(seed=first_seed + i)` starts. At most `widest` run at once."""
-    record = EpisodeTotals.empty(scenario, episodes, first_seed)
+    totals = EpisodeTotals.empty(scenario, episodes, first_seed)
     width = batch_width(scenario, widest)
     for first in range(0, episodes, width):
-        batch = stage(scenario, min(width, episodes - first), record, first)
+        batch = make_batch(scenario, min(width, episodes - first), totals, first)
         _, *durations = rollout(batch, act, first_seed + first)
         # By the median, so that compiling at the first call does not count.
-        record.seconds += float(np.median(durations)) * len(durations)
-    return record
+        totals.seconds += float(np.median(durations)) * len(durations)
+    return totals

@@ -5,15 +5,16 @@ from enum import IntEnum
 
 import numpy as np
 
+from vmshare_env import Episode, Scenario
 from vmshare_env.checks import MAX_SEED, whole
-from vmshare_env.engine.episode import Episode
 from vmshare_env.engine.markets import Markets
-from vmshare_env.model.scenario import Scenario
 
 _AUCTION_CALLS = 2**18  # about half a minute of a user's auction
 
 
 class Purpose(IntEnum):
+    """What episodes are used for. Each purpose has its own seeds and its own recorded days."""
+
     TRAIN = 1
     TUNE = 2
     TEST = 3

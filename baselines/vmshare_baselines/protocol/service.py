@@ -1,4 +1,4 @@
-"""What the users got. Play only logs its moves, so those who want returns alone pay nothing for this."""
+"""Quality-of-service metrics. They are computed on demand from a log of moves, so that play stays fast."""
 
 from typing import NamedTuple
 

@@ -20,7 +20,13 @@ from vmshare_env.kernel.jit import compiled
 
 @dataclass(frozen=True, eq=False)
 class Trajectory:
-    """The placements visited, one row per jump, with Φ and the log of the time spent in each."""
+    """A simulated path of `MAP`.
+
+    Attributes:
+        placements: shape (jumps, K), the placements visited.
+        revenues: shape (jumps,), the total revenue Φ of each.
+        log_holding_times: shape (jumps,), the log of the time spent in each.
+    """
 
     placements: Placements
     revenues: Floats
@@ -28,16 +34,19 @@ class Trajectory:
 
     @property
     def time_shares(self) -> Floats:
-        """Each visit's share of the total time. Averages follow π* only when weighted by these."""
+        """Each visit's share of the total time, (jumps,). Averages follow π* only with these weights."""
         return softmax(self.log_holding_times)
 
 
 class MAP:
-    """The chain whose rate from v to a neighbour v′ is exp(β (Φ(v′) − Φ(v)) / 2), as in the `CMAP` agent.
+    """The paper's continuous-time Markov chain over placements, for fixed revenue curves.
+
+    The rate from v to a neighbour v′ is exp(β (Φ(v′) − Φ(v)) / 2), as in the `CMAP` agent. Φ is the total revenue.
+    `run` works at any size. The other members list all S placements, and serve up to 5,000 and 16 stations.
 
     Args:
-        curves: shape (K, V + 1), from any auction.
-        beta: β.
+        curves: shape (K, V + 1). `[k, v]` is the revenue of station k with v VMs.
+        beta: the inverse temperature β, per unit of revenue.
         clocks: "all" is the chain of Lemma 1; "station" races one random station's clocks, as Algorithm 4 does.
         capacity: the most VMs that a station can hold, as a number or one for each.
     """
@@ -60,7 +69,16 @@ class MAP:
     def run(
         self, jumps: int, start: ArrayLike | None = None, rng: int | np.random.Generator | None = None
     ) -> Trajectory:
-        """Simulate from `start`, or from a uniformly random placement."""
+        """Simulate the chain.
+
+        Args:
+            jumps: the number of transitions, up to 10 million.
+            start: the first placement, of shape (K,). By default it is uniformly random.
+            rng: a seed or a NumPy generator.
+
+        Returns:
+            The `Trajectory`, with a row for each jump.
+        """
         rng = np.random.default_rng(rng)
         stations = len(self._stations)
         if start is None:
@@ -71,14 +89,14 @@ class MAP:
         woken = wake(self.clocks, jumps, len(self._racers), rng)
         if self.clocks == "station":
             woken = self._racers[woken]
-        dice = rng.random((jumps, 1, 2))
+        uniforms = rng.random((jumps, 1, 2))
         placements = np.empty((jumps, stations), np.int64)
         log_rates = np.empty(jumps)
         for jump in range(jumps):
             placements[jump] = held
             # `race` serves a batch of markets, and this is a batch of one.
             send, take = self._factors(held[None])
-            moves, log_rate = race(send, take, 0.0, self._network.costs, woken[jump : jump + 1], dice[jump])
+            moves, log_rate = race(send, take, 0.0, self._network.costs, woken[jump : jump + 1], uniforms[jump])
             source, destination = moves[0].tolist()
             held[source] -= 1
             held[destination] += 1
@@ -90,15 +108,27 @@ class MAP:
 
     @property
     def placements(self) -> Placements:
-        """Every legal placement of a small market, in the order of `log_rates` and `stationary`."""
+        """Every legal placement, of shape (S, K), in the order of `log_rates` and `stationary`."""
         return self._lattice.placements.copy()
 
     def log_rates(self) -> Floats:
-        """`[s, s′]` is the log rate between two placements; −∞ unless they are one move apart."""
+        """Compute the transition rates.
+
+        Returns:
+            Shape (S, S). `[s, s′]` is the log rate from s to s′, and −∞ unless they are one move apart.
+        """
         return self._by_placement(self._log_rates_by_move)
 
     def stationary(self, dt: float | None = None) -> Floats:
-        """The exact long-run law: by time spent, or with `dt` by step of a `CMAP` agent (∞ counts jumps)."""
+        """Compute the exact stationary distribution.
+
+        Args:
+            dt: None weighs placements by the time spent in them. A number weighs them by the steps of a `CMAP`
+                agent with that `dt`, and ∞ by jumps.
+
+        Returns:
+            Shape (S,), the probability of each of `placements`.
+        """
         races = self._log_rates_by_race()
         totals = logsumexp(races, axis=2, keepdims=True)
         step = math.inf if dt is None else positive("dt", dt, math.inf)

@@ -17,11 +17,15 @@ from vmshare_env.kernel.jit import compiled
 
 
 class Gibbs:
-    """The law π* over the placements of V VMs, for revenue `curves` of shape (K, V + 1).
+    """The Gibbs distribution π* ∝ exp(βΦ) over the placements of V VMs, which cMAP aims at.
 
-    Φ is a sum over stations, so sums over placements are convolutions: the work is O(K V²).
+    The total revenue Φ is a sum over stations, so sums over placements are convolutions: the work is O(K V²).
     At β = 0 every placement is equally likely, and `mean_revenue` is the paper's non-cooperative baseline.
-    `capacity` is the most VMs that a station can hold, as a number or one for each; other placements have no chance.
+
+    Args:
+        curves: shape (K, V + 1). `[k, v]` is the revenue of station k with v VMs.
+        beta: the inverse temperature β, per unit of revenue.
+        capacity: the most VMs that a station can hold, as a number or one for each. Other placements have no chance.
     """
 
     def __init__(self, curves: ArrayLike, beta: float, capacity: ArrayLike | None = None) -> None:
@@ -56,23 +60,39 @@ class Gibbs:
 
     @cached_property
     def marginals(self) -> Floats:
-        """`[k, v]` is the probability that station k holds v VMs."""
+        """Shape (K, V + 1). `[k, v]` is the probability that station k holds v VMs."""
         after = _log_totals(self._log_weights[::-1].copy())[::-1]
         others = np.array([_log_convolve(self._before[k], after[k + 1]) for k in range(self._stations)])
         return softmax(self._log_weights + others[:, ::-1], axis=1)
 
     @property
     def mean_revenue(self) -> float:
+        """The expected total revenue under π*."""
         return float((self.marginals * self._curves).sum())
 
     def probability(self, placement: ArrayLike) -> float:
+        """Compute the probability of one placement.
+
+        Args:
+            placement: shape (K,), the VMs at each station, V in all.
+
+        Returns:
+            Its probability under π*.
+        """
         held = placement_of(placement, self._stations, self._vms)
         # Summed in the order of the recursion, so that rounding cannot lift it above log Z.
         log_weight = self._log_weights[range(self._stations), held].cumsum()[-1]
         return math.exp(log_weight - self.log_partition)
 
     def most_likely(self, count: int = 5) -> list[tuple[tuple[int, ...], float]]:
-        """The `count` likeliest placements with their probabilities, likeliest first."""
+        """List the likeliest placements.
+
+        Args:
+            count: how many, at most.
+
+        Returns:
+            Pairs of a placement and its probability, likeliest first.
+        """
         count = whole("count", count, 1)
         curves = within_capacity(self._curves, self._network)
         best = best_totals(curves)
@@ -94,18 +114,26 @@ class Gibbs:
         return [(placement, self.probability(placement)) for placement in found]
 
     def sample(self, size: int | None = None, rng: int | np.random.Generator | None = None) -> Placements:
-        """Exact, independent placements: one of shape (K,), or `size` of them as rows."""
+        """Draw exact, independent samples.
+
+        Args:
+            size: the number of placements, or None for one.
+            rng: a seed or a NumPy generator.
+
+        Returns:
+            Placements of shape (size, K), or one of shape (K,).
+        """
         rng = np.random.default_rng(rng)
         count = 1 if size is None else whole("size", size)
-        dice = rng.random((count, self._stations))
-        placements = np.zeros(dice.shape, np.int64)
+        uniforms = rng.random((count, self._stations))
+        placements = np.zeros(uniforms.shape, np.int64)
         left = np.full(count, self._vms)
         for k in reversed(range(self._stations)):
             for total in np.unique(left):
                 which = left == total
                 chances = softmax(self._log_weights[k, : total + 1] + self._before[k, total::-1])
                 below = chances.cumsum()
-                placements[which, k] = np.searchsorted(below, dice[which, k] * below[-1], "right")
+                placements[which, k] = np.searchsorted(below, uniforms[which, k] * below[-1], "right")
             left -= placements[:, k]
         return placements[0] if size is None else placements
 

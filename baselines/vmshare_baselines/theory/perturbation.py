@@ -14,19 +14,27 @@ from vmshare_env.checks import amounts, fits, floats, number, whole
 
 
 class Perturbation:
-    """A small market in which Φ(v) is seen with the error n ψ_v / a, for n from −a to a, with probability ρ_{v,n}.
+    """The paper's perturbation analysis: how errors in the total revenue Φ shift the chain's distribution.
+
+    Φ(v) is observed with the error n ψ_v / a, for n from −a to a, with probability ρ_{v,n}. All S placements are
+    listed, so the market must be small.
 
     Args:
-        curves: the true curves, of shape (K, V + 1).
-        beta: β.
-        psi: ψ, one number or one for each of `placements`.
+        curves: the true revenue curves, of shape (K, V + 1).
+        beta: the inverse temperature β, per unit of revenue.
+        psi: ψ, the largest error, in the curves' unit: one number, or one for each of `placements`.
         rho: 2a + 1 probabilities, or a row of them for each of `placements`.
 
     Attributes:
-        placements: every placement, in the order of `target` (π*) and `law` (π̄).
-        expanded_law: the expanded chain's law, by placement and error.
-        distance, distance_bound: the total variation between π* and π̄, and 1 − exp(−2βψ_max).
-        revenue_gap, revenue_gap_bound: the change in mean true revenue, and 2 Φ_max × `distance_bound`.
+        placements: shape (S, K), every placement.
+        target: shape (S,), the stationary distribution without errors, π*.
+        law: shape (S,), the stationary distribution with errors, π̄.
+        expanded_law: shape (S, 2a + 1), the same by placement and error.
+        psi_max: the largest ψ.
+        distance: the total variation distance between π* and π̄.
+        distance_bound: its bound, 1 − exp(−2βψ_max).
+        revenue_gap: the change in mean true revenue.
+        revenue_gap_bound: its bound, 2 Φ_max × `distance_bound`.
         perturbed_revenue_gap: the same change with the errors counted as revenue. It can exceed the bound by ψ_max.
     """
 
@@ -48,9 +56,9 @@ class Perturbation:
         with np.errstate(divide="ignore"):
             self._log_rho = np.log(np.broadcast_to(rho, self._errors.shape))
 
-        seen = revenues[:, None] + self._errors
+        perturbed = revenues[:, None] + self._errors
         self.target = softmax(self.beta * revenues)
-        self.expanded_law = softmax(self.beta * seen + self._log_rho)
+        self.expanded_law = softmax(self.beta * perturbed + self._log_rho)
         log_sigma = logsumexp(self.beta * self._errors + self._log_rho, axis=1)
         self.law = softmax(log_sigma + self.beta * revenues)
 
@@ -59,14 +67,21 @@ class Perturbation:
         self.distance_bound = -math.expm1(-2 * self.beta * self.psi_max)
         self.revenue_gap = float(abs((self.target - self.law) @ revenues))
         self.revenue_gap_bound = float(2 * np.abs(revenues).max() * self.distance_bound)
-        mean_seen = (self.expanded_law * seen).sum()
-        self.perturbed_revenue_gap = float(abs(self.target @ revenues - mean_seen))
+        mean_perturbed = (self.expanded_law * perturbed).sum()
+        self.perturbed_revenue_gap = float(abs(self.target @ revenues - mean_perturbed))
 
     @classmethod
     def measured(cls, curves: ArrayLike, seen: ArrayLike, beta: float, levels: int = 10) -> "Perturbation":
-        """Take ψ and ρ from samples `seen` of shape (n, K, V + 1), such as PUFF's curves over n splits.
+        """Estimate ψ and ρ from noisy samples of the curves, such as PUFF's over n random splits.
 
-        Each placement's errors are rounded to `levels` steps on either side of 0.
+        Args:
+            curves: the true revenue curves, of shape (K, V + 1).
+            seen: the samples, of shape (n, K, V + 1).
+            beta: the inverse temperature β, per unit of revenue.
+            levels: each placement's errors are rounded to this many steps on either side of 0.
+
+        Returns:
+            The `Perturbation` with those errors.
         """
         curves = checked_curves(curves)
         seen = floats("seen", seen)
@@ -80,7 +95,11 @@ class Perturbation:
         return cls(curves, beta, psi, rho=np.transpose(shares_by_level))
 
     def log_rates(self) -> Floats:
-        """The expanded chain's log rates, between its states in the order of `expanded_law.ravel()`."""
+        """Compute the transition rates of the chain over pairs of a placement and an error.
+
+        Returns:
+            A square matrix of log rates, with the states in the order of `expanded_law.ravel()`.
+        """
         fits("the expanded chain", 8 * self._errors.size**2, "use fewer error levels or a smaller market")
         half = self.beta * self._errors / 2
         true_rates = MAP(self._curves, self.beta).log_rates()

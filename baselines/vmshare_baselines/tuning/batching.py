@@ -1,4 +1,4 @@
-"""What lets one agent play many trials in one batch: settings that differ by market, and dice that do not."""
+"""Lets one agent play many trials in a batch: settings that differ by market, and common random numbers."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -27,7 +27,7 @@ def setting(check: Callable[..., float], name: str, value: Any, *limits: float) 
 
 
 class SharedRng:
-    """Given in place of a seed: market n rolls what episode `episode[n]` would roll in a batch of all `episodes`."""
+    """Given in place of a seed: market n draws what episode `episode[n]` would in a batch of all `episodes`."""
 
     def __init__(self, seed: int, episodes: int, episode: Ints) -> None:
         self._rng = np.random.default_rng(seed)

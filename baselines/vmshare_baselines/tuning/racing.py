@@ -1,4 +1,4 @@
-"""Find the best of some trials without playing the hopeless ones to the end."""
+"""Racing: find the best of some trials, and stop early those that are significantly worse."""
 
 import math
 from collections.abc import Sequence
@@ -9,7 +9,7 @@ from scipy.special import stdtrit
 from vmshare_baselines.tuning.trials import Settings, Trials
 from vmshare_env.arrays import Bools, Floats
 
-_DOUBT = 0.001
+_SIGNIFICANCE = 0.001
 
 
 class Racing:
@@ -17,26 +17,26 @@ class Racing:
 
     def __init__(self, trials: Trials) -> None:
         self._trials = trials
-        self._champion: Floats = np.empty((0, trials.episodes))  # its returns, once there is one
+        self._incumbent: Floats = np.empty((0, trials.episodes))  # the best trial's returns, once there is one
 
-    def values(self, entrants: Sequence[Settings]) -> list[float]:
+    def values(self, candidates: Sequence[Settings]) -> list[float]:
         """Each one's mean return over all tuning episodes, or −∞ if it was dropped on the way."""
         episodes = self._trials.episodes
-        returns = np.empty((len(entrants), episodes))
-        left = np.arange(len(entrants))
+        returns = np.empty((len(candidates), episodes))
+        left = np.arange(len(candidates))
         played = 0
         while len(left) and played < episodes:
-            has_rival = len(left) + len(self._champion) > 1
+            has_rival = len(left) + len(self._incumbent) > 1
             coming = self._trials.next_round(played, len(left)) if has_rival else range(played, episodes)
             played = coming.stop
-            returns[left, coming.start : played] = self._trials.returns([entrants[i] for i in left.tolist()], coming)
+            returns[left, coming.start : played] = self._trials.returns([candidates[i] for i in left.tolist()], coming)
             if played < episodes:
-                left = left[~self._are_hopeless(returns[left, :played])]
-        self._champion = _leader(np.vstack([self._champion, returns[left]]))
-        return [float(returns[i].mean()) if i in left else -math.inf for i in range(len(entrants))]
+                left = left[~self._are_eliminated(returns[left, :played])]
+        self._incumbent = _leader(np.vstack([self._incumbent, returns[left]]))
+        return [float(returns[i].mean()) if i in left else -math.inf for i in range(len(candidates))]
 
-    def _are_hopeless(self, returns: Floats) -> Bools:
-        rivals = np.vstack([self._champion[:, : returns.shape[1]], _leader(returns)])
+    def _are_eliminated(self, returns: Floats) -> Bools:
+        rivals = np.vstack([self._incumbent[:, : returns.shape[1]], _leader(returns)])
         return np.any(cannot_catch_up(returns[:, None] - rivals, self._trials.episodes), axis=1)
 
 
@@ -44,7 +44,7 @@ def cannot_catch_up(leads: Floats, episodes: int) -> Bools:
     """A paired t-test: whether the leads so far, on the last axis, rule out a lead over all `episodes`."""
     played = leads.shape[-1]
     error = leads.std(-1, ddof=1) * math.sqrt(1 / played - 1 / episodes)
-    return leads.mean(-1) + stdtrit(played - 1, 1 - _DOUBT) * error < 0
+    return leads.mean(-1) + stdtrit(played - 1, 1 - _SIGNIFICANCE) * error < 0
 
 
 def _leader(returns: Floats) -> Floats:

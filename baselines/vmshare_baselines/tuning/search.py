@@ -17,14 +17,22 @@ _Point: TypeAlias = tuple[int, ...]  # for each setting, an index into its value
 COST_WEIGHTS = (0, 0.005, 0.01, 0.015, 0.02, 0.035, 0.05, 0.075, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.6, 1)
 
 _RANDOM_STARTS = 32
-# Where "never move" scores nearly best, it draws in a search from random points alone. This start lies outside
-# its pull. A setting takes the nearest value of its grid, or the middle one if it is not listed.
+# Where "never move" scores nearly best, it is a local optimum that traps searches from random points. This start
+# avoids it. A setting takes the nearest value of its grid, or the middle one if it is not listed.
 _SENSIBLE_START = {"dt": 1, "cost_weight": 0.15, "forgetting": 0.8, "optimism": 0.1}
 
 
 @dataclass(frozen=True)
 class Tuning:
-    """The values searched, the best found, and its mean return."""
+    """The record of a search by `Agent.tuned`.
+
+    Attributes:
+        grid: for each setting, the values that could be tried.
+        chosen: for each setting, the best value found.
+        mean_return: the mean return with `chosen` on the tuning episodes, in the user's currency.
+        episodes: the number of tuning episodes.
+        trials: the number of combinations of settings that were tried.
+    """
 
     grid: Grid
     chosen: Settings
@@ -33,14 +41,16 @@ class Tuning:
     trials: int
 
 
-class Found(NamedTuple):
+class SearchResult(NamedTuple):
+    """The best settings, their mean return, and the number of trials made."""
+
     settings: Settings
     value: float
     trials: int
 
 
-def tune(grid: Grid, trials: Trials, seed: int, earlier: dict[str, Found]) -> Found:
-    """Named variants have their optima in different places, so each gets a whole search.
+def tune(grid: Grid, trials: Trials, seed: int, earlier: dict[str, SearchResult]) -> SearchResult:
+    """Search the grid. Each combination of the settings that are names gets a search of its own.
 
     `earlier` holds the searches already made with these trials and this seed, and gains the new ones.
     """
@@ -54,22 +64,22 @@ def tune(grid: Grid, trials: Trials, seed: int, earlier: dict[str, Found]) -> Fo
         narrowed = {**grid, **pinned}
         key = repr(narrowed)
         if key not in earlier:
-            earlier[key] = _Search(narrowed, Racing(trials)).climb(np.random.default_rng(seed))
+            earlier[key] = _LocalSearch(narrowed, Racing(trials)).climb(np.random.default_rng(seed))
         searches.append(earlier[key])
     best = max(searches, key=lambda found: found.value)
-    return Found(dict(best.settings), best.value, sum(found.trials for found in searches))
+    return SearchResult(dict(best.settings), best.value, sum(found.trials for found in searches))
 
 
-class _Search:
+class _LocalSearch:
     """A local search, which tries no point twice."""
 
-    def __init__(self, grid: Grid, contest: Racing) -> None:
+    def __init__(self, grid: Grid, racing: Racing) -> None:
         self._grid = grid
-        self._contest = contest
+        self._racing = racing
         self._sizes = [len(values) for values in grid.values()]
         self._values: dict[_Point, float] = {}
 
-    def climb(self, rng: np.random.Generator) -> Found:
+    def climb(self, rng: np.random.Generator) -> SearchResult:
         """From the best of some random points: along whole axes, then diagonally, until nothing helps."""
         random_starts = rng.integers(np.array(self._sizes, int), size=(_RANDOM_STARTS, len(self._sizes)))
         best = self._best_after([self._sensible_start(), *random_starts])
@@ -79,11 +89,11 @@ class _Search:
             for axis in range(len(self._sizes)):
                 best = self._best_after(self._line(best, axis))
             best = self._best_after(self._diagonals(best))
-        return Found(self._settings(best), self._values[best], len(self._values))
+        return SearchResult(self._settings(best), self._values[best], len(self._values))
 
     def _best_after(self, points: Iterable[Iterable[int]]) -> _Point:
         new = [point for point in dict.fromkeys(map(self._within, points)) if point not in self._values]
-        values = self._contest.values([self._settings(point) for point in new])
+        values = self._racing.values([self._settings(point) for point in new])
         self._values.update(zip(new, values, strict=True))
         return max(self._values, key=self._values.__getitem__)
 
@@ -106,7 +116,7 @@ class _Search:
         return [(*through[:axis], i, *through[axis + 1 :]) for i in range(self._sizes[axis])]
 
     def _diagonals(self, around: _Point) -> list[list[int]]:
-        """Settings trade off against each other, such as a threshold against a cost weight."""
+        """Neighbours that differ in two settings, which may trade off, as threshold and cost weight do."""
         points = []
         for later in range(len(around)):
             for earlier, sign in itertools.product(range(later), (1, -1)):

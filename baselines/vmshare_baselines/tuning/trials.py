@@ -26,7 +26,7 @@ _MOST_STATIONS = 4096
 
 _MOST_THREADED = 4096  # moves and auctions of an episode: Ctrl-C waits for the batches that other threads have begun
 
-_DRAWING = threading.Lock()  # a user's demand need not be safe for threads
+_DEMAND_LOCK = threading.Lock()  # a user's demand need not be safe for threads
 
 
 class Trials:
@@ -47,12 +47,12 @@ class Trials:
 
     def next_round(self, played: int, trials: int) -> range:
         """The episodes that `trials` trials should play next, after the first `played`."""
-        is_worth_a_preview = not played and self.episodes >= 128
-        # Each round starts from the first episode, because an agent's dice depend on its batch.
-        return range(self.episodes // 8 if is_worth_a_preview else self.episodes)
+        has_preview = not played and self.episodes >= 128
+        # Each round starts from the first episode, because an agent's random numbers depend on its batch.
+        return range(self.episodes // 8 if has_preview else self.episodes)
 
     def returns(self, trials: Sequence[Settings], episodes: range) -> Floats:
-        """Of shape (trials, episodes)."""
+        """Each trial's return in each episode, of shape (trials, episodes)."""
         agents = (self.agent(settings, self._seed) for settings in trials)
         first_seed = self._first_seed + episodes.start
         return np.array([play(self._scenario, agent.act, first_seed, len(episodes)).returns for agent in agents])
@@ -70,7 +70,7 @@ class BatchedTrials(Trials):
         return range(played, last if last < 0.7 * self.episodes else self.episodes)
 
     def returns(self, trials: Sequence[Settings], episodes: range) -> Floats:
-        # Neighbours play the same episode, so that the processor foresees the step's branches.
+        # Neighbours play the same episode, which helps the processor's branch prediction.
         markets = np.arange(episodes.start * len(trials), episodes.stop * len(trials))
         width = batch_width(self._scenario, max(_MOST_STATIONS // self._scenario.stations, 1))
         batches = np.array_split(markets, -(-len(markets) // width))
@@ -88,35 +88,32 @@ class BatchedTrials(Trials):
         def act(observations: Observations, masks: Any, memory: Any, starts: Any) -> tuple[Moves, Any]:
             return agent.decide(Observation(agent.scenario, observations), memory)
 
-        stage = _TrialStage(self._scenario, episode)
-        for _ in rollout(stage, act, self._first_seed):
+        batch = _TrialBatch(self._scenario, episode)
+        for _ in rollout(batch, act, self._first_seed):
             pass
-        return stage.returns()
+        return batch.markets.returns()
 
 
 def _by_market(values: Sequence[Any], trial: Ints) -> Any:
     return values[0] if all(value is values[0] for value in values) else ByMarket(values, trial)
 
 
-class _TrialStage:
+class _TrialBatch:
     """Market n plays episode `episode[n]`. It takes moves, unchecked, in place of actions."""
 
     def __init__(self, scenario: Scenario, episode: Ints) -> None:
         self.count = len(episode)
         self._episode = episode
-        self._markets = Markets(scenario, self.count)
+        self.markets = Markets(scenario, self.count)
 
     def reset(self, first_seed: int) -> Observations:
-        with _DRAWING:
-            self._markets.reset((first_seed + self._episode).tolist())
-        return self._markets.observations()
+        with _DEMAND_LOCK:
+            self.markets.reset((first_seed + self._episode).tolist())
+        return self.markets.observations()
 
     def step(self, actions: Moves) -> tuple[Observations, bool]:
-        ended = self._markets.step(actions)
-        return self._markets.observations(), ended > 0
+        ended = self.markets.step(actions)
+        return self.markets.observations(), ended > 0
 
     def masks(self) -> Masks:
-        return self._markets.masks()
-
-    def returns(self) -> Floats:
-        return self._markets.returns()
+        return self.markets.masks()

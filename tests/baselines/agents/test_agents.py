@@ -60,12 +60,12 @@ def test_cmaps_moves_have_the_frequencies_of_its_rates(costs, clocks, dt):
 def test_greedy_and_a_frozen_cmap_make_the_best_move(costs):
     env = gym.make("VMShare-v0", **COSTS[costs])
     observation, gains, paid = changes_by_stepping(env)
-    worth = gains - 0.1 * paid
+    values = gains - 0.1 * paid
     for agent in Greedy(env, cost_weight=0.1), CMAP(env, 1e6, clocks="all", dt=1, cost_weight=0.1, seed=0):
         action, _ = agent.predict(observation)
         assert action.shape == ()
-        assert worth[action - 1] == pytest.approx(worth.max())
-    assert Greedy(env, worth.max() + 0.01, cost_weight=0.1).predict(observation)[0] == 0
+        assert values[action - 1] == pytest.approx(values.max())
+    assert Greedy(env, values.max() + 0.01, cost_weight=0.1).predict(observation)[0] == 0
 
 
 def test_the_planner_crosses_a_plateau_that_traps_greedy():
@@ -79,8 +79,8 @@ def test_the_forecast_knows_when_a_station_gets_busy():
     demand = Demand(lambda rng: [(0, 1, 1.0, 0, 10), (1, 1, 1.0, 10, 20)], 2, 1, period=20, horizon=20)
     env = gym.make("VMShare-v0", demand=demand, vms=1)
     seen = np.array([env.reset()[0], *(env.step(0)[0] for _ in range(10))])
-    worth = Forecast(env.unwrapped.scenario, steps=2).at(Observation(env, seen), np.ones((11, 2, 1), int))[..., 0]
-    assert list(worth.argmax(1)) == [0] * 9 + [1, 1]
+    values = Forecast(env.unwrapped.scenario, steps=2).at(Observation(env, seen), np.ones((11, 2, 1), int))[..., 0]
+    assert list(values.argmax(1)) == [0] * 9 + [1, 1]
 
 
 @pytest.mark.parametrize("build", [CMAP, Greedy, Planner, Random, Fixed, lambda env: CMAP(env, 1e6, clocks="all")])

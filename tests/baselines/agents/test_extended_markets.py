@@ -143,7 +143,7 @@ def test_memories_advance_per_auction_and_follow_the_holding_in_between(lookahea
 
 
 @pytest.mark.parametrize("kind", [Planner, CMAP])
-def test_trials_side_by_side_earn_what_each_earns_alone(kind, monkeypatch):
+def test_batched_trials_earn_what_each_earns_alone(kind, monkeypatch):
     monkeypatch.setattr(seeds, "_AUCTION_CALLS", 1)
     settings = small(capacity=3, migration_cost=LINE, moves_per_auction=2, auction=with_upkeep)
     scenario = Scenario("VMShareDynamic-v0", **settings)
@@ -162,8 +162,8 @@ def test_a_curve_of_ones_own_is_not_taken_to_be_flat_or_to_start_at_zero():
     curves, _ = usual_curves(env.scenario, Purpose.TRAIN)
     assert curves[0] == pytest.approx(np.array([[1, 2, 3, 2.9, 2.8], [1, 0.9, 0.8, 0.7, 0.6]]))
     seen = Observation(env, env.reset(seed=0)[0][None])
-    worth = Forecast(env.scenario, 1).at(seen, np.tile(np.arange(6), (1, 2, 1)))
-    assert worth[0, 0] == pytest.approx([0, 1, 1, -0.1, -0.1, 0])
+    margins = Forecast(env.scenario, 1).at(seen, np.tile(np.arange(6), (1, 2, 1)))
+    assert margins[0, 0] == pytest.approx([0, 1, 1, -0.1, -0.1, 0])
 
 
 def test_budgets_count_steps_and_the_calls_of_an_auction(monkeypatch):

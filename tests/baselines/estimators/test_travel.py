@@ -5,7 +5,7 @@ import pytest
 
 from vmshare_baselines import Planner
 from vmshare_baselines.estimators.dwell_times import odds_of_leaving, outlook, survival
-from vmshare_baselines.estimators.groups import GROUP, MOST_GROUPS, follow
+from vmshare_baselines.estimators.groups import GROUP, MOST_GROUPS, track_groups
 from vmshare_baselines.estimators.inflows import inflows_of
 from vmshare_baselines.estimators.request_curves import request_curves
 from vmshare_baselines.estimators.travel import Travel
@@ -44,12 +44,12 @@ def returns(scenario, episodes=40, **settings):
     return play(Purpose.TUNE.scenario(scenario), agent.act, Purpose.TUNE.seed(0), episodes).returns
 
 
-def test_the_feeders_and_stays_of_the_road_are_found():
-    feeders = inflows_of(ROAD)
-    assert feeders.stations[:, 0].tolist() == [5, 0, 1, 2, 3, 4]
-    assert feeders.shares[:, 0] == pytest.approx(0.8, abs=0.03)
-    assert not feeders.shares[:, 1:].any()
-    assert feeders.stays[:11] == pytest.approx(SIX_TO_TEN, abs=0.015)
+def test_the_inflows_and_dwell_times_of_the_road_are_found():
+    inflows = inflows_of(ROAD)
+    assert inflows.stations[:, 0].tolist() == [5, 0, 1, 2, 3, 4]
+    assert inflows.shares[:, 0] == pytest.approx(0.8, abs=0.03)
+    assert not inflows.shares[:, 1:].any()
+    assert inflows.stays[:11] == pytest.approx(SIX_TO_TEN, abs=0.015)
 
 
 @pytest.mark.parametrize(("age", "lag"), [(0, 0), (5, 0), (8, 0), (5, 1)])
@@ -72,7 +72,7 @@ def test_groups_are_followed_also_where_an_arrival_hides_a_departure():
     has_begun = np.zeros(1, bool)
     rules = odds_of_leaving(survival(SIX_TO_TEN)), np.array([[1], [0]]), np.full((2, 1), 0.8)
     for requested in [(0, 0)] + [(7, 9)] * 3 + [(7, 14)] * 4 + [(0, 12)] * 2:
-        follow(groups, has_begun, np.ones(1, bool), np.array([requested], np.float32), *rules)
+        track_groups(groups, has_begun, np.ones(1, bool), np.array([requested], np.float32), *rules)
     present = groups[groups["vms"] > 0]
     assert sorted(zip(present["vms"], present["age"], strict=True)) == [(5, 5), (7, 1)]
 
@@ -82,7 +82,7 @@ def test_no_vm_is_lost_however_many_groups_come_and_go():
     has_begun = np.zeros(20, bool)
     rules = odds_of_leaving(survival(SIX_TO_TEN)), np.array([[1], [0]]), np.full((2, 1), 0.8)
     for requested in abs(np.random.default_rng(0).integers(-6, 9, (50, 20, 2)).cumsum(0)):
-        follow(groups, has_begun, np.ones(20, bool), requested.astype(np.float32), *rules)
+        track_groups(groups, has_begun, np.ones(20, bool), requested.astype(np.float32), *rules)
         assert np.array_equal(groups["vms"].sum(2), requested)
         assert groups["vms"].min() >= 0
 
@@ -93,21 +93,21 @@ def test_the_usual_curve_follows_what_is_requested():
 
 
 @pytest.mark.parametrize("moves", [1, 3])
-def test_the_next_station_gains_worth_as_the_auctions_pass(moves):
+def test_the_next_station_gains_value_as_the_auctions_pass(moves):
     scenario = shuttle_scenario(moves_per_auction=moves)
     travel = Travel(scenario, 1, 1, 1)
     env = scenario.make()
     observation, _ = env.reset(seed=0)
     memory = None
-    worth = []
+    gains = []
     for _ in range(10 * moves):
         seen = Observation(scenario, observation[None])
         window = np.concatenate([seen.losses[..., ::-1], seen.gains], 2, dtype=float)
         memory = travel.mix_into(window, seen, memory)
-        worth.append(window[0, :, 3])
+        gains.append(window[0, :, 3])
         observation, *_ = env.step(0)
     gone = np.exp(-np.arange(5, 0, -1)).repeat(moves)
-    assert np.array(worth[5 * moves :]) == pytest.approx(np.stack([0 * gone, 1 - gone, gone], 1), abs=0.01)
+    assert np.array(gains[5 * moves :]) == pytest.approx(np.stack([0 * gone, 1 - gone, gone], 1), abs=0.01)
 
 
 @pytest.mark.parametrize(
@@ -128,7 +128,7 @@ def test_anticipation_pays_on_the_road(settings):
     "settings",
     [{}, {"lookahead": 0}, {"capacity": 5, "moves_per_auction": 2}, {"demand": Demand(wanderers, 4, 1)}],
 )
-def test_trials_side_by_side_earn_exactly_what_each_earns_alone(settings):
+def test_batched_trials_earn_exactly_what_each_earns_alone(settings):
     scenario = ROAD.replace(horizon=25, **settings)
     rng = np.random.default_rng(0)
     grid = Planner.grid(scenario) | {"threshold": (0.05, 0.1), "forecast": (0, 0.2)}

@@ -12,7 +12,7 @@ from vmshare_baselines.optimum import problem as problem_module
 from vmshare_baselines.optimum.bound import curve_widths, upper_bound
 from vmshare_baselines.optimum.hindsight import solve, solve_many
 from vmshare_baselines.optimum.problem import Problem
-from vmshare_baselines.optimum.relaxed import broker
+from vmshare_baselines.optimum.subproblems import solve_migrations
 from vmshare_baselines.protocol.seeds import Purpose
 from vmshare_env import Demand, Scenario
 
@@ -102,7 +102,7 @@ def test_the_bound_lets_a_station_without_users_relay_a_vm():
     assert upper_bound(Problem.of(env.unwrapped.episode()))[0] >= 8
 
 
-def test_fees_by_station_are_tighter_than_the_cheapest_cost(monkeypatch):
+def test_multipliers_by_station_are_tighter_than_the_cheapest_cost(monkeypatch):
     env = gym.make("VMShareCity-v0", horizon=100, start="random")
     env.reset(seed=0)
     tight = hindsight(env)
@@ -166,14 +166,14 @@ def test_a_bound_that_cannot_fit_is_refused():
 
 
 @pytest.mark.parametrize("stations", [2, 5, 19])
-def test_the_broker_takes_the_best_pair(stations):
+def test_the_migration_subproblem_takes_the_best_pair(stations):
     rng = np.random.default_rng(stations)
-    fees = rng.normal(size=(2, 40, stations))
+    mu = rng.normal(size=(2, 40, stations))
     matrix = rng.random((stations, stations)) * 6 + np.diag([np.inf] * stations)
-    margins = fees[0][:, :, None] + fees[1][:, None, :] - matrix
+    margins = mu[0][:, :, None] + mu[1][:, None, :] - matrix
     best = margins.max((1, 2)).clip(0)
     moves = np.empty((40, 2), np.int64)
-    assert broker(fees, matrix.T.copy(), np.empty(stations), moves) == pytest.approx(best.sum())
+    assert solve_migrations(mu, matrix.T.copy(), np.empty(stations), moves) == pytest.approx(best.sum())
     assert margins[range(40), moves[:, 0], moves[:, 1]].clip(0) == pytest.approx(best)
 
 

@@ -27,7 +27,7 @@ def short(**settings):
     return Scenario("VMShareDynamic-v0", horizon=20, start="random", **settings)
 
 
-def side_by_side(cls, scenario):
+def batched(cls, scenario):
     return BatchedTrials(scenario, 3, lambda **settings: cls(scenario, **settings), cls is CMAP)
 
 
@@ -40,7 +40,7 @@ def alone(cls, scenario, settings):
     ("cls", "named"), [(Greedy, {}), (Planner, {}), (CMAP, {"clocks": "station"}), (CMAP, {"clocks": "all"})]
 )
 @pytest.mark.parametrize("settings", [{"positions": POSITIONS}, {"lookahead": 0}, {"auction": "puff"}])
-def test_trials_side_by_side_earn_exactly_what_each_earns_alone(cls, named, settings, monkeypatch):
+def test_batched_trials_earn_exactly_what_each_earns_alone(cls, named, settings, monkeypatch):
     monkeypatch.setattr(trials_module, "_MOST_STATIONS", 500)
     scenario = short(**settings)
     rng = np.random.default_rng(0)
@@ -48,15 +48,15 @@ def test_trials_side_by_side_earn_exactly_what_each_earns_alone(cls, named, sett
     trials = [{name: values[rng.integers(len(values))] for name, values in grid.items()} | named for _ in range(7)]
     expected = np.array([alone(cls, scenario, trial) for trial in trials])
     assert len(np.unique(expected.sum(1))) > 2
-    assert np.array_equal(side_by_side(cls, scenario).returns(trials, range(10, 50)), expected[:, 10:50])
+    assert np.array_equal(batched(cls, scenario).returns(trials, range(10, 50)), expected[:, 10:50])
 
 
-def test_a_contest_drops_trials_but_not_the_best():
+def test_racing_drops_trials_but_not_the_best():
     scenario = short()
     trials = [{"threshold": threshold} for threshold in Greedy.grid(scenario)["threshold"]]
     means = np.array([alone(Greedy, scenario, trial).mean() for trial in trials])
-    contest = Racing(side_by_side(Greedy, scenario))
-    values = np.array(contest.values(trials[:9]) + contest.values(trials[9:]))
+    racing = Racing(batched(Greedy, scenario))
+    values = np.array(racing.values(trials[:9]) + racing.values(trials[9:]))
     finished = np.isfinite(values)
     assert finished[means.argmax()]
     assert not finished.all()

@@ -1,4 +1,4 @@
-"""The bound's kernels: what the stations and the broker each do at given prices, and how the prices answer."""
+"""Kernels for the Lagrangian subproblems with one move to an auction, and for the multipliers' updates."""
 
 import math
 from functools import partial
@@ -16,11 +16,12 @@ bound_kernel = partial(compiled, _nrt=False, fastmath={"nnan", "nsz"})
 
 @bound_kernel
 def plan_backwards(
-    curves: Floats, gained: Floats, rent: Floats, fees: Floats, payers: Ints, to_go: Floats, best_change: Ints
+    curves: Floats, gained: Floats, lam: Floats, mu: Floats, segments: Ints, to_go: Floats, best_change: Ints
 ) -> None:
-    """Set `best_change[t, cell]`, and `to_go[0, cell]` to a station's profit from there. `to_go[1]` is scratch.
+    """Solve each station's subproblem by backward induction.
 
-    The cells from `payers[j]` up to `payers[j + 1]` pay `fees[:, t, j]`.
+    Set `best_change[t, cell]`, and `to_go[0, cell]` to a station's profit from there. `to_go[1]` is scratch.
+    The cells from `segments[j]` up to `segments[j + 1]` pay `mu[:, t, j]`.
     """
     before_move = to_go[0]
     after_move = to_go[1]
@@ -28,15 +29,15 @@ def plan_backwards(
         before_move[cell] = 0
     one = np.uint64(1)  # unsigned indices need no test for being negative, which would keep the loop scalar
     for t in range(len(curves) - 1, -1, -1):
-        price = rent[t]
+        price = lam[t]
         curve = curves[t]
         for cell in range(len(curve)):
             after_move[cell] = curve[cell] - price * gained[cell] + before_move[cell]
         change = best_change[t]
-        for j in range(len(payers) - 1):
-            leave = fees[LEAVE, t, j]
-            enter = fees[ENTER, t, j]
-            for cell in range(np.uint64(payers[j]), np.uint64(payers[j + 1])):
+        for j in range(len(segments) - 1):
+            leave = mu[LEAVE, t, j]
+            enter = mu[ENTER, t, j]
+            for cell in range(np.uint64(segments[j]), np.uint64(segments[j + 1])):
                 fewer = after_move[cell - one] - leave
                 same = after_move[cell]
                 more = after_move[cell + one] - enter
@@ -62,24 +63,27 @@ def plan_forwards(best_change: Ints, cells: Ints, changes: Ints, excess: Floats)
 
 
 @bound_kernel
-def broker(fees: Floats, costs_to: Floats, onward: Floats, moves: Moves) -> float:
-    """Set the broker's best `moves`, and return their profit. `costs_to` is indexed by destination, then source."""
+def solve_migrations(mu: Floats, costs_to: Floats, onward: Floats, moves: Moves) -> float:
+    """Solve the migration subproblem: set the best `moves`, and return their profit.
+
+    `costs_to` is indexed by destination, then source. `onward` is scratch.
+    """
     profit = 0.0
     last = len(costs_to) - 1
     for t in range(len(moves)):
-        leave = fees[LEAVE, t]
-        enter = fees[ENTER, t]
+        leave = mu[LEAVE, t]
+        enter = mu[ENTER, t]
         for k in range(len(onward)):
-            onward[k] = -np.inf  # the most that a VM fetches, once taken from station k
+            onward[k] = -np.inf  # the best of μ_enter − cost over the destinations of station k
         # Four destinations to a pass, which saves most of the reads and writes of `onward`.
         for a in range(0, len(enter), 4):
             b = min(a + 1, last)
             c = min(a + 2, last)
             d = min(a + 3, last)
-            fee = (enter[a], enter[b], enter[c], enter[d])
+            entry = (enter[a], enter[b], enter[c], enter[d])
             for k in range(len(onward)):
-                first_two = max(fee[0] - costs_to[a, k], fee[1] - costs_to[b, k])
-                last_two = max(fee[2] - costs_to[c, k], fee[3] - costs_to[d, k])
+                first_two = max(entry[0] - costs_to[a, k], entry[1] - costs_to[b, k])
+                last_two = max(entry[2] - costs_to[c, k], entry[3] - costs_to[d, k])
                 onward[k] = max(onward[k], max(first_two, last_two))
         margin = 0.0
         source = destination = 0
@@ -96,8 +100,8 @@ def broker(fees: Floats, costs_to: Floats, onward: Floats, moves: Moves) -> floa
 
 
 @bound_kernel
-def step_steadily(prices: Floats, slope: Floats, size: float, lowest: float, means: Floats, weight: float) -> None:
-    """Raise `prices` along `slope`. Running `means` turn jumpy slopes into steps of about `size`, as Adam's do."""
+def adam_step(prices: Floats, slope: Floats, size: float, lowest: float, means: Floats, weight: float) -> None:
+    """Raise `prices` along `slope`. As in Adam, running `means` turn noisy slopes into steps of about `size`."""
     for t in range(len(prices)):
         means[0, t] = 0.7 * means[0, t] + 0.3 * slope[t]
         means[1, t] += (slope[t] * slope[t] - means[1, t]) / weight
@@ -105,23 +109,26 @@ def step_steadily(prices: Floats, slope: Floats, size: float, lowest: float, mea
 
 
 @bound_kernel
-def step_fees(fees: Floats, changes: Ints, moves: Moves, nudge: Floats) -> None:
-    """Raise each fee that a station pays and lower each that the broker takes, by `nudge` around that step."""
+def step_mu(mu: Floats, changes: Ints, moves: Moves, smoothing: Floats) -> None:
+    """A subgradient step on μ, spread over time by `smoothing`.
+
+    μ rises where a station makes a change that the migration subproblem does not, and falls in the opposite case.
+    """
     steps, stations = changes.shape
-    reach = len(nudge) // 2
+    reach = len(smoothing) // 2
     for t in range(steps):
         source = moves[t, LEAVE]
         destination = moves[t, ENTER]
         if source == destination:
             source = destination = -1
         first = max(t - reach, 0)
-        weights = nudge[first - t + reach : steps - t + reach]
+        weights = smoothing[first - t + reach : steps - t + reach]
         for k in range(stations):
             change = changes[t, k]
             if change == (k == destination) - (k == source):
                 continue
             for side, unmet in ((LEAVE, (change < 0) - (k == source)), (ENTER, (change > 0) - (k == destination))):
                 if unmet:
-                    nearby = fees[side, first:, k]
+                    nearby = mu[side, first:, k]
                     for i in range(len(weights)):
                         nearby[i] += unmet * weights[i]
