@@ -121,3 +121,20 @@ def test_fvi_names_the_network_that_is_stored_as_worth():
     recipe = Recipe.build(Scenario(), network="worth")
     assert recipe.network == "worth"
     assert Recipe.build(Scenario(), network="fvi") == recipe == recipe.with_options(network="fvi")
+
+
+def test_running_means_advance_by_the_auction():
+    def features_at_auctions(moves):
+        scenario = Scenario("VMShareDynamic-v0", horizon=6, moves_per_auction=moves)
+        env = scenario.make()
+        inputs = Inputs(scenario, forecast=False)
+        observation, _ = env.reset(seed=0)
+        memory = None
+        found = []
+        for _ in range(scenario.steps):
+            features, memory = inputs.features(Observation(scenario, observation[None]), memory)
+            found.append(features[..., -22:-2])  # the station's own running means, and those of its inflows
+            observation, *_ = env.step(0)
+        return np.array(found[::moves])
+
+    assert features_at_auctions(3) == pytest.approx(features_at_auctions(1))

@@ -1,0 +1,68 @@
+"""Fitted value iteration against tiny markets whose values are known exactly."""
+
+import numpy as np
+import pytest
+import torch
+
+from vmshare_env import Demand, Scenario
+from vmshare_train import make_vec_env
+from vmshare_train.learning.fvi.inputs import REACH
+from vmshare_train.learning.model import build_model
+from vmshare_train.learning.recipe import Recipe
+from vmshare_train.learning.threads import one_thread
+
+GAMMA = 0.5
+COST = 0.3
+# Station 0 has users who bid 1 and 0.9, and station 1 has two who bid 0.2. Each wants one VM, and all pay one price.
+USERS = [(0, 1.0), (0, 0.9), (1, 0.2), (1, 0.2)]
+REVENUES = np.array([2 * 0.2, 1 + 0.2, 2 * 0.9])  # with 0, 1 or 2 of the two VMs at station 0
+
+
+def market(horizon, **settings):
+    demand = Demand(lambda rng: [(station, 1, bid, 0, horizon) for station, bid in USERS], 2, 1, horizon=horizon)
+    return Scenario(demand=demand, vms=2, migration_cost=COST, actions="pair", **settings)
+
+
+def exact_values(moves_per_auction):
+    """By value iteration: for each move before an auction, the value of each placement that it may lead to."""
+    distances = np.abs(np.subtract.outer(range(3), range(3)))
+    costs = np.where(distances <= 1, COST * distances, np.inf)
+    values = np.zeros((moves_per_auction, 3))
+    for _ in range(100):
+        before_move = (values[:, None] - costs).max(2)
+        values = np.vstack([before_move[1:], REVENUES + GAMMA * before_move[0]])
+    return values
+
+
+def fitted_values(scenario):
+    """For each move before an auction, the fitted value of 0, 1 and 2 VMs at station 0, less that of 2."""
+    hyper = {"gamma": GAMMA, "hidden": 16, "forecast": False, "learning_rate": 0.02}
+    recipe = Recipe.build(scenario, network="fvi", hyper=hyper)
+    with one_thread():
+        model = build_model(recipe, make_vec_env(scenario, 32, staggered=True), 0.0, seed=0)
+        recipe.learner.fit(model, recipe.hyper, 0, 32 * 400, lambda: None)
+    found = []
+    for _ in range(scenario.moves_per_auction):
+        inputs = model.env.step(np.tile([1, 0], (32, 1)))[0]
+        found.append(model.policy.parts(torch.from_numpy(inputs)))
+    values = []
+    for moves_left in range(scenario.moves_per_auction, 0, -1):
+        features = torch.cat([rows[(seen.moves_left == moves_left) & (seen.held[:, 0] == 2)] for rows, seen in found])
+        windows = model.policy.network(features)[0].detach().numpy().mean(0) * scenario.bid_scale
+        first, second = windows[1, REACH : REACH + 2] - windows[0, [REACH - 1, REACH - 2]]
+        values.append([first + second, first, 0])
+    return np.array(values)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"horizon": 50, "moves_per_auction": 2},
+        {"horizon": 50, "lookahead": 1},  # the targets need margins that the policy does not see
+        {"horizon": 4},  # the end of an episode must give no target
+    ],
+)
+def test_the_fit_finds_the_exact_values(settings):
+    scenario = market(**settings)
+    exact = exact_values(scenario.moves_per_auction)
+    assert fitted_values(scenario) == pytest.approx(exact - exact[:, 2:], abs=0.03)
