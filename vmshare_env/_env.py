@@ -71,6 +71,7 @@ class VMShareEnv(EnvMixin, gym.Env[Observations, Any]):
 
     @property
     def spec(self) -> EnvSpec | None:
+        """Gymnasium's spec. Its `max_episode_steps` is the length of an episode."""
         return self._spec
 
     @spec.setter
@@ -80,6 +81,15 @@ class VMShareEnv(EnvMixin, gym.Env[Observations, Any]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observations, dict[str, Any]]:
+        """Start an episode.
+
+        Args:
+            seed: up to 64 bits. It fixes this episode and the later ones, whatever the actions.
+            options: `{"placement": [...]}` gives the VMs that each station starts with.
+
+        Returns:
+            The observation, of shape (K × columns,), and an `info` with the keys that `step` gives.
+        """
         seed = None if seed is None else whole("seed", seed, 0, MAX_SEED)
         self.markets.reset(seed, options)
         super().reset(seed=seed)
@@ -88,35 +98,71 @@ class VMShareEnv(EnvMixin, gym.Env[Observations, Any]):
         return self.markets.state.observation.flatten(), self.markets.info(0)
 
     def step(self, action: Any) -> tuple[Observations, float, bool, bool, dict[str, Any]]:
+        """Make one move, and then run every station's auction if it is due.
+
+        Args:
+            action: an element of `action_space`.
+
+        Returns:
+            `(observation, reward, terminated, truncated, info)`. The reward is in the bids' unit of money, and
+            `terminated` is always False. `info` holds this step's `revenue`, `migration_cost` and `moved`, the
+            `placement` and the `prices` per VM, each of shape (K,), and the next `action_mask`.
+
+        Raises:
+            ValueError: if the action is outside `action_space`.
+            gymnasium.error.ResetNeeded: if no episode is running.
+        """
         markets = self.markets
         state = markets.state
         if state.ended.item():
             raise ResetNeeded("the episode has ended: call reset() before step()")
         if self.scenario.moves_per_auction > 1:
             self._sales.remember(markets)
-        truncated = markets.step(self.scenario.actions.decode_one(action)) == 1
+        truncated = bool(markets.step(self.scenario.actions.decode_one(action)))
         if self.render_mode == "human":
             self._viewer.show()
         return state.observation.flatten(), markets.rewards.item(), False, truncated, markets.info(0)
 
     def render(self) -> Any:
+        """Draw the market.
+
+        Returns:
+            Text for `render_mode="ansi"`, a uint8 array of shape (height, width, 3) for "rgb_array", and else None.
+        """
         return self._viewer.frame(0)
 
     def close(self) -> None:
+        """Close the window, if one is open."""
         self._viewer.close()
 
     def action_masks(self) -> Masks:
-        """Which actions move a VM or stay on purpose, in the flat form that MaskablePPO reads."""
+        """Which actions are legal, in the form that MaskablePPO reads.
+
+        Returns:
+            Booleans: one for each flat action, or with `actions="pair"` the K sources and then the K destinations.
+        """
         return self.markets.masks()[0]
 
     def episode(self) -> Episode:
-        """The users and the start of the episode in play. For analysis: it holds the future."""
+        """The episode in play. It holds the future, so it is for analysis and not for agents.
+
+        Returns:
+            The `Episode`: its users, its start and its revenue curves.
+        """
         return self.markets.episode(0)
 
     def last_sales(self) -> list[StationSale]:
-        """Each station's `Sale` at the last auction, with its `users` and `supply`. Empty before the first."""
+        """Who got what at the last auction.
+
+        Returns:
+            A `Sale` for each station, which also has its `users` and `supply`. Empty before the first auction.
+        """
         return self._sales.of(self.markets, 0)
 
     def revenue_curves(self) -> Curves:
-        """φ_k(v) of the coming auction, of shape (K, V + 1). For analysis: an agent that reads it sees extra."""
+        """The coming auction's revenue curves. They tell more than the observation, so they are for analysis.
+
+        Returns:
+            Shape (K, V + 1): `[k, v]` is station k's revenue with v VMs, in the bids' unit of money.
+        """
         return self.markets.curves(0)

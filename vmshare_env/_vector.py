@@ -20,7 +20,16 @@ _RULES = SupportedRules("the vector environment", "capacity", "missing_links", "
 
 
 class VMShareVectorEnv(EnvMixin, VectorEnv[Observations, Ints, Array]):
-    """`num_envs` copies of `VMShareEnv` in one compiled step, with exactly the episodes of `SyncVectorEnv`."""
+    """`num_envs` copies of `VMShareEnv` in one compiled step, with exactly the episodes of `SyncVectorEnv`.
+
+    Args:
+        num_envs: the number of copies, N.
+        preset: the id whose settings are the defaults.
+        autoreset_mode: when a copy that has ended is reset, as Gymnasium defines it.
+        max_episode_steps: truncates episodes after this many steps, if that is before the horizon.
+        render_mode: "human", "rgb_array", "ansi" or None.
+        **settings: those of `VMShareEnv`.
+    """
 
     metadata = {**METADATA, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
 
@@ -51,6 +60,16 @@ class VMShareVectorEnv(EnvMixin, VectorEnv[Observations, Ints, Array]):
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observations, dict[str, Any]]:
+        """Start an episode in every copy, or in some.
+
+        Args:
+            seed: one seed, of which copy n gets `seed + n`, or a list with a seed or None for each copy.
+            options: "placement", of shape (K,), is the start of every copy that is reset. "reset_mask", of N
+                booleans, says which are.
+
+        Returns:
+            The observations, of shape (N, K × columns), and `infos`, with one array for each key.
+        """
         options = dict(options or {})
         chosen = np.asarray(options.pop("reset_mask", self._everyone))
         if chosen.dtype != bool or chosen.shape != (self.num_envs,) or not chosen.any():
@@ -65,6 +84,18 @@ class VMShareVectorEnv(EnvMixin, VectorEnv[Observations, Ints, Array]):
         return self.markets.observations(), self._infos(chosen)
 
     def step(self, actions: Ints) -> tuple[Observations, Floats, Bools, Bools, dict[str, Any]]:
+        """Play one step in every copy.
+
+        Args:
+            actions: integers of shape (N,), or (N, 2) with `actions="pair"`.
+
+        Returns:
+            `(observations, rewards, terminated, truncated, infos)`: those of `VMShareEnv.step`, with a first axis of N.
+
+        Raises:
+            ValueError: if an action is outside the action space.
+            gymnasium.error.ResetNeeded: before the first reset, or if a copy has ended and autoreset is disabled.
+        """
         markets = self.markets
         moves = self.scenario.actions.decode(actions, self.num_envs)
         (waiting,) = markets.state.ended.nonzero()
@@ -87,9 +118,11 @@ class VMShareVectorEnv(EnvMixin, VectorEnv[Observations, Ints, Array]):
         return markets.observations(), rewards, np.zeros(self.num_envs, bool), truncated, infos
 
     def render(self) -> tuple[Any, ...]:
+        """One frame of `VMShareEnv.render` per environment."""
         return tuple(map(self._viewer.frame, range(self.num_envs)))
 
     def close_extras(self, **kwargs: Any) -> None:
+        """Close the window, if one is open."""
         self._viewer.close()
 
     def action_masks(self) -> Masks:
@@ -101,6 +134,7 @@ class VMShareVectorEnv(EnvMixin, VectorEnv[Observations, Ints, Array]):
         return [self._sales.of(self.markets, n) for n in range(self.num_envs)]
 
     def _infos(self, present: Bools) -> dict[str, Any]:
+        """The batched `info`, with Gymnasium's masks `_key`, for the copies that are `present`."""
         infos = self.markets.infos()
         for key, values in list(infos.items()):
             if present is not self._everyone:
@@ -109,6 +143,7 @@ class VMShareVectorEnv(EnvMixin, VectorEnv[Observations, Ints, Array]):
         return infos
 
     def _final(self, ended: Bools) -> dict[str, Any]:
+        """The last observation and `info` of the copies that are reset within this step."""
         observations = np.fromiter(self.markets.observations(), object, self.num_envs)
         observations[~ended] = None
         final_info = self._infos(ended)

@@ -31,9 +31,13 @@ OWN_TRAITS = Traits(never_falls=False, is_redrawn=False, levels_off=False)  # of
 
 @dataclass(frozen=True, eq=False)
 class Sale:
-    """The outcome of one auction. `allocation` and `payments` have one entry per user, in the order given.
+    """The outcome of one auction.
 
-    `price` is per VM. PUFF's two halves can sell at two prices; it then reports their mean over the VMs sold.
+    Attributes:
+        price: per VM. PUFF's two halves can sell at two prices; it then reports their mean over the VMs sold.
+        revenue: what the station earns, in the bids' unit of money.
+        allocation: the VMs that each user gets, of shape (users,), in the order given.
+        payments: what each user pays in all, of shape (users,).
     """
 
     price: float
@@ -43,20 +47,56 @@ class Sale:
 
     @classmethod
     def at(cls, price: float, allocation: ArrayLike) -> "Sale":
-        """The sale in which each user gets their `allocation` of VMs, at one `price` per VM."""
+        """Build a sale at a single price.
+
+        Args:
+            price: what every user pays per VM.
+            allocation: the VMs that each user gets, of shape (users,).
+
+        Returns:
+            The `Sale`, with its revenue and payments worked out.
+        """
         allocation = np.asarray(allocation)
         return cls(price, price * allocation.sum().item(), allocation, price * allocation)
 
 
 def uniform(vms: ArrayLike, bids: ArrayLike, supply: int, price: float) -> Sale:
-    """Post a fixed price: the users who bid at least that are served in the order given."""
+    """Post a fixed price: the users who bid at least that are served in the order given.
+
+    Args:
+        vms: the VMs that each user requests, of shape (users,).
+        bids: what each user offers per VM, of shape (users,).
+        supply: the VMs that the station holds.
+        price: the posted price per VM.
+
+    Returns:
+        The `Sale`, with the users in the order given.
+
+    Raises:
+        ValueError: if a number is negative or not finite, a count is not whole, or the shapes differ.
+    """
     vms, bids, supply = _market(vms, bids, supply)
     price = number("price", price)
     return _sell(vms * (bids >= price), supply, price)
 
 
 def opa(vms: ArrayLike, bids: ArrayLike, supply: int) -> Sale:
-    """Algorithm 1, OPA: post the bid that earns most. Of two that earn the same, the lower serves more."""
+    """The paper's Algorithm 1, OPA: sell at the one price, among the bids, that earns most.
+
+    Of two prices that earn the same, it takes the lower, which serves more. Users who bid at least the price are
+    served in the order given.
+
+    Args:
+        vms: the VMs that each user requests, of shape (users,).
+        bids: what each user offers per VM, of shape (users,).
+        supply: the VMs that the station holds.
+
+    Returns:
+        The `Sale`, with the users in the order given.
+
+    Raises:
+        ValueError: if a number is negative or not finite, a count is not whole, or the shapes differ.
+    """
     vms, bids, supply = _market(vms, bids, supply)
     earnings = {float(bid): bid * min(vms[bids >= bid].sum(), supply) for bid in np.unique(bids[vms > 0])}
     if not earnings or supply == 0:
@@ -67,7 +107,20 @@ def opa(vms: ArrayLike, bids: ArrayLike, supply: int) -> Sale:
 
 
 def icat(vms: ArrayLike, bids: ArrayLike, supply: int, target: float) -> Sale:
-    """Algorithm 2, iCAT: share the cost of `target` among the users who can afford their share."""
+    """Algorithm 2, iCAT: share the cost of `target` among the users who can afford their share.
+
+    Args:
+        vms: the VMs that each user requests, of shape (users,).
+        bids: what each user offers per VM, of shape (users,).
+        supply: the VMs that the station holds.
+        target: the revenue to raise. If no group of users can afford it, nothing is sold.
+
+    Returns:
+        The `Sale`, with the users in the order given.
+
+    Raises:
+        ValueError: if a number is negative or not finite, a count is not whole, or the shapes differ.
+    """
     vms, bids, supply = _market(vms, bids, supply)
     target = number("target", target)
     remaining = vms > 0
@@ -81,7 +134,20 @@ def icat(vms: ArrayLike, bids: ArrayLike, supply: int, target: float) -> Sale:
 
 
 def puff(vms: ArrayLike, bids: ArrayLike, supply: int, rng: int | np.random.Generator | None = None) -> Sale:
-    """Algorithm 3, PUFF: split the users at random; each half must raise what OPA would earn from the other."""
+    """Algorithm 3, PUFF: split the users at random; each half must raise what OPA would earn from the other.
+
+    Args:
+        vms: the VMs that each user requests, of shape (users,).
+        bids: what each user offers per VM, of shape (users,).
+        supply: the VMs that the station holds.
+        rng: a seed or a generator for the split.
+
+    Returns:
+        The `Sale`, with the users in the order given.
+
+    Raises:
+        ValueError: if a number is negative or not finite, a count is not whole, or the shapes differ.
+    """
     vms, bids, supply = _market(vms, bids, supply)
     users = np.random.default_rng(rng).permutation(np.flatnonzero(vms))
     return puff_with_halves(vms, bids, supply, users[: len(users) // 2], users[len(users) // 2 :])
@@ -105,7 +171,7 @@ def puff_with_halves(vms: Ints, bids: Floats, supply: int, first: Ints, second: 
 
 
 def vms_sold(revenue: Floats, price: Floats) -> Ints:
-    """The VMs behind each revenue, given its mean price. VMs that went for nothing do not show."""
+    """The VMs sold, from each revenue and its mean price. VMs sold at a price of 0 are not counted."""
     return np.rint(revenue / np.where(price > 0, price, np.inf)).astype(np.int64)
 
 
@@ -117,6 +183,7 @@ def _sell(wanted: Ints, supply: int, price: float) -> Sale:
 
 
 def _market(vms: ArrayLike, bids: ArrayLike, supply: int) -> tuple[Ints, Floats, int]:
+    """Validate an auction's arguments."""
     vms = counts("vms", vms)
     bids = amounts("bids", bids)
     if vms.ndim != 1 or vms.shape != bids.shape:

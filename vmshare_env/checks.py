@@ -39,12 +39,14 @@ def number(name: str, value: Any, low: float = 0, high: float = MAX_MONEY) -> fl
 
 
 def positive(name: str, value: Any, high: float = MAX_MONEY) -> float:
+    """`value` as a float above 0 and at most `high`."""
     if not _is_real(value) or not 0 < value <= high:
         raise ValueError(f"{name} must be a number above 0 and at most {high:g}, not {value!r}")
     return float(value)
 
 
 def floats(name: str, values: Any) -> Floats:
+    """`values` as a new array of floats."""
     try:
         return np.array(values, dtype=np.float64)
     except (TypeError, ValueError):
@@ -67,6 +69,7 @@ def counts(name: str, values: Any, high: int = MAX_VMS) -> Ints:
 
 
 def placement_of(placement: Any, stations: int, vms: int) -> Placements:
+    """`placement` as one count for each station, which must add up to `vms`."""
     held = counts("placement", placement)
     if held.shape != (stations,):
         raise ValueError(f"placement must have {stations} entries, but has shape {held.shape}")
@@ -76,6 +79,7 @@ def placement_of(placement: Any, stations: int, vms: int) -> Placements:
 
 
 def choice(name: str, value: Any, options: Collection[str]) -> str:
+    """`value`, which must be one of `options`."""
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(options)}, not {value!r}")
     return value
@@ -91,10 +95,11 @@ def known(what: str, names: Iterable[str], options: Collection[str]) -> None:
 
 
 class UnknownSettingError(TypeError, ValueError):
-    """A bad value to our users, and an unexpected keyword to libraries that try one and then do without it."""
+    """An unknown setting. It is also a `TypeError`, for libraries that try a keyword and then retry without it."""
 
 
 def known_settings(names: Iterable[str], options: Collection[str]) -> None:
+    """Like `known`, but raises `UnknownSettingError`."""
     for name in names:
         try:
             known("setting", [name], options)

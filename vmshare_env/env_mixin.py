@@ -13,7 +13,7 @@ _FIXED = {*DEFAULTS, "preset", "scenario"}
 
 
 class EnvMixin:
-    """An assignment takes effect or is refused, and is never accepted and ignored."""
+    """Makes an assignment to an environment's attribute either take effect or raise. None is silently ignored."""
 
     markets: Markets
     _viewer: Viewer

@@ -1,17 +1,24 @@
-"""A Gymnasium spec that tells wrappers how long an episode is."""
+"""A Gymnasium spec that tells wrappers how long an episode is.
+
+Gymnasium uses one field, `max_episode_steps`, for two things. Wrappers such as `TimeAwareObservation` read it as
+the length of an episode. `gym.make` and `gym.make_vec` read it as an order to add a time limit. If they saw the
+horizon there, `gym.make(env.spec, horizon=300)` would still be cut off at the old horizon.
+
+Both kinds of reader get the same attribute of the same object, and `gym.make` adds its `TimeLimit` after the
+environment is built, with no hook between. Only the caller tells them apart, so `_is_read_by_gym_make` looks at
+the stack.
+"""
 
 import copy
-import inspect
+import sys
 
 from gymnasium.envs import registration
 
 
 class HorizonSpec(registration.EnvSpec):
-    """`max_episode_steps` is the horizon, unless a `TimeLimit` has set it.
+    """An `EnvSpec` whose `max_episode_steps` is the episode's length, unless a `TimeLimit` has set it.
 
-    Gymnasium has that one field for two things: wrappers read it as a fact, and `gym.make` and `gym.make_vec` as
-    an order to cut episodes short. A horizon is no such order, or `gym.make(env.spec, horizon=...)` could never
-    lengthen it. So those two, and the JSON form, get only a limit that was set.
+    `gym.make`, `gym.make_vec` and the JSON form get only a limit that was set.
     """
 
     horizon: int | None = None
@@ -25,9 +32,7 @@ class HorizonSpec(registration.EnvSpec):
     @property
     def max_episode_steps(self) -> int | None:
         limit: int | None = vars(self)["max_episode_steps"]
-        frame = inspect.currentframe()
-        is_making = frame and frame.f_back and frame.f_back.f_globals is vars(registration)
-        return limit if is_making else limit or self.horizon
+        return limit if _is_read_by_gym_make() else limit or self.horizon
 
     @max_episode_steps.setter
     def max_episode_steps(self, limit: int | None) -> None:
@@ -37,3 +42,8 @@ class HorizonSpec(registration.EnvSpec):
         stored = copy.copy(self)
         stored.horizon = None
         return registration.EnvSpec.to_json(stored)
+
+
+def _is_read_by_gym_make() -> bool:
+    """Whether the property that calls this is being read by the module of `gym.make` and `gym.make_vec`."""
+    return sys._getframe(2).f_globals is vars(registration)  # noqa: SLF001

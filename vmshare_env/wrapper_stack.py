@@ -1,6 +1,7 @@
 """The wrappers around an environment, and what each can change. Libraries' wrappers are known by name, unimported."""
 
 import re
+from collections.abc import Iterator
 from enum import Enum
 from typing import Any, NamedTuple
 
@@ -8,6 +9,8 @@ import gymnasium as gym
 
 
 class Role(Enum):
+    """What a wrapper can change."""
+
     PASSIVE = "changes nothing"
     EPISODE_LIMIT = "ends or restarts episodes"
     REWARD = "changes the reward, but not what is best"
@@ -32,6 +35,8 @@ _ROLES = {name: role for role, names in _NAMES.items() for name in names.split()
 
 
 class Layer(NamedTuple):
+    """One wrapper of a stack."""
+
     name: str
     role: Role
     wrapper: Any  # None for one in another process
@@ -39,7 +44,7 @@ class Layer(NamedTuple):
 
 
 class WrapperStack(NamedTuple):
-    """An environment taken apart. Of many copies, the first stands for all."""
+    """An environment's wrappers, and what they wrap. In a vector environment, the first copy stands for all."""
 
     layers: list[Layer]  # the outermost first
     base: Any  # what is under them; where that is in another process, the vector that talks to it
@@ -62,10 +67,11 @@ class WrapperStack(NamedTuple):
                 return cls(layers + _remote_layers(env), env)
 
     def named(self, *roles: Role) -> list[str]:
+        """The names of the wrappers that have one of `roles`."""
         return [layer.name for layer in self.layers if layer.role in roles]
 
     def step_limit(self) -> int | None:
-        """The steps after which a time limit cuts episodes off. The horizon is none: a longer one may be set."""
+        """The steps after which a time limit truncates episodes, or None. The horizon does not count as one."""
         limits = [layer.wrapper.spec.max_episode_steps for layer in self.layers if _has_limit(layer)]
         if markets := getattr(self.base, "__dict__", {}).get("markets"):
             if markets.last_step < markets.scenario.steps:
@@ -84,6 +90,25 @@ class WrapperStack(NamedTuple):
             "The optimum and the baselines ignore that, and scores use the true reward: "
             "only settings change the market for all."
         )
+
+
+def check_gymnasium(env: Any, wrapper: str, option: str) -> None:
+    """Refuse to put `wrapper` on anything but Gymnasium's classes, and name `make_vec_env`'s `option` for it."""
+    if not isinstance(env, gym.Env | gym.vector.VectorEnv):
+        raise ValueError(
+            f"{wrapper} wraps what gym.make or gym.make_vec returns, not {env!r:.80}: "
+            f"for Stable-Baselines3's VecEnv, use make_vec_env(env, n_envs, {option})"
+        )
+
+
+def nested_envs(env: Any) -> Iterator[Any]:
+    """`env` and all that it wraps, outermost first. Unlike `WrapperStack`, it visits each copy in a `SyncVectorEnv`."""
+    yield env
+    if isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
+        yield from nested_envs(env.env)
+    elif isinstance(env, gym.vector.SyncVectorEnv):
+        for copy in env.envs:
+            yield from nested_envs(copy)
 
 
 def is_remote(env: Any) -> bool:
@@ -107,7 +132,7 @@ def _layer(wrapper: Any, is_batched: bool) -> Layer:
 
 
 def _remote_layers(env: Any) -> list[Layer]:
-    """Only their names are fetched: an object that cannot be pickled would kill the worker."""
+    """The wrappers in a worker process. Only names are fetched: an object that cannot be pickled would kill it."""
     if not is_remote(env):
         return []
     call = env.env_method if hasattr(env, "env_method") else env.call

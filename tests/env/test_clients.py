@@ -13,13 +13,13 @@ from sb3_contrib.common.wrappers import TimeFeatureWrapper
 from vmshare_env import Demand, Observation, Scenario, multiagent
 from vmshare_env.model import station_view
 
-FACES = {
+INTERFACES = {
     "single": lambda: gym.make("VMShareDynamic-v0"),
     "vector": lambda: gym.make_vec("VMShareDynamic-v0", 2),
     "stations": lambda: multiagent.parallel_env("VMShareDynamic-v0"),
     "turns": lambda: multiagent.env("VMShareDynamic-v0"),
 }
-every_face = pytest.mark.parametrize("make", FACES.values(), ids=FACES)
+every_interface = pytest.mark.parametrize("make", INTERFACES.values(), ids=INTERFACES)
 every_copy = pytest.mark.parametrize("clone", [copy.deepcopy, lambda env: pickle.loads(pickle.dumps(env))])
 
 
@@ -43,7 +43,7 @@ def test_an_unknown_keyword_is_refused_in_the_words_that_torchrl_retries_on(make
     assert isinstance(refusal.value, ValueError)
 
 
-@every_face
+@every_interface
 @every_copy
 def test_copies_differ_before_the_first_reset_and_agree_after_it(make, clone):
     env = make()
@@ -52,7 +52,7 @@ def test_copies_differ_before_the_first_reset_and_agree_after_it(make, clone):
     assert next_episode(clone(env)) == next_episode(env)
 
 
-@every_face
+@every_interface
 def test_an_assigned_generator_picks_the_episodes_until_a_seed_is_given(make):
     def episodes(seed):
         env.unwrapped.np_random = np.random.default_rng(seed)
@@ -92,7 +92,7 @@ def test_a_spec_caps_a_longer_horizon_only_with_a_limit_that_was_set(make):
     assert gym.make(spec).spec == spec
 
 
-@every_face
+@every_interface
 @pytest.mark.parametrize("name", ["horizon", "demand", "scenario"])
 def test_a_setting_cannot_be_assigned(make, name):
     with pytest.raises(ValueError, match=f"{name} is fixed"):
@@ -164,11 +164,11 @@ def test_the_batched_station_forms_equal_the_pettingzoo_environment():
     envs = [multiagent.parallel_env(scenario) for _ in range(4)]
     resets = [env.reset(seed=seed) for seed, env in enumerate(envs)]
     woken = np.array([station_view.wake_order(scenario, env.markets.state.keys[0])[0] for env in envs])
-    seen = Observation(scenario, [env.state() for env in envs])
+    observed = Observation(scenario, [env.state() for env in envs])
     views = [list(observations.values()) for observations, _ in resets]
     masks = [[info["action_mask"] for info in infos.values()] for _, infos in resets]
-    assert np.array_equal(station_view.station_observations(seen, woken), views)
-    assert np.array_equal(station_view.station_masks(seen, woken), masks)
+    assert np.array_equal(station_view.station_observations(observed, woken), views)
+    assert np.array_equal(station_view.station_masks(observed, woken), masks)
     assert station_view.moves_of(np.array([0, 1, 10]), np.array([2, 2, 3]), 5).tolist() == [[2, 2], [2, 0], [4, 3]]
     with pytest.raises(ValueError, match="from 0 to 10"):
         station_view.moves_of(np.array([-1]), np.array([0]), 5)

@@ -1,4 +1,4 @@
-"""What every demand offers, and a user's own."""
+"""`Demand`: the base class of all demands, which also wraps a user's own function."""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
@@ -37,11 +37,12 @@ class EpisodeTables(NamedTuple):
 
 
 class Demand:
-    """Users of your own making.
+    """Who wants VMs, where, when and at what bid. Build one from a function, and pass it as the `demand` setting.
 
     Args:
         draw: maps a NumPy generator to one episode's table: a dict of columns or a DataFrame with `station`,
-            `vms`, `bid` and optionally `start` and `end` (exclusive), or a list of rows in that order.
+            `vms`, `bid` (per VM) and optionally the steps `start` and `end` (exclusive). A list of rows in that
+            order also serves.
         stations: their number, or their names. In a table a station is its name, or its index if no name
             is a number.
         max_bid: no bid is higher. The observation counts money in this unit.
@@ -49,8 +50,13 @@ class Demand:
         horizon: the steps of an episode, if the demand decides that.
 
     Attributes:
+        stations: the number of stations, K.
+        labels: their names.
         notes: what was understood and assumed, for a demand read from a file.
         source: that file's name, which titles reports.
+
+    Raises:
+        ValueError: if an argument is invalid. A table is checked when it is drawn, at a reset.
     """
 
     notes: tuple[str, ...] = ()
@@ -71,9 +77,10 @@ class Demand:
         if not callable(draw):
             raise ValueError(f"draw must be a function from a NumPy generator to a table, not {draw!r:.80}")
         self._draw = draw
-        self._shape(stations, max_bid, period, horizon)
+        self._set_dimensions(stations, max_bid, period, horizon)
 
-    def _shape(self, stations: Any, max_bid: float, period: int | None, horizon: int | None) -> None:
+    def _set_dimensions(self, stations: Any, max_bid: float, period: int | None, horizon: int | None) -> None:
+        """Validate and store what every demand has. Each subclass's constructor calls it."""
         named = np.ndim(stations) == 1
         self.stations = whole("stations", len(stations) if named else stations, 2, MAX_STATIONS)
         self.labels = tuple(map(str, stations if named else range(self.stations)))
@@ -91,6 +98,14 @@ class Demand:
         """One table per key. `days` picks among the recorded ones, if there are any.
 
         Where a station has hundreds of users at once, list the highest bid first: its book then fills in one pass.
+
+        Args:
+            keys: the random key of each episode, of shape (N,).
+            days: the recorded day of each episode, of shape (N,).
+            horizon: the auctions of an episode.
+
+        Returns:
+            The N tables, end to end.
         """
         tables = [self._draw(np.random.default_rng([int(key), DEMAND_STREAM])) for key in keys]
         numbers_are_names = self.is_named and any(label.isdecimal() for label in self.labels)
@@ -100,15 +115,26 @@ class Demand:
             raise ValueError(f"the demand drew an invalid table: {error}") from None
 
     def snapshots(self, rows: Users, key: int, horizon: int) -> Snapshots:
-        """Each step of the episode whose table, `rows`, was drawn from `key`."""
+        """The users present at each of the `horizon` steps of the table `rows`, which was drawn from `key`."""
         return Snapshots.of(rows, horizon)
 
     def redraw(self, now: Snapshots, rng: np.random.Generator) -> Snapshots:
-        """For each moment, a new draw of the step after it, given all that has happened."""
+        """For each snapshot in `now`, draw the next step afresh from `rng`, given all that has happened.
+
+        Raises:
+            ValueError: if the demand's stochastic process is not known, as for a file or a user's function.
+        """
         raise ValueError("this demand has no known law to redraw a step from")
 
     def usual_requests(self, horizon: int) -> Floats:
-        """The VMs that each station is usually asked for, judged from training episodes alone."""
+        """The mean demand at each station, estimated from training episodes alone.
+
+        Args:
+            horizon: the steps to average over.
+
+        Returns:
+            The VMs requested at a step, of shape (K,).
+        """
         days = self.days_of("train") if self.recorded_days else np.zeros(_SAMPLED_EPISODES, np.int64)
         keys = np.arange(len(days), dtype=np.uint64)
         totals = np.zeros(self.stations)
@@ -128,7 +154,7 @@ class Demand:
         return bid_scale(np.concatenate(bids), self.max_bid)
 
     def expected_users(self, horizon: int) -> float:
-        """The size of a table, where it is known before drawing."""
+        """The expected rows of a table of `horizon` steps, or 0 if that is not known before drawing."""
         return 0
 
     def default_settings(self) -> Mapping[str, Any]:
@@ -136,7 +162,14 @@ class Demand:
         return {} if self.horizon is None else {"horizon": self.horizon}
 
     def to_json(self) -> dict[str, Any]:
-        """The plain data that the `demand` setting takes to rebuild this demand."""
+        """The plain data that the `demand` setting takes to rebuild this demand.
+
+        Returns:
+            A dict with the demand's "kind" and its settings.
+
+        Raises:
+            ValueError: for a demand made from a Python function.
+        """
         raise ValueError("a demand made from a Python function cannot be stored as JSON; use a built-in or a file")
 
     @property
@@ -145,7 +178,14 @@ class Demand:
         return max(1, round(self.recorded_days / 5)) if self.recorded_days >= len(SPLITS) else 0
 
     def days_of(self, split: str) -> Ints:
-        """The recorded days that `split` serves, in order. Too few to split are shared by all."""
+        """The recorded days of a split. With fewer than three days, every split gets them all.
+
+        Args:
+            split: "train", "tune" or "test".
+
+        Returns:
+            The days' indices, in order.
+        """
         days = np.arange(max(self.recorded_days, 1))
         if not self.held_out_days:
             return days
@@ -154,6 +194,7 @@ class Demand:
         return np.split(days, [first_tune, first_test])[SPLITS.index(split)]
 
     def split_note(self, unit: str) -> str:
+        """A sentence on how the recorded days are split. `unit` is the word for one, such as "day"."""
         if not self.held_out_days:
             return f"{self.recorded_days} {unit}(s) are too few to split (3 are needed), so results are in-sample"
         train, tune, test = (len(self.days_of(split)) for split in SPLITS)

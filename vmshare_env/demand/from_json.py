@@ -24,6 +24,7 @@ _KINDS: dict[str, Callable[..., Demand]] = {
 
 
 def demand_from_json(form: Mapping[str, Any], positions: Floats | None) -> Demand:
+    """Build the demand that `form` describes. `positions` goes to the kinds that need them."""
     settings = dict(form)
     kind = choice("the demand's kind", settings.pop("kind"), _KINDS)
     parameters = inspect.signature(_KINDS[kind]).parameters

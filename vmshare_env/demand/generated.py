@@ -1,4 +1,4 @@
-"""What the demands share whose users a kernel makes up."""
+"""The base class of the demands whose users a kernel draws."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -11,12 +11,14 @@ from vmshare_env.demand.user_distribution import UserDistribution
 from vmshare_env.kernel.chunks import chunks
 from vmshare_env.kernel.state import ROW
 
-CROWD = 200  # the users at a station from which sorting a table is quicker than searching a book for each
+MANY_USERS = 200  # the users at a station from which sorting a table is quicker than searching a book for each
 _ROW_WORK = 16  # to draw a user, where a station's step takes 1
 
 
 class GeneratedDemand(Demand):
-    def _take(self, user_distribution: UserDistribution) -> None:
+    """A demand whose requests and bids are drawn from a `UserDistribution`."""
+
+    def _set_user_distribution(self, user_distribution: UserDistribution) -> None:
         self._user_distribution = user_distribution
         if user_distribution.table:
             self.notes = (f"users {user_distribution}", *user_distribution.notes)
@@ -25,10 +27,13 @@ class GeneratedDemand(Demand):
     def bid_scale(self) -> float:
         return self._user_distribution.bid_scale
 
-    def _of_unknown_size(
+    def _draw_growing_tables(
         self, count: int, horizon: int, other_work: int, draw: Callable[[slice, Users, Ints], None]
     ) -> EpisodeTables:
-        """`draw` writes some of the `count` tables. It counts the rows that do not fit, and is then called again."""
+        """Draw `count` tables whose size is random.
+
+        `draw` writes some of them, and also counts the rows that do not fit. It is then called again with more room.
+        """
         users = self.expected_users(horizon)
         room = int(count * users * 1.05)
         bounds = np.zeros(count + 1, np.int64)

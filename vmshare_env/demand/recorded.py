@@ -21,21 +21,26 @@ def scarce_supply(demand: Demand, horizon: int | None) -> int:
 
 
 def _horizon(rows: Users) -> int | None:
-    """None if everyone is present throughout."""
+    """The steps that a table spans, or None if everyone is present throughout."""
     ends = rows["end"][rows["end"] < FOREVER]
     is_timed = len(ends) > 0 or rows["start"].any()
     return int(max(ends.max(initial=0), rows["start"].max() + 1)) if is_timed else None
 
 
 class BidTables(Demand):
-    """One given table per episode. Stations are indices into `labels`."""
+    """Replays one given table of users per episode: the kind "tables", which `read_bids` returns.
+
+    Args:
+        tables: for each episode, the columns `station`, `vms`, `bid` and optionally `start` and `end`.
+        labels: the stations' names. A table's stations are indices into them.
+    """
 
     def __init__(self, tables: Sequence[Mapping[str, Any]], labels: Sequence[str]) -> None:
         self._rows = [as_rows(table, labels, np.inf) for table in tables]
         self.recorded_days = len(self._rows)
         rows = np.concatenate(self._rows)
         horizon = _horizon(rows)
-        self._shape(labels, rows["bid"].max(initial=0) or 1, None, horizon)
+        self._set_dimensions(labels, rows["bid"].max(initial=0) or 1, None, horizon)
         caveats = self._held_out_effects().values()
         self.caveat = " ".join(caveats)
         self.notes = (self.split_note("episode"), *caveats)
@@ -85,7 +90,16 @@ class BidTables(Demand):
 
 
 class Trace(Arrivals):
-    """Arrivals that follow `load[day, step, station]`, in any unit, with drawn requests and bids."""
+    """Poisson arrivals that follow a recorded load: the kind "trace", which `read_traffic` returns.
+
+    Args:
+        load: of shape (days, steps, K), in any unit.
+        labels: the K stations' names.
+        users_per_station: the mean number present at a station on the training days. The load is scaled to it.
+        stay: the mean steps that a user stays. Stays are geometric.
+        requests: the fewest and the most VMs that a user asks for, drawn uniformly.
+        bids: the bid per VM: a uniform range (lowest, highest), a SciPy distribution, or observed bids.
+    """
 
     def __init__(
         self,
@@ -101,13 +115,13 @@ class Trace(Arrivals):
             raise ValueError(f"load must have shape (days, steps, {len(labels)}), not {self._load.shape}")
         self.recorded_days, steps, _ = self._load.shape
         user_distribution = UserDistribution(requests, bids)
-        self._shape(labels, user_distribution.max_bid, steps, steps)
+        self._set_dimensions(labels, user_distribution.max_bid, steps, steps)
         self._users_per_station = positive("users_per_station", users_per_station, 10_000)
         # Scaled by the training days alone, so that nothing of the held-out days shapes the scenario.
         usual_load = self._load[self.days_of("train")].mean()
         if usual_load == 0:
             raise ValueError("the load is zero throughout the training days")
-        self._flow(self._load * (self._users_per_station / usual_load), stay, 0, user_distribution)
+        self._set_rates(self._load * (self._users_per_station / usual_load), stay, 0, user_distribution)
         self.notes = (
             self.split_note("day"),
             f"assumed: {self._users_per_station:g} users per station on average, "

@@ -9,19 +9,25 @@ import numpy as np
 from vmshare_env.arrays import Floats, Ints, Keys, Users
 from vmshare_env.checks import MAX_HORIZON, MAX_ROWS, MAX_STATIONS, counts, number, whole
 from vmshare_env.demand.base import EpisodeTables
-from vmshare_env.demand.generated import CROWD, GeneratedDemand
+from vmshare_env.demand.generated import MANY_USERS, GeneratedDemand
 from vmshare_env.demand.snapshots import Snapshots
 from vmshare_env.demand.user_distribution import Bids, UserDistribution
 from vmshare_env.kernel.sampling.convoys import Convoys, draw_convoys
 
 
 class Road(GeneratedDemand):
-    """Convoys enter at a uniform station as a Poisson process. An episode opens with the road in full swing.
+    """Convoys of users who travel along a one-way ring of stations: the kind "road".
+
+    Convoys enter at a uniform station as a Poisson process. An episode opens in the steady state.
 
     Args:
+        stations: the number of stations.
+        users_per_convoy: the users who travel together. Each keeps their request and bid.
         convoys_per_step: the mean number that enter, over the whole ring.
         stay: the fewest and the most steps that a convoy spends at a station.
         onward: the chance that it then goes on to the next station. Otherwise it leaves.
+        requests: the fewest and the most VMs that a user asks for, drawn uniformly.
+        bids: the bid per VM: a uniform range (lowest, highest), a SciPy distribution, or observed bids.
     """
 
     travels = True
@@ -37,8 +43,8 @@ class Road(GeneratedDemand):
         bids: Bids = (0, 1),
     ) -> None:
         self._settings = {name: value for name, value in locals().items() if name != "self"}
-        self._take(UserDistribution(requests, bids))
-        self._shape(whole("stations", stations, 2, MAX_STATIONS), self._user_distribution.max_bid, None, None)
+        self._set_user_distribution(UserDistribution(requests, bids))
+        self._set_dimensions(whole("stations", stations, 2, MAX_STATIONS), self._user_distribution.max_bid, None, None)
         users = whole("users_per_convoy", users_per_convoy, 1, MAX_ROWS)
         per_step = number("convoys_per_step", convoys_per_step, 0, MAX_ROWS)
         shortest, longest = _stays(stay)
@@ -53,7 +59,7 @@ class Road(GeneratedDemand):
 
     def draw_tables(self, keys: Keys, days: Ints, horizon: int) -> EpisodeTables:
         tables = self._draw_by_convoy(keys, horizon)
-        if self._users_per_station > CROWD:
+        if self._users_per_station > MANY_USERS:
             tables.sort_by_bid()
         return tables
 
@@ -61,11 +67,11 @@ class Road(GeneratedDemand):
         def draw(piece: slice, rows: Users, bounds: Ints) -> None:
             draw_convoys(keys[piece], self._convoys, horizon, self._user_distribution.ranges, rows, bounds)
 
-        return self._of_unknown_size(len(keys), horizon, 1, draw)
+        return self._draw_growing_tables(len(keys), horizon, 1, draw)
 
     def snapshots(self, rows: Users, key: int, horizon: int) -> Snapshots:
-        """Each convoy's users are side by side. A sorted table has lost that, so it is drawn again."""
-        is_crowded = self._users_per_station > CROWD
+        """`redraw` needs each convoy's users in adjacent rows. A table sorted by bid is therefore drawn again."""
+        is_crowded = self._users_per_station > MANY_USERS
         if is_crowded:
             rows = self._draw_by_convoy(np.array([key], np.uint64), horizon).rows
         return Snapshots.of(rows, horizon, is_crowded)
@@ -94,7 +100,7 @@ class Road(GeneratedDemand):
         return weights / weights[:, ::-1].cumsum(1)[:, ::-1]
 
     def usual_requests(self, horizon: int) -> Floats:
-        return np.full(self.stations, self._users_per_station * np.mean(self._user_distribution.requests))
+        return np.full(self.stations, self._users_per_station * self._user_distribution.mean_request)
 
     def expected_users(self, horizon: int) -> float:
         return self._convoys.users * self._convoys.present * (1 + horizon / self._mean_stay)

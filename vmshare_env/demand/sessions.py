@@ -1,24 +1,28 @@
 """Users who move from station to station as a file recorded it."""
 
+import base64
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from vmshare_env.arrays import Floats, Ints, Keys
+from vmshare_env.arrays import Array, Floats, Ints, Keys
 from vmshare_env.checks import MAX_HORIZON, MAX_VMS, amounts, counts, floats, whole
 from vmshare_env.demand.base import SPLITS, Demand, EpisodeTables
 from vmshare_env.demand.bids.scale import bid_scale
-from vmshare_env.demand.packing import packed, unpacked
 from vmshare_env.demand.recorded import scarce_supply
 from vmshare_env.demand.user_distribution import Bids, UserDistribution
 from vmshare_env.kernel.sampling.random import DEMAND_STREAM
 from vmshare_env.kernel.state import FOREVER, ROW
 
+_PACKED_TYPES = ("u1", "u2", "u4", "f8")
+
 
 class Sessions(Demand):
-    """Recorded stays, listed by day, then by user, then by time. A user is only a place in that list.
+    """Replays users' recorded stays at stations: the kind "sessions", which `read_sessions` returns.
+
+    Stays are listed by day, then by user, then by time. Users have no ids: only their places in that list.
 
     Args:
         labels: the stations' names.
@@ -30,6 +34,7 @@ class Sessions(Demand):
         users: how many of a day's users an episode samples; by default all.
         window: the steps of an episode that begins at a random time; by default the whole day.
         by_user: whether the same days are listed three times, with the users of each split in turn.
+        requests, bids: what users' requests and bids are drawn from, where they were not recorded.
         centres: each station's coordinates, where they are known.
 
     Attributes:
@@ -66,14 +71,14 @@ class Sessions(Demand):
         self._start = _listed("start", start, len(self._station), self._steps - 1)
         self._end = _listed("end", end, len(self._station), self._steps + 1)
         self._vms = None if user_vms is None else _listed("user_vms", user_vms, len(self._stays), MAX_VMS)
-        self._bids = None if user_bids is None else amounts("user_bids", unpacked("user_bids", user_bids))
+        self._bids = None if user_bids is None else amounts("user_bids", _unpacked("user_bids", user_bids))
         self.recorded_days = len(self._users_per_day)
         self.by_user = bool(by_user)
 
         max_bid = self._user_distribution.max_bid if self._bids is None else self._bids.max(initial=0) or 1
         # A clock counts from the episode's start, which tells the time of day only if that start is fixed.
         period = self._steps if self._window == self._steps else None
-        self._shape(labels, max_bid, period, self._window)
+        self._set_dimensions(labels, max_bid, period, self._window)
         self.centres = None if centres is None else self._by_label(centres)
         self._index()
         self._check()
@@ -87,7 +92,7 @@ class Sessions(Demand):
         return dict(zip(self.labels, map(tuple, places.tolist()), strict=True))
 
     def _index(self) -> None:
-        """All users' days are laid end to end on one line, so that one search finds any user's stays in a window."""
+        """Lay all users' days end to end on one time axis, so that one search finds any user's stays in a window."""
         self._first_user = np.cumsum(self._users_per_day) - self._users_per_day
         self._day_of_user = np.repeat(np.arange(self.recorded_days), self._users_per_day)
         self._user = np.repeat(np.arange(len(self._stays)), self._stays)
@@ -155,9 +160,7 @@ class Sessions(Demand):
         train = self.days_of("train")
         chance = np.zeros(self.recorded_days)
         chance[train] = self._sampled[train] / np.maximum(self._users_per_day[train], 1) / len(train)
-        vms = chance[self._day_of_user] * (
-            np.mean(self._user_distribution.requests) if self._vms is None else self._vms
-        )
+        vms = chance[self._day_of_user] * (self._user_distribution.mean_request if self._vms is None else self._vms)
         requested = vms[self._user] * (weight_before[self._end] - weight_before[self._start])
         return np.bincount(self._station, requested, self.stations).astype(np.float64)
 
@@ -189,12 +192,12 @@ class Sessions(Demand):
             "labels": self.labels,
             "steps": self._steps,
             "crowds": self._users_per_day.tolist(),
-            "stays": packed(self._stays),
-            "station": packed(self._station),
-            "start": packed(self._start),
-            "end": packed(self._end),
-            "user_vms": None if self._vms is None else packed(self._vms),
-            "user_bids": None if self._bids is None else packed(self._bids),
+            "stays": _packed(self._stays),
+            "station": _packed(self._station),
+            "start": _packed(self._start),
+            "end": _packed(self._end),
+            "user_vms": None if self._vms is None else _packed(self._vms),
+            "user_bids": None if self._bids is None else _packed(self._bids),
             "users": self._users,
             "window": self._window,
             "by_user": self.by_user,
@@ -209,19 +212,12 @@ class Sessions(Demand):
         return f"under three days, so split by user: {train:,} to train, {tune:,} to tune, {test:,} to test"
 
     def _assumptions(self) -> list[str]:
+        users = self._user_distribution
         if self._bids is None:
-            drawn = (
-                f"users {self._user_distribution}"
-                if self._vms is None
-                else f"users bid {self._user_distribution.bids_in_words}"
-            )
-            return [f"assumed: {drawn}, the same at every station", *self._user_distribution.notes]
+            drawn = str(users) if self._vms is None else f"bid {users.bids_in_words}"
+            return [f"assumed: users {drawn}, the same at every station", *users.notes]
         if self._vms is None:
-            return [
-                "assumed: users request {} to {} VMs, the same at every station".format(
-                    *self._user_distribution.requests
-                )
-            ]
+            return ["assumed: users request {} to {} VMs, the same at every station".format(*users.requests)]
         return []
 
     def _caveats(self) -> list[str]:
@@ -242,7 +238,28 @@ class Sessions(Demand):
 
 
 def _listed(name: str, given: Any, size: int | None, high: int) -> Ints:
-    numbers = counts(name, unpacked(name, given), high)
+    """`given`, a list or its packed text, as `size` whole numbers up to `high`."""
+    numbers = counts(name, _unpacked(name, given), high)
     if numbers.ndim != 1 or not len(numbers) or size not in (None, len(numbers)):
         raise ValueError(f"{name} must list {size or 'some'} numbers")
     return numbers
+
+
+def _packed(numbers: Array) -> str:
+    """An array as the text "TYPE:BASE64", little-endian, which JSON stores and hashes far sooner than a list.
+
+    Whole numbers must not be negative.
+    """
+    kind = "f8" if numbers.dtype.kind == "f" else np.min_scalar_type(numbers.max(initial=0)).str[1:]
+    return f"{kind}:{base64.b64encode(numbers.astype(f'<{kind}').tobytes()).decode()}"
+
+
+def _unpacked(name: str, given: Any) -> Any:
+    """The array that a text holds. Anything else is returned as it is."""
+    if not isinstance(given, str):
+        return given
+    kind, _, text = given.partition(":")
+    try:
+        return np.frombuffer(base64.b64decode(text, validate=True), f"<{_PACKED_TYPES[_PACKED_TYPES.index(kind)]}")
+    except ValueError:
+        raise ValueError(f"{name} must be a list of numbers, or the text that to_json gave for them") from None

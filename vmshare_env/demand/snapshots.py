@@ -1,4 +1,4 @@
-"""Who is present at single steps: what a demand's law needs to know to draw the step after."""
+"""The users present at single steps, from which a demand can draw the next step afresh."""
 
 from dataclasses import dataclass, replace
 
@@ -11,9 +11,10 @@ from vmshare_env.kernel.state import ROW
 
 @dataclass(frozen=True, eq=False)
 class Snapshots:
-    """Several moments, each a step of some episode, with nothing of their future.
+    """A batch of snapshots. Each holds the users present at one step of an episode, and nothing of their future.
 
-    All arrays but `steps` have an entry for each user of each moment. A moment's users are in their table's order.
+    All arrays but `steps` have an entry for each user of each snapshot, in their table's order. `snapshot` says
+    which one a user belongs to.
     """
 
     steps: Ints  # of each moment
@@ -26,7 +27,7 @@ class Snapshots:
 
     @classmethod
     def of(cls, rows: Users, horizon: int, is_crowded: bool = False) -> "Snapshots":
-        """Each step of an episode, with its users side by side."""
+        """A snapshot of each step of the episode whose table is `rows`."""
         lengths = (np.minimum(rows["end"], horizon) - rows["start"]).clip(0)
         row = np.repeat(np.arange(len(rows)), lengths)
         age = _counting(lengths)
@@ -44,11 +45,12 @@ class Snapshots:
         return replace(copies, steps=np.tile(self.steps[first:last], times), snapshot=snapshot.ravel())
 
     def only(self, users: Ints) -> "Snapshots":
+        """The same snapshots with only the entries `users`."""
         columns = "snapshot", "station", "vms", "bid", "age"
         return replace(self, **{name: getattr(self, name)[users] for name in columns})
 
     def step_on(self, stays: Ints, shift: Ints) -> "Snapshots":
-        """One step later: the users `stays` are left, and each has gone `shift` stations on."""
+        """One step later: only the users `stays` remain, and each has moved `shift` stations on."""
         kept = self.only(stays)
         return replace(kept, steps=self.steps + 1, station=kept.station + shift, age=(kept.age + 1) * (shift == 0))
 

@@ -46,6 +46,7 @@ def by_bid(rows: Users) -> Users:
 
 
 def is_present(rows: Users, step: int) -> Bools:
+    """Which rows' users are present at `step`."""
     return (rows["start"] <= step) & (step < rows["end"])
 
 
@@ -63,14 +64,14 @@ def add_mean_requested(totals: Floats, rows: Users, horizon: int) -> None:
 def peak_requested(rows: Users, stations: int, horizon: int) -> Ints:
     """The most VMs ever requested at once at each station."""
     rows = rows.compress(rows["start"] < horizon)
-    # Each coming or going is one number, whose digits are its station, step and change: that sorts far quicker.
+    # Each arrival or departure is one number, whose digits are its station, step and change: that sorts far quicker.
     changes = 2 * MAX_VMS + 1
     first_moment = rows["station"].astype(np.int64) * (horizon + 1)
-    comings = (first_moment + rows["start"]) * changes + rows["vms"]
-    goings = (first_moment + np.minimum(rows["end"], horizon)) * changes - rows["vms"]
-    snapshot, change = np.divmod(np.sort(np.concatenate([comings, goings])) + MAX_VMS, changes)
+    arrivals = (first_moment + rows["start"]) * changes + rows["vms"]
+    departures = (first_moment + np.minimum(rows["end"], horizon)) * changes - rows["vms"]
+    moment, change = np.divmod(np.sort(np.concatenate([arrivals, departures])) + MAX_VMS, changes)
     peak = np.zeros(stations, np.int64)
-    np.maximum.at(peak, snapshot // (horizon + 1), np.cumsum(change - MAX_VMS))
+    np.maximum.at(peak, moment // (horizon + 1), np.cumsum(change - MAX_VMS))
     return peak
 
 

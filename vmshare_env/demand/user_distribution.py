@@ -1,4 +1,4 @@
-"""What drawn users ask for and bid: the `requests` and `bids` of every demand that makes its users up."""
+"""The distribution of users' requests and bids: the `requests` and `bids` settings of a demand."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
@@ -46,6 +46,10 @@ class UserDistribution:
         self.ranges = Ranges(*self.requests, *ends)
 
     @property
+    def mean_request(self) -> float:
+        return sum(self.requests) / 2
+
+    @property
     def max_bid(self) -> float:
         return self.table.highest if self.table else self.ranges.highest_bid
 
@@ -54,7 +58,7 @@ class UserDistribution:
         return self.table.scale if self.table else self.max_bid  # a uniform range has no tail
 
     def finish(self, rows: Users) -> None:
-        """Under a table, a kernel leaves each bid's level in its place."""
+        """Turn the uniform numbers that a kernel wrote into bids, if bids follow a table of quantiles."""
         if self.table:
             rows["bid"] = self.table.at(rows["bid"])
 

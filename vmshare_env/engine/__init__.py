@@ -1,1 +1,1 @@
-"""Markets in play, and episodes apart from any play."""
+"""The simulator: markets in play, their episodes, and the sales that they made."""

@@ -24,7 +24,7 @@ from vmshare_env.model.scenario import Scenario
 
 
 def allocate(scenario: Scenario, count: int, last_step: int, users: int = 0) -> State:
-    """Room for `count` markets with `users` users each."""
+    """The zeroed state of `count` markets, with room for `users` users each."""
     stations = scenario.stations
     actions = scenario.actions
     period = scenario.demand.period
@@ -100,7 +100,7 @@ def _rules(scenario: Scenario, last_step: int) -> Records:
 
 
 def _window_width(scenario: Scenario) -> int:
-    """The more seldom books change, the wider the window, which turns most moves into look-ups."""
+    """How many supplies a station's window covers. Where books seldom change it is wider, so most moves hit it."""
     shown = 2 * scenario.lookahead + 1
     if scenario.auction_traits.is_redrawn:
         return shown

@@ -1,4 +1,4 @@
-"""The calls from `Markets` into the kernels: quick to make, and short enough for Ctrl-C."""
+"""The calls from `Markets` into the kernels. They skip Numba's dispatch, and are cut short enough for Ctrl-C."""
 
 from collections.abc import Callable
 from functools import cache
@@ -7,7 +7,7 @@ import numpy as np
 
 from vmshare_env.arrays import Ints, Keys, Moves, Placements, Users
 from vmshare_env.demand.base import EpisodeTables
-from vmshare_env.engine.allocate import allocate, part_of
+from vmshare_env.engine.allocate import allocate
 from vmshare_env.kernel import step as kernel
 from vmshare_env.kernel.chunks import chunks
 from vmshare_env.kernel.jit import entry_for
@@ -28,15 +28,12 @@ def step_entry() -> Callable[[State, Moves], int]:
 
 
 def step_pieces(state: State) -> list[slice]:
-    """The markets that one call may step."""
+    """Slices of the markets, each small enough for one compiled call."""
     return chunks(len(state.steps), _market_work(state))
 
 
-def step_in_pieces(state: State, moves: Moves) -> int:
-    return sum(step_entry()(part_of(state, piece), moves[piece]) for piece in step_pieces(state))
-
-
 def begin(state: State, markets: Ints, tables: EpisodeTables, starts: Placements) -> None:
+    """Load an episode's table and start placement into each of `markets`."""
     # The entry checks no types.
     markets = np.ascontiguousarray(markets, np.int64)
     rows = np.ascontiguousarray(tables.rows, ROW)

@@ -1,4 +1,4 @@
-"""One episode, apart from any play of it."""
+"""An episode's users and revenue curves, which no action changes."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -21,11 +21,17 @@ _BLOCK_CELLS = 2**21
 
 @dataclass(frozen=True, eq=False)
 class Episode:
-    """All that no action changes, from `env.unwrapped.episode()`. It holds the future: an agent that reads it cheats.
+    """Everything in an episode that no action changes, from `env.unwrapped.episode()`.
+
+    It holds the future, so an agent that reads it cheats. Its steps count auctions. φ_k(v) is station k's revenue
+    with v VMs, in the bids' unit of money.
 
     Attributes:
+        scenario: the market's settings.
         users: one record per stay, with the fields `station`, `vms`, `bid`, `start` and `end` (exclusive).
-        start: the placement before the first step.
+        start: the placement before the first step, of shape (K,).
+        key: the random key of the episode, which fixes PUFF's splits.
+        day: the recorded day that it replays, or 0.
     """
 
     scenario: Scenario
@@ -35,17 +41,40 @@ class Episode:
     day: int  # among those that a file held
 
     def curves(self, step: int) -> Curves:
-        """φ_k(v) at `step`, of shape (K, V + 1)."""
+        """The revenue curves at one step.
+
+        Args:
+            step: from 0 to the horizon.
+
+        Returns:
+            φ_k(v), of shape (K, V + 1).
+        """
         step = whole("step", step, 0, self.scenario.horizon)
         return self.block(step, step + 1, self.scenario.vms + 1)[0]
 
     def block(self, first: int, last: int, width: int) -> Curves:
-        """φ_k(v) for v below `width`, at the steps from `first` up to `last`: shape (steps, K, width)."""
+        """The revenue curves of consecutive steps.
+
+        Args:
+            first: the first step.
+            last: the step after the last.
+            width: the number of supplies, from v = 0 up.
+
+        Returns:
+            φ_k(v), of shape (last − first, K, width).
+        """
         books = allocate_books(self.scenario, self.key, len(self.users), last)
         return self._read(books, first, last, width, resume=False)
 
     def blocks(self, width: int) -> Iterator[tuple[slice, Curves]]:
-        """The curves of the whole episode, a few steps at a time."""
+        """The revenue curves of the whole episode, a few steps at a time, which bounds the memory.
+
+        Args:
+            width: the number of supplies, from v = 0 up.
+
+        Yields:
+            A slice of steps, and their curves, of shape (steps, K, width).
+        """
         horizon = self.scenario.horizon
         stride = max(1, _BLOCK_CELLS // (self.scenario.stations * width))
         books = allocate_books(self.scenario, self.key, len(self.users), horizon)
@@ -54,7 +83,11 @@ class Episode:
             yield slice(first, last), self._read(books, first, last, width, resume=first > 0)
 
     def saturation(self) -> Ints:
-        """For each station, a supply beyond which its curve is flat at every step."""
+        """For each station, a supply beyond which its curve is flat at every step.
+
+        Returns:
+            Numbers of VMs, of shape (K,), each at most V.
+        """
         if not self.scenario.auction_traits.levels_off:
             return np.full(self.scenario.stations, self.scenario.vms)
         peak = peak_requested(self.users, self.scenario.stations, self.scenario.horizon)
@@ -65,7 +98,7 @@ class Episode:
         fits("the revenue curves", 8 * (last - first) * cells, "lower vms or the number of stations")
         curves = np.empty((last - first, self.scenario.stations, width))
         if self.scenario.own_auction:
-            self._ask(self.scenario.own_auction, first, curves)
+            self._fill_from_own_auction(self.scenario.own_auction, first, curves)
             return curves
         scratch = np.empty(width)
         for steps in chunks(len(curves), cells + len(self.users)):
@@ -73,7 +106,7 @@ class Episode:
             resume = True
         return curves
 
-    def _ask(self, auction: OwnAuction, first: int, curves: Curves) -> None:
+    def _fill_from_own_auction(self, auction: OwnAuction, first: int, curves: Curves) -> None:
         """Fill `curves` from a user's auction, once for each stretch of steps in which a book stays the same."""
         steps, stations, width = curves.shape
         supplies = np.minimum(np.arange(width), self.scenario.vms).tolist()

@@ -1,4 +1,4 @@
-"""Drives the extended step, and fills the stations' windows where a user's auction draws the curves."""
+"""Calls the extended step, and computes the stations' windows under a user's auction."""
 
 from collections.abc import Callable
 from functools import cache
@@ -18,6 +18,7 @@ _RULES = SupportedRules("the simulator", "capacity", "missing_links", "moves_per
 
 
 def extras_for(scenario: Scenario, count: int, last_step: int) -> kernel.Extras:
+    """The extended step's settings and state for `count` markets."""
     _RULES.check(scenario.rules)
 
     def column(name: str) -> int:
@@ -43,6 +44,7 @@ def begin(scenario: Scenario, state: State, extras: kernel.Extras, markets: Ints
 def step(
     scenario: Scenario, state: State, extras: kernel.Extras, moves: Moves, sizes: Ints, pieces: list[slice]
 ) -> int:
+    """Play one step, a slice of `pieces` at a time. Return how many markets have ended."""
     make_moves, finish_steps = _entries()
     moves = np.array(moves, np.int64, order="C")
     ended = 0

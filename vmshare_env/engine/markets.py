@@ -1,4 +1,4 @@
-"""N markets that step together. Every face of the environment is a thin layer over this."""
+"""N markets that step together. The Gymnasium, vector and PettingZoo environments are thin layers over this."""
 
 import secrets
 from collections.abc import Mapping, Sequence
@@ -11,7 +11,7 @@ from vmshare_env.arrays import Array, Bools, Curves, Floats, Ints, Keys, Masks, 
 from vmshare_env.checks import MAX_SEED, fits, known, whole
 from vmshare_env.demand.table import COLUMNS
 from vmshare_env.engine import calls, extended
-from vmshare_env.engine.allocate import allocate
+from vmshare_env.engine.allocate import allocate, part_of
 from vmshare_env.engine.episode import Episode
 from vmshare_env.kernel.accounting import net_revenue
 from vmshare_env.kernel.sampling.random import episode_keys
@@ -24,7 +24,10 @@ def _draw_seeds(generator: np.random.Generator, count: int) -> Keys:
 
 
 class Markets:
-    """Market n plays episodes 0, 1, 2, … of its own seed, whatever its actions and its neighbours."""
+    """`count` markets of one scenario, whose episodes end after `max_steps` steps at the latest.
+
+    Market n plays episodes 0, 1, 2, … of its own seed, whatever its actions and the other markets.
+    """
 
     def __init__(self, scenario: Scenario, count: int, max_steps: int | None = None) -> None:
         self.scenario = scenario
@@ -107,13 +110,13 @@ class Markets:
         if self._extras:
             ended = extended.step(self.scenario, self.state, self._extras, moves, self._sizes, self._pieces)
         else:
-            ended = calls.step_in_pieces(self.state, moves)
+            ended = sum(calls.step_entry()(part_of(self.state, piece), moves[piece]) for piece in self._pieces)
         self.started = True
         return ended
 
     @property
     def rewards(self) -> Floats:
-        """The last step's. This and the next two are views, which the next step overwrites."""
+        """Each market's last reward. This, `revenues` and `costs` are views, which the next step overwrites."""
         return self.state.money["reward"]
 
     @property
@@ -133,6 +136,7 @@ class Markets:
         return self._extras.moves_made.copy() if self._extras else np.zeros(self.count, np.int64)
 
     def steps_taken(self) -> Ints:
+        """Each market's steps so far in its episode."""
         return self.state.steps * self.scenario.moves_per_auction + self.moves_made()
 
     def observations(self) -> Observations:
@@ -145,6 +149,7 @@ class Markets:
         return self.state.ended.copy()
 
     def info(self, n: int) -> dict[str, Any]:
+        """Market n's `info`, as Gymnasium's `step` returns it."""
         state = self.state
         _, revenue, cost, _, _ = state.money.item(n)
         return {
@@ -177,6 +182,7 @@ class Markets:
         return Episode(self.scenario, table, self._starts[n].copy(), int(self.state.keys[n]), int(self._days[n]))
 
     def curves(self, n: int) -> Curves:
+        """The revenue curves of market n's coming auction, of shape (K, V + 1)."""
         return self.episode(n).curves(self.state.steps.item(n))
 
     def nearby_revenues(self, n: int) -> Floats:
@@ -185,20 +191,17 @@ class Markets:
         return np.take_along_axis(self.state.windows[n, :, CURVE], here[:, None] + [-1, 0, 1], 1)
 
     def _reseed(self, seed: int | Sequence[int | None], which: Ints) -> None:
-        if not isinstance(seed, list | tuple | np.ndarray):
+        if isinstance(seed, list | tuple | np.ndarray):
+            seeds = [None if one is None else whole("seed", one, 0, MAX_SEED) for one in seed]
+            if len(seeds) != self.count:
+                raise ValueError(f"seed must list {self.count} seeds, one per environment, not {len(seeds)}")
+            which = which[[seeds[n] is not None for n in which]]
+            self._seeds[which] = np.array([seeds[n] for n in which], np.uint64)
+        else:
             first = whole("seed", seed, 0, MAX_SEED - self.count + 1)
             self._seeds[which] = np.uint64(first) + which.astype(np.uint64)
-            self._episodes[which] = 0
-            self._follows_generator[which] = False
-            return
-        seeds = [None if one is None else whole("seed", one, 0, MAX_SEED) for one in seed]
-        if len(seeds) != self.count:
-            raise ValueError(f"seed must list {self.count} seeds, one per environment, not {len(seeds)}")
-        for n in which:
-            if seeds[n] is not None:
-                self._seeds[n] = seeds[n]
-                self._episodes[n] = 0
-                self._follows_generator[n] = False
+        self._episodes[which] = 0
+        self._follows_generator[which] = False
 
     def _draw_starts(self, keys: Keys, placement: Placements | None) -> Placements:
         starts = np.zeros((len(keys), self.scenario.stations), np.int64)
@@ -217,6 +220,7 @@ class Markets:
         self._is_one_call = len(self._pieces) == 1 and not self._extras
 
     def _make_room(self, users: int) -> None:
+        """Grow the table of users, if needed, to hold `users` in each market."""
         old = self.state.users
         if users > old.shape[1]:
             room = users + users // 8

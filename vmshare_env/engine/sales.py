@@ -19,14 +19,19 @@ _RULES = SupportedRules("last_sales", "capacity", "missing_links", "moves_per_au
 
 @dataclass(frozen=True, eq=False)
 class StationSale(Sale):
-    """A `Sale` with its `supply`, and its `users`: rows of `episode().users`, one for each entry of `allocation`."""
+    """One station's `Sale`, with what went into it.
+
+    Attributes:
+        users: the rows of `episode().users` that took part, one for each entry of `allocation`.
+        supply: the VMs that the station held.
+    """
 
     users: Users
     supply: int
 
 
 class LastSales:
-    """Where several moves lie between auctions, call `remember` before each step."""
+    """Works out the last auction's sales. With several moves to an auction, call `remember` before each step."""
 
     def __init__(self, markets: Markets) -> None:
         self._held_at_auction = np.zeros_like(markets.state.placement)
@@ -43,6 +48,7 @@ class LastSales:
 
 
 def sales_at(episode: Episode, step: int, held: Placements) -> list[StationSale]:
+    """Each station's sale at the auction `step`, under the placement `held`."""
     users = episode.users
     rows = np.flatnonzero(is_present(users, step))
     in_first_half = _first_halves(episode, step)

@@ -29,6 +29,7 @@ class Actions:
         return spaces.MultiDiscrete([self.stations, self.stations])
 
     def encode(self, moves: Moves) -> Ints:
+        """The actions that make `moves`."""
         return moves
 
     def decode(self, actions: Any, count: int) -> Moves:

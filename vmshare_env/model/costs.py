@@ -14,7 +14,13 @@ _FEW_STATIONS = 1024  # for which all pairs may be looked at, or even all triple
 
 
 class Costs(NamedTuple):
-    """The first three arguments of the compiled `move_cost`. Equal costs have a table with no columns."""
+    """The cost of every move, as the first three arguments of the compiled `move_cost`.
+
+    Attributes:
+        kind: `EQUAL`, `MATRIX` or `DISTANCE`.
+        rate: the cost of a move, or of a unit of distance.
+        table: the (K, K) matrix, the (K, 3) positions, or for equal costs an array of shape (K, 0).
+    """
 
     kind: int
     rate: float
@@ -22,6 +28,7 @@ class Costs(NamedTuple):
 
     @classmethod
     def build(cls, migration_cost: Any, positions: Floats | None, stations: int) -> "Costs":
+        """Validate the `migration_cost` setting."""
         if isinstance(migration_cost, list | tuple) or np.ndim(migration_cost) > 0:
             matrix = np.ascontiguousarray(floats("migration_cost", migration_cost))
             amounts("migration_cost", np.where(matrix == np.inf, 0, matrix))  # ∞ means no link
@@ -51,6 +58,7 @@ class Costs(NamedTuple):
         return costs
 
     def matrix(self) -> Floats:
+        """The cost from each station to each other, of shape (K, K)."""
         return self.rows(np.arange(len(self.table)))
 
     def nearest(self) -> Floats:

@@ -37,7 +37,14 @@ class Observation:
         return len(self.rows)
 
     def column(self, name: str) -> Floats:
-        """The column that `scenario.columns` calls `name`."""
+        """One column of every station's row.
+
+        Args:
+            name: one of `scenario.columns`.
+
+        Returns:
+            The batch's axes, then one entry per station.
+        """
         return self.rows[..., self.scenario.columns.index(name)]
 
     @cached_property

@@ -1,4 +1,4 @@
-"""A user's auction: called once for each book and supply, and never trusted."""
+"""A user's auction function, with its results validated and cached."""
 
 import inspect
 import threading
@@ -15,7 +15,7 @@ _MOST_KEPT = 2**22  # outcomes and bids, of about 100 bytes each
 
 
 class OwnAuction:
-    """`rule(vms, bids, supply)` returns a `Sale`, and the same one whenever it is given the same."""
+    """Wraps `rule(vms, bids, supply)`, which must be deterministic and return a `Sale`."""
 
     def __init__(self, rule: Callable[..., Any]) -> None:
         self.name = getattr(getattr(rule, "func", rule), "__name__", type(rule).__name__)

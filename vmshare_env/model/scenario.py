@@ -38,7 +38,7 @@ from vmshare_env.model.own_auction import OwnAuction
 from vmshare_env.model.presets import DEFAULTS, PRESETS
 from vmshare_env.model.registry import ENTRY_POINT, bare_env, preset_spec, registered_spec
 from vmshare_env.model.rules import rules_set_by
-from vmshare_env.model.starts import LimitedStarts, shared_out
+from vmshare_env.model.starts import LimitedStarts, apportion
 
 _STARTS = ("random", "proportional", "even")
 
@@ -116,7 +116,18 @@ class Scenario:
 
     @classmethod
     def of(cls, env: Any, **settings: Any) -> "Scenario":
-        """The scenario of an id, or of any face of the environment under any wrappers, with `settings` on top."""
+        """Get the scenario of an environment.
+
+        Args:
+            env: a registered id, a `Scenario`, or a single, vector or PettingZoo environment under any wrappers.
+            **settings: settings to change.
+
+        Returns:
+            Its scenario, with `settings` on top.
+
+        Raises:
+            ValueError: if `env` is not a VMShare environment, or a setting is unknown or invalid.
+        """
         if isinstance(env, cls) and not settings:
             return env
         if isinstance(env, str):
@@ -142,7 +153,17 @@ class Scenario:
         return cls.of(bare_env(spec, theirs), **ours)
 
     def replace(self, **settings: Any) -> "Scenario":
-        """This scenario with some settings changed."""
+        """Copy this scenario with some settings changed.
+
+        Args:
+            **settings: any argument of `gym.make` but `render_mode`.
+
+        Returns:
+            A new `Scenario`.
+
+        Raises:
+            ValueError: if a setting is unknown or invalid.
+        """
         changed = Scenario(self.preset, **self.settings | settings)
         if settings and settings.keys() <= {"split", "actions"}:
             changed.own_auction = self.own_auction  # with what it has worked out
@@ -150,30 +171,48 @@ class Scenario:
 
     @property
     def capacity(self) -> Ints | None:
+        """The most VMs that each station can hold, of shape (K,), or None if there is no limit."""
         return self.network.capacity
 
     def make(self) -> Any:
-        """A new environment of this scenario, under no wrappers."""
+        """Build an environment of this scenario.
+
+        Returns:
+            A new Gymnasium environment, under no wrappers.
+        """
         return gym.make(preset_spec(self.preset), disable_env_checker=True, **self.settings).unwrapped
 
     @property
     def bid_scale(self) -> float:
+        """The size of a high but ordinary bid: `max_bid`, unless bids have a tail."""
         return self.demand.bid_scale
 
     def observation_space(self) -> spaces.Space[Any]:
+        """The space of one observation.
+
+        Returns:
+            A float32 `Box` of shape (K × columns,).
+        """
         return spaces.Box(-OBSERVATION_BOUND, OBSERVATION_BOUND, (self.stations * len(self.columns),), np.float32)
 
     def masks(self, held: Placements) -> Masks:
-        """The action masks of a batch of placements, as the environment would give them."""
+        """The action masks that the environment would give.
+
+        Args:
+            held: a batch of placements, of shape (N, K).
+
+        Returns:
+            Booleans of shape (N, 1 + K(K − 1)), or (N, 2K) with `actions="pair"`.
+        """
         return self.actions.masks_for(self.network, held)
 
     @cached_property
     def usual_start(self) -> Placements:
-        """The even or proportional placement."""
+        """The start placement, of shape (K,): proportional to demand if `start` says so, and otherwise even."""
         weights: Floats = np.ones(self.stations)
         if self.start == "proportional" and (usual := self.demand.usual_requests(self.horizon)).any():
             weights = usual
-        return shared_out(self.vms, weights, self.network.most_held(self.vms))
+        return apportion(self.vms, weights, self.network.most_held(self.vms))
 
     @cached_property
     def limited_starts(self) -> LimitedStarts | None:
@@ -182,15 +221,24 @@ class Scenario:
         return LimitedStarts(self.vms, most) if most.min() < self.vms else None
 
     def json_settings(self, leave_out: Collection[str] = ()) -> dict[str, Any]:
-        """The user's settings as plain data, from which `gym.make` rebuilds this scenario."""
+        """The user's settings as plain data.
+
+        Args:
+            leave_out: the names of settings to omit.
+
+        Returns:
+            Arguments from which `gym.make(scenario.preset, ...)` rebuilds this scenario.
+
+        Raises:
+            ValueError: if the demand or the auction is a Python function.
+        """
         names = [name for name in self.settings if name not in leave_out]
         settings = {name: np.asarray(self.settings[name]).tolist() for name in names}
         if "demand" in settings:
             settings["demand"] = self.demand.to_json()
         if np.ndim(settings.get("migration_cost", 0)) == 2:
-            settings["migration_cost"] = np.where(
-                np.isinf(self.costs.table), "inf", self.costs.table.astype(object)
-            ).tolist()
+            costs = self.costs.table
+            settings["migration_cost"] = np.where(np.isinf(costs), "inf", costs.astype(object)).tolist()
         if "capacity" in settings and self.capacity is not None:
             settings["capacity"] = self.capacity.tolist()
         if "auction" in settings and self.own_auction:
@@ -226,7 +274,7 @@ class Scenario:
 
 
 def _for_another_process(scenario: Scenario) -> tuple[Any, ...]:
-    """Workers answer `get_attr("scenario")` by plain pickle, and would die of a demand that is a lambda."""
+    """Send a scenario between processes by cloudpickle, since plain pickle fails on a demand that is a lambda."""
     return pickle.loads, (cloudpickle.dumps(scenario),)
 
 
@@ -243,7 +291,7 @@ def _with_bid_table(settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def _demand(given: Any, preset: Mapping[str, Any], positions: Any) -> Demand:
-    """A dict that names no other kind changes some settings of the id's own demand."""
+    """The `demand` setting as a `Demand`. A dict that names no other kind changes the settings of the id's demand."""
     if isinstance(given, Demand):
         return given
     if not isinstance(given, Mapping | None):

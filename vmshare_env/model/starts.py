@@ -7,7 +7,7 @@ from vmshare_env.kernel.chunks import chunks
 from vmshare_env.kernel.sampling.starts import draw_limited_placements
 
 
-def shared_out(vms: int, weights: Floats, most: Ints) -> Placements:
+def apportion(vms: int, weights: Floats, most: Ints) -> Placements:
     """`vms` in proportion to `weights`, by largest remainders. What a full station cannot hold goes to the others."""
     is_full = np.zeros(len(weights), bool)
     while True:
@@ -46,6 +46,7 @@ class LimitedStarts:
 
 
 def _tilt(count: int, most: Ints) -> float:
+    """The tilt at which the stations' mean holdings add up to `count`, by bisection."""
     low = 1e-9
     high = 50.0
     for _ in range(40):

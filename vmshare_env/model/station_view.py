@@ -39,6 +39,7 @@ class StationView(NamedTuple):
 
 
 def view_size(scenario: Scenario) -> int:
+    """The length of one station's observation."""
     runs = 4 if scenario.capacity is None else 5
     return len(scenario.columns) + 1 + runs * scenario.stations
 
@@ -58,29 +59,29 @@ def wake_order(scenario: Scenario, key: int) -> Ints:
     return rng.integers(scenario.stations, size=scenario.steps + 1)
 
 
-def station_observations(seen: Observation, woken: Ints) -> Floats:
+def station_observations(observed: Observation, woken: Ints) -> Floats:
     """Every station's view in each of N markets, laid out as `StationView` reads it: (N, K, `view_size`)."""
-    markets, stations, columns = seen.rows.shape
-    views = np.empty((markets, stations, view_size(seen.scenario)), np.float32)
+    markets, stations, columns = observed.rows.shape
+    views = np.empty((markets, stations, view_size(observed.scenario)), np.float32)
     everyone = np.arange(stations)
-    network = seen.scenario.network
-    shown_to_all = [network.can_send(seen.held), seen.gains[..., 0], seen.losses[..., 0]]
+    network = observed.scenario.network
+    shown_to_all = [network.can_send(observed.held), observed.gains[..., 0], observed.losses[..., 0]]
     if network.capacity is not None:
-        shown_to_all.append(network.can_take(seen.held))
+        shown_to_all.append(network.can_take(observed.held))
     first_shared = columns + 1 + stations
-    views[..., :columns] = seen.rows
+    views[..., :columns] = observed.rows
     views[..., columns] = everyone == np.asarray(woken)[:, None]
     views[..., columns + 1 : first_shared] = everyone == everyone[:, None]
     views[..., first_shared:] = np.concatenate(shown_to_all, axis=1)[:, None]
     return views
 
 
-def station_masks(seen: Observation, woken: Ints) -> Ints:
+def station_masks(observed: Observation, woken: Ints) -> Ints:
     """(N, K, 1 + 2K). All stations may stay, and the one that is awake may make its legal moves."""
-    stations = seen.scenario.stations
+    stations = observed.scenario.stations
     moves = _moves_by_station(stations)[woken]
-    masks = np.zeros((len(seen), stations, 1 + 2 * stations), np.int8)
-    masks[np.arange(len(seen)), woken] = seen.scenario.network.is_legal(seen.held[:, None], moves)
+    masks = np.zeros((len(observed), stations, 1 + 2 * stations), np.int8)
+    masks[np.arange(len(observed)), woken] = observed.scenario.network.is_legal(observed.held[:, None], moves)
     masks[..., 0] = 1
     return masks
 
@@ -108,6 +109,7 @@ def _moves_by_station(stations: int) -> Moves:
 
 
 def action_of(source: int, destination: int, station: int, stations: int) -> int:
+    """The action by which `station` makes a move that it takes part in: the inverse of `moves_of`."""
     if source == destination:
         return 0
     return 1 + destination if source == station else 1 + stations + source

@@ -13,9 +13,20 @@ __all__ = ["env", "parallel_env"]
 def parallel_env(
     id: Any = "VMShare-v0", *, reward: str = "shared", render_mode: str | None = None, **settings: Any
 ) -> "StationsEnv":
-    """The scenario of an id, an environment or a `Scenario` as a `ParallelEnv`.
+    """Build the PettingZoo environment, with one agent per station.
 
-    `reward` is "shared" or "local"; `settings` are those of `gym.make`.
+    Args:
+        id: an id, an environment or a `Scenario`.
+        reward: "shared" gives every agent the market's reward. "local" gives each its own station's revenue, and
+            charges a move to the station that made it.
+        render_mode: "human", "rgb_array", "ansi" or None.
+        **settings: those of `gym.make`.
+
+    Returns:
+        A `ParallelEnv`, whose agents are "station_0", "station_1" and so on.
+
+    Raises:
+        ValueError: if `lookahead` is 0, there are over 512 stations, or a setting is invalid.
     """
     with needs_extra("multiagent"):
         from vmshare_env.multiagent.parallel import StationsEnv
@@ -23,7 +34,15 @@ def parallel_env(
 
 
 def env(id: Any = "VMShare-v0", **settings: Any) -> Any:
-    """`parallel_env` in PettingZoo's turn-by-turn (AEC) form."""
+    """Build the PettingZoo environment in its turn-by-turn (AEC) form.
+
+    Args:
+        id: an id, an environment or a `Scenario`.
+        **settings: the other arguments of `parallel_env`.
+
+    Returns:
+        An `AECEnv`.
+    """
     with needs_extra("multiagent"):
         from pettingzoo.utils import parallel_to_aec
     return parallel_to_aec(parallel_env(id, **settings))

@@ -47,12 +47,23 @@ class StationsEnv(EnvMixin, ParallelEnv):
         self.render_mode = render_mode
 
     def observation_space(self, agent: str) -> spaces.Box:
+        """The `Box` that `agent` observes, laid out as `StationView` describes."""
         return self.observation_spaces[agent]
 
     def action_space(self, agent: str) -> spaces.Space[Any]:
+        """`agent`'s `Discrete(1 + 2K)`: 0 stays, 1 + j sends a VM to station j, and 1 + K + j fetches one from it."""
         return self.action_spaces[agent]
 
     def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[ByAgent, ByAgent]:
+        """Start an episode.
+
+        Args:
+            seed: fixes the users, the start and the order in which stations wake.
+            options: "placement" gives the VMs that each station starts with. Other keys are ignored.
+
+        Returns:
+            The observations and the infos, each a dict by agent.
+        """
         # PettingZoo's API requires that unknown options be ignored.
         self.markets.reset(seed, {name: value for name, value in (options or {}).items() if name == "placement"})
         if seed is not None:
@@ -62,6 +73,19 @@ class StationsEnv(EnvMixin, ParallelEnv):
         return self._observe()
 
     def step(self, actions: Mapping[str, Any]) -> tuple[ByAgent, ByAgent, ByAgent, ByAgent, ByAgent]:
+        """Make the move of the station that is awake, and then run the auctions if they are due.
+
+        Args:
+            actions: a dict by agent. Only the entry of the agent that is awake is needed.
+
+        Returns:
+            `(observations, rewards, terminations, truncations, infos)`, each a dict by agent. An info has the keys
+            of the Gymnasium form, the agent's own `action_mask`, and whether it is `awake` for the next step.
+
+        Raises:
+            ValueError: if the awake agent's action is missing or invalid.
+            gymnasium.error.ResetNeeded: if no episode is running.
+        """
         if not self.agents:
             raise ResetNeeded("no episode is running: call reset() before step()")
         markets = self.markets
@@ -93,9 +117,11 @@ class StationsEnv(EnvMixin, ParallelEnv):
         return self.markets.observations()[0]
 
     def render(self) -> Array | str | None:
+        """Draw the market, as the Gymnasium form does."""
         return self._viewer.frame(0)
 
     def close(self) -> None:
+        """Close the window, if one is open."""
         self._viewer.close()
 
     @property
@@ -108,9 +134,9 @@ class StationsEnv(EnvMixin, ParallelEnv):
         observations = {}
         infos = {}
         woken = self._woken
-        seen = Observation(self.scenario, self.markets.observations())
-        views = station_observations(seen, woken)[0]
-        masks = station_masks(seen, woken)[0]
+        observed = Observation(self.scenario, self.markets.observations())
+        views = station_observations(observed, woken)[0]
+        masks = station_masks(observed, woken)[0]
         awake = woken.item()
         for k, agent in enumerate(self.agents):
             observations[agent] = views[k]

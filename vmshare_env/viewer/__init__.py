@@ -15,7 +15,7 @@ METADATA: dict[str, Any] = {"render_modes": ["human", "rgb_array", "ansi"], "ren
 
 
 class Viewer:
-    """Holds no window or picture itself, so an environment can be copied after rendering."""
+    """Renders markets. It holds no window or picture itself, so an environment can be copied after rendering."""
 
     def __init__(self, markets: Markets, mode: str | None) -> None:
         self._markets = markets

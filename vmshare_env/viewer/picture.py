@@ -57,6 +57,7 @@ class _Canvas:
 
 
 def as_picture(scene: Scene, title: str = "") -> Array:
+    """Draw a scene as a uint8 array of shape (height, width, 3)."""
     count = len(scene.stations)
     if count > _MOST_STATIONS:
         raise ValueError(f'pictures serve up to {_MOST_STATIONS} stations, not {count}: use render_mode="ansi"')

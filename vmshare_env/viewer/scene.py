@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vmshare_env.arrays import Bools, Floats, Ints, Users
-from vmshare_env.auctions import Sale, vms_sold
+from vmshare_env.auctions import vms_sold
 from vmshare_env.demand.table import is_present, present
 from vmshare_env.engine.markets import Markets
 from vmshare_env.model.rules import SupportedRules
@@ -14,6 +14,8 @@ _RULES = SupportedRules("the viewer", "capacity", "missing_links", "moves_per_au
 
 
 class StationScene(NamedTuple):
+    """What a frame shows of one station."""
+
     label: str
     held: int
     capacity: int | None  # None if it could hold the whole pool
@@ -25,6 +27,8 @@ class StationScene(NamedTuple):
 
 
 class Scene(NamedTuple):
+    """What a frame shows of a market, whether as text or as a picture."""
+
     stations: list[StationScene]
     move: tuple[int, int] | None
     max_bid: float
@@ -43,7 +47,7 @@ class _Outcome(NamedTuple):
 
 
 def scene_of(markets: Markets, n: int) -> Scene:
-    """Before the first step and between auctions, it shows the coming bids, with nothing sold."""
+    """The scene of market n. Before the first step and between auctions, it shows the coming bids, unsold."""
     scenario = markets.scenario
     _RULES.check(scenario.rules)
     state = markets.state
@@ -64,6 +68,7 @@ def scene_of(markets: Markets, n: int) -> Scene:
 
 
 def money(amount: float) -> str:
+    """An amount as a short text."""
     if 100 <= abs(amount) < 1e9:
         return f"{amount:,.0f}"
     return f"{amount:#.3g}" if abs(amount) >= 1 else f"{amount:.2g}"
@@ -78,7 +83,8 @@ def _stations(markets: Markets, n: int, auction: int, has_run: bool) -> list[Sta
     if not has_run:
         outcomes = [_Outcome(0, 0.0, np.zeros(len(book), bool)) for book in books]
     elif scenario.own_auction:
-        outcomes = [_outcome_of(sale) for sale in map(scenario.own_auction.sale, books, held)]
+        sales = map(scenario.own_auction.sale, books, held)
+        outcomes = [_Outcome(int(sale.allocation.sum()), sale.price, sale.allocation > 0) for sale in sales]
     else:
         outcomes = _at_one_price(markets, n, auction, books)
     most_held = scenario.network.most_held(scenario.vms).tolist()
@@ -91,10 +97,6 @@ def _stations(markets: Markets, n: int, auction: int, has_run: bool) -> list[Sta
             StationScene(label, held[k], capacity, rented, price, book["bid"], book["vms"], int(wins.sum()))
         )
     return stations
-
-
-def _outcome_of(sale: Sale) -> _Outcome:
-    return _Outcome(int(sale.allocation.sum()), sale.price, sale.allocation > 0)
 
 
 def _at_one_price(markets: Markets, n: int, auction: int, books: list[Users]) -> list[_Outcome]:

@@ -13,7 +13,7 @@ from vmshare_env.arrays import Floats, Observations
 from vmshare_env.model.observation import Observation
 from vmshare_env.model.rules import SupportedRules
 from vmshare_env.model.scenario import Scenario
-from vmshare_env.wrappers.layers import check_gymnasium, layers
+from vmshare_env.wrapper_stack import check_gymnasium, nested_envs
 
 _BOUND = 8.0
 _RULES = SupportedRules("ScaledObservation", "capacity", "missing_links", "moves_per_auction", "own_auction")
@@ -28,7 +28,7 @@ class _Scale(NamedTuple):
 
 
 def _scales(scenario: Scenario) -> dict[str, _Scale]:
-    """By a column's name, less its number. Users' stored models depend on these figures."""
+    """Each column's scale, by its name without a number. Users' stored models depend on these figures."""
     share = scenario.vms / scenario.stations
     bid = scenario.bid_scale / scenario.max_bid
     least_earned = -math.inf if scenario.own_auction else 0
@@ -52,6 +52,9 @@ class Scaling:
 
     An entry x becomes z = (x − centre) / spread, and then 8z / (8 + |z|). That bounds it, and clips nothing away.
 
+    Args:
+        scenario: a `Scenario`, or an environment or its id.
+
     Attributes:
         space: the `Box` of one scaled observation. It depends on K, V, the columns and `moves_per_auction`, and is
             wider under a user's auction, whose revenue may be negative.
@@ -71,10 +74,25 @@ class Scaling:
         self.space = gym.spaces.Box(low, high, dtype=np.float32)
 
     def __call__(self, observations: ArrayLike) -> Observations:
+        """Scale observations.
+
+        Args:
+            observations: raw, of shape (..., K × columns).
+
+        Returns:
+            Float32 values of the same shape, from −8 to 8.
+        """
         return self._squash(self._checked(observations)).clip(self.space.low, self.space.high)
 
     def invert(self, observations: ArrayLike) -> Observations:
-        """The raw observations: exact in counts and zeros, and otherwise to within rounding."""
+        """Undo the scaling.
+
+        Args:
+            observations: scaled, of shape (..., K × columns).
+
+        Returns:
+            The raw observations: exact in counts and zeros, and otherwise to within rounding.
+        """
         scaled = self._checked(observations)
         share = scaled.astype(np.float64) / _BOUND
         raw = self._centre + self._softness * share / np.maximum(1 - np.abs(share), np.finfo(np.float32).eps)
@@ -91,10 +109,19 @@ class Scaling:
 
 
 class ScaledObservation(gym.ObservationWrapper[Observations, Any, Observations], gym.utils.RecordConstructorArgs):
-    """Brings each column near 0, with a spread near 1, inside tight bounds.
+    """An observation wrapper that brings each column near 0, with a spread near 1, inside tight bounds.
 
     The scales are fixed, so there are no statistics to store with a model. Put it under any other wrapper that
     changes the observation. Given a vector environment, it returns a vector wrapper.
+
+    Args:
+        env: what `gym.make` or `gym.make_vec` returns.
+
+    Attributes:
+        scaling: the `Scaling` that it applies.
+
+    Raises:
+        ValueError: if a wrapper under it has changed the observation.
     """
 
     def __new__(cls, env: Any = None, *args: Any, **kwargs: Any) -> Any:
@@ -107,6 +134,7 @@ class ScaledObservation(gym.ObservationWrapper[Observations, Any, Observations],
         self.observation_space = self.scaling.space
 
     def observation(self, observation: Observations) -> Observations:
+        """Scale one raw observation, of shape (K × columns,)."""
         return self.scaling(observation)
 
 
@@ -141,7 +169,7 @@ def _scaling_over(env: Any) -> Scaling:
     check_gymnasium(env, "ScaledObservation", "scaled=True")
     scaling = Scaling(env.unwrapped)
     raw = scaling.scenario.observation_space()
-    for layer in reversed(list(layers(env))):
+    for layer in reversed(list(nested_envs(env))):
         space = layer.single_observation_space if isinstance(layer, VectorEnv) else layer.observation_space
         transforms = isinstance(layer, gym.ObservationWrapper | VectorObservationWrapper)
         is_harmless = isinstance(layer, gym.wrappers.FlattenObservation | gym.wrappers.vector.FlattenObservation)

@@ -1,4 +1,4 @@
-"""Rewards that pay a move its whole worth at once."""
+"""Wrappers for potential-based reward shaping."""
 
 from typing import Any
 
@@ -10,26 +10,30 @@ from vmshare_env.arrays import Bools, Floats
 from vmshare_env.engine.markets import Markets
 from vmshare_env.kernel.accounting import net_revenue
 from vmshare_env.model.scenario import Scenario
-from vmshare_env.wrappers.layers import check_gymnasium, layers
+from vmshare_env.wrapper_stack import check_gymnasium, nested_envs
 from vmshare_env.wrappers.shaping import Shaping
 
 _ORDER = "apply ShapedReward first, and once"
 
 
 class ShapedReward(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
-    """Pays a move at once all that it would add, discounted, if no other move followed. Staying is paid 0.
+    """Potential-based reward shaping: a move is paid at once all that it would add if no other move followed.
 
-    An episode's discounted rewards then sum to its discounted gain over staying put: the best policy is the same,
-    and most of the noise is gone. It reads the future of the episode, so it is for training only. The last step
-    is `terminated`, not `truncated`, since nothing is left to bootstrap. `info` stays true.
+    Staying is paid 0. An episode's discounted rewards sum to its discounted gain over staying put: the best policy
+    is the same, and most of the noise is gone. It reads the future of the episode, so it is for training only. The
+    last step is `terminated`, not `truncated`, since nothing is left to bootstrap. `info` keeps the true revenue.
 
     Put it under any other wrapper that changes the reward. Given a vector environment, it returns a vector wrapper.
 
     Args:
-        gamma: the discount per auction. With one move to an auction, that is the learner's.
+        env: what `gym.make` or `gym.make_vec` returns, but no `AsyncVectorEnv`.
+        gamma: the discount per auction, from 0 to 1. With one move to an auction, that is the learner's.
 
     Attributes:
         step_gamma: the discount per step that the learner needs: `gamma ** (1 / moves_per_auction)`.
+
+    Raises:
+        ValueError: if a wrapper under it changes the reward.
     """
 
     def __new__(cls, env: Any = None, *args: Any, **kwargs: Any) -> Any:
@@ -46,11 +50,13 @@ class ShapedReward(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
             self._begin()
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        """Reset the environment, and value every VM at every station over the new episode."""
         outcome = self.env.reset(seed=seed, options=options)
         self._begin()
         return outcome
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        """Step the environment, and replace its reward by the shaped one, in the same unit of money."""
         observation, reward, terminated, truncated, info = self.env.step(action)
         markets = self._markets
         if markets.steps_taken()[0] == 0:  # an Autoreset wrapper has begun the next episode
@@ -130,7 +136,7 @@ def _last_step(infos: dict[str, Any], key: str) -> Any:
 
 def _time_limit(env: Any) -> int | None:
     # An environment without a spec shows its limit nowhere else.
-    limits = [layer._max_episode_steps for layer in layers(env) if isinstance(layer, gym.wrappers.TimeLimit)]  # noqa: SLF001
+    limits = [layer._max_episode_steps for layer in nested_envs(env) if isinstance(layer, gym.wrappers.TimeLimit)]  # noqa: SLF001
     return min(limits, default=None)
 
 
@@ -140,7 +146,7 @@ def _check_layers(env: Any) -> None:
         raise ValueError("ShapedReward cannot see into other processes: apply it to each copy, by make_vec's wrappers")
     Scenario.of(env.unwrapped)
     changers = ShapedReward, VectorShapedReward, gym.RewardWrapper, VectorRewardWrapper
-    for layer in layers(env):
+    for layer in nested_envs(env):
         if isinstance(layer, (*changers, gym.wrappers.vector.DictInfoToList)):
             raise ValueError(f"ShapedReward cannot go over {type(layer).__name__}: {_ORDER}")
 

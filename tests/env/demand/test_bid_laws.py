@@ -104,7 +104,7 @@ def test_a_pair_is_a_range_and_a_generator_draws_from_either():
 
 
 @pytest.mark.parametrize(
-    ("bids", "doubt"),
+    ("bids", "warning"),
     [
         (stats.norm(1, 1), "15.9% of the bids from norm.* count as 0"),
         (stats.pareto(0.9), "no finite mean"),
@@ -112,8 +112,8 @@ def test_a_pair_is_a_range_and_a_generator_draws_from_either():
         (pd.Series([1, None, 3], dtype="Int64"), "left out 1 of the observed bids"),
     ],
 )
-def test_what_is_mended_is_warned_of_and_noted(bids, doubt):
-    with pytest.warns(UserWarning, match=doubt) as caught:
+def test_what_is_mended_is_warned_of_and_noted(bids, warning):
+    with pytest.warns(UserWarning, match=warning) as caught:
         scenario = with_bids("fixed", bids)
     assert str(caught[0].message) in scenario.demand.notes
     assert users_of(scenario)["bid"].min() >= 0

@@ -30,7 +30,7 @@ def test_the_id_has_the_stated_rules():
 
 
 @pytest.mark.parametrize("step", [0, 1, 7, 60])
-def test_the_road_is_in_full_swing_at_every_step(step):
+def test_the_road_is_in_its_steady_state_at_every_step(step):
     rows, episode = tables()
     is_present = (rows["start"] <= step) & (step < rows["end"])
     convoys = np.bincount(episode[is_present], minlength=EPISODES) // 4
@@ -40,7 +40,7 @@ def test_the_road_is_in_full_swing_at_every_step(step):
     assert fits(leaders["end"] - step - 1, [5, 5, 5, 5, 5, 5, 4, 3, 2, 1])
 
 
-def test_users_keep_their_tastes_from_one_station_to_the_next():
+def test_users_keep_their_requests_and_bids_from_one_station_to_the_next():
     rows, _ = tables()
     rows = rows[np.lexsort((rows["start"], rows["bid"]))]
     goes_on = np.append(rows["bid"][1:] == rows["bid"][:-1], False)

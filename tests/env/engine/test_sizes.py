@@ -23,9 +23,9 @@ def started(count=1, **settings):
 
 
 @pytest.mark.parametrize("auction", AUCTIONS)
-@pytest.mark.parametrize(("crowd", "vms"), [(3, 20), (100, 40), (100, 1000)])
-def test_whole_curves_equal_the_windows_of_play(auction, crowd, vms):
-    markets = started(demand={"users_per_station": crowd}, vms=vms, horizon=30, **auction)
+@pytest.mark.parametrize(("users", "vms"), [(3, 20), (100, 40), (100, 1000)])
+def test_whole_curves_equal_the_windows_of_play(auction, users, vms):
+    markets = started(demand={"users_per_station": users}, vms=vms, horizon=30, **auction)
     for curves in markets.episode(0).block(0, 30, vms + 2):
         around = np.maximum(markets.state.placement[0, :, None] + [-1, 0, 1], 0)
         assert np.array_equal(np.take_along_axis(curves, around, 1), markets.nearby_revenues(0))
@@ -46,30 +46,30 @@ def test_blocks_open_the_books_once(auction, monkeypatch):
     episode = started(horizon=40, **auction).episode(0)
     expected = [episode.curves(step) for step in range(40)]
     fill_curves = episode_module.fill_curves
-    goes_on = []
-    monkeypatch.setattr(episode_module, "fill_curves", lambda *given: goes_on.append(given[-1]) or fill_curves(*given))
+    resumes = []
+    monkeypatch.setattr(episode_module, "fill_curves", lambda *given: resumes.append(given[-1]) or fill_curves(*given))
     monkeypatch.setattr(episode_module, "_BLOCK_CELLS", 1000)
     monkeypatch.setattr(chunks, "WORK", 500)
     blocks = [curves for _, curves in episode.blocks(21)]
     assert np.array_equal(np.concatenate(blocks), expected)
-    assert len(goes_on) > len(blocks) > 1
-    assert goes_on.count(False) == 1
+    assert len(resumes) > len(blocks) > 1
+    assert resumes.count(False) == 1
 
 
 def test_markets_play_the_same_in_pieces(monkeypatch):
     def play():
         markets = started(20, horizon=6, start="random", auction="puff")
-        seen = []
+        observed = []
         for moves in np.random.default_rng(0).integers(0, 5, (6, 20, 2)):
-            seen.append((markets.step(moves), markets.observations().tolist(), markets.rewards.tolist()))
-        return seen, len(calls.step_pieces(markets.state))
+            observed.append((markets.step(moves), markets.observations().tolist(), markets.rewards.tolist()))
+        return observed, len(calls.step_pieces(markets.state))
 
     whole, _ = play()
     for work in 100, 3000:
         monkeypatch.setattr(chunks, "WORK", work)
-        seen, count = play()
+        observed, count = play()
         assert count > 1
-        assert seen == whole
+        assert observed == whole
 
 
 def test_an_interrupted_step_needs_a_reset(monkeypatch):
@@ -78,7 +78,7 @@ def test_an_interrupted_step_needs_a_reset(monkeypatch):
 
     monkeypatch.setattr(chunks, "WORK", 1)
     markets = started(2)
-    monkeypatch.setattr(calls, "part_of", interrupt)
+    monkeypatch.setattr("vmshare_env.engine.markets.part_of", interrupt)
     with pytest.raises(KeyboardInterrupt):
         markets.step(np.zeros((2, 2), np.int64))
     with pytest.raises(gym.error.ResetNeeded):

@@ -59,11 +59,11 @@ def test_the_compiled_step_agrees_with_the_plain_auctions(auction, drawn, seed):
         curves = np.array([[sale.revenue for sale in station] for station in sales])
         prices = [[sale.price if sale.allocation.any() else 0 for sale in station] for station in sales]
         assert env.revenue_curves() == pytest.approx(curves)
-        for k, (seen, v) in enumerate(zip(observation.reshape(3, -1), info["placement"], strict=True)):
+        for k, (observed, v) in enumerate(zip(observation.reshape(3, -1), info["placement"], strict=True)):
             margins = np.diff(curves[k].take(range(v - 3, v + 4), mode="clip"))
             money = np.array([curves[k, v], prices[k][v], *margins[3:], *margins[2::-1]]) / 2
             requested = sum(user["vms"] for user in book(env, k))
-            assert seen == pytest.approx([v, requested, *money, 0, 0], abs=1e-6)
+            assert observed == pytest.approx([v, requested, *money, 0, 0], abs=1e-6)
 
         observation, reward, _, _, info = env.step(env.action_space.sample())
         assert reward == pytest.approx(curves[range(3), info["placement"]].sum() - 0.25 * info["moved"])
@@ -99,11 +99,11 @@ def test_positions_charge_by_distance():
 def test_bids_not_yet_auctioned_change_nothing_when_blind():
     past = [(0, 2, 0.9, 0, 9), (1, 3, 0.4, 1, 9)]
     one, other = (market(past + future, lookahead=0, start="even") for future in ([], [(0, 3, 1.7, 3, 9)]))
-    seen = [[env.reset(seed=0)[0], *(env.step(1)[0] for _ in range(4))] for env in (one, other)]
-    assert not seen[0][0].reshape(3, -1)[:, 1:].any()
-    assert seen[0][1][:4] == pytest.approx([3, 2, 0.9, 0.45])
-    assert np.array_equal(seen[0][:4], seen[1][:4])
-    assert not np.array_equal(seen[0][4], seen[1][4])
+    observed = [[env.reset(seed=0)[0], *(env.step(1)[0] for _ in range(4))] for env in (one, other)]
+    assert not observed[0][0].reshape(3, -1)[:, 1:].any()
+    assert observed[0][1][:4] == pytest.approx([3, 2, 0.9, 0.45])
+    assert np.array_equal(observed[0][:4], observed[1][:4])
+    assert not np.array_equal(observed[0][4], observed[1][4])
 
 
 def test_puff_splits_are_uniform_and_new_each_step():

@@ -56,17 +56,17 @@ def test_every_mix_of_settings_follows_the_plain_rules(seed):
 
     for step in range(6 * moves_each):
         auction, made = divmod(step, moves_each)
-        seen = Observation(env, observation)
-        assert list(seen.held) == list(held)
-        assert list(seen.room) == list(capacity - held)
-        assert seen.moves_left == moves_each - made
-        assert seen.step_of_period == auction % 5
+        observed = Observation(env, observation)
+        assert list(observed.held) == list(held)
+        assert list(observed.room) == list(capacity - held)
+        assert observed.moves_left == moves_each - made
+        assert observed.step_of_period == auction % 5
         assert np.array_equal(env.action_masks(), scenario.masks(held[None])[0])
         curves = np.array([[revenue(k, auction, v) for v in range(8)] for k in range(4)])
         assert env.revenue_curves() == pytest.approx(curves)
         if scenario.lookahead:
             gains = [revenue(k, auction, held[k] + 1) - revenue(k, auction, held[k]) for k in range(4)]
-            assert seen.gains[:, 0] == pytest.approx(gains, abs=1e-6)
+            assert observed.gains[:, 0] == pytest.approx(gains, abs=1e-6)
 
         action = env.action_space.sample()
         i, j = action if scenario.actions.name == "pair" else [(0, 0), *itertools.permutations(range(4), 2)][action]
@@ -84,7 +84,7 @@ def test_every_mix_of_settings_follows_the_plain_rules(seed):
 
 @pytest.mark.parametrize("seed", [7, 13])
 @pytest.mark.filterwarnings("error")
-def test_the_faces_agree_and_pass_the_checker(seed):
+def test_the_interfaces_agree_and_pass_the_checker(seed):
     settings = mixed_settings(seed)
     check_env(gym.make("VMShareDynamic-v0", **settings).unwrapped, skip_render_check=True)
     native, sync = (gym.make_vec("VMShareDynamic-v0", 20, mode, **settings) for mode in (None, "sync"))

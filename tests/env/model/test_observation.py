@@ -13,26 +13,26 @@ def test_each_name_is_what_the_plain_auction_gives(lookahead):
     env.reset(seed=0)
     for step in range(1, 120):
         observation, *_, info = env.step(step % 21)
-        seen = Observation(env, observation)
-        assert (seen.step_of_period, list(seen.held)) == (step % 100, list(info["placement"]))
+        observed = Observation(env, observation)
+        assert (observed.step_of_period, list(observed.held)) == (step % 100, list(info["placement"]))
     users = env.unwrapped.episode().users
-    for k, held in enumerate(seen.held):
+    for k, held in enumerate(observed.held):
         own = users[(users["station"] == k) & (users["start"] <= step) & (step < users["end"])]
         sales = {m: opa(own["vms"], own["bid"], max(held + m, 0)) for m in range(-lookahead, lookahead + 1)}
-        assert (seen.requested[k], seen.sold[k]) == (own["vms"].sum(), sales[0].allocation.sum())
-        assert (4 * seen.revenue[k], 4 * seen.price[k]) == pytest.approx((sales[0].revenue, sales[0].price))
+        assert (observed.requested[k], observed.sold[k]) == (own["vms"].sum(), sales[0].allocation.sum())
+        assert (4 * observed.revenue[k], 4 * observed.price[k]) == pytest.approx((sales[0].revenue, sales[0].price))
         for m in range(lookahead):
-            assert 4 * seen.gains[k, m] == pytest.approx(sales[m + 1].revenue - sales[m].revenue)
-            assert 4 * seen.losses[k, m] == pytest.approx(sales[-m].revenue - sales[-m - 1].revenue)
-    assert seen.clock == pytest.approx([np.sin(0.38 * np.pi), np.cos(0.38 * np.pi)])
+            assert 4 * observed.gains[k, m] == pytest.approx(sales[m + 1].revenue - sales[m].revenue)
+            assert 4 * observed.losses[k, m] == pytest.approx(sales[-m].revenue - sales[-m - 1].revenue)
+    assert observed.clock == pytest.approx([np.sin(0.38 * np.pi), np.cos(0.38 * np.pi)])
 
 
 def test_batches_keep_their_axes_and_a_blind_one_has_no_gains():
     envs = gym.make_vec("VMShareBlind-v0", 6)
     observations, info = envs.reset(seed=0)
-    seen = Observation(envs, observations.reshape(2, 3, -1))
-    assert np.array_equal(seen.held, info["placement"].reshape(2, 3, 5))
-    assert (len(seen), seen.gains.shape, seen.clock.shape) == (2, (2, 3, 5, 0), (2, 3, 2))
+    observed = Observation(envs, observations.reshape(2, 3, -1))
+    assert np.array_equal(observed.held, info["placement"].reshape(2, 3, 5))
+    assert (len(observed), observed.gains.shape, observed.clock.shape) == (2, (2, 3, 5, 0), (2, 3, 2))
     with pytest.raises(ValueError, match="60 entries"):
         Observation("VMShare-v0", observations)
 

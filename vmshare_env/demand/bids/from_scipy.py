@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from vmshare_env.arrays import Floats
-from vmshare_env.demand.bids.quantiles import SIZE, Quantiles, doubt
+from vmshare_env.demand.bids.quantiles import SIZE, Quantiles, warn
 
 _GAUSS_POINTS = 0.5 + np.array([-0.5, 0.5]) / math.sqrt(3)  # whose values' mean is nearly that of the unit interval
 _MOST_ATOMS = 2**16  # of a discrete distribution, that are weighed one by one
@@ -18,7 +18,7 @@ def is_distribution(given: Any) -> bool:
 
 
 def quantiles_of(law: Any) -> Quantiles:
-    """Both kinds serve: the frozen, such as `lognorm(1)`, and the new, such as `Normal()`."""
+    """Tabulate a SciPy distribution: a frozen one, such as `lognorm(1)`, or a new one, such as `Normal()`."""
     name = _name(law)
     quantile = law.ppf if hasattr(law, "ppf") else law.icdf
     try:
@@ -36,9 +36,9 @@ def quantiles_of(law: Any) -> Quantiles:
         raise ValueError(f"bids={name} is almost never above 0, so nothing could be earned")
     notes = []
     if negative := weights[bids < 0].sum():
-        notes.append(doubt(f"{100 * negative:.3g}% of the bids from {name} are negative, and count as 0"))
+        notes.append(warn(f"{100 * negative:.3g}% of the bids from {name} are negative, and count as 0"))
     if not math.isfinite(mean):
-        notes.append(doubt(f"{name} has no finite mean, so results depend on where bids are cut: at {bids.max():g}"))
+        notes.append(warn(f"{name} has no finite mean, so results depend on where bids are cut: at {bids.max():g}"))
     elif law.support()[1] == math.inf:
         notes.append(f"{name} has no highest bid: its top bids count as their mean, {bids.max():g}")
     return Quantiles.of_weights(np.maximum(bids, 0), weights, name, notes)
@@ -61,7 +61,7 @@ def _slices(law: Any, quantile: Callable[[Any], Floats], mean: float) -> tuple[F
 
 
 def _atoms(law: Any, quantile: Callable[[Any], Floats], mean: float) -> tuple[Floats, Floats]:
-    """Only values that the distribution can take."""
+    """The values of a discrete distribution and their probabilities. A long tail is pooled into one value."""
     lowest, highest = map(float, law.support())
     listed = getattr(law, "dist", law)
     if hasattr(listed, "xk"):  # rv_discrete(values=...), which may be shifted
@@ -85,7 +85,7 @@ def _atoms(law: Any, quantile: Callable[[Any], Floats], mean: float) -> tuple[Fl
 
 
 def _name(law: Any) -> str:
-    """The same in every process, since stored settings hold it."""
+    """A distribution's name. It must be the same in every process, since stored settings hold it."""
     if hasattr(law, "dist"):
         arguments = [*map(str, law.args), *(f"{name}={value}" for name, value in law.kwds.items())]
         return f"{law.dist.name}({', '.join(arguments)})"

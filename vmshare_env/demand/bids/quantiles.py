@@ -1,4 +1,4 @@
-"""Any law of bids, as one table of quantiles."""
+"""Any distribution of bids, as one table of quantiles."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -38,7 +38,7 @@ class Quantiles:
 
     @classmethod
     def of_weights(cls, bids: Floats, weights: Floats, source: str, notes: Sequence[str] = ()) -> "Quantiles":
-        """Exact for up to `SIZE` different bids."""
+        """The table of `bids` that are drawn in proportion to `weights`. Exact for up to `SIZE` different bids."""
         bids, row = np.unique(bids[weights > 0], return_inverse=True)
         weights = np.bincount(row, weights[weights > 0]).astype(float)
         if len(bids) > SIZE:
@@ -50,12 +50,13 @@ class Quantiles:
 
     @classmethod
     def of_observed(cls, observed: Floats, place: str = "", notes: Sequence[str] = ()) -> "Quantiles":
+        """The empirical distribution of `observed`, without NaNs. `place` says in messages where they come from."""
         is_missing = np.isnan(observed)
         bids = amounts("bids", np.where(is_missing, 0, observed))[~is_missing]
         if not len(bids):
             raise ValueError(f"bids holds no number{place}")
         if is_missing.any():
-            notes = (*notes, doubt(f"left out {is_missing.sum():,} of the observed bids, which are NaN"))
+            notes = (*notes, warn(f"left out {is_missing.sum():,} of the observed bids, which are NaN"))
         return cls.of_weights(bids, np.ones(len(bids)), f"{len(bids):,} observed bid(s){place}", notes)
 
     @classmethod
@@ -83,8 +84,8 @@ class Quantiles:
         return f"<{self.source}>"
 
 
-def doubt(text: str) -> str:
-    """Warn, and return the text for the notes."""
+def warn(text: str) -> str:
+    """Issue a warning, and return its text for the demand's notes."""
     warnings.warn(text, stacklevel=3)
     return text
 

@@ -12,7 +12,7 @@ _LEFT_OUT = 0.05  # the share of the highest bids
 def bid_scale(bids: Floats, otherwise: float) -> float:
     """The highest bid that is at most twice a typical one: for bids from a uniform range, the highest of all.
 
-    Typical is the bid below which half of the money is offered. A plain median would sink to a crowd of token bids.
+    Typical is the bid below which half of the money is offered. A plain median would sink to a mass of tiny bids.
     """
     bids = np.sort(bids[bids > 0])
     if not len(bids):

@@ -50,7 +50,7 @@ def test_a_book_lists_those_present_by_bid_and_then_by_row(kind):
 
 
 @pytest.mark.parametrize("kind", DEMANDS)
-def test_a_crowd_enters_with_a_few_comparisons_each(kind, monkeypatch):
+def test_many_users_enter_with_a_few_comparisons_each(kind, monkeypatch):
     episode = started(DEMANDS[kind]).episode(0)
     outranks = vars(kernel)["_outranks"]
     comparisons = []
