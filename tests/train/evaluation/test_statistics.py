@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import stats
 from scipy.special import ndtr
 
 from vmshare_train.evaluation.statistics import (
@@ -144,3 +145,28 @@ def test_the_interquartile_mean_drops_the_outer_quarters():
 def test_the_probability_of_improvement_counts_pairs():
     chance = probability_of_improvement([sample(0.1, 0.6, 0.7, 0.8), sample(0.5)], [sample(0.5), sample(0.5)])
     assert chance.value == (0.75 + 0.5) / 2
+
+
+def test_the_interquartile_mean_has_the_jackknifes_interval_where_its_middle_is_unstable():
+    def trimmed_mean(scores):
+        return stats.trim_mean(np.repeat(scores, 4), 0.25)  # four copies, so that a quarter is a whole number
+
+    scores = np.array([0.40, 0.41, 0.45, 0.52, 0.53])
+    value = trimmed_mean(scores)
+    pseudo_values = [5 * value - 4 * trimmed_mean(np.delete(scores, seed)) for seed in range(5)]
+    interval = stats.t.interval(0.95, 4, value, stats.sem(pseudo_values))
+    assert interquartile_mean([sample(*scores)]) == pytest.approx((value, *interval))
+
+
+@pytest.mark.parametrize("rival_seeds", [1, 5])
+def test_two_wins_of_three_have_the_exact_binomial_interval(rival_seeds):
+    chance = probability_of_improvement([sample(0.2, 0.6, 0.7)], [sample(*[0.5] * rival_seeds)])
+    assert chance == pytest.approx((2 / 3, *stats.binomtest(2, 3).proportion_ci(0.95, "exact")))
+
+
+def test_a_win_must_be_clearer_among_more_scenarios():
+    rival = sample(0.5)
+    own = rival._replace(returns=np.array([[0.52, 0.53, 0.55, 0.57]]))
+    assert 0.05 / 2 < stats.ttest_rel(own.returns[0], rival.returns[0]).pvalue < 0.05
+    assert probability_of_improvement([own], [rival]) == (1, 1, 1)
+    assert probability_of_improvement([own] * 2, [rival] * 2) == (1, 0, 1)
