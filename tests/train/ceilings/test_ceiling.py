@@ -57,12 +57,16 @@ def online_values():
     return first @ value[1] @ first, afters
 
 
+def users_by_station(episode, step):
+    rows = episode.users[(episode.users["start"] <= step) & (step < episode.users["end"])]
+    return np.bincount(rows["station"], minlength=2)
+
+
 def best_online_return(episode, afters):
     held = episode.start[0]
     total = 0.0
     for step, after in enumerate(afters):
-        rows = episode.users[(episode.users["start"] <= step) & (step < episode.users["end"])]
-        left, right = np.bincount(rows["station"], minlength=2)
+        left, right = users_by_station(episode, step)
         options = [(after[w, left, right] - COST * abs(w - held), w) for w in range(3) if abs(w - held) < 2]
         _, chosen = max(options)
         total += min(left, chosen) + min(right, 2 - chosen) - COST * abs(chosen - held)
@@ -256,3 +260,26 @@ def test_where_nothing_changes_the_ceiling_is_hindsight():
 def test_refusals(env, settings, reason):
     with pytest.raises(ValueError, match=reason):
         ceiling(env, **settings)
+
+
+def test_the_interval_covers_the_error_of_the_gap(monkeypatch, eval_set):
+    gaps = [0.0, 0.0, 0.0, 0.3, 0.6]
+    monkeypatch.setattr("vmshare_train.ceilings.estimate._gaps", lambda *_: gaps)
+    found = ceiling_by(myopic, eval_set, len(gaps), 1)
+    gap_error = stats.t.ppf(0.975, len(gaps) - 1) * stats.sem(gaps) / eval_set.optimal_returns().optimum.mean()
+    greedy_error = found.greedy.value - found.greedy.low
+    assert found.value - found.low == pytest.approx(np.hypot(gap_error, greedy_error), rel=0.02)
+
+
+def test_the_learnt_values_are_near_the_exact_ones_up_to_the_last_step(learnt):
+    """Both are taken relative to the even placement, since only differences are learnt."""
+    _, afters = online_values()
+    errors = []
+    for episode in Purpose.TEST.episodes(TINY, 4, 40):
+        values = learnt(StateEncoder(TINY).states(episode))
+        for step, after in enumerate(afters):
+            left, right = users_by_station(episode, step)
+            error = values[step, 0] + values[step, 1, ::-1] - after[:, left, right]
+            errors.append(abs(error[[0, 2]] - error[1]).mean())
+    by_step = np.reshape(errors, (-1, HORIZON)).mean(0)
+    assert by_step.max() < 0.3
