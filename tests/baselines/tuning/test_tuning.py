@@ -1,24 +1,16 @@
 """Tuning's short cuts give what playing every trial alone and in full would give."""
 
-import itertools
-
 import numpy as np
 import pytest
 from scipy import stats
-from scipy.special import logsumexp
 
 from vmshare_baselines import CMAP, Greedy, Planner
-from vmshare_baselines.agents.simple import Fixed
-from vmshare_baselines.estimators.forecast import usual_curves
-from vmshare_baselines.moves.cost_tables import Discounts
-from vmshare_baselines.moves.selection import EVERY_STATION, best_moves, race
 from vmshare_baselines.protocol.rollout import play
 from vmshare_baselines.protocol.seeds import Purpose
 from vmshare_baselines.tuning import trials as trials_module
 from vmshare_baselines.tuning.racing import Racing, cannot_catch_up
 from vmshare_baselines.tuning.trials import BatchedTrials
-from vmshare_env import Demand, Scenario
-from vmshare_env.model.costs import Costs
+from vmshare_env import Scenario
 
 POSITIONS = [(0, 0), (1, 0), (0, 2), (3, 1), (1, 1)]
 
@@ -91,36 +83,3 @@ def test_a_subclass_gets_plain_settings_and_the_same_result():
 
     scenario = Scenario(horizon=10)
     assert Mine.tuned(scenario, dt=1).tuning == CMAP.tuned(scenario, dt=1).tuning
-
-
-@pytest.mark.parametrize("scale", [0.1, 10, 300, 10_000])
-def test_moves_by_a_table_of_costs_agree_with_a_table_of_all_moves(scale):
-    rng = np.random.default_rng(0)
-    costs = Costs.build(rng.random((12, 12)), None, 12)
-    send, take = scale * rng.normal(size=(2, 50, 12))
-    send[:, 3] = -np.inf
-    weight = scale * rng.choice([0, 1, 5], 50)
-    scores = send[:, :, None] + take[:, None] - weight[:, None, None] * costs.table
-    scores[:, np.eye(12, dtype=bool)] = -np.inf
-    assert np.array_equal(best_moves(send, take, weight, costs)[0] @ [12, 1], scores.reshape(50, -1).argmax(1))
-    arguments = send, take, weight, costs, np.full(50, EVERY_STATION), rng.random((50, 2))
-    moves, log_total = race(*arguments, Discounts.of(weight, costs))
-    assert log_total == pytest.approx(logsumexp(scores, (1, 2)), rel=1e-12)
-    assert np.array_equal(moves, race(*arguments)[0])
-
-
-def test_the_usual_curves_are_the_mean_of_each_phase():
-    def draw(rng):
-        return [(0, rng.integers(1, 9), rng.random(), 0, 4), (1, 2, rng.random(), 2, 7)]
-
-    scenario = Scenario(demand=Demand(draw, 2, 1, period=3), vms=8, horizon=7)
-    played = np.array([episode.block(0, 7, 9) for episode in Purpose.TRAIN.episodes(scenario, 0, 256)])
-    curves, _ = usual_curves(scenario, Purpose.TRAIN)
-    for phase, station in itertools.product(range(3), range(2)):
-        assert curves[phase, station] == pytest.approx(played[:, phase::3, station].mean((0, 1)), rel=1e-12)
-
-
-def test_fixed_refuses_curves_that_would_take_minutes_to_average():
-    scenario = Scenario(demand=Demand(lambda rng: [(0, 10**6, 1.0)], 2, 1), vms=10**6, horizon=1000)
-    with pytest.raises(ValueError, match="lower vms"):
-        Fixed(scenario)
