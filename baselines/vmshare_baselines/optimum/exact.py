@@ -72,7 +72,7 @@ def best_plan(problem: Problem) -> OptimalPlan:
         curves = problem.curves(auctions, lows, width)
         _recurse(curves, placements, landings, costs, costs_are_equal, to_go, values[auctions], (0,) * stations)
 
-    first = int((states.placements == start).all(1).argmax())
+    first = states.find(start)
     made, path = _trace_plan(values.reshape(-1, len(to_go)), states.neighbours, states.moves, costs, first)
     moves = np.zeros((problem.auctions, problem.moves_per_auction, 2), np.int64)
     moves[:, -problem.moves :] = made.reshape(problem.auctions, -1, 2)

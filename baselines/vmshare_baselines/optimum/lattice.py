@@ -43,6 +43,10 @@ class Lattice(NamedTuple):
     neighbours: Ints
     landings: Ints
 
+    def find(self, placement: Placements) -> int:
+        """The index of `placement` in `placements`."""
+        return int((self.placements == placement).all(1).argmax())
+
 
 def binding_capacity(most: Ints, vms: int) -> tuple[int, ...] | None:
     """The capacities `most` as `lattice` takes them: None where any station can hold all the VMs."""
