@@ -18,8 +18,14 @@ USERS = [(0, 1.0), (0, 0.9), (1, 0.2), (1, 0.2)]
 REVENUES = np.array([2 * 0.2, 1 + 0.2, 2 * 0.9])  # with 0, 1 or 2 of the two VMs at station 0
 
 
-def market(horizon, **settings):
-    demand = Demand(lambda rng: [(station, 1, bid, 0, horizon) for station, bid in USERS], 2, 1, horizon=horizon)
+def market(horizon, swap_chance=0, **settings):
+    """With `swap_chance`, the two stations swap their users for a whole episode."""
+
+    def users(rng):
+        swap = int(rng.random() < swap_chance)
+        return [(station ^ swap, 1, bid, 0, horizon) for station, bid in USERS]
+
+    demand = Demand(users, 2, 1, horizon=horizon)
     return Scenario(demand=demand, vms=2, migration_cost=COST, actions="pair", **settings)
 
 
@@ -32,6 +38,11 @@ def exact_values(moves_per_auction):
         before_move = (values[:, None] - costs).max(2)
         values = np.vstack([before_move[1:], REVENUES + GAMMA * before_move[0]])
     return values
+
+
+def is_at_best(seen):
+    """Whether station 0 has both VMs and the high bidders."""
+    return (seen.held[:, 0] == 2) & (seen.losses[:, 0, 0] > 0.5)
 
 
 def fitted_values(scenario):
@@ -47,7 +58,7 @@ def fitted_values(scenario):
         found.append(model.policy.parts(torch.from_numpy(inputs)))
     values = []
     for moves_left in range(scenario.moves_per_auction, 0, -1):
-        features = torch.cat([rows[(seen.moves_left == moves_left) & (seen.held[:, 0] == 2)] for rows, seen in found])
+        features = torch.cat([rows[(seen.moves_left == moves_left) & is_at_best(seen)] for rows, seen in found])
         windows = model.policy.network(features)[0].detach().numpy().mean(0) * scenario.bid_scale
         first, second = windows[1, REACH : REACH + 2] - windows[0, [REACH - 1, REACH - 2]]
         values.append([first + second, first, 0])
@@ -59,7 +70,7 @@ def fitted_values(scenario):
     [
         {"horizon": 50, "moves_per_auction": 2},
         {"horizon": 50, "lookahead": 1},  # the targets need margins that the policy does not see
-        {"horizon": 4},  # the end of an episode must give no target
+        {"horizon": 4, "swap_chance": 0.5},  # no target may come from the next episode
     ],
 )
 def test_the_fit_finds_the_exact_values(settings):
