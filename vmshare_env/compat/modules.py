@@ -34,7 +34,8 @@ _FINDER = _OldModules()
 
 
 def register() -> None:
-    """Make the old modules importable."""
+    """Make the old modules importable, and the old attributes known."""
+    second_release.translate_attributes()
     if _FINDER not in sys.meta_path:
         # First, because an upgraded checkout may keep the old folders for their `__pycache__`.
         sys.meta_path.insert(0, _FINDER)

@@ -1,5 +1,8 @@
 """Where the classes and functions that pickles of the second release name are today."""
 
+from vmshare_env.demand.base import Demand
+from vmshare_env.wrappers.shaping import Shaping
+
 
 def _in(module: str, *names: str) -> dict[str, str]:
     return {name: f"{module}:{name}" for name in names}
@@ -52,6 +55,11 @@ _ATTRIBUTES = {
 }
 
 
-def renamed_attributes(state: dict[str, object]) -> dict[str, object]:
-    """A pickled object's attributes, under today's names."""
-    return {_ATTRIBUTES.get(name, name): value for name, value in state.items()}
+def _set_state(self: object, state: dict[str, object]) -> None:
+    vars(self).update({_ATTRIBUTES.get(name, name): value for name, value in state.items()})
+
+
+def translate_attributes() -> None:
+    """Let those classes unpickle from their old attributes. It is done from here, so that they need not know them."""
+    for kind in Demand, Shaping:
+        kind.__setstate__ = _set_state  # type: ignore[union-attr]

@@ -9,7 +9,6 @@ import numpy as np
 
 from vmshare_env.arrays import Array, Floats, Ints, Keys, Users
 from vmshare_env.checks import MAX_HORIZON, MAX_STATIONS, positive, whole
-from vmshare_env.compat.second_release import renamed_attributes
 from vmshare_env.demand.bids.scale import bid_scale
 from vmshare_env.demand.snapshots import Snapshots
 from vmshare_env.demand.table import add_mean_requested, as_rows, by_bid
@@ -90,9 +89,6 @@ class Demand:
         self.period = None if period is None else whole("period", period, 1, MAX_HORIZON)
         self.horizon = None if horizon is None else whole("horizon", horizon, 1, MAX_HORIZON)
         self.is_named = named
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(renamed_attributes(state))
 
     def draw_tables(self, keys: Keys, days: Ints, horizon: int) -> EpisodeTables:
         """One table per key. `days` picks among the recorded ones, if there are any.

@@ -7,7 +7,6 @@ import numpy as np
 
 from vmshare_env.arrays import Bools, Curves, Floats, Ints, Placements
 from vmshare_env.checks import fits, number
-from vmshare_env.compat.second_release import renamed_attributes
 from vmshare_env.engine.markets import Markets
 from vmshare_env.kernel.jit import compiled
 from vmshare_env.model.rules import SupportedRules
@@ -40,9 +39,6 @@ class Shaping:
         self._held = np.zeros((count, scenario.stations), np.int64)
         self._steps = np.zeros(count, np.int64)
         self._last_steps = np.zeros(count, np.int64)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(renamed_attributes(state))
 
     def begin(self, copy: int, markets: Markets, n: int, limit: int | None = None) -> None:
         """Let `copy` follow the episode that market n is in, which a wrapper may end after `limit` steps."""

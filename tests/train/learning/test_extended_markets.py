@@ -12,7 +12,7 @@ from vmshare_env import Observation, Sale, Scenario
 from vmshare_train import StationPolicy, load_policy, make_vec_env, pretrained
 from vmshare_train.learning import training
 from vmshare_train.learning.envs.inputs import History
-from vmshare_train.learning.envs.with_inputs import WithInputs
+from vmshare_train.learning.model import WithInputs
 from vmshare_train.learning.recipe import Recipe
 from vmshare_train.learning.station.features import Features
 

@@ -1,1 +1,1 @@
-"""An upper bound on the score of agents that cannot see the future. Only `network` and `fitting` need torch."""
+"""An upper bound on the score of agents that cannot see the future. Only `fitting` needs torch."""

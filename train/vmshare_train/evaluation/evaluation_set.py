@@ -16,11 +16,10 @@ from vmshare_baselines.parallel import core_count, in_background
 from vmshare_baselines.protocol.rollout import play
 from vmshare_baselines.protocol.seeds import Purpose
 from vmshare_baselines.tuning.search import Tuning
-from vmshare_env import Episode
+from vmshare_env import Episode, Scenario
 from vmshare_env.checks import MAX_SEED, whole
 from vmshare_env.demand.sessions import Sessions
 from vmshare_env.demand.table import COLUMNS
-from vmshare_env.model.scenario import Scenario
 from vmshare_env.wrapper_stack import WrapperStack
 from vmshare_train.adapters.adapter import AgentAdapter
 from vmshare_train.adapters.baselines import BASELINES

@@ -7,9 +7,8 @@ from typing import Any, TypeAlias, cast
 
 import numpy as np
 
+from vmshare_env import Demand, Scenario
 from vmshare_env.arrays import Floats
-from vmshare_env.demand.base import Demand
-from vmshare_env.model.scenario import Scenario
 from vmshare_train.adapters.baselines import BASELINES
 from vmshare_train.evaluation.evaluation_set import EvaluationSet
 from vmshare_train.evaluation.labels import had_privileged_margins, label_of

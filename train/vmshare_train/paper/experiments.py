@@ -8,9 +8,8 @@ import numpy as np
 
 from vmshare_baselines import MAP, Gibbs, Perturbation, best_placement
 from vmshare_baselines.protocol.seeds import Purpose
-from vmshare_env import Demand
+from vmshare_env import Demand, Scenario
 from vmshare_env.arrays import Array, Curves, Floats
-from vmshare_env.model.scenario import Scenario
 from vmshare_train.evaluation.statistics import Estimate, mean, ratio
 
 Rows = list[dict[str, Any]]

@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from vmshare_env import Observation, Scenario
 from vmshare_env.arrays import Bools, Masks
-from vmshare_env.model.observation import Observation
-from vmshare_env.model.scenario import Scenario
 
 
 class OpenMoves(NamedTuple):

@@ -4,10 +4,9 @@ import numpy as np
 
 from vmshare_baselines.estimators.forecast import Forecast
 from vmshare_baselines.estimators.margins import window_levels
+from vmshare_env import Observation, Scenario
 from vmshare_env.arrays import Floats, Ints, Placements
 from vmshare_env.kernel.jit import compiled
-from vmshare_env.model.observation import Observation
-from vmshare_env.model.scenario import Scenario
 from vmshare_train.learning.sb3.money import unit_of
 
 _FORECAST_SHARES = (0.04, 0.1, 0.25)  # of the demand's period

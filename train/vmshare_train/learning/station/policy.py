@@ -10,9 +10,8 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.type_aliases import Schedule
 from torch import Tensor, nn
 
+from vmshare_env import Observation, Scenario
 from vmshare_env.compat.first_release import StandIn
-from vmshare_env.model.observation import Observation
-from vmshare_env.model.scenario import Scenario
 from vmshare_train.learning.moves.distribution import MoveDistribution
 from vmshare_train.learning.moves.open_moves import OpenMoves
 from vmshare_train.learning.moves.policy import MovePolicy
