@@ -12,7 +12,6 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 from vmshare_baselines.protocol.rollout import Memory
 from vmshare_env import Observation, Scenario
 from vmshare_env.arrays import Floats
-from vmshare_env.model.scenario import Scenario
 from vmshare_env.wrappers.shaping import discount_per_step
 from vmshare_train.learning.envs.inputs import PolicyInputs
 from vmshare_train.learning.envs.vec_env import VMShareVecEnv
@@ -41,7 +40,7 @@ def build_policy(recipe: Recipe, scenario: Scenario) -> BasePolicy:
     return policy(env.observation_space, env.action_space, lambda _: 0.0, **arguments)
 
 
-def _policy_and_env(recipe: Recipe, env: VMShareVecEnv) -> tuple[Any, dict[str, Any], WithInputs]:
+def _policy_and_env(recipe: Recipe, env: VMShareVecEnv) -> tuple[Any, dict[str, Any], VecEnv]:
     """The policy's class, its arguments, and `env` as the policy observes it."""
     learner = recipe.learner
     learner.rules.check(env.scenario.rules)
