@@ -17,7 +17,15 @@ from vmshare_env.model.rules import SupportedRules
 from vmshare_env.model.scenario import Scenario
 from vmshare_env.viewer import METADATA, Viewer
 
-_RULES = SupportedRules("the Gymnasium environment", "capacity", "missing_links", "moves_per_auction", "own_auction")
+_RULES = SupportedRules(
+    "the Gymnasium environment",
+    "capacity",
+    "missing_links",
+    "moves_per_auction",
+    "own_auction",
+    "migration_time",
+    "move_budget",
+)
 
 
 class VMShareEnv(EnvMixin, gym.Env[Observations, Any]):
@@ -118,10 +126,12 @@ class VMShareEnv(EnvMixin, gym.Env[Observations, Any]):
             raise ResetNeeded("the episode has ended: call reset() before step()")
         if self.scenario.moves_per_auction > 1:
             self._sales.remember(markets)
-        truncated = bool(markets.step(self.scenario.actions.decode_one(action)))
+        ended = bool(markets.step(self.scenario.actions.decode_one(action)))
         if self.render_mode == "human":
             self._viewer.show()
-        return state.observation.flatten(), markets.rewards.item(), False, truncated, markets.info(0)
+        terminated = ended and markets.end_is_terminal
+        truncated = ended and not terminated
+        return state.observation.flatten(), markets.rewards.item(), terminated, truncated, markets.info(0)
 
     def render(self) -> Any:
         """Draw the market.

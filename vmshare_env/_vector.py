@@ -16,7 +16,15 @@ from vmshare_env.model.rules import SupportedRules
 from vmshare_env.model.scenario import Scenario
 from vmshare_env.viewer import METADATA, Viewer
 
-_RULES = SupportedRules("the vector environment", "capacity", "missing_links", "moves_per_auction", "own_auction")
+_RULES = SupportedRules(
+    "the vector environment",
+    "capacity",
+    "missing_links",
+    "moves_per_auction",
+    "own_auction",
+    "migration_time",
+    "move_budget",
+)
 
 
 class VMShareVectorEnv(EnvMixin, VectorEnv[Observations, Ints, Array]):
@@ -103,19 +111,21 @@ class VMShareVectorEnv(EnvMixin, VectorEnv[Observations, Ints, Array]):
             raise ResetNeeded(f'environment {waiting[0]} has ended: call reset(options={{"reset_mask": ...}})')
         if self.scenario.moves_per_auction > 1:
             self._sales.remember(markets)
-        ended = markets.step(moves)
+        any_ended = markets.step(moves)
         if len(waiting):
             markets.reset(which=waiting)
         rewards = markets.rewards.copy()
-        truncated = markets.ended()
+        ended = markets.ended()
         final = {}
-        if ended and self.autoreset_mode is AutoresetMode.SAME_STEP:
-            final = self._final(truncated)
-            markets.reset(which=np.flatnonzero(truncated))
+        if any_ended and self.autoreset_mode is AutoresetMode.SAME_STEP:
+            final = self._final(ended)
+            markets.reset(which=np.flatnonzero(ended))
         if self.render_mode == "human":
             self._viewer.show()
         infos = self._infos(self._everyone) | final
-        return markets.observations(), rewards, np.zeros(self.num_envs, bool), truncated, infos
+        nobody = np.zeros(self.num_envs, bool)
+        terminated, truncated = (ended, nobody) if markets.end_is_terminal else (nobody, ended)
+        return markets.observations(), rewards, terminated, truncated, infos
 
     def render(self) -> tuple[Any, ...]:
         """One frame of `VMShareEnv.render` per environment."""

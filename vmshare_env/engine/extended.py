@@ -1,28 +1,30 @@
 """Calls the extended step, and computes the stations' windows under a user's auction."""
 
+import math
 from collections.abc import Callable
 from functools import cache
 
 import numpy as np
 
-from vmshare_env.arrays import Ints, Moves
+from vmshare_env.arrays import Floats, Ints, Moves
+from vmshare_env.checks import fits
 from vmshare_env.demand.table import present
 from vmshare_env.engine.allocate import allocate, part_of
 from vmshare_env.kernel import extended_step as kernel
 from vmshare_env.kernel.jit import entry_for
 from vmshare_env.kernel.state import CURVE, FOREVER, NOBODY, State
+from vmshare_env.kernel.transit import Transit
 from vmshare_env.model.rules import SupportedRules
 from vmshare_env.model.scenario import Scenario
 
-_RULES = SupportedRules("the simulator", "capacity", "missing_links", "moves_per_auction", "own_auction")
+_RULES = SupportedRules(
+    "the simulator", "capacity", "missing_links", "moves_per_auction", "own_auction", "migration_time", "move_budget"
+)
 
 
 def extras_for(scenario: Scenario, count: int, last_step: int) -> kernel.Extras:
     """The extended step's settings and state for `count` markets."""
     _RULES.check(scenario.rules)
-
-    def column(name: str) -> int:
-        return scenario.columns.index(name) if name in scenario.columns else NOBODY
 
     capacity = scenario.network.capacity
     return kernel.Extras(
@@ -30,15 +32,17 @@ def extras_for(scenario: Scenario, count: int, last_step: int) -> kernel.Extras:
         moves_per_auction=scenario.moves_per_auction,
         moves_made=np.zeros(count, np.int64),
         last_step=last_step,
-        room_column=column("room"),
-        moves_left_column=column("moves_left"),
+        room_column=_column(scenario, "room"),
+        moves_left_column=_column(scenario, "moves_left"),
         is_flat=scenario.actions.name == "flat",
+        transit=_transit_for(scenario, count),
+        budget=_budget_for(scenario, count),
     )
 
 
 def begin(scenario: Scenario, state: State, extras: kernel.Extras, markets: Ints, sizes: Ints) -> None:
     kernel.begin(state, extras, np.ascontiguousarray(markets, np.int64))
-    _fill_windows(scenario, state, sizes)
+    _fill_windows(scenario, state, extras.transit, sizes)
 
 
 def step(
@@ -50,11 +54,11 @@ def step(
     ended = 0
     for piece in pieces:
         some = state if len(pieces) == 1 else part_of(state, piece)
-        their_extras = extras if len(pieces) == 1 else extras._replace(moves_made=extras.moves_made[piece])
+        their_extras = extras if len(pieces) == 1 else _part_of(extras, piece)
         make_moves(some, their_extras, moves[piece])
-        _fill_windows(scenario, some, sizes[piece])
+        _fill_windows(scenario, some, their_extras.transit, sizes[piece])
         ended += finish_steps(some, their_extras)
-        _fill_windows(scenario, some, sizes[piece])
+        _fill_windows(scenario, some, their_extras.transit, sizes[piece])
     return ended
 
 
@@ -65,16 +69,55 @@ def _entries() -> tuple[Callable[..., None], Callable[..., int]]:
     return entry_for(kernel.make_moves, *example, np.zeros((1, 2), np.int64)), entry_for(kernel.finish_steps, *example)
 
 
-def _fill_windows(scenario: Scenario, state: State, sizes: Ints) -> None:
+def _column(scenario: Scenario, name: str) -> int:
+    return scenario.columns.index(name) if name in scenario.columns else NOBODY
+
+
+def _transit_for(scenario: Scenario, count: int) -> Transit:
+    if not scenario.migration_time:
+        return kernel.NO_TRANSIT
+    last_moves = count, scenario.migration_time, scenario.moves_per_auction
+    fits("the VMs in transit", 8 * math.prod(last_moves), "lower num_envs, migration_time or moves_per_auction")
+    return Transit(
+        auctions=scenario.migration_time,
+        column=_column(scenario, "incoming"),
+        incoming=np.zeros((count, scenario.stations), np.int64),
+        destinations=np.zeros(last_moves, np.int64),
+        windows=np.zeros((count, scenario.stations, 2, 1)),
+        supplies=np.zeros((count, scenario.stations), np.int64),
+    )
+
+
+def _budget_for(scenario: Scenario, count: int) -> kernel.Budget:
+    if scenario.move_budget is None:
+        return kernel.NO_BUDGET
+    return kernel.Budget(scenario.move_budget, _column(scenario, "budget_left"), np.zeros(count, np.int64))
+
+
+def _part_of(extras: kernel.Extras, markets: slice) -> kernel.Extras:
+    """A view of some markets."""
+    auctions, column, *by_market = extras.transit
+    return extras._replace(
+        moves_made=extras.moves_made[markets],
+        transit=Transit(auctions, column, *(array[markets] for array in by_market)),
+        budget=extras.budget._replace(left=extras.budget.left[markets]),
+    )
+
+
+def _fill_windows(scenario: Scenario, state: State, transit: Transit, sizes: Ints) -> None:
     """Under a user's auction, the kernel leaves NaN in each window that it would have worked out."""
-    if scenario.own_auction is None:
+    auction = scenario.own_auction
+    if auction is None:
         return
-    markets, stations = np.isnan(state.windows[:, :, CURVE, 0]).nonzero()
-    width = state.windows.shape[3]
-    for n, k in zip(markets.tolist(), stations.tolist(), strict=True):
-        book = present(state.users[n, : sizes[n]], k, state.steps[n])
-        low = int(state.stations["low"][n, k])
-        supplies = np.arange(low, low + width).clip(0, scenario.vms).tolist()
-        state.windows[n, k] = scenario.own_auction.outcomes(book, supplies)
-    if len(markets):
-        kernel.show_again(state, markets.copy(), stations.copy())
+
+    def fill(windows: Floats, lows: Ints) -> tuple[Ints, Ints]:
+        markets, stations = np.isnan(windows[:, :, CURVE, 0]).nonzero()
+        for n, k in zip(markets.tolist(), stations.tolist(), strict=True):
+            book = present(state.users[n, : sizes[n]], k, state.steps[n])
+            supplies = (lows[n, k] + np.arange(windows.shape[3])).clip(0, scenario.vms).tolist()
+            windows[n, k] = auction.outcomes(book, supplies)
+        return markets.copy(), stations.copy()
+
+    kernel.show_again(state, *fill(state.windows, state.stations["low"]))
+    if transit.auctions:
+        kernel.show_landed_again(state, transit, *fill(transit.windows, state.placement - transit.incoming))

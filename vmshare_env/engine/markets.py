@@ -145,6 +145,11 @@ class Markets:
     def masks(self) -> Masks:
         return self.state.mask.astype(bool)
 
+    @property
+    def end_is_terminal(self) -> bool:
+        """Whether episodes end as `terminated`, not `truncated`. Under a budget the agent sees the horizon coming."""
+        return self.scenario.move_budget is not None and self.last_step == self.scenario.steps
+
     def ended(self) -> Bools:
         return self.state.ended.copy()
 

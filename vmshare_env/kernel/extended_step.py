@@ -1,17 +1,33 @@
-"""The step with capacities, missing links, several moves to an auction, or a user's auction.
+"""The step under any of the market's optional rules.
 
 It is made of the plain step's stages, so plain markets neither run nor compile any of this.
 """
 
 from typing import NamedTuple
 
+import numpy as np
+
 from vmshare_env.arrays import Ints, Moves
 from vmshare_env.kernel.accounting import record_step
 from vmshare_env.kernel.costs import move_cost
-from vmshare_env.kernel.jit import compiled_no_alloc, inlined
-from vmshare_env.kernel.legality import can_send, can_take, is_legal
+from vmshare_env.kernel.jit import compiled_no_alloc, inlined, shared
+from vmshare_env.kernel.legality import can_send, can_take, is_legal, movable
 from vmshare_env.kernel.state import FOREVER, NOBODY, State
 from vmshare_env.kernel.step import auction_and_advance, move, reprice
+from vmshare_env.kernel.transit import Transit, clear_transit, depart, land, price_landed, show_landed
+
+
+class Budget(NamedTuple):
+    """The moves that N markets may still make. Without a budget, `moves` is FOREVER and `left` is empty."""
+
+    moves: int  # of an episode
+    column: int  # of `budget_left` in the observation; `time_left` follows it
+    left: Ints  # (N,)
+
+
+_NO_COUNTS = np.zeros((0, 0), np.int64)
+NO_TRANSIT = Transit(0, NOBODY, _NO_COUNTS, np.zeros((0, 0, 0), np.int64), np.zeros((0, 0, 0, 0)), _NO_COUNTS)
+NO_BUDGET = Budget(FOREVER, NOBODY, np.zeros(0, np.int64))
 
 
 class Extras(NamedTuple):
@@ -24,6 +40,8 @@ class Extras(NamedTuple):
     room_column: int  # or NOBODY, if the observation has none
     moves_left_column: int
     is_flat: bool  # the form of the masks
+    transit: Transit = NO_TRANSIT
+    budget: Budget = NO_BUDGET
 
 
 @compiled_no_alloc
@@ -31,10 +49,12 @@ def begin(state: State, extras: Extras, markets: Ints) -> None:
     """Finish resetting `markets`, after the plain `begin`: write the extra columns and the masks."""
     for n in markets:
         extras.moves_made[n] = 0
-        _show_moves_left(state, extras, n)
-        for k in range(len(extras.capacity)):
-            _show_limits(state, extras, n, k)
-        _keep_a_way_to_stay(state, extras, n)
+        if extras.transit.auctions:
+            clear_transit(state, extras.transit, n)
+        if _has_budget(extras):
+            extras.budget.left[n] = extras.budget.moves
+        _show_counters(state, extras, n)
+        _show_all_limits(state, extras, n)
 
 
 @compiled_no_alloc
@@ -46,11 +66,19 @@ def make_moves(state: State, extras: Extras, moves: Moves) -> None:
         if not _is_legal(state, extras, n, source, destination):
             moves[n, 1] = source
         listed = move(state, moves, n, n + 1)
-        if listed > 0:
-            reprice(state, listed)
+        if listed == 0:
+            continue
+        reprice(state, listed)
+        if extras.transit.auctions:
+            depart(state, extras.transit, n, extras.moves_made[n], source, destination)
+        if _has_budget(extras):
+            extras.budget.left[n] -= 1
+        if _budget_left(extras, n) == 0:
+            _show_all_limits(state, extras, n)
+        else:
             _show_limits(state, extras, n, source)
             _show_limits(state, extras, n, destination)
-            _keep_a_way_to_stay(state, extras, n)
+            _show_pair_mask(state, extras, n)
 
 
 @compiled_no_alloc
@@ -63,9 +91,11 @@ def finish_steps(state: State, extras: Extras) -> int:
             if extras.moves_made[n] == extras.moves_per_auction:
                 extras.moves_made[n] = 0
                 reprice(state, auction_and_advance(state, n, n + 1))
+                if extras.transit.auctions:
+                    _advance_transit(state, extras, n)
             else:
                 _record_step_without_auction(state, n)
-            _show_moves_left(state, extras, n)
+            _show_counters(state, extras, n)
             state.ended[n] = state.steps[n] * extras.moves_per_auction + extras.moves_made[n] == extras.last_step
         ended += state.ended[n]
     return ended
@@ -80,6 +110,45 @@ def show_again(state: State, markets: Ints, stations: Ints) -> None:
         reprice(state, 1)
 
 
+@compiled_no_alloc
+def show_landed_again(state: State, transit: Transit, markets: Ints, stations: Ints) -> None:
+    """`show_again`, for the windows of `transit`."""
+    for i in range(len(markets)):
+        show_landed(state, transit, markets[i], stations[i])
+
+
+@inlined
+def _advance_transit(state: State, extras: Extras, n: int) -> None:
+    """Just after an auction: note its supplies, land the VMs that are due, and price the next auction."""
+    transit = extras.transit
+    for k in range(len(extras.capacity)):
+        transit.supplies[n, k] = state.placement[n, k] - transit.incoming[n, k]
+    for earlier_move in range(extras.moves_per_auction):
+        station = land(state, transit, n, earlier_move)
+        if station != NOBODY:
+            _show_limits(state, extras, n, station)
+            _show_pair_mask(state, extras, n)
+    for k in range(len(extras.capacity)):
+        if transit.supplies[n, k] < state.placement[n, k]:
+            price_landed(state, transit, n, k)
+
+
+@inlined
+def _has_budget(extras: Extras) -> bool:
+    return extras.budget.moves != FOREVER
+
+
+@inlined
+def _budget_left(extras: Extras, n: int) -> int:
+    return extras.budget.left[n] if _has_budget(extras) else FOREVER
+
+
+@inlined
+def _movable(state: State, extras: Extras, n: int, k: int) -> int:
+    incoming = extras.transit.incoming[n, k] if extras.transit.auctions else 0
+    return movable(state.placement[n, k], incoming, _budget_left(extras, n))
+
+
 @inlined
 def _has_room(state: State, extras: Extras, n: int, k: int) -> bool:
     return can_take(state.placement[n, k], extras.capacity[k], 1)
@@ -88,7 +157,8 @@ def _has_room(state: State, extras: Extras, n: int, k: int) -> bool:
 @inlined
 def _is_legal(state: State, extras: Extras, n: int, source: int, destination: int) -> bool:
     cost = move_cost(state.rules[0].cost_kind, state.rules[0].cost_rate, state.cost_table, source, destination)
-    return is_legal(state.placement[n, source], state.placement[n, destination], extras.capacity[destination], cost)
+    at_source = _movable(state, extras, n, source)
+    return is_legal(at_source, state.placement[n, destination], extras.capacity[destination], cost)
 
 
 @inlined
@@ -99,21 +169,33 @@ def _record_step_without_auction(state: State, n: int) -> None:
 
 
 @inlined
-def _show_moves_left(state: State, extras: Extras, n: int) -> None:
+def _show_counters(state: State, extras: Extras, n: int) -> None:
+    """Write the columns that are the same at every station."""
     if extras.moves_left_column != NOBODY:
         for k in range(len(extras.capacity)):
             state.observation[n, k, extras.moves_left_column] = extras.moves_per_auction - extras.moves_made[n]
+    if _has_budget(extras):
+        horizon = len(state.clock) - 1
+        for k in range(len(extras.capacity)):
+            state.observation[n, k, extras.budget.column] = extras.budget.left[n]
+            state.observation[n, k, extras.budget.column + 1] = horizon - state.steps[n]
 
 
 @inlined
+def _show_all_limits(state: State, extras: Extras, n: int) -> None:
+    for k in range(len(extras.capacity)):
+        _show_limits(state, extras, n, k)
+    _show_pair_mask(state, extras, n)
+
+
+@shared
 def _show_limits(state: State, extras: Extras, n: int, k: int) -> None:
-    """Write station k's `room` column, and the entries of the mask in which it takes part."""
+    """Write station k's `room` column, and the entries of a flat mask in which it takes part."""
     stations = len(extras.capacity)
     mask = state.mask[n]
     if extras.room_column != NOBODY:
         state.observation[n, k, extras.room_column] = extras.capacity[k] - state.placement[n, k]
     if not extras.is_flat:
-        mask[k] = can_send(state.placement[n, k], 1)
         return
     for other in range(stations):
         if other != k:
@@ -121,15 +203,22 @@ def _show_limits(state: State, extras: Extras, n: int, k: int) -> None:
             mask[1 + other * (stations - 1) + k - (k > other)] = _is_legal(state, extras, n, other, k)
 
 
-@inlined
-def _keep_a_way_to_stay(state: State, extras: Extras, n: int) -> None:
-    """Write the destinations of a pair mask, so that some pair always stays. It mirrors `Actions.masks_for`."""
-    stations = len(extras.capacity)
-    if extras.is_flat or extras.capacity[0] == FOREVER:
+@shared
+def _show_pair_mask(state: State, extras: Extras, n: int) -> None:
+    """Write a pair mask, in which some pair always stays. It mirrors `Actions.masks_for`."""
+    if extras.is_flat:
         return
-    can_stay = False
+    stations = len(extras.capacity)
+    sources = state.mask[n, :stations]
+    destinations = state.mask[n, stations:]
+    has_source = can_stay = False
     for k in range(stations):
-        can_stay |= can_send(state.placement[n, k], 1) and _has_room(state, extras, n, k)
+        is_source = can_send(_movable(state, extras, n, k), 1)
+        sources[k] = is_source
+        has_source |= is_source
+        can_stay |= is_source and _has_room(state, extras, n, k)
     for k in range(stations):
-        is_needed = not can_stay and can_send(state.placement[n, k], 1)
-        state.mask[n, stations + k] = is_needed or _has_room(state, extras, n, k)
+        is_needed = not can_stay and sources[k] == 1
+        destinations[k] = has_source and (is_needed or _has_room(state, extras, n, k))
+    if not has_source:
+        sources[0] = destinations[0] = 1

@@ -3,13 +3,21 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from vmshare_env.kernel.jit import inlined
 
 
 @inlined
-def can_send(held: Any, vms: int) -> Any:
-    """Whether a station that holds `held` VMs can give up `vms` of them."""
-    return held >= vms
+def movable(held: Any, incoming: Any, budget_left: Any) -> Any:
+    """How many of its VMs a station could send: those that have landed, as far as the budget of moves lasts."""
+    return np.minimum(held - incoming, budget_left)
+
+
+@inlined
+def can_send(movable_vms: Any, vms: int) -> Any:
+    """Whether a station can give up `vms` VMs. Without transit or a budget, all that it holds are movable."""
+    return movable_vms >= vms
 
 
 @inlined
@@ -25,6 +33,6 @@ def is_link(cost: Any) -> Any:
 
 
 @inlined
-def is_legal(held_at_source: Any, held_at_destination: Any, capacity: Any, cost: Any) -> Any:
+def is_legal(movable_at_source: Any, held_at_destination: Any, capacity: Any, cost: Any) -> Any:
     """Whether one VM may move between two different stations. `capacity` is the destination's."""
-    return can_send(held_at_source, 1) & can_take(held_at_destination, capacity, 1) & is_link(cost)
+    return can_send(movable_at_source, 1) & can_take(held_at_destination, capacity, 1) & is_link(cost)

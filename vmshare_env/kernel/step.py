@@ -38,7 +38,7 @@ _market: Callable[[int], int] = int if IS_OFF else np.uint64  # type: ignore[ass
 @compiled_no_alloc
 def begin(state: State, markets: Ints, rows: Users, bounds: Ints, placements: Placements) -> None:
     """Start market `markets[i]` from `placements[i]`, with the table `rows[bounds[i] : bounds[i + 1]]`."""
-    books = _books(state)
+    books = books_of(state)
     listed = 0
     for i in range(len(markets)):
         n = _market(markets[i])
@@ -78,7 +78,7 @@ def step(state: State, moves: Moves) -> int:
 
 
 @inlined
-def _books(state: State) -> Books:
+def books_of(state: State) -> Books:
     return Books(state.rules, state.keys, state.steps, state.users, state.arrivals, state.next_change, state.stations)
 
 
@@ -117,13 +117,13 @@ def auction_and_advance(state: State, first: int, last: int) -> int:
                 revenue += state.coming[n, k].revenue
                 state.prices[n, k] = state.coming[n, k].price
                 if is_blind:
-                    _show_auction(state, n, k, rules.per_max_bid)
+                    show_auction(state, n, k, rules.per_max_bid)
             record_step(state.money[n], revenue)
 
             state.steps[n] += 1
             state.ended[n] = state.steps[n] == last_step
             if state.steps[n] == state.next_change[n]:
-                turn_books(_books(state), n)
+                turn_books(books_of(state), n)
                 for k in range(state.stations.shape[1]):
                     listed = _list(state.listed, listed, n, k, state.stations[n, k].changed)
             _show_clock(state, n)
@@ -146,7 +146,7 @@ def reprice(state: State, listed: int) -> None:
         if station.changed | (held - reach < station.low) | (held + reach >= station.low + width):
             station.low = max(held - width // 2, -reach)
             station.changed = False
-            fill_window(_books(state), n, k, station.low, state.windows[n, k, CURVE], state.windows[n, k, SOLD])
+            fill_window(books_of(state), n, k, station.low, state.windows[n, k, CURVE], state.windows[n, k, SOLD])
     _show_stations(state, listed)
 
 
@@ -175,7 +175,7 @@ def _show_stations(state: State, listed: int) -> None:
         row = state.observation[n, k]
         row[HELD] = held
         if reach > 0:
-            _show_auction(state, n, k, scale)
+            show_auction(state, n, k, scale)
         for m in range(reach):
             above = unsigned(here + m)
             below = unsigned(here - m - 1)
@@ -193,7 +193,8 @@ def _list(entries: Records, listed: int, n: int, k: int, wanted: bool) -> int:
 
 
 @inlined
-def _show_auction(state: State, n: int, k: int, scale: float) -> None:
+def show_auction(state: State, n: int, k: int, scale: float) -> None:
+    """Write station k's coming auction in its row of the observation."""
     row = state.observation[n, k]
     row[REQUESTED] = min(state.stations[n, k].requested, OBSERVATION_BOUND)
     row[REVENUE] = state.coming[n, k].revenue * scale

@@ -40,13 +40,16 @@ class Actions:
         """Validate a single action, and return its move as a batch of one."""
         return self._validate(action, self._shape)[None]
 
-    def masks_for(self, network: Network, held: Placements) -> Masks:
+    def masks_for(self, network: Network, held: Placements, movable: Placements) -> Masks:
         """The masks of a batch of placements."""
-        sources = network.can_send(held)
+        sources = network.can_send(movable)
         destinations = network.can_take(held)
         # To stay takes a station that is both. Where none is, the full ones stay open: a move to them stays too.
         cannot_stay = ~(sources & destinations).any(axis=1, keepdims=True)
-        return np.hstack([sources, destinations | (sources & cannot_stay)])
+        masks = np.hstack([sources, destinations | (sources & cannot_stay)])
+        # Where no station can send, only the pair (0, 0) is open.
+        masks[~sources.any(axis=1)] = np.arange(self.mask_size) % self.stations == 0
+        return masks
 
     def by_source(self, masks: Any) -> Any:
         """The entries of a batch of masks that belong to each source, as a view of shape (N, K, `mask_span`)."""
@@ -108,9 +111,9 @@ class FlatActions(Actions):
             action = int(self._validate(action, ()))
         return self._moves[action : action + 1]
 
-    def masks_for(self, network: Network, held: Placements) -> Masks:
+    def masks_for(self, network: Network, held: Placements, movable: Placements) -> Masks:
         source, destination = self._moves.T
-        masks = network.can_send(held)[:, source] & network.can_take(held)[:, destination]
+        masks = network.can_send(movable)[:, source] & network.can_take(held)[:, destination]
         masks &= network.is_linked(self._moves)
         masks[:, 0] = True
         return masks

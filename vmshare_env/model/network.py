@@ -12,9 +12,10 @@ from vmshare_env.model.costs import Costs
 
 
 class Network:
-    """A move takes one VM from a station that holds one, along a link, to another that has room.
+    """A move takes one VM from a station that can send one, along a link, to another that has room.
 
-    Any other action stays, for free.
+    Any other action stays, for free. `held` counts VMs in transit at their destinations, and `movable` is
+    `Observation.movable`. Without transit or a budget, the two are equal.
 
     Attributes:
         capacity: the most VMs that each station can hold, or None where none has a limit.
@@ -32,9 +33,9 @@ class Network:
         """The paper's network, where moves cost nothing."""
         return cls(stations, Costs.build(0, None, stations), capacity)
 
-    def can_send(self, held: Placements, vms: int = 1) -> Bools:
+    def can_send(self, movable: Placements, vms: int = 1) -> Bools:
         """Which stations can give up `vms` VMs."""
-        return legality.can_send(held, vms)
+        return legality.can_send(movable, vms)
 
     def can_take(self, held: Placements, vms: int = 1) -> Bools:
         """Which stations have room for `vms` more."""
@@ -45,18 +46,22 @@ class Network:
             return np.ones(moves.shape[:-1], bool)
         return legality.is_link(self.costs.table[moves[..., 0], moves[..., 1]])
 
-    def is_legal(self, held: Placements, moves: Moves) -> Bools:
+    def is_legal(self, held: Placements, moves: Moves, movable: Placements | None = None) -> Bools:
         """Whether each move migrates a VM. The leading axes of `held` and `moves` broadcast against each other."""
         source = moves[..., 0]
         destination = moves[..., 1]
-        has_ends = _at(self.can_send(held), source) & _at(self.can_take(held), destination)
+        movable = held if movable is None else movable
+        has_ends = _at(self.can_send(movable), source) & _at(self.can_take(held), destination)
         return (source != destination) & has_ends & self.is_linked(moves)
 
-    def restrict(self, held: Placements, send: Floats, take: Floats, vms: int = 1) -> tuple[Floats, Floats]:
+    def restrict(
+        self, held: Placements, send: Floats, take: Floats, vms: int = 1, movable: Placements | None = None
+    ) -> tuple[Floats, Floats]:
         """The stations' scores as sources and as destinations of `vms` VMs, with −∞ where they cannot be that."""
         if self.capacity is not None:
             take = np.where(self.can_take(held, vms), take, -np.inf)
-        return np.where(self.can_send(held, vms), send, -np.inf), take
+        movable = held if movable is None else movable
+        return np.where(self.can_send(movable, vms), send, -np.inf), take
 
     def most_held(self, vms: int) -> Ints:
         """The most that each station can hold of a pool of `vms`."""

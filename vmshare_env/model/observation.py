@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike
 
 from vmshare_env.arrays import Floats, Ints, Placements
 from vmshare_env.auctions import vms_sold
+from vmshare_env.kernel import legality
+from vmshare_env.kernel.state import FOREVER
 from vmshare_env.model.scenario import Scenario
 
 
@@ -95,6 +97,34 @@ class Observation:
         if "moves_left" in self.scenario.columns:
             return self.column("moves_left")[..., 0].astype(np.int64)
         return np.ones(self.rows.shape[:-2], np.int64)
+
+    @property
+    def incoming(self) -> Ints:
+        """The VMs on their way to each station, of shape (..., K). They count in `held`, but in no auction."""
+        if self.scenario.migration_time:
+            return self.column("incoming").astype(np.int64)
+        return np.zeros_like(self.held)
+
+    @property
+    def budget_left(self) -> Ints:
+        """The moves that the market may still make, of shape (...). Without a budget, more than it ever could."""
+        if self.scenario.move_budget is None:
+            return np.full(self.rows.shape[:-2], FOREVER)
+        return self.column("budget_left")[..., 0].astype(np.int64)
+
+    @property
+    def time_left(self) -> Ints:
+        """The auctions until the horizon, the coming one included, of shape (...). Only a `move_budget` shows it."""
+        if self.scenario.move_budget is None:
+            raise AttributeError("time_left is observed only in a market with a move_budget")
+        return self.column("time_left")[..., 0].astype(np.int64)
+
+    @cached_property
+    def movable(self) -> Placements:
+        """The VMs that each station could send, of shape (..., K): those that have landed, within the budget."""
+        if not self.scenario.migration_time and self.scenario.move_budget is None:
+            return self.held
+        return legality.movable(self.held, self.incoming, self.budget_left[..., None])
 
     @property
     def clock(self) -> Floats:

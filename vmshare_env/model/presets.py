@@ -16,9 +16,12 @@ DEFAULTS: dict[str, Any] = {
     "actions": "flat",
     "capacity": None,
     "moves_per_auction": 1,
+    "migration_time": 0,
+    "move_budget": None,
 }
 
 _DYNAMIC = {"demand": {"kind": "ring"}, "vms": 20, "horizon": 200, "migration_cost": 2, "start": "proportional"}
+_ROAD = {"demand": {"kind": "road"}, "vms": 12, "horizon": 200, "migration_cost": 0.5, "start": "even"}
 
 PRESETS: dict[str, dict[str, Any]] = {
     "VMShare-v0": {},
@@ -32,5 +35,6 @@ PRESETS: dict[str, dict[str, Any]] = {
         "horizon": 1000,
         "positions": [(x, y) for y in range(8) for x in range(8)],
     },
-    "VMShareRoad-v0": {"demand": {"kind": "road"}, "vms": 12, "horizon": 200, "migration_cost": 0.5, "start": "even"},
+    "VMShareRoad-v0": _ROAD,
+    "VMShareBudget-v0": {**_ROAD, "migration_cost": 0, "migration_time": 2, "move_budget": 40},
 }

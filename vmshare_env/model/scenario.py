@@ -16,6 +16,7 @@ from vmshare_env.auctions import AUCTIONS, OWN_TRAITS
 from vmshare_env.checks import (
     MAX_HORIZON,
     MAX_LOOKAHEAD,
+    MAX_MIGRATION_TIME,
     MAX_ROWS,
     MAX_VMS,
     choice,
@@ -68,7 +69,10 @@ class Scenario:
         bid_scale: the size of a high but ordinary bid: `max_bid`, unless bids have a tail.
         lookahead: the gains and losses shown per station.
         columns: the names of the observation's columns.
-        rules: the optional rules that are set: "capacity", "missing_links", "moves_per_auction", "own_auction".
+        migration_time: the auctions that a moved VM misses.
+        move_budget: the most moves of an episode, or None.
+        rules: the optional rules that are set: "missing_links", "own_auction", and the settings "capacity",
+            "moves_per_auction", "migration_time" and "move_budget".
     """
 
     def __init__(self, preset: str = "VMShare-v0", **settings: Any) -> None:
@@ -101,13 +105,16 @@ class Scenario:
         self.split = choice("split", chosen["split"], SPLITS)
         self.lookahead = whole("lookahead", chosen["lookahead"], 0, MAX_LOOKAHEAD)
         capacity = capacities(chosen["capacity"], self.labels, self.vms)
-        self.columns = column_names(self.lookahead, capacity is not None, self.moves_per_auction > 1)
+        self.migration_time = whole("migration_time", chosen["migration_time"], 0, MAX_MIGRATION_TIME)
+        move_budget = (base | settings)["move_budget"]  # None lifts an id's budget
+        self.move_budget = None if move_budget is None else whole("move_budget", move_budget, 0, MAX_HORIZON)
         self.actions = ACTION_FORMS[choice("actions", chosen["actions"], ACTION_FORMS)](self.stations)
         self.positions = None if positions is None else coordinates(positions, self.demand)
         migration_cost = in_station_order(chosen["migration_cost"], self.labels)
         self.costs = Costs.build(migration_cost, self.positions, self.stations)
         self.network = Network(self.stations, self.costs, capacity)
-        self.rules = rules_set_by(chosen, self.network)
+        self.rules = rules_set_by(chosen | {"move_budget": move_budget}, self.network)
+        self.columns = column_names(self.lookahead, self.rules)
         if (users := self.demand.expected_users(self.horizon)) > MAX_ROWS:
             raise ValueError(
                 f"an episode would have about {users:,.0f} users, over the limit of {MAX_ROWS:,}: "
@@ -195,16 +202,19 @@ class Scenario:
         """
         return spaces.Box(-OBSERVATION_BOUND, OBSERVATION_BOUND, (self.stations * len(self.columns),), np.float32)
 
-    def masks(self, held: Placements) -> Masks:
+    def masks(self, held: Placements, movable: Placements | None = None) -> Masks:
         """The action masks that the environment would give.
 
         Args:
             held: a batch of placements, of shape (N, K).
+            movable: `Observation.movable`, of the same shape. It is needed with `migration_time` or `move_budget`.
 
         Returns:
             Booleans of shape (N, 1 + K(K − 1)), or (N, 2K) with `actions="pair"`.
         """
-        return self.actions.masks_for(self.network, held)
+        if movable is None and self.rules & {"migration_time", "move_budget"}:
+            raise ValueError("with migration_time or move_budget, masks depend on more than held: give movable too")
+        return self.actions.masks_for(self.network, held, held if movable is None else movable)
 
     @cached_property
     def usual_start(self) -> Placements:
@@ -264,6 +274,10 @@ class Scenario:
             extras += f", capacity {' to '.join(map(str, sizes))}"
         if self.network.lacks_links:
             extras += ", some links missing"
+        if self.migration_time:
+            extras += f", migration time {self.migration_time}"
+        if self.move_budget is not None:
+            extras += f", move budget {self.move_budget}"
         length = f"{self.horizon} steps"
         if self.moves_per_auction > 1:
             length = f"{self.horizon} auctions of {self.moves_per_auction} moves"
