@@ -15,7 +15,7 @@ from vmshare_env.engine.allocate import allocate, part_of
 from vmshare_env.engine.episode import Episode
 from vmshare_env.kernel.accounting import net_revenue
 from vmshare_env.kernel.sampling.random import episode_keys
-from vmshare_env.kernel.state import CURVE, ROW, USER
+from vmshare_env.kernel.state import CURVE, NOBODY, ROW, USER
 from vmshare_env.model.scenario import Scenario
 
 
@@ -134,6 +134,17 @@ class Markets:
     def moves_made(self) -> Ints:
         """The steps since each market's last auction: 0 if its last step ran one. `state.steps` counts auctions."""
         return self._extras.moves_made.copy() if self._extras else np.zeros(self.count, np.int64)
+
+    def in_transit(self, n: int) -> list[tuple[int, int]]:
+        """For each VM on its way in market n, its destination and the first auction in which it takes part."""
+        if not self._extras or not self._extras.transit.auctions:
+            return []
+        transit = self._extras.transit
+        now = self.state.steps.item(n)
+        slots, moves = (transit.destinations[n] != NOBODY).nonzero()
+        sent_at = now - (now - slots) % transit.auctions
+        stations = transit.destinations[n, slots, moves]
+        return list(zip(stations.tolist(), (sent_at + transit.auctions).tolist(), strict=True))
 
     def steps_taken(self) -> Ints:
         """Each market's steps so far in its episode."""

@@ -10,7 +10,7 @@ import numpy as np
 from vmshare_env.arrays import Ints, Moves
 from vmshare_env.kernel.accounting import record_step
 from vmshare_env.kernel.costs import move_cost
-from vmshare_env.kernel.jit import compiled_no_alloc, inlined, shared
+from vmshare_env.kernel.jit import compiled_no_alloc, inlined
 from vmshare_env.kernel.legality import can_send, can_take, is_legal, movable
 from vmshare_env.kernel.state import FOREVER, NOBODY, State
 from vmshare_env.kernel.step import auction_and_advance, move, reprice
@@ -188,7 +188,7 @@ def _show_all_limits(state: State, extras: Extras, n: int) -> None:
     _show_pair_mask(state, extras, n)
 
 
-@shared
+@inlined
 def _show_limits(state: State, extras: Extras, n: int, k: int) -> None:
     """Write station k's `room` column, and the entries of a flat mask in which it takes part."""
     stations = len(extras.capacity)
@@ -203,7 +203,7 @@ def _show_limits(state: State, extras: Extras, n: int, k: int) -> None:
             mask[1 + other * (stations - 1) + k - (k > other)] = _is_legal(state, extras, n, other, k)
 
 
-@shared
+@inlined
 def _show_pair_mask(state: State, extras: Extras, n: int) -> None:
     """Write a pair mask, in which some pair always stays. It mirrors `Actions.masks_for`."""
     if extras.is_flat:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from vmshare_env.arrays import Floats, Ints
 from vmshare_env.kernel.auctions.windows import fill_window
-from vmshare_env.kernel.jit import inlined, shared
+from vmshare_env.kernel.jit import inlined
 from vmshare_env.kernel.state import CURVE, NOBODY, SOLD, State
 from vmshare_env.kernel.step import books_of, show_auction
 
@@ -54,11 +54,16 @@ def land(state: State, transit: Transit, n: int, move: int) -> int:
     return station
 
 
-@shared
+@inlined
 def price_landed(state: State, transit: Transit, n: int, k: int) -> None:
     """Work out station k's coming auction with the VMs that have landed. Call it after each `reprice` of k."""
     landed = state.placement[n, k] - transit.incoming[n, k]
-    fill_window(books_of(state), n, k, landed, transit.windows[n, k, CURVE], transit.windows[n, k, SOLD])
+    place = landed - state.stations[n, k].low
+    if place >= 0:  # the station's own window reaches that far down
+        for row in CURVE, SOLD:
+            transit.windows[n, k, row, 0] = state.windows[n, k, row, place]
+    else:
+        fill_window(books_of(state), n, k, landed, transit.windows[n, k, CURVE], transit.windows[n, k, SOLD])
     show_landed(state, transit, n, k)
 
 

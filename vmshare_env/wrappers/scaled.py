@@ -16,7 +16,15 @@ from vmshare_env.model.scenario import Scenario
 from vmshare_env.wrapper_stack import check_gymnasium, nested_envs
 
 _BOUND = 8.0
-_RULES = SupportedRules("ScaledObservation", "capacity", "missing_links", "moves_per_auction", "own_auction")
+_RULES = SupportedRules(
+    "ScaledObservation",
+    "capacity",
+    "missing_links",
+    "moves_per_auction",
+    "own_auction",
+    "migration_time",
+    "move_budget",
+)
 
 
 class _Scale(NamedTuple):
@@ -33,6 +41,7 @@ def _scales(scenario: Scenario) -> dict[str, _Scale]:
     bid = scenario.bid_scale / scenario.max_bid
     least_earned = -math.inf if scenario.own_auction else 0
     moves = scenario.moves_per_auction
+    budget = scenario.move_budget or 1
     return {
         "held": _Scale(share, share / 3, 0, scenario.vms, is_count=True),
         "requested": _Scale(1.5 * share, share, 0, is_count=True),
@@ -42,6 +51,9 @@ def _scales(scenario: Scenario) -> dict[str, _Scale]:
         "loss": _Scale(0.3 * bid, 0.2 * bid),
         "room": _Scale(share / 2, share / 2, 0, is_count=True),
         "moves_left": _Scale((moves + 1) / 2, 0.3 * moves, 1, moves, is_count=True),
+        "incoming": _Scale(0.25, 0.5, 0, is_count=True),
+        "budget_left": _Scale(budget / 2, 0.3 * budget, 0, is_count=True),
+        "time_left": _Scale(scenario.horizon / 2, 0.3 * scenario.horizon, 0, is_count=True),
         "clock_sin": _Scale(0, 0.6, -1, 1),
         "clock_cos": _Scale(0, 0.6, -1, 1),
     }

@@ -91,10 +91,10 @@ class VectorShapedReward(VectorWrapper, gym.utils.RecordConstructorArgs):
             self._copies = [(base.markets, n, None) for n in range(self.num_envs)]
         scenarios = [markets.scenario for markets, _, _ in self._copies]
         longest = max(scenarios, key=lambda scenario: scenario.horizon)
-        if any(scenario.vms != longest.vms for scenario in scenarios):
-            raise ValueError("the copies differ in their number of VMs: apply ShapedReward to each copy")
-        if any(scenario.moves_per_auction != longest.moves_per_auction for scenario in scenarios):
-            raise ValueError("the copies differ in moves_per_auction: apply ShapedReward to each copy")
+        for setting in "vms", "moves_per_auction", "migration_time":
+            if any(getattr(scenario, setting) != getattr(longest, setting) for scenario in scenarios):
+                name = "their number of VMs" if setting == "vms" else setting
+                raise ValueError(f"the copies differ in {name}: apply ShapedReward to each copy")
         self._shaping = Shaping(longest, self.num_envs, gamma)
         self.gamma = self._shaping.gamma
         self.step_gamma = self._shaping.step_gamma

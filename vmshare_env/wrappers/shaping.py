@@ -1,18 +1,27 @@
 """Potential-based reward shaping, shared by the single and the vector form of `ShapedReward`."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from vmshare_env.arrays import Bools, Curves, Floats, Ints, Placements
 from vmshare_env.checks import fits, number
 from vmshare_env.engine.markets import Markets
-from vmshare_env.kernel.jit import compiled
+from vmshare_env.kernel.jit import compiled, inlined
 from vmshare_env.model.rules import SupportedRules
 from vmshare_env.model.scenario import Scenario
 
-_RULES = SupportedRules("ShapedReward", "capacity", "missing_links", "moves_per_auction", "own_auction")
+_RULES = SupportedRules(
+    "ShapedReward", "capacity", "missing_links", "moves_per_auction", "own_auction", "migration_time", "move_budget"
+)
+
+
+class _Transit(NamedTuple):
+    """The copies' VMs in transit. Where moves are instant, `auctions` is 0 and `landings` is empty."""
+
+    auctions: int  # that a moved VM misses
+    landings: Ints  # `[n, t, k]`: the VMs whose first auction at station k is t. The last t stands for all later ones.
 
 
 def discount_per_step(gamma: float, scenario: Scenario) -> float:
@@ -27,6 +36,8 @@ class Shaping:
     of staying put. `gamma` is the discount per auction, and `step_gamma` the same per step.
     """
 
+    _transit = _Transit(0, np.zeros((0, 0, 0), np.int32))
+
     def __init__(self, scenario: Scenario, count: int, gamma: Any) -> None:
         _RULES.check(scenario.rules)
         self.gamma = number("the shaping's gamma", gamma, 0, 1)
@@ -39,6 +50,9 @@ class Shaping:
         self._held = np.zeros((count, scenario.stations), np.int64)
         self._steps = np.zeros(count, np.int64)
         self._last_steps = np.zeros(count, np.int64)
+        if scenario.migration_time:
+            landings = np.zeros((count, scenario.horizon + 1, scenario.stations), np.int32)
+            self._transit = _Transit(scenario.migration_time, landings)
 
     def begin(self, copy: int, markets: Markets, n: int, limit: int | None = None) -> None:
         """Let `copy` follow the episode that market n is in, which a wrapper may end after `limit` steps."""
@@ -55,10 +69,16 @@ class Shaping:
         self._held[copy] = markets.state.placement[n]
         self._steps[copy] = markets.steps_taken()[n]
         self._last_steps[copy] = last_step
+        if self._transit.auctions:
+            landings = self._transit.landings[copy]
+            landings[:] = 0
+            for station, first_auction in markets.in_transit(n):
+                landings[min(first_auction, len(landings) - 1), station] += 1
 
     def pay(self, placements: Placements, costs: Floats) -> Floats:
         """The rewards of a step that led to `placements`. A copy that has finished is paid 0."""
-        return _pay(self._values, self._waits, self._held, self._steps, self._last_steps, placements, costs)
+        progress = self._held, self._steps, self._last_steps
+        return _pay(self._values, self.gamma, self._waits, self._transit, *progress, placements, costs)
 
     def finished(self) -> Bools:
         """Which copies have been paid for all of their episode, so that nothing is left to bootstrap."""
@@ -89,11 +109,18 @@ def _discount(curves: Curves, gamma: float, values: Floats) -> None:
 
 @compiled
 def _pay(
-    values: Floats, waits: Floats, held: Placements, steps: Ints, last_steps: Ints, now: Placements, costs: Floats
+    values: Floats,
+    gamma: float,
+    waits: Floats,
+    transit: _Transit,
+    held: Placements,
+    steps: Ints,
+    last_steps: Ints,
+    now: Placements,
+    costs: Floats,
 ) -> Floats:
     """The value of the VMs that came, less that of those that left and the cost. Advances `held` and `steps`."""
     rewards = np.zeros(len(held))
-    top = values.shape[3] - 1
     for n in range(len(held)):
         if steps[n] >= last_steps[n]:
             continue
@@ -101,10 +128,33 @@ def _pay(
         added = np.float32(0)
         for k in range(held.shape[1]):
             for u in range(held[n, k], now[n, k]):
-                added += values[n, auction, k, min(u + 1, top)]
+                added += np.float32(gamma**transit.auctions * _value(values[n], auction + transit.auctions, k, u + 1))
+                if transit.auctions:
+                    transit.landings[n, min(auction + transit.auctions, values.shape[1]), k] += 1
             for u in range(now[n, k], held[n, k]):
-                added -= values[n, auction, k, min(u + 1, top)]
+                added -= np.float32(_loss(values, gamma, transit, n, auction, k, u + 1))
             held[n, k] = now[n, k]
         rewards[n] = waits[move] * added - costs[n]
         steps[n] += 1
     return rewards
+
+
+@inlined
+def _loss(values: Floats, gamma: float, transit: _Transit, n: int, auction: int, k: int, held: int) -> float:
+    """What station k loses by sending one of its `held` VMs. That is its last landed VM, whose level rises in time."""
+    last = min(auction + transit.auctions, values.shape[1])
+    level = held
+    for later in range(auction + 1, last + 1):
+        level -= transit.landings[n, later, k]
+    loss = _value(values[n], auction, k, level)
+    for later in range(auction + 1, last + 1):
+        higher = level + transit.landings[n, later, k]
+        loss += gamma ** (later - auction) * (_value(values[n], later, k, higher) - _value(values[n], later, k, level))
+        level = higher
+    return loss
+
+
+@inlined
+def _value(values: Floats, auction: int, k: int, level: int) -> float:
+    """One copy's `values`, which are 0 after the last auction and beyond the last level."""
+    return values[auction, k, min(level, values.shape[2] - 1)] if auction < len(values) else 0.0

@@ -1,10 +1,13 @@
 """Transit and the budget of moves, against a simulator that follows each VM and runs the plain auctions."""
 
+import copy
+
 import gymnasium as gym
 import numpy as np
 import pytest
 
 from vmshare_env import Observation, Sale, Scenario, opa, uniform
+from vmshare_env.wrappers import ShapedReward
 
 
 def costly_opa(vms, bids, supply):
@@ -140,6 +143,27 @@ def test_rewards_observations_and_masks_equal_the_reference(first):
                 has_budget = scenario.move_budget is not None
                 assert (terminated, truncated) == (is_last and has_budget, is_last and not has_budget)
             check_observation(Observation(scenario, observation), reference)
+
+
+def test_shaped_rewards_sum_to_the_discounted_gain_over_staying_put():
+    for seed in range(150):
+        env = Scenario("VMShareDynamic-v0", **tiny_market(seed)).make()
+        scenario = env.scenario
+        rng = np.random.default_rng(seed)
+        actions = scenario.actions.encode(rng.integers(scenario.stations, size=(scenario.steps, 2)))
+        env.reset(seed=seed)
+        wrapped_at = rng.integers(scenario.steps) if seed % 2 else 0  # so that some VMs are on their way already
+        for action in actions[:wrapped_at]:
+            env.step(action)
+        staying = copy.deepcopy(env)
+        shaped = ShapedReward(env, gamma=0.8)
+        paid = gained = 0.0
+        for step, action in enumerate(actions[wrapped_at:]):
+            _, reward, _, _, info = shaped.step(action)
+            stayed = staying.step(scenario.actions.encode(np.zeros(2, int)))[1]
+            paid += shaped.step_gamma**step * reward
+            gained += shaped.step_gamma**step * (info["revenue"] - info["migration_cost"] - stayed)
+        assert paid == pytest.approx(gained, abs=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -21,7 +21,9 @@ from vmshare_env.wrappers.shaping import Shaping
 
 _WHOLE = -1  # as an episode's length: it is not cut short
 _FIXED = {"scenario", "markets", "num_envs", "shaping", "step_gamma", "scaled", "staggered"}
-_RULES = SupportedRules("make_vec_env", "capacity", "missing_links", "moves_per_auction", "own_auction")
+_RULES = SupportedRules(
+    "make_vec_env", "capacity", "missing_links", "moves_per_auction", "own_auction", "migration_time", "move_budget"
+)
 
 
 class VMShareVecEnv(VecEnv):
@@ -89,7 +91,8 @@ class VMShareVecEnv(VecEnv):
             for n in which.tolist():
                 infos[n]["terminal_observation"] = final[n]
                 # Shaped rewards already hold the rest of the episode, so they are not bootstrapped.
-                infos[n]["TimeLimit.truncated"] = self._shaping is None
+                is_terminal = markets.end_is_terminal and markets.state.ended.item(n)
+                infos[n]["TimeLimit.truncated"] = self._shaping is None and not is_terminal
                 if markets.state.ended[n]:  # the return of a shortened first episode would mislead
                     infos[n]["episode"] = self._summary(n)
             markets.reset(which=which)
