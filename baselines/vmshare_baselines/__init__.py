@@ -2,6 +2,7 @@
 
 from vmshare_baselines.agents.base import Agent
 from vmshare_baselines.agents.cmap import CMAP
+from vmshare_baselines.agents.lyapunov import Lyapunov
 from vmshare_baselines.agents.planner import Greedy, Planner
 from vmshare_baselines.optimum.hindsight import hindsight
 from vmshare_baselines.optimum.placement import best_placement
@@ -9,4 +10,15 @@ from vmshare_baselines.theory.chain import MAP
 from vmshare_baselines.theory.gibbs import Gibbs
 from vmshare_baselines.theory.perturbation import Perturbation
 
-__all__ = ["CMAP", "MAP", "Agent", "Gibbs", "Greedy", "Perturbation", "Planner", "best_placement", "hindsight"]
+__all__ = [
+    "CMAP",
+    "MAP",
+    "Agent",
+    "Gibbs",
+    "Greedy",
+    "Lyapunov",
+    "Perturbation",
+    "Planner",
+    "best_placement",
+    "hindsight",
+]

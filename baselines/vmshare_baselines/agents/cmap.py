@@ -11,7 +11,7 @@ from vmshare_baselines.moves.cost_tables import NO_DISCOUNTS, Discounts, tabulat
 from vmshare_baselines.moves.selection import EVERY_STATION, race
 from vmshare_baselines.protocol.rollout import Memory
 from vmshare_baselines.tuning.batching import Rng, Setting, rng_from, setting
-from vmshare_baselines.tuning.search import COST_WEIGHTS, Grid
+from vmshare_baselines.tuning.search import COST_WEIGHTS, Grid, has_transit_or_budget
 from vmshare_env import Observation, Scenario
 from vmshare_env.arrays import Floats, Ints, Moves, Placements
 from vmshare_env.checks import choice, number, positive
@@ -20,14 +20,19 @@ from vmshare_env.model.rules import SupportedRules
 from vmshare_env.model.station_view import StationView, action_of
 
 CLOCKS = ("station", "all")
-_RULES = SupportedRules("cMAP", "capacity", "missing_links", "moves_per_auction", "own_auction")
+_DTS = (1e-6, 1e-4, 0.001, 0.01, 0.1, 1, 10, math.inf)
+# A short step acts as a threshold of −2 log(dt) ÷ β on the gain. It rations moves that have no cost to weigh.
+_RATIONING_DTS = (1e-48, 1e-32, 1e-24, 1e-16, 1e-12, 1e-9, *_DTS)
+_RULES = SupportedRules(
+    "cMAP", "capacity", "missing_links", "moves_per_auction", "own_auction", "migration_time", "move_budget"
+)
 
 
 def log_rate_factors(
-    loss: Floats, gain: Floats, held: Placements, beta: Setting, network: Network
+    loss: Floats, gain: Floats, held: Placements, beta: Setting, network: Network, movable: Placements | None = None
 ) -> tuple[Floats, Floats]:
     """A move's rate exp(β ΔΦ / 2) is a factor of its source times a factor of its destination."""
-    return network.restrict(held, -beta / 2 * loss, beta / 2 * gain)
+    return network.restrict(held, -beta / 2 * loss, beta / 2 * gain, movable=movable)
 
 
 def wake(clocks: str, markets: int, stations: int, rng: Rng) -> Ints:
@@ -109,17 +114,18 @@ class CMAP(Agent):
         loss, gain = np.array([[view.loss], [view.gain]], np.float64)
         # A station is not shown the others' holdings. These allow the same moves.
         held = np.where(view.has_room, view.has_vm, self.scenario.network.most_held(self.scenario.vms))
-        source, destination = self._race(loss, gain, held.astype(np.int64)[None], np.array([station]))[0].tolist()
+        held, movable = np.array([[held], [view.has_vm]], np.int64)
+        source, destination = self._race(loss, gain, held, movable, np.array([station]))[0].tolist()
         return action_of(source, destination, station, self.scenario.stations)
 
     def decide(self, seen: Observation, memory: Memory) -> tuple[Moves, Memory]:
         window, memory = self._margins(seen, memory)
         woken = wake(self.clocks, len(seen), self.scenario.stations, self._rng)
-        return self._race(window[..., 0], window[..., 1], seen.held, woken), memory
+        return self._race(window[..., 0], window[..., 1], seen.held, seen.movable, woken), memory
 
-    def _race(self, loss: Floats, gain: Floats, held: Placements, woken: Ints) -> Moves:
+    def _race(self, loss: Floats, gain: Floats, held: Placements, movable: Placements, woken: Ints) -> Moves:
         beta = np.asarray(self.beta * self.scenario.max_bid)[..., None]
-        send, take = log_rate_factors(loss, gain, held, beta, self.scenario.network)
+        send, take = log_rate_factors(loss, gain, held, beta, self.scenario.network, movable)
         uniforms = self._rng.random((len(held), 3))
         weight = self.beta / 2 * self.cost_weight
         if self.clocks == "all" and not np.array_equal(weight, self._discounted):
@@ -134,7 +140,7 @@ class CMAP(Agent):
     def grid(cls, scenario: Scenario) -> Grid:
         return {
             "beta": [beta / scenario.bid_scale for beta in (3, 10, 20, 50, 100, 200, 1000, 10_000)],
-            "dt": (1e-6, 1e-4, 0.001, 0.01, 0.1, 1, 10, math.inf),
+            "dt": _RATIONING_DTS if has_transit_or_budget(scenario) else _DTS,
             "clocks": CLOCKS,
             "cost_weight": (0,) if scenario.costs.are_free else COST_WEIGHTS,
             **estimator_grid(scenario),

@@ -12,22 +12,31 @@ from vmshare_baselines.moves.cost_tables import tabulated
 from vmshare_baselines.moves.routes import routes_of
 from vmshare_baselines.moves.selection import improve
 from vmshare_baselines.protocol.rollout import Memory
-from vmshare_baselines.tuning.batching import setting
-from vmshare_baselines.tuning.search import COST_WEIGHTS, Grid
+from vmshare_baselines.tuning.batching import Setting, setting
+from vmshare_baselines.tuning.search import COST_WEIGHTS, Grid, has_transit_or_budget
 from vmshare_env import Observation, Scenario
-from vmshare_env.arrays import Floats, Moves, Placements
+from vmshare_env.arrays import Floats, Moves
 from vmshare_env.checks import number, positive
 from vmshare_env.kernel.jit import compiled
 from vmshare_env.model.rules import SupportedRules
 
 _THRESHOLDS = (0, 0.005, 0.01, 0.02, 0.035, 0.05, 0.075, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5, 0.6, 0.8, 1)
+_RATIONING_THRESHOLDS = (0, 0.01, 0.02, 0.05, 0.075, 0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.5, 0.6, 0.7, 0.8, 1, 1.5)
 _BLIND_REACH = 3
 _MOST_SCALE = 10
-_RULES = SupportedRules("Greedy or Planner", "capacity", "missing_links", "moves_per_auction", "own_auction")
+_RULES = SupportedRules(
+    "Greedy, Planner or Lyapunov",
+    "capacity",
+    "missing_links",
+    "moves_per_auction",
+    "own_auction",
+    "migration_time",
+    "move_budget",
+)
 
 
-class _ThresholdAgent(Agent):
-    """What `Greedy` and `Planner` share: the choice of a move from a window of margins."""
+class ThresholdAgent(Agent):
+    """What `Greedy`, `Planner` and `Lyapunov` share: the choice of a move from a window of margins."""
 
     def __init__(self, env: Any, threshold: float, cost_weight: float) -> None:
         super().__init__(env)
@@ -36,15 +45,16 @@ class _ThresholdAgent(Agent):
         self.cost_weight = setting(number, "cost_weight", cost_weight)
         self._costs = tabulated(self.scenario.costs)
 
-    def _best_run(self, window: Floats, held: Placements) -> Moves:
+    def _best_run(self, window: Floats, seen: Observation, threshold: Setting, cost_weight: Setting) -> Moves:
         """The first move of the run of VMs, from one station to another, with the best mean gain per VM."""
         scenario = self.scenario
+        held = seen.held
         reach = window.shape[2] // 2
-        cost_weights = np.full(len(held), self.cost_weight / scenario.max_bid)
+        cost_weights = np.full(len(held), cost_weight / scenario.max_bid)
         moves = np.zeros((len(held), 2), np.int64)
-        best = np.full(len(held), self.threshold / scenario.max_bid)
+        best = np.full(len(held), threshold / scenario.max_bid)
         for run in range(1, reach + 1):
-            send, take = scenario.network.restrict(held, *_mean_changes(window, run), vms=run)
+            send, take = scenario.network.restrict(held, *_mean_changes(window, run), vms=run, movable=seen.movable)
             improve(moves, best, send, take, cost_weights, self._costs)
         return moves
 
@@ -67,16 +77,24 @@ def _mean_changes(window: Floats, run: int) -> tuple[Floats, Floats]:
     return send, take
 
 
+def budget_pressure(seen: Observation) -> Floats:
+    """The share of the time that is left ÷ the share of the budget that is left. It is 1 on an even schedule."""
+    scenario = seen.scenario
+    assert scenario.move_budget is not None
+    return seen.time_left / scenario.horizon * scenario.move_budget / np.maximum(seen.budget_left, 1)
+
+
 def _threshold_grid(scenario: Scenario) -> Grid:
     """Thresholds scale with a typical bid, so neither the currency nor one huge bid changes a score."""
+    thresholds = _RATIONING_THRESHOLDS if has_transit_or_budget(scenario) else _THRESHOLDS
     return {
-        "threshold": [threshold * scenario.bid_scale for threshold in _THRESHOLDS],
+        "threshold": [threshold * scenario.bid_scale for threshold in thresholds],
         # Where all moves cost the same, the threshold already stands for the cost.
         "cost_weight": (0,) if scenario.costs.are_equal else COST_WEIGHTS,
     }
 
 
-class Greedy(_ThresholdAgent):
+class Greedy(ThresholdAgent):
     """Makes the best single move, if its gain less `cost_weight` × its cost is above `threshold`.
 
     Args:
@@ -103,14 +121,14 @@ class Greedy(_ThresholdAgent):
 
     def decide(self, seen: Observation, memory: Memory) -> tuple[Moves, Memory]:
         window, memory = self._margins(seen, memory)
-        return self._best_run(window, seen.held), memory
+        return self._best_run(window, seen, self.threshold, self.cost_weight), memory
 
     @classmethod
     def grid(cls, scenario: Scenario) -> Grid:
         return {**_threshold_grid(scenario), **estimator_grid(scenario)}
 
 
-class Planner(_ThresholdAgent):
+class Planner(ThresholdAgent):
     """`Greedy` with lookahead: it compares transfers of 1 to `lookahead` VMs by their mean gain per VM.
 
     It makes the first move of the best transfer. The gains can be smoothed over past auctions and mixed with
@@ -129,9 +147,17 @@ class Planner(_ThresholdAgent):
             long they have been there. 1 takes the chances as training episodes gave them, and 0 ignores them.
         leaving: likewise, on the chance that a station's own users leave.
         travel_steps: about how many auctions `upstream` and `leaving` look ahead.
+        pacing: from 0 to 10. Under a `move_budget`, the threshold is multiplied by (the share of the time that is
+            left ÷ the share of the budget that is left) to this power. So it rises while moves are spent too fast.
+        transit_discount: from 0 to 1. Under a `migration_time`, the share of a VM's gain that is written off for the
+            auctions that it misses.
     """
 
     tunes_in_batches = True
+
+    # For pickles that lack them.
+    pacing: Setting = 0.0
+    transit_discount: Setting = 0.0
 
     def __init__(
         self,
@@ -147,8 +173,12 @@ class Planner(_ThresholdAgent):
         upstream: float = 0.0,
         leaving: float = 0.0,
         travel_steps: float = 4,
+        pacing: float = 0.0,
+        transit_discount: float = 0.0,
     ) -> None:
         super().__init__(env, threshold, cost_weight)
+        self.pacing = setting(number, "pacing", pacing, 0, _MOST_SCALE)
+        self.transit_discount = setting(number, "transit_discount", transit_discount, 0, 1)
         self._routes = routes_of(self.scenario)
         self._costs = self._routes.costs
         self._reach = self.scenario.lookahead or _BLIND_REACH
@@ -168,13 +198,32 @@ class Planner(_ThresholdAgent):
     def decide(self, seen: Observation, memory: Memory) -> tuple[Moves, Memory]:
         memory, travel_memory = self._travel.split(memory) if self._travel else (memory, None)
         window, memory = self._margins(seen, memory)
-        if self._forecasts or self._travel:
+        delay = self.scenario.migration_time
+        if self._forecasts or self._travel or delay:
             window = window.copy()  # the memory may hold it
         if self._travel:
             memory = *(memory or ()), *self._travel.mix_into(window, seen, travel_memory)
         for forecast, share in self._forecasts:
-            forecast.mix_into(window, seen, share)
-        return self._routes.first_moves(seen.held, self._best_run(window, seen.held)), memory
+            forecast.mix_into(window, seen, share, delay)
+        if delay:
+            window[..., self._reach :] *= self._landed_share(seen)[:, None, None]
+        journeys = self._best_run(window, seen, *self._paced(seen))
+        return self._routes.first_moves(seen, journeys), memory
+
+    def _landed_share(self, seen: Observation) -> Floats:
+        """The share of its gain that a VM sent now is expected to earn. Near a known end it falls to 0."""
+        share = np.full(len(seen), 1.0 - self.transit_discount)
+        if self.scenario.move_budget is None:
+            return share
+        return np.minimum(share, np.maximum(1 - self.scenario.migration_time / np.maximum(seen.time_left, 1), 0))
+
+    def _paced(self, seen: Observation) -> tuple[Setting, Setting]:
+        """The threshold and the cost weight, given the budget and the time that are left."""
+        if self.scenario.move_budget is None:
+            return self.threshold, self.cost_weight
+        threshold = self.threshold * budget_pressure(seen) ** self.pacing
+        # A move must repay its cost before the end.
+        return threshold, np.maximum(self.cost_weight, 1 / np.maximum(seen.time_left, 1))
 
     @classmethod
     def grid(cls, scenario: Scenario) -> Grid:
@@ -183,4 +232,9 @@ class Planner(_ThresholdAgent):
             grid["smoothing"] = (0, 0.2, 0.4, 0.6, 0.8, 0.9, 0.97, 1)
         if period := scenario.demand.period:
             grid["forecast_steps"] = [period * share for share in (0.02, 0.05, 0.1, 0.15, 0.25, 0.5)]
+        if scenario.move_budget is not None:
+            grid["pacing"] = (0, 0.25, 0.5, 1, 2)
+            grid["cost_weight"] = (0,) if scenario.costs.are_free else COST_WEIGHTS  # pacing leaves this part alone
+        if scenario.migration_time:
+            grid["transit_discount"] = (0, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8)
         return {**grid, **estimator_grid(scenario), **travel_grid(scenario)}

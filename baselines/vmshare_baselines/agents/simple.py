@@ -18,7 +18,9 @@ from vmshare_env.checks import fits
 from vmshare_env.model.network import Network
 from vmshare_env.model.rules import SupportedRules
 
-_RULES = SupportedRules("Random or Fixed", "capacity", "missing_links", "moves_per_auction", "own_auction")
+_RULES = SupportedRules(
+    "Random or Fixed", "capacity", "missing_links", "moves_per_auction", "own_auction", "migration_time", "move_budget"
+)
 
 
 class Stay(Agent):
@@ -41,23 +43,25 @@ class Random(Agent):
         self._discounts = Discounts.of(0.0, self._links)
 
     def decide(self, seen: Observation, memory: Memory) -> tuple[Moves, Memory]:
-        return (self._within_limits if self._has_limits else self._anywhere)(seen.held), None
+        if self._has_limits:
+            return self._within_limits(seen.held, seen.movable), None
+        return self._anywhere(seen.movable), None
 
-    def _within_limits(self, held: Placements) -> Moves:
+    def _within_limits(self, held: Placements, movable: Placements) -> Moves:
         """Each legal move races at the rate 1, and so does staying."""
         zeros = np.zeros(held.shape)
-        send, take = self.scenario.network.restrict(held, zeros, zeros)
+        send, take = self.scenario.network.restrict(held, zeros, zeros, movable=movable)
         uniforms = self._rng.random((len(held), 3))
         everyone = np.full(len(held), EVERY_STATION)
         moves, log_count = race(send, take, 0.0, self._links, everyone, uniforms, self._discounts)
         moves[uniforms[:, 2] * (1 + np.exp(log_count)) < 1] = 0
         return moves
 
-    def _anywhere(self, held: Placements) -> Moves:
-        can_send = self.scenario.network.can_send(held)
+    def _anywhere(self, movable: Placements) -> Moves:
+        can_send = self.scenario.network.can_send(movable)
         others = self.scenario.stations - 1
         source = (self._rng.random(can_send.shape) + can_send).argmax(1)
-        destination = (source + 1 + self._rng.integers(others, size=len(held))) % (others + 1)
+        destination = (source + 1 + self._rng.integers(others, size=len(movable))) % (others + 1)
         stays = self._rng.integers(1 + can_send.sum(1) * others) == 0
         return np.stack([source, np.where(stays, source, destination)], axis=1)
 
@@ -86,10 +90,11 @@ class Fixed(Agent):
         missing = self.placement - held
         to_gain = self._earnings(self.placement) - self._earnings(held)
         per_vm = to_gain / np.maximum(abs(missing), 1)
-        send = np.where(missing < 0, per_vm, -np.inf)
-        take = np.where(missing > 0, per_vm, -np.inf)
+        landed_share = max(1 - self.scenario.migration_time / self.scenario.horizon, 0)
+        send = np.where((missing < 0) & self.scenario.network.can_send(seen.movable), per_vm, -np.inf)
+        take = np.where(missing > 0, landed_share * per_vm, -np.inf)
         journeys, net_gain = best_moves(send, take, 1.0, self._routes.costs)
-        return self._routes.first_moves(held, journeys * (net_gain > 0)[:, None]), None
+        return self._routes.first_moves(seen, journeys * (net_gain > 0)[:, None]), None
 
     def _earnings(self, held: Placements) -> Floats:
         """Each station's usual revenue over an episode."""

@@ -109,27 +109,30 @@ class Forecast:
         curve = self._phase(observation)[:, None] * stations + np.arange(stations)
         return self._margins.take(curve[..., None] * width + levels.clip(0, width - 1))
 
-    def mix_into(self, window: Floats, observation: Observation, share: Setting) -> None:
-        """Give the forecast `share` of each entry of a window of margins, in place."""
-        _mix(window, observation.held, np.full(len(observation), share), self._phase(observation), self._margins)
+    def mix_into(self, window: Floats, observation: Observation, share: Setting, delay: int = 0) -> None:
+        """Give the forecast `share` of each margin of a window, in place. Its gains are `delay` auctions later."""
+        phases = self._phase(observation)
+        later = self._phase(observation, delay) if delay else phases
+        _mix(window, observation.held, np.full(len(observation), share), phases, later, self._margins)
 
-    def _phase(self, observation: Observation) -> Ints:
-        return observation.step_of_period * len(self._margins) // self._period
+    def _phase(self, observation: Observation, delay: int = 0) -> Ints:
+        steps = (observation.step_of_period + delay) % self._period if delay else observation.step_of_period
+        return steps * len(self._margins) // self._period
 
 
 @compiled
-def _mix(window: Floats, held: Placements, shares: Floats, phases: Ints, margins: Floats) -> None:
+def _mix(window: Floats, held: Placements, shares: Floats, phases: Ints, later: Ints, margins: Floats) -> None:
     markets, stations, width = window.shape
     for n in range(markets):
         share = shares[n]
         if share == 0:
             continue
-        usual = margins[phases[n]]
         for k in range(stations):
             first = held[n, k] + 1 - width // 2
             for j in range(width):
-                level = min(max(first + j, 0), usual.shape[1] - 1)
-                window[n, k, j] = (1 - share) * window[n, k, j] + share * usual[k, level]
+                level = min(max(first + j, 0), margins.shape[2] - 1)
+                phase = phases[n] if j < width // 2 else later[n]
+                window[n, k, j] = (1 - share) * window[n, k, j] + share * margins[phase, k, level]
 
 
 @lru_cache(maxsize=8)

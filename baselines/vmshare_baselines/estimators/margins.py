@@ -6,6 +6,7 @@ held + reach, so its middle two entries are the loss of the last VM and the gain
 
 import numpy as np
 
+from vmshare_baselines.estimators.supplies import no_history, reported_supplies
 from vmshare_baselines.protocol.rollout import Memory
 from vmshare_baselines.tuning.batching import setting
 from vmshare_baselines.tuning.search import Grid
@@ -118,15 +119,16 @@ class EstimatedMargins:
 
     def __call__(self, observation: Observation, memory: Memory) -> tuple[Floats, Memory]:
         if memory is None:
-            memory = np.zeros((*observation.held.shape, 0)), np.zeros(len(observation))
-        check_memory(memory, (*observation.held.shape, *memory[0].shape[-1:]), (len(observation),))
-        margins, weights = memory
+            memory = np.zeros((*observation.held.shape, 0)), np.zeros(len(observation)), no_history(observation)
+        check_memory(memory, (*observation.held.shape, *memory[0].shape[-1:]), (len(observation),), memory[-1].shape)
+        margins, weights, history = memory
+        supplies, history = reported_supplies(observation, history)
         # The last level stays 0, and stands for every supply above the largest demand so far.
         levels = min(int(observation.requested.max()), observation.scenario.vms) + 2
         if levels > margins.shape[2]:
             margins = np.pad(margins, ((0, 0), (0, 0), (0, levels - margins.shape[2])))
         auctions = (
-            observation.column("held"),
+            supplies.astype(np.float32),
             observation.requested,
             observation.revenue,
             observation.price,
@@ -136,7 +138,7 @@ class EstimatedMargins:
         settings = np.full(len(observation), self._keep), np.full(len(observation), self._optimism)
         _update_estimates(follows_an_auction(observation), *auctions, top_bid, margins, weights, *settings)
         wanted = window_levels(observation.held, self._reach).clip(0, margins.shape[2] - 1)
-        return np.take_along_axis(margins, wanted, 2), (margins, weights)
+        return np.take_along_axis(margins, wanted, 2), (margins, weights, history)
 
 
 @compiled

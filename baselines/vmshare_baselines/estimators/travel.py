@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vmshare_baselines.estimators.dwell_times import odds_of_leaving, outlook, survival
+from vmshare_baselines.estimators.dwell_times import Outlook, odds_of_leaving, outlook, survival
 from vmshare_baselines.estimators.groups import GROUP, MOST_GROUPS, track_groups
 from vmshare_baselines.estimators.inflows import inflows_of
 from vmshare_baselines.estimators.margins import check_memory, follows_an_auction
 from vmshare_baselines.estimators.request_curves import RequestCurves, request_curves, usual_margin, usual_revenue
+from vmshare_baselines.estimators.supplies import no_history, reported_supplies
 from vmshare_baselines.protocol.rollout import Memory
 from vmshare_baselines.tuning.batching import Setting
 from vmshare_baselines.tuning.search import Grid
@@ -23,7 +24,7 @@ _GRID = {
 }
 _MANY_MOVE = 0.25  # the share of those who leave a station that go on to another
 _PRIOR = 0.5  # times `bid_scale`: added to both sides of a bid ratio, which shrinks it towards 1
-_PARTS = 3  # of the memory
+_PARTS = 4  # of the memory
 
 
 def travel_grid(scenario: Scenario) -> Grid:
@@ -34,13 +35,20 @@ def travel_grid(scenario: Scenario) -> Grid:
 
 
 def travel_for(scenario: Scenario, upstream: Setting, leaving: Setting, steps: Setting) -> "Travel | None":
-    """The `Travel` for these settings, or None where it would change nothing."""
+    """The `Travel` for these settings and the market's transit, or None where it would change nothing."""
     is_used = np.any(upstream) or np.any(leaving)
-    return Travel(scenario, upstream, leaving, steps) if is_used and _anyone_moves(scenario) else None
+    if not is_used or not _anyone_moves(scenario):
+        return None
+    return Travel(scenario, upstream, leaving, steps, scenario.migration_time)
 
 
 def _anyone_moves(scenario: Scenario) -> bool:
     return bool(inflows_of(scenario).stays[1:].any())
+
+
+def _outlooks(alive: Floats, ranges: Floats, lag: int) -> Outlook:
+    """One `Outlook` for each range, stacked."""
+    return Outlook(*np.stack([outlook(alive, steps, lag) for steps in ranges], axis=1))
 
 
 class _MoveChances(NamedTuple):
@@ -68,9 +76,13 @@ class Travel:
     The age of each group of users gives its chance to leave, and so to arrive at the stations downstream.
     `leaving` and `upstream` scale those chances. Future demand is valued by the mean curve for its size, times the
     bid ratio of its users: their revenue over the mean revenue of such a request.
+
+    The gains are those from `delay` auctions later on, when a VM sent now would land.
     """
 
-    def __init__(self, scenario: Scenario, upstream: Setting, leaving: Setting, steps: Setting) -> None:
+    _delayed: Outlook | None = None
+
+    def __init__(self, scenario: Scenario, upstream: Setting, leaving: Setting, steps: Setting, delay: int = 0) -> None:
         self._scenario = scenario
         self._feeders = inflows_of(scenario)
         self._usual = request_curves(scenario)
@@ -78,10 +90,10 @@ class Travel:
         self._odds = odds_of_leaving(alive)
         ranges, which = np.unique(steps, return_inverse=True)
         lag = 0 if scenario.lookahead else 1
-        outlooks = [outlook(alive, one, lag) for one in ranges]
         self._settings = upstream, leaving, which
-        self._gone = np.stack([one.gone for one in outlooks])
-        self._at_next = np.stack([one.at_next for one in outlooks])
+        self._gone, self._at_next = _outlooks(alive, ranges, lag)
+        if delay:
+            self._delayed = _outlooks(alive, ranges, lag + delay)
 
     @staticmethod
     def split(memory: Memory) -> tuple[Memory, Memory]:
@@ -92,9 +104,11 @@ class Travel:
         """Change a window of margins in place, and return the memory."""
         shape = observation.held.shape
         if memory is None:
-            memory = np.zeros((*shape, MOST_GROUPS), GROUP), np.zeros(len(observation), bool), np.zeros(shape)
-        check_memory(memory, (*shape, MOST_GROUPS), shape[:1], shape)
-        groups, has_begun, ratio = memory
+            no_groups = np.zeros((*shape, MOST_GROUPS), GROUP)
+            memory = no_groups, np.zeros(len(observation), bool), np.zeros(shape), no_history(observation)
+        check_memory(memory, (*shape, MOST_GROUPS), shape[:1], shape, memory[-1].shape)
+        groups, has_begun, ratio, history = memory
+        supplies, history = reported_supplies(observation, history)
         scenario = self._scenario
         inflows = self._feeders
         is_fresh = follows_an_auction(observation)
@@ -103,33 +117,60 @@ class Travel:
         track_groups(groups, has_begun, is_fresh, observation.requested, self._odds, inflows.stations, inflows.shares)
         stations = _Stations(observation.held, observation.requested, groups, ratio)
         prior = _PRIOR * scenario.bid_scale / scenario.max_bid
-        _update_ratios(stations, is_fresh, observation.revenue, observation.gains, observation.room, self._usual, prior)
+        auctions = supplies, observation.revenue, observation.losses, observation.gains, observation.room
+        _update_ratios(stations, is_fresh, *auctions, self._usual, prior)
         upstream, leaving, which = (np.full(len(observation), one) for one in self._settings)
         chances = _MoveChances(upstream, leaving, which, self._gone, self._at_next)
-        _mix(window, stations, chances, inflows.stations, inflows.shares, self._usual)
-        return memory
+        width = window.shape[2]
+        first_delayed = width // 2 if self._delayed else width
+        _mix(window, 0, first_delayed, stations, chances, inflows.stations, inflows.shares, self._usual)
+        if self._delayed:
+            chances = _MoveChances(upstream, leaving, which, *self._delayed)
+            _mix(window, first_delayed, width, stations, chances, inflows.stations, inflows.shares, self._usual)
+        return groups, has_begun, ratio, history
 
 
 @compiled
 def _update_ratios(
-    stations: _Stations, is_fresh: Bools, revenue: Floats, gains: Floats, room: Ints, usual: RequestCurves, prior: float
+    stations: _Stations,
+    is_fresh: Bools,
+    supplies: Placements,
+    revenue: Floats,
+    losses: Floats,
+    gains: Floats,
+    room: Ints,
+    usual: RequestCurves,
+    prior: float,
 ) -> None:
     """Estimate each bid ratio at the largest supply whose revenue is observed."""
     for n in range(len(revenue)):
         for k in range(revenue.shape[1] if is_fresh[n] else 0):
-            more = min(gains.shape[2], room[n, k])
+            supply = supplies[n, k]
             earned = np.float64(revenue[n, k])
-            for m in range(more):
-                earned += gains[n, k, m]
-            expected = usual_revenue(usual, stations.requested[n, k], stations.held[n, k] + more)
+            absent = stations.held[n, k] - supply
+            if absent <= losses.shape[2]:  # the losses bridge the gap from the supply up to the holding
+                more = min(gains.shape[2], room[n, k])
+                supply += absent + more
+                for m in range(absent):
+                    earned += losses[n, k, m]
+                for m in range(more):
+                    earned += gains[n, k, m]
+            expected = usual_revenue(usual, stations.requested[n, k], supply)
             stations.ratio[n, k] = (max(earned, 0.0) + prior) / (max(expected, 0.0) + prior)
 
 
 @compiled
 def _mix(
-    window: Floats, stations: _Stations, chances: _MoveChances, sources: Ints, shares: Floats, usual: RequestCurves
+    window: Floats,
+    start: int,
+    stop: int,
+    stations: _Stations,
+    chances: _MoveChances,
+    sources: Ints,
+    shares: Floats,
+    usual: RequestCurves,
 ) -> None:
-    """Replace each margin by its expectation over four outcomes: users leave or not, and arrive or not."""
+    """Replace margins `start` to `stop` by their mean over four outcomes: users leave or not, and arrive or not."""
     markets, count, width = window.shape
     change = np.empty(width)
     for n in range(markets):
@@ -146,7 +187,7 @@ def _mix(
                 weighted_ratio += flow * stations.ratio[n, sources[k, f]]
             comes, coming = _match_moments(mean, variance)
             now = stations.requested[n, k]
-            for j in range(width):
+            for j in range(start, stop):
                 change[j] = 0.0
             first = stations.held[n, k] + 1 - width // 2
             # Three outcomes differ from the present: some go, some come, or both.
@@ -160,12 +201,12 @@ def _mix(
                 ratio = stations.ratio[n, k]
                 new_ratio = (stayed * ratio + coming * weighted_ratio / mean) / demand if has_come else ratio
                 kept = stayed / max(now, demand)
-                for j in range(width):
+                for j in range(start, stop):
                     # The present curve's residual persists in proportion to the users who remain.
                     residual = window[n, k, j] - ratio * usual_margin(usual, now, first + j)
                     margin = new_ratio * usual_margin(usual, demand, first + j) + kept * residual
                     change[j] += chance * (margin - window[n, k, j])
-            for j in range(width):
+            for j in range(start, stop):
                 window[n, k, j] += change[j]
 
 

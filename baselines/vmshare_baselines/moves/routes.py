@@ -5,13 +5,15 @@ from functools import lru_cache
 import numpy as np
 
 from vmshare_baselines.moves.cost_tables import tabulated
-from vmshare_env import Scenario
-from vmshare_env.arrays import Floats, Ints, Moves, Placements
+from vmshare_env import Observation, Scenario
+from vmshare_env.arrays import Floats, Ints, Moves
 from vmshare_env.kernel.costs import MATRIX
 from vmshare_env.model.costs import Costs
 
 _MOST_ROUTED = 1024  # stations; the search may take K³
 _DELAY = 0.01  # times `bid_scale`: the charge for each further move, so that free routes are short too
+_TRANSIT_CHARGE = 0.5  # added to it for each auction that the VM misses
+_BUDGET_CHARGE = 1.0  # added to it where moves are rationed
 
 
 class Routes:
@@ -27,22 +29,44 @@ class Routes:
         if scenario.network.lacks_links and scenario.stations <= _MOST_ROUTED:
             can_hold = scenario.network.most_held(scenario.vms) > 0
             links = np.where(can_hold, scenario.costs.table, np.inf)
-            table, self._next = _cheapest_routes(links, _DELAY * scenario.bid_scale)
+            charge = _DELAY + _TRANSIT_CHARGE * scenario.migration_time
+            if scenario.move_budget is not None:
+                charge += _BUDGET_CHARGE
+            table, self._next = _cheapest_routes(links, charge * scenario.bid_scale)
             self.costs = Costs(MATRIX, 1.0, table)
 
-    def first_moves(self, held: Placements, journeys: Moves) -> Moves:
-        """A legal move along each journey's route. A full station on the way first passes on a VM of its own."""
+    def first_moves(self, seen: Observation, journeys: Moves) -> Moves:
+        """A legal move along each journey's route. A full station on the way first passes on a VM of its own.
+
+        It is a stay if none of that station's VMs has landed, or if the budget would run out on the way.
+        """
         if self._next is None:
             return journeys
-        markets = np.arange(len(held))
-        is_full = ~self._network.can_take(held)
+        markets = np.arange(len(seen))
+        is_full = ~self._network.can_take(seen.held)
         source, goal = journeys.T
         while True:
             ahead = self._next[goal, source]
             is_blocked = is_full[markets, ahead] & (ahead != goal)
             if not is_blocked.any():
-                return np.stack([source, ahead], axis=1)
+                break
             source = np.where(is_blocked, ahead, source)
+        can_go = self._network.can_send(seen.movable[markets, source])
+        if seen.scenario.move_budget is not None:
+            can_go &= _lengths(self._next, journeys) <= seen.budget_left
+        return np.stack([source, np.where(can_go, ahead, source)], axis=1)
+
+
+def _lengths(next_station: Ints, journeys: Moves) -> Ints:
+    """The number of moves on each journey's route."""
+    station, goal = journeys.T
+    lengths = np.zeros(len(journeys), np.int64)
+    while True:
+        ahead = next_station[goal, station]
+        if (ahead == station).all():
+            return lengths
+        lengths += ahead != station
+        station = ahead
 
 
 @lru_cache(maxsize=4)

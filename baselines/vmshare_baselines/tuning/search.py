@@ -10,6 +10,7 @@ import numpy as np
 
 from vmshare_baselines.tuning.racing import Racing
 from vmshare_baselines.tuning.trials import Settings, Trials
+from vmshare_env import Scenario
 
 Grid: TypeAlias = Mapping[str, Sequence[Any]]
 _Point: TypeAlias = tuple[int, ...]  # for each setting, an index into its values
@@ -47,6 +48,11 @@ class SearchResult(NamedTuple):
     settings: Settings
     value: float
     trials: int
+
+
+def has_transit_or_budget(scenario: Scenario) -> bool:
+    """Whether even a free move has a price: auctions missed, or a later move forgone. Grids must then reach further."""
+    return scenario.migration_time > 0 or scenario.move_budget is not None
 
 
 def tune(grid: Grid, trials: Trials, seed: int, earlier: dict[str, SearchResult]) -> SearchResult:
