@@ -2,6 +2,7 @@
 
 import glob
 import lzma
+import os
 import re
 import zipfile
 import zlib
@@ -10,11 +11,11 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from fnmatch import fnmatchcase
 from functools import partial
-from itertools import takewhile
 from pathlib import Path, PurePosixPath
 from typing import IO, NamedTuple
 
 from vmshare_env.readers.cells import listing, natural_order
+from vmshare_env.readers.sources.origins import shared_parts
 
 _ZIP = (b"PK\x03\x04", b"PK\x05\x06")
 _OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
@@ -33,6 +34,7 @@ class File(NamedTuple):
     """A file on disk or in an archive. `inner` is a pattern for the members or sheets that are wanted of it."""
 
     name: str
+    path: tuple[str, ...]
     size: int
     open: Callable[[], AbstractContextManager[IO[bytes]]]
     inner: str = ""
@@ -67,14 +69,14 @@ def find_files(paths: Sequence[Path], skipped: list[str]) -> list[File]:
         if count > 1:
             raise ValueError(f"{path} is given twice")
     # A name starts below the folders that all the files share.
-    levels = zip(*(path.absolute().parent.parts for path, _ in found), strict=False)
-    shared_folders = len(list(takewhile(lambda folders: len(set(folders)) == 1, levels)))
+    shared_folders = shared_parts([path.absolute().parent.parts for path, _ in found])
     files: list[File] = []
     for path, inner in found:
         if not path.is_file():
             raise OSError(f"{path} is not a regular file")
         name = "/".join(path.absolute().parts[shared_folders:])
-        files += _unpacked(File(name, path.stat().st_size, partial(_open_path, path), inner), skipped)
+        file = File(name, Path(os.path.abspath(path)).parts, path.stat().st_size, partial(_open_path, path), inner)
+        files += _unpacked(file, skipped)
     return files
 
 
@@ -124,7 +126,9 @@ def _unpacked(file: File, skipped: list[str], depth: int = 0) -> Iterator[File]:
     with _archive(file) as archive:
         sizes = {member.filename: member.file_size for member in archive.infolist() if not member.is_dir()}
     for name in file.choose(sorted(sizes, key=natural_order), skipped):
-        member = File(f"{file.name}/{name}", sizes[name], partial(_open_member, file, name))
+        member = File(
+            f"{file.name}/{name}", (*file.path, *name.split("/")), sizes[name], partial(_open_member, file, name)
+        )
         yield from _unpacked(member, skipped, depth + 1)
 
 

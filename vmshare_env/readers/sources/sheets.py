@@ -14,6 +14,7 @@ from vmshare_env.readers.cells import clean, column_key, is_value, listing, natu
 from vmshare_env.readers.sources.files import File, find_files
 from vmshare_env.readers.sources.frames import frame_header, frame_records
 from vmshare_env.readers.sources.layout import SAMPLE_ROWS, TextLayout, find_layout, records
+from vmshare_env.readers.sources.origins import Origin
 from vmshare_env.readers.sources.parquet import ParquetFile
 from vmshare_env.readers.sources.text import TextFile, check_size
 from vmshare_env.readers.sources.workbooks import sheet_lines, sheet_names
@@ -37,6 +38,7 @@ class Sheet:
     row_word: str = "row"
     delimiter: str = ""
     titles: int = 0
+    origin: Origin | None = None  # a DataFrame has none
 
     def __post_init__(self) -> None:
         if self.header:
@@ -45,7 +47,7 @@ class Sheet:
 
 
 class Sheets:
-    """The sheets of a source that have rows, as `found`, with `notes` on them and a `name` for the whole."""
+    """The sheets of a source that have rows, as `found`, with `notes` and `warnings`, and a `name` for the whole."""
 
     def __init__(self, source: Any, names: Collection[str], header: int | None) -> None:
         self._names = names
@@ -54,6 +56,7 @@ class Sheets:
         self._empty: list[Sheet] = []
         self.found: list[Sheet] = []
         self.notes: list[str] = []
+        self.warnings: list[str] = []
         items = _items(source)
         self.has_files = any(map(_is_path, items))
         for are_paths, group in groupby(items, _is_path):
@@ -74,21 +77,23 @@ class Sheets:
         kind = file.kind()
         if kind == "parquet":
             parquet = ParquetFile(file)
-            self._add_records(file.name, parquet.header, parquet.records, parquet.rows)
+            self._add_records(file.name, parquet.header, parquet.records, parquet.rows, Origin(file.path))
         elif kind == "workbook":
             for name in sheet_names(file, self._skipped):
-                self._add_lines(f"{file.name}/{name}", partial(sheet_lines, file, name), "row")
+                self._add_lines(f"{file.name}/{name}", partial(sheet_lines, file, name), "row", Origin(file.path, name))
         else:
             text = TextFile(file)
             if text.encoding == "windows-1252":
                 self.notes.append("not UTF-8, so read as Windows-1252")
-            self._add_lines(file.name, text.lines, "line")
+            self._add_lines(file.name, text.lines, "line", Origin(file.path))
 
-    def _add_records(self, name: str, header: list[str] | None, rows: Records, length: int) -> None:
+    def _add_records(
+        self, name: str, header: list[str] | None, rows: Records, length: int, origin: Origin | None = None
+    ) -> None:
         sample = [list(map(clean, cells)) for _, cells in islice(rows(), SAMPLE_ROWS)]
-        self._add(Sheet(name, header, sample, rows, partial(range, length)))
+        self._add(Sheet(name, header, sample, rows, partial(range, length), origin=origin))
 
-    def _add_lines(self, name: str, lines: Lines, row_word: str) -> None:
+    def _add_lines(self, name: str, lines: Lines, row_word: str, origin: Origin) -> None:
         try:
             layout = self._layout(lines)
         except csv.Error as error:
@@ -111,7 +116,7 @@ class Sheets:
             return range(last_above + 1, sum(1 for _ in lines()) + 1)
 
         sample = [row.cells for row in layout.sample]
-        self._add(Sheet(name, layout.header, sample, rows, body, row_word, layout.delimiter, titles))
+        self._add(Sheet(name, layout.header, sample, rows, body, row_word, layout.delimiter, titles, origin))
 
     def _layout(self, lines: Lines) -> TextLayout:
         """The first sheet helps to tell whether a later one starts with a header or with data."""

@@ -3,7 +3,8 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from functools import cached_property
 from itertools import islice
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ import numpy as np
 from vmshare_env.arrays import Array, Bools, Ints
 from vmshare_env.readers.cells import clean, column_key, listing
 from vmshare_env.readers.sources.layout import SAMPLE_ROWS
+from vmshare_env.readers.sources.origins import name_cells
 from vmshare_env.readers.sources.sheets import Sheet
 from vmshare_env.readers.table.names import is_summary
 
@@ -45,6 +47,17 @@ class JoinedSheets:
         elif named := [sheet.name for sheet in sheets if sheet.header is not None]:
             raise ValueError(f"{named[0]} has a header, but {sheets[0].name} has none: read them apart")
         self.sample = list(islice(self._sample(), SAMPLE_ROWS))
+
+    @cached_property
+    def name_cells(self) -> dict[str, list[str]]:
+        """For "<file>" and the like, each sheet's cell. Empty if one of them is a DataFrame."""
+        origins = [sheet.origin for sheet in self.sheets if sheet.origin]
+        return name_cells(origins) if len(origins) == len(self.sheets) else {}
+
+    def sample_with(self, sample: list[list[str]], column: int, name: str) -> list[list[str]]:
+        """The first rows, with the cells of "<file>" or the like as their last `column`."""
+        cells = (cell for sheet, cell in zip(self.sheets, self.name_cells[name], strict=True) for _ in sheet.sample)
+        return [[*(row + [""] * column)[:column], cell] for row, cell in zip(sample, cells, strict=False)]
 
     def _match_columns(self) -> None:
         columns: dict[tuple[str, int], int] = {}
@@ -102,14 +115,24 @@ class JoinedSheets:
                     padded = cells + [""] * (len(places) + 1)
                     yield [padded[places.get(column, _ABSENT)] for column in range(len(self.header or ()))]
 
-    def blocks(self, columns: Sequence[int], width: int, refuse_totals: bool = True) -> Iterator[Rows]:
-        """The cells of `columns`. `width` is the most fields that a row under no header may have."""
+    def blocks(
+        self, columns: Sequence[int], width: int, added: Mapping[int, str], refuse_totals: bool
+    ) -> Iterator[Rows]:
+        """The cells of `columns`, of which those in `added` are "<file>" or the like.
+
+        `width` is the most fields that a row under no header may have.
+        """
         for index, sheet in enumerate(self.sheets):
             places = self._places[index]
-            own_columns = [column if places is None else places.get(column, _ABSENT) for column in columns]
+            if places is None:
+                places = {column: column for column in range(width)}
+            own_columns = [places.get(column, _ABSENT) for column in columns]
             try:
-                for cells, lines in _read(sheet, own_columns, width if places is None else len(places), refuse_totals):
+                for cells, lines in _read(sheet, own_columns, len(places), refuse_totals):
                     by_row = np.array(cells, object).reshape(len(lines), -1)
+                    for place, column in enumerate(columns):
+                        if column in added:
+                            by_row[:, place] = self.name_cells[added[column]][index]
                     yield Rows(by_row, np.full(len(lines), index, np.int32), np.array(lines))
             except csv.Error as error:
                 raise ValueError(f"{sheet.name}, {error}") from None

@@ -9,6 +9,7 @@ import numpy as np
 from vmshare_env.arrays import Array, Bools, Ints
 from vmshare_env.checks import fits, whole
 from vmshare_env.readers.cells import column_key, has_spelling_variants, listing, natural_order
+from vmshare_env.readers.sources.origins import NAME_COLUMNS
 from vmshare_env.readers.sources.sheets import Sheets
 from vmshare_env.readers.table.joining import JoinedSheets, Rows
 from vmshare_env.readers.warnings import NOTE_PREFIX, warn_caller
@@ -54,6 +55,8 @@ class Table:
         self.row_filter: Callable[[Table], Bools] | None = None
         self.rows_left_out = 0
         self.is_whole = True
+        for text in sheets.warnings:
+            self.warn(text)
 
     def scratch(self, top_only: bool = False) -> "Table":
         """A copy for a trial reading, which issues no warning and whose notes are discarded.
@@ -74,6 +77,8 @@ class Table:
     def find(self, keys: Sequence[str], option: str = "", given: Given = None) -> int | None:
         """The column that `option` gives by name or number, or else the one with the first of `keys`."""
         if given is not None:
+            if given in NAME_COLUMNS and given not in self.header:
+                self._add_name_column(option, str(given))
             if self.header.count(str(given)) == 1:
                 return self.header.index(str(given))
             if isinstance(given, int):
@@ -90,6 +95,21 @@ class Table:
             self.missing(f"{option}={given!r}")
         return None
 
+    def name_columns(self) -> list[str]:
+        """Those of "<folder>", "<file>" and "<sheet>" that differ between the source's tables."""
+        return [name for name, cells in self._joined.name_cells.items() if name != "<path>" and len(set(cells)) > 1]
+
+    def _add_name_column(self, option: str, name: str) -> None:
+        cells = self._joined.name_cells.get(name, [""])
+        if not all(cells):
+            raise ValueError(f"{self.name}: {option}={name!r} needs every table to have such a name: give a column")
+        if len(set(cells)) == 1 and (others := self.name_columns()):
+            self.warn(f"{name} is {cells[0]!r} for every table: set {option}={others[0]!r} to tell them apart")
+        elif len(set(cells)) < len(cells):
+            self.notes.append(f"tables with the same {name} count as one: {option}='<path>' keeps them apart")
+        self.sample = self._joined.sample_with(self.sample, len(self.header), name)
+        self.header = [*self.header, name]
+
     def first_cells(self, column: int) -> list[str]:
         """The column's cells in `sample` that are not blank."""
         return [row[column] for row in self.sample if column < len(row) and row[column]]
@@ -105,7 +125,9 @@ class Table:
         wanted = [column for column in columns if column is not None]
         kept = []
         cells = 0
-        for rows in self._joined.blocks(wanted, len(self.header), refuse_totals):
+        added = {column: name for column, name in enumerate(self.header) if name in NAME_COLUMNS}
+        added = {column: name for column, name in added.items() if name not in (self._joined.header or ())}
+        for rows in self._joined.blocks(wanted, len(self.header) - len(added), added, refuse_totals):
             if self._top_only and cells >= TOP_CELLS:
                 self.is_whole = False
                 break
