@@ -42,7 +42,9 @@ def test_a_killed_benchmark_resumes_and_a_dask_cluster_gives_the_same_results(re
     out, before = resumed
     assert 4 <= len(before) < len(finished(out)) == 24
     assert before.items() <= finished(out).items()
-    with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster:
+    # Its worker is a thread, which need not import torch again. Another test has a worker in a process.
+    loopback = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **loopback) as cluster:
         assert vmshare(*COMMAND, "--scheduler", cluster.scheduler_address, "--out", "dask")[0] == 0
     assert Path("dask/episodes.csv").read_text() == (out / "episodes.csv").read_text()
     for weights in out.glob("jobs/*/*/policy.safetensors"):

@@ -67,3 +67,11 @@ def test_comments_unused_names_and_a_new_process_do_not():
     script = f"{SOURCE}\nfrom {fingerprint.__module__} import fingerprint\nprint(fingerprint(learner))"
     printed = subprocess.check_output([sys.executable, "-c", script], env=os.environ | {"PYTHONHASHSEED": "1"})
     assert printed.decode().strip() == expected
+
+
+def test_the_line_of_a_class_inside_a_learner_does_not_count():
+    # Python 3.13 adds the first statement itself. The line number may equal another constant.
+    source = "def learner():\n    class Net:\n        __firstlineno__ = {line}\n        width = {width}\n"
+    expected = fingerprint_of(source.format(line=2, width=3))
+    assert fingerprint_of("# A comment\n" + source.format(line=3, width=3)) == expected
+    assert fingerprint_of(source.format(line=2, width=4)) != expected

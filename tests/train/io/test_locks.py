@@ -117,3 +117,18 @@ def test_a_folder_in_a_results_place_is_never_replaced(tmp_path):
     (tmp_path / "report.html").mkdir()
     with pytest.raises(IsADirectoryError, match="report.html"):
         compare(out=tmp_path, overwrite=True)
+
+
+@pytest.mark.filterwarnings("ignore:flock not supported")
+def test_another_hosts_marker_is_named_and_deleting_it_frees_the_folder(tmp_path, monkeypatch):
+    def no_flock(*_):
+        raise OSError(errno.ENOSYS, "Function not implemented")
+
+    monkeypatch.setattr("fcntl.flock", no_flock)
+    (tmp_path / LOCK).write_text("12345\nanother-host\n")
+    with pytest.raises(InUseError, match="was killed") as refusal, locked(tmp_path):
+        pass
+    Path(str(refusal.value).partition("delete ")[2]).unlink()
+    with locked(tmp_path):
+        pass
+    assert not list(tmp_path.iterdir())

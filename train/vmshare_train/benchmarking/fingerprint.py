@@ -9,6 +9,7 @@ import random
 import sys
 from collections.abc import Iterator
 from functools import cached_property
+from itertools import pairwise
 from types import CodeType, FunctionType, MappingProxyType, MethodType, ModuleType
 from typing import Any
 
@@ -65,7 +66,7 @@ def _parts(value: Any) -> list[Any]:
         return [str(value.dtype), value.shape, value.tolist() if value.dtype.hasobject else value.tobytes()]
     if isinstance(value, CodeType):
         arguments = value.co_argcount, value.co_kwonlyargcount, value.co_varnames
-        return [value.co_code, value.co_consts, value.co_names, value.co_exceptiontable, arguments]
+        return [*_bytecode(value), value.co_names, value.co_exceptiontable, arguments]
     if isinstance(value, FunctionType):
         return _function_parts(value)
     if isinstance(value, MethodType):
@@ -81,6 +82,15 @@ def _parts(value: Any) -> list[Any]:
     if isinstance(value, cached_property):
         return [value.func]
     return _object_parts(value)
+
+
+def _bytecode(code: CodeType) -> list[Any]:
+    """The instructions and constants, less the line number that a class body stores from Python 3.13 on."""
+    if "__firstlineno__" not in code.co_names:
+        return [code.co_code, code.co_consts]
+    # By value, since the line number may share its place among the constants with an equal number.
+    steps = [(instruction.opname, instruction.argval) for instruction in dis.get_instructions(code)]
+    return [step for step, following in pairwise([*steps, None]) if following != ("STORE_NAME", "__firstlineno__")]
 
 
 def _members(owner: Any) -> dict[str, Any]:

@@ -2,9 +2,10 @@
 
 import traceback
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, Future, as_completed
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from pathlib import Path
 
+from vmshare_train.benchmarking.executors import DaskCluster
 from vmshare_train.benchmarking.folder import is_done, job_folder
 from vmshare_train.benchmarking.plan import Job
 from vmshare_train.benchmarking.user_code import pickled
@@ -47,11 +48,17 @@ def _finished(jobs: list[Job], out: Path, executor: Executor, command: str) -> I
             yield job, work(job, {}, command)
             for future in [future for future in sent if future.done()]:
                 yield sent.pop(future), _files_of(future)
-    for future in as_completed(sent):
-        yield sent.pop(future), _files_of(future)
+    while sent:
+        done, _ = wait(sent, timeout=1, return_when=FIRST_COMPLETED)
+        for future in done:
+            yield sent.pop(future), _files_of(future)
+        if not done and isinstance(executor, DaskCluster):
+            executor.warn_if_no_worker(len(sent))
 
 
 def _files_of(future: Future[Files]) -> Files:
+    if future.cancelled():
+        return {ERROR: b"The Dask scheduler was closed or lost: start another, or run without one.\n"}
     if error := future.exception():  # the worker died, or could not read the job
         return {ERROR: "".join(traceback.format_exception(error)).encode(errors="backslashreplace")}
     return future.result()

@@ -98,7 +98,10 @@ def _holding(lock_file: Path, output: Path) -> Iterator[None]:
 
 
 def _acquire(lock: filelock.BaseFileLock, lock_file: Path, output: Path) -> None:
-    in_use = InUseError(f"{output} is in use by another command: wait for it to end, or write elsewhere")
+    in_use = InUseError(
+        f"{output} is in use by another command: wait for it to end, or write elsewhere. "
+        f"If that command was killed, on a disk that has no locks, delete {lock_file}"
+    )
     try:
         lock_file.parent.mkdir(parents=True, exist_ok=True)
         lock.acquire()
