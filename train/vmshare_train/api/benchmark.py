@@ -1,5 +1,6 @@
 """Benchmark learners over scenarios and training seeds."""
 
+import warnings
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from vmshare_train.benchmarking.summary import gather
 from vmshare_train.evaluation.result_types import Benchmark, Sweep
 from vmshare_train.evaluation.tested_scenario import market_to_test
 from vmshare_train.io.encoding import short_repr, tolerant_output
-from vmshare_train.io.locks import locked, own_folder
+from vmshare_train.io.locks import LOCK, locked, own_folder
 from vmshare_train.io.progress import progress
 from vmshare_train.learning.memory import check_training_fits
 from vmshare_train.report.benchmark import write_benchmark
@@ -27,7 +28,7 @@ def benchmark(
     agents: Mapping[str, Any] | Sequence[str] | None = None,
     *,
     policies: Mapping[str, Any] | None = None,
-    seeds: int = 5,
+    seeds: int | None = None,
     episodes: int | None = None,
     seed: int = 0,
     hyper: Mapping[str, Any] | None = None,
@@ -48,14 +49,14 @@ def benchmark(
             takes, "FILE.py:NAME" of one, or a built-in: "ppo", "ppo-station", "ppo-mlp", "a2c" or "dqn".
             Built-ins may be a list.
         policies: agents that are scored without training, by name, as `compare` takes them.
-        seeds: how many times each learner trains. Its seeds count up from `seed`.
+        seeds: how many times each learner trains, by default 5. Its seeds count up from `seed`.
         episodes: test episodes for each scenario. By default 200, or 50 where the optimum is replaced by a bound.
         seed: the first training seed. It also picks the tuning and test episodes.
         hyper: hyperparameters of the built-in learners, such as `steps`.
         transfer_from: the name of a scenario whose "ppo" also plays the others.
         out: the folder, by default runs/benchmark. Jobs that it holds already are not done again.
         workers: local processes, by default one per core.
-        scheduler: the address of a Dask cluster to use instead.
+        scheduler: the address of a Dask cluster to use instead. While it has no worker, the jobs wait, with a warning.
         quiet: print nothing.
         **settings: any setting of the environment but `split`, for every scenario.
 
@@ -66,7 +67,8 @@ def benchmark(
         estimates has a `value`, and a 95% interval from `low` to `high`.
 
     Raises:
-        ValueError: an argument is invalid, `out` holds a benchmark with other settings, or some jobs failed.
+        ValueError: an argument is invalid, some jobs failed, or `out` holds a benchmark with other settings, or one
+            whose demand or auction function gave other results.
         FileExistsError: `out` holds files but no benchmark.
     """
     scenarios: dict[str, Scenario] = {}
@@ -116,7 +118,10 @@ def run_benchmark(
     with lock as folder, tolerant_output():
         if out is None and folder != FOLDER:
             say(f"{FOLDER} is in use. This benchmark goes to {folder}: give that as --out to resume it.")
+            say(f"If the other command was killed, on a disk that has no locks, delete {FOLDER / LOCK}")
         workers = None if workers is None else whole("workers", workers, 1)
+        if workers and scheduler is not None:
+            warnings.warn("workers (--workers) has no effect with a scheduler: size the cluster instead", stacklevel=3)
         plan = BenchmarkPlan(request, stored_settings(folder))
         for job in plan.jobs:
             if job.recipe:

@@ -1,6 +1,7 @@
 """What a benchmark runs."""
 
 import re
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -24,6 +25,7 @@ LEARNERS: dict[str, tuple[str, str | None]] = {
 }
 OPTIMUM = "optimum"
 TRANSFER = "ppo-transfer"
+SEEDS = 5
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class Request:
     scenarios: Mapping[str, Scenario]
     learners: Mapping[str, Any]
     policies: Mapping[str, Any]
-    seeds: int
+    seeds: int | None
     hyper: Mapping[str, Any]
     episodes: int | None
     seed: int
@@ -67,16 +69,21 @@ class BenchmarkPlan:
     def __init__(self, request: Request, stored: Mapping[str, Any]) -> None:
         _check_names(request)
         self.request = request
-        self.seeds = whole("seeds", request.seeds, 1)
+        self.seeds = SEEDS if request.seeds is None else whole("seeds", request.seeds, 1)
+        if request.seeds is not None and not request.learners:
+            warnings.warn("seeds (--seeds) has no effect: there is no learner to train", stacklevel=4)
+        if request.transfer_from is not None:
+            known("scenario to transfer from", [request.transfer_from], request.scenarios)
         self._stored_recipes = stored.get("training", {})
         names = [scenario["name"] for scenario in stored.get("scenarios", [])]
         stored_episodes = dict(zip(names, stored.get("episodes", []), strict=True))
         self.eval_sets: dict[str, EvaluationSet] = {}
         for name, scenario in request.scenarios.items():
             episodes = stored_episodes.get(name) if request.episodes is None else request.episodes
-            self.eval_sets[name] = EvaluationSet(
-                scenario, episodes, request.seed, caveats=request.caveats.get(name, ())
-            )
+            caveats = list(request.caveats.get(name, ()))
+            if not self._can_transfer_to(name):
+                caveats.append(f"{TRANSFER} does not play here: it was trained with another lookahead.")
+            self.eval_sets[name] = EvaluationSet(scenario, episodes, request.seed, caveats=caveats)
         learners = {name: _learner(name, given, request.sample) for name, given in request.learners.items()}
         if request.hyper and not any(isinstance(learner, str) for learner in learners.values()):
             raise ValueError(f"only built-in learners take {', '.join(request.hyper)}, and none is asked for")
@@ -91,7 +98,6 @@ class BenchmarkPlan:
             for agent, given in request.policies.items():
                 self.jobs += self._tests(name, agent, given)
         if request.transfer_from is not None:
-            known("scenario to transfer from", [request.transfer_from], self.eval_sets)
             self.jobs += self._transfers(request.transfer_from)
 
     def _training(self, scenario: str, agent: str, learner: Learner | str, seed: int) -> Job:
@@ -122,16 +128,23 @@ class BenchmarkPlan:
     def _transfers(self, origin: str) -> list[Job]:
         """Jobs that evaluate the policies trained on `origin` on the other scenarios."""
         sources = [job for job in self.jobs if job.scenario == origin and job.agent == "ppo" and job.recipe]
-        lookahead = self.eval_sets[origin].scenario.lookahead
         jobs = []
         for name, eval_set in self.eval_sets.items():
-            # A policy can read only the lookahead that it was trained with.
-            if name == origin or eval_set.scenario.lookahead != lookahead:
+            if name == origin or not self._can_transfer_to(name):
                 continue
             for index, source in enumerate(sources):
                 key = self._key(name, f"{TRANSFER}-{index}")
                 jobs.append(Job(name, TRANSFER, key, eval_set, source=source))
+        if not jobs:
+            lacking = "another scenario with the same lookahead" if sources else 'the built-in learner, named "ppo"'
+            warnings.warn(f"transfer_from (--transfer-from) has no effect: it needs {lacking}", stacklevel=5)
         return jobs
+
+    def _can_transfer_to(self, scenario: str) -> bool:
+        """A policy can read only the lookahead that it was trained with."""
+        scenarios = self.request.scenarios
+        origin = self.request.transfer_from
+        return origin is None or scenarios[origin].lookahead == scenarios[scenario].lookahead
 
     def _key(self, scenario: str, job: str) -> str:
         number = list(self.eval_sets).index(scenario) + 1

@@ -1,6 +1,7 @@
 """Estimate the ceiling: a greedy policy's score plus its duality gap, the most by which any agent can lead it."""
 
 import math
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -59,7 +60,8 @@ def ceiling(
 
     Args:
         env: An id, an environment or a `Scenario`, with a built-in demand and an exact optimum.
-        episodes: The number of episodes that are solved with the penalty. More narrow the interval.
+        episodes: The number of episodes that are solved with the penalty. More narrow the interval. Where the users
+            stay for the whole episode, it has no effect, and `test_episodes` narrows the interval.
         seed: Picks all episodes. The greedy policy plays those of `compare` with this seed.
         quiet: Whether to hide the progress bars.
         redraws: The number of samples of each next step. More lower the ceiling; it holds with any number.
@@ -81,6 +83,7 @@ def ceiling(
         whole("test_episodes", test_episodes, 2, MAX_EPISODES)
     check(scenario, episodes, redraws)
     eval_set = EvaluationSet(scenario, test_episodes, seed)
+    _warn_of_unused(eval_set, episodes, redraws)
     with needs_extra("train"):
         from vmshare_train.ceilings.fitting import fit_value_function
         from vmshare_train.learning.threads import one_thread
@@ -122,6 +125,18 @@ def ceiling_by(
     total = ratio(returns + gap.value, optimum)
     margin = math.hypot(total.value - total.low, (gap.high - gap.value) / optimum.mean())
     return Ceiling(*capped(Estimate(total.value, total.value - margin, total.value + margin)), greedy)
+
+
+def _warn_of_unused(eval_set: EvaluationSet, episodes: int, redraws: int) -> None:
+    has_no_future = is_foreseeable(eval_set.scenario)
+    if has_no_future and (episodes, redraws) != (EPISODES, REDRAWS):
+        warnings.warn("episodes and redraws have no effect: this market has nothing to foresee", stacklevel=3)
+    elif episodes != EPISODES and is_memoryless(eval_set.scenario, redraws, eval_set.episodes):
+        warnings.warn(
+            f"episodes has no effect: in this market the penalty is solved on all {eval_set.episodes} test episodes "
+            "(test_episodes, in Python)",
+            stacklevel=3,
+        )
 
 
 def _gaps(value_fn: ValueFunction, eval_set: EvaluationSet, episodes: int, redraws: int, quiet: bool) -> list[float]:

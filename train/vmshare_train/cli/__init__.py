@@ -3,14 +3,18 @@
 import atexit
 import gc
 import sys
+import warnings
 
 import typer
 
+from vmshare_env.readers.warnings import AmbiguousFileWarning
 from vmshare_train.benchmarking.runner import JobsFailed
 from vmshare_train.benchmarking.user_code import is_bad_input
 from vmshare_train.cli import benchmark, ceiling, experiments, playback
+from vmshare_train.cli.command import StrictCommand
 from vmshare_train.io.encoding import tolerant_output
 from vmshare_train.io.interrupts import sigterm_as_interrupt
+from vmshare_train.io.plain_warnings import show_plainly
 
 app = typer.Typer(
     help="Share VMs between base stations: train policies and compare them with cMAP.",
@@ -18,14 +22,14 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-app.command()(experiments.compare)
-app.command()(experiments.train)
-app.command()(experiments.paper)
-app.command()(benchmark.benchmark)
-app.command()(ceiling.ceiling)
-app.command()(playback.watch)
-app.command()(playback.record)
-app.command("list")(experiments.list_all)
+app.command(cls=StrictCommand)(experiments.compare)
+app.command(cls=StrictCommand)(experiments.train)
+app.command(cls=StrictCommand)(experiments.paper)
+app.command(cls=StrictCommand)(benchmark.benchmark)
+app.command(cls=StrictCommand)(ceiling.ceiling)
+app.command(cls=StrictCommand)(playback.watch)
+app.command(cls=StrictCommand)(playback.record)
+app.command("list", cls=StrictCommand)(experiments.list_all)
 
 
 def main() -> None:
@@ -38,7 +42,8 @@ def main() -> None:
 
 def _run() -> int:
     try:
-        with tolerant_output():
+        with tolerant_output(), warnings.catch_warnings(action="always", category=AmbiguousFileWarning):
+            warnings.showwarning = show_plainly
             return app(sys.argv[1:] or ["--help"], prog_name="vmshare", standalone_mode=False)
     except (KeyboardInterrupt, typer.Abort) as stop:
         if isinstance(stop.__cause__, EOFError):  # Typer takes it for Ctrl-D, but we read no input

@@ -8,7 +8,7 @@ from typer import Argument, Option
 from vmshare_env.model.scenario import Scenario
 from vmshare_train.adapters.baselines import BASELINES
 from vmshare_train.api.benchmark import FOLDER, run_benchmark
-from vmshare_train.benchmarking.plan import LEARNERS, OPTIMUM, TRANSFER, Request
+from vmshare_train.benchmarking.plan import LEARNERS, OPTIMUM, SEEDS, TRANSFER, Request
 from vmshare_train.cli import options
 from vmshare_train.cli.agents import Policies, Sample, learners_from, policies_from
 from vmshare_train.evaluation.result_types import Sweep
@@ -44,7 +44,7 @@ def benchmark(
     transfer_from: Annotated[
         str | None, Option(metavar="ID", help="Also test this scenario's default learner on the others.")
     ] = None,
-    seeds: Annotated[int, Option(min=1, metavar="N", help="Training seeds.")] = 5,
+    seeds: Annotated[int | None, Option(min=1, metavar="N", help=f"Training seeds.  [default: {SEEDS}]")] = None,
     steps: options.Steps = None,
     hyper: options.Hyper = None,
     episodes: options.Episodes = None,
@@ -63,6 +63,7 @@ def benchmark(
     learners = learners_from(agents or ([] if policy else ["ppo"]), taken)
     hyperparameters = options.hyperparameters(hyper, steps)
     if steps == 0:
+        options.warn_of_unused("with --steps 0, which trains nothing", agent=agents, hyper=hyper)
         learners = {}
         hyperparameters = {}
     if sample and not policy and set(learners.values()) <= set(LEARNERS):

@@ -31,6 +31,8 @@ def ceiling(
     """Bound the score that any agent can expect without knowing the future."""
     if bids or traffic or sessions:
         raise ValueError("a ceiling needs a built-in demand: a file has no law from which to redraw its next step")
+    if not out:
+        options.warn_of_unused("without --out", overwrite=overwrite)
     scenario = options.scenario_from(env_id, None, None, None, None, vms, settings)
     with claimed_file(out, overwrite) if out else nullcontext():
         found = vmshare_train.ceiling(scenario, episodes=episodes, seed=seed)

@@ -51,7 +51,9 @@ def compare(
     eval_set = EvaluationSet(scenario, episodes, seed)
     command = options.command_line()
     training = None
-    if steps != 0:
+    if steps == 0:
+        options.warn_of_unused("with --steps 0, which trains nothing", hyper=hyper)
+    else:
         recipe = Recipe.build(scenario, seed=seed, hyper=options.hyperparameters(hyper, steps))
         training = TrainingJob(scenario, recipe, command)
     if sample and not policy:
@@ -65,7 +67,10 @@ def compare(
         loaded_agents[DEFAULT_LEARNER] = [load_policy(run, eval_set.scenario)]
         run_comparison(eval_set, loaded_agents, command, out, beside=beside)
 
-    with options.folder_for(out, "compare", lambda old: bool(training and training.was_interrupted_in(old))) as out:
+    def can_go_on(folder: Path) -> bool:
+        return training is not None and training.was_interrupted_in(folder)
+
+    with options.folder_for(out, "compare", overwrite, can_go_on) as out:
         refuse_overwrite(out, FILES, overwrite)
         if training:
             # An agent that cannot play should say so before the training, not after it.
@@ -108,11 +113,12 @@ def train(
     scenario = options.scenario_from(env_id, bids, traffic, positions, read, vms, settings, sessions)
     chosen = options.hyperparameters(hyper, steps)
     if resume and out:
+        options.warn_of_unused("with --resume, which goes on from the stored run", overwrite=overwrite)
         recipe = Run.read(out).recipe.with_options(algorithm, network, seed, chosen)
     else:
         recipe = Recipe.build(scenario, algorithm or "ppo", network, seed or 0, chosen)
     training = TrainingJob(scenario, recipe, options.command_line())
-    with options.folder_for(out, "train") as out:
+    with options.folder_for(out, "train", overwrite) as out:
         refuse_overwrite(out, RUN_FILES, overwrite or resume)
         with resume_hint(out, f"`vmshare train --resume --out {out}` with the same id and settings"):
             training.run(out, resume)
@@ -126,7 +132,7 @@ def paper(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Redraw the paper's figures, each as PNG, PDF and CSV."""
-    with options.folder_for(out, "paper") as out:
+    with options.folder_for(out, "paper", overwrite) as out:
         table = write_paper(out, seed, markets, options.command_line(), overwrite)
     table.print()
     print(f"Figures: {out / PAGE}")

@@ -6,8 +6,8 @@ import re
 import shlex
 import sys
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, suppress
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
@@ -18,6 +18,7 @@ from vmshare_env.checks import known
 from vmshare_env.model.presets import DEFAULTS
 from vmshare_env.model.scenario import Scenario
 from vmshare_env.readers.warnings import NOTE_PREFIX, AmbiguousFileWarning
+from vmshare_train.evaluation.tested_scenario import market_to_test
 from vmshare_train.io import cache
 from vmshare_train.io.locks import locked, own_folder
 
@@ -59,7 +60,8 @@ def pairs(option: str, texts: Sequence[str] | None) -> dict[str, Any]:
     texts = texts or ()
     values: dict[str, Any] = {}
     names = [text.partition("=")[0] for text in texts]
-    for text in texts:
+    # A whole dict comes before its parts, which would otherwise be replaced by it.
+    for text in sorted(texts, key=lambda text: "." in text.partition("=")[0]):
         name, equals, value = text.partition("=")
         if not (name and equals):
             raise ValueError(f"{option} takes NAME=VALUE, not {text!r}")
@@ -67,6 +69,8 @@ def pairs(option: str, texts: Sequence[str] | None) -> dict[str, Any]:
             raise ValueError(f"{name} is given twice")
         outer, dot, inner = name.partition(".")
         if dot and isinstance(values.setdefault(outer, {}), dict):
+            if inner in values[outer]:
+                raise ValueError(f"{name} is given twice")
             values[outer][inner] = _value(value)
         else:
             values[name] = _value(value)
@@ -112,9 +116,11 @@ def scenario_from(
         files.append(_File("positions", positions, vmshare_env.read_positions))
     if sessions:  # after the positions, which it needs
         files.append(_File("demand", sessions, vmshare_env.read_sessions))
+    if positions and "positions" in chosen:
+        warnings.warn("--set positions has no effect with --positions: give one of them", stacklevel=2)
     chosen |= _read_files(files, read)
-    with _plain_warnings():
-        scenario = Scenario.of(env_id, **chosen)
+    registered, _ = market_to_test(env_id, {})  # a user's id may have a time limit or wrappers
+    scenario = Scenario.of(registered, **chosen)
     if positions and scenario.costs.are_free:
         print("Moves are free, so distance costs nothing: add --set migration_cost=N")
     for note in *scenario.demand.notes, f"{scenario.preset}: {scenario}":
@@ -152,14 +158,14 @@ def _read_files(files: Sequence[_File], read: Sequence[str] | None) -> dict[str,
     for file in files:
         own_options = {name: value for name, value in options.items() if name in file.option_names()}
         if file.setting == "positions" and files[-1].takes_positions and _reads_without_options(file):
-            own_options = {}  # they are meant for the sessions, whose layout is another
+            # Those that both readers know are meant for the sessions, whose layout is another.
+            own_options = {name: value for name, value in own_options.items() if name not in files[-1].option_names()}
         is_placed = file.takes_positions and "positions" in settings
         if is_placed:
             if "positions" in own_options:
                 raise ValueError("give --positions or --read positions=, not both")
             own_options["positions"] = settings["positions"]
-        with _plain_warnings():
-            settings[file.setting] = file.reader(file.paths, **own_options)
+        settings[file.setting] = file.reader(file.paths, **own_options)
         if is_placed:
             settings["positions"] = settings["demand"].centres
     return settings
@@ -175,20 +181,21 @@ def _reads_without_options(file: _File) -> bool:
     return False
 
 
-@contextmanager
-def _plain_warnings() -> Iterator[None]:
-    """Show each warning as one line, with no line of our source."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", AmbiguousFileWarning)
-        warnings.showwarning = lambda message, *_, **__: print(f"{NOTE_PREFIX}{message}", file=sys.stderr)
-        yield
+def warn_of_unused(when: str, **flags: Any) -> None:
+    """Warn that those of `flags` that were given have no effect. `when` ends the sentence."""
+    for name, value in flags.items():
+        if value:
+            warnings.warn(f"--{name} has no effect {when}", stacklevel=2)
 
 
 def folder_for(
-    out: Path | None, name: str, can_go_on: Callable[[Path], bool] = lambda folder: False
+    out: Path | None, name: str, overwrite: bool, can_go_on: Callable[[Path], bool] = lambda folder: False
 ) -> AbstractContextManager[Path]:
     """Lock `out`, or else one of runs/NAME, runs/NAME-2, … for this command alone."""
-    return locked(out) if out else own_folder(Path("runs", name), can_go_on)
+    if out:
+        return locked(out)
+    warn_of_unused("without --out: the results go to a new folder", overwrite=overwrite)
+    return own_folder(Path("runs", name), can_go_on)
 
 
 def command_line() -> str:

@@ -6,6 +6,7 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated
 
+from rich.console import Console
 from typer import Option
 
 from vmshare_baselines.protocol.seeds import Purpose
@@ -19,6 +20,7 @@ from vmshare_train.playback.player import Player
 from vmshare_train.playback.watch import frames_of, save_gif, show_in_terminal
 
 _AGENTS = "a built-in agent, hindsight, or anything that --policy takes"
+_FPS = 4
 
 
 def watch(
@@ -35,12 +37,19 @@ def watch(
     ] = None,
     gif: Annotated[Path | None, Option(metavar="FILE", help="Write a GIF instead of playing in the terminal.")] = None,
     steps: Annotated[int, Option(min=1, metavar="N", help="Stop after this many steps.")] = 200,
-    fps: Annotated[float, Option(min=0.1, max=50, metavar="N", help="Steps per second.")] = 4,
+    fps: Annotated[
+        float | None, Option(min=0.1, max=50, metavar="N", help=f"Steps per second.  [default: {_FPS}]")
+    ] = None,
     seed: options.Seed = 0,
     overwrite: options.Overwrite = False,
     no_cache: options.NoCache = False,
 ) -> None:
     """Play agents side by side on one test episode."""
+    if not gif:
+        options.warn_of_unused("without --gif", overwrite=overwrite)
+        if not Console().is_terminal:
+            options.warn_of_unused("in a pipe, which gets only the last frame: add --gif FILE", fps=fps)
+    fps = fps or _FPS
     scenario = options.scenario_from(env_id, bids, traffic, positions, read, vms, settings, sessions)
     scenario = Purpose.TEST.scenario(scenario)
     named = short_names(agents or ["cmap-tuned", "planner"], taken=())
