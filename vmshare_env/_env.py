@@ -15,7 +15,8 @@ from vmshare_env.env_mixin import EnvMixin
 from vmshare_env.horizon_spec import HorizonSpec
 from vmshare_env.model.rules import SupportedRules
 from vmshare_env.model.scenario import Scenario
-from vmshare_env.viewer import METADATA, Viewer
+from vmshare_env.unused import muted
+from vmshare_env.viewer import METADATA, Viewer, used_by
 
 _RULES = SupportedRules("the Gymnasium environment", "capacity", "missing_links", "moves_per_auction", "own_auction")
 
@@ -60,7 +61,8 @@ class VMShareEnv(EnvMixin, gym.Env[Observations, Any]):
     _spec: EnvSpec | None = None
 
     def __init__(self, preset: str = "VMShare-v0", render_mode: str | None = None, **settings: Any) -> None:
-        self.scenario = Scenario(preset, **settings)
+        with muted(*used_by(render_mode)):
+            self.scenario = Scenario(preset, **settings)
         _RULES.check(self.scenario.rules)
         self.observation_space = self.scenario.observation_space()
         self.action_space = self.scenario.actions.space()
@@ -91,6 +93,7 @@ class VMShareEnv(EnvMixin, gym.Env[Observations, Any]):
             The observation, of shape (K × columns,), and an `info` with the keys that `step` gives.
         """
         seed = None if seed is None else whole("seed", seed, 0, MAX_SEED)
+        self.scenario.forget_sales()
         self.markets.reset(seed, options)
         super().reset(seed=seed)
         if self.render_mode == "human":

@@ -14,7 +14,8 @@ from vmshare_env.engine.sales import LastSales, StationSale
 from vmshare_env.env_mixin import EnvMixin
 from vmshare_env.model.rules import SupportedRules
 from vmshare_env.model.scenario import Scenario
-from vmshare_env.viewer import METADATA, Viewer
+from vmshare_env.unused import muted
+from vmshare_env.viewer import METADATA, Viewer, used_by
 
 _RULES = SupportedRules("the vector environment", "capacity", "missing_links", "moves_per_auction", "own_auction")
 
@@ -42,7 +43,8 @@ class VMShareVectorEnv(EnvMixin, VectorEnv[Observations, Ints, Array]):
         render_mode: str | None = None,
         **settings: Any,
     ) -> None:
-        self.scenario = Scenario(preset, **settings)
+        with muted(*used_by(render_mode)):
+            self.scenario = Scenario(preset, **settings)
         _RULES.check(self.scenario.rules)
         self.markets = Markets(self.scenario, num_envs, max_episode_steps)
         self.num_envs = self.markets.count
@@ -76,7 +78,7 @@ class VMShareVectorEnv(EnvMixin, VectorEnv[Observations, Ints, Array]):
             raise ValueError(f"reset_mask must be {self.num_envs} booleans, at least one of them true")
         if not (self.markets.started or chosen.all()):
             raise ResetNeeded("the first reset() must reset every environment")
-        self.markets.reset(seed, options, np.flatnonzero(chosen))
+        self._reset(np.flatnonzero(chosen), seed, options)
         if isinstance(seed, int):
             super().reset(seed=seed)
         if self.render_mode == "human":
@@ -105,13 +107,13 @@ class VMShareVectorEnv(EnvMixin, VectorEnv[Observations, Ints, Array]):
             self._sales.remember(markets)
         ended = markets.step(moves)
         if len(waiting):
-            markets.reset(which=waiting)
+            self._reset(waiting)
         rewards = markets.rewards.copy()
         truncated = markets.ended()
         final = {}
         if ended and self.autoreset_mode is AutoresetMode.SAME_STEP:
             final = self._final(truncated)
-            markets.reset(which=np.flatnonzero(truncated))
+            self._reset(np.flatnonzero(truncated))
         if self.render_mode == "human":
             self._viewer.show()
         infos = self._infos(self._everyone) | final
@@ -132,6 +134,10 @@ class VMShareVectorEnv(EnvMixin, VectorEnv[Observations, Ints, Array]):
     def last_sales(self) -> list[list[StationSale]]:
         """One `VMShareEnv.last_sales` per environment."""
         return [self._sales.of(self.markets, n) for n in range(self.num_envs)]
+
+    def _reset(self, which: Ints, seed: Any = None, options: dict[str, Any] | None = None) -> None:
+        self.scenario.forget_sales()
+        self.markets.reset(seed, options, which)
 
     def _infos(self, present: Bools) -> dict[str, Any]:
         """The batched `info`, with Gymnasium's masks `_key`, for the copies that are `present`."""

@@ -1,10 +1,13 @@
 """What the Gymnasium, vector and PettingZoo environments share: the attributes that users may assign."""
 
+import copy
 from typing import Any
 
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils import seeding
 
+from vmshare_env.copies import copy_of
 from vmshare_env.engine.markets import Markets
 from vmshare_env.model.presets import DEFAULTS
 from vmshare_env.viewer import Viewer
@@ -50,6 +53,9 @@ class EnvMixin:
             if name == "render_mode" and value != self._viewer.mode:
                 self._viewer.close()
                 self._viewer = Viewer(self.markets, value)
+        if name == "spec" and isinstance(value, EnvSpec):
+            value = copy.copy(value)
+            value.kwargs = copy_of(value.kwargs)  # Gymnasium keeps the caller's own
         super().__setattr__(name, value)
 
 

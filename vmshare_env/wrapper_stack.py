@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import gymnasium as gym
 
+from vmshare_env.unused import warn_unused
+
 
 class Role(Enum):
     """What a wrapper can change."""
@@ -90,6 +92,15 @@ class WrapperStack(NamedTuple):
             "The optimum and the baselines ignore that, and scores use the true reward: "
             "only settings change the market for all."
         )
+
+
+def warn_of_dropped_wrappers(env: Any, steps: int, part: str) -> None:
+    """Warn that `part`, which plays only the scenario of `env` for its `steps`, drops what changes the market."""
+    stack = WrapperStack.of(env)
+    if names := stack.named(Role.DYNAMICS):
+        warn_unused(", ".join(names), f"has no effect on {part}, which takes only the environment's settings")
+    if (limit := stack.step_limit()) and limit < steps:
+        warn_unused("max_episode_steps", f"has no effect on {part}, which plays all {steps} steps: lower horizon")
 
 
 def check_gymnasium(env: Any, wrapper: str, option: str) -> None:

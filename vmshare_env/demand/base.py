@@ -1,7 +1,7 @@
 """`Demand`: the base class of all demands, which also wraps a user's own function."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -18,6 +18,13 @@ SPLITS = ("train", "tune", "test")
 
 _SAMPLED_EPISODES = 32
 _ENOUGH_BIDS = 10_000
+_FIRST_REPEATED = 8  # draws, which are made twice to see that the table is the same; later, one in `_REPEAT_EVERY`
+_REPEAT_EVERY = 64
+_NOT_REPEATABLE = (
+    "The demand function gave two different tables from the same generator, so a seed does not fix an episode and "
+    "agents do not meet the same users. Take every random number from the generator that it is given (in SciPy and "
+    "pandas, random_state=rng), and keep no state between calls."
+)
 
 
 class EpisodeTables(NamedTuple):
@@ -41,7 +48,7 @@ class Demand:
     Args:
         draw: maps a NumPy generator to one episode's table: a dict of columns or a DataFrame with `station`,
             `vms`, `bid` (per VM) and optionally the steps `start` and `end` (exclusive). A list of rows in that
-            order also serves.
+            order also serves. The table must depend on the generator alone; if it does not, a warning says so.
         stations: their number, or their names. In a table a station is its name, or its index if no name
             is a number.
         max_bid: no bid is higher. The observation counts money in this unit.
@@ -64,6 +71,8 @@ class Demand:
     travels = False  # whether moving from station to station is what its users mostly do
     longest_stay = 0  # at one station, where a user's age tells when they will go
     caveat = ""  # what every report on this demand must say
+    is_repeatable = True  # until a user's function has given two tables for one key
+    _draws = 0
 
     def __init__(
         self,
@@ -90,6 +99,14 @@ class Demand:
         self.horizon = None if horizon is None else whole("horizon", horizon, 1, MAX_HORIZON)
         self.is_named = named
 
+    @property
+    def is_user_code(self) -> bool:
+        """Whether a user's function or subclass draws the tables, so that they may change between calls."""
+        return type(self) is Demand or not type(self).__module__.startswith("vmshare_env.")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_draws"}
+
     def draw_tables(self, keys: Keys, days: Ints, horizon: int) -> EpisodeTables:
         """One table per key. `days` picks among the recorded ones, if there are any.
 
@@ -103,10 +120,23 @@ class Demand:
         Returns:
             The N tables, end to end.
         """
-        tables = [self._draw(np.random.default_rng([int(key), DEMAND_STREAM])) for key in keys]
+        return EpisodeTables.of([self._checked_table(int(key)) for key in keys])
+
+    def _checked_table(self, key: int) -> Users:
+        rows = self._table(key)
+        is_due = self._draws < _FIRST_REPEATED or self._draws % _REPEAT_EVERY == 0
+        self._draws += 1
+        if is_due and self.is_repeatable and not np.array_equal(rows, self._table(key)):
+            self.is_repeatable = False
+            self.caveat = f"{self.caveat} {_NOT_REPEATABLE}".strip()
+            warnings.warn(_NOT_REPEATABLE, stacklevel=2)
+        return rows
+
+    def _table(self, key: int) -> Users:
+        table = self._draw(np.random.default_rng([key, DEMAND_STREAM]))
         numbers_are_names = self.is_named and any(label.isdecimal() for label in self.labels)
         try:
-            return EpisodeTables.of([as_rows(table, self.labels, self.max_bid, numbers_are_names) for table in tables])
+            return as_rows(table, self.labels, self.max_bid, numbers_are_names)
         except ValueError as error:
             raise ValueError(f"the demand drew an invalid table: {error}") from None
 
@@ -138,7 +168,7 @@ class Demand:
             add_mean_requested(totals, self.draw_tables(keys[n : n + 1], days[n : n + 1], horizon).rows, horizon)
         return totals / len(days)
 
-    @cached_property
+    @property
     def bid_scale(self) -> float:
         """The size of a high but ordinary bid, judged from training episodes alone."""
         days = self.days_of("train") if self.recorded_days else np.zeros(_SAMPLED_EPISODES, np.int64)

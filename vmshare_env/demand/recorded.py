@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Collection, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -77,6 +78,10 @@ class BidTables(Demand):
 
     def draw_tables(self, keys: Keys, days: Ints, horizon: int) -> EpisodeTables:
         return EpisodeTables.of([self._rows[day] for day in days])
+
+    @cached_property
+    def bid_scale(self) -> float:
+        return super().bid_scale
 
     def expected_users(self, horizon: int) -> float:
         return max(map(len, self._rows))

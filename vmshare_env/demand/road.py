@@ -8,6 +8,7 @@ import numpy as np
 
 from vmshare_env.arrays import Floats, Ints, Keys, Users
 from vmshare_env.checks import MAX_HORIZON, MAX_ROWS, MAX_STATIONS, counts, number, whole
+from vmshare_env.copies import copy_of
 from vmshare_env.demand.base import EpisodeTables
 from vmshare_env.demand.generated import MANY_USERS, GeneratedDemand
 from vmshare_env.demand.snapshots import Snapshots
@@ -42,7 +43,7 @@ class Road(GeneratedDemand):
         requests: Sequence[int] = (1, 3),
         bids: Bids = (0, 1),
     ) -> None:
-        self._settings = {name: value for name, value in locals().items() if name != "self"}
+        self._settings = copy_of({name: value for name, value in locals().items() if name != "self"})
         self._set_user_distribution(UserDistribution(requests, bids))
         self._set_dimensions(whole("stations", stations, 2, MAX_STATIONS), self._user_distribution.max_bid, None, None)
         users = whole("users_per_convoy", users_per_convoy, 1, MAX_ROWS)
@@ -106,7 +107,7 @@ class Road(GeneratedDemand):
         return self._convoys.users * self._convoys.present * (1 + horizon / self._mean_stay)
 
     def to_json(self) -> dict[str, Any]:
-        return {"kind": "road", **self._settings, **self._user_distribution.to_json()}
+        return {"kind": "road", **copy_of(self._settings), **self._user_distribution.to_json()}
 
 
 def _stays(stay: Sequence[int]) -> tuple[int, int]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from vmshare_env.arrays import Floats, Ints, Keys, Users
 from vmshare_env.checks import MAX_HORIZON, MAX_ROWS, MAX_STATIONS, counts, fits, number, whole
+from vmshare_env.copies import copy_of
 from vmshare_env.demand.base import EpisodeTables
 from vmshare_env.demand.generated import MANY_USERS, GeneratedDemand
 from vmshare_env.demand.snapshots import Snapshots
@@ -104,7 +105,7 @@ class _Waves(Arrivals):
     """Arrival rates that swing as sine waves, each station at its own phase."""
 
     def _set_waves(self, phases: Floats, settings: dict[str, Any]) -> None:
-        self._settings = settings
+        self._settings = copy_of(settings)
         user_distribution = UserDistribution(settings["requests"], settings["bids"])
         period = whole("period", settings["period"], 1, MAX_HORIZON)
         self._set_dimensions(len(phases), user_distribution.max_bid, period, None)
@@ -130,7 +131,7 @@ class _Waves(Arrivals):
 
     def to_json(self) -> dict[str, Any]:
         table = self._user_distribution.table
-        return self._settings | ({"bids": table.to_json()} if table else {})
+        return copy_of(self._settings) | ({"bids": table.to_json()} if table else {})
 
 
 class Ring(_Waves):

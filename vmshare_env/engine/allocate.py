@@ -41,7 +41,7 @@ def allocate(scenario: Scenario, count: int, last_step: int, users: int = 0) -> 
     phase = 2 * math.pi * np.arange(scenario.horizon + 1) / (period or 1)
     return State(
         rules=_rules(scenario, last_step),
-        cost_table=scenario.costs.table,
+        cost_table=scenario.network.costs.table,
         clock=np.stack([np.sin(phase), np.cos(phase)], axis=1).astype(np.float32),
         keys=np.zeros(count, np.uint64),
         steps=np.zeros(count, np.int64),
@@ -91,8 +91,8 @@ def _rules(scenario: Scenario, last_step: int) -> Records:
         "lookahead": scenario.lookahead,
         "per_max_bid": 1 / scenario.max_bid,
         "has_clock": scenario.demand.period is not None,
-        "cost_kind": scenario.costs.kind,
-        "cost_rate": scenario.costs.rate,
+        "cost_kind": scenario.network.costs.kind,
+        "cost_rate": scenario.network.costs.rate,
         "mask_start": scenario.actions.mask_start,
         "mask_span": 0 if scenario.rules else scenario.actions.mask_span,  # the extended step writes its own masks
     }

@@ -14,6 +14,7 @@ from numba.core import event, types
 from numba.core.types.misc import unliteral
 from numba.extending import is_jitted, models, register_model, typeof_impl
 
+from vmshare_env.kernel.disk_cache import cache_on_disk
 from vmshare_env.kernel.notice import CompileNotice
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -35,10 +36,9 @@ def compiled(function: _Function, **options: Any) -> _Function:
     # Numba's cache watches only the function's own file, so each entry is named after all that is baked into it.
     function.__qualname__ += f"_{fingerprint(function.__module__)}"
     options = {**_OPTIONS, "nogil": True, **options}
-    try:
-        return cast(_Function, numba.njit(function, cache=True, **options))
-    except RuntimeError:
-        return cast(_Function, numba.njit(function, **options))
+    kernel = numba.njit(function, **options)
+    cache_on_disk(kernel)
+    return cast(_Function, kernel)
 
 
 def compiled_no_alloc(function: _Function) -> _Function:

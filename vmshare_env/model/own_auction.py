@@ -2,7 +2,8 @@
 
 import inspect
 import threading
-from collections.abc import Callable, Iterable
+import warnings
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,13 @@ from vmshare_env.auctions import Sale
 from vmshare_env.checks import MAX_MONEY
 
 _MOST_KEPT = 2**22  # outcomes and bids, of about 100 bytes each
+_FIRST_REPEATED = 16  # books, whose sales are repeated to see that they are the same; later, one in `_REPEAT_EVERY`
+_REPEAT_EVERY = 32
+_ADVICE = (
+    "it must be deterministic, and keep no state between calls. "
+    'For PUFF, write auction="puff". Otherwise seed its draws by its input, as in '
+    "rng = np.random.default_rng([supply, *bids.view(np.uint64)])"
+)
 
 
 class OwnAuction:
@@ -26,7 +34,7 @@ class OwnAuction:
         self._rule = rule
         self._outcomes: dict[bytes, dict[int, tuple[float, int]]] = {}
         self._kept = 0
-        self._is_tried = False
+        self._books = 0
         self._lock = threading.Lock()  # the rule need not be safe for threads
 
     def outcomes(self, book: Users, supplies: Iterable[int]) -> Floats:
@@ -37,33 +45,59 @@ class OwnAuction:
                 self._kept = 0
             known = self._outcomes.setdefault(book["vms"].tobytes() + book["bid"].tobytes(), {})
             self._kept += 0 if known else len(book)
-            found = []
-            for supply in supplies:
-                if supply not in known:
-                    sale = self._sale(book, supply)
-                    known[supply] = sale.revenue, int(sale.allocation.sum())
-                    self._kept += 1
-                found.append(known[supply])
-        return np.array(found).T
+            supplies = list(supplies)
+            new = {supply: self._sale(book, supply) for supply in dict.fromkeys(supplies) if supply not in known}
+            if new and len(book):
+                if self._books < _FIRST_REPEATED or self._books % _REPEAT_EVERY == 0:
+                    self._repeat(book, new)
+                self._books += 1
+            known.update({supply: _outcome(sale) for supply, sale in new.items()})
+            self._kept += len(new)
+            return np.array([known[supply] for supply in supplies]).T
+
+    def forget(self) -> None:
+        """Drop the cached outcomes, since the rule may have changed."""
+        with self._lock:
+            self._outcomes.clear()
+            self._kept = 0
+
+    def checked_sale(self, book: Users, supply: int) -> Sale:
+        """A sale that is made afresh. A rule that has not yet been tried much must give it twice."""
+        with self._lock:
+            sale = self._sale(book, supply)
+            if self._books < _FIRST_REPEATED:
+                self._repeat(book, {supply: sale})
+            return sale
 
     def sale(self, book: Users, supply: int) -> Sale:
         with self._lock:
             return self._sale(book, supply)
+
+    def _repeat(self, book: Users, sales: Mapping[int, Sale]) -> None:
+        """Ask for each sale again, backwards and then forwards, so that a memory of the last call shows too."""
+        for supply in [*reversed(list(sales)), *sales]:
+            again = self._sale(book, supply)
+            if _outcome(again) != _outcome(sales[supply]):
+                raise ValueError(f"{self._call_text(book, supply)} gave two results for the same users; {_ADVICE}")
+            if not np.array_equal(again.allocation, sales[supply].allocation):
+                warnings.warn(f"the auction {self.name} picks its winners by chance; {_ADVICE}", stacklevel=1)
 
     def _sale(self, book: Users, supply: int) -> Sale:
         vms = book["vms"].astype(np.int64)
         # Copies, which the rule may sort or change.
         returned = self._rule(vms.copy(), book["bid"].copy(), supply)
         try:
-            sale = _checked(returned, vms, supply)
-            if not self._is_tried and sale.revenue and len(book) > 1:
-                self._is_tried = True
-                if self._rule(vms.copy(), book["bid"].copy(), supply).revenue != sale.revenue:
-                    raise ValueError("gave two revenues for the same users; it must be deterministic")
+            return _checked(returned, vms, supply)
         except ValueError as error:
-            call = f"{self.name}(vms={vms.tolist()!s:.80}, bids={book['bid'].tolist()!s:.80}, supply={supply})"
-            raise ValueError(f"the auction {call} {error}") from None
-        return sale
+            raise ValueError(f"{self._call_text(book, supply)} {error}") from None
+
+    def _call_text(self, book: Users, supply: int) -> str:
+        users = f"vms={book['vms'].tolist()!s:.80}, bids={book['bid'].tolist()!s:.80}"
+        return f"the auction {self.name}({users}, supply={supply})"
+
+
+def _outcome(sale: Sale) -> tuple[float, int]:
+    return sale.revenue, int(sale.allocation.sum())
 
 
 def _checked(returned: Any, vms: Ints, supply: int) -> Sale:
@@ -71,7 +105,7 @@ def _checked(returned: Any, vms: Ints, supply: int) -> Sale:
         price = float(returned.price)
         revenue = float(returned.revenue)
         allocation = np.asarray(returned.allocation, np.float64)
-        payments = np.asarray(returned.payments, np.float64)
+        payments = np.array(returned.payments, np.float64)
     except (AttributeError, TypeError, ValueError):
         raise ValueError(f"must return a Sale, such as Sale.at(price, allocation), not {returned!r:.80}") from None
     for name, values in ("allocation", allocation), ("payments", payments):

@@ -24,6 +24,7 @@ from vmshare_env.checks import (
     number,
     whole,
 )
+from vmshare_env.copies import copy_of
 from vmshare_env.demand.base import SPLITS, Demand
 from vmshare_env.demand.bids.quantiles import Quantiles
 from vmshare_env.demand.from_json import demand_from_json
@@ -36,9 +37,12 @@ from vmshare_env.model.costs import Costs, coordinates, in_station_order
 from vmshare_env.model.network import Network, capacities
 from vmshare_env.model.own_auction import OwnAuction
 from vmshare_env.model.presets import DEFAULTS, PRESETS
+from vmshare_env.model.probe import behaviour_digest
 from vmshare_env.model.registry import ENTRY_POINT, bare_env, preset_spec, registered_spec
 from vmshare_env.model.rules import rules_set_by
 from vmshare_env.model.starts import LimitedStarts, apportion
+from vmshare_env.model.unused_settings import warn_of_unused
+from vmshare_env.unused import muted
 
 _STARTS = ("random", "proportional", "even")
 
@@ -53,6 +57,8 @@ def set_bid_loader(loader: Callable[[Bids], BidLaw]) -> None:
 
 class Scenario:
     """The rules of an environment, as `env.unwrapped.scenario`. Read it; to change it, use `replace`.
+
+    It keeps a copy of its settings, and hands out copies. A demand or an auction of your own is not copied.
 
     Args:
         preset: one of our ids. `Scenario.of` also takes those that you register.
@@ -71,11 +77,14 @@ class Scenario:
         rules: the optional rules that are set: "capacity", "missing_links", "moves_per_auction", "own_auction".
     """
 
+    _is_built = False
+    _digest: str | None = None
+
     def __init__(self, preset: str = "VMShare-v0", **settings: Any) -> None:
         known("environment id", [preset], PRESETS)
         known_settings(settings, DEFAULTS)
         self.preset = preset
-        self.settings = settings = _with_bid_table(settings)
+        self._settings = settings = copy_of(_with_bid_table(settings))
         base = DEFAULTS | PRESETS[preset]
         positions = (base | settings)["positions"]
         self.demand = _demand(settings.get("demand"), base["demand"], positions)
@@ -103,16 +112,23 @@ class Scenario:
         capacity = capacities(chosen["capacity"], self.labels, self.vms)
         self.columns = column_names(self.lookahead, capacity is not None, self.moves_per_auction > 1)
         self.actions = ACTION_FORMS[choice("actions", chosen["actions"], ACTION_FORMS)](self.stations)
-        self.positions = None if positions is None else coordinates(positions, self.demand)
+        self._positions = None if positions is None else coordinates(positions, self.demand)
         migration_cost = in_station_order(chosen["migration_cost"], self.labels)
-        self.costs = Costs.build(migration_cost, self.positions, self.stations)
-        self.network = Network(self.stations, self.costs, capacity)
+        costs = Costs.build(migration_cost, self._positions, self.stations)
+        self.network = Network(self.stations, costs, capacity)
         self.rules = rules_set_by(chosen, self.network)
         if (users := self.demand.expected_users(self.horizon)) > MAX_ROWS:
             raise ValueError(
                 f"an episode would have about {users:,.0f} users, over the limit of {MAX_ROWS:,}: "
                 "lower horizon or users_per_station"
             )
+        self._is_built = True
+        warn_of_unused(self, given)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if self._is_built and not name.startswith("_") and (name in DEFAULTS or hasattr(self, name)):
+            raise AttributeError(f"a scenario's {name} is fixed: replace(**settings) gives a changed copy")
+        super().__setattr__(name, value)
 
     @classmethod
     def of(cls, env: Any, **settings: Any) -> "Scenario":
@@ -164,15 +180,61 @@ class Scenario:
         Raises:
             ValueError: if a setting is unknown or invalid.
         """
-        changed = Scenario(self.preset, **self.settings | settings)
-        if settings and settings.keys() <= {"split", "actions"}:
-            changed.own_auction = self.own_auction  # with what it has worked out
+        affected = {*settings, "positions"} if "migration_cost" in settings else set(settings)
+        with muted(*self._settings.keys() - affected):  # they were warned of when they were given
+            changed = Scenario(self.preset, **self._settings | settings)
+        if self.own_auction and settings and settings.keys() <= {"split", "actions"}:
+            vars(changed).update(own_auction=self.own_auction, _digest=self.refresh())  # with what it has worked out
         return changed
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """A copy of the settings that were given."""
+        return copy_of(self._settings)
+
+    @property
+    def positions(self) -> Floats | None:
+        """A copy of the stations' coordinates, of shape (K, 2) or (K, 3), or None."""
+        return copy_of(self._positions)
+
+    @property
+    def costs(self) -> Costs:
+        """A copy of the costs of all moves."""
+        return copy_of(self.network.costs)
+
+    @property
+    def has_user_code(self) -> bool:
+        """Whether the demand or the auction is a user's own code, whose results may change between calls."""
+        return self.own_auction is not None or self.demand.is_user_code
+
+    def refresh(self) -> str:
+        """Try the user's functions on a few fixed draws. If they have changed, drop all that was worked out from them.
+
+        Returns:
+            A digest of what they do now, or "" if there are none.
+        """
+        digest = behaviour_digest(self)
+        if digest != self._digest:
+            self.forget_sales()
+            vars(self).pop("_bid_scale", None)
+            vars(self).pop("_usual_start", None)
+        self._digest = digest
+        return digest
+
+    @property
+    def last_digest(self) -> str:
+        """What `refresh` last returned."""
+        return self.refresh() if self._digest is None else self._digest
+
+    def forget_sales(self) -> None:
+        """Drop the answers that a user's auction has given, so that it is asked again."""
+        if self.own_auction:
+            self.own_auction.forget()
 
     @property
     def capacity(self) -> Ints | None:
         """The most VMs that each station can hold, of shape (K,), or None if there is no limit."""
-        return self.network.capacity
+        return copy_of(self.network.capacity)
 
     def make(self) -> Any:
         """Build an environment of this scenario.
@@ -180,11 +242,22 @@ class Scenario:
         Returns:
             A new Gymnasium environment, under no wrappers.
         """
-        return gym.make(preset_spec(self.preset), disable_env_checker=True, **self.settings).unwrapped
+        with muted(*self._settings):
+            return gym.make(preset_spec(self.preset), disable_env_checker=True, **self.settings).unwrapped
 
     @property
     def bid_scale(self) -> float:
         """The size of a high but ordinary bid: `max_bid`, unless bids have a tail."""
+        self.refresh()
+        return self.last_bid_scale
+
+    @property
+    def last_bid_scale(self) -> float:
+        """`bid_scale` as of the last `refresh`. It calls no user's function, so it may be read at every step."""
+        return self._bid_scale
+
+    @cached_property
+    def _bid_scale(self) -> float:
         return self.demand.bid_scale
 
     def observation_space(self) -> spaces.Space[Any]:
@@ -206,9 +279,15 @@ class Scenario:
         """
         return self.actions.masks_for(self.network, held)
 
-    @cached_property
+    @property
     def usual_start(self) -> Placements:
         """The start placement, of shape (K,): proportional to demand if `start` says so, and otherwise even."""
+        if self.start == "proportional" and self.demand.is_user_code:
+            self.refresh()
+        return self._usual_start.copy()
+
+    @cached_property
+    def _usual_start(self) -> Placements:
         weights: Floats = np.ones(self.stations)
         if self.start == "proportional" and (usual := self.demand.usual_requests(self.horizon)).any():
             weights = usual
@@ -232,12 +311,12 @@ class Scenario:
         Raises:
             ValueError: if the demand or the auction is a Python function.
         """
-        names = [name for name in self.settings if name not in leave_out]
-        settings = {name: np.asarray(self.settings[name]).tolist() for name in names}
+        names = [name for name in self._settings if name not in leave_out]
+        settings = {name: np.asarray(self._settings[name]).tolist() for name in names}
         if "demand" in settings:
             settings["demand"] = self.demand.to_json()
         if np.ndim(settings.get("migration_cost", 0)) == 2:
-            costs = self.costs.table
+            costs = self.network.costs.table
             settings["migration_cost"] = np.where(np.isinf(costs), "inf", costs.astype(object)).tolist()
         if "capacity" in settings and self.capacity is not None:
             settings["capacity"] = self.capacity.tolist()
@@ -252,7 +331,8 @@ class Scenario:
         return {"preset": self.preset, "settings": self.settings}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        Scenario.__init__(self, state["preset"], **state["settings"])
+        with muted(*state["settings"]):
+            Scenario.__init__(self, state["preset"], **state["settings"])
 
     def __str__(self) -> str:
         auction = f"uniform price {self.price:g}" if self.auction == "uniform" else self.auction.upper()
@@ -269,7 +349,7 @@ class Scenario:
             length = f"{self.horizon} auctions of {self.moves_per_auction} moves"
         return (
             f"{self.stations} stations, {self.vms} VMs, {length}, {auction}, "
-            f"migration cost {self.costs}, {self.start} start, lookahead {self.lookahead}{extras}"
+            f"migration cost {self.network.costs}, {self.start} start, lookahead {self.lookahead}{extras}"
         )
 
 

@@ -17,7 +17,9 @@ from vmshare_env.model.observation import Observation
 from vmshare_env.model.rules import SupportedRules
 from vmshare_env.model.scenario import Scenario
 from vmshare_env.model.station_view import moves_of, station_masks, station_observations, station_spaces, wake_order
-from vmshare_env.viewer import METADATA, Viewer
+from vmshare_env.unused import is_called_by_user, muted, warn_unused
+from vmshare_env.viewer import METADATA, Viewer, used_by
+from vmshare_env.wrapper_stack import warn_of_dropped_wrappers
 
 ByAgent = dict[str, Any]
 _RULES = SupportedRules("the PettingZoo environment", "capacity", "missing_links", "moves_per_auction", "own_auction")
@@ -32,7 +34,11 @@ class StationsEnv(EnvMixin, ParallelEnv):
     metadata = {**METADATA, "name": "vmshare_v0"}  # noqa: RUF012
 
     def __init__(self, env: Any, reward: str, render_mode: str | None, settings: Mapping[str, Any]) -> None:
-        self.scenario = scenario = Scenario.of(env, **settings)
+        with muted(*used_by(render_mode)):
+            self.scenario = scenario = Scenario.of(env, **settings)
+        warn_of_dropped_wrappers(env, scenario.steps, "the PettingZoo environment")
+        if settings.get("actions") not in (None, "flat") and is_called_by_user():
+            warn_unused("actions", "has no effect, since each station has its own Discrete(1 + 2K): leave it out")
         _RULES.check(scenario.rules)
         self._is_local = choice("reward", reward, ("shared", "local")) == "local"
         self.observation_spaces: dict[str, spaces.Box] = {}
@@ -59,12 +65,15 @@ class StationsEnv(EnvMixin, ParallelEnv):
 
         Args:
             seed: fixes the users, the start and the order in which stations wake.
-            options: "placement" gives the VMs that each station starts with. Other keys are ignored.
+            options: "placement" gives the VMs that each station starts with. Other keys are warned of.
 
         Returns:
             The observations and the infos, each a dict by agent.
         """
-        # PettingZoo's API requires that unknown options be ignored.
+        # PettingZoo's API requires that unknown options be accepted, and its own test passes one named "options".
+        for name in (options or {}).keys() - {"placement", "options"}:
+            warn_unused(repr(name), 'is no reset option, and has no effect: the only one is "placement"')
+        self.scenario.forget_sales()
         self.markets.reset(seed, {name: value for name, value in (options or {}).items() if name == "placement"})
         if seed is not None:
             self._np_random, self._np_random_seed = seeding.np_random(int(np.ravel(seed)[0]))

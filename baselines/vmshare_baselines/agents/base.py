@@ -16,9 +16,11 @@ from vmshare_baselines.tuning.trials import BatchedTrials, Trials
 from vmshare_env import Observation, Scenario
 from vmshare_env.arrays import Bools, Ints, Masks, Moves, Observations
 from vmshare_env.checks import known
+from vmshare_env.copies import copy_of
+from vmshare_env.wrapper_stack import warn_of_dropped_wrappers
 
-# The searches made so far, by scenario and then by class and seed.
-_SEARCHES: WeakKeyDictionary[Scenario, dict[tuple[type, int], dict[str, SearchResult]]] = WeakKeyDictionary()
+# The searches made so far, by scenario and then by its digest, class and seed.
+_SEARCHES: WeakKeyDictionary[Scenario, dict[tuple[str, type, int], dict[str, SearchResult]]] = WeakKeyDictionary()
 
 
 class Agent(ABC):
@@ -42,6 +44,7 @@ class Agent(ABC):
 
     def __init__(self, env: Any) -> None:
         self.scenario = Scenario.of(env)
+        self.scenario.refresh()
 
     @abstractmethod
     def decide(self, seen: Observation, memory: Memory) -> tuple[Moves, Memory]:
@@ -88,6 +91,8 @@ class Agent(ABC):
             ValueError: if a setting is unknown, or the grid lists no value for one.
         """
         scenario = Scenario.of(env)
+        warn_of_dropped_wrappers(env, scenario.steps, "tuning")
+        digest = scenario.refresh()
         grid = {**cls.grid(scenario), **{name: (value,) for name, value in fixed.items()}}
         parameters = inspect.signature(cls).parameters
         if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
@@ -96,13 +101,13 @@ class Agent(ABC):
         build = partial(cls, Purpose.TRAIN.scenario(scenario))
         if vars(cls).get("tunes_in_batches"):
             trials: Trials = BatchedTrials(scenario, seed, build, is_seeded)
-            earlier = _SEARCHES.setdefault(scenario, {}).setdefault((cls, seed), {})
+            earlier = _SEARCHES.setdefault(scenario, {}).setdefault((digest, cls, seed), {})
         else:
             trials = Trials(scenario, seed, build, is_seeded)
             earlier = {}
         best = tune(grid, trials, seed, earlier)
         agent = trials.agent(best.settings, seed)
-        agent.tuning = Tuning(grid, best.settings, best.value, trials.episodes, best.trials)
+        agent.tuning = Tuning(copy_of(grid), copy_of(best.settings), best.value, trials.episodes, best.trials)
         return agent
 
     def predict(

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from vmshare_baselines.agents.base import Agent
+from vmshare_baselines.agents.unused_settings import warn_of_unused
 from vmshare_baselines.estimators.margins import estimator_grid, margins_for
 from vmshare_baselines.moves.cost_tables import NO_DISCOUNTS, Discounts, tabulated
 from vmshare_baselines.moves.selection import EVERY_STATION, race
@@ -83,10 +84,11 @@ class CMAP(Agent):
         self.clocks = choice("clocks", clocks, CLOCKS)
         self.cost_weight = setting(number, "cost_weight", cost_weight)
         self._margins = margins_for(self.scenario, 1, forgetting, optimism)
-        self._costs = tabulated(self.scenario.costs)
+        self._costs = tabulated(self.scenario.network.costs)
         self._discounts = NO_DISCOUNTS
         self._discounted: Setting = math.nan  # the weight that `_discounts` was computed for
         self._rng = rng_from(seed)
+        warn_of_unused(self, CMAP, cost_weight=cost_weight, forgetting=forgetting, optimism=optimism)
 
     def predict_station(self, observation: Floats) -> int:
         """Choose one station's action in the PettingZoo environment.
@@ -132,10 +134,11 @@ class CMAP(Agent):
 
     @classmethod
     def grid(cls, scenario: Scenario) -> Grid:
+        scenario.refresh()
         return {
-            "beta": [beta / scenario.bid_scale for beta in (3, 10, 20, 50, 100, 200, 1000, 10_000)],
+            "beta": [beta / scenario.last_bid_scale for beta in (3, 10, 20, 50, 100, 200, 1000, 10_000)],
             "dt": (1e-6, 1e-4, 0.001, 0.01, 0.1, 1, 10, math.inf),
             "clocks": CLOCKS,
-            "cost_weight": (0,) if scenario.costs.are_free else COST_WEIGHTS,
+            "cost_weight": (0,) if scenario.network.costs.are_free else COST_WEIGHTS,
             **estimator_grid(scenario),
         }

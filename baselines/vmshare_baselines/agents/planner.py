@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from vmshare_baselines.agents.base import Agent
+from vmshare_baselines.agents.unused_settings import warn_of_unused
 from vmshare_baselines.estimators.forecast import forecast_of
 from vmshare_baselines.estimators.margins import estimator_grid, margins_for
 from vmshare_baselines.estimators.travel import travel_for, travel_grid
@@ -34,7 +35,7 @@ class _ThresholdAgent(Agent):
         _RULES.check(self.scenario.rules)
         self.threshold = setting(number, "threshold", threshold)
         self.cost_weight = setting(number, "cost_weight", cost_weight)
-        self._costs = tabulated(self.scenario.costs)
+        self._costs = tabulated(self.scenario.network.costs)
 
     def _best_run(self, window: Floats, held: Placements) -> Moves:
         """The first move of the run of VMs, from one station to another, with the best mean gain per VM."""
@@ -69,10 +70,11 @@ def _mean_changes(window: Floats, run: int) -> tuple[Floats, Floats]:
 
 def _threshold_grid(scenario: Scenario) -> Grid:
     """Thresholds scale with a typical bid, so neither the currency nor one huge bid changes a score."""
+    bid_scale = scenario.bid_scale
     return {
-        "threshold": [threshold * scenario.bid_scale for threshold in _THRESHOLDS],
+        "threshold": [threshold * bid_scale for threshold in _THRESHOLDS],
         # Where all moves cost the same, the threshold already stands for the cost.
-        "cost_weight": (0,) if scenario.costs.are_equal else COST_WEIGHTS,
+        "cost_weight": (0,) if scenario.network.costs.are_equal else COST_WEIGHTS,
     }
 
 
@@ -100,6 +102,7 @@ class Greedy(_ThresholdAgent):
     ) -> None:
         super().__init__(env, threshold, cost_weight)
         self._margins = margins_for(self.scenario, 1, forgetting, optimism)
+        warn_of_unused(self, Greedy, cost_weight=cost_weight, forgetting=forgetting, optimism=optimism)
 
     def decide(self, seen: Observation, memory: Memory) -> tuple[Moves, Memory]:
         window, memory = self._margins(seen, memory)
@@ -164,6 +167,9 @@ class Planner(_ThresholdAgent):
             setting(number, "leaving", leaving, 0, _MOST_SCALE),
             setting(positive, "travel_steps", travel_steps),
         )
+        warn_of_unused(self, Planner, cost_weight=cost_weight, forgetting=forgetting, optimism=optimism)
+        warn_of_unused(self, Planner, smoothing=smoothing, forecast=forecast, forecast_steps=forecast_steps)
+        warn_of_unused(self, Planner, upstream=upstream, leaving=leaving, travel_steps=travel_steps)
 
     def decide(self, seen: Observation, memory: Memory) -> tuple[Moves, Memory]:
         memory, travel_memory = self._travel.split(memory) if self._travel else (memory, None)

@@ -2,7 +2,6 @@
 
 import warnings
 from dataclasses import replace
-from functools import lru_cache
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from vmshare_env import Episode, Observation, Scenario
 from vmshare_env.arrays import Curves, Floats, Ints, Placements
 from vmshare_env.checks import fits
 from vmshare_env.kernel.jit import compiled
+from vmshare_env.model.probe import cached_by_scenario
 
 _MOST_PHASES = 100
 HIGHEST_BID = 4  # times `bid_scale`, since one extreme bid could outweigh all other episodes
@@ -19,7 +19,7 @@ _MOST_POINTS = 2**35  # of all the curves that are averaged
 _MANY_CALLS = 2**22  # of a user's auction: some minutes
 
 
-@lru_cache(maxsize=4)
+@cached_by_scenario(4)
 def usual_curves(scenario: Scenario, purpose: Purpose, seed: int = 0, tamed: bool = True) -> tuple[Curves, Floats]:
     """Mean curves by phase, of shape (phases, K, width) and flat beyond, and each phase's share of an episode.
 
@@ -51,7 +51,7 @@ def usual_curves(scenario: Scenario, purpose: Purpose, seed: int = 0, tamed: boo
 
 
 def _clip_bids(episode: Episode) -> Episode:
-    highest = HIGHEST_BID * episode.scenario.bid_scale
+    highest = HIGHEST_BID * episode.scenario.last_bid_scale
     users = episode.users.copy()
     users["bid"] = np.minimum(users["bid"], highest)
     return replace(episode, users=users)
@@ -132,7 +132,7 @@ def _mix(window: Floats, held: Placements, shares: Floats, phases: Ints, margins
                 window[n, k, j] = (1 - share) * window[n, k, j] + share * usual[k, level]
 
 
-@lru_cache(maxsize=8)
+@cached_by_scenario(8)
 def forecast_of(scenario: Scenario, steps: float) -> Forecast:
     """The scenario's `Forecast`, cached so that all trials of a search share it."""
     return Forecast(scenario, steps)

@@ -1,6 +1,5 @@
 """The flows of users between stations, and their dwell times, estimated from training episodes."""
 
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from vmshare_baselines.protocol.seeds import Purpose, affordable_episodes
 from vmshare_env import Scenario
 from vmshare_env.arrays import Floats, Ints, Users
+from vmshare_env.model.probe import cached_by_scenario
 
 _MOST_SOURCES = 4
 _STATION_STEPS = 2**20
@@ -28,7 +28,7 @@ class Inflows(NamedTuple):
     stays: Floats
 
 
-@lru_cache(maxsize=4)
+@cached_by_scenario(4)
 def inflows_of(scenario: Scenario) -> Inflows:
     """Count the moves in training episodes. Stays that the episode's start or end cuts short are censored."""
     stations = scenario.stations

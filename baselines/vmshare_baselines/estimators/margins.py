@@ -132,7 +132,7 @@ class EstimatedMargins:
             observation.price,
             observation.sold,
         )
-        top_bid = observation.scenario.bid_scale / observation.scenario.max_bid
+        top_bid = observation.scenario.last_bid_scale / observation.scenario.max_bid
         settings = np.full(len(observation), self._keep), np.full(len(observation), self._optimism)
         _update_estimates(follows_an_auction(observation), *auctions, top_bid, margins, weights, *settings)
         wanted = window_levels(observation.held, self._reach).clip(0, margins.shape[2] - 1)

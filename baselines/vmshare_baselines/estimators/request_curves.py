@@ -1,6 +1,5 @@
 """A station's mean revenue curve, conditional on the number of VMs requested there."""
 
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ from vmshare_env.arrays import Curves, Floats, Ints
 from vmshare_env.checks import fits
 from vmshare_env.demand.table import peak_requested
 from vmshare_env.kernel.jit import compiled, inlined
+from vmshare_env.model.probe import cached_by_scenario
 
 _STATION_STEPS = 2**19
 _MOST_ROWS = 256
@@ -35,7 +35,7 @@ def usual_margin(usual: RequestCurves, requested: float, level: int) -> float:
     return usual_revenue(usual, requested, level) - usual_revenue(usual, requested, level - 1)
 
 
-@lru_cache(maxsize=4)
+@cached_by_scenario(4)
 def request_curves(scenario: Scenario) -> RequestCurves:
     count = affordable_episodes(scenario, _STATION_STEPS, fewest=4)
     episodes = list(Purpose.TRAIN.episodes(scenario, 0, count))
@@ -51,7 +51,7 @@ def request_curves(scenario: Scenario) -> RequestCurves:
         row_of = (_requested(episode) + stride // 2) // stride
         visits += np.bincount(row_of.ravel(), minlength=rows)
         for steps, curves in episode.blocks(width):
-            _add_margins(totals, curves, row_of[steps], HIGHEST_BID * scenario.bid_scale)
+            _add_margins(totals, curves, row_of[steps], HIGHEST_BID * scenario.last_bid_scale)
     return RequestCurves(_smoothed(totals, visits).cumsum(1) / scenario.max_bid, stride)
 
 

@@ -102,7 +102,7 @@ class Travel:
             is_fresh &= has_begun | observation.requested.any(1)  # or no auction has run yet
         track_groups(groups, has_begun, is_fresh, observation.requested, self._odds, inflows.stations, inflows.shares)
         stations = _Stations(observation.held, observation.requested, groups, ratio)
-        prior = _PRIOR * scenario.bid_scale / scenario.max_bid
+        prior = _PRIOR * scenario.last_bid_scale / scenario.max_bid
         _update_ratios(stations, is_fresh, observation.revenue, observation.gains, observation.room, self._usual, prior)
         upstream, leaving, which = (np.full(len(observation), one) for one in self._settings)
         chances = _MoveChances(upstream, leaving, which, self._gone, self._at_next)

@@ -1,7 +1,5 @@
 """Shortest paths for VMs, in networks where links are missing."""
 
-from functools import lru_cache
-
 import numpy as np
 
 from vmshare_baselines.moves.cost_tables import tabulated
@@ -9,6 +7,7 @@ from vmshare_env import Scenario
 from vmshare_env.arrays import Floats, Ints, Moves, Placements
 from vmshare_env.kernel.costs import MATRIX
 from vmshare_env.model.costs import Costs
+from vmshare_env.model.probe import cached_by_scenario
 
 _MOST_ROUTED = 1024  # stations; the search may take K³
 _DELAY = 0.01  # times `bid_scale`: the charge for each further move, so that free routes are short too
@@ -21,12 +20,12 @@ class Routes:
     """
 
     def __init__(self, scenario: Scenario) -> None:
-        self.costs = tabulated(scenario.costs)
+        self.costs = tabulated(scenario.network.costs)
         self._network = scenario.network
         self._next: Ints | None = None  # [goal, station]
         if scenario.network.lacks_links and scenario.stations <= _MOST_ROUTED:
             can_hold = scenario.network.most_held(scenario.vms) > 0
-            links = np.where(can_hold, scenario.costs.table, np.inf)
+            links = np.where(can_hold, scenario.network.costs.table, np.inf)
             table, self._next = _cheapest_routes(links, _DELAY * scenario.bid_scale)
             self.costs = Costs(MATRIX, 1.0, table)
 
@@ -45,7 +44,7 @@ class Routes:
             source = np.where(is_blocked, ahead, source)
 
 
-@lru_cache(maxsize=4)
+@cached_by_scenario(4)
 def routes_of(scenario: Scenario) -> Routes:
     """The scenario's `Routes`, cached so that all trials of a search share them."""
     return Routes(scenario)

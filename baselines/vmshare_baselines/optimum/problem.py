@@ -51,7 +51,7 @@ class Problem:
             network=scenario.network,
             saturation=episode.saturation,
             never_falls=scenario.auction_traits.never_falls,
-            unit=_own_unit(episode) if scenario.own_auction else scenario.bid_scale,
+            unit=_own_unit(episode) if scenario.own_auction else scenario.last_bid_scale,
         )
 
     @cached_property
@@ -89,8 +89,8 @@ def _own_unit(episode: Episode) -> float:
     scenario = episode.scenario
     sample = episode.block(0, min(scenario.horizon, _SAMPLE), min(scenario.vms, _SAMPLE) + 1)
     margins = np.abs(np.diff(sample))
-    high = float(np.quantile(margins[margins > 0], 0.9)) if margins.any() else scenario.bid_scale
-    return scenario.bid_scale if 1 / 8 < high / scenario.bid_scale < 4 else high
+    high = float(np.quantile(margins[margins > 0], 0.9)) if margins.any() else scenario.last_bid_scale
+    return scenario.last_bid_scale if 1 / 8 < high / scenario.last_bid_scale < 4 else high
 
 
 def _own_curves_of(episode: Episode, auctions: slice, lows: Ints, width: int) -> Curves:

@@ -58,9 +58,13 @@ class Gibbs:
             return math.log(count_placements(self._stations, self._vms))
         return Gibbs(self._curves, 0, self._network.capacity).log_partition
 
-    @cached_property
+    @property
     def marginals(self) -> Floats:
         """Shape (K, V + 1). `[k, v]` is the probability that station k holds v VMs."""
+        return self._marginals.copy()
+
+    @cached_property
+    def _marginals(self) -> Floats:
         after = _log_totals(self._log_weights[::-1].copy())[::-1]
         others = np.array([_log_convolve(self._before[k], after[k + 1]) for k in range(self._stations)])
         return softmax(self._log_weights + others[:, ::-1], axis=1)

@@ -83,7 +83,8 @@ class BatchedTrials(Trials):
     def _play(self, trials: Sequence[Settings], markets: Ints) -> Floats:
         episode, trial = np.divmod(markets, len(trials))
         settings = {name: _by_market([one[name] for one in trials], trial) for name in trials[0]}
-        agent = self.agent(settings, SharedRng(self._seed, self.episodes, episode))
+        with _DEMAND_LOCK:
+            agent = self.agent(settings, SharedRng(self._seed, self.episodes, episode))
 
         def act(observations: Observations, masks: Any, memory: Any, starts: Any) -> tuple[Moves, Any]:
             return agent.decide(Observation(agent.scenario, observations), memory)

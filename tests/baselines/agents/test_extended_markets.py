@@ -182,4 +182,5 @@ def test_budgets_count_steps_and_the_calls_of_an_auction(monkeypatch):
         usual_curves(scenario, Purpose.TUNE)
     assert 2000 < len(calls) < 6000
     Greedy.tuned(scenario, threshold=0.1)
-    assert calls.total() == len(calls) + 1  # one is repeated, to see that the answer is the same
+    # A few are repeated, to see that the answers stay the same.
+    assert sum(count > 1 for count in calls.values()) < len(calls) / 10

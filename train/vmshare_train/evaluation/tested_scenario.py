@@ -26,7 +26,7 @@ def market_to_test(env: Any, settings: Mapping[str, Any]) -> tuple[Scenario, lis
         limit = stack.step_limit()
     if limit is not None and limit < scenario.steps:
         scenario = scenario.replace(horizon=_auctions_within(limit, scenario))
-    elif scenario.own_auction:
+    elif scenario.has_user_code:
         scenario = scenario.replace()  # the function may have changed since this scenario last called it
     caveat = stack.ignored_wrappers_caveat()
     if caveat is None:

@@ -30,6 +30,7 @@ class Quantiles:
             raise ValueError("bids.quantiles and bids.levels must be lists of one length")
         if (np.diff(self.bids) < 0).any() or (np.diff(self.levels) < 0).any() or self.levels[-1] != 1:
             raise ValueError("bids.quantiles and bids.levels must both rise, and the last level must be 1")
+        self.bids.flags.writeable = self.levels.flags.writeable = False  # scenarios share the table
         self.highest = float(self.bids[-1])
         if self.highest == 0:
             raise ValueError(f"bids from {source} are never above 0, so nothing could be earned")

@@ -83,7 +83,7 @@ class FittedValueIteration:
         send = -before.vm_values[..., REACH - 1].astype(float)
         take = before.vm_values[..., REACH].astype(float)
         scores = self._scenario.network.restrict(before.seen.held, send, take)
-        return best_moves(*scores, 1 / self._scenario.bid_scale, self._costs)
+        return best_moves(*scores, 1 / self._scenario.last_bid_scale, self._costs)
 
     def _explored(self, moves: Moves) -> Moves:
         is_random = self._rng.random((len(moves), 1)) < _EXPLORATION
@@ -95,7 +95,7 @@ class FittedValueIteration:
             return before.features[..., :WINDOW]
         seen = Observation(self._revealing_env.scenario, revealed)
         window = np.concatenate([seen.losses[..., ::-1], seen.gains], axis=2)
-        return torch.from_numpy(window * np.float32(self._scenario.max_bid / self._scenario.bid_scale))
+        return torch.from_numpy(window * np.float32(self._scenario.max_bid / self._scenario.last_bid_scale))
 
     def _shifts(self, before: _Evaluation, best: Moves, after: _Evaluation, ended: Bools) -> Shifts:
         """The shifts to regress on, from the new placement: undoing the best move (or making it), then random ones."""
@@ -125,7 +125,7 @@ class FittedValueIteration:
         is_auction = before.seen.moves_left == 1
         discount = np.where(is_auction, self._hyper["gamma"], 1).astype(np.float32)[:, None]
         held = after.seen.held
-        later = values_after(shifts, after.vm_values, held, self._most, self._costs, 1 / self._scenario.bid_scale)
+        later = values_after(shifts, after.vm_values, held, self._most, self._costs, 1 / self._scenario.last_bid_scale)
 
         vm_values, _ = self._policy.network(before.features)
         future = vm_values - margins * torch.from_numpy(is_auction)[:, None, None]

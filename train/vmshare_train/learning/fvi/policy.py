@@ -88,5 +88,5 @@ class ValuePolicy(MovePolicy):
         take = sharpness * vm_values[..., REACH]
         # The critic only reads: its errors must not disturb what has been fitted.
         values = self.network.critic(stations.detach()).mean(1)
-        unit = self._scenario.bid_scale
+        unit = self._scenario.last_bid_scale
         return MoveDistribution(send, take, sharpness, self.costs, OpenMoves.of(seen), self._scenario, unit), values

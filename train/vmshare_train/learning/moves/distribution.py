@@ -113,7 +113,7 @@ class MoveDistribution:
         send[~self._can_send.cpu().numpy()] = -np.inf
         take[~self._open_moves.destinations] = -np.inf
         weight = self._weight.item() / self._unit
-        moves, logits = best_moves(send, take, weight, self._scenario.costs)
+        moves, logits = best_moves(send, take, weight, self._scenario.network.costs)
         return np.where(logits[:, None] > 0, moves, stay)
 
 

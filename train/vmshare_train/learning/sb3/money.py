@@ -20,7 +20,8 @@ class TypicalMoney(FlattenExtractor):
 
     def __init__(self, observation_space: Any, scenario: Scenario) -> None:
         super().__init__(observation_space)
-        row = [scenario.max_bid / scenario.bid_scale if is_money(name) else 1 for name in scenario.columns]
+        factor = scenario.max_bid / scenario.bid_scale
+        row = [factor if is_money(name) else 1 for name in scenario.columns]
         self.factors: torch.Tensor
         self.register_buffer("factors", torch.tensor(np.resize(row, self.features_dim)).float(), persistent=False)
 

@@ -1,0 +1,63 @@
+"""An agent's settings take effect or are warned of, and it is fitted to the demand as that is now."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from vmshare_baselines import CMAP, Gibbs, Greedy, Planner
+from vmshare_baselines.agents.simple import Fixed
+from vmshare_env import Demand, Scenario
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+def test_forecasts_and_searches_follow_the_demand():
+    user = [0, 2, 1.0]
+    scenario = Scenario(demand=Demand(lambda rng: [user], 2, 9), vms=2, horizon=2, start="even")
+    assert list(Fixed(scenario).placement) == [2, 0]
+    assert Greedy.tuned(scenario, threshold=0).tuning.mean_return == pytest.approx(4)
+    user[:] = 1, 2, 3.0
+    assert list(Fixed(scenario).placement) == [0, 2]
+    assert Greedy.tuned(scenario, threshold=0).tuning.mean_return == pytest.approx(12)
+
+
+def test_a_tuning_and_a_law_share_no_arrays():
+    thresholds = [0, 0.1]
+
+    class Own(Greedy):
+        @classmethod
+        def grid(cls, scenario):
+            return {"threshold": thresholds}
+
+    Own.tuned(Scenario(horizon=1)).tuning.grid["threshold"].clear()
+    assert thresholds == [0, 0.1]
+    curves = np.array([[0.0, 1], [0, 3]])
+    law = Gibbs(curves, 0)
+    curves[:] = law.marginals[:] = 0
+    assert law.mean_revenue == pytest.approx(2)
+
+
+@pytest.mark.parametrize(
+    ("kind", "env", "name"),
+    [
+        (CMAP, "VMShare-v0", "forgetting"),
+        (Greedy, "VMShare-v0", "optimism"),
+        (Greedy, "VMShare-v0", "cost_weight"),
+        (Planner, "VMShare-v0", "upstream"),
+        (Planner, "VMShareBlind-v0", "smoothing"),
+        (Planner, "VMShareDynamic-v0", "forecast_steps"),
+        (Planner, "VMShareRoad-v0", "travel_steps"),
+    ],
+)
+def test_a_setting_without_effect_is_warned_of(kind, env, name):
+    scenario = Scenario(env, horizon=20)
+    kind(scenario)
+    with pytest.warns(UserWarning, match=f"{name} has no effect"):
+        kind(scenario, **{name: 0.77})
+
+
+def test_tuning_warns_of_what_it_drops():
+    with pytest.warns(UserWarning, match="max_episode_steps has no effect on tuning"):
+        Greedy.tuned(gym.make("VMShare-v0", horizon=2, max_episode_steps=1), threshold=0)
+    with pytest.warns(UserWarning, match="optimism has no effect"):
+        Greedy.tuned(Scenario(horizon=2), threshold=0, optimism=1)
