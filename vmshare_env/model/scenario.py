@@ -126,7 +126,7 @@ class Scenario:
         warn_of_unused(self, given)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if self._is_built and not name.startswith("_") and (name in DEFAULTS or hasattr(self, name)):
+        if self._is_built and name in DEFAULTS:
             raise AttributeError(f"a scenario's {name} is fixed: replace(**settings) gives a changed copy")
         super().__setattr__(name, value)
 

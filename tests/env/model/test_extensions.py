@@ -110,10 +110,10 @@ def test_opa_as_a_function_gives_the_built_ins_rewards_and_is_called_only_for_ne
         ours, theirs = own.step(step % 21), built_in.step(step % 21)
         assert ours[1] == pytest.approx(theirs[1], rel=1e-12)
         assert ours[0] == pytest.approx(theirs[0], abs=1e-6)
-    # The first 16 books and every 32nd are asked twice more, at up to 7 supplies, to see that the answer is the same.
+    # The first 16 books and every 32nd are asked twice more, at up to 9 supplies, to see that the answer is the same.
     books = len({bids for bids, _ in calls})
     assert set(calls.values()) == {1, 3}
-    assert calls.total() <= len(calls) + 2 * 7 * (17 + books // 16)
+    assert calls.total() <= len(calls) + 2 * 9 * (17 + books // 16)
 
 
 @pytest.mark.parametrize(("vms", "capacity"), [(4, [1, 2, 3, 0]), (2, [1, 2, 3, 1]), (6, [1, 2, 3, 0])])

@@ -108,6 +108,7 @@ def remembers_its_price():
     return rule
 
 
+@pytest.mark.filterwarnings("ignore:the auction puff picks its winners")
 @pytest.mark.parametrize("seed", range(5))
 def test_an_auction_that_draws_or_remembers_is_refused(seed):
     for rule in partial(puff, rng=np.random.default_rng(seed)), remembers_its_price():
