@@ -34,10 +34,10 @@ from vmshare_env.kernel.state import OBSERVATION_BOUND
 from vmshare_env.model.actions import ACTION_FORMS
 from vmshare_env.model.columns import column_names
 from vmshare_env.model.costs import Costs, coordinates, in_station_order
+from vmshare_env.model.fixed_draws import digest_of_draws
 from vmshare_env.model.network import Network, capacities
 from vmshare_env.model.own_auction import OwnAuction
 from vmshare_env.model.presets import DEFAULTS, PRESETS
-from vmshare_env.model.probe import behaviour_digest
 from vmshare_env.model.registry import ENTRY_POINT, bare_env, preset_spec, registered_spec
 from vmshare_env.model.rules import rules_set_by
 from vmshare_env.model.starts import LimitedStarts, apportion
@@ -123,7 +123,7 @@ class Scenario:
                 "lower horizon or users_per_station"
             )
         self._is_built = True
-        warn_of_unused(self, given)
+        warn_of_unused(self.demand, costs, self.split, given.get("positions"))
 
     def __setattr__(self, name: str, value: Any) -> None:
         if self._is_built and name in DEFAULTS:
@@ -213,7 +213,9 @@ class Scenario:
         Returns:
             A digest of what they do now, or "" if there are none.
         """
-        digest = behaviour_digest(self)
+        if not self.has_user_code:
+            return ""
+        digest = digest_of_draws(self.demand, self.own_auction, self.horizon, self.network.most_held(self.vms))
         if digest != self._digest:
             self.forget_sales()
             vars(self).pop("_bid_scale", None)

@@ -57,7 +57,9 @@ def final_placement(env, agent, start):
 def test_no_agent_tries_an_illegal_move(capacity, costs, others, monkeypatch):
     monkeypatch.setattr(forecast_module, "affordable_episodes", lambda *_, fewest: fewest)
     envs = gym.make_vec("VMShareDynamic-v0", 8, **small(capacity=capacity, migration_cost=costs, **others))
-    agents = [Random(envs, 0), Fixed(envs), Greedy(envs), Planner(envs), Planner(envs, smoothing=0.5, forecast=0.5)]
+    smoothing = 0.5 if envs.scenario.lookahead else 0
+    agents = [Random(envs, 0), Fixed(envs), Greedy(envs), Planner(envs)]
+    agents.append(Planner(envs, smoothing=smoothing, forecast=0.5))
     for beta, clocks, weight in itertools.product([0, 1e6], ["station", "all"], [0, 0.1]):
         agents.append(CMAP(envs, beta, clocks=clocks, cost_weight=weight, seed=0))
     can_move = np.sum(np.broadcast_to(capacity, 4)) > 7 and np.min(costs) < INF

@@ -115,7 +115,7 @@ def test_the_next_station_gains_value_as_the_auctions_pass(moves):
 )
 def test_anticipation_pays_on_the_road(settings):
     scenario = ROAD.replace(**settings)
-    common = {"forgetting": 1, "optimism": 0.7}
+    common = {} if scenario.lookahead else {"forgetting": 1, "optimism": 0.7}
     plain = [
         returns(scenario, threshold=threshold, forecast=forecast, **common).mean()
         for threshold in (0.035, 0.1, 0.2)
@@ -167,7 +167,8 @@ def test_the_terms_are_tuned_only_where_many_users_move():
 
 def test_the_terms_change_nothing_where_nobody_moves():
     scenario = Scenario("VMShare-v0")
-    assert np.array_equal(returns(scenario, **TRAVEL), returns(scenario))
+    with pytest.warns(UserWarning, match="no user moves"):
+        assert np.array_equal(returns(scenario, **TRAVEL), returns(scenario))
 
 
 @pytest.mark.parametrize("bad", [{"upstream": -1}, {"leaving": np.nan}, {"travel_steps": 0}])

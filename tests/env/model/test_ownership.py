@@ -4,6 +4,7 @@ import copy
 import itertools
 import pickle
 import random
+import warnings
 from functools import partial
 
 import gymnasium as gym
@@ -108,9 +109,9 @@ def remembers_its_price():
     return rule
 
 
-@pytest.mark.filterwarnings("ignore:the auction puff picks its winners")
 @pytest.mark.parametrize("seed", range(5))
 def test_an_auction_that_draws_or_remembers_is_refused(seed):
+    warnings.filterwarnings("ignore", "the auction puff picks its winners")  # which may show first
     for rule in partial(puff, rng=np.random.default_rng(seed)), remembers_its_price():
         with pytest.raises(ValueError, match='deterministic.*auction="puff"'):
             gym.make("VMShare-v0", auction=rule).reset(seed=seed, options={"placement": [2, 0, 2, 6, 0]})
