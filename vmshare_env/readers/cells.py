@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from vmshare_env.arrays import Ints
+from vmshare_env.arrays import Array, Ints
 
 NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,'’\s]*(?:[eE][-+]?\d+)?")
 _MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(?i:uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?"
@@ -20,6 +20,11 @@ UNTIL = r"\s*(?:[-–—~]|to)\s*"
 _HOURS = re.compile(rf"(?!\d{{3}}){CLOCK}{UNTIL}(?!\d{{3}}){CLOCK}|\d\d?\s?(?:h(?:\d\d)?|[ap]m)", re.IGNORECASE)
 # Seconds to nanoseconds, and milliseconds as a spreadsheet shows them.
 EPOCH = re.compile(r"1\d{9}(?:\d{3}){0,3}(?:[.,]0+)?|1(?:[.,\s]\d{3}){4}|1[.,]\d+[eE]\+?12")
+_DEGREES = r"([-+]?\d{1,3}(?:\.\d+)?)"
+PAIR = re.compile(rf"[(\[]?{_DEGREES}\s*[/,; ]\s*{_DEGREES}[)\]]?")
+SCIENTIFIC = re.compile(r"\d(?:[.,]\d+)?[eE]\+\d\d")  # how a spreadsheet saves a long number, rounded
+UNREADABLE = "#unreadable "  # starts a workbook's cell that has no value; the reason follows
+_POINT_ZERO = re.compile(r"(-?\d+)[.,]00?")
 
 
 # The cache also makes the repeats of a station or a time share one string, which large files need.
@@ -78,7 +83,28 @@ def distinct(cells: Iterable[str]) -> tuple[list[str], Ints]:
     return list(index), text_of_cell
 
 
+def plain_id(name: str) -> str:
+    """ "72" for "72.0", which pandas writes in a column that has a blank."""
+    whole = _POINT_ZERO.fullmatch(name)
+    return whole[1] if whole else name
+
+
+def keeps_decimals(names: Iterable[str]) -> bool:
+    """Whether all these ids have decimals. They then need no common spelling, and stay as written."""
+    return all(re.fullmatch(r"-?\d+[.,]\d+", name) for name in names if name)
+
+
+def plain_ids(cells: Array) -> Array:
+    """The cells of a table's id columns, with "72" and "72.0" spelt alike."""
+    names = set(cells)
+    plain = {name: plain_id(name) for name in names}
+    if names == set(plain.values()) or keeps_decimals(names):
+        return cells
+    return np.array([plain[cell] for cell in cells], object)
+
+
 def has_spelling_variants(names: Collection[str]) -> bool:
-    """Whether two of these distinct names differ only in case, in the form of a letter, or by a final point."""
+    """Whether two of these distinct names differ only in case, in a letter's form, by leading zeros or by a final point."""
     plainly_spelt = {unicodedata.normalize("NFKC", name).casefold().rstrip(".") for name in names}
+    plainly_spelt = {name.lstrip("0") or "0" if name.isdecimal() else name for name in plainly_spelt}
     return len(plainly_spelt) < len(names)

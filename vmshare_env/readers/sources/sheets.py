@@ -17,7 +17,7 @@ from vmshare_env.readers.sources.layout import SAMPLE_ROWS, TextLayout, find_lay
 from vmshare_env.readers.sources.origins import Origin
 from vmshare_env.readers.sources.parquet import ParquetFile
 from vmshare_env.readers.sources.text import TextFile, check_size
-from vmshare_env.readers.sources.workbooks import sheet_lines, sheet_names
+from vmshare_env.readers.sources.workbooks import Worksheet, sheet_names
 
 Lines = Callable[[], Iterator[str]]
 Records = Callable[[], Iterator[tuple[int, list[str]]]]
@@ -77,10 +77,13 @@ class Sheets:
         kind = file.kind()
         if kind == "parquet":
             parquet = ParquetFile(file)
+            self.warnings += parquet.warnings
             self._add_records(file.name, parquet.header, parquet.records, parquet.rows, Origin(file.path))
         elif kind == "workbook":
             for name in sheet_names(file, self._skipped):
-                self._add_lines(f"{file.name}/{name}", partial(sheet_lines, file, name), "row", Origin(file.path, name))
+                sheet = Worksheet(file, name)
+                if first_line := self._add_lines(f"{file.name}/{name}", sheet.lines, "row", Origin(file.path, name)):
+                    self.warnings += [f"in {file.name}/{name}, {text}" for text in sheet.warnings(first_line)]
         else:
             text = TextFile(file)
             if text.encoding == "windows-1252":
@@ -93,7 +96,8 @@ class Sheets:
         sample = [list(map(clean, cells)) for _, cells in islice(rows(), SAMPLE_ROWS)]
         self._add(Sheet(name, header, sample, rows, partial(range, length), origin=origin))
 
-    def _add_lines(self, name: str, lines: Lines, row_word: str, origin: Origin) -> None:
+    def _add_lines(self, name: str, lines: Lines, row_word: str, origin: Origin) -> int | None:
+        """Add the table in these lines, and return the line of its first row if it has one."""
         try:
             layout = self._layout(lines)
         except csv.Error as error:
@@ -117,6 +121,7 @@ class Sheets:
 
         sample = [row.cells for row in layout.sample]
         self._add(Sheet(name, layout.header, sample, rows, body, row_word, layout.delimiter, titles, origin))
+        return first_line if sample else None
 
     def _layout(self, lines: Lines) -> TextLayout:
         """The first sheet helps to tell whether a later one starts with a header or with data."""

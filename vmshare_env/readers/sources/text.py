@@ -11,9 +11,9 @@ from typing import Any
 
 from vmshare_env.checks import MAX_FILE_BYTES
 from vmshare_env.readers.sources.files import File
+from vmshare_env.readers.sources.other_formats import refuse_binary, refuse_markup
 
 _GZIP = b"\x1f\x8b"
-_NOT_TEXT = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1", b"%PDF", b"\x93NUMPY", b"\x89", b"\xfd7zXZ", b"BZh9")
 _CHUNK_BYTES = 2**20
 
 
@@ -35,7 +35,10 @@ class TextFile:
                 # The size that gzip records wraps at 4 GiB and covers only the last member, so count.
                 for size in accumulate(map(len, self._chunks())):
                     check_size(file.name, size)
-            self.encoding = self._encoding()
+            head = next(self._chunks(), b"")
+            refuse_binary(file.name, head)
+            self.encoding = self._encoding(head)
+            refuse_markup(file.name, head.decode(self.encoding, "replace"))
         except (EOFError, gzip.BadGzipFile, zlib.error):
             raise ValueError(f"{file.name} is a damaged or incomplete gzip file") from None
 
@@ -56,10 +59,7 @@ class TextFile:
             while chunk := stream.read(_CHUNK_BYTES):
                 yield chunk
 
-    def _encoding(self) -> str:
-        head = next(self._chunks(), b"")
-        if head.startswith(_NOT_TEXT):
-            raise ValueError(f"{self._file.name} is not a text table: save it as CSV, or pass a DataFrame")
+    def _encoding(self, head: bytes) -> str:
         if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
             return "utf-16"
         # Without a byte-order mark, UTF-16 shows in the zero byte beside every digit.

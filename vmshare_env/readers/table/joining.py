@@ -11,10 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from vmshare_env.arrays import Array, Bools, Ints
-from vmshare_env.readers.cells import clean, column_key, listing
+from vmshare_env.readers.cells import UNREADABLE, clean, column_key, listing, plain_id
 from vmshare_env.readers.sources.layout import SAMPLE_ROWS
 from vmshare_env.readers.sources.origins import name_cells
 from vmshare_env.readers.sources.sheets import Sheet
+from vmshare_env.readers.table.coordinate_pairs import with_pairs_split
 from vmshare_env.readers.table.names import is_summary
 
 BLOCK_CELLS = 2**18
@@ -36,8 +37,9 @@ class JoinedSheets:
     """The table that the sheets would make one below the other. `names` are the column keys that the reader knows."""
 
     def __init__(self, sheets: list[Sheet], names: Collection[str]) -> None:
-        self.sheets = sheets
+        self.sheets = with_pairs_split(sheets)
         self.notes: list[str] = []
+        self.warnings: list[str] = []
         self.header: list[str] | None = None
         self._names = names
         # For each sheet, where it has each of the table's columns; None where that is in the same place.
@@ -46,6 +48,10 @@ class JoinedSheets:
             self._match_columns()
         elif named := [sheet.name for sheet in sheets if sheet.header is not None]:
             raise ValueError(f"{named[0]} has a header, but {sheets[0].name} has none: read them apart")
+        else:
+            self._compare_widths()
+        for sheet in sheets:
+            _refuse_unreadable(sheet, sheet.header or [])
         self.sample = list(islice(self._sample(), SAMPLE_ROWS))
 
     @cached_property
@@ -58,6 +64,17 @@ class JoinedSheets:
         """The first rows, with the cells of "<file>" or the like as their last `column`."""
         cells = (cell for sheet, cell in zip(self.sheets, self.name_cells[name], strict=True) for _ in sheet.sample)
         return [[*(row + [""] * column)[:column], cell] for row, cell in zip(sample, cells, strict=False)]
+
+    def _compare_widths(self) -> None:
+        """With no header, only the number of columns shows that two tables differ."""
+        first = self.sheets[0]
+        widths = set(map(len, first.sample))
+        unlike = [sheet for sheet in self.sheets if widths.isdisjoint(map(len, sheet.sample))]
+        if unlike and len(widths) == 1:
+            self.warnings.append(
+                f"{unlike[0].name} has {len(unlike[0].sample[0])} columns and {first.name} has {min(widths)}, "
+                "and they were matched from the left: give each table a header"
+            )
 
     def _match_columns(self) -> None:
         columns: dict[tuple[str, int], int] = {}
@@ -88,7 +105,7 @@ class JoinedSheets:
         counts: Counter[str] = Counter()
         keys = []
         for name in header:
-            key = re.sub(r"[\s_-]", "", name.casefold()) if self._is_known(name) else name
+            key = re.sub(r"[\s_-]", "", name.casefold()) if self._is_known(name) else plain_id(name)
             keys.append((key, counts[key]))
             counts[key] += 1
         return keys
@@ -104,6 +121,11 @@ class JoinedSheets:
                 f"{sheet.name} has the column(s) {listing(added)} where {self.sheets[0].name} has {listing(lacking)}: "
                 "name them alike, or give only the tables that belong together, as in 'data/day*.csv' or "
                 "'book.xlsx/Sheet1'"
+            )
+        if lacking and added and any(map(self._is_known, lacking + added)):
+            self.warnings.append(
+                f"{sheet.name} has {listing(added)} but not {listing(lacking)}, and each is blank where it is missing: "
+                "name them alike if they are the same, or else give every table both"
             )
 
     def _sample(self) -> Iterator[list[str]]:
@@ -129,6 +151,7 @@ class JoinedSheets:
             own_columns = [places.get(column, _ABSENT) for column in columns]
             try:
                 for cells, lines in _read(sheet, own_columns, len(places), refuse_totals):
+                    _refuse_unreadable(sheet, cells if sheet.origin and sheet.origin.sheet else [])
                     by_row = np.array(cells, object).reshape(len(lines), -1)
                     for place, column in enumerate(columns):
                         if column in added:
@@ -159,6 +182,15 @@ def _read(sheet: Sheet, columns: list[int], width: int, refuse_totals: bool) -> 
     if refuse_totals:
         _refuse_totals(sheet, line, cells, columns)
     yield _cleaned(kept), lines
+
+
+def _refuse_unreadable(sheet: Sheet, cells: list[str]) -> None:
+    for cell in cells:
+        if cell.startswith(UNREADABLE):
+            problem = cell.removeprefix(UNREADABLE)
+            raise ValueError(
+                f"{sheet.name}, {problem}: give it a value in a spreadsheet program, and save the workbook"
+            )
 
 
 def _cleaned(cells: list[str]) -> list[str]:

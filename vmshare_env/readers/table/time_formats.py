@@ -1,5 +1,6 @@
 """Parsing times as people write them: ranges, hours, orders of day and month, and zones."""
 
+import math
 import re
 from datetime import datetime, timedelta
 
@@ -10,6 +11,8 @@ SPREADSHEET_ORIGIN = 25_569  # the serial number of 1970-01-01
 COMPACT_DATE = re.compile(r"(?P<date>20\d\d[01]\d[0-3]\d)(?P<clock>(?:\d\d){0,3})")
 YEAR_LAST = re.compile(r"(?<![\d:./-])(?P<first>\d\d?)(?P<mark>[./-])(?P<second>\d\d?)(?P=mark)(?P<year>\d{4}|\d\d)\b")
 END_OF_DAY = re.compile(r"(?<![\d:+-])24:00")
+PAST_MIDNIGHT = re.compile(r"(?<![\d:+-])(?!24:00:00)(2[4-9]|[3-9]\d|[1-9]\d{2,3})(?=:[0-5]\d:[0-5]\d(?![\d:]))")
+_LONGEST_SPAN = 3650  # days; a mistyped date can leave the year first as the only order that fits
 _ORIGIN = datetime(1970, 1, 1)
 _RANGE = re.compile(
     rf"(?!\d{{4}}-\d\d$)(?P<date>.*?\d\d,?[ T])??(?P<start>{CLOCK}){UNTIL}(?(date)(?:.*\d[ T])?)(?P<end>{CLOCK})",
@@ -59,6 +62,27 @@ def numbered_days(texts: list[str]) -> list[str] | None:
     return [(_ORIGIN + timedelta(days=number - origin)).date().isoformat() for number in numbers]
 
 
+def with_years_first(texts: list[str]) -> list[str] | None:
+    """The texts with dates such as 24-03-04 read as 2024-03-04, if that brings them far closer than any other order."""
+    found = [YEAR_LAST.search(text) for text in texts]
+    dates = {(date["first"], date["second"], date["year"]) for date in found if date}
+    if not dates or any(len(first) != 2 or len(last) != 2 for first, _, last in dates):
+        return None
+
+    def span(year: int, month: int, day: int) -> float:
+        try:
+            days = [datetime(2000 + int(date[year]), int(date[month]), int(date[day])).toordinal() for date in dates]
+        except ValueError:
+            return math.inf
+        return max(days) - min(days)
+
+    if 2 * span(0, 1, 2) >= min(span(2, 1, 0), span(2, 0, 1), _LONGEST_SPAN):
+        return None
+    return [
+        YEAR_LAST.sub(lambda date: f"20{date['first']}-{date['second']:0>2}-{date['year']}", text) for text in texts
+    ]
+
+
 def joined(date: str, time: str) -> str:
     """A date and a time of day, or a bare hour, as one text."""
     day = date.removesuffix(" 00:00:00")
@@ -67,9 +91,11 @@ def joined(date: str, time: str) -> str:
 
 
 def parse(text: str, dayfirst: bool) -> datetime:
-    """The text as a datetime. "24:00" is the next day's midnight."""
+    """The text as a datetime. "24:00" is the next day's midnight, and "25:00:00" an hour later."""
     from dateutil import parser
 
+    if hours := PAST_MIDNIGHT.search(text):
+        return parse(PAST_MIDNIGHT.sub("00", text, 1), dayfirst) + timedelta(hours=int(hours[0]))
     if END_OF_DAY.search(text):
         return parse(END_OF_DAY.sub("00:00", text), dayfirst) + timedelta(days=1)
     if compact := COMPACT_DATE.fullmatch(text):

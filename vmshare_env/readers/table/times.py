@@ -10,7 +10,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from vmshare_env.arrays import Array, Floats, Ints
-from vmshare_env.readers.cells import column_key, distinct
+from vmshare_env.readers.cells import SCIENTIFIC, column_key, distinct
 from vmshare_env.readers.table import time_formats
 from vmshare_env.readers.table.names import DAY as DAY
 from vmshare_env.readers.table.names import HOUR, time_unit
@@ -21,6 +21,8 @@ USUAL_INTERVAL = 600
 STEP = 300  # seconds
 _UNKNOWN_ZONE = fixed_zone(timedelta(), "unknown")  # epoch times do not say where they were taken
 _PLAIN_NUMBER = re.compile(r"\d+([.,]\d*)?([eE][-+]?\d\d?)?")
+_MINUTES_ONLY = re.compile(r"[0-5]\d:[0-5]\d\.\d")
+_EXPORT_AGAIN = "use the original file, or save the times in full"
 
 
 class Clock(NamedTuple):
@@ -113,6 +115,8 @@ class Times:
         for per_second in 1, 1e3, 1e6, 1e9:
             is_epoch = (numbers > 1e8 * per_second) & (numbers < 1e10 * per_second)
             if is_epoch.all():
+                if len(numbers) > 2:
+                    check_rounding(self._table, self._column, numbers / per_second)
                 return numbers / per_second, _UNKNOWN_ZONE
             if is_epoch.any() and numbers.min() > 1e8:
                 self._refuse(int(is_epoch.argmin()), "is not an epoch time in the unit of the others")
@@ -157,9 +161,17 @@ class Times:
 
     def _from_dates(self, dayfirst: bool | None) -> tuple[Floats, tzinfo | None]:
         """Seconds since 1970 from written dates and times, and their zone if they give one."""
+        if years_first := time_formats.with_years_first(self._texts):
+            if dayfirst:
+                self._table.warn(f"dates such as {self._texts[0]!r} seem to start with the year: leave out dayfirst=")
+            else:
+                self._table.notes.append("dates start with the year")
+                self._texts = years_first
         dayfirst = self._is_day_first() if dayfirst is None else dayfirst
         moments: list[datetime] = []
         for index, text in enumerate(self._texts):
+            if _MINUTES_ONLY.fullmatch(text):
+                self._refuse(index, f"has lost its date and hour to a spreadsheet's format: {_EXPORT_AGAIN}")
             try:
                 moments.append(time_formats.parse(text, dayfirst))
             except (ValueError, OverflowError):
@@ -168,7 +180,8 @@ class Times:
             if (moments[-1].tzinfo is None) != (moments[0].tzinfo is None):
                 self._refuse(index, "cannot be compared with the first time: only one has a UTC offset")
         midnights = [text for text, at in zip(self._texts, moments, strict=True) if at.hour == at.minute == 0]
-        self._mark_ends = bool(midnights) and all(map(END_OF_DAY.search, midnights))
+        runs_on = any(map(time_formats.PAST_MIDNIGHT.search, self._texts))
+        self._mark_ends = bool(midnights) and not runs_on and all(map(END_OF_DAY.search, midnights))
         seconds = [moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() for moment in moments]
         is_named_utc = re.search(r"(?<![a-z])(utc|gmt)\W?$", self._name.casefold())
         return np.array(seconds), min(moments).tzinfo or (UTC if is_named_utc else None)
@@ -201,6 +214,17 @@ class Times:
     def _refuse(self, index: int, problem: str) -> NoReturn:
         first_row = int(np.argmax(self._text_of_row == index))
         self._table.refuse(first_row, self._column, problem)
+
+
+def check_rounding(table: Table, column: int, seconds: Floats) -> None:
+    """Refuse or warn of epoch times that a spreadsheet has cut to a few digits, as in 1.70951E+12."""
+    times = np.unique(np.round(seconds[~np.isnan(seconds)]))
+    if (times % 1000).any():
+        return
+    is_whole = np.array([not SCIENTIFIC.fullmatch(cell) for cell in table[column]])
+    table.require(column, is_whole, f"is a time that has lost its last digits: {_EXPORT_AGAIN}")
+    if len(times) > 2 and not (times % 10_000).any():
+        table.warn(f"every time in {table.title(column)} is a multiple of 10,000 s, as if rounded: {_EXPORT_AGAIN}")
 
 
 def check_dayfirst(dayfirst: bool | None) -> None:
