@@ -84,7 +84,7 @@ def distinct(cells: Iterable[str]) -> tuple[list[str], Ints]:
 
 
 def plain_id(name: str) -> str:
-    """ "72" for "72.0", which pandas writes in a column that has a blank."""
+    """The id without the ".0" that pandas writes in a column that has a blank."""
     whole = _POINT_ZERO.fullmatch(name)
     return whole[1] if whole else name
 
@@ -104,7 +104,7 @@ def plain_ids(cells: Array) -> Array:
 
 
 def has_spelling_variants(names: Collection[str]) -> bool:
-    """Whether two of these distinct names differ only in case, in a letter's form, by leading zeros or by a final point."""
+    """Whether two of these distinct names differ only in case, a letter's form, leading zeros or a final point."""
     plainly_spelt = {unicodedata.normalize("NFKC", name).casefold().rstrip(".") for name in names}
     plainly_spelt = {name.lstrip("0") or "0" if name.isdecimal() else name for name in plainly_spelt}
     return len(plainly_spelt) < len(names)

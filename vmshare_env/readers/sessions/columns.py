@@ -1,14 +1,10 @@
 """Which columns of a table of sessions say who was where, and when."""
 
-import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-from vmshare_env.readers.cells import column_key
+from vmshare_env.readers.cells import PAIR, column_key
 from vmshare_env.readers.table.table import STATION_NAMES, Given, Table
-
-_DEGREES = r"([-+]?\d{1,3}(?:\.\d+)?)"
-PAIR = re.compile(rf"[(\[]?{_DEGREES}\s*[/,; ]\s*{_DEGREES}[)\]]?")
 
 
 def _keys(*parts: Sequence[str]) -> tuple[str, ...]:

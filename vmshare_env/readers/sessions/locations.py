@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from vmshare_env.arrays import Floats, Ints
-from vmshare_env.readers.cells import distinct, has_spelling_variants, natural_order
+from vmshare_env.readers.cells import PAIR, distinct, has_spelling_variants, natural_order
 from vmshare_env.readers.positions import earth_centred, require_coordinates
-from vmshare_env.readers.sessions.columns import PAIR, PlaceColumns
+from vmshare_env.readers.sessions.columns import PlaceColumns
 from vmshare_env.readers.table.numbers import is_blank, read_numbers
 from vmshare_env.readers.table.table import Table
 
@@ -38,7 +38,7 @@ def read_locations(table: Table, places: Sequence[PlaceColumns], decimal: str | 
     """The file's locations, and each row's index among them (or NOWHERE), with shape (places, rows)."""
     unnamed = np.full(len(table), "", object)
     cells = np.concatenate([unnamed if place.station is None else table[place.station] for place in places])
-    texts, text_of_cell = distinct(cells)
+    texts, text_of_cell = distinct(table.ids(cells))
     names = sorted(filter(None, texts), key=natural_order)
     index = {name: k for k, name in enumerate(names)}
     name = np.array([index.get(text, NOWHERE) for text in texts])[text_of_cell]

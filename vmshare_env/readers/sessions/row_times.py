@@ -15,7 +15,7 @@ from vmshare_env.readers.table import time_formats
 from vmshare_env.readers.table.names import DAY, HOUR, time_unit
 from vmshare_env.readers.table.numbers import is_blank, read_numbers
 from vmshare_env.readers.table.table import Table
-from vmshare_env.readers.table.times import Times
+from vmshare_env.readers.table.times import Times, check_rounding
 from vmshare_env.readers.warnings import NOTE_PREFIX
 
 _MONTH = re.compile(r"(?:(?P<year>\d{4})[-/.]?)?(?P<month>\d\d?)(?:-01(?: 00:00:00)?)?")
@@ -64,7 +64,8 @@ class RowTimes:
         elif layout.end is not None:
             self.end = times[1]
             if lack_dates[1] and not all(are_numbers) and not self._has_end_dates:
-                self.end = self.start + (self.end - self.start) % DAY  # an earlier clock is the next day's
+                # An earlier clock is the next day's, and one such as 33:00:00 may be over a day later.
+                self.end = np.maximum(self.end, self.start + (self.end - self.start) % DAY)
 
     def _add_dates(self, times: Floats, date: int) -> None:
         layout = self._layout
@@ -123,6 +124,8 @@ class RowTimes:
             extremes = np.array([np.nanargmin(numbers), np.nanargmax(numbers)])
             first = self._read_in_full(columns, np.concatenate([table[column] for column in columns]), extremes)[0]
             per_second = 1000 ** round(math.log(lowest / first, 1000))
+            for column, values in zip(columns, numbers, strict=True):
+                check_rounding(table, column, values / per_second)
             return numbers / per_second + _in_quarter_hours(first - lowest / per_second)
         if not unit and time_formats.SPREADSHEET_ORIGIN < lowest <= highest < 80_000 and (numbers % 1 > 0).any():
             title = table.title(columns[0])

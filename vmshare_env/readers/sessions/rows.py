@@ -26,7 +26,7 @@ def read_users(table: Table, layout: SessionColumns, is_confirmed: bool) -> Ints
         else:
             table.notes.append(text)
         return np.arange(len(table))
-    ids, user = distinct(table[layout.user])
+    ids, user = distinct(table.ids(table[layout.user]))
     if not is_confirmed and has_spelling_variants(ids):
         table.warn(
             f"some users in {table.title(layout.user)} differ only in spelling, and are kept apart: "

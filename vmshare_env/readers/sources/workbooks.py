@@ -70,7 +70,7 @@ class Worksheet:
         left = self._left(sheet)
         bottom, right = sheet.end or (0, 0)
         if missing := [cell for cell, fault in markup.faults.items() if fault == _MISSING and cell[0] >= top]:
-            yield f"{len(missing):,} cell(s) hold #N/A and were read as blank, first {_name(missing[0])}: fill or clear them"
+            yield f"{len(missing):,} #N/A were read as blank, first {_name(missing[0])}: fill or clear them"
         if across := [first for first, last in self._merged(sheet) if first[0] >= top and last[1] > first[1]]:
             yield f"{_name(across[0])} is merged across columns, of which only the first has its value: unmerge it"
         hidden = [f"row {row + 1}" for row in sorted(markup.hidden_rows) if top <= row <= bottom]

@@ -8,7 +8,7 @@ import numpy as np
 
 from vmshare_env.arrays import Array, Bools, Ints
 from vmshare_env.checks import fits, whole
-from vmshare_env.readers.cells import column_key, has_spelling_variants, listing, natural_order
+from vmshare_env.readers.cells import SCIENTIFIC, column_key, has_spelling_variants, listing, natural_order, plain_ids
 from vmshare_env.readers.sources.origins import NAME_COLUMNS
 from vmshare_env.readers.sources.sheets import Sheets
 from vmshare_env.readers.table.joining import JoinedSheets, Rows
@@ -55,7 +55,7 @@ class Table:
         self.row_filter: Callable[[Table], Bools] | None = None
         self.rows_left_out = 0
         self.is_whole = True
-        for text in sheets.warnings:
+        for text in *sheets.warnings, *self._joined.warnings:
             self.warn(text)
 
     def scratch(self, top_only: bool = False) -> "Table":
@@ -170,14 +170,21 @@ class Table:
     def __len__(self) -> int:
         return len(self.lines)
 
+    def ids(self, cells: Array) -> Array:
+        """Cells that name stations or users, with "72" and "72.0" spelt alike."""
+        if rounded := min(filter(SCIENTIFIC.fullmatch, set(cells)), default=""):
+            self.warn(f"ids such as {rounded!r} have lost digits, so several may count as one: save them as text")
+        return plain_ids(cells)
+
     def labels(self, column: int, what: str) -> tuple[list[str], Ints]:
         """The column's distinct labels in natural order, and each row's index among them."""
         self.require(column, self[column] != "", f"is no name for {what}")
-        labels = sorted(set(self[column]), key=natural_order)
+        cells = self.ids(self[column])
+        labels = sorted(set(cells), key=natural_order)
         if has_spelling_variants(labels):
             self.warn(f"some names in {self.title(column)} differ only in spelling, and are kept apart: rename them")
         index = {label: k for k, label in enumerate(labels)}
-        label_of_row = np.fromiter(map(index.__getitem__, self[column]), np.int64, len(self))
+        label_of_row = np.fromiter(map(index.__getitem__, cells), np.int64, len(self))
         return labels, label_of_row
 
     def note_ignored(self, used: Collection[int | None]) -> None:

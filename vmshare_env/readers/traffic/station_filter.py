@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from vmshare_env.arrays import Bools, Floats, Ints
-from vmshare_env.readers.cells import natural_order
+from vmshare_env.readers.cells import keeps_decimals, natural_order, plain_id
 from vmshare_env.readers.table.names import is_summary
 from vmshare_env.readers.table.numbers import read_numbers, require_amounts
 from vmshare_env.readers.table.table import Table
@@ -78,6 +78,8 @@ class StationFilter:
     def __call__(self, block: Table) -> Bools:
         """Which rows of the block to keep."""
         names = block[self._station_column].tolist()
+        plain = {name: plain_id(name) for name in set(names)}
+        names = list(map(plain.__getitem__, names))
         station, is_new_station = self._stations.encode(names)
         time, is_new_time = self._times.encode(self._time_texts(block))
         keep = is_new_station | is_new_time | np.fromiter(map(self._wanted.__contains__, names), bool)
@@ -147,5 +149,7 @@ def station_filter(table: Table, find_shape: Callable[[Table], Shape], decimal: 
     is_long = shape.station is not None and shape.time is not None and len(shape.loads) == 1
     if not is_long or shape.needs_all_rows or top.is_whole:
         return None
+    if keeps_decimals(top.first_cells(shape.station or 0)):
+        return None  # only the whole table shows how its ids are spelt
     table.header = top.header
     return StationFilter(shape, decimal)

@@ -1,0 +1,92 @@
+"""Ids and times that an export has changed, and files of one folder that differ."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from vmshare_env import read_bids, read_positions, read_sessions, read_traffic
+from vmshare_env.readers.table import joining, table
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+START = pd.date_range("2024-03-04 00:30", periods=48, freq="2h")
+STAYS = pd.DataFrame({"user": np.arange(48) % 3, "station": 70 + np.arange(48) % 2, "start": START})
+STAYS["end"] = START + pd.Timedelta("1h")
+
+
+def with_times(write):
+    return STAYS.assign(start=write(STAYS.start), end=write(STAYS.end))
+
+
+def milliseconds(times):
+    return (times - pd.Timestamp(0)) // pd.Timedelta("1ms")
+
+
+def test_ids_with_and_without_a_point_are_one(tmp_path):
+    STAYS[:20].to_csv(tmp_path / "1.csv", index=False)
+    STAYS[20:].astype({"user": float, "station": float}).to_csv(tmp_path / "2.csv", index=False)
+    assert read_sessions(tmp_path).to_json() == read_sessions(STAYS).to_json()
+    bids = pd.DataFrame({"station": ["72", "72.0", "73.0", "7.5"], "vms": 1, "bid": 1})
+    assert read_bids(bids).labels == ("7.5", "72", "73")
+
+
+def test_ids_that_all_have_decimals_stay_as_written():
+    assert list(read_positions(pd.DataFrame({"site": ["1.0", "1.1"], "x": [0, 1], "y": 0}))) == ["1.0", "1.1"]
+
+
+@pytest.mark.parametrize("stations", [["72", "73"], 2])
+def test_a_large_trace_keeps_both_spellings_of_a_station(monkeypatch, stations):
+    monkeypatch.setattr(table, "TOP_CELLS", 60)
+    monkeypatch.setattr(joining, "BLOCK_CELLS", 60)
+    long = pd.DataFrame({"time": START.repeat(3), "station": ["71", "72", "73"] * 48, "load": [1.5, 4.5, 3] * 48})
+    mixed = long.assign(station=long.station.where(long.index < 120, long.station + ".0"))
+    assert read_traffic(mixed, stations=stations).to_json() == read_traffic(long, stations=stations).to_json()
+
+
+@pytest.mark.parametrize(("ids", "message"), [(["007", "7"], "spelling"), (["4.6E+14", "4.7E+14"], "lost digits")])
+def test_doubtful_ids_stay_apart_with_a_warning(ids, message):
+    with pytest.warns(UserWarning, match=message):
+        assert list(read_positions(pd.DataFrame({"site": ids, "x": [0, 1], "y": 0}))) == ids
+
+
+def test_rounded_times_are_refused_or_warned_of():
+    rounded = with_times(lambda times: milliseconds(times).map("{:.5E}".format))
+    with pytest.raises(ValueError, match="row 0, column 'start'.*lost its last digits"):
+        read_sessions(rounded)
+    with pytest.raises(ValueError, match="lost its last digits"):
+        read_traffic(pd.DataFrame({"time": rounded.start, "a": 1.5, "b": 2.5}))
+    with pytest.warns(UserWarning, match="as if rounded"):
+        read_sessions(rounded.astype({"start": float, "end": float}))
+    with pytest.raises(ValueError, match="lost its date and hour"):
+        read_sessions(with_times(lambda times: times.dt.strftime("%M:%S.0")))
+
+
+def test_scientific_times_with_all_their_digits_are_read():
+    exact = with_times(lambda times: milliseconds(times).map("{:.9E}".format))
+    assert read_sessions(exact, timezone="UTC").to_json() == read_sessions(STAYS).to_json()
+
+
+@pytest.mark.parametrize(("form", "dayfirst"), [("%y-%m-%d", None), ("%y.%m.%d", None), ("%d/%m/%y", True)])
+def test_a_year_of_two_digits_is_where_the_dates_lie_closest(form, dayfirst):
+    demand = read_sessions(with_times(lambda times: times.dt.strftime(f"{form} %H:%M")), dayfirst=dayfirst)
+    assert demand.to_json() == read_sessions(STAYS).to_json()
+
+
+@pytest.mark.parametrize("pairs_first", [True, False])
+def test_a_position_may_be_one_column_in_some_files_and_two_in_others(pairs_first):
+    apart = STAYS.drop(columns="station").assign(latitude=STAYS.station / 2 + 0.25, longitude=121.5)
+    pairs = STAYS.drop(columns="station").assign(location=apart.latitude.astype(str) + "/121.5")
+    parts = [pairs[:20], apart[20:]] if pairs_first else [apart[:20], pairs[20:]]
+    assert read_sessions(parts).to_json() == read_sessions(apart).to_json()
+
+
+def test_a_column_that_one_file_renames_is_warned_of():
+    bids = pd.DataFrame({"station": ["a", "b"], "vms": 1, "bid": 1, "end": 5})
+    with pytest.warns(UserWarning, match="has 'fin' but not 'end'"):
+        read_bids([bids, bids.rename(columns={"end": "fin"})])
+
+
+def test_files_with_no_header_and_other_widths_are_warned_of(tmp_path):
+    STAYS[:20].to_csv(tmp_path / "1.csv", index=False, header=False)
+    STAYS[20:].assign(more=1).to_csv(tmp_path / "2.csv", index=False, header=False)
+    with pytest.warns(UserWarning, match="2.csv has 5 columns and 1.csv has 4"):
+        read_sessions(tmp_path, user_column=1, station_column=2, start_column=3, end_column=4)
