@@ -152,4 +152,5 @@ def station_filter(table: Table, find_shape: Callable[[Table], Shape], decimal: 
     if keeps_decimals(top.first_cells(shape.station or 0)):
         return None  # only the whole table shows how its ids are spelt
     table.header = top.header
+    table.sample = top.sample
     return StationFilter(shape, decimal)
