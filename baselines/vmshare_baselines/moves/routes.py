@@ -1,7 +1,5 @@
 """Shortest paths for VMs, in networks where links are missing."""
 
-from functools import lru_cache
-
 import numpy as np
 
 from vmshare_baselines.moves.cost_tables import tabulated
@@ -9,6 +7,7 @@ from vmshare_env import Observation, Scenario
 from vmshare_env.arrays import Floats, Ints, Moves
 from vmshare_env.kernel.costs import MATRIX
 from vmshare_env.model.costs import Costs
+from vmshare_env.model.probe import cached_by_scenario
 
 _MOST_ROUTED = 1024  # stations; the search may take K³
 _DELAY = 0.01  # times `bid_scale`: the charge for each further move, so that free routes are short too
@@ -23,12 +22,12 @@ class Routes:
     """
 
     def __init__(self, scenario: Scenario) -> None:
-        self.costs = tabulated(scenario.costs)
+        self.costs = tabulated(scenario.network.costs)
         self._network = scenario.network
         self._next: Ints | None = None  # [goal, station]
         if scenario.network.lacks_links and scenario.stations <= _MOST_ROUTED:
             can_hold = scenario.network.most_held(scenario.vms) > 0
-            links = np.where(can_hold, scenario.costs.table, np.inf)
+            links = np.where(can_hold, scenario.network.costs.table, np.inf)
             charge = _DELAY + _TRANSIT_CHARGE * scenario.migration_time
             if scenario.move_budget is not None:
                 charge += _BUDGET_CHARGE
@@ -69,7 +68,7 @@ def _lengths(next_station: Ints, journeys: Moves) -> Ints:
         station = ahead
 
 
-@lru_cache(maxsize=4)
+@cached_by_scenario(4)
 def routes_of(scenario: Scenario) -> Routes:
     """The scenario's `Routes`, cached so that all trials of a search share them."""
     return Routes(scenario)
