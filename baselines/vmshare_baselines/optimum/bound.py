@@ -17,8 +17,9 @@ import math
 import numpy as np
 
 from vmshare_baselines.optimum.placement import best_totals
-from vmshare_baselines.optimum.problem import Problem, useful_moves
+from vmshare_baselines.optimum.problem import MoveLimits, Problem
 from vmshare_baselines.optimum.relaxation import Relaxation, StepSchedule
+from vmshare_baselines.optimum.relaxation_limited import LimitedRelaxation
 from vmshare_baselines.optimum.windows import Windows, holding_ranges
 from vmshare_env import Episode, Scenario
 from vmshare_env.arrays import Floats, Ints
@@ -39,7 +40,7 @@ def upper_bound(problem: Problem) -> tuple[float, Floats]:
     windows = Windows.of(problem)
     bound, revenue = _relax(problem, windows)
     # With moves to spare only the pool binds, and relaxing it leaves a duality gap.
-    placed = _best_placements(windows) if problem.moves > 1 else None
+    placed = _best_placements(windows) if problem.moves > 1 and not problem.limits.transit else None
     if placed is not None and placed.sum() + windows.rounding < bound:
         bound = float(placed.sum() + windows.rounding)
         revenue = placed
@@ -49,7 +50,7 @@ def upper_bound(problem: Problem) -> tuple[float, Floats]:
 
 def is_loose(scenario: Scenario) -> bool:
     """Whether the bound charges every move the cheapest cost, although costs differ or links are missing."""
-    moves = useful_moves(scenario.network, scenario.vms, scenario.moves_per_auction)
+    moves = MoveLimits.of(scenario).per_auction
     return not (scenario.costs.are_equal or _has_own_mu(scenario.costs, scenario.horizon, moves))
 
 
@@ -69,7 +70,8 @@ def curve_widths(episode: Episode) -> Ints:
 
 
 def _relax(problem: Problem, windows: Windows) -> tuple[float, Floats]:
-    relaxation = Relaxation(windows, problem.moves)
+    limits = problem.limits
+    relaxation = Relaxation(windows, problem.moves) if limits.are_plain else LimitedRelaxation(windows, limits)
     costs = problem.network.costs
     # With no link at all, no station can leave its start, and any multiplier will do.
     cheapest = np.nan_to_num(costs.nearest().min(), posinf=0) / problem.unit

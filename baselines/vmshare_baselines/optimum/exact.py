@@ -74,15 +74,13 @@ def best_plan(problem: Problem) -> OptimalPlan:
 
     first = states.find(start)
     made, path = _trace_plan(values.reshape(-1, len(to_go)), states.neighbours, states.moves, costs, first)
-    moves = np.zeros((problem.auctions, problem.moves_per_auction, 2), np.int64)
-    moves[:, -problem.moves :] = made.reshape(problem.auctions, -1, 2)
     held = states.placements[path[problem.moves - 1 :: problem.moves]]
     revenue = np.empty(problem.auctions)
     for auctions in blocks:
         if len(blocks) > 1:
             curves = problem.curves(auctions, lows, width)
         revenue[auctions] = np.take_along_axis(curves, held[auctions, :, None], 2).sum((1, 2))
-    return OptimalPlan(float(to_go[first]), moves.reshape(-1, 2), revenue)
+    return OptimalPlan(float(to_go[first]), problem.with_stays(made), revenue)
 
 
 @lru_cache(maxsize=4)

@@ -11,7 +11,8 @@ import numpy as np
 
 from vmshare_baselines.optimum.bound import is_quick, upper_bound
 from vmshare_baselines.optimum.exact import best_plan, count_states, is_small
-from vmshare_baselines.optimum.problem import Problem
+from vmshare_baselines.optimum.exact_limited import best_limited_plan, is_tiny
+from vmshare_baselines.optimum.problem import MoveLimits, Problem
 from vmshare_baselines.parallel import core_count, in_parallel
 from vmshare_env import Episode, Scenario
 from vmshare_env.arrays import Floats, Ints
@@ -23,7 +24,10 @@ _QUICK_VALUES = 2**24
 _QUICK_STATIONS = 500
 _QUICK_READING = 2**28  # passes over a bid
 _MANY_CALLS = 2**21  # of a user's auction: about a minute
-_RULES = SupportedRules("the hindsight optimum", "capacity", "missing_links", "moves_per_auction", "own_auction")
+_RULES = SupportedRules(
+    "the hindsight optimum",
+    *("capacity", "missing_links", "moves_per_auction", "own_auction", "migration_time", "move_budget"),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +79,9 @@ def is_solvable(scenario: Scenario) -> bool:
     Every solve asks this first, so it refuses the optional rules that the recursion or the bound does not support.
     """
     _RULES.check(scenario.rules)
+    limits = MoveLimits.of(scenario)
+    if not limits.are_plain:
+        return is_tiny(scenario.network, scenario.vms, scenario.horizon, limits)
     return is_small(scenario.network, scenario.vms, scenario.horizon, scenario.moves_per_auction)
 
 
@@ -87,7 +94,7 @@ def solve(episode: Episode) -> Hindsight:
     if not is_solvable(episode.scenario):
         value, revenue = upper_bound(problem)
         return Hindsight(value, exact=False, actions=None, revenue=revenue)
-    plan = best_plan(problem)
+    plan = best_plan(problem) if problem.limits.are_plain else best_limited_plan(problem)
     return Hindsight(plan.value, exact=True, actions=episode.scenario.actions.encode(plan.moves), revenue=plan.revenue)
 
 
@@ -133,6 +140,8 @@ def _is_quick(episode: Episode) -> bool:
     if scenario.stations > _QUICK_STATIONS or reading > _QUICK_READING:
         return False
     if is_solvable(scenario):
+        if not problem.limits.are_plain:
+            return True
         states = count_states(scenario.network, scenario.vms, scenario.horizon, scenario.moves_per_auction)
         return math.prod(states) <= _QUICK_VALUES
     return is_quick(problem)

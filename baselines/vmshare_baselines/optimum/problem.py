@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from vmshare_env.arrays import Curves, Floats, Ints, Placements, Users
+from vmshare_env.arrays import Curves, Floats, Ints, Moves, Placements, Users
 from vmshare_env.engine.allocate import allocate_books
 from vmshare_env.engine.episode import Episode
 from vmshare_env.kernel.auctions.books import open_books, turn_books
@@ -15,9 +16,42 @@ from vmshare_env.kernel.chunks import chunks
 from vmshare_env.kernel.jit import compiled_no_alloc
 from vmshare_env.kernel.state import Books
 from vmshare_env.model.network import Network
+from vmshare_env.model.scenario import Scenario
 
 _BLOCK_CELLS = 2**21
 _SAMPLE = 8  # the auctions and supplies that show the size of a user's revenues
+
+
+class MoveLimits(NamedTuple):
+    """A scenario's limits on moves, as far as they can matter to a best plan."""
+
+    per_auction: int  # the moves before each auction that a best plan may need
+    transit: int  # the auctions that a moved VM misses
+    budget: int | None  # None also where it cannot run out
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> "MoveLimits":
+        moves = useful_moves(scenario.network, scenario.vms, scenario.moves_per_auction)
+        transit = min(scenario.migration_time, scenario.horizon)
+        if transit:
+            moves = min(moves, scenario.vms)
+        budget = scenario.move_budget
+        if budget is None or budget >= moves * scenario.horizon:
+            return cls(moves, transit, None)
+        return cls(min(moves, max(budget, 1)), transit, budget)
+
+    @property
+    def are_plain(self) -> bool:
+        """Whether moves are instant, and have no budget."""
+        return not self.transit and self.budget is None
+
+    def most_moves(self, auctions: int) -> int:
+        """The most moves over that many auctions."""
+        moves = auctions * self.per_auction
+        return moves if self.budget is None else min(moves, self.budget)
+
+    def most_in_transit(self, vms: int) -> int:
+        return min(vms, self.most_moves(self.transit))
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +68,7 @@ class Problem:
     curves: Callable[[slice, Ints, int], Curves]
     auctions: int
     moves_per_auction: int
+    limits: MoveLimits
     start: Placements
     network: Network
     saturation: Callable[[], Ints]
@@ -47,6 +82,7 @@ class Problem:
             curves=partial(_own_curves_of if scenario.own_auction else _curves_of, episode),
             auctions=scenario.horizon,
             moves_per_auction=scenario.moves_per_auction,
+            limits=MoveLimits.of(scenario),
             start=episode.start,
             network=scenario.network,
             saturation=episode.saturation,
@@ -54,14 +90,14 @@ class Problem:
             unit=_own_unit(episode) if scenario.own_auction else scenario.last_bid_scale,
         )
 
-    @cached_property
+    @property
     def moves(self) -> int:
         """The number of moves before each auction that a best plan may need."""
-        return useful_moves(self.network, int(self.start.sum()), self.moves_per_auction)
+        return self.limits.per_auction
 
     def reach(self) -> tuple[Ints, Ints]:
         """The fewest and the most VMs that each station can come to hold."""
-        sent = taken = np.full(len(self.start), self.auctions * self.moves)
+        sent = taken = np.full(len(self.start), self.limits.most_moves(self.auctions))
         if self.network.lacks_links:
             links = np.isfinite(self.network.costs.table)
             np.fill_diagonal(links, False)
@@ -74,6 +110,17 @@ class Problem:
         """All auctions, in runs whose curves of this width are quick to read."""
         stride = max(1, min(_BLOCK_CELLS // (len(self.start) * width), longest))
         return [slice(first, min(first + stride, self.auctions)) for first in range(0, self.auctions, stride)]
+
+    def whole_curves(self, width: int) -> Curves:
+        """The curves of all auctions, from a supply of 0."""
+        lows = np.zeros_like(self.start)
+        return np.concatenate([self.curves(auctions, lows, width) for auctions in self.blocks(width)])
+
+    def with_stays(self, made: Moves) -> Moves:
+        """A move for each step of the episode, from a plan with only `moves` steps to an auction."""
+        moves = np.zeros((self.auctions, self.moves_per_auction, 2), np.int64)
+        moves[:, -self.moves :] = made.reshape(self.auctions, -1, 2)
+        return moves.reshape(-1, 2)
 
 
 def useful_moves(network: Network, vms: int, moves_per_auction: int) -> int:

@@ -73,8 +73,8 @@ class Relaxation:
         the migration subproblem at most ν.
         """
         as_one = self._windows.edges[[0, -1]]
-        lam = _Multiplier(np.full(self._auctions, 0.3), lowest=-np.inf)
-        nu = _Multiplier(np.zeros(self._auctions), lowest=0.0)
+        lam = Multiplier(np.full(self._auctions, 0.3), lowest=-np.inf)
+        nu = Multiplier(np.zeros(self._auctions), lowest=0.0)
         mu = np.full((2, self._auctions, 1), cost / 2)
         self._evaluate(np.zeros(self._auctions), mu, as_one, migration_value=0)  # where VMs abound, λ = 0 is the best
         for size in np.geomspace(1, 0.01, rounds):
@@ -90,7 +90,7 @@ class Relaxation:
         """Continue from the shared multipliers, with a μ for each station and side."""
         costs_to = costs.T.copy()
         mu = np.repeat(shared_mu, len(costs), axis=2)
-        lam = _Multiplier(first_lam, lowest=-np.inf)
+        lam = Multiplier(first_lam, lowest=-np.inf)
         migrations = np.zeros((self._auctions, 2), np.int64)
         scratch = np.empty(len(costs))
         smoothing = schedule.smoothing()
@@ -139,7 +139,7 @@ class Relaxation:
         return bool(self.bound <= self._never_moving + 1e-12 * abs(self._never_moving))
 
 
-class _Multiplier:
+class Multiplier:
     """A multiplier for each auction, with the running moments of its subgradient."""
 
     def __init__(self, by_auction: Floats, lowest: float) -> None:

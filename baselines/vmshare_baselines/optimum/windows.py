@@ -63,7 +63,9 @@ def holding_ranges(problem: Problem) -> tuple[Ints, Ints]:
     if (needed < highs).any() and problem.network.costs.obey_triangle_inequality() and _never_falls(problem):
         highs = needed
     room = highs - problem.start
-    lows = np.maximum(lows, problem.start - (room.sum() - room))  # what a station gives up, the others must hold
+    # What a station gives up, the others must hold, unless it is in transit.
+    in_transit = problem.limits.most_in_transit(int(problem.start.sum()))
+    lows = np.maximum(lows, problem.start - (room.sum() - room) - in_transit)
     widths = highs - lows + 1
     cell_bytes = 8 if problem.moves == 1 else 16
     fits("the bound's curves", cell_bytes * int(widths.sum()) * problem.auctions, "lower horizon or vms")
