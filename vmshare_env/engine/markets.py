@@ -146,6 +146,12 @@ class Markets:
         stations = transit.destinations[n, slots, moves]
         return list(zip(stations.tolist(), (sent_at + transit.auctions).tolist(), strict=True))
 
+    def last_supplies(self) -> Placements:
+        """The VMs that took part in each market's last auction, if its last step ran one."""
+        if self._extras and self._extras.transit.auctions:
+            return self._extras.transit.supplies
+        return self.state.placement
+
     def steps_taken(self) -> Ints:
         """Each market's steps so far in its episode."""
         return self.state.steps * self.scenario.moves_per_auction + self.moves_made()

@@ -14,7 +14,9 @@ from vmshare_env.kernel.auctions.curves import fill_curves
 from vmshare_env.model.rules import SupportedRules
 from vmshare_env.model.scenario import Scenario
 
-_RULES = SupportedRules("last_sales", "capacity", "missing_links", "moves_per_auction", "own_auction")
+_RULES = SupportedRules(
+    "last_sales", "capacity", "missing_links", "moves_per_auction", "own_auction", "migration_time", "move_budget"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +25,7 @@ class StationSale(Sale):
 
     Attributes:
         users: the rows of `episode().users` that took part, one for each entry of `allocation`.
-        supply: the VMs that the station held.
+        supply: the VMs that the station could sell: those that it held, less those in transit.
     """
 
     users: Users
@@ -37,18 +39,18 @@ class LastSales:
         self._held_at_auction = np.zeros_like(markets.state.placement)
 
     def remember(self, markets: Markets) -> None:
-        np.copyto(self._held_at_auction, markets.state.placement, where=markets.moves_made()[:, None] == 0)
+        np.copyto(self._held_at_auction, markets.last_supplies(), where=markets.moves_made()[:, None] == 0)
 
     def of(self, markets: Markets, n: int) -> list[StationSale]:
         _RULES.check(markets.scenario.rules)
         episode = markets.episode(n)
         auctions = markets.state.steps.item(n)
-        held = self._held_at_auction if markets.moves_made()[n] else markets.state.placement
+        held = self._held_at_auction if markets.moves_made()[n] else markets.last_supplies()
         return sales_at(episode, auctions - 1, held[n]) if auctions else []
 
 
 def sales_at(episode: Episode, step: int, held: Placements) -> list[StationSale]:
-    """Each station's sale at the auction `step`, under the placement `held`."""
+    """Each station's sale at the auction `step`, with `held` VMs to sell."""
     users = episode.users
     rows = np.flatnonzero(is_present(users, step))
     in_first_half = _first_halves(episode, step)

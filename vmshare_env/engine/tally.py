@@ -12,6 +12,7 @@ from vmshare_env.engine.allocate import allocate_books
 from vmshare_env.engine.episode import Episode
 from vmshare_env.kernel.auctions.sales import TALLY, tally_sales
 from vmshare_env.kernel.chunks import chunks
+from vmshare_env.kernel.state import NOBODY
 from vmshare_env.model.own_auction import OwnAuction
 from vmshare_env.model.rules import SupportedRules
 
@@ -20,14 +21,22 @@ _MOST_KEPT = 2**19
 
 # Agents meet the same books, often with the same supply.
 _own_sales: WeakKeyDictionary[OwnAuction, dict[tuple[bytes, int], tuple[int, float]]] = WeakKeyDictionary()
-_RULES = SupportedRules("the tally of sales", "capacity", "missing_links", "moves_per_auction", "own_auction")
+_RULES = SupportedRules(
+    "the tally of sales",
+    "capacity",
+    "missing_links",
+    "moves_per_auction",
+    "own_auction",
+    "migration_time",
+    "move_budget",
+)
 
 
 def tally(episode: Episode, moves: Moves) -> Records:
     """A `TALLY` for each station. `moves` has one for each step, all legal; a stay has equal entries."""
     scenario = episode.scenario
     _RULES.check(scenario.rules)
-    by_auction = np.ascontiguousarray(moves, np.int64).reshape(scenario.horizon, scenario.moves_per_auction, 2)
+    by_auction = _supply_changes(moves.reshape(scenario.horizon, -1, 2), scenario.migration_time)
     if scenario.own_auction:
         return _tally_own(scenario.own_auction, episode, by_auction)
     books = allocate_books(scenario, episode.key, len(episode.users), scenario.horizon)
@@ -39,8 +48,17 @@ def tally(episode: Episode, moves: Moves) -> Records:
     return totals
 
 
+def _supply_changes(moves: Moves, migration_time: int) -> Moves:
+    """For each auction and move, the station that a VM leaves and the station at which one lands, or NOBODY."""
+    changes = np.array(moves, np.int64, order="C")
+    changes[moves[..., 0] == moves[..., 1]] = NOBODY
+    changes[..., 1] = np.roll(changes[..., 1], migration_time, axis=0)
+    changes[:migration_time, :, 1] = NOBODY
+    return changes
+
+
 def _tally_own(auction: OwnAuction, episode: Episode, moves: Moves) -> Records:
-    """One sale for each stretch of auctions in which a station's users and holding stay the same."""
+    """One sale for each stretch of auctions in which a station's users and supply stay the same."""
     horizon = episode.scenario.horizon
     totals = np.zeros((episode.scenario.stations, 3))
     for k in range(len(totals)):

@@ -18,6 +18,7 @@ def tally_sales(
 ) -> None:
     """Make the legal `moves[t]` and add the auction at `first_step + t` to `totals`, using market 0.
 
+    A move from NOBODY is a VM that lands, and a move to NOBODY one that goes into transit.
     After step 0 it goes on from the last call, which left the books, `held` and each station's `latest` tally.
     """
     if first_step == 0:
@@ -30,10 +31,12 @@ def tally_sales(
         for move in range(moves.shape[1]):
             source = moves[t, move, 0]
             destination = moves[t, move, 1]
-            if source != destination:
+            if source != NOBODY:
                 held[source] -= 1
+                stations[source].changed = True
+            if destination != NOBODY:
                 held[destination] += 1
-                stations[source].changed = stations[destination].changed = True
+                stations[destination].changed = True
         for k in range(len(held)):
             if stations[k].changed:
                 stations[k].changed = False
