@@ -106,5 +106,5 @@ def plain_ids(cells: Array) -> Array:
 def has_spelling_variants(names: Collection[str]) -> bool:
     """Whether two of these distinct names differ only in case, a letter's form, leading zeros or a final point."""
     plainly_spelt = {unicodedata.normalize("NFKC", name).casefold().rstrip(".") for name in names}
-    plainly_spelt = {name.lstrip("0") or "0" if name.isdecimal() else name for name in plainly_spelt}
+    plainly_spelt = {re.sub(r"^0+(?=\d+$)", "", plain_id(name)) for name in plainly_spelt}
     return len(plainly_spelt) < len(names)

@@ -79,6 +79,7 @@ def test_a_dataframe_stands_for_a_file(read, tmp_path):
         read_bids(frame.assign(bid=-frame.bid))
 
 
+@pytest.mark.filterwarnings("ignore:.*differ only in spelling")
 def test_labels_stay_text(read):
     labels = ["007", "7", "<b>", "=1+1", "NA", "nan"]
     assert read("station,vms,bid\n" + "".join(f"{label},1,1\n" for label in labels)).labels == tuple(labels)

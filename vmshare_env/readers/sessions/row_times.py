@@ -15,11 +15,10 @@ from vmshare_env.readers.table import time_formats
 from vmshare_env.readers.table.names import DAY, HOUR, time_unit
 from vmshare_env.readers.table.numbers import is_blank, read_numbers
 from vmshare_env.readers.table.table import Table
-from vmshare_env.readers.table.times import Times, check_rounding
+from vmshare_env.readers.table.times import Times, check_epoch_times
 from vmshare_env.readers.warnings import NOTE_PREFIX
 
 _MONTH = re.compile(r"(?:(?P<year>\d{4})[-/.]?)?(?P<month>\d\d?)(?:-01(?: 00:00:00)?)?")
-_MONTH_NAMES = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _AFTER_HOUR = re.compile(r"([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?(?![\d:])(.*)")
 _DURATION = re.compile(r"(?:(\d+) days?,? ?)?(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?")
 _QUARTER_HOUR = 900  # every zone lies a whole number of these from Greenwich
@@ -125,7 +124,7 @@ class RowTimes:
             first = self._read_in_full(columns, np.concatenate([table[column] for column in columns]), extremes)[0]
             per_second = 1000 ** round(math.log(lowest / first, 1000))
             for column, values in zip(columns, numbers, strict=True):
-                check_rounding(table, column, values / per_second)
+                check_epoch_times(table, column, values / per_second)
             return numbers / per_second + _in_quarter_hours(first - lowest / per_second)
         if not unit and time_formats.SPREADSHEET_ORIGIN < lowest <= highest < 80_000 and (numbers % 1 > 0).any():
             title = table.title(columns[0])
@@ -203,8 +202,8 @@ def _months(table: Table, column: int) -> Array:
     texts, text_of_row = distinct(table[column])
     months = []
     for index, text in enumerate(texts):
-        if text.isalpha() and text[:3].lower() in _MONTH_NAMES:
-            text = str(_MONTH_NAMES.index(text[:3].lower()) + 1)
+        if text.isalpha() and text[:3].lower() in time_formats.MONTH_NAMES:
+            text = str(time_formats.MONTH_NAMES.index(text[:3].lower()) + 1)
         if not (found := _MONTH.fullmatch(text)):
             table.refuse(int(np.argmax(text_of_row == index)), column, "is not a month such as 201406 or 6")
         months.append(f"{found['year'] or ''}-{found['month']:0>2}")

@@ -96,7 +96,7 @@ class Worksheet:
 def _mended(sheet: Any, faults: dict[Cell, str], merged: list[tuple[Cell, Cell]]) -> Iterator[list[Any]]:
     height, width = (max(axis) + 1 for axis in zip(sheet.end or (-1, -1), *faults, strict=True))
     margin = [""] * (sheet.start[1] if sheet.height else 0)
-    rows = chain(sheet.iter_rows() if sheet.height else (), repeat([]))
+    rows: Iterator[list[Any]] = chain(sheet.iter_rows() if sheet.height else (), repeat([]))
     marks = defaultdict(list)
     for cell, fault in faults.items():
         if fault != _MISSING:

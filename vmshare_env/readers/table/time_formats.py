@@ -12,6 +12,10 @@ COMPACT_DATE = re.compile(r"(?P<date>20\d\d[01]\d[0-3]\d)(?P<clock>(?:\d\d){0,3}
 YEAR_LAST = re.compile(r"(?<![\d:./-])(?P<first>\d\d?)(?P<mark>[./-])(?P<second>\d\d?)(?P=mark)(?P<year>\d{4}|\d\d)\b")
 END_OF_DAY = re.compile(r"(?<![\d:+-])24:00")
 PAST_MIDNIGHT = re.compile(r"(?<![\d:+-])(?!24:00:00)(2[4-9]|[3-9]\d|[1-9]\d{2,3})(?=:[0-5]\d:[0-5]\d(?![\d:]))")
+MONTH_NAMES = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_SHORT_DATE = re.compile(
+    r"^(?:[A-Za-z]+,? )?(?P<first>\d\d)(?P<mark>[./-]?)(?P<second>\d\d|[A-Za-z]{3})(?P=mark)(?P<last>\d\d)(?!\d)"
+)
 _LONGEST_SPAN = 3650  # days; a mistyped date can leave the year first as the only order that fits
 _ORIGIN = datetime(1970, 1, 1)
 _RANGE = re.compile(
@@ -64,23 +68,23 @@ def numbered_days(texts: list[str]) -> list[str] | None:
 
 def with_years_first(texts: list[str]) -> list[str] | None:
     """The texts with dates such as 24-03-04 read as 2024-03-04, if that brings them far closer than any other order."""
-    found = [YEAR_LAST.search(text) for text in texts]
-    dates = {(date["first"], date["second"], date["year"]) for date in found if date}
-    if not dates or any(len(first) != 2 or len(last) != 2 for first, _, last in dates):
-        return None
+    dates = {(date["first"], date["second"], date["last"]) for text in texts if (date := _SHORT_DATE.search(text))}
 
     def span(year: int, month: int, day: int) -> float:
         try:
-            days = [datetime(2000 + int(date[year]), int(date[month]), int(date[day])).toordinal() for date in dates]
+            days = [_day_number(date[year], date[month], date[day]) for date in dates]
         except ValueError:
             return math.inf
         return max(days) - min(days)
 
-    if 2 * span(0, 1, 2) >= min(span(2, 1, 0), span(2, 0, 1), _LONGEST_SPAN):
+    if not dates or 2 * span(0, 1, 2) >= min(span(2, 1, 0), span(2, 0, 1), _LONGEST_SPAN):
         return None
-    return [
-        YEAR_LAST.sub(lambda date: f"20{date['first']}-{date['second']:0>2}-{date['year']}", text) for text in texts
-    ]
+    return [_SHORT_DATE.sub(r"20\g<first>-\g<second>-\g<last>", text, 1) for text in texts]
+
+
+def _day_number(year: str, month: str, day: str) -> int:
+    number = int(month) if month.isdecimal() else MONTH_NAMES.index(month.lower()) + 1
+    return datetime(2000 + int(year), number, int(day)).toordinal()
 
 
 def joined(date: str, time: str) -> str:

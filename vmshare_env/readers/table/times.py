@@ -22,6 +22,7 @@ STEP = 300  # seconds
 _UNKNOWN_ZONE = fixed_zone(timedelta(), "unknown")  # epoch times do not say where they were taken
 _PLAIN_NUMBER = re.compile(r"\d+([.,]\d*)?([eE][-+]?\d\d?)?")
 _MINUTES_ONLY = re.compile(r"[0-5]\d:[0-5]\d\.\d")
+_DATE_IN_DIGITS = re.compile(r"\d\d(0[1-9]|1[0-2])[0-3]\d([01]\d|2[0-3])([0-5]\d){1,2}")
 _EXPORT_AGAIN = "use the original file, or save the times in full"
 
 
@@ -116,7 +117,7 @@ class Times:
             is_epoch = (numbers > 1e8 * per_second) & (numbers < 1e10 * per_second)
             if is_epoch.all():
                 if len(numbers) > 2:
-                    check_rounding(self._table, self._column, numbers / per_second)
+                    check_epoch_times(self._table, self._column, numbers / per_second)
                 return numbers / per_second, _UNKNOWN_ZONE
             if is_epoch.any() and numbers.min() > 1e8:
                 self._refuse(int(is_epoch.argmin()), "is not an epoch time in the unit of the others")
@@ -216,15 +217,21 @@ class Times:
         self._table.refuse(first_row, self._column, problem)
 
 
-def check_rounding(table: Table, column: int, seconds: Floats) -> None:
-    """Refuse or warn of epoch times that a spreadsheet has cut to a few digits, as in 1.70951E+12."""
+def check_epoch_times(table: Table, column: int, seconds: Floats) -> None:
+    """Refuse or warn of epoch times that have lost digits, as 1.70951E+12 has, or that are dates without marks."""
     times = np.unique(np.round(seconds[~np.isnan(seconds)]))
-    if (times % 1000).any():
-        return
-    is_whole = np.array([not SCIENTIFIC.fullmatch(cell) for cell in table[column]])
-    table.require(column, is_whole, f"is a time that has lost its last digits: {_EXPORT_AGAIN}")
-    if len(times) > 2 and not (times % 10_000).any():
-        table.warn(f"every time in {table.title(column)} is a multiple of 10,000 s, as if rounded: {_EXPORT_AGAIN}")
+    title = table.title(column)
+    if not (times % 1000).any():
+        is_whole = np.array([not SCIENTIFIC.fullmatch(cell) for cell in table[column]])
+        table.require(column, is_whole, f"is a time that has lost its last digits: {_EXPORT_AGAIN}")
+    # Six digits leave steps of 10,000 s, and float32 leaves steps of 128 s.
+    for step in 10_000, 128:
+        if len(times) > 2 and (times % 60).any() and not (times % step).any():
+            table.warn(f"every time in {title} is a multiple of {step:,} s, as if rounded: {_EXPORT_AGAIN}")
+            break
+    dates = (_DATE_IN_DIGITS.fullmatch(cell) for cell in table[column] if cell)
+    if len(times) > 20 and all(dates):
+        table.warn(f"{title} was read as epoch times, but looks like yymmddhhmm: write the years in full if it is")
 
 
 def check_dayfirst(dayfirst: bool | None) -> None:

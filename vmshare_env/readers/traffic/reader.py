@@ -11,7 +11,7 @@ from vmshare_env.demand.base import Demand
 from vmshare_env.demand.recorded import Trace
 from vmshare_env.demand.user_distribution import Bids
 from vmshare_env.readers.bids import read_bid_law
-from vmshare_env.readers.cells import listing
+from vmshare_env.readers.cells import has_spelling_variants, listing
 from vmshare_env.readers.table.numbers import read_numbers, require_amounts
 from vmshare_env.readers.table.table import Table
 from vmshare_env.readers.table.times import DAY, STEP, USUAL_INTERVAL, Clock, Times, check_dayfirst
@@ -167,6 +167,8 @@ def _read_loads(table: Table, shape: Shape, slots: Ints, decimal: str | None) ->
     if shape.station is not None:
         labels, station = table.labels(shape.station, "a station")
         return labels, Readings(loads[0], station, slots, rows)
+    if has_spelling_variants({label for label in shape.labels if label[:1].isdecimal()}):
+        table.warn("some columns' names are one number in two spellings, and are kept apart: rename them")
     stations = len(loads)
     readings = Readings(
         load=np.ravel(loads),

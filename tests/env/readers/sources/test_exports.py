@@ -56,8 +56,21 @@ def test_rounded_times_are_refused_or_warned_of():
         read_traffic(pd.DataFrame({"time": rounded.start, "a": 1.5, "b": 2.5}))
     with pytest.warns(UserWarning, match="as if rounded"):
         read_sessions(rounded.astype({"start": float, "end": float}))
+    with pytest.warns(UserWarning, match="multiple of 128 s"):
+        read_sessions(with_times(lambda times: (milliseconds(times) / 1000).astype("float32")))
     with pytest.raises(ValueError, match="lost its date and hour"):
         read_sessions(with_times(lambda times: times.dt.strftime("%M:%S.0")))
+
+
+def test_dates_in_digits_are_not_taken_for_epoch_times_in_silence():
+    with pytest.raises(UserWarning, match="looks like yymmddhhmm"):
+        read_sessions(with_times(lambda times: times.dt.strftime("%y%m%d%H%M")))
+
+
+@pytest.mark.parametrize("names", [["007", "7"], ["72", "72.0"]])
+def test_columns_named_by_one_number_are_warned_of(names):
+    with pytest.warns(UserWarning, match="one number in two spellings"):
+        read_traffic(pd.DataFrame([[1.5, 2.5]] * 48, START, names))
 
 
 def test_scientific_times_with_all_their_digits_are_read():
@@ -65,7 +78,17 @@ def test_scientific_times_with_all_their_digits_are_read():
     assert read_sessions(exact, timezone="UTC").to_json() == read_sessions(STAYS).to_json()
 
 
-@pytest.mark.parametrize(("form", "dayfirst"), [("%y-%m-%d", None), ("%y.%m.%d", None), ("%d/%m/%y", True)])
+@pytest.mark.parametrize(
+    ("form", "dayfirst"),
+    [
+        ("%y-%m-%d", None),
+        ("%y.%m.%d", None),
+        ("%y-%b-%d", None),
+        ("%y%m%d", None),
+        ("%d-%b-%y", None),
+        ("%d/%m/%y", True),
+    ],
+)
 def test_a_year_of_two_digits_is_where_the_dates_lie_closest(form, dayfirst):
     demand = read_sessions(with_times(lambda times: times.dt.strftime(f"{form} %H:%M")), dayfirst=dayfirst)
     assert demand.to_json() == read_sessions(STAYS).to_json()
