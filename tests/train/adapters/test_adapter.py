@@ -1,9 +1,14 @@
 """Every form of agent earns what it earns when played by hand in its own training environment, or is refused."""
 
+import base64
 import copy
+import json
 import random
 import shutil
+import zipfile
+from functools import partial
 
+import cloudpickle
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -12,7 +17,7 @@ import stable_baselines3 as sb3
 import torch
 from gymnasium import wrappers
 from sb3_contrib import MaskablePPO
-from sb3_contrib.common.wrappers import ActionMasker
+from sb3_contrib.common.wrappers import ActionMasker, TimeFeatureWrapper
 from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnvWrapper, VecFrameStack, VecNormalize
 
@@ -21,6 +26,7 @@ from vmshare_env import Observation, Scenario, multiagent
 from vmshare_env.demand.recorded import Trace
 from vmshare_env.wrappers import ScaledObservation, ShapedReward
 from vmshare_train import Wrapped, make_vec_env, score
+from vmshare_train.adapters.adapter import AgentAdapter
 from vmshare_train.adapters.loading import load_agent
 from vmshare_train.evaluation.evaluation_set import EvaluationSet
 
@@ -263,9 +269,24 @@ def test_the_user_chooses_greedy_or_sampled_and_results_say_which(agent):
 
 
 def test_results_know_who_had_shaping(tmp_path):
-    trained(native(shaping=0.9)).save(tmp_path / "shaped")
-    agents = [trained(ShapedReward(make(), gamma=0.9)), tmp_path / "shaped", "pretrained", trained(make())]
-    assert [evaluate(agent).shaping for agent in agents] == [True, True, True, False]
+    def shaping(agent):
+        return AgentAdapter(load_agent(agent, EVAL_SET.scenario), EVAL_SET.scenario).shaping
+
+    second_is_shaped = DummyVecEnv([make, lambda: ShapedReward(make())])
+    own_reward = wrappers.TransformReward(make(), lambda reward: reward - 1)
+    for envs, live, stored in [
+        (native(shaping=0.9), True, True),
+        (native(), False, False),
+        (second_is_shaped, True, None),
+        (make(), False, None),
+        (own_reward, None, None),
+    ]:
+        model = trained(envs)
+        model.save(tmp_path / "model")
+        assert (shaping(model), shaping(tmp_path / "model")) == (live, stored)
+        assert shaping(PPO.load(tmp_path / "model", make())) is stored
+    assert [shaping(agent) for agent in ("pretrained", "stay", lambda observation: 0)] == [True, False, None]
+    assert evaluate("pretrained").shaping
 
 
 def test_station_agents_earn_what_they_earn_in_pettingzoo():
@@ -293,6 +314,123 @@ def test_station_agents_earn_what_they_earn_in_pettingzoo():
     assert returns(Wrapped(models, per_station=True)) == pytest.approx(in_pettingzoo(models.get))
     with pytest.raises(ValueError, match="per_station=True"):
         returns(shared)
+
+
+CLOCKS = {
+    "time left": TimeFeatureWrapper,
+    "steps": wrappers.TimeAwareObservation,
+    "share of steps": partial(wrappers.TimeAwareObservation, normalize_time=True),
+    "scaled, and time left": lambda env: TimeFeatureWrapper(ScaledObservation(env)),
+}
+
+
+@pytest.mark.parametrize(("algorithm", "outer"), [(PPO, None), (PPO, VecNormalize), (DQN, VecNormalize)])
+@pytest.mark.parametrize("clock", CLOCKS)
+def test_a_model_with_a_time_feature_plays_live_and_as_a_zip(clock, algorithm, outer, tmp_path):
+    envs = dummy(CLOCKS[clock], copies=3)
+    model = trained(outer(envs) if outer else envs, algorithm)
+    model.save(tmp_path / "model")
+    if outer:
+        model.env.save(tmp_path / "vecnormalize.pkl")
+    live, stored = returns(model), returns(tmp_path / "model")
+    assert live == pytest.approx(by_hand(model))
+    assert stored == pytest.approx(live)
+
+
+def test_a_time_feature_hides_no_other_wrapper_and_no_other_horizon(tmp_path):
+    model = trained(TimeFeatureWrapper(halved(make())))
+    model.save(tmp_path / "model")
+    with pytest.raises(ValueError, match="Wrapped"):
+        returns(tmp_path / "model")
+    with pytest.warns(UserWarning, match="episodes of 8 steps, and these have 9"):
+        score("VMShare-v0", model, horizon=9, episodes=2)
+
+
+@pytest.mark.parametrize("outer", [None, VecNormalize])
+@pytest.mark.parametrize("wrapper", [lambda env: env, ScaledObservation])
+def test_a_model_of_several_markets_plays_as_in_the_tested_one(wrapper, outer, tmp_path):
+    envs = DummyVecEnv([lambda: wrapper(gym.make("VMShare-v0", horizon=8, vms=17)), lambda: wrapper(make())])
+    model = trained(outer(envs) if outer else envs)
+    model.save(tmp_path / "model")
+    if outer:
+        model.env.save(tmp_path / "vecnormalize.pkl")
+    live, stored = returns(model), returns(tmp_path / "model")
+    envs.envs.reverse()
+    assert live == pytest.approx(by_hand(model))
+    assert stored == pytest.approx(live)
+
+
+def rewritten(path, python=None, **pickles):
+    """Replace entries of a zip's data by these pickles, and its version of Python."""
+    with zipfile.ZipFile(path) as archive:
+        files = {name: archive.read(name) for name in archive.namelist()}
+    entries = {name: {":serialized:": base64.b64encode(data).decode()} for name, data in pickles.items()}
+    files["data"] = json.dumps(json.loads(files["data"]) | entries)
+    if python:
+        files["system_info.txt"] = f"- Python: {python}"
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in files.items():
+            archive.writestr(name, content)
+    return path
+
+
+@pytest.mark.parametrize("algorithm", [PPO, DQN])
+def test_a_zip_needs_nothing_that_only_training_uses(algorithm, tmp_path):
+    class OwnAdam(torch.optim.Adam):
+        def step(self):
+            raise AssertionError
+
+    model = trained(make(), algorithm)
+    expected = returns(model)
+    path = tmp_path / "model.zip"
+    model.save(path)
+    names = "learning_rate lr_schedule clip_range action_noise replay_buffer_class rollout_buffer_class train_freq"
+    rewritten(path, **dict.fromkeys(names.split(), b"no pickle"))
+    missing = cloudpickle.dumps({"net_arch": [16], "optimizer_class": torch.optim.Adam}).replace(b"torch", b"torxx")
+    assert returns(rewritten(path, policy_kwargs=missing)) == pytest.approx(expected)
+    by_value = cloudpickle.dumps({"net_arch": [16], "optimizer_class": OwnAdam})
+    assert returns(rewritten(path, "3.2.0", policy_kwargs=by_value)) == pytest.approx(expected)
+
+
+def test_a_policy_with_pickled_code_plays_only_under_its_own_python(tmp_path):
+    class OwnTanh(torch.nn.Module):
+        def forward(self, values):
+            return values.tanh()
+
+    model = trained(make())
+    path = tmp_path / "model.zip"
+    model.save(path)
+    by_value = cloudpickle.dumps({"net_arch": [16], "activation_fn": OwnTanh})
+    assert returns(rewritten(path, policy_kwargs=by_value)) == pytest.approx(returns(model))
+    with pytest.raises(ValueError, match="play it under Python 3.2"):
+        returns(rewritten(path, "3.2.0"))
+    with pytest.raises(ValueError, match="needs no_such_module.Policy"):
+        returns(rewritten(path, policy_class=b"cno_such_module\nPolicy\n."))
+
+
+def test_the_callers_own_wrapper_goes_on_learning():
+    model = trained(VecNormalize(native()))
+    assert returns(Wrapped(model, vec_wrapper=lambda _: model.env)) == pytest.approx(returns(model))
+    stacked = trained(VecFrameStack(VecNormalize(native()), 2))
+    with pytest.raises(ValueError, match="must wrap the one that it is given"):
+        returns(Wrapped(stacked, vec_wrapper=lambda _: stacked.env))
+    assert (model.env.training, stacked.env.venv.training) == (True, True)
+
+
+def test_a_relay_gets_masks_if_its_model_takes_them():
+    class Relay:
+        def __init__(self, model):
+            self.model = model
+
+        def predict(self, observation, **options):
+            return self.model.predict(observation, **options)
+
+    for algorithm in PPO, MaskablePPO:
+        model = trained(make(), algorithm)
+        model.policy.set_training_mode(True)
+        relayed = returns(Relay(model))
+        assert model.policy.training
+        assert relayed == pytest.approx(by_hand(model))
 
 
 def test_a_class_is_built_on_training_days():

@@ -11,12 +11,24 @@ from vmshare_baselines.protocol.rollout import MAX_BATCH, EpisodeTotals, play
 from vmshare_env import Scenario
 from vmshare_env.model.station_view import view_size
 from vmshare_env.wrapper_stack import Layer, Role, WrapperStack
-from vmshare_train.adapters.acting import after, as_act, isolated_randomness, members
+from vmshare_train.adapters.acting import (
+    after,
+    as_act,
+    check_arguments,
+    isolated_randomness,
+    members,
+    options_of,
+    plays_batches,
+)
+from vmshare_train.adapters.memory import memory_caveats
 from vmshare_train.adapters.wrapped import as_wrapped
 from vmshare_train.adapters.wrapped_batch import WrappedBatch, WrapperSetup
+from vmshare_train.learning.run import Run
 
 if TYPE_CHECKING:
     from vmshare_train.adapters.sb3.training_setup import TrainingSetup
+
+_POLICIES_WITHOUT_DISTRIBUTION = ("DQNPolicy", "QRDQNPolicy", "TD3Policy", "ARSPolicy")
 
 
 class AgentAdapter:
@@ -25,7 +37,7 @@ class AgentAdapter:
     Attributes:
         agent: the agent, without any `Wrapped` around it.
         caveats: reasons why it may not play as it was trained, which its results must show.
-        shaping: whether it was trained on shaped rewards.
+        shaping: whether it was trained on shaped rewards, or None if that is unknown.
         transforms: its wrappers as functions of observations, or None if it needs wrapped environments.
     """
 
@@ -36,8 +48,8 @@ class AgentAdapter:
         self.agent = given.agent
         if not given.deterministic and isinstance(self.agent, Agent) and hasattr(self.agent, "sampling"):
             self.agent = self.agent.sampling()
-        self.caveats: list[str] = []
-        self.shaping = False
+        self.caveats = self._caveats_of_calling()
+        self._shapings = {id(member): _own_shaping(member) for member in members(self.agent)}
         self._with_masks = True
         self._setup = WrapperSetup(given.wrapper, given.vec_wrapper, given.per_station)
         self._is_explicit = bool(given.wrapper or given.vec_wrapper)  # the user gave the wrappers
@@ -59,13 +71,20 @@ class AgentAdapter:
             self._note_missing_wrappers(env_stack, example)
 
     @property
+    def shaping(self) -> bool | None:
+        shapings = set(self._shapings.values())
+        return True if True in shapings else None if None in shapings else False
+
+    @property
     def action_selection(self) -> str | None:
         """How it picks actions: "greedy" (the likeliest) or "sampled". None if the agent offers no such choice."""
         is_greedy = None
         if isinstance(self.agent, Agent):
             is_greedy = getattr(self.agent, "is_greedy", None)
-        elif any(hasattr(member, "predict") for member in members(self.agent)):
-            is_greedy = self._given.deterministic
+        elif not self._given.deterministic and any(map(_can_sample, members(self.agent))):
+            is_greedy = False
+        elif any(hasattr(one, "predict") and "deterministic" in options_of(one) for one in members(self.agent)):
+            is_greedy = True
         return {True: "greedy", False: "sampled", None: None}[is_greedy]
 
     def act(self) -> Any:
@@ -75,21 +94,34 @@ class AgentAdapter:
 
     def play(self, first_seed: int, episodes: int) -> EpisodeTotals:
         """Play `episodes` episodes, whose seeds count up from `first_seed`."""
-        # A plain function has no `state`, so it gets each episode's observations in one unbroken run.
-        batch_size = MAX_BATCH if all(hasattr(member, "predict") for member in members(self.agent)) else 1
+        batch_size = MAX_BATCH if all(map(plays_batches, members(self.agent))) else 1
         with isolated_randomness(self.agent, first_seed):
             if self.transforms is not None:
                 return play(self._scenario, self.act(), first_seed, episodes, batch_size)
             batch_size = self._setup.markets(self._scenario) or batch_size
             return play(self._scenario, self.act(), first_seed, episodes, batch_size, self._setup)
 
+    def _caveats_of_calling(self) -> list[str]:
+        """What the agent takes and play cannot give, and the reverse."""
+        agents = members(self.agent)
+        caveats = [caveat for agent in agents for caveat in check_arguments(agent)]
+        if not (self._given.deterministic or all(map(_can_sample, agents))):
+            caveats.append(
+                "It cannot be asked to sample, so deterministic=False (--sample) changes nothing: leave it out."
+            )
+        if self._given.per_station and len(agents) == 1:
+            agents *= self._scenario.stations
+        return list(dict.fromkeys(caveats + memory_caveats(agents)))
+
     def _adopt_training_setup(self, model: Any) -> None:
         """Take from an SB3 model's training the wrappers that the user has not given."""
         from vmshare_train.adapters.sb3.training_setup import training_setup_of
 
         training = training_setup_of(model, self._scenario)
-        self.shaping |= training.shaping
+        self._shapings[id(model)] = training.shaping
         self.caveats += training.caveats
+        if self._given.wrapper is None:
+            self.caveats += training.copy_caveats
         if training.unreachable and not self._is_explicit:
             raise ValueError(
                 f"its training wrappers ({', '.join(training.unreachable)}) are in other processes: "
@@ -164,6 +196,25 @@ class AgentAdapter:
 
         self.caveats += check_inputs(model, self._scenario, batch.layers, self._is_explicit)
         self._with_masks = not trained_without_masks(model, self._scenario)
+
+
+def _own_shaping(agent: Any) -> bool | None:
+    """What a stored run records of shaping. The baselines learn from no reward, and other agents do not tell."""
+    if isinstance(run := getattr(agent, "run", None), Run):
+        return bool(run.recipe.hyper["shaping"])
+    return False if type(agent).__module__.startswith("vmshare_baselines.") else None
+
+
+def _can_sample(agent: Any) -> bool:
+    """Whether `deterministic=False` has an effect. An `Agent` must have been replaced by its `sampling()`."""
+    if isinstance(agent, Agent):
+        return hasattr(agent, "sampling") and not getattr(agent, "is_greedy", False)
+    if is_from_sb3(agent, "base_class", "BaseAlgorithm"):
+        if hasattr(agent, "exploration_rate"):  # a DQN samples by exploring
+            return bool(agent.exploration_rate > 0)
+        agent = agent.policy
+    kinds = {kind.__name__ for kind in type(agent).__mro__}
+    return "deterministic" in options_of(agent) and kinds.isdisjoint(_POLICIES_WITHOUT_DISTRIBUTION)
 
 
 def _check_statistics(layers: list[Layer]) -> None:

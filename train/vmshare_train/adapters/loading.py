@@ -14,6 +14,7 @@ from typing import Any
 from vmshare_baselines.protocol.seeds import Purpose
 from vmshare_env.checks import needs_extra
 from vmshare_env.model.scenario import Scenario
+from vmshare_train.adapters.acting import options_of
 from vmshare_train.adapters.baselines import BASELINES
 from vmshare_train.adapters.wrapped import Wrapped
 from vmshare_train.io import cache
@@ -55,7 +56,7 @@ def load_agent(agent: Any, scenario: Scenario, seed: int = 0) -> Any:
         return load_agent(_from_text(str(agent), scenario, seed), scenario, seed)
     if isinstance(agent, type):
         agent = agent(scenario.make())
-    if inspect.ismethod(agent) and agent.__name__ == "predict" and hasattr(agent.__self__, "policy"):
+    if inspect.ismethod(agent) and agent.__name__ == "predict" and "state" in options_of(agent.__self__):
         agent = agent.__self__  # `model.predict` returns more than an action, and hides the model's wrappers
     if not (hasattr(agent, "predict") or callable(agent)):
         raise ValueError(f"an agent needs a predict method or must be a function, but got {agent!r:.80}")

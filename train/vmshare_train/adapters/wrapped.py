@@ -16,7 +16,8 @@ class Wrapped:
         wrapper: maps an environment to the wrapped one. It replaces the Gymnasium wrappers of a live model.
         vec_wrapper: maps a Stable-Baselines3 `VecEnv` to the wrapped one, such as `VecFrameStack`. It replaces
             those of a live model, whose `VecNormalize` still applies unless this brings one.
-        deterministic: False samples a policy's actions instead of taking the likeliest.
+        deterministic: False samples a policy's actions instead of taking the likeliest. An agent that cannot
+            sample plays as usual, with a warning.
         per_station: the agent was trained on the PettingZoo form, and plays every station. `wrapper` then gets
             the PettingZoo environment.
 

@@ -1,6 +1,7 @@
 """A batch of episodes under an agent's Gymnasium and vector wrappers, for `rollout` to play."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -56,17 +57,21 @@ class WrappedBatch:
         self.observation_space = outermost.observation_space
         self.action_space = outermost.action_space
         self.layers = WrapperStack.of(self._vector or batch.envs[0]).layers
-        for layer in [*self.layers, *(layer for env in batch.envs[1:] for layer in WrapperStack.of(env).layers)]:
-            _freeze(layer)
+        layers = [*self.layers, *(layer for env in batch.envs[1:] for layer in WrapperStack.of(env).layers)]
+        self._switches = [(layer.wrapper, name) for layer in layers if (name := _update_switch(layer))]
 
     def reset(self, first_seed: int) -> Any:
-        if self._vector is None:
-            return self._batch.reset(first_seed)
-        self._vector.seed(first_seed)
-        return self._vector.reset()
+        if not self._batch.is_under(self._vector or self._batch.envs[0]):
+            raise ValueError("its wrapper returns another environment: it must wrap the one that it is given")
+        with self._frozen():
+            if self._vector is None:
+                return self._batch.reset(first_seed)
+            self._vector.seed(first_seed)
+            return self._vector.reset()
 
     def step(self, actions: Any) -> tuple[Any, bool]:
-        observations, *_ = (self._vector or self._batch).step(actions)
+        with self._frozen():
+            observations, *_ = (self._vector or self._batch).step(actions)
         return observations, self._batch.has_ended
 
     def masks(self) -> Masks:
@@ -81,10 +86,19 @@ class WrappedBatch:
             if layer.role is Role.OBSERVATION and layer.name == "VecNormalize":
                 transforms.append(layer.wrapper.normalize_obs)
             elif layer.role is Role.OBSERVATION and _is_pointwise(layer):
-                transforms.append(layer.wrapper.observation)
+                transforms.append(self._frozen()(layer.wrapper.observation))
             elif layer.role not in (Role.PASSIVE, Role.REWARD):
                 return None
         return transforms
+
+    @contextmanager
+    def _frozen(self) -> Iterator[None]:
+        """Only for the length of a call, since a wrapper may be the caller's own."""
+        with ExitStack() as undo:
+            for wrapper, name in self._switches:
+                undo.callback(setattr, wrapper, name, getattr(wrapper, name))
+                setattr(wrapper, name, False)
+            yield
 
 
 def _is_pointwise(layer: Layer) -> bool:
@@ -93,10 +107,8 @@ def _is_pointwise(layer: Layer) -> bool:
     return (package, layer.name) in (("vmshare_env", "ScaledObservation"), ("gymnasium", "NormalizeObservation"))
 
 
-def _freeze(layer: Layer) -> None:
-    """Stop a normalising wrapper from updating its statistics."""
-    wrapper = layer.wrapper
-    if hasattr(type(wrapper), "update_running_mean"):
-        wrapper.update_running_mean = False
-    elif layer.is_batched and "ret_rms" in vars(wrapper):
-        wrapper.training = False
+def _update_switch(layer: Layer) -> str | None:
+    """The attribute that lets a normalising wrapper update its statistics."""
+    if hasattr(type(layer.wrapper), "update_running_mean"):
+        return "update_running_mean"
+    return "training" if layer.is_batched and "ret_rms" in vars(layer.wrapper) else None

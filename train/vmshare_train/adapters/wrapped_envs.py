@@ -9,6 +9,7 @@ from vmshare_baselines.protocol.rollout import EpisodeTotals
 from vmshare_env import Scenario, multiagent
 from vmshare_env.arrays import Bools, Floats, Ints, Masks, Moves
 from vmshare_env.engine.markets import Markets
+from vmshare_env.wrapper_stack import WrapperStack, is_remote
 
 
 class _RecordedMarket(Markets):
@@ -88,6 +89,12 @@ class WrappedEnvs:
                 steps = f"{market.steps} of its {self.scenario.steps} steps"
                 raise ValueError(f"the wrappers ended an episode after {steps}")
         return self._gathered()
+
+    def is_under(self, wrapped: Any) -> bool:
+        """False if `wrapped` evidently plays other markets than these."""
+        base = WrapperStack.of(wrapped).base
+        markets = getattr(base, "__dict__", {}).get("markets", self._markets[0])
+        return markets is self._markets[0] and not is_remote(base)
 
     @property
     def has_ended(self) -> bool:

@@ -12,7 +12,7 @@ from vmshare_train.adapters.loading import errors_naming_agent, load_seeds
 from vmshare_train.evaluation.evaluation_set import EvaluationSet
 from vmshare_train.evaluation.result_types import Comparison
 from vmshare_train.evaluation.results import episode_rows, summarise
-from vmshare_train.evaluation.tested_scenario import market_to_test
+from vmshare_train.evaluation.tested_scenario import market_to_test, wrappers_of
 from vmshare_train.io.encoding import short_repr, tolerant_output
 from vmshare_train.io.locks import claimed
 from vmshare_train.io.progress import progress
@@ -67,8 +67,9 @@ def compare(
     folder = None if out is None else Path(out)
     command = _call_text(eval_set, loaded_agents, seed)
     with nullcontext() if folder is None else claimed(folder, FILES, overwrite), tolerant_output():
+        env_stack = wrappers_of(env, settings)
         # A plain dict: the type `Comparison` does not list the metrics' keys, so type checkers would refuse them.
-        return dict(run_comparison(eval_set, loaded_agents, command, folder, quiet, WrapperStack.of(env)))
+        return dict(run_comparison(eval_set, loaded_agents, command, folder, quiet, env_stack))
 
 
 def load_agents(agents: Mapping[str, Any], scenario: Scenario, seed: int) -> dict[str, list[Any]]:
@@ -79,6 +80,8 @@ def load_agents(agents: Mapping[str, Any], scenario: Scenario, seed: int) -> dic
     for name, given in agents.items():
         if name in BASELINES:
             raise ValueError(f"the agent {name!r} has a built-in's name")
+        if str(name) in loaded_agents:
+            raise ValueError(f"two agents are named {str(name)!r}")
         with errors_naming_agent(name):
             loaded_agents[str(name)] = load_seeds(given, scenario, seed)
     return loaded_agents

@@ -4,12 +4,11 @@ from typing import Any
 
 from vmshare_baselines.protocol.seeds import Purpose
 from vmshare_env.checks import choice
-from vmshare_env.wrapper_stack import WrapperStack
 from vmshare_train.adapters.loading import load_seeds
 from vmshare_train.evaluation.evaluation_set import EvaluationSet
 from vmshare_train.evaluation.results import returns_of, without_rounding
 from vmshare_train.evaluation.statistics import Estimate, ratio
-from vmshare_train.evaluation.tested_scenario import market_to_test
+from vmshare_train.evaluation.tested_scenario import market_to_test, wrappers_of
 
 
 def score(
@@ -36,7 +35,7 @@ def score(
     purpose = Purpose[choice("split", split, ("tune", "test")).upper()]
     scenario, _ = market_to_test(env, settings)
     eval_set = EvaluationSet(scenario, episodes, seed, purpose)
-    env_stack = WrapperStack.of(env)
+    env_stack = wrappers_of(env, settings)
     outcomes = [eval_set.evaluate(one, env_stack=env_stack) for one in load_seeds(agent, scenario, seed)]
     optimal_returns = without_rounding(eval_set, eval_set.optimal_returns(), {"": outcomes})
     return ratio(returns_of(outcomes), optimal_returns.optimum, optimal_returns.groups)

@@ -7,8 +7,11 @@ from typing import Any
 import gymnasium as gym
 
 from vmshare_env import Scenario
-from vmshare_env.model.presets import PRESETS
+from vmshare_env.checks import whole
+from vmshare_env.model.presets import DEFAULTS, PRESETS
+from vmshare_env.model.registry import registered_spec
 from vmshare_env.wrapper_stack import WrapperStack
+from vmshare_train.io.scenario_record import describe
 
 
 def market_to_test(env: Any, settings: Mapping[str, Any]) -> tuple[Scenario, list[str]]:
@@ -18,12 +21,7 @@ def market_to_test(env: Any, settings: Mapping[str, Any]) -> tuple[Scenario, lis
     """
     if "split" in settings:
         raise ValueError("split cannot be set here: training, tuning and testing each take their own days")
-    settings = dict(settings)
-    limit = settings.pop("max_episode_steps", None)
-    scenario = Scenario.of(env, **settings)
-    stack = WrapperStack.of(_with_registered_wrappers(env, settings))
-    if limit is None:
-        limit = stack.step_limit()
+    scenario, stack, limit = taken_apart(env, settings)
     if limit is not None and limit < scenario.steps:
         scenario = scenario.replace(horizon=_auctions_within(limit, scenario))
     elif scenario.has_user_code:
@@ -35,18 +33,49 @@ def market_to_test(env: Any, settings: Mapping[str, Any]) -> tuple[Scenario, lis
     return scenario, [caveat]
 
 
+def taken_apart(env: Any, settings: Mapping[str, Any]) -> tuple[Scenario, WrapperStack, int | None]:
+    """The scenario of `env` with `settings`, its wrappers, and its time limit, which a setting may replace."""
+    settings = dict(settings)
+    limit = settings.pop("max_episode_steps", None)
+    scenario = Scenario.of(env, **settings)
+    _warn_of_other_markets(env)
+    stack = wrappers_of(env, settings)
+    if limit is not None:
+        return scenario, stack, whole("max_episode_steps", limit, 1)
+    # Over an environment without a spec, a `TimeLimit` shows its limit nowhere else.
+    limits = [getattr(layer.wrapper, "__dict__", {}).get("_max_episode_steps") for layer in stack.layers]
+    return scenario, stack, min(filter(None, [stack.step_limit(), *limits]), default=None)
+
+
+def wrappers_of(env: Any, settings: Mapping[str, Any]) -> WrapperStack:
+    """The wrappers of an environment, or those that an id is registered with."""
+    if not isinstance(env, str):
+        return WrapperStack.of(env)
+    spec = registered_spec(env)
+    if spec.id in PRESETS and not (spec.max_episode_steps or spec.additional_wrappers):
+        return WrapperStack.of(None)
+    # A user's entry point may refuse our settings, as in `Scenario.of`.
+    theirs = {name: value for name, value in settings.items() if name not in (*DEFAULTS, "max_episode_steps")}
+    if spec.entry_point is None:
+        return WrapperStack.of(gym.make_vec(env, **theirs))
+    return WrapperStack.of(gym.make(env, disable_env_checker=True, **theirs))
+
+
+def _warn_of_other_markets(env: Any) -> None:
+    vector = env if hasattr(env, "get_attr") else getattr(env, "unwrapped", None)
+    if vector is None or not hasattr(vector, "get_attr"):
+        return
+    scenarios = {id(scenario): scenario for scenario in vector.get_attr("scenario")}
+    first, *others = scenarios.values()
+    if any(describe(other) != describe(first) for other in others):
+        warnings.warn(
+            "The environment's copies are different markets, and only the first is used: give one market at a time.",
+            stacklevel=5,
+        )
+
+
 def _auctions_within(limit: int, scenario: Scenario) -> int:
     auctions, spare_moves = divmod(limit, scenario.moves_per_auction)
     if spare_moves:
         raise ValueError(f"max_episode_steps={limit} ends between auctions: use a multiple of moves_per_auction")
     return auctions
-
-
-def _with_registered_wrappers(env: Any, settings: Mapping[str, Any]) -> Any:
-    """The environment whose wrappers to inspect, since an id may be registered with some. None for a plain preset."""
-    if not isinstance(env, str):
-        return env
-    env_id = env.removeprefix("vmshare_env:")
-    if env_id in PRESETS and not (gym.spec(env_id).max_episode_steps or gym.spec(env_id).additional_wrappers):
-        return None
-    return gym.make(env, disable_env_checker=True, **settings)

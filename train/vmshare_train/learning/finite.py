@@ -32,11 +32,12 @@ def check_finite(agent: Any, depth: int = _DEPTH) -> None:
         if not all(np.isfinite(getattr(part, moment, 0)).all() for moment in ("mean", "var")):
             raise ValueError(f"the statistics of its {type(agent).__name__} are not finite")
     if depth:
-        for held in _held_by(agent):
+        for held in held_by(agent):
             check_finite(held, depth - 1)
 
 
-def _held_by(agent: Any) -> list[Any]:
+def held_by(agent: Any) -> list[Any]:
+    """The objects that an object holds, or that a function refers to."""
     if isinstance(agent, MethodType):
         return [agent.__self__]
     if isinstance(agent, partial):

@@ -1,6 +1,7 @@
 """The settings of a training run."""
 
 import tomllib
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -65,7 +66,9 @@ class Recipe:
         if algorithm == "dqn" and scenario.actions.name != "flat":
             raise ValueError('dqn needs actions="flat"')
         defaults = _TABLE["all"] | _TABLE[algorithm] | _learner_defaults(learner, scenario)
-        return cls(algorithm, learner.name, seed, defaults).with_options(hyper=hyper)
+        recipe = cls(algorithm, learner.name, seed, defaults).with_options(hyper=hyper)
+        _warn_of_unused(recipe, hyper or {})
+        return recipe
 
     @classmethod
     def from_json(cls, data: dict[str, Any]) -> "Recipe":
@@ -134,6 +137,14 @@ class Recipe:
             from vmshare_train.learning.sb3.algorithms import check_hyperparameters
 
         check_hyperparameters(self.algorithm, self.hyper, OWN_HYPERPARAMETERS)
+
+
+def _warn_of_unused(recipe: Recipe, given: Hyper) -> None:
+    if "forecast" in given and recipe.network == "mlp":
+        warnings.warn('forecast has no effect on the network "mlp": leave it out', stacklevel=3)
+    for_ppo = [name for name in given if name not in OWN_HYPERPARAMETERS]
+    if for_ppo and recipe.hyper.get("fitting") == 1:
+        warnings.warn(f"fitting=1 leaves no steps to PPO, so there is no use for {', '.join(for_ppo)}", stacklevel=3)
 
 
 def _learner_named(network: str, algorithm: str) -> BuiltInLearner:

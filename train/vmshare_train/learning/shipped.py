@@ -1,11 +1,13 @@
 """Load a trained policy: a user's run, or one that ships with the package. Importing this needs no torch."""
 
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from vmshare_env.checks import known, needs_extra
 from vmshare_env.model.presets import PRESETS
 from vmshare_env.model.scenario import Scenario
+from vmshare_train.learning.envs.inputs import observation_changers
 from vmshare_train.learning.recipe import most_similar_id
 
 if TYPE_CHECKING:
@@ -31,6 +33,8 @@ def load_policy(folder: str | Path, env: Any) -> "StoredPolicy":
     with needs_extra("train"):
         from vmshare_train.learning.stored_policy import StoredPolicy
 
+    if changers := observation_changers(env):
+        warnings.warn(f"the policy reads raw observations: play it without {', '.join(changers)}", stacklevel=2)
     return StoredPolicy(Path(folder), env)
 
 
@@ -47,6 +51,7 @@ def pretrained(env: Any, trained_on: str | None = None) -> "StoredPolicy":
     Raises:
         ValueError: if the id is unknown, or its policy does not fit `env`.
     """
-    trained_on = trained_on or most_similar_id(Scenario.of(env))
+    if trained_on is None:
+        trained_on = most_similar_id(Scenario.of(env))
     known("environment id", [trained_on], PRESETS)
     return load_policy(PRETRAINED / trained_on, env)

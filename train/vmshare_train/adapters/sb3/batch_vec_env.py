@@ -8,6 +8,7 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from vmshare_env.arrays import Masks
+from vmshare_train.adapters.wrapped_envs import rows_of
 
 
 class BatchVecEnv(VecEnv):
@@ -28,9 +29,7 @@ class BatchVecEnv(VecEnv):
     def step_wait(self) -> VecEnvStepReturn:
         steps = self._batch.step(self._actions)
         for n in steps.ended.nonzero()[0]:
-            last = steps.observations
-            last = {key: part[n] for key, part in last.items()} if isinstance(last, dict) else last[n]
-            steps.infos[n]["terminal_observation"] = last
+            steps.infos[n]["terminal_observation"] = rows_of(steps.observations, n)
         return steps
 
     def action_masks(self) -> Masks:

@@ -7,6 +7,7 @@ import numpy as np
 from vmshare_env import Observation, Scenario
 from vmshare_env.arrays import Floats
 from vmshare_env.model.station_view import StationView, view_size
+from vmshare_env.wrappers import Scaling
 
 
 def last_observations(model: Any) -> Any:
@@ -17,6 +18,16 @@ def last_observations(model: Any) -> Any:
 def last_before_normalizing(model: Any) -> Any:
     """Observations from beneath its `VecNormalize`. An off-policy model sets them even without one."""
     return vars(model).get("_last_original_obs")
+
+
+def last_unnormalised(model: Any) -> tuple[Any, list[int]]:
+    """The last observations that it keeps from beneath any `VecNormalize`, and the steps that may have led to them."""
+    beneath = last_before_normalizing(model)
+    if surely_had_vec_normalize(model):
+        return beneath, [0]  # an on-policy model keeps only those of the first reset
+    steps = model.num_timesteps // model.n_envs
+    # A callback saves the model when a step has been counted, but its observations are not yet kept.
+    return last_observations(model) if beneath is None else beneath, [steps, steps - 1]
 
 
 def surely_had_vec_normalize(model: Any) -> bool:
@@ -40,12 +51,11 @@ def were_saved_together(model: Any, normalizer: Any) -> bool:
 
 
 def is_raw(observations: Floats, scenario: Scenario) -> bool:
-    """Whether these can be unwrapped observations of this scenario, of the whole market or of single stations."""
+    """Whether these can be unwrapped observations, of whole markets with any number of VMs or of single stations."""
     if observations.shape[-1] == scenario.stations * len(scenario.columns):
         observed = Observation(scenario, observations)
         counts = np.array([observed.column("held"), observed.requested])
-        totals = observed.column("held").sum(-1)
-        if totals.min() < 0.5 or np.ptp(totals) > 0.5:
+        if observed.column("held").sum(-1).min() < 0.5:
             return False
     elif observations.shape[-1] == view_size(scenario):
         views = [StationView.of(one, scenario) for one in observations]
@@ -53,6 +63,15 @@ def is_raw(observations: Floats, scenario: Scenario) -> bool:
     else:
         return False
     return bool((counts > -1e-3).all() and np.allclose(counts, np.rint(counts), atol=1e-3))
+
+
+def is_scaled(observations: Floats, scenario: Scenario) -> bool:
+    """Whether these can come from `ScaledObservation`, in markets with any number of VMs."""
+    held = Observation(scenario, observations).column("held").astype(float)
+    bound = Scaling(scenario).space.high.max()
+    # Before they are bounded, holdings are centred on their mean.
+    centred = held / np.maximum(bound - np.abs(held), 1e-9)
+    return bool((np.abs(centred.sum(-1)) <= 1e-3 * (1 + np.abs(centred).sum(-1))).all())
 
 
 def trained_without_masks(model: Any, scenario: Scenario) -> bool:
@@ -64,11 +83,6 @@ def trained_without_masks(model: Any, scenario: Scenario) -> bool:
         return False
     observations = buffer.observations.reshape(-1, *buffer.obs_shape)
     return is_raw(observations, scenario) and not scenario.masks(Observation(scenario, observations).held).all()
-
-
-def had_shaping(model: Any) -> bool:
-    """Whether the model was trained on shaped rewards, which `make_vec_env` marks in the episodes that it logs."""
-    return any("shaped" in episode for episode in getattr(model, "ep_info_buffer", None) or ())
 
 
 def _has_counts(observations: Any) -> bool:

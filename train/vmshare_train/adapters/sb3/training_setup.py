@@ -1,20 +1,20 @@
 """Work out the wrappers that a Stable-Baselines3 model was trained under, or say why that cannot be done."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
 
-from stable_baselines3.common.vec_env import VecNormalize
+import numpy as np
+from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 from vmshare_env import Scenario
 from vmshare_env.wrapper_stack import Layer, Role, WrapperStack
 from vmshare_env.wrappers import ScaledObservation, Scaling
 from vmshare_train.adapters.sb3 import inspection
+from vmshare_train.adapters.sb3.known_wrappers import CLOCK_NAMES, Wrapper, recognised_wrapper
+from vmshare_train.adapters.sb3.shaping import had_shaping
 from vmshare_train.adapters.sb3.wrapper_copier import WrapperCopier, fits_any_width, is_needed
 from vmshare_train.adapters.sb3.zips import STATISTICS, statistics_beside
-
-Wrapper = Callable[[Any], Any]
 
 _HOW_TO_NORMALISE = (
     f"save it as {STATISTICS} beside the zip, or give "
@@ -31,18 +31,24 @@ class TrainingSetup:
     normalizer: Wrapper | None = None
     normalizer_shape: Any = None
     width: int | None = None  # the only number of environments that `vec_wrapper` serves
-    shaping: bool = False
+    shaping: bool | None = None
     unreachable: list[str] = field(default_factory=list)  # wrappers in other processes
     caveats: list[str] = field(default_factory=list)
+    copy_caveats: list[str] = field(default_factory=list)  # these hold only if `wrapper` is used
 
 
 def training_setup_of(model: Any, scenario: Scenario) -> TrainingSetup:
     """Read the setup from a live model's environment, or infer it from a zip and the files beside it."""
-    training = TrainingSetup(shaping=inspection.had_shaping(model))
-    if getattr(model, "env", None) is not None:
-        _read_live(model, scenario, training)
-    if training.wrapper is None and model.observation_space == Scaling(scenario).space:
-        training.wrapper = ScaledObservation
+    stacks = [] if getattr(model, "env", None) is None else _stacks_of_copies(model.env)
+    training = TrainingSetup(shaping=had_shaping(model, stacks))
+    if stacks:
+        _read_live(model, stacks, scenario, training)
+    if training.wrapper is None:
+        training.wrapper = recognised_wrapper(model, scenario)
+    if training.wrapper and training.unreachable:
+        recognised = WrapperStack.of(training.wrapper(scenario.make())).named(Role.OBSERVATION)
+        if recognised == training.unreachable:
+            training.unreachable = []
     if training.normalizer is None and inspection.was_normalised(model) is not False and hasattr(model, "vmshare_zip"):
         _find_statistics(model, training)
     return training
@@ -75,29 +81,66 @@ def check_inputs(model: Any, scenario: Scenario, layers: list[Layer], has_explic
 
 
 def _check_no_unknown_wrappers(model: Any, scenario: Scenario, names: list[str]) -> None:
-    """Undo the known wrappers on the model's last observations, and refuse it if the result is not raw."""
+    """Refuse a model whose last observations are not what the wrappers of these `names` give."""
     read = inspection.last_before_normalizing if "VecNormalize" in names else inspection.last_observations
     observations = read(model)
     if observations is None or set(names) - {"VecNormalize", "ScaledObservation"}:
         return
-    if "ScaledObservation" in names:
-        if model.observation_space != Scaling(scenario).space:
-            return
-        observations = Scaling(scenario).invert(observations)
-    if not inspection.is_raw(observations, scenario):
+    is_scaled = "ScaledObservation" in names
+    if is_scaled and model.observation_space != Scaling(scenario).space:
+        return
+    if not (inspection.is_scaled if is_scaled else inspection.is_raw)(observations, scenario):
         raise ValueError(
             "it was trained on changed or normalised observations, by wrappers that it does not hold: "
             "give them as Wrapped(model, wrapper)"
         )
 
 
-def _read_live(model: Any, scenario: Scenario, training: TrainingSetup) -> None:
+def _stacks_of_copies(envs: Any) -> list[WrapperStack]:
+    """The wrappers of each copy, since the copies may be different markets. In other processes, only the first's."""
+    whole = WrapperStack.of(envs)
+    if not isinstance(envs.unwrapped, DummyVecEnv):
+        return [whole]
+    batched = [layer for layer in whole.layers if layer.is_batched]
+    return [WrapperStack(batched + own.layers, own.base) for own in map(WrapperStack.of, envs.unwrapped.envs)]
+
+
+def _most_alike(stacks: list[WrapperStack], scenario: Scenario) -> WrapperStack:
+    """The copy whose market is most like `scenario`. If each copy is scaled by its own market, so is the test."""
+
+    def likeness(stack: WrapperStack) -> list[bool]:
+        trained = getattr(stack.base, "scenario", None)
+        names = "columns", "steps", "vms", "bid_scale", "preset"
+        return [getattr(trained, name, None) == getattr(scenario, name) for name in names]
+
+    chosen = max(stacks, key=likeness)
+    wrappers = [layer.wrapper for stack in stacks for layer in stack.layers]
+    scalings = [wrapper.scaling for wrapper in wrappers if type(wrapper) is ScaledObservation]
+    if len({scaling(np.ones(scaling.space.shape)).tobytes() for scaling in scalings}) < 2:
+        return chosen
+    own = ScaledObservation(scenario.make())
+    layers = [one._replace(wrapper=own) if type(one.wrapper) is ScaledObservation else one for one in chosen.layers]
+    return WrapperStack(layers, chosen.base)
+
+
+def _read_live(model: Any, stacks: list[WrapperStack], scenario: Scenario, training: TrainingSetup) -> None:
     """Fill in `training` from the environment that the model still holds."""
-    stack = WrapperStack.of(model.env)
+    stack = _most_alike(stacks, scenario)
     own = getattr(stack.base, "__dict__", {})
     if "scenario" in own:
         _check_layout(own["scenario"], scenario)
-    training.shaping |= "ShapedReward" in stack.named(Role.REWARD) or own.get("shaping") is not None
+        steps = stack.step_limit() or own["scenario"].steps
+        if steps != scenario.steps and any(layer.name in CLOCK_NAMES for layer in stack.layers):
+            training.copy_caveats.append(
+                f"Its time feature was made for episodes of {steps} steps, and these have {scenario.steps}. "
+                "To fit it to these, give the wrapper as Wrapped(model, wrapper)."
+            )
+    names = stack.named(Role.OBSERVATION, Role.DYNAMICS)
+    if any(other.named(Role.OBSERVATION, Role.DYNAMICS) != names for other in stacks):
+        training.copy_caveats.append(
+            f"The copies of its training environment have different wrappers, and it plays with those of one "
+            f"({', '.join(names) or 'none'}). Choose them with Wrapped(model, wrapper)."
+        )
     unbatched = [layer for layer in stack.layers if not layer.is_batched]
     remote = [
         layer.name for layer in unbatched if layer.wrapper is None and layer.role in (Role.OBSERVATION, Role.DYNAMICS)

@@ -74,7 +74,8 @@ def _contents(layer: Layer) -> dict[str, Any]:
 def _attach(copy: Any, original: Any, inner: Any) -> None:
     """Make `inner` the environment that the copied wrapper wraps."""
     if not isinstance(copy, VecEnv):
-        vars(copy).update(env=inner, _cached_spec=None)
+        # A wrapper may have written its space into the environment beneath it, as `TimeFeatureWrapper` does.
+        vars(copy).update(env=inner, _cached_spec=None, _observation_space=original.observation_space)
     elif type(copy) is VecFrameStack:
         frames = original.stacked_obs
         parts = getattr(frames, "sub_stacked_observations", None)

@@ -20,7 +20,7 @@ from vmshare_env.wrappers.scaled import Scaling
 from vmshare_env.wrappers.shaping import Shaping
 
 _WHOLE = -1  # as an episode's length: it is not cut short
-_FIXED = {"scenario", "markets", "num_envs", "shaping", "step_gamma", "scaled", "staggered"}
+_FIXED = {"scenario", "markets", "num_envs", "shaping", "step_gamma", "scaled", "staggered", "max_episode_steps"}
 _RULES = SupportedRules("make_vec_env", "capacity", "missing_links", "moves_per_auction", "own_auction")
 
 
@@ -41,12 +41,13 @@ class VMShareVecEnv(VecEnv):
         shaping: float | None = None,
         scaled: bool = False,
         staggered: bool = False,
+        max_episode_steps: int | None = None,
     ) -> None:
         _RULES.check(scenario.rules)
         self.scenario = scenario
         # Pictures cost nothing until they are asked for. `render("human")` shows them, as in any VecEnv.
         self.render_mode = "rgb_array"
-        self.markets = Markets(scenario, n_envs)
+        self.markets = Markets(scenario, n_envs, max_episode_steps)
         self.shaping = shaping
         self.scaled = _flag("scaled", scaled)
         self.staggered = _flag("staggered", staggered)
@@ -71,7 +72,7 @@ class VMShareVecEnv(VecEnv):
         self._lengths = np.zeros(self.num_envs, np.int64)
         self._begin(everyone)
         if self.staggered:
-            self._lengths = 1 + everyone * self.scenario.steps // self.num_envs
+            self._lengths = 1 + everyone * self.markets.last_step // self.num_envs
         return self._observations()
 
     def step_async(self, actions: Ints) -> None:
@@ -133,6 +134,8 @@ class VMShareVecEnv(VecEnv):
         setattr(self, attr_name, value)
 
     def env_method(self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any) -> list[Any]:
+        if method_name in ("action_masks", "revenue_curves") and (args or kwargs):
+            raise TypeError(f"{method_name} takes no arguments; choose the copies with indices=")
         if method_name == "action_masks":
             masks = self.action_masks()
             return list(masks if indices is None else masks[list(self._get_indices(indices))])
@@ -159,7 +162,7 @@ class VMShareVecEnv(VecEnv):
         """What `Monitor` logs of an episode, in true money. A model's zip keeps these, and so tells of shaping."""
         true_return = self.markets.returns().item(n)
         summary = {"r": round(true_return, 6), "l": self.markets.last_step, "t": round(time.time() - self._created, 6)}
-        return summary | {"shaped": True} if self._shaping else summary
+        return summary | {"shaped": self._shaping is not None}
 
 
 def _flag(name: str, value: Any) -> bool:

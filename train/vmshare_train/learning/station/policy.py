@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from vmshare_env import Observation, Scenario
 from vmshare_env.compat.first_release import StandIn
+from vmshare_train.learning.envs.inputs import observation_changers
 from vmshare_train.learning.moves.distribution import MoveDistribution
 from vmshare_train.learning.moves.open_moves import OpenMoves
 from vmshare_train.learning.moves.policy import MovePolicy
@@ -57,6 +58,16 @@ def _model_being_built(env: Any) -> BaseAlgorithm | None:
     return None
 
 
+def _warn_of_misuse(env: Any, arguments: dict[str, Any]) -> None:
+    changers = [name for name in observation_changers(env) if "FrameStack" not in name]
+    if "VecNormalize" in changers:
+        warnings.warn("StationPolicy misreads normalised observations: use norm_obs=False", stacklevel=3)
+    elif changers:
+        warnings.warn(f"StationPolicy reads raw observations: train it without {', '.join(changers)}", stacklevel=3)
+    if unused := [name for name in arguments if not name.startswith("optimizer_")]:
+        warnings.warn(f"StationPolicy ignores {', '.join(unused)}: only `hidden` shapes its network", stacklevel=3)
+
+
 class StationPolicy(MovePolicy):
     """A policy for MaskablePPO: `MaskablePPO(StationPolicy, env, policy_kwargs={"env": env})`.
 
@@ -71,7 +82,7 @@ class StationPolicy(MovePolicy):
         hidden: the units in each of the two hidden layers.
         forecast: whether it also reads the planner's forecast of demand.
         typical_money: whether it counts money in typical bids, rather than in `max_bid`.
-        **kwargs: further arguments of `MaskableActorCriticPolicy`, such as `optimizer_class`.
+        **kwargs: `optimizer_class` and `optimizer_kwargs`. Others, such as `net_arch`, get a warning.
     """
 
     def __init__(
@@ -89,8 +100,8 @@ class StationPolicy(MovePolicy):
         if not isinstance(env, StandIn) and (model := _model_being_built(env)):
             # The model pickles these into its zip, where a live environment fails to save or to load.
             model.policy_kwargs = model.policy_kwargs | {"env": self._scenario}
-            if getattr(model.get_vec_normalize_env(), "norm_obs", False):
-                warnings.warn("StationPolicy misreads normalised observations: use norm_obs=False", stacklevel=2)
+            if model.env is not None:
+                _warn_of_misuse(model.env, kwargs)
         self._hidden = hidden
         self._forecast = forecast
         self._typical_money = typical_money

@@ -1,0 +1,76 @@
+"""What is given to `make_vec_env`, a policy or a recipe takes effect, or is refused or warned of."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium.envs.registration import EnvSpec, WrapperSpec
+from sb3_contrib import MaskablePPO
+from stable_baselines3.common.vec_env import DummyVecEnv
+
+from vmshare_env import Scenario
+from vmshare_env.wrappers import ScaledObservation, ShapedReward
+from vmshare_train import StationPolicy, compare, make_vec_env, pretrained, score
+from vmshare_train.learning.recipe import Recipe
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+def aided():
+    return ScaledObservation(ShapedReward(gym.make("VMShare-v0", max_episode_steps=7), gamma=0.8))
+
+
+def aided_vector():
+    return ScaledObservation(ShapedReward(gym.make_vec("VMShare-v0", 3, max_episode_steps=7), gamma=0.8))
+
+
+@pytest.mark.parametrize("make", [aided, aided_vector, lambda: make_vec_env(aided())])
+def test_make_vec_env_plays_as_the_wrapped_environment_does(make):
+    native, plain = make_vec_env(make(), 2, seed=3), DummyVecEnv([aided] * 2)
+    plain.seed(3)
+    assert native.reset() == pytest.approx(plain.reset())
+    for actions in np.random.default_rng(0).integers(21, size=(16, 2)):
+        for ours, theirs in zip(native.step(actions)[:3], plain.step(actions)[:3], strict=True):
+            assert ours == pytest.approx(theirs, abs=1e-5)
+
+
+def test_a_registered_ids_wrappers_apply_or_are_warned_of(monkeypatch):
+    ours = gym.spec("VMShare-v0")
+    clipped = WrapperSpec("ClipReward", "gymnasium.wrappers:ClipReward", {"max_reward": 1})
+    scaled = WrapperSpec("ScaledObservation", "vmshare_env.wrappers:ScaledObservation", {})
+    spec = EnvSpec("Own-v0", ours.entry_point, max_episode_steps=4, additional_wrappers=(scaled, clipped))
+    monkeypatch.setitem(gym.registry, "Own-v0", spec)
+    with pytest.warns(UserWarning, match=r"drops the environment's wrappers \(ClipReward\)"):
+        envs = make_vec_env("Own-v0")
+    assert (envs.scaled, envs.markets.last_step) == (True, 4)
+    with pytest.warns(UserWarning, match="ClipReward"), pytest.warns(UserWarning, match="without.*ScaledObservation"):
+        score("Own-v0", lambda observation: 0, episodes=2)
+
+
+def station_model(envs, **arguments):
+    return MaskablePPO(StationPolicy, envs, policy_kwargs={"env": envs, "forecast": False, **arguments})
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: make_vec_env(aided(), shaping=0.5), "replaces the environment's own, 0.8"),
+        (lambda: make_vec_env(DummyVecEnv([Scenario(vms=9).make, Scenario().make])), "only the first"),
+        (lambda: pretrained(aided()), "without ScaledObservation"),
+        (lambda: station_model(make_vec_env(scaled=True)), "without scaled=True"),
+        (lambda: station_model(make_vec_env(), net_arch=[8]), "ignores net_arch"),
+        (lambda: Recipe.build(Scenario(), network="mlp", hyper={"forecast": True}), "no effect"),
+        (lambda: Recipe.build(Scenario(), hyper={"fitting": 1, "ent_coef": 0.1}), "no use for ent_coef"),
+    ],
+)
+def test_what_has_no_effect_is_warned_of(call, message):
+    with pytest.warns(UserWarning, match=message):
+        call()
+
+
+def test_what_would_be_lost_is_refused():
+    with pytest.raises(ValueError, match="two agents are named '1'"):
+        compare("VMShare-v0", {1: "stay", "1": "random"})
+    with pytest.raises(TypeError, match="indices="):
+        make_vec_env().env_method("revenue_curves", 0)
+    with pytest.raises(ValueError, match="max_episode_steps"):
+        score("VMShare-v0", "stay", max_episode_steps=0)
