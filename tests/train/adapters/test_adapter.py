@@ -327,7 +327,7 @@ CLOCKS = {
 @pytest.mark.parametrize(("algorithm", "outer"), [(PPO, None), (PPO, VecNormalize), (DQN, VecNormalize)])
 @pytest.mark.parametrize("clock", CLOCKS)
 def test_a_model_with_a_time_feature_plays_live_and_as_a_zip(clock, algorithm, outer, tmp_path):
-    envs = dummy(CLOCKS[clock], copies=3)
+    envs = dummy(CLOCKS[clock])
     model = trained(outer(envs) if outer else envs, algorithm)
     model.save(tmp_path / "model")
     if outer:
@@ -335,6 +335,18 @@ def test_a_model_with_a_time_feature_plays_live_and_as_a_zip(clock, algorithm, o
     live, stored = returns(model), returns(tmp_path / "model")
     assert live == pytest.approx(by_hand(model))
     assert stored == pytest.approx(live)
+
+
+@pytest.mark.parametrize("clock", ["time left", "share of steps"])
+def test_clocks_of_one_space_are_told_apart_except_halfway(clock, tmp_path):
+    model = trained(CLOCKS[clock](make()))
+    model.n_steps = model.rollout_buffer.buffer_size = 2
+    model.learn(2).save(tmp_path / "early")
+    assert returns(tmp_path / "early") == pytest.approx(by_hand(model))
+    model.learn(4).save(tmp_path / "halfway")
+    with pytest.raises(ValueError, match=r"Wrapped\(model, TimeFeatureWrapper\)"):
+        returns(tmp_path / "halfway")
+    assert returns(Wrapped(tmp_path / "halfway", CLOCKS[clock])) == pytest.approx(by_hand(model))
 
 
 def test_a_time_feature_hides_no_other_wrapper_and_no_other_horizon(tmp_path):

@@ -169,6 +169,8 @@ class AgentAdapter:
         if isinstance(its_inputs, gym.Space) and _shape(its_inputs) != _shape(batch.observation_space):
             if its_inputs.shape == (view_size(self._scenario),) and not self._given.per_station:
                 advice = "if it was trained on the PettingZoo form, give Wrapped(model, per_station=True)"
+            elif its_inputs.shape == (self._scenario.stations * len(self._scenario.columns) + 1,):
+                advice += ", as in Wrapped(model, TimeFeatureWrapper) if that added the last entry"
             shapes = f"of shape {_shape(its_inputs)}, but this scenario's have {_shape(batch.observation_space)}"
             raise ValueError(f"the model takes observations {shapes}; {advice}")
         # An untrained model must act in the scenario's own space, whatever its environment's wrappers offer.
