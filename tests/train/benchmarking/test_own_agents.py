@@ -8,17 +8,28 @@ from pathlib import Path
 import pytest
 from distributed import LocalCluster
 
-from vmshare_env import Demand
+from vmshare_env import Demand, Sale
 from vmshare_train.api import benchmark as benchmark_module
 from vmshare_train.api.benchmark import benchmark
 from vmshare_train.learning import recipe
 
 QUICK = {"episodes": 4, "horizon": 5, "workers": 1, "quiet": True, "out": "out"}
 LEARNER = """
+import multiprocessing
+import gymnasium as gym
 from stable_baselines3 import PPO
 import own_settings
 
+def double(number):
+    return 2 * number
+
 def train(env, seed):
+    assert multiprocessing.get_start_method(allow_none=True) is None
+    with multiprocessing.Pool(1) as pool:
+        assert pool.map(double, [1, 2]) == [2, 4]
+    envs = gym.vector.AsyncVectorEnv([lambda: gym.make(env.spec)])
+    envs.reset()
+    envs.close()
     assert env.unwrapped.scenario.split == "train"
     return PPO("MlpPolicy", env, n_steps=16, batch_size=16, n_epochs=1, seed=seed).learn(own_settings.steps())
 """
@@ -121,6 +132,31 @@ def test_demands_that_differ_only_in_code_are_told_apart(no_processes):
     assert benchmark("VMShare-v0", demand=demand(5), **QUICK) == benchmark("VMShare-v0", demand=demand(5), **QUICK)
     with pytest.raises(ValueError, match="other settings, data or code"):
         benchmark("VMShare-v0", demand=demand(6), **QUICK)
+
+
+@pytest.mark.parametrize("has_digests", [True, False])
+@pytest.mark.parametrize("reader", ["demand", "auction"])
+def test_a_function_that_reads_a_changed_file_is_refused(no_processes, reader, has_digests):
+    def level(name):
+        return float(Path(name).read_text())
+
+    def auction(vms, bids, supply):
+        return Sale.at(level("auction") * bids.min(initial=1), vms * (vms.cumsum() <= supply))
+
+    def run(**levels):
+        for name, value in ({"demand": 1, "auction": 0.5} | levels).items():
+            Path(name).write_text(str(value))
+        demand = Demand(lambda generator: [(0, 1, level("demand")), (1, 1, 1)], 2, 10)
+        return rows(benchmark("VMShare-v0", demand=demand, auction=auction, vms=2, **QUICK))["stay"]
+
+    first = run()
+    if not has_digests:
+        settings = json.loads(Path("out/benchmark.json").read_text())
+        del settings["behaviour"]
+        Path("out/benchmark.json").write_text(json.dumps(settings))
+    with pytest.raises(ValueError, match="now gives other results"):
+        run(**{reader: 0.25})
+    assert run() == first
 
 
 def test_stored_recipes_outlive_new_defaults_and_versions(no_processes, vmshare, monkeypatch):

@@ -51,6 +51,7 @@ def test_a_flag_of_one_value_is_refused_if_given_twice(vmshare, command):
         ("ceiling --overwrite --episodes 5", ["--overwrite", "episodes"]),
         ("ceiling VMSharePUFF-v0 --episodes 5", ["episodes"]),
         ("ceiling VMShareDynamic-v0 --episodes 5", []),
+        ("compare --steps 0 --positions towers.csv", ["positions"]),
         ("watch --fps 4 --overwrite", ["--overwrite", "--fps"]),
         ("watch --fps 4 --overwrite --gif race.gif", []),
     ],
@@ -59,6 +60,7 @@ def test_a_flag_with_no_effect_is_warned_of(vmshare, monkeypatch, command, unuse
     for work in "cli.experiments.run_comparison", "api.benchmark.pending_jobs", "cli.playback.Player":
         monkeypatch.setattr(f"vmshare_train.{work}", stop)
     monkeypatch.setitem(ceiling.__globals__, "needs_extra", stop)
+    Path("towers.csv").write_text("station,x,y\n" + "".join(f"{k},{k},0\n" for k in range(5)))
     status, _, err = vmshare(*command.split())
     assert status == 130
     for line, flag in zip(err.splitlines(), unused, strict=True):

@@ -1,15 +1,20 @@
 """A benchmark's folder: its settings, its jobs and its earlier reports."""
 
 import json
+import warnings
 from dataclasses import asdict
-from itertools import count
+from itertools import count, islice
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from vmshare_baselines.optimum.hindsight import solve
+from vmshare_env.model.probe import behaviour_digest
 from vmshare_env.model.scenario import Scenario
 from vmshare_train.benchmarking.fingerprint import fingerprint
-from vmshare_train.benchmarking.plan import BenchmarkPlan, Job, recipe_name
-from vmshare_train.benchmarking.stored import check_result, read_settings
+from vmshare_train.benchmarking.plan import OPTIMUM, BenchmarkPlan, Job, recipe_name
+from vmshare_train.benchmarking.stored import check_result, read_optimal_returns, read_settings
 from vmshare_train.benchmarking.work import RESULT
 from vmshare_train.io.atomic import write_all_or_none
 from vmshare_train.io.locks import contents, is_empty
@@ -17,6 +22,8 @@ from vmshare_train.io.scenario_record import describe
 from vmshare_train.io.storage import json_text, versions, write_json
 
 SETTINGS = "benchmark.json"
+
+_EPISODES_SOLVED_AGAIN = 3
 
 
 def job_folder(out: Path, job: Job) -> Path:
@@ -40,12 +47,13 @@ def pending_jobs(plan: BenchmarkPlan, out: Path) -> list[Job]:
     """Store the plan's settings in `out`, and return the jobs not yet done. Refuse settings that conflict."""
     settings = _settings(plan)
     if stored := stored_settings(out):
-        if conflicts := _conflicts(stored, settings):
+        if conflicts := _conflicts(stored, settings) or _changed_functions(plan, out, stored, settings):
             raise ValueError(
                 f"{out} holds a benchmark with other settings ({', '.join(conflicts)}): "
                 f"{'; '.join(conflicts.values())}. Choose another --out"
             )
         settings = stored | {
+            "behaviour": settings["behaviour"],
             "training": settings["training"] | stored["training"],
             "transfer": stored["transfer"] or settings["transfer"],
         }
@@ -96,6 +104,7 @@ def _settings(plan: BenchmarkPlan) -> dict[str, Any]:
     settings = {
         "vmshare": versions()["vmshare"],
         "scenarios": [{"name": name, **_described(eval_set.scenario)} for name, eval_set in eval_sets.items()],
+        "behaviour": {name: behaviour_digest(eval_set.scenario) for name, eval_set in eval_sets.items()},
         "episodes": [eval_set.episodes for eval_set in eval_sets.values()],
         "seed": [eval_set.seed for eval_set in eval_sets.values()],
         "training": recipes,
@@ -134,6 +143,32 @@ def _conflicts(stored: dict[str, Any], asked: dict[str, Any]) -> dict[str, str]:
     if stored["transfer"] and asked["transfer"] not in (None, stored["transfer"]):
         conflicts["transfer"] = f"it transfers from {stored['transfer']}"
     return conflicts
+
+
+def _changed_functions(plan: BenchmarkPlan, out: Path, stored: dict[str, Any], asked: dict[str, Any]) -> dict[str, str]:
+    """A conflict if a user's demand or auction has the same code but other results, as when it reads a changed file."""
+    for job in plan.jobs:
+        digest = asked["behaviour"][job.scenario]
+        if job.agent != OPTIMUM or not digest:
+            continue
+        is_same = stored["behaviour"].get(job.scenario) == digest if "behaviour" in stored else _same_optimum(out, job)
+        if not is_same:
+            return {"scenarios": f"the demand or auction function of its {job.scenario} now gives other results"}
+    return {}
+
+
+def _same_optimum(out: Path, job: Job) -> bool:
+    """The check for a folder that has no digests: the first episodes must still have their stored optimum."""
+    if not (job.eval_set.exact and job.eval_set.scenario.demand.is_repeatable and is_done(out, job)):
+        warnings.warn(
+            f"{out} does not record what the functions of {job.scenario} gave: "
+            "if that has changed, choose another --out",
+            stacklevel=2,
+        )
+        return True
+    solved = [solve(episode).value for episode in islice(job.eval_set.each_episode(), _EPISODES_SOLVED_AGAIN)]
+    stored = read_optimal_returns(job_folder(out, job), job).optimum
+    return np.allclose(solved, stored[: len(solved)], rtol=1e-9, atol=0)
 
 
 def _identities(settings: dict[str, Any]) -> dict[str, Any]:

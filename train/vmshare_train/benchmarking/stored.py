@@ -19,6 +19,7 @@ from vmshare_train.learning.run import CURVE, SCENARIO
 _SETTINGS = {
     "vmshare": str,
     "scenarios": [{"name": str, "id": str, "settings": dict}],
+    "behaviour?": {str: str},
     "training": {str: dict},
     "transfer": OrNull(str),
     "versions?": [{"vmshare": str}],

@@ -7,7 +7,7 @@ import shlex
 import sys
 import warnings
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
@@ -18,6 +18,7 @@ from vmshare_env.checks import known
 from vmshare_env.model.presets import DEFAULTS
 from vmshare_env.model.scenario import Scenario
 from vmshare_env.readers.warnings import NOTE_PREFIX, AmbiguousFileWarning
+from vmshare_env.unused import muted
 from vmshare_train.evaluation.tested_scenario import market_to_test
 from vmshare_train.io import cache
 from vmshare_train.io.locks import locked, own_folder
@@ -120,8 +121,9 @@ def scenario_from(
         warnings.warn("--set positions has no effect with --positions: give one of them", stacklevel=2)
     chosen |= _read_files(files, read)
     registered, _ = market_to_test(env_id, {})  # a user's id may have a time limit or wrappers
-    scenario = Scenario.of(registered, **chosen)
-    if positions and scenario.costs.are_free:
+    with muted("positions") if sessions else nullcontext():  # there they have placed the stations
+        scenario = Scenario.of(registered, **chosen)
+    if sessions and positions and scenario.costs.are_free:
         print("Moves are free, so distance costs nothing: add --set migration_cost=N")
     for note in *scenario.demand.notes, f"{scenario.preset}: {scenario}":
         if not note.startswith(NOTE_PREFIX):  # shown as the file was read
