@@ -13,11 +13,12 @@ from vmshare_env.demand.base import Demand
 from vmshare_env.demand.bids.quantiles import Quantiles
 from vmshare_env.demand.recorded import BidTables
 from vmshare_env.demand.user_distribution import BidLaw, Bids, bid_law
-from vmshare_env.readers.cells import column_key, is_time, listing
+from vmshare_env.readers.cells import column_key, distinct, is_time, listing
+from vmshare_env.readers.coordinates import names_a_coordinate
 from vmshare_env.readers.table import numbers
-from vmshare_env.readers.table.columns import columns_mostly, starts_with_number
-from vmshare_env.readers.table.names import time_unit, words
-from vmshare_env.readers.table.table import STATION_NAMES, Table
+from vmshare_env.readers.table.columns import columns_mostly, counts_evenly, first_numbers, starts_with_number
+from vmshare_env.readers.table.names import names_a_time, time_unit, words
+from vmshare_env.readers.table.table import STATION_NAMES, Given, Table
 
 _OPTION = 'bids="FILE:COLUMN"'
 _NAMES = {
@@ -34,7 +35,14 @@ _TIME_WORDS = {
 }
 
 
-def read_bids(source: Any, *, decimal: str | None = None, header: int | None = None) -> Demand:
+def read_bids(
+    source: Any,
+    *,
+    station_column: Given = None,
+    episode_column: Given = None,
+    decimal: str | None = None,
+    header: int | None = None,
+) -> Demand:
     """Read a table of users and their bids, to be replayed as it is.
 
     A row is one user. The columns are `station` (any label), `vms` (the VMs requested) and `bid` (money per VM), and
@@ -43,6 +51,9 @@ def read_bids(source: Any, *, decimal: str | None = None, header: int | None = N
 
     Args:
         source: a path, a pattern such as "day*.csv", a folder, a DataFrame, or a list of these.
+        station_column: the name, or the number from 1, of the column of stations, where it has no usual name.
+            "<file>" or "<folder>" takes the name of each row's file or folder.
+        episode_column: likewise for the episode. 0 for none.
         decimal: the decimal mark, "." or ",". By default the numbers show it.
         header: the header's line, counted from 1, or 0 for none. By default it is detected.
 
@@ -57,17 +68,28 @@ def read_bids(source: Any, *, decimal: str | None = None, header: int | None = N
         UserWarning: where one reading is likely but not certain. The message says how to confirm or change it.
     """
     table = Table(source, {key for keys in _NAMES.values() for key in keys}, header)
-    found = {name: table.find(keys) for name, keys in _NAMES.items()}
+    found = {name: table.find(_NAMES[name]) for name in ("vms", "bid", "start", "end")}
+    found["station"] = table.find(_NAMES["station"], "station_column", station_column)
+    if episode_column != 0:
+        found["episode"] = table.find(_NAMES["episode"], "episode_column", episode_column)
     columns = {name: column for name, column in found.items() if column is not None}
-    for name in "station", "vms", "bid":
+    if "station" not in columns:
+        table.missing("'station'", "station_column")
+    for name in "vms", "bid":
         if name not in columns:
-            table.missing(repr(name))
+            table.missing(repr(name), fix=f"name one {name!r}, or give a list of bids alone as {_OPTION}")
+    table.require_distinct({"station": columns["station"], "episode": columns.get("episode")})
     table.load(list(columns.values()))
     table.note_ignored(columns.values())
     users = _read_users(table, columns, decimal)
     _warn_of_unread_times(table, columns)
+    if "episode" not in columns and episode_column is None:
+        _warn_of_unread_episodes(table, columns)
     labels, users["station"] = table.labels(columns["station"], "a station")
     episodes = _episodes(table, columns.get("episode"), users["vms"] > 0)
+    is_present = (users["vms"] > 0) & (users["end"] > users["start"])
+    if empty := [rows[0] for rows in episodes if not is_present[rows].any()]:
+        table.warn(f"{len(empty):,} episode(s) have no user, first that of {table.place(empty[0])}: remove them")
     tables = [{name: values[rows] for name, values in users.items()} for rows in episodes]
     try:
         demand = BidTables(tables, labels)
@@ -100,6 +122,8 @@ def _read_users(table: Table, columns: dict[str, int], decimal: str | None) -> d
         table.notes.append(f"dropped {absent:,} user(s) whose end equals their start: end is exclusive")
     if not ((vms > 0) & (end > start)).any():
         raise ValueError(f"{table.name} has no users: every row has 0 VMs or ends at its start")
+    if 2 * absent > np.count_nonzero(vms):
+        table.warn("most users end as they start, and never count: end is exclusive, so add 1 to it")
     return {"vms": vms, "bid": bid, "start": start, "end": end}
 
 
@@ -132,7 +156,10 @@ def _warn_of_unread_times(table: Table, columns: dict[str, int]) -> None:
         name
         for column, name in enumerate(table.header)
         if name and column not in columns.values()
-        if not _TIME_WORDS.isdisjoint(words(name)) or (column in dated and not starts_with_number(table, column))
+        if not _TIME_WORDS.isdisjoint(words(name))
+        or names_a_time(name)
+        or (column in dated and not starts_with_number(table, column))
+        or _follows_start(table, column, columns.get("start"))
     ]
     if ignored:
         effect = "users never leave" if "start" in columns else "users are present from the first step"
@@ -140,6 +167,33 @@ def _warn_of_unread_times(table: Table, columns: dict[str, int]) -> None:
             f"ignored the times in {listing(ignored)}, so {effect}: "
             "give them as steps in the columns 'start' and 'end', remove them, or use read_sessions (--sessions)"
         )
+
+
+def _follows_start(table: Table, column: int, start: int | None) -> bool:
+    """Whether the column's whole numbers lie after the starts, and rise and fall with them."""
+    if start is None:
+        return False
+    starts, ends = first_numbers(table, start), first_numbers(table, column)
+    are_later = ((ends > starts) & (ends % 1 == 0)).all()
+    return bool(are_later and np.ptp(starts) and np.ptp(ends) and np.corrcoef(starts, ends)[0, 1] > 0.5)
+
+
+def _warn_of_unread_episodes(table: Table, columns: dict[str, int]) -> None:
+    """Warn of a column that cuts the rows into blocks, each of which lists the stations anew."""
+    unused = [column for column, name in enumerate(table.header) if name and column not in columns.values()]
+    if not unused:
+        return
+    top = table.scratch(top_only=True)
+    top.load([columns["station"], *unused], refuse_totals=False)
+    stations, station = distinct(top[columns["station"]])
+    for column in unused:
+        labels, label = distinct(top[column])
+        are_blocks = len(labels) > 1 and (np.diff(label) >= 0).all()
+        if are_blocks and len(np.unique(label * len(stations) + station)) >= len(labels) * max(2, len(stations) / 2):
+            table.warn(
+                f"ignored {table.title(column)}, which may hold episodes, so all users share one: "
+                f"set episode_column={table.option_for(column)}, or else episode_column=0"
+            )
 
 
 def read_bid_law(bids: Bids) -> BidLaw:
@@ -204,6 +258,9 @@ def _likely_column(table: Table) -> int:
     named = [column for column, name in enumerate(table.header) if name or not table.has_header]
     numeric = [column for column in named if _holds_amounts(table, column)]
     if len(numeric) == 1:
+        name = table.header[numeric[0]]
+        if names_a_coordinate(name) or "id" in words(name) or (name and counts_evenly(table, numeric[0], rows=50)):
+            table.warn(f"{table.title(numeric[0])} was read as bids, but does not look it: name them, as in {_OPTION}")
         return numeric[0]
     found = listing([table.header[column] or str(column + 1) for column in numeric])
     problem = f"several columns of numbers ({found})" if numeric else "no column of numbers"

@@ -162,6 +162,8 @@ def _read_files(files: Sequence[_File], read: Sequence[str] | None) -> dict[str,
         if file.setting == "positions" and files[-1].takes_positions and _reads_without_options(file):
             # Those that both readers know are meant for the sessions, whose layout is another.
             own_options = {name: value for name, value in own_options.items() if name not in files[-1].option_names()}
+        elif len(files) > 1 and "station_column" in own_options and _needs_no_station_column(file, options):
+            del own_options["station_column"]
         is_placed = file.takes_positions and "positions" in settings
         if is_placed:
             if "positions" in own_options:
@@ -171,6 +173,22 @@ def _read_files(files: Sequence[_File], read: Sequence[str] | None) -> dict[str,
         if is_placed:
             settings["positions"] = settings["demand"].centres
     return settings
+
+
+def _needs_no_station_column(file: _File, options: dict[str, Any]) -> bool:
+    """Whether the option `station_column` is meant for the other file."""
+    is_a_files_name = str(options["station_column"]).startswith("<")
+    may_be_for_other = file.setting == "positions" if is_a_files_name else file.reader is vmshare_env.read_bids
+    return may_be_for_other and _names_its_stations(file)
+
+
+def _names_its_stations(file: _File) -> bool:
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            file.reader(file.paths)
+        except ValueError as error:
+            return "station_column=" not in str(error)
+    return True
 
 
 def _reads_without_options(file: _File) -> bool:

@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from vmshare_env.readers.cells import PAIR, column_key
+from vmshare_env.readers.coordinates import OPTIONS, Axes, given_axes
 from vmshare_env.readers.table.table import STATION_NAMES, Given, Table
 
 
@@ -14,7 +15,10 @@ def _keys(*parts: Sequence[str]) -> tuple[str, ...]:
 
 
 _FROM = ("start", "started", "pickup", "tpeppickup", "lpeppickup", "tripstart", "sessionstart", "begin", "from")
-_TO = ("end", "ended", "dropoff", "tpepdropoff", "lpepdropoff", "tripend", "sessionend", "stop", "to", "until")
+_TO = (
+    *("end", "ended", "dropoff", "tpepdropoff", "lpepdropoff", "tripend", "sessionend", "stop", "to", "until"),
+    *("finish", "finished"),
+)
 _UNITS = ("", "s", "sec", "seconds", "ms", "min", "minute", "minutes", "h", "hour", "hours", "utc")
 _TIMES = ("time", "datetime", "timestamp", "ts", "at", "")
 _STATIONS = (
@@ -23,7 +27,7 @@ _STATIONS = (
 )
 _WHO = ("user", "cab", "taxi", "vehicle", "car", "bus", "device", "phone", "ue", "subscriber", "person", "driver")
 _AT_ORIGIN = ("start", "pickup", "pu", "from", "origin")
-_AT_DESTINATION = ("end", "dropoff", "do", "to", "destination", "dest")
+AT_DESTINATION = ("end", "dropoff", "do", "to", "destination", "dest")
 _NAMES = {
     "user": (*_keys([*_WHO, "rider", "client", "bike"], ["", "id", "name"]), "medallion", "imsi", "uid", "id"),
     "start": (*_keys(_FROM, _TIMES, _UNITS), "arrival", "arrivaltime", "startdate"),
@@ -39,10 +43,11 @@ _NAMES = {
 }
 _LATITUDES = _keys(["", "station", "centroid"], ["latitude", "lat"])
 _LONGITUDES = _keys(["", "station", "centroid"], ["longitude", "lon", "lng", "long"])
+_AXIS_NAMES = {"latitude": _LATITUDES, "longitude": _LONGITUDES, "x": ("x",), "y": ("y",)}
 _PAIRS = ("location", "position", "latlon", "latlng", "latlong", "latitudelongitude", "coordinates")
 NAMES = {
     *(key for keys in _NAMES.values() for key in keys),
-    *_keys(["", *_AT_ORIGIN, *_AT_DESTINATION], [*_STATIONS, *_LATITUDES, *_LONGITUDES, *_PAIRS, "x", "y"]),
+    *_keys(["", *_AT_ORIGIN, *AT_DESTINATION], [*_STATIONS, *_LATITUDES, *_LONGITUDES, *_PAIRS, "x", "y"]),
 }
 
 
@@ -99,6 +104,9 @@ def find_columns(table: Table, given: Mapping[str, Given], placed: Collection[st
             return None
         return table.find(_NAMES[role], f"{role}_column" if role in given else "", given.get(role))
 
+    for one, other in ("start", "time"), ("end", "duration"):
+        if given[one] and given[other]:
+            raise ValueError(f"set {one}_column= or {other}_column=, not both")
     start = find("start") if given["time"] is None else None
     start = find("time") if start is None else start
     if start is None:
@@ -106,12 +114,16 @@ def find_columns(table: Table, given: Mapping[str, Given], placed: Collection[st
     end = find("end") if given["duration"] in (None, 0) else None
     duration = find("duration") if end is None else None
     date, end_date = (None if column in (start, end) else column for column in (find("date"), find("end_date")))
+    if given["date"] and date is None:
+        table.missing("the time of day that date_column= completes", "start_column")
     places = tuple(_places(table, given, placed))
     if not places:
-        table.missing("the station, or for latitude and longitude", "station_column")
+        table.missing(f"the station, or for a position (set {OPTIONS})", "station_column")
     if len(places) > 1 and end is None and duration is None:
-        table.missing("the time at which a trip ends", "end_column")
+        table.missing("the time at which a trip ends (destination_column=0 reads position fixes)", "end_column")
     others = {role: find(role) for role in ("month", "year", "user", "vms", "bid")}
+    stations = dict(zip(("station", "destination"), (place.station for place in places), strict=False))
+    table.require_distinct({"start": start, "end": end, "duration": duration, **stations})
     layout = SessionColumns(start, end, duration, date, end_date, **others, places=places)
     if layout.user is not None and layout.user in layout._replace(user=None).columns():
         raise ValueError(f"{table.name}: {table.title(layout.user)} cannot name the user too: set user_column=")
@@ -120,16 +132,38 @@ def find_columns(table: Table, given: Mapping[str, Given], placed: Collection[st
 
 def _places(table: Table, given: Mapping[str, Given], placed: Collection[str]) -> Iterator[PlaceColumns]:
     """The columns of a row's place and, for a trip, those of its destination."""
-    named = [given["station"], given["latitude"], given["longitude"]]
-    origin = _place_columns(table, ("", *_AT_ORIGIN), placed, given["station"], given["latitude"], given["longitude"])
+    named = [given[role] for role in ("station", "latitude", "longitude", "x", "y")]
+    prefixes = ("", *_AT_ORIGIN)
+    lacks_position = 0 in named[1:]
+    axes = Axes((), False) if lacks_position else _given_axes(table, given, prefixes)
+    origin = _place_columns(table, prefixes, placed, given["station"], axes, "station_column")
     if not origin:
         return
     yield origin
     # A place that was named by an option may well be the destination itself.
     if given["destination"] or (given["destination"] is None and not any(named)):
         station = given["destination"] or given["station"]
-        if destination := _place_columns(table, _AT_DESTINATION, placed, station, None, None, "destination_column"):
+        axes = axes if lacks_position else None
+        if destination := _place_columns(table, AT_DESTINATION, placed, station, axes, "destination_column"):
             yield destination
+
+
+def _given_axes(table: Table, given: Mapping[str, Given], prefixes: Sequence[str]) -> Axes | None:
+    if given["latitude"] and not any(given[role] for role in ("longitude", "x", "y")):
+        column = table.find((), "latitude_column", given["latitude"])
+        if column is not None and holds_pairs(table, column):
+            return Axes((column,), True)
+    return given_axes(table, given, {role: _keys(prefixes, names) for role, names in _AXIS_NAMES.items()})
+
+
+def _usual_axes(table: Table, prefixes: Sequence[str]) -> Axes:
+    north, east, x, y = (table.find(_keys(prefixes, names), f"{role}_column") for role, names in _AXIS_NAMES.items())
+    pair = table.find(_keys(prefixes, _PAIRS)) if north is None else north
+    if pair is not None and holds_pairs(table, pair):
+        return Axes((pair,), True)
+    if north is not None and east is not None:
+        return Axes((north, east), True)
+    return Axes(() if x is None or y is None else (x, y), False)
 
 
 def _place_columns(
@@ -137,32 +171,20 @@ def _place_columns(
     prefixes: Sequence[str],
     placed: Collection[str],
     station: Given,
-    latitude: Given,
-    longitude: Given,
-    option: str = "station_column",
+    axes: Axes | None,
+    option: str,
 ) -> PlaceColumns | None:
     """The columns of a place, by the options or else by usual names that start with one of `prefixes`."""
     keys = _keys(prefixes, _STATIONS)
     if station is None:
         # Of a station's name and its number, take the one that the positions go by.
         header = {column_key(name): column for column, name in enumerate(table.header)}
-        usable = [key for key in keys if key in header and not _holds_pairs(table, header[key])]
+        usable = [key for key in keys if key in header and not holds_pairs(table, header[key])]
         keys = tuple(sorted(usable, key=lambda key: not any(cell in placed for cell in table.first_cells(header[key]))))
     name = None if station == 0 else table.find(keys, option, station)
-
-    north = table.find(_keys(prefixes, _LATITUDES), "latitude_column", latitude)
-    east = table.find(_keys(prefixes, _LONGITUDES), "longitude_column", longitude)
-    pair = table.find(_keys(prefixes, _PAIRS)) if north is None else north
-    x = table.find(_keys(prefixes, ["x"]))
-    y = table.find(_keys(prefixes, ["y"]))
-    if pair is not None and _holds_pairs(table, pair):
-        return PlaceColumns(name, (pair,), True)
-    if north is not None and east is not None:
-        return PlaceColumns(name, (north, east), True)
-    if x is not None and y is not None:
-        return PlaceColumns(name, (x, y), False)
-    return None if name is None else PlaceColumns(name, (), False)
+    axes = axes or _usual_axes(table, prefixes)
+    return PlaceColumns(name, *axes) if name is not None or axes.columns else None
 
 
-def _holds_pairs(table: Table, column: int) -> bool:
+def holds_pairs(table: Table, column: int) -> bool:
     return any(cell.count(".") == 2 and PAIR.fullmatch(cell) for cell in table.first_cells(column))

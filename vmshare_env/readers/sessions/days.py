@@ -12,6 +12,7 @@ from vmshare_env.readers.table.names import DAY, HOUR
 from vmshare_env.readers.table.table import Table
 
 _STRAY = 0.02  # the share of a usual day's rows below which a day at either end only holds strays
+_STRAGGLERS = 0.2  # likewise for a day on which no row begins, or on neither of whose neighbours
 _MISSED_SHARE = 0.02
 _MISSED_ROWS = 10  # fewer could be missing by chance
 
@@ -51,6 +52,12 @@ def _whole_days(table: Table, start: Floats, end: Floats) -> Ints:
     begun = np.sort(start).searchsorted((dates + 1) * DAY)
     present = begun - np.sort(end).searchsorted(dates * DAY, "right")
     usual = present[int(np.median(date)) - dates[0]]
+    begins = np.pad(np.diff(begun, prepend=0) > 0, 1)
+    is_apart = ~begins[1:-1] | ~(begins[:-2] | begins[2:])
+    stragglers = is_apart & (present > 0) & (present <= _STRAGGLERS * usual)
+    if stragglers.any():
+        table.notes.append(f"dropped {np.count_nonzero(stragglers):,} day(s) that hold only a few stragglers")
+        present[stragglers] = 0
     busy = np.flatnonzero(present >= max(_STRAY * usual, 1))
     first = busy[0] + _starts_late(date == dates[busy[0]], start % DAY, len(busy))
     last = busy[-1] - _starts_late(date == dates[busy[-1]], -(start % DAY), len(busy))

@@ -11,7 +11,9 @@ from vmshare_env.demand.sessions import Sessions
 from vmshare_env.demand.user_distribution import Bids, UserDistribution
 from vmshare_env.readers.bids import read_bid_law
 from vmshare_env.readers.cells import listing
+from vmshare_env.readers.coordinates import warn_of_degrees
 from vmshare_env.readers.positions import read_positions
+from vmshare_env.readers.sessions import plausibility
 from vmshare_env.readers.sessions import rows as row_stays
 from vmshare_env.readers.sessions.arrays import session_lists
 from vmshare_env.readers.sessions.columns import NAMES, SessionColumns, find_columns
@@ -19,6 +21,7 @@ from vmshare_env.readers.sessions.locations import Locations, read_locations
 from vmshare_env.readers.sessions.row_times import RowTimes, TimeOptions
 from vmshare_env.readers.sessions.splits import Split, split_stays
 from vmshare_env.readers.sessions.stays import Stays, in_steps
+from vmshare_env.readers.sessions.unused import UnusedColumns
 from vmshare_env.readers.sessions.zones import Stations, find_stations
 from vmshare_env.readers.table.names import DAY, HOUR, time_unit
 from vmshare_env.readers.table.table import Given, Table
@@ -44,10 +47,13 @@ def read_sessions(
     destination_column: Given = None,
     latitude_column: Given = None,
     longitude_column: Given = None,
+    x_column: Given = None,
+    y_column: Given = None,
     start_column: Given = None,
     end_column: Given = None,
     duration_column: Given = None,
     time_column: Given = None,
+    date_column: Given = None,
     decimal: str | None = None,
     header: int | None = None,
 ) -> Sessions:
@@ -74,14 +80,18 @@ def read_sessions(
         timezone: the zone, such as "Asia/Shanghai", whose midnight starts a day of epoch or UTC times.
         dayfirst: whether 01/02/2024 is in February. By default the dates show it.
         user_column: the name, or the number from 1, of the column of users, where it has no usual name. 0 for none.
+            "<file>" or "<folder>" takes the name of each row's file or folder.
         station_column: likewise for the station, or a trip's origin. 0 for none.
         destination_column: likewise for a trip's destination. 0 for none.
-        latitude_column: likewise for the latitude, in degrees.
+        latitude_column: likewise for the latitude, in degrees. 0 for no position.
         longitude_column: likewise for the longitude, in degrees.
+        x_column: likewise for x, on a plane.
+        y_column: likewise for y.
         start_column: likewise for the time at which a stay or a trip starts.
         end_column: likewise for the time at which it ends, which is exclusive. 0 for none.
         duration_column: likewise for its length. 0 for none.
         time_column: likewise for the time of a position fix.
+        date_column: likewise for the date, where it stands apart from the time of day. 0 for none.
         decimal: the decimal mark, "." or ",". By default the numbers show it.
         header: the header's line, counted from 1, or 0 for none. By default it is detected.
 
@@ -113,8 +123,9 @@ def read_sessions(
     table = Table(source, NAMES, header)
     given = {
         **{"user": user_column, "station": station_column, "destination": destination_column},
-        **{"latitude": latitude_column, "longitude": longitude_column},
+        **{"latitude": latitude_column, "longitude": longitude_column, "x": x_column, "y": y_column},
         **{"start": start_column, "end": end_column, "duration": duration_column, "time": time_column},
+        "date": date_column,
     }
     layout = find_columns(table, given, positions or ())
     layout = layout._replace(vms=layout.vms if requests is None else None, bid=layout.bid if bids is None else None)
@@ -124,6 +135,15 @@ def read_sessions(
     locations, location = read_locations(table, layout.places, decimal)
     user = row_stays.read_users(table, layout, user_column is not None)
     rows = row_stays.complete_rows(table, layout, user, times, location)
+    _warn_of_idle_options(table, layout, times, time_options, gap, date_column)
+    if len(layout.places[0].axes) == 2 and not locations.in_degrees and not (x_column or y_column):
+        warn_of_degrees(table, layout.places[0].axes, locations.written)
+    unused = UnusedColumns(table, layout, given, rows)
+    unused.warn_of_times(time_options)
+    unused.warn_of_places(positions is not None)
+    unused.warn_of_offers(bids is None and layout.bid is None, requests is None and layout.vms is None)
+    if user_column is None:
+        plausibility.warn_of_users(table, layout, rows, unused.likely_user())
     offers = row_stays.read_offers(table, layout, rows, decimal)
     if layout.has_fixes:
         rows = row_stays.from_fixes(table, rows, gap, step)
@@ -133,6 +153,8 @@ def read_sessions(
     if window and window > split.days.steps:
         raise ValueError(f"hours={hours:g} is longer than {table.name}: {split.days.steps * step / HOUR:.4g} hours")
     stations = _stations(table, locations, split, positions, None if zones is None else int(zones))
+    plausibility.warn_of_losses(table, rows, stays, split, step)
+    plausibility.warn_of_thin_days(table, split, step, times.knows_midnight)
     lists = session_lists(table, layout, split, stations.of_location, offers)
     users = _sample_size(table, users, split, lists["crowds"])
     try:
@@ -185,6 +207,19 @@ def _time_options(unit: str | None, dayfirst: bool | None, timezone: str | None,
     return TimeOptions(seconds, dayfirst, timezone, decimal)
 
 
+def _warn_of_idle_options(
+    table: Table, layout: SessionColumns, times: RowTimes, options: TimeOptions, gap: float | None, date_column: Given
+) -> None:
+    if not layout.has_fixes:
+        table.warn_of_idle(f"the rows are {layout.kind} with their own ends", gap=gap)
+    if not times.uses_unit:
+        table.warn_of_idle("the times or their columns' names give their own unit", unit=options.unit)
+    if not times.uses_dates:
+        table.warn_of_idle(f"{table.title(layout.start)} holds more than times of day", date_column=date_column or None)
+    if times.has_counts and not times.uses_dates:
+        table.warn_of_idle("the times are plain numbers", timezone=options.timezone, dayfirst=options.dayfirst)
+
+
 def _stays(table: Table, layout: SessionColumns, rows: Stays, location: Ints, step: int, is_confirmed: bool) -> Stays:
     """The rows as stays in steps, with each user in one place at a time."""
     stays = row_stays.from_trips(table, rows, location[1]) if layout.kind == "trips" else rows
@@ -208,7 +243,8 @@ def _stations(table: Table, locations: Locations, split: Split, positions: Any, 
     visited = np.bincount(stays.place, minlength=len(locations.name)) > 0
     stations = find_stations(table, locations, visited, load, positions, zones)
     if len(stations.labels) == 1:
-        raise ValueError(f"{table.name} gives one station, {stations.labels[0]!r}, but sharing VMs takes two or more")
+        fix = table.name_advice("station_column") or "check station_column="
+        raise ValueError(f"{table.name} gives one station, {stations.labels[0]!r}, but sharing VMs takes two: {fix}")
     return stations
 
 

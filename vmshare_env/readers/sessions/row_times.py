@@ -44,16 +44,20 @@ class RowTimes:
         self._options = time_options
         self.knows_midnight = True
         self._has_end_dates = False
+        self.has_counts = False  # plain numbers that are no epoch times
+        self.uses_unit = False
         columns = [layout.start] if layout.end is None else [layout.start, layout.end]
         are_numbers = [_is_number(_first(table[column])) for column in columns]
         if len(set(are_numbers)) > 1:
-            raise ValueError(f"{table.name}: write {' and '.join(map(table.title, columns))} alike, or set end_column=")
+            fix = "or set end_column=, or duration_column= for a length"
+            raise ValueError(f"{table.name}: write {' and '.join(map(table.title, columns))} alike, {fix}")
         if all(are_numbers):
             times = self._from_numbers(columns)
             lack_dates = [not (times > DAY).any()] * len(columns)
         else:
             times = self._from_texts(columns, [table[column] for column in columns])
             lack_dates = [_is_clock(_first(table[column])) for column in columns]
+        self.uses_dates = lack_dates[0] and layout.date is not None
         if lack_dates[0] and layout.date is not None:
             self._add_dates(times, layout.date)
         self.start = times[0]
@@ -118,7 +122,7 @@ class RowTimes:
             table.require(column, ~(values < 0) & ~np.isinf(values), "is not a time")
         lowest = np.nanmin(numbers)
         highest = np.nanmax(numbers)
-        unit = time_unit(table.header[columns[0]]) or self._options.unit
+        unit = self._unit(columns[0])
         if highest * min(unit or 1, 1) > _EPOCH:
             extremes = np.array([np.nanargmin(numbers), np.nanargmax(numbers)])
             first = self._read_in_full(columns, np.concatenate([table[column] for column in columns]), extremes)[0]
@@ -127,11 +131,19 @@ class RowTimes:
                 check_epoch_times(table, column, values / per_second)
             return numbers / per_second + _in_quarter_hours(first - lowest / per_second)
         if not unit and time_formats.SPREADSHEET_ORIGIN < lowest <= highest < 80_000 and (numbers % 1 > 0).any():
+            self.has_counts = True
             title = table.title(columns[0])
             table.warn(f"{title} was read as a spreadsheet's serial dates: set unit='s' if it counts seconds")
             return np.round((numbers - time_formats.SPREADSHEET_ORIGIN) * DAY)
+        self.has_counts = True
         table.notes.append("the times are counts: assumed that 0 is at midnight")
         return np.array([self._in_seconds(column, row, unit) for column, row in zip(columns, numbers, strict=True)])
+
+    def _unit(self, column: int) -> float | None:
+        """The seconds in one of the column's numbers, by its name or else the option."""
+        named = time_unit(self._table.header[column])
+        self.uses_unit |= named in (None, self._options.unit)
+        return named or self._options.unit
 
     def _in_seconds(self, column: int, numbers: Floats, otherwise: float | None) -> Floats:
         table = self._table
@@ -146,10 +158,10 @@ class RowTimes:
         table = self._table
         if _is_number(_first(table[column])):
             (numbers,) = read_numbers(table, [column], self._options.decimal)
-            return self._in_seconds(column, numbers, self._options.unit)
+            return self._in_seconds(column, numbers, self._unit(column))
         texts, text_of_row = distinct(table[column])
         seconds = np.full(len(texts), np.nan)
-        unit = time_unit(table.header[column]) or self._options.unit
+        unit = self._unit(column)
         for index, text in enumerate(texts):
             if found := _DURATION.fullmatch(text):
                 days, hours, minutes, rest = (float(part or 0) for part in found.groups())

@@ -9,6 +9,7 @@ from vmshare_env.readers.sessions.columns import SessionColumns
 from vmshare_env.readers.sessions.locations import NOWHERE
 from vmshare_env.readers.sessions.row_times import RowTimes
 from vmshare_env.readers.sessions.stays import Stays, joined, one_at_a_time, overlapping
+from vmshare_env.readers.table.names import DAY
 from vmshare_env.readers.table.numbers import read_numbers, require_amounts, require_whole, strip_currency
 from vmshare_env.readers.table.table import Table
 
@@ -19,12 +20,7 @@ _MANY_DROPPED = 0.2
 def read_users(table: Table, layout: SessionColumns, is_confirmed: bool) -> Ints:
     """A number for each row's user, which replaces the id. `is_confirmed` says that `user_column` was set."""
     if layout.user is None:
-        text = "no column names the user, so each row is a user of its own"
-        may_have_one = layout.kind == "stays" and len(layout.columns()) < np.count_nonzero(table.header)
-        if (layout.has_fixes or may_have_one) and not is_confirmed:
-            table.warn(f"{text}: set user_column= to the column, or to 0")
-        else:
-            table.notes.append(text)
+        table.notes.append("no column names the user, so each row is a user of its own")
         return np.arange(len(table))
     ids, user = distinct(table.ids(table[layout.user]))
     if not is_confirmed and has_spelling_variants(ids):
@@ -50,8 +46,11 @@ def complete_rows(table: Table, layout: SessionColumns, user: Ints, times: RowTi
     _report_dropped(table, is_timed & ~is_placed, "with a blank place, or one at 0°, 0°", is_usual=True)
     if 2 * np.count_nonzero(backwards) > np.count_nonzero(is_timed):
         column = next(column for column in (layout.end, layout.duration) if column is not None)
-        table.refuse(int(backwards.argmax()), column, "ends the row before its start, and most rows are like it")
+        fix = "check start_column= and end_column=, or set duration_column= if it is a length"
+        table.refuse(int(backwards.argmax()), column, f"ends the row before its start, like most: {fix}")
     _report_dropped(table, backwards & is_placed, "that end before they start", is_usual=False)
+    if times.end is not None and 2 * np.count_nonzero(end == start) > len(table):
+        table.warn("most rows end as they start, and so never count: check end_column=, or set it to 0 for fixes")
     keep = is_timed & is_placed & ~backwards
     if not keep.any():
         raise ValueError(f"{table.name} has no row with both a time and a place")
@@ -81,7 +80,14 @@ def from_fixes(table: Table, fixes: Stays, gap: float | None, step: int) -> Stay
         )
     trace_end = fixes.start.max() + step
     next_start = np.roll(np.where(fixes.follow(), fixes.start, trace_end), -1)
-    return fixes._replace(end=np.minimum(fixes.start + longest, next_start))
+    end = np.minimum(fixes.start + longest, next_start)
+    held = (end - fixes.start)[~np.roll(fixes.follow(), -1)].sum()  # after each user's last fix
+    if gap is None and len(waits) and held > 2 * waits.sum() and 0 < 10 * np.median(waits) <= longest:
+        table.warn(
+            f"users stay up to {_USUAL_GAP} minutes after their last fix, far longer than the file follows them: "
+            f"set gap= to the minutes that a fix holds, such as {np.median(waits) / 60:.3g}"
+        )
+    return fixes._replace(end=end)
 
 
 def from_trips(table: Table, trips: Stays, destination: Ints) -> Stays:
@@ -90,7 +96,11 @@ def from_trips(table: Table, trips: Stays, destination: Ints) -> Stays:
     middle = (trips.start + trips.end) / 2
     stays = joined(trips._replace(end=middle), trips._replace(start=middle, place=destination[trips.row]))
     if lost := np.count_nonzero(stays.place == NOWHERE):
-        table.notes.append(f"dropped the half of {lost:,} trip(s) that has no place")
+        text = f"dropped the half of {lost:,} trip(s) that has no place"
+        if 2 * lost > len(trips.row):
+            table.warn(f"{text}: check station_column= and destination_column=, or set the latter to 0")
+        else:
+            table.notes.append(text)
     return stays.where(stays.place != NOWHERE)
 
 
@@ -105,7 +115,10 @@ def without_overlaps(table: Table, stays: Stays, is_confirmed: bool) -> Stays:
     if is_confirmed:
         table.notes.append(f"{text}: the later counts while it lasts")
     else:
-        table.warn(f"{text}, and the later counts while it lasts: set user_column= to confirm, or to 0 to count both")
+        fixes = ["set user_column= to confirm, or to 0 to count both", table.name_advice("user_column")]
+        if stays.start.max() <= DAY:
+            fixes.append(table.name_advice("date_column") or "set date_column= if the times lack their dates")
+        table.warn(f"{text}, and the later counts while it lasts: {'; '.join(filter(None, fixes))}")
     return one_at_a_time(stays, overlaps)
 
 
@@ -129,5 +142,5 @@ def read_offers(table: Table, layout: SessionColumns, rows: Stays, decimal: str 
         earliest[users] = values[rows.row[~is_blank][first]]
         values[rows.row[is_blank]] = earliest[rows.user[is_blank]]
         if len(unknown := rows.row[np.isnan(values[rows.row])]):
-            table.refuse(unknown.min(), column, "is all that its user has there: fill it, or remove the column")
+            table.refuse(unknown.min(), column, "is all that its user has there: fill it, or set bids= or requests=")
     return offers

@@ -9,6 +9,7 @@ import numpy as np
 from vmshare_env.arrays import Bools, Floats, Ints
 from vmshare_env.checks import MAX_FLAT_STATIONS, floats
 from vmshare_env.readers.cells import listing, natural_order
+from vmshare_env.readers.coordinates import OPTIONS
 from vmshare_env.readers.positions import EARTH_RADIUS_KM
 from vmshare_env.readers.sessions.locations import NOWHERE, Locations
 from vmshare_env.readers.table.table import Table
@@ -92,7 +93,7 @@ def _at_positions(table: Table, locations: Locations, visited: Bools, positions:
         if are_on_earth != locations.in_degrees:
             raise ValueError(
                 f"{table.name} and positions must both give latitude and longitude (through read_positions), "
-                "or both x and y"
+                f"or both x and y: set {OPTIONS}"
             )
     return _with_bare_locations(table, locations, visited, Stations(labels, centres, of_location))
 

@@ -5,7 +5,10 @@ from collections import Counter
 from collections.abc import Callable
 from itertools import pairwise
 
-from vmshare_env.readers.cells import NUMBER, column_key, is_hours, is_number, is_time
+import numpy as np
+
+from vmshare_env.arrays import Floats
+from vmshare_env.readers.cells import NUMBER, column_key, has_date, is_hours, is_number, is_time
 from vmshare_env.readers.table.names import HOUR, may_be_summary, names_a_time, time_unit
 from vmshare_env.readers.table.table import STATION_NAMES, Given, Table
 
@@ -18,8 +21,23 @@ _DATE_NAMES = ("date", "day")
 TIME_NAMES = (*_CLOCK_NAMES, *_DATE_NAMES)
 
 
-def time_columns(table: Table, given: Given) -> tuple[int | None, int | None]:
+def time_columns(table: Table, time_column: Given, date_column: Given) -> tuple[int | None, int | None]:
     """The column of times, by its name or else its content, and the column of dates that completes it."""
+    time, date = _likely_time_columns(table, time_column)
+    if date_column is None:
+        return time, date
+    if date_column == 0:
+        return time, None
+    date = table.find((), "date_column", date_column)
+    if time in (None, date):
+        table.missing("the time of day that date_column= completes", "time_column")
+    if time is not None and has_date(cell := first_cell(table, time)) and not is_number(cell):
+        table.warn_of_idle(f"{table.title(time)} has its own dates", date_column=date_column)
+        return time, None
+    return time, date
+
+
+def _likely_time_columns(table: Table, given: Given) -> tuple[int | None, int | None]:
     if given == 0:
         return None, None
     dated = columns_mostly(table, is_time)
@@ -76,6 +94,12 @@ def numbered_day_column(table: Table, time: int | None) -> int | None:
 def first_cell(table: Table, column: int) -> str:
     """The column's first cell that is neither blank nor a word such as "Total"."""
     return next((cell for cell in table.first_cells(column) if not may_be_summary(cell)), "")
+
+
+def first_numbers(table: Table, column: int) -> Floats:
+    """The column's plain numbers in the first rows, with NaN for any other cell. Either mark is a decimal one."""
+    cells = [row[column].replace(",", ".") if column < len(row) else "" for row in table.sample]
+    return np.array([float(cell) if re.fullmatch(r"-?\d+(\.\d+)?", cell) else np.nan for cell in cells])
 
 
 def starts_with_number(table: Table, column: int) -> bool:

@@ -1,7 +1,7 @@
 """The one table reader: files or DataFrames, as columns of text that know their lines."""
 
 import copy
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
@@ -110,15 +110,39 @@ class Table:
         self.sample = self._joined.sample_with(self.sample, len(self.header), name)
         self.header = [*self.header, name]
 
+    def name_advice(self, option: str) -> str:
+        """How `option` can take the names of the files or their folders, or "" if those do not differ."""
+        values = " or ".join(f"{option}={name!r}" for name in self.name_columns())
+        return values and f"set {values} if that name is the {option.removesuffix('_column')}"
+
+    def require_distinct(self, columns: Mapping[str, int | None]) -> None:
+        """Refuse a column with two roles. `columns` maps "user" to the column of `user_column`, and so on."""
+        role_of: dict[int, str] = {}
+        for role, column in columns.items():
+            if column is not None and (other := role_of.setdefault(column, role)) != role:
+                raise ValueError(
+                    f"{self.name}: {self.title(column)} cannot be both the {other} and the {role}: "
+                    f"set {other}_column= or {role}_column= to another"
+                )
+
+    def warn_of_idle(self, reason: str, **options: Any) -> None:
+        """Warn of those of `options` that are set, as they have no effect for this `reason`."""
+        for name, value in options.items():
+            if value is not None:
+                self.warn(f"{name}= has no effect, as {reason}: leave it out")
+
     def first_cells(self, column: int) -> list[str]:
         """The column's cells in `sample` that are not blank."""
         return [row[column] for row in self.sample if column < len(row) and row[column]]
 
-    def missing(self, what: str, option: str = "") -> NoReturn:
-        """Raise the error for a missing column, which `option` could name."""
+    def missing(self, what: str, option: str = "", fix: str = "") -> NoReturn:
+        """Raise the error for a missing column, which `option` could name, or else `fix` could supply."""
         found = f"its columns are {listing(self.header)}" if self.has_header else "it has no header"
-        fix = f"; set {option}= to a column's name or number" if option else ""
-        raise ValueError(f"{self.name} has no column for {what}: {found}{fix}")
+        if option:
+            fix = f"set {option}= to a column's name or number"
+        if option in ("station_column", "date_column") and self.name_columns():
+            fix += f", or {self.name_advice(option)}"
+        raise ValueError(f"{self.name} has no column for {what}: {found}{fix and '; '}{fix}")
 
     def load(self, columns: Sequence[int | None], refuse_totals: bool = True) -> None:
         """Read these columns into memory, skipping any None. `refuse_totals` refuses a last row such as "Total"."""
@@ -195,6 +219,11 @@ class Table:
     def title(self, column: int) -> str:
         """The column as a message names it."""
         return f"column {self.header[column]!r:.40}" if self.header[column] else f"column {column + 1}"
+
+    def option_for(self, column: int) -> str:
+        """The column as an option gives it: its quoted name, or else its number."""
+        name = self.header[column]
+        return repr(name) if name and self.header.count(name) == 1 else str(column + 1)
 
     def place(self, row: int) -> str:
         """The row as a message names it: its line and, among several, its file."""

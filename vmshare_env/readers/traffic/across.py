@@ -22,7 +22,7 @@ class Across(NamedTuple):
     time_name: str
 
 
-def find_across(table: Table, station_column: Given) -> Across | None:
+def find_across(table: Table, station_column: Given, date_column: Given) -> Across | None:
     """The table's columns if its header holds times, or else None.
 
     Names such as "8" or "1-2" may be those of stations, so they count as times only beside a column of stations.
@@ -53,6 +53,10 @@ def find_across(table: Table, station_column: Given) -> Across | None:
     has_dates = any(map(has_date, times.values()))
     dates = [column for column in dated if column != station]
     date = None if has_dates else next(iter(dates), numbered_day_column(table, None))
+    if has_dates:
+        table.warn_of_idle("the header has its own dates", date_column=date_column or None)
+    elif date_column is not None:
+        date = None if date_column == 0 else table.find((), "date_column", date_column)
     are_hours = are_numbered and (len(times) == 24 or all(found["hour"] for found in numbered.values()))
     return Across(station, date, times, "hour" if are_hours else "time")
 

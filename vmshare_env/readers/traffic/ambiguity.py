@@ -5,9 +5,10 @@ from collections.abc import Collection
 
 import numpy as np
 
-from vmshare_env.readers.cells import has_date, listing
+from vmshare_env.readers.cells import column_key, has_date, listing
+from vmshare_env.readers.coordinates import coordinate_columns, names_a_coordinate
 from vmshare_env.readers.table.columns import columns_mostly, counts_evenly, starts_with_number
-from vmshare_env.readers.table.names import is_summary, words
+from vmshare_env.readers.table.names import is_measure, is_summary, words
 from vmshare_env.readers.table.numbers import is_blank
 from vmshare_env.readers.table.table import Table
 
@@ -37,12 +38,37 @@ def refuse_days_without_dates(table: Table, time: int) -> None:
     if len(restarts) < 2 or restarts[1] < 3 or has_date(cells[0]):
         return
     if cells[-1] == cells[(len(cells) - 1) % restarts[1]] and len(set(cells)) == restarts[1]:
+        by_name = [table.name_advice(option) for option in ("station_column", "date_column")]
         table.refuse(
             int(restarts[1]),
             time,
             "starts the times anew, with no date: set time_column=0 and minutes= if one day follows another, "
-            "or duplicates='mean' for their mean",
+            "date_column= if a column tells the days apart, or duplicates='mean' for their mean"
+            + "".join(f"; {advice}" for advice in by_name if advice),
         )
+
+
+def warn_of_coordinates(table: Table, loads: list[int], time: int | None) -> None:
+    """Warn if columns that were read as load seem to say where the stations are."""
+    found = [column for column in loads if names_a_coordinate(table.header[column])]
+    if time is None and not found:
+        found = [column for column in loads if column_key(table.header[column]) in ("x", "y")]
+        if len(found) < 2:
+            # Many steady loads side by side are no positions.
+            found = coordinate_columns(table, loads) if len(loads) <= 4 else []
+    if found:
+        table.warn(
+            f"read {' and '.join(map(table.title, found))} as load, though they look like coordinates: use "
+            "read_positions (--positions) for sites or read_sessions (--sessions) for users, "
+            "or else name the load by load_column= or the stations by stations="
+        )
+
+
+def warn_of_other_loads(table: Table, load: int, others: list[int]) -> None:
+    """Warn if the load was chosen among several measures, by a name that does not settle it."""
+    rivals = [table.header[column] for column in others if is_measure(table.header[column])]
+    if rivals and column_key(table.header[load]) not in ("load", "traffic", "internet"):
+        table.warn(f"took {table.title(load)} for the load, and ignored {listing(rivals)}: set load_column= to one")
 
 
 def warn_of_first_row(table: Table, loads: list[int]) -> None:

@@ -48,6 +48,8 @@ def whole_days(table: Table, clock: Clock, slots: int) -> range:
     kept = range(first, first + math.ceil(days * DAY / clock.interval))
     if len(kept) < slots:
         table.notes.append(f"dropped incomplete days: {first} time(s) at the start, {slots - kept.stop} at the end")
+    if 2 * len(kept) < slots:
+        table.warn(f"most times lie outside the {days:,} whole day(s), and were dropped: give whole days")
     return kept
 
 
@@ -96,6 +98,11 @@ class Grid:
         if duplicates == "error":
             earlier, later = (table.place(row) for row in readings.row[pair])
             advice = _duplicate_advice(self._clock, readings.slot[pair[0]], are_equal=np.ptp(readings.load[pair]) == 0)
+            sheets = table.sheet_of_row[readings.row[pair]]
+            if sheets[0] != sheets[1] and table.name_columns():
+                lacks_dates = 0 <= self._clock.first < DAY
+                options = ("station_column", "date_column") if lacks_dates else ("station_column",)
+                advice = f"{'; '.join(map(table.name_advice, options))}; or else {advice}"
             raise ValueError(
                 f"{table.name}, {later}: a duplicate of {earlier}, for {what} ({count:,} in all); {advice}"
             )
@@ -124,10 +131,13 @@ class Grid:
         readings = self._readings
         slot, station = self._first(missing)
         what = f"{self._name(slot, station)} ({missing.sum():,} of {missing.size:,} values are missing)"
+        stray = self._stray_advice(missing)
         if gaps == "error":
             rows = readings.row[(readings.slot == slot) & (readings.station == station)]
             where = f"{table.name}, {table.place(rows[0])}" if len(rows) else table.name
-            raise ValueError(f"{where}: a gap, with no load for {what}; {_gap_advice(self._clock, slot)}")
+            raise ValueError(f"{where}: a gap, with no load for {what}; {stray or _gap_advice(self._clock, slot)}")
+        if stray:
+            table.warn(f"gaps={gaps!r} made up much of the load; {stray}")
         table.notes.append(f"filled gaps by gaps={gaps!r}, first {what}")
         for label, load, absent in zip(self._labels, self.load.T, missing.T, strict=True):
             if gaps == "zero":
@@ -136,6 +146,21 @@ class Grid:
                 raise ValueError(f"{table.name}: station {label!r} has no load: set gaps='zero' or stations=")
             else:
                 load[absent] = np.interp(np.flatnonzero(absent), np.flatnonzero(~absent), load[~absent])
+
+    def _stray_advice(self, missing: Bools) -> str:
+        """What to do if a day or more has no load at all, or most times have none. Otherwise ""."""
+        recorded = np.flatnonzero(~missing.all(axis=1))
+        edges = np.concatenate([[-1], recorded, [len(missing)]])
+        holes = np.diff(edges) - 1
+        if holes.max() * self._clock.interval >= DAY:
+            first, last = (self._clock.name(self._span.start + edges[holes.argmax() + k]) for k in (0, 1))
+            return (
+                f"nothing is recorded between {first} and {last}: "
+                "remove the rows with a stray date, or give the unbroken part alone (gaps='interpolate' or 'zero' fills them)"
+            )
+        if 2 * len(recorded) < len(missing):
+            return "most times have no row: check minutes=, the length of a row, before gaps= fills them"
+        return ""
 
     def days(self) -> Floats:
         """The load with shape (days, steps, stations). A step's load is the mean over the slots that it overlaps."""
@@ -171,7 +196,7 @@ def _duplicate_advice(clock: Clock, slot: int, are_equal: bool) -> str:
         return "clocks repeat that hour where summer time ends: set duplicates='mean'"
     if are_equal:
         return "set duplicates='mean' if the rows are copies, or duplicates='sum' if they are parts of one load"
-    return "set duplicates='sum' or duplicates='mean', or station_column= if the rows are different stations"
+    return "set duplicates='sum' or duplicates='mean', or station_column= or date_column= if the rows differ in that"
 
 
 def _clock_changes(clock: Clock, slot: int) -> list[timedelta]:

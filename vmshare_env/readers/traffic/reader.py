@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from vmshare_env.arrays import Ints
+from vmshare_env.arrays import Floats, Ints
 from vmshare_env.checks import choice, number
 from vmshare_env.demand.base import Demand
 from vmshare_env.demand.recorded import Trace
@@ -20,6 +20,8 @@ from vmshare_env.readers.traffic.shapes import NAMES, ExplicitOptions, Shape, lo
 from vmshare_env.readers.traffic.station_filter import station_filter
 from vmshare_env.readers.traffic.stations import DailyLoads, choose, station_names
 from vmshare_env.readers.traffic.summaries import without_summaries
+
+_EMPTY = 0.01  # of a busy day's load
 
 
 def read_traffic(
@@ -37,6 +39,7 @@ def read_traffic(
     dayfirst: bool | None = None,
     station_column: str | int | None = None,
     time_column: str | int | None = None,
+    date_column: str | int | None = None,
     load_column: str | int | None = None,
     decimal: str | None = None,
     header: int | None = None,
@@ -61,7 +64,9 @@ def read_traffic(
         timezone: the zone, such as "Europe/Rome", whose midnight starts a day of epoch or UTC times.
         dayfirst: whether 01/02/2024 is in February. By default the dates show it.
         station_column: the name, or the number from 1, of the column of stations, where it has no usual name.
+            "<file>" or "<folder>" takes the name of each row's file or folder.
         time_column: likewise for the times, or 0 for none.
+        date_column: likewise for the date, where it stands apart from the time of day. 0 for none.
         load_column: likewise for the load, in a table with a row per station and time.
         decimal: the decimal mark, "." or ",". By default the numbers show it.
         header: the header's line, counted from 1, or 0 for none. By default it is detected.
@@ -84,11 +89,13 @@ def read_traffic(
     explicit = ExplicitOptions(header is not None, station_names(stations) is not None, duplicates != "error")
 
     def find_shape(table: Table) -> Shape:
-        return load_shape(table, station_column, time_column, load_column, explicit)
+        given = {"station": station_column, "time": time_column, "date": date_column, "load": load_column}
+        return load_shape(table, given, explicit)
 
     def find_slots(table: Table, shape: Shape) -> tuple[Ints, Clock]:
         if shape.time is None:
-            return _untimed_slots(table, interval or USUAL_INTERVAL)
+            table.warn_of_idle("the table has no column of times", timezone=timezone, dayfirst=dayfirst)
+            return _untimed_slots(table, shape.station, interval or USUAL_INTERVAL)
         return Times(table, shape.time, shape.date).slots(interval, dayfirst, timezone)
 
     table = Table(source, NAMES, header)
@@ -126,7 +133,8 @@ def read_traffic(
     )
     if len(labels) == 1:
         if shape.country is None or stations is not None:
-            raise ValueError(f"{table.name} gives one station, {labels[0]!r}, but sharing VMs takes two or more")
+            fix = table.name_advice("station_column") or "check station_column= and stations="
+            raise ValueError(f"{table.name} gives one station, {labels[0]!r}, but sharing VMs takes two or more: {fix}")
         # The top of a publisher's file, which people try first, holds a single square.
         load = np.pad(load, ((0, 0), (0, 0), (0, 1)))
         labels = [*labels, "(idle)"]
@@ -135,6 +143,7 @@ def read_traffic(
         demand = Trace(load, labels, users_per_station, stay, requests, bids)
     except ValueError as error:
         raise ValueError(f"{table.name}: {error}") from None
+    _warn_of_empty_days(table, load)
     if daily and (caveat := daily.caveat(demand)):
         demand.caveat += f" {caveat}"
         demand.notes += (caveat,)
@@ -143,10 +152,24 @@ def read_traffic(
     return demand
 
 
-def _untimed_slots(table: Table, interval: int) -> tuple[Ints, Clock]:
+def _warn_of_empty_days(table: Table, load: Floats) -> None:
+    totals = load.sum(axis=(1, 2))
+    if len(empty := np.flatnonzero(totals <= _EMPTY * np.quantile(totals, 0.9))):
+        table.warn(
+            f"{len(empty):,} of {len(totals):,} days have next to no load, first day {empty[0] + 1}, "
+            "yet count in full in their split: give only the days that were recorded"
+        )
+
+
+def _untimed_slots(table: Table, station_column: int | None, interval: int) -> tuple[Ints, Clock]:
     """Each row's slot in a table with no time column, whose rows last `interval` seconds."""
     table.notes.append(f"no time column: assumed rows of {interval / 60:g} minutes (minutes=) from midnight")
     slots = np.arange(len(table))
+    if station_column is not None:
+        _, station = table.labels(station_column, "a station")
+        order = np.argsort(station, kind="stable")
+        slots[order] = slots - station[order].searchsorted(station[order])
+        return slots, Clock(0, interval)
     with_blanks = table.rows_with_blanks()
     if blanks := with_blanks[-1] - slots[-1]:
         # Skipping a row shifts all later times, so blank rows are gaps if the days are whole only with them.

@@ -1,6 +1,7 @@
 """The shapes of a traffic table: wide, long, times across, and the Milan publisher's."""
 
 import re
+from collections.abc import Mapping
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -44,22 +45,24 @@ class ExplicitOptions(NamedTuple):
     duplicates: bool
 
 
-def load_shape(
-    table: Table, station_column: Given, time_column: Given, load_column: Given, explicit: ExplicitOptions
-) -> Shape:
-    """Recognise the table's shape, and load the columns that it needs."""
+def load_shape(table: Table, given: Mapping[str, Given], explicit: ExplicitOptions) -> Shape:
+    """Recognise the table's shape, and load the columns that it needs.
+
+    `given` maps "time" to the option `time_column`, and so on.
+    """
+    station_column, time_column, load_column = given["station"], given["time"], given["load"]
     if _is_publishers(table):
         table.header = _PUBLISHER_HEADER
     keys = set(map(column_key, table.header))
     is_long = load_column is not None or not keys.isdisjoint(_LOAD_NAMES)
-    if load_column is None and (across := find_across(table, station_column)):
+    if load_column is None and not time_column and (across := find_across(table, station_column, given["date"])):
         stack(table, across)
         date = None if across.date is None else 3
         drop_summary_rows(table, 1, date, 0)
         return Shape(
             "a row per station with times across, read as a long table", [2], [], 1, date, 0, needs_all_rows=True
         )
-    time, date = time_columns(table, time_column)
+    time, date = time_columns(table, time_column, given["date"])
     station_names = (*STATION_NAMES, "id", "name", "location") if is_long else STATION_NAMES
     station = table.find(station_names, "station_column", station_column)
     is_long_without_header = not table.has_header and len(table.header) == 3 and time == 1
@@ -69,22 +72,29 @@ def load_shape(
         return _load_unnamed(table, time, date, time_column is not None, explicit)
     if station is None:
         table.missing("the station", "station_column")
-    if time is None:
-        table.missing("the time", "time_column")
+    if time is None and time_column is None:
+        table.missing("the time (time_column=0 takes each station's rows in order)", "time_column")
     load = table.find(_LOAD_NAMES, "load_column", load_column)
     if load is None:
         numeric = _numeric_columns(table, station, time, date)
         if len(numeric) != 1:
             table.missing("the load", "load_column")
         load = numeric[0]
+    table.require_distinct({"station": station, "time": time, "date": date, "load": load})
     is_milans = not keys.isdisjoint(("square", "squareid")) or {"countrycode", "internet"} <= keys
     country = table.find(["countrycode", "country"]) if is_milans else None
     table.load([station, time, date, load, country], refuse_totals=False)
     drop_summary_rows(table, time, date, station)
+    if load_column is None and not is_milans:
+        ambiguity.warn_of_other_loads(table, load, _numeric_columns(table, station, time, date, load))
+    if load_column is None:
+        ambiguity.warn_of_coordinates(table, [load], time)
     return _long(table, station, time, date, load, country)
 
 
-def _long(table: Table, station: int, time: int, date: int | None, load: int, country: int | None = None) -> Shape:
+def _long(
+    table: Table, station: int, time: int | None, date: int | None, load: int, country: int | None = None
+) -> Shape:
     table.note_ignored([station, time, date, load, country])
     form = "long table" if country is None else "the Milan publisher's format, summed over countries"
     return Shape(f"{form}, load from {table.title(load)}", [load], [], time, date, station, country)
@@ -99,6 +109,8 @@ def _load_unnamed(
     if time is not None and (shape := _as_long(table, time, date, explicit)):
         return shape
     shape = _wide(table, time, date)
+    if not explicit.stations:
+        ambiguity.warn_of_coordinates(table, shape.loads, time)
     if time is not None and date is None and not explicit.duplicates:
         ambiguity.refuse_days_without_dates(table, time)
     if time is None and not table.has_header and not explicit.header:
@@ -191,7 +203,7 @@ def _wide(table: Table, time: int | None, date: int | None) -> Shape:
         if label == following:
             raise ValueError(f"{table.name} has several columns called {label!r}: rename one")
     if not loads:
-        table.missing("a station's load")
+        table.missing("a station's load", fix="write loads as plain numbers, or check header=")
     table.note_ignored({*loads, time, date})
     if not table.has_header and len(loads) < len(columns):
         table.notes.append(f"ignored {len(columns) - len(loads)} column(s) without numbers")

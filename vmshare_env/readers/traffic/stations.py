@@ -36,6 +36,8 @@ def choose(table: Table, labels: list[str], readings: Readings, stations: Any) -
         totals = np.bincount(readings.station, weights=np.nan_to_num(readings.load), minlength=len(labels))
         chosen = busiest(totals, stations)
         how = "busiest"
+        if len(chosen) < stations:
+            table.warn(f"stations={stations} asks for more than its {len(labels):,}: leave it out to keep them all")
     else:
         index = {label: k for k, label in enumerate(labels)}
         if unknown := [name for name in names if name not in index]:

@@ -67,7 +67,8 @@ def _warn_of_columns(table: Table, labels: list[str], loads: Floats) -> None:
     if differ_in_scale or sum(map(is_measure, labels)) > 1:
         table.warn(
             f"{listing(labels)} were read as stations, but look like different measures: choose one with "
-            "load_column= beside a column of stations (station_column=), or list the stations in stations="
+            "load_column= beside a column of stations (station_column=, which may be '<file>'), "
+            "or list the stations in stations="
         )
         return
     busiest = int(loads.sum(axis=0).argmax())
