@@ -70,6 +70,7 @@ def read_positions(
     require_coordinates(table, axes, values, in_degrees, allow_blanks=False)
     if not in_degrees and not any(given.values()):
         warn_of_degrees(table, columns, np.column_stack(values[:2]))
+        _warn_of_unused_degrees(table)
     by_axis = earth_centred(*values) if in_degrees else np.array(values)
     places = [tuple(place) for place in by_axis.T.tolist()]
     if label_column is None:
@@ -87,6 +88,15 @@ def _usual_axes(table: Table) -> Axes:
         if first is not None and second is not None:
             return Axes((first, second), "latitude" in roles)
     table.missing("x and y, or latitude and longitude", fix=f"set {OPTIONS}")
+
+
+def _warn_of_unused_degrees(table: Table) -> None:
+    north, east = (table.find(_AXIS_NAMES[role], f"{role}_column") for role in ("latitude", "longitude"))
+    if north is not None and east is not None:
+        table.warn(
+            f"took x and y, and ignored the degrees: set latitude_column={table.option_for(north)} "
+            "for distances in km, or else x_column='x'"
+        )
 
 
 def _label_column(table: Table, axes: list[int], given: str | int | None) -> int | None:

@@ -15,15 +15,15 @@ from vmshare_env.readers.sessions.columns import AT_DESTINATION, SessionColumns,
 from vmshare_env.readers.sessions.row_times import RowTimes, TimeOptions
 from vmshare_env.readers.sessions.stays import Stays, overlapping
 from vmshare_env.readers.table.columns import columns_mostly, first_cell
-from vmshare_env.readers.table.names import DAY, HOUR, time_unit, words
+from vmshare_env.readers.table.names import DAY, HOUR, names_a_bid, time_unit, words
 from vmshare_env.readers.table.numbers import is_amount, read_numbers
 from vmshare_env.readers.table.table import Given, Table
 
 _OF_LENGTHS = {"duration", "dur", "length", "elapsed", "dwell", "stay", "lifetime", "runtime"}
 _OF_DAYS = {"date", "day", "weekday", "dow"}
-_OF_BIDS = {"bid", "bids", "price", "offer", "wtp", "willingness", "valuation"}
 _OF_REQUESTS = {"vm", "vms", "request", "requests", "requested", "cores", "cpus", "vcpus", "instances"}
 _LENGTH = re.compile(r"PT?\d.*[DHMS]|\d[\d.]* ?(s|secs?|seconds?|mins?|minutes?|h|hours?|days?\b.*)")
+_LONGEST_STAY = 100 * DAY
 _CLOCK = re.compile(r"\d+:\d\d.*")
 
 
@@ -79,7 +79,7 @@ class UnusedColumns:
             if self._fit_between_rows(lengths):
                 return f"end_column={name}"
             return f"duration_column={name}" if self._follows_the_waits(column, time_options) else ""
-        if self._is_start_again(column, lengths):
+        if self._is_start_again(column, lengths) or np.median(np.abs(lengths)) > _LONGEST_STAY:
             return ""
         if _CLOCK.fullmatch(cell) and not np.median(lengths) < 6 * HOUR:
             return f"end_column={name} or duration_column={name}"
@@ -147,7 +147,8 @@ class UnusedColumns:
         effect = "destinations, so users stay where they start"
         for column in self._columns:
             if origin.station is not None and self._holds_stations(column, origin.station):
-                self._warn(column, effect, f"destination_column={table.option_for(column)}, or else to 0")
+                fix = f"destination_column={table.option_for(column)}, or else destination_column=0"
+                self._warn(column, effect, fix)
                 return
         if has_point and origin.axes:
             fix = "destination_column=0, or call the columns start_lat, start_lon, end_lat and end_lon with no option"
@@ -171,7 +172,7 @@ class UnusedColumns:
             cell = first_cell(self._table, column)
             if not is_amount(cell):
                 continue
-            if lacks_bids and (self._is_named(column, _OF_BIDS) or not NUMBER.fullmatch(cell)):
+            if lacks_bids and (names_a_bid(self._table.header[column]) or not NUMBER.fullmatch(cell)):
                 self._warn(column, "bids, so they are drawn", "its name to 'bid', or else bids=")
             elif lacks_requests and self._is_named(column, _OF_REQUESTS) and not self._is_named(column, {"id"}):
                 self._warn(column, "requests, so they are drawn", "its name to 'vms', or else requests=")

@@ -121,8 +121,11 @@ def _top(rows: list[TextRow], names: Collection[str]) -> int:
             merit_as_header[index] = (known_names, row.filled)
     if merit_as_header:
         return max(merit_as_header, key=lambda index: merit_as_header[index])
-    for index, row in enumerate(rows):
-        if index in wide or _is_data(row):
+    usual_length = median(len(row.cells) for row in lower_half)
+    for index, (row, below) in enumerate(zip(rows, [*rows[1:], rows[-1]], strict=True)):
+        # As in GeoLife's tracks, a line that fits neither the table nor the line below is still a title.
+        is_title = len(row.cells) > usual_length > len(below.cells) == 1 and not _is_data(row)
+        if not is_title and (index in wide or _is_data(row)):
             return index
     return 0
 

@@ -26,6 +26,7 @@ _MEASURES = {
     *("callin", "callout", "up", "down", "ul", "dl", "uplink", "downlink", "upload", "download", "rx", "tx"),
     *("in", "out", "mb", "gb", "kbps", "mbps", "gbps"),
 }
+_OF_BIDS = {"bid", "bids", "price", "offer", "wtp", "willingness", "valuation"}
 
 
 def words(name: str) -> list[str]:
@@ -60,6 +61,11 @@ def is_summary(name: str) -> bool:
     if parts in ({"max"}, {"min"}, {"all"}):
         return False
     return not parts.isdisjoint({*_SUMMARIES, "all"}) and parts <= _SUMMARIES | _OF_SUMMARIES | _MEASURES | _LINKS
+
+
+def names_a_bid(name: str) -> bool:
+    """Whether the name is like "bid_usd" or "Max price"."""
+    return not _OF_BIDS.isdisjoint(words(name))
 
 
 def is_measure(name: str) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 from vmshare_env.readers.cells import column_key, has_date, listing
 from vmshare_env.readers.coordinates import coordinate_columns, names_a_coordinate
 from vmshare_env.readers.table.columns import columns_mostly, counts_evenly, starts_with_number
-from vmshare_env.readers.table.names import is_measure, is_summary, words
+from vmshare_env.readers.table.names import is_measure, is_summary, names_a_bid, words
 from vmshare_env.readers.table.numbers import is_blank
 from vmshare_env.readers.table.table import Table
 
@@ -69,6 +69,16 @@ def warn_of_other_loads(table: Table, load: int, others: list[int]) -> None:
     rivals = [table.header[column] for column in others if is_measure(table.header[column])]
     if rivals and column_key(table.header[load]) not in ("load", "traffic", "internet"):
         table.warn(f"took {table.title(load)} for the load, and ignored {listing(rivals)}: set load_column= to one")
+
+
+def warn_of_bids(table: Table, unused: list[int]) -> None:
+    """Warn of unused columns of numbers that may hold bids."""
+    for column in unused:
+        if names_a_bid(table.header[column]):
+            table.warn(
+                f"ignored {table.title(column)}, which may hold bids: "
+                f"set bids='FILE:{table.header[column]}' to draw from it, or else bids=[0, 1]"
+            )
 
 
 def warn_of_first_row(table: Table, loads: list[int]) -> None:

@@ -137,7 +137,7 @@ class Grid:
             where = f"{table.name}, {table.place(rows[0])}" if len(rows) else table.name
             raise ValueError(f"{where}: a gap, with no load for {what}; {stray or _gap_advice(self._clock, slot)}")
         if stray:
-            table.warn(f"gaps={gaps!r} made up much of the load; {stray}")
+            table.warn(f"gaps={gaps!r} filled much of the load; {stray}")
         table.notes.append(f"filled gaps by gaps={gaps!r}, first {what}")
         for label, load, absent in zip(self._labels, self.load.T, missing.T, strict=True):
             if gaps == "zero":
@@ -156,7 +156,8 @@ class Grid:
             first, last = (self._clock.name(self._span.start + edges[holes.argmax() + k]) for k in (0, 1))
             return (
                 f"nothing is recorded between {first} and {last}: "
-                "remove the rows with a stray date, or give the unbroken part alone (gaps='interpolate' or 'zero' fills them)"
+                "remove the rows with a stray date, or give the unbroken part alone, "
+                "as gaps='interpolate' or gaps='zero' makes those days up"
             )
         if 2 * len(recorded) < len(missing):
             return "most times have no row: check minutes=, the length of a row, before gaps= fills them"

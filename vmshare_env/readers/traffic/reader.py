@@ -84,9 +84,10 @@ def read_traffic(
     choice("gaps", gaps, ("error", "zero", "interpolate"))
     choice("duplicates", duplicates, ("error", "sum", "mean"))
     check_dayfirst(dayfirst)
+    has_bids = not (isinstance(bids, tuple) and bids == (0, 1))
     bids = read_bid_law(bids)  # before the trace, which may take minutes
     interval = None if minutes is None else round(60 * number("minutes", minutes, 1 / 60, DAY / 60))
-    explicit = ExplicitOptions(header is not None, station_names(stations) is not None, duplicates != "error")
+    explicit = ExplicitOptions(header is not None, station_names(stations) is not None, duplicates != "error", has_bids)
 
     def find_shape(table: Table) -> Shape:
         given = {"station": station_column, "time": time_column, "date": date_column, "load": load_column}

@@ -43,6 +43,7 @@ class ExplicitOptions(NamedTuple):
     header: bool
     stations: bool
     duplicates: bool
+    bids: bool
 
 
 def load_shape(table: Table, given: Mapping[str, Given], explicit: ExplicitOptions) -> Shape:
@@ -85,8 +86,11 @@ def load_shape(table: Table, given: Mapping[str, Given], explicit: ExplicitOptio
     country = table.find(["countrycode", "country"]) if is_milans else None
     table.load([station, time, date, load, country], refuse_totals=False)
     drop_summary_rows(table, time, date, station)
+    unused = _numeric_columns(table, station, time, date, load)
+    if not explicit.bids:
+        ambiguity.warn_of_bids(table, unused)
     if load_column is None and not is_milans:
-        ambiguity.warn_of_other_loads(table, load, _numeric_columns(table, station, time, date, load))
+        ambiguity.warn_of_other_loads(table, load, unused)
     if load_column is None:
         ambiguity.warn_of_coordinates(table, [load], time)
     return _long(table, station, time, date, load, country)

@@ -167,6 +167,7 @@ PIECES = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*filled much of the load")
 @pytest.mark.parametrize("case", PIECES)
 def test_several_files_are_their_concatenation(write, case):
     names = write({f"{index}.csv": piece.to_csv(index=False) for index, piece in enumerate(PIECES[case])})
