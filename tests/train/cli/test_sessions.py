@@ -40,3 +40,16 @@ def test_each_command_takes_one_demand(vmshare, files, command):
     status, _, errors = vmshare(command, "--sessions", files[0], "--traffic", files[0])
     assert status == 2
     assert "--sessions or --traffic, not both" in errors
+
+
+def test_station_column_goes_to_the_file_that_needs_it(tmp_path):
+    (tmp_path / "bids").mkdir()
+    for name in "ab":
+        (tmp_path / "bids" / f"{name}.csv").write_text("vms,bid\n1,1\n")
+    (tmp_path / "bids.csv").write_text("station,vms,bid\na,1,1\nb,1,1\n")
+    (tmp_path / "sites.csv").write_text("site,x,y\na,0,0\nb,3,4\n")
+    (tmp_path / "masts.csv").write_text("mast,owner,x,y\na,p,0,0\nb,q,3,4\n")
+    for bids, sites, column in ("bids", "sites.csv", "<file>"), ("bids.csv", "masts.csv", "mast"):
+        read = [f"station_column={column}"]
+        scenario = scenario_from("VMShare-v0", [tmp_path / bids], None, [tmp_path / sites], read, 2, None)
+        assert scenario.demand.labels == ("a", "b")
