@@ -49,7 +49,8 @@ def test_station_column_goes_to_the_file_that_needs_it(tmp_path):
     (tmp_path / "bids.csv").write_text("station,vms,bid\na,1,1\nb,1,1\n")
     (tmp_path / "sites.csv").write_text("site,x,y\na,0,0\nb,3,4\n")
     (tmp_path / "masts.csv").write_text("mast,owner,x,y\na,p,0,0\nb,q,3,4\n")
+    costs = ["migration_cost=1"]
     for bids, sites, column in ("bids", "sites.csv", "<file>"), ("bids.csv", "masts.csv", "mast"):
         read = [f"station_column={column}"]
-        scenario = scenario_from("VMShare-v0", [tmp_path / bids], None, [tmp_path / sites], read, 2, None)
+        scenario = scenario_from("VMShare-v0", [tmp_path / bids], None, [tmp_path / sites], read, 2, costs)
         assert scenario.demand.labels == ("a", "b")
