@@ -183,12 +183,11 @@ def _warn_of_unread_episodes(table: Table, columns: dict[str, int]) -> None:
     unused = [column for column, name in enumerate(table.header) if name and column not in columns.values()]
     if not unused:
         return
-    top = table.scratch(top_only=True)
-    top.load([columns["station"], *unused], refuse_totals=False)
+    top, unused = table.preview([columns["station"]], unused)
     stations, station = distinct(top[columns["station"]])
     for column in unused:
         labels, label = distinct(top[column])
-        are_blocks = len(labels) > 1 and (np.diff(label) >= 0).all()
+        are_blocks = len(labels) > 1 and all(labels) and (np.diff(label) >= 0).all()
         if are_blocks and len(np.unique(label * len(stations) + station)) >= len(labels) * max(2, len(stations) / 2):
             table.warn(
                 f"ignored {table.title(column)}, which may hold episodes, so all users share one: "

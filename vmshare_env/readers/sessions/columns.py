@@ -135,6 +135,8 @@ def _places(table: Table, given: Mapping[str, Given], placed: Collection[str]) -
     named = [given[role] for role in ("station", "latitude", "longitude", "x", "y")]
     prefixes = ("", *_AT_ORIGIN)
     lacks_position = 0 in named[1:]
+    if lacks_position and any(named[1:]):
+        raise ValueError("set a coordinate's column to 0 for no position, or name the coordinates, not both")
     axes = Axes((), False) if lacks_position else _given_axes(table, given, prefixes)
     origin = _place_columns(table, prefixes, placed, given["station"], axes, "station_column")
     if not origin:

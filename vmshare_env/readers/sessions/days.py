@@ -12,7 +12,7 @@ from vmshare_env.readers.table.names import DAY, HOUR
 from vmshare_env.readers.table.table import Table
 
 _STRAY = 0.02  # the share of a usual day's rows below which a day at either end only holds strays
-_STRAGGLERS = 0.2  # likewise for a day on which no row begins, or on neither of whose neighbours
+_STRAGGLERS = 0.2  # likewise for a day on which no row begins, or which lies apart from the full days
 _MISSED_SHARE = 0.02
 _MISSED_ROWS = 10  # fewer could be missing by chance
 
@@ -52,9 +52,11 @@ def _whole_days(table: Table, start: Floats, end: Floats) -> Ints:
     begun = np.sort(start).searchsorted((dates + 1) * DAY)
     present = begun - np.sort(end).searchsorted(dates * DAY, "right")
     usual = present[int(np.median(date)) - dates[0]]
-    begins = np.pad(np.diff(begun, prepend=0) > 0, 1)
-    is_apart = ~begins[1:-1] | ~(begins[:-2] | begins[2:])
-    stragglers = is_apart & (present > 0) & (present <= _STRAGGLERS * usual)
+    begins = np.diff(begun, prepend=0) > 0
+    is_thin = present <= _STRAGGLERS * usual
+    run = np.cumsum(~begins)  # the same for days that follow one another with rows of their own
+    joins_full_day = begins & np.isin(run, run[begins & ~is_thin])
+    stragglers = is_thin & (present > 0) & ~joins_full_day
     if stragglers.any():
         table.notes.append(f"dropped {np.count_nonzero(stragglers):,} day(s) that hold only a few stragglers")
         present[stragglers] = 0

@@ -5,6 +5,7 @@ import numpy as np
 from vmshare_env.readers.sessions.columns import SessionColumns
 from vmshare_env.readers.sessions.splits import Split
 from vmshare_env.readers.sessions.stays import Stays, overlapping
+from vmshare_env.readers.table.names import DAY
 from vmshare_env.readers.table.table import Table
 from vmshare_env.readers.table.times import Clock
 
@@ -29,6 +30,8 @@ def warn_of_users(table: Table, layout: SessionColumns, rows: Stays, likely: int
     are_snapshots = len(np.unique(rows.start)) <= sheet.max() + 1
     if could_be_named and not are_snapshots and len(np.unique(rows.user * (sheet.max() + 1) + sheet)) == len(sheet):
         table.warn(f"{title} was read as the user, but differs in every row of a file, like a counter: {confirm}")
+    elif likely is not None and rows.user.min() == rows.user.max():
+        table.warn(f"{title} was read as the user, but is the same in every row: {confirm}")
     elif layout.has_fixes:
         fixes = rows.in_order()
         are_elsewhere = fixes.follow()[1:] & (np.diff(fixes.start) == 0) & (np.diff(fixes.place) != 0)
@@ -74,6 +77,9 @@ def warn_of_thin_days(table: Table, split: Split, step: int, knows_midnight: boo
     if split.groups is not None:
         return
     firsts = split.days.firsts
+    if (holes := np.diff(firsts) * step / DAY).max(initial=0) > 365:
+        before = Clock(0, step, knows_midnight).name(firsts[holes.argmax()])
+        table.warn(f"no user comes for {holes.max():,.0f} days after {before}: remove any row with a stray date")
     stride = split.stays.user.max(initial=0) + 1
     day_of_user = np.unique(split.day * stride + split.stays.user) // stride
     users = np.bincount(day_of_user, minlength=len(firsts))

@@ -201,6 +201,8 @@ def _window(hours: float, step: int) -> int:
 
 def _time_options(unit: str | None, dayfirst: bool | None, timezone: str | None, decimal: str | None) -> TimeOptions:
     check_dayfirst(dayfirst)
+    if decimal not in (None, ".", ","):
+        raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
     seconds = None if unit is None else time_unit(str(unit))
     if unit is not None and seconds is None:
         raise ValueError(f"unit must be one of ms, s, min, h, day, not {unit!r}")

@@ -21,6 +21,7 @@ from vmshare_env.readers.warnings import NOTE_PREFIX
 _MONTH = re.compile(r"(?:(?P<year>\d{4})[-/.]?)?(?P<month>\d\d?)(?:-01(?: 00:00:00)?)?")
 _AFTER_HOUR = re.compile(r"([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?(?![\d:])(.*)")
 _DURATION = re.compile(r"(?:(\d+) days?,? ?)?(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?")
+_AMOUNT = re.compile(r"(\d+(?:\.\d+)?) ?([a-z]+) ?")
 _QUARTER_HOUR = 900  # every zone lies a whole number of these from Greenwich
 _EPOCH = 1e8
 _LATEST = 1e10
@@ -124,6 +125,9 @@ class RowTimes:
         highest = np.nanmax(numbers)
         unit = self._unit(columns[0])
         if highest * min(unit or 1, 1) > _EPOCH:
+            if np.nanmedian(numbers) > _EPOCH:
+                for column, values in zip(columns, numbers, strict=True):
+                    table.require(column, ~(values < _EPOCH), "is far from the other times: mend or remove its row")
             extremes = np.array([np.nanargmin(numbers), np.nanargmax(numbers)])
             first = self._read_in_full(columns, np.concatenate([table[column] for column in columns]), extremes)[0]
             per_second = 1000 ** round(math.log(lowest / first, 1000))
@@ -170,9 +174,20 @@ class RowTimes:
                     table.warn(f"{table.title(column)} was read as hours:minutes: set unit='h', or 'min' if it is not")
                 elif found[4] is None and unit != HOUR:
                     seconds[index] /= 60
+            elif (length := seconds_in_words(text)) is not None:
+                seconds[index] = length
             elif not is_blank(text):
                 table.refuse(int(np.argmax(text_of_row == index)), column, "is not a duration such as 90 or 0:01:30")
         return seconds[text_of_row]
+
+
+def seconds_in_words(text: str) -> float | None:
+    """The length of "20 min", "1h 30m" or "PT1H30M", or None for any other text. A bare "20 m" may be metres."""
+    plain = text.casefold().removeprefix("pt")
+    parts = [(float(amount), time_unit(unit)) for amount, unit in _AMOUNT.findall(plain)]
+    if not parts or _AMOUNT.sub("", plain) or re.fullmatch(r"[\d. ]+m", text) or not all(unit for _, unit in parts):
+        return None
+    return sum(amount * (unit or 0) for amount, unit in parts)
 
 
 def _first(cells: Array) -> str:

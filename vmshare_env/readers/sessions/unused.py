@@ -12,7 +12,7 @@ from vmshare_env.arrays import Bools, Floats, Ints
 from vmshare_env.readers.cells import NUMBER, distinct, has_date, is_time
 from vmshare_env.readers.coordinates import OPTIONS, coordinate_columns
 from vmshare_env.readers.sessions.columns import AT_DESTINATION, SessionColumns, holds_pairs
-from vmshare_env.readers.sessions.row_times import RowTimes, TimeOptions
+from vmshare_env.readers.sessions.row_times import RowTimes, TimeOptions, seconds_in_words
 from vmshare_env.readers.sessions.stays import Stays, overlapping
 from vmshare_env.readers.table.columns import columns_mostly, first_cell
 from vmshare_env.readers.table.names import DAY, HOUR, names_a_bid, time_unit, words
@@ -22,9 +22,9 @@ from vmshare_env.readers.table.table import Given, Table
 _OF_LENGTHS = {"duration", "dur", "length", "elapsed", "dwell", "stay", "lifetime", "runtime"}
 _OF_DAYS = {"date", "day", "weekday", "dow"}
 _OF_REQUESTS = {"vm", "vms", "request", "requests", "requested", "cores", "cpus", "vcpus", "instances"}
-_LENGTH = re.compile(r"PT?\d.*[DHMS]|\d[\d.]* ?(s|secs?|seconds?|mins?|minutes?|h|hours?|days?\b.*)")
 _LONGEST_STAY = 100 * DAY
 _CLOCK = re.compile(r"\d+:\d\d.*")
+_TIMEDELTA = re.compile(r"\d+ days?\b.*")
 
 
 class UnusedColumns:
@@ -35,10 +35,8 @@ class UnusedColumns:
         self._layout = layout
         self._given = given
         used = layout.columns()
-        self._columns = [c for c in range(len(table.header)) if c not in used and table.first_cells(c)]
-        self._top = table.scratch(top_only=True) if self._columns else table
-        if self._columns:
-            self._top.load([*used, *self._columns], refuse_totals=False)
+        unused = [column for column in range(len(table.header)) if column not in used and table.first_cells(column)]
+        self._top, self._columns = table.preview(used, unused) if unused else (table, [])
         self._rows = rows.where(rows.row < len(self._top)).in_order()
 
     def warn_of_times(self, time_options: TimeOptions) -> None:
@@ -68,9 +66,10 @@ class UnusedColumns:
         """The option that would end the rows by this column, or "" if it does not fit."""
         table = self._table
         name = table.option_for(column)
-        cell = first_cell(table, column)
+        cell = table.first_cells(column)[0]
         is_amount_of_time = time_unit(table.header[column]) not in (None, DAY) and not self._is_rate_or_part(column)
-        if _LENGTH.fullmatch(cell) or self._is_named(column, _OF_LENGTHS) or (is_amount_of_time and not holds_times):
+        is_length = seconds_in_words(cell) is not None or _TIMEDELTA.fullmatch(cell)
+        if is_length or self._is_named(column, _OF_LENGTHS) or (is_amount_of_time and not holds_times):
             return f"duration_column={name}"
         if not holds_times and not NUMBER.fullmatch(cell):
             return ""
@@ -82,7 +81,7 @@ class UnusedColumns:
         if self._is_start_again(column, lengths) or np.median(np.abs(lengths)) > _LONGEST_STAY:
             return ""
         if _CLOCK.fullmatch(cell) and not np.median(lengths) < 6 * HOUR:
-            return f"end_column={name} or duration_column={name}"
+            return f"duration_column={name} for a length, or else end_column={name} for an end"
         if np.median(lengths) < 0:
             return f"start_column={name} and end_column={table.option_for(self._layout.start)}"
         return f"end_column={name}"

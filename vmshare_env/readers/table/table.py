@@ -67,6 +67,21 @@ class Table:
         vars(table).update(notes=[], header=list(self.header), row_filter=None, _top_only=top_only, _is_scratch=True)
         return table
 
+    def preview(self, used: Sequence[int], unused: Sequence[int]) -> tuple["Table", list[int]]:
+        """A scratch table with the first rows of these columns, and those of `unused` that could be read."""
+        top = self.scratch(top_only=True)
+        try:
+            top.load([*used, *unused], refuse_totals=False)
+        except ValueError:
+            if not unused:
+                raise
+            # A workbook's error in an unused column does no harm.
+            readable = [column for column in unused if len(unused) > 1 and self.preview([], [column])[1]]
+            if used:
+                top.load([*used, *readable], refuse_totals=False)
+            return top, readable
+        return top, list(unused)
+
     def warn(self, text: str) -> None:
         """Warn, once, of a reading that may be wrong, and add that to the notes. `text` names the fix."""
         note = NOTE_PREFIX + text

@@ -194,7 +194,7 @@ class Times:
                 f"{written[1]} names no one zone, so the times were taken as written: "
                 "write offsets such as +05:30, or leave out timezone="
             )
-        elif not written:
+        elif not written and str(zone) != "UTC":
             self._table.warn(
                 "timezone= has no effect, as the times name no zone and were taken as local: "
                 "leave it out, or end their columns' names with '(UTC)' if they are in UTC"

@@ -14,6 +14,7 @@ from vmshare_env.readers.warnings import AmbiguousFileWarning
 pytestmark = pytest.mark.filterwarnings("error::vmshare_env.readers.warnings.AmbiguousFileWarning")
 
 MAY = pd.Timestamp("2031-05-01")
+YEARS = pd.Timedelta(days=800)
 MINUTE = pd.Timedelta("1min")
 
 
@@ -58,6 +59,8 @@ ODD_NAMES = {
         STAYS.assign(duration=LENGTHS).drop(columns="end"),
         {"unit": "min"},
     ),
+    "lengths in words": (FIXES.assign(dauer=LENGTHS.map("{} min".format)), STAYS, {}),
+    "ISO lengths": (FIXES.assign(dauer=LENGTHS.map("PT{}M".format)), STAYS, {}),
     "timedeltas": (FIXES.assign(dauer=STAYS.end - STAYS.start), STAYS, {}),
     "dates": (CLOCKS.assign(datum=STAYS.start.dt.date), STAYS, {}),
     "times of day": (
@@ -154,6 +157,7 @@ def test_stragglers_add_no_day(start, end):
         (visits(5, 12).query("user == 'u0' or start.dt.day != 4"), {}, "1 of 5 days have at most 1 user"),
         (COUNTS.assign(start=COUNTS.start % 1440, end=COUNTS.end % 1440)[:24], {"unit": "s"}, "lower minutes="),
         (STAYS.assign(end=STAYS.end.where(LENGTHS > 35, STAYS.start)), {}, "most rows end as they start"),
+        (pd.concat([STAYS, STAYS.assign(start=STAYS.start + YEARS, end=STAYS.end + YEARS)]), {}, "stray date"),
         (STAYS, {"gap": 10}, "gap= has no effect"),
         (STAYS, {"unit": "min"}, "unit= has no effect"),
         (COUNTS.rename(columns={"start": "start_min", "end": "end_min"}), {"unit": "s"}, "unit= has no effect"),
@@ -176,6 +180,7 @@ def test_an_implausible_market_or_an_idle_option_is_warned_of(frame, options, me
         {"latitude_column": "lat", "x_column": "lon"},
         {"latitude_column": "lon"},
         {"end_column": "start"},
+        {"latitude_column": 0, "longitude_column": "lon"},
     ],
 )
 def test_options_that_conflict_are_refused(options):

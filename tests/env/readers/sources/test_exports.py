@@ -54,8 +54,9 @@ def test_rounded_times_are_refused_or_warned_of():
         read_sessions(rounded)
     with pytest.raises(ValueError, match="lost its last digits"):
         read_traffic(pd.DataFrame({"time": rounded.start, "a": 1.5, "b": 2.5}))
-    with pytest.warns(UserWarning, match="as if rounded"):
+    with pytest.warns(UserWarning) as caught:
         read_sessions(rounded.astype({"start": float, "end": float}))
+    assert "as if rounded" in str(caught[0].message)
     with pytest.warns(UserWarning, match="multiple of 128 s"):
         read_sessions(with_times(lambda times: (milliseconds(times) / 1000).astype("float32")))
     with pytest.raises(ValueError, match="lost its date and hour"):
