@@ -54,7 +54,7 @@ def test_rounded_times_are_refused_or_warned_of():
         read_sessions(rounded)
     with pytest.raises(ValueError, match="lost its last digits"):
         read_traffic(pd.DataFrame({"time": rounded.start, "a": 1.5, "b": 2.5}))
-    with pytest.warns(UserWarning) as caught:
+    with pytest.warns(UserWarning, match="as if rounded|end as they start|lower minutes=") as caught:
         read_sessions(rounded.astype({"start": float, "end": float}))
     assert "as if rounded" in str(caught[0].message)
     with pytest.warns(UserWarning, match="multiple of 128 s"):
