@@ -122,7 +122,7 @@ def test_the_order_of_seeds_does_not_change_a_difference():
 
 
 def test_the_score_is_a_ratio_of_totals():
-    assert ratio(np.array([1.0, 9.0]), np.array([2.0, 18.0])) == (0.5, 0.5, 0.5)
+    assert ratio(np.array([1.0, 9.0]), np.array([2.0, 18.0])).value == 0.5
     assert ratio(np.array([0.0, 9.0]), np.array([1.0, 9.0])).value == 0.9
     assert ratio(np.zeros(3), np.zeros(3)) == (0, 0, 0)
 
@@ -165,8 +165,50 @@ def test_two_wins_of_three_have_the_exact_binomial_interval(rival_seeds):
 
 
 def test_a_win_must_be_clearer_among_more_scenarios():
-    rival = sample(0.5)
-    own = rival._replace(returns=np.array([[0.52, 0.53, 0.55, 0.57]]))
+    rival = Sample(np.full((1, 100), 0.5), np.ones(100), np.arange(100))
+    own = rival._replace(returns=rival.returns + 0.0215 + np.tile([-0.1, 0.1], 50))
     assert 0.05 / 2 < stats.ttest_rel(own.returns[0], rival.returns[0]).pvalue < 0.05
     assert probability_of_improvement([own], [rival]) == (1, 1, 1)
     assert probability_of_improvement([own] * 2, [rival] * 2) == (1, 0, 1)
+
+
+@pytest.mark.parametrize("episodes", [5, 200])
+def test_equal_scores_get_the_exact_binomial_bound(episodes):
+    optimum = np.linspace(1, 2, episodes)
+    bound = stats.binomtest(0, episodes).proportion_ci(0.95, "exact").high
+    assert ratio(optimum, optimum) == pytest.approx((1, 1 - bound, 1))
+    assert difference(optimum / 2, optimum / 2, optimum) == pytest.approx((0, -bound, bound))
+
+
+def test_one_episode_replayed_has_a_known_score():
+    assert ratio(np.full(9, 3.0), np.full(9, 4.0)) == (0.75, 0.75, 0.75)
+
+
+@pytest.mark.parametrize(("days", "replays"), [(10, 1), (50, 1), (200, 1), (8, 25)])
+def test_intervals_cover_rare_skewed_shortfalls(days, replays):
+    rng = np.random.default_rng(0)
+    groups = np.repeat(np.arange(days), replays)
+    held = []
+    for _ in range(TRIALS):
+        optimum = rng.uniform(50, 150, days)
+        returns = optimum * (1 - (rng.random(days) < 0.05) * rng.exponential(0.02, days))
+        score = ratio(returns[groups], optimum[groups], groups)
+        lead = difference(optimum[groups], returns[groups], optimum[groups], groups)
+        overall = interquartile_mean([Sample(returns[groups], optimum[groups], groups)])
+        held.append([score.low <= 0.999 <= score.high, lead.low <= 0.001 <= lead.high, overall.low <= 0.999])
+    assert np.mean(held, axis=0).min() >= 0.9
+
+
+def test_an_interval_reaches_further_towards_the_longer_tail():
+    shortfalls = stats.expon(scale=0.05).ppf(np.linspace(0.005, 0.995, 100))
+    value, low, high = ratio(1 - shortfalls, np.ones(100))
+    assert value - low > 1.1 * (high - value)
+
+
+def test_returns_decide_where_the_optimum_is_negative():
+    rng = np.random.default_rng(0)
+    own = Sample(rng.normal(-20, 1, (1, 200)), np.full(200, -10.0), np.arange(200))
+    rival = own._replace(returns=rng.normal(-23, 1, (1, 200)))
+    paired = stats.ttest_rel(own.returns[0], rival.returns[0]).confidence_interval()
+    assert difference(own.returns, *rival)[1:] == pytest.approx(paired, abs=0.02)
+    assert probability_of_improvement([own], [rival]) == (1, 1, 1)

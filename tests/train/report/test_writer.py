@@ -30,7 +30,7 @@ from vmshare_train.report.writer import COMPARISON_FILES, write_comparison
 
 ODD = "Φ×µ→é 基站 $x_1 & <b>\n\n#%"
 LONG = "WIDE_" * 14
-EPISODES = 8
+EPISODES = 40
 BUILT_IN = dict.fromkeys(BASELINES, 0.8) | {"cmap-tuned": 0.9, "planner": 0.93}
 
 

@@ -6,7 +6,9 @@ from vmshare_baselines.protocol.seeds import Purpose
 from vmshare_env.checks import choice
 from vmshare_train.adapters.loading import load_seeds
 from vmshare_train.evaluation.evaluation_set import EvaluationSet
+from vmshare_train.evaluation.reliability import interval_doubts, score_doubts, warn_of
 from vmshare_train.evaluation.results import returns_of, without_rounding
+from vmshare_train.evaluation.shipped_ceilings import shipped_ceiling
 from vmshare_train.evaluation.statistics import Estimate, ratio
 from vmshare_train.evaluation.tested_scenario import market_to_test, wrappers_of
 
@@ -29,6 +31,10 @@ def score(
         An `Estimate` of the agent's total return as a share of the hindsight optimum's: `.value`, with its 95%
         interval from `.low` to `.high`.
 
+    Warns:
+        UnreliableScoreWarning: the episodes are too few or the bids too heavy-tailed for the interval, the score lies
+            above the ceiling, or the optimum is not positive.
+
     Raises:
         ValueError: an argument is invalid, or the agent cannot play this scenario.
     """
@@ -38,4 +44,9 @@ def score(
     env_stack = wrappers_of(env, settings)
     outcomes = [eval_set.evaluate(one, env_stack=env_stack) for one in load_seeds(agent, scenario, seed)]
     optimal_returns = without_rounding(eval_set, eval_set.optimal_returns(), {"": outcomes})
-    return ratio(returns_of(outcomes), optimal_returns.optimum, optimal_returns.groups)
+    returns = returns_of(outcomes)
+    doubts = interval_doubts(eval_set) + score_doubts(returns, optimal_returns, shipped_ceiling(eval_set.scenario))
+    if optimal_returns.optimum.sum() <= 0:
+        doubts.append("The optimum is not positive, so every score is 0. Use compare, which then judges by returns.")
+    warn_of(doubts)
+    return ratio(returns, optimal_returns.optimum, optimal_returns.groups)

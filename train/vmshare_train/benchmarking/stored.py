@@ -30,7 +30,7 @@ _OUTCOME = {
     "tuning": OrNull({"grid": {str: list}, "chosen": dict, "trials": int}),
     "training": OrNull(_TRAINING),
     "play?": OrNull(str),
-    "shaping?": bool,
+    "shaping?": OrNull(bool),
     "scores?": CURVE,
     "caveats?": [str],
 }

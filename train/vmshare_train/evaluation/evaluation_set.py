@@ -133,7 +133,7 @@ class EvaluationSet:
             _tuning(adapter.agent),
             training,
             adapter.action_selection,
-            shaping=adapter.shaping or bool(training and training["recipe"]["hyper"]["shaping"]),
+            shaping=bool(adapter.shaping or training["recipe"]["hyper"]["shaping"]) if training else adapter.shaping,
             scores=[list(point) for point in getattr(adapter.agent, "vmshare_scores", ())],
             caveats=adapter.caveats,
         )

@@ -41,7 +41,7 @@ class Outcome:
     tuning: TuningFacts | None = None
     training: TrainingFacts | None = None
     play: str | None = None  # "greedy" or "sampled", for an agent that can be either
-    shaping: bool = False  # whether its training read the future of training episodes
+    shaping: bool | None = False  # whether its training read the future of training episodes; None if unknown
     scores: list[list[float]] = field(default_factory=list)  # from `ScoreCallback`: steps, and the score then
     caveats: list[str] = field(default_factory=list)
 

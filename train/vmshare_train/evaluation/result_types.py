@@ -2,7 +2,7 @@
 
 from typing import Any, Literal, TypeAlias, TypedDict
 
-Verdict: TypeAlias = Literal["better", "worse", "tie"]
+Verdict: TypeAlias = Literal["better", "worse", "tie", "undecided"]
 LeadKey: TypeAlias = Literal["vs_cmap_tuned", "vs_best_unlearned"]
 
 
@@ -15,9 +15,9 @@ class Interval(TypedDict):
 
 
 class Lead(Interval):
-    """An agent's score less a rival's, paired by episode."""
+    """An agent's score less a rival's, paired by episode. Where the optimum is not positive, its mean return."""
 
-    verdict: Verdict
+    verdict: Verdict  # "undecided" where the interval cannot be trusted
 
 
 class Difference(Lead):
@@ -93,7 +93,7 @@ class AgentRow(MetricMeans):
     tuning: TuningFacts | None
     training: list[TrainingFacts]  # one for each seed that is a stored run or was trained by a learner
     play: str | None  # "greedy" (the likeliest action) or "sampled", where the agent can be either
-    shaping: bool  # whether its training read the future of training episodes
+    shaping: bool | None  # whether its training read the future of training episodes; None if that is unknown
     privileged_margins: bool  # whether its training regressed on true margins that its policy cannot see
     score_curves: list[list[list[float]]]  # for each seed that has one: steps, and the score on tuning episodes
 

@@ -1,7 +1,7 @@
 """Turn the agents' outcomes into the numbers that are published."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias, cast
 
@@ -14,6 +14,7 @@ from vmshare_train.evaluation.evaluation_set import EvaluationSet
 from vmshare_train.evaluation.labels import had_privileged_margins, label_of
 from vmshare_train.evaluation.metrics import METRICS, by_episode, metric_means
 from vmshare_train.evaluation.outcomes import OptimalReturns, Outcome
+from vmshare_train.evaluation.reliability import interval_doubts, score_doubts, warn_of
 from vmshare_train.evaluation.result_types import AgentRow, Difference, Lead, ScenarioResults, ScenarioSummary
 from vmshare_train.evaluation.shipped_ceilings import are_apart, share_of_gain, shipped_ceiling
 from vmshare_train.evaluation.statistics import difference, ratio, share
@@ -48,18 +49,27 @@ def without_rounding(eval_set: EvaluationSet, optimal_returns: OptimalReturns, o
 
 
 def summarise(eval_set: EvaluationSet, optimal_returns: OptimalReturns, outcomes: Outcomes) -> ScenarioResults:
-    """The content of results.json for one scenario."""
+    """The content of results.json for one scenario. It warns of scores and intervals that are not to be trusted."""
     optimal_returns = without_rounding(eval_set, optimal_returns, outcomes)
     unlearned = [name for name in outcomes if name in BASELINES]
     best_unlearned = max(unlearned, key=lambda name: returns_of(outcomes[name]).mean())
     caveats = eval_set.caveats()
     if optimal_returns.optimum.sum() <= 0:
-        caveats.append("Nothing can be earned: every score is 0.")
+        cause = "The optimum is negative" if optimal_returns.optimum.sum() else "Nothing can be earned"
+        caveats.append(f"{cause}: every score is 0. Differences and verdicts are of mean returns, not of scores.")
+    ceiling = shipped_ceiling(eval_set.scenario)
+    doubts = interval_doubts(eval_set)
+    has_verdicts = not doubts
     for name, seeds in outcomes.items():
         distinct = dict.fromkeys(caveat for outcome in seeds for caveat in outcome.caveats)
         caveats += [f"{label_of(name, seeds, outcomes)}: {caveat}" for caveat in distinct]
+        too_good = score_doubts(returns_of(seeds), optimal_returns, ceiling)
+        doubts += [f"{label_of(name, seeds, outcomes)}: {doubt}" for doubt in too_good]
+    warn_of(doubts)
     agents = {name: _agent_row(name, best_unlearned, eval_set, optimal_returns, outcomes) for name in outcomes}
-    ceiling = shipped_ceiling(eval_set.scenario)
+    differences = _differences(optimal_returns, outcomes)
+    if not has_verdicts:
+        _withhold_verdicts(agents.values(), differences)
     if ceiling and are_apart(agents["stay"], ceiling):
         (stayed,) = returns_of(outcomes["stay"])
         for name, agent in agents.items():
@@ -68,14 +78,14 @@ def summarise(eval_set: EvaluationSet, optimal_returns: OptimalReturns, outcomes
             )
     return {
         "agents": list(agents.values()),
-        "differences": _differences(optimal_returns, outcomes),
+        "differences": differences,
         "best_unlearned": best_unlearned,
         "scenario": _scenario_summary(eval_set.scenario),
         "episodes": eval_set.episodes,
         "seed": eval_set.seed,
         "exact": eval_set.exact,
         "in_sample": eval_set.in_sample,
-        "caveats": caveats,
+        "caveats": caveats + doubts,
         "optimum": float(optimal_returns.optimum.mean()),
         "ceiling": ceiling,
         "optimum_revenue_by_step": optimal_returns.revenue_by_step.tolist(),
@@ -127,10 +137,23 @@ def _agent_row(
         "tuning": seeds[0].tuning,
         "training": [outcome.training for outcome in seeds if outcome.training],
         "play": " and ".join(plays) or None,
-        "shaping": any(map(_had_shaping, seeds)),
+        "shaping": _any_shaping(seeds),
         "privileged_margins": any(had_privileged_margins(outcome.training) for outcome in seeds if outcome.training),
         "score_curves": [[list(point) for point in outcome.scores] for outcome in seeds if outcome.scores],
     }
+
+
+def _withhold_verdicts(agents: Iterable[AgentRow], differences: Iterable[Difference]) -> None:
+    leads = [lead for agent in agents for lead in (agent["vs_cmap_tuned"], agent["vs_best_unlearned"]) if lead]
+    for lead in *leads, *differences:
+        lead["verdict"] = "undecided"
+
+
+def _any_shaping(seeds: Sequence[Outcome]) -> bool | None:
+    """Whether any seed trained with reward shaping. None if none is known to have, but one may have."""
+    if any(map(_had_shaping, seeds)):
+        return True
+    return None if any(outcome.shaping is None for outcome in seeds) else False
 
 
 def _had_shaping(outcome: Outcome) -> bool:

@@ -3,8 +3,12 @@
 An estimate has two sources of error: the episodes, and each agent's training seeds. Each source gives a margin (half
 an interval): Student's t times the jackknife's standard error. Margins add in quadrature. The bootstrap is not used,
 because with three seeds its intervals are far too narrow.
+
+A good agent's shortfalls are rare and skewed, and then Student's interval is too narrow as well. So the episodes'
+margin grows on the side of the longer tail, and a further margin allows for episodes of a kind that was not drawn.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -17,6 +21,11 @@ from vmshare_train.evaluation.result_types import Interval, Verdict
 
 _TAIL = 0.025
 _ROUNDING = 1e-12  # a smaller difference of scores is rounding error
+
+# These are set by the coverage of real episodes, which benchmarks/coverage.py measures.
+_FADING = 1.75
+_SKEW_WEIGHT = 2  # a sample understates the skewness of a long tail
+_LARGEST_T = 2.3  # in the term for skewness: that of about ten items
 
 
 class Estimate(NamedTuple):
@@ -85,33 +94,56 @@ def ratio(returns: Floats, optimum: Floats, groups: Ints | None = None) -> Estim
     The interval covers both the seeds and the episodes. Episodes of one group, such as a day, are left out together.
     The interval is capped at 1 if no return exceeds its optimum.
     """
-    estimate = _uncapped_ratio(returns, optimum, groups)
+    scores = _Jackknife.of(returns, optimum, groups)
+    by_episodes = _skewed_margins(scores.left_out.mean(1))
+    unseen = _unseen_margin(returns, optimum, groups)
+    estimate = _around(scores.full.mean(), by_episodes, unseen, _margin_of_mean(scores.full))
     return capped(estimate) if _is_within(returns, optimum) else estimate
+
+
+def student_ratio(numerators: Floats, denominators: Floats, groups: Ints | None = None) -> Estimate:
+    """A ratio of totals with Student's interval, which allows neither for skew nor for rare episodes."""
+    ratios = _Jackknife.of(numerators, denominators, groups)
+    return _around(ratios.full.mean(), _margin(ratios.left_out.mean(1)), _margin_of_mean(ratios.full))
 
 
 def mean(values: Floats) -> Estimate:
     """The mean of independent values, with Student's interval."""
-    return _uncapped_ratio(values, np.ones(len(values)), None)
+    return student_ratio(values, np.ones(len(values)))
 
 
 def difference(returns: Floats, rival_returns: Floats, optimum: Floats, groups: Ints | None = None) -> Estimate:
-    """One score less another. Episodes are paired; the two agents' seeds are not, and may differ in number."""
+    """One score less another. Episodes are paired; the two agents' seeds are not, and may differ in number.
+
+    Where the optimum is not positive, scores say nothing: the difference is then one of mean returns.
+    """
+    unit = 1.0
+    if optimum.sum() <= 0:
+        optimum = _stand_in_optimum(returns, rival_returns)
+        unit = optimum[0]
     own = _Jackknife.of(returns, optimum, groups)
     rival = _Jackknife.of(rival_returns, optimum, groups)
-    by_episodes = _margin(own.left_out.mean(1) - rival.left_out.mean(1))
-    value = own.full.mean() - rival.full.mean()
-    return _around(value, by_episodes, _margin_of_mean(own.full), _margin_of_mean(rival.full))
+    lead = _around(
+        own.full.mean() - rival.full.mean(),
+        _skewed_margins(own.left_out.mean(1) - rival.left_out.mean(1)),
+        _unseen_margin(_by_episode(returns) - _by_episode(rival_returns), optimum, groups),
+        _margin_of_mean(own.full),
+        _margin_of_mean(rival.full),
+    )
+    return Estimate(*(float(unit * part) for part in lead))
 
 
 def interquartile_mean(samples: Sequence[Sample]) -> Estimate:
     """The mean of the middle half of the scores of all scenarios and seeds (Agarwal et al., NeurIPS 2021)."""
     scores = [_Jackknife.of(*sample) for sample in samples]
     full = [one.full for one in scores]
-    margins = []
+    weights = _iqm_weights_by_scenario(full)
+    unseen = [_unseen_margin(*sample) for sample in samples]
+    margins: list[Floats | float] = [weights @ unseen]
     # Scenarios may share their episodes, as in a sweep, or their seeds. So the n-th is left out of all at once.
     for count in {len(one.left_out) for one in scores}:
         left_out = [one.left_out if len(one.left_out) == count else np.tile(one.full, (count, 1)) for one in scores]
-        margins.append(_margin(_iqm(left_out)))
+        margins.append(_skewed_margins(_iqm(left_out)))
     for count in {len(seeds) for seeds in full} - {1}:
         margins.append(_iqm_seed_margin(full, count))
     estimate = _around(float(_iqm(full)), *margins)
@@ -125,8 +157,8 @@ def probability_of_improvement(samples: Sequence[Sample], rivals: Sequence[Sampl
     The episodes' margin is the share of pairs of seeds whose difference is not significant. The seeds' margin is
     Clopper and Pearson's binomial one: three wins of three do not prove that every seed wins.
     """
-    pairs = [(_Jackknife.of(*sample), _Jackknife.of(*rival)) for sample, rival in zip(samples, rivals, strict=True)]
-    seed_counts = [[len(one.full) for one in pair if len(one.full) > 1] for pair in pairs]
+    pairs = list(zip(samples, rivals, strict=True))
+    seed_counts = [[count for one in pair if (count := len(np.atleast_2d(one.returns))) > 1] for pair in pairs]
     variance = sum(1 / min(counts) for counts in seed_counts if counts) / len(pairs) ** 2
     # With single seeds, one wrong comparison puts the truth outside the interval: hence Bonferroni's correction.
     tail = _TAIL if variance else _TAIL / len(pairs)
@@ -138,9 +170,15 @@ def probability_of_improvement(samples: Sequence[Sample], rivals: Sequence[Sampl
     return Estimate(float(value), float(max(low, 0)), float(min(high, 1)))
 
 
-def _uncapped_ratio(returns: Floats, optimum: Floats, groups: Ints | None) -> Estimate:
-    scores = _Jackknife.of(returns, optimum, groups)
-    return _around(scores.full.mean(), _margin(scores.left_out.mean(1)), _margin_of_mean(scores.full))
+def _by_episode(returns: Floats) -> Floats:
+    """Each episode's mean return over the seeds."""
+    return np.atleast_2d(returns).mean(0)
+
+
+def _stand_in_optimum(returns: Floats, rival_returns: Floats) -> Floats:
+    """The usual size of a return, for each episode. Shares of it rank agents as their returns do."""
+    size = max(np.abs(returns).mean(), np.abs(rival_returns).mean())
+    return np.full(returns.shape[-1], size)
 
 
 def _iqm(by_scenario: Sequence[Floats]) -> Floats:
@@ -159,6 +197,12 @@ def _iqm_weights(by_scenario: Sequence[Floats]) -> Floats:
     return np.take_along_axis(weights, order.argsort(-1), axis=-1)
 
 
+def _iqm_weights_by_scenario(by_scenario: Sequence[Floats]) -> Floats:
+    """Each scenario's weight in the interquartile mean."""
+    ends = np.cumsum([len(seeds) for seeds in by_scenario])
+    return np.array([weights.sum() for weights in np.split(_iqm_weights(by_scenario), ends[:-1])])
+
+
 def _iqm_seed_margin(by_scenario: Sequence[Floats], count: int) -> float:
     """The seeds' margin of the interquartile mean, for the scenarios that have `count` seeds.
 
@@ -168,17 +212,20 @@ def _iqm_seed_margin(by_scenario: Sequence[Floats], count: int) -> float:
     for seed in range(count):
         others = [np.delete(seeds, seed) if len(seeds) == count else seeds for seeds in by_scenario]
         left_out.append(_iqm(others))
-    ends = np.cumsum([len(seeds) for seeds in by_scenario])
-    weights = np.split(_iqm_weights(by_scenario), ends[:-1])
-    weighted = [seeds * weight.sum() for seeds, weight in zip(by_scenario, weights, strict=True) if len(seeds) == count]
+    weights = _iqm_weights_by_scenario(by_scenario)
+    weighted = [seeds * weight for seeds, weight in zip(by_scenario, weights, strict=True) if len(seeds) == count]
     return max(_margin(np.array(left_out)), _margin_of_mean(np.sum(weighted, axis=0)))
 
 
-def _win_rates(own: _Jackknife, rival: _Jackknife, tail: float) -> list[float]:
+def _win_rates(own: Sample, rival: Sample, tail: float) -> Floats:
     """The share of pairs of seeds that `own` wins: as measured, at the least, and at the most."""
-    leads = np.subtract.outer(own.full, rival.full)
-    margins = np.array([[_margin(mine - theirs, tail) for theirs in rival.left_out.T] for mine in own.left_out.T])
-    return [(1 + np.sign(lead).mean()) / 2 for lead in (leads, leads - margins, leads + margins)]
+    optimum = own.optimum if own.optimum.sum() > 0 else _stand_in_optimum(own.returns, rival.returns)
+    leads = []
+    for mine, theirs in itertools.product(np.atleast_2d(own.returns), np.atleast_2d(rival.returns)):
+        lead = _Jackknife.of(mine - theirs, optimum, own.groups)
+        margins = _skewed_margins(lead.left_out[:, 0], tail), _unseen_margin(mine - theirs, optimum, own.groups, tail)
+        leads.append(_around(lead.full[0], *margins))
+    return (1 + np.sign(leads).mean(0)) / 2
 
 
 def _clopper_pearson_low(wins: float, trials: float) -> float:
@@ -194,14 +241,64 @@ def _margin(left_out: Floats, tail: float = _TAIL) -> float:
     return float(stdtrit(degrees_of_freedom, 1 - tail) * np.sqrt(degrees_of_freedom * left_out.var()))
 
 
+def _skewed_margins(left_out: Floats, tail: float = _TAIL) -> Floats:
+    """The jackknife's margins below and above. The one on the side of the longer tail grows with the skewness.
+
+    The growth is the first term of the Cornish-Fisher expansion of Student's statistic (Johnson, JASA 1978).
+    """
+    margin = _margin(left_out, tail)
+    if margin < _ROUNDING:
+        return np.full(2, margin)
+    t = stdtrit(len(left_out) - 1, 1 - tail)
+    # Leaving out a high value lowers the statistic, hence the sign. Few items give a t so large that it suffices.
+    z = min(t, _LARGEST_T)
+    growth = -_SKEW_WEIGHT * skewness(left_out) / math.sqrt(len(left_out)) * (2 * z**2 + 1) / (6 * t)
+    return margin * (1 + np.maximum([-growth, growth], 0))
+
+
+def _unseen_margin(returns: Floats, optimum: Floats, groups: Ints | None, tail: float = _TAIL) -> float:
+    """The margin for episodes, or days, of a kind that the sample lacks."""
+    returns = _by_episode(returns)
+    rounding = 1e-9 * np.abs(optimum).max()
+    is_one_episode_replayed = max(np.ptp(returns), np.ptp(optimum)) <= rounding
+    if is_one_episode_replayed or optimum.sum() <= 0:
+        return 0.0
+    usual_score = np.median(returns[optimum > 0] / optimum[optimum > 0])
+    deviations = np.abs(returns - usual_score * optimum)
+    deviations[deviations <= rounding] = 0
+    margin = _fading_rule_of_three(deviations, tail)
+    if groups is None:
+        return margin
+    # Episodes that tie may be replays of the same few days, which say no more than those days do.
+    tied_share = (np.count_nonzero(deviations == 0) - 1) / len(deviations)
+    by_group = np.bincount(np.unique(groups, return_inverse=True)[1], deviations)
+    return max(margin, tied_share * _fading_rule_of_three(by_group, tail))
+
+
+def _fading_rule_of_three(deviations: Floats, tail: float) -> float:
+    """If none of n items deviates, a share of about 3.7 / n still may, each by a whole optimum.
+
+    The margin fades as more items show how large deviations are. They are counted by Kish's effective number.
+    """
+    deviating = deviations.sum() ** 2 / (deviations**2).sum() if deviations.any() else 0
+    unseen_share = 1 - tail ** (1 / len(deviations))
+    return float(unseen_share / (1 + deviating) ** _FADING)
+
+
+def skewness(values: Floats) -> float:
+    """The third standardised moment, or 0 for equal values."""
+    spread = values.std()
+    return float((((values - values.mean()) / spread) ** 3).mean()) if spread else 0.0
+
+
 def _margin_of_mean(values: Floats) -> float:
     return _margin((values.sum() - values) / max(len(values) - 1, 1))
 
 
-def _around(value: float, *margins: float) -> Estimate:
-    """`value`, with independent margins added in quadrature."""
-    margin = math.hypot(*margins)
-    return Estimate(float(value), float(value - margin), float(value + margin))
+def _around(value: float, *margins: Floats | float) -> Estimate:
+    """`value`, with independent margins added in quadrature. A margin is one number, or one below and one above."""
+    below, above = np.sqrt(sum((np.square(margin) for margin in margins), np.zeros(2)))
+    return Estimate(float(value), float(value - below), float(value + above))
 
 
 def _is_within(returns: Floats, optimum: Floats) -> bool:

@@ -10,7 +10,7 @@ from vmshare_baselines import MAP, Gibbs, Perturbation, best_placement
 from vmshare_baselines.protocol.seeds import Purpose
 from vmshare_env import Demand, Scenario
 from vmshare_env.arrays import Array, Curves, Floats
-from vmshare_train.evaluation.statistics import Estimate, mean, ratio
+from vmshare_train.evaluation.statistics import Estimate, mean, student_ratio
 
 Rows = list[dict[str, Any]]
 
@@ -122,7 +122,7 @@ def _larger_setting(requested: int, bids: tuple[float, float]) -> Scenario:
 
 def _rows_with_gain(axis: str, at: Any, scenario: Scenario, seed: int, markets: int) -> Rows:
     revenues = _with_auctions(scenario, seed, markets) | _with_price(scenario, _UNIFORM_PRICE, seed, markets)
-    gain = ratio(revenues[COOPERATIVE] - revenues[ALONE], revenues[ALONE])
+    gain = student_ratio(revenues[COOPERATIVE] - revenues[ALONE], revenues[ALONE])
     return [*_rows(axis, at, revenues), _row(axis, at, GAIN, gain)]
 
 

@@ -4,9 +4,10 @@ from collections import Counter
 from collections.abc import Sequence
 
 from vmshare_train.adapters.baselines import BASELINES
+from vmshare_train.evaluation.metrics import mean_of
 from vmshare_train.evaluation.result_types import AgentRow, Benchmark, Lead, LeadKey, ScenarioResults
 
-_OPPOSITE = {"better": "worse", "worse": "better", "tie": "tie"}
+_OPPOSITE = {"better": "worse", "worse": "better", "tie": "tie", "undecided": "undecided"}
 
 
 def reference_name(results: ScenarioResults) -> str:
@@ -16,9 +17,7 @@ def reference_name(results: ScenarioResults) -> str:
 
 def answer(results: ScenarioResults) -> str:
     """Compare the user's best agent with tuned cMAP and the best baseline. With no such agent, say who leads."""
-    if not results["optimum"]:
-        return "Nothing can be earned here, so no agent leads."
-    best_first = sorted(results["agents"], key=lambda agent: -agent["score"])
+    best_first = sorted(results["agents"], key=lambda agent: -_merit(results, agent))
     own = [agent for agent in best_first if agent["name"] not in BASELINES]
     if not own:
         return _built_in_answer(results, best_first)
@@ -30,7 +29,7 @@ def answer(results: ScenarioResults) -> str:
     else:
         against_best = _verdict_text(agent["vs_best_unlearned"], f"{best} (the best built-in agent)")
         verdict = f"{_verdict_text(agent['vs_cmap_tuned'], 'tuned cMAP')} and {against_best}"
-    return f"{subject} earns {agent['score']:.4f} of the {reference_name(results)}: it {verdict}."
+    return f"{_preface(results)}{subject} earns {_earnings(results, agent)}: it {verdict}."
 
 
 def benchmark_answer(results: Benchmark) -> str:
@@ -38,20 +37,19 @@ def benchmark_answer(results: Benchmark) -> str:
     scenarios = results["scenarios"]
     if len(scenarios) == 1:
         return answer(scenarios[0])
-    if not any(scenario["optimum"] for scenario in scenarios):
-        return "Nothing can be earned in any scenario, so no agent leads."
+    if all(scenario["optimum"] <= 0 for scenario in scenarios):
+        return "No scenario has a positive optimum, so every score is 0: see each scenario's returns."
     own = [row for row in results["overall"] if row["name"] not in BASELINES]
     leader = max(own or results["overall"], key=lambda row: row["interquartile_mean"]["value"])
     name = leader["name"]
-    rows = [agent for scenario in scenarios for agent in scenario["agents"] if agent["name"] == name]
     mean = f"an interquartile mean of {leader['interquartile_mean']['value']:.4f}"
     subject = f"{leader['label']}, the highest of your {len(own)} agents," if len(own) > 1 else leader["label"]
     opening = f"Over {len(scenarios)} scenarios, {subject} {'has' if own else 'leads with'} {mean}"
     tallies = []
     if name != "cmap-tuned":
-        tallies.append(f"against tuned cMAP it {_tally(rows, 'vs_cmap_tuned')}")
+        tallies.append(f"against tuned cMAP it {_tally(scenarios, name, 'vs_cmap_tuned')}")
     if own:
-        tallies.append(f"against each scenario's best built-in agent it {_tally(rows, 'vs_best_unlearned')}")
+        tallies.append(f"against each scenario's best built-in agent it {_tally(scenarios, name, 'vs_best_unlearned')}")
     return f"{opening}: {'; '.join(tallies)}." if tallies else f"{opening}."
 
 
@@ -62,8 +60,25 @@ def _built_in_answer(results: ScenarioResults, best_first: Sequence[AgentRow]) -
     verdicts = [_verdict_text(second["vs_best_unlearned"], f"{second['name']} (the runner-up)", is_reversed=True)]
     if "cmap-tuned" not in (leader["name"], second["name"]):
         verdicts.append(_verdict_text(leader["vs_cmap_tuned"], "tuned cMAP"))
-    share = f"{leader['score']:.4f} of the {reference_name(results)}"
-    return f"{leader['name']} leads with {share}: it {' and '.join(verdicts)}."
+    return f"{_preface(results)}{leader['name']} leads with {_earnings(results, leader)}: it {' and '.join(verdicts)}."
+
+
+def _merit(results: ScenarioResults, agent: AgentRow) -> float:
+    """What agents are ranked by: the score, or the return where the optimum is not positive."""
+    return agent["score"] if results["optimum"] > 0 else mean_of(agent, "return") or 0.0
+
+
+def _preface(results: ScenarioResults) -> str:
+    if results["optimum"] > 0:
+        return ""
+    cause = "The optimum is negative" if results["optimum"] else "Nothing can be earned"
+    return f"{cause} here, so agents are judged by their returns. "
+
+
+def _earnings(results: ScenarioResults, agent: AgentRow) -> str:
+    if results["optimum"] > 0:
+        return f"{agent['score']:.4f} of the {reference_name(results)}"
+    return f"a return of {_merit(results, agent):.4f}"
 
 
 def _verdict_text(lead: Lead | None, rival: str, is_reversed: bool = False) -> str:
@@ -72,14 +87,23 @@ def _verdict_text(lead: Lead | None, rival: str, is_reversed: bool = False) -> s
     verdict = _OPPOSITE[lead["verdict"]] if is_reversed else lead["verdict"]
     if verdict == "tie":
         return f"ties with {rival}"
+    if verdict == "undecided":
+        return f"gets no verdict against {rival}"
     gap = abs(lead["value"])
     amount = f"{gap:.4f}" if gap >= 1e-4 else "less than 0.0001"
     return f"{'beats' if verdict == 'better' else 'trails'} {rival} by {amount}"
 
 
-def _tally(rows: Sequence[AgentRow], key: LeadKey) -> str:
+def _tally(scenarios: Sequence[ScenarioResults], name: str, key: LeadKey) -> str:
     """Count one agent's wins, ties and losses over the scenarios."""
-    leads = [lead for row in rows if (lead := row[key])]
-    counts = Counter(lead["verdict"] for lead in leads)
-    mean = sum(lead["value"] for lead in leads) / len(leads)
-    return f"wins {counts['better']}, ties {counts['tie']} and loses {counts['worse']} (mean difference {mean:+.4f})"
+    counts: Counter[str] = Counter()
+    in_score = []
+    for scenario in scenarios:
+        (row,) = (agent for agent in scenario["agents"] if agent["name"] == name)
+        if lead := row[key]:
+            counts[lead["verdict"]] += 1
+            in_score.append(lead["value"] if scenario["optimum"] > 0 else 0)
+    tally = f"wins {counts['better']}, ties {counts['tie']} and loses {counts['worse']}"
+    if counts["undecided"]:
+        tally += f", with no verdict on {counts['undecided']}"
+    return f"{tally} (mean difference {sum(in_score) / len(in_score):+.4f})"

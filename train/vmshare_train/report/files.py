@@ -89,7 +89,7 @@ def _scores_line(scenario: str, agent: AgentRow) -> dict[str, Any]:
     line["training_steps"] = training_cost(agent, "steps")
     line["training_seconds"] = training_cost(agent, "seconds")
     line["play"] = agent["play"] or ""
-    line["shaping"] = agent["shaping"]
+    line["shaping"] = "unknown" if agent["shaping"] is None else agent["shaping"]
     gain = agent["attainable_gain"]
     line["attainable_gain"] = gain["value"] if gain else ""
     line["label"] = agent["label"]

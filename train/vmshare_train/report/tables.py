@@ -154,7 +154,8 @@ def difference_tables(results: ScenarioResults) -> list[ResultTable]:
     rivals: dict[str, LeadKey] = {"cmap-tuned": "vs_cmap_tuned", results["best_unlearned"]: "vs_best_unlearned"}
     header = ["agent", *(f"vs {name}" for name in rivals)]
     rows = [[agent["label"], *(_lead_cell(agent[key]) for key in rivals.values())] for agent in results["agents"]]
-    tables = [ResultTable("Paired differences in score", header, rows)]
+    measure = "score" if results["optimum"] > 0 else "return"
+    tables = [ResultTable(f"Paired differences in {measure}", header, rows)]
     labels = {agent["name"]: agent["label"] for agent in results["agents"]}
     if pairs := [[labels[pair["agent"]], labels[pair["rival"]], _lead_cell(pair)] for pair in results["differences"]]:
         tables.append(
@@ -186,7 +187,10 @@ def training_notes(results: ScenarioResults) -> list[str]:
             ways.append("by regression on true margins that the policy cannot see")
         for way in ways:
             labels_of.setdefault(way, []).append(agent["label"])
-    return [f"Trained {way}: {', '.join(labels)}." for way, labels in labels_of.items()]
+    sentences = [f"Trained {way}: {', '.join(labels)}." for way, labels in labels_of.items()]
+    if unknown := [agent["label"] for agent in results["agents"] if agent["shaping"] is None]:
+        sentences.append(f"Whether training used reward shaping is unknown: {', '.join(unknown)}.")
+    return sentences
 
 
 def _method_text(method: str) -> str:

@@ -1,0 +1,81 @@
+"""How often the 95% intervals hold the truth, on real episodes.
+
+Every baseline and the shipped policy play one pool of episodes of each id. The pool's own score is the truth, and each
+study draws its episodes from the pool with replacement. A line gives the lowest coverage of any agent's score, and of
+any agent's difference from tuned cMAP, the planner or the shipped policy.
+
+    python benchmarks/coverage.py [ID ...] [--episodes 20 50] [--pools FOLDER]
+"""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+
+from vmshare_env import Scenario
+from vmshare_env.arrays import Floats
+from vmshare_train import pretrained
+from vmshare_train.adapters.baselines import BASELINES
+from vmshare_train.evaluation.evaluation_set import EvaluationSet
+from vmshare_train.evaluation.statistics import difference, ratio
+
+POOL_SIZES = {
+    "VMShare-v0": 10_000,
+    "VMSharePUFF-v0": 4000,
+    "VMShareDynamic-v0": 600,
+    "VMShareBlind-v0": 600,
+    "VMShareRoad-v0": 600,
+    "VMShareCity-v0": 60,
+}
+RIVALS = ("cmap-tuned", "planner", "pretrained")
+ROUNDING = 1e-12
+
+
+def play_pool(env_id: str, path: Path) -> None:
+    """Store each episode's optimum, and each agent's return."""
+    scenario = Scenario(env_id)
+    pool = EvaluationSet(scenario, POOL_SIZES[env_id], seed=1)
+    agents = {name: build(pool.scenario, 0, None) for name, build in BASELINES.items()}
+    agents["pretrained"] = pretrained(scenario)
+    returns = {name: pool.evaluate(agent).record.returns for name, agent in agents.items()}
+    path.parent.mkdir(parents=True, exist_ok=True)
+    np.savez(path, optimum=pool.optimal_returns().optimum, **returns)
+
+
+def coverage(optimum: Floats, returns: Floats, rival: Floats | None, episodes: int, studies: int) -> float:
+    """The share of studies whose interval holds the pool's score, or its difference from a rival's."""
+    truth = (returns if rival is None else returns - rival).sum() / optimum.sum()
+    held = 0
+    for drawn in np.random.default_rng(episodes).integers(len(optimum), size=(studies, episodes)):
+        if rival is None:
+            found = ratio(returns[drawn], optimum[drawn])
+        else:
+            found = difference(returns[drawn], rival[drawn], optimum[drawn])
+        held += found.low - ROUNDING <= truth <= found.high + ROUNDING
+    return held / studies
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("ids", nargs="*", default=list(POOL_SIZES))
+    parser.add_argument("--episodes", type=int, nargs="+", default=[20, 50, 200])
+    parser.add_argument("--studies", type=int, default=1000)
+    parser.add_argument("--pools", type=Path, default=Path("runs/coverage"), help="where pools are kept and reused")
+    options = parser.parse_args()
+    for env_id in options.ids:
+        path = options.pools / f"{env_id}.npz"
+        if not path.exists():
+            play_pool(env_id, path)
+        pool = np.load(path)
+        optimum = pool["optimum"]
+        returns = {name: pool[name] for name in (*BASELINES, "pretrained") if name in pool}
+        pairs = {tuple(sorted((name, rival))) for name in returns for rival in returns.keys() & RIVALS if name != rival}
+        for episodes in options.episodes:
+            size = episodes, options.studies
+            scores = min(coverage(optimum, own, None, *size) for own in returns.values())
+            leads = min(coverage(optimum, returns[name], returns[rival], *size) for name, rival in pairs)
+            print(f"{env_id}, {episodes} episodes: scores {scores:.1%}, differences {leads:.1%}", flush=True)
+
+
+if __name__ == "__main__":
+    main()
