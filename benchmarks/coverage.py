@@ -58,7 +58,7 @@ def coverage(optimum: Floats, returns: Floats, rival: Floats | None, episodes: i
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("ids", nargs="*", default=list(POOL_SIZES))
-    parser.add_argument("--episodes", type=int, nargs="+", default=[20, 50, 200])
+    parser.add_argument("--episodes", type=int, nargs="+", default=[10, 50, 200])
     parser.add_argument("--studies", type=int, default=1000)
     parser.add_argument("--pools", type=Path, default=Path("runs/coverage"), help="where pools are kept and reused")
     options = parser.parse_args()

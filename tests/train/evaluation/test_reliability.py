@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from vmshare_baselines.protocol.rollout import EpisodeTotals
-from vmshare_env import Demand, Scenario, opa
+from vmshare_env import Demand, Scenario, opa, read_bids
 from vmshare_env.model.presets import PRESETS
 from vmshare_train import score
 from vmshare_train.adapters.baselines import BASELINES
@@ -54,6 +54,14 @@ def test_an_unreliable_interval_gives_a_warning_a_caveat_and_no_verdict(options,
 
 def test_enough_episodes_keep_their_verdict():
     assert results_of(0.95, episodes=200)["agents"][-1]["vs_cmap_tuned"]["verdict"] == "better"
+
+
+@pytest.mark.parametrize(("recorded", "is_enough"), [(20, False), (50, True)])
+def test_replaying_a_few_recorded_episodes_does_not_make_them_many(recorded, is_enough, tmp_path):
+    rows = [f"{episode},{station},1,{1 + episode / 100}" for episode in range(recorded) for station in "ab"]
+    (tmp_path / "bids.csv").write_text("\n".join(["episode,station,vms,bid", *rows]))
+    doubts = interval_doubts(EvaluationSet(Scenario(demand=read_bids(tmp_path / "bids.csv")), 200, 0))
+    assert (not doubts) == is_enough
 
 
 def test_a_rare_rich_episode_is_a_heavy_tail_until_episodes_are_many():

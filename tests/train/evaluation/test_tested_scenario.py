@@ -9,7 +9,7 @@ from vmshare_env.wrappers import ScaledObservation, ShapedReward
 from vmshare_train import compare, score
 from vmshare_train.evaluation.tested_scenario import market_to_test
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:2 episodes are too few")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:.*episodes are too few")
 
 
 class Capped(gym.ActionWrapper):

@@ -24,6 +24,7 @@ _MOST_SAMPLED_USERS = 300_000
 _BATCH = 8
 _FAR_ABOVE = 0.01  # more than skew alone puts Student's interval above a ceiling
 _ROUNDING = 1e-6
+_CONSEQUENCE = "intervals may be too narrow, so no verdict is given"
 
 
 class UnreliableScoreWarning(UserWarning):
@@ -38,7 +39,13 @@ def warn_of(doubts: Iterable[str]) -> None:
 def interval_doubts(eval_set: EvaluationSet) -> list[str]:
     """Why the intervals on these episodes may hold the truth less than 90% of the time. Empty if nothing says so."""
     episodes = eval_set.episodes
-    needed = _episodes_for_the_tail(eval_set.scenario, episodes)
+    offers = _sampled_offers(eval_set.scenario, episodes)
+    days = len(eval_set.scenario.demand.days_of(eval_set.scenario.split))
+    is_replayed = len(np.unique(offers)) <= days  # unlike a trace, whose bids are drawn anew
+    if is_replayed and 1 < days < FEWEST_EPISODES:
+        advice = f"Give a file of at least {5 * FEWEST_EPISODES} episodes, of which a fifth is held out."
+        return [f"{days} recorded episodes are too few: {_CONSEQUENCE}. {advice}"]
+    needed = _episodes_for_the_tail(offers)
     if episodes >= max(needed, FEWEST_EPISODES):
         return []
     if needed <= FEWEST_EPISODES:
@@ -49,7 +56,7 @@ def interval_doubts(eval_set: EvaluationSet) -> list[str]:
         advice = "Cap the bids."
         if needed <= MAX_EPISODES:
             advice = f"Cap the bids, or use {needed:,} episodes or more: a tail with no end needs ever more."
-    return [f"{cause}: intervals may be too narrow, so no verdict is given. {advice}"]
+    return [f"{cause}: {_CONSEQUENCE}. {advice}"]
 
 
 def score_doubts(returns: Floats, optimal_returns: OptimalReturns, ceiling: CeilingFacts | None) -> list[str]:
@@ -69,24 +76,23 @@ def score_doubts(returns: Floats, optimal_returns: OptimalReturns, ceiling: Ceil
     return []
 
 
-def _episodes_for_the_tail(scenario: Scenario, episodes: int) -> int:
-    """How many episodes the skew of the demand calls for, by Cochran's rule.
-
-    It draws episodes of its own, since an interval fails just when its episodes have missed the tail.
-    """
-    sampled = _SAMPLED_FROM_A_FUNCTION if type(scenario.demand) is Demand else _SAMPLED_EPISODES
-    offers = _sampled_offers(scenario, max(episodes, sampled))
+def _episodes_for_the_tail(offers: Floats) -> int:
+    """How many episodes the skew of the offers calls for, by Cochran's rule."""
     if offers.max() <= _OUTLYING * np.median(offers):
         return 0
     return math.ceil(_EPISODES_PER_SQUARED_SKEW * max(skewness(offers), 0) ** 2)
 
 
 def _sampled_offers(scenario: Scenario, episodes: int) -> Floats:
-    """The money that the users offer in each of up to `episodes` episodes: bid × VMs × steps, summed."""
+    """The money that the users offer in each of many episodes: bid × VMs × steps, summed.
+
+    These are not the test's episodes, since an interval fails just when those have missed the tail.
+    """
+    sampled = _SAMPLED_FROM_A_FUNCTION if type(scenario.demand) is Demand else _SAMPLED_EPISODES
     days = scenario.demand.days_of(scenario.split)
     offers: list[float] = []
     users = 0
-    while len(offers) < episodes and users < _MOST_SAMPLED_USERS:
+    while len(offers) < max(episodes, sampled) and users < _MOST_SAMPLED_USERS:
         keys = len(offers) + np.arange(_BATCH)
         tables = scenario.demand.draw_tables(keys.astype(np.uint64), days[keys % len(days)], scenario.horizon)
         rows = tables.rows
