@@ -271,7 +271,7 @@ def _unseen_margin(returns: Floats, optimum: Floats, groups: Ints | None, tail: 
         return margin
     # Episodes that tie may be replays of the same few days, which say no more than those days do.
     tied_share = (np.count_nonzero(deviations == 0) - 1) / len(deviations)
-    by_group = np.bincount(np.unique(groups, return_inverse=True)[1], deviations)
+    by_group = np.bincount(np.unique(groups, return_inverse=True)[1], deviations).astype(float)
     return max(margin, tied_share * _fading_rule_of_three(by_group, tail))
 
 
