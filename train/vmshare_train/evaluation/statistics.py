@@ -22,7 +22,7 @@ from vmshare_train.evaluation.result_types import Interval, Verdict
 _TAIL = 0.025
 _ROUNDING = 1e-12  # a smaller difference of scores is rounding error
 
-# These are set by the coverage of real episodes, which benchmarks/coverage.py measures.
+# These are set by the coverage of real episodes, which benchmarks/interval_coverage.py measures.
 _FADING = 1.75
 _SKEW_WEIGHT = 2  # a sample understates the skewness of a long tail
 _LARGEST_T = 2.3  # in the term for skewness: that of about ten items

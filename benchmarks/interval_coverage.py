@@ -4,11 +4,12 @@ Every baseline and the shipped policy play one pool of episodes of each id. The 
 study draws its episodes from the pool with replacement. A line gives the lowest coverage of any agent's score, and of
 any agent's difference from tuned cMAP, the planner or the shipped policy.
 
-    python benchmarks/coverage.py [ID ...] [--episodes 20 50] [--pools FOLDER]
+    python benchmarks/interval_coverage.py [ID ...] [--episodes 20 50] [--pools FOLDER]
 """
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -37,7 +38,7 @@ def play_pool(env_id: str, path: Path) -> None:
     pool = EvaluationSet(scenario, POOL_SIZES[env_id], seed=1)
     agents = {name: build(pool.scenario, 0, None) for name, build in BASELINES.items()}
     agents["pretrained"] = pretrained(scenario)
-    returns = {name: pool.evaluate(agent).record.returns for name, agent in agents.items()}
+    returns: dict[str, Any] = {name: pool.evaluate(agent).record.returns for name, agent in agents.items()}
     path.parent.mkdir(parents=True, exist_ok=True)
     np.savez(path, optimum=pool.optimal_returns().optimum, **returns)
 
