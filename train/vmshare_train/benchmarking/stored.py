@@ -19,6 +19,7 @@ from vmshare_train.learning.run import CURVE, SCENARIO
 _SETTINGS = {
     "vmshare": str,
     "scenarios": [{"name": str, "id": str, "settings": dict}],
+    "behaviour?": {str: str},
     "training": {str: dict},
     "transfer": OrNull(str),
     "versions?": [{"vmshare": str}],
@@ -29,7 +30,7 @@ _OUTCOME = {
     "tuning": OrNull({"grid": {str: list}, "chosen": dict, "trials": int}),
     "training": OrNull(_TRAINING),
     "play?": OrNull(str),
-    "shaping?": bool,
+    "shaping?": OrNull(bool),
     "scores?": CURVE,
     "caveats?": [str],
 }

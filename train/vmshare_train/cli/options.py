@@ -7,7 +7,7 @@ import shlex
 import sys
 import warnings
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
@@ -18,6 +18,7 @@ from vmshare_env.checks import known
 from vmshare_env.model.presets import DEFAULTS
 from vmshare_env.model.scenario import Scenario
 from vmshare_env.readers.warnings import NOTE_PREFIX, AmbiguousFileWarning
+from vmshare_env.unused import muted
 from vmshare_train.evaluation.tested_scenario import market_to_test
 from vmshare_train.io import cache
 from vmshare_train.io.locks import locked, own_folder
@@ -120,8 +121,9 @@ def scenario_from(
         warnings.warn("--set positions has no effect with --positions: give one of them", stacklevel=2)
     chosen |= _read_files(files, read)
     registered, _ = market_to_test(env_id, {})  # a user's id may have a time limit or wrappers
-    scenario = Scenario.of(registered, **chosen)
-    if positions and scenario.costs.are_free:
+    with muted("positions") if sessions else nullcontext():  # there they have placed the stations
+        scenario = Scenario.of(registered, **chosen)
+    if sessions and positions and scenario.costs.are_free:
         print("Moves are free, so distance costs nothing: add --set migration_cost=N")
     for note in *scenario.demand.notes, f"{scenario.preset}: {scenario}":
         if not note.startswith(NOTE_PREFIX):  # shown as the file was read
@@ -160,6 +162,8 @@ def _read_files(files: Sequence[_File], read: Sequence[str] | None) -> dict[str,
         if file.setting == "positions" and files[-1].takes_positions and _reads_without_options(file):
             # Those that both readers know are meant for the sessions, whose layout is another.
             own_options = {name: value for name, value in own_options.items() if name not in files[-1].option_names()}
+        elif len(files) > 1 and "station_column" in own_options and _needs_no_station_column(file, options):
+            del own_options["station_column"]
         is_placed = file.takes_positions and "positions" in settings
         if is_placed:
             if "positions" in own_options:
@@ -169,6 +173,22 @@ def _read_files(files: Sequence[_File], read: Sequence[str] | None) -> dict[str,
         if is_placed:
             settings["positions"] = settings["demand"].centres
     return settings
+
+
+def _needs_no_station_column(file: _File, options: dict[str, Any]) -> bool:
+    """Whether the option `station_column` is meant for the other file."""
+    is_a_files_name = str(options["station_column"]).startswith("<")
+    may_be_for_other = file.setting == "positions" if is_a_files_name else file.reader is vmshare_env.read_bids
+    return may_be_for_other and _names_its_stations(file)
+
+
+def _names_its_stations(file: _File) -> bool:
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            file.reader(file.paths)
+        except ValueError as error:
+            return "station_column=" not in str(error)
+    return True
 
 
 def _reads_without_options(file: _File) -> bool:

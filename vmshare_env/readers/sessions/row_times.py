@@ -15,13 +15,13 @@ from vmshare_env.readers.table import time_formats
 from vmshare_env.readers.table.names import DAY, HOUR, time_unit
 from vmshare_env.readers.table.numbers import is_blank, read_numbers
 from vmshare_env.readers.table.table import Table
-from vmshare_env.readers.table.times import Times, check_rounding
+from vmshare_env.readers.table.times import Times, check_epoch_times
 from vmshare_env.readers.warnings import NOTE_PREFIX
 
 _MONTH = re.compile(r"(?:(?P<year>\d{4})[-/.]?)?(?P<month>\d\d?)(?:-01(?: 00:00:00)?)?")
-_MONTH_NAMES = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _AFTER_HOUR = re.compile(r"([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?(?![\d:])(.*)")
 _DURATION = re.compile(r"(?:(\d+) days?,? ?)?(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?")
+_AMOUNT = re.compile(r"(\d+(?:\.\d+)?) ?([a-z]+) ?")
 _QUARTER_HOUR = 900  # every zone lies a whole number of these from Greenwich
 _EPOCH = 1e8
 _LATEST = 1e10
@@ -45,16 +45,20 @@ class RowTimes:
         self._options = time_options
         self.knows_midnight = True
         self._has_end_dates = False
+        self.has_counts = False  # plain numbers that are no epoch times
+        self.uses_unit = False
         columns = [layout.start] if layout.end is None else [layout.start, layout.end]
         are_numbers = [_is_number(_first(table[column])) for column in columns]
         if len(set(are_numbers)) > 1:
-            raise ValueError(f"{table.name}: write {' and '.join(map(table.title, columns))} alike, or set end_column=")
+            fix = "or set end_column=, or duration_column= for a length"
+            raise ValueError(f"{table.name}: write {' and '.join(map(table.title, columns))} alike, {fix}")
         if all(are_numbers):
             times = self._from_numbers(columns)
             lack_dates = [not (times > DAY).any()] * len(columns)
         else:
             times = self._from_texts(columns, [table[column] for column in columns])
             lack_dates = [_is_clock(_first(table[column])) for column in columns]
+        self.uses_dates = lack_dates[0] and layout.date is not None
         if lack_dates[0] and layout.date is not None:
             self._add_dates(times, layout.date)
         self.start = times[0]
@@ -119,20 +123,31 @@ class RowTimes:
             table.require(column, ~(values < 0) & ~np.isinf(values), "is not a time")
         lowest = np.nanmin(numbers)
         highest = np.nanmax(numbers)
-        unit = time_unit(table.header[columns[0]]) or self._options.unit
+        unit = self._unit(columns[0])
         if highest * min(unit or 1, 1) > _EPOCH:
+            if np.nanmedian(numbers) > _EPOCH:
+                for column, values in zip(columns, numbers, strict=True):
+                    table.require(column, ~(values < _EPOCH), "is far from the other times: mend or remove its row")
             extremes = np.array([np.nanargmin(numbers), np.nanargmax(numbers)])
             first = self._read_in_full(columns, np.concatenate([table[column] for column in columns]), extremes)[0]
             per_second = 1000 ** round(math.log(lowest / first, 1000))
             for column, values in zip(columns, numbers, strict=True):
-                check_rounding(table, column, values / per_second)
+                check_epoch_times(table, column, values / per_second)
             return numbers / per_second + _in_quarter_hours(first - lowest / per_second)
         if not unit and time_formats.SPREADSHEET_ORIGIN < lowest <= highest < 80_000 and (numbers % 1 > 0).any():
+            self.has_counts = True
             title = table.title(columns[0])
             table.warn(f"{title} was read as a spreadsheet's serial dates: set unit='s' if it counts seconds")
             return np.round((numbers - time_formats.SPREADSHEET_ORIGIN) * DAY)
+        self.has_counts = True
         table.notes.append("the times are counts: assumed that 0 is at midnight")
         return np.array([self._in_seconds(column, row, unit) for column, row in zip(columns, numbers, strict=True)])
+
+    def _unit(self, column: int) -> float | None:
+        """The seconds in one of the column's numbers, by its name or else the option."""
+        named = time_unit(self._table.header[column])
+        self.uses_unit |= named in (None, self._options.unit)
+        return named or self._options.unit
 
     def _in_seconds(self, column: int, numbers: Floats, otherwise: float | None) -> Floats:
         table = self._table
@@ -147,10 +162,10 @@ class RowTimes:
         table = self._table
         if _is_number(_first(table[column])):
             (numbers,) = read_numbers(table, [column], self._options.decimal)
-            return self._in_seconds(column, numbers, self._options.unit)
+            return self._in_seconds(column, numbers, self._unit(column))
         texts, text_of_row = distinct(table[column])
         seconds = np.full(len(texts), np.nan)
-        unit = time_unit(table.header[column]) or self._options.unit
+        unit = self._unit(column)
         for index, text in enumerate(texts):
             if found := _DURATION.fullmatch(text):
                 days, hours, minutes, rest = (float(part or 0) for part in found.groups())
@@ -159,9 +174,20 @@ class RowTimes:
                     table.warn(f"{table.title(column)} was read as hours:minutes: set unit='h', or 'min' if it is not")
                 elif found[4] is None and unit != HOUR:
                     seconds[index] /= 60
+            elif (length := seconds_in_words(text)) is not None:
+                seconds[index] = length
             elif not is_blank(text):
                 table.refuse(int(np.argmax(text_of_row == index)), column, "is not a duration such as 90 or 0:01:30")
         return seconds[text_of_row]
+
+
+def seconds_in_words(text: str) -> float | None:
+    """The length of "20 min", "1h 30m" or "PT1H30M", or None for any other text. A bare "20 m" may be metres."""
+    plain = text.casefold().removeprefix("pt")
+    parts = [(float(amount), time_unit(unit)) for amount, unit in _AMOUNT.findall(plain)]
+    if not parts or _AMOUNT.sub("", plain) or re.fullmatch(r"[\d. ]+m", text) or not all(unit for _, unit in parts):
+        return None
+    return sum(amount * (unit or 0) for amount, unit in parts)
 
 
 def _first(cells: Array) -> str:
@@ -203,8 +229,8 @@ def _months(table: Table, column: int) -> Array:
     texts, text_of_row = distinct(table[column])
     months = []
     for index, text in enumerate(texts):
-        if text.isalpha() and text[:3].lower() in _MONTH_NAMES:
-            text = str(_MONTH_NAMES.index(text[:3].lower()) + 1)
+        if text.isalpha() and text[:3].lower() in time_formats.MONTH_NAMES:
+            text = str(time_formats.MONTH_NAMES.index(text[:3].lower()) + 1)
         if not (found := _MONTH.fullmatch(text)):
             table.refuse(int(np.argmax(text_of_row == index)), column, "is not a month such as 201406 or 6")
         months.append(f"{found['year'] or ''}-{found['month']:0>2}")
