@@ -10,12 +10,16 @@ The problem then splits into independent subproblems. Each station chooses its h
 programming. The migration subproblem chooses the moves that earn most: a move earns its two μ, less its true cost.
 In a feasible plan all these payments cancel. So for any multipliers, the sum of the subproblems' optima (the dual
 function) is at least the best return. Subgradient descent on the multipliers then tightens the bound.
+
+`relaxation_limited.py` adds transit and a budget. Where placements are few, `deferred.py` bounds those more tightly.
 """
 
 import math
 
 import numpy as np
 
+from vmshare_baselines.optimum.deferred import deferred_bound
+from vmshare_baselines.optimum.deferred_states import count_values
 from vmshare_baselines.optimum.placement import best_totals
 from vmshare_baselines.optimum.problem import MoveLimits, Problem
 from vmshare_baselines.optimum.relaxation import Relaxation, StepSchedule
@@ -38,7 +42,14 @@ _MOST_PLACED_CELLS = 2**24
 def upper_bound(problem: Problem) -> tuple[float, Floats]:
     """The bound, and the revenue at each auction of the relaxed plan behind it."""
     windows = Windows.of(problem)
-    bound, revenue = _relax(problem, windows)
+    relaxation = relax(problem, windows)
+    bound, revenue = relaxation.bound, relaxation.revenue()
+    can_defer = count_values(problem.network, int(problem.start.sum()), problem.auctions, problem.limits)
+    if can_defer and isinstance(relaxation, LimitedRelaxation):
+        deferred, deferred_revenue = deferred_bound(problem, relaxation.move_price * problem.unit)
+        if deferred / problem.unit < bound:
+            bound = deferred / problem.unit
+            revenue = deferred_revenue / problem.unit
     # With moves to spare only the pool binds, and relaxing it leaves a duality gap.
     placed = _best_placements(windows) if problem.moves > 1 and not problem.limits.transit else None
     if placed is not None and placed.sum() + windows.rounding < bound:
@@ -69,7 +80,8 @@ def curve_widths(episode: Episode) -> Ints:
     return holding_ranges(Problem.of(episode))[1]
 
 
-def _relax(problem: Problem, windows: Windows) -> tuple[float, Floats]:
+def relax(problem: Problem, windows: Windows) -> Relaxation:
+    """The dual problem, after the descent."""
     limits = problem.limits
     relaxation = Relaxation(windows, problem.moves) if limits.are_plain else LimitedRelaxation(windows, limits)
     costs = problem.network.costs
@@ -81,7 +93,7 @@ def _relax(problem: Problem, windows: Windows) -> tuple[float, Floats]:
         relaxation.minimise_by_station(_costs_of_moves(problem.network) / problem.unit, lam, mu, schedule)
     else:
         relaxation.minimise_shared(cheapest, rounds=450)
-    return relaxation.bound, relaxation.revenue()
+    return relaxation
 
 
 def _costs_of_moves(network: Network) -> Floats:

@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 
 from vmshare_baselines.optimum.bound import is_quick, upper_bound
-from vmshare_baselines.optimum.exact import best_plan, count_states, is_small
+from vmshare_baselines.optimum.deferred import best_deferred_plan
+from vmshare_baselines.optimum.deferred_states import count_values
+from vmshare_baselines.optimum.exact import OptimalPlan, best_plan, count_states, is_small
 from vmshare_baselines.optimum.exact_limited import best_limited_plan, is_tiny
 from vmshare_baselines.optimum.problem import MoveLimits, Problem
 from vmshare_baselines.parallel import core_count, in_parallel
@@ -74,15 +76,25 @@ def hindsight(env: Any) -> Hindsight:
 
 
 def is_solvable(scenario: Scenario) -> bool:
-    """Whether the placements are few enough for the exact recursion.
+    """Whether the states are few enough for an exact recursion."""
+    return _exact_solver(scenario) is not None
+
+
+def _exact_solver(scenario: Scenario) -> Callable[[Problem], OptimalPlan] | None:
+    """The quickest recursion that is exact for this scenario, if any.
 
     Every solve asks this first, so it refuses the optional rules that the recursion or the bound does not support.
     """
     _RULES.check(scenario.rules)
     limits = MoveLimits.of(scenario)
-    if not limits.are_plain:
-        return is_tiny(scenario.network, scenario.vms, scenario.horizon, limits)
-    return is_small(scenario.network, scenario.vms, scenario.horizon, scenario.moves_per_auction)
+    market = (scenario.network, scenario.vms, scenario.horizon)
+    if limits.are_plain:
+        return best_plan if is_small(*market, scenario.moves_per_auction) else None
+    has_room = scenario.network.most_held(scenario.vms).min() == scenario.vms
+    can_defer = limits.budget is None and has_room and scenario.auction_traits.never_falls
+    if can_defer and count_values(*market, limits):
+        return best_deferred_plan
+    return best_limited_plan if is_tiny(*market, limits) else None
 
 
 def solve(episode: Episode) -> Hindsight:
@@ -91,10 +103,11 @@ def solve(episode: Episode) -> Hindsight:
     if episode.scenario.own_auction and _count_calls(episode, problem) > _MANY_CALLS:
         advice = "A capacity, or a lower vms or horizon, makes it quicker."
         warnings.warn(f"The optimum may call your auction millions of times an episode. {advice}", stacklevel=2)
-    if not is_solvable(episode.scenario):
+    solver = _exact_solver(episode.scenario)
+    if solver is None:
         value, revenue = upper_bound(problem)
         return Hindsight(value, exact=False, actions=None, revenue=revenue)
-    plan = best_plan(problem) if problem.limits.are_plain else best_limited_plan(problem)
+    plan = solver(problem)
     return Hindsight(plan.value, exact=True, actions=episode.scenario.actions.encode(plan.moves), revenue=plan.revenue)
 
 
@@ -139,9 +152,10 @@ def _is_quick(episode: Episode) -> bool:
     reading = scenario.horizon * len(episode.users) * (int((highs - lows).max()) if lows.any() else 1)
     if scenario.stations > _QUICK_STATIONS or reading > _QUICK_READING:
         return False
+    if not problem.limits.are_plain:
+        values = count_values(scenario.network, scenario.vms, scenario.horizon, problem.limits) or 0
+        return values <= _QUICK_VALUES and is_quick(problem)
     if is_solvable(scenario):
-        if not problem.limits.are_plain:
-            return True
         states = count_states(scenario.network, scenario.vms, scenario.horizon, scenario.moves_per_auction)
         return math.prod(states) <= _QUICK_VALUES
     return is_quick(problem)

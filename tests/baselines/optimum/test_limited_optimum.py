@@ -97,6 +97,7 @@ def test_the_optimum_equals_a_search_and_no_bound_is_below_it(first):
         problem = Problem.of(env.episode())
         best = hindsight(env)
         assert best.value == pytest.approx(searched), seed
+        # It is the least of the bounds that apply, so this checks them all.
         assert upper_bound(problem)[0] >= searched - 1e-9, seed
         check_replay(env, best)
 

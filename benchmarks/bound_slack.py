@@ -1,0 +1,61 @@
+"""Measure how far the bounds lie above the exact optimum under transit and a budget, where both can be computed."""
+
+import argparse
+import time
+
+import numpy as np
+
+from vmshare_baselines.optimum.bound import relax, upper_bound
+from vmshare_baselines.optimum.deferred import best_deferred_plan
+from vmshare_baselines.optimum.exact_limited import best_limited_plan
+from vmshare_baselines.optimum.problem import Problem
+from vmshare_baselines.optimum.windows import Windows
+from vmshare_baselines.protocol.seeds import Purpose
+from vmshare_env import Scenario
+
+DISTANCES = np.abs(np.subtract.outer(range(4), range(4)))
+SMALL = {"demand": {"kind": "ring", "stations": 4}, "vms": 10, "migration_time": 2, "move_budget": 15}
+MARKETS = {
+    "Budget": Scenario("VMShareBudget-v0"),
+    "Road, d=2": Scenario("VMShareRoad-v0", migration_time=2),
+    "Dynamic, d=3": Scenario("VMShareDynamic-v0", migration_time=3),
+    "Dynamic, B=10": Scenario("VMShareDynamic-v0", move_budget=10),
+    "small, free moves": Scenario("VMShareDynamic-v0", **SMALL, migration_cost=0),
+    "small, d=4": Scenario("VMShareDynamic-v0", **SMALL | {"migration_time": 4}, migration_cost=0),
+    "small, capacity=3": Scenario("VMShareDynamic-v0", **SMALL, migration_cost=0, capacity=3),
+    "small, 2 moves": Scenario("VMShareDynamic-v0", **SMALL, migration_cost=0, moves_per_auction=2),
+    "small, PUFF": Scenario("VMShareDynamic-v0", **SMALL, migration_cost=0, auction="puff"),
+    "small, costs by distance": Scenario("VMShareDynamic-v0", **SMALL, migration_cost=0.5 * DISTANCES),
+    "small, a line of links": Scenario("VMShareDynamic-v0", **SMALL, migration_cost=np.where(DISTANCES > 1, np.inf, 0)),
+}
+
+
+def measure(problem: Problem) -> tuple[float, float, float, float]:
+    """The optimum, the bound, the bound by station alone, and the bound's CPU seconds."""
+    # Both recursions are exact here at any size. The whole state of `VMShareBudget-v0` takes about 3 GB.
+    solver = best_deferred_plan if problem.limits.budget is None else best_limited_plan
+    by_station = relax(problem, Windows.of(problem)).bound * problem.unit
+    began = time.process_time()
+    bound, _ = upper_bound(problem)
+    seconds = time.process_time() - began
+    return solver(problem).value, bound, by_station, seconds
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--episodes", type=int, default=3)
+    parser.add_argument("--only", default="", help="measure the markets whose names contain this")
+    arguments = parser.parse_args()
+    print(f"{'market':26}{'mean slack':>12}{'worst':>10}{'by station':>12}{'seconds':>9}")
+    for name, scenario in MARKETS.items():
+        if arguments.only not in name:
+            continue
+        episodes = Purpose.TUNE.episodes(scenario, 0, arguments.episodes)
+        optimum, bound, by_station, seconds = np.transpose([measure(Problem.of(episode)) for episode in episodes])
+        slack = bound / optimum - 1
+        station_slack = by_station / optimum - 1
+        print(f"{name:26}{slack.mean():12.3%}{slack.max():10.3%}{station_slack.mean():12.3%}{np.median(seconds):9.2f}")
+
+
+if __name__ == "__main__":
+    main()
