@@ -4,7 +4,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from vmshare_baselines import CMAP, Greedy, Planner, hindsight
+from vmshare_baselines import CMAP, MPC, Greedy, Lyapunov, Planner, hindsight
 from vmshare_baselines.agents.simple import Fixed, Random
 from vmshare_env import Scenario, multiagent, opa
 from vmshare_env.engine.markets import Markets
@@ -57,7 +57,7 @@ def test_each_interface_refuses_a_new_rule(monkeypatch, make):
 @pytest.mark.parametrize(
     "use",
     [
-        *(ScaledObservation, ShapedReward, hindsight, CMAP, Greedy, Planner, Random, Fixed, pretrained),
+        *(ScaledObservation, ShapedReward, hindsight, CMAP, Greedy, Lyapunov, MPC, Planner, Random, Fixed, pretrained),
         lambda env: env.render(),
         lambda env: env.last_sales(),
     ],

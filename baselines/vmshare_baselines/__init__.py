@@ -3,6 +3,7 @@
 from vmshare_baselines.agents.base import Agent
 from vmshare_baselines.agents.cmap import CMAP
 from vmshare_baselines.agents.lyapunov import Lyapunov
+from vmshare_baselines.agents.mpc import MPC
 from vmshare_baselines.agents.planner import Greedy, Planner
 from vmshare_baselines.optimum.hindsight import hindsight
 from vmshare_baselines.optimum.placement import best_placement
@@ -13,6 +14,7 @@ from vmshare_baselines.theory.perturbation import Perturbation
 __all__ = [
     "CMAP",
     "MAP",
+    "MPC",
     "Agent",
     "Gibbs",
     "Greedy",

@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 
 from vmshare_baselines.agents.planner import Greedy, ThresholdAgent
+from vmshare_baselines.agents.unused_settings import warn_of_unused
 from vmshare_baselines.estimators.margins import check_memory, follows_an_auction, margins_for
 from vmshare_baselines.protocol.rollout import Memory
 from vmshare_baselines.tuning.batching import setting
 from vmshare_baselines.tuning.search import Grid
 from vmshare_env import Observation, Scenario
-from vmshare_env.arrays import Floats, Moves
+from vmshare_env.arrays import Floats, Ints, Moves
 from vmshare_env.checks import positive
 
 
@@ -47,6 +48,7 @@ class Lyapunov(ThresholdAgent):
         super().__init__(env, threshold, cost_weight)
         self.v = setting(positive, "v", v)
         self._margins = margins_for(self.scenario, 1, forgetting, optimism)
+        warn_of_unused(self, Lyapunov, cost_weight=cost_weight, forgetting=forgetting, optimism=optimism)
 
     def decide(self, seen: Observation, memory: Memory) -> tuple[Moves, Memory]:
         if memory is None:
@@ -57,7 +59,7 @@ class Lyapunov(ThresholdAgent):
         moves = self._best_run(window, seen, self.threshold + queue / self.v, self.cost_weight)
         return moves, (queue, seen.budget_left, *(estimates or ()))
 
-    def _advanced(self, seen: Observation, queue: Floats, budget_before: Floats) -> Floats:
+    def _advanced(self, seen: Observation, queue: Floats, budget_before: Ints) -> Floats:
         """The queue after the last step. The budget shows whether that step really moved a VM."""
         allowance = (self.scenario.move_budget or 0) / self.scenario.horizon
         moved = budget_before > seen.budget_left

@@ -23,8 +23,8 @@ from vmshare_env.model.rules import SupportedRules
 
 _THRESHOLDS = (0, 0.005, 0.01, 0.02, 0.035, 0.05, 0.075, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5, 0.6, 0.8, 1)
 _RATIONING_THRESHOLDS = (0, 0.01, 0.02, 0.05, 0.075, 0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.5, 0.6, 0.7, 0.8, 1, 1.5)
-_BLIND_REACH = 3
-_MOST_SCALE = 10
+BLIND_REACH = 3
+MOST_SCALE = 10
 _RULES = SupportedRules(
     "Greedy, Planner or Lyapunov",
     "capacity",
@@ -180,11 +180,11 @@ class Planner(ThresholdAgent):
         transit_discount: float = 0.0,
     ) -> None:
         super().__init__(env, threshold, cost_weight)
-        self.pacing = setting(number, "pacing", pacing, 0, _MOST_SCALE)
+        self.pacing = setting(number, "pacing", pacing, 0, MOST_SCALE)
         self.transit_discount = setting(number, "transit_discount", transit_discount, 0, 1)
         self._routes = routes_of(self.scenario)
         self._costs = self._routes.costs
-        self._reach = self.scenario.lookahead or _BLIND_REACH
+        self._reach = self.scenario.lookahead or BLIND_REACH
         self._margins = margins_for(self.scenario, self._reach, forgetting, optimism, smoothing)
         weight = setting(number, "forecast", forecast, 0, 1)
         steps = setting(positive, "forecast_steps", forecast_steps)
@@ -193,13 +193,14 @@ class Planner(ThresholdAgent):
         self._forecasts = [(forecast_of(self.scenario, one), share) for one, share in weights.items() if np.any(share)]
         self._travel = travel_for(
             self.scenario,
-            setting(number, "upstream", upstream, 0, _MOST_SCALE),
-            setting(number, "leaving", leaving, 0, _MOST_SCALE),
+            setting(number, "upstream", upstream, 0, MOST_SCALE),
+            setting(number, "leaving", leaving, 0, MOST_SCALE),
             setting(positive, "travel_steps", travel_steps),
         )
         warn_of_unused(self, Planner, cost_weight=cost_weight, forgetting=forgetting, optimism=optimism)
         warn_of_unused(self, Planner, smoothing=smoothing, forecast=forecast, forecast_steps=forecast_steps)
         warn_of_unused(self, Planner, upstream=upstream, leaving=leaving, travel_steps=travel_steps)
+        warn_of_unused(self, Planner, pacing=pacing, transit_discount=transit_discount)
 
     def decide(self, seen: Observation, memory: Memory) -> tuple[Moves, Memory]:
         memory, travel_memory = self._travel.split(memory) if self._travel else (memory, None)
@@ -240,7 +241,8 @@ class Planner(ThresholdAgent):
             grid["forecast_steps"] = [period * share for share in (0.02, 0.05, 0.1, 0.15, 0.25, 0.5)]
         if scenario.move_budget is not None:
             grid["pacing"] = (0, 0.25, 0.5, 1, 2)
-            grid["cost_weight"] = (0,) if scenario.costs.are_free else COST_WEIGHTS  # pacing leaves this part alone
+            # Even an equal cost needs its own weight, since pacing scales the threshold.
+            grid["cost_weight"] = (0,) if scenario.network.costs.are_free else COST_WEIGHTS
         if scenario.migration_time:
             grid["transit_discount"] = (0, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8)
         return {**grid, **estimator_grid(scenario), **travel_grid(scenario)}

@@ -24,6 +24,10 @@ def _ruled_out_by_market(name: str, scenario: Scenario) -> str | None:
         return "with lookahead=0 there are no observed gains to smooth"
     if name == "cost_weight" and scenario.network.costs.are_free:
         return "moves are free"
+    if name == "pacing" and scenario.move_budget is None:
+        return "there is no move_budget"
+    if name == "transit_discount" and not scenario.migration_time:
+        return "there is no migration_time"
     if name == "forecast_steps" and not scenario.demand.period:
         return "the demand has no period"
     if name in ("upstream", "leaving", "travel_steps") and not inflows_of(scenario).stays[1:].any():

@@ -103,10 +103,10 @@ class Forecast:
         # Level 0 and the last level are worth nothing: levels out of range are clipped to them.
         self._margins = np.diff(ahead, prepend=ahead[..., :1], append=ahead[..., -1:]) / scenario.max_bid
 
-    def at(self, observation: Observation, levels: Ints) -> Floats:
-        """The margin ÷ `max_bid` of VM number `levels[n, k, j]` at station k, at the time on market n's clock."""
+    def at(self, observation: Observation, levels: Ints, delay: int = 0) -> Floats:
+        """The margin ÷ `max_bid` of VM number `levels[n, k, j]` at station k, `delay` after market n's clock."""
         _, stations, width = self._margins.shape
-        curve = self._phase(observation)[:, None] * stations + np.arange(stations)
+        curve = self._phase(observation, delay)[:, None] * stations + np.arange(stations)
         return self._margins.take(curve[..., None] * width + levels.clip(0, width - 1))
 
     def mix_into(self, window: Floats, observation: Observation, share: Setting, delay: int = 0) -> None:

@@ -24,6 +24,7 @@ _GRID = {
 }
 _MANY_MOVE = 0.25  # the share of those who leave a station that go on to another
 _PRIOR = 0.5  # times `bid_scale`: added to both sides of a bid ratio, which shrinks it towards 1
+_ONE_AUCTION = 0.01  # a range so short that later auctions have no weight
 _PARTS = 4  # of the memory
 
 
@@ -89,6 +90,7 @@ class Travel:
         alive = survival(self._feeders.stays)
         self._odds = odds_of_leaving(alive)
         ranges, which = np.unique(steps, return_inverse=True)
+        self._ranges = ranges
         lag = 0 if scenario.lookahead else 1
         self._settings = upstream, leaving, which
         self._gone, self._at_next = _outlooks(alive, ranges, lag)
@@ -102,6 +104,26 @@ class Travel:
 
     def mix_into(self, window: Floats, observation: Observation, memory: Memory) -> tuple[Array, ...]:
         """Change a window of margins in place, and return the memory."""
+        stations, memory = self._track(observation, memory)
+        width = window.shape[2]
+        first_delayed = width // 2 if self._delayed else width
+        self._expect(window, range(first_delayed), stations, Outlook(self._gone, self._at_next))
+        if self._delayed:
+            self._expect(window, range(first_delayed, width), stations, self._delayed)
+        return memory
+
+    def mix_by_auction(self, windows: Floats, observation: Observation, memory: Memory) -> tuple[Array, ...]:
+        """`mix_into`, where `windows[t]` is for the auction t ahead alone, and the last is for all from then on."""
+        stations, memory = self._track(observation, memory)
+        alive = survival(self._feeders.stays)
+        lag = 0 if self._scenario.lookahead else 1
+        for ahead, window in enumerate(windows):
+            ranges = self._ranges if ahead == len(windows) - 1 else np.full(len(self._ranges), _ONE_AUCTION)
+            self._expect(window, range(window.shape[2]), stations, _outlooks(alive, ranges, lag + ahead))
+        return memory
+
+    def _track(self, observation: Observation, memory: Memory) -> tuple[_Stations, tuple[Array, ...]]:
+        """Bring the groups of users and their bid ratios up to date."""
         shape = observation.held.shape
         if memory is None:
             no_groups = np.zeros((*shape, MOST_GROUPS), GROUP)
@@ -119,15 +141,13 @@ class Travel:
         prior = _PRIOR * scenario.last_bid_scale / scenario.max_bid
         auctions = supplies, observation.revenue, observation.losses, observation.gains, observation.room
         _update_ratios(stations, is_fresh, *auctions, self._usual, prior)
-        upstream, leaving, which = (np.full(len(observation), one) for one in self._settings)
-        chances = _MoveChances(upstream, leaving, which, self._gone, self._at_next)
-        width = window.shape[2]
-        first_delayed = width // 2 if self._delayed else width
-        _mix(window, 0, first_delayed, stations, chances, inflows.stations, inflows.shares, self._usual)
-        if self._delayed:
-            chances = _MoveChances(upstream, leaving, which, *self._delayed)
-            _mix(window, first_delayed, width, stations, chances, inflows.stations, inflows.shares, self._usual)
-        return groups, has_begun, ratio, history
+        return stations, (groups, has_begun, ratio, history)
+
+    def _expect(self, window: Floats, entries: range, stations: _Stations, outlooks: Outlook) -> None:
+        upstream, leaving, which = (np.full(len(window), one) for one in self._settings)
+        chances = _MoveChances(upstream, leaving, which, *outlooks)
+        inflows = self._feeders
+        _mix(window, entries.start, entries.stop, stations, chances, inflows.stations, inflows.shares, self._usual)
 
 
 @compiled

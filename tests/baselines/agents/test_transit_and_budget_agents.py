@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from vmshare_baselines import CMAP, Greedy, Lyapunov, Planner
+from vmshare_baselines import CMAP, MPC, Greedy, Lyapunov, Planner
 from vmshare_baselines.agents.simple import Fixed, Random
 from vmshare_baselines.estimators.supplies import no_history, reported_supplies
-from vmshare_env import Observation, Scenario
+from vmshare_env import Demand, Observation, Scenario
 from vmshare_env.engine.markets import Markets
 
 AGENTS = {
@@ -14,7 +14,8 @@ AGENTS = {
     "fixed": Fixed,
     "greedy": Greedy,
     "lyapunov": Lyapunov,
-    "planner": lambda scenario: Planner(scenario, 0.01, forecast=0.3, upstream=1, leaving=1, smoothing=0.5, pacing=1),
+    "planner": lambda scenario: Planner(scenario, 0.01, forecast=0.3, upstream=1, leaving=1),
+    "mpc": lambda scenario: MPC(scenario, 2, move_price=0.1),
     "cmap-local": lambda scenario: CMAP(scenario, seed=0),
     "cmap-all": lambda scenario: CMAP(scenario, clocks="all", seed=0),
 }
@@ -54,7 +55,7 @@ def mixed_market(request):
 @pytest.mark.parametrize("name", AGENTS)
 def test_every_move_is_one_that_the_simulator_allows(name, mixed_market):
     moved = 0
-    for markets, _, moves in steps_of(AGENTS[name](mixed_market)):
+    for markets, _, moves in steps_of(AGENTS[name](mixed_market), 1 if name == "mpc" else 8):
         actions = mixed_market.actions.encode(moves)
         assert markets.masks()[np.arange(len(moves)), actions].all()
         moved += np.count_nonzero(actions)
@@ -73,3 +74,65 @@ def test_a_blind_auction_is_credited_to_the_vms_that_took_part(moves_per_auction
             assert (supplies == seen.held - landings[..., auction:].sum(2)).all()
         landings[np.arange(8), moves[:, 1], auction + 2] += moves[:, 0] != moves[:, 1]
     assert landings.any()
+
+
+@pytest.mark.parametrize("moves_per_auction", [1, 2])
+def test_mpc_knows_when_each_vm_in_transit_will_land(moves_per_auction):
+    scenario = small_market(migration_time=3, moves_per_auction=moves_per_auction)
+    agent = MPC(scenario, 1)
+    landings = np.zeros((1, 4, scenario.horizon + 4), int)
+    state = None
+    for step, (_, seen, moves) in enumerate(steps_of(Random(scenario, 0), 1)):
+        auction = step // moves_per_auction
+        _, state = agent.decide(seen, state)
+        expected = [landings[0, :, auction + ahead + 1 :].sum(1) for ahead in range(4)]
+        assert (state[1][0] == expected).all()
+        landings[0, moves[0, 1], auction + 3] += moves[0, 0] != moves[0, 1]
+
+
+def one_busy_station(**settings):
+    """Every VM that goes to station 1 earns 1 an auction there."""
+    return Scenario(demand=Demand(lambda rng: [(1, 30, 1.0)], 2, 1), vms=20, start=[20, 0], **settings)
+
+
+def steps_with_moves(agent):
+    return [step for step, (_, _, moves) in enumerate(steps_of(agent, 1)) if moves[0, 0] != moves[0, 1]]
+
+
+def test_lyapunov_moves_while_its_queue_is_below_v_times_the_gain():
+    # The queue, in quarters: 0, 3, 6 | 9, 8, 7, 6 | 9, … against v × gain = 6.4.
+    agent = Lyapunov(one_busy_station(horizon=24, move_budget=6), v=1.6)
+    assert steps_with_moves(agent) == [0, 1, 2, 6, 10, 14]
+
+
+def test_pacing_holds_back_a_planner_that_is_ahead_of_its_budget():
+    scenario = one_busy_station(horizon=20, move_budget=4)
+    assert steps_with_moves(Planner(scenario, 0.9)) == [0, 1, 2, 3]
+    # It moves when 0.9 × (time left ÷ 20) ÷ (budget left ÷ 4) < 1.
+    assert steps_with_moves(Planner(scenario, 0.9, pacing=1)) == [0, 4, 9, 15]
+
+
+@pytest.mark.parametrize("kind", [Planner, lambda scenario: MPC(scenario, move_price=0)])
+def test_no_vm_is_sent_that_would_land_after_the_end(kind):
+    assert steps_with_moves(kind(one_busy_station(horizon=8, move_budget=20, migration_time=3))) == [0, 1, 2, 3, 4]
+
+
+@pytest.mark.parametrize(("budget", "moves"), [(2, 0), (3, 3)])
+def test_no_journey_is_begun_that_the_budget_cannot_finish(budget, moves):
+    demand = Demand(lambda rng: [(3, 1, 1.0)], 4, 1)
+    scenario = Scenario(demand=demand, vms=1, start=[1, 0, 0, 0], migration_cost=LINE, move_budget=budget)
+    assert len(steps_with_moves(Planner(scenario))) == len(steps_with_moves(Fixed(scenario))) == moves
+
+
+def test_tuned_mpc_borrows_the_planners_forecast_and_keeps_what_is_given():
+    scenario = one_busy_station(horizon=4, move_budget=2)
+    chosen = MPC.tuned(scenario, steps=2).tuning.chosen
+    assert chosen["pacing"] == Planner.tuned(scenario).pacing
+    assert MPC(scenario, **chosen).steps == 2
+    with pytest.raises(ValueError, match="horizon"):
+        MPC.tuned(scenario, horizon=3)
+
+
+def test_mpc_refuses_a_program_that_is_too_large():
+    with pytest.raises(ValueError, match="lower its steps"):
+        MPC(small_market(moves_per_auction=8), 100)

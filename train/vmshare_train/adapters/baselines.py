@@ -1,10 +1,11 @@
-"""The built-in agents of every comparison. Their tuning is done once, and then read from the cache."""
+"""The built-in agents, and the comparisons that they join. Their tuning is done once, and then read from the cache."""
 
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from vmshare_baselines import CMAP, Agent, Greedy, Planner
+from vmshare_baselines import CMAP, MPC, Agent, Greedy, Lyapunov, Planner
 from vmshare_baselines.agents.simple import Fixed, Random, Stay
 from vmshare_baselines.tuning.search import Tuning
 from vmshare_env import Scenario
@@ -37,6 +38,15 @@ class Baseline:
         return agent
 
 
+def _mpc(scenario: Scenario, seed: int, cache_folder: Path | None = None) -> Agent:
+    """`MPC.tuned`, with the planner's tuning from the cache."""
+    MPC(scenario)  # refuse now, not after the search
+    tuning = BASELINES["planner"](scenario, seed, cache_folder).tuning
+    assert tuning
+    return MPC.from_planner(scenario, tuning)
+
+
+# These join every comparison.
 BASELINES = {
     "stay": Baseline(Stay),
     "random": Baseline(Random, takes_seed=True),
@@ -47,3 +57,13 @@ BASELINES = {
     "cmap-local": Baseline(CMAP, {"clocks": "station"}, is_tuned=True, takes_seed=True),
     "cmap-tuned": Baseline(CMAP, is_tuned=True, takes_seed=True),
 }
+_WITH_BUDGET = {"lyapunov": Baseline(Lyapunov, is_tuned=True)}
+
+# These play wherever they are named. Outside `baselines_of`, their names are free for a user's agents and files.
+ON_REQUEST: dict[str, Callable[[Scenario, int, Path | None], Agent]] = {**_WITH_BUDGET, "mpc": _mpc}
+
+
+def baselines_of(*scenarios: Scenario) -> dict[str, Baseline]:
+    """The baselines that play, unasked, in any of these scenarios."""
+    has_budget = any(scenario.move_budget is not None for scenario in scenarios)
+    return BASELINES | _WITH_BUDGET if has_budget else BASELINES

@@ -14,7 +14,7 @@ from typing import Any
 from vmshare_baselines.protocol.seeds import Purpose
 from vmshare_env.checks import needs_extra
 from vmshare_env.model.scenario import Scenario
-from vmshare_train.adapters.baselines import BASELINES
+from vmshare_train.adapters.baselines import BASELINES, ON_REQUEST, baselines_of
 from vmshare_train.adapters.wrapped import Wrapped
 from vmshare_train.io import cache
 from vmshare_train.learning.finite import check_finite
@@ -72,13 +72,15 @@ def _by_station(agents: Mapping[str, Any], scenario: Scenario, seed: int) -> dic
 
 def _from_text(text: str, scenario: Scenario, seed: int) -> Any:
     path = Path(text)
-    if text in BASELINES:
-        return BASELINES[text](scenario, seed, cache.folder())
+    if baseline := baselines_of(scenario).get(text):
+        return baseline(scenario, seed, cache.folder())
     if text == "pretrained":
         return pretrained(scenario)
     # SB3's `save` adds ".zip" to a name, and the zoo keeps statistics in a folder of the same name.
     if not (path / SETTINGS).exists() and Path(f"{text}.zip").is_file():
         path = Path(f"{text}.zip")
+    if text in ON_REQUEST and not ((path / SETTINGS).exists() or zipfile.is_zipfile(path)):
+        return ON_REQUEST[text](scenario, seed, cache.folder())
     if path.is_dir():
         return load_policy(path, scenario)
     if path.suffix == ".zip" or zipfile.is_zipfile(path):
@@ -87,7 +89,8 @@ def _from_text(text: str, scenario: Scenario, seed: int) -> Any:
         return load_zip(path)
     if ":" not in text:
         forms = "a run's folder, an SB3 .zip, FILE.py:NAME, MODULE:NAME, pretrained"
-        raise FileNotFoundError(f"there is no agent {text!r}: give {forms}, or one of {', '.join(BASELINES)}")
+        names = ", ".join([*BASELINES, *ON_REQUEST])
+        raise FileNotFoundError(f"there is no agent {text!r}: give {forms}, or one of {names}")
     return load_name(text)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from vmshare_env.model.scenario import Scenario
 from vmshare_env.wrapper_stack import WrapperStack
-from vmshare_train.adapters.baselines import BASELINES
+from vmshare_train.adapters.baselines import baselines_of
 from vmshare_train.adapters.loading import errors_naming_agent, load_seeds
 from vmshare_train.evaluation.evaluation_set import EvaluationSet
 from vmshare_train.evaluation.result_types import Comparison
@@ -77,7 +77,7 @@ def load_agents(agents: Mapping[str, Any], scenario: Scenario, seed: int) -> dic
         raise ValueError(f'agents must map names to agents, such as {{"mine": model}}, not {agents!r:.80}')
     loaded_agents = {}
     for name, given in agents.items():
-        if name in BASELINES:
+        if name in baselines_of(scenario):
             raise ValueError(f"the agent {name!r} has a built-in's name")
         with errors_naming_agent(name):
             loaded_agents[str(name)] = load_seeds(given, scenario, seed)
@@ -104,7 +104,7 @@ def run_comparison(
             with errors_naming_agent(name):
                 own[name] = [eval_set.evaluate(agent, env_stack=env_stack) for agent in seeds]
             advance()
-    with progress("Baselines and optimum", len(BASELINES) + eval_set.episodes, quiet) as advance:
+    with progress("Baselines and optimum", len(eval_set.baselines) + eval_set.episodes, quiet) as advance:
         built_in, optimal_returns = eval_set.references(advance)
     outcomes = {name: [outcome] for name, outcome in built_in.items()} | own
     results: Comparison = {**summarise(eval_set, optimal_returns, outcomes), "command": command, "versions": versions()}

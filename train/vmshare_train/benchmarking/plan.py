@@ -8,7 +8,7 @@ from typing import Any
 
 from vmshare_env.checks import known, whole
 from vmshare_env.model.scenario import Scenario
-from vmshare_train.adapters.baselines import BASELINES
+from vmshare_train.adapters.baselines import baselines_of
 from vmshare_train.adapters.loading import load_name
 from vmshare_train.benchmarking.fingerprint import fingerprint
 from vmshare_train.benchmarking.user_agents import Learner, Policy
@@ -90,7 +90,7 @@ class BenchmarkPlan:
 
         self.jobs: list[Job] = []
         for name, eval_set in self.eval_sets.items():
-            for agent in OPTIMUM, *BASELINES:
+            for agent in OPTIMUM, *eval_set.baselines:
                 self.jobs.append(Job(name, agent, self._key(name, agent), eval_set))
             for agent, learner in learners.items():
                 for seed in range(eval_set.seed, eval_set.seed + self.seeds):
@@ -162,7 +162,7 @@ def _safe(name: str) -> str:
 
 def _check_names(request: Request) -> None:
     for name in *request.learners, *request.policies:
-        if name in (OPTIMUM, TRANSFER, *BASELINES):
+        if name in (OPTIMUM, TRANSFER, *baselines_of(*request.scenarios.values())):
             raise ValueError(f"the agent {name!r} has the name of a built-in, which is scored without being asked for")
         if name in request.learners and name in request.policies:
             raise ValueError(f"{name!r} names both a learner and a policy")

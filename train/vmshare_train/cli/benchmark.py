@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from vmshare_env.model.scenario import Scenario
-from vmshare_train.adapters.baselines import BASELINES
+from vmshare_train.adapters.baselines import baselines_of
 from vmshare_train.api.benchmark import FOLDER, run_benchmark
 from vmshare_train.benchmarking.plan import LEARNERS, OPTIMUM, SEEDS, TRANSFER, Request
 from vmshare_train.cli import options
@@ -59,7 +59,7 @@ def benchmark(
     """Score scenarios × agents × training seeds."""
     swept = None if sweep is None else _parse_sweep(sweep)
     scenarios = _scenarios(env_ids, bids, traffic, sessions, positions, read, vms, settings or [], swept)
-    taken = {OPTIMUM, TRANSFER, *BASELINES, *LEARNERS}
+    taken = {OPTIMUM, TRANSFER, *baselines_of(*scenarios.values()), *LEARNERS}
     learners = learners_from(agents or ([] if policy else ["ppo"]), taken)
     hyperparameters = options.hyperparameters(hyper, steps)
     if steps == 0:

@@ -8,7 +8,7 @@ from typer import Option
 
 from vmshare_env.model.presets import PRESETS
 from vmshare_env.model.scenario import Scenario
-from vmshare_train.adapters.baselines import BASELINES
+from vmshare_train.adapters.baselines import BASELINES, ON_REQUEST
 from vmshare_train.adapters.loading import errors_naming_agent
 from vmshare_train.api.compare import FILES, REPORT, load_agents, run_comparison
 from vmshare_train.cli import options
@@ -58,7 +58,7 @@ def compare(
         training = TrainingJob(scenario, recipe, command)
     if sample and not policy:
         raise ValueError("--sample is for the agents of --policy, and none is given")
-    named = policies_from(policy, {*BASELINES, DEFAULT_LEARNER}, sample)
+    named = policies_from(policy, {*eval_set.baselines, DEFAULT_LEARNER}, sample)
     if training and DEFAULT_LEARNER in named:
         raise ValueError("ppo names the policy that is trained here: choose another NAME, or add --steps 0")
     loaded_agents = load_agents(named, eval_set.scenario, seed)
@@ -142,4 +142,4 @@ def list_all() -> None:
     """List the environments and the built-in agents."""
     rows = [[env_id, str(Scenario(env_id))] for env_id in PRESETS]
     ResultTable("Environments", ["id", "scenario"], rows).print()
-    print("Agents:", ", ".join([*BASELINES, "pretrained"]))
+    print("Agents:", ", ".join([*BASELINES, *ON_REQUEST, "pretrained"]))

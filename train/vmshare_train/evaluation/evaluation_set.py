@@ -22,7 +22,7 @@ from vmshare_env.demand.sessions import Sessions
 from vmshare_env.demand.table import COLUMNS
 from vmshare_env.wrapper_stack import WrapperStack
 from vmshare_train.adapters.adapter import AgentAdapter
-from vmshare_train.adapters.baselines import BASELINES
+from vmshare_train.adapters.baselines import baselines_of
 from vmshare_train.evaluation.outcomes import OptimalReturns, Outcome
 from vmshare_train.evaluation.result_types import TrainingFacts, TuningFacts
 from vmshare_train.io import cache
@@ -36,6 +36,7 @@ class EvaluationSet:
 
     Attributes:
         scenario: the market, on the split of its data that belongs to `purpose`.
+        baselines: the built-in agents that play them unasked, by name.
         exact: whether the optimum is solved exactly. If not, an upper bound stands in for it.
         episodes: how many there are.
         seed: the user's seed, which also picks the episodes that baselines are tuned on.
@@ -52,6 +53,7 @@ class EvaluationSet:
         caveats: Sequence[str] = (),
     ) -> None:
         self.scenario = purpose.scenario(scenario)
+        self.baselines = baselines_of(scenario)
         self.exact = is_solvable(scenario)
         if episodes is None:
             episodes = 200 if self.exact else 50
@@ -90,7 +92,7 @@ class EvaluationSet:
         folder = self._cache_folder() if market else None
 
         def played() -> dict[str, Any]:
-            agent = BASELINES[name](self.scenario, self.seed, folder)
+            agent = self.baselines[name](self.scenario, self.seed, folder)
             record = play(self.scenario, agent.act, self.first_seed, self.episodes)
             return Outcome(record, _tuning(agent)).to_json()
 
@@ -113,13 +115,13 @@ class EvaluationSet:
         use_thread = core_count() > 1 and cache.market_key(self.scenario)
         outcomes = {}
         with in_background(planner_and_optimum) if use_thread else nullcontext(planner_and_optimum) as planner_result:
-            for name in BASELINES:
+            for name in self.baselines:
                 if name != "planner":
                     outcomes[name] = self.baseline(name)
                     advance()
             outcomes["planner"], optimal_returns = planner_result()
-        advance(len(BASELINES) + self.episodes)  # a cached optimum has counted none
-        return {name: outcomes[name] for name in BASELINES}, optimal_returns
+        advance(len(self.baselines) + self.episodes)  # a cached optimum has counted none
+        return {name: outcomes[name] for name in self.baselines}, optimal_returns
 
     def evaluate(self, agent: Any, episodes: int | None = None, env_stack: WrapperStack | None = None) -> Outcome:
         """Play a loaded agent on the episodes, or on the first few. Warn if its inputs may differ from training."""

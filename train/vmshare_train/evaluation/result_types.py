@@ -103,6 +103,7 @@ class ScenarioResults(TypedDict):
 
     agents: list[AgentRow]
     differences: list[Difference]
+    baselines: list[str]  # the names of the built-in agents that played unasked
     best_unlearned: str
     scenario: ScenarioSummary
     episodes: int

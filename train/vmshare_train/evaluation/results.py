@@ -9,7 +9,6 @@ import numpy as np
 
 from vmshare_env import Demand, Scenario
 from vmshare_env.arrays import Floats
-from vmshare_train.adapters.baselines import BASELINES
 from vmshare_train.evaluation.evaluation_set import EvaluationSet
 from vmshare_train.evaluation.labels import had_privileged_margins, label_of
 from vmshare_train.evaluation.metrics import METRICS, by_episode, metric_means
@@ -50,7 +49,7 @@ def without_rounding(eval_set: EvaluationSet, optimal_returns: OptimalReturns, o
 def summarise(eval_set: EvaluationSet, optimal_returns: OptimalReturns, outcomes: Outcomes) -> ScenarioResults:
     """The content of results.json for one scenario."""
     optimal_returns = without_rounding(eval_set, optimal_returns, outcomes)
-    unlearned = [name for name in outcomes if name in BASELINES]
+    unlearned = [name for name in outcomes if name in eval_set.baselines]
     best_unlearned = max(unlearned, key=lambda name: returns_of(outcomes[name]).mean())
     caveats = eval_set.caveats()
     if optimal_returns.optimum.sum() <= 0:
@@ -68,7 +67,8 @@ def summarise(eval_set: EvaluationSet, optimal_returns: OptimalReturns, outcomes
             )
     return {
         "agents": list(agents.values()),
-        "differences": _differences(optimal_returns, outcomes),
+        "differences": _differences(eval_set, optimal_returns, outcomes),
+        "baselines": unlearned,
         "best_unlearned": best_unlearned,
         "scenario": _scenario_summary(eval_set.scenario),
         "episodes": eval_set.episodes,
@@ -149,9 +149,9 @@ def _lead(name: str, rival: str, optimal_returns: OptimalReturns, outcomes: Outc
     return {**lead.interval(), "verdict": lead.verdict}
 
 
-def _differences(optimal_returns: OptimalReturns, outcomes: Outcomes) -> list[Difference]:
+def _differences(eval_set: EvaluationSet, optimal_returns: OptimalReturns, outcomes: Outcomes) -> list[Difference]:
     """The paired difference in score for each pair of the user's agents."""
-    own = [name for name in outcomes if name not in BASELINES]
+    own = [name for name in outcomes if name not in eval_set.baselines]
     pairs: list[Difference] = []
     for name, rival in itertools.combinations(own, 2):
         if lead := _lead(name, rival, optimal_returns, outcomes):

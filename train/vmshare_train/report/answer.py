@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Sequence
 
-from vmshare_train.adapters.baselines import BASELINES
 from vmshare_train.evaluation.result_types import AgentRow, Benchmark, Lead, LeadKey, ScenarioResults
 
 _OPPOSITE = {"better": "worse", "worse": "better", "tie": "tie"}
@@ -19,7 +18,7 @@ def answer(results: ScenarioResults) -> str:
     if not results["optimum"]:
         return "Nothing can be earned here, so no agent leads."
     best_first = sorted(results["agents"], key=lambda agent: -agent["score"])
-    own = [agent for agent in best_first if agent["name"] not in BASELINES]
+    own = [agent for agent in best_first if agent["name"] not in results["baselines"]]
     if not own:
         return _built_in_answer(results, best_first)
     agent = own[0]
@@ -40,7 +39,7 @@ def benchmark_answer(results: Benchmark) -> str:
         return answer(scenarios[0])
     if not any(scenario["optimum"] for scenario in scenarios):
         return "Nothing can be earned in any scenario, so no agent leads."
-    own = [row for row in results["overall"] if row["name"] not in BASELINES]
+    own = [row for row in results["overall"] if row["name"] not in scenarios[0]["baselines"]]
     leader = max(own or results["overall"], key=lambda row: row["interquartile_mean"]["value"])
     name = leader["name"]
     rows = [agent for scenario in scenarios for agent in scenario["agents"] if agent["name"] == name]

@@ -7,7 +7,6 @@ from collections.abc import Mapping, Sequence
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from vmshare_train.adapters.baselines import BASELINES
 from vmshare_train.benchmarking.plan import TRANSFER
 from vmshare_train.benchmarking.summary import RIVALS
 from vmshare_train.evaluation.labels import joint_label
@@ -55,13 +54,13 @@ def sweep_chart(scenarios: Sequence[BenchmarkScenario], sweep: Sweep, colours: C
 
 def _leading_agents(scenario: BenchmarkScenario) -> list[AgentRow]:
     """The agents that a panel shows. The scores of those far behind would leave no room to tell these apart."""
-    hidden = {*BASELINES, TRANSFER} - {*RIVALS, "greedy", scenario["best_unlearned"]}
+    hidden = {*scenario["baselines"], TRANSFER} - {*RIVALS, "greedy", "lyapunov", scenario["best_unlearned"]}
     return [agent for agent in scenario["agents"] if agent["name"] not in hidden]
 
 
 def _swept_rows(points: Sequence[BenchmarkScenario]) -> dict[str, list[AgentRow]]:
     """For each agent that a sweep's chart shows, by name, its row at each swept value."""
-    hidden = set(BASELINES) - {"stay", *RIVALS}
+    hidden = set(points[0]["baselines"]) - {"stay", "lyapunov", *RIVALS}
     rows_of: dict[str, list[AgentRow]] = {}
     for point in points:
         for agent in point["agents"]:

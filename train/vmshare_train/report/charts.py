@@ -10,7 +10,6 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 
-from vmshare_train.adapters.baselines import BASELINES
 from vmshare_train.evaluation.metrics import mean_of
 from vmshare_train.evaluation.result_types import AgentRow, CeilingFacts, ScenarioResults
 from vmshare_train.report.answer import reference_name
@@ -28,6 +27,7 @@ _BUILT_IN_COLOURS = {
     "cmap-paper": SKY,
     "cmap-local": "#332288",
     "cmap-tuned": BLUE,
+    "lyapunov": "#44AA99",
 }
 _OWN_COLOURS = (RED, ORANGE, PINK, "#882255", "#8C564B", "#9467BD")
 _GOLDEN_ANGLE = 0.381966  # as a share of the colour wheel: hues this far apart never repeat
@@ -35,11 +35,11 @@ _NARROWEST_SCORE_AXIS = 0.004
 _LABEL_BOX = {"color": "white", "pad": 0.5}  # hides the ceiling's line behind a number
 
 
-def agent_colours(scenarios: Iterable[ScenarioResults]) -> Colours:
+def agent_colours(scenarios: Sequence[ScenarioResults]) -> Colours:
     """A colour for each agent, by name. The baselines' colours are the same in every report."""
-    colours = dict(_BUILT_IN_COLOURS)
+    colours = {name: _BUILT_IN_COLOURS[name] for scenario in scenarios for name in scenario["baselines"]}
     names = dict.fromkeys(agent["name"] for scenario in scenarios for agent in scenario["agents"])
-    for place, name in enumerate(name for name in names if name not in _BUILT_IN_COLOURS):
+    for place, name in enumerate([name for name in names if name not in colours]):
         further = to_hex(colorsys.hsv_to_rgb(place * _GOLDEN_ANGLE % 1, 0.7, 0.75))
         colours[name] = _OWN_COLOURS[place] if place < len(_OWN_COLOURS) else further
     return colours
@@ -101,7 +101,7 @@ def scores_chart(results: ScenarioResults, colours: Colours) -> Figure:
 
 def revenue_chart(results: ScenarioResults, colours: Colours) -> Figure:
     """The mean revenue at each auction of an episode, beside the optimum's."""
-    hidden = set(BASELINES) - {"stay", "cmap-paper", "cmap-tuned", results["best_unlearned"]}
+    hidden = set(results["baselines"]) - {"stay", "cmap-paper", "cmap-tuned", results["best_unlearned"]}
     shown = [agent for agent in results["agents"] if agent["name"] not in hidden]
     figure, axes = _new_figure(legend_height(len(shown) + 1))
     optimum = results["optimum_revenue_by_step"]
