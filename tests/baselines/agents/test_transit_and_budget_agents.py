@@ -92,7 +92,7 @@ def test_mpc_knows_when_each_vm_in_transit_will_land(moves_per_auction):
 
 def one_busy_station(**settings):
     """Every VM that goes to station 1 earns 1 an auction there."""
-    return Scenario(demand=Demand(lambda rng: [(1, 30, 1.0)], 2, 1), vms=20, start=[20, 0], **settings)
+    return Scenario(demand=Demand(lambda rng: [(1, 30, 1.0)], 2, 1), vms=20, start="even", **settings)
 
 
 def steps_with_moves(agent):
@@ -120,7 +120,7 @@ def test_no_vm_is_sent_that_would_land_after_the_end(kind):
 @pytest.mark.parametrize(("budget", "moves"), [(2, 0), (3, 3)])
 def test_no_journey_is_begun_that_the_budget_cannot_finish(budget, moves):
     demand = Demand(lambda rng: [(3, 1, 1.0)], 4, 1)
-    scenario = Scenario(demand=demand, vms=1, start=[1, 0, 0, 0], migration_cost=LINE, move_budget=budget)
+    scenario = Scenario(demand=demand, vms=1, start="even", migration_cost=LINE, move_budget=budget)
     assert len(steps_with_moves(Planner(scenario))) == len(steps_with_moves(Fixed(scenario))) == moves
 
 

@@ -42,7 +42,7 @@ def test_the_plan_is_as_good_as_the_best_sequence_of_moves(seed):
     costs = rng.choice([0, 0, 0, np.inf], (STATIONS, STATIONS))
     held = rng.multinomial(4, [1 / 3] * 3)
     scenario = Scenario(
-        demand={"stations": STATIONS},
+        demand={"users": [1] * STATIONS},
         vms=4,
         capacity=np.maximum(held + rng.integers(3, size=STATIONS), 1),
         migration_cost=costs,
