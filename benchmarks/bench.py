@@ -135,6 +135,8 @@ def measure(peer_python: str) -> Iterator[Row]:
         yield race(
             f"{env_id} speed ÷ CartPole's, 1024 copies", vector("CartPole-v1"), vector(env_id, steps), "≥", target
         )
+    road, budget = (vector(env_id, 402) for env_id in ("VMShareRoad-v0", "VMShareBudget-v0"))
+    yield race("VMShareBudget-v0 speed ÷ VMShareRoad-v0's, 1024 copies", road, budget, "≥", 0.5)
     yield race(f"{dynamic} speed ÷ mobile-env's", lambda: script(MOBILE_ENV, peer_python), single(dynamic), "≥", 50, 3)
     yield share_of_training("station")
     yield share_of_training("mlp")

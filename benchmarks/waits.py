@@ -109,6 +109,12 @@ class Checkout:
         self.python("-m", "vmshare_train", "compare", *arguments, "--steps", "0", **variables)
         return time.perf_counter() - began
 
+    def first_compare(self, arguments: list[str], rounds: int) -> float:
+        """The median seconds of a comparison with no cached results."""
+        self.compare(arguments)  # so that Numba is warm
+        caches = [tempfile.mkdtemp(dir=self.scratch) for _ in range(rounds)]
+        return statistics.median(self.compare(arguments, VMSHARE_CACHE=cache) for cache in caches)
+
     def first_step(self, is_cold: bool = True) -> float:
         variables = {"NUMBA_CACHE_DIR": tempfile.mkdtemp(dir=self.scratch)} if is_cold else {}
         return self.measure(ONE_CORE + FIRST_STEP, **variables)[0]
@@ -151,6 +157,8 @@ def measure(new: Checkout, old: Checkout, traffic: Path, rounds: int) -> Iterato
         now, released[name] = in_turns(cold)
         yield row(f"compare --steps 0, {name}", now, released[name])
         yield row("the same command again", new.compare(arguments, VMSHARE_CACHE=caches[0]), released[name])
+    budget, road = (new.first_compare([env_id], rounds) for env_id in ("VMShareBudget-v0", "VMShareRoad-v0"))
+    yield row("compare --steps 0, Budget (beside Road, now)", budget, road)
     scores = new.measure(SCORE)
     for name, seconds in zip(("bare", "ScaledObservation", "VecNormalize"), scores, strict=True):
         yield row(f"score of an MLP on Dynamic, {name} (beside compare)", seconds, released["Dynamic"])

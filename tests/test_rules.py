@@ -23,10 +23,18 @@ RING = [[0, 1, np.inf, np.inf, 1][-k:] + [0, 1, np.inf, np.inf, 1][:-k] for k in
         ({"capacity": np.full(5, 4)}, {"capacity"}),
         ({"migration_cost": RING, "moves_per_auction": 2}, {"missing_links", "moves_per_auction"}),
         ({"auction": opa}, {"own_auction"}),
+        ({"migration_time": 0, "move_budget": None}, set()),
+        ({"migration_time": 1, "move_budget": 0}, {"migration_time", "move_budget"}),
     ],
 )
 def test_a_scenario_names_the_rules_that_it_sets(settings, rules):
     assert Scenario(**settings).rules == rules
+
+
+@pytest.mark.parametrize("rule", ["migration_time", "move_budget"])
+def test_the_ceiling_refuses_transit_and_budgets(rule):
+    with pytest.raises(ValueError, match=f"the ceiling does not support markets with {rule}"):
+        ceiling("VMShareRoad-v0", **{rule: 2})
 
 
 def test_a_new_setting_is_a_rule_without_being_listed(monkeypatch):

@@ -35,7 +35,10 @@ class VMShareEnv(EnvMixin, gym.Env[Observations, Any]):
     ## Actions
     `Discrete(1 + K(K − 1))`: 0 stays, and the rest are the pairs (source, destination) in lexicographic order.
     With `actions="pair"` it is `MultiDiscrete([K, K])`, where equal entries stay. A move from an empty station,
-    to a full one or over no link stays and costs nothing.
+    to a full one or over no link stays and costs nothing. So does a move once the `move_budget` is spent.
+
+    With `migration_time=d`, a VM leaves its source at once and misses its destination's next d auctions. It counts
+    as held there from the start, but cannot be sent on before it lands.
 
     ## Observation
     A flat float32 `Box` that reshapes to one row per station. φ(v) is the revenue of the station's coming
@@ -49,20 +52,26 @@ class VMShareEnv(EnvMixin, gym.Env[Observations, Any]):
     | `loss_m`                 | φ(v − m + 1) − φ(v − m); 0 below 0                             |
     | `room`                   | with a `capacity`: the VMs that it could still take            |
     | `moves_left`             | with `moves_per_auction`: the moves before the next auction    |
+    | `incoming`               | with `migration_time`: the VMs in v that have not landed       |
+    | `budget_left`            | with `move_budget`: the moves that the episode still allows    |
+    | `time_left`              | with `move_budget`: the auctions until the horizon             |
     | `clock_sin`, `clock_cos` | the phase of the demand's period; both 0 if it has none        |
 
+    `revenue` and `price` are those of the VMs that have landed, v − `incoming`.
     With `lookahead=0`, `requested`, `revenue` and `price` are those of the last auction, and 0 at reset.
 
     ## Reward
-    The revenue Φ* of all auctions under the new placement, less the cost of the move.
+    The revenue Φ* of all auctions under the new placement, without the VMs in transit, less the cost of the move.
 
     ## Start and end
     The placement follows `start`, or `reset(options={"placement": [...]})`. An episode is truncated after
-    `horizon` auctions, which are `moves_per_auction` steps apart, and never terminates.
+    `horizon` auctions, which are `moves_per_auction` steps apart. With a `move_budget` the agent sees that end
+    coming, so the episode is terminated instead.
 
     ## Arguments
     `demand`, `vms`, `horizon`, `auction`, `price`, `migration_cost`, `positions`, `start`, `split`,
-    `lookahead`, `actions`, `capacity`, `moves_per_auction` and `render_mode`. docs/environments.md describes each.
+    `lookahead`, `actions`, `capacity`, `moves_per_auction`, `migration_time`, `move_budget` and `render_mode`.
+    docs/environments.md describes each.
     """
 
     metadata = METADATA
@@ -115,9 +124,10 @@ class VMShareEnv(EnvMixin, gym.Env[Observations, Any]):
             action: an element of `action_space`.
 
         Returns:
-            `(observation, reward, terminated, truncated, info)`. The reward is in the bids' unit of money, and
-            `terminated` is always False. `info` holds this step's `revenue`, `migration_cost` and `moved`, the
-            `placement` and the `prices` per VM, each of shape (K,), and the next `action_mask`.
+            `(observation, reward, terminated, truncated, info)`. The reward is in the bids' unit of money. The
+            last step is `terminated` with a `move_budget`, and else `truncated`. `info` holds this step's `revenue`,
+            `migration_cost` and `moved`, the `placement` and the `prices` per VM, each of shape (K,), and the next
+            `action_mask`.
 
         Raises:
             ValueError: if the action is outside `action_space`.

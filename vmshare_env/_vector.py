@@ -35,7 +35,7 @@ class VMShareVectorEnv(EnvMixin, VectorEnv[Observations, Ints, Array]):
         num_envs: the number of copies, N.
         preset: the id whose settings are the defaults.
         autoreset_mode: when a copy that has ended is reset, as Gymnasium defines it.
-        max_episode_steps: truncates episodes after this many steps, if that is before the horizon.
+        max_episode_steps: truncates episodes after this many steps, unless the horizon comes first.
         render_mode: "human", "rgb_array", "ansi" or None.
         **settings: those of `VMShareEnv`.
     """
@@ -125,8 +125,8 @@ class VMShareVectorEnv(EnvMixin, VectorEnv[Observations, Ints, Array]):
         if self.render_mode == "human":
             self._viewer.show()
         infos = self._infos(self._everyone) | final
-        nobody = np.zeros(self.num_envs, bool)
-        terminated, truncated = (ended, nobody) if markets.end_is_terminal else (nobody, ended)
+        terminated = ended.copy() if markets.end_is_terminal else np.zeros(self.num_envs, bool)
+        truncated = ended if markets.end_is_truncated else np.zeros(self.num_envs, bool)
         return markets.observations(), rewards, terminated, truncated, infos
 
     def render(self) -> tuple[Any, ...]:

@@ -24,11 +24,12 @@ def test_both_checkers_pass_without_a_warning(env_id, actions):
 
 
 @every_id
-def test_an_episode_is_truncated_at_its_horizon(env_id):
+def test_an_episode_ends_at_its_horizon(env_id):
     env = gym.make(env_id)
     env.reset(seed=2**64 - 1)
     ends = [env.step(0)[2:4] for _ in range(env.unwrapped.scenario.horizon)]
-    assert ends == [(False, False)] * (len(ends) - 1) + [(False, True)]
+    last = (True, False) if env_id == "VMShareBudget-v0" else (False, True)
+    assert ends == [(False, False)] * (len(ends) - 1) + [last]
     with pytest.raises(gym.error.ResetNeeded, match="ended"):
         env.step(0)
 

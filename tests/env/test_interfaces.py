@@ -8,6 +8,8 @@ from gymnasium.wrappers import vector as wrappers
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv
 
+from vmshare_env import Observation
+from vmshare_env.engine import calls
 from vmshare_env.model.presets import PRESETS
 from vmshare_train import make_vec_env
 
@@ -38,7 +40,8 @@ def test_the_vector_environment_equals_sync_vector_env(env_id, actions, mode):
         outcome = native.step(chosen)
         assert plain(outcome) == plain(sync.step(chosen))
         assert np.array_equal(native.action_masks(), sync.call("action_masks"))
-        restart = np.array([False, True, False]) if step == 2 else outcome[3] & (mode is AutoresetMode.DISABLED)
+        ended = outcome[2] | outcome[3]
+        restart = np.array([False, True, False]) if step == 2 else ended & (mode is AutoresetMode.DISABLED)
         if restart.any():
             options = {"reset_mask": restart}
             assert plain(native.reset(options=options)) == plain(sync.reset(options=dict(options)))
@@ -76,6 +79,33 @@ def test_a_list_of_seeds_and_a_shorter_time_limit():
     assert plain(native.reset(seed=[2**64 - 1, 4])) == plain(sync.reset(seed=[2**64 - 1, 4]))
     for _ in range(8):
         assert plain(native.step(np.array([1, 2]))) == plain(sync.step(np.array([1, 2])))
+
+
+@pytest.mark.parametrize(("limit", "flags"), [(3, (False, True)), (6, (True, True)), (7, (True, False))])
+@pytest.mark.parametrize("mode", AutoresetMode)
+def test_a_time_limit_on_a_budget_changes_the_flags_but_not_the_time_left(limit, flags, mode):
+    settings = {"horizon": 6, "move_budget": 2, "max_episode_steps": limit}
+    native = gym.make_vec("VMShareBudget-v0", 2, autoreset_mode=mode, **settings)
+    sync = gym.make_vec("VMShareBudget-v0", 2, "sync", {"autoreset_mode": mode}, **settings)
+    observations, _ = native.reset(seed=0)
+    sync.reset(seed=0)
+    assert Observation(native, observations).time_left.tolist() == [6, 6]
+    for _ in range(min(limit, 6)):
+        outcome = native.step(np.array([1, 8]))
+        assert plain(outcome) == plain(sync.step(np.array([1, 8])))
+    assert (outcome[2][0], outcome[3][0]) == flags
+
+
+def test_a_batch_stepped_in_pieces_keeps_each_markets_transit_and_budget(monkeypatch):
+    settings = {"horizon": 6, "move_budget": 4, "moves_per_auction": 2}
+    whole = gym.make_vec("VMShareBudget-v0", 5, **settings)
+    first = whole.reset(seed=0)
+    actions = np.random.default_rng(0).integers(31, size=(20, 5))
+    expected = [whole.step(chosen) for chosen in actions]
+    monkeypatch.setattr(calls, "step_pieces", lambda state: [slice(0, 2), slice(2, 3), slice(3, 5)])
+    in_pieces = gym.make_vec("VMShareBudget-v0", 5, **settings)
+    assert plain(in_pieces.reset(seed=0)) == plain(first)
+    assert plain([in_pieces.step(chosen) for chosen in actions]) == plain(expected)
 
 
 @both_forms

@@ -29,11 +29,14 @@ class Markets:
     Market n plays episodes 0, 1, 2, … of its own seed, whatever its actions and the other markets.
     """
 
+    _ends_at_limit = False
+
     def __init__(self, scenario: Scenario, count: int, max_steps: int | None = None) -> None:
         self.scenario = scenario
         self.count = whole("num_envs", count, 1)
         limit = scenario.steps if max_steps is None else whole("max_episode_steps", max_steps, 1)
         self.last_step = min(limit, scenario.steps)
+        self._ends_at_limit = max_steps is not None and limit == self.last_step
         self.state = allocate(scenario, self.count, self.last_step)
         # The plain step supports no optional rule.
         self._extras = extended.extras_for(scenario, self.count, self.last_step) if scenario.rules else None
@@ -152,6 +155,13 @@ class Markets:
             return self._extras.transit.supplies
         return self.state.placement
 
+    def last_revenues(self, n: int) -> Floats:
+        """Each station's revenue at market n's last auction, if its last step ran one. It reads the curves again."""
+        supplies = self.last_supplies()[n]
+        auctions = self.state.steps.item(n)
+        curves = self.episode(n).block(auctions - 1, auctions, supplies.max() + 1)[0]
+        return curves[np.arange(len(supplies)), supplies]
+
     def steps_taken(self) -> Ints:
         """Each market's steps so far in its episode."""
         return self.state.steps * self.scenario.moves_per_auction + self.moves_made()
@@ -164,8 +174,13 @@ class Markets:
 
     @property
     def end_is_terminal(self) -> bool:
-        """Whether episodes end as `terminated`, not `truncated`. Under a budget the agent sees the horizon coming."""
+        """Whether episodes end as `terminated`. Under a budget the agent sees the horizon coming."""
         return self.scenario.move_budget is not None and self.last_step == self.scenario.steps
+
+    @property
+    def end_is_truncated(self) -> bool:
+        """Whether episodes end as `truncated`. A time limit at a terminal step sets both flags, as `TimeLimit` does."""
+        return self._ends_at_limit or not self.end_is_terminal
 
     def ended(self) -> Bools:
         return self.state.ended.copy()

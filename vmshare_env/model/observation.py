@@ -51,7 +51,7 @@ class Observation:
 
     @cached_property
     def held(self) -> Placements:
-        """The VMs that each station holds."""
+        """The VMs that each station holds, with those on their way to it."""
         return self.column("held").astype(np.int64)
 
     @property
@@ -61,7 +61,7 @@ class Observation:
 
     @property
     def revenue(self) -> Floats:
-        """What its auction earns with the VMs that it holds."""
+        """What its auction earns with the VMs that have landed."""
         return self.column("revenue")
 
     @property

@@ -20,7 +20,7 @@ class StationView(NamedTuple):
     row: Floats  # its own row of the single-agent observation
     is_awake: Array
     is_self: Array
-    has_vm: Array
+    has_vm: Array  # one that it may send: it has landed, and the budget is not spent
     gain: Floats
     loss: Floats
     has_room: Array  # observed only where there is a capacity, and else all ones
@@ -65,7 +65,7 @@ def station_observations(observed: Observation, woken: Ints) -> Floats:
     views = np.empty((markets, stations, view_size(observed.scenario)), np.float32)
     everyone = np.arange(stations)
     network = observed.scenario.network
-    shown_to_all = [network.can_send(observed.held), observed.gains[..., 0], observed.losses[..., 0]]
+    shown_to_all = [network.can_send(observed.movable), observed.gains[..., 0], observed.losses[..., 0]]
     if network.capacity is not None:
         shown_to_all.append(network.can_take(observed.held))
     first_shared = columns + 1 + stations
@@ -81,7 +81,8 @@ def station_masks(observed: Observation, woken: Ints) -> Ints:
     stations = observed.scenario.stations
     moves = _moves_by_station(stations)[woken]
     masks = np.zeros((len(observed), stations, 1 + 2 * stations), np.int8)
-    masks[np.arange(len(observed)), woken] = observed.scenario.network.is_legal(observed.held[:, None], moves)
+    network = observed.scenario.network
+    masks[np.arange(len(observed)), woken] = network.is_legal(observed.held[:, None], moves, observed.movable[:, None])
     masks[..., 0] = 1
     return masks
 

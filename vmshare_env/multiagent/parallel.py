@@ -9,7 +9,7 @@ from gymnasium.error import ResetNeeded
 from gymnasium.utils import seeding
 from pettingzoo import ParallelEnv
 
-from vmshare_env.arrays import Array, Ints, Observations
+from vmshare_env.arrays import Array, Floats, Ints, Moves, Observations
 from vmshare_env.checks import choice, whole
 from vmshare_env.engine.markets import Markets
 from vmshare_env.env_mixin import EnvMixin
@@ -22,7 +22,15 @@ from vmshare_env.viewer import METADATA, Viewer, used_by
 from vmshare_env.wrapper_stack import warn_of_dropped_wrappers
 
 ByAgent = dict[str, Any]
-_RULES = SupportedRules("the PettingZoo environment", "capacity", "missing_links", "moves_per_auction", "own_auction")
+_RULES = SupportedRules(
+    "the PettingZoo environment",
+    "capacity",
+    "missing_links",
+    "moves_per_auction",
+    "own_auction",
+    "migration_time",
+    "move_budget",
+)
 
 
 class StationsEnv(EnvMixin, ParallelEnv):
@@ -90,6 +98,7 @@ class StationsEnv(EnvMixin, ParallelEnv):
         Returns:
             `(observations, rewards, terminations, truncations, infos)`, each a dict by agent. An info has the keys
             of the Gymnasium form, the agent's own `action_mask`, and whether it is `awake` for the next step.
+            The last step terminates every agent if there is a `move_budget`, and else truncates them.
 
         Raises:
             ValueError: if the awake agent's action is missing or invalid.
@@ -98,28 +107,28 @@ class StationsEnv(EnvMixin, ParallelEnv):
         if not self.agents:
             raise ResetNeeded("no episode is running: call reset() before step()")
         markets = self.markets
-        state = self.markets.state
         stations = self.scenario.stations
         woken = self._woken
         agent = self.agents[woken.item()]
         if agent not in actions:
             raise ValueError(f"actions has none for {agent}, which is awake")
         action = whole(f"the action of {agent}", np.asarray(actions[agent]).tolist(), 0, 2 * stations)
-        held = state.placement[0].copy()
-        nearby = markets.nearby_revenues(0) if self._is_local else None
-        ended = markets.step(moves_of(np.array([action]), woken, stations)) == 1
-
-        rewards = markets.rewards.repeat(stations)
-        if nearby is not None:
-            is_auction = markets.moves_made()[0] == 0
-            rewards = nearby[range(stations), state.placement[0] - held + 1] if is_auction else np.zeros(stations)
+        moves = moves_of(np.array([action]), woken, stations)
+        if self._is_local:
+            rewards = self._step_for_revenues(moves)
             rewards[woken] -= markets.costs[0]
+        else:
+            markets.step(moves)
+            rewards = markets.rewards.repeat(stations)
+        ended = markets.state.ended.item()
         observations, infos = self._observe()
         agents = self.agents
         if ended:
             self.agents = []
         by_agent = dict(zip(agents, rewards.tolist(), strict=True))
-        return observations, by_agent, dict.fromkeys(agents, False), dict.fromkeys(agents, ended), infos
+        terminations = dict.fromkeys(agents, ended and markets.end_is_terminal)
+        truncations = dict.fromkeys(agents, ended and markets.end_is_truncated)
+        return observations, by_agent, terminations, truncations, infos
 
     def state(self) -> Observations:
         """The single-agent observation, for a central critic."""
@@ -136,6 +145,19 @@ class StationsEnv(EnvMixin, ParallelEnv):
     @property
     def _woken(self) -> Ints:
         return self._wake_order[self.markets.steps_taken()]
+
+    def _step_for_revenues(self, moves: Moves) -> Floats:
+        """Play a step, and return what each station has earned in it."""
+        markets = self.markets
+        stations = self.scenario.stations
+        held = markets.state.placement[0].copy()
+        nearby = markets.nearby_revenues(0)
+        markets.step(moves)
+        if markets.moves_made()[0]:
+            return np.zeros(stations)
+        if self.scenario.migration_time:  # the VMs that have landed may be fewer than `nearby` covers
+            return markets.last_revenues(0)
+        return nearby[range(stations), markets.state.placement[0] - held + 1]
 
     def _observe(self) -> tuple[ByAgent, ByAgent]:
         if self.render_mode == "human":

@@ -25,6 +25,7 @@ _BID = "#8ecbf0"
 _LOW_BID = "#c9cdd1"
 _PRICE = "#222222"
 _MOVE = "#D55E00"
+_IN_TRANSIT = "#f5c9a8"
 _CAPACITY = "#009E73"
 
 Box = tuple[float, float, float, float]  # left, top, right, bottom
@@ -49,7 +50,7 @@ class _Canvas:
     def text(self, x: float, y: float, text: str, size: int = 11, anchor: str = "lm", room: float = math.inf) -> float:
         """Write `text`, cut to fit `room`, and return its width."""
         font = _font(_ZOOM * size)
-        text = text[:80]
+        text = text[:100]
         while font.getlength(text) > _ZOOM * room and len(text) > 1:
             text = text[:-2] + "…"
         self._pen.text((_ZOOM * x, _ZOOM * y), text, _INK, font, anchor)
@@ -64,7 +65,8 @@ def as_picture(scene: Scene, title: str = "") -> Array:
     in_one_row = count <= 6
     columns = count if in_one_row else math.ceil(math.sqrt(count))
     rows = math.ceil(count / columns)
-    cell_width = max(96, 480 // columns)
+    least_width = 608 if scene.has_transit or scene.has_budget else 480  # for the longer headline and legend
+    cell_width = max(96, least_width // columns)
     cell_height = 144 if in_one_row else 88
     width = columns * cell_width + 2 * _MARGIN
     height = rows * cell_height + _HEADER + _FOOTER
@@ -124,11 +126,14 @@ def _draw_station(canvas: _Canvas, card: Box, station: StationScene, slots: int,
     if station.rented:
         y = level_of(min(max(station.price, 0), max_bid))  # a user's auction may name any price
         canvas.line(np.array([(left, y), (right, y)]), _PRICE, 1)
-    # VMs too narrow to tell apart are drawn as one rented and one idle stretch.
-    edges = range(station.held + 1) if slot >= 3 else sorted({0, station.rented, station.held})
+    # VMs too narrow to tell apart are drawn as one stretch of each kind.
+    edges = range(station.held + 1) if slot >= 3 else sorted({0, station.rented, station.landed, station.held})
     for first, last in itertools.pairwise(edges):
         box = (left + first * slot, floor + 3, left + last * slot - gap, bottom)
-        canvas.box(box, _RENTED if first < station.rented else "white", _RENTED)
+        if first < station.landed:
+            canvas.box(box, _RENTED if first < station.rented else "white", _RENTED)
+        else:
+            canvas.box(box, _IN_TRANSIT, _MOVE)
     if station.capacity is not None:
         _draw_room(canvas, (left, floor + 3, right, bottom), slot, station.capacity)
 
@@ -160,14 +165,17 @@ def _draw_arrow(canvas: _Canvas, start: Floats, end: Floats) -> None:
 
 def _draw_legend(canvas: _Canvas, scene: Scene, y: float) -> None:
     winner, loser = ("served", "not served") if scene.is_own_auction else ("bid ≥ price", "lower bid")
-    boxes = {"rented VM": _RENTED, "idle VM": "white", winner: _BID, loser: _LOW_BID}
+    boxes = {"rented VM": _RENTED, "idle VM": "white"}
+    if scene.has_transit:
+        boxes["in transit"] = _IN_TRANSIT
+    boxes |= {winner: _BID, loser: _LOW_BID}
     lines = {"price": _PRICE, "migration": _MOVE}
     if scene.has_capacities:
         lines["capacity"] = _CAPACITY
     x = _MARGIN + 3.0
     for name, fill in (boxes | lines).items():
         half_height = 0.6 if name in lines else 5
-        outline = _RENTED if fill == "white" else None
+        outline = {"white": _RENTED, _IN_TRANSIT: _MOVE}.get(fill)
         canvas.box((x, y - half_height, x + 10, y + half_height), fill, outline)
         name_width = canvas.text(x + 13, y, name, 10)
         x += 23 + name_width

@@ -27,15 +27,19 @@ def as_text(scene: Scene) -> str:
 
 
 def _legend(scene: Scene) -> str:
-    vms = "■ rented  □ idle  · room  | capacity" if scene.has_capacities else "■ rented  □ idle"
+    vms = "■ rented  □ idle"
+    if scene.has_transit:
+        vms += "  ▷ in transit"
+    if scene.has_capacities:
+        vms += "  · room  | capacity"
     bids = "served×VMs [price] others" if scene.is_own_auction else "bid×VMs [price] lower bids"
     return f"{vms}  {bids}"
 
 
 def _vms(station: StationScene) -> str:
-    idle = station.held - station.rented
-    counted = f"{station.rented}■ {idle}□"
-    drawn = "■" * station.rented + "□" * idle
+    idle = station.landed - station.rented
+    counted = f"{station.rented}■ {idle}□" + (f" {station.incoming}▷" if station.incoming else "")
+    drawn = "■" * station.rented + "□" * idle + "▷" * station.incoming
     if station.capacity is None:
         return counted if station.held > _MOST_VMS else drawn
     room = station.capacity - station.held

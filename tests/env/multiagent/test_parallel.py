@@ -4,13 +4,14 @@ import pytest
 from pettingzoo import test as checks
 from scipy import stats
 
+from tests.env.kernel.test_transit_and_budget import Reference, tiny_market
 from vmshare_baselines import CMAP
 from vmshare_baselines.protocol.rollout import play
 from vmshare_env import Demand, Sale, multiagent
 from vmshare_env.model.station_view import StationView
 
 
-@pytest.mark.parametrize("env_id", ["VMShare-v0", "VMSharePUFF-v0", "VMShareDynamic-v0"])
+@pytest.mark.parametrize("env_id", ["VMShare-v0", "VMSharePUFF-v0", "VMShareDynamic-v0", "VMShareBudget-v0"])
 @pytest.mark.parametrize("reward", ["shared", "local"])
 @pytest.mark.filterwarnings("error")
 def test_pettingzoos_own_checks(env_id, reward):
@@ -65,6 +66,38 @@ def test_cmap_scores_as_it_does_in_the_single_agent_form():
     single = play(env.scenario, agent.act, 0, 150).returns
     assert stats.ttest_rel(returns, single).pvalue > 0.01
     assert returns.mean() == pytest.approx(single.mean(), rel=0.01)
+
+
+def test_views_masks_and_local_rewards_follow_transit_and_the_budget():
+    for seed in range(80):
+        settings = tiny_market(seed) | {"lookahead": 1 + seed % 2, "actions": "flat"}
+        env = multiagent.parallel_env("VMShareDynamic-v0", reward="local", **settings)
+        scenario = env.scenario
+        stations = range(scenario.stations)
+        observations, infos = env.reset(seed=seed)
+        single = scenario.make()
+        single.reset(seed=seed)
+        reference = Reference(single)
+        cmap = CMAP(env, beta=0, seed=seed)
+        while env.agents:
+            (k,) = [k for k, agent in enumerate(env.agents) if infos[agent]["awake"]]
+            agent = f"station_{k}"
+            moves = [(k, k), *((k, j) for j in stations), *((j, k) for j in stations)]
+            mask = infos[agent]["action_mask"].tolist()
+            assert mask == [True, *(reference.is_legal(*move) for move in moves[1:])]
+            can_send = (reference.landed() > 0) & (reference.moves != scenario.move_budget)
+            assert StationView.of(observations[agent], scenario).has_vm.tolist() == can_send.tolist()
+            action = cmap.predict_station(observations[agent])
+            assert mask[action]
+            assert action or sum(mask) == 1  # with dt = ∞, cMAP moves whenever it can
+            observations, rewards, terminations, truncations, infos = env.step({agent: action})
+            reference.step(*moves[action])
+            is_auction = reference.steps % scenario.moves_per_auction == 0
+            expected = reference.last_revenues.copy() if is_auction else np.zeros(scenario.stations)
+            expected[k] -= scenario.costs.matrix()[moves[action]] if action else 0
+            assert list(rewards.values()) == pytest.approx(expected)
+        has_budget = scenario.move_budget is not None
+        assert (set(terminations.values()), set(truncations.values())) == ({has_budget}, {not has_budget})
 
 
 def test_bad_input_is_named():

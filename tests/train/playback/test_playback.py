@@ -13,6 +13,7 @@ from vmshare_train.playback.record import record
 
 RING = [[1 if (i - j) % 5 in (1, 4) else "inf" for j in range(5)] for i in range(5)]
 EPISODE_LIMIT = ["--set", "capacity=3", "--set", "moves_per_auction=3", "--set", f"migration_cost={json.dumps(RING)}"]
+TRANSIT_AND_BUDGET = ["--set", "migration_time=2", "--set", "move_budget=2"]
 
 
 def test_watch_shows_two_agents_on_one_episode(vmshare):
@@ -36,6 +37,9 @@ def test_watch_writes_a_gif_and_keeps_an_existing_one(vmshare):
         ["VMShareCity-v0", "--set", "horizon=12", "--set", "actions=pair", "--agent", "cmap-paper"],
         ["--bids", "bids.csv", "--set", "horizon=12", "--agent", "random"],
         [*EPISODE_LIMIT, "--set", "horizon=4", "--agent", "hindsight"],
+        ["VMShareBudget-v0", "--set", "horizon=12", "--set", "move_budget=3", "--agent", "random"],
+        ["VMShareBudget-v0", "--set", "horizon=12", "--set", "move_budget=null", "--agent", "random"],
+        ["--bids", "bids.csv", "--set", "horizon=12", *TRANSIT_AND_BUDGET, "--agent", "hindsight"],
     ],
 )
 def test_minari_loads_the_episodes_and_they_replay_in_the_recovered_environment(vmshare, monkeypatch, arguments):
@@ -52,6 +56,7 @@ def test_minari_loads_the_episodes_and_they_replay_in_the_recovered_environment(
         steps = [env.step(action) for action in episode.actions]
         assert np.array_equal(episode.observations, [first, *(step[0] for step in steps)])
         assert list(episode.rewards) == [step[1] for step in steps]
+        assert list(episode.terminations) == [step[2] for step in steps]
         assert list(episode.truncations) == [step[3] for step in steps]
         if "hindsight" in arguments:
             assert episode.rewards.sum() == pytest.approx(hindsight(env).value)
@@ -72,6 +77,11 @@ def test_bad_input_is_named(vmshare, arguments, cause):
 def test_watch_counts_steps_between_auctions(vmshare):
     status, out, _ = vmshare("watch", *EPISODE_LIMIT, "--set", "horizon=4", "--agent", "random", "--steps", 8)
     assert (status, "move 2/3 before auction 3" in out) == (0, True)
+
+
+def test_watch_plays_a_budget_to_its_end(vmshare):
+    status, out, _ = vmshare("watch", *TRANSIT_AND_BUDGET, "--set", "horizon=9", "--agent", "random")
+    assert (status, "step 9/9" in out, "budget left 0" in out) == (0, True, True)
 
 
 def test_a_users_auction_cannot_be_recorded(tmp_path):

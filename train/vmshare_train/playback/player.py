@@ -21,6 +21,8 @@ class Transition(NamedTuple):
     action: Any  # None at the reset
     observation: Observations
     reward: float
+    terminated: bool
+    truncated: bool
     info: dict[str, Any]
 
 
@@ -34,13 +36,12 @@ class _OneEnvironment:
 
     def reset(self, first_seed: int) -> Observations:
         observation, info = self._env.reset(seed=first_seed)
-        self.last = Transition(None, observation, 0.0, info)
+        self.last = Transition(None, observation, 0.0, False, False, info)
         return observation[None]
 
     def step(self, actions: Any) -> tuple[Observations, bool]:
-        observation, reward, _, truncated, info = self._env.step(actions[0])
-        self.last = Transition(actions[0], observation, reward, info)
-        return observation[None], truncated
+        self.last = last = Transition(actions[0], *self._env.step(actions[0]))
+        return last.observation[None], last.terminated or last.truncated
 
     def masks(self) -> Masks:
         return self._env.action_masks()[None]
@@ -63,6 +64,8 @@ class Player:
             self._act = adapter.act()
         elif not is_solvable(scenario):
             size = f"{scenario.stations} stations and {scenario.vms} VMs"
+            if limits := sorted(scenario.rules & {"migration_time", "move_budget"}):
+                size += f" with {' and '.join(limits)}"
             raise ValueError(f"there is no exact hindsight plan for {size}")
 
     def play(self, env_seed: int) -> Iterator[Transition]:

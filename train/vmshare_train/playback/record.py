@@ -23,7 +23,7 @@ from vmshare_train.io.variables import environment_variable
 from vmshare_train.playback.player import Player
 
 _ROOT = "MINARI_DATASETS_PATH"  # the only way to tell Minari where to write
-_RULES = SupportedRules("a dataset", "capacity", "missing_links", "moves_per_auction")
+_RULES = SupportedRules("a dataset", "capacity", "missing_links", "moves_per_auction", "migration_time", "move_budget")
 
 
 @contextmanager
@@ -79,15 +79,14 @@ def _replace(folder: Path, new: Path, aside: Path) -> None:
 
 
 def _episode(player: Player, seed: int) -> EpisodeBuffer:
-    actions, observations, rewards, infos = zip(*player.play(seed), strict=True)
-    steps = len(actions) - 1
+    actions, observations, rewards, terminations, truncations, infos = zip(*player.play(seed), strict=True)
     columns = {key: np.array([info[key] for info in infos]) for key in infos[0]}
     return EpisodeBuffer(
         seed=seed,
         observations=list(observations),
         actions=list(np.array(actions[1:], np.int64)),
         rewards=list(rewards[1:]),
-        terminations=[False] * steps,
-        truncations=[False] * (steps - 1) + [True],
+        terminations=list(terminations[1:]),
+        truncations=list(truncations[1:]),
         infos=columns,
     )
