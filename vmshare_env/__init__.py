@@ -4,6 +4,7 @@ from vmshare_env.auctions import Sale, icat, opa, puff, uniform
 from vmshare_env.compat import modules as _old_modules
 from vmshare_env.demand.base import Demand
 from vmshare_env.engine.episode import Episode
+from vmshare_env.family.markets import random_scenario
 from vmshare_env.model import registry as _registry
 from vmshare_env.model.observation import Observation
 from vmshare_env.model.scenario import Scenario
@@ -23,6 +24,7 @@ __all__ = [
     "icat",
     "opa",
     "puff",
+    "random_scenario",
     "read_bids",
     "read_positions",
     "read_sessions",

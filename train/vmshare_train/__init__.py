@@ -9,11 +9,12 @@ from vmshare_train.api.benchmark import benchmark
 from vmshare_train.api.compare import compare
 from vmshare_train.api.score import score
 from vmshare_train.api.vec_env import make_vec_env
+from vmshare_train.benchmarking.suites import suite
 from vmshare_train.ceilings.estimate import ceiling
 from vmshare_train.learning.shipped import load_policy, pretrained
 
 # `ScoreCallback` and `StationPolicy` are public too, but left out so that `import *` works without torch.
-__all__ = ["Wrapped", "benchmark", "ceiling", "compare", "load_policy", "make_vec_env", "pretrained", "score"]
+__all__ = ["Wrapped", "benchmark", "ceiling", "compare", "load_policy", "make_vec_env", "pretrained", "score", "suite"]
 _NEED_TORCH = {"ScoreCallback": "api.callback", "StationPolicy": "learning.station.policy"}
 
 if _typing.TYPE_CHECKING:

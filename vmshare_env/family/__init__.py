@@ -1,0 +1,1 @@
+"""The family of random markets. A released seed's market never changes."""
