@@ -96,10 +96,15 @@ def _budget_for(scenario: Scenario, count: int) -> kernel.Budget:
 
 def _part_of(extras: kernel.Extras, markets: slice) -> kernel.Extras:
     """A view of some markets."""
-    auctions, column, *by_market = extras.transit
+    transit = extras.transit
     return extras._replace(
         moves_made=extras.moves_made[markets],
-        transit=Transit(auctions, column, *(array[markets] for array in by_market)),
+        transit=transit._replace(
+            incoming=transit.incoming[markets],
+            destinations=transit.destinations[markets],
+            windows=transit.windows[markets],
+            supplies=transit.supplies[markets],
+        ),
         budget=extras.budget._replace(left=extras.budget.left[markets]),
     )
 
