@@ -51,6 +51,13 @@ def test_a_shorter_time_limit_is_honoured_in_every_form(monkeypatch):
     assert market_to_test(gym.make("VMShare-v0"), {"horizon": 70})[0].horizon == 70
 
 
+def test_a_time_limit_that_would_change_the_time_left_is_refused():
+    with pytest.raises(ValueError, match=r"max_episode_steps=7 .* move_budget .* set horizon=7"):
+        market_to_test(gym.make("VMShareBudget-v0", max_episode_steps=7), {})
+    assert market_to_test(gym.make("VMShareBudget-v0", max_episode_steps=200), {})[0].horizon == 200
+    assert market_to_test(gym.make("VMShareBudget-v0", max_episode_steps=7, move_budget=None), {})[0].horizon == 7
+
+
 def test_score_plays_tuning_episodes_unless_asked_for_those_of_compare():
     small = {"episodes": 4, "horizon": 5}
     stay = compare("VMShare-v0", quiet=True, **small)["agents"][0]

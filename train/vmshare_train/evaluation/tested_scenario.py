@@ -14,7 +14,8 @@ from vmshare_env.wrapper_stack import WrapperStack
 def market_to_test(env: Any, settings: Mapping[str, Any]) -> tuple[Scenario, list[str]]:
     """The scenario of `env` with `settings`, and its caveats.
 
-    A shorter time limit shortens the horizon. Dropping wrappers that matter gives a caveat and a warning.
+    A shorter time limit shortens the horizon, unless agents observe the horizon: then it is refused.
+    Dropping wrappers that matter gives a caveat and a warning.
     """
     if "split" in settings:
         raise ValueError("split cannot be set here: training, tuning and testing each take their own days")
@@ -39,6 +40,11 @@ def _auctions_within(limit: int, scenario: Scenario) -> int:
     auctions, spare_moves = divmod(limit, scenario.moves_per_auction)
     if spare_moves:
         raise ValueError(f"max_episode_steps={limit} ends between auctions: use a multiple of moves_per_auction")
+    if scenario.move_budget is not None:
+        raise ValueError(
+            f"max_episode_steps={limit} ends episodes early, but with a move_budget agents pace their moves by "
+            f"time_left, which counts to horizon={scenario.horizon}: drop the time limit, and set horizon={auctions}"
+        )
     return auctions
 
 

@@ -63,7 +63,8 @@ def trained_without_masks(model: Any, scenario: Scenario) -> bool:
     if not isinstance(buffer.observations, np.ndarray) or buffer.obs_shape != scenario.observation_space().shape:
         return False
     observations = buffer.observations.reshape(-1, *buffer.obs_shape)
-    return is_raw(observations, scenario) and not scenario.masks(Observation(scenario, observations).held).all()
+    observed = Observation(scenario, observations)
+    return is_raw(observations, scenario) and not scenario.masks(observed.held, observed.movable).all()
 
 
 def had_shaping(model: Any) -> bool:
