@@ -7,6 +7,7 @@ import numpy as np
 
 from vmshare_baselines.optimum.bound import relax, upper_bound
 from vmshare_baselines.optimum.deferred import best_deferred_plan
+from vmshare_baselines.optimum.deferred_states import LAND, SELL, count_landed, list_landed, list_stages
 from vmshare_baselines.optimum.exact_limited import best_limited_plan
 from vmshare_baselines.optimum.problem import Problem
 from vmshare_baselines.optimum.windows import Windows
@@ -30,15 +31,49 @@ MARKETS = {
 }
 
 
-def measure(problem: Problem) -> tuple[float, float, float, float]:
+def optimum_by_budget(problem: Problem) -> float:
+    """The recursion of `deferred.py` with the budget left in its state, which is too slow for `compare`."""
+    vms = int(problem.start.sum())
+    stations = range(len(problem.start))
+    counts = count_landed(problem.network, vms, problem.limits)
+    stages = list_stages(counts, problem.limits)
+    assert stages is not None
+    assert problem.limits.budget is not None
+    landed = list_landed(len(stations), vms, None, len(counts) - 1)
+    cost = problem.network.costs.matrix()[0, 1]
+    values = [np.zeros((cells, problem.limits.budget + 1)) for cells in np.diff(stages.edges)]
+    for value in values:
+        value[0] = -np.inf
+    for curve in problem.whole_curves(vms + 1)[::-1]:
+        later = values.copy()
+        revenues = curve[stations, landed.supplies].sum(1, keepdims=True)
+        for stage, kind in enumerate(stages.kinds):
+            following = stages.following[stage]
+            n = stages.in_transit[stage]
+            rows = slice(*landed.edges[n : n + 2])
+            if kind == SELL:
+                values[stage] = revenues[rows] + later[following]
+            elif kind == LAND:
+                values[stage] = values[following][landed.more[rows].T].max(0)
+            else:
+                moved = values[stages.after_leaving[stage]][landed.fewer[rows].T].max(0) - cost
+                values[stage] = values[following].copy()
+                values[stage][:, 1:] = np.maximum(values[stage][:, 1:], moved[:, :-1])
+    start = (landed.supplies == problem.start).all(1).argmax()
+    return float(values[stages.first][start, -1])
+
+
+def measure(problem: Problem, is_small: bool) -> tuple[float, float, float, float]:
     """The optimum, the bound, the bound by station alone, and the bound's CPU seconds."""
-    # Both recursions are exact here at any size. The whole state of `VMShareBudget-v0` takes about 3 GB.
-    solver = best_deferred_plan if problem.limits.budget is None else best_limited_plan
+    if is_small:
+        optimum = best_limited_plan(problem).value
+    else:
+        optimum = best_deferred_plan(problem).value if problem.limits.budget is None else optimum_by_budget(problem)
     by_station = relax(problem, Windows.of(problem)).bound * problem.unit
     began = time.process_time()
     bound, _ = upper_bound(problem)
     seconds = time.process_time() - began
-    return solver(problem).value, bound, by_station, seconds
+    return optimum, bound, by_station, seconds
 
 
 def main() -> None:
@@ -51,7 +86,8 @@ def main() -> None:
         if arguments.only not in name:
             continue
         episodes = Purpose.TUNE.episodes(scenario, 0, arguments.episodes)
-        optimum, bound, by_station, seconds = np.transpose([measure(Problem.of(episode)) for episode in episodes])
+        measured = [measure(Problem.of(episode), name.startswith("small")) for episode in episodes]
+        optimum, bound, by_station, seconds = np.transpose(measured)
         slack = bound / optimum - 1
         station_slack = by_station / optimum - 1
         print(f"{name:26}{slack.mean():12.3%}{slack.max():10.3%}{station_slack.mean():12.3%}{np.median(seconds):9.2f}")

@@ -32,6 +32,7 @@ from vmshare_env.model.network import Network
 
 # Above this many stations² × auctions, the migration subproblem takes too long.
 _MOST_PAIR_STEPS = 2**26
+_SHARED_ROUNDS = 450
 _QUICK_CELLS = 2**22
 _SEVERAL_MOVES_WORK = 8  # for each cell, beside that with one move to an auction
 # Up to these, each auction's best placement takes no longer than the relaxation.
@@ -89,10 +90,12 @@ def relax(problem: Problem, windows: Windows) -> Relaxation:
     cheapest = np.nan_to_num(costs.nearest().min(), posinf=0) / problem.unit
     if _has_own_mu(costs, problem.auctions, problem.moves):
         schedule = StepSchedule.of(problem)
-        lam, mu = relaxation.minimise_shared(cheapest, schedule.shared_rounds)
+        # The budget's multiplier may have far to climb.
+        rounds = schedule.shared_rounds if limits.budget is None else _SHARED_ROUNDS
+        lam, mu = relaxation.minimise_shared(cheapest, rounds)
         relaxation.minimise_by_station(_costs_of_moves(problem.network) / problem.unit, lam, mu, schedule)
     else:
-        relaxation.minimise_shared(cheapest, rounds=450)
+        relaxation.minimise_shared(cheapest, _SHARED_ROUNDS)
     return relaxation
 
 

@@ -24,34 +24,35 @@ class LimitedRelaxation(Relaxation):
         super().__init__(windows, limits.per_auction)
         self._transit = limits.transit
         self._budget = self._auctions * self._moves if limits.budget is None else limits.budget
+        self._landing = self._auctions - self._transit  # moves from this auction on never land
+        self._destinations_share = (np.arange(self._auctions) < self._landing) / 2  # of a move's charge
         self.move_price = 0.0
 
     def minimise_shared(self, cost: float, rounds: int) -> tuple[Floats, Floats]:
         """Descend with one μ for all stations, and return the last λ and μ.
 
-        The source pays for a whole move: its cost, the λ of its transit, the budget's multiplier, and ν ≥ 0, the
-        multiplier of the limit on moves.
+        A move's two stations each pay half of its cost, of the budget's multiplier, and of ν ≥ 0, the multiplier of the
+        limit on moves. The source also pays the λ of its transit.
         """
         as_one = self._windows.edges[[0, -1]]
         lam = Multiplier(np.full(self._auctions, 0.3), lowest=-np.inf)
         nu = Multiplier(np.zeros(self._auctions), lowest=0.0)
         price = Multiplier(np.zeros(1), lowest=0.0)
-        mu = np.zeros((2, self._auctions, 1))
-        mu[LEAVE] = cost
-        mu[ENTER, : self._transit] = np.inf  # nothing lands so soon
+        mu = self._shared_mu(np.full(self._auctions, cost), np.zeros(self._auctions))
         self._evaluate(np.zeros(self._auctions), mu, as_one, migration_value=0)  # where VMs abound, λ = 0 is the best
         for size in np.geomspace(1, 0.01, rounds):
             if self._is_reached():
                 break
             self.move_price = float(price.by_auction[0])
-            true_cost = cost + self._rents(lam.by_auction)
-            mu[LEAVE, :, 0] = np.maximum(true_cost + self.move_price + nu.by_auction, 0)
-            margins = mu[LEAVE, :, 0] - true_cost
+            rents = self._rents(lam.by_auction)
+            mu = self._shared_mu(cost + self.move_price + nu.by_auction, rents)
+            margins = self._by_departure(mu).sum(0)[:, 0] - cost - rents
             excess_vms, _ = self._evaluate(lam.by_auction, mu, as_one, margins @ self._best_counts(margins))
-            sent = np.maximum(-self._changes, 0).sum(1, dtype=float)
+            sent, landed = self._by_departure(np.maximum([-self._changes, self._changes], 0).sum(2, dtype=float))
+            moves = sent + self._destinations_share * (landed - sent)
             lam.step(excess_vms + self._in_transit(sent), 0.1 * size)
-            nu.step(sent - self._moves, 0.5 * size)
-            price.step(sent.sum(keepdims=True) - self._budget, 0.3 * size * (1 + self.move_price / 4))
+            nu.step(moves - self._moves, 0.5 * size)
+            price.step(moves.sum(keepdims=True) - self._budget, 0.3 * size * (1 + self.move_price / 2))
         return lam.by_auction, mu
 
     def minimise_by_station(self, costs: Floats, first_lam: Floats, shared_mu: Floats, schedule: StepSchedule) -> None:
@@ -73,12 +74,25 @@ class LimitedRelaxation(Relaxation):
             mu[LEAVE] -= np.minimum(mu.sum(0), 0) / 2
             mu[ENTER] = np.maximum(mu[ENTER], -mu[LEAVE])
 
+    def _shared_mu(self, charges: Floats, rents: Floats) -> Floats:
+        """The μ at which a move pays its auction's charge and rent, or more where these are negative."""
+        mu = np.full((2, self._auctions), np.inf)  # nothing lands in the first auctions
+        on_landing = self._destinations_share * charges
+        mu[ENTER, self._transit :] = on_landing[: self._landing]
+        mu[LEAVE] = np.maximum(charges - on_landing + rents, -mu[ENTER])
+        return mu[..., None]
+
+    def _by_departure(self, by_side: Floats) -> Floats:
+        """An array that is indexed like μ, with each entry moved back to the auction at which its VM left."""
+        shifted = np.zeros_like(by_side)
+        shifted[LEAVE] = by_side[LEAVE]
+        shifted[ENTER, : self._landing] = by_side[ENTER, self._transit :]
+        return shifted
+
     def _migrate(self, lam: Floats, mu: Floats, costs_to: Floats) -> tuple[float, Floats]:
         """Solve the migration subproblem. Return its profit, and the VMs that leave and enter, indexed like μ."""
-        landing = self._auctions - self._transit  # moves from this auction on never land
-        by_departure = np.zeros_like(mu)
-        by_departure[LEAVE] = mu[LEAVE] - self._rents(lam)[:, None]
-        by_departure[ENTER, :landing] = mu[ENTER, self._transit :]
+        by_departure = self._by_departure(mu)
+        by_departure[LEAVE] -= self._rents(lam)[:, None]
         moves = np.zeros((self._auctions, 2), np.int64)
         solve_migrations(by_departure, costs_to, np.empty(len(costs_to)), moves)
         sources, destinations = moves.T
@@ -88,7 +102,7 @@ class LimitedRelaxation(Relaxation):
         counts = self._best_counts(margins)
         migrated = np.zeros_like(mu)
         migrated[LEAVE, auctions, sources] = counts
-        migrated[ENTER, auctions[self._transit :], destinations[:landing]] = counts[:landing]
+        migrated[ENTER, auctions[self._transit :], destinations[: self._landing]] = counts[: self._landing]
         return float(margins @ counts), migrated
 
     def _best_counts(self, margins: Floats) -> Ints:

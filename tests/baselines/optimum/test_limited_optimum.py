@@ -10,8 +10,11 @@ import numpy as np
 import pytest
 
 from vmshare_baselines import hindsight
-from vmshare_baselines.optimum.bound import upper_bound
+from vmshare_baselines.optimum.bound import relax, upper_bound
+from vmshare_baselines.optimum.exact_limited import best_limited_plan
+from vmshare_baselines.optimum.hindsight import is_solvable
 from vmshare_baselines.optimum.problem import Problem
+from vmshare_baselines.optimum.windows import Windows
 from vmshare_env import Scenario, opa
 
 
@@ -110,3 +113,45 @@ def test_a_time_limit_may_end_the_episode_while_vms_are_in_transit(limit):
     best = hindsight(env)
     assert best.value == pytest.approx(best_by_search(env.unwrapped, limit))
     check_replay(env, best)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"migration_time": 3},
+        {"migration_time": 2, "moves_per_auction": 2},
+        {"move_budget": 4},
+        {"migration_time": 2, "move_budget": 4},
+        {"migration_time": 2, "move_budget": 4, "capacity": 3, "moves_per_auction": 2},
+        {"migration_time": 2, "move_budget": 4, "migration_cost": [[0, 0, np.inf], [0.3, 0, 0.1], [np.inf, 0, 0]]},
+    ],
+)
+def test_the_bounds_are_close_to_the_optimum(settings):
+    demand = {"stations": 3, "users_per_station": 2, "stay": 4, "period": 10}
+    market = {"demand": demand, "vms": 7, "horizon": 40, "migration_cost": 0}
+    env = Scenario("VMShareDynamic-v0", **market | settings).make()
+    env.reset(seed=0)
+    problem = Problem.of(env.episode())
+    best = hindsight(env)
+    by_station = relax(problem, Windows.of(problem)).bound * problem.unit
+    check_replay(env, best)
+    assert best.value == pytest.approx(best_limited_plan(problem).value)
+    assert best.value <= upper_bound(problem)[0] <= by_station + 1e-6 < 1.02 * best.value
+
+
+def test_the_bound_of_a_large_market_falls_with_the_transit_and_the_budget():
+    def bound(transit, budget):
+        env = Scenario("VMShareDynamic-v0", migration_time=transit, move_budget=budget, **large).make()
+        env.reset(seed=0)
+        return hindsight(env).value
+
+    large = {"demand": {"stations": 12}, "vms": 40, "horizon": 60, "migration_cost": 0, "start": "even"}
+    assert bound(0, None) > bound(2, None) > bound(5, None) > bound(5, 10) > bound(5, 2) > bound(5, 0)
+
+
+def test_only_what_is_proven_counts_as_exact():
+    road = Scenario("VMShareRoad-v0", migration_time=2)
+    assert is_solvable(road)
+    for spoiler in {"move_budget": 40}, {"capacity": 5}, {"auction": "puff"}, {"migration_time": 1000}:
+        assert not is_solvable(road.replace(**spoiler))
+    assert is_solvable(road.replace(move_budget=200))  # which cannot run out
