@@ -100,8 +100,8 @@ class Scheduler:
         moves = len(self._auction_of_step) * len(self.links)
         levels = prospect.held[:, None] + np.arange(1 - self._reach, self._reach + 1)
         levels = np.broadcast_to(levels, prospect.margins.shape)
-        least = np.concatenate([np.zeros(moves), (levels <= 0).ravel()])
-        most = np.concatenate([np.ones(moves), (levels <= self._most[:, None]).ravel()])
+        least = np.concatenate([np.zeros(moves), (levels <= 0).ravel()], dtype=float)
+        most = np.concatenate([np.ones(moves), (levels <= self._most[:, None]).ravel()], dtype=float)
         return least, most
 
     def _constraints(self, prospect: Prospect) -> tuple[Any, Floats, Floats]:
