@@ -5,6 +5,7 @@ from vmshare_env.compat import modules as _old_modules
 from vmshare_env.demand.base import Demand
 from vmshare_env.engine.episode import Episode
 from vmshare_env.family.markets import random_scenario
+from vmshare_env.mixed import MixedMarkets
 from vmshare_env.model import registry as _registry
 from vmshare_env.model.observation import Observation
 from vmshare_env.model.scenario import Scenario
@@ -18,6 +19,7 @@ from vmshare_env.readers.traffic.reader import read_traffic
 __all__ = [
     "Demand",
     "Episode",
+    "MixedMarkets",
     "Observation",
     "Sale",
     "Scenario",

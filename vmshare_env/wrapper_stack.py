@@ -30,7 +30,8 @@ _NAMES = {
     Role.REWARD: "ShapedReward VectorShapedReward NormalizeReward",
     Role.OBSERVATION: (
         "ScaledObservation VectorScaledObservation FrameStackObservation NormalizeObservation TimeAwareObservation "
-        "TransformObservation TimeFeatureWrapper VecNormalize VecFrameStack VecTransposeImage VecExtractDictObs"
+        "TransformObservation TimeFeatureWrapper VecNormalize VecFrameStack VecTransposeImage VecExtractDictObs "
+        "MarketContext VectorMarketContext"
     ),
 }
 _ROLES = {name: role for role, names in _NAMES.items() for name in names.split()}
@@ -110,6 +111,20 @@ def check_gymnasium(env: Any, wrapper: str, option: str) -> None:
             f"{wrapper} wraps what gym.make or gym.make_vec returns, not {env!r:.80}: "
             f"for Stable-Baselines3's VecEnv, use make_vec_env(env, n_envs, {option})"
         )
+
+
+def mixed_scenarios(env: Any) -> tuple[Any, ...]:
+    """The scenarios of an environment that plays several. Empty for anything else."""
+    scenarios = getattr(WrapperStack.of(env).base, "__dict__", {}).get("scenarios", ())
+    return scenarios if isinstance(scenarios, tuple) and len(scenarios) > 1 else ()
+
+
+def check_unmixed(env: Any, wrapper: str) -> None:
+    """Refuse to put the vector form of `wrapper` over copies whose market changes from episode to episode."""
+    base = env.unwrapped
+    has_copies = isinstance(base, gym.vector.SyncVectorEnv | gym.vector.AsyncVectorEnv)
+    if has_copies and any(base.call("has_wrapper_attr", "scenarios")):
+        raise ValueError(f"the copies are MixedMarkets, whose market changes: apply {wrapper} to each copy")
 
 
 def nested_envs(env: Any) -> Iterator[Any]:

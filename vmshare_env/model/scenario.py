@@ -44,6 +44,7 @@ from vmshare_env.model.rules import rules_set_by
 from vmshare_env.model.starts import LimitedStarts, apportion
 from vmshare_env.model.unused_settings import warn_of_unused
 from vmshare_env.unused import muted
+from vmshare_env.wrapper_stack import mixed_scenarios
 
 _STARTS = ("random", "proportional", "even")
 
@@ -155,6 +156,8 @@ class Scenario:
             return env
         if isinstance(env, str):
             return cls._of_id(env, settings)
+        if mixed := mixed_scenarios(env):
+            raise ValueError(f"env plays {len(mixed)} markets, but one is needed here: give one of its scenarios")
         if not hasattr(env, "get_attr"):
             env = getattr(env, "unwrapped", env)
         if hasattr(env, "get_attr"):
@@ -208,6 +211,14 @@ class Scenario:
     def costs(self) -> Costs:
         """A copy of the costs of all moves."""
         return copy_of(self.network.costs)
+
+    def cost_matrix(self) -> Floats:
+        """The cost of every move, in the bids' unit of money.
+
+        Returns:
+            A new array of shape (K, K): `[source, destination]`. It is 0 on the diagonal, and inf without a link.
+        """
+        return self.network.costs.matrix()
 
     @property
     def has_user_code(self) -> bool:

@@ -1,6 +1,7 @@
 """Observations on fixed scales."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -9,11 +10,12 @@ from gymnasium.vector import VectorEnv, VectorObservationWrapper, VectorWrapper
 from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike
 
-from vmshare_env.arrays import Floats, Observations
+from vmshare_env.arrays import Floats, Ints, Observations
+from vmshare_env.model.mix import common_space, scenarios_of
 from vmshare_env.model.observation import Observation
 from vmshare_env.model.rules import SupportedRules
 from vmshare_env.model.scenario import Scenario
-from vmshare_env.wrapper_stack import check_gymnasium, nested_envs
+from vmshare_env.wrapper_stack import check_gymnasium, check_unmixed, mixed_scenarios, nested_envs
 
 _BOUND = 8.0
 _RULES = SupportedRules(
@@ -116,8 +118,31 @@ class Scaling:
         return rows.reshape(*rows.shape[:-2], len(self._centre))
 
     def _squash(self, raw: Floats) -> Floats:
-        offset = raw - self._centre
-        return _BOUND * offset / (self._softness + np.abs(offset))
+        return _squash(raw, self._centre, self._softness)
+
+
+class MixScaling:
+    """The `Scaling` of each of several markets of one shape, for a batch whose rows come from any of them.
+
+    Attributes:
+        space: the smallest `Box` that holds every market's scaled observations.
+    """
+
+    def __init__(self, scenarios: Sequence[Scenario]) -> None:
+        scalings = [Scaling(scenario) for scenario in scenarios]
+        self.space = common_space([scaling.space for scaling in scalings])
+        by_market = [(one._centre, one._softness, one.space.low, one.space.high) for one in scalings]  # noqa: SLF001
+        self._figures = np.stack(by_market, axis=1)
+
+    def __call__(self, observations: Observations, markets: Ints) -> Observations:
+        """Scale raw observations of shape (N, K × columns), of which row n is from the market `markets[n]`."""
+        centre, softness, low, high = self._figures.take(markets, axis=1)
+        return _squash(observations, centre, softness).clip(low, high)
+
+
+def _squash(raw: Floats, centre: Floats, softness: Floats) -> Floats:
+    offset = raw - centre
+    return _BOUND * offset / (softness + np.abs(offset))
 
 
 class ScaledObservation(gym.ObservationWrapper[Observations, Any, Observations], gym.utils.RecordConstructorArgs):
@@ -127,14 +152,16 @@ class ScaledObservation(gym.ObservationWrapper[Observations, Any, Observations],
     changes the observation. Given a vector environment, it returns a vector wrapper.
 
     Args:
-        env: what `gym.make` or `gym.make_vec` returns.
+        env: what `gym.make` or `gym.make_vec` returns, or `MixedMarkets`, where each market has its own scales.
 
     Attributes:
-        scaling: the `Scaling` that it applies.
+        scaling: the `Scaling` that it applies, which in a mix is that of the last observation.
 
     Raises:
         ValueError: if a wrapper under it has changed the observation.
     """
+
+    _scalings: dict[Scenario, Scaling] | None = None  # of each market, if there are several
 
     def __new__(cls, env: Any = None, *args: Any, **kwargs: Any) -> Any:
         return VectorScaledObservation(env) if isinstance(env, VectorEnv) else super().__new__(cls)
@@ -144,9 +171,17 @@ class ScaledObservation(gym.ObservationWrapper[Observations, Any, Observations],
         gym.utils.RecordConstructorArgs.__init__(self)
         gym.ObservationWrapper.__init__(self, env)
         self.observation_space = self.scaling.space
+        if scenarios := mixed_scenarios(env):
+            self._scalings = {scenario: Scaling(scenario) for scenario in scenarios}
+            self.observation_space = common_space([scaling.space for scaling in self._scalings.values()])
 
     def observation(self, observation: Observations) -> Observations:
         """Scale one raw observation, of shape (K × columns,)."""
+        if self._scalings is not None:
+            scenario = self.env.unwrapped.scenario  # type: ignore[attr-defined]
+            if scenario not in self._scalings:  # scoring has put a copy of this wrapper on another market
+                self._scalings[scenario] = Scaling(scenario)
+            self.scaling = self._scalings[scenario]
         return self.scaling(observation)
 
 
@@ -154,6 +189,7 @@ class VectorScaledObservation(VectorWrapper, gym.utils.RecordConstructorArgs):
     """`ScaledObservation` in every autoreset mode; Gymnasium's own base class refuses `SAME_STEP`."""
 
     def __init__(self, env: Any) -> None:
+        check_unmixed(env, "ScaledObservation")
         self.scaling = _scaling_over(env)
         gym.utils.RecordConstructorArgs.__init__(self)
         VectorWrapper.__init__(self, env)
@@ -179,7 +215,7 @@ class VectorScaledObservation(VectorWrapper, gym.utils.RecordConstructorArgs):
 def _scaling_over(env: Any) -> Scaling:
     """The scaling of `env`, whose observations must still be raw."""
     check_gymnasium(env, "ScaledObservation", "scaled=True")
-    scaling = Scaling(env.unwrapped)
+    scaling = Scaling(scenarios_of(env.unwrapped)[0])
     raw = scaling.scenario.observation_space()
     for layer in reversed(list(nested_envs(env))):
         space = layer.single_observation_space if isinstance(layer, VectorEnv) else layer.observation_space
@@ -190,7 +226,7 @@ def _scaling_over(env: Any) -> Scaling:
                 f"ScaledObservation needs raw observations, but {type(layer).__name__} has changed them: "
                 "apply ScaledObservation first, and once"
             )
-        if layer is layer.unwrapped and Scaling(layer).space != scaling.space:
+        if layer is layer.unwrapped and Scaling(scenarios_of(layer)[0]).space != scaling.space:
             raise ValueError(
                 "the copies differ in their number of VMs, moves_per_auction or auction: "
                 "apply ScaledObservation to each copy"

@@ -9,9 +9,9 @@ from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv, VectorRew
 from vmshare_env.arrays import Bools, Floats
 from vmshare_env.engine.markets import Markets
 from vmshare_env.kernel.accounting import net_revenue
-from vmshare_env.model.scenario import Scenario
-from vmshare_env.wrapper_stack import check_gymnasium, nested_envs
-from vmshare_env.wrappers.shaping import Shaping
+from vmshare_env.model.mix import scenarios_of
+from vmshare_env.wrapper_stack import check_gymnasium, check_unmixed, nested_envs
+from vmshare_env.wrappers.shaping import Shaping, discounts_per_auction
 
 _ORDER = "apply ShapedReward first, and once"
 
@@ -26,8 +26,9 @@ class ShapedReward(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
     Put it under any other wrapper that changes the reward. Given a vector environment, it returns a vector wrapper.
 
     Args:
-        env: what `gym.make` or `gym.make_vec` returns, but no `AsyncVectorEnv`.
+        env: what `gym.make` or `gym.make_vec` returns, but no `AsyncVectorEnv`; or `MixedMarkets`.
         gamma: the discount per auction, from 0 to 1. With one move to an auction, that is the learner's.
+            In a mix, it holds for the markets with the most moves, and the others have the same `step_gamma`.
 
     Attributes:
         step_gamma: the discount per step that the learner needs: `gamma ** (1 / moves_per_auction)`.
@@ -36,6 +37,8 @@ class ShapedReward(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         ValueError: if a wrapper under it changes the reward.
     """
 
+    _gammas: tuple[float, ...] = ()  # of each market, if there are several
+
     def __new__(cls, env: Any = None, *args: Any, **kwargs: Any) -> Any:
         return VectorShapedReward(env, *args, **kwargs) if isinstance(env, VectorEnv) else super().__new__(cls)
 
@@ -43,7 +46,10 @@ class ShapedReward(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         _check_layers(env)
         gym.utils.RecordConstructorArgs.__init__(self, gamma=gamma)
         gym.Wrapper.__init__(self, env)
-        self._shaping = Shaping(Scenario.of(env.unwrapped), 1, gamma)
+        scenarios = scenarios_of(env.unwrapped)
+        if len(scenarios) > 1:
+            self._gammas = tuple(discounts_per_auction(gamma, scenarios))
+        self._shaping = Shaping(max(scenarios, key=lambda scenario: scenario.moves_per_auction), 1, gamma)
         self.gamma = self._shaping.gamma
         self.step_gamma = self._shaping.step_gamma
         if self._markets.started:
@@ -72,6 +78,9 @@ class ShapedReward(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         return self.env.unwrapped.markets  # type: ignore[attr-defined]
 
     def _begin(self) -> None:
+        if self._gammas:
+            mix: Any = self.env.unwrapped
+            self._shaping = Shaping(mix.scenario, 1, self._gammas[mix.index])
         self._shaping.begin(0, self._markets, 0, _time_limit(self.env))
 
 
@@ -80,6 +89,7 @@ class VectorShapedReward(VectorWrapper, gym.utils.RecordConstructorArgs):
 
     def __init__(self, env: Any, gamma: float = 0.95) -> None:
         _check_layers(env)
+        check_unmixed(env, "ShapedReward")
         gym.utils.RecordConstructorArgs.__init__(self, gamma=gamma)
         VectorWrapper.__init__(self, env)
         base = env.unwrapped
@@ -144,7 +154,7 @@ def _check_layers(env: Any) -> None:
     check_gymnasium(env, "ShapedReward", "shaping=gamma")
     if isinstance(env.unwrapped, AsyncVectorEnv):
         raise ValueError("ShapedReward cannot see into other processes: apply it to each copy, by make_vec's wrappers")
-    Scenario.of(env.unwrapped)
+    scenarios_of(env.unwrapped)
     changers = ShapedReward, VectorShapedReward, gym.RewardWrapper, VectorRewardWrapper
     for layer in nested_envs(env):
         if isinstance(layer, (*changers, gym.wrappers.vector.DictInfoToList)):

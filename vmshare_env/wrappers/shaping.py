@@ -1,6 +1,7 @@
 """Potential-based reward shaping, shared by the single and the vector form of `ShapedReward`."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +28,16 @@ class _Transit(NamedTuple):
 def discount_per_step(gamma: float, scenario: Scenario) -> float:
     """What a learner must discount each step by, to discount each auction by `gamma`."""
     return gamma ** (1 / scenario.moves_per_auction)
+
+
+def discounts_per_auction(gamma: Any, scenarios: Sequence[Scenario]) -> list[float]:
+    """Each market's discount per auction, such that all have one discount per step, as a learner does.
+
+    `gamma` is that of the markets with the most moves to an auction.
+    """
+    gamma = number("the shaping's gamma", gamma, 0, 1)
+    most = max(scenario.moves_per_auction for scenario in scenarios)
+    return [gamma ** (scenario.moves_per_auction / most) for scenario in scenarios]
 
 
 class Shaping:

@@ -11,118 +11,147 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from vmshare_env.arrays import Array, Floats, Ints, Masks, Observations
-from vmshare_env.engine.markets import Markets
+from vmshare_env.engine.mix import MarketMix
+from vmshare_env.model.context import market_context
+from vmshare_env.model.mix import raw_space
 from vmshare_env.model.presets import DEFAULTS
 from vmshare_env.model.rules import SupportedRules
 from vmshare_env.model.scenario import Scenario
 from vmshare_env.viewer import METADATA, Viewer
-from vmshare_env.wrappers.scaled import Scaling
-from vmshare_env.wrappers.shaping import Shaping
+from vmshare_env.wrappers.context import space_with_context, with_context
+from vmshare_env.wrappers.scaled import MixScaling
+from vmshare_env.wrappers.shaping import Shaping, discounts_per_auction
 
 _WHOLE = -1  # as an episode's length: it is not cut short
-_FIXED = {"scenario", "markets", "num_envs", "shaping", "step_gamma", "scaled", "staggered"}
+_FIXED = {"scenario", "scenarios", "markets", "num_envs", "shaping", "step_gamma", "scaled", "context", "staggered"}
 _RULES = SupportedRules(
     "make_vec_env", "capacity", "missing_links", "moves_per_auction", "own_auction", "migration_time", "move_budget"
 )
 
 
 class VMShareVecEnv(VecEnv):
-    """`n_envs` copies in one compiled step, with exactly the episodes of a `DummyVecEnv`. See `make_vec_env`.
+    """`n_envs` copies of one market or several, with exactly the episodes of a `DummyVecEnv`. See `make_vec_env`.
 
     Attributes:
+        scenarios: all the markets. `scenario` is the first, and `get_attr("scenario")` gives each copy's.
         shaping: the discount of `ShapedReward`, which is per auction, or None.
         step_gamma: the discount per step that a learner then needs, or None.
         scaled: whether observations are those of `ScaledObservation`.
+        context: whether they have the columns of `MarketContext`.
     """
 
     def __init__(
         self,
-        scenario: Scenario,
+        scenario: Scenario | Sequence[Scenario],
         n_envs: int,
         *,
         shaping: float | None = None,
         scaled: bool = False,
+        context: bool = False,
         staggered: bool = False,
     ) -> None:
-        _RULES.check(scenario.rules)
-        self.scenario = scenario
+        self.scenarios = scenarios = (scenario,) if isinstance(scenario, Scenario) else tuple(scenario)
+        for one in scenarios:
+            _RULES.check(one.rules)
+        self.scenario = scenarios[0]
         # Pictures cost nothing until they are asked for. `render("human")` shows them, as in any VecEnv.
         self.render_mode = "rgb_array"
-        self.markets = Markets(scenario, n_envs)
+        self._mix = mix = MarketMix(scenarios, n_envs)
+        if len(scenarios) == 1:
+            self.markets = mix.groups[0]
         self.shaping = shaping
         self.scaled = _flag("scaled", scaled)
+        self.context = _flag("context", context)
         self.staggered = _flag("staggered", staggered)
-        self._shaping = None if shaping is None else Shaping(scenario, self.markets.count, shaping)
-        self.step_gamma = self._shaping.step_gamma if self._shaping else None
-        self._scaling = Scaling(scenario) if scaled else None
-        space = self._scaling.space if self._scaling else scenario.observation_space()
-        super().__init__(self.markets.count, space, scenario.actions.space())
+        self._gammas = [] if shaping is None else discounts_per_auction(shaping, scenarios)
+        self._shapings = [self._new_shaping(g) for g in range(len(mix.groups))] if self._gammas else []
+        self.step_gamma = self._shapings[0].step_gamma if self._shapings else None
+        self._scaling = MixScaling(scenarios) if scaled else None
+        self._contexts = np.array([market_context(one) for one in scenarios]) if context else None
+        space = self._scaling.space if self._scaling else raw_space(scenarios)
+        if context:
+            space = space_with_context(space, self.scenario)
+        super().__init__(mix.count, space, self.scenario.actions.space())
         self.metadata = dict(METADATA)
         self._created = time.time()
 
+    @property
+    def market_of_copy(self) -> Ints:
+        """The index in `scenarios` of the market that each copy is playing."""
+        return self._mix.playing.copy()
+
     def reset(self) -> Observations:
+        everyone = np.arange(self.num_envs)
         if any(self._options):
             for n, options in enumerate(self._options):
-                self.markets.reset(self._seeds, options, np.array([n]))
+                self._mix.reset(np.array([n]), self._seeds, options)
         else:
-            self.markets.reset(self._seeds)
+            self._mix.reset(everyone, self._seeds)
         self._reset_seeds()
         self._reset_options()
-        everyone = np.arange(self.num_envs)
         self.reset_infos = [{} for _ in everyone]
         self._lengths = np.zeros(self.num_envs, np.int64)
         self._begin(everyone)
         if self.staggered:
-            self._lengths = 1 + everyone * self.scenario.steps // self.num_envs
+            steps = np.array([scenario.steps for scenario in self.get_attr("scenario")])
+            self._lengths = 1 + everyone * steps // self.num_envs
         return self._observations()
 
     def step_async(self, actions: Ints) -> None:
         self.moves = self.scenario.actions.decode(actions, self.num_envs)
 
     def step_wait(self) -> VecEnvStepReturn:
-        markets = self.markets
-        markets.step(self.moves)
-        rewards = self.paid(markets.rewards)
-        ended = markets.ended() | (markets.steps_taken() == self._lengths)
+        mix = self._mix
+        mix.step(self.moves)
+        rewards = self.paid(mix.join(markets.rewards for markets in mix.groups))
+        ended = mix.join(markets.ended() for markets in mix.groups)
+        if self._lengths.max() != _WHOLE:
+            ended |= mix.join(markets.steps_taken() for markets in mix.groups) == self._lengths
         infos = self.step_infos()
         if ended.any():
             which = np.flatnonzero(ended)
             final = self._observations()
             for n in which.tolist():
+                markets, place = mix.locate(n)
                 infos[n]["terminal_observation"] = final[n]
                 # Shaped rewards already hold the rest of the episode, so they are not bootstrapped.
-                is_terminal = markets.end_is_terminal and markets.state.ended.item(n)
-                infos[n]["TimeLimit.truncated"] = self._shaping is None and not is_terminal
-                if markets.state.ended[n]:  # the return of a shortened first episode would mislead
+                is_terminal = markets.end_is_terminal and markets.state.ended.item(place)
+                infos[n]["TimeLimit.truncated"] = not self._shapings and not is_terminal
+                if markets.state.ended[place]:  # the return of a shortened first episode would mislead
                     infos[n]["episode"] = self._summary(n)
-            markets.reset(which=which)
+            mix.reset(which)
             self._begin(which)
         return self._observations(), rewards.astype(np.float32), ended, infos
 
     def paid(self, true_rewards: Floats) -> Floats:
         """What the learner is paid for the step just played."""
-        if self._shaping is None:
+        if not self._shapings:
             return true_rewards.copy()
-        return self._shaping.pay(self.markets.state.placement, self.markets.costs)
+        groups = zip(self._shapings, self._mix.groups, strict=True)
+        return self._mix.join(shaping.pay(markets.state.placement, markets.costs) for shaping, markets in groups)
 
     def step_infos(self) -> list[dict[str, Any]]:
         """Each copy's `info` of the step just played."""
         columns: dict[str, Sequence[Any]] = {"TimeLimit.truncated": [False] * self.num_envs}
-        for key, array in self.markets.infos().items():
+        for key, array in self._mix.infos().items():
             columns[key] = array.tolist() if array.ndim == 1 else list(array)
+        if len(self.scenarios) > 1:
+            columns["market"] = self._mix.playing.tolist()
         return [dict(zip(columns, values, strict=False)) for values in zip(*columns.values(), strict=True)]
 
     def action_masks(self) -> Masks:
-        return self.markets.masks()
+        return self._mix.join(markets.masks() for markets in self._mix.groups)
 
     def get_images(self) -> list[Array]:
-        viewer = Viewer(self.markets, "rgb_array")
-        return [viewer.picture(n) for n in range(self.num_envs)]
+        viewers = {markets: Viewer(markets, "rgb_array") for markets in self._mix.groups}
+        return [viewers[markets].picture(place) for markets, place in map(self._mix.locate, range(self.num_envs))]
 
     def close(self) -> None:
         """Nothing is held open."""
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        if attr_name == "scenario":
+            return [self.scenarios[self._mix.playing[n]] for n in self._get_indices(indices)]
         return [getattr(self, attr_name)] * len(list(self._get_indices(indices)))
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
@@ -140,29 +169,45 @@ class VMShareVecEnv(VecEnv):
             masks = self.action_masks()
             return list(masks if indices is None else masks[list(self._get_indices(indices))])
         if method_name == "revenue_curves":
-            return [self.markets.curves(n) for n in self._get_indices(indices)]
+            return [markets.curves(place) for markets, place in map(self._mix.locate, self._get_indices(indices))]
         raise AttributeError(f"the environments have no method {method_name!r}")
 
     def env_is_wrapped(self, wrapper_class: type[gym.Wrapper], indices: VecEnvIndices = None) -> list[bool]:
         # It logs episodes as a Monitor does, so `evaluate_policy` reports true returns, also under shaping.
         return [wrapper_class is Monitor for _ in self._get_indices(indices)]
 
+    def _new_shaping(self, group: int) -> Shaping:
+        markets = self._mix.groups[group]
+        return Shaping(markets.scenario, markets.count, self._gammas[self._mix.playing[group]])
+
     def _begin(self, which: Ints) -> None:
+        mix = self._mix
         self._lengths[which] = _WHOLE
         for n in which.tolist():
-            self.reset_infos[n] = self.markets.info(n)
-            if self._shaping:
-                self._shaping.begin(n, self.markets, n)
+            markets, place = mix.locate(n)
+            self.reset_infos[n] = markets.info(place)
+            if len(self.scenarios) > 1:
+                self.reset_infos[n]["market"] = mix.playing.item(n)
+            if self._shapings:
+                if mix.takes_turns:
+                    self._shapings[n] = self._new_shaping(n)
+                self._shapings[n % len(mix.groups)].begin(place, markets, place)
 
     def _observations(self) -> Observations:
-        observations = self.markets.observations()
-        return self._scaling(observations) if self._scaling else observations
+        mix = self._mix
+        observations = mix.join(markets.observations() for markets in mix.groups)
+        if self._scaling:
+            observations = self._scaling(observations, mix.playing)
+        if self._contexts is not None:
+            observations = with_context(observations, self._contexts.take(mix.playing, axis=0))
+        return observations
 
     def _summary(self, n: int) -> dict[str, Any]:
         """What `Monitor` logs of an episode, in true money. A model's zip keeps these, and so tells of shaping."""
-        true_return = self.markets.returns().item(n)
-        summary = {"r": round(true_return, 6), "l": self.markets.last_step, "t": round(time.time() - self._created, 6)}
-        return summary | {"shaped": True} if self._shaping else summary
+        markets, place = self._mix.locate(n)
+        true_return = markets.returns().item(place)
+        summary = {"r": round(true_return, 6), "l": markets.last_step, "t": round(time.time() - self._created, 6)}
+        return summary | {"shaped": True} if self._shapings else summary
 
 
 def _flag(name: str, value: Any) -> bool:

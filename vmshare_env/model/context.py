@@ -1,0 +1,101 @@
+"""The numbers that tell markets apart. Users' stored models depend on them, so they never change."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from vmshare_env.arrays import Floats
+from vmshare_env.demand.table import add_mean_requested
+from vmshare_env.model.rules import SupportedRules
+from vmshare_env.model.scenario import Scenario
+
+CONTEXT_COLUMNS = (
+    *("least_cost", "mean_cost", "links", "capacity", "load"),
+    *("vms", "stay", "period", "horizon", "bid_scale", "bid_tail"),
+    *("puff", "own_auction", "posted_price", "blind", "moves", "transit", "budget"),
+)
+
+_EPISODES = 8
+_RULES = SupportedRules(
+    "MarketContext", "capacity", "missing_links", "moves_per_auction", "own_auction", "migration_time", "move_budget"
+)
+
+
+class _Users(NamedTuple):
+    """What training episodes show of a market's users."""
+
+    requested: Floats  # VMs at each station, in the mean
+    stay: float  # auctions at one station, in the mean; infinite if nobody leaves
+    high_bid: float  # the mean of the highest 1% of bids
+
+
+def market_context(scenario: Scenario) -> Floats:
+    """Describe a market by its settings and a few fixed training episodes, whatever its `split`.
+
+    Returns:
+        Float32 values from 0 to 1, with a row for each station and the columns `CONTEXT_COLUMNS`.
+    """
+    _RULES.check(scenario.rules)
+    stations = scenario.stations
+    share = scenario.vms / stations
+    bid = scenario.bid_scale
+    users = _training_users(scenario)
+    least_cost, mean_cost, links = np.array([_moves_from(scenario, k) for k in range(stations)]).T
+    budget = math.inf if scenario.move_budget is None else scenario.move_budget
+    columns = {
+        "least_cost": _bounded(least_cost / bid, 2),
+        "mean_cost": _bounded(mean_cost / bid, 2),
+        "links": links / (stations - 1),
+        "capacity": scenario.network.most_held(scenario.vms) / scenario.vms,
+        "load": _bounded(users.requested / share, 1.5),
+        "vms": _bounded(share, 4),
+        "stay": _bounded(users.stay, 20),
+        "period": _bounded(scenario.demand.period or 0, 100),
+        "horizon": _bounded(scenario.horizon, 200),
+        "bid_scale": min(bid / scenario.max_bid, 1),
+        "bid_tail": _bounded(max(users.high_bid / bid - 1, 0), 2),
+        "puff": scenario.auction == "puff",
+        "own_auction": scenario.auction == "own",
+        "posted_price": _bounded(scenario.price / bid, 0.5),
+        "blind": scenario.lookahead == 0,
+        "moves": _bounded(scenario.moves_per_auction - 1, 2),
+        "transit": _bounded(scenario.migration_time, 2),
+        "budget": _bounded(budget / scenario.horizon, 0.2),
+    }
+    return np.stack([np.full(stations, columns[name], np.float32) for name in CONTEXT_COLUMNS], axis=1)
+
+
+def _bounded(value: float | Floats, middle: float) -> float | Floats:
+    """x / (x + middle), which maps 0 to 0, `middle` to 1/2, and infinity to 1."""
+    return 1 - middle / (value + middle)
+
+
+def _moves_from(scenario: Scenario, station: int) -> tuple[float, float, int]:
+    """The least and the mean cost of the moves out of a station, and their number."""
+    costs = np.delete(scenario.network.costs.rows(np.array([station]))[0], station)
+    costs = costs[np.isfinite(costs)]
+    return (costs.min(), costs.mean(), len(costs)) if len(costs) else (math.inf, math.inf, 0)
+
+
+def _training_users(scenario: Scenario) -> _Users:
+    horizon = scenario.horizon
+    days = scenario.demand.days_of("train")
+    requested = np.zeros(scenario.stations)
+    auctions_present = departures = 0
+    high_bids = []
+    for key in range(_EPISODES):
+        day = days[[key * len(days) // _EPISODES]]
+        rows = scenario.demand.draw_tables(np.array([key], np.uint64), day, horizon).rows
+        rows = rows[rows["start"] < horizon]
+        add_mean_requested(requested, rows, horizon)
+        # Those who are still there at the horizon add to the time present, but not to the departures.
+        auctions_present += int((np.minimum(rows["end"], horizon) - rows["start"]).sum())
+        departures += int((rows["end"] < horizon).sum())
+        high_bids.append(np.sort(rows["bid"])[::-1][: math.ceil(len(rows) / 100)])
+    highest = np.concatenate(high_bids)
+    return _Users(
+        requested=requested / _EPISODES,
+        stay=auctions_present / departures if departures else math.inf,
+        high_bid=float(highest.mean()) if len(highest) else 0.0,
+    )

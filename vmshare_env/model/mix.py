@@ -1,0 +1,67 @@
+"""A mix: several scenarios of one shape, which one agent can play."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from vmshare_env.model.scenario import Scenario
+from vmshare_env.wrapper_stack import mixed_scenarios
+
+
+def scenarios_of(env: Any, **settings: Any) -> tuple[Scenario, ...]:
+    """The scenarios of one environment, or of a list or mapping of them, each with `settings` on top.
+
+    Raises:
+        ValueError: if there are none, or if they differ in stations, columns or actions.
+    """
+    if isinstance(env, Mapping):
+        named = {f"scenario {name!r}": one for name, one in env.items()}
+    elif isinstance(env, Sequence) and not isinstance(env, str):
+        named = {f"scenario {index}": one for index, one in enumerate(env)}
+    elif mixed := mixed_scenarios(env):
+        return scenarios_of(mixed, **settings)
+    else:
+        return (Scenario.of(env, **settings),)
+    if not named:
+        raise ValueError("the list of scenarios is empty")
+    scenarios = {}
+    for name, one in named.items():
+        try:
+            scenarios[name] = Scenario.of(one, **settings)
+        except ValueError as error:
+            raise ValueError(f"{name}: {error}") from None
+    _check_shapes(scenarios)
+    return tuple(scenarios.values())
+
+
+def raw_space(scenarios: Sequence[Scenario]) -> spaces.Space[Any]:
+    """The space of the scenarios' raw observations."""
+    space = scenarios[0].observation_space()
+    if len(scenarios) > 1:
+        # A stored model keeps its space, and this tells scoring why its last observations hold different pools.
+        vars(space)["pools"] = sorted({scenario.vms for scenario in scenarios})
+    return space
+
+
+def common_space(boxes: Sequence[spaces.Box]) -> spaces.Box:
+    """The smallest box that holds all `boxes`."""
+    low = np.min([box.low for box in boxes], axis=0)
+    high = np.max([box.high for box in boxes], axis=0)
+    return spaces.Box(low, high, dtype=np.float32)
+
+
+def _shape(scenario: Scenario) -> dict[str, Any]:
+    return {"stations": scenario.stations, "columns": scenario.columns, "actions": scenario.actions.name}
+
+
+def _check_shapes(scenarios: Mapping[str, Scenario]) -> None:
+    first_name, first = next(iter(scenarios.items()))
+    for name, scenario in scenarios.items():
+        for (part, its), wanted in zip(_shape(scenario).items(), _shape(first).values(), strict=True):
+            if its != wanted:
+                raise ValueError(
+                    f"{name} has {part}={its!r}, but {first_name} has {part}={wanted!r}: "
+                    "the markets of a mix must have the same stations, columns and actions"
+                )

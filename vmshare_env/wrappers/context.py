@@ -1,0 +1,120 @@
+"""Observations with the columns that tell markets apart."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import VectorEnv, VectorWrapper
+from gymnasium.vector.utils import batch_space
+
+from vmshare_env.arrays import Floats, Observations
+from vmshare_env.model.context import CONTEXT_COLUMNS, market_context
+from vmshare_env.model.mix import scenarios_of
+from vmshare_env.model.scenario import Scenario
+from vmshare_env.wrapper_stack import check_gymnasium, check_unmixed
+
+
+class MarketContext(gym.ObservationWrapper[Observations, Any, Observations], gym.utils.RecordConstructorArgs):
+    """An observation wrapper that adds, to each station's row, the columns that tell markets apart.
+
+    They lie between 0 and 1, hold for a whole episode, and come from the settings and training episodes alone.
+    docs/many-markets.md defines each. Put it over `ScaledObservation`, and under any wrapper that changes the
+    observation's shape. Given a vector environment, it returns a vector wrapper.
+
+    Args:
+        env: what `gym.make` or `gym.make_vec` returns, or `MixedMarkets`.
+
+    Attributes:
+        columns: the names of the added columns.
+
+    Raises:
+        ValueError: if a wrapper under it has changed the observation's shape.
+    """
+
+    columns = CONTEXT_COLUMNS
+
+    def __new__(cls, env: Any = None, *args: Any, **kwargs: Any) -> Any:
+        return VectorMarketContext(env) if isinstance(env, VectorEnv) else super().__new__(cls)
+
+    def __init__(self, env: Any) -> None:
+        check_gymnasium(env, "MarketContext", "context=True")
+        scenario = scenarios_of(env.unwrapped)[0]
+        gym.utils.RecordConstructorArgs.__init__(self)
+        gym.ObservationWrapper.__init__(self, env)
+        self.observation_space = space_with_context(env.observation_space, scenario)
+        self._contexts: dict[Scenario, Floats] = {}
+
+    @property
+    def context(self) -> Floats:
+        """A copy of the added columns of the market in play, of shape (K, len(columns))."""
+        scenario = self.env.unwrapped.scenario  # type: ignore[attr-defined]
+        if scenario not in self._contexts:
+            self._contexts[scenario] = market_context(scenario)
+        return self._contexts[scenario].copy()
+
+    def observation(self, observation: Observations) -> Observations:
+        """Add the context to one observation, or to a batch."""
+        return with_context(observation, self.context)
+
+
+class VectorMarketContext(VectorWrapper, gym.utils.RecordConstructorArgs):
+    """`MarketContext` in every autoreset mode. Each copy gets the context of its own market."""
+
+    columns = CONTEXT_COLUMNS
+
+    def __init__(self, env: Any) -> None:
+        check_unmixed(env, "MarketContext")
+        base = env.unwrapped
+        is_native = not isinstance(base, gym.vector.SyncVectorEnv | gym.vector.AsyncVectorEnv)
+        scenarios = scenarios_of(base if is_native else base.get_attr("scenario"))
+        gym.utils.RecordConstructorArgs.__init__(self)
+        VectorWrapper.__init__(self, env)
+        self.single_observation_space = space_with_context(env.single_observation_space, scenarios[0])
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        contexts = np.array([market_context(scenario) for scenario in scenarios])
+        self._contexts = np.broadcast_to(contexts, (self.num_envs, *contexts.shape[1:]))
+
+    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Observations, dict[str, Any]]:
+        observations, infos = self.env.reset(seed=seed, options=options)
+        return with_context(observations, self._contexts), infos
+
+    def step(self, actions: Any) -> tuple[Observations, Any, Any, Any, dict[str, Any]]:
+        observations, rewards, terminated, truncated, infos = self.env.step(actions)
+        if isinstance(infos, list):  # under DictInfoToList
+            for info, context in zip(infos, self._contexts, strict=True):
+                if "final_obs" in info:
+                    info["final_obs"] = with_context(info["final_obs"], context)
+        elif "final_obs" in infos:
+            for n in np.flatnonzero(infos["_final_obs"]):
+                infos["final_obs"][n] = with_context(infos["final_obs"][n], self._contexts[n])
+        return with_context(observations, self._contexts), rewards, terminated, truncated, infos
+
+
+def with_context(observations: Observations, context: Floats) -> Observations:
+    """Append `context`, of shape (..., K, C), to the stations' rows of flat observations."""
+    batch = observations.shape[:-1]
+    rows = observations.reshape(*batch, context.shape[-2], -1)
+    added = np.broadcast_to(context, (*batch, *context.shape[-2:]))
+    return np.concatenate([rows, added], axis=-1, dtype=np.float32).reshape(*batch, -1)
+
+
+def split_context(observations: Observations, stations: int) -> tuple[Observations, Floats]:
+    """Undo `with_context`."""
+    batch = observations.shape[:-1]
+    rows = observations.reshape(*batch, stations, -1)
+    return rows[..., : -len(CONTEXT_COLUMNS)].reshape(*batch, -1), rows[..., -len(CONTEXT_COLUMNS) :]
+
+
+def space_with_context(space: gym.Space[Any], scenario: Scenario) -> gym.spaces.Box:
+    """The space of `with_context`, for observations from `space`."""
+    shape = scenario.observation_space().shape
+    if not isinstance(space, gym.spaces.Box) or space.shape != shape:
+        raise ValueError(
+            f"MarketContext needs observations of shape {shape}, but a wrapper has made them {space.shape}: "
+            "apply MarketContext before that one, and once"
+        )
+    zeros = np.zeros((scenario.stations, len(CONTEXT_COLUMNS)), np.float32)
+    wider = gym.spaces.Box(with_context(space.low, zeros), with_context(space.high, zeros + 1), dtype=np.float32)
+    if hasattr(space, "pools"):
+        vars(wider)["pools"] = space.pools  # see `raw_space`
+    return wider
