@@ -73,7 +73,7 @@ def best_limited_plan(problem: Problem) -> OptimalPlan:
 
     # After each step, the most still to be earned, by state and budget left. The last step comes first.
     values = []
-    to_go = np.zeros((len(graph.first_states), left + 1))
+    to_go: Floats = np.zeros((len(graph.first_states), left + 1))
     for curve in curves[::-1]:
         to_go = to_go[graph.after_auction] + curve[range(stations), graph.supplies].sum(1, keepdims=True)
         for successors in reversed(graph.successors):
