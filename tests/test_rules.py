@@ -4,7 +4,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from vmshare_baselines import CMAP, Greedy, Planner, hindsight
+from vmshare_baselines import CMAP, MPC, Greedy, Lyapunov, Planner, hindsight
 from vmshare_baselines.agents.simple import Fixed, Random
 from vmshare_env import Scenario, multiagent, opa
 from vmshare_env.engine.markets import Markets
@@ -23,10 +23,18 @@ RING = [[0, 1, np.inf, np.inf, 1][-k:] + [0, 1, np.inf, np.inf, 1][:-k] for k in
         ({"capacity": np.full(5, 4)}, {"capacity"}),
         ({"migration_cost": RING, "moves_per_auction": 2}, {"missing_links", "moves_per_auction"}),
         ({"auction": opa}, {"own_auction"}),
+        ({"migration_time": 0, "move_budget": None}, set()),
+        ({"migration_time": 1, "move_budget": 0}, {"migration_time", "move_budget"}),
     ],
 )
 def test_a_scenario_names_the_rules_that_it_sets(settings, rules):
     assert Scenario(**settings).rules == rules
+
+
+@pytest.mark.parametrize("rule", ["migration_time", "move_budget"])
+def test_the_ceiling_refuses_transit_and_budgets(rule):
+    with pytest.raises(ValueError, match=f"the ceiling does not support markets with {rule}"):
+        ceiling("VMShareRoad-v0", **{rule: 2})
 
 
 def test_a_new_setting_is_a_rule_without_being_listed(monkeypatch):
@@ -57,7 +65,7 @@ def test_each_interface_refuses_a_new_rule(monkeypatch, make):
 @pytest.mark.parametrize(
     "use",
     [
-        *(ScaledObservation, ShapedReward, hindsight, CMAP, Greedy, Planner, Random, Fixed, pretrained),
+        *(ScaledObservation, ShapedReward, hindsight, CMAP, Greedy, Lyapunov, MPC, Planner, Random, Fixed, pretrained),
         lambda env: env.render(),
         lambda env: env.last_sales(),
     ],

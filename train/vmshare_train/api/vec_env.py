@@ -1,11 +1,13 @@
 """Make a vector environment for Stable-Baselines3."""
 
 import warnings
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from vmshare_env.checks import needs_extra
+from vmshare_env.model.mix import scenarios_of
 from vmshare_env.wrapper_stack import Layer, Role, WrapperStack
-from vmshare_train.evaluation.tested_scenario import taken_apart
+from vmshare_train.evaluation.tested_scenario import time_limit, warn_of_other_markets, wrappers_of
 
 if TYPE_CHECKING:
     from vmshare_train.learning.envs.vec_env import VMShareVecEnv
@@ -21,55 +23,79 @@ def make_vec_env(
     *,
     shaping: float | None = None,
     scaled: bool = False,
+    context: bool = False,
     staggered: bool = False,
     **settings: Any,
 ) -> "VMShareVecEnv":
-    """Make a Stable-Baselines3 `VecEnv` that steps all its markets in one compiled call.
+    """Make a Stable-Baselines3 `VecEnv` that steps all copies of a market in one compiled call.
 
     Args:
-        env: an id, a `Scenario` or an environment. Its time limit, `ShapedReward` and `ScaledObservation` apply.
-            Other wrappers are dropped with a warning.
-        n_envs: the number of copies of the market.
+        env: an id, a `Scenario` or an environment. Or a list or mapping of M of
+            them, with the same stations, columns and actions: copy i then plays market i mod M. If M is over
+            `n_envs`, the markets take turns: in its episode e, copy i plays market (i + e × n_envs) mod M.
+            An environment's time limit and our own wrappers apply. Other wrappers are dropped with a warning.
+        n_envs: the number of copies.
         seed: copy i plays the episodes of a single environment seeded `seed + i`. None leaves them unseeded.
-        shaping: the learner's discount per auction, to shape rewards as `ShapedReward` does. None adds no shaping.
+            Where markets take turns, that holds for its first episode, and the seed also fixes the later ones.
+        shaping: the learner's discount per auction, to shape rewards as `ShapedReward` does. None leaves them true.
         scaled: scale observations as `ScaledObservation` does.
+        context: add the columns of `MarketContext`, after any scaling.
         staggered: cut the copies' first episodes at different steps, so that each rollout holds all times of day.
-        **settings: any setting of the environment, or `max_episode_steps`.
+        **settings: any setting of the environment, or `max_episode_steps`, for all the markets.
 
     Returns:
         The `VecEnv`. Its observations have shape (n_envs, observation size), and its rewards (n_envs,).
         `info["episode"]` logs each whole episode's true return, also where rewards are shaped.
+        With several markets, `info["market"]` is the index of the one that was played.
 
     Raises:
-        ValueError: an argument or a setting is invalid.
+        ValueError: an argument or a setting is invalid, or the markets differ in shape.
         ModuleNotFoundError: the `train` extra is not installed.
     """
     with needs_extra("train"):
         from vmshare_train.learning.envs.vec_env import VMShareVecEnv
 
-    scenario, stack, limit = taken_apart(env, settings)
-    options: dict[str, Any] = {"shaping": shaping, "scaled": scaled, "staggered": staggered}
-    for name, value in _options_in(stack).items():
+    given_limit = settings.pop("max_episode_steps", None)
+    scenarios = scenarios_of(env, **settings)
+    if len(scenarios) == 1:
+        warn_of_other_markets(env)
+    stacks = [wrappers_of(one, settings) for one in _members(env)]
+    limit = _same_for_all("time limits", [time_limit(stack, given_limit) for stack in stacks])
+    options: dict[str, Any] = {"shaping": shaping, "scaled": scaled, "context": context, "staggered": staggered}
+    for name, value in _same_for_all("wrappers", [_options_in(stack) for stack in stacks]).items():
         if options[name] is None or options[name] is False:
             options[name] = value
         elif options[name] != value:
             warnings.warn(f"{name}={options[name]} replaces the environment's own, {value}", stacklevel=2)
-    if dropped := [layer.name for layer in stack.layers if not (_as_option(layer) or _is_built_in(layer))]:
+    layers = [layer for stack in stacks for layer in stack.layers]
+    if dropped := dict.fromkeys(layer.name for layer in layers if not (_as_option(layer) or _is_built_in(layer))):
         warnings.warn(
             f"make_vec_env drops the environment's wrappers ({', '.join(dropped)}). To keep them, use "
             "Stable-Baselines3's DummyVecEnv, with a function that makes the wrapped environment.",
             stacklevel=2,
         )
-    vec_env = VMShareVecEnv(scenario, n_envs, max_episode_steps=limit, **options)
+    vec_env = VMShareVecEnv(scenarios, n_envs, max_episode_steps=limit, **options)
     if seed is not None:
         vec_env.seed(seed)
     return vec_env
 
 
+def _members(env: Any) -> list[Any]:
+    if isinstance(env, Mapping):
+        return list(env.values())
+    return list(env) if isinstance(env, Sequence) and not isinstance(env, str) else [env]
+
+
+def _same_for_all(what: str, values: list[Any]) -> Any:
+    if any(value != values[0] for value in values):
+        raise ValueError(f"the environments differ in their {what}: give their scenarios, and choose by arguments")
+    return values[0]
+
+
 def _options_in(stack: WrapperStack) -> dict[str, Any]:
     """The options of `make_vec_env` that an environment was made with, or that do the work of its wrappers."""
     own = getattr(stack.base, "__dict__", {})
-    options = {name: own[name] for name in ("scaled", "staggered") if own.get(name)}
+    options = {name: own[name] for name in ("scaled", "context", "staggered") if own.get(name)}
     if own.get("shaping") is not None:
         options["shaping"] = own["shaping"]
     for layer in stack.layers:
@@ -81,7 +107,7 @@ def _as_option(layer: Layer) -> dict[str, Any]:
     name = layer.name.removeprefix("Vector")
     if name == "ShapedReward" and layer.role is Role.REWARD and layer.wrapper is not None:
         return {"shaping": layer.wrapper.gamma}
-    return {"scaled": True} if name == "ScaledObservation" else {}
+    return {"ScaledObservation": {"scaled": True}, "MarketContext": {"context": True}}.get(name, {})
 
 
 def _is_built_in(layer: Layer) -> bool:

@@ -17,7 +17,8 @@ from vmshare_train.io.scenario_record import describe
 def market_to_test(env: Any, settings: Mapping[str, Any]) -> tuple[Scenario, list[str]]:
     """The scenario of `env` with `settings`, and its caveats.
 
-    A shorter time limit shortens the horizon. Dropping wrappers that matter gives a caveat and a warning.
+    A shorter time limit shortens the horizon, unless agents observe the horizon: then it is refused.
+    Dropping wrappers that matter gives a caveat and a warning.
     """
     if "split" in settings:
         raise ValueError("split cannot be set here: training, tuning and testing each take their own days")
@@ -38,13 +39,18 @@ def taken_apart(env: Any, settings: Mapping[str, Any]) -> tuple[Scenario, Wrappe
     settings = dict(settings)
     limit = settings.pop("max_episode_steps", None)
     scenario = Scenario.of(env, **settings)
-    _warn_of_other_markets(env)
+    warn_of_other_markets(env)
     stack = wrappers_of(env, settings)
-    if limit is not None:
-        return scenario, stack, whole("max_episode_steps", limit, 1)
+    return scenario, stack, time_limit(stack, limit)
+
+
+def time_limit(stack: WrapperStack, given: Any) -> int | None:
+    """The `given` limit in steps, or else that of an environment's wrappers."""
+    if given is not None:
+        return whole("max_episode_steps", given, 1)
     # Over an environment without a spec, a `TimeLimit` shows its limit nowhere else.
     limits = [getattr(layer.wrapper, "__dict__", {}).get("_max_episode_steps") for layer in stack.layers]
-    return scenario, stack, min(filter(None, [stack.step_limit(), *limits]), default=None)
+    return min(filter(None, [stack.step_limit(), *limits]), default=None)
 
 
 def wrappers_of(env: Any, settings: Mapping[str, Any]) -> WrapperStack:
@@ -61,7 +67,8 @@ def wrappers_of(env: Any, settings: Mapping[str, Any]) -> WrapperStack:
     return WrapperStack.of(gym.make(env, disable_env_checker=True, **theirs))
 
 
-def _warn_of_other_markets(env: Any) -> None:
+def warn_of_other_markets(env: Any) -> None:
+    """Warn if `env` is a vector of different markets."""
     vector = env if hasattr(env, "get_attr") else getattr(env, "unwrapped", None)
     if vector is None or not hasattr(vector, "get_attr"):
         return
@@ -78,4 +85,9 @@ def _auctions_within(limit: int, scenario: Scenario) -> int:
     auctions, spare_moves = divmod(limit, scenario.moves_per_auction)
     if spare_moves:
         raise ValueError(f"max_episode_steps={limit} ends between auctions: use a multiple of moves_per_auction")
+    if scenario.move_budget is not None:
+        raise ValueError(
+            f"max_episode_steps={limit} ends episodes early, but with a move_budget agents pace their moves by "
+            f"time_left, which counts to horizon={scenario.horizon}: drop the time limit, and set horizon={auctions}"
+        )
     return auctions

@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Sequence
 
-from vmshare_train.adapters.baselines import BASELINES
 from vmshare_train.evaluation.metrics import mean_of
 from vmshare_train.evaluation.result_types import AgentRow, Benchmark, Lead, LeadKey, ScenarioResults
 
@@ -18,7 +17,7 @@ def reference_name(results: ScenarioResults) -> str:
 def answer(results: ScenarioResults) -> str:
     """Compare the user's best agent with tuned cMAP and the best baseline. With no such agent, say who leads."""
     best_first = sorted(results["agents"], key=lambda agent: -_merit(results, agent))
-    own = [agent for agent in best_first if agent["name"] not in BASELINES]
+    own = [agent for agent in best_first if agent["name"] not in results["baselines"]]
     if not own:
         return _built_in_answer(results, best_first)
     agent = own[0]
@@ -39,7 +38,7 @@ def benchmark_answer(results: Benchmark) -> str:
         return answer(scenarios[0])
     if all(scenario["optimum"] <= 0 for scenario in scenarios):
         return "No scenario has a positive optimum, so every score is 0: see each scenario's returns."
-    own = [row for row in results["overall"] if row["name"] not in BASELINES]
+    own = [row for row in results["overall"] if row["name"] not in scenarios[0]["baselines"]]
     leader = max(own or results["overall"], key=lambda row: row["interquartile_mean"]["value"])
     name = leader["name"]
     mean = f"an interquartile mean of {leader['interquartile_mean']['value']:.4f}"
