@@ -11,6 +11,7 @@ from vmshare_train.benchmarking.executors import executor_for
 from vmshare_train.benchmarking.folder import is_done, keep_earlier_report, pending_jobs, stored_settings
 from vmshare_train.benchmarking.plan import BenchmarkPlan, Request
 from vmshare_train.benchmarking.runner import run_jobs
+from vmshare_train.benchmarking.suites import refuse_changes, suite_named
 from vmshare_train.benchmarking.summary import gather
 from vmshare_train.evaluation.result_types import Benchmark, Sweep
 from vmshare_train.evaluation.tested_scenario import market_to_test
@@ -24,15 +25,16 @@ FOLDER = Path("runs/benchmark")
 
 
 def benchmark(
-    envs: Any,
+    envs: Any = None,
     agents: Mapping[str, Any] | Sequence[str] | None = None,
     *,
+    suite: str | None = None,
     policies: Mapping[str, Any] | None = None,
     seeds: int | None = None,
     episodes: int | None = None,
     seed: int = 0,
     hyper: Mapping[str, Any] | None = None,
-    transfer_from: str | None = None,
+    transfer_from: Any = None,
     out: str | Path | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -48,12 +50,15 @@ def benchmark(
         agents: the learners, by name. Each is a function `train(env, seed)` that returns any agent that `compare`
             takes, "FILE.py:NAME" of one, or a built-in: "ppo", "ppo-station", "ppo-mlp", "a2c" or "dqn".
             Built-ins may be a list.
+        suite: in place of `envs`, "core-v1" or "transfer-v1". It fixes the markets, `episodes` and `seed`.
         policies: agents that are scored without training, by name, as `compare` takes them.
         seeds: how many times each learner trains, by default 5. Its seeds count up from `seed`.
         episodes: test episodes for each scenario. By default 200, or 50 where the optimum is replaced by a bound.
         seed: the first training seed. It also picks the tuning and test episodes.
         hyper: hyperparameters of the built-in learners, such as `steps`.
-        transfer_from: the name of a scenario whose "ppo" also plays the others.
+        transfer_from: markets on which learners also train, to play the benchmark's as "NAME-transfer": one or a list
+            of the benchmark's names, other ids, environments or scenarios, or "FILE.py:NAME" of those. With several,
+            your learner gets a `MixedMarkets`. Of the built-ins, "ppo" transfers, from one market.
         out: the folder, by default runs/benchmark. Jobs that it holds already are not done again.
         workers: local processes, by default one per core.
         scheduler: the address of a Dask cluster to use instead. While it has no worker, the jobs wait, with a warning.
@@ -71,6 +76,15 @@ def benchmark(
             whose demand or auction function gave other results.
         FileExistsError: `out` holds files but no benchmark.
     """
+    if suite is not None:
+        fixed = suite_named(suite)
+        changed_seed = None if seed == fixed.seed else seed
+        refuse_changes(
+            suite, {"envs": envs, "episodes": episodes, "seed": changed_seed} | dict.fromkeys(settings, True)
+        )
+        envs = fixed.markets()
+    elif envs is None:
+        raise ValueError("give envs, or a suite")
     scenarios: dict[str, Scenario] = {}
     caveats = {}
     for name, env in _listed(envs):
@@ -91,6 +105,7 @@ def benchmark(
         seed=seed,
         transfer_from=transfer_from,
         caveats=caveats,
+        suite=suite,
     )
     folder = None if out is None else Path(out)
     return dict(run_benchmark(request, folder, _call_text(request, settings), workers, scheduler, quiet=quiet))
@@ -127,7 +142,7 @@ def run_benchmark(
             if job.recipe:
                 job.recipe.check()
                 if scheduler is None and not is_done(folder, job):  # a cluster's machines may be larger
-                    check_training_fits(job.recipe, job.eval_set.scenario)
+                    check_training_fits(job.recipe, job.trains_on[0])
         pending = pending_jobs(plan, folder)
         say(f"{len(plan.jobs) - len(pending)} of {len(plan.jobs)} jobs are done already.")
         if pending:
@@ -179,6 +194,8 @@ def _call_text(request: Request, settings: Mapping[str, Any]) -> str:
     for name, scenario in request.scenarios.items():
         envs[name] = scenario.preset if scenario.settings.keys() <= settings.keys() else scenario
     arguments = [named(envs), named(request.learners)]
+    if request.suite:
+        arguments = [f"suite={request.suite!r}", f"agents={named(request.learners)}"]
     if request.policies:
         arguments.append(f"policies={named(request.policies)}")
     options = {

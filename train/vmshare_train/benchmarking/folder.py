@@ -11,14 +11,12 @@ import numpy as np
 
 from vmshare_baselines.optimum.hindsight import solve
 from vmshare_env.model.probe import behaviour_digest
-from vmshare_env.model.scenario import Scenario
-from vmshare_train.benchmarking.fingerprint import fingerprint
 from vmshare_train.benchmarking.plan import OPTIMUM, BenchmarkPlan, Job, recipe_name
 from vmshare_train.benchmarking.stored import check_result, read_optimal_returns, read_settings
+from vmshare_train.benchmarking.transfer import identifying_record, identity
 from vmshare_train.benchmarking.work import RESULT
 from vmshare_train.io.atomic import write_all_or_none
 from vmshare_train.io.locks import contents, is_empty
-from vmshare_train.io.scenario_record import describe
 from vmshare_train.io.storage import json_text, versions, write_json
 
 SETTINGS = "benchmark.json"
@@ -103,23 +101,14 @@ def _settings(plan: BenchmarkPlan) -> dict[str, Any]:
     eval_sets = plan.eval_sets
     settings = {
         "vmshare": versions()["vmshare"],
-        "scenarios": [{"name": name, **_described(eval_set.scenario)} for name, eval_set in eval_sets.items()],
+        "scenarios": [{"name": name, **identifying_record(eval_set.scenario)} for name, eval_set in eval_sets.items()],
         "behaviour": {name: behaviour_digest(eval_set.scenario) for name, eval_set in eval_sets.items()},
         "episodes": [eval_set.episodes for eval_set in eval_sets.values()],
         "seed": [eval_set.seed for eval_set in eval_sets.values()],
         "training": recipes,
-        "transfer": plan.request.transfer_from,
+        "transfer": plan.origins and plan.origins.label,
     }
     return json.loads(json.dumps(settings))  # as they would be read back
-
-
-def _described(scenario: Scenario) -> dict[str, Any]:
-    description = describe(scenario)
-    try:
-        json.dumps(scenario.json_settings())
-    except (ValueError, TypeError):  # a setting is Python code
-        description["code"] = fingerprint(sorted(scenario.settings.items()))
-    return description
 
 
 def _conflicts(stored: dict[str, Any], asked: dict[str, Any]) -> dict[str, str]:
@@ -172,8 +161,7 @@ def _same_optimum(out: Path, job: Job) -> bool:
 
 
 def _identities(settings: dict[str, Any]) -> dict[str, Any]:
-    """What identifies each scenario: only what the user gave, as the rest of its description may be reworded."""
-    return {entry["name"]: (entry["id"], entry["settings"], entry.get("code")) for entry in settings["scenarios"]}
+    return {entry["name"]: identity(entry) for entry in settings["scenarios"]}
 
 
 def _flat(recipe: dict[str, Any]) -> dict[str, Any]:

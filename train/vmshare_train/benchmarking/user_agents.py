@@ -5,7 +5,7 @@ import pickle
 import random
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, cast
@@ -14,6 +14,7 @@ import gymnasium as gym
 import numpy as np
 
 from vmshare_baselines.protocol.seeds import Purpose
+from vmshare_env import MixedMarkets
 from vmshare_env.model.scenario import Scenario
 from vmshare_train.adapters.adapter import is_from_sb3
 from vmshare_train.adapters.loading import errors_naming_agent, load_agent
@@ -55,15 +56,13 @@ class Learner:
             ) from error
         return cls(code, fingerprint((name, function, sample)), sample)
 
-    def train_and_test(self, eval_set: EvaluationSet, seed: int, folder: Path) -> Outcome:
-        """Train with `seed`, save the model in `folder` where possible, and evaluate it."""
+    def train_and_test(
+        self, scenarios: Sequence[Scenario], eval_sets: Sequence[EvaluationSet], seed: int, folder: Path
+    ) -> list[Outcome]:
+        """Train once on `scenarios`, save the model in `folder` where possible, and evaluate it on each set."""
         function = pickle.loads(self.code)
-        scenario = Purpose.TRAIN.scenario(eval_set.scenario)
-        env = gym.make(scenario.preset, **scenario.settings)
+        env, counter = _counted_env([Purpose.TRAIN.scenario(scenario) for scenario in scenarios])
         env.reset(seed=Purpose.TRAIN.seed(seed))  # for a learner that does not seed it
-        # Steps are counted in the simulator, as a counting wrapper would be copied into the evaluation.
-        markets = env.get_wrapper_attr("markets")
-        counter = markets.step = _CallCounter(markets.step)
         _seed_libraries(seed)
         began = time.perf_counter()
         agent = function(env, seed)
@@ -77,12 +76,12 @@ class Learner:
         caveats = _save_model(model, folder)
         if self.sample:
             agent = Wrapped(agent, deterministic=False)
-        outcome = eval_set.evaluate(load_agent(agent, eval_set.scenario, eval_set.seed))
+        outcomes = [one.evaluate(load_agent(agent, one.scenario, one.seed)) for one in eval_sets]
         steps = int(getattr(model, "num_timesteps", counter.calls))
-        if not (steps or outcome.training):
+        if not (steps or outcomes[0].training):
             caveats.append("Its training steps are given as 0: it took none in the environment that it was handed.")
-        training = outcome.training or cast(TrainingFacts, {"steps": steps, "seconds": seconds, "curve": []})
-        return replace(outcome, training=training, caveats=[*outcome.caveats, *caveats])
+        training = outcomes[0].training or cast(TrainingFacts, {"steps": steps, "seconds": seconds, "curve": []})
+        return [replace(outcome, training=training, caveats=[*outcome.caveats, *caveats]) for outcome in outcomes]
 
 
 @dataclass(frozen=True)
@@ -137,6 +136,19 @@ class _CallCounter:
     def __call__(self, *arguments: Any) -> Any:
         self.calls += 1
         return self._function(*arguments)
+
+
+def _counted_env(scenarios: Sequence[Scenario]) -> tuple[gym.Env[Any, Any], _CallCounter]:
+    """An environment of the scenarios, and a counter of its steps. A counting wrapper would be copied into the test."""
+    stepped: Any
+    env: gym.Env[Any, Any]
+    if len(scenarios) > 1:
+        env = stepped = MixedMarkets(scenarios)
+    else:
+        env = gym.make(scenarios[0].preset, **scenarios[0].settings)
+        stepped = env.get_wrapper_attr("markets")
+    stepped.step = _CallCounter(stepped.step)
+    return env, stepped.step
 
 
 def _seed_libraries(seed: int) -> None:

@@ -11,11 +11,12 @@ from vmshare_env.checks import needs_extra
 from vmshare_train.benchmarking.plan import OPTIMUM, Job
 from vmshare_train.benchmarking.user_code import is_bad_input
 from vmshare_train.evaluation.outcomes import OptimalReturns, Outcome
-from vmshare_train.io.storage import write, write_json
+from vmshare_train.io.storage import read_json, write, write_json
 from vmshare_train.learning.shipped import load_policy
 
 RESULT = "result.json"
 ERROR = "error.txt"
+_OTHER_RESULTS = "transfers.json"
 
 Files = Mapping[str, bytes]
 
@@ -43,7 +44,14 @@ def _result(job: Job, source: Path, folder: Path, command: str) -> OptimalReturn
     if job.agent == OPTIMUM:
         return job.eval_set.optimal_returns()
     if job.learner:
-        return job.learner.train_and_test(job.eval_set, job.seed, folder)
+        eval_sets = [job.eval_set, *job.other_sets.values()]
+        outcome, *others = job.learner.train_and_test(job.trains_on, eval_sets, job.seed, folder)
+        if others:
+            by_scenario = dict(zip(job.other_sets, map(Outcome.to_json, others), strict=True))
+            write_json(folder / _OTHER_RESULTS, {"by_scenario": by_scenario})
+        return outcome
+    if job.source and job.source.learner:
+        return Outcome.from_json(read_json(source / _OTHER_RESULTS)["by_scenario"][job.scenario])
     if job.policy:
         return job.eval_set.evaluate(job.policy.agent)
     if job.recipe or job.source:
@@ -58,7 +66,7 @@ def _stored_policy(job: Job, source: Path, folder: Path, command: str) -> Any:
         with needs_extra("train"):
             from vmshare_train.learning.training import train
 
-        train(scenario, job.recipe, folder, command)
+        train(job.trains_on[0], job.recipe, folder, command)
         return load_policy(folder, scenario)
     return load_policy(source, scenario)
 

@@ -9,6 +9,7 @@ from vmshare_env.model.scenario import Scenario
 from vmshare_train.adapters.baselines import baselines_of
 from vmshare_train.api.benchmark import FOLDER, run_benchmark
 from vmshare_train.benchmarking.plan import LEARNERS, OPTIMUM, SEEDS, TRANSFER, Request
+from vmshare_train.benchmarking.suites import SUITES, refuse_changes, suite_named
 from vmshare_train.cli import options
 from vmshare_train.cli.agents import Policies, Sample, learners_from, policies_from
 from vmshare_train.evaluation.result_types import Sweep
@@ -20,6 +21,9 @@ _DEFAULT_IDS = ("VMShare-v0", "VMSharePUFF-v0", "VMShareDynamic-v0", "VMShareBli
 def benchmark(
     env_ids: Annotated[
         list[str] | None, Argument(metavar="[ID]...", help="By default every id but Road, or just the file.")
+    ] = None,
+    suite: Annotated[
+        str | None, Option(metavar="NAME", help=f"Fixed markets, episodes and seed: {' or '.join(SUITES)}.")
     ] = None,
     bids: options.Bids = None,
     traffic: options.Traffic = None,
@@ -42,7 +46,12 @@ def benchmark(
     policy: Policies = None,
     sample: Sample = False,
     transfer_from: Annotated[
-        str | None, Option(metavar="ID", help="Also test this scenario's default learner on the others.")
+        list[str] | None,
+        Option(
+            metavar="ID",
+            help="Also train on this scenario, and test on the others. "
+            "Repeat it, or give FILE.py:NAME of a list, to train your learner on several at once.",
+        ),
     ] = None,
     seeds: Annotated[int | None, Option(min=1, metavar="N", help=f"Training seeds.  [default: {SEEDS}]")] = None,
     steps: options.Steps = None,
@@ -58,9 +67,19 @@ def benchmark(
 ) -> None:
     """Score scenarios × agents × training seeds."""
     swept = None if sweep is None else _parse_sweep(sweep)
-    scenarios = _scenarios(env_ids, bids, traffic, sessions, positions, read, vms, settings or [], swept)
+    trains_by_default = not policy
+    if suite is None:
+        scenarios = _scenarios(env_ids, bids, traffic, sessions, positions, read, vms, settings or [], swept)
+    else:
+        fixed = suite_named(suite)
+        files = {"--bids": bids, "--traffic": traffic, "--sessions": sessions, "--positions": positions, "--read": read}
+        markets = {"the ids": env_ids, **files, "--vms": vms, "--set": settings, "--sweep": sweep}
+        refuse_changes(suite, markets | {"--episodes": episodes, "--seed": None if seed == fixed.seed else seed})
+        scenarios = fixed.markets()
+        if fixed.is_held_out and not transfer_from:
+            trains_by_default = False
     taken = {OPTIMUM, TRANSFER, *baselines_of(*scenarios.values()), *LEARNERS}
-    learners = learners_from(agents or ([] if policy else ["ppo"]), taken)
+    learners = learners_from(agents or (["ppo"] if trains_by_default else []), taken)
     hyperparameters = options.hyperparameters(hyper, steps)
     if steps == 0:
         options.warn_of_unused("with --steps 0, which trains nothing", agent=agents, hyper=hyper)
@@ -69,7 +88,9 @@ def benchmark(
     if sample and not policy and set(learners.values()) <= set(LEARNERS):
         raise ValueError("--sample is for your own agents, and none is given")
     policies = policies_from(policy, {*taken, *learners}, sample)
-    request = Request(scenarios, learners, policies, seeds, hyperparameters, episodes, seed, transfer_from, sample)
+    request = Request(
+        scenarios, learners, policies, seeds, hyperparameters, episodes, seed, transfer_from, sample, suite=suite
+    )
     run_benchmark(request, out, options.command_line(), workers, scheduler, swept)
 
 

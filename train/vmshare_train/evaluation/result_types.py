@@ -152,5 +152,6 @@ class Benchmark(TypedDict):
     overall: list[OverallRow]
     seeds: int
     sweep: Sweep | None
+    suite: str | None
     command: str
     versions: dict[str, str]

@@ -25,7 +25,7 @@ def write_benchmark(out: Path, results: Benchmark, episodes: Sequence[EpisodeRow
     write_report(out, lambda: benchmark_report(results, episodes))
     scenarios = results["scenarios"]
     conclusion = ResultTable("In short", ["answer"], [[benchmark_answer(results)]])
-    printed = [_scores_table(scenarios), _overall_table(results["overall"]), _notes_table(scenarios), conclusion]
+    printed = [_scores_table(results), _overall_table(results["overall"]), _notes_table(scenarios), conclusion]
     return [table for table in printed if table.rows]
 
 
@@ -33,11 +33,11 @@ def benchmark_report(results: Benchmark, episodes: Sequence[EpisodeRow]) -> Repo
     """Build a benchmark's tables, charts and page. Call it under `plot_style`."""
     scenarios = results["scenarios"]
     sweep = results["sweep"]
-    title = _title(scenarios)
+    title = f"Benchmark on the suite {results['suite']}" if results.get("suite") else _title(scenarios)
     opening = benchmark_answer(results)
     colours = agent_colours(scenarios)
     chart = sweep_chart(scenarios, sweep, colours) if sweep else panels_chart(scenarios, colours)
-    summary = [_scores_table(scenarios), _overall_table(results["overall"])]
+    summary = [_scores_table(results), _overall_table(results["overall"])]
     costs = _cost_table(scenarios)
     details = [_detail_tables(scenario) for scenario in scenarios]
     sections = [
@@ -90,8 +90,9 @@ def _detail_tables(scenario: BenchmarkScenario) -> list[ResultTable]:
     return [tables.score_table(scenario)._replace(title=name), *named]
 
 
-def _scores_table(scenarios: Sequence[BenchmarkScenario]) -> ResultTable:
-    """The scores, with a row for each agent and a column for each scenario."""
+def _scores_table(results: Benchmark) -> ResultTable:
+    """The scores, with a row for each agent and a column for each scenario. A suite's many markets are the rows."""
+    scenarios = results["scenarios"]
     cells_of: dict[str, list[str]] = {}
     for column, scenario in enumerate(scenarios):
         for agent in scenario["agents"]:
@@ -101,6 +102,9 @@ def _scores_table(scenarios: Sequence[BenchmarkScenario]) -> ResultTable:
                 cells[column] += f" ({tables.play_text(agent)})"
     header = ["agent", *(scenario["name"] for scenario in scenarios)]
     rows = [[label, *cells_of[name]] for name, label in joint_labels(scenarios).items()]
+    if results.get("suite"):
+        (_, *labels), *by_market = map(list, zip(header, *rows, strict=True))
+        return ResultTable(f"Scores on the suite {results['suite']}", ["market", *labels], by_market)
     return ResultTable("Scores", header, rows)
 
 

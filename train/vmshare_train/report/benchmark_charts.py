@@ -54,7 +54,9 @@ def sweep_chart(scenarios: Sequence[BenchmarkScenario], sweep: Sweep, colours: C
 
 def _leading_agents(scenario: BenchmarkScenario) -> list[AgentRow]:
     """The agents that a panel shows. The scores of those far behind would leave no room to tell these apart."""
-    hidden = {*scenario["baselines"], TRANSFER} - {*RIVALS, "greedy", "lyapunov", scenario["best_unlearned"]}
+    has_own_ppo = any(agent["name"] == "ppo" for agent in scenario["agents"])
+    hidden = {*scenario["baselines"], *([TRANSFER] if has_own_ppo else [])}
+    hidden -= {*RIVALS, "greedy", "lyapunov", scenario["best_unlearned"]}
     return [agent for agent in scenario["agents"] if agent["name"] not in hidden]
 
 
