@@ -141,3 +141,33 @@ def test_staggering_counts_steps():
     envs.reset()
     ended = np.array([envs.step(np.zeros(4, int))[2] for _ in range(12)])
     assert list(ended.argmax(0) + 1) == [1, 4, 7, 10]
+
+
+RATIONED = {"migration_time": 2, "move_budget": 5, "horizon": 12}
+
+
+@pytest.mark.parametrize("actions", ["flat", "pair"])
+@pytest.mark.parametrize("trained_on", ["VMShareDynamic-v0", "VMShareRoad-v0", "VMShareBudget-v0"])
+def test_shipped_policies_play_legally_under_transit_and_a_budget(trained_on, actions):
+    scenario = Scenario("VMShareRoad-v0", vms=3, migration_cost=0, actions=actions, **RATIONED)
+    torch.manual_seed(0)
+    assert moves_made(pretrained(scenario, trained_on).sampling(), scenario) > 0
+
+
+@pytest.mark.parametrize("kind", [("ppo", "fvi"), ("ppo", "station"), ("ppo", "mlp"), ("a2c", "mlp")])
+def test_every_learner_trains_and_plays_legally_under_transit_and_a_budget(kind, tmp_path):
+    scenario = Scenario(migration_cost=LINKS, actions="pair", **EPISODE_LIMIT | RATIONED)
+    hyper = {"steps": 384, "n_envs": 4, "n_steps": 12}
+    if kind[0] == "ppo":
+        hyper |= {"batch_size": 48, "forecast": False}
+    if kind[1] == "fvi":
+        hyper |= {"fitting": 0.5}
+    training.train(scenario, Recipe.build(scenario, *kind, hyper=hyper), tmp_path)
+    torch.manual_seed(0)
+    assert moves_made(load_policy(tmp_path, scenario).sampling(), scenario) > 0
+    without_budget = scenario.replace(move_budget=None)
+    if kind[1] == "mlp":
+        with pytest.raises(ValueError, match="with a move_budget"):
+            load_policy(tmp_path, without_budget)
+    else:
+        moves_made(load_policy(tmp_path, without_budget), without_budget)

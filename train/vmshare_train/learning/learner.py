@@ -14,6 +14,9 @@ from vmshare_train.learning.envs.inputs import History, PolicyInputs
 
 Hyper = Mapping[str, Any]
 
+# The optional rules of a market that all built-in learners support.
+RULES = ("capacity", "missing_links", "moves_per_auction", "own_auction", "migration_time", "move_budget")
+
 
 class BuiltInLearner(ABC):
     """A policy network, with its inputs and its way of training.
@@ -40,13 +43,14 @@ class BuiltInLearner(ABC):
         return History(scenario, hyper["history"])
 
     def scaled_defaults(self, scenario: Scenario, defaults: Hyper) -> Hyper:
-        """The default hyperparameters, adapted to the size of `scenario`."""
+        """The default hyperparameters, adapted to the size and the rules of `scenario`."""
         return defaults
 
     def check(self, hyper: Hyper) -> None:
         """Refuse hyperparameters that it cannot train with."""
-        if "fitting" in hyper:
-            raise ValueError('fitting needs the network "fvi"')
+        for name in "fitting", "transit_and_budget":
+            if name in hyper:
+                raise ValueError(f'{name} needs the network "fvi"')
 
     def fit(self, model: Any, hyper: Hyper, seed: int, last_step: int, on_step: Callable[[], None]) -> None:
         """Train `model` up to `last_step`, before its algorithm takes over. Only for learners that accept `fitting`."""

@@ -24,7 +24,7 @@ NETWORKS: dict[str, BuiltInLearner] = {
     "station": StationLearner(),
     "mlp": MlpLearner(),
 }
-OWN_HYPERPARAMETERS = (*_TABLE["all"], "forecast", "fitting")
+OWN_HYPERPARAMETERS = (*_TABLE["all"], "forecast", "fitting", "transit_and_budget")
 
 _STORED_HYPER = {
     **dict.fromkeys(("steps", "n_envs", "hidden", "history", "learning_rate", "gamma"), float),
@@ -97,7 +97,7 @@ class Recipe:
             chosen[name] = whole(name, chosen[name], 1)
         positive("learning_rate", chosen["learning_rate"])
         number("gamma", chosen["gamma"], 0, 1)
-        for name in "shaping", "forecast", "typical_money":
+        for name in "shaping", "forecast", "typical_money", "transit_and_budget":
             if not isinstance(chosen.get(name, True), bool):
                 raise ValueError(f"{name} must be true or false, not {chosen[name]!r}")
         algorithm = algorithm or self.algorithm
@@ -170,7 +170,7 @@ def most_similar_id(scenario: Scenario) -> str:
     if scenario.lookahead == 0:
         return "VMShareBlind-v0"
     if scenario.demand.travels:
-        return "VMShareRoad-v0"
+        return "VMShareRoad-v0" if scenario.move_budget is None else "VMShareBudget-v0"
     if not scenario.costs.are_equal:
         return "VMShareCity-v0"
     if scenario.demand.period or not scenario.costs.are_free:

@@ -17,7 +17,12 @@ from vmshare_train.learning.model import build_policy
 from vmshare_train.learning.moves.open_moves import OpenMoves
 from vmshare_train.learning.run import Run
 
-_SETTING_OF_COLUMN = {"room": "a capacity", "moves_left": "moves_per_auction above 1"}
+_SETTING_OF_COLUMN = {
+    "room": "a capacity",
+    "moves_left": "moves_per_auction above 1",
+    "incoming": "a migration_time",
+    "budget_left": "a move_budget",
+}
 
 
 class StoredPolicy(Agent):
@@ -60,14 +65,16 @@ class StoredPolicy(Agent):
         if not self._shares_weights and self.scenario.rules:
             # A2C and DQN learn without masks, and pair masks show no links: to them, an illegal move is a stay.
             stay = OpenMoves.of(seen).stays.argmax(1)[:, None]
-            moves = np.where(self.scenario.network.is_legal(seen.held, moves)[:, None], moves, stay)
+            is_legal = self.scenario.network.is_legal(seen.held, moves, seen.movable)
+            moves = np.where(is_legal[:, None], moves, stay)
         return moves, memory
 
     def _choose(self, inputs: torch.Tensor, seen: Observation) -> torch.Tensor:
         if isinstance(self._policy, DQNPolicy):
             return self._policy(inputs, deterministic=True)
         if self.run.recipe.algorithm == "ppo" and not self._shares_weights:
-            distribution = self._policy.get_distribution(inputs, action_masks=self.scenario.masks(seen.held))
+            masks = self.scenario.masks(seen.held, seen.movable)
+            distribution = self._policy.get_distribution(inputs, action_masks=masks)
         else:
             distribution = self._policy.get_distribution(inputs)
         return distribution.get_actions(deterministic=self.is_greedy)

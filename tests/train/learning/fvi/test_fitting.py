@@ -59,7 +59,7 @@ def fitted_values(scenario):
     values = []
     for moves_left in range(scenario.moves_per_auction, 0, -1):
         features = torch.cat([rows[(seen.moves_left == moves_left) & is_at_best(seen)] for rows, seen in found])
-        windows = model.policy.network(features)[0].detach().numpy().mean(0) * scenario.bid_scale
+        windows = model.policy.values(features)[0].landed.detach().numpy().mean(0) * scenario.bid_scale
         first, second = windows[1, REACH : REACH + 2] - windows[0, [REACH - 1, REACH - 2]]
         values.append([first + second, first, 0])
     return np.array(values)

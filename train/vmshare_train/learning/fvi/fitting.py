@@ -14,11 +14,12 @@ from torch import Tensor
 from vmshare_baselines.moves.cost_tables import tabulated
 from vmshare_baselines.moves.selection import best_moves
 from vmshare_env import Observation, Scenario
-from vmshare_env.arrays import Bools, Floats, Ints, Moves
+from vmshare_env.arrays import Bools, Floats, Ints, Moves, Placements
+from vmshare_env.checks import MAX_LOOKAHEAD
 from vmshare_train.learning.envs.vec_env import VMShareVecEnv
 from vmshare_train.learning.fvi.backups import Shifts, values_after
-from vmshare_train.learning.fvi.inputs import REACH, WINDOW
-from vmshare_train.learning.fvi.policy import ValuePolicy
+from vmshare_train.learning.fvi.inputs import REACH, WINDOW, landed_margins
+from vmshare_train.learning.fvi.policy import ValuePolicy, Values
 from vmshare_train.learning.learner import Hyper
 
 _EXPLORATION = 0.02  # the share of moves that are random
@@ -26,12 +27,12 @@ _RUN_CHANCES = (0.6, 0.25, 0.15)  # of shifting 1, 2 or 3 VMs
 _FEW_STATIONS = 16  # up to which each is the source of two shifts a step, not one
 
 
-class _Evaluation(NamedTuple):
-    """N markets at one step: the network's features, the observations, and its marginal values, (N, K, `WINDOW`)."""
+class Evaluation(NamedTuple):
+    """N markets at one step: the network's features, the observations, and its values."""
 
     features: Tensor
     seen: Observation
-    vm_values: Floats
+    values: Values
 
 
 class FittedValueIteration:
@@ -48,8 +49,10 @@ class FittedValueIteration:
         self._markets = np.arange(model.n_envs)[:, None]
         # Where the policy sees less than its window, a copy with a longer lookahead gives the true margins.
         self._revealing_env = None
-        if scenario.lookahead < REACH:
-            self._revealing_env = VMShareVecEnv(scenario.replace(lookahead=REACH), model.n_envs, staggered=True)
+        most_in_transit = min(scenario.migration_time * scenario.moves_per_auction, scenario.vms)
+        lookahead = min(REACH + most_in_transit, MAX_LOOKAHEAD)
+        if scenario.lookahead < lookahead:
+            self._revealing_env = VMShareVecEnv(scenario.replace(lookahead=lookahead), model.n_envs, staggered=True)
             self._revealing_env.seed(seed)
 
     def run(self, last_step: int, on_step: Callable[[], Any]) -> None:
@@ -59,7 +62,7 @@ class FittedValueIteration:
         revealed: Any = self._revealing_env.reset() if self._revealing_env else None
         while model.num_timesteps < last_step:
             best, gains = self._best_moves(before)
-            moves = self._explored(np.where(gains[:, None] > 0, best, 0))
+            moves = self._explored(np.where(gains[:, None] > 0, best, 0), before.seen)
             margins = self._coming_margins(before, revealed)
             observations, _, ended, _ = model.env.step(moves)
             revealed = self._revealing_env.step(moves)[0] if self._revealing_env else None
@@ -67,40 +70,42 @@ class FittedValueIteration:
 
             progress_left = 1 - model.num_timesteps / last_step
             self._policy.optimizer.param_groups[0]["lr"] = self._hyper["learning_rate"] * min(1.5 * progress_left, 1)
-            self._regress(before, margins, after, self._shifts(before, best, after, ended))
+            loss = self._loss(before, margins, best, after, ended)
+            self._policy.optimizer.zero_grad()
+            loss.backward()
+            self._policy.optimizer.step()
             before = after
             model.num_timesteps += model.n_envs
             on_step()
         self._policy.optimizer.state.clear()  # PPO's gradients have another size
 
-    def _evaluate(self, observations: Any) -> _Evaluation:
+    def _evaluate(self, observations: Any) -> Evaluation:
         features, seen = self._policy.parts(torch.from_numpy(observations))
         with torch.no_grad():
-            return _Evaluation(features, seen, self._policy.network(features)[0].numpy())
+            return Evaluation(features, seen, self._policy.values(features)[0])
 
-    def _best_moves(self, before: _Evaluation) -> tuple[Moves, Floats]:
-        """Each market's best legal move, and its gain net of the cost."""
-        send = -before.vm_values[..., REACH - 1].astype(float)
-        take = before.vm_values[..., REACH].astype(float)
-        scores = self._scenario.network.restrict(before.seen.held, send, take)
+    def _best_moves(self, before: Evaluation) -> tuple[Moves, Floats]:
+        """Each market's best legal move, and its gain net of the cost and the price."""
+        values = before.values
+        send = -(values.landed[..., REACH - 1] + values.price[:, None]).double().numpy()
+        take = values.sent[..., REACH].double().numpy()
+        scores = self._scenario.network.restrict(before.seen.held, send, take, movable=before.seen.movable)
         return best_moves(*scores, 1 / self._scenario.last_bid_scale, self._costs)
 
-    def _explored(self, moves: Moves) -> Moves:
+    def _explored(self, moves: Moves, seen: Observation) -> Moves:
         is_random = self._rng.random((len(moves), 1)) < _EXPLORATION
         return np.where(is_random, self._rng.integers(self._scenario.stations, size=moves.shape), moves)
 
-    def _coming_margins(self, before: _Evaluation, revealed: Any) -> Tensor:
+    def _coming_margins(self, before: Evaluation, revealed: Any) -> Tensor:
         """The true margins of the coming auction, (N, K, `WINDOW`), in typical bids."""
         if self._revealing_env is None:
             return before.features[..., :WINDOW]
-        seen = Observation(self._revealing_env.scenario, revealed)
-        window = np.concatenate([seen.losses[..., ::-1], seen.gains], axis=2)
+        window = landed_margins(Observation(self._revealing_env.scenario, revealed))
         return torch.from_numpy(window * np.float32(self._scenario.max_bid / self._scenario.last_bid_scale))
 
-    def _shifts(self, before: _Evaluation, best: Moves, after: _Evaluation, ended: Bools) -> Shifts:
+    def _shifts(self, before: Evaluation, best: Moves, held: Placements, movable: Placements, skipped: Bools) -> Shifts:
         """The shifts to regress on, from the new placement: undoing the best move (or making it), then random ones."""
-        markets, stations = before.seen.held.shape
-        held = after.seen.held
+        markets, stations = held.shape
         change = held - before.seen.held
         sources = np.tile(np.arange(stations), (markets, 2 if stations <= _FEW_STATIONS else 1))
         destinations = (sources + self._rng.integers(1, stations, sources.shape)) % stations
@@ -110,31 +115,30 @@ class FittedValueIteration:
         destination = np.hstack([alternative[:, 1:], destinations])
         limits = [
             np.pad(runs, ((0, 0), (1, 0)), constant_values=1),
-            held[self._markets, source],
+            movable[self._markets, source],
             self._most[destination] - held[self._markets, destination],
             # The windows were made before the move, and reach no further.
             REACH + np.minimum(change[self._markets, source], 0),
             REACH - np.maximum(change[self._markets, destination], 0),
         ]
-        is_real = (source != destination) & ~ended[:, None]
+        is_real = (source != destination) & ~skipped[:, None]
         return Shifts(source, destination, np.minimum.reduce(limits).clip(0) * is_real)
 
-    def _regress(self, before: _Evaluation, margins: Tensor, after: _Evaluation, shifts: Shifts) -> None:
-        """One gradient step that brings each shift's future value nearer to its discounted value at the next step."""
+    def _loss(self, before: Evaluation, margins: Tensor, best: Moves, after: Evaluation, ended: Bools) -> Tensor:
+        """How far each shift's future value is from its discounted value at the next step."""
         # Between auctions nothing is earned, and nothing is discounted.
         is_auction = before.seen.moves_left == 1
         discount = np.where(is_auction, self._hyper["gamma"], 1).astype(np.float32)[:, None]
         held = after.seen.held
-        later = values_after(shifts, after.vm_values, held, self._most, self._costs, 1 / self._scenario.last_bid_scale)
+        shifts = self._shifts(before, best, held, held, ended)
+        windows = after.values.landed.numpy()
+        later = values_after(shifts, windows, held, self._most, self._costs, 1 / self._scenario.last_bid_scale)
 
-        vm_values, _ = self._policy.network(before.features)
-        future = vm_values - margins * torch.from_numpy(is_auction)[:, None, None]
+        values, _ = self._policy.values(before.features)
+        future = values.landed - margins * torch.from_numpy(is_auction)[:, None, None]
         predicted = self._shifted(future, shifts, held - before.seen.held)
         runs = torch.from_numpy(np.maximum(shifts.run, 1))
-        loss = ((predicted - torch.from_numpy(discount * later)) ** 2 / runs).mean()
-        self._policy.optimizer.zero_grad()
-        loss.backward()
-        self._policy.optimizer.step()
+        return ((predicted - torch.from_numpy(discount * later)) ** 2 / runs).mean()
 
     def _shifted(self, windows: Tensor, shifts: Shifts, change: Ints) -> Tensor:
         """Each shift's value by `windows`, which are centred on the holdings before the move `change`."""

@@ -20,13 +20,20 @@ _RATES = (0.5, 0.25, 0.125, 0.04)  # of the running means, per auction
 _TRACKED = 2  # the VMs requested, and what the held ones and those in reach would earn
 _FLOW = _TRACKED * (1 + len(_RATES))
 _OWN = 9  # the features of a station's own row
+_TRANSIT = 3  # the features of VMs in transit
+BUDGET = 7  # the last features, where the network reads the budget
 
 
 class Inputs:
-    """The input of a `ValuePolicy`: for each station its features, and then its raw row of the observation."""
+    """The input of a `ValuePolicy`: for each station its features, and then its raw row of the observation.
 
-    def __init__(self, scenario: Scenario, forecast: bool) -> None:
+    With `transit_and_budget`, the coming margins are those of the VMs that have landed, the expected gains are those
+    from a landing on, and features of both rules follow. Those are 0 in a market without the rule.
+    """
+
+    def __init__(self, scenario: Scenario, forecast: bool, transit_and_budget: bool = False) -> None:
         self._scenario = scenario
+        self._transit_and_budget = transit_and_budget
         self._per_unit = scenario.max_bid / scenario.bid_scale
         self._reach = min(scenario.lookahead, REACH) or REACH
         self._remembered = margins_for(scenario, self._reach, forgetting=0.45, optimism=0.2, smoothing=0.8)
@@ -35,9 +42,12 @@ class Inputs:
         self._inflows = inflows_of(scenario)
         self._cost = np.log1p(np.minimum(scenario.costs.nearest() / scenario.bid_scale, 1e4)) - 1
         self._most = scenario.network.most_held(scenario.vms)
-        self._travels = [Travel(scenario, 1, 1, steps) for steps in _TRAVEL_STEPS] if travel_grid(scenario) else []
+        delay = scenario.migration_time if transit_and_budget else 0
+        ranges = _TRAVEL_STEPS if travel_grid(scenario) else ()
+        self._travels = [Travel(scenario, 1, 1, steps, delay) for steps in ranges]
         self._windows = 2 + len(_TRAVEL_STEPS) + len(self._forecasts)
-        self.feature_count = WINDOW * self._windows + _OWN + 2 * _FLOW + 2
+        self._common_count = WINDOW * self._windows + _OWN + 2 * _FLOW + 2
+        self.feature_count = self._common_count + (_TRANSIT + BUDGET if transit_and_budget else 0)
         self.size = scenario.stations * (self.feature_count + len(scenario.columns))
 
     def __call__(self, seen: Observation, memory: Memory) -> tuple[Floats, Memory]:
@@ -52,7 +62,7 @@ class Inputs:
             memory, last = Travel.split(memory)
             travellers.insert(0, last)
         means, weights, *earlier = memory or (np.zeros((*held.shape, _FLOW), np.float32), np.zeros(len(seen)))
-        features = np.zeros((*held.shape, self.feature_count), np.float32)
+        features = np.zeros((*held.shape, self._common_count), np.float32)
         windows = features[..., : WINDOW * self._windows].reshape(*held.shape, -1, WINDOW)
         reach = min(self._scenario.lookahead, REACH)
         windows[:, :, 0, REACH - reach : REACH] = seen.losses[..., :reach][..., ::-1]
@@ -65,6 +75,8 @@ class Inputs:
             expected = present.copy()
             followed += travel.mix_into(expected, seen, known)
             windows[:, :, place] = expected
+        if self._transit_and_budget:
+            windows[:, :, 0] = landed_margins(seen)
         levels = window_levels(held, REACH)
         for place, forecast in enumerate(self._forecasts, 2 + len(_TRAVEL_STEPS)):
             windows[:, :, place] = forecast.at(seen, levels)
@@ -74,7 +86,42 @@ class Inputs:
         _fill(*station, moves_done, scenario.vms / scenario.stations, self._per_unit, means, weights, features)
         _add_inflows(means, self._inflows.stations, self._inflows.shares, features)
         features[..., -2:] = 0.5 * seen.clock[:, None]
+        if self._transit_and_budget:
+            features = np.concatenate(
+                [features, _transit_features(seen), budget_features(seen, seen.budget_left)], axis=2
+            )
         return features, (means, weights, *(later or ()), *followed)
+
+
+def landed_margins(seen: Observation) -> Floats:
+    """The coming auction's margins around the VMs that have landed, (N, K, `WINDOW`). Those not observed are 0."""
+    unseen = np.zeros((*seen.held.shape, 1), np.float32)
+    margins = np.concatenate([unseen, seen.losses[..., ::-1], seen.gains, unseen], axis=2)
+    places = margins.shape[2] // 2 - seen.incoming[..., None] + np.arange(-REACH, REACH)
+    return np.take_along_axis(margins, places.clip(0, margins.shape[2] - 1), 2)
+
+
+def _transit_features(seen: Observation) -> Floats:
+    """The VMs on their way, whether they are all that the station holds, and the time that a move takes."""
+    features = np.empty((*seen.held.shape, _TRANSIT), np.float32)
+    incoming = seen.incoming
+    features[..., 0] = np.sqrt(incoming)
+    features[..., 1] = (incoming > 0) & (incoming == seen.held)
+    features[..., 2] = np.log1p(seen.scenario.migration_time) / 2
+    return features
+
+
+def budget_features(seen: Observation, budgets: Ints) -> Floats:
+    """Features of the time that is left and of `budgets`, the moves left in each market: (N, K, `BUDGET`)."""
+    features = np.zeros((*seen.held.shape, BUDGET), np.float32)
+    scenario = seen.scenario
+    if scenario.move_budget is not None:
+        auctions = np.maximum(seen.time_left, 1)
+        moves = budgets.clip(1, auctions * scenario.moves_per_auction + 1)  # more could never be spent
+        pace = [np.log(5 * moves / auctions), np.log(moves / 10) / 2, 1 / moves]
+        end = [np.log(auctions / 50) / 2, np.exp(-auctions / 4), np.exp(-auctions / 16)]
+        features[:] = np.stack([np.ones(len(seen)), *pace, *end], axis=1)[:, None]
+    return features
 
 
 @inlined

@@ -18,7 +18,7 @@ class OpenMoves(NamedTuple):
     def of(cls, seen: Observation, masks: Masks | None = None) -> "OpenMoves":
         """The legal moves that `masks` allow."""
         scenario = seen.scenario
-        sources = scenario.network.can_send(seen.held)
+        sources = scenario.network.can_send(seen.movable)
         # As observed, since a model's zip holds the capacities of the market that it was trained on.
         destinations = np.ones_like(sources) if scenario.capacity is None else seen.room > 0
         legal = cls(sources, destinations)
@@ -31,7 +31,7 @@ class OpenMoves(NamedTuple):
 
     @property
     def stays(self) -> Bools:
-        """The stations k whose (k, k) a pair mask allows as the way to stay."""
+        """The stations k whose (k, k) a pair mask allows as the way to stay. If none can send, that is (0, 0)."""
         both = self.sources & self.destinations
         return np.where(both.any(1, keepdims=True), both, self.sources)
 

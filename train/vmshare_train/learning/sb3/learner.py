@@ -4,14 +4,14 @@ from typing import Any
 
 from vmshare_env.model.rules import SupportedRules
 from vmshare_env.model.scenario import Scenario
-from vmshare_train.learning.learner import BuiltInLearner, Hyper
+from vmshare_train.learning.learner import RULES, BuiltInLearner, Hyper
 
 
 class MlpLearner(BuiltInLearner):
     """Trains Stable-Baselines3's `MlpPolicy`, with two hidden layers, on the whole observation."""
 
     name = "mlp"
-    rules = SupportedRules("the mlp network", "capacity", "missing_links", "moves_per_auction", "own_auction")
+    rules = SupportedRules("the mlp network", *RULES)
     algorithms = ("ppo", "a2c", "dqn")
     shares_weights = False
 

@@ -16,12 +16,13 @@ def unit_of(scenario: Scenario, typical_money: bool) -> float:
 
 
 class TypicalMoney(FlattenExtractor):
-    """Shows an MLP the observation with its money in typical bids."""
+    """Shows an MLP the observation with its money in typical bids, and the budget and time left as shares."""
 
     def __init__(self, observation_space: Any, scenario: Scenario) -> None:
         super().__init__(observation_space)
         factor = scenario.max_bid / scenario.bid_scale
-        row = [factor if is_money(name) else 1 for name in scenario.columns]
+        shares = {"budget_left": 1 / (scenario.move_budget or 1), "time_left": 1 / scenario.horizon}
+        row = [factor if is_money(name) else shares.get(name, 1) for name in scenario.columns]
         self.factors: torch.Tensor
         self.register_buffer("factors", torch.tensor(np.resize(row, self.features_dim)).float(), persistent=False)
 

@@ -4,14 +4,14 @@ from typing import Any
 
 from vmshare_env.model.rules import SupportedRules
 from vmshare_env.model.scenario import Scenario
-from vmshare_train.learning.learner import BuiltInLearner, Hyper
+from vmshare_train.learning.learner import RULES, BuiltInLearner, Hyper
 
 
 class StationLearner(BuiltInLearner):
     """Trains a `StationPolicy` by PPO alone."""
 
     name = "station"
-    rules = SupportedRules("the station network", "capacity", "missing_links", "moves_per_auction", "own_auction")
+    rules = SupportedRules("the station network", *RULES)
 
     def policy(self, scenario: Scenario, hyper: Hyper, typical_money: bool) -> tuple[Any, dict[str, Any]]:
         from vmshare_train.learning.station.policy import StationPolicy
