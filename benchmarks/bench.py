@@ -11,8 +11,10 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 import torch
 
+from vmshare_env import Scenario
 from vmshare_train import make_vec_env
 from vmshare_train.learning.model import build_model
 from vmshare_train.learning.recipe import Recipe
@@ -79,6 +81,29 @@ def vector(env_id: str, steps: int = 408, copies: int = 1024) -> Timer:
     return timer
 
 
+def sb3_vector(markets: Any, steps: int = 400, copies: int = 128, **aids: Any) -> Timer:
+    envs = make_vec_env(markets, copies, seed=0, **aids)
+    envs.reset()
+    actions = np.random.default_rng(0).integers(envs.scenario.actions.mask_size, size=(steps, copies))
+
+    def timer() -> float:
+        began = time.perf_counter()
+        for action in actions:
+            envs.step(action)
+        return (time.perf_counter() - began) / steps / copies
+
+    return timer
+
+
+def mix_of_eight(what: str, **aids: Any) -> Row:
+    """Eight variants of Dynamic against Dynamic. Their demand is the same, so the difference is the cost of mixing."""
+    one = Scenario("VMShareDynamic-v0")
+    eight = [one.replace(vms=vms, migration_cost=cost) for vms in (10, 15, 25, 30) for cost in (0.5, 4)]
+    return race(
+        f"make_vec_env, 8 markets' speed ÷ one's, {what}", sb3_vector(one, **aids), sb3_vector(eight, **aids), "≥", 0.5
+    )
+
+
 def script(source: str, python: str = sys.executable, **variables: str) -> float:
     return float(subprocess.check_output([python, "-c", source], env=os.environ | variables).split()[-1])
 
@@ -138,6 +163,8 @@ def measure(peer_python: str) -> Iterator[Row]:
     road, budget = (vector(env_id, 402) for env_id in ("VMShareRoad-v0", "VMShareBudget-v0"))
     yield race("VMShareBudget-v0 speed ÷ VMShareRoad-v0's, 1024 copies", road, budget, "≥", 0.5)
     yield race(f"{dynamic} speed ÷ mobile-env's", lambda: script(MOBILE_ENV, peer_python), single(dynamic), "≥", 50, 3)
+    yield mix_of_eight("bare")
+    yield mix_of_eight("with all aids", shaping=0.95, scaled=True, context=True, staggered=True)
     yield share_of_training("station")
     yield share_of_training("mlp")
     yield race("time per step at 10× the horizon", single(dynamic, horizon=2000), single(dynamic), "≤", 1.3)

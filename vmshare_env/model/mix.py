@@ -41,7 +41,7 @@ def raw_space(scenarios: Sequence[Scenario]) -> spaces.Space[Any]:
     space = scenarios[0].observation_space()
     if len(scenarios) > 1:
         # A stored model keeps its space, and this tells scoring why its last observations hold different pools.
-        vars(space)["pools"] = sorted({scenario.vms for scenario in scenarios})
+        vars(space)["is_mixed"] = True
     return space
 
 
@@ -52,14 +52,15 @@ def common_space(boxes: Sequence[spaces.Box]) -> spaces.Box:
     return spaces.Box(low, high, dtype=np.float32)
 
 
-def _shape(scenario: Scenario) -> dict[str, Any]:
+def shape_of(scenario: Scenario) -> dict[str, Any]:
+    """What the markets of a mix must share."""
     return {"stations": scenario.stations, "columns": scenario.columns, "actions": scenario.actions.name}
 
 
 def _check_shapes(scenarios: Mapping[str, Scenario]) -> None:
     first_name, first = next(iter(scenarios.items()))
     for name, scenario in scenarios.items():
-        for (part, its), wanted in zip(_shape(scenario).items(), _shape(first).values(), strict=True):
+        for (part, its), wanted in zip(shape_of(scenario).items(), shape_of(first).values(), strict=True):
             if its != wanted:
                 raise ValueError(
                     f"{name} has {part}={its!r}, but {first_name} has {part}={wanted!r}: "

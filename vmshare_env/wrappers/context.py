@@ -42,7 +42,7 @@ class MarketContext(gym.ObservationWrapper[Observations, Any, Observations], gym
         gym.utils.RecordConstructorArgs.__init__(self)
         gym.ObservationWrapper.__init__(self, env)
         self.observation_space = space_with_context(env.observation_space, scenario)
-        self._contexts: dict[Scenario, Floats] = {}
+        self._contexts = {scenario: market_context(scenario)}
 
     @property
     def context(self) -> Floats:
@@ -98,11 +98,21 @@ def with_context(observations: Observations, context: Floats) -> Observations:
     return np.concatenate([rows, added], axis=-1, dtype=np.float32).reshape(*batch, -1)
 
 
-def split_context(observations: Observations, stations: int) -> tuple[Observations, Floats]:
+def without_context(observations: Observations, stations: int) -> Observations:
     """Undo `with_context`."""
     batch = observations.shape[:-1]
     rows = observations.reshape(*batch, stations, -1)
-    return rows[..., : -len(CONTEXT_COLUMNS)].reshape(*batch, -1), rows[..., -len(CONTEXT_COLUMNS) :]
+    return rows[..., : -len(CONTEXT_COLUMNS)].reshape(*batch, -1)
+
+
+def space_without_context(space: gym.Space[Any], scenario: Scenario) -> gym.spaces.Box | None:
+    """Undo `space_with_context`, or return None if that cannot have made `space`."""
+    size = scenario.stations * (len(scenario.columns) + len(CONTEXT_COLUMNS))
+    if not isinstance(space, gym.spaces.Box) or space.shape != (size,):
+        return None
+    low, high = without_context(np.array([space.low, space.high], np.float32), scenario.stations)
+    beneath = gym.spaces.Box(low, high, dtype=np.float32)
+    return beneath if space_with_context(beneath, scenario) == space else None
 
 
 def space_with_context(space: gym.Space[Any], scenario: Scenario) -> gym.spaces.Box:
@@ -114,7 +124,4 @@ def space_with_context(space: gym.Space[Any], scenario: Scenario) -> gym.spaces.
             "apply MarketContext before that one, and once"
         )
     zeros = np.zeros((scenario.stations, len(CONTEXT_COLUMNS)), np.float32)
-    wider = gym.spaces.Box(with_context(space.low, zeros), with_context(space.high, zeros + 1), dtype=np.float32)
-    if hasattr(space, "pools"):
-        vars(wider)["pools"] = space.pools  # see `raw_space`
-    return wider
+    return gym.spaces.Box(with_context(space.low, zeros), with_context(space.high, zeros + 1), dtype=np.float32)
