@@ -9,7 +9,7 @@ from vmshare_env.checks import MAX_SEED, choice, known, whole
 from vmshare_env.engine.episode import Episode
 from vmshare_env.engine.markets import Markets
 from vmshare_env.engine.sales import StationSale
-from vmshare_env.model.mix import raw_space, scenarios_of
+from vmshare_env.model.mix import scenarios_of
 from vmshare_env.viewer import METADATA
 
 
@@ -33,7 +33,7 @@ class MixedMarkets(gym.Env[Observations, Any]):
 
     def __init__(self, scenarios: Any, render_mode: str | None = None, **settings: Any) -> None:
         self.scenarios = scenarios_of(scenarios, **settings)
-        self.observation_space = raw_space(self.scenarios)
+        self.observation_space = self.scenarios[0].observation_space()
         self.action_space = self.scenarios[0].actions.space()
         self.render_mode = render_mode and choice("render_mode", render_mode, METADATA["render_modes"])
         self._envs: dict[int, Any] = {}

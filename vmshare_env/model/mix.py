@@ -36,15 +36,6 @@ def scenarios_of(env: Any, **settings: Any) -> tuple[Scenario, ...]:
     return tuple(scenarios.values())
 
 
-def raw_space(scenarios: Sequence[Scenario]) -> spaces.Space[Any]:
-    """The space of the scenarios' raw observations."""
-    space = scenarios[0].observation_space()
-    if len(scenarios) > 1:
-        # A stored model keeps its space, and this tells scoring why its last observations hold different pools.
-        vars(space)["is_mixed"] = True
-    return space
-
-
 def common_space(boxes: Sequence[spaces.Box]) -> spaces.Box:
     """The smallest box that holds all `boxes`."""
     low = np.min([box.low for box in boxes], axis=0)

@@ -123,12 +123,6 @@ class Scaling:
         own = np.array([self.space.low, self.space.high])
         return bool(np.allclose(bounds[:, is_fixed], own[:, is_fixed]) and np.abs(bounds).max() <= _BOUND)
 
-    def holds_whole_pools(self, observations: ArrayLike) -> bool:
-        """Whether the stations' shares of the pool add up to 1 in each scaled observation, whatever the pool."""
-        held = Observation(self.scenario, observations).column("held").astype(np.float64)
-        offsets = _BOUND * held / np.maximum(_BOUND - np.abs(held), np.finfo(np.float32).eps)
-        return bool(np.allclose(offsets.mean(-1), 0, atol=1e-3))
-
     def _checked(self, observations: ArrayLike) -> Observations:
         rows = Observation(self.scenario, observations).rows
         return rows.reshape(*rows.shape[:-2], len(self._centre))
@@ -190,10 +184,6 @@ class ScaledObservation(gym.ObservationWrapper[Observations, Any, Observations],
         if scenarios := mixed_scenarios(env):
             self._scalings = {scenario: Scaling(scenario) for scenario in scenarios}
             self.observation_space = common_space([scaling.space for scaling in self._scalings.values()])
-
-    def follow_market(self) -> None:
-        """From now on, use the scales of whichever market is beneath, as over `MixedMarkets`."""
-        self._scalings = self._scalings or {}
 
     def observation(self, observation: Observations) -> Observations:
         """Scale one raw observation, of shape (K × columns,)."""

@@ -9,6 +9,7 @@ import gymnasium as gym
 from vmshare_baselines import Agent
 from vmshare_baselines.protocol.rollout import MAX_BATCH, EpisodeTotals, play
 from vmshare_env import Scenario
+from vmshare_env.model.mix import common_space
 from vmshare_env.model.station_view import view_size
 from vmshare_env.wrapper_stack import Layer, Role, WrapperStack
 from vmshare_train.adapters.acting import (
@@ -180,7 +181,7 @@ class AgentAdapter:
         if isinstance(its_actions, gym.Space) and its_actions != offered:
             raise ValueError(f"the model acts in {its_actions}, but this scenario takes {offered}; {advice}")
         is_sb3 = is_from_sb3(agent, "base_class", "BaseAlgorithm") or is_from_sb3(agent, "policies", "BasePolicy")
-        if is_sb3 and its_inputs != batch.observation_space:
+        if is_sb3 and its_inputs != batch.observation_space and not _is_scaled_within(batch, its_inputs):
             self.caveats.append(f"Its observations had other bounds in training than in this test; {advice}.")
 
     def _note_missing_wrappers(self, env_stack: WrapperStack, batch: WrappedBatch) -> None:
@@ -217,6 +218,13 @@ def _can_sample(agent: Any) -> bool:
         agent = agent.policy
     kinds = {kind.__name__ for kind in type(agent).__mro__}
     return "deterministic" in options_of(agent) and kinds.isdisjoint(_POLICIES_WITHOUT_DISTRIBUTION)
+
+
+def _is_scaled_within(batch: WrappedBatch, space: Any) -> bool:
+    """Whether the batch's observations are scaled and lie in `space`, as each market's do in the space of a mix."""
+    own = batch.observation_space
+    is_scaled = any(layer.name == "ScaledObservation" for layer in batch.layers)
+    return is_scaled and isinstance(own, gym.spaces.Box) and common_space([own, space]) == space
 
 
 def _check_statistics(layers: list[Layer]) -> None:

@@ -14,6 +14,8 @@ from vmshare_env.checks import needs_extra
 from vmshare_env.wrapper_stack import Layer, Role, WrapperStack
 from vmshare_train.adapters.wrapped_envs import WrappedEnvs, WrappedStationEnvs
 
+_POINTWISE = {"vmshare_env": ("ScaledObservation", "MarketContext"), "gymnasium": ("NormalizeObservation",)}
+
 
 @dataclass(frozen=True)
 class WrapperSetup:
@@ -104,7 +106,7 @@ class WrappedBatch:
 def _is_pointwise(layer: Layer) -> bool:
     """Whether the wrapper's `observation` is known to work on a batch, row by row."""
     package = type(layer.wrapper).__module__.partition(".")[0]
-    return (package, layer.name) in (("vmshare_env", "ScaledObservation"), ("gymnasium", "NormalizeObservation"))
+    return layer.name in _POINTWISE.get(package, ())
 
 
 def _update_switch(layer: Layer) -> str | None:

@@ -1,4 +1,4 @@
-"""Recognise, from a model alone, the wrappers that have no state to lose: our scaling, and a clock."""
+"""Recognise, from a model alone, the wrappers that have no state to lose: our scaling and context, and a clock."""
 
 from collections.abc import Callable
 from functools import partial
@@ -10,7 +10,8 @@ from gymnasium.wrappers import TimeAwareObservation
 from sb3_contrib.common.wrappers import TimeFeatureWrapper
 
 from vmshare_env import Scenario
-from vmshare_env.wrappers import ScaledObservation, Scaling
+from vmshare_env.wrappers import MarketContext, ScaledObservation, Scaling
+from vmshare_env.wrappers.context import space_without_context
 from vmshare_train.adapters.sb3 import inspection
 
 Wrapper = Callable[[Any], Any]
@@ -27,12 +28,20 @@ _CLOCKS: list[Wrapper] = [
 
 def recognised_wrapper(model: Any, scenario: Scenario) -> Wrapper | None:
     """The wrapper that gives the model's observation space and last observations, if exactly one does."""
-    if model.observation_space == Scaling(scenario).space:
-        return ScaledObservation
+    beneath = space_without_context(model.observation_space, scenario)
+    is_scaled = Scaling(scenario).is_like(beneath or model.observation_space)
+    if is_scaled or beneath:
+        return partial(with_aids, is_scaled, beneath is not None)
     if model.observation_space.shape == scenario.observation_space().shape:
         return None
     fitting = [pair for pair in product((False, True), _CLOCKS) if _fits(model, scenario, *pair)]
     return partial(_wrapped, *fitting[0]) if len(fitting) == 1 else None
+
+
+def with_aids(is_scaled: bool, has_context: bool, env: Any) -> Any:
+    """`env` under our observation wrappers, which take their figures from its market."""
+    env = ScaledObservation(env) if is_scaled else env
+    return MarketContext(env) if has_context else env
 
 
 def _wrapped(is_scaled: bool, clock: Wrapper, env: Any) -> Any:

@@ -1,17 +1,18 @@
 """Work out the wrappers that a Stable-Baselines3 model was trained under, or say why that cannot be done."""
 
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 from vmshare_env import Scenario
-from vmshare_env.wrapper_stack import Layer, Role, WrapperStack
-from vmshare_env.wrappers import ScaledObservation, Scaling
+from vmshare_env.wrapper_stack import Layer, Role, WrapperStack, mixed_scenarios
+from vmshare_env.wrappers import MarketContext, ScaledObservation, Scaling
+from vmshare_env.wrappers.context import space_without_context, without_context
 from vmshare_train.adapters.sb3 import inspection
-from vmshare_train.adapters.sb3.known_wrappers import CLOCK_NAMES, Wrapper, recognised_wrapper
+from vmshare_train.adapters.sb3.known_wrappers import CLOCK_NAMES, Wrapper, recognised_wrapper, with_aids
 from vmshare_train.adapters.sb3.shaping import had_shaping
 from vmshare_train.adapters.sb3.wrapper_copier import WrapperCopier, fits_any_width, is_needed
 from vmshare_train.adapters.sb3.zips import STATISTICS, statistics_beside
@@ -84,10 +85,14 @@ def _check_no_unknown_wrappers(model: Any, scenario: Scenario, names: list[str])
     """Refuse a model whose last observations are not what the wrappers of these `names` give."""
     read = inspection.last_before_normalizing if "VecNormalize" in names else inspection.last_observations
     observations = read(model)
-    if observations is None or set(names) - {"VecNormalize", "ScaledObservation"}:
+    if observations is None or set(names) - {"VecNormalize", "ScaledObservation", "MarketContext"}:
         return
+    space = model.observation_space
+    if "MarketContext" in names:
+        space = space_without_context(space, scenario)
+        observations = without_context(observations, scenario.stations)
     is_scaled = "ScaledObservation" in names
-    if is_scaled and model.observation_space != Scaling(scenario).space:
+    if is_scaled and not Scaling(scenario).is_like(space):
         return
     if not (inspection.is_scaled if is_scaled else inspection.is_raw)(observations, scenario):
         raise ValueError(
@@ -106,7 +111,10 @@ def _stacks_of_copies(envs: Any) -> list[WrapperStack]:
 
 
 def _most_alike(stacks: list[WrapperStack], scenario: Scenario) -> WrapperStack:
-    """The copy whose market is most like `scenario`. If each copy is scaled by its own market, so is the test."""
+    """The copy whose market is most like `scenario`.
+
+    The test is scaled by its own market if each copy is, or if it gets that market's context.
+    """
 
     def likeness(stack: WrapperStack) -> list[bool]:
         trained = getattr(stack.base, "scenario", None)
@@ -116,7 +124,8 @@ def _most_alike(stacks: list[WrapperStack], scenario: Scenario) -> WrapperStack:
     chosen = max(stacks, key=likeness)
     wrappers = [layer.wrapper for stack in stacks for layer in stack.layers]
     scalings = [wrapper.scaling for wrapper in wrappers if type(wrapper) is ScaledObservation]
-    if len({scaling(np.ones(scaling.space.shape)).tobytes() for scaling in scalings}) < 2:
+    has_context = any(isinstance(wrapper, MarketContext) for wrapper in wrappers)
+    if not has_context and len({scaling(np.ones(scaling.space.shape)).tobytes() for scaling in scalings}) < 2:
         return chosen
     own = ScaledObservation(scenario.make())
     layers = [one._replace(wrapper=own) if type(one.wrapper) is ScaledObservation else one for one in chosen.layers]
@@ -147,6 +156,8 @@ def _read_live(model: Any, stacks: list[WrapperStack], scenario: Scenario, train
     ]
     if remote:
         training.unreachable = [] if remote == ["ScaledObservation"] else remote
+    elif own.get("context") or (own.get("scaled") and mixed_scenarios(stack.base)):
+        training.wrapper = partial(with_aids, own["scaled"], own["context"])
     elif own.get("scaled"):
         scaled = WrapperStack.of(ScaledObservation(own["scenario"].make()))
         training.wrapper = WrapperCopier(scaled.layers, scaled.base)

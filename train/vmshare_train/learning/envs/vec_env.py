@@ -13,7 +13,6 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvS
 from vmshare_env.arrays import Array, Floats, Ints, Masks, Observations
 from vmshare_env.engine.mix import MarketMix
 from vmshare_env.model.context import market_context
-from vmshare_env.model.mix import raw_space
 from vmshare_env.model.presets import DEFAULTS
 from vmshare_env.model.rules import SupportedRules
 from vmshare_env.model.scenario import Scenario
@@ -72,7 +71,7 @@ class VMShareVecEnv(VecEnv):
         self.step_gamma = self._shapings[0].step_gamma if self._shapings else None
         self._scaling = MixScaling(scenarios) if scaled else None
         self._contexts = np.array([market_context(one) for one in scenarios]) if context else None
-        space = self._scaling.space if self._scaling else raw_space(scenarios)
+        space = self._scaling.space if self._scaling else self.scenario.observation_space()
         if context:
             space = space_with_context(space, self.scenario)
         super().__init__(mix.count, space, self.scenario.actions.space())
