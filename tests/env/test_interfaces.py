@@ -58,7 +58,11 @@ def test_the_sb3_vec_env_equals_dummy_vec_env(env_id, actions):
     dummy.action_space.seed(0)
     for _ in range(15):
         chosen = np.array([dummy.action_space.sample() for _ in range(3)])
-        assert plain(native.step(chosen)) == plain(dummy.step(chosen))
+        outcome = native.step(chosen)
+        for info in outcome[3]:
+            if "episode" in info:  # the one key that Monitor lacks
+                assert info["episode"].pop("shaped") is False
+        assert plain(outcome) == plain(dummy.step(chosen))
         assert plain(native.reset_infos) == plain(dummy.reset_infos)
         assert np.array_equal(native.env_method("action_masks"), dummy.env_method("action_masks"))
     assert plain(native.reset()) == plain(dummy.reset())

@@ -43,7 +43,7 @@ def test_a_registered_ids_wrappers_apply_or_are_warned_of(monkeypatch):
         envs = make_vec_env("Own-v0")
     assert (envs.scaled, envs.markets.last_step) == (True, 4)
     with pytest.warns(UserWarning, match="ClipReward"), pytest.warns(UserWarning, match="without.*ScaledObservation"):
-        score("Own-v0", lambda observation: 0, episodes=2)
+        score("Own-v0", lambda observation: 0, episodes=10)
 
 
 def station_model(envs, **arguments):

@@ -205,5 +205,6 @@ def _call_text(request: Request, settings: Mapping[str, Any]) -> str:
         "hyper": request.hyper or None,
         "transfer_from": request.transfer_from,
     }
-    arguments += [f"{name}={short_repr(value)}" for name, value in {**options, **settings}.items() if value is not None]
+    arguments += [f"{name}={short_repr(value)}" for name, value in options.items() if value is not None]
+    arguments += [f"{name}={short_repr(value)}" for name, value in settings.items()]
     return f"benchmark({', '.join(arguments)})"

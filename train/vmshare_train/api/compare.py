@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from vmshare_env.model.scenario import Scenario
+from vmshare_env.unused import warn_unused
 from vmshare_env.wrapper_stack import WrapperStack
 from vmshare_train.adapters.baselines import baselines_of
 from vmshare_train.adapters.loading import errors_naming_agent, load_seeds
@@ -60,12 +61,18 @@ def compare(
     Raises:
         ValueError: an argument is invalid, or an agent cannot play this scenario.
         FileExistsError: `out` holds results, and `overwrite` is false.
+
+    Warns:
+        UserWarning: the episodes are too few or the bids too heavy-tailed for a verdict, or a score lies above the
+            ceiling. The results repeat it among their `caveats`.
     """
     scenario, caveats = market_to_test(env, settings)
     eval_set = EvaluationSet(scenario, episodes, seed, caveats=caveats)
     loaded_agents = load_agents(agents or {}, eval_set.scenario, seed)
     folder = None if out is None else Path(out)
     command = _call_text(eval_set, loaded_agents, seed)
+    if overwrite and folder is None:
+        warn_unused("overwrite", "has no effect without out")
     with nullcontext() if folder is None else claimed(folder, FILES, overwrite), tolerant_output():
         env_stack = wrappers_of(env, settings)
         # A plain dict: the type `Comparison` does not list the metrics' keys, so type checkers would refuse them.
