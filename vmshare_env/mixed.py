@@ -9,8 +9,9 @@ from vmshare_env.checks import MAX_SEED, choice, known, whole
 from vmshare_env.engine.episode import Episode
 from vmshare_env.engine.markets import Markets
 from vmshare_env.engine.sales import StationSale
-from vmshare_env.model.mix import scenarios_of
+from vmshare_env.model.mix import members_of, scenarios_of
 from vmshare_env.viewer import METADATA
+from vmshare_env.wrapper_stack import warn_of_dropped_wrappers
 
 
 class MixedMarkets(gym.Env[Observations, Any]):
@@ -33,6 +34,8 @@ class MixedMarkets(gym.Env[Observations, Any]):
 
     def __init__(self, scenarios: Any, render_mode: str | None = None, **settings: Any) -> None:
         self.scenarios = scenarios_of(scenarios, **settings)
+        for member, scenario in zip(members_of(scenarios), self.scenarios, strict=False):
+            warn_of_dropped_wrappers(member, scenario.steps, "MixedMarkets")
         self.observation_space = self.scenarios[0].observation_space()
         self.action_space = self.scenarios[0].actions.space()
         self.render_mode = render_mode and choice("render_mode", render_mode, METADATA["render_modes"])

@@ -36,6 +36,13 @@ def scenarios_of(env: Any, **settings: Any) -> tuple[Scenario, ...]:
     return tuple(scenarios.values())
 
 
+def members_of(env: Any) -> list[Any]:
+    """What a list or mapping of environments holds, or else `env` alone."""
+    if isinstance(env, Mapping):
+        return list(env.values())
+    return list(env) if isinstance(env, Sequence) and not isinstance(env, str) else [env]
+
+
 def common_space(boxes: Sequence[spaces.Box]) -> spaces.Box:
     """The smallest box that holds all `boxes`."""
     low = np.min([box.low for box in boxes], axis=0)

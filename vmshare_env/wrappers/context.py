@@ -41,7 +41,8 @@ class MarketContext(gym.ObservationWrapper[Observations, Any, Observations], gym
         scenario = scenarios_of(env.unwrapped)[0]
         gym.utils.RecordConstructorArgs.__init__(self)
         gym.ObservationWrapper.__init__(self, env)
-        self.observation_space = space_with_context(env.observation_space, scenario)
+        space: gym.Space[Any] = space_with_context(env.observation_space, scenario)
+        self.observation_space = space
         self._contexts = {scenario: market_context(scenario)}
 
     @property

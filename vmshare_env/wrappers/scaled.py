@@ -183,7 +183,8 @@ class ScaledObservation(gym.ObservationWrapper[Observations, Any, Observations],
         self.observation_space = self.scaling.space
         if scenarios := mixed_scenarios(env):
             self._scalings = {scenario: Scaling(scenario) for scenario in scenarios}
-            self.observation_space = common_space([scaling.space for scaling in self._scalings.values()])
+            space: gym.Space[Any] = common_space([scaling.space for scaling in self._scalings.values()])
+            self.observation_space = space
 
     def observation(self, observation: Observations) -> Observations:
         """Scale one raw observation, of shape (K × columns,)."""

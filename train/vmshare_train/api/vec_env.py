@@ -1,11 +1,10 @@
 """Make a vector environment for Stable-Baselines3."""
 
 import warnings
-from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from vmshare_env.checks import needs_extra
-from vmshare_env.model.mix import scenarios_of
+from vmshare_env.model.mix import members_of, scenarios_of
 from vmshare_env.wrapper_stack import Layer, Role, WrapperStack
 from vmshare_train.evaluation.tested_scenario import time_limit, warn_of_other_markets, wrappers_of
 
@@ -59,7 +58,7 @@ def make_vec_env(
     scenarios = scenarios_of(env, **settings)
     if len(scenarios) == 1:
         warn_of_other_markets(env)
-    stacks = [wrappers_of(one, settings) for one in _members(env)]
+    stacks = [wrappers_of(one, settings) for one in members_of(env)]
     limit = _same_for_all("time limits", [time_limit(stack, given_limit) for stack in stacks])
     options: dict[str, Any] = {"shaping": shaping, "scaled": scaled, "context": context, "staggered": staggered}
     for name, value in _same_for_all("wrappers", [_options_in(stack) for stack in stacks]).items():
@@ -78,12 +77,6 @@ def make_vec_env(
     if seed is not None:
         vec_env.seed(seed)
     return vec_env
-
-
-def _members(env: Any) -> list[Any]:
-    if isinstance(env, Mapping):
-        return list(env.values())
-    return list(env) if isinstance(env, Sequence) and not isinstance(env, str) else [env]
 
 
 def _same_for_all(what: str, values: list[Any]) -> Any:
