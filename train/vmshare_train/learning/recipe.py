@@ -169,8 +169,10 @@ def most_similar_id(scenario: Scenario) -> str:
     """The registered id whose hyperparameters and shipped policy suit `scenario` best."""
     if scenario.lookahead == 0:
         return "VMShareBlind-v0"
+    if scenario.move_budget is not None and scenario.move_budget < scenario.steps:
+        return "VMShareBudget-v0"  # the only policy that paces a budget
     if scenario.demand.travels:
-        return "VMShareRoad-v0" if scenario.move_budget is None else "VMShareBudget-v0"
+        return "VMShareRoad-v0"
     if not scenario.costs.are_equal:
         return "VMShareCity-v0"
     if scenario.demand.period or not scenario.costs.are_free:

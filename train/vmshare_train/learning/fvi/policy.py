@@ -15,7 +15,6 @@ from vmshare_train.learning.moves.open_moves import OpenMoves
 from vmshare_train.learning.moves.policy import MovePolicy
 
 _SHARPNESS = 20.0  # logits for each typical bid that a move gains, before PPO
-_MOST_SCALE = {False: 10, True: 3}
 _KNOTS = 3  # the waits at which a VM's value is estimated, evenly spaced up to the migration time
 
 
@@ -67,6 +66,7 @@ class ValueNetwork(nn.Module):
         self.critic = nn.Linear(hidden, 1)
         self.log_sharpness = nn.Parameter(torch.tensor(math.log(_SHARPNESS)))
         self._scale = scale
+        self._normalises = transit_and_budget
         with torch.no_grad():
             self.future.weight *= 0.1
             self.critic.weight.zero_()
@@ -79,13 +79,19 @@ class ValueNetwork(nn.Module):
         """The values, and the stations' last hidden layer. The head of a rule that the market lacks is left out."""
         margins = features[..., :WINDOW]
         centred = torch.cat([3 * margins.clamp(-4, 4) - 0.75, features[..., WINDOW:]], 2)
-        stations = self.encode(centred).relu_()
+        stations = self._activate(self.encode(centred))
         summary = torch.cat([stations.mean(1), stations.amax(1)], 1)
-        stations = (self.own(stations) + self.others(summary)[:, None]).relu_()
+        stations = self._activate(self.own(stations) + self.others(summary)[:, None])
         future = self._scale * self.future(stations)
         delays = self._scale * self.delay(stations).unflatten(2, (_KNOTS, WINDOW)) if has_transit else None
         price = self._scale * self.price(stations.mean(1))[:, 0] if has_budget else features.new_zeros(len(features))
         return Values(margins + future, future, delays, price), stations
+
+    def _activate(self, layer: Tensor) -> Tensor:
+        """Layer normalisation keeps the fit stable where values last long. Without it, most units die."""
+        if self._normalises:
+            return nn.functional.layer_norm(layer, layer.shape[-1:]).relu()
+        return layer.relu_()
 
 
 def _zero_layer(inputs: int, outputs: int) -> nn.Linear:
@@ -123,7 +129,7 @@ class ValuePolicy(MovePolicy):
     def _build(self, lr_schedule: Schedule) -> None:
         scenario = self._scenario
         features = spaces.flatdim(self.observation_space) // scenario.stations - len(scenario.columns)
-        scale = min(max(0.1 / (1.001 - self._gamma), 1), _MOST_SCALE[self._transit_and_budget])
+        scale = 1 if self._transit_and_budget else min(max(0.1 / (1.001 - self._gamma), 1), 10)
         self.network = ValueNetwork(features, self._hidden, scale, self._transit_and_budget)
         self._keep_costs(scenario.costs, scenario.bid_scale)
         self.optimizer = torch.optim.Adam(self.parameters(), lr_schedule(1), fused=True)
