@@ -36,4 +36,6 @@ def joint_label(labels: Iterable[str]) -> str:
 
 def had_privileged_margins(run: TrainingFacts) -> bool:
     """Whether the run regressed on true margins beyond the lookahead of the scenario that it trained on."""
-    return "fvi" in (method_of(run) or "") and run["scenario"]["lookahead"] < REACH
+    if "fvi" not in (method_of(run) or ""):
+        return False
+    return run["scenario"]["lookahead"] < REACH or "incoming" in run.get("columns", ())
