@@ -161,7 +161,7 @@ def test_every_learner_trains_and_plays_legally_under_transit_and_a_budget(kind,
     if kind[0] == "ppo":
         hyper |= {"batch_size": 48, "forecast": False}
     if kind[1] == "fvi":
-        hyper |= {"fitting": 0.5}
+        hyper |= {"fitting": 0.5, "learning_rate": 1e-4}  # a few large steps can leave a price that no move covers
     training.train(scenario, Recipe.build(scenario, *kind, hyper=hyper), tmp_path)
     torch.manual_seed(0)
     assert moves_made(load_policy(tmp_path, scenario).sampling(), scenario) > 0
