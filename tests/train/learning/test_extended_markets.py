@@ -89,7 +89,7 @@ def moves_made(agent, scenario):
 def test_shipped_policies_play_legally(env_id, actions):
     scenario = Scenario(env_id, migration_cost=LINKS, actions=actions, **EPISODE_LIMIT)
     torch.manual_seed(0)
-    policy = pretrained(scenario)
+    policy = pretrained(scenario, env_id)
     assert moves_made(policy, scenario) + moves_made(policy.sampling(), scenario) > 0
 
 

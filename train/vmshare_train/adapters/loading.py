@@ -19,8 +19,12 @@ from vmshare_train.adapters.baselines import BASELINES, ON_REQUEST, baselines_of
 from vmshare_train.adapters.wrapped import Wrapped
 from vmshare_train.io import cache
 from vmshare_train.learning.finite import check_finite
+from vmshare_train.learning.generalist.storage import ANY, holds_generalist
 from vmshare_train.learning.run import SETTINGS
 from vmshare_train.learning.shipped import load_policy, pretrained
+
+GENERALIST = "generalist"
+SHIPPED = ("pretrained", GENERALIST)
 
 # The packages that the user has named as "module:name". They are the user's code, even if they are installed.
 NAMED_PACKAGES: set[str] = set()
@@ -45,7 +49,7 @@ def load_seeds(given: Any, scenario: Scenario, seed: int = 0) -> list[Any]:
 
 
 def load_agent(agent: Any, scenario: Scenario, seed: int = 0) -> Any:
-    """An agent from a built-in name, "pretrained", a run's folder, an SB3 zip, "file.py:name" or a class."""
+    """An agent from a built-in or shipped one's name, a run's folder, an SB3 zip, "file.py:name" or a class."""
     scenario = Purpose.TRAIN.scenario(scenario)
     if isinstance(agent, Wrapped):
         agent = agent.around(agent.agent)
@@ -78,10 +82,14 @@ def _from_text(text: str, scenario: Scenario, seed: int) -> Any:
     if text == "pretrained":
         return pretrained(scenario)
     # SB3's `save` adds ".zip" to a name, and the zoo keeps statistics in a folder of the same name.
-    if not (path / SETTINGS).exists() and Path(f"{text}.zip").is_file():
+    is_run = (path / SETTINGS).exists() or holds_generalist(path)
+    if not is_run and Path(f"{text}.zip").is_file():
         path = Path(f"{text}.zip")
-    if text in ON_REQUEST and not ((path / SETTINGS).exists() or zipfile.is_zipfile(path)):
-        return ON_REQUEST[text](scenario, seed, cache.folder())
+    if not (is_run or zipfile.is_zipfile(path)):  # a user's own agent of such a name comes first
+        if text == GENERALIST:
+            return pretrained(scenario, ANY)
+        if text in ON_REQUEST:
+            return ON_REQUEST[text](scenario, seed, cache.folder())
     if path.is_dir():
         return load_policy(path, scenario)
     if path.suffix == ".zip" or zipfile.is_zipfile(path):
@@ -89,7 +97,7 @@ def _from_text(text: str, scenario: Scenario, seed: int) -> Any:
             from vmshare_train.adapters.sb3.zips import load_zip
         return load_zip(path)
     if ":" not in text:
-        forms = "a run's folder, an SB3 .zip, FILE.py:NAME, MODULE:NAME, pretrained"
+        forms = "a run's folder, an SB3 .zip, FILE.py:NAME, MODULE:NAME, pretrained, generalist"
         names = ", ".join([*BASELINES, *ON_REQUEST])
         raise FileNotFoundError(f"there is no agent {text!r}: give {forms}, or one of {names}")
     return load_name(text)

@@ -10,7 +10,7 @@ import typer
 from vmshare_env.readers.warnings import AmbiguousFileWarning
 from vmshare_train.benchmarking.runner import JobsFailed
 from vmshare_train.benchmarking.user_code import is_bad_input
-from vmshare_train.cli import benchmark, ceiling, experiments, playback
+from vmshare_train.cli import benchmark, ceiling, experiments, generalist, playback
 from vmshare_train.cli.command import StrictCommand
 from vmshare_train.io.encoding import tolerant_output
 from vmshare_train.io.interrupts import sigterm_as_interrupt
@@ -24,6 +24,7 @@ app = typer.Typer(
 )
 app.command(cls=StrictCommand)(experiments.compare)
 app.command(cls=StrictCommand)(experiments.train)
+app.command(cls=StrictCommand)(generalist.train_generalist)
 app.command(cls=StrictCommand)(experiments.paper)
 app.command(cls=StrictCommand)(benchmark.benchmark)
 app.command(cls=StrictCommand)(ceiling.ceiling)

@@ -16,7 +16,7 @@ Policies = Annotated[
     Option(
         "--policy",
         metavar="[NAME=]PATH",
-        help="Add a ready agent: a run's folder, an SB3 zip, FILE.py:NAME, or pretrained. "
+        help="Add a ready agent: a run's folder, an SB3 zip, FILE.py:NAME, pretrained or generalist. "
         "The paths of one NAME, or of a quoted glob, are the seeds of one agent.",
     ),
 ]

@@ -9,7 +9,7 @@ from typer import Option
 from vmshare_env.model.presets import PRESETS
 from vmshare_env.model.scenario import Scenario
 from vmshare_train.adapters.baselines import BASELINES, ON_REQUEST
-from vmshare_train.adapters.loading import errors_naming_agent
+from vmshare_train.adapters.loading import SHIPPED, errors_naming_agent
 from vmshare_train.api.compare import FILES, REPORT, load_agents, run_comparison
 from vmshare_train.cli import options
 from vmshare_train.cli.agents import Policies, Sample, policies_from
@@ -142,4 +142,4 @@ def list_all() -> None:
     """List the environments and the built-in agents."""
     rows = [[env_id, str(Scenario(env_id))] for env_id in PRESETS]
     ResultTable("Environments", ["id", "scenario"], rows).print()
-    print("Agents:", ", ".join([*BASELINES, *ON_REQUEST, "pretrained"]))
+    print("Agents:", ", ".join([*BASELINES, *ON_REQUEST, *SHIPPED]))

@@ -26,6 +26,7 @@ from vmshare_train.adapters.baselines import baselines_of
 from vmshare_train.evaluation.outcomes import OptimalReturns, Outcome
 from vmshare_train.evaluation.result_types import TrainingFacts, TuningFacts
 from vmshare_train.io import cache
+from vmshare_train.learning.generalist.agent import Generalist
 from vmshare_train.learning.run import Run
 
 MAX_EPISODES = 10_000
@@ -137,7 +138,7 @@ class EvaluationSet:
             adapter.action_selection,
             shaping=bool(adapter.shaping or training["recipe"]["hyper"]["shaping"]) if training else adapter.shaping,
             scores=[list(point) for point in getattr(adapter.agent, "vmshare_scores", ())],
-            caveats=adapter.caveats,
+            caveats=adapter.caveats + (adapter.agent.caveats if isinstance(adapter.agent, Generalist) else []),
         )
 
     def caveats(self) -> list[str]:

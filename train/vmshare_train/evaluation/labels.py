@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterable, Sequence
 from vmshare_train.evaluation.outcomes import Outcome
 from vmshare_train.evaluation.result_types import TrainingFacts
 from vmshare_train.learning.fvi.inputs import REACH
+from vmshare_train.learning.generalist.storage import ANY
 from vmshare_train.learning.recipe import Recipe
 
 DEFAULT_LEARNER = "ppo"  # the name of its row and folder, whatever its method
@@ -15,14 +16,23 @@ def method_of(run: TrainingFacts | None) -> str | None:
     return Recipe.from_json(run["recipe"]).method if run and run.get("recipe") else None
 
 
+def is_generalist(run: TrainingFacts | None) -> bool:
+    """Whether the run trained on the family of markets, and not on one."""
+    return run is not None and run.get("scenario", {}).get("id") == ANY
+
+
 def label_of(name: str, seeds: Sequence[Outcome], names: Collection[str]) -> str:
     """What reports call an agent: the default learner's training method, and any other agent's name.
+
+    Where the generalist played as "pretrained", the label says so.
 
     Args:
         name: the agent's name.
         seeds: its outcomes, one for each training seed.
         names: the names of all agents. A method that equals another agent's name gets a suffix.
     """
+    if name == "pretrained" and all(is_generalist(outcome.training) for outcome in seeds):
+        return "pretrained (generalist)"
     if name != DEFAULT_LEARNER:
         return name
     label = joint_label(method_of(outcome.training) or name for outcome in seeds)

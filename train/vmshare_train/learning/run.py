@@ -58,6 +58,14 @@ class Run:
         path = latest(folder / SETTINGS)
         if not path.is_file():
             raise FileNotFoundError(f"{folder} is not a stored run: it has no {SETTINGS}")
+        run = cls.from_file(path)
+        with reporting_damage_in(path):
+            run.recipe.check()
+        return run
+
+    @classmethod
+    def from_file(cls, path: Path) -> "Run":
+        """Read a run's JSON. This needs no torch, and so leaves Stable-Baselines3's hyperparameters unchecked."""
         data = read_json(path)
         with reporting_damage_in(path):
             data.setdefault("columns", [])
@@ -65,5 +73,4 @@ class Run:
             whole("steps", data["steps"])
             number("seconds", data["seconds"])
             data["recipe"] = Recipe.from_json(data["recipe"])
-            data["recipe"].check()
         return cls(**{name: data[name] for name in cls.__annotations__})

@@ -4,23 +4,32 @@ import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from vmshare_env.checks import known, needs_extra
 from vmshare_env.model.presets import PRESETS
 from vmshare_env.model.scenario import Scenario
 from vmshare_train.learning.envs.inputs import observation_changers
-from vmshare_train.learning.recipe import most_similar_id
+from vmshare_train.learning.generalist.agent import Generalist
+from vmshare_train.learning.generalist.storage import ANY, holds_generalist
 
 if TYPE_CHECKING:
     from vmshare_train.learning.stored_policy import StoredPolicy
 
 PRETRAINED = Path(__file__).with_name("pretrained")
 
+# Attributes of a scenario. With its demand, costs and positions, they are all that decides how it plays.
+_RULES_IN_EFFECT = (
+    *("stations", "vms", "horizon", "auction", "start", "lookahead"),
+    *("rules", "migration_time", "move_budget"),
+)
 
-def load_policy(folder: str | Path, env: Any) -> "StoredPolicy":
-    """The policy that `vmshare train` stored in `folder`, as an agent.
+
+def load_policy(folder: str | Path, env: Any) -> "StoredPolicy | Generalist":
+    """The policy that `vmshare train` or `vmshare train-generalist` stored in `folder`, as an agent.
 
     Args:
-        folder: the run's folder, which holds `run.json` and `policy.safetensors`.
+        folder: the run's folder, which holds its settings as JSON and its weights as safetensors.
         env: the environment to play in, its id, or its `Scenario`.
 
     Returns:
@@ -30,20 +39,23 @@ def load_policy(folder: str | Path, env: Any) -> "StoredPolicy":
         FileNotFoundError: if `folder` holds no run.
         ValueError: if the run is damaged, or its network does not fit `env`.
     """
+    if changers := observation_changers(env):
+        warnings.warn(f"the policy reads raw observations: play it without {', '.join(changers)}", stacklevel=2)
+    if holds_generalist(Path(folder)):
+        return Generalist(Path(folder), env)
     with needs_extra("train"):
         from vmshare_train.learning.stored_policy import StoredPolicy
 
-    if changers := observation_changers(env):
-        warnings.warn(f"the policy reads raw observations: play it without {', '.join(changers)}", stacklevel=2)
     return StoredPolicy(Path(folder), env)
 
 
-def pretrained(env: Any, trained_on: str | None = None) -> "StoredPolicy":
+def pretrained(env: Any, trained_on: str | None = None) -> "StoredPolicy | Generalist":
     """A trained policy that ships with the package, as an agent.
 
     Args:
         env: the environment to play in, its id, or its `Scenario`.
-        trained_on: the id whose policy to load. By default, the id most like `env`.
+        trained_on: the id whose policy to load, or "any" for the generalist, which needs no torch. By default, an
+            unchanged id gets its own policy, and every other market the generalist.
 
     Returns:
         An agent like that of `load_policy`.
@@ -52,6 +64,21 @@ def pretrained(env: Any, trained_on: str | None = None) -> "StoredPolicy":
         ValueError: if the id is unknown, or its policy does not fit `env`.
     """
     if trained_on is None:
-        trained_on = most_similar_id(Scenario.of(env))
-    known("environment id", [trained_on], PRESETS)
+        trained_on = unchanged_id(Scenario.of(env)) or ANY
+    known("environment id", [trained_on], [*PRESETS, ANY])
     return load_policy(PRETRAINED / trained_on, env)
+
+
+def unchanged_id(scenario: Scenario) -> str | None:
+    """The id whose market this is, by the settings in effect. `actions` and `split` do not count."""
+    if scenario.has_user_code:
+        return None
+    return next((env_id for env_id in PRESETS if _is_same_market(Scenario(env_id), scenario)), None)
+
+
+def _is_same_market(ours: Scenario, other: Scenario) -> bool:
+    if any(getattr(ours, name) != getattr(other, name) for name in _RULES_IN_EFFECT):
+        return False
+    if ours.positions is not None and not np.array_equal(ours.positions, np.asarray(other.positions)):
+        return False
+    return np.array_equal(ours.cost_matrix(), other.cost_matrix()) and ours.demand.to_json() == other.demand.to_json()

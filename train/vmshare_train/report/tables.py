@@ -10,7 +10,7 @@ import rich.box
 import rich.table
 from rich.console import Console
 
-from vmshare_train.evaluation.labels import method_of
+from vmshare_train.evaluation.labels import is_generalist, method_of
 from vmshare_train.evaluation.metrics import SCORE_METRICS, USER_METRICS, Metric, mean_of
 from vmshare_train.evaluation.result_types import AgentRow, Lead, LeadKey, ScenarioResults
 from vmshare_train.report import latex
@@ -181,6 +181,8 @@ def training_notes(results: ScenarioResults) -> list[str]:
     labels_of: dict[str, list[str]] = {}
     for agent in results["agents"]:
         ways = [_method_text(method) for method in dict.fromkeys(map(method_of, agent["training"])) if method]
+        for run in filter(is_generalist, agent["training"][:1]):
+            ways.append(f"as a generalist, on {run['scenario']['summary']}")
         if agent["shaping"]:
             ways.append("with reward shaping that reads the future of training episodes")
         if agent["privileged_margins"]:

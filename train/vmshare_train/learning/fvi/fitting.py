@@ -4,23 +4,23 @@ PPO learns only from the move that it took. A step also gives a Bellman target f
 its value at the next step, with the best move after it. Regressing on all of those takes far fewer steps.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from vmshare_baselines.moves.cost_tables import tabulated
+from vmshare_baselines.moves.routes import Routes
 from vmshare_baselines.moves.selection import best_moves
 from vmshare_env import Observation, Scenario
-from vmshare_env.arrays import Bools, Floats, Ints, Moves, Placements
+from vmshare_env.arrays import Bools, Floats, Ints, Moves, Observations, Placements
 from vmshare_env.checks import MAX_LOOKAHEAD
-from vmshare_train.learning.envs.vec_env import VMShareVecEnv
+from vmshare_train.learning.envs.staggered import StaggeredMarkets
 from vmshare_train.learning.fvi.backups import Shifts, values_after
 from vmshare_train.learning.fvi.inputs import REACH, WINDOW, landed_margins
-from vmshare_train.learning.fvi.policy import ValuePolicy, Values
-from vmshare_train.learning.learner import Hyper
+from vmshare_train.learning.fvi.policy import Values
 
 _EXPLORATION = 0.02  # the share of moves that are random
 _RUN_CHANCES = (0.6, 0.25, 0.15)  # of shifting 1, 2 or 3 VMs
@@ -35,54 +35,64 @@ class Evaluation(NamedTuple):
     values: Values
 
 
-class FittedValueIteration:
-    """Fits the `ValuePolicy` of `model`, whose environment takes pair actions and has just been seeded with `seed`."""
+class ValuedMarkets(Protocol):
+    """`count` staggered copies of a market, seen as a network's features, and that network's values."""
 
-    def __init__(self, model: Any, hyper: Hyper, seed: int) -> None:
-        self._model = model
-        self._policy: ValuePolicy = model.policy
-        self._scenario = scenario = Scenario.of(model.env)
-        self._hyper = hyper
+    scenario: Scenario
+    count: int
+
+    def reset(self) -> tuple[Tensor, Observation]: ...
+
+    def step(self, moves: Moves) -> tuple[Tensor, Observation, Bools]: ...
+
+    def values(self, features: Tensor) -> Values: ...
+
+
+class FittedValueIteration:
+    """Plays `markets` ε-greedily, and gives each step's loss.
+
+    Args:
+        markets: copies whose episodes come from `seed`.
+        gamma: the discount per auction.
+        seed: also that of the exploration.
+        routes: if given, a move may go to any station that a route reaches, and its first link is played.
+    """
+
+    def __init__(self, markets: ValuedMarkets, gamma: float, seed: int, routes: Routes | None = None) -> None:
+        self._played = markets
+        self._scenario = scenario = markets.scenario
+        self._gamma = gamma
         self._rng = np.random.default_rng(seed)
-        self._costs = tabulated(scenario.costs)
+        self._routes = routes
+        self._costs = routes.costs if routes else tabulated(scenario.costs)
         self._most = scenario.network.most_held(scenario.vms)
-        self._markets = np.arange(model.n_envs)[:, None]
+        self._markets = np.arange(markets.count)[:, None]
         # Where the policy sees less than its window, a copy with a longer lookahead gives the true margins.
-        self._revealing_env = None
+        self._revealing = None
         most_in_transit = min(scenario.migration_time * scenario.moves_per_auction, scenario.vms)
         lookahead = min(REACH + most_in_transit, MAX_LOOKAHEAD)
         if scenario.lookahead < lookahead:
-            self._revealing_env = VMShareVecEnv(scenario.replace(lookahead=lookahead), model.n_envs, staggered=True)
-            self._revealing_env.seed(seed)
+            self._revealing = StaggeredMarkets(scenario.replace(lookahead=lookahead), markets.count, seed)
 
-    def run(self, last_step: int, on_step: Callable[[], Any]) -> None:
-        """Play ε-greedily and regress, until the model has taken `last_step` steps."""
-        model = self._model
-        before = self._evaluate(model.env.reset())
-        revealed: Any = self._revealing_env.reset() if self._revealing_env else None
-        while model.num_timesteps < last_step:
+    def losses(self) -> Iterator[Tensor]:
+        """Take one step of all copies for each loss, without end."""
+        before = self._evaluate(*self._played.reset())
+        revealed = self._revealing.reset() if self._revealing else None
+        while True:
             best, gains = self._best_moves(before)
+            if self._routes:
+                best = self._routes.first_moves(before.seen, best)
             moves = self._explored(np.where(gains[:, None] > 0, best, 0), before.seen)
             margins = self._coming_margins(before, revealed)
-            observations, _, ended, _ = model.env.step(moves)
-            revealed = self._revealing_env.step(moves)[0] if self._revealing_env else None
-            after = self._evaluate(observations)
-
-            progress_left = 1 - model.num_timesteps / last_step
-            self._policy.optimizer.param_groups[0]["lr"] = self._hyper["learning_rate"] * min(1.5 * progress_left, 1)
-            loss = self._loss(before, margins, best, after, ended)
-            self._policy.optimizer.zero_grad()
-            loss.backward()
-            self._policy.optimizer.step()
+            features, seen, ended = self._played.step(moves)
+            revealed = self._revealing.step(moves)[0] if self._revealing else None
+            after = self._evaluate(features, seen)
+            yield self._loss(before, margins, best, after, ended)
             before = after
-            model.num_timesteps += model.n_envs
-            on_step()
-        self._policy.optimizer.state.clear()  # PPO's gradients have another size
 
-    def _evaluate(self, observations: Any) -> Evaluation:
-        features, seen = self._policy.parts(torch.from_numpy(observations))
+    def _evaluate(self, features: Tensor, seen: Observation) -> Evaluation:
         with torch.no_grad():
-            return Evaluation(features, seen, self._policy.values(features)[0])
+            return Evaluation(features, seen, self._played.values(features))
 
     def _best_moves(self, before: Evaluation) -> tuple[Moves, Floats]:
         """Each market's best legal move, and its gain net of the cost and the price."""
@@ -96,11 +106,11 @@ class FittedValueIteration:
         is_random = self._rng.random((len(moves), 1)) < _EXPLORATION
         return np.where(is_random, self._rng.integers(self._scenario.stations, size=moves.shape), moves)
 
-    def _coming_margins(self, before: Evaluation, revealed: Any) -> Tensor:
+    def _coming_margins(self, before: Evaluation, revealed: Observations | None) -> Tensor:
         """The true margins of the coming auction, (N, K, `WINDOW`), in typical bids."""
-        if self._revealing_env is None:
+        if self._revealing is None or revealed is None:
             return before.features[..., :WINDOW]
-        window = landed_margins(Observation(self._revealing_env.scenario, revealed))
+        window = landed_margins(Observation(self._revealing.scenario, revealed))
         return torch.from_numpy(window * np.float32(self._scenario.max_bid / self._scenario.last_bid_scale))
 
     def _shifts(self, before: Evaluation, best: Moves, held: Placements, movable: Placements, skipped: Bools) -> Shifts:
@@ -128,13 +138,13 @@ class FittedValueIteration:
         """How far each shift's future value is from its discounted value at the next step."""
         # Between auctions nothing is earned, and nothing is discounted.
         is_auction = before.seen.moves_left == 1
-        discount = np.where(is_auction, self._hyper["gamma"], 1).astype(np.float32)[:, None]
+        discount = np.where(is_auction, self._gamma, 1).astype(np.float32)[:, None]
         held = after.seen.held
         shifts = self._shifts(before, best, held, held, ended)
         windows = after.values.landed.numpy()
         later = values_after(shifts, windows, held, self._most, self._costs, 1 / self._scenario.last_bid_scale)
 
-        values, _ = self._policy.values(before.features)
+        values = self._played.values(before.features)
         future = values.landed - margins * torch.from_numpy(is_auction)[:, None, None]
         predicted = self._shifted(future, shifts, held - before.seen.held)
         runs = torch.from_numpy(np.maximum(shifts.run, 1))

@@ -37,15 +37,14 @@ class FviLearner(BuiltInLearner):
 
     def check(self, hyper: Hyper) -> None:
         number("fitting", hyper.get("fitting"), 0, 1)
-        if is_beyond_fvi(hyper):
+        # Fitting reads no reward, so with no PPO stage it needs no shaping.
+        if is_beyond_fvi({**hyper, "shaping": True} if hyper["fitting"] == 1 else hyper):
             raise ValueError('history, shaping=false and typical_money=false need the network "station" or "mlp"')
 
     def fit(self, model: Any, hyper: Hyper, seed: int, last_step: int, on_step: Callable[[], None]) -> None:
-        from vmshare_train.learning.fvi.fitting import FittedValueIteration
-        from vmshare_train.learning.fvi.transit_and_budget import TransitAndBudgetIteration
+        from vmshare_train.learning.fvi.model_fitting import fit_model
 
-        iteration = TransitAndBudgetIteration if hyper.get("transit_and_budget") else FittedValueIteration
-        iteration(model, hyper, seed).run(last_step, on_step)
+        fit_model(model, hyper, seed, last_step, on_step)
 
 
 def _defaults_of_rules(scenario: Scenario, gamma: float) -> Hyper:

@@ -56,7 +56,7 @@ class TransitAndBudgetIteration(FittedValueIteration):
         is_last = is_auction & (seen.time_left == 1) if has_budget else np.zeros_like(ended)
         has_stayed = ~ended & (after.seen.held == seen.held).all(1)
         is_used = has_stayed | is_last
-        discount = np.where(is_auction, self._hyper["gamma"], 1) * has_stayed
+        discount = np.where(is_auction, self._gamma, 1) * has_stayed
 
         shifts = self._shifts(before, best, seen.held, seen.held - seen.incoming, ~is_used)
         waits = self._waits(best)
@@ -107,7 +107,7 @@ class TransitAndBudgetIteration(FittedValueIteration):
     def _values(self, evaluation: Evaluation, budgets: Ints) -> Values:
         """The network's values, had the markets these budgets left."""
         budget = torch.from_numpy(budget_features(evaluation.seen, budgets))
-        return self._policy.values(torch.cat([evaluation.features[..., :-BUDGET], budget], 2))[0]
+        return self._played.values(torch.cat([evaluation.features[..., :-BUDGET], budget], 2))
 
     def _gains(self, values: Values, seen: Observation, shifts: Shifts, waits: Ints) -> _Gains:
         waiting = values.waiting(self._shares(waits))

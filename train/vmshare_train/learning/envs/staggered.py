@@ -1,0 +1,32 @@
+"""Copies of a market for a learner that needs no rewards and no infos. This needs no torch."""
+
+import numpy as np
+
+from vmshare_env import Scenario
+from vmshare_env.arrays import Bools, Moves, Observations
+from vmshare_env.engine.markets import Markets
+
+
+class StaggeredMarkets:
+    """Plays the episodes of `VMShareVecEnv(scenario, count, staggered=True)` after `seed(seed)`, at less cost."""
+
+    def __init__(self, scenario: Scenario, count: int, seed: int) -> None:
+        self.scenario = scenario
+        self._markets = Markets(scenario, count)
+        self._seed = seed
+
+    def reset(self) -> Observations:
+        markets = self._markets
+        markets.reset(self._seed)
+        self._lengths = 1 + np.arange(markets.count) * markets.last_step // markets.count
+        return markets.observations()
+
+    def step(self, moves: Moves) -> tuple[Observations, Bools]:
+        """The next observations, and which copies have ended. Those have begun a new episode."""
+        markets = self._markets
+        markets.step(moves)
+        ended = markets.steps_taken() == self._lengths
+        if ended.any():
+            markets.reset(which=np.flatnonzero(ended))
+            self._lengths[ended] = markets.last_step
+        return markets.observations(), ended

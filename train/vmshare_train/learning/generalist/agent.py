@@ -1,0 +1,89 @@
+"""The generalist as an agent. This needs no torch."""
+
+import copy
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from vmshare_baselines.agents.base import Agent
+from vmshare_baselines.moves.routes import routes_of
+from vmshare_baselines.moves.selection import EVERY_STATION, best_moves, race
+from vmshare_baselines.protocol.rollout import Memory
+from vmshare_env import Observation
+from vmshare_env.arrays import Floats, Moves
+from vmshare_env.family.distance import far_outside
+from vmshare_env.family.ranges import RANGES
+from vmshare_env.model.rules import SupportedRules
+from vmshare_train.learning.generalist import storage
+from vmshare_train.learning.generalist.context import Context, GeneralistInputs
+from vmshare_train.learning.generalist.network import Network
+from vmshare_train.learning.learner import RULES
+from vmshare_train.learning.moves.open_moves import OpenMoves
+
+_RULES = SupportedRules("the generalist", *RULES)
+_SHARPNESS = 20.0  # logits for each typical bid that a move gains, when it samples
+
+
+class Generalist(Agent):
+    """One policy for any market. It makes the move that gains most by its values, if that repays the cost.
+
+    It reads the market's settings and training episodes as the planner does. No weight changes, and nothing is tuned.
+
+    Args:
+        folder: where it is stored.
+        env: the environment to play in, its id, or its `Scenario`.
+
+    Attributes:
+        run: how it was trained.
+        is_greedy: whether it takes the best move, rather than sampling one.
+        caveats: what its results must say, if the market is far outside those that it was trained on.
+    """
+
+    is_greedy = True
+
+    def __init__(self, folder: Path, env: Any) -> None:
+        super().__init__(env)
+        scenario = self.scenario
+        _RULES.check(scenario.rules)
+        self.run, weights = storage.load(folder)
+        self._inputs = GeneralistInputs(scenario)
+        has_budget = scenario.move_budget is not None
+        self._network = Network(weights, Context.of(scenario), scenario.migration_time > 0, has_budget)
+        self._routes = routes_of(scenario)
+        self.caveats = []
+        if reasons := far_outside(scenario):
+            self.caveats = [f"This market is far outside those that the generalist trained on ({'; '.join(reasons)})."]
+            warnings.warn(f"{self.caveats[0]} Compare it with the planner, or train on this market.", stacklevel=4)
+
+    def sampling(self) -> "Generalist":
+        """A copy that draws its moves, from a softmax over their gains."""
+        twin = copy.copy(self)
+        twin.is_greedy = False
+        return twin
+
+    def decide(self, seen: Observation, memory: Memory) -> tuple[Moves, Memory]:
+        """Each market's move, of shape (N, 2), and the next memory. See `Agent.decide`."""
+        features, memory = self._inputs.features(seen, memory)
+        loss, gain = self._network(features)
+        send, take = self.scenario.network.restrict(seen.held, -loss, gain, movable=seen.movable)
+        journeys, net_gains = self._choose(send, take)
+        moves = self._routes.first_moves(seen, np.where(net_gains[:, None] > 0, journeys, 0))
+        if self.scenario.actions.name == "pair":
+            # Its mask allows only some stations as the way to stay.
+            moves = np.where(moves[:, :1] == moves[:, 1:], OpenMoves.of(seen).stays.argmax(1)[:, None], moves)
+        return moves, memory
+
+    def _choose(self, send: Floats, take: Floats) -> tuple[Moves, Floats]:
+        """A journey in each market, and a score that is above 0 if it is to be made."""
+        # It values a VM as if the episode were at least as long as the family's shortest.
+        cost_weight = max(RANGES["horizon"].low / self.scenario.horizon, 1) / self.scenario.last_bid_scale
+        if self.is_greedy:
+            return best_moves(send, take, cost_weight, self._routes.costs)
+        # The global generator, which an evaluation seeds.
+        uniforms = np.random.random((len(send), 2))  # noqa: NPY002
+        noise = np.random.logistic(size=len(send))  # noqa: NPY002
+        scores = _SHARPNESS * send, _SHARPNESS * take, _SHARPNESS * cost_weight
+        journeys, log_odds = race(*scores, self._routes.costs, np.full(len(send), EVERY_STATION), uniforms)
+        return journeys, log_odds + noise
