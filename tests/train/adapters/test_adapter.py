@@ -25,7 +25,7 @@ from vmshare_baselines import Agent
 from vmshare_env import Observation, Scenario, multiagent
 from vmshare_env.demand.recorded import Trace
 from vmshare_env.wrappers import ScaledObservation, ShapedReward
-from vmshare_train import Wrapped, make_vec_env, score
+from vmshare_train import Wrapped, make_vec_env, pretrained, score
 from vmshare_train.adapters.adapter import AgentAdapter
 from vmshare_train.adapters.loading import load_agent
 from vmshare_train.evaluation.evaluation_set import EvaluationSet
@@ -285,8 +285,10 @@ def test_results_know_who_had_shaping(tmp_path):
         model.save(tmp_path / "model")
         assert (shaping(model), shaping(tmp_path / "model")) == (live, stored)
         assert shaping(PPO.load(tmp_path / "model", make())) is stored
-    assert [shaping(agent) for agent in ("pretrained", "stay", lambda observation: 0)] == [True, False, None]
-    assert evaluate("pretrained").shaping
+    shaped = pretrained(EVAL_SET.scenario, "VMShare-v0")
+    agents = shaped, "generalist", "stay", lambda observation: 0
+    assert [shaping(agent) for agent in agents] == [True, False, False, None]
+    assert evaluate(shaped).shaping
 
 
 def test_station_agents_earn_what_they_earn_in_pettingzoo():
