@@ -36,6 +36,7 @@ def gather(plan: BenchmarkPlan, out: Path, sweep: Sweep | None, command: str) ->
         "overall": [_overall_row(agent, labels[agent], samples) for agent in in_every_scenario],
         "seeds": plan.seeds,
         "sweep": sweep,
+        "sweeps": [sweep] if sweep else [],
         "suite": plan.request.suite,
         "command": command,
         "versions": versions(),

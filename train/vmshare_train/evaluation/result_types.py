@@ -1,9 +1,10 @@
 """The records of results.json. At run time each is a plain dict."""
 
-from typing import Any, Literal, TypeAlias, TypedDict
+from typing import Any, Literal, NotRequired, TypeAlias, TypedDict
 
 Verdict: TypeAlias = Literal["better", "worse", "tie", "undecided"]
 LeadKey: TypeAlias = Literal["vs_cmap_tuned", "vs_best_unlearned"]
+SweptValue: TypeAlias = float | str | None
 
 
 class Interval(TypedDict):
@@ -86,6 +87,7 @@ class AgentRow(MetricMeans):
     vs_cmap_tuned: Lead | None  # None in the rival's own row
     vs_best_unlearned: Lead | None
     attainable_gain: Interval | None  # 0 for staying put and 1 at the ceiling, where those are clearly apart
+    intervals: dict[str, Interval | None]  # of each metric's mean, by its key
     revenue_by_step: list[float]
     held_by_station: list[float]
     seconds_per_decision: float
@@ -127,6 +129,8 @@ class BenchmarkScenario(ScenarioResults):
     """One scenario's results within a benchmark, under the scenario's name."""
 
     name: str
+    market: NotRequired[str]  # in a sweep: the name without the swept settings
+    point: NotRequired[dict[str, SweptValue]]  # in a sweep: the value of each swept setting
 
 
 class OverallRow(TypedDict):
@@ -151,7 +155,8 @@ class Benchmark(TypedDict):
     scenarios: list[BenchmarkScenario]
     overall: list[OverallRow]
     seeds: int
-    sweep: Sweep | None
+    sweep: Sweep | None  # the first of `sweeps`
+    sweeps: list[Sweep]
     suite: str | None
     command: str
     versions: dict[str, str]

@@ -11,7 +11,7 @@ from vmshare_env import Demand, Scenario
 from vmshare_env.arrays import Floats
 from vmshare_train.evaluation.evaluation_set import EvaluationSet
 from vmshare_train.evaluation.labels import had_privileged_margins, label_of
-from vmshare_train.evaluation.metrics import METRICS, by_episode, metric_means
+from vmshare_train.evaluation.metrics import METRICS, by_episode, metric_interval, metric_means
 from vmshare_train.evaluation.outcomes import OptimalReturns, Outcome
 from vmshare_train.evaluation.reliability import interval_doubts, score_doubts, warn_of
 from vmshare_train.evaluation.result_types import AgentRow, Difference, Lead, ScenarioResults, ScenarioSummary
@@ -130,6 +130,7 @@ def _agent_row(
         "vs_best_unlearned": _lead(name, best_unlearned, optimal_returns, outcomes),
         "attainable_gain": None,
         **metric_means(records),
+        "intervals": {metric.key: metric_interval(metric, records, optimal_returns.groups) for metric in METRICS},
         "revenue_by_step": revenue_by_step.tolist(),
         "held_by_station": held_by_station.tolist(),
         "seconds_per_decision": float(seconds / decisions),

@@ -1,14 +1,14 @@
 """A report, of a comparison or a benchmark, as the content of its files."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from vmshare_train.evaluation.metrics import METRICS, mean_of
-from vmshare_train.evaluation.result_types import AgentRow, LeadKey, ScenarioResults
+from vmshare_train.evaluation.result_types import AgentRow, LeadKey, ScenarioResults, SweptValue
 from vmshare_train.io.encoding import legible
 from vmshare_train.io.storage import json_text
 from vmshare_train.report import latex
@@ -31,6 +31,8 @@ class Report:
     tables: Sequence[ResultTable]
     chart: Figure  # of the scores
     page: str
+    figures: Mapping[str, Figure] = field(default_factory=dict)  # further ones, by the stem of their files
+    points: Mapping[str, Mapping[str, SweptValue]] = field(default_factory=dict)  # of a sweep, by scenario
 
     def files(self) -> dict[str, bytes]:
         """The content of each file, by its name. Call it under `plot_style`."""
@@ -42,7 +44,10 @@ class Report:
             "results.tex": self._latex(),
             "report.html": self.page,
         }
-        pictures = {f"scores.{kind}": image(self.chart, kind) for kind in ("png", "pdf")}
+        figures = {"scores": self.chart, **self.figures}
+        pictures = {
+            f"{stem}.{kind}": image(figure, kind) for stem, figure in figures.items() for kind in ("png", "pdf")
+        }
         return {name: text.encode() for name, text in texts.items()} | pictures
 
     def _markdown(self) -> str:
@@ -60,7 +65,11 @@ class Report:
         return "\n".join(parts)
 
     def _scores_csv(self) -> str:
-        lines = [_scores_line(name, agent) for name, results in self.scenarios.items() for agent in results["agents"]]
+        lines = [
+            _scores_line(name, agent, self.points.get(name, {}))
+            for name, results in self.scenarios.items()
+            for agent in results["agents"]
+        ]
         return to_csv(list(lines[0]), [list(line.values()) for line in lines])
 
 
@@ -70,7 +79,7 @@ def training_cost(agent: AgentRow, measure: Literal["steps", "seconds"]) -> floa
     return float(np.mean(costs)) if costs else 0.0
 
 
-def _scores_line(scenario: str, agent: AgentRow) -> dict[str, Any]:
+def _scores_line(scenario: str, agent: AgentRow, point: Mapping[str, SweptValue]) -> dict[str, Any]:
     """A line of scores.csv, by column."""
     line: dict[str, Any] = {
         "scenario": scenario,
@@ -94,4 +103,11 @@ def _scores_line(scenario: str, agent: AgentRow) -> dict[str, Any]:
     line["attainable_gain"] = gain["value"] if gain else ""
     line["label"] = agent["label"]
     line["privileged_margins"] = agent["privileged_margins"]
+    for metric in METRICS:
+        interval: Mapping[str, Any] = agent["intervals"][metric.key] or {}
+        for end in "low", "high":
+            line[f"{metric.key}_{end}"] = interval.get(end, "")
+    for setting, value in point.items():
+        column = f"sweep.{setting}" if setting in line else setting
+        line[column] = "None" if value is None else value
     return line
