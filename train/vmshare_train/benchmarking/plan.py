@@ -12,6 +12,7 @@ from vmshare_train.adapters.baselines import baselines_of
 from vmshare_train.adapters.loading import load_name
 from vmshare_train.benchmarking.fingerprint import fingerprint
 from vmshare_train.benchmarking.suites import suite_named
+from vmshare_train.benchmarking.sweeps import Point, SweptSetting
 from vmshare_train.benchmarking.transfer import Origins
 from vmshare_train.benchmarking.user_agents import Learner, Policy
 from vmshare_train.evaluation.evaluation_set import EvaluationSet
@@ -48,6 +49,8 @@ class Request:
     sample: bool = False
     caveats: Mapping[str, Sequence[str]] = field(default_factory=dict)  # by scenario
     suite: str | None = None  # whose markets `scenarios` are
+    sweeps: Sequence[SweptSetting] = ()
+    points: Mapping[str, Point] = field(default_factory=dict)  # of the sweeps, by scenario
 
 
 @dataclass(frozen=True)

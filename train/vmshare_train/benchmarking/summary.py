@@ -8,7 +8,7 @@ from vmshare_train.benchmarking.plan import OPTIMUM, BenchmarkPlan
 from vmshare_train.benchmarking.stored import read_optimal_returns, read_outcome
 from vmshare_train.evaluation.labels import joint_label
 from vmshare_train.evaluation.outcomes import OptimalReturns, Outcome
-from vmshare_train.evaluation.result_types import Benchmark, BenchmarkScenario, OverallRow, Sweep
+from vmshare_train.evaluation.result_types import Benchmark, BenchmarkScenario, OverallRow
 from vmshare_train.evaluation.results import EpisodeRow, Outcomes, episode_rows, returns_of, summarise, without_rounding
 from vmshare_train.evaluation.statistics import Sample, interquartile_mean, probability_of_improvement
 from vmshare_train.io.storage import versions
@@ -16,7 +16,7 @@ from vmshare_train.io.storage import versions
 RIVALS = ("cmap-tuned", "planner")
 
 
-def gather(plan: BenchmarkPlan, out: Path, sweep: Sweep | None, command: str) -> tuple[Benchmark, list[EpisodeRow]]:
+def gather(plan: BenchmarkPlan, out: Path, command: str) -> tuple[Benchmark, list[EpisodeRow]]:
     """The content of results.json, and the rows of episodes.csv."""
     scenarios: list[BenchmarkScenario] = []
     rows: list[EpisodeRow] = []
@@ -25,18 +25,23 @@ def gather(plan: BenchmarkPlan, out: Path, sweep: Sweep | None, command: str) ->
         optimal_returns, outcomes = _read_scenario(plan, name, out)
         scenarios.append({"name": name, **summarise(eval_set, optimal_returns, outcomes)})
         scenarios[-1]["caveats"] += version_caveats(out)
+        if plan.request.sweeps:
+            point = plan.request.points[name]
+            scenarios[-1]["market"] = point.market
+            scenarios[-1]["point"] = point.json_values()
         rows += [(name, *row) for row in episode_rows(eval_set, optimal_returns, outcomes)]
         for agent, seeds in outcomes.items():
             sample = Sample(returns_of(seeds), optimal_returns.optimum, optimal_returns.groups)
             samples.setdefault(agent, []).append(sample)
     in_every_scenario = [agent for agent in samples if len(samples[agent]) == len(scenarios)]
     labels = joint_labels(scenarios)
+    sweeps = [sweep.record() for sweep in plan.request.sweeps]
     results: Benchmark = {
         "scenarios": scenarios,
         "overall": [_overall_row(agent, labels[agent], samples) for agent in in_every_scenario],
         "seeds": plan.seeds,
-        "sweep": sweep,
-        "sweeps": [sweep] if sweep else [],
+        "sweep": sweeps[0] if sweeps else None,
+        "sweeps": sweeps,
         "suite": plan.request.suite,
         "command": command,
         "versions": versions(),

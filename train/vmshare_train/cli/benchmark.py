@@ -1,18 +1,31 @@
 """`vmshare benchmark`."""
 
+import inspect
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from vmshare_env import read_bids, read_positions, read_sessions, read_traffic
 from vmshare_env.model.scenario import Scenario
 from vmshare_train.adapters.baselines import baselines_of
 from vmshare_train.api.benchmark import FOLDER, run_benchmark
 from vmshare_train.benchmarking.plan import LEARNERS, OPTIMUM, SEEDS, TRANSFER, Request
 from vmshare_train.benchmarking.suites import SUITES, refuse_changes, suite_named
+from vmshare_train.benchmarking.sweeps import (
+    READ,
+    Point,
+    SweptSetting,
+    check_sweeps,
+    names_in,
+    points_of,
+    reader_option,
+)
 from vmshare_train.cli import options
 from vmshare_train.cli.agents import Policies, Sample, learners_from, policies_from
-from vmshare_train.evaluation.result_types import Sweep
+from vmshare_train.report.sweep_figure import PLOTTABLE, SweepView
 
 # Add no id here: a benchmark that was stored with the default ids could no longer resume in its folder.
 _DEFAULT_IDS = ("VMShare-v0", "VMSharePUFF-v0", "VMShareDynamic-v0", "VMShareBlind-v0", "VMShareCity-v0")
@@ -32,7 +45,21 @@ def benchmark(
     read: options.Read = None,
     vms: Annotated[int | None, Option(metavar="N", help="The VMs for the file, or without one for every id.")] = None,
     settings: options.Settings = None,
-    sweep: Annotated[str | None, Option(metavar="NAME=A,B,C", help="Run each scenario at each value.")] = None,
+    sweep: Annotated[
+        list[str] | None,
+        Option(metavar="NAME=A,B,C", help="Run at each value of a setting or a reader's option. Two sweeps cross."),
+    ] = None,
+    plot: Annotated[
+        str | None,
+        Option(
+            metavar="METRIC,...",
+            help=f"The panels of the sweep's figure: {', '.join(PLOTTABLE)}.  [default: {','.join(SweepView().metrics)}]",
+        ),
+    ] = None,
+    show: Annotated[
+        str | None,
+        Option(metavar="AGENT,...", help="The lines of the sweep's figure.  [default: yours and the main baselines]"),
+    ] = None,
     agents: Annotated[
         list[str] | None,
         Option(
@@ -66,10 +93,11 @@ def benchmark(
     no_cache: options.NoCache = False,
 ) -> None:
     """Score scenarios × agents × training seeds."""
-    swept = None if sweep is None else _parse_sweep(sweep)
+    sweeps = [_parse_sweep(text) for text in sweep or ()]
+    points: dict[str, Point] = {}
     trains_by_default = not policy
     if suite is None:
-        scenarios = _scenarios(env_ids, bids, traffic, sessions, positions, read, vms, settings or [], swept)
+        scenarios, points = _scenarios(env_ids, bids, traffic, sessions, positions, read, vms, settings or [], sweeps)
     else:
         fixed = suite_named(suite)
         files = {"--bids": bids, "--traffic": traffic, "--sessions": sessions, "--positions": positions, "--read": read}
@@ -89,17 +117,27 @@ def benchmark(
         raise ValueError("--sample is for your own agents, and none is given")
     policies = policies_from(policy, {*taken, *learners}, sample)
     request = Request(
-        scenarios, learners, policies, seeds, hyperparameters, episodes, seed, transfer_from, sample, suite=suite
+        scenarios,
+        learners,
+        policies,
+        seeds,
+        hyperparameters,
+        episodes,
+        seed,
+        transfer_from,
+        sample,
+        suite=suite,
+        sweeps=sweeps,
+        points=points,
     )
-    run_benchmark(request, out, options.command_line(), workers, scheduler, swept)
+    run_benchmark(request, out, options.command_line(), workers, scheduler, plot, show)
 
 
-def _parse_sweep(text: str) -> Sweep:
+def _parse_sweep(text: str) -> SweptSetting:
     setting, _, listed = text.partition("=")
     if not (setting and listed):
         raise ValueError(f"--sweep takes NAME=A,B,C, not {text!r}")
-    distinct_values = list(dict.fromkeys(listed.split(",")))
-    return {"setting": setting, "values": distinct_values}
+    return SweptSetting(setting, {text: options.parsed_value(text) for text in listed.split(",")})
 
 
 def _scenarios(
@@ -111,38 +149,45 @@ def _scenarios(
     read: list[str] | None,
     vms: int | None,
     settings: list[str],
-    sweep: Sweep | None,
-) -> dict[str, Scenario]:
-    """Build the scenarios by name: each id and then the file, at each value of the sweep."""
-    # A point is the settings that it adds. With no sweep there is one, which adds none.
-    points: list[list[str]] = [[]]
-    if sweep:
-        points = [[f"{sweep['setting']}={value}"] for value in sweep["values"]]
+    sweeps: list[SweptSetting],
+) -> tuple[dict[str, Scenario], dict[str, Point]]:
+    """Build the scenarios, and give their points, both by name: each id and then the file, at each point."""
     file = bids or traffic or sessions
     if not env_ids:
         env_ids = [] if file else list(_DEFAULT_IDS)
-    # Where there is a file, --positions, --read and --vms are for it alone.
-    positions_for_ids = None if file else positions
-    read_for_ids = None if file else read
-    vms_for_ids = None if file else vms
+    readers = (read_bids, bids), (read_traffic, traffic), (read_sessions, sessions), (read_positions, positions)
+    reader_options = [name for reader, paths in readers if paths for name in _option_names(reader)]
+    fixed = names_in(options.pairs("--set", settings)) + [
+        READ + name for name in names_in(options.pairs("--read", read))
+    ]
+    check_sweeps(sweeps, fixed if vms is None else [*fixed, "vms"], reader_options)
+    for sweep in sweeps:
+        if file and env_ids and reader_option(sweep.name, reader_options):
+            raise ValueError(f"{sweep.name} is an option of the file's reader, so {env_ids[0]} cannot join its sweep")
 
     scenarios = {}
-    for env_id in env_ids:
-        for point in points:
-            name = ", ".join([env_id, *point])
-            scenarios[name] = options.scenario_from(
-                env_id,
-                bids=None,
-                traffic=None,
-                positions=positions_for_ids,
-                read=read_for_ids,
-                vms=vms_for_ids,
-                settings=settings + point,
-            )
-    if file:
-        for point in points:
-            scenario = options.scenario_from(
-                "VMShare-v0", bids, traffic, positions, read, vms, settings + point, sessions
-            )
-            scenarios[", ".join([scenario.demand.source, *point])] = scenario
-    return scenarios
+    points = {}
+    for env_id in [*env_ids, None] if file else env_ids:  # None stands for the file
+        for point in points_of(sweeps):
+            read_here = list(read or ())
+            settings_here = list(settings)
+            for name, text in point.texts.items():
+                if option := reader_option(name, reader_options):
+                    read_here.append(f"{option}={text}")
+                else:
+                    settings_here.append(f"{name}={text}")
+            if env_id and file:  # --positions, --read and --vms are for the file alone
+                scenario = options.scenario_from(env_id, None, None, None, None, None, settings_here)
+            else:
+                scenario = options.scenario_from(
+                    env_id or "VMShare-v0", bids, traffic, positions, read_here, vms, settings_here, sessions
+                )
+            point = replace(point, market=env_id or scenario.demand.source)
+            scenarios[point.name] = scenario
+            points[point.name] = point
+    return scenarios, points
+
+
+def _option_names(reader: Callable[..., Any]) -> list[str]:
+    _path, *names = inspect.signature(reader).parameters
+    return names

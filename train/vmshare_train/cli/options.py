@@ -72,9 +72,9 @@ def pairs(option: str, texts: Sequence[str] | None) -> dict[str, Any]:
         if dot and isinstance(values.setdefault(outer, {}), dict):
             if inner in values[outer]:
                 raise ValueError(f"{name} is given twice")
-            values[outer][inner] = _value(value)
+            values[outer][inner] = parsed_value(value)
         else:
-            values[name] = _value(value)
+            values[name] = parsed_value(value)
     return values
 
 
@@ -230,7 +230,7 @@ def command_line() -> str:
     return shlex.join(words)
 
 
-def _value(text: str) -> Any:
+def parsed_value(text: str) -> Any:
     """Parse an option's value as JSON or as Python's True, False or None. Anything else stays text."""
     python_words = {"True": True, "False": False, "None": None}
     if text in python_words:

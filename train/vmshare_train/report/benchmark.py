@@ -9,34 +9,43 @@ from vmshare_train.evaluation.results import EPISODE_COLUMNS, EpisodeRow
 from vmshare_train.io.encoding import legible
 from vmshare_train.report import tables
 from vmshare_train.report.answer import answer, benchmark_answer
-from vmshare_train.report.benchmark_charts import panels_chart, sweep_chart
+from vmshare_train.report.benchmark_charts import panels_chart
 from vmshare_train.report.charts import agent_colours, learning_charts
 from vmshare_train.report.files import Report, training_cost
 from vmshare_train.report.page import embedded, render
+from vmshare_train.report.sweep_figure import SweepView, sweep_figure
 from vmshare_train.report.tables import ResultTable
 from vmshare_train.report.writer import write_report
 
 _MOST_NAMES_IN_TITLE = 3
+_DEFAULT_VIEW = SweepView()
 
 
-def write_benchmark(out: Path, results: Benchmark, episodes: Sequence[EpisodeRow]) -> list[ResultTable]:
+def write_benchmark(
+    out: Path, results: Benchmark, episodes: Sequence[EpisodeRow], view: SweepView = _DEFAULT_VIEW
+) -> list[ResultTable]:
     """Write every form of the report, and return the tables for the terminal."""
     results = legible(results)
-    write_report(out, lambda: benchmark_report(results, episodes))
+    write_report(out, lambda: benchmark_report(results, episodes, view))
     scenarios = results["scenarios"]
     conclusion = ResultTable("In short", ["answer"], [[benchmark_answer(results)]])
     printed = [_scores_table(results), _overall_table(results["overall"]), _notes_table(scenarios), conclusion]
     return [table for table in printed if table.rows]
 
 
-def benchmark_report(results: Benchmark, episodes: Sequence[EpisodeRow]) -> Report:
+def benchmark_report(results: Benchmark, episodes: Sequence[EpisodeRow], view: SweepView = _DEFAULT_VIEW) -> Report:
     """Build a benchmark's tables, charts and page. Call it under `plot_style`."""
     scenarios = results["scenarios"]
-    sweep = results["sweep"]
     title = f"Benchmark on the suite {results['suite']}" if results.get("suite") else _title(scenarios)
     opening = benchmark_answer(results)
     colours = agent_colours(scenarios)
-    chart = sweep_chart(scenarios, sweep, colours) if sweep else panels_chart(scenarios, colours)
+    if results["sweep"]:
+        chart = sweep_figure(scenarios, view._replace(metrics=["score"]))
+        figures = {"sweep": sweep_figure(scenarios, view)}
+    else:
+        chart = panels_chart(scenarios, colours)
+        figures = {}
+    lead_chart = figures.get("sweep", chart)
     summary = [_scores_table(results), _overall_table(results["overall"])]
     costs = _cost_table(scenarios)
     details = [_detail_tables(scenario) for scenario in scenarios]
@@ -56,10 +65,14 @@ def benchmark_report(results: Benchmark, episodes: Sequence[EpisodeRow]) -> Repo
         title=title,
         answer=opening,
         results=results,
-        picture=embedded(chart),
-        summary=summary,
+        picture=embedded(lead_chart),
+        picture_inches=lead_chart.get_figwidth(),
+        notes=_merged_notes(scenarios, lambda scenario: scenario["caveats"]),
+        scores=_points_table(scenarios, view) if results["sweep"] else summary[0],
+        overall=summary[1],
         sections=sections,
         costs=costs,
+        trains=any(agent["training"] for scenario in scenarios for agent in scenario["agents"]),
         training_notes=_merged_notes(scenarios, tables.training_notes),
         metrics_note=" ".join([tables.metrics_note(), tables.USERS_NOTE, *tables.ceiling_note(scenarios)]),
     )
@@ -72,6 +85,8 @@ def benchmark_report(results: Benchmark, episodes: Sequence[EpisodeRow]) -> Repo
         tables=[*summary, *(table for detail in details for table in detail), costs, _notes_table(scenarios)],
         chart=chart,
         page=page,
+        figures=figures,
+        points={scenario["name"]: scenario.get("point", {}) for scenario in scenarios},
     )
 
 
@@ -91,7 +106,7 @@ def _detail_tables(scenario: BenchmarkScenario) -> list[ResultTable]:
 
 
 def _scores_table(results: Benchmark) -> ResultTable:
-    """The scores, with a row for each agent and a column for each scenario. A suite's many markets are the rows."""
+    """The scores, with a row for each agent and a column for each scenario. A suite's markets are the rows."""
     scenarios = results["scenarios"]
     cells_of: dict[str, list[str]] = {}
     for column, scenario in enumerate(scenarios):
@@ -106,6 +121,22 @@ def _scores_table(results: Benchmark) -> ResultTable:
         (_, *labels), *by_market = map(list, zip(header, *rows, strict=True))
         return ResultTable(f"Scores on the suite {results['suite']}", ["market", *labels], by_market)
     return ResultTable("Scores", header, rows)
+
+
+def _points_table(scenarios: Sequence[BenchmarkScenario], view: SweepView) -> ResultTable:
+    """A sweep's scores, with a row for each point and a column for each agent of its figure."""
+    labels = joint_labels(scenarios)
+    shown = view.agents_in(scenarios)
+    has_markets = len({scenario["market"] for scenario in scenarios}) > 1
+    rows = []
+    for scenario in scenarios:
+        scores = {agent["name"]: f"{agent['score']:.4f}" for agent in scenario["agents"]}
+        row = [scenario["market"]] if has_markets else []
+        row += map(str, scenario["point"].values())
+        row += [scores.get(name, "") for name in shown]
+        rows.append([*row, "optimum" if scenario["exact"] else "bound"])
+    keys = [*(["market"] if has_markets else []), *scenarios[0]["point"]]
+    return ResultTable("Scores", [*keys, *(labels[name] for name in shown), "share of"], rows, keys=len(keys))
 
 
 def _overall_table(overall: Sequence[OverallRow]) -> ResultTable:
