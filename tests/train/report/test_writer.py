@@ -23,8 +23,9 @@ from vmshare_train.learning.recipe import Recipe
 from vmshare_train.report import charts
 from vmshare_train.report.answer import answer, benchmark_answer
 from vmshare_train.report.benchmark import benchmark_report, write_benchmark
-from vmshare_train.report.benchmark_charts import panels_chart, sweep_chart
+from vmshare_train.report.benchmark_charts import panels_chart
 from vmshare_train.report.page import plot_style
+from vmshare_train.report.sweep_figure import SweepView, sweep_figure
 from vmshare_train.report.tables import print_comparison
 from vmshare_train.report.writer import COMPARISON_FILES, write_comparison
 
@@ -56,6 +57,11 @@ def run_of(lookahead=3, network=None, **hyper):
     """What results keep of a training run."""
     recipe = asdict(Recipe.build(Scenario.of("VMShare-v0"), network=network, hyper=hyper))
     return {"recipe": recipe, "scenario": {"lookahead": lookahead}, "steps": 9, "seconds": 1.0, "curve": []}
+
+
+def as_sweep(scenarios, costs):
+    points = zip(scenarios, costs, strict=True)
+    return [{**results, "name": str(cost), "market": LONG, "point": {"cost": cost}} for results, cost in points]
 
 
 def as_benchmark(results, count=4):
@@ -170,9 +176,9 @@ def test_each_agent_keeps_a_colour_of_its_own():
     scores = charts.scores_chart(results, colours).axes[0]
     names = [label.get_text() for label in scores.get_yticklabels()]
     dots = {names[int(line.get_ydata()[0])]: line.get_color() for line in scores.lines if line.get_marker() == "o"}
-    sweep = sweep_chart(as_benchmark(results)["scenarios"], {"setting": "cost", "values": list("0123")}, colours)
+    sweep = sweep_figure(as_sweep([results] * 4, range(4)), SweepView())
     for figure in charts.revenue_chart(results, colours), *charts.learning_charts(results, colours).values(), sweep:
-        legend = figure.axes[0].get_legend()
+        legend = figure.axes[0].get_legend() or figure.legends[0]
         drawn = {text.get_text(): line.get_color() for text, line in zip(legend.texts, legend.get_lines(), strict=True)}
         assert drawn.keys() >= {f"agent {k}" for k in range(9)}
         assert all(drawn[name] == dots[name] for name in drawn.keys() & dots.keys())
@@ -185,7 +191,7 @@ def test_no_tick_labels_collide(awkward):
         score = 0.99991 + place * 1e-6
         agent.update(score=score, low=score - 1e-6, high=score + 1e-6)
     colours = charts.agent_colours([results])
-    sweep = {"setting": "cost", "values": [f"0.0000{place}25" for place in range(20)]}
+    costs = [f"0.0000{place}25" for place in range(20)]
     with plot_style():
         figures = [
             charts.scores_chart(results, colours),
@@ -193,7 +199,8 @@ def test_no_tick_labels_collide(awkward):
             charts.placements_chart(results),
             *charts.learning_charts(results, colours).values(),
             panels_chart(as_benchmark(results, 3)["scenarios"], colours),
-            sweep_chart(as_benchmark(results, 20)["scenarios"], sweep, colours),
+            sweep_figure(as_sweep([results] * 20, costs), SweepView(["score"])),
+            sweep_figure(as_sweep([results] * 20, map(float, costs)), SweepView(["score"])),
         ]
         for figure in figures:
             FigureCanvasAgg(figure).draw()
@@ -256,10 +263,10 @@ def test_people_read_the_label_and_programs_the_name(tmp_path, capsys):
 
 def test_a_method_that_differs_between_scenarios_is_told_for_each():
     runs = {"0": run_of(), "1": run_of(fitting=1)}
-    scenarios = [{**made_up({"ppo": 0.95}, training=run)[0], "name": name} for name, run in runs.items()]
+    scenarios = as_sweep([made_up({"ppo": 0.95}, training=run)[0] for run in runs.values()], runs)
     results = as_benchmark(scenarios[0]) | {"scenarios": scenarios, "sweep": {"setting": "cost", "values": list(runs)}}
     with plot_style():
         report = benchmark_report(results, [])
     assert report.tables[0].rows[-1][0] == "fvi or fvi+ppo"
-    assert report.chart.axes[0].get_legend().texts[-1].get_text() == "fvi or fvi+ppo"
+    assert report.chart.legends[0].texts[-1].get_text() == "fvi or fvi+ppo"
     assert ["1: Trained by fitted value iteration: fvi."] in report.tables[-1].rows

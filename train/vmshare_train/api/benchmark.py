@@ -59,7 +59,7 @@ def benchmark(
             Built-ins may be a list.
         suite: in place of `envs`, "core-v1" or "transfer-v1". It fixes the markets, `episodes` and `seed`.
         policies: agents that are scored without training, by name, as `compare` takes them.
-        sweep: the values at which to run each scenario, by setting, such as `{"vms": [10, 20], "demand.stay": [5, 40]}`.
+        sweep: the values at which to run each scenario, such as `{"vms": [10, 20], "demand.stay": [5, 40]}`.
             Values are numbers, names or None. Two settings cross, and the first is the x axis of sweep.png and
             sweep.pdf. To sweep a reader's option, give `demand=functools.partial(read_traffic, FILE)`.
         plot: the metrics of the sweep's figure, by default "return", "served" and "migrations". The others are

@@ -95,7 +95,8 @@ def check_sweeps(sweeps: Sequence[SweptSetting], fixed: Collection[str], options
     for sweep in sweeps:
         if sweep.name.startswith(READ) and not options:
             raise ValueError(
-                f"the sweep of {sweep.name} needs a reader: give a file, or in Python demand=partial(read_traffic, FILE)"
+                f"the sweep of {sweep.name} needs a reader: give a file, or in Python "
+                "demand=partial(read_traffic, FILE)"
             )
         option = reader_option(sweep.name, options)
         name = sweep.name if option is None else READ + option

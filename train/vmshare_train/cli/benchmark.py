@@ -53,7 +53,8 @@ def benchmark(
         str | None,
         Option(
             metavar="METRIC,...",
-            help=f"The panels of the sweep's figure: {', '.join(PLOTTABLE)}.  [default: {','.join(SweepView().metrics)}]",
+            help=f"The panels of the sweep's figure: {', '.join(PLOTTABLE)}.  "
+            f"[default: {','.join(SweepView().metrics)}]",
         ),
     ] = None,
     show: Annotated[
