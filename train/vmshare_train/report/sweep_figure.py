@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import MaxNLocator
 
 from vmshare_train.benchmarking.summary import RIVALS, joint_labels
 from vmshare_train.benchmarking.sweeps import READ
@@ -37,7 +37,7 @@ _FONT_SIZE = 8
 _MOST_IN_COLUMN = 2  # panels side by side
 _MOST_ON_PAGE = 4
 _DASHES = ("-", (0, (4, 1.5)), (0, (1, 1.2)), (0, (5, 1.2, 1, 1.2)), (0, (2.2, 1)), (0, (4, 1, 1, 1, 1, 1)))
-_OPTIMUM: _Style = {"color": "black", "linewidth": 0.7, "marker": "*", "markersize": 5.5}
+_OPTIMUM: _Style = {"color": "black", "linewidth": 0.7, "marker": "*", "markersize": 5.5, "zorder": 3}
 _HOLLOW: _Style = {"linestyle": "none", "markerfacecolor": "white", "markeredgewidth": 0.7}
 _PERCENTAGES = ("served", "utilisation")
 _AXIS_LABELS = {
@@ -95,6 +95,7 @@ def sweep_figure(scenarios: Sequence[BenchmarkScenario], view: SweepView) -> Fig
             panels[0].set_title(_fitted(title, panel_points), fontsize=_FONT_SIZE)
             panels[-1].set_xlabel(_fitted(_axis_label(setting), panel_points))
             panels[-1].tick_params(labelbottom=True)
+        figure.align_ylabels()
         labels, lines = zip(*entries, strict=True)
         spacing: dict[str, Any] = {"handlelength": 2.6, "handletextpad": 0.4, "columnspacing": 1, "labelspacing": 0.25}
         figure.legend(lines, labels, loc="outside upper center", ncols=legend_columns, borderpad=0, **spacing)
@@ -168,7 +169,7 @@ def _draw_panel(
         axes.text(0.5, 0.5, "not recorded", transform=axes.transAxes, ha="center")
     axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], min_n_ticks=3))
     if metric in _PERCENTAGES:
-        axes.yaxis.set_major_formatter(PercentFormatter(1))
+        axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
     axes.tick_params(labelsize=_FONT_SIZE - 1, length=2.5, width=0.6, pad=2)
     axes.grid(axis="y", color="#e8e8e8", linewidth=0.5)
     axes.set_axisbelow(True)
