@@ -7,6 +7,7 @@ from vmshare_env.checks import needs_extra as _needs_extra
 from vmshare_train.adapters.wrapped import Wrapped
 from vmshare_train.api.benchmark import benchmark
 from vmshare_train.api.compare import compare
+from vmshare_train.api.controller import Controller
 from vmshare_train.api.score import score
 from vmshare_train.api.vec_env import make_vec_env
 from vmshare_train.benchmarking.suites import suite
@@ -14,7 +15,18 @@ from vmshare_train.ceilings.estimate import ceiling
 from vmshare_train.learning.shipped import load_policy, pretrained
 
 # `ScoreCallback` and `StationPolicy` are public too, but left out so that `import *` works without torch.
-__all__ = ["Wrapped", "benchmark", "ceiling", "compare", "load_policy", "make_vec_env", "pretrained", "score", "suite"]
+__all__ = [
+    "Controller",
+    "Wrapped",
+    "benchmark",
+    "ceiling",
+    "compare",
+    "load_policy",
+    "make_vec_env",
+    "pretrained",
+    "score",
+    "suite",
+]
 _NEED_TORCH = {"ScoreCallback": "api.callback", "StationPolicy": "learning.station.policy"}
 
 if _typing.TYPE_CHECKING:

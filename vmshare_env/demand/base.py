@@ -12,6 +12,7 @@ from vmshare_env.checks import MAX_HORIZON, MAX_STATIONS, positive, whole
 from vmshare_env.demand.bids.scale import bid_scale
 from vmshare_env.demand.snapshots import Snapshots
 from vmshare_env.demand.table import add_mean_requested, as_rows, by_bid
+from vmshare_env.demand.time_of_day import TimeOfDay
 from vmshare_env.kernel.sampling.random import DEMAND_STREAM
 
 SPLITS = ("train", "tune", "test")
@@ -72,6 +73,7 @@ class Demand:
     longest_stay = 0  # at one station, where a user's age tells when they will go
     caveat = ""  # what every report on this demand must say
     is_repeatable = True  # until a user's function has given two tables for one key
+    time_of_day: TimeOfDay | None = None  # of a trace; like `source`, it is no part of the JSON
     _draws = 0
 
     def __init__(
@@ -104,6 +106,11 @@ class Demand:
         """Whether a user's function or subclass draws the tables, so that they may change between calls."""
         return type(self) is Demand or not type(self).__module__.startswith("vmshare_env.")
 
+    @property
+    def numbers_are_names(self) -> bool:
+        """Whether a number in a table is a station's name, and not its index."""
+        return self.is_named and any(label.isdecimal() for label in self.labels)
+
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_draws"}
 
@@ -134,9 +141,8 @@ class Demand:
 
     def _table(self, key: int) -> Users:
         table = self._draw(np.random.default_rng([key, DEMAND_STREAM]))
-        numbers_are_names = self.is_named and any(label.isdecimal() for label in self.labels)
         try:
-            return as_rows(table, self.labels, self.max_bid, numbers_are_names)
+            return as_rows(table, self.labels, self.max_bid, self.numbers_are_names)
         except ValueError as error:
             raise ValueError(f"the demand drew an invalid table: {error}") from None
 

@@ -12,6 +12,7 @@ from vmshare_env.checks import amounts, positive
 from vmshare_env.demand.base import Demand, EpisodeTables
 from vmshare_env.demand.synthetic import Arrivals
 from vmshare_env.demand.table import COLUMNS, as_rows
+from vmshare_env.demand.time_of_day import TimeOfDay
 from vmshare_env.demand.user_distribution import Bids, UserDistribution
 from vmshare_env.kernel.state import FOREVER
 
@@ -105,6 +106,8 @@ class Trace(Arrivals):
         requests: the fewest and the most VMs that a user asks for, drawn uniformly.
         bids: the bid per VM: a uniform range (lowest, highest), a SciPy distribution, or observed bids.
     """
+
+    time_of_day = TimeOfDay(step_seconds=300)
 
     def __init__(
         self,

@@ -17,6 +17,13 @@ _SHORT_TABLE = 1000  # which NumPy sorts sooner, with nothing to compile
 
 def as_rows(table: Any, labels: Sequence[str], max_bid: float, numbers_are_names: bool = False) -> Users:
     """Validate columns by name, or a list of rows, and put them in an order that depends on content alone."""
+    rows = checked_rows(table, labels, max_bid, numbers_are_names)
+    is_real = (rows["vms"] > 0) & (rows["end"] > rows["start"])
+    return _in_order(rows if is_real.all() else rows[is_real])
+
+
+def checked_rows(table: Any, labels: Sequence[str], max_bid: float, numbers_are_names: bool) -> Users:
+    """Validate a table, and keep all its rows in their order."""
     columns = _columns(table)
     size = len(columns["station"])
     if size > MAX_ROWS:
@@ -36,8 +43,7 @@ def as_rows(table: Any, labels: Sequence[str], max_bid: float, numbers_are_names
         raise ValueError(f"bid[{index}] is {rows['bid'][index]:g}, above max_bid={max_bid:g}")
     for index in np.flatnonzero(rows["end"] < rows["start"])[:1]:
         raise ValueError(f"end[{index}] is {rows['end'][index]}, before its start, {rows['start'][index]}")
-    is_real = (rows["vms"] > 0) & (rows["end"] > rows["start"])
-    return _in_order(rows if is_real.all() else rows[is_real])
+    return rows
 
 
 def by_bid(rows: Users) -> Users:

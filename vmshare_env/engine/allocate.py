@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from vmshare_env.arrays import Records
+from vmshare_env.arrays import Floats, Ints, Records
 from vmshare_env.checks import fits
 from vmshare_env.kernel.state import (
     AUCTION_CODES,
@@ -38,11 +38,10 @@ def allocate(scenario: Scenario, count: int, last_step: int, users: int = 0) -> 
     advice = "lower num_envs or horizon" + (', or use actions="pair"' if actions.mask_size > 4096 else "")
     fits(f"{count:,} environments", count * market_bytes, advice)
 
-    phase = 2 * math.pi * np.arange(scenario.horizon + 1) / (period or 1)
     return State(
         rules=_rules(scenario, last_step),
         cost_table=scenario.network.costs.table,
-        clock=np.stack([np.sin(phase), np.cos(phase)], axis=1).astype(np.float32),
+        clock=clock_at(np.arange(scenario.horizon + 1), period or 1),
         keys=np.zeros(count, np.uint64),
         steps=np.zeros(count, np.int64),
         users=np.zeros((count, users), USER),
@@ -60,6 +59,12 @@ def allocate(scenario: Scenario, count: int, last_step: int, users: int = 0) -> 
         moved=np.zeros(count, bool),
         ended=np.zeros(count, bool),
     )
+
+
+def clock_at(auctions: Ints, period: int) -> Floats:
+    """The sine and cosine of each auction's phase, of shape (auctions, 2)."""
+    phase = 2 * math.pi * auctions / period
+    return np.stack([np.sin(phase), np.cos(phase)], axis=1).astype(np.float32)
 
 
 def allocate_books(scenario: Scenario, key: int, users: int, steps: int) -> Books:

@@ -12,6 +12,7 @@ from vmshare_env.demand.table import present
 from vmshare_env.engine.allocate import allocate, part_of
 from vmshare_env.kernel import extended_step as kernel
 from vmshare_env.kernel.jit import entry_for
+from vmshare_env.kernel.resume import resume as resume_markets
 from vmshare_env.kernel.state import CURVE, FOREVER, NOBODY, State
 from vmshare_env.kernel.transit import Transit
 from vmshare_env.model.rules import SupportedRules
@@ -42,6 +43,13 @@ def extras_for(scenario: Scenario, count: int, last_step: int) -> kernel.Extras:
 
 def begin(scenario: Scenario, state: State, extras: kernel.Extras, markets: Ints, sizes: Ints) -> None:
     kernel.begin(state, extras, np.ascontiguousarray(markets, np.int64))
+    _fill_windows(scenario, state, extras.transit, sizes)
+
+
+def resume(scenario: Scenario, state: State, extras: kernel.Extras, sizes: Ints) -> None:
+    """Like `begin`, but the counters and the VMs in transit stay as `extras` holds them."""
+    _fill_windows(scenario, state, extras.transit, sizes)
+    resume_markets(state, extras)
     _fill_windows(scenario, state, extras.transit, sizes)
 
 

@@ -72,6 +72,11 @@ class AgentAdapter:
             self._note_missing_wrappers(env_stack, example)
 
     @property
+    def setup(self) -> WrapperSetup:
+        """The wrappers that it plays under."""
+        return self._setup
+
+    @property
     def shaping(self) -> bool | None:
         shapings = set(self._shapings.values())
         return True if True in shapings else None if None in shapings else False

@@ -47,7 +47,10 @@ class Steps(NamedTuple):
 
 
 class WrappedEnvs:
-    """A batch of `width` Gymnasium environments. The first ones record `episodes`, and any others are padding."""
+    """A batch of `width` Gymnasium environments. The first ones record `episodes`, and any others are padding.
+
+    `markets`, one for each environment, replace those that record.
+    """
 
     def __init__(
         self,
@@ -56,12 +59,14 @@ class WrappedEnvs:
         width: int,
         record: EpisodeTotals,
         episodes: range,
+        markets: Sequence[Any] = (),
     ) -> None:
         self.scenario = scenario
         self._markets = []
         self.envs = []
         for n in range(width):
-            market = _RecordedMarket(scenario, record if n < len(episodes) else None, episodes.start + n)
+            own_record = record if n < len(episodes) else None
+            market = markets[n] if markets else _RecordedMarket(scenario, own_record, episodes.start + n)
             bare = self._make()
             bare.markets = market
             self._markets.append(market)

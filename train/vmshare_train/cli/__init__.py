@@ -10,7 +10,7 @@ import typer
 from vmshare_env.readers.warnings import AmbiguousFileWarning
 from vmshare_train.benchmarking.runner import JobsFailed
 from vmshare_train.benchmarking.user_code import is_bad_input
-from vmshare_train.cli import benchmark, ceiling, experiments, generalist, playback
+from vmshare_train.cli import advise, benchmark, ceiling, experiments, generalist, playback
 from vmshare_train.cli.command import StrictCommand
 from vmshare_train.io.encoding import tolerant_output
 from vmshare_train.io.interrupts import sigterm_as_interrupt
@@ -28,6 +28,7 @@ app.command(cls=StrictCommand)(generalist.train_generalist)
 app.command(cls=StrictCommand)(experiments.paper)
 app.command(cls=StrictCommand)(benchmark.benchmark)
 app.command(cls=StrictCommand)(ceiling.ceiling)
+app.command(cls=StrictCommand)(advise.advise)
 app.command(cls=StrictCommand)(playback.watch)
 app.command(cls=StrictCommand)(playback.record)
 app.command("list", cls=StrictCommand)(experiments.list_all)
@@ -47,7 +48,7 @@ def _run() -> int:
             warnings.showwarning = show_plainly
             return app(sys.argv[1:] or ["--help"], prog_name="vmshare", standalone_mode=False)
     except (KeyboardInterrupt, typer.Abort) as stop:
-        if isinstance(stop.__cause__, EOFError):  # Typer takes it for Ctrl-D, but we read no input
+        if isinstance(stop.__cause__, EOFError):  # Typer takes it for Ctrl-D, but we prompt for nothing
             raise stop.__cause__ from None
         return 130
     except JobsFailed as error:

@@ -8,6 +8,7 @@ import numpy as np
 from vmshare_env.arrays import Ints
 from vmshare_env.checks import number, positive, whole
 from vmshare_env.demand.sessions import Sessions
+from vmshare_env.demand.time_of_day import TimeOfDay
 from vmshare_env.demand.user_distribution import Bids, UserDistribution
 from vmshare_env.readers.bids import read_bid_law
 from vmshare_env.readers.cells import listing
@@ -180,6 +181,8 @@ def read_sessions(
     demand.notes = tuple(filter(None, dict.fromkeys([*summary, *table.notes, *demand.notes, split.caveat])))
     demand.caveat = f"{demand.caveat} {split.caveat}".strip()
     demand.source = table.source
+    start = int(split.days.firsts[0]) * step % DAY
+    demand.time_of_day = TimeOfDay(step, start if times.knows_midnight else None, timezone)
     return demand
 
 

@@ -9,6 +9,7 @@ from vmshare_env.arrays import Floats, Ints
 from vmshare_env.checks import choice, number
 from vmshare_env.demand.base import Demand
 from vmshare_env.demand.recorded import Trace
+from vmshare_env.demand.time_of_day import TimeOfDay
 from vmshare_env.demand.user_distribution import Bids
 from vmshare_env.readers.bids import read_bid_law
 from vmshare_env.readers.cells import has_spelling_variants, listing
@@ -150,6 +151,8 @@ def read_traffic(
         demand.notes += (caveat,)
     demand.notes = (*summary, *table.notes, *demand.notes)
     demand.source = table.source
+    start = (clock.first + span.start * clock.interval) % DAY
+    demand.time_of_day = TimeOfDay(STEP, int(start) if clock.knows_midnight else None, timezone)
     return demand
 
 
