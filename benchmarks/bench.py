@@ -1,6 +1,7 @@
 """Measure speed and size on one core. Rivals take turns, so a busy machine slows both."""
 
 import argparse
+import gc
 import os
 import statistics
 import subprocess
@@ -15,7 +16,8 @@ import numpy as np
 import torch
 
 from vmshare_env import Scenario
-from vmshare_train import make_vec_env
+from vmshare_env.demand.table import is_present
+from vmshare_train import Controller, make_vec_env
 from vmshare_train.learning.model import build_model
 from vmshare_train.learning.recipe import Recipe
 from vmshare_train.report.tables import ResultTable
@@ -151,6 +153,36 @@ def peak_bytes(stations: int) -> int:
     return peak
 
 
+def advice(env_id: str, agent: str, most_ms: float, calls: int = 200) -> Iterator[Row]:
+    """The time of `Controller.advise` on the simulator's users, and the memory that further calls keep."""
+    env = gym.make(env_id).unwrapped
+    env.reset(seed=0)
+    episode = env.episode()
+    controller = Controller(env_id, agent)
+    offers = episode.users[["station", "vms", "bid"]]
+    requests = [offers[is_present(episode.users, step)] for step in range(calls)]
+
+    def play(first_step: int) -> float:
+        placement = episode.start
+        began = time.perf_counter()
+        for step, users in enumerate(requests, first_step):
+            placement = controller.advise(users, placement, step).placement
+        return (time.perf_counter() - began) / calls
+
+    def bytes_after(first_step: int) -> int:
+        play(first_step)
+        gc.collect()
+        return tracemalloc.get_traced_memory()[0]
+
+    play(0)
+    yield f"ms for advise, {agent} on {env_id}", 1000 * play(calls), "≤", most_ms, f"mean of {calls} calls"
+    tracemalloc.start()
+    before = bytes_after(2 * calls)
+    growth = bytes_after(3 * calls) - before
+    tracemalloc.stop()
+    yield f"bytes kept per advise, {agent} on {env_id}", growth / calls, "≤", 8, f"{growth:,} in {calls} calls"
+
+
 def measure(peer_python: str) -> Iterator[Row]:
     dynamic = "VMShareDynamic-v0"
     yield race("VMShare-v0 speed ÷ CartPole's", single("CartPole-v1"), single("VMShare-v0"), "≥", 1)
@@ -173,6 +205,9 @@ def measure(peer_python: str) -> Iterator[Row]:
     more = peak_bytes(1000)
     less = peak_bytes(100)
     yield "memory, 100 → 1,000 stations", more / less, "≤", 12, f"{more / 1e6:.1f} MB ÷ {less / 1e6:.1f} MB"
+    for agent in "planner", "generalist":
+        yield from advice(dynamic, agent, 2)
+        yield from advice("VMShareCity-v0", agent, 20)
     yield "GB for 1,000 stations, 10,000 VMs, 1,000 cMAP steps", script(LARGE_CMAP), "≤", 1, "whole process"
 
 

@@ -94,7 +94,8 @@ class LiveMarket(Markets):
         if not self.moves_made()[0]:
             episode = Episode(self.scenario, self._users, self._starts[0], int(state.keys[0]), 0)
             sales = sales_at(episode, 0, self.last_supplies()[0])
-        budget_left = destinations = np.zeros(0, np.int64)
+        budget_left: Ints = np.zeros(0, np.int64)
+        destinations: Ints = np.zeros(0, np.int64)
         if self._extras:
             budget_left = self._extras.budget.left.copy()
             destinations = np.roll(self._extras.transit.destinations, -state.steps[0], axis=1)

@@ -16,7 +16,7 @@ from vmshare_train.adapters.acting import isolated_randomness
 from vmshare_train.adapters.adapter import AgentAdapter
 from vmshare_train.adapters.live import LiveAgent
 from vmshare_train.adapters.loading import load_seeds
-from vmshare_train.evaluation.tested_scenario import market_to_test
+from vmshare_train.evaluation.tested_scenario import market_to_test, wrappers_of
 
 _MAX_STEP = 2**53
 
@@ -75,7 +75,7 @@ class Controller:
         loaded, *others = load_seeds(agent, self.scenario, self._seed)
         if others:
             raise ValueError(f"agent lists {1 + len(others)} seeds, but a controller follows one: choose it")
-        adapter = AgentAdapter(loaded, self.scenario)
+        adapter = AgentAdapter(loaded, self.scenario, wrappers_of(scenario, settings))
         for caveat in adapter.caveats:
             warnings.warn(f"The agent may not play as it was trained. {caveat}", stacklevel=2)
         self._is_sampling = adapter.action_selection == "sampled"
