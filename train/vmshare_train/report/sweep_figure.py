@@ -108,7 +108,7 @@ def _facets(scenarios: Sequence[BenchmarkScenario], axis: SweepAxis) -> dict[str
     markets = list(dict.fromkeys(scenario["market"] for scenario in scenarios))
     orders = [SweepAxis(scenario["point"][name] for scenario in scenarios).values for name in crossed]
     facets = {}
-    for market, *values in itertools.product(markets, *orders):
+    for market, values in itertools.product(markets, itertools.product(*orders)):
         fixed = dict(zip(crossed, values, strict=True))
         title = [market] if len(markets) > 1 else []
         title += [f"{name.removeprefix(READ)} = {value}" for name, value in fixed.items()]
@@ -141,7 +141,7 @@ def _legend_entries(
     if "return" in metrics and not all(is_exact):
         entries.append(("upper bound", {**_OPTIMUM, **_HOLLOW}))
     if "score" in metrics and not all(is_exact):
-        entries.append(("hollow: ÷ a bound", {"color": "black", "marker": "o", "markersize": 3.5, **_HOLLOW}))
+        entries.append(("share of a bound", {"color": "black", "marker": "o", "markersize": 3.5, **_HOLLOW}))
     return [(label, Line2D([], [], **style)) for label, style in entries]
 
 
