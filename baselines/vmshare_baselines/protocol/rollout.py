@@ -8,6 +8,7 @@ from typing import Any, Protocol, TypeAlias
 import numpy as np
 
 from vmshare_baselines.protocol.service import MoveLog, Service
+from vmshare_baselines.protocol.timeline import Timeline
 from vmshare_env import Scenario
 from vmshare_env.arrays import Array, Bools, Floats, Masks, Observations
 from vmshare_env.engine.markets import Markets
@@ -47,12 +48,15 @@ class EpisodeTotals:
     seconds: float = 0.0  # spent on decisions
     log: MoveLog | None = None  # None in totals that were loaded from a file
     tallied: Service | None = None
+    timeline: Timeline | None = None  # None in totals that were stored without one
 
     @classmethod
     def empty(cls, scenario: Scenario, episodes: int, first_seed: int = 0) -> "EpisodeTotals":
         revenue, cost, migrations = np.zeros((3, episodes))
         log = MoveLog(scenario, first_seed, episodes)
-        return cls(revenue, cost, migrations, np.zeros(scenario.horizon), np.zeros(scenario.stations), log=log)
+        by_step = np.zeros(scenario.horizon)
+        by_station = np.zeros(scenario.stations)
+        return cls(revenue, cost, migrations, by_step, by_station, log=log, timeline=Timeline.empty(scenario))
 
     @property
     def returns(self) -> Floats:
@@ -68,6 +72,7 @@ class EpisodeTotals:
     def add(self, markets: Markets, first_episode: int) -> None:
         """Count the step that `markets` have just taken."""
         assert self.log
+        assert self.timeline
         scenario = markets.scenario
         state = markets.state
         batch = slice(first_episode, first_episode + markets.count)
@@ -78,6 +83,7 @@ class EpisodeTotals:
         self.held_by_station += state.placement.sum(0) / (episodes * scenario.steps)
         if steps % scenario.moves_per_auction == 0:
             self.revenue_by_step[auctions - 1] += markets.revenues.sum() / episodes
+            self.timeline.add(markets, auctions, first_episode, episodes)
         if steps == scenario.steps:
             self.revenue[batch] = state.money["total_revenue"]
             self.cost[batch] = state.money["total_cost"]

@@ -14,6 +14,7 @@ import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 from vmshare_baselines.protocol.rollout import EpisodeTotals
+from vmshare_baselines.protocol.timeline import Timeline
 from vmshare_env import Scenario, read_bids
 from vmshare_train.adapters.baselines import BASELINES
 from vmshare_train.evaluation.evaluation_set import EvaluationSet
@@ -27,6 +28,7 @@ from vmshare_train.report.benchmark_charts import panels_chart
 from vmshare_train.report.page import plot_style
 from vmshare_train.report.sweep_figure import SweepView, sweep_figure
 from vmshare_train.report.tables import print_comparison
+from vmshare_train.report.timeline_charts import timeline_charts
 from vmshare_train.report.writer import COMPARISON_FILES, write_comparison
 
 ODD = "Φ×µ→é 基站 $x_1 & <b>\n\n#%"
@@ -39,7 +41,10 @@ def outcome(eval_set, score, seed):
     revenue = 100 * score + np.random.default_rng(seed).normal(2, 0.1, EPISODES)
     by_step = np.linspace(0.5, score, eval_set.scenario.horizon)
     held = np.linspace(0, 9, eval_set.scenario.stations)
-    return Outcome(EpisodeTotals(revenue, np.full(EPISODES, 2.0), np.ones(EPISODES), by_step, held))
+    timeline = Timeline.empty(eval_set.scenario)
+    timeline.returns[:] = np.linspace(0, 100 * score, len(timeline.returns))
+    costs = np.full(EPISODES, 2.0)
+    return Outcome(EpisodeTotals(revenue, costs, np.ones(EPISODES), by_step, held, timeline=timeline))
 
 
 def made_up(own, scenario=None, **fields):
@@ -169,6 +174,23 @@ def test_returns_from_another_scenario_are_not_drawn(trained_on, drawn):
     assert charts.learning_charts(results, charts.agent_colours([results])).keys() == drawn
 
 
+def test_an_agent_far_behind_is_named_off_the_scale():
+    results, _ = made_up({"mine": 0.935, "poor": 0.2})
+    axes = charts.scores_chart(results, charts.agent_colours([results])).axes[0]
+    low, high = axes.get_xlim()
+    assert 0.8 < low < 0.9 < 0.935 < high
+    assert axes.get_yticklabels()[-1].get_text() == "poor"
+    assert "0.200, off the scale" in [text.get_text() for text in axes.texts]
+
+
+def test_play_that_was_stored_without_a_timeline_gives_a_report(tmp_path):
+    results, rows = made_up({"mine": 0.95}, record=EpisodeTotals(*np.ones((3, EPISODES)), np.ones(1), np.ones(5)))
+    assert "mine" not in results["timeline"]["gain"]
+    assert timeline_charts(results, charts.agent_colours([results])).keys() == {"gain", "holdings"}
+    write_comparison(tmp_path, results | {"timeline": None}, rows)
+    assert "Scores in detail" in (tmp_path / "report.html").read_text()
+
+
 def test_each_agent_keeps_a_colour_of_its_own():
     results, _ = made_up({f"agent {k}": 0.9 + k / 200 for k in range(9)}, scores=[[0, 0.5], [9, 0.9]])
     colours = charts.agent_colours([results])
@@ -177,9 +199,11 @@ def test_each_agent_keeps_a_colour_of_its_own():
     names = [label.get_text() for label in scores.get_yticklabels()]
     dots = {names[int(line.get_ydata()[0])]: line.get_color() for line in scores.lines if line.get_marker() == "o"}
     sweep = sweep_figure(as_sweep([results] * 4, range(4)), SweepView())
-    for figure in charts.revenue_chart(results, colours), *charts.learning_charts(results, colours).values(), sweep:
+    gain = timeline_charts(results, colours)["gain"]
+    for figure in gain, *charts.learning_charts(results, colours).values(), sweep:
         legend = figure.axes[0].get_legend() or figure.legends[0]
-        drawn = {text.get_text(): line.get_color() for text, line in zip(legend.texts, legend.get_lines(), strict=True)}
+        labels = [text.get_text().split(" (")[0] for text in legend.texts]
+        drawn = {label: line.get_color() for label, line in zip(labels, legend.get_lines(), strict=True)}
         assert drawn.keys() >= {f"agent {k}" for k in range(9)}
         assert all(drawn[name] == dots[name] for name in drawn.keys() & dots.keys())
 
@@ -195,8 +219,7 @@ def test_no_tick_labels_collide(awkward):
     with plot_style():
         figures = [
             charts.scores_chart(results, colours),
-            charts.revenue_chart(results, colours),
-            charts.placements_chart(results),
+            *timeline_charts(results, colours).values(),
             *charts.learning_charts(results, colours).values(),
             panels_chart(as_benchmark(results, 3)["scenarios"], colours),
             sweep_figure(as_sweep([results] * 20, costs), SweepView(["score"])),

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from vmshare_baselines.protocol.service import Service
+from vmshare_baselines.protocol.timeline import Timeline, sampled_auctions, sampled_stations
 from vmshare_env.checks import known
 from vmshare_train.benchmarking.plan import OPTIMUM, Job
 from vmshare_train.benchmarking.work import RESULT
@@ -14,7 +15,7 @@ from vmshare_train.evaluation.outcomes import OptimalReturns, Outcome
 from vmshare_train.io.schema import OrNull, check_schema, reporting_damage_in
 from vmshare_train.io.storage import read_json
 from vmshare_train.learning.recipe import Recipe
-from vmshare_train.learning.run import CURVE, SCENARIO
+from vmshare_train.learning.run import CURVE, SCENARIO, TUNING_CURVE
 
 _SETTINGS = {
     "vmshare": str,
@@ -25,7 +26,14 @@ _SETTINGS = {
     "versions?": [{"vmshare": str}],
     "reported?": [str],
 }
-_TRAINING = {"steps": int, "seconds": float, "curve": CURVE, "scenario?": SCENARIO, "recipe?": {"hyper": dict}}
+_TRAINING = {
+    "steps": int,
+    "seconds": float,
+    "curve": CURVE,
+    "scenario?": SCENARIO,
+    "recipe?": {"hyper": dict},
+    "tuning_curve?": TUNING_CURVE,
+}
 _OUTCOME = {
     "tuning": OrNull({"grid": {str: list}, "chosen": dict, "trials": int}),
     "training": OrNull(_TRAINING),
@@ -64,11 +72,14 @@ def read_optimal_returns(folder: Path, job: Job) -> OptimalReturns:
 
 def read_outcome(folder: Path, job: Job) -> Outcome:
     scenario = job.eval_set.scenario
+    auctions = len(sampled_auctions(scenario))
+    placement = (int,) * len(sampled_stations(scenario))
     record = {
         **dict.fromkeys(("revenue", "cost", "migrations"), (float,) * job.eval_set.episodes),
         "revenue_by_step": (float,) * scenario.horizon,
         "held_by_station": (float,) * scenario.stations,
         "seconds": float,
+        "timeline?": {"returns": (float,) * auctions, "held": (placement,) * auctions},
         "service?": dict.fromkeys(Service._fields, (float,) * job.eval_set.episodes),
     }
     with _result_in(folder) as data:
@@ -76,6 +87,7 @@ def read_outcome(folder: Path, job: Job) -> Outcome:
         _check_fields(data, Outcome)
         known("key", data["record"], [key.removesuffix("?") for key in record])
         known("key", data["record"].get("service", ()), Service._fields)
+        known("key", data["record"].get("timeline", ()), Timeline._fields)
         if (tuning := data["tuning"]) and not tuning["grid"].keys() <= tuning["chosen"].keys():
             raise ValueError("tuning.chosen lacks a setting of tuning.grid")
         if (training := data["training"]) and "recipe" in training:

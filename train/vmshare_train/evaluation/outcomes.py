@@ -7,6 +7,7 @@ import numpy as np
 
 from vmshare_baselines.protocol.rollout import EpisodeTotals
 from vmshare_baselines.protocol.service import Service
+from vmshare_baselines.protocol.timeline import Timeline
 from vmshare_env.arrays import Floats, Ints
 from vmshare_train.evaluation.result_types import TrainingFacts, TuningFacts
 
@@ -54,16 +55,23 @@ class Outcome:
 
 
 def _record_to_json(record: EpisodeTotals) -> dict[str, Any]:
-    totals = {name: value for name, value in vars(record).items() if name not in ("log", "tallied")}
+    totals = {name: value for name, value in vars(record).items() if name not in ("log", "tallied", "timeline")}
     if service := record.service:
         totals["service"] = _as_lists(service._asdict())
+    if timeline := record.timeline:
+        totals["timeline"] = _as_lists(timeline._asdict())
     return _as_lists(totals)
 
 
 def _record_from_json(data: dict[str, Any]) -> EpisodeTotals:
     totals = _as_arrays(data)
     service = totals.pop("service", None)
-    return EpisodeTotals(**totals, tallied=Service(**_as_arrays(service)) if service else None)
+    timeline = totals.pop("timeline", None)
+    return EpisodeTotals(
+        **totals,
+        tallied=Service(**_as_arrays(service)) if service else None,
+        timeline=Timeline(**_as_arrays(timeline)) if timeline else None,
+    )
 
 
 def _as_lists(fields: dict[str, Any]) -> dict[str, Any]:

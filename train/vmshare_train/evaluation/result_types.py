@@ -56,6 +56,7 @@ class TrainingFacts(TypedDict):
     curve: list[tuple[int, float]]
     versions: dict[str, str]
     columns: list[str]
+    tuning_curve: dict[str, Any] | None
 
 
 class ScenarioSummary(TypedDict):
@@ -100,6 +101,16 @@ class AgentRow(MetricMeans):
     score_curves: list[list[list[float]]]  # for each seed that has one: steps, and the score on tuning episodes
 
 
+class TimelineFacts(TypedDict):
+    """The course of an episode, at up to 100 auctions and 64 stations. Tables have a row for each auction."""
+
+    auctions: list[int]  # counted from 1
+    stations: list[int]
+    gain: dict[str, list[float]]  # by agent: its mean return so far, less that of `stay`
+    requested: list[list[int]]  # VMs, in the first episode
+    held: dict[str, list[list[int]]]  # by agent: VMs in that episode, with its first seed
+
+
 class ScenarioResults(TypedDict):
     """All agents on one scenario: what a comparison and each scenario of a benchmark have in common."""
 
@@ -116,6 +127,7 @@ class ScenarioResults(TypedDict):
     optimum: float
     ceiling: CeilingFacts | None
     optimum_revenue_by_step: list[float]
+    timeline: TimelineFacts | None  # None where the play of `stay` was stored without one
 
 
 class Comparison(ScenarioResults):

@@ -15,6 +15,7 @@ from vmshare_train.evaluation.metrics import METRICS, by_episode, metric_interva
 from vmshare_train.evaluation.outcomes import OptimalReturns, Outcome
 from vmshare_train.evaluation.reliability import interval_doubts, score_doubts, warn_of
 from vmshare_train.evaluation.result_types import AgentRow, Difference, Lead, ScenarioResults, ScenarioSummary
+from vmshare_train.evaluation.series import score_curve, timeline_facts
 from vmshare_train.evaluation.shipped_ceilings import are_apart, share_of_gain, shipped_ceiling
 from vmshare_train.evaluation.statistics import difference, ratio, share
 from vmshare_train.io.scenario_record import describe
@@ -89,6 +90,7 @@ def summarise(eval_set: EvaluationSet, optimal_returns: OptimalReturns, outcomes
         "optimum": float(optimal_returns.optimum.mean()),
         "ceiling": ceiling,
         "optimum_revenue_by_step": optimal_returns.revenue_by_step.tolist(),
+        "timeline": timeline_facts(eval_set, outcomes, best_unlearned),
     }
 
 
@@ -140,7 +142,7 @@ def _agent_row(
         "play": " and ".join(plays) or None,
         "shaping": _any_shaping(seeds),
         "privileged_margins": any(had_privileged_margins(outcome.training) for outcome in seeds if outcome.training),
-        "score_curves": [[list(point) for point in outcome.scores] for outcome in seeds if outcome.scores],
+        "score_curves": [curve for outcome in seeds if (curve := score_curve(eval_set, outcome))],
     }
 
 

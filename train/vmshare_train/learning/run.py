@@ -1,12 +1,17 @@
 """A stored run: a folder with settings as JSON and weights as safetensors. Loading one runs no code."""
 
+import hashlib
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from vmshare_baselines.protocol.seeds import Purpose
+from vmshare_env import Scenario
 from vmshare_env.checks import number, whole
+from vmshare_env.demand.table import COLUMNS
+from vmshare_train.io import cache
 from vmshare_train.io.atomic import latest
-from vmshare_train.io.schema import check_schema, reporting_damage_in
+from vmshare_train.io.schema import OrNull, check_schema, reporting_damage_in
 from vmshare_train.io.storage import read_json, versions
 from vmshare_train.learning.recipe import Recipe
 
@@ -14,9 +19,11 @@ SETTINGS = "run.json"
 WEIGHTS = "policy.safetensors"
 OPTIMIZER = "optimizer.safetensors"
 RESUMED = "; resumed by "  # joins the commands of a run
+TUNING_SEED = 0  # picks the episodes of a tuning curve
 
 SCENARIO = {"id": str, "settings": dict, "summary": str, "stations": int, "lookahead": int, "actions": str}
 CURVE = [(float, float)]
+TUNING_CURVE = OrNull({"episodes": int, "key": str, "returns": CURVE})
 _SHAPE = {
     "scenario": SCENARIO,
     "recipe": dict,
@@ -26,7 +33,17 @@ _SHAPE = {
     "curve": CURVE,
     "versions": {str: str},
     "columns": [str],
+    "tuning_curve": TUNING_CURVE,
 }
+
+
+def tuning_key(scenario: Scenario, episodes: int) -> str:
+    """A digest of the rules and of the first tuning episodes. It tells whether a tuning curve is of this market."""
+    digest = hashlib.sha256(cache.rules_key(Purpose.TUNE.scenario(scenario)).encode())
+    for episode in Purpose.TUNE.episodes(scenario, TUNING_SEED, episodes):
+        for column in *(episode.users[name] for name in COLUMNS), episode.start:
+            digest.update(column.tobytes())
+    return digest.hexdigest()
 
 
 @dataclass
@@ -42,6 +59,8 @@ class Run:
         curve: pairs of steps trained and the mean return per episode at that time, exploration included.
         versions: the version of each package used.
         columns: the observation's columns. A run that lists none had only the usual ones.
+        tuning_curve: under "returns", pairs of steps trained and the mean return on "episodes" tuning episodes,
+            whose `tuning_key` is "key". None if the training recorded none.
     """
 
     scenario: dict[str, Any]
@@ -52,6 +71,7 @@ class Run:
     curve: list[tuple[int, float]] = field(default_factory=list)
     versions: dict[str, str] = field(default_factory=versions)
     columns: list[str] = field(default_factory=list)
+    tuning_curve: dict[str, Any] | None = None
 
     @classmethod
     def read(cls, folder: Path) -> "Run":
@@ -69,6 +89,7 @@ class Run:
         data = read_json(path)
         with reporting_damage_in(path):
             data.setdefault("columns", [])
+            data.setdefault("tuning_curve", None)
             check_schema(data, _SHAPE)
             whole("steps", data["steps"])
             number("seconds", data["seconds"])

@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 import torch
+from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.dqn.policies import DQNPolicy
 
 from vmshare_baselines.agents.base import Agent
 from vmshare_baselines.protocol.rollout import Memory
+from vmshare_env import Scenario
 from vmshare_env.arrays import Moves
 from vmshare_env.model.observation import Observation
 from vmshare_train.learning.checkpoints import load_weights
@@ -25,36 +27,22 @@ _SETTING_OF_COLUMN = {
 }
 
 
-class StoredPolicy(Agent):
-    """A stored run as an agent. It takes its most likely action, and masks illegal ones itself.
-
-    Args:
-        folder: the run's folder.
-        env: the environment to play in, its id, or its `Scenario`.
-
-    Attributes:
-        run: the run's settings and learning curve.
-        is_greedy: whether it takes the likeliest action, rather than sampling one.
-    """
+class RunPolicy(Agent):
+    """A run's network as an agent. Its weights are fresh until some are loaded or copied."""
 
     is_greedy = True
 
-    def __init__(self, folder: Path, env: Any) -> None:
+    def __init__(self, run: Run, env: Any) -> None:
         super().__init__(env)
-        self.run = Run.read(folder)
-        self._shares_weights = self.run.recipe.learner.shares_weights
-        self._check_scenario(folder)
+        self.run = run
+        self._shares_weights = run.recipe.learner.shares_weights
         # Building draws fresh weights, which must not disturb the caller's random numbers.
         with torch.random.fork_rng(devices=[]):
-            self._policy: Any = build_policy(self.run.recipe, self.scenario)
-        load_weights(folder, self._policy)
-        self._inputs = self.run.recipe.learner.inputs(self.scenario, self.run.recipe.hyper)
+            self._policy: Any = build_policy(run.recipe, self.scenario)
+        self._inputs = run.recipe.learner.inputs(self.scenario, run.recipe.hyper)
 
-    def sampling(self) -> "StoredPolicy":
-        """A copy that samples its actions. A DQN has no distribution to sample, so its copy plays as it does."""
-        twin = copy.copy(self)
-        twin.is_greedy = isinstance(self._policy, DQNPolicy)
-        return twin
+    def copy_weights(self, policy: BasePolicy) -> None:
+        self._policy.load_state_dict(policy.state_dict())
 
     def decide(self, seen: Observation, memory: Memory) -> tuple[Moves, Memory]:
         """Each market's move, of shape (N, 2), and the next memory. See `Agent.decide`."""
@@ -79,19 +67,47 @@ class StoredPolicy(Agent):
             distribution = self._policy.get_distribution(inputs)
         return distribution.get_actions(deterministic=self.is_greedy)
 
-    def _check_scenario(self, folder: Path) -> None:
-        """Refuse a market whose observations or actions the stored network does not fit."""
-        offered: dict[str, Any] = {"lookahead": self.scenario.lookahead}
-        # The shared networks serve any number of stations, both forms of action, and any further columns.
-        if not self._shares_weights:
-            offered["stations"] = self.scenario.stations
-            offered["actions"] = self.scenario.actions.name
-        for name, value in offered.items():
-            trained = self.run.scenario[name]
-            if trained != value:
-                raise ValueError(f"the policy in {folder} needs {name}={trained}, not {value}")
-        for column, setting in _SETTING_OF_COLUMN.items():
-            was_seen = column in self.run.columns
-            if not self._shares_weights and was_seen != (column in self.scenario.columns):
-                needs = "with" if was_seen else "without"
-                raise ValueError(f"the policy in {folder} needs a market {needs} {setting} (the column {column})")
+
+class StoredPolicy(RunPolicy):
+    """A stored run as an agent. It takes its most likely action, and masks illegal ones itself.
+
+    Args:
+        folder: the run's folder.
+        env: the environment to play in, its id, or its `Scenario`.
+
+    Attributes:
+        run: the run's settings and learning curve.
+        is_greedy: whether it takes the likeliest action, rather than sampling one.
+    """
+
+    def __init__(self, folder: Path, env: Any) -> None:
+        run = Run.read(folder)
+        scenario = Scenario.of(env)
+        _check_scenario(run, scenario, folder)
+        super().__init__(run, env)
+        load_weights(folder, self._policy)
+
+    def sampling(self) -> "StoredPolicy":
+        """A copy that samples its actions. A DQN has no distribution to sample, so its copy plays as it does."""
+        twin = copy.copy(self)
+        twin.is_greedy = isinstance(self._policy, DQNPolicy)
+        return twin
+
+
+def _check_scenario(run: Run, scenario: Scenario, folder: Path) -> None:
+    """Refuse a market whose observations or actions the stored network does not fit."""
+    shares_weights = run.recipe.learner.shares_weights
+    offered: dict[str, Any] = {"lookahead": scenario.lookahead}
+    # The shared networks serve any number of stations, both forms of action, and any further columns.
+    if not shares_weights:
+        offered["stations"] = scenario.stations
+        offered["actions"] = scenario.actions.name
+    for name, value in offered.items():
+        trained = run.scenario[name]
+        if trained != value:
+            raise ValueError(f"the policy in {folder} needs {name}={trained}, not {value}")
+    for column, setting in _SETTING_OF_COLUMN.items():
+        was_seen = column in run.columns
+        if not shares_weights and was_seen != (column in scenario.columns):
+            needs = "with" if was_seen else "without"
+            raise ValueError(f"the policy in {folder} needs a market {needs} {setting} (the column {column})")

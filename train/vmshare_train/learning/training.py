@@ -24,6 +24,7 @@ from vmshare_train.learning.recipe import Recipe
 from vmshare_train.learning.run import RESUMED, Run
 from vmshare_train.learning.sb3.money import unit_of
 from vmshare_train.learning.threads import one_thread
+from vmshare_train.learning.tuning_curve import TuningCurveRecorder
 
 _CURVE_POINTS = 50
 _CHECKPOINT_SECONDS = 20
@@ -62,6 +63,7 @@ def train(
         run = _continued(Run.read(folder), run, folder)
     check_training_fits(recipe, scenario)
     hyper = recipe.hyper
+    tuning_curve = TuningCurveRecorder(run, scenario)
     scenario = Purpose.TRAIN.scenario(scenario)
     if recipe.learner.shares_weights:
         scenario = scenario.replace(actions="pair")  # the same moves and weights, with far smaller masks
@@ -80,9 +82,10 @@ def train(
             load_optimizer(folder, model.policy)
             model.num_timesteps = run.steps
         model.set_logger(Logger(None, _curve_writers(folder / "tensorboard")))
-        recorder = _Recorder(run, env, folder, on_steps, resume)
+        recorder = _Recorder(run, env, folder, on_steps, resume, tuning_curve)
         recorder.init_callback(model)
         try:
+            tuning_curve.add_if_due(model.policy)
             if run.steps < last_fitted:
                 recipe.learner.fit(model, hyper, seed, last_fitted, recorder.on_fitted_step)
             model.learn(max(hyper["steps"] - run.steps, 0), recorder, reset_num_timesteps=False)
@@ -166,13 +169,20 @@ class _Recorder(BaseCallback):
     """Keeps the run's steps, time and learning curve up to date, and stores checkpoints."""
 
     def __init__(
-        self, run: Run, env: _TrainingEnv, folder: Path, on_steps: Callable[[int], None], is_stored: bool
+        self,
+        run: Run,
+        env: _TrainingEnv,
+        folder: Path,
+        on_steps: Callable[[int], None],
+        is_stored: bool,
+        tuning_curve: TuningCurveRecorder,
     ) -> None:
         super().__init__()
         self._run = run
         self._env = env
         self._folder = folder
         self._on_steps = on_steps
+        self._tuning_curve = tuning_curve
         self._stored_steps = run.steps if is_stored else None
         self._saved = time.perf_counter()
         self._began = self._saved - run.seconds
@@ -212,6 +222,7 @@ class _Recorder(BaseCallback):
         if run.steps - self._point_steps >= run.recipe.hyper["steps"] / _CURVE_POINTS:
             self._check_finite()  # a DQN would play on
             self._add_point()
+            self._tuning_curve.add_if_due(self.model.policy)
         if now - self._saved > _CHECKPOINT_SECONDS:
             self.save()
             self._saved = now
@@ -228,4 +239,6 @@ class _Recorder(BaseCallback):
         self._point_reward = self._env.true_reward
 
     def _on_training_end(self) -> None:
+        self._check_finite()
+        self._tuning_curve.add(self.model.policy)
         self.logger.dump(self.num_timesteps)

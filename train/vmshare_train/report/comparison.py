@@ -9,6 +9,7 @@ from vmshare_train.report.answer import answer
 from vmshare_train.report.files import Report
 from vmshare_train.report.page import embedded, render
 from vmshare_train.report.tables import ResultTable
+from vmshare_train.report.timeline_charts import timeline_charts
 
 
 def comparison_report(results: Comparison, episodes: Sequence[EpisodeRow]) -> Report:
@@ -19,8 +20,7 @@ def comparison_report(results: Comparison, episodes: Sequence[EpisodeRow]) -> Re
     colours = charts.agent_colours([results])
     figures = {
         "scores": charts.scores_chart(results, colours),
-        "revenue": charts.revenue_chart(results, colours),
-        "placements": charts.placements_chart(results),
+        **timeline_charts(results, colours),
         **charts.learning_charts(results, colours),
     }
     scores = tables.score_table(results)
@@ -35,6 +35,7 @@ def comparison_report(results: Comparison, episodes: Sequence[EpisodeRow]) -> Re
         notes=all_notes,
         training_notes=tables.training_notes(results),
         images={key: embedded(figure) for key, figure in figures.items()},
+        ranking=tables.ranking_table(results),
         scores=scores,
         differences=differences,
         users=users,

@@ -148,6 +148,17 @@ def score_table(results: ScenarioResults) -> ResultTable:
     return ResultTable(title, header, rows)
 
 
+def ranking_table(results: ScenarioResults) -> ResultTable:
+    """The agents, best first, each with its score and its paired difference from the best baseline."""
+    best_first = sorted(results["agents"], key=lambda agent: -(mean_of(agent, "return") or 0.0))
+    rows = []
+    for agent in best_first:
+        cells = interval(agent["score"], agent["low"], agent["high"]), _lead_cell(agent["vs_best_unlearned"])
+        # A narrow page wraps these cells, but never within an interval.
+        rows.append([agent["label"], *(cell.replace(", ", ",\N{NO-BREAK SPACE}") for cell in cells)])
+    return ResultTable("Ranking", ["agent", "score [95%]", f"vs {results['best_unlearned']} [95%]"], rows)
+
+
 def difference_tables(results: ScenarioResults) -> list[ResultTable]:
     """Paired differences from tuned cMAP and the best baseline, and between the user's agents if several."""
     # Keyed by name, so that a rival who is both gets one column.

@@ -1,0 +1,125 @@
+"""Charts of the course of an episode: the running gain, and the holdings beside the demand."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from vmshare_train.evaluation.metrics import mean_of
+from vmshare_train.evaluation.result_types import AgentRow, ScenarioResults, TimelineFacts
+from vmshare_train.report.answer import reference_name
+from vmshare_train.report.charts import WIDTH, Colours, chart_with_legend, legend_above
+from vmshare_train.report.ticks import SpacedTicks, shortened
+
+_MOST_STATION_PANELS = 8
+_MOST_STATION_NAMES = 32
+_DEEPEST_LOSS = 0.5  # that the axis shows, as a share of the greatest gain
+
+
+def timeline_charts(results: ScenarioResults, colours: Colours) -> dict[str, Figure]:
+    """The charts "gain" and "holdings", or none for results that were stored without a timeline."""
+    timeline = results.get("timeline")
+    if not timeline:
+        return {}
+    charts = {"gain": _gain_chart(results, timeline, colours)}
+    if agents := _rivals(results, timeline):
+        names = [results["scenario"]["labels"][station] for station in timeline["stations"]]
+        if len(names) <= _MOST_STATION_PANELS:
+            charts["holdings"] = _station_panels(timeline, names, agents, colours)
+        else:
+            charts["holdings"] = _heat_maps(timeline, names, agents)
+    return charts
+
+
+def _gain_chart(results: ScenarioResults, timeline: TimelineFacts, colours: Colours) -> Figure:
+    """Each agent's return so far, less that of staying put. Of the optimum, only the end is known."""
+    hidden = set(results["baselines"]) - {"stay", "cmap-paper", "cmap-tuned", results["best_unlearned"]}
+    shown = [agent for agent in results["agents"] if agent["name"] in timeline["gain"].keys() - hidden]
+    shown.sort(key=lambda agent: -timeline["gain"][agent["name"]][-1])
+    figure, axes = chart_with_legend(len(shown) + 1)
+    auctions = [0, *timeline["auctions"]]
+    stay = next(agent for agent in shown if agent["name"] == "stay")
+    most = results["optimum"] - (mean_of(stay, "return") or 0.0)
+    lines: dict[str, Artist] = {}
+    (lines[f"{reference_name(results)} ({most:+,.4g})"],) = axes.plot(auctions[-1], most, "k*", clip_on=False)
+    for agent in shown:
+        gain = [0, *timeline["gain"][agent["name"]]]
+        label = f"{agent['label']} ({gain[-1]:+,.4g})"
+        (lines[label],) = axes.plot(auctions, gain, linewidth=1.3, color=colours[agent["name"]])
+    lowest, highest = axes.dataLim.intervaly
+    if most > 0 and lowest < -_DEEPEST_LOSS * highest:
+        axes.set_ylim(-_DEEPEST_LOSS * highest, 1.05 * highest)
+    legend_above(axes, lines)
+    axes.set(xlabel="Auction", ylabel="Gain over staying put")
+    axes.xaxis.set_major_locator(SpacedTicks(axes, integer=True))
+    return figure
+
+
+def _rivals(results: ScenarioResults, timeline: TimelineFacts) -> list[AgentRow]:
+    """The user's best agent and the best baseline. With no such agent, the best baseline and tuned cMAP."""
+    kept = [agent for agent in results["agents"] if agent["name"] in timeline["held"]]
+    kept.sort(key=lambda agent: -(mean_of(agent, "return") or 0.0))
+    own = [agent for agent in kept if agent["name"] not in results["baselines"]]
+    built_in = [agent for agent in kept if agent["name"] in results["baselines"]]
+    return [*own[:1], *built_in][:2]
+
+
+def _edges(timeline: TimelineFacts) -> list[int]:
+    return [0, *timeline["auctions"]]
+
+
+def _station_panels(
+    timeline: TimelineFacts, names: Sequence[str], agents: Sequence[AgentRow], colours: Colours
+) -> Figure:
+    """A panel for each station, with the VMs requested as an area and those held as lines."""
+    figure = Figure((WIDTH, 0.9 + 0.9 * len(names)))
+    panels = figure.subplots(len(names), sharex=True, sharey=True, squeeze=False)[:, 0]
+    edges = _edges(timeline)
+    lines: dict[str, Artist] = {}
+    for column, (axes, name) in enumerate(zip(panels, names, strict=True)):
+        requested = [row[column] for row in timeline["requested"]]
+        lines["VMs requested"] = axes.stairs(requested, edges, fill=True, color="#dddddd")
+        # The second line is dashed, so that both show where they agree.
+        for agent, style in zip(agents, ("-", (0, (1.5, 1.5))), strict=False):
+            held = [row[column] for row in timeline["held"][agent["name"]]]
+            colour = colours[agent["name"]]
+            lines[agent["label"]] = axes.stairs(held, edges, baseline=None, color=colour, lw=1.5, ls=style, zorder=3)
+        axes.set_title(f"Station {shortened(name)}", loc="right", fontsize=8, pad=1)
+    legend_above(panels[0], lines)
+    bottom = panels[-1]
+    bottom.set(xlabel="Auction", xlim=(0, edges[-1]))
+    bottom.xaxis.set_major_locator(SpacedTicks(bottom, integer=True))
+    bottom.yaxis.set_major_locator(MaxNLocator(3, integer=True))
+    figure.supylabel("VMs", fontsize=9)
+    return figure
+
+
+def _heat_maps(timeline: TimelineFacts, names: Sequence[str], agents: Sequence[AgentRow]) -> Figure:
+    """Stations by auctions, side by side: the VMs requested, and those that each agent holds."""
+    figure = Figure((WIDTH, 1.6 + 0.15 * min(len(names), _MOST_STATION_NAMES)))
+    first, *others = figure.subplots(1, 1 + len(agents), sharey=True)
+    held = [timeline["held"][agent["name"]] for agent in agents]
+    extent = (0, timeline["auctions"][-1], len(names) - 0.5, -0.5)
+    groups = [
+        ([first], ["demand"], [timeline["requested"]], "Greys", "VMs requested"),
+        (others, [agent["label"] for agent in agents], held, "Blues", "VMs held"),
+    ]
+    for panels, titles, tables, shades, meaning in groups:
+        most = max(np.max(tables), 1)
+        for axes, title, table in zip(panels, titles, tables, strict=True):
+            heat_map = axes.imshow(
+                np.transpose(table), shades, vmin=0, vmax=most, aspect="auto", interpolation="none", extent=extent
+            )
+            axes.set_title(shortened(title, 85), fontsize=9)
+            axes.set_xlabel("Auction")
+            axes.xaxis.set_major_locator(SpacedTicks(axes, integer=True))
+        ticks = MaxNLocator(3, integer=True)
+        figure.colorbar(
+            heat_map, ax=panels, location="bottom", label=meaning, ticks=ticks, aspect=12 * len(panels), pad=0.02
+        )
+    rows = range(0, len(names), 1 if len(names) <= _MOST_STATION_NAMES else 2)
+    first.set_yticks(rows, [shortened(names[row], 60) for row in rows], fontsize=8)
+    first.set_ylabel("Station")
+    return figure
