@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -11,6 +12,7 @@ from vmshare_train.evaluation.metrics import mean_of
 from vmshare_train.evaluation.result_types import AgentRow, ScenarioResults, TimelineFacts
 from vmshare_train.report.answer import reference_name
 from vmshare_train.report.charts import WIDTH, Colours, chart_with_legend, legend_above
+from vmshare_train.report.page import GREY
 from vmshare_train.report.ticks import SpacedTicks, shortened
 
 _MOST_STATION_PANELS = 8
@@ -80,7 +82,7 @@ def _station_panels(
     lines: dict[str, Artist] = {}
     for column, (axes, name) in enumerate(zip(panels, names, strict=True)):
         requested = [row[column] for row in timeline["requested"]]
-        lines["VMs requested"] = axes.stairs(requested, edges, fill=True, color="#dddddd")
+        lines["requested (right)"] = _draw_demand(axes, requested, edges, np.max(timeline["requested"]))
         # The second line is dashed, so that both show where they agree.
         for agent, style in zip(agents, ("-", (0, (1.5, 1.5))), strict=False):
             held = [row[column] for row in timeline["held"][agent["name"]]]
@@ -89,17 +91,27 @@ def _station_panels(
         axes.set_title(f"Station {shortened(name)}", loc="right", fontsize=8, pad=1)
     legend_above(panels[0], lines)
     bottom = panels[-1]
-    bottom.set(xlabel="Auction", xlim=(0, edges[-1]))
+    bottom.set(xlabel="Auction", xlim=(0, edges[-1]), ylim=(0, None))
     bottom.xaxis.set_major_locator(SpacedTicks(bottom, integer=True))
     bottom.yaxis.set_major_locator(MaxNLocator(3, integer=True))
-    figure.supylabel("VMs", fontsize=9)
+    figure.supylabel("VMs held", fontsize=9)
     return figure
+
+
+def _draw_demand(axes: Axes, requested: Sequence[int], edges: Sequence[int], most: int) -> Artist:
+    """Draw the requests behind `axes`, on a scale of their own: their peaks would flatten the holdings."""
+    behind = axes.twinx()
+    behind.set(ylim=(0, max(most, 1)), zorder=axes.get_zorder() - 1)
+    behind.yaxis.set_major_locator(MaxNLocator(3, integer=True))
+    behind.tick_params(axis="y", colors=GREY)
+    axes.patch.set_visible(False)
+    return behind.stairs(requested, edges, fill=True, color="#dddddd")
 
 
 def _heat_maps(timeline: TimelineFacts, names: Sequence[str], agents: Sequence[AgentRow]) -> Figure:
     """Stations by auctions, side by side: the VMs requested, and those that each agent holds."""
     figure = Figure((WIDTH, 1.6 + 0.15 * min(len(names), _MOST_STATION_NAMES)))
-    first, *others = figure.subplots(1, 1 + len(agents), sharey=True)
+    first, *others = figure.subplots(1, 1 + len(agents), sharey=True, gridspec_kw={"wspace": 0.08})
     held = [timeline["held"][agent["name"]] for agent in agents]
     extent = (0, timeline["auctions"][-1], len(names) - 0.5, -0.5)
     groups = [
