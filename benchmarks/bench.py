@@ -172,6 +172,7 @@ def advice(env_id: str, agent: str, most_ms: float, calls: int = 200) -> Iterato
     def bytes_after(first_step: int) -> int:
         play(first_step)
         gc.collect()
+        sys._clear_type_cache()  # noqa: SLF001  (it keeps up to 4,096 names that NumPy has looked up)
         return tracemalloc.get_traced_memory()[0]
 
     play(0)
