@@ -104,10 +104,13 @@ class Checkout:
     def measure(self, source: str, **variables: str) -> list[float]:
         return [float(word) for word in self.python("-c", source, **variables).split()]
 
-    def compare(self, arguments: list[str], **variables: str) -> float:
+    def command(self, arguments: list[str], **variables: str) -> float:
         began = time.perf_counter()
-        self.python("-m", "vmshare_train", "compare", *arguments, "--steps", "0", **variables)
+        self.python("-m", "vmshare_train", *arguments, **variables)
         return time.perf_counter() - began
+
+    def compare(self, arguments: list[str], **variables: str) -> float:
+        return self.command(["compare", *arguments, "--steps", "0"], **variables)
 
     def first_compare(self, arguments: list[str], rounds: int) -> float:
         """The median seconds of a comparison with no cached results."""
@@ -157,6 +160,9 @@ def measure(new: Checkout, old: Checkout, traffic: Path, rounds: int) -> Iterato
         now, released[name] = in_turns(cold)
         yield row(f"compare --steps 0, {name}", now, released[name])
         yield row("the same command again", new.compare(arguments, VMSHARE_CACHE=caches[0]), released[name])
+    trace = markets[traffic.name]
+    sizing = new.command(["size", *trace, "--vm-cost", "0.2"], VMSHARE_CACHE=tempfile.mkdtemp(dir=new.scratch))
+    yield row(f"size, {traffic.name} (beside a first compare, now)", sizing, new.first_compare(trace, rounds))
     budget, road = (new.first_compare([env_id], rounds) for env_id in ("VMShareBudget-v0", "VMShareRoad-v0"))
     yield row("compare --steps 0, Budget (beside Road, now)", budget, road)
     scores = new.measure(SCORE)

@@ -9,6 +9,7 @@ from vmshare_train.api.benchmark import benchmark
 from vmshare_train.api.compare import compare
 from vmshare_train.api.controller import Controller
 from vmshare_train.api.score import score
+from vmshare_train.api.size import size
 from vmshare_train.api.vec_env import make_vec_env
 from vmshare_train.benchmarking.suites import suite
 from vmshare_train.ceilings.estimate import ceiling
@@ -25,6 +26,7 @@ __all__ = [
     "make_vec_env",
     "pretrained",
     "score",
+    "size",
     "suite",
 ]
 _NEED_TORCH = {"ScoreCallback": "api.callback", "StationPolicy": "learning.station.policy"}

@@ -16,6 +16,9 @@ from vmshare_env.demand.time_of_day import TimeOfDay
 from vmshare_env.demand.user_distribution import Bids, UserDistribution
 from vmshare_env.kernel.state import FOREVER
 
+_USUAL_USERS = 3  # at a station of a trace
+_MOST_USERS = 10_000
+
 
 def scarce_supply(demand: Demand, horizon: int | None) -> int:
     """Two VMs for every three usually requested, as in the built-in scenarios."""
@@ -102,21 +105,25 @@ class Trace(Arrivals):
         load: of shape (days, steps, K), in any unit.
         labels: the K stations' names.
         users_per_station: the mean number present at a station on the training days. The load is scaled to it.
+            It is 3 unless this or `load_per_user` is given.
         stay: the mean steps that a user stays. Stays are geometric.
         requests: the fewest and the most VMs that a user asks for, drawn uniformly.
         bids: the bid per VM: a uniform range (lowest, highest), a SciPy distribution, or observed bids.
+        load_per_user: the load that one user causes, in the load's unit. The users then grow with the load.
     """
 
     time_of_day = TimeOfDay(step_seconds=300)
+    load_per_user: float | None = None
 
     def __init__(
         self,
         load: Any,
         labels: Sequence[str],
-        users_per_station: float = 3,
+        users_per_station: float | None = None,
         stay: float = 12,
         requests: Sequence[int] = (1, 3),
         bids: Bids = (0, 1),
+        load_per_user: float | None = None,
     ) -> None:
         self._load = amounts("load", load)
         if self._load.ndim != 3 or self._load.shape[2] != len(labels) or not self._load.size:
@@ -124,30 +131,47 @@ class Trace(Arrivals):
         self.recorded_days, steps, _ = self._load.shape
         user_distribution = UserDistribution(requests, bids)
         self._set_dimensions(labels, user_distribution.max_bid, steps, steps)
-        self._users_per_station = positive("users_per_station", users_per_station, 10_000)
         # Scaled by the training days alone, so that nothing of the held-out days shapes the scenario.
         usual_load = self._load[self.days_of("train")].mean()
         if usual_load == 0:
             raise ValueError("the load is zero throughout the training days")
+        if load_per_user is None:
+            given = _USUAL_USERS if users_per_station is None else users_per_station
+            self._users_per_station = positive("users_per_station", given, _MOST_USERS)
+            users = f"assumed: {self._users_per_station:g} users per station on average"
+        elif users_per_station is None:
+            self.load_per_user = positive("load_per_user", load_per_user)
+            self._users_per_station = float(usual_load / self.load_per_user)
+            users = f"a load of {self.load_per_user:g} per user gives {self._users_per_station:,.4g} users per station"
+            if self._users_per_station > _MOST_USERS:
+                raise ValueError(f"{users}, over the limit of {_MOST_USERS:,}: raise load_per_user")
+            users = f"assumed: {users} on average"
+        else:
+            raise ValueError("give users_per_station or load_per_user, not both: each sets the number of users")
         self._set_rates(self._load * (self._users_per_station / usual_load), stay, 0, user_distribution)
         self.notes = (
             self.split_note("day"),
-            f"assumed: {self._users_per_station:g} users per station on average, "
-            f"who stay {self._stay:g} steps on average, {user_distribution}",
+            f"{users}, who stay {self._stay:g} steps on average, {user_distribution}",
             *user_distribution.notes,
         )
         self.caveat = f"The load comes from a traffic trace; {user_distribution.caveat}"
+
+    @property
+    def users_per_station(self) -> float:
+        """The mean number present at a station on the training days."""
+        return self._users_per_station
 
     def default_settings(self) -> Mapping[str, Any]:
         vms = scarce_supply(self, self.horizon)
         return {**super().default_settings(), "vms": vms, "migration_cost": 1, "start": "proportional"}
 
     def to_json(self) -> dict[str, Any]:
+        scale = "users_per_station" if self.load_per_user is None else "load_per_user"
         return {
             "kind": "trace",
             "load": self._load.tolist(),
             "labels": self.labels,
-            "users_per_station": self._users_per_station,
+            scale: getattr(self, scale),
             "stay": self._stay,
             **self._user_distribution.to_json(),
         }

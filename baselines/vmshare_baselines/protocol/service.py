@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vmshare_env import Scenario
-from vmshare_env.arrays import Floats, Records
+from vmshare_env.arrays import Floats, Moves, Records
 from vmshare_env.engine.markets import Markets
 from vmshare_env.engine.tally import tally
 
@@ -32,6 +32,10 @@ class MoveLog:
         self._moves[step, episodes] = markets.last_moves
         self.moved[step, episodes] = markets.state.moved
 
+    def moves(self, episode: int) -> Moves:
+        """One episode's moves, of shape (steps, 2). A step that moved no VM has equal entries."""
+        return self._moves[:, episode] * self.moved[:, episode, None]
+
     def service(self, width: int) -> Service:
         """Draw the episodes again, `width` at a time, and go through their sales."""
         episodes = self.moved.shape[1]
@@ -40,8 +44,7 @@ class MoveLog:
             markets = Markets(self.scenario, min(width, episodes - first))
             markets.reset(self._first_seed + first)
             for n in range(markets.count):
-                moves = self._moves[:, first + n] * self.moved[:, first + n, None]
-                rows.append(_service(self.scenario, tally(markets.episode(n), moves)))
+                rows.append(_service(self.scenario, tally(markets.episode(n), self.moves(first + n))))
         return Service(*np.array(rows).T)
 
 

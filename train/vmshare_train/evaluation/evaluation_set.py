@@ -143,12 +143,17 @@ class EvaluationSet:
 
     def caveats(self) -> list[str]:
         """What a reader of the scores must know."""
-        demand = self.scenario.demand
         caveats = list(self._given_caveats)
         if not self.exact:
             caveats.append("The optimum is too large to solve: scores are shares of a proven upper bound on it.")
             if is_loose(self.scenario):
                 caveats.append("The bound is loose: it allows every move, at the cheapest cost.")
+        return caveats + self.data_caveats()
+
+    def data_caveats(self) -> list[str]:
+        """What a reader of any figure from these episodes must know."""
+        demand = self.scenario.demand
+        caveats = []
         if demand.caveat:
             caveats.append(demand.caveat)
         if self.in_sample:

@@ -8,7 +8,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 
 
 @contextmanager
-def progress(title: str, total: int, quiet: bool = False) -> Iterator[Callable[..., None]]:
+def progress(title: str, total: int | None, quiet: bool = False) -> Iterator[Callable[..., None]]:
     """Yield a function that counts one more as done, or as many in all as it is given."""
     columns = TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
     console = Console(stderr=True, quiet=quiet)
@@ -19,6 +19,6 @@ def progress(title: str, total: int, quiet: bool = False) -> Iterator[Callable[.
             if done is None:
                 bar.advance(task)
             else:
-                bar.update(task, completed=min(done, total))
+                bar.update(task, completed=done if total is None else min(done, total))
 
         yield advance

@@ -29,7 +29,8 @@ def read_traffic(
     source: Any,
     *,
     stations: int | str | Sequence[str | int] | None = None,
-    users_per_station: float = 3,
+    users_per_station: float | None = None,
+    load_per_user: float | None = None,
     stay: float = 12,
     requests: Sequence[int] = (1, 3),
     bids: Bids = (0, 1),
@@ -53,7 +54,9 @@ def read_traffic(
     Args:
         source: a path, a pattern such as "day*.csv", a folder, a DataFrame, or a list of these.
         stations: the names of the stations to keep, or how many of the busiest. By default all are kept.
-        users_per_station: the mean number of users at a station, over the training days.
+        users_per_station: the mean number of users at a station, over the training days. The load is scaled to it.
+            It is 3 unless this or `load_per_user` is given.
+        load_per_user: the load that one user causes in a row, in the table's unit. The users then grow with the load.
         stay: the mean time that a user stays, in steps.
         requests: the fewest and the most VMs that a user requests.
         bids: a user's bid, in money per VM: the lowest and the highest, a SciPy distribution, or observed bids as an
@@ -142,7 +145,7 @@ def read_traffic(
         labels = [*labels, "(idle)"]
         table.notes.append("added a station '(idle)' with no load, as a market needs two: no move can gain")
     try:
-        demand = Trace(load, labels, users_per_station, stay, requests, bids)
+        demand = Trace(load, labels, users_per_station, stay, requests, bids, load_per_user)
     except ValueError as error:
         raise ValueError(f"{table.name}: {error}") from None
     _warn_of_empty_days(table, load)

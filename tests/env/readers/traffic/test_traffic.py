@@ -231,6 +231,27 @@ def test_the_users_options_reach_the_environment(read):
     assert noted(demand, "stay 4 steps")
 
 
+def test_load_per_user_sets_the_users_and_is_stored(read):
+    demand = read(["a,b", *["30,10"] * 144], load_per_user=4, requests=[1, 1])
+    assert noted(demand, "a load of 4 per user gives 5 users per station")
+    for one in demand, gym.make("VMShare-v0", demand=demand.to_json()).unwrapped.scenario.demand:
+        assert one.load_per_user == 4
+        assert_allclose(one.usual_requests(288), [7.5, 2.5], rtol=0.2)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"load_per_user": 1, "users_per_station": 3}, "not both"),
+        ({"load_per_user": 0}, "load_per_user must be"),
+        ({"load_per_user": 1e-6}, "raise load_per_user"),
+    ],
+)
+def test_a_bad_load_per_user_is_refused(read, options, message):
+    with pytest.raises(ValueError, match=message):
+        read(SHAPES["wide"], **options)
+
+
 @pytest.mark.parametrize(
     ("last", "options", "message"),
     [

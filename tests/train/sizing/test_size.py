@@ -1,0 +1,177 @@
+import itertools
+import json
+import math
+
+import numpy as np
+import pytest
+
+from vmshare_baselines import Greedy, Planner
+from vmshare_baselines.protocol.rollout import play
+from vmshare_baselines.protocol.seeds import Purpose
+from vmshare_env import Scenario, read_traffic
+from vmshare_env.demand.recorded import Trace
+from vmshare_train import size
+from vmshare_train.sizing.fixed import FixedPools
+from vmshare_train.sizing.search import best_pool, largest_pool
+
+EPISODES = 48
+HORIZON = 12
+RING = {"stations": 3, "users_per_station": 1, "stay": 3, "period": 12}
+SMALL = Scenario("VMShareDynamic-v0", demand=RING, horizon=HORIZON, vms=4, migration_cost=0.1)
+
+
+@pytest.fixture(autouse=True)
+def few_training_episodes(monkeypatch):
+    for module in "estimators.forecast", "tuning.trials":
+        monkeypatch.setattr(f"vmshare_baselines.{module}.affordable_episodes", lambda *_, **__: EPISODES)
+
+
+def sized(env=SMALL, **options):
+    return size(env, **{"vm_cost": 0.2, "agent": Greedy, "episodes": EPISODES, "quiet": True, **options})
+
+
+def stepped(scenario, agent=None, placement=None):
+    """The mean return and each station's peak, from the plain environment's test episodes."""
+    env = Purpose.TEST.scenario(scenario).make()
+    total, peak = 0.0, 0
+    for n in range(EPISODES):
+        options = None if placement is None else {"placement": list(placement)}
+        observation, _ = env.reset(seed=Purpose.TEST.seed(0) + n, options=options)
+        for _ in range(scenario.steps):
+            observation, reward, _, _, info = env.step(agent.predict(observation)[0] if agent else 0)
+            total += reward
+            peak = np.maximum(peak, info["placement"])
+    return total / EPISODES, peak
+
+
+def test_it_agrees_with_a_sweep_that_tunes_the_planner_for_every_pool():
+    profits = {}
+    for vms in range(1, 9):
+        pool = SMALL.replace(vms=vms)
+        returns = play(pool, Planner.tuned(pool).act, Purpose.TUNE.seed(0), EPISODES).returns
+        profits[vms] = returns.mean() - 0.2 * vms * HORIZON
+    found = sized(agent="planner", max_vms=8)
+    assert 1 < found.vms == max(profits, key=profits.get) < 8
+    assert found.vms in found.tuned_at
+    assert len(found.tuned_at) < 4
+
+    pool = SMALL.replace(vms=found.vms)
+    earned, peak = stepped(pool, Planner.tuned(pool))
+    assert found.profit.low < found.profit.value == pytest.approx(earned - 0.2 * found.vms * HORIZON)
+    assert found.peak == dict(zip(SMALL.labels, peak, strict=True))
+    assert sum(found.placement.values()) == found.vms
+
+
+def test_the_pool_without_sharing_is_the_smallest_that_earns_as_much_from_its_own_placement():
+    found = sized()
+    target = found.profit.value + 0.2 * found.vms * HORIZON
+    needed = found.vms_without_sharing
+    earned, _ = stepped(SMALL.replace(vms=needed), placement=found.placement_without_sharing.values())
+    smaller = FixedPools(SMALL.replace(vms=needed), 0, EPISODES).placement(needed - 1)
+    assert earned >= target > stepped(SMALL.replace(vms=needed - 1), placement=smaller)[0]
+    assert next(pool for pool in found.without_sharing if pool.vms == needed).returns.value == pytest.approx(earned)
+    low, high = found.vms_without_sharing_interval
+    assert low <= needed <= high
+
+
+@pytest.mark.parametrize("auction", ["opa", "puff"])
+def test_fixed_placements_are_the_best_on_training_episodes_within_capacity(auction):
+    scenario = SMALL.replace(vms=7, capacity=[1, 4, 3], auction=auction)
+    curves = sum(episode.block(0, HORIZON, 8).sum(0) for episode in Purpose.TRAIN.episodes(scenario, 0, EPISODES))
+    fixed = FixedPools(scenario, 0, EPISODES)
+    for vms in range(8):
+        allowed = [one for one in itertools.product(range(2), range(5), range(4)) if sum(one) == vms]
+        revenues = {one: curves[range(3), one].sum() for one in allowed}
+        assert revenues[tuple(fixed.placement(vms))] == pytest.approx(max(revenues.values()))
+
+
+def test_an_agent_that_stays_in_the_best_placement_equals_the_fixed_pool():
+    alike = Trace(np.ones((5, HORIZON, 2)) * [1, 0], ["busy", "idle"], load_per_user=0.5)
+    found = sized("VMShare-v0", demand=alike, agent="stay")
+    assert found.placement == found.peak == {"busy": found.vms, "idle": 0}
+    assert found.vms_without_sharing == found.best_without_sharing == found.vms
+    assert np.allclose([pool[1:] for pool in found.with_sharing], [pool[1:] for pool in found.without_sharing])
+
+
+@pytest.mark.parametrize("centre", [3, 41, 333, 700, 990])
+def test_the_search_finds_the_higher_of_two_peaks_with_few_trials(centre):
+    tried = []
+
+    def profit(vms):
+        tried.append(vms)
+        return max(10 - abs(vms - 150) / 100, 11 - 10 * abs(math.log(vms / centre)))
+
+    assert best_pool(profit, 1000) == pytest.approx(centre, rel=0.005)
+    assert len(tried) == len(set(tried)) < 60
+
+
+def test_a_cost_that_no_vm_repays_buys_none(tmp_path):
+    found = sized(vm_cost=5, max_vms=4, out=tmp_path)
+    assert (found.vms, found.profit.value, found.vms_without_sharing) == (0, 0, 0)
+    assert "no pool repays its cost" in (tmp_path / "sizing.html").read_text()
+
+
+def test_free_vms_fill_the_range_and_no_fixed_pool_matches():
+    with pytest.warns(UserWarning, match="vm_cost=0|raise max_vms") as caught:
+        found = sized(vm_cost=0, max_vms=3)
+    assert len(caught) == 2
+    assert (found.vms, found.vms_without_sharing, found.placement_without_sharing) == (3, None, None)
+
+
+def test_capacities_end_the_range():
+    with pytest.warns(UserWarning, match="capacities allow no more"):
+        assert sized(vm_cost=0.01, vms=2, capacity=1, max_vms=50).vms == 3
+    assert largest_pool(SMALL.replace(capacity=[1, 1, np.inf]), 50) == 50
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"agent": Greedy(SMALL)}, "'Greedy' cannot play a pool of .*built for 4 VMs"),
+        ({"agent": Greedy(SMALL), "max_vms": 4}, "built for 4 VMs"),
+        ({"vm_cost": -1}, "vm_cost must be"),
+        ({"vm_cost": math.nan}, "vm_cost must be"),
+        ({"max_vms": 0}, "max_vms must be"),
+    ],
+)
+def test_bad_input_is_refused_by_name(options, message):
+    with pytest.raises(ValueError, match=message):
+        sized(**options)
+
+
+def test_few_episodes_are_warned_of():
+    with pytest.warns(UserWarning, match="3 episodes.*intervals may be too narrow"):
+        assert not sized(episodes=3, max_vms=10).is_reliable
+
+
+def traffic(path, scale):
+    rows = scale * np.random.default_rng(0).uniform(10, 30, (12, 2))
+    np.savetxt(path, rows, "%.3f", ",", header="<b>north,=south", comments="")
+    return path
+
+
+def test_ten_times_the_load_asks_for_about_ten_times_the_pool(tmp_path):
+    def pool(scale):
+        demand = read_traffic(traffic(tmp_path / "load.csv", scale), load_per_user=1)
+        return sized("VMShare-v0", demand=demand, agent="stay", episodes=10).vms
+
+    assert 8 < pool(10) / pool(1) < 12
+
+
+def test_the_command_writes_a_report_and_names_the_assumed_users(vmshare, tmp_path):
+    command = ["size", "--traffic", traffic(tmp_path / "load.csv", 1), "--vm-cost", 0.2, "--policy", "stay"]
+    command += ["--episodes", EPISODES, "--out", "out"]
+    with pytest.warns(UserWarning, match="assumed 3 users a station"):
+        sized("VMShare-v0", demand=read_traffic(tmp_path / "load.csv"), agent="stay")
+    status, printed, _ = vmshare(*command)
+    results = json.loads((tmp_path / "out/sizing.json").read_text())
+    page = (tmp_path / "out/sizing.html").read_text()
+    assert (status, results["format"]) == (0, 1)
+    for text in printed, page:
+        assert f"the best pool is {results['vms']} VMs" in text
+        assert "assumed 3 users a station" in text
+    assert "<b>" not in page
+    assert "\n'=south," in (tmp_path / "out/stations.csv").read_text()
+    status, _, errors = vmshare(*command)
+    assert status == 2
+    assert "overwrite" in errors

@@ -1,0 +1,155 @@
+"""The report of a sizing: its answer, tables, charts and page."""
+
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
+from vmshare_env import Scenario
+from vmshare_train.evaluation.statistics import Estimate
+from vmshare_train.io.atomic import write_all_or_none
+from vmshare_train.io.encoding import legible
+from vmshare_train.io.scenario_record import describe
+from vmshare_train.io.storage import json_text, versions
+from vmshare_train.report.page import GREEN, GREY, embedded, image, plot_style, render
+from vmshare_train.report.tables import ResultTable, interval, to_csv
+from vmshare_train.report.ticks import SpacedTicks
+from vmshare_train.sizing.result import PoolResult, Sizing
+
+SIZING_PAGE = "sizing.html"
+
+_CHARTS = {"profit": "Profit per episode", "served": "Share served"}
+_PICTURES = [(measure, kind) for measure in _CHARTS for kind in ("png", "pdf")]
+
+SIZING_FILES = (SIZING_PAGE, "sizing.json", "pools.csv", "stations.csv", *map(".".join, _PICTURES))
+
+
+def print_sizing(sizing: Sizing) -> None:
+    _pools_table(sizing).print()
+    if sizing.vms:
+        _stations_table(sizing).print()
+    print(*sizing.caveats, "", *_answer(sizing), sep="\n")
+
+
+def write_sizing(out: Path, sizing: Sizing, scenario: Scenario, command: str) -> None:
+    """Write all of `SIZING_FILES` to `out`, or none."""
+    origin = {"scenario": describe(scenario), "command": command, "versions": versions()}
+    stations = _stations_table(sizing)
+    with plot_style():
+        charts = {measure: _chart(sizing, measure) for measure in _CHARTS}
+        pictures = {f"{measure}.{kind}": image(charts[measure], kind) for measure, kind in _PICTURES}
+        page = render(
+            "sizing.html",
+            sizing=sizing,
+            answer=_answer(sizing),
+            images={_CHARTS[measure]: embedded(chart) for measure, chart in charts.items()},
+            pools=_pools_table(sizing),
+            stations=stations,
+            notes=scenario.demand.notes,
+            **origin,
+        )
+    texts = {
+        SIZING_PAGE: legible(page),
+        "sizing.json": json_text(sizing.to_json() | origin),
+        "pools.csv": _pools_csv(sizing),
+        "stations.csv": legible(to_csv(stations.header, stations.rows)),
+    }
+    write_all_or_none(out, {**texts, **pictures})
+
+
+def _answer(sizing: Sizing) -> list[str]:
+    """The best pool, what sharing saves in VMs, and what it gains in money."""
+    price = f"At {sizing.vm_cost:g} per VM and auction"
+    if sizing.vms:
+        sentences = [
+            f"{price}, the best pool is {_vms(sizing.vms)}, for a profit of {_money(sizing.profit)} per episode.",
+            _saving(sizing),
+        ]
+    else:
+        sentences = [f"{price}, no pool repays its cost when {sizing.agent} plays it."]
+    if sizing.vms or sizing.best_without_sharing:
+        is_tie = sizing.is_reliable and sizing.gain.verdict == "tie"
+        sentences.append(
+            f"An operator who never moves a VM does best with {_vms(sizing.best_without_sharing)}. Against that, "
+            f"sharing changes the profit by {_money(sizing.gain, '+')}{', which is a tie' if is_tie else ''}."
+        )
+    return sentences
+
+
+def _saving(sizing: Sizing) -> str:
+    needed = sizing.vms_without_sharing
+    if needed is None:
+        return f"No fixed placement of up to {_vms(sizing.max_vms)} earns the same return."
+    low, high = sizing.vms_without_sharing_interval
+    upper = f"over {sizing.max_vms:,}" if high is None else f"{high:,}"
+    need = f"For the same return, the best fixed placement needs {_vms(needed)} [{low:,}, {upper}]"
+    if not sizing.is_reliable:
+        return f"{need}."
+    if needed <= sizing.vms:
+        return f"{need}: sharing saves none."
+    if low is not None and low <= sizing.vms:
+        return f"{need}: the interval allows that sharing saves none."
+    return f"{need}: sharing saves {needed - sizing.vms:,}, or {1 - sizing.vms / needed:.0%}."
+
+
+def _vms(count: int) -> str:
+    return "1 VM" if count == 1 else f"{count:,} VMs"
+
+
+def _money(amount: Estimate, sign: str = "") -> str:
+    """With about four significant digits, and no exponent."""
+    largest = max(map(abs, amount)) or 1
+    decimals = max(0, 3 - int(np.floor(np.log10(largest))))
+    return interval(*amount, f"{sign},.{decimals}f")
+
+
+def _pools_table(sizing: Sizing) -> ResultTable:
+    header = ["VMs", "profit with sharing [95%]", "profit without [95%]", "served with sharing", "served without"]
+    rows = []
+    for shared, fixed in zip(sizing.with_sharing, sizing.without_sharing, strict=True):
+        pool = f"{shared.vms:,}{' (best)' if shared.vms == sizing.vms else ''}"
+        served = f"{shared.served.value:.1%}", f"{fixed.served.value:.1%}"
+        rows.append([pool, _money(shared.profit), _money(fixed.profit), *served])
+    return ResultTable("Pools", header, rows)
+
+
+def _stations_table(sizing: Sizing) -> ResultTable:
+    columns = {"usual": sizing.placement, "peak": sizing.peak}
+    if sizing.placement_without_sharing:
+        columns["fixed"] = sizing.placement_without_sharing
+    rows = [[name, *(str(column[name]) for column in columns.values())] for name in sizing.placement]
+    return ResultTable("Stations", ["station", *columns], rows)
+
+
+def _pools_csv(sizing: Sizing) -> str:
+    measures = [f"{name}{end}" for name in ("return", "profit", "served") for end in ("", "_low", "_high")]
+    rows = [
+        [pool.vms, is_shared, *pool.returns, *pool.profit, *pool.served]
+        for is_shared, pools in ((True, sizing.with_sharing), (False, sizing.without_sharing))
+        for pool in pools
+    ]
+    return to_csv(["vms", "sharing", *measures], rows)
+
+
+def _chart(sizing: Sizing, measure: str) -> Figure:
+    """One measure against the pool, with and without sharing, at the width of a paper's column."""
+    figure = Figure((3.5, 2.7))
+    axes = figure.subplots()
+
+    def draw(pools: list[PoolResult], label: str, colour: str, style: str) -> None:
+        sizes = [pool.vms for pool in pools]
+        values, lows, highs = np.transpose([getattr(pool, measure) for pool in pools])
+        axes.plot(sizes, values, style, color=colour, label=label, linewidth=1.2, markersize=3)
+        axes.fill_between(sizes, lows, highs, color=colour, alpha=0.2, linewidth=0)
+
+    draw(sizing.with_sharing, "with sharing", GREEN, "o-")
+    draw(sizing.without_sharing, "best fixed placement", GREY, "s--")
+    if sizing.vms:
+        axes.axvline(sizing.vms, color="black", linestyle=":", linewidth=0.8, label=f"best pool: {sizing.vms:,}")
+    if measure == "served":
+        axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.set(xlabel="VMs in the pool", ylabel=_CHARTS[measure])
+    axes.xaxis.set_major_locator(SpacedTicks(axes, integer=True))
+    figure.legend(loc="outside upper center", ncols=2, fontsize=8)
+    return figure

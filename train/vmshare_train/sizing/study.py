@@ -1,0 +1,210 @@
+"""Choose the pools on tuning episodes, and measure them on test episodes."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from vmshare_baselines.protocol.rollout import EpisodeTotals
+from vmshare_baselines.protocol.seeds import Purpose, affordable_episodes
+from vmshare_env import Scenario
+from vmshare_env.arrays import Floats, Ints
+from vmshare_env.checks import number
+from vmshare_env.demand.recorded import Trace
+from vmshare_env.model.rules import SupportedRules
+from vmshare_env.model.starts import apportion
+from vmshare_env.wrapper_stack import WrapperStack
+from vmshare_train.evaluation.evaluation_set import EvaluationSet
+from vmshare_train.evaluation.reliability import interval_doubts, warn_of
+from vmshare_train.evaluation.statistics import Estimate, difference, ratio
+from vmshare_train.sizing.fixed import FixedPools
+from vmshare_train.sizing.result import PoolResult, Sizing
+from vmshare_train.sizing.search import best_pool, largest_pool, total_capacity
+from vmshare_train.sizing.shared import SharedPools
+
+_RULES = SupportedRules(
+    "sizing", "capacity", "missing_links", "moves_per_auction", "own_auction", "migration_time", "move_budget"
+)
+_STATION_STEPS = 2**19  # of one pool's episodes, by default
+_MOST_SEARCHES = 3
+_NEAR = 0.1  # a pool within this share of a tuned one is well served by its settings
+_SHOWN_POOLS = 10
+_ROUNDING = 1e-9
+_NOTHING = Estimate(0.0, 0.0, 0.0)
+
+
+class Study:
+    """The sizing of one market. Making it checks the arguments, and `run` does the work."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        vm_cost: float,
+        max_vms: int | None,
+        episodes: int | None,
+        seed: int,
+        caveats: Sequence[str] = (),
+    ) -> None:
+        _RULES.check(scenario.rules)
+        self.scenario = scenario
+        self.vm_cost = number("vm_cost", vm_cost)
+        if episodes is None:
+            episodes = min(affordable_episodes(scenario, _STATION_STEPS, fewest=50), 200)
+        self._test = EvaluationSet(scenario, episodes, seed)
+        self._most = largest_pool(scenario, max_vms)
+        self._given_caveats = list(caveats)
+        days = np.array([episode.day for episode in self._test.each_episode()])
+        self._groups = days if len(set(days)) > 1 else None
+
+    def run(self, agent: Any, env_stack: WrapperStack | None, on_play: Callable[[], None]) -> Sizing:
+        """Size the pool for `agent`. `on_play` is called each time that it has played a pool."""
+        seed = self._test.seed
+        episodes = self._test.episodes
+        shared = SharedPools(self.scenario, agent, seed, episodes, env_stack, on_play)
+        shared.check(self._most)
+        fixed = FixedPools(self.scenario.replace(vms=self._most), seed, episodes)
+        best_fixed = best_pool(lambda vms: fixed.returns(vms, Purpose.TUNE).mean() - self._cost(vms), self._most)
+        best = self._best_shared(shared, best_fixed)
+
+        records = shared.play(best, Purpose.TEST) if best else []
+        returns = _returns(records) if best else np.zeros(episodes)
+        low, same_return, high = self._fixed_pools_that_match(fixed, returns) if best else (0, 0, 0)
+        fixed_profits = fixed.returns(best_fixed, Purpose.TEST) - self._cost(best_fixed)
+        pools = self._pools_to_show(best, best_fixed, same_return or 0)
+        with_sharing = {}
+        for vms in pools:
+            played = records if vms == best else shared.play(vms, Purpose.TEST)
+            with_sharing[vms] = self._result(vms, _returns(played), _served(played))
+        usual, peak = self._holdings(best, records)
+
+        doubts = interval_doubts(self._test)
+        warn_of(doubts)
+        cautions = self._cautions(best, best_fixed) + (shared.caveats(best) if best else [])
+        for caution in cautions:
+            warnings.warn(caution, stacklevel=4)
+        return Sizing(
+            vms=best,
+            profit=with_sharing[best].profit if best else _NOTHING,
+            placement=self._by_name(usual),
+            peak=self._by_name(peak),
+            vms_without_sharing=same_return,
+            vms_without_sharing_interval=(low, high),
+            placement_without_sharing=None if same_return is None else self._by_name(fixed.placement(same_return)),
+            best_without_sharing=best_fixed,
+            gain=self._lead(returns - self._cost(best), fixed_profits),
+            with_sharing=list(with_sharing.values()),
+            without_sharing=[self._result(vms, fixed.returns(vms, Purpose.TEST), fixed.served(vms)) for vms in pools],
+            agent=shared.name,
+            vm_cost=self.vm_cost,
+            max_vms=self._most,
+            tuned_at=sorted(shared.tunings),
+            episodes=episodes,
+            is_reliable=not doubts,
+            caveats=[*cautions, *doubts, *self._notes()],
+        )
+
+    def _cost(self, vms: int) -> float:
+        return self.vm_cost * vms * self.scenario.horizon
+
+    def _best_shared(self, shared: SharedPools, best_fixed: int) -> int:
+        """Tune at a guess, search, and tune at the best pool. Search again if that lies far from any tuned before."""
+        shared.tune(max(best_fixed, 1))
+        guesses = [best_fixed, self.scenario.vms]
+        for _ in range(_MOST_SEARCHES):
+            best = best_pool(lambda vms: shared.tuning_return(vms) - self._cost(vms), self._most, guesses)
+            guesses.append(best)
+            to_tune = max(best, 1)
+            nearest = shared.nearest_tuned(to_tune)
+            shared.tune(to_tune)
+            if nearest is None or abs(nearest - to_tune) <= _NEAR * to_tune:
+                break
+        return best
+
+    def _fixed_pools_that_match(self, fixed: FixedPools, returns: Floats) -> list[int | None]:
+        """The smallest fixed pools that may earn `returns`, that do in the mean, and that surely do.
+
+        Each is where one part of the paired difference's interval first reaches zero, and None if it never does.
+        """
+        tolerance = _ROUNDING * np.abs(returns).mean()
+        first: dict[str, int] = {}
+        for vms in range(self._most + 1):
+            for part, lead in self._lead(fixed.returns(vms, Purpose.TEST), returns)._asdict().items():
+                if lead >= -tolerance:
+                    first.setdefault(part, vms)
+            if "low" in first:
+                break
+        return [first.get(part) for part in ("high", "value", "low")]
+
+    def _pools_to_show(self, *found: int) -> list[int]:
+        """The pools that were found, the market's own, and evenly spaced ones to well beyond them."""
+        marked = {vms for vms in (*found, self.scenario.vms) if 0 < vms <= self._most}
+        end = min(max(2 * max(found), _SHOWN_POOLS, *marked), self._most)
+        spaced = np.ceil(end * np.arange(1, _SHOWN_POOLS + 1) / _SHOWN_POOLS).astype(int)
+        return sorted({*marked, *spaced.tolist()})
+
+    def _lead(self, own: Floats, other: Floats) -> Estimate:
+        """The mean of `own` less `other`. Given no optimum, `difference` is one of money."""
+        return difference(own, other, np.zeros(self._test.episodes), self._groups)
+
+    def _result(self, vms: int, returns: Floats, served: Floats) -> PoolResult:
+        ones = np.ones(self._test.episodes)
+        mean_return = self._lead(returns, 0 * ones)
+        profit = Estimate(*(part - self._cost(vms) for part in mean_return))
+        return PoolResult(vms, mean_return, profit, ratio(served, ones, self._groups))
+
+    def _holdings(self, vms: int, records: Sequence[EpisodeTotals]) -> tuple[Ints, Ints]:
+        """Each station's usual and peak holding. A VM in transit counts at its destination."""
+        peak = np.zeros(self.scenario.stations, np.int64)
+        if not vms:
+            return peak, peak
+        scenario = self.scenario.replace(vms=vms)
+        steps = np.arange(scenario.steps)
+        for n, episode in enumerate(Purpose.TEST.episodes(scenario, self._test.seed, self._test.episodes)):
+            for record in records:
+                assert record.log
+                sources, destinations = record.log.moves(n).T
+                changes = np.zeros((scenario.steps, scenario.stations), np.int32)
+                changes[steps, sources] -= 1
+                changes[steps, destinations] += 1
+                peak = np.maximum(peak, episode.start + changes.cumsum(0).max(0))
+        mean = np.mean([record.held_by_station for record in records], axis=0)
+        return apportion(vms, mean, scenario.network.most_held(vms)), peak
+
+    def _by_name(self, holdings: Ints) -> dict[str, int]:
+        return dict(zip(self.scenario.labels, holdings.tolist(), strict=True))
+
+    def _cautions(self, best: int, best_fixed: int) -> list[str]:
+        """Why the best pool may not be the one to buy. These are also warned of."""
+        cautions = []
+        demand = self.scenario.demand
+        if isinstance(demand, Trace) and demand.load_per_user is None:
+            cautions.append(
+                f"The pool rests on the assumed {demand.users_per_station:g} users a station, whatever the size of "
+                "the trace's load. Read it with load_per_user= to size for the load itself."
+            )
+        if self.vm_cost == 0:
+            cautions.append("With vm_cost=0 no pool is too large: this is the smallest that earned the most.")
+        if self._most in (best, best_fixed):
+            is_full = self._most == total_capacity(self.scenario)
+            advice = "the stations' capacities allow no more" if is_full else "raise max_vms (--max-vms)"
+            which = "The best pool" if best == self._most else "The best pool without sharing"
+            cautions.append(f"{which} is the largest that was tried, so a larger one may earn more: {advice}.")
+        return cautions
+
+    def _notes(self) -> list[str]:
+        notes = [*self._given_caveats, *self._test.data_caveats()]
+        if self.scenario.start == "random":
+            notes.append(
+                "The agent starts each episode from a random placement, and the fixed placement starts in place. "
+                'That understates the saving and raises the peaks: start="proportional" is nearer to practice.'
+            )
+        return notes
+
+
+def _returns(records: Sequence[EpisodeTotals]) -> Floats:
+    return np.array([record.returns for record in records])
+
+
+def _served(records: Sequence[EpisodeTotals]) -> Floats:
+    return np.array([service.served for record in records if (service := record.service)])
