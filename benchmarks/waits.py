@@ -165,6 +165,9 @@ def measure(new: Checkout, old: Checkout, traffic: Path, rounds: int) -> Iterato
     yield row(f"size, {traffic.name} (beside a first compare, now)", sizing, new.first_compare(trace, rounds))
     budget, road = (new.first_compare([env_id], rounds) for env_id in ("VMShareBudget-v0", "VMShareRoad-v0"))
     yield row("compare --steps 0, Budget (beside Road, now)", budget, road)
+    new.command(["audit", "--bidders", "2"])  # so that Numba is warm
+    auditing = new.command(["audit"], VMSHARE_CACHE=tempfile.mkdtemp(dir=new.scratch))
+    yield row("audit, VMShare-v0 (beside a first compare, now)", auditing, new.first_compare([], rounds))
     scores = new.measure(SCORE)
     for name, seconds in zip(("bare", "ScaledObservation", "VecNormalize"), scores, strict=True):
         yield row(f"score of an MLP on Dynamic, {name} (beside compare)", seconds, released["Dynamic"])

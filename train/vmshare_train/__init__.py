@@ -5,6 +5,7 @@ import typing as _typing
 
 from vmshare_env.checks import needs_extra as _needs_extra
 from vmshare_train.adapters.wrapped import Wrapped
+from vmshare_train.api.audit import audit
 from vmshare_train.api.benchmark import benchmark
 from vmshare_train.api.compare import compare
 from vmshare_train.api.controller import Controller
@@ -19,6 +20,7 @@ from vmshare_train.learning.shipped import load_policy, pretrained
 __all__ = [
     "Controller",
     "Wrapped",
+    "audit",
     "benchmark",
     "ceiling",
     "compare",

@@ -13,6 +13,7 @@ from vmshare_env.demand.table import COLUMNS
 from vmshare_env.engine import calls, extended
 from vmshare_env.engine.allocate import allocate, part_of
 from vmshare_env.engine.episode import Episode
+from vmshare_env.engine.replay import Replay
 from vmshare_env.kernel.accounting import net_revenue
 from vmshare_env.kernel.sampling.random import episode_keys
 from vmshare_env.kernel.state import CURVE, NOBODY, ROW, USER
@@ -30,6 +31,7 @@ class Markets:
     """
 
     _ends_at_limit = False
+    _replay: Replay | None = None
 
     def __init__(self, scenario: Scenario, count: int, max_steps: int | None = None) -> None:
         self.scenario = scenario
@@ -79,9 +81,12 @@ class Markets:
         episode_keys(seeds, episodes, keys)
         # Consecutive seeds and episodes take the recorded days in turn, so a batch covers them evenly.
         days = self._served_days[(seeds + episodes) % np.uint64(len(self._served_days))]
-        tables = self.scenario.demand.draw_tables(keys, days, self.scenario.horizon)
+        if self._replay:
+            keys, days, tables, starts = self._replay.episodes()
+        else:
+            tables = self.scenario.demand.draw_tables(keys, days, self.scenario.horizon)
+            starts = self._draw_starts(keys, placement)
         sizes = tables.bounds[1:] - tables.bounds[:-1]
-        starts = self._draw_starts(keys, placement)
         self._make_room(int(sizes.max()))
 
         self.started = False  # in case Ctrl-C leaves the job half done
@@ -93,7 +98,14 @@ class Markets:
         calls.begin(self.state, which, tables, starts)
         if self._extras:
             extended.begin(self.scenario, self.state, self._extras, which, self._sizes)
+        if self._replay:
+            self._replay.begin(self.state, self._extras)
         self.started = True
+
+    def load(self, replay: Replay) -> None:
+        """From the next reset on, play the changed episodes of `replay`, one in each market, whatever the seed."""
+        self._replay = replay
+        self._plan_steps()
 
     def follow(self, generator: np.random.Generator) -> None:
         """Draw the seed of each later episode from `generator`, in each market until it is given a seed."""
@@ -114,6 +126,8 @@ class Markets:
             ended = extended.step(self.scenario, self.state, self._extras, moves, self._sizes, self._pieces)
         else:
             ended = sum(calls.step_entry()(part_of(self.state, piece), moves[piece]) for piece in self._pieces)
+        if self._replay:
+            self._replay.finish_step(self.state, self._extras, self.last_supplies())
         self.started = True
         return ended
 
@@ -213,6 +227,8 @@ class Markets:
     def episode(self, n: int) -> Episode:
         if not self.started:
             raise ResetNeeded("call reset() first: there is no episode yet")
+        if self._replay and self.scenario.auction == "puff":
+            raise ValueError("an audit under PUFF cannot give a wrapper episode(), revenue_curves() or last_sales()")
         table = np.empty(self._sizes[n], ROW)
         for name in COLUMNS:
             table[name] = self.state.users[name][n, : len(table)]
@@ -254,7 +270,7 @@ class Markets:
 
     def _plan_steps(self) -> None:
         self._pieces = calls.step_pieces(self.state)
-        self._is_one_call = len(self._pieces) == 1 and not self._extras
+        self._is_one_call = len(self._pieces) == 1 and not self._extras and not self._replay
 
     def _make_room(self, users: int) -> None:
         """Grow the table of users, if needed, to hold `users` in each market."""

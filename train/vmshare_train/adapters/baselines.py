@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from vmshare_baselines import CMAP, MPC, Agent, Greedy, Lyapunov, Planner
+from vmshare_baselines.agents.by_requests import ByRequests
 from vmshare_baselines.agents.simple import Fixed, Random, Stay
 from vmshare_baselines.tuning.search import Tuning
 from vmshare_env import Scenario
@@ -60,7 +61,11 @@ BASELINES = {
 _WITH_BUDGET = {"lyapunov": Baseline(Lyapunov, is_tuned=True)}
 
 # These play wherever they are named. Outside `baselines_of`, their names are free for a user's agents and files.
-ON_REQUEST: dict[str, Callable[[Scenario, int, Path | None], Agent]] = {**_WITH_BUDGET, "mpc": _mpc}
+ON_REQUEST: dict[str, Callable[[Scenario, int, Path | None], Agent]] = {
+    **_WITH_BUDGET,
+    "mpc": _mpc,
+    "by-requests": Baseline(ByRequests, is_tuned=True),
+}
 
 
 def baselines_of(*scenarios: Scenario) -> dict[str, Baseline]:

@@ -10,7 +10,7 @@ import typer
 from vmshare_env.readers.warnings import AmbiguousFileWarning
 from vmshare_train.benchmarking.runner import JobsFailed
 from vmshare_train.benchmarking.user_code import is_bad_input
-from vmshare_train.cli import advise, benchmark, ceiling, experiments, generalist, playback, size
+from vmshare_train.cli import advise, audit, benchmark, ceiling, experiments, generalist, playback, size
 from vmshare_train.cli.command import StrictCommand
 from vmshare_train.io.encoding import tolerant_output
 from vmshare_train.io.interrupts import sigterm_as_interrupt
@@ -28,6 +28,7 @@ app.command(cls=StrictCommand)(generalist.train_generalist)
 app.command(cls=StrictCommand)(experiments.paper)
 app.command(cls=StrictCommand)(benchmark.benchmark)
 app.command(cls=StrictCommand)(ceiling.ceiling)
+app.command(cls=StrictCommand)(audit.audit)
 app.command(cls=StrictCommand)(advise.advise)
 app.command(cls=StrictCommand)(size.size)
 app.command(cls=StrictCommand)(playback.watch)

@@ -47,22 +47,50 @@ def tally_sales(
 
 
 @inlined
+def purchase(books: Books, n: int, row: int, supply: int) -> tuple[int, float]:
+    """The VMs that the user of `row` gets at market n's coming auction, out of `supply`, and their price."""
+    users = books.users[n]
+    user = users[row]
+    station = books.stations[n, user.station]
+    in_first_half = user.in_first_half and station.users > 1
+    supply, lowest_bid, price = _terms(books, n, user.station, in_first_half, supply)
+    left = supply - _served_before(users, station.top, in_first_half, row, lowest_bid, price)[0]
+    if user.bid < lowest_bid or left <= 0:
+        return 0, 0.0
+    return min(left, user.vms), price
+
+
+@inlined
 def _auction(books: Books, k: int, supply: int) -> tuple[int, float]:
     """The VMs sold, and the surplus. Without a split, all users are in the second half."""
+    sold = 0
+    surplus = 0.0
+    for half in range(2 if books.rules[0].auction == PUFF else 1):
+        own_supply, lowest_bid, price = _terms(books, 0, k, half == 1, supply)
+        sale = _sell(books.users[0], books.stations[0, k].top, half == 1, own_supply, lowest_bid, price)
+        sold += sale[0]
+        surplus += sale[1]
+    return sold, surplus
+
+
+@shared
+def _terms(books: Books, n: int, k: int, in_first_half: bool, supply: int) -> tuple[int, float, float]:
+    """What one half of a station's users is offered: its VMs, the lowest bid that is served, and the price."""
     rules = books.rules[0]
-    users = books.users[0]
-    station = books.stations[0, k]
+    users = books.users[n]
+    station = books.stations[n, k]
     top = station.top
     if rules.auction != PUFF:
         price = _opa(users, top, False, supply)[0] if rules.auction == OPA else rules.price
-        return _sell(users, top, False, supply, price, price)
+        return supply, price, price
     if station.users == 1:
         users[top].in_first_half = False  # it may be left from a split with users who have gone
     supply_1 = supply // 2 if station.requested > supply else supply
     supply_2 = supply - supply_1 if station.requested > supply else supply
-    sold_1, surplus_1 = _icat(users, top, True, supply_1, _opa(users, top, False, supply_2)[1])
-    sold_2, surplus_2 = _icat(users, top, False, supply_2, _opa(users, top, True, supply_1)[1])
-    return sold_1 + sold_2, surplus_1 + surplus_2
+    own_supply, other_supply = (supply_1, supply_2) if in_first_half else (supply_2, supply_1)
+    target = _opa(users, top, not in_first_half, other_supply)[1]
+    lowest_bid, price = _icat(users, top, in_first_half, own_supply, target)
+    return own_supply, lowest_bid, price
 
 
 @shared
@@ -83,8 +111,8 @@ def _opa(users: Records, index: int, in_first_half: bool, supply: int) -> tuple[
 
 
 @shared
-def _icat(users: Records, top: int, in_first_half: bool, supply: int, target: float) -> tuple[int, float]:
-    """The largest group of top bidders who can afford the target together remains."""
+def _icat(users: Records, top: int, in_first_half: bool, supply: int, target: float) -> tuple[float, float]:
+    """The lowest bid and the price of the largest group of top bidders who can afford the target together."""
     lowest_bid = price = float("inf")
     demand = 0
     index = top
@@ -96,7 +124,7 @@ def _icat(users: Records, top: int, in_first_half: bool, supply: int, target: fl
                 lowest_bid = user.bid
                 price = target / demand
         index = user.next
-    return _sell(users, top, in_first_half, supply, lowest_bid, price)
+    return lowest_bid, price
 
 
 @shared

@@ -1,0 +1,1 @@
+"""What a bidder gains by lying: the bidders, their lies, the replays and the regret."""

@@ -1,0 +1,181 @@
+"""The report of an audit: revenue against regret."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from vmshare_env import Scenario
+from vmshare_train.auditing.regret import Audit, Regret
+from vmshare_train.evaluation.statistics import Estimate
+from vmshare_train.io.encoding import legible
+from vmshare_train.io.scenario_record import describe
+from vmshare_train.io.storage import json_text, versions
+from vmshare_train.report.charts import agent_colours
+from vmshare_train.report.files import Report
+from vmshare_train.report.page import MARKERS, embedded, image, render
+from vmshare_train.report.tables import ResultTable, to_csv
+from vmshare_train.report.ticks import shortened
+
+AUDIT_FILES = ("results.json", "bidders.csv", "results.md", "results.tex", "regret.png", "regret.pdf", "report.html")
+
+_KINDS = {"bid": "False bids", "request": "False requests"}
+_METHOD = (
+    "Regret is what a bidder's best lie gains per auction of their stay, as a mean over bidders, with a 95% interval. "
+    "A search can miss a lie, so it is a lower bound. The liar knows the other users, who tell the truth. "
+    "No bid above max_bid is tried."
+)
+
+
+class AuditReport(Report):
+    """A report whose `episodes_csv` lists the bidders, and whose chart shows revenue against regret."""
+
+    def files(self) -> dict[str, bytes]:
+        texts = {
+            "results.json": json_text(self.results),
+            "bidders.csv": self.episodes_csv,
+            "results.md": self._markdown(),
+            "results.tex": self._latex(),
+            "report.html": self.page,
+        }
+        pictures = {f"regret.{kind}": image(self.chart, kind) for kind in ("png", "pdf")}
+        return {name: legible(text).encode() for name, text in texts.items()} | pictures
+
+
+def audit_report(scenario: Scenario, audits: Sequence[Audit], settings: Mapping[str, int], command: str) -> Report:
+    """Build an audit's tables, chart and page. Call it under `plot_style`."""
+    results = {
+        "scenario": describe(scenario),
+        **settings,
+        "audits": list(map(_as_json, audits)),
+        "command": command,
+        "versions": versions(),
+    }
+    title = legible(f"What lying gains on {scenario.demand.source or scenario.preset}")
+    answer = _answer(audits)
+    tables = _tables(audits)
+    caveats = _caveats(audits)
+    chart = _chart(audits)
+    page = render(
+        "audit.html",
+        title=title,
+        answer=answer,
+        results=results,
+        caveats=caveats,
+        method=_METHOD,
+        chart=embedded(chart),
+        tables=tables,
+        lies=_best_lies(audits),
+    )
+    rows = [{"agent": audit.agent, "auction": audit.auction, **row} for audit in audits for row in audit.bidders]
+    return AuditReport(
+        title=title,
+        answer=answer,
+        results=results,
+        scenarios={},
+        episodes_csv=to_csv(list(rows[0]), [list(row.values()) for row in rows]),
+        tables=[*tables, ResultTable("Notes", ["note"], [[note] for note in (_METHOD, *caveats)])],
+        chart=chart,
+        page=page,
+    )
+
+
+def print_audits(audits: Sequence[Audit]) -> None:
+    for table in _tables(audits):
+        table.print()
+    print(*_best_lies(audits), "", _answer(audits), _METHOD, *_caveats(audits), sep="\n")
+
+
+def _answer(audits: Sequence[Audit]) -> str:
+    sentences = []
+    for kind, lies in _KINDS.items():
+        paying = [_name(audit) for audit in audits if getattr(audit, kind).low > 0]
+        if not paying:
+            sentences.append(f"{lies} were not shown to pay.")
+        elif len(paying) == len(audits):
+            sentences.append(f"{lies} pay under every agent and auction.")
+        elif len(paying) > len(audits) / 2:
+            others = [name for name in map(_name, audits) if name not in paying]
+            sentences.append(f"{lies} were shown to pay in every case but {', '.join(others)}.")
+        else:
+            sentences.append(f"{lies} pay under {', '.join(paying)}.")
+    if truthful := [audit for audit in audits if audit.bid.low == audit.bid.high == 0]:
+        best = max(truthful, key=lambda audit: audit.revenue.value)
+        richest = max(audits, key=lambda audit: audit.revenue.value)
+        earned = f"which earns {best.revenue.value:.3g} per auction"
+        rival = "" if richest is best else f", against {richest.revenue.value:.3g} for {_name(richest)}"
+        sentences.append(f"No false bid was found to pay under {_name(best)}, {earned}{rival}.")
+    return " ".join(sentences)
+
+
+def _tables(audits: Sequence[Audit]) -> list[ResultTable]:
+    header = ["agent", "auction", "net revenue per auction [95%]", "bidder's utility [95%]"]
+    rows = [[audit.agent, audit.auction, _interval(audit.revenue), _interval(audit.utility)] for audit in audits]
+    tables = [ResultTable("If all tell the truth", header, rows, keys=2)]
+    header = ["agent", "auction", "regret [95%]", "bidders who gain", "operator's loss [95%]"]
+    for kind, title in _KINDS.items():
+        rows = [[audit.agent, audit.auction, *_cells(getattr(audit, kind))] for audit in audits]
+        tables.append(ResultTable(title, header, rows, keys=2))
+    return tables
+
+
+def _cells(regret: Regret) -> list[str]:
+    return [_interval(regret), f"{regret.gainers:.0%}", _interval(regret.operator_loss)]
+
+
+def _interval(estimate: Estimate | Regret) -> str:
+    """In significant digits, since money has the user's unit."""
+    return f"{estimate.value:.3g} [{estimate.low:.3g}, {estimate.high:.3g}]"
+
+
+def _best_lies(audits: Sequence[Audit]) -> list[str]:
+    """The most profitable lie of each kind, wherever some bidder gains."""
+    regrets = [(audit, regret) for audit in audits for regret in (audit.bid, audit.request)]
+    return [f"{_name(audit)}: {regret.best_lie}" for audit, regret in regrets if regret.gainers]
+
+
+def _caveats(audits: Sequence[Audit]) -> list[str]:
+    return list(dict.fromkeys(caveat for audit in audits for caveat in audit.caveats))
+
+
+def _name(audit: Audit) -> str:
+    return f"{audit.agent} with {audit.auction}"
+
+
+def _chart(audits: Sequence[Audit]) -> Figure:
+    """A panel for each kind of lie, with a colour for each agent and a marker for each auction."""
+    agents = dict.fromkeys(audit.agent for audit in audits)
+    auctions = dict.fromkeys(audit.auction for audit in audits)
+    named: Any = {"agents": [{"name": agent} for agent in agents]}
+    colours = agent_colours([named])
+    markers = {auction: MARKERS[place % len(MARKERS)] for place, auction in enumerate(auctions)}
+    figure = Figure(figsize=(8, max(3.4, 0.8 + 0.2 * (len(agents) + len(auctions)))))
+    panels = figure.subplots(1, len(_KINDS), sharex=True, sharey=True)
+    for axes, (kind, title) in zip(panels, _KINDS.items(), strict=True):
+        axes.axvline(0, color="#cccccc", linewidth=0.8, zorder=0)
+        for audit in audits:
+            _draw_point(axes, getattr(audit, kind), audit.revenue, colours[audit.agent], markers[audit.auction])
+        axes.set(title=title, xlabel="Regret per auction (a lower bound)")
+    panels[0].set_ylabel("Net revenue per auction, if all are truthful")
+    panels[0].set_ylim(bottom=min(0, *(audit.revenue.low for audit in audits)))
+    handles = [Line2D([], [], color=colour, linewidth=4) for colour in map(colours.get, agents)]
+    handles += [Line2D([], [], color="black", marker=marker, linestyle="") for marker in markers.values()]
+    figure.legend(handles, [shortened(legible(name)) for name in (*agents, *auctions)], loc="outside right upper")
+    return figure
+
+
+def _draw_point(axes: Axes, regret: Regret, revenue: Estimate, colour: str, marker: str) -> None:
+    axes.plot([regret.low, regret.high], [revenue.value] * 2, color=colour, linewidth=0.8)
+    axes.plot([regret.value] * 2, [revenue.low, revenue.high], color=colour, linewidth=0.8)
+    axes.plot(regret.value, revenue.value, marker=marker, color=colour, markersize=6, markeredgecolor="white", zorder=3)
+
+
+def _as_json(audit: Audit) -> dict[str, Any]:
+    record = {name: getattr(audit, name) for name in ("agent", "auction", "is_random", "caveats")}
+    for kind in _KINDS:
+        regret = getattr(audit, kind)
+        record[kind] = asdict(regret) | {"operator_loss": regret.operator_loss._asdict()}
+    return record | {"utility": audit.utility._asdict(), "revenue": audit.revenue._asdict()}
