@@ -1,13 +1,14 @@
 """Every example and every Python block of the manual runs, and prints what its comments promise."""
 
 import importlib
+import json
 import re
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def run(source, name):
@@ -54,6 +55,12 @@ def test_an_example(example, expected, tmp_path, monkeypatch, capsys):
 def test_no_example_is_left_out():
     tested = {example for example, _ in test_an_example.pytestmark[0].args[1]}
     assert tested == {path.stem for path in (ROOT / "examples").glob("*.py")}
+
+
+def test_the_tutorial_is_stored_without_outputs():
+    """`make docs` runs it, and shows what it prints today."""
+    cells = json.loads((ROOT / "docs" / "tutorial.ipynb").read_text())["cells"]
+    assert [cell["id"] for cell in cells if cell.get("outputs") or cell.get("execution_count")] == []
 
 
 @pytest.mark.parametrize("package", ["vmshare_env", "vmshare_baselines", "vmshare_train"])

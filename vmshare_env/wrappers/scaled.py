@@ -64,7 +64,7 @@ def _scales(scenario: Scenario) -> dict[str, _Scale]:
 class Scaling:
     """The map from raw observations to scaled ones, for batches of any shape.
 
-    An entry x becomes z = (x − centre) / spread, and then 8z / (8 + |z|). That bounds it, and clips nothing away.
+    An entry x becomes `z = (x − centre) / spread`, and then `8z / (8 + |z|)`. That bounds it, and clips nothing away.
 
     Args:
         scenario: a `Scenario`, or an environment or its id.

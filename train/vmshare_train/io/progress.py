@@ -12,7 +12,7 @@ def progress(title: str, total: int | None, quiet: bool = False) -> Iterator[Cal
     """Yield a function that counts one more as done, or as many in all as it is given."""
     columns = TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
     console = Console(stderr=True, quiet=quiet)
-    with Progress(*columns, console=console, refresh_per_second=2) as bar:
+    with Progress(*columns, console=console, refresh_per_second=2, disable=quiet) as bar:
         task = bar.add_task(f"{title:<10}", total=total)
 
         def advance(done: int | None = None) -> None:
