@@ -5,7 +5,7 @@ import inspect
 import re
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, is_typeddict
 
 from sphinx.application import Sphinx
 from sphinx.environment import BuildEnvironment
@@ -56,7 +56,7 @@ def _is_markdown(item: Any) -> bool:
 
 def _class_signature(app: Sphinx, what: str, name: str, item: Any, *_: Any) -> tuple[str, None] | None:
     """Users build no record, so it shows no arguments. A wrapper shows those of `__init__`, not of `__new__`."""
-    if what != "class":
+    if what != "class" or is_typeddict(item):  # Sphinx finds no signature there to replace
         return None
     if item in public_names.records().values():
         return "", None
