@@ -99,10 +99,25 @@ def test_a_random_agent_that_ignores_bids_shares_its_numbers_and_so_has_no_regre
     assert agent.rng.bit_generator.state == before
 
 
+class Scrambler(Wanderer):
+    """Every action is as likely whatever the bids, but each bid gives a draw other luck."""
+
+    def predict(self, observations, state=None):
+        actions, _ = super().predict(observations)
+        return (actions + (1e5 * observations.sum(1)).astype(int)) % 3, None
+
+
+def test_a_lie_is_measured_on_other_draws_than_it_was_chosen_on():
+    result = quick(PUFF, Scrambler(), bidders=100)
+    assert sum(row["false_bid"] != row["bid"] for row in result.bidders) > 20
+    assert result.bid.low < 0
+    assert result.bid.gainers < 0.05
+
+
 def test_luck_is_not_counted_as_gain_where_random_numbers_cannot_be_shared():
     with pytest.warns(UserWarning, match="cannot share its random numbers"):
         result = quick(TINY, Wanderer(nested=True), auction="uniform", price=0.0, bidders=100)
-    # Every bid wins at the price 0, so none can matter. The luckiest of 20 would seem to gain about 0.2.
+    # Every bid wins at the price 0, so none can matter.
     assert result.is_random
     assert result.bid.low < 0 < result.bid.high < 0.05
     assert result.bid.gainers < 0.1
