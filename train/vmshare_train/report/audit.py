@@ -92,7 +92,7 @@ def print_audits(audits: Sequence[Audit]) -> None:
 def _answer(audits: Sequence[Audit]) -> str:
     sentences = []
     for kind, lies in _KINDS.items():
-        paying = [_name(audit) for audit in audits if getattr(audit, kind).low > 0]
+        paying = [_name(audit) for audit in audits if _pays(audit, getattr(audit, kind))]
         if not paying:
             sentences.append(f"{lies} were not shown to pay.")
         elif len(paying) == len(audits):
@@ -109,6 +109,11 @@ def _answer(audits: Sequence[Audit]) -> str:
         rival = "" if richest is best else f", against {richest.revenue.value:.3g} for {_name(richest)}"
         sentences.append(f"No false bid was found to pay under {_name(best)}, {earned}{rival}.")
     return " ".join(sentences)
+
+
+def _pays(audit: Audit, regret: Regret) -> bool:
+    """Where nothing is random, one bidder who gains is proof."""
+    return regret.low > 0 if audit.is_random else regret.gainers > 0
 
 
 def _tables(audits: Sequence[Audit]) -> list[ResultTable]:
@@ -152,7 +157,7 @@ def _chart(audits: Sequence[Audit]) -> Figure:
     named: Any = {"agents": [{"name": agent} for agent in agents]}
     colours = agent_colours([named])
     markers = {auction: MARKERS[place % len(MARKERS)] for place, auction in enumerate(auctions)}
-    figure = Figure(figsize=(8, max(3.4, 0.8 + 0.2 * (len(agents) + len(auctions)))))
+    figure = Figure(figsize=(8, max(4.2, 0.8 + 0.2 * (len(agents) + len(auctions)))))
     panels = figure.subplots(1, len(_KINDS), sharex=True, sharey=True)
     for axes, (kind, title) in zip(panels, _KINDS.items(), strict=True):
         axes.axvline(0, color="#cccccc", linewidth=0.8, zorder=0)
@@ -160,9 +165,10 @@ def _chart(audits: Sequence[Audit]) -> Figure:
             _draw_point(axes, getattr(audit, kind), audit.revenue, colours[audit.agent], markers[audit.auction])
         axes.set(title=title, xlabel="Regret per auction (a lower bound)")
     panels[0].set_ylabel("Net revenue per auction, if all are truthful")
-    panels[0].set_ylim(bottom=min(0, *(audit.revenue.low for audit in audits)))
     handles = [Line2D([], [], color=colour, linewidth=4) for colour in map(colours.get, agents)]
-    handles += [Line2D([], [], color="black", marker=marker, linestyle="") for marker in markers.values()]
+    handles += [
+        Line2D([], [], color="black", marker=marker, fillstyle="none", linestyle="") for marker in markers.values()
+    ]
     figure.legend(handles, [shortened(legible(name)) for name in (*agents, *auctions)], loc="outside right upper")
     return figure
 
@@ -170,7 +176,8 @@ def _chart(audits: Sequence[Audit]) -> Figure:
 def _draw_point(axes: Axes, regret: Regret, revenue: Estimate, colour: str, marker: str) -> None:
     axes.plot([regret.low, regret.high], [revenue.value] * 2, color=colour, linewidth=0.8)
     axes.plot([regret.value] * 2, [revenue.low, revenue.high], color=colour, linewidth=0.8)
-    axes.plot(regret.value, revenue.value, marker=marker, color=colour, markersize=6, markeredgecolor="white", zorder=3)
+    # Hollow, so that agents which tie do not hide one another.
+    axes.plot(regret.value, revenue.value, marker=marker, color=colour, fillstyle="none", markeredgewidth=1.3, zorder=3)
 
 
 def _as_json(audit: Audit) -> dict[str, Any]:
