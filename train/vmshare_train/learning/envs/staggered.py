@@ -8,25 +8,36 @@ from vmshare_env.engine.markets import Markets
 
 
 class StaggeredMarkets:
-    """Plays the episodes of `VMShareVecEnv(scenario, count, staggered=True)` after `seed(seed)`, at less cost."""
+    """Plays the episodes of `VMShareVecEnv(scenario, count, staggered=True)` after `seed(seed)`, at less cost.
 
-    def __init__(self, scenario: Scenario, count: int, seed: int) -> None:
+    If it `is_warm`, a reset first lets a whole episode pass with no move. The copies are then spread evenly over their
+    episodes from the first step on, so even a short training sees how episodes end.
+    """
+
+    def __init__(self, scenario: Scenario, count: int, seed: int, is_warm: bool = False) -> None:
         self.scenario = scenario
         self._markets = Markets(scenario, count)
         self._seed = seed
+        self._is_warm = is_warm
 
     def reset(self) -> Observations:
         markets = self._markets
         markets.reset(self._seed)
         self._lengths = 1 + np.arange(markets.count) * markets.last_step // markets.count
+        for _ in range(markets.last_step if self._is_warm else 0):
+            self._advance(np.zeros((markets.count, 2), np.int64))
         return markets.observations()
 
     def step(self, moves: Moves) -> tuple[Observations, Bools]:
         """The next observations, and which copies have ended. Those have begun a new episode."""
+        ended = self._advance(moves)
+        return self._markets.observations(), ended
+
+    def _advance(self, moves: Moves) -> Bools:
         markets = self._markets
         markets.step(moves)
         ended = markets.steps_taken() == self._lengths
         if ended.any():
             markets.reset(which=np.flatnonzero(ended))
             self._lengths[ended] = markets.last_step
-        return markets.observations(), ended
+        return ended

@@ -37,12 +37,15 @@ class Windows(NamedTuple):
 
 
 def values_after(
-    shifts: Shifts, windows: Floats, held: Placements, most: Ints, costs: Costs, per_unit: float
+    shifts: Shifts, windows: Floats, held: Placements, most: Ints, costs: Costs, per_unit: float, chance: float = 1
 ) -> Floats:
-    """For each shift, the value of the VMs shifted, plus the change in the gain of the best move. Moves are instant."""
+    """For each shift, the value of the VMs shifted, plus the change in the gain of the best move.
+
+    Moves are instant, and that one is made with this `chance`.
+    """
     instant = Windows(windows, windows, windows, np.ones(held.shape, bool))
     own, best, unshifted = gains_after(shifts, instant, held, held, most, costs, per_unit)
-    return (own + np.maximum(best, 0) - np.maximum(unshifted, 0)).astype(np.float32)
+    return (own + chance * np.maximum(best, 0) - chance * np.maximum(unshifted, 0)).astype(np.float32)
 
 
 @compiled

@@ -40,6 +40,7 @@ class ValuedMarkets(Protocol):
 
     scenario: Scenario
     count: int
+    is_warm: bool  # as in `StaggeredMarkets`
 
     def reset(self) -> tuple[Tensor, Observation]: ...
 
@@ -56,12 +57,17 @@ class FittedValueIteration:
         gamma: the discount per auction.
         seed: also that of the exploration.
         routes: if given, a move may go to any station that a route reaches, and its first link is played.
+        move_chance: the values are those of a market that allows a move with this chance at each step. At 1, a good
+            move beats staying only by one auction's gain, since it could be made next time. Less widens that gap.
     """
 
-    def __init__(self, markets: ValuedMarkets, gamma: float, seed: int, routes: Routes | None = None) -> None:
+    def __init__(
+        self, markets: ValuedMarkets, gamma: float, seed: int, routes: Routes | None = None, move_chance: float = 1
+    ) -> None:
         self._played = markets
         self._scenario = scenario = markets.scenario
         self._gamma = gamma
+        self._move_chance = move_chance
         self._rng = np.random.default_rng(seed)
         self._routes = routes
         self._costs = routes.costs if routes else tabulated(scenario.costs)
@@ -72,7 +78,8 @@ class FittedValueIteration:
         most_in_transit = min(scenario.migration_time * scenario.moves_per_auction, scenario.vms)
         lookahead = min(REACH + most_in_transit, MAX_LOOKAHEAD)
         if scenario.lookahead < lookahead:
-            self._revealing = StaggeredMarkets(scenario.replace(lookahead=lookahead), markets.count, seed)
+            revealing = scenario.replace(lookahead=lookahead)
+            self._revealing = StaggeredMarkets(revealing, markets.count, seed, markets.is_warm)
 
     def losses(self) -> Iterator[Tensor]:
         """Take one step of all copies for each loss, without end."""
@@ -82,7 +89,10 @@ class FittedValueIteration:
             best, gains = self._best_moves(before)
             if self._routes:
                 best = self._routes.first_moves(before.seen, best)
-            moves = self._explored(np.where(gains[:, None] > 0, best, 0), before.seen)
+            is_made = gains > 0
+            if self._move_chance < 1:
+                is_made &= self._rng.random(len(best)) < self._move_chance
+            moves = self._explored(np.where(is_made[:, None], best, 0), before.seen)
             margins = self._coming_margins(before, revealed)
             features, seen, ended = self._played.step(moves)
             revealed = self._revealing.step(moves)[0] if self._revealing else None
@@ -142,7 +152,8 @@ class FittedValueIteration:
         held = after.seen.held
         shifts = self._shifts(before, best, held, held, ended)
         windows = after.values.landed.numpy()
-        later = values_after(shifts, windows, held, self._most, self._costs, 1 / self._scenario.last_bid_scale)
+        per_unit = 1 / self._scenario.last_bid_scale
+        later = values_after(shifts, windows, held, self._most, self._costs, per_unit, self._move_chance)
 
         values = self._played.values(before.features)
         future = values.landed - margins * torch.from_numpy(is_auction)[:, None, None]

@@ -33,6 +33,8 @@ def fit_model(model: Any, hyper: Hyper, seed: int, last_step: int, on_step: Call
 class _ModelMarkets:
     """A model's environment and policy as `ValuedMarkets`."""
 
+    is_warm = False
+
     def __init__(self, model: Any) -> None:
         self.scenario = Scenario.of(model.env)
         self.count = model.n_envs

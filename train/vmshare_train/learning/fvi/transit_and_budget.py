@@ -41,7 +41,7 @@ class TransitAndBudgetIteration(FittedValueIteration):
     """
 
     def _explored(self, moves: Moves, seen: Observation) -> Moves:
-        chance = np.full(len(moves), _MOVE_CHANCE)
+        chance = np.full(len(moves), _MOVE_CHANCE / self._move_chance)
         if self._scenario.move_budget is not None:
             # Otherwise an untrained network spends all at once, and never sees a late step with moves left.
             chance /= np.maximum(budget_pressure(seen), 1) ** _PACING
@@ -93,16 +93,21 @@ class TransitAndBudgetIteration(FittedValueIteration):
 
     def _targets(self, after: Evaluation, budgets: Ints, shifts: Shifts, waits: Ints) -> tuple[Floats, Floats]:
         """The value of each shift, and of the budget's last move, just before the next move."""
-        with torch.no_grad():
-            values = self._values(after, budgets)
-            poorer_values = self._values(after, budgets - 1)
-        now = self._gains(values, after.seen, shifts, waits)
-        poorer = self._gains(poorer_values, after.seen, shifts, waits)
+        if self._scenario.move_budget is None:
+            values = after.values
+            now = poorer = self._gains(values, after.seen, shifts, waits)
+        else:
+            with torch.no_grad():
+                values = self._values(after, budgets)
+                poorer_values = self._values(after, budgets - 1)
+            now = self._gains(values, after.seen, shifts, waits)
+            poorer = self._gains(poorer_values, after.seen, shifts, waits)
         can_move = budgets[:, None] > 1
         shifted = np.where(can_move, np.maximum(now.own, poorer.own + poorer.shifted), now.own)
         unshifted = np.where(can_move, np.maximum(poorer.unshifted, 0), 0)
-        price = values.price.numpy() + (np.maximum(now.unshifted, 0) - unshifted)[:, 0]
-        return shifted - unshifted, price
+        chance = self._move_chance
+        price = values.price.numpy() + chance * (np.maximum(now.unshifted, 0) - unshifted)[:, 0]
+        return chance * (shifted - unshifted) + (1 - chance) * now.own, price
 
     def _values(self, evaluation: Evaluation, budgets: Ints) -> Values:
         """The network's values, had the markets these budgets left."""

@@ -20,11 +20,10 @@ MOST_COST = RANGES["cost in high bids"].high
 
 _LOGARITHMIC = ("stations", "stay", "users per station", "VMs per request", "VMs per VM requested", "moves per auction")
 
-# The discount looks as far ahead as the largest of these asks, but no further than this share of the horizon.
-_SHARE_OF_HORIZON = 0.7
-_FEWEST_AUCTIONS = 16
+# The discount looks as far ahead as the largest of these asks, but no further than the horizon.
+_FEWEST_AUCTIONS = 20
 _STAYS_AHEAD = 4
-_AUCTIONS_TO_REPAY_A_BID = 12
+_AUCTIONS_TO_REPAY_A_BID = 30
 _MOVES_AHEAD = 8
 
 
@@ -35,11 +34,13 @@ class Context(NamedTuple):
         numbers: (`SIZE`,), each from about −1 to 1. They scale and shift the network's hidden layers.
         gamma: the discount per auction of the values that it estimates there.
         scale: the rough size of those values, in typical bids.
+        move_chance: for `FittedValueIteration`. It is low where waiting a step matters little beside the cost.
     """
 
     numbers: Floats
     gamma: float
     scale: float
+    move_chance: float
 
     @classmethod
     def of(cls, scenario: Scenario) -> "Context":
@@ -48,16 +49,17 @@ class Context(NamedTuple):
         is_fixed = "stay" not in found
         bounded = {name: np.clip(found.get(name, math.inf), span.low, span.high) for name, span in RANGES.items()}
         cost = min(found["cost in high bids"], MOST_COST)
+        detour = _detour(scenario)
         transit = min(scenario.migration_time, RANGES["migration time"].high)
         has_budget = scenario.move_budget is not None
         auctions_per_move = 1 / bounded["budget per auction"] if has_budget else 0
         wanted = max(
             _FEWEST_AUCTIONS,
             _STAYS_AHEAD * (bounded["stay"] + transit),
-            _AUCTIONS_TO_REPAY_A_BID * cost,
+            _AUCTIONS_TO_REPAY_A_BID * cost * math.sqrt(detour),
             _MOVES_AHEAD * auctions_per_move,
         )
-        auctions_ahead = min(wanted, _SHARE_OF_HORIZON * bounded["horizon"])
+        auctions_ahead = min(wanted, bounded["horizon"])
         columns = dict(zip(CONTEXT_COLUMNS, market_context(scenario).T, strict=True))
         stays_per_period = (scenario.demand.period or 0) / bounded["stay"]
         flags = [
@@ -74,7 +76,7 @@ class Context(NamedTuple):
             *flags,
             math.log(auctions_ahead / 60) / 1.5,
             math.log(0.25 + cost) / 1.5,
-            math.log(_detour(scenario)),
+            math.log(detour),
             math.log1p(transit),
             math.log1p(min(stays_per_period, RANGES["stays per period"].high)) / 2 - 1,
             (REACH - min(scenario.lookahead or REACH, REACH)) / 2,
@@ -82,8 +84,9 @@ class Context(NamedTuple):
             2 * columns["bid_tail"][0],
             min(columns["load"].std() * 5, 1.5),
         ]
-        scale = math.sqrt((1 + cost + auctions_per_move / 5) * auctions_ahead / 40)
-        return cls(np.array(numbers, np.float32), float(1 - 1 / auctions_ahead), scale)
+        scale = math.sqrt((1 + cost + auctions_per_move / 5) * auctions_ahead / 60)
+        move_chance = 1 / (1 + min(cost / 3, bounded["stay"] / 15, 3)) / math.sqrt(min(scenario.moves_per_auction, 8))
+        return cls(np.array(numbers, np.float32), float(1 - 1 / auctions_ahead), scale, float(move_chance))
 
 
 class GeneralistInputs(Inputs):

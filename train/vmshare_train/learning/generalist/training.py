@@ -21,6 +21,7 @@ from vmshare_train.learning.fvi.policy import Values
 from vmshare_train.learning.fvi.transit_and_budget import TransitAndBudgetIteration
 from vmshare_train.learning.generalist import storage
 from vmshare_train.learning.generalist.context import Context, GeneralistInputs
+from vmshare_train.learning.generalist.muon import Muon
 from vmshare_train.learning.generalist.settings import Settings
 from vmshare_train.learning.generalist.torch_network import TorchNetwork
 from vmshare_train.learning.recipe import Recipe
@@ -61,19 +62,20 @@ def train(settings: Settings, folder: Path, command: str = "", on_progress: Call
             seed = Purpose.TRAIN.seed(settings.seed) + index * settings.stations_per_step
             markets.append(_Market(training_market(index), network, settings.stations_per_step, seed))
             on_progress()
-        optimizer = torch.optim.AdamW(network.parameters(), weight_decay=settings.weight_decay, fused=True)
+        optimizers = _optimizers(network, settings.weight_decay)
         turns = _shuffled_forever(markets, np.random.default_rng(settings.seed))
         steps = 0
         for update in range(1, settings.updates + 1):
             share_left = 1 - (update - 1) / settings.updates
-            optimizer.param_groups[0]["lr"] = settings.learning_rate * min(update / _WARM_UP, share_left)
-            optimizer.zero_grad()
+            network.zero_grad()
             for market in itertools.islice(turns, settings.markets_per_update):
                 market.next_loss().backward()
                 steps += market.count
             if not torch.nn.utils.clip_grad_norm_(network.parameters(), settings.most_gradient).isfinite():
                 raise ValueError(f"the training diverged at update {update:,}: try another seed")
-            optimizer.step()
+            for optimizer in optimizers:
+                optimizer.param_groups[0]["lr"] = settings.learning_rate * min(update / _WARM_UP, share_left)
+                optimizer.step()
             on_progress()
             if update * _CHECKPOINTS % settings.updates < _CHECKPOINTS:
                 run = _run(settings, markets, command, steps, update, time.process_time() - began)
@@ -84,17 +86,19 @@ def train(settings: Settings, folder: Path, command: str = "", on_progress: Call
 class _Market:
     """Copies of one training market, as `FittedValueIteration` plays them."""
 
+    is_warm = True
+
     def __init__(self, scenario: Scenario, network: TorchNetwork, stations: int, seed: int) -> None:
         self.scenario = scenario
         self.count = max(stations // scenario.stations, 1)
         self.context = Context.of(scenario)
         self._network = network
         self._inputs = GeneralistInputs(scenario)
-        self._copies = StaggeredMarkets(scenario, self.count, seed)
+        self._copies = StaggeredMarkets(scenario, self.count, seed, self.is_warm)
         self._memory: Memory = None
         self._rules = scenario.migration_time > 0, scenario.move_budget is not None
         iteration = TransitAndBudgetIteration if any(self._rules) else FittedValueIteration
-        self._losses = iteration(self, self.context.gamma, seed, routes_of(scenario)).losses()
+        self._losses = iteration(self, self.context.gamma, seed, routes_of(scenario), self.context.move_chance).losses()
 
     def next_loss(self) -> Tensor:
         """Take a step. Its root mean square error, in the market's scale, gives all markets gradients of one size."""
@@ -116,6 +120,13 @@ class _Market:
         seen = Observation(self.scenario, observations)
         features, self._memory = self._inputs.features(seen, self._memory)
         return torch.from_numpy(features), seen
+
+
+def _optimizers(network: TorchNetwork, weight_decay: float) -> list[torch.optim.Optimizer]:
+    """Muon for the hidden layers' matrices, and AdamW for the rest."""
+    others = dict(network.named_parameters())
+    matrices = [others.pop(f"{layer}.weight") for layer in ("modulation", "encode", "own", "others")]
+    return [Muon(matrices, weight_decay), torch.optim.AdamW(others.values(), weight_decay=weight_decay, fused=True)]
 
 
 def _shuffled_forever(markets: list[_Market], rng: np.random.Generator) -> Iterator[_Market]:
