@@ -15,9 +15,11 @@ import gymnasium as gym
 import numpy as np
 import torch
 
+from vmshare_baselines import Agent, Planner
+from vmshare_baselines.protocol.rollout import play
 from vmshare_env import Scenario
 from vmshare_env.demand.table import is_present
-from vmshare_train import Controller, make_vec_env
+from vmshare_train import Controller, make_vec_env, pretrained
 from vmshare_train.learning.model import build_model
 from vmshare_train.learning.recipe import Recipe
 from vmshare_train.report.tables import ResultTable
@@ -104,6 +106,18 @@ def mix_of_eight(what: str, **aids: Any) -> Row:
     return race(
         f"make_vec_env, 8 markets' speed ÷ one's, {what}", sb3_vector(one, **aids), sb3_vector(eight, **aids), "≥", 0.5
     )
+
+
+def decisions(agent: Agent, markets: int) -> Timer:
+    return lambda: play(agent.scenario, agent.act, 0, markets).seconds / (markets * agent.scenario.steps)
+
+
+def decisions_on_city() -> Iterator[Row]:
+    city = Scenario("VMShareCity-v0")
+    agents = pretrained(city, "any"), Planner.tuned(city)
+    for markets in 1, 50:
+        what = f"decision on City, the generalist's time ÷ the planner's, {markets} at once"
+        yield race(what, decisions(agents[0], markets), decisions(agents[1], markets), "≤", 5, rounds=3)
 
 
 def script(source: str, python: str = sys.executable, **variables: str) -> float:
@@ -198,6 +212,7 @@ def measure(peer_python: str) -> Iterator[Row]:
     yield race(f"{dynamic} speed ÷ mobile-env's", lambda: script(MOBILE_ENV, peer_python), single(dynamic), "≥", 50, 3)
     yield mix_of_eight("bare")
     yield mix_of_eight("with all aids", shaping=0.95, scaled=True, context=True, staggered=True)
+    yield from decisions_on_city()
     yield share_of_training("station")
     yield share_of_training("mlp")
     yield race("time per step at 10× the horizon", single(dynamic, horizon=2000), single(dynamic), "≤", 1.3)

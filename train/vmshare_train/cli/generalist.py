@@ -16,10 +16,11 @@ _MOST_MARKETS = 5000  # all are held in memory at once
 
 def train_generalist(
     markets: Annotated[
-        int, Option(min=1, max=_MOST_MARKETS, metavar="N", help="Random markets to train on.")
+        int, Option(min=Settings.markets_per_update, max=_MOST_MARKETS, metavar="N", help="Random markets to train on.")
     ] = Settings.markets,
     updates: Annotated[int, Option(min=1, metavar="N", help="Steps of the optimizer.")] = Settings.updates,
     seed: Annotated[int, Option(min=0, max=MAX_SEED, metavar="N", help="Equal seeds give equal results.")] = 0,
+    parallel: Annotated[bool, Option(help="Play the markets in four processes. The result is the same.")] = True,
     out: options.Out = None,
     overwrite: options.Overwrite = False,
 ) -> None:
@@ -32,6 +33,6 @@ def train_generalist(
 
     with options.folder_for(out, "generalist", overwrite) as out:
         refuse_overwrite(out, [SETTINGS, WEIGHTS], overwrite)
-        with progress("training", markets + updates) as advance:
-            train(Settings(seed, markets, updates), out, options.command_line(), advance)
+        with progress("training", updates) as advance:
+            train(Settings(seed, markets, updates), out, options.command_line(), parallel, advance)
     print(f"Stored in {out}. Add it to a comparison with --policy {out}")

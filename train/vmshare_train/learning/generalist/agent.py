@@ -18,7 +18,7 @@ from vmshare_env.family.ranges import RANGES
 from vmshare_env.model.rules import SupportedRules
 from vmshare_train.learning.generalist import storage
 from vmshare_train.learning.generalist.context import Context, GeneralistInputs
-from vmshare_train.learning.generalist.network import Network
+from vmshare_train.learning.generalist.network import Network, usual_loss
 from vmshare_train.learning.learner import RULES
 from vmshare_train.learning.moves.open_moves import OpenMoves
 
@@ -52,6 +52,11 @@ class Generalist(Agent):
         has_budget = scenario.move_budget is not None
         self._network = Network(weights, Context.of(scenario), scenario.migration_time > 0, has_budget)
         self._routes = routes_of(scenario)
+        # Its values are those of the nearest market of the family. What a move loses beyond that is charged in full.
+        shortness = max(RANGES["horizon"].low / scenario.horizon, 1)
+        self._cost_weight = shortness / scenario.bid_scale
+        transit = scenario.migration_time
+        self._further_wait = shortness * transit - min(transit, RANGES["migration time"].high)
         self.caveats = []
         if reasons := far_outside(scenario):
             self.caveats = [f"This market is far outside those that the generalist trained on ({'; '.join(reasons)})."]
@@ -67,6 +72,8 @@ class Generalist(Agent):
         """Each market's move, of shape (N, 2), and the next memory. See `Agent.decide`."""
         features, memory = self._inputs.features(seen, memory)
         loss, gain = self._network(features)
+        if self._further_wait:
+            loss += self._further_wait * usual_loss(features)
         send, take = self.scenario.network.restrict(seen.held, -loss, gain, movable=seen.movable)
         journeys, net_gains = self._choose(send, take)
         moves = self._routes.first_moves(seen, np.where(net_gains[:, None] > 0, journeys, 0))
@@ -77,13 +84,11 @@ class Generalist(Agent):
 
     def _choose(self, send: Floats, take: Floats) -> tuple[Moves, Floats]:
         """A journey in each market, and a score that is above 0 if it is to be made."""
-        # It values a VM as if the episode were at least as long as the family's shortest.
-        cost_weight = max(RANGES["horizon"].low / self.scenario.horizon, 1) / self.scenario.last_bid_scale
         if self.is_greedy:
-            return best_moves(send, take, cost_weight, self._routes.costs)
+            return best_moves(send, take, self._cost_weight, self._routes.costs)
         # The global generator, which an evaluation seeds.
         uniforms = np.random.random((len(send), 2))  # noqa: NPY002
         noise = np.random.logistic(size=len(send))  # noqa: NPY002
-        scores = _SHARPNESS * send, _SHARPNESS * take, _SHARPNESS * cost_weight
+        scores = _SHARPNESS * send, _SHARPNESS * take, _SHARPNESS * self._cost_weight
         journeys, log_odds = race(*scores, self._routes.costs, np.full(len(send), EVERY_STATION), uniforms)
         return journeys, log_odds + noise

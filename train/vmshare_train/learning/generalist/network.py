@@ -33,6 +33,11 @@ def layer_shapes(hidden: int) -> dict[str, tuple[int, int]]:
     }
 
 
+def usual_loss(features: Floats) -> Floats:
+    """What each station's last VM earns per auction by the longest forecast: (N, K), in bids."""
+    return np.maximum(features[..., (WINDOWS - 1) * WINDOW + REACH - 1] + 0.75, 0) / 3
+
+
 class Network:
     """The network in one market, whose context it applies once."""
 
@@ -62,7 +67,7 @@ class Network:
         else:
             gain = margins[..., REACH] + self._value(future, features, REACH)
         if self._has_budget:
-            loss += self._scale * self._linear("price", stations.mean(1))
+            loss += self._scale * np.maximum(self._linear("price", stations.mean(1)), 0)
         return loss, gain
 
     def _linear(self, layer: str, inputs: Floats) -> Floats:

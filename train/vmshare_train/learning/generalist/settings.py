@@ -14,7 +14,7 @@ class Settings:
         markets_per_update: the markets that each take one step for an update.
         stations_per_step: a market is played in as many copies as have about this many stations in all.
         hidden: the units of a layer.
-        learning_rate: that of both optimizers. It falls linearly to 0.
+        learning_rate: that of both optimizers. It later falls linearly to 0.
         weight_decay: likewise.
         most_gradient: the norm at which an update's gradient is clipped.
     """
@@ -25,6 +25,6 @@ class Settings:
     markets_per_update: int = 4
     stations_per_step: int = 512
     hidden: int = 96
-    learning_rate: float = 0.0011
+    learning_rate: float = 0.001
     weight_decay: float = 0.01
     most_gradient: float = 2.0

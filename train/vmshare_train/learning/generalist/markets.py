@@ -1,0 +1,64 @@
+"""The generalist's training markets, and the loss of one step in each."""
+
+import torch
+from torch import Tensor
+
+from vmshare_baselines.moves.routes import routes_of
+from vmshare_baselines.protocol.rollout import Memory
+from vmshare_env import Observation, Scenario, random_scenario
+from vmshare_env.arrays import Bools, Moves, Observations
+from vmshare_train.learning.envs.staggered import StaggeredMarkets
+from vmshare_train.learning.fvi.fitting import FittedValueIteration
+from vmshare_train.learning.fvi.policy import Values
+from vmshare_train.learning.fvi.transit_and_budget import TransitAndBudgetIteration
+from vmshare_train.learning.generalist.context import Context, GeneralistInputs
+from vmshare_train.learning.generalist.torch_network import TorchNetwork
+
+# Every third market has the shape of one of these: the family has few large markets, and few with no optional rule.
+_SHAPES = ("VMShareDynamic-v0", "VMShareCity-v0", "VMShareRoad-v0", "VMShareBlind-v0", "VMShareBudget-v0")
+_LEAST_ERROR = 0.02  # of a market's scale
+
+
+def training_market(index: int) -> Scenario:
+    """The market of the family's seed `index`. The suites' seeds are out of its reach."""
+    turn, place = divmod(index, 3)
+    return random_scenario(index, like=None if place else _SHAPES[turn % len(_SHAPES)]).replace(actions="pair")
+
+
+class TrainingMarket:
+    """Copies of one training market, as `FittedValueIteration` plays them."""
+
+    is_warm = True
+
+    def __init__(self, scenario: Scenario, network: TorchNetwork, stations: int, seed: int) -> None:
+        self.scenario = scenario
+        self.count = max(stations // scenario.stations, 1)
+        self.context = Context.of(scenario)
+        self._network = network
+        self._inputs = GeneralistInputs(scenario)
+        self._copies = StaggeredMarkets(scenario, self.count, seed, self.is_warm)
+        self._memory: Memory = None
+        self._rules = scenario.migration_time > 0, scenario.move_budget is not None
+        iteration = TransitAndBudgetIteration if any(self._rules) else FittedValueIteration
+        self._losses = iteration(self, self.context.gamma, seed, routes_of(scenario), self.context.move_chance).losses()
+
+    def next_loss(self) -> Tensor:
+        """Take a step. Its root mean square error, in the market's scale, gives all markets gradients of one size."""
+        return (next(self._losses) / self.context.scale**2 + _LEAST_ERROR**2).sqrt()
+
+    def reset(self) -> tuple[Tensor, Observation]:
+        return self._seen(self._copies.reset())
+
+    def step(self, moves: Moves) -> tuple[Tensor, Observation, Bools]:
+        observations, ended = self._copies.step(moves)
+        for part in self._memory or ():
+            part[ended] = 0
+        return *self._seen(observations), ended
+
+    def values(self, features: Tensor) -> Values:
+        return self._network(features, self.context, *self._rules)
+
+    def _seen(self, observations: Observations) -> tuple[Tensor, Observation]:
+        seen = Observation(self.scenario, observations)
+        features, self._memory = self._inputs.features(seen, self._memory)
+        return torch.from_numpy(features), seen
