@@ -4,7 +4,7 @@ import numpy as np
 
 from vmshare_baselines.estimators.forecast import forecast_of
 from vmshare_baselines.estimators.inflows import inflows_of
-from vmshare_baselines.estimators.margins import margins_for, window_levels
+from vmshare_baselines.estimators.margins import margins_for
 from vmshare_baselines.estimators.travel import Travel, travel_grid
 from vmshare_baselines.protocol.rollout import Memory
 from vmshare_env import Observation, Scenario
@@ -75,11 +75,10 @@ class Inputs:
             expected = present.copy()
             followed += travel.mix_into(expected, seen, known)
             windows[:, :, place] = expected
-        if self._transit_and_budget:
+        if self._transit_and_budget and self._scenario.migration_time:
             windows[:, :, 0] = landed_margins(seen)
-        levels = window_levels(held, REACH)
         for place, forecast in enumerate(self._forecasts, 2 + len(_TRAVEL_STEPS)):
-            windows[:, :, place] = forecast.at(seen, levels)
+            forecast.mix_into(windows[:, :, place], seen, 1.0)
         scenario = self._scenario
         moves_done = 1 - seen.moves_left / scenario.moves_per_auction
         station = held, self._most, seen.requested, seen.revenue, seen.price, seen.sold, self._cost
@@ -103,11 +102,12 @@ def landed_margins(seen: Observation) -> Floats:
 
 def _transit_features(seen: Observation) -> Floats:
     """The VMs on their way, whether they are all that the station holds, and the time that a move takes."""
-    features = np.empty((*seen.held.shape, _TRANSIT), np.float32)
-    incoming = seen.incoming
-    features[..., 0] = np.sqrt(incoming)
-    features[..., 1] = (incoming > 0) & (incoming == seen.held)
-    features[..., 2] = np.log1p(seen.scenario.migration_time) / 2
+    features = np.zeros((*seen.held.shape, _TRANSIT), np.float32)
+    if seen.scenario.migration_time:
+        incoming = seen.incoming
+        features[..., 0] = np.sqrt(incoming)
+        features[..., 1] = (incoming > 0) & (incoming == seen.held)
+        features[..., 2] = np.log1p(seen.scenario.migration_time) / 2
     return features
 
 

@@ -57,7 +57,7 @@ class Network:
         centred = features.copy()
         centred[..., :WINDOW] = 3 * margins.clip(-4, 4) - 0.75
         stations = self._activated(0, "encode", centred, np.zeros((markets, 1), np.float32))
-        summary = np.concatenate([stations.mean(1), stations.max(1)], 1)
+        summary = np.concatenate([stations.sum(1) / stations.shape[1], stations.max(1)], 1)
         stations = self._activated(1, "own", stations, self._linear("others", summary))
 
         future = self._linear("future", stations)

@@ -100,4 +100,5 @@ def _run(settings: Settings, played: list[Turn], command: str, updates: int, sec
         "fitting": 1,
         "shaping": False,
     }
-    return Run(scenario, Recipe("ppo", "worth", hyper.pop("seed"), hyper), command, steps, round(seconds, 1))
+    del hyper["seed"]
+    return Run(scenario, Recipe("ppo", "worth", settings.seed, hyper), command, steps, round(seconds, 1))
