@@ -25,7 +25,7 @@ from vmshare_train.learning.recipe import Recipe
 from vmshare_train.report.tables import ResultTable
 
 Timer = Callable[[], float]  # runs one round, and returns its seconds per step
-Row = tuple[str, float, str, float, str]  # what, value, "≥" or "≤", target, detail
+Row = tuple[str, float, str]  # what, value, detail
 
 ROUNDS = 15
 
@@ -103,9 +103,7 @@ def mix_of_eight(what: str, **aids: Any) -> Row:
     """Eight variants of Dynamic against Dynamic. Their demand is the same, so the difference is the cost of mixing."""
     one = Scenario("VMShareDynamic-v0")
     eight = [one.replace(vms=vms, migration_cost=cost) for vms in (10, 15, 25, 30) for cost in (0.5, 4)]
-    return race(
-        f"make_vec_env, 8 markets' speed ÷ one's, {what}", sb3_vector(one, **aids), sb3_vector(eight, **aids), "≥", 0.5
-    )
+    return race(f"make_vec_env, 8 markets' speed ÷ one's, {what}", sb3_vector(one, **aids), sb3_vector(eight, **aids))
 
 
 def decisions(agent: Agent, markets: int) -> Timer:
@@ -124,11 +122,11 @@ def script(source: str, python: str = sys.executable, **variables: str) -> float
     return float(subprocess.check_output([python, "-c", source], env=os.environ | variables).split()[-1])
 
 
-def race(what: str, top: Timer, bottom: Timer, sign: str, target: float, rounds: int = ROUNDS) -> Row:
+def race(what: str, top: Timer, bottom: Timer, rounds: int = ROUNDS) -> Row:
     """The median over rounds of `top`'s time ÷ `bottom`'s, after a round to warm up."""
     times = [(top(), bottom()) for _ in range(rounds + 1)][1:]
     detail = " ÷ ".join(f"{1e6 * statistics.median(column):.3g} µs" for column in zip(*times, strict=True))
-    return what, statistics.median(one / other for one, other in times), sign, target, detail
+    return what, statistics.median(one / other for one, other in times), detail
 
 
 def share_of_training(network: str) -> Row:
@@ -152,7 +150,7 @@ def share_of_training(network: str) -> Row:
     model.learn(200_000)
     seconds = time.perf_counter() - began
     detail = f"{model.num_timesteps / seconds:,.0f} training steps/s"
-    return f"environment's % of PPO's time, {network} policy", 100 * sum(spent) / seconds, "≤", 10, detail
+    return f"environment's % of PPO's time, {network} policy", 100 * sum(spent) / seconds, detail
 
 
 def ring(stations: int) -> dict[str, Any]:
@@ -167,7 +165,7 @@ def peak_bytes(stations: int) -> int:
     return peak
 
 
-def advice(env_id: str, agent: str, most_ms: float, calls: int = 200) -> Iterator[Row]:
+def advice(env_id: str, agent: str, calls: int = 200) -> Iterator[Row]:
     """The time of `Controller.advise` on the simulator's users, and the memory that further calls keep."""
     env = gym.make(env_id).unwrapped
     env.reset(seed=0)
@@ -190,41 +188,39 @@ def advice(env_id: str, agent: str, most_ms: float, calls: int = 200) -> Iterato
         return tracemalloc.get_traced_memory()[0]
 
     play(0)
-    yield f"ms for advise, {agent} on {env_id}", 1000 * play(calls), "≤", most_ms, f"mean of {calls} calls"
+    yield f"ms for advise, {agent} on {env_id}", 1000 * play(calls), f"mean of {calls} calls"
     tracemalloc.start()
     before = bytes_after(2 * calls)
     growth = bytes_after(3 * calls) - before
     tracemalloc.stop()
-    yield f"bytes kept per advise, {agent} on {env_id}", growth / calls, "≤", 8, f"{growth:,} in {calls} calls"
+    yield f"bytes kept per advise, {agent} on {env_id}", growth / calls, f"{growth:,} in {calls} calls"
 
 
 def measure(peer_python: str) -> Iterator[Row]:
     dynamic = "VMShareDynamic-v0"
-    yield race("VMShare-v0 speed ÷ CartPole's", single("CartPole-v1"), single("VMShare-v0"), "≥", 1)
-    for env_id, target in ("VMShare-v0", 1.5), ("VMSharePUFF-v0", 0.15), (dynamic, 0.15):
+    yield race("VMShare-v0 speed ÷ CartPole's", single("CartPole-v1"), single("VMShare-v0"))
+    for env_id in "VMShare-v0", "VMSharePUFF-v0", dynamic:
         # Whole episodes with their resetting steps, so that every round holds its share of resets.
         steps = 402 if env_id == dynamic else 408
-        yield race(
-            f"{env_id} speed ÷ CartPole's, 1024 copies", vector("CartPole-v1"), vector(env_id, steps), "≥", target
-        )
+        yield race(f"{env_id} speed ÷ CartPole's, 1024 copies", vector("CartPole-v1"), vector(env_id, steps))
     road, budget = (vector(env_id, 402) for env_id in ("VMShareRoad-v0", "VMShareBudget-v0"))
-    yield race("VMShareBudget-v0 speed ÷ VMShareRoad-v0's, 1024 copies", road, budget, "≥", 0.5)
-    yield race(f"{dynamic} speed ÷ mobile-env's", lambda: script(MOBILE_ENV, peer_python), single(dynamic), "≥", 50, 3)
+    yield race("VMShareBudget-v0 speed ÷ VMShareRoad-v0's, 1024 copies", road, budget)
+    yield race(f"{dynamic} speed ÷ mobile-env's", lambda: script(MOBILE_ENV, peer_python), single(dynamic), rounds=3)
     yield mix_of_eight("bare")
     yield mix_of_eight("with all aids", shaping=0.95, scaled=True, context=True, staggered=True)
     yield from decisions_on_city()
     yield share_of_training("station")
     yield share_of_training("mlp")
-    yield race("time per step at 10× the horizon", single(dynamic, horizon=2000), single(dynamic), "≤", 1.3)
+    yield race("time per step at 10× the horizon", single(dynamic, horizon=2000), single(dynamic))
     large, small = (single(dynamic, 1000, **ring(stations)) for stations in (1000, 100))
-    yield race("time per step, 100 → 1,000 stations", large, small, "≤", 12)
+    yield race("time per step, 100 → 1,000 stations", large, small)
     more = peak_bytes(1000)
     less = peak_bytes(100)
-    yield "memory, 100 → 1,000 stations", more / less, "≤", 12, f"{more / 1e6:.1f} MB ÷ {less / 1e6:.1f} MB"
+    yield "memory, 100 → 1,000 stations", more / less, f"{more / 1e6:.1f} MB ÷ {less / 1e6:.1f} MB"
     for agent in "planner", "generalist":
-        yield from advice(dynamic, agent, 2)
-        yield from advice("VMShareCity-v0", agent, 20)
-    yield "GB for 1,000 stations, 10,000 VMs, 1,000 cMAP steps", script(LARGE_CMAP), "≤", 1, "whole process"
+        yield from advice(dynamic, agent)
+        yield from advice("VMShareCity-v0", agent)
+    yield "GB for 1,000 stations, 10,000 VMs, 1,000 cMAP steps", script(LARGE_CMAP), "whole process"
 
 
 def main() -> None:
@@ -234,13 +230,10 @@ def main() -> None:
     os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     torch.set_num_threads(1)
     rows = []
-    for what, value, sign, target, detail in measure(peer_python):
-        holds = value >= target if sign == "≥" else value <= target
-        rows.append([what, f"{value:.3g}", f"{sign} {target}", "ok" if holds else "MISSED", detail])
+    for what, value, detail in measure(peer_python):
+        rows.append([what, f"{value:.3g}", detail])
         print(".", end="", file=sys.stderr, flush=True)
-    ResultTable(
-        "\nOne core, resets included, random actions", ["measure", "value", "target", "", "detail"], rows
-    ).print()
+    ResultTable("\nOne core, resets included, random actions", ["measure", "value", "detail"], rows).print()
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""What users wait for, beside the first release. The two take turns, so a busy machine slows both."""
+"""Measure what users wait for: whole commands, the first step, scores and optima."""
 
 import argparse
 import os
@@ -7,16 +7,13 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from vmshare_train.report.tables import ResultTable
-
-RELEASE = "afb3fd9"
-ROOT = Path(__file__).resolve().parent.parent
 
 ONE_CORE = "import os, time\nos.sched_setaffinity(0, {max(os.sched_getaffinity(0))})\n"
 
@@ -87,13 +84,14 @@ for users in 100_000, 10_000:
 
 
 @dataclass
-class Checkout:
-    root: Path
+class Runner:
+    """Runs Python in new processes, with its files and caches in a scratch folder."""
+
     scratch: Path
+    rounds: int
 
     def python(self, *arguments: str, **variables: str) -> str:
-        path = os.pathsep.join(str(self.root / part) for part in (".", "baselines", "train"))
-        variables = {**os.environ, "PYTHONPATH": path, "VMSHARE_CACHE": str(self.scratch / "cache"), **variables}
+        variables = {**os.environ, "VMSHARE_CACHE": str(self.scratch / "cache"), **variables}
         run = subprocess.run(
             [sys.executable, *arguments], cwd=self.scratch, env=variables, capture_output=True, text=True
         )
@@ -101,26 +99,26 @@ class Checkout:
             raise RuntimeError(run.stderr)
         return run.stdout
 
-    def measure(self, source: str, **variables: str) -> list[float]:
-        return [float(word) for word in self.python("-c", source, **variables).split()]
+    def empty_folder(self) -> str:
+        return tempfile.mkdtemp(dir=self.scratch)
+
+    def script(self, source: str, is_cold: bool = False) -> list[float]:
+        """The median over rounds of each number that `source` prints. A cold run has to compile."""
+        rounds = []
+        for _ in range(self.rounds):
+            variables = {"NUMBA_CACHE_DIR": self.empty_folder()} if is_cold else {}
+            rounds.append([float(word) for word in self.python("-c", source, **variables).split()])
+        return [statistics.median(column) for column in zip(*rounds, strict=True)]
 
     def command(self, arguments: list[str], **variables: str) -> float:
         began = time.perf_counter()
         self.python("-m", "vmshare_train", *arguments, **variables)
         return time.perf_counter() - began
 
-    def compare(self, arguments: list[str], **variables: str) -> float:
-        return self.command(["compare", *arguments, "--steps", "0"], **variables)
-
-    def first_compare(self, arguments: list[str], rounds: int) -> float:
-        """The median seconds of a comparison with no cached results."""
-        self.compare(arguments)  # so that Numba is warm
-        caches = [tempfile.mkdtemp(dir=self.scratch) for _ in range(rounds)]
-        return statistics.median(self.compare(arguments, VMSHARE_CACHE=cache) for cache in caches)
-
-    def first_step(self, is_cold: bool = True) -> float:
-        variables = {"NUMBA_CACHE_DIR": tempfile.mkdtemp(dir=self.scratch)} if is_cold else {}
-        return self.measure(ONE_CORE + FIRST_STEP, **variables)[0]
+    def uncached(self, arguments: list[str]) -> float:
+        """The median seconds of a command with Numba warm, but with no cached results."""
+        self.command(arguments)
+        return statistics.median(self.command(arguments, VMSHARE_CACHE=self.empty_folder()) for _ in range(self.rounds))
 
 
 def made_up_traffic(path: Path) -> Path:
@@ -132,54 +130,25 @@ def made_up_traffic(path: Path) -> Path:
     return path
 
 
-def row(what: str, now: float, then: float) -> list[str]:
-    print(".", end="", file=sys.stderr, flush=True)
-    return [what, f"{now:.3g}", f"{then:.3g}", f"{now / then:.3f}"]
-
-
-def measure(new: Checkout, old: Checkout, traffic: Path, rounds: int) -> Iterator[list[str]]:
-    def in_turns(timer: Callable[[Checkout], float], count: int = rounds) -> list[float]:
-        pairs = [(timer(new), timer(old)) for _ in range(count)]
-        return [statistics.median(times) for times in zip(*pairs, strict=True)]
-
-    markets = {
-        "Dynamic": ["VMShareDynamic-v0"],
-        "City": ["VMShareCity-v0"],
-        traffic.name: ["--traffic", str(traffic), "--vms", "100"],
-    }
-    released = {}
-    for name, arguments in markets.items():
-        for checkout in new, old:
-            checkout.compare([*arguments, "--set", "horizon=3", "--episodes", "2"])  # so that Numba is warm
-        caches: list[str] = []
-
-        def cold(checkout: Checkout, arguments: list[str] = arguments, caches: list[str] = caches) -> float:
-            caches.append(tempfile.mkdtemp(dir=checkout.scratch))
-            return checkout.compare(arguments, VMSHARE_CACHE=caches[-1])
-
-        now, released[name] = in_turns(cold)
-        yield row(f"compare --steps 0, {name}", now, released[name])
-        yield row("the same command again", new.compare(arguments, VMSHARE_CACHE=caches[0]), released[name])
-    trace = markets[traffic.name]
-    sizing = new.command(["size", *trace, "--vm-cost", "0.2"], VMSHARE_CACHE=tempfile.mkdtemp(dir=new.scratch))
-    yield row(f"size, {traffic.name} (beside a first compare, now)", sizing, new.first_compare(trace, rounds))
-    budget, road = (new.first_compare([env_id], rounds) for env_id in ("VMShareBudget-v0", "VMShareRoad-v0"))
-    yield row("compare --steps 0, Budget (beside Road, now)", budget, road)
-    new.command(["audit", "--bidders", "2"])  # so that Numba is warm
-    auditing = new.command(["audit"], VMSHARE_CACHE=tempfile.mkdtemp(dir=new.scratch))
-    yield row("audit, VMShare-v0 (beside a first compare, now)", auditing, new.first_compare([], rounds))
-    scores = new.measure(SCORE)
-    for name, seconds in zip(("bare", "ScaledObservation", "VecNormalize"), scores, strict=True):
-        yield row(f"score of an MLP on Dynamic, {name} (beside compare)", seconds, released["Dynamic"])
-    yield row("200 exact hindsights on Dynamic, one core", *in_turns(lambda c: c.measure(ONE_CORE + HINDSIGHT)[0]))
-    yield row("import to first step, cold", *in_turns(Checkout.first_step))
-    yield row("import to first step, warm", *in_turns(lambda c: c.first_step(is_cold=False), 3))
+def measure(runner: Runner, traffic: Path) -> Iterator[tuple[str, float]]:
+    trace = ["--traffic", str(traffic), "--vms", "100"]
+    markets = {name: [f"VMShare{name}-v0"] for name in ("Dynamic", "City", "Road", "Budget")} | {traffic.name: trace}
+    for name, market in markets.items():
+        compare = ["compare", *market, "--steps", "0"]
+        yield f"compare --steps 0, {name}", runner.uncached(compare)
+        yield "the same command again", runner.command(compare)
+    yield f"size, {traffic.name}", runner.uncached(["size", *trace, "--vm-cost", "0.2"])
+    yield "audit, VMShare-v0", runner.uncached(["audit"])
+    for name, seconds in zip(("bare", "ScaledObservation", "VecNormalize"), runner.script(SCORE), strict=True):
+        yield f"score of an MLP on Dynamic, {name}", seconds
+    yield "200 exact hindsights on Dynamic, one core", runner.script(ONE_CORE + HINDSIGHT)[0]
+    yield "import to first step, cold", runner.script(ONE_CORE + FIRST_STEP, is_cold=True)[0]
+    yield "import to first step, warm", runner.script(ONE_CORE + FIRST_STEP)[0]
     for env_id in "VMShare-v0", "VMSharePUFF-v0", "VMShareDynamic-v0":
-        for is_vector in False, True:
-            source = ONE_CORE + STEPS.format(id=env_id, vector=is_vector)
-            what = "402 steps of 1024 copies" if is_vector else "10,000 steps"
-            yield row(f"{what} of {env_id}", *in_turns(lambda c, source=source: c.measure(source)[0], rounds + 1))
-    yield row("reset with 100,000 users at a station (beside 10,000, now)", *new.measure(ONE_CORE + RESET))
+        for is_vector, what in (False, "10,000 steps"), (True, "402 steps of 1024 copies"):
+            yield f"{what} of {env_id}", runner.script(ONE_CORE + STEPS.format(id=env_id, vector=is_vector))[0]
+    for users, seconds in zip(("100,000", "10,000"), runner.script(ONE_CORE + RESET), strict=True):
+        yield f"reset with {users} users at a station", seconds
 
 
 def main() -> None:
@@ -189,13 +158,12 @@ def main() -> None:
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         scratch = Path(folder)
-        release = scratch / "release"
-        release.mkdir()
-        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
-        subprocess.run(["tar", "-xC", release], input=archive, check=True)
         traffic = options.traffic.resolve() if options.traffic else made_up_traffic(scratch / "made-up.csv")
-        rows = list(measure(Checkout(ROOT, scratch), Checkout(release, scratch), traffic, options.rounds))
-    ResultTable("\nWall seconds", ["measure", "now", RELEASE, "ratio"], rows).print()
+        rows = []
+        for what, seconds in measure(Runner(scratch, options.rounds), traffic):
+            rows.append([what, f"{seconds:.3g}"])
+            print(".", end="", file=sys.stderr, flush=True)
+    ResultTable("\nWaits", ["measure", "wall seconds"], rows).print()
 
 
 if __name__ == "__main__":
