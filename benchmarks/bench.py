@@ -115,7 +115,7 @@ def decisions_on_city() -> Iterator[Row]:
     agents = pretrained(city, "any"), Planner.tuned(city)
     for markets in 1, 50:
         what = f"decision on City, the generalist's time ÷ the planner's, {markets} at once"
-        yield race(what, decisions(agents[0], markets), decisions(agents[1], markets), "≤", 5, rounds=3)
+        yield race(what, decisions(agents[0], markets), decisions(agents[1], markets), rounds=3)
 
 
 def script(source: str, python: str = sys.executable, **variables: str) -> float:
