@@ -1,5 +1,7 @@
 """Which recorded days each activity plays, whatever the split of the scenario that it is given."""
 
+from unittest.mock import Mock
+
 import gymnasium as gym
 import pytest
 
@@ -8,6 +10,7 @@ from vmshare_baselines.agents.simple import Fixed, Stay
 from vmshare_env import read_bids
 from vmshare_train import Wrapped
 from vmshare_train.evaluation.evaluation_set import EvaluationSet
+from vmshare_train.learning import training
 from vmshare_train.learning.recipe import Recipe
 from vmshare_train.learning.training import train
 
@@ -43,9 +46,16 @@ def scenario(request, tmp_path, monkeypatch, played):
 
 
 @pytest.mark.parametrize("network", ["mlp", "station"])
-def test_training_plays_the_training_days(scenario, played, network, tmp_path):
+def test_training_plays_the_training_days_and_only_its_curve_the_tuning_days(
+    scenario, played, network, tmp_path, monkeypatch
+):
     hyper = {"steps": 16, "n_envs": 4, "n_steps": 4, "batch_size": 16, "hidden": 4}
-    train(scenario, Recipe.build(scenario, "ppo", network, 0, hyper), tmp_path / "run")
+    recipe = Recipe.build(scenario, "ppo", network, 0, hyper)
+    train(scenario, recipe, tmp_path / "with-curve")
+    assert played == TRAINING_DAYS | TUNING_DAYS
+    played.clear()
+    monkeypatch.setattr(training, "TuningCurveRecorder", Mock())
+    train(scenario, recipe, tmp_path / "run")
     assert played == TRAINING_DAYS
 
 

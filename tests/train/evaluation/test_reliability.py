@@ -40,7 +40,11 @@ def test_our_ids_at_their_defaults_raise_no_doubt(env):
 
 @pytest.mark.parametrize(
     ("options", "cause"),
-    [({"episodes": 9}, "too few"), ({"episodes": 200, "demand": {"bids": stats.pareto(1.5)}}, "heavy-tailed")],
+    [
+        ({"episodes": 9}, "too few"),
+        ({"episodes": 200, "demand": {"bids": stats.pareto(1.5)}}, "heavy-tailed"),
+        ({"episodes": 10, "demand": {"users": (1, 1)}}, "differs this much"),
+    ],
 )
 def test_an_unreliable_interval_gives_a_warning_a_caveat_and_no_verdict(options, cause):
     with pytest.warns(UnreliableScoreWarning, match=cause):

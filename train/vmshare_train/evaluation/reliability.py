@@ -51,6 +51,9 @@ def interval_doubts(eval_set: EvaluationSet) -> list[str]:
     if needed <= FEWEST_EPISODES:
         cause = f"{episodes} episodes are too few"
         advice = f"Use at least {FEWEST_EPISODES} episodes."
+    elif eval_set.scenario.max_bid <= _OUTLYING * eval_set.scenario.bid_scale:  # the bids have no tail
+        cause = f"{episodes} episodes are too few for a market whose demand differs this much between episodes"
+        advice = f"Use {needed:,} episodes or more, or longer ones."
     else:
         cause = f"The bids are too heavy-tailed for {episodes} episodes"
         advice = "Cap the bids."

@@ -44,6 +44,8 @@ def agent_colours(scenarios: Sequence[ScenarioResults]) -> Colours:
     """A colour for each agent, by name. The built-in agents' colours are the same in every report."""
     names = dict.fromkeys(agent["name"] for scenario in scenarios for agent in scenario["agents"])
     colours = {name: _BUILT_IN_COLOURS[name] for name in names if name in _BUILT_IN_COLOURS}
+    if not any("lyapunov" in scenario.get("baselines", ()) for scenario in scenarios):
+        colours.pop("lyapunov", None)  # without a budget, the name is free for a user's agent
     for place, name in enumerate([name for name in names if name not in colours]):
         further = to_hex(colorsys.hsv_to_rgb(place * _GOLDEN_ANGLE % 1, 0.7, 0.75))
         colours[name] = _OWN_COLOURS[place] if place < len(_OWN_COLOURS) else further
