@@ -46,9 +46,9 @@ def test_the_numpy_network_equals_the_torch_one(has_transit, has_budget):
     context = Context(torch.randn(SIZE).numpy(), gamma=0.9, scale=1.7, move_chance=1)
     with torch.no_grad():
         values = network(features, context, has_transit, has_budget)
-    loss, gain = Network(network.arrays(), context, has_transit, has_budget)(features.numpy())
-    price = values.price.clamp(min=0)[:, None]
-    np.testing.assert_allclose(loss, (values.landed[..., REACH - 1] + price).numpy(), rtol=1e-4, atol=1e-3)
+    loss, gain, price = Network(network.arrays(), context, has_transit, has_budget)(features.numpy())
+    np.testing.assert_allclose(price, values.price.numpy(), rtol=1e-4, atol=1e-3)
+    np.testing.assert_allclose(loss, values.landed[..., REACH - 1].numpy(), rtol=1e-4, atol=1e-3)
     np.testing.assert_allclose(gain, values.sent[..., REACH].numpy(), rtol=1e-4, atol=1e-3)
 
 

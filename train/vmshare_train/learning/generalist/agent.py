@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from vmshare_baselines.agents.base import Agent
+from vmshare_baselines.agents.planner import budget_pressure
 from vmshare_baselines.moves.routes import routes_of
 from vmshare_baselines.moves.selection import EVERY_STATION, best_moves, race
 from vmshare_baselines.protocol.rollout import Memory
@@ -24,6 +25,10 @@ from vmshare_train.learning.moves.open_moves import OpenMoves
 
 _RULES = SupportedRules("the generalist", *RULES)
 _SHARPNESS = 20.0  # logits for each typical bid that a move gains, when it samples
+
+# Fitting leaves lasting gains too low and a move's price too high. Both weights were chosen on the validation markets.
+_COST_WEIGHT = 0.93
+_PRICE_WEIGHT = 0.75
 
 
 class Generalist(Agent):
@@ -52,9 +57,9 @@ class Generalist(Agent):
         has_budget = scenario.move_budget is not None
         self._network = Network(weights, Context.of(scenario), scenario.migration_time > 0, has_budget)
         self._routes = routes_of(scenario)
-        # Its values are those of the nearest market of the family. What a move loses beyond that is charged in full.
+        # Its values are those of the nearest market of the family. What a move loses beyond that is charged on top.
         shortness = max(RANGES["horizon"].low / scenario.horizon, 1)
-        self._cost_weight = shortness / scenario.bid_scale
+        self._cost_weight = _COST_WEIGHT * shortness / scenario.bid_scale
         transit = scenario.migration_time
         self._further_wait = shortness * transit - min(transit, RANGES["migration time"].high)
         self.caveats = []
@@ -71,7 +76,10 @@ class Generalist(Agent):
     def decide(self, seen: Observation, memory: Memory) -> tuple[Moves, Memory]:
         """Each market's move, of shape (N, 2), and the next memory. See `Agent.decide`."""
         features, memory = self._inputs.features(seen, memory)
-        loss, gain = self._network(features)
+        loss, gain, price = self._network(features)
+        if self.scenario.move_budget is not None:
+            # Lower still while the budget is spent more slowly than the time.
+            loss += (_PRICE_WEIGHT * np.minimum(budget_pressure(seen), 1) * np.maximum(price, 0))[:, None]
         if self._further_wait:
             loss += self._further_wait * usual_loss(features)
         send, take = self.scenario.network.restrict(seen.held, -loss, gain, movable=seen.movable)

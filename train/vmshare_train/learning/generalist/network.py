@@ -50,8 +50,8 @@ class Network:
         gains, self._shifts = self._linear("modulation", summary).reshape(2, LAYERS, -1)
         self._gains = 1 + gains
 
-    def __call__(self, features: Floats) -> tuple[Floats, Floats]:
-        """What each station loses by sending a VM, with a move's price, and gains by taking one: (N, K), in bids."""
+    def __call__(self, features: Floats) -> tuple[Floats, Floats, Floats]:
+        """In bids: a station's loss if it sends a VM and gain if it takes one, (N, K), and a move's price, (N,)."""
         markets = len(features)
         margins = features[..., :WINDOW]
         centred = features.copy()
@@ -66,9 +66,9 @@ class Network:
             gain = self._value(future + self._linear("delay", stations)[..., -HEAD:], features, REACH)
         else:
             gain = margins[..., REACH] + self._value(future, features, REACH)
-        if self._has_budget:
-            loss += self._scale * np.maximum(self._linear("price", stations.mean(1)), 0)
-        return loss, gain
+        if not self._has_budget:
+            return loss, gain, np.zeros(markets)
+        return loss, gain, self._scale * self._linear("price", stations.mean(1))[:, 0]
 
     def _linear(self, layer: str, inputs: Floats) -> Floats:
         return self._product(layer, inputs) + self._weights[f"{layer}.bias"]
