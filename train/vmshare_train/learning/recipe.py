@@ -166,7 +166,7 @@ def _learner_defaults(learner: BuiltInLearner, scenario: Scenario) -> Hyper:
 
 
 def most_similar_id(scenario: Scenario) -> str:
-    """The registered id whose hyperparameters and shipped policy suit `scenario` best."""
+    """The registered id whose hyperparameters suit `scenario` best."""
     if scenario.lookahead == 0:
         return "VMShareBlind-v0"
     if scenario.move_budget is not None and scenario.move_budget < scenario.steps:
