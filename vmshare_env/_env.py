@@ -71,7 +71,7 @@ class VMShareEnv(EnvMixin, gym.Env[Observations, Any]):
     ## Arguments
     `demand`, `vms`, `horizon`, `auction`, `price`, `migration_cost`, `positions`, `start`, `split`,
     `lookahead`, `actions`, `capacity`, `moves_per_auction`, `migration_time`, `move_budget` and `render_mode`.
-    docs/environments.md describes each.
+    docs/reference/settings.md describes each.
     """
 
     metadata = METADATA
