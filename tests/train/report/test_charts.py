@@ -8,14 +8,14 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 from vmshare_baselines.protocol.rollout import play
 from vmshare_baselines.protocol.seeds import Purpose
-from vmshare_env import Scenario
+from vmshare_env import Scenario, uniform
 from vmshare_train.adapters.baselines import BASELINES
 from vmshare_train.evaluation.evaluation_set import EvaluationSet
 from vmshare_train.evaluation.outcomes import Outcome
 from vmshare_train.evaluation.series import score_curve, timeline_facts
 from vmshare_train.learning import tuning_curve
 from vmshare_train.learning.recipe import Recipe
-from vmshare_train.learning.run import SETTINGS, WEIGHTS, Run
+from vmshare_train.learning.run import SETTINGS, WEIGHTS, Run, tuning_key
 from vmshare_train.learning.stored_policy import StoredPolicy
 from vmshare_train.learning.training import train
 from vmshare_train.report.page import plot_style
@@ -112,3 +112,13 @@ def test_training_records_scores_and_learns_the_same(tmp_path, monkeypatch, netw
     del stored["tuning_curve"]
     path.write_text(json.dumps(stored))
     assert Run.read(path.parent).tuning_curve is None
+
+
+def test_a_tuning_curve_belongs_to_one_auction_of_your_own():
+    def key(price):
+        def posted(vms, bids, supply):
+            return uniform(vms, bids, supply, price)
+
+        return tuning_key(Scenario(DYNAMIC, horizon=4, vms=6, auction=posted), 2)
+
+    assert key(0.3) == key(0.3) != key(0.4)

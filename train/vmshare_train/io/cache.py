@@ -57,8 +57,11 @@ def market_key(scenario: Scenario) -> str | None:
 
 
 def rules_key(scenario: Scenario) -> str:
-    """A hash of all the settings but the demand and the split."""
-    settings = scenario.json_settings(leave_out=("demand", "split"))
+    """A hash of all the settings but the demand, the split and a user's own auction."""
+    left_out = ["demand", "split"]
+    if scenario.own_auction:
+        left_out.append("auction")
+    settings = scenario.json_settings(left_out)
     return _hash([scenario.preset, str(scenario), scenario.max_bid, settings])
 
 

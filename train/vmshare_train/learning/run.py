@@ -43,6 +43,9 @@ def tuning_key(scenario: Scenario, episodes: int) -> str:
     for episode in Purpose.TUNE.episodes(scenario, TUNING_SEED, episodes):
         for column in *(episode.users[name] for name in COLUMNS), episode.start:
             digest.update(column.tobytes())
+        if scenario.own_auction:  # a function is known only by what it earns
+            for _, curves in episode.blocks(scenario.vms + 1):
+                digest.update(curves.tobytes())
     return digest.hexdigest()
 
 
