@@ -29,7 +29,7 @@ def check(scenario: Scenario, episodes: int = EPISODES, redraws: int = REDRAWS) 
     _RULES.check(scenario.rules)
     demand = scenario.demand
     if type(demand) not in _KNOWN_DEMANDS:
-        origin = "comes from a file or a table" if demand.recorded_days else "is your own"
+        origin = "comes from a file or a table" if demand.recorded_days else "is disrupted, or your own"
         raise ValueError(
             f"a ceiling redraws each step from the demand's law, but this demand {origin}, so its law is not known: "
             "use the kind fixed, ring, city or road"
