@@ -11,14 +11,13 @@ from vmshare_baselines.estimators.margins import estimator_grid, margins_for
 from vmshare_baselines.estimators.travel import travel_for, travel_grid
 from vmshare_baselines.moves.cost_tables import tabulated
 from vmshare_baselines.moves.routes import routes_of
-from vmshare_baselines.moves.selection import improve
+from vmshare_baselines.moves.runs import best_runs
 from vmshare_baselines.protocol.rollout import Memory
 from vmshare_baselines.tuning.batching import Setting, setting
 from vmshare_baselines.tuning.search import COST_WEIGHTS, Grid, has_transit_or_budget
 from vmshare_env import Observation, Scenario
 from vmshare_env.arrays import Floats, Moves
 from vmshare_env.checks import number, positive
-from vmshare_env.kernel.jit import compiled
 from vmshare_env.model.rules import SupportedRules
 
 _THRESHOLDS = (0, 0.005, 0.01, 0.02, 0.035, 0.05, 0.075, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5, 0.6, 0.8, 1)
@@ -48,34 +47,8 @@ class ThresholdAgent(Agent):
 
     def _best_run(self, window: Floats, seen: Observation, threshold: Setting, cost_weight: Setting) -> Moves:
         """The first move of the run of VMs, from one station to another, with the best mean gain per VM."""
-        scenario = self.scenario
-        held = seen.held
-        reach = window.shape[2] // 2
-        cost_weights = np.full(len(held), cost_weight / scenario.max_bid)
-        moves = np.zeros((len(held), 2), np.int64)
-        best = np.full(len(held), threshold / scenario.max_bid)
-        for run in range(1, reach + 1):
-            send, take = scenario.network.restrict(held, *_mean_changes(window, run), vms=run, movable=seen.movable)
-            improve(moves, best, send, take, cost_weights, self._costs)
-        return moves
-
-
-@compiled
-def _mean_changes(window: Floats, run: int) -> tuple[Floats, Floats]:
-    """Each station's change in revenue per VM if it sends `run` VMs, and if it takes them."""
-    markets, stations, width = window.shape
-    reach = width // 2
-    send = np.empty((markets, stations))
-    take = np.empty((markets, stations))
-    for n in range(markets):
-        for k in range(stations):
-            loss = gain = 0.0
-            for m in range(run):
-                loss += window[n, k, reach - 1 - m]
-                gain += window[n, k, reach + m]
-            send[n, k] = -loss / run
-            take[n, k] = gain / run
-    return send, take
+        unit = self.scenario.max_bid
+        return best_runs(window, seen, threshold / unit, cost_weight / unit, self._costs)[0]
 
 
 def budget_pressure(seen: Observation) -> Floats:

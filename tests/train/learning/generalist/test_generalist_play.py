@@ -43,13 +43,13 @@ def test_the_numpy_network_equals_the_torch_one(has_transit, has_budget):
         torch.nn.init.normal_(weights, std=0.2)
     features = 2 * torch.randn(3, 7, FEATURES)
     features[0, 0, :6] = 50  # a huge bid, which both must clip alike
-    context = Context(torch.randn(SIZE).numpy(), gamma=0.9, scale=1.7, move_chance=1)
+    context = Context(torch.randn(SIZE).numpy(), gamma=0.9, scale=1.7, move_chance=1, slowness=1)
     with torch.no_grad():
         values = network(features, context, has_transit, has_budget)
-    loss, gain, price = Network(network.arrays(), context, has_transit, has_budget)(features.numpy())
+    window, price = Network(network.arrays(), context, has_transit, has_budget)(features.numpy())
     np.testing.assert_allclose(price, values.price.numpy(), rtol=1e-4, atol=1e-3)
-    np.testing.assert_allclose(loss, values.landed[..., REACH - 1].numpy(), rtol=1e-4, atol=1e-3)
-    np.testing.assert_allclose(gain, values.sent[..., REACH].numpy(), rtol=1e-4, atol=1e-3)
+    np.testing.assert_allclose(window[..., :REACH], values.landed[..., :REACH].numpy(), rtol=1e-4, atol=1e-3)
+    np.testing.assert_allclose(window[..., REACH:], values.sent[..., REACH:].numpy(), rtol=1e-4, atol=1e-3)
 
 
 @pytest.mark.parametrize(

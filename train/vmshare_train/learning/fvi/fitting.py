@@ -13,7 +13,7 @@ from torch import Tensor
 
 from vmshare_baselines.moves.cost_tables import tabulated
 from vmshare_baselines.moves.routes import Routes
-from vmshare_baselines.moves.selection import best_moves
+from vmshare_baselines.moves.runs import best_runs
 from vmshare_env import Observation, Scenario
 from vmshare_env.arrays import Bools, Floats, Ints, Moves, Observations, Placements
 from vmshare_env.checks import MAX_LOOKAHEAD
@@ -59,15 +59,23 @@ class FittedValueIteration:
         routes: if given, a move may go to any station that a route reaches, and its first link is played.
         move_chance: the values are those of a market that allows a move with this chance at each step. At 1, a good
             move beats staying only by one auction's gain, since it could be made next time. Less widens that gap.
+        longest_run: it plays the first move of the best run of up to this many VMs.
     """
 
     def __init__(
-        self, markets: ValuedMarkets, gamma: float, seed: int, routes: Routes | None = None, move_chance: float = 1
+        self,
+        markets: ValuedMarkets,
+        gamma: float,
+        seed: int,
+        routes: Routes | None = None,
+        move_chance: float = 1,
+        longest_run: int = 1,
     ) -> None:
         self._played = markets
         self._scenario = scenario = markets.scenario
         self._gamma = gamma
         self._move_chance = move_chance
+        self._longest_run = longest_run
         self._rng = np.random.default_rng(seed)
         self._routes = routes
         self._costs = routes.costs if routes else tabulated(scenario.costs)
@@ -91,7 +99,9 @@ class FittedValueIteration:
                 best = self._routes.first_moves(before.seen, best)
             is_made = gains > 0
             if self._move_chance < 1:
-                is_made &= self._rng.random(len(best)) < self._move_chance
+                is_made &= self._rng.random(len(best)) < np.sqrt(
+                    self._move_chance
+                )  # less would seldom reach a good placement
             moves = self._explored(np.where(is_made[:, None], best, 0), before.seen)
             margins = self._coming_margins(before, revealed)
             features, seen, ended = self._played.step(moves)
@@ -107,10 +117,10 @@ class FittedValueIteration:
     def _best_moves(self, before: Evaluation) -> tuple[Moves, Floats]:
         """Each market's best legal move, and its gain net of the cost and the price."""
         values = before.values
-        send = -(values.landed[..., REACH - 1] + values.price[:, None]).double().numpy()
-        take = values.sent[..., REACH].double().numpy()
-        scores = self._scenario.network.restrict(before.seen.held, send, take, movable=before.seen.movable)
-        return best_moves(*scores, 1 / self._scenario.last_bid_scale, self._costs)
+        losses = values.landed[..., REACH - self._longest_run : REACH] + values.price[:, None, None]
+        gains = values.sent[..., REACH : REACH + self._longest_run]
+        window = torch.cat([losses, gains], 2).double().numpy()
+        return best_runs(window, before.seen, -np.inf, 1 / self._scenario.last_bid_scale, self._costs)
 
     def _explored(self, moves: Moves, seen: Observation) -> Moves:
         is_random = self._rng.random((len(moves), 1)) < _EXPLORATION

@@ -29,14 +29,19 @@ class Inputs:
 
     With `transit_and_budget`, the coming margins are those of the VMs that have landed, the expected gains are those
     from a landing on, and features of both rules follow. Those are 0 in a market without the rule.
+    `slowness` lengthens the memory of margins by that factor.
     """
 
-    def __init__(self, scenario: Scenario, forecast: bool, transit_and_budget: bool = False) -> None:
+    def __init__(
+        self, scenario: Scenario, forecast: bool, transit_and_budget: bool = False, slowness: float = 1
+    ) -> None:
         self._scenario = scenario
         self._transit_and_budget = transit_and_budget
         self._per_unit = scenario.max_bid / scenario.bid_scale
         self._reach = min(scenario.lookahead, REACH) or REACH
-        self._remembered = margins_for(scenario, self._reach, forgetting=0.45, optimism=0.2, smoothing=0.8)
+        forgetting = 0.45 / slowness
+        smoothing = 1 - 0.2 / slowness
+        self._remembered = margins_for(scenario, self._reach, forgetting, optimism=0.2, smoothing=smoothing)
         period = scenario.demand.period or 1
         self._forecasts = [forecast_of(scenario, share * period) for share in _FORECAST_SHARES] if forecast else []
         self._inflows = inflows_of(scenario)

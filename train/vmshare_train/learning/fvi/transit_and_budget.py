@@ -41,7 +41,7 @@ class TransitAndBudgetIteration(FittedValueIteration):
     """
 
     def _explored(self, moves: Moves, seen: Observation) -> Moves:
-        chance = np.full(len(moves), _MOVE_CHANCE / self._move_chance)
+        chance = np.full(len(moves), _MOVE_CHANCE / np.sqrt(self._move_chance))
         if self._scenario.move_budget is not None:
             # Otherwise an untrained network spends all at once, and never sees a late step with moves left.
             chance /= np.maximum(budget_pressure(seen), 1) ** _PACING

@@ -10,13 +10,15 @@ import numpy as np
 from vmshare_baselines.agents.base import Agent
 from vmshare_baselines.agents.planner import budget_pressure
 from vmshare_baselines.moves.routes import routes_of
-from vmshare_baselines.moves.selection import EVERY_STATION, best_moves, race
+from vmshare_baselines.moves.runs import best_runs, mean_changes
+from vmshare_baselines.moves.selection import EVERY_STATION, race
 from vmshare_baselines.protocol.rollout import Memory
 from vmshare_env import Observation
 from vmshare_env.arrays import Floats, Moves
 from vmshare_env.family.distance import far_outside
 from vmshare_env.family.ranges import RANGES
 from vmshare_env.model.rules import SupportedRules
+from vmshare_train.learning.fvi.inputs import REACH
 from vmshare_train.learning.generalist import storage
 from vmshare_train.learning.generalist.context import Context, GeneralistInputs
 from vmshare_train.learning.generalist.network import Network, usual_loss
@@ -32,7 +34,7 @@ _PRICE_WEIGHT = 0.75
 
 
 class Generalist(Agent):
-    """One policy for any market. It makes the move that gains most by its values, if that repays the cost.
+    """One policy for any market. It starts the run of moves that gains most by its values, if that repays the cost.
 
     It reads the market's settings and training episodes as the planner does. No weight changes, and nothing is tuned.
 
@@ -53,9 +55,10 @@ class Generalist(Agent):
         scenario = self.scenario
         _RULES.check(scenario.rules)
         self.run, weights = storage.load(folder)
-        self._inputs = GeneralistInputs(scenario)
+        context = Context.of(scenario)
+        self._inputs = GeneralistInputs(scenario, context)
         has_budget = scenario.move_budget is not None
-        self._network = Network(weights, Context.of(scenario), scenario.migration_time > 0, has_budget)
+        self._network = Network(weights, context, scenario.migration_time > 0, has_budget)
         self._routes = routes_of(scenario)
         # Its values are those of the nearest market of the family. What a move loses beyond that is charged on top.
         shortness = max(RANGES["horizon"].low / scenario.horizon, 1)
@@ -76,24 +79,25 @@ class Generalist(Agent):
     def decide(self, seen: Observation, memory: Memory) -> tuple[Moves, Memory]:
         """Each market's move, of shape (N, 2), and the next memory. See `Agent.decide`."""
         features, memory = self._inputs.features(seen, memory)
-        loss, gain, price = self._network(features)
+        window, price = self._network(features)
+        losses = window[..., :REACH]
         if self.scenario.move_budget is not None:
             # Lower still while the budget is spent more slowly than the time.
-            loss += (_PRICE_WEIGHT * np.minimum(budget_pressure(seen), 1) * np.maximum(price, 0))[:, None]
+            losses += (_PRICE_WEIGHT * np.minimum(budget_pressure(seen), 1) * np.maximum(price, 0))[:, None, None]
         if self._further_wait:
-            loss += self._further_wait * usual_loss(features)
-        send, take = self.scenario.network.restrict(seen.held, -loss, gain, movable=seen.movable)
-        journeys, net_gains = self._choose(send, take)
+            losses += self._further_wait * usual_loss(features)[..., None]
+        journeys, net_gains = self._choose(window, seen)
         moves = self._routes.first_moves(seen, np.where(net_gains[:, None] > 0, journeys, 0))
         if self.scenario.actions.name == "pair":
             # Its mask allows only some stations as the way to stay.
             moves = np.where(moves[:, :1] == moves[:, 1:], OpenMoves.of(seen).stays.argmax(1)[:, None], moves)
         return moves, memory
 
-    def _choose(self, send: Floats, take: Floats) -> tuple[Moves, Floats]:
+    def _choose(self, window: Floats, seen: Observation) -> tuple[Moves, Floats]:
         """A journey in each market, and a score that is above 0 if it is to be made."""
         if self.is_greedy:
-            return best_moves(send, take, self._cost_weight, self._routes.costs)
+            return best_runs(window, seen, 0, self._cost_weight, self._routes.costs)
+        send, take = self.scenario.network.restrict(seen.held, *mean_changes(window, 1), movable=seen.movable)
         # The global generator, which an evaluation seeds.
         uniforms = np.random.random((len(send), 2))  # noqa: NPY002
         noise = np.random.logistic(size=len(send))  # noqa: NPY002

@@ -35,12 +35,14 @@ class Context(NamedTuple):
         gamma: the discount per auction of the values that it estimates there.
         scale: the rough size of those values, in typical bids.
         move_chance: for `FittedValueIteration`. It is low where waiting a step matters little beside the cost.
+        slowness: for `Inputs`. PUFF's margins are noisy, so they are remembered for longer where users stay long.
     """
 
     numbers: Floats
     gamma: float
     scale: float
     move_chance: float
+    slowness: float
 
     @classmethod
     def of(cls, scenario: Scenario) -> "Context":
@@ -84,17 +86,28 @@ class Context(NamedTuple):
             2 * columns["bid_tail"][0],
             min(columns["load"].std() * 5, 1.5),
         ]
-        scale = math.sqrt((1 + cost + auctions_per_move / 5) * auctions_ahead / 60)
-        move_chance = 1 / (1 + min(cost / 3, bounded["stay"] / 15, 3)) / math.sqrt(min(scenario.moves_per_auction, 8))
-        return cls(np.array(numbers, np.float32), float(1 - 1 / auctions_ahead), scale, float(move_chance))
+        dearness = cost + auctions_per_move / 5  # in bids: a rationed move has a price too
+        scale = math.sqrt((1 + dearness) * auctions_ahead / 60)
+        stay = float(bounded["stay"])
+        wait = _harmless_wait(dearness, stay, auctions_ahead)
+        move_chance = 1 / (1 + wait) / math.sqrt(min(scenario.moves_per_auction, 8))
+        slowness = max(stay / 10, 1) if scenario.auction == "puff" else 1
+        return cls(np.array(numbers, np.float32), float(1 - 1 / auctions_ahead), scale, move_chance, slowness)
 
 
 class GeneralistInputs(Inputs):
     """The fvi network's inputs under every rule. A cost beyond the family's reads as the family's highest."""
 
-    def __init__(self, scenario: Scenario) -> None:
-        super().__init__(scenario, forecast=True, transit_and_budget=True)
+    def __init__(self, scenario: Scenario, context: Context) -> None:
+        super().__init__(scenario, forecast=True, transit_and_budget=True, slowness=context.slowness)
         self._cost = np.minimum(self._cost, math.log1p(MOST_COST) - 1)
+
+
+def _harmless_wait(dearness: float, stay: float, auctions_ahead: float) -> float:
+    """The auctions by which a move can be put off with little loss. It is long where moves are dear and users stay."""
+    by_cost = dearness * max(stay, 10) / 30
+    by_stay = max(stay, 20) / 15
+    return float(min(by_cost, by_stay, auctions_ahead / 4))
 
 
 def _within_range(name: str, value: float) -> float:

@@ -9,6 +9,7 @@ from vmshare_env import Observation, Scenario, random_scenario
 from vmshare_env.arrays import Bools, Moves, Observations
 from vmshare_train.learning.envs.staggered import StaggeredMarkets
 from vmshare_train.learning.fvi.fitting import FittedValueIteration
+from vmshare_train.learning.fvi.inputs import REACH
 from vmshare_train.learning.fvi.policy import Values
 from vmshare_train.learning.fvi.transit_and_budget import TransitAndBudgetIteration
 from vmshare_train.learning.generalist.context import Context, GeneralistInputs
@@ -35,12 +36,13 @@ class TrainingMarket:
         self.count = max(stations // scenario.stations, 1)
         self.context = Context.of(scenario)
         self._network = network
-        self._inputs = GeneralistInputs(scenario)
+        self._inputs = GeneralistInputs(scenario, self.context)
         self._copies = StaggeredMarkets(scenario, self.count, seed, self.is_warm)
         self._memory: Memory = None
         self._rules = scenario.migration_time > 0, scenario.move_budget is not None
         iteration = TransitAndBudgetIteration if any(self._rules) else FittedValueIteration
-        self._losses = iteration(self, self.context.gamma, seed, routes_of(scenario), self.context.move_chance).losses()
+        fitting = iteration(self, self.context.gamma, seed, routes_of(scenario), self.context.move_chance, REACH)
+        self._losses = fitting.losses()
 
     def next_loss(self) -> Tensor:
         """Take a step. Its root mean square error, in the market's scale, gives all markets gradients of one size."""

@@ -50,8 +50,8 @@ class Network:
         gains, self._shifts = self._linear("modulation", summary).reshape(2, LAYERS, -1)
         self._gains = 1 + gains
 
-    def __call__(self, features: Floats) -> tuple[Floats, Floats, Floats]:
-        """In bids: a station's loss if it sends a VM and gain if it takes one, (N, K), and a move's price, (N,)."""
+    def __call__(self, features: Floats) -> tuple[Floats, Floats]:
+        """In bids: the values of the VMs that a station could send or be sent, (N, K, `WINDOW`), and a move's price."""
         markets = len(features)
         margins = features[..., :WINDOW]
         centred = features.copy()
@@ -61,14 +61,13 @@ class Network:
         stations = self._activated(1, "own", stations, self._linear("others", summary))
 
         future = self._linear("future", stations)
-        loss = margins[..., REACH - 1] + self._value(future, features, REACH - 1)
+        window = margins + self._values(future, features)
         if self._has_transit:
-            gain = self._value(future + self._linear("delay", stations)[..., -HEAD:], features, REACH)
-        else:
-            gain = margins[..., REACH] + self._value(future, features, REACH)
+            delayed = future + self._linear("delay", stations)[..., -HEAD:]
+            window[..., REACH:] = self._values(delayed, features)[..., REACH:]
         if not self._has_budget:
-            return loss, gain, np.zeros(markets)
-        return loss, gain, self._scale * self._linear("price", stations.mean(1))[:, 0]
+            return window, np.zeros(markets)
+        return window, self._scale * self._linear("price", stations.mean(1))[:, 0]
 
     def _linear(self, layer: str, inputs: Floats) -> Floats:
         return self._product(layer, inputs) + self._weights[f"{layer}.bias"]
@@ -82,11 +81,11 @@ class Network:
         _activate(outputs, by_market + self._weights[f"{layer}.bias"], self._gains[depth], self._shifts[depth])
         return outputs
 
-    def _value(self, head: Floats, features: Floats, place: int) -> Floats:
-        """The learnt value of the VM at `place` in the window: its offset, plus its weighted margins."""
-        values = np.empty(head.shape[:2])
-        _weigh(head, features, place, values)
-        return self._scale * values
+    def _values(self, head: Floats, features: Floats) -> Floats:
+        """The learnt value of each VM in the window: its offset, plus its weighted margins."""
+        values = np.empty((*head.shape[:2], WINDOW))
+        _weigh(head, features, self._scale, values)
+        return values
 
 
 @compiled
@@ -105,12 +104,13 @@ def _activate(layer: Floats, biases: Floats, gains: Floats, shifts: Floats) -> N
 
 
 @compiled
-def _weigh(head: Floats, features: Floats, place: int, values: Floats) -> None:
-    markets, stations = values.shape
+def _weigh(head: Floats, features: Floats, scale: float, values: Floats) -> None:
+    markets, stations, _ = values.shape
     for n in range(markets):
         for k in range(stations):
-            margin = min(max(features[n, k, place], -MOST_MARGIN), MOST_MARGIN)
-            value = head[n, k, place] + head[n, k, WINDOW] * (3 * margin - 0.75)
-            for window in range(1, WINDOWS):
-                value += head[n, k, WINDOW + window] * features[n, k, window * WINDOW + place]
-            values[n, k] = value
+            for place in range(WINDOW):
+                margin = min(max(features[n, k, place], -MOST_MARGIN), MOST_MARGIN)
+                value = head[n, k, place] + head[n, k, WINDOW] * (3 * margin - 0.75)
+                for window in range(1, WINDOWS):
+                    value += head[n, k, WINDOW + window] * features[n, k, window * WINDOW + place]
+                values[n, k, place] = scale * value

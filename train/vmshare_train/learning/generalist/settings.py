@@ -20,8 +20,8 @@ class Settings:
     """
 
     seed: int = 0
-    markets: int = 400
-    updates: int = 12_000
+    markets: int = 800
+    updates: int = 30_000
     markets_per_update: int = 4
     stations_per_step: int = 512
     hidden: int = 96
