@@ -2,7 +2,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 
 # $(call pip-install,ENVIRONMENT,ARGUMENTS) shows pip's output only if it fails.
-# Most of torch is never imported, so Python compiles each module at its first use instead.
+# Most of torch is never imported, so Python compiles each module at its first use instead, and must keep the result.
+unexport PYTHONDONTWRITEBYTECODE
 define pip-install
 @echo "Installing into $(1). The first time takes a few minutes." >&2
 @$(1)/bin/pip install --disable-pip-version-check --no-compile $(2) > $(1)/install.log 2>&1 \
