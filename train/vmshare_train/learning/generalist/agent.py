@@ -29,7 +29,7 @@ _RULES = SupportedRules("the generalist", *RULES)
 _SHARPNESS = 20.0  # logits for each typical bid that a move gains, when it samples
 
 # Fitting leaves lasting gains too low and a move's price too high. Both weights were chosen on the validation markets.
-_COST_WEIGHT = 0.93
+_COST_WEIGHT = 0.88
 _PRICE_WEIGHT = 0.75
 
 
