@@ -81,7 +81,7 @@ def test_the_command_writes_its_figures_and_keeps_them(vmshare, monkeypatch):
     assert stored["format"] == 1
     assert stored["witness"] == market_witness(Scenario("VMSharePUFF-v0", vms=3, horizon=3))
     assert f"{stored['value']:.4f}" in printed
-    assert "whole books" in printed
+    assert "every bid" in printed
 
 
 @pytest.mark.parametrize(

@@ -38,7 +38,7 @@ def ceiling(
         found = vmshare_train.ceiling(scenario, episodes=episodes, seed=seed)
         rows = [
             ["ceiling: no agent can expect more", interval(found.value, found.low, found.high)],
-            ["reached by a policy that sees whole books", interval(*found.greedy)],
+            ["reached by a policy that sees every bid", interval(*found.greedy)],
         ]
         ResultTable("Shares of the hindsight optimum", ["", "score [95%]"], rows).print()
         print("The best score without knowledge of the future lies between the two.")

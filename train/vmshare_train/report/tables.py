@@ -180,7 +180,7 @@ def notes(results: ScenarioResults) -> list[str]:
     sentences = [*results["caveats"], *training_notes(results)]
     if ceiling := results["ceiling"]:
         figure = interval(ceiling["value"], ceiling["low"], ceiling["high"])
-        reached = f"a policy that sees whole books scores {ceiling['greedy']:.4f}"
+        reached = f"a policy that sees every bid scores {ceiling['greedy']:.4f}"
         sentences.append(f"The ceiling is {figure}, and {reached} ({ceiling['command']}).")
         if results["scenario"]["lookahead"] == 0:
             sentences.append("The ceiling is that of agents who see the bids, so for blind ones it is loose.")

@@ -30,7 +30,7 @@ _SHARPNESS = 20.0  # logits for each typical bid that a move gains, when it samp
 
 # Fitting leaves lasting gains too low and a move's price too high. Both weights were chosen on the validation markets.
 _COST_WEIGHT = 0.88
-_PRICE_WEIGHT = 0.75
+_PRICE_WEIGHT = 0.85
 
 
 class Generalist(Agent):

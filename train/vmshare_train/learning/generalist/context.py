@@ -26,6 +26,8 @@ _STAYS_AHEAD = 4
 _AUCTIONS_TO_REPAY_A_BID = 30
 _MOVES_AHEAD = 8
 
+_FEW_STATIONS = 8  # with more, a move already waits for its turn
+
 
 class Context(NamedTuple):
     """A market, as far as the network tells it from others.
@@ -90,6 +92,7 @@ class Context(NamedTuple):
         scale = math.sqrt((1 + dearness) * auctions_ahead / 60)
         stay = float(bounded["stay"])
         wait = _harmless_wait(dearness, stay, auctions_ahead)
+        wait *= min(_FEW_STATIONS / scenario.stations, 1)
         move_chance = 1 / (1 + wait) / math.sqrt(min(scenario.moves_per_auction, 8))
         slowness = max(stay / 10, 1) if scenario.auction == "puff" else 1
         return cls(np.array(numbers, np.float32), float(1 - 1 / auctions_ahead), scale, move_chance, slowness)
