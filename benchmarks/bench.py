@@ -142,7 +142,8 @@ def share_of_training(network: str) -> Row:
 
         return call
 
-    for name in "reset", "step", "env_method":
+    # Wrappers call the two halves of `step`, and never `step` itself.
+    for name in "reset", "step_async", "step_wait", "env_method":
         setattr(envs, name, timed(getattr(envs, name)))
     model = build_model(Recipe.build(envs.scenario, network=network), envs, 0.003, 0).learn(10_000)
     spent.clear()

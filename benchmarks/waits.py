@@ -132,7 +132,8 @@ def made_up_traffic(path: Path) -> Path:
 
 def measure(runner: Runner, traffic: Path) -> Iterator[tuple[str, float]]:
     trace = ["--traffic", str(traffic), "--vms", "100"]
-    markets = {name: [f"VMShare{name}-v0"] for name in ("Dynamic", "City", "Road", "Budget")} | {traffic.name: trace}
+    ids = "VMShare-v0", "VMShareDynamic-v0", "VMShareCity-v0", "VMShareRoad-v0", "VMShareBudget-v0"
+    markets = {env_id: [env_id] for env_id in ids} | {traffic.name: trace}
     for name, market in markets.items():
         compare = ["compare", *market, "--steps", "0"]
         yield f"compare --steps 0, {name}", runner.uncached(compare)
