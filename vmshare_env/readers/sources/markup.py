@@ -20,6 +20,7 @@ _MOST_REPEATS = 1024  # a style may run to the end of the sheet
 class Markup:
     """Of one sheet. `faults` has each cell's error, such as "#REF!", or else `NO_VALUE`."""
 
+    is_ods: bool = False  # only then is `merged` filled, since calamine knows the other formats' merged cells
     faults: dict[Cell, str] = field(default_factory=dict)
     merged: list[tuple[Cell, Cell]] = field(default_factory=list)
     hidden_rows: set[int] = field(default_factory=set)
@@ -97,7 +98,7 @@ def _of_xlsx(archive: zipfile.ZipFile, sheet: str) -> Markup:
 
 
 def _of_ods(archive: zipfile.ZipFile, sheet: str) -> Markup:
-    markup = Markup()
+    markup = Markup(is_ods=True)
     row = columns = 0
     for tag, element in _elements(_part(archive, "content.xml")):
         if tag not in ("table", "table-column", "table-row"):
@@ -107,7 +108,7 @@ def _of_ods(archive: zipfile.ZipFile, sheet: str) -> Markup:
         if tag == "table":
             if attributes.get("name") == sheet:
                 break
-            markup = Markup()
+            markup = Markup(is_ods=True)
             row = columns = 0
         elif tag == "table-column":
             repeats = range(columns, columns + int(attributes.get("number-columns-repeated", 1)))

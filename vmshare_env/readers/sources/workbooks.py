@@ -1,5 +1,6 @@
 """The sheets of a workbook, as the lines of text that a spreadsheet would export."""
 
+import inspect
 import io
 import re
 import zlib
@@ -53,7 +54,10 @@ class Worksheet:
 
     def _load(self) -> Any:
         with _workbook(self._file) as workbook:
-            return workbook.get_sheet_by_name(self._name)
+            load = workbook.get_sheet_by_name
+            if "load_merged_cells" not in inspect.signature(load).parameters:  # python-calamine before 0.12
+                return load(self._name)
+            return load(self._name, load_merged_cells=not self._markup.is_ods)
 
     def lines(self) -> Iterator[str]:
         """One line for each row from the first, with tabs between the cells."""
@@ -81,7 +85,9 @@ class Worksheet:
             yield f"{_name(blank)} was read as blank, but in xls and xlsb so is an error: save the workbook as xlsx"
 
     def _merged(self, sheet: Any) -> list[tuple[Cell, Cell]]:
-        return sheet.merged_cell_ranges or self._markup.merged
+        if self._markup.is_ods:
+            return self._markup.merged
+        return sheet.merged_cell_ranges or []
 
     def _left(self, sheet: Any) -> int:
         """The first column that holds anything."""

@@ -148,6 +148,14 @@ def test_ods_has_merged_cells_and_errors_too():
         read_bids(ods('<table:table-cell table:formula="of:=1+9"/>'))
 
 
+@pytest.mark.filterwarnings("error::DeprecationWarning")
+def test_an_ods_with_nothing_merged_is_read():
+    path = ods('<table:table-cell office:value-type="float" office:value="40"/>')
+    rewritten(path, ' table:number-rows-spanned="2"', "")
+    station = '<table:table-cell office:value-type="string" office:string-value="N"/>'
+    assert read_bids(rewritten(path, "<table:covered-table-cell/>", station)).to_json() == plain_bids()
+
+
 FRAMES = {
     "a range of epochs": LOAD.set_axis(EPOCHS.rename("time")),
     "an unnamed range of epochs": LOAD.set_axis(EPOCHS),
