@@ -26,6 +26,7 @@ POOL_SIZES = {
     "VMShareDynamic-v0": 600,
     "VMShareBlind-v0": 600,
     "VMShareRoad-v0": 600,
+    "VMShareBudget-v0": 600,
     "VMShareCity-v0": 60,
 }
 RIVALS = ("cmap-tuned", "planner", "pretrained")
