@@ -20,6 +20,7 @@ class Wrapped:
             sample plays as usual, with a warning.
         per_station: the agent was trained on the PettingZoo form, and plays every station. `wrapper` then gets
             the PettingZoo environment.
+        trusted: the agent's zip and its saved `VecNormalize` may run any code while they are loaded.
 
     Raises:
         ValueError: a wrapper is not callable, or a flag is neither True nor False.
@@ -30,13 +31,14 @@ class Wrapped:
     vec_wrapper: Callable[[Any], Any] | None = None
     deterministic: bool = True
     per_station: bool = False
+    trusted: bool = False
 
     def __post_init__(self) -> None:
         for name in "wrapper", "vec_wrapper":
             value = getattr(self, name)
             if not (value is None or callable(value)):
                 raise ValueError(f"{name} must be a function from an environment to the wrapped one, not {value!r:.80}")
-        for name in "deterministic", "per_station":
+        for name in "deterministic", "per_station", "trusted":
             if getattr(self, name) not in (True, False):
                 raise ValueError(f"{name} must be True or False, not {getattr(self, name)!r:.80}")
 
@@ -47,7 +49,7 @@ class Wrapped:
             agent: any agent. If it is `Wrapped` too, its own wrappers go around these.
 
         Returns:
-            A new `Wrapped`. It samples if either does, and plays per station if either does.
+            A new `Wrapped`. It samples, plays per station or is trusted if either does or is.
         """
         inner = as_wrapped(agent)
         return Wrapped(
@@ -56,6 +58,7 @@ class Wrapped:
             _chained(self.vec_wrapper, inner.vec_wrapper),
             self.deterministic and inner.deterministic,
             self.per_station or inner.per_station,
+            self.trusted or inner.trusted,
         )
 
 

@@ -1,4 +1,4 @@
-"""The agents that a command names: --policy, --agent and --sample."""
+"""The agents that a command names: --policy, --agent, --sample and --trust."""
 
 import glob
 import re
@@ -21,6 +21,7 @@ Policies = Annotated[
     ),
 ]
 Sample = Annotated[bool, Option("--sample", help="Your agents sample their actions, instead of taking the likeliest.")]
+Trust = Annotated[bool, Option("--trust", help="Your SB3 zips may run any code while they are loaded.")]
 
 
 def short_names(policies: list[str], taken: Collection[str]) -> dict[str, str]:
@@ -31,7 +32,9 @@ def short_names(policies: list[str], taken: Collection[str]) -> dict[str, str]:
     return named
 
 
-def policies_from(texts: Sequence[str] | None, taken: Collection[str], sample: bool) -> dict[str, list[Any]]:
+def policies_from(
+    texts: Sequence[str] | None, taken: Collection[str], sample: bool, trust: bool = False
+) -> dict[str, list[Any]]:
     """Parse --policy into the seeds of each agent, by name. Default names avoid those in `taken`."""
     given = [_name_and_path(text) for text in texts or ()]
     chosen = {name for name, _ in given if name}
@@ -47,9 +50,12 @@ def policies_from(texts: Sequence[str] | None, taken: Collection[str], sample: b
             if any(Path(one).resolve() == Path(other).resolve() for other in group):
                 raise ValueError(f"{one} is given twice as a seed of {name!r}")
             group.append(one)
-    if sample:
-        return {name: [Wrapped(path, deterministic=False) for path in paths] for name, paths in seeds.items()}
-    return seeds
+    return {name: [with_flags(path, sample, trust) for path in paths] for name, paths in seeds.items()}
+
+
+def with_flags(agent: str, sample: bool = False, trust: bool = False) -> Any:
+    """The agent as --sample and --trust ask for it."""
+    return Wrapped(agent, deterministic=not sample, trusted=trust) if sample or trust else agent
 
 
 def learners_from(texts: Sequence[str], taken: Collection[str]) -> dict[str, str]:
