@@ -15,15 +15,17 @@ DOCS = Path(__file__).resolve().parent.parent
 ROOT = DOCS.parent
 EXAMPLES = ROOT / "examples"
 EXAMPLES_PAGE = DOCS / "reference" / "examples.md"
+CHANGELOG_PAGE = DOCS / "reference" / "changelog.md"
 
 MARKER = re.compile(r"^<!-- generated: (\w+) -->$", re.MULTILINE)
 # The path of a relative link: what follows "](", up to its anchor or its end.
 LINK = re.compile(r"(?<=\]\()[\w./-]+(?=[#)])")
 
 
-def readme_markdown() -> str:
-    text = (ROOT / "README.md").read_text(encoding="utf-8")
-    return LINK.sub(lambda link: _relative(ROOT / link[0], DOCS), text)
+def moved_markdown(name: str, folder: Path) -> str:
+    """A page of the repository's root, with its links as seen from `folder`."""
+    text = (ROOT / name).read_text(encoding="utf-8")
+    return LINK.sub(lambda link: _relative(ROOT / link[0], folder), text)
 
 
 def examples_markdown() -> str:
@@ -35,7 +37,8 @@ def examples_markdown() -> str:
 
 
 GENERATORS: dict[str, Callable[[], str]] = {
-    "readme": readme_markdown,
+    "readme": lambda: moved_markdown("README.md", DOCS),
+    "changelog": lambda: moved_markdown("CHANGELOG.md", CHANGELOG_PAGE.parent),
     "examples": examples_markdown,
     "api": api_markdown,
     "commands": commands_markdown,
@@ -47,10 +50,12 @@ def _relative(target: Path, folder: Path) -> str:
 
 
 def _on_site(link: str, folder: Path) -> str:
-    """The README and the examples have pages. MyST offers any other file as a download."""
+    """The README, the changelog and the examples have pages. MyST offers any other file as a download."""
     target = (folder / link).resolve()
     if target == ROOT / "README.md":
         return _relative(DOCS / "index.md", folder)
+    if target == ROOT / "CHANGELOG.md":
+        return _relative(CHANGELOG_PAGE, folder)
     if target == EXAMPLES:
         return _relative(EXAMPLES_PAGE, folder)
     if target.parent == EXAMPLES and target.suffix == ".py":
