@@ -2,7 +2,8 @@
 
 import difflib
 import math
-from collections.abc import Collection, Iterable, Iterator
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from numbers import Real
 from typing import Any
@@ -69,11 +70,58 @@ def counts(name: str, values: Any, high: int = MAX_VMS) -> Ints:
     return array.astype(np.int64)
 
 
-def placement_of(placement: Any, stations: int, vms: int) -> Placements:
-    """`placement` as one count for each station, which must add up to `vms`."""
-    held = counts("placement", placement)
-    if held.shape != (stations,):
-        raise ValueError(f"placement must have {stations} entries, but has shape {held.shape}")
+def station_names(values: Any, labels: Sequence[str]) -> list[str] | None:
+    """The keys of a mapping, or the index of a Series or a DataFrame. None if `values` names no stations."""
+    if isinstance(values, Mapping):
+        return list(map(str, values))
+    if not hasattr(values, "iloc"):
+        return None
+    names = list(map(str, values.index))
+    is_default_index = values.index.tolist() == list(range(len(values)))
+    return None if is_default_index and not set(names) <= set(labels) else names
+
+
+def by_station(
+    name: str, values: Any, labels: Sequence[str], default: Any = None, others: bool = False, listed: Sequence[str] = ()
+) -> Any:
+    """Per-station `values` in the order of `labels`. Those with names are matched by name, and the rest pass.
+
+    Args:
+        name: the argument, for messages.
+        values: anything. A mapping, a Series and the rows of a DataFrame have names.
+        labels: the stations' names.
+        default: the value of a station that is left out. With None, none may be.
+        others: whether `values` may also name stations that the market lacks.
+        listed: another order that the user has seen the stations in. With one, a list without names is refused.
+    """
+    names = station_names(values, labels)
+    if names is None:
+        if listed and np.iterable(values):
+            raise ValueError(
+                f"{name} names no stations, so its order is in doubt: they were given as {', '.join(listed):.80}, but "
+                f"scenario.labels has {', '.join(labels):.80}. Give it by name, as a dict, a Series or a DataFrame"
+            )
+        return values
+    if len(set(names)) < len(names):
+        raise ValueError(f"{name} names a station twice: {Counter(names).most_common(1)[0][0]!r}")
+    if not others:
+        known(f"station in {name}", names, dict.fromkeys(labels))
+    given = dict(zip(names, values.values() if isinstance(values, Mapping) else values.to_numpy(), strict=True))
+    if default is None and (missing := [label for label in labels if label not in given]):
+        raise ValueError(f"{name} has no entry for the station {missing[0]!r}")
+    return [given.get(label, default) for label in labels]
+
+
+def numbered(stations: int) -> tuple[str, ...]:
+    """The labels of stations that have no names."""
+    return tuple(map(str, range(stations)))
+
+
+def placement_of(placement: Any, labels: Sequence[str], vms: int) -> Placements:
+    """`placement` as one count for each station, which must add up to `vms`. By name, a station left out has 0."""
+    held = counts("placement", by_station("placement", placement, labels, default=0))
+    if held.shape != (len(labels),):
+        raise ValueError(f"placement must have {len(labels)} entries, but has shape {held.shape}")
     if held.sum() != vms:
         raise ValueError(f"placement must sum to {vms}, the number of VMs, not {held.sum()}")
     return held

@@ -1,6 +1,7 @@
 """`Demand`: the base class of all demands, which also wraps a user's own function."""
 
-import warnings
+import hashlib
+import zlib
 from collections.abc import Callable, Mapping, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ from vmshare_env.arrays import Array, Floats, Ints, Keys, Users
 from vmshare_env.checks import MAX_HORIZON, MAX_STATIONS, positive, whole
 from vmshare_env.demand.bids.scale import bid_scale
 from vmshare_env.demand.snapshots import Snapshots
-from vmshare_env.demand.table import add_mean_requested, as_rows, by_bid
+from vmshare_env.demand.table import COLUMNS, add_mean_requested, as_rows, by_bid
 from vmshare_env.demand.time_of_day import TimeOfDay
 from vmshare_env.kernel.sampling.random import DEMAND_STREAM
 
@@ -21,11 +22,34 @@ _SAMPLED_EPISODES = 32
 _ENOUGH_BIDS = 10_000
 _FIRST_REPEATED = 8  # draws, which are made twice to see that the table is the same; later, one in `_REPEAT_EVERY`
 _REPEAT_EVERY = 64
-_NOT_REPEATABLE = (
-    "The demand function gave two different tables from the same generator, so a seed does not fix an episode and "
-    "agents do not meet the same users. Take every random number from the generator that it is given (in SciPy and "
-    "pandas, random_state=rng), and keep no state between calls."
-)
+
+
+def days_to_hold_out(count: int) -> int:
+    """How many of `count` recorded days are for testing: a fifth, and at least one of two."""
+    return max(1, round(count / 5)) if count > 1 else 0
+
+
+def split_days(count: int, split: str, held_out: int | None = None) -> Ints:
+    """Which of `count` days a split takes. The last `held_out` are for testing, and as many before them for tuning.
+
+    A split that would be left with none shares the training days.
+    """
+    held_out = days_to_hold_out(count) if held_out is None else held_out
+    first_test = count - held_out
+    first_tune = first_test - held_out if first_test > held_out else first_test
+    parts = np.split(np.arange(count), [first_tune, first_test])
+    days = parts[SPLITS.index(split)]
+    return days if len(days) else parts[0]
+
+
+def require_repeated(first: Users, second: Users) -> None:
+    """Refuse a demand that drew these two tables from one key, unless they are equal."""
+    if not np.array_equal(first, second):
+        raise ValueError(
+            "the demand does not repeat: it gave two different tables from the same generator, so agents would not "
+            "meet the same users. Take every random number from the generator that it is given (in SciPy and "
+            "pandas, random_state=rng), and keep no state between calls"
+        )
 
 
 class EpisodeTables(NamedTuple):
@@ -49,7 +73,7 @@ class Demand:
     Args:
         draw: maps a NumPy generator to one episode's table: a dict of columns or a DataFrame with `station`,
             `vms`, `bid` (per VM) and optionally the steps `start` and `end` (exclusive). A list of rows in that
-            order also serves. The table must depend on the generator alone; if it does not, a warning says so.
+            order also serves. The table must depend on the generator alone; a draw that does not is refused.
         stations: their number, or their names. In a table a station is its name, or its index if no name
             is a number.
         max_bid: no bid is higher. The observation counts money in this unit.
@@ -72,7 +96,7 @@ class Demand:
     travels = False  # whether moving from station to station is what its users mostly do
     longest_stay = 0  # at one station, where a user's age tells when they will go
     caveat = ""  # what every report on this demand must say
-    is_repeatable = True  # until a user's function has given two tables for one key
+    listed_labels: tuple[str, ...] = ()  # the stations as the user listed them, if a reader sorted them otherwise
     time_of_day: TimeOfDay | None = None  # of a trace; like `source`, it is no part of the JSON
     _draws = 0
 
@@ -131,12 +155,9 @@ class Demand:
 
     def _checked_table(self, key: int) -> Users:
         rows = self._table(key)
-        is_due = self._draws < _FIRST_REPEATED or self._draws % _REPEAT_EVERY == 0
+        if self._draws < _FIRST_REPEATED or self._draws % _REPEAT_EVERY == 0:
+            require_repeated(rows, self._table(key))
         self._draws += 1
-        if is_due and self.is_repeatable and not np.array_equal(rows, self._table(key)):
-            self.is_repeatable = False
-            self.caveat = f"{self.caveat} {_NOT_REPEATABLE}".strip()
-            warnings.warn(_NOT_REPEATABLE, stacklevel=2)
         return rows
 
     def _table(self, key: int) -> Users:
@@ -185,6 +206,15 @@ class Demand:
                 break
         return bid_scale(np.concatenate(bids), self.max_bid)
 
+    @property
+    def highest_bid(self) -> float:
+        """No bid of any split is higher. It exceeds `max_bid` only where a held-out day has the highest."""
+        return self.max_bid
+
+    def steps_needed(self, split: str) -> int:
+        """The shortest horizon that cuts no recorded episode of `split` short, where they differ in length."""
+        return 0
+
     def expected_users(self, horizon: int) -> float:
         """The expected rows of a table of `horizon` steps, or 0 if that is not known before drawing."""
         return 0
@@ -206,11 +236,11 @@ class Demand:
 
     @property
     def held_out_days(self) -> int:
-        """How many recorded days each of "tune" and "test" takes: a fifth."""
-        return max(1, round(self.recorded_days / 5)) if self.recorded_days >= len(SPLITS) else 0
+        """How many recorded days are for testing alone."""
+        return days_to_hold_out(self.recorded_days)
 
     def days_of(self, split: str) -> Ints:
-        """The recorded days of a split. With fewer than three days, every split gets them all.
+        """The recorded days of a split. Of two days, tuning shares the first with training. All share a single one.
 
         Args:
             split: "train", "tune" or "test".
@@ -218,16 +248,45 @@ class Demand:
         Returns:
             The days' indices, in order.
         """
-        days = np.arange(max(self.recorded_days, 1))
-        if not self.held_out_days:
-            return days
-        first_test = len(days) - self.held_out_days
-        first_tune = first_test - self.held_out_days
-        return np.split(days, [first_tune, first_test])[SPLITS.index(split)]
+        return split_days(max(self.recorded_days, 1), split, self.held_out_days)
+
+    def training_only(self) -> "Demand":
+        """Leave out the tuning and test days of a file.
+
+        Returns:
+            A demand that gives the same market for `split="train"`, and holds no other day. Without a file, this one.
+        """
+        return self
+
+    def as_released(self) -> "Demand":
+        """The market that this data gave when all days set the horizon and `max_bid`, as older stored files mean it."""
+        return self
+
+    def day_digests(self) -> list[str]:
+        """Identify the recorded days, wherever in a file they stand.
+
+        Returns:
+            A short hash of each day's own data, in the order of the days.
+        """
+        return [hashlib.sha256(self._day_data(day).tobytes()).hexdigest()[:16] for day in range(self.recorded_days)]
+
+    def _day_data(self, day: int) -> Array:
+        rows = self.draw_tables(np.zeros(1, np.uint64), np.array([day]), self.horizon or 1).rows
+        return self._in_fixed_order(*(rows[name] for name in COLUMNS))
+
+    def _in_fixed_order(self, station: Ints, *columns: Array) -> Array:
+        """Columns as one array that depends neither on the order of their rows nor on the other stations."""
+        names = np.array([zlib.crc32(label.encode()) for label in self.labels])
+        table = np.array([names[station], *columns], np.float64)
+        return table[:, np.lexsort(table)]
 
     def split_note(self, unit: str) -> str:
         """A sentence on how the recorded days are split. `unit` is the word for one, such as "day"."""
-        if not self.held_out_days:
+        if not self.held_out_days and self.recorded_days < len(SPLITS):
             return f"{self.recorded_days} {unit}(s) are too few to split (3 are needed), so results are in-sample"
+        if not self.held_out_days:
+            return f"{self.recorded_days} {unit}s, with none held out, so results are in-sample"
         train, tune, test = (len(self.days_of(split)) for split in SPLITS)
+        if train + test == self.recorded_days:
+            return f"{self.recorded_days} {unit}s, in order: {train} to train and tune, {test} to test"
         return f"{self.recorded_days} {unit}s, in order: {train} to train, {tune} to tune, {test} to test"

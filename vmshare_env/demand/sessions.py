@@ -9,9 +9,9 @@ import numpy as np
 
 from vmshare_env.arrays import Array, Floats, Ints, Keys
 from vmshare_env.checks import MAX_HORIZON, MAX_VMS, amounts, counts, floats, whole
-from vmshare_env.demand.base import SPLITS, Demand, EpisodeTables
+from vmshare_env.demand.base import SPLITS, EpisodeTables
 from vmshare_env.demand.bids.scale import bid_scale
-from vmshare_env.demand.recorded import scarce_supply
+from vmshare_env.demand.recorded import Recorded, scarce_supply
 from vmshare_env.demand.user_distribution import Bids, UserDistribution
 from vmshare_env.kernel.sampling.random import DEMAND_STREAM
 from vmshare_env.kernel.state import FOREVER, ROW
@@ -19,7 +19,7 @@ from vmshare_env.kernel.state import FOREVER, ROW
 _PACKED_TYPES = ("u1", "u2", "u4", "f8")
 
 
-class Sessions(Demand):
+class Sessions(Recorded):
     """Replays users' recorded stays at stations: the kind "sessions", which `read_sessions` returns.
 
     Stays are listed by day, then by user, then by time. Users have no ids: only their places in that list.
@@ -36,6 +36,7 @@ class Sessions(Demand):
         by_user: whether the same days are listed three times, with the users of each split in turn.
         requests, bids: what users' requests and bids are drawn from, where they were not recorded.
         centres: each station's coordinates, where they are known.
+        held_out: the number of test days, unless the split is by user.
 
     Attributes:
         centres: None, or a dict that the `positions` setting takes.
@@ -60,6 +61,7 @@ class Sessions(Demand):
         requests: Sequence[int] = (1, 3),
         bids: Bids = (0, 1),
         centres: Any = None,
+        held_out: int | None = None,
     ) -> None:
         self._steps = whole("steps", steps, 1, MAX_HORIZON)
         self._window = self._steps if window is None else whole("window", window, 1, self._steps)
@@ -74,8 +76,11 @@ class Sessions(Demand):
         self._bids = None if user_bids is None else amounts("user_bids", _unpacked("user_bids", user_bids))
         self.recorded_days = len(self._users_per_day)
         self.by_user = bool(by_user)
+        self._set_days(self.recorded_days, held_out)
+        if self._bids is not None and self._bids.shape != self._stays.shape:
+            raise ValueError(f"user_bids must list {len(self._stays):,} numbers")
 
-        max_bid = self._user_distribution.max_bid if self._bids is None else self._bids.max(initial=0) or 1
+        max_bid = self._from_training(self._highest_on, held_out)
         # A clock counts from the episode's start, which tells the time of day only if that start is fixed.
         period = self._steps if self._window == self._steps else None
         self._set_dimensions(labels, max_bid, period, self._window)
@@ -104,8 +109,6 @@ class Sessions(Demand):
     def _check(self) -> None:
         if (self._end <= self._start).any() or (self._line_starts[1:] < self._line_ends[:-1]).any():
             raise ValueError("each user's stays must follow one another, and each must end after its start")
-        if self._bids is not None and self._bids.shape != self._stays.shape:
-            raise ValueError(f"user_bids must list {len(self._stays):,} numbers")
         if self._vms is not None and not self._vms.all():
             raise ValueError("user_vms must be at least 1")
         if self.by_user and self.recorded_days % len(SPLITS):
@@ -114,6 +117,16 @@ class Sessions(Demand):
     @property
     def held_out_days(self) -> int:
         return self.recorded_days // len(SPLITS) if self.by_user else super().held_out_days
+
+    def _highest_on(self, days: Ints) -> float:
+        if self._bids is None:
+            return self._user_distribution.max_bid
+        is_kept = np.repeat(np.isin(np.arange(self.recorded_days), days), self._users_per_day)
+        return float(self._bids[is_kept].max(initial=0)) or 1
+
+    @property
+    def highest_bid(self) -> float:
+        return self._highest_on(np.arange(self.recorded_days))
 
     def draw_tables(self, keys: Keys, days: Ints, horizon: int) -> EpisodeTables:
         latest = self._latest_start(horizon)
@@ -203,7 +216,30 @@ class Sessions(Demand):
             "by_user": self.by_user,
             "centres": self.centres and list(self.centres.values()),
             **self._user_distribution.to_json(),
+            **self._held_out_json(),
         }
+
+    def _first_days(self, count: int) -> dict[str, Any]:
+        users = self._users_per_day[:count].sum()
+        stays = self._stays[:users].sum()
+        return {
+            "crowds": self._users_per_day[:count],
+            "stays": self._stays[:users],
+            "station": self._station[:stays],
+            "start": self._start[:stays],
+            "end": self._end[:stays],
+            "user_vms": None if self._vms is None else self._vms[:users],
+            "user_bids": None if self._bids is None else self._bids[:users],
+            "by_user": False,
+        }
+
+    def _day_data(self, day: int) -> Array:
+        first = self._first_user[day]
+        of_day = slice(*self._user.searchsorted([first, first + self._users_per_day[day]]))
+        offers = [values[self._user[of_day]] for values in (self._vms, self._bids) if values is not None]
+        # Whether a stay goes on past midnight belongs to the next day.
+        end = np.minimum(self._end[of_day], self._steps)
+        return self._in_fixed_order(self._station[of_day], self._start[of_day], end, *offers)
 
     def _split_note(self) -> str:
         if not self.by_user:

@@ -64,7 +64,8 @@ class Markets:
         known("reset option", options or {}, ["placement"])
         placement = None
         if options:
-            placement = self.scenario.network.checked_placement(options["placement"], self.scenario.vms)
+            scenario = self.scenario
+            placement = scenario.network.checked_placement(options["placement"], scenario.vms, scenario.labels)
         which = np.arange(self.count) if which is None else which
         if not self.started:
             # Not in the constructor, or copies of a new environment would all play the same episodes.

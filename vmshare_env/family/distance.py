@@ -21,14 +21,14 @@ def measures(scenario: Scenario) -> dict[str, float]:
     linked = nearest[np.isfinite(nearest)]
     found = {
         "stations": scenario.stations,
-        "horizon": scenario.horizon,
+        "horizon": scenario.training_horizon,
         "cost in high bids": float(np.median(linked)) / scenario.bid_scale if len(linked) else 0,
         "lookahead": scenario.lookahead,
         "moves per auction": scenario.moves_per_auction,
         "migration time": scenario.migration_time,
     }
     if scenario.move_budget:
-        found["budget per auction"] = scenario.move_budget / scenario.horizon
+        found["budget per auction"] = scenario.move_budget / scenario.training_horizon
     return found | _measures_of_users(scenario)
 
 
@@ -58,7 +58,7 @@ def _factor(name: str, value: float) -> float:
 
 
 def _measures_of_users(scenario: Scenario) -> dict[str, float]:
-    horizon = scenario.horizon
+    horizon = scenario.training_horizon
     tables = []
     for key, day in enumerate(np.resize(scenario.demand.days_of("train"), _EPISODES)):
         tables.append(scenario.demand.draw_tables(np.array([key], np.uint64), np.array([day]), horizon).rows)

@@ -52,7 +52,7 @@ def market_context(scenario: Scenario) -> Floats:
         "vms": _bounded(share, 4),
         "stay": _bounded(users.stay, 20),
         "period": _bounded(scenario.demand.period or 0, 100),
-        "horizon": _bounded(scenario.horizon, 200),
+        "horizon": _bounded(scenario.training_horizon, 200),
         "bid_scale": min(bid / scenario.max_bid, 1),
         "bid_tail": _bounded(max(users.high_bid / bid - 1, 0), 2),
         "puff": scenario.auction == "puff",
@@ -61,7 +61,7 @@ def market_context(scenario: Scenario) -> Floats:
         "blind": scenario.lookahead == 0,
         "moves": _bounded(scenario.moves_per_auction - 1, 2),
         "transit": _bounded(scenario.migration_time, 2),
-        "budget": _bounded(budget / scenario.horizon, 0.2),
+        "budget": _bounded(budget / scenario.training_horizon, 0.2),
     }
     return np.stack([np.full(stations, columns[name], np.float32) for name in CONTEXT_COLUMNS], axis=1)
 
@@ -79,7 +79,7 @@ def _moves_from(scenario: Scenario, station: int) -> tuple[float, float, int]:
 
 
 def _training_users(scenario: Scenario) -> _Users:
-    horizon = scenario.horizon
+    horizon = scenario.training_horizon
     days = scenario.demand.days_of("train")
     requested = np.zeros(scenario.stations)
     auctions_present = departures = 0

@@ -1,12 +1,12 @@
 """Migration costs: equal, by matrix, or by distance."""
 
-from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from vmshare_env.arrays import Floats, Ints
-from vmshare_env.checks import amounts, fits, floats, number
+from vmshare_env.checks import amounts, by_station, fits, floats, number, numbered, station_names
 from vmshare_env.demand.base import Demand
 from vmshare_env.kernel.costs import DISTANCE, EQUAL, MATRIX, fill_costs
 
@@ -90,26 +90,29 @@ def _nearest_distances(positions: Floats) -> Floats:
     return np.where(sharers > 1, 0.0, distances[:, 1])[place_of.ravel()]
 
 
-def in_station_order(migration_cost: Any, labels: Sequence[str]) -> Any:
-    """A DataFrame of costs is matched to the stations by name. Any other matrix is in their order already."""
-    if not hasattr(migration_cost, "loc") or np.ndim(migration_cost) != 2:
-        return migration_cost
-    named = migration_cost.rename(index=str, columns=str)
-    for label in labels:
-        if label not in named.index or label not in named.columns:
-            raise ValueError(f"migration_cost needs a row and a column for the station {label!r}")
-    return named.loc[list(labels), list(labels)].to_numpy()
+def in_station_order(migration_cost: Any, demand: Demand) -> Any:
+    """A matrix of costs, with its rows (the sources) and its columns in the order of the demand's stations."""
+    labels = demand.labels
+    match = partial(by_station, "migration_cost", labels=labels, others=True, listed=demand.listed_labels)
+    if hasattr(migration_cost, "iloc") and migration_cost.ndim == 2:
+        if (station_names(migration_cost, labels) is None) != (station_names(migration_cost.T, labels) is None):
+            raise ValueError("migration_cost must name the stations in both its index and its columns")
+        columns = np.array(match(migration_cost.T))
+        return match(type(migration_cost)(columns.T, index=migration_cost.index))
+    rows = match(migration_cost)
+    return [match(row) for row in rows] if isinstance(rows, list | tuple) else rows
 
 
 def coordinates(positions: Any, demand: Demand | None = None) -> Floats:
-    """Positions as one row per station. Named positions are matched to a demand that names its stations."""
-    if isinstance(positions, Mapping):
-        places = {str(name): place for name, place in positions.items()}
-        names = demand.labels if demand and demand.is_named else tuple(places)
-        for name in names:
-            if name not in places:
-                raise ValueError(f"positions has no entry for the station {name!r}")
-        positions = [places[name] for name in names]
+    """Positions as one row per station."""
+    if {"x", "y"} < (columns := set(getattr(positions, "columns", ()))) != {"x", "y", "z"}:
+        raise ValueError(f"positions has the columns {sorted(map(str, columns))}: pass it through read_positions")
+    if demand and demand.is_named:
+        positions = by_station("positions", positions, demand.labels, others=True, listed=demand.listed_labels)
+    elif names := station_names(positions, ()):
+        # A generated demand's stations are only numbered. Sites with other names become those stations in turn.
+        labels = numbered(len(names))
+        positions = by_station("positions", positions, labels if set(names) == set(labels) else names)
     array = floats("positions", positions)
     if array.ndim != 2 or array.shape[1] not in (2, 3) or not (np.abs(array) < 1e100).all():
         raise ValueError("positions must hold a finite (x, y) or (x, y, z) for each station")

@@ -7,7 +7,7 @@ from itertools import islice, pairwise
 import numpy as np
 
 from vmshare_env.arrays import Ints, Users
-from vmshare_env.demand.base import Demand, EpisodeTables
+from vmshare_env.demand.base import Demand, EpisodeTables, require_repeated
 from vmshare_env.demand.table import COLUMNS, present
 from vmshare_env.model.own_auction import OwnAuction
 
@@ -17,11 +17,11 @@ _BOOKS_PER_EPISODE = 4
 
 def digest_of_draws(demand: Demand, auction: OwnAuction | None, horizon: int, most: Ints) -> str:
     """Hash some training episodes, and some sales in them. `most` is the largest supply at each station."""
-    if demand.is_repeatable:
-        days = np.resize(demand.days_of("train"), _EPISODES)
-        tables = demand.draw_tables(np.arange(_EPISODES, dtype=np.uint64), days, horizon)
-    if not demand.is_repeatable:  # which those draws may just have shown
-        return "not repeatable"
+    keys = np.arange(_EPISODES, dtype=np.uint64)
+    days = np.resize(demand.days_of("train"), _EPISODES)
+    tables = demand.draw_tables(keys, days, horizon)
+    if demand.is_user_code and type(demand) is not Demand:  # a function is checked as it draws, but a subclass is not
+        require_repeated(tables.rows, demand.draw_tables(keys, days, horizon).rows)
     digest = hashlib.sha256()
     for name in COLUMNS:
         digest.update(tables.rows[name].tobytes())

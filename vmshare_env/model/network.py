@@ -1,12 +1,12 @@
 """Which moves are legal, and what they cost. It applies the rule of `kernel/legality.py` to whole batches."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from vmshare_env.arrays import Bools, Floats, Ints, Moves, Placements
-from vmshare_env.checks import MAX_VMS, counts, floats, known, placement_of
+from vmshare_env.checks import MAX_VMS, by_station, counts, floats, numbered, placement_of
 from vmshare_env.kernel import legality
 from vmshare_env.model.costs import Costs
 
@@ -67,8 +67,9 @@ class Network:
         """The most that each station can hold of a pool of `vms`."""
         return np.full(self.stations, vms) if self.capacity is None else np.minimum(self.capacity, vms)
 
-    def checked_placement(self, placement: Any, vms: int) -> Placements:
-        held = placement_of(placement, self.stations, vms)
+    def checked_placement(self, placement: Any, vms: int, labels: Sequence[str] = ()) -> Placements:
+        """A legal placement of `vms`, from a list in the stations' order or from counts by name."""
+        held = placement_of(placement, labels or numbered(self.stations), vms)
         most = self.most_held(vms)
         for k in np.flatnonzero(held > most)[:1]:
             raise ValueError(f"placement[{k}] is {held[k]}, above that station's capacity of {most[k]}")
@@ -83,14 +84,11 @@ def all_moves(stations: int) -> Moves:
     return np.argwhere(~np.eye(stations, dtype=bool))
 
 
-def capacities(capacity: Any, labels: Sequence[str], vms: int) -> Ints | None:
+def capacities(capacity: Any, labels: Sequence[str], vms: int, listed: Sequence[str] = ()) -> Ints | None:
     """One for each station, from a number, a list or a mapping by name. Without one, or with ∞, it is the pool."""
     if capacity is None:
         return None
-    if isinstance(capacity, Mapping) or hasattr(capacity, "loc"):
-        by_name = {str(name): value for name, value in capacity.items()}
-        known("station in capacity", by_name, labels)
-        capacity = [by_name.get(label, np.inf) for label in labels]
+    capacity = by_station("capacity", capacity, labels, default=np.inf, listed=listed)
     given = floats("capacity", capacity)
     if isinstance(capacity, bool) or given.shape not in ((), (len(labels),)):
         raise ValueError(f"capacity must be a number, {len(labels)} numbers or a mapping by name, not {capacity!r:.80}")
@@ -100,7 +98,7 @@ def capacities(capacity: Any, labels: Sequence[str], vms: int) -> Ints | None:
     return each
 
 
-def _at(by_station: Bools, station: Moves) -> Bools:
-    batch = np.broadcast_shapes(by_station.shape[:-1], station.shape)
-    by_station = np.broadcast_to(by_station, (*batch, by_station.shape[-1]))
-    return np.take_along_axis(by_station, np.broadcast_to(station, batch)[..., None], -1)[..., 0]
+def _at(flags: Bools, station: Moves) -> Bools:
+    batch = np.broadcast_shapes(flags.shape[:-1], station.shape)
+    flags = np.broadcast_to(flags, (*batch, flags.shape[-1]))
+    return np.take_along_axis(flags, np.broadcast_to(station, batch)[..., None], -1)[..., 0]

@@ -29,8 +29,8 @@ from vmshare_env.copies import copy_of
 from vmshare_env.demand.base import SPLITS, Demand
 from vmshare_env.demand.bids.quantiles import Quantiles
 from vmshare_env.demand.from_json import demand_from_json
-from vmshare_env.demand.recorded import BidTables
 from vmshare_env.demand.user_distribution import BidLaw, Bids, bid_law
+from vmshare_env.kernel.costs import MATRIX
 from vmshare_env.kernel.state import OBSERVATION_BOUND
 from vmshare_env.model.actions import ACTION_FORMS
 from vmshare_env.model.columns import column_names
@@ -70,9 +70,10 @@ class Scenario:
         stations, labels: how many stations there are, and their names.
         vms: the size of the pool.
         horizon: the auctions of an episode.
+        training_horizon: those of a training episode. By default, a longer held-out episode is played to its end.
         moves_per_auction, steps: the steps from one auction to the next, and those of an episode.
         capacity: the most VMs that each station can hold, or None.
-        max_bid: the observation's unit of money.
+        max_bid: the observation's unit of money. A bid on a held-out day may exceed it.
         bid_scale: the size of a high but ordinary bid: `max_bid`, unless bids have a tail.
         lookahead: the gains and losses shown per station.
         columns: the names of the observation's columns.
@@ -94,15 +95,16 @@ class Scenario:
         positions = (base | settings)["positions"]
         self.demand = _demand(settings.get("demand"), base["demand"], positions)
         given = {name: value for name, value in settings.items() if value is not None}
-        if isinstance(self.demand, BidTables):
-            self.demand = self.demand.under(given)
         chosen = {**base, **self.demand.default_settings(), **given}
 
         self.stations = self.demand.stations
         self.labels = self.demand.labels
         self.max_bid = self.demand.max_bid
         self.vms = whole("vms", chosen["vms"], 1, MAX_VMS)
-        self.horizon = whole("horizon", chosen["horizon"], 1, MAX_HORIZON)
+        self.split = choice("split", chosen["split"], SPLITS)
+        self.horizon = self.training_horizon = whole("horizon", chosen["horizon"], 1, MAX_HORIZON)
+        if "horizon" not in given:
+            self.horizon = max(self.horizon, self.demand.steps_needed(self.split))
         self.moves_per_auction = whole("moves_per_auction", chosen["moves_per_auction"], 1, MAX_HORIZON)
         self.steps = whole("horizon × moves_per_auction", self.horizon * self.moves_per_auction, 1, MAX_HORIZON)
         self.own_auction = OwnAuction(chosen["auction"]) if callable(chosen["auction"]) else None
@@ -112,15 +114,14 @@ class Scenario:
             raise ValueError('price and auction="uniform" go together: give both or neither')
         self.price = number("price", chosen["price"] or 0)
         self.start = choice("start", chosen["start"], _STARTS)
-        self.split = choice("split", chosen["split"], SPLITS)
         self.lookahead = whole("lookahead", chosen["lookahead"], 0, MAX_LOOKAHEAD)
-        capacity = capacities(chosen["capacity"], self.labels, self.vms)
+        capacity = capacities(chosen["capacity"], self.labels, self.vms, self.demand.listed_labels)
         self.migration_time = whole("migration_time", chosen["migration_time"], 0, MAX_MIGRATION_TIME)
         move_budget = (base | settings)["move_budget"]  # None lifts an id's budget
         self.move_budget = None if move_budget is None else whole("move_budget", move_budget, 0, MAX_HORIZON)
         self.actions = ACTION_FORMS[choice("actions", chosen["actions"], ACTION_FORMS)](self.stations)
         self._positions = None if positions is None else coordinates(positions, self.demand)
-        migration_cost = in_station_order(chosen["migration_cost"], self.labels)
+        migration_cost = in_station_order(chosen["migration_cost"], self.demand)
         costs = Costs.build(migration_cost, self._positions, self.stations)
         self.network = Network(self.stations, costs, capacity)
         self.rules = rules_set_by(chosen | {"move_budget": move_budget}, self.network)
@@ -233,7 +234,8 @@ class Scenario:
         """
         if not self.has_user_code:
             return ""
-        digest = digest_of_draws(self.demand, self.own_auction, self.horizon, self.network.most_held(self.vms))
+        most = self.network.most_held(self.vms)
+        digest = digest_of_draws(self.demand, self.own_auction, self.training_horizon, most)
         if digest != self._digest:
             self.forget_sales()
             vars(self).pop("_bid_scale", None)
@@ -312,7 +314,7 @@ class Scenario:
     @cached_property
     def _usual_start(self) -> Placements:
         weights: Floats = np.ones(self.stations)
-        if self.start == "proportional" and (usual := self.demand.usual_requests(self.horizon)).any():
+        if self.start == "proportional" and (usual := self.demand.usual_requests(self.training_horizon)).any():
             weights = usual
         return apportion(self.vms, weights, self.network.most_held(self.vms))
 
@@ -338,7 +340,7 @@ class Scenario:
         settings = {name: np.asarray(self._settings[name]).tolist() for name in names}
         if "demand" in settings:
             settings["demand"] = self.demand.to_json()
-        if np.ndim(settings.get("migration_cost", 0)) == 2:
+        if "migration_cost" in settings and self.network.costs.kind == MATRIX:
             costs = self.network.costs.table
             settings["migration_cost"] = np.where(np.isinf(costs), "inf", costs.astype(object)).tolist()
         if "capacity" in settings and self.capacity is not None:
@@ -389,7 +391,7 @@ ForkingPickler.register(Scenario, _for_another_process)
 
 
 def _with_bid_table(settings: dict[str, Any]) -> dict[str, Any]:
-    """A law of bids is replaced by its table, so that copies of the scenario neither read a file nor warn again."""
+    """A law of bids is replaced by its table, so that copies of the scenario do not read a file again."""
     demand = settings.get("demand")
     if not isinstance(demand, Mapping) or "bids" not in demand:
         return settings

@@ -1,6 +1,5 @@
 """The settings that a scenario accepts, but that its other settings leave without effect."""
 
-from collections.abc import Mapping
 from typing import Any
 
 from vmshare_env.demand.base import Demand
@@ -13,26 +12,14 @@ from vmshare_env.unused import is_called_by_user, warn_unused
 def warn_of_unused(demand: Demand, costs: Costs, split: str, positions: Any) -> None:
     """Warn of the user's `split` and `positions`, where they do nothing."""
     if positions is not None:
-        _check_positions(demand, costs.kind, positions)
+        _check_positions(demand, costs.kind)
     if split != "train" and not demand.held_out_days and is_called_by_user():
-        cause = "has fewer than three recorded days" if demand.recorded_days else "is generated, not recorded"
+        cause = "has no held-out days" if demand.recorded_days else "is generated, not recorded"
         warn_unused("split", f"has no effect, since this demand {cause}: leave it out, and hold out seeds instead")
 
 
-def _check_positions(demand: Demand, kind: int, positions: Any) -> None:
+def _check_positions(demand: Demand, kind: int) -> None:
     if kind != DISTANCE and not isinstance(demand, City):
         cause = "migration_cost is a matrix" if kind == MATRIX else "moves are free"
         advice = "leave it out, or set migration_cost to a cost per unit of distance"
         warn_unused("positions", f"has no effect on the market, since {cause}: {advice}")
-    elif _ignored_names(demand, positions):
-        advice = "list them in the order of scenario.labels"
-        warn_unused("positions", f"is read in order, and not by the stations' names that it holds: {advice}")
-
-
-def _ignored_names(demand: Demand, positions: Any) -> bool:
-    """Whether `positions` names the stations in another order than the one that it is read in."""
-    if isinstance(positions, Mapping):
-        names = () if demand.is_named else tuple(map(str, positions))
-    else:
-        names = tuple(map(str, positions.index)) if hasattr(positions, "loc") else ()
-    return names != demand.labels and set(names) == set(demand.labels)

@@ -9,7 +9,7 @@ import numpy as np
 
 from vmshare_env.arrays import Array, Bools, Floats, Ints
 from vmshare_env.checks import MAX_HORIZON, MAX_MONEY, MAX_VMS
-from vmshare_env.demand.base import Demand
+from vmshare_env.demand.base import Demand, days_to_hold_out
 from vmshare_env.demand.bids.quantiles import Quantiles
 from vmshare_env.demand.recorded import BidTables
 from vmshare_env.demand.user_distribution import BidLaw, Bids, bid_law
@@ -92,7 +92,7 @@ def read_bids(
         table.warn(f"{len(empty):,} episode(s) have no user, first that of {table.place(empty[0])}: remove them")
     tables = [{name: values[rows] for name, values in users.items()} for rows in episodes]
     try:
-        demand = BidTables(tables, labels)
+        demand = BidTables(tables, labels, days_to_hold_out(len(tables)))
     except ValueError as error:
         raise ValueError(f"{table.name}: {error}") from None
     timing = f"over {demand.horizon:,} steps" if demand.horizon else "present throughout"

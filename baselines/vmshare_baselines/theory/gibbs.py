@@ -12,7 +12,7 @@ from scipy.special import softmax
 from vmshare_baselines.optimum.lattice import count_placements
 from vmshare_baselines.optimum.placement import best_totals, checked_curves, network_for, within_capacity
 from vmshare_env.arrays import Floats, Placements
-from vmshare_env.checks import number, placement_of, whole
+from vmshare_env.checks import number, numbered, placement_of, whole
 from vmshare_env.kernel.jit import compiled
 
 
@@ -83,7 +83,7 @@ class Gibbs:
         Returns:
             Its probability under π*.
         """
-        held = placement_of(placement, self._stations, self._vms)
+        held = placement_of(placement, numbered(self._stations), self._vms)
         # Summed in the order of the recursion, so that rounding cannot lift it above log Z.
         log_weight = self._log_weights[range(self._stations), held].cumsum()[-1]
         return math.exp(log_weight - self.log_partition)

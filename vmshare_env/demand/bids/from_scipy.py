@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from vmshare_env.arrays import Floats
-from vmshare_env.demand.bids.quantiles import SIZE, Quantiles, warn
+from vmshare_env.demand.bids.quantiles import SIZE, Quantiles
 
 _GAUSS_POINTS = 0.5 + np.array([-0.5, 0.5]) / math.sqrt(3)  # whose values' mean is nearly that of the unit interval
 _MOST_ATOMS = 2**16  # of a discrete distribution, that are weighed one by one
@@ -29,6 +29,11 @@ def quantiles_of(law: Any) -> Quantiles:
         raise ValueError(f"bids={name} must be one distribution with valid parameters, but its median is {median}")
     with np.errstate(all="ignore"):
         mean = float(law.mean())
+        if not math.isfinite(mean):
+            raise ValueError(
+                f"bids={name} has no finite mean, so results would depend on where bids are cut: "
+                "give a distribution with a highest bid, such as scipy.stats.truncpareto, or a capped sample"
+            )
         bids, weights = _atoms(law, quantile, mean) if _is_discrete(law) else _slices(law, quantile, mean)
     if not np.isfinite(bids).all():
         raise ValueError(f"bids={name} has quantiles that are NaN or infinite")
@@ -36,10 +41,9 @@ def quantiles_of(law: Any) -> Quantiles:
         raise ValueError(f"bids={name} is almost never above 0, so nothing could be earned")
     notes = []
     if negative := weights[bids < 0].sum():
-        notes.append(warn(f"{100 * negative:.3g}% of the bids from {name} are negative, and count as 0"))
-    if not math.isfinite(mean):
-        notes.append(warn(f"{name} has no finite mean, so results depend on where bids are cut: at {bids.max():g}"))
-    elif law.support()[1] == math.inf:
+        # At any price, such a user pays what one who bids 0 does: nothing.
+        notes.append(f"{100 * negative:.3g}% of the bids from {name} are negative, and count as 0")
+    if law.support()[1] == math.inf:
         notes.append(f"{name} has no highest bid: its top bids count as their mean, {bids.max():g}")
     return Quantiles.of_weights(np.maximum(bids, 0), weights, name, notes)
 
@@ -54,7 +58,7 @@ def _slices(law: Any, quantile: Callable[[Any], Floats], mean: float) -> tuple[F
     """Equally likely slices, each at its mean."""
     bids = quantile((np.arange(SIZE)[:, None] + _GAUSS_POINTS) / SIZE).mean(axis=1)
     lowest, highest = law.support()
-    if math.isfinite(mean) and math.isfinite(lowest):
+    if math.isfinite(lowest):
         # Two points miss most of a heavy tail, but the whole mean tells what it holds.
         bids[-1] = np.clip(SIZE * mean - bids[:-1].sum(), bids[-1], highest)
     return bids, np.full(SIZE, 1 / SIZE)
@@ -71,7 +75,7 @@ def _atoms(law: Any, quantile: Callable[[Any], Floats], mean: float) -> tuple[Fl
     bids = lowest + np.arange(min(highest - lowest + 1, _MOST_ATOMS))
     weights = law.pmf(bids)
     body = int(weights.cumsum().searchsorted(1 - 1 / SIZE)) + 1
-    if body > len(bids) and math.isfinite(mean):
+    if body > len(bids):
         bids, weights = _slices(law, quantile, mean)
         return lowest + np.round(bids - lowest), weights
     bids = bids[:body]
@@ -79,7 +83,7 @@ def _atoms(law: Any, quantile: Callable[[Any], Floats], mean: float) -> tuple[Fl
     tail = 1 - weights.sum()
     if tail < 1e-9:
         return bids, weights
-    tail_mean = (mean - bids @ weights) / tail if math.isfinite(mean) else bids[-1]
+    tail_mean = (mean - bids @ weights) / tail
     top = np.clip(lowest + np.round(tail_mean - lowest), bids[-1], highest)
     return np.append(bids, top), np.append(weights, tail)
 

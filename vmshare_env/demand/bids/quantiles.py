@@ -1,6 +1,5 @@
 """Any distribution of bids, as one table of quantiles."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -57,7 +56,7 @@ class Quantiles:
         if not len(bids):
             raise ValueError(f"bids holds no number{place}")
         if is_missing.any():
-            notes = (*notes, warn(f"left out {is_missing.sum():,} of the observed bids, which are NaN"))
+            notes = (*notes, f"left out {is_missing.sum():,} of the observed bids, which are NaN")
         return cls.of_weights(bids, np.ones(len(bids)), f"{len(bids):,} observed bid(s){place}", notes)
 
     @classmethod
@@ -83,12 +82,6 @@ class Quantiles:
 
     def __repr__(self) -> str:
         return f"<{self.source}>"
-
-
-def warn(text: str) -> str:
-    """Issue a warning, and return its text for the demand's notes."""
-    warnings.warn(text, stacklevel=3)
-    return text
 
 
 def _pooled(bids: Floats, weights: Floats) -> tuple[Floats, Floats]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from vmshare_env.arrays import Ints
 from vmshare_env.checks import number, positive, whole
+from vmshare_env.demand.base import days_to_hold_out
 from vmshare_env.demand.sessions import Sessions
 from vmshare_env.demand.time_of_day import TimeOfDay
 from vmshare_env.demand.user_distribution import Bids, UserDistribution
@@ -69,7 +70,7 @@ def read_sessions(
             coordinates but names none of these stations goes to the nearest.
         zones: how many stations to group the places into, by k-means, or 0 for no grouping. By default, over 50
             unnamed positions or over 512 stations with coordinates make 25 zones.
-        users: how many of a day's users each episode samples. By default all; with under three days, as many as the
+        users: how many of a day's users each episode samples. By default all; in a single day, as many as the
             smallest split has.
         minutes: the length of a step, in minutes. It must divide a day.
         hours: the length of an episode, in hours. It then begins at a random time of its day. By default it is a day.
@@ -167,6 +168,7 @@ def read_sessions(
             window=window,
             by_user=split.groups is not None,
             centres=None if np.isnan(stations.centres).any() else stations.centres,
+            held_out=days_to_hold_out(len(lists["crowds"])),
             **drawn,
         )
     except ValueError as error:
@@ -260,7 +262,7 @@ def _sample_size(table: Table, users: int | None, split: Split, users_per_day: I
         if users and users > smallest:
             raise ValueError(
                 f"users={users:,} is more than the {smallest:,} of the smallest split: "
-                f"{table.name} has under three days, so it is split by user"
+                f"{table.name} has a single day, so it is split by user"
             )
         users = users or smallest
     elif users and (short := np.count_nonzero(users_per_day < users)):

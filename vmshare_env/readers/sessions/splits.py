@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vmshare_env.arrays import Bools, Ints
-from vmshare_env.demand.base import SPLITS, Demand
+from vmshare_env.demand.base import SPLITS, split_days
 from vmshare_env.readers.sessions.days import Days, cut_to_days, find_days
 from vmshare_env.readers.sessions.stays import Stays, shuffled_users
 from vmshare_env.readers.table.table import Table
@@ -25,26 +25,19 @@ class Split(NamedTuple):
     caveat: str = ""
 
 
-class _ItemsAsDays(Demand):
-    """Stands in for a demand of `count` days, so that `days_of` can split any `count` items."""
-
-    def __init__(self, count: int) -> None:
-        self.recorded_days = count
-
-
 def split_stays(table: Table, rows: Stays, stays: Stays, step: int, knows_midnight: bool) -> Split:
-    """Split the stays by day or, with under three days, by user. `rows` are in seconds, `stays` in steps."""
+    """Split the stays by day or, in a single day, by user. `rows` are in seconds, `stays` in steps."""
     trial = table.scratch()
     days = find_days(trial, rows, step, knows_midnight)
     users = shuffled_users(stays, rows.user.max() + 1)
-    if len(days.firsts) >= len(SPLITS) or len(users) < len(SPLITS):
+    if len(days.firsts) > 1 or len(users) < len(SPLITS):
         table.notes += trial.notes
         cut, day = cut_to_days(table, stays, days)
-        return Split(cut, day, np.isin(day, _ItemsAsDays(len(days.firsts)).days_of("train")), days)
+        return Split(cut, day, np.isin(day, split_days(len(days.firsts), "train")), days)
 
     group = np.full(rows.user.max() + 1, len(SPLITS))
     for index, split in enumerate(SPLITS):
-        group[users[_ItemsAsDays(len(users)).days_of(split)]] = index
+        group[users[split_days(len(users), split)]] = index
     training_rows = rows.where(group[rows.user] == 0)
     cut, _ = cut_to_days(table, stays, find_days(table.scratch(), training_rows, step, knows_midnight))
     leaves_a_split_empty = len(np.unique(group[cut.user])) < len(SPLITS)

@@ -7,7 +7,7 @@ import numpy as np
 
 from vmshare_env.arrays import Floats, Ints
 from vmshare_env.checks import choice, number
-from vmshare_env.demand.base import Demand
+from vmshare_env.demand.base import Demand, days_to_hold_out
 from vmshare_env.demand.recorded import Trace
 from vmshare_env.demand.time_of_day import TimeOfDay
 from vmshare_env.demand.user_distribution import Bids
@@ -19,7 +19,7 @@ from vmshare_env.readers.table.times import DAY, STEP, USUAL_INTERVAL, Clock, Ti
 from vmshare_env.readers.traffic.grid import Grid, Readings, whole_days
 from vmshare_env.readers.traffic.shapes import NAMES, ExplicitOptions, Shape, load_shape
 from vmshare_env.readers.traffic.station_filter import station_filter
-from vmshare_env.readers.traffic.stations import DailyLoads, choose, station_names
+from vmshare_env.readers.traffic.stations import choose, station_names
 from vmshare_env.readers.traffic.summaries import without_summaries
 
 _EMPTY = 0.01  # of a busy day's load
@@ -53,7 +53,7 @@ def read_traffic(
 
     Args:
         source: a path, a pattern such as "day*.csv", a folder, a DataFrame, or a list of these.
-        stations: the names of the stations to keep, or how many of the busiest. By default all are kept.
+        stations: the names of the stations to keep, or how many of the busiest on the training days. By default all.
         users_per_station: the mean number of users at a station, over the training days. The load is scaled to it.
             It is 3 unless this or `load_per_user` is given.
         load_per_user: the load that one user causes in a row, in the table's unit. The users then grow with the load.
@@ -114,11 +114,7 @@ def read_traffic(
     if not explicit.stations:
         labels, readings = without_summaries(table, labels, readings, is_wide=shape.station is None)
     span = whole_days(table, clock, int(slots.max()) + 1)
-    daily = row_filter.daily if row_filter else None
-    if daily is None and stations is not None and station_names(stations) is None:
-        daily = DailyLoads(labels, clock, span)
-        daily.add(readings.load, readings.station, readings.slot)
-    labels, readings = choose(table, labels, readings, stations)
+    labels, readings = choose(table, labels, readings, stations, clock, span)
 
     grid = Grid(table, labels, clock, span)
     if shape.country is None:
@@ -145,13 +141,17 @@ def read_traffic(
         labels = [*labels, "(idle)"]
         table.notes.append("added a station '(idle)' with no load, as a market needs two: no move can gain")
     try:
-        demand = Trace(load, labels, users_per_station, stay, requests, bids, load_per_user)
+        demand = Trace(
+            load, labels, users_per_station, stay, requests, bids, load_per_user, days_to_hold_out(len(load))
+        )
     except ValueError as error:
         raise ValueError(f"{table.name}: {error}") from None
     _warn_of_empty_days(table, load)
-    if daily and (caveat := daily.caveat(demand)):
-        demand.caveat += f" {caveat}"
-        demand.notes += (caveat,)
+    kept = set(labels)
+    for listed in shape.listed, station_names(stations) or ():
+        order = tuple(dict.fromkeys(label for label in listed if label in kept))
+        if order and order != demand.labels:
+            demand.listed_labels = order
     demand.notes = (*summary, *table.notes, *demand.notes)
     demand.source = table.source
     start = (clock.first + span.start * clock.interval) % DAY

@@ -35,6 +35,7 @@ class Shape(NamedTuple):
     station: int | None = None
     country: int | None = None
     needs_all_rows: bool = False  # to be recognised again, so none may be left out
+    listed: tuple[str, ...] = ()  # the stations in the table's order, where each has its own column or row
 
 
 class ExplicitOptions(NamedTuple):
@@ -60,9 +61,8 @@ def load_shape(table: Table, given: Mapping[str, Given], explicit: ExplicitOptio
         stack(table, across)
         date = None if across.date is None else 3
         drop_summary_rows(table, 1, date, 0)
-        return Shape(
-            "a row per station with times across, read as a long table", [2], [], 1, date, 0, needs_all_rows=True
-        )
+        form = "a row per station with times across, read as a long table"
+        return Shape(form, [2], [], 1, date, 0, needs_all_rows=True, listed=tuple(dict.fromkeys(table.ids(table[0]))))
     time, date = time_columns(table, time_column, given["date"])
     station_names = (*STATION_NAMES, "id", "name", "location") if is_long else STATION_NAMES
     station = table.find(station_names, "station_column", station_column)
@@ -212,4 +212,4 @@ def _wide(table: Table, time: int | None, date: int | None) -> Shape:
     if not table.has_header and len(loads) < len(columns):
         table.notes.append(f"ignored {len(columns) - len(loads)} column(s) without numbers")
     form = "wide table" if table.has_header else "wide table with no header (stations numbered from 0)"
-    return Shape(form, loads, labels, time, date)
+    return Shape(form, loads, labels, time, date, listed=tuple(names.values()))

@@ -16,7 +16,7 @@ from vmshare_env.readers.table.table import Table
 from vmshare_env.readers.table.times import Clock
 from vmshare_env.readers.traffic.grid import whole_days
 from vmshare_env.readers.traffic.shapes import Shape
-from vmshare_env.readers.traffic.stations import DailyLoads, busiest, station_names
+from vmshare_env.readers.traffic.stations import busiest, in_training, station_names
 
 
 class StationFilter:
@@ -24,9 +24,6 @@ class StationFilter:
 
     Those first rows give the table the times, labels and errors that it would have had whole. The loads of all rows
     are checked as they pass.
-
-    Attributes:
-        daily: every station's loads, once the table is loaded, if the busiest were asked for.
     """
 
     def __init__(self, shape: Shape, decimal: str | None) -> None:
@@ -36,10 +33,7 @@ class StationFilter:
         self._time_columns = [column for column in (shape.date, shape.time) if column is not None]
         # A later file may settle the decimal mark, so totals are kept for each mark that has fitted so far.
         self._totals = {mark: np.zeros(0) for mark in ([".", ","] if decimal is None else [decimal])}
-        self._slot_of_time = np.zeros(0, np.int64)
-        self._rank_of_station = np.zeros(0, np.int64)
-        self._is_station = np.zeros(0, bool)  # by rank; a total must not count among the busiest
-        self.daily: DailyLoads | None = None
+        self._is_training: Bools | None = None  # of each time, once the times are known
         self._start(())
 
     @property
@@ -48,26 +42,33 @@ class StationFilter:
         return next(iter(self._totals)) if len(self._totals) == 1 else None
 
     def select(self, table: Table, stations: Any, find_slots: Callable[[Table, Shape], tuple[Ints, Clock]]) -> None:
-        """Set the wanted stations. To find the busiest, this reads the whole table once."""
+        """Set the wanted stations. To find the busiest, this reads the table for its times, and again for totals."""
         if (names := station_names(stations)) is not None:
             self._start(names)
             return
         busiest(np.zeros(0), stations)  # a bad number is refused before the long read
-        shape = self._shape
-        first_pass = table.scratch()
-        first_pass.row_filter = self
-        first_pass.load([shape.station, shape.date, shape.time, shape.country, *shape.loads])
+        first_pass = self._read_through(table)
+        times, _ = self._times.encode(self._time_texts(first_pass))
+        slots, clock = find_slots(first_pass, self._shape)
+        self._is_training = np.zeros(times.max() + 1, bool)
+        self._is_training[times] = in_training(slots, clock, whole_days(first_pass, clock, int(slots.max()) + 1))
+        if not self._is_training.all():
+            self._read_through(table)
         labels = sorted(self._stations.texts(), key=natural_order)
         codes, _ = self._stations.encode(labels)
-        self._is_station = ~np.array([is_summary(label) for label in labels])
-        totals = next(iter(self._totals.values()))[codes] * self._is_station
-        times, _ = self._times.encode(self._time_texts(first_pass))
-        slots, clock = find_slots(first_pass, shape)
-        self._slot_of_time = np.zeros(times.max() + 1, np.int64)
-        self._slot_of_time[times] = slots
-        self._rank_of_station = np.argsort(codes)
-        self.daily = DailyLoads(labels, clock, whole_days(first_pass, clock, int(slots.max()) + 1))
+        is_station = ~np.array([is_summary(label) for label in labels])  # a total must not count among the busiest
+        totals = next(iter(self._totals.values()))[codes] * is_station
         self._start([labels[k] for k in busiest(totals, stations)])
+
+    def _read_through(self, table: Table) -> Table:
+        """Add up every station's loads afresh, and keep only first rows."""
+        self._start(())
+        self._totals = {mark: np.zeros(0) for mark in self._totals}
+        shape = self._shape
+        scratch = table.scratch()
+        scratch.row_filter = self
+        scratch.load([shape.station, shape.date, shape.time, shape.country, *shape.loads])
+        return scratch
 
     def _start(self, wanted: Collection[str]) -> None:
         self._wanted = set(wanted)
@@ -90,11 +91,8 @@ class StationFilter:
             # A number that can be read both ways must reach the table, which will refuse it or warn of it.
             differs = np.nan_to_num(loads["."]) != np.nan_to_num(loads[","])
             keep[np.flatnonzero(differs)[:1]] = True
-        if self.daily:
-            rank = self._rank_of_station[station]
-            self.daily.add(next(iter(loads.values())) * self._is_station[rank], rank, self._slot_of_time[time])
-        else:
-            self._add_totals(station, loads)
+        counts = True if self._is_training is None else self._is_training[time]
+        self._add_totals(station, {mark: load * counts for mark, load in loads.items()})
         return keep
 
     def _time_texts(self, table: Table) -> Iterable[Hashable]:

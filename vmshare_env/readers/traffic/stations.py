@@ -1,12 +1,13 @@
 """Which stations of a trace to keep."""
 
+import math
 from typing import Any
 
 import numpy as np
 
-from vmshare_env.arrays import Array, Floats, Ints
-from vmshare_env.checks import fits, whole
-from vmshare_env.demand.base import Demand
+from vmshare_env.arrays import Array, Bools, Ints
+from vmshare_env.checks import whole
+from vmshare_env.demand.base import split_days
 from vmshare_env.readers.cells import listing
 from vmshare_env.readers.table.table import Table
 from vmshare_env.readers.table.times import DAY, Clock
@@ -27,14 +28,22 @@ def busiest(totals: Array, count: Any) -> Ints:
     return np.sort(busiest_first[: whole("stations", count, 2)])
 
 
-def choose(table: Table, labels: list[str], readings: Readings, stations: Any) -> tuple[list[str], Readings]:
+def in_training(slots: Ints, clock: Clock, span: range) -> Bools:
+    """Which slots lie on a training day. `span` holds those of whole days."""
+    days = len(split_days(max(len(span) * clock.interval // DAY, 1), "train"))
+    return (slots >= span.start) & (slots < span.start + math.ceil(days * DAY / clock.interval))
+
+
+def choose(
+    table: Table, labels: list[str], readings: Readings, stations: Any, clock: Clock, span: range
+) -> tuple[list[str], Readings]:
     """The labels and the readings of the stations that the option `stations` keeps."""
     if stations is None:
         return labels, readings
     names = station_names(stations)
     if names is None:
-        totals = np.bincount(readings.station, weights=np.nan_to_num(readings.load), minlength=len(labels))
-        chosen = busiest(totals, stations)
+        load = np.nan_to_num(readings.load) * in_training(readings.slot, clock, span)
+        chosen = busiest(np.bincount(readings.station, load, len(labels)), stations)
         how = "busiest"
         if len(chosen) < stations:
             table.warn(f"stations={stations} asks for more than its {len(labels):,}: leave it out to keep them all")
@@ -50,35 +59,3 @@ def choose(table: Table, labels: list[str], readings: Readings, stations: Any) -
     readings = readings.where(np.isin(readings.station, chosen))
     renumbered = readings._replace(station=np.searchsorted(chosen, readings.station))
     return [labels[k] for k in chosen], renumbered
-
-
-class DailyLoads:
-    """Each station's total on each whole day, which tells whether held-out days decided who is busiest."""
-
-    def __init__(self, labels: list[str], clock: Clock, span: range) -> None:
-        self._labels = labels
-        self._interval = clock.interval
-        self._span = span
-        rows = len(span) * clock.interval // DAY + 1  # the last is for the times outside whole days
-        period = f"the daily loads from {clock.name(span.start)} to {clock.name(span.stop)}"
-        fits(period, 8 * rows * len(labels), "check those times")
-        self._totals = np.zeros((rows, len(labels)))
-
-    def add(self, load: Floats, station: Ints, slot: Ints) -> None:
-        is_inside = (slot >= self._span.start) & (slot < self._span.stop)
-        day = np.where(is_inside, (slot - self._span.start) * self._interval // DAY, len(self._totals) - 1)
-        np.add.at(self._totals.reshape(-1), day * len(self._labels) + station, np.nan_to_num(load))
-
-    def caveat(self, demand: Demand) -> str:
-        """A sentence for reports if other stations would be the busiest without the held-out days, or else ""."""
-        if not demand.held_out_days:
-            return ""
-        totals = self._totals[demand.days_of("train")].sum(0) + self._totals[-1]
-        kept = np.isin(self._labels, demand.labels)
-        rivals = [self._labels[k] for k in busiest(totals, demand.stations) if not kept[k]]
-        if not rivals:
-            return ""
-        return (
-            f"Held-out days changed which {demand.stations:,} stations are the busiest: "
-            f"the training days alone would bring in {listing(rivals)}."
-        )
