@@ -98,11 +98,11 @@ def opa(vms: ArrayLike, bids: ArrayLike, supply: int) -> Sale:
         ValueError: if a number is negative or not finite, a count is not whole, or the shapes differ.
     """
     vms, bids, supply = _market(vms, bids, supply)
-    earnings = {float(bid): bid * min(vms[bids >= bid].sum(), supply) for bid in np.unique(bids[vms > 0])}
-    if not earnings or supply == 0:
+    offers, demand = _demand_curve(vms, bids, supply)
+    if not demand.any():
         return _sell(vms, 0, 0.0)
-    best = max(earnings.values())
-    price = min(bid for bid, earned in earnings.items() if earned >= best * (1 - TOLERANCE))
+    earnings = offers * demand
+    price = offers[earnings >= earnings.max() * (1 - TOLERANCE)].min().item()
     return _sell(vms * (bids >= price), supply, price)
 
 
@@ -123,14 +123,14 @@ def icat(vms: ArrayLike, bids: ArrayLike, supply: int, target: float) -> Sale:
     """
     vms, bids, supply = _market(vms, bids, supply)
     target = number("target", target)
-    remaining = vms > 0
-    while remaining.any() and supply > 0:
-        price = target / min(int(vms[remaining].sum()), supply)
-        priced_out = remaining & (bids < price * (1 - TOLERANCE))
-        if not priced_out.any():
-            return _sell(vms * remaining, supply, price)
-        remaining &= ~priced_out
-    return _sell(vms, 0, 0.0)
+    offers, demand = _demand_curve(vms, bids, supply)
+    shares = target / np.maximum(demand, 1)
+    can_afford = (demand > 0) & (offers >= shares * (1 - TOLERANCE))
+    if not can_afford.any():
+        return _sell(vms, 0, 0.0)
+    # Dropping those who cannot afford their share, until all can, leaves the largest such group of top bidders.
+    last = np.flatnonzero(can_afford)[-1]
+    return _sell(vms * (bids >= offers[last]), supply, min(shares.item(last), offers.item(last)))
 
 
 def puff(vms: ArrayLike, bids: ArrayLike, supply: int, rng: int | np.random.Generator | None = None) -> Sale:
@@ -173,6 +173,13 @@ def puff_with_halves(vms: Ints, bids: Floats, supply: int, first: Ints, second: 
 def vms_sold(revenue: Floats, price: Floats) -> Ints:
     """The VMs sold, from each revenue and its mean price. VMs sold at a price of 0 are not counted."""
     return np.rint(revenue / np.where(price > 0, price, np.inf)).astype(np.int64)
+
+
+def _demand_curve(vms: Ints, bids: Floats, supply: int) -> tuple[Floats, Ints]:
+    """The bids, highest first, and the VMs that would sell to each bidder and all before."""
+    order = np.argsort(-bids)
+    order = order[vms[order] > 0]
+    return bids[order], np.minimum(np.cumsum(vms[order]), supply)
 
 
 def _sell(wanted: Ints, supply: int, price: float) -> Sale:

@@ -1,6 +1,7 @@
 """A controller that is fed the simulator's users must see, move and sell as the simulator does."""
 
 import datetime
+import json
 import warnings
 
 import gymnasium as gym
@@ -10,8 +11,8 @@ import pytest
 from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
 
-from vmshare_baselines import Planner
-from vmshare_env import Observation, Scenario, multiagent, opa, read_sessions, read_traffic, uniform
+from vmshare_baselines import CMAP, Greedy, Planner
+from vmshare_env import Observation, Sale, Scenario, multiagent, opa, read_sessions, read_traffic, uniform
 from vmshare_env.demand.table import is_present
 from vmshare_env.wrappers import MarketContext, ScaledObservation, ShapedReward
 from vmshare_train import Controller, Wrapped, pretrained
@@ -65,7 +66,7 @@ def check_step(controller, bare, step, take_step, episode):
     move = tuple(scenario.labels[k] if info["moved"] else None for k in (change.argmin(), change.argmax()))
     assert (advice.source, advice.destination) == move
     assert list(advice.placement.values()) == info["placement"].tolist()
-    assert list(advice.prices.values()) == info["prices"].tolist()
+    assert list(advice.prices.values()) == pytest.approx(info["prices"], rel=1e-12)  # its revenue ÷ VMs sold
     assert advice.cost == info["migration_cost"]
     assert advice.payments.sum() == pytest.approx(info["revenue"])
     return info["moved"]
@@ -256,7 +257,10 @@ def test_puffs_split_follows_the_seed_and_the_step():
         ({"placement": [2, 2, 2, 2, 3]}, "must sum to 10"),
         ({"placement": {"nowhere": 10}}, "unknown station in placement 'nowhere'"),
         ({"placement": [10, 0, 0, 0, 0]}, "the last advice left"),
-        ({"step": 2}, "1 comes next"),
+        ({"step": 0}, "1 comes next"),
+        ({"users": [{"station": 0, "vms": 1, "bid": 1}, (0, 1, 1)]}, "every user as an object"),
+        ({"users": ["011"]}, "every user as an object"),
+        ({"state": {"step": 0}}, "state must be that of an earlier advice"),
         ({"step": None, "time": "14:35"}, "time needs a demand from"),
     ],
 )
@@ -280,8 +284,8 @@ def steps_at(demand, *times, **settings):
 
 def test_a_clock_time_is_a_step_of_the_traces_day():
     days = trace(hours=72)
-    times = "9:04", datetime.time(23, 55), pd.Timestamp("2030-01-01 00:05"), "2030-01-01T00:09:59"
-    assert steps_at(days, *times) == [108, 287, 289, 289]
+    times = "9:04", datetime.time(23, 55), pd.Timestamp("2030-01-01 00:05"), "2030-01-01T00:09:59", "2030-01-03 00:10"
+    assert steps_at(days, *times) == [108, 287, 289, 289, 3 * 288 + 2]
     assert steps_at(days, "01:00", "01:01", "01:05", moves_per_auction=2) == [24, 25, 26]
     assert steps_at(trace("2024-03-01 06:00"), "06:10") == [2]
     with warnings.catch_warnings(action="ignore"):
@@ -302,3 +306,158 @@ def test_sessions_count_their_own_minutes():
     starts = pd.date_range("2024-03-01", periods=96, freq="h")
     stays = {"user": range(96), "station": ["a", "b"] * 48, "start": starts, "end": starts + pd.Timedelta("1h")}
     assert steps_at(read_sessions(pd.DataFrame(stays), minutes=15), "14:35") == [58]
+
+
+def test_a_trace_that_does_not_know_its_midnight_refuses_a_time():
+    rebuilt = Scenario(demand=trace().to_json()).demand
+    with pytest.raises(ValueError, match="does not say when its days start: give step"):
+        steps_at(rebuilt, "01:00")
+
+
+def random_users(rng, scenario, count=12):
+    stations = rng.choice(scenario.labels, count)
+    return {"station": stations, "vms": rng.integers(1, 4, count), "bid": rng.random(count), "name": range(count)}
+
+
+class Counter:
+    """A memory that is no array."""
+
+    def predict(self, observations, state=None):
+        count = (state or 0) + 1
+        return np.array([count * 7 % 21]), count
+
+
+AGENTS = {
+    "planner": lambda scenario: Planner(scenario, forecast=0.5, smoothing=0.5 * bool(scenario.lookahead)),
+    "cmap": lambda scenario: CMAP(scenario, seed=1),
+    "generalist": lambda scenario: "generalist",
+    "counter": lambda scenario: Counter(),
+    "dice": lambda scenario: lambda observation: np.random.randint(21),  # noqa: NPY002
+    "stations": lambda scenario: Wrapped(lambda view: int(np.abs(view).sum() * 100) % 11, per_station=True),
+}
+
+
+@pytest.mark.parametrize(
+    ("kind", "settings"),
+    [
+        *((kind, {}) for kind in AGENTS),
+        ("planner", {"lookahead": 0}),
+        ("counter", {"moves_per_auction": 3, "auction": "puff"}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:This market is far outside")
+def test_a_restarted_controller_answers_as_the_uninterrupted_one(kind, settings):
+    scenario = Scenario("VMShareDynamic-v0", horizon=8, move_budget=5, migration_time=2, migration_cost=0, **settings)
+    steady = Controller(scenario, AGENTS[kind](scenario))
+    rng = np.random.default_rng(0)
+    placement, state, moves = scenario.usual_start, None, 0
+    for step in 0, 1, 2, 3, 4, 6, 7, 8, 9, 13, 14, 17:
+        users = random_users(rng, scenario) | {"station": rng.integers(2, size=12)}
+        expected = steady.advise(users, placement, step)
+        advice = Controller(scenario, AGENTS[kind](scenario)).advise(users, placement, step, state=state)
+        np.testing.assert_equal(vars(advice) | {"sales": None}, vars(expected) | {"sales": None})
+        placement, state = advice.placement, json.loads(json.dumps(advice.state, allow_nan=False, sort_keys=True))
+        moves += advice.source is not None
+    assert moves
+
+
+def test_a_state_serves_another_agent_but_no_other_rules_and_no_edits():
+    scenario = Scenario(move_budget=1, migration_time=3)
+    first = Controller(scenario, Counter()).advise([], EVEN, 0)
+    request = [(k, 9, 0.1 + 0.2 * k) for k in range(5)], first.placement, 1
+    second = Controller(scenario, Planner(scenario, smoothing=0.5)).advise(*request, state=first.state)
+    assert (second.source, second.state["budget_left"], second.state["in_transit"]) == (None, 0, [first.destination])
+    for other, state in (scenario.replace(migration_time=2), first.state), (scenario, first.state | {"budget_left": 1}):
+        with pytest.raises(ValueError, match="state must be that of an earlier advice"):
+            Controller(other, Counter()).advise(*request, state=state)
+
+
+@pytest.mark.parametrize(("rule", "step"), [("move_budget", 1), ("migration_time", 1), ("migration_time", 4)])
+def test_a_start_in_mid_episode_must_be_asked_for(rule, step):
+    controller = Controller("VMShare-v0", "stay", horizon=4, **{rule: 2})
+    with pytest.raises(ValueError, match=f"with {rule}.*state.*fresh_start=True"):
+        controller.advise([], EVEN, step)
+    controller.reset()
+    assert controller.advise([], EVEN, step).step == step
+    assert Controller(controller.scenario, "stay", fresh_start=True).advise([], EVEN, step).step == step
+
+
+@pytest.mark.parametrize("moves", [1, 2])
+def test_skipped_steps_pass_as_stays_do(moves):
+    scenario = Scenario(horizon=6, move_budget=4, migration_time=4, moves_per_auction=moves, vms=50)
+    asked = 0, 1, 3, 4, 7, 8, 9, 13, 26
+
+    def seen_at(steps):
+        seen = {}
+
+        def agent(observation):
+            seen[step] = observation
+            return 1 + step % 20 if step in asked else 0
+
+        controller, placement = Controller(scenario, agent), [10] * 5
+        for step in steps:
+            placement = controller.advise(USERS, placement, step).placement
+        return [seen[step] for step in asked]
+
+    np.testing.assert_equal(seen_at(asked), seen_at(range(27)))
+
+
+@pytest.mark.parametrize(
+    ("day", "zone", "form"),
+    [
+        *((day, "Europe/Rome", form) for day in ("2024-03-31", "2024-10-27") for form in ("%F %R%z", "%F %R")),
+        ("2024-10-27", None, "%F %R"),
+        ("2024-10-27", None, "%R"),
+    ],
+)
+def test_a_change_of_the_clocks_lands_no_vm_early_and_renews_no_budget(day, zone, form):
+    with warnings.catch_warnings(action="ignore"):
+        demand = trace(pd.Timestamp("2024-02-29 23:00Z") if zone else "2024-03-01", 72, timezone=zone)
+    scenario = Scenario(demand=demand, vms=90, move_budget=30, migration_time=5, horizon=288)
+    controller = Controller(scenario, lambda observation: 1)
+    placement = {"mid": 90}
+    for n, time in enumerate(pd.date_range(day, periods=48, freq="5min", tz="Europe/Rome")):
+        advice = controller.advise([], placement, time=time.strftime(form))
+        placement = advice.placement
+        assert advice.step == 12 * time.hour + time.minute // 5
+        assert (placement["mid"], advice.sales["north"].supply) == (90 - min(n + 1, 30), np.clip(n - 4, 0, 30))
+
+
+@pytest.mark.parametrize("times", [("00:10", "00:05", "00:15"), ("2024-05-02 00:10", "2024-05-01 23:00", "00:15")])
+def test_a_late_request_is_refused_and_is_no_new_day(times):
+    controller = Controller("VMShare-v0", "stay", demand=trace(hours=72), vms=6, move_budget=3, fresh_start=True)
+    controller.advise([], [2, 2, 2], time=times[0])
+    with pytest.raises(ValueError, match="3 comes next"):
+        controller.advise([], [2, 2, 2], time=times[1])
+    assert controller.advise([], [2, 2, 2], time=times[2]).step == 3
+
+
+def pay_as_bid(vms, bids, supply):
+    allocation = uniform(vms, bids, supply, 0).allocation
+    revenue = (bids * allocation).sum()
+    return Sale(revenue / max(allocation.sum(), 1), revenue, allocation, bids * allocation)
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, {"auction": "puff"}, {"auction": "uniform", "price": 0.1}, {"auction": pay_as_bid}]
+)
+def test_no_winner_pays_or_is_quoted_more_than_the_bid(settings):
+    controller = Controller("VMShare-v0", "stay", vms=30, **settings)
+    rng = np.random.default_rng(0)
+    for _ in range(100):
+        users = random_users(rng, controller.scenario) | {"bid": rng.choice([0.1, 0.2, 0.3, 0.6], 12)}
+        advice = controller.advise(users, [6] * 5)
+        prices = np.array([advice.prices[station] for station in users["station"]])
+        assert (prices <= users["bid"])[advice.allocation > 0].all()
+        assert (advice.payments <= users["bid"] * advice.allocation).all()
+
+
+def test_an_auction_that_charges_above_the_bid_is_refused_and_spends_nothing():
+    def flat_fee(vms, bids, supply):
+        return Sale.at(0.5, uniform(vms, bids, supply, 0).allocation)
+
+    scenario = Scenario(auction=flat_fee, move_budget=1)
+    controller = Controller(scenario, Greedy(scenario))
+    with pytest.raises(ValueError, match=r"charges 1\.5 for 3 VMs bid at 0\.4"):
+        controller.advise([(0, 3, 0.4)], EVEN, 0)
+    assert controller.advise([(0, 3, 0.6)], EVEN, 0).destination == "0"

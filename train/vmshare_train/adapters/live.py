@@ -1,7 +1,7 @@
 """Ask an agent for its move in a live market, through the wrappers that it was trained under."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,9 +9,11 @@ from vmshare_baselines.protocol.rollout import EpisodeTotals
 from vmshare_env.arrays import Masks, Moves
 from vmshare_env.checks import whole
 from vmshare_env.engine.live import LiveMarket
-from vmshare_env.kernel.state import ROW
+from vmshare_env.kernel.state import ROW, State
 from vmshare_env.model.station_view import moves_of, station_spaces, wake_order
+from vmshare_train.adapters.acting import members
 from vmshare_train.adapters.adapter import AgentAdapter
+from vmshare_train.adapters.memory import owner_of
 from vmshare_train.adapters.wrapped_batch import WrappedBatch, WrapperSetup
 from vmshare_train.adapters.wrapped_envs import WrappedEnvs, WrappedStationEnvs
 
@@ -22,28 +24,44 @@ _CHANGES_ACTIONS = (
 )
 
 
+class AgentState(NamedTuple):
+    """What an agent's move leaves for its next."""
+
+    kind: str  # the agent's class, since its memory means nothing to another
+    memory: Any  # the `state` that its `predict` returned
+    generators: list[Any]  # the state of each NumPy generator among its attributes
+
+
 class LiveAgent:
-    """An agent and its memory. `move` reads what the market shows."""
+    """An agent whose state the caller keeps. `move` reads what the market shows."""
 
     def __init__(self, adapter: AgentAdapter, market: LiveMarket) -> None:
         self._act = adapter.act()
         self._inputs = _BareInputs(market) if adapter.transforms is not None else _WrappedInputs(adapter.setup, market)
-        self.reset()
+        owners = [owner_of(member) for member in members(adapter.agent)]
+        held = [value for owner in owners for value in getattr(owner, "__dict__", {}).values()]
+        self._generators = [value.bit_generator for value in held if isinstance(value, np.random.Generator)]
+        self._kind = type(owners[0]).__name__
+        self._first = self._state(None)
 
-    def reset(self) -> None:
-        self._memory = None
-        self._is_new = True
-        self._inputs.restart()
+    def move(self, step: int, last: AgentState | None, goes_on: bool) -> tuple[Moves, AgentState]:
+        """The agent's move, as a batch of one, and its state after it.
 
-    def move(self, step: int) -> Moves:
-        """The agent's move, as a batch of one."""
+        Unless it `goes_on` from its own last move, its wrappers and attributes start a new episode.
+        """
         inputs = self._inputs
-        starts = np.full(inputs.count, self._is_new)
-        actions, memory = self._act(inputs.observe(step), inputs.masks, self._memory, starts)
-        moves = inputs.decode(actions)
-        self._memory = memory
-        self._is_new = False
-        return moves
+        if last is None or last.kind != self._kind:
+            last = self._first
+        if not goes_on:
+            inputs.restart()
+        for generator, state in zip(self._generators, last.generators, strict=False):
+            generator.state = state
+        starts = np.full(inputs.count, not goes_on and last.memory is None)
+        actions, memory = self._act(inputs.observe(step), inputs.masks, last.memory, starts)
+        return inputs.decode(actions), self._state(memory)
+
+    def _state(self, memory: Any) -> AgentState:
+        return AgentState(self._kind, memory, [generator.state for generator in self._generators])
 
 
 class _BareInputs:
@@ -72,9 +90,15 @@ class _MarketView:
         self._market = market
         self.moves: list[list[list[int]]] = []
         self.steps = 0
+        self.keys = market.keys_at(0)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._market, name)
+
+    @property
+    def state(self) -> State:
+        """With the key of the episode, which fixes the order in which stations wake, and not that of the auction."""
+        return self._market.state._replace(keys=self.keys)
 
     def reset(self, *arguments: Any) -> None:
         self.moves.clear()
@@ -117,7 +141,8 @@ class _WrappedInputs:
         if actions is None or episode != self._episode or self._steps_taken == scenario.steps:
             self._episode = episode
             self._steps_taken = 0
-            self._wake_order = wake_order(scenario, self._market.state.keys[0])
+            self._view.keys = self._market.keys_at(episode * scenario.horizon)
+            self._wake_order = wake_order(scenario, self._view.keys[0])
             return self._batch.reset(0)
         self._view.moves.clear()
         observations, _ = self._batch.step(actions)

@@ -1,22 +1,24 @@
 """Use an agent on bids that come from outside the simulator."""
 
-import warnings
-from contextlib import AbstractContextManager, nullcontext
+from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from vmshare_env.arrays import Floats, Ints, Users
+from vmshare_env.arrays import Floats, Ints, Placements, Users
 from vmshare_env.checks import MAX_SEED, whole
+from vmshare_env.demand.time_of_day import parsed_time
 from vmshare_env.engine.live import LiveMarket
-from vmshare_env.engine.outside import checked_placement, checked_users
+from vmshare_env.engine.outside import checked_users
 from vmshare_env.engine.sales import StationSale
-from vmshare_train.adapters.acting import isolated_randomness
+from vmshare_env.model.given_env import wrappers_of
 from vmshare_train.adapters.adapter import AgentAdapter
 from vmshare_train.adapters.live import LiveAgent
+from vmshare_train.adapters.live_state import LiveState
 from vmshare_train.adapters.loading import load_seeds
-from vmshare_train.evaluation.tested_scenario import market_to_test, wrappers_of
+from vmshare_train.evaluation.tested_scenario import scenario_to_test
+from vmshare_train.io.randomness import seeded_generators
 
 _MAX_STEP = 2**53
 
@@ -30,10 +32,12 @@ class Advice:
         source, destination: the names of the stations that a VM leaves and goes to, or None to stay.
         cost: the cost of the move.
         placement: by station's name, the VMs after the move. One in transit counts at its destination.
-        prices: by station's name, the price per VM. It is 0 where nothing sells, or no auction is due.
+        prices: by station's name, the price per VM, which is never above a winner's bid. It is 0 where nothing
+            sells, or no auction is due.
         sales: by station's name, its `Sale`, which also has its `users` and `supply`. Empty if no auction is due.
         allocation: the VMs that each user gets, of shape (users,), in the order given.
         payments: what each user pays in all, likewise.
+        state: plain JSON data, with which another controller goes on from here: see `Controller.advise`.
     """
 
     step: int
@@ -45,6 +49,7 @@ class Advice:
     sales: dict[str, StationSale]
     allocation: Ints
     payments: Floats
+    state: dict[str, Any]
 
 
 class Controller:
@@ -56,32 +61,35 @@ class Controller:
         scenario: the market that the agent was made for: an id, a `Scenario` or an environment.
         agent: a baseline's name, or one agent in any form that `compare` takes.
         seed: fixes a baseline's tuning, PUFF's splits, sampled actions and the order in which stations wake.
+        fresh_start: the first request has the whole budget and no VMs in transit, whatever its step.
         **settings: any setting of the environment but `split`.
 
     Attributes:
         scenario: the market's `Scenario`.
 
     Raises:
-        ValueError: an argument is invalid, the agent cannot play this scenario, or its wrappers change its actions.
-
-    Warns:
-        UserWarning: the agent may not play as it was trained.
+        ValueError: an argument is invalid, the environment has a wrapper that cannot be applied, the agent cannot play
+            this scenario, or its wrappers change its actions.
     """
 
-    def __init__(self, scenario: Any, agent: Any = "planner", *, seed: int = 0, **settings: Any) -> None:
-        self.scenario, _ = market_to_test(scenario, settings)
+    def __init__(
+        self, scenario: Any, agent: Any = "planner", *, seed: int = 0, fresh_start: bool = False, **settings: Any
+    ) -> None:
+        self.scenario = scenario_to_test(scenario, settings)
         self._seed = whole("seed", seed, 0, MAX_SEED)
         self._market = LiveMarket(self.scenario, self._seed)
         loaded, *others = load_seeds(agent, self.scenario, self._seed)
         if others:
             raise ValueError(f"agent lists {1 + len(others)} seeds, but a controller follows one: choose it")
         adapter = AgentAdapter(loaded, self.scenario, wrappers_of(scenario, settings))
-        for caveat in adapter.caveats:
-            warnings.warn(f"The agent may not play as it was trained. {caveat}", stacklevel=2)
-        self._is_sampling = adapter.action_selection == "sampled"
         self._agent = LiveAgent(adapter, self._market)
+        self._last: LiveState | None = None
+        self._last_as_json: dict[str, Any] = {}
+        self._may_start_anywhere = fresh_start
 
-    def advise(self, users: Any, placement: Any, step: int | None = None, *, time: Any = None) -> Advice:
+    def advise(
+        self, users: Any, placement: Any, step: int | None = None, *, time: Any = None, state: Any = None
+    ) -> Advice:
         """Choose a move, and run the stations' auctions if they are due.
 
         Args:
@@ -91,24 +99,31 @@ class Controller:
             step: counts moves from 0, as the environment's steps do, and may pass the horizon. Where the demand has
                 no clock, it is the next step by default.
             time: on a trace, the time of day in place of `step`: a `datetime`, a `time`, or a text such as "14:35".
-                A time that is earlier than the last falls on the next day.
+                Without a date, a time more than an hour before the last falls on the next day.
+            state: the `state` of the advice to go on from, in place of this controller's last.
 
         Returns:
             The `Advice`: the move's `source` and `destination`, and then the `placement`, `prices` and `sales`.
 
         Raises:
-            ValueError: an argument is invalid. With `migration_time` or `move_budget`, also if the step is not the
-                next, or the placement is not the one last advised. The controller is then as it was before the call.
+            ValueError: an argument is invalid. With `migration_time` or `move_budget`, also if the step is not
+                after the last, if the placement is not the one last advised, or if a first request in mid-episode has
+                neither `state` nor `fresh_start`. The controller is then as it was before the call.
         """
-        step = self._chosen_step(step, time)
+        goes_on = self._last is not None and state in (None, self._last_as_json)
+        last = self._last if goes_on or state is None else LiveState.from_json(state, self.scenario)
+        step, elapsed, clock = self._when(step, time, last)
         rows = checked_users(self.scenario, users, step // self.scenario.moves_per_auction)
-        held = checked_placement(self.scenario, placement)
-        self._market.check_follows(step, held)
+        held = self.scenario.network.checked_placement(placement, self.scenario.vms, self.scenario.labels)
+        self._check_follows(last, step, elapsed, held)
 
-        self._market.show(rows[rows["vms"] > 0], held, step)
-        with self._randomness(step):
-            moves = self._agent.move(step)
+        self._market.show(rows[rows["vms"] > 0], held, step, last.played if last else None, elapsed)
+        # Agents may draw from the global generators, so these are seeded for each step and then restored.
+        with seeded_generators(int(np.random.SeedSequence([self._seed, step]).generate_state(1)[0])):
+            moves, agent_state = self._agent.move(step, last.agent if last else None, goes_on)
         played, sales = self._market.play(moves)
+        self._last = LiveState(played, agent_state, clock)
+        self._last_as_json = self._last.to_json(self.scenario)
 
         labels = self.scenario.labels
         source, destination = (labels[k] if played.moved else None for k in moves[0])
@@ -118,55 +133,76 @@ class Controller:
             source=source,
             destination=destination,
             cost=played.money["cost"].item(),
-            placement=dict(zip(labels, played.placement.tolist(), strict=True)),
-            prices=dict(zip(labels, played.prices.tolist(), strict=True)),
+            placement=dict(zip(labels, played.placement, strict=True)),
+            prices=dict(zip(labels, [sale.price for sale in sales] or [0.0] * len(labels), strict=True)),
             sales=dict(zip(labels, sales, strict=False)),
             allocation=allocation,
             payments=payments,
+            state=deepcopy(self._last_as_json),
         )
 
     def reset(self) -> None:
-        """Forget the agent's memory, the last auction, the VMs in transit and the moves that were spent."""
-        self._market.last = None
-        self._agent.reset()
+        """Start afresh, at any step: forget the agent's memory, the last auction, the VMs in transit and the moves."""
+        self._last = None
+        self._may_start_anywhere = True
 
-    def _chosen_step(self, step: Any, time: Any) -> int:
+    def _when(self, step: Any, time: Any, last: LiveState | None) -> tuple[int, int, str | None]:
+        """The request's step, the auctions that have passed since that of `last`, and its time on the trace's clock."""
         if step is not None and time is not None:
             raise ValueError("give step or time, not both")
         if time is not None:
-            return self._step_at(time)
+            return self._when_by_clock(time, last)
         demand = self.scenario.demand
-        if step is not None:
-            hint = " (a clock time goes in time=)" if demand.time_of_day else ""
-            return whole(f"step{hint}", step, 0, _MAX_STEP)
-        if demand.period:
+        if step is None and demand.period:
             raise ValueError(f"the agent reads this market's clock: give step{' or time' * bool(demand.time_of_day)}")
-        return self._market.last.step + 1 if self._market.last else 0
+        last_step = last.played.step if last else -1
+        hint = " (a clock time goes in time=)" if demand.time_of_day else ""
+        step = whole(f"step{hint}", last_step + 1 if step is None else step, 0, _MAX_STEP)
+        moves = self.scenario.moves_per_auction
+        return step, step // moves - last_step // moves, None
 
-    def _step_at(self, time: Any) -> int:
-        """The coming move of the first auction at this time of day, from the last call's on."""
-        demand = self.scenario.demand
-        if demand.time_of_day is None:
+    def _when_by_clock(self, time: Any, last: LiveState | None) -> tuple[int, int, str]:
+        """The step follows the clock on the wall, even where it is changed. The auctions that pass follow real time."""
+        clock = self.scenario.demand.time_of_day
+        if clock is None:
             raise ValueError("time needs a demand from read_traffic or read_sessions: give step")
-        day = demand.period or demand.time_of_day.steps_per_day
-        auction = demand.time_of_day.step_at(time)
+        before = parsed_time(last.time) if last and last.time else None
+        now = clock.local(time, before)
+        auction = clock.step_at(now)
+        day = self.scenario.demand.period or clock.steps_per_day
         if auction >= day:
-            minutes = day * demand.time_of_day.step_seconds / 60
+            minutes = day * clock.step_seconds / 60
             raise ValueError(f"time {time} lies outside the {minutes:g} minutes of the day that the trace covers")
         moves = self.scenario.moves_per_auction
-        if self._market.last is None:
-            return auction * moves
-        last_step = self._market.last.step
-        last_auction = last_step // moves
-        if ahead := (auction - last_auction) % day:
-            return (last_auction + ahead) * moves
-        return min(last_step + 1, (last_auction + 1) * moves - 1)
+        if last is None:
+            return auction * moves, 0, str(now)
+        last_day, last_auction = divmod(last.played.step // moves, day)
+        days, elapsed = clock.since(before, last_auction, now, day)
+        move = 0 if elapsed else min(last.played.step % moves + 1, moves - 1)
+        return (max(last_day + days, 0) * day + auction) * moves + move, elapsed, str(now)
 
-    def _randomness(self, step: int) -> AbstractContextManager[None]:
-        """A policy samples from the global generators, so they are seeded for each step and then restored."""
-        if not self._is_sampling:
-            return nullcontext()
-        return isolated_randomness(None, int(np.random.SeedSequence([self._seed, step]).generate_state(1)[0]))
+    def _check_follows(self, last: LiveState | None, step: int, elapsed: int, placement: Placements) -> None:
+        """Under transit or a budget, refuse a request that leaves them in doubt."""
+        scenario = self.scenario
+        rules = " and ".join(sorted(scenario.rules & {"migration_time", "move_budget"}))
+        if not rules:
+            return
+        if last is None:
+            # VMs stay in transit across a horizon, while the budget renews.
+            if (step if scenario.migration_time else step % scenario.steps) and not self._may_start_anywhere:
+                raise ValueError(
+                    f"with {rules}, step {step} depends on the moves before it: give the state of the last advice, "
+                    "or ask for a whole budget and no VMs in transit with fresh_start=True (--fresh-start)"
+                )
+            return
+        reason = f"with {rules}, each request must follow from the last advice, from its own state, or from a reset"
+        if (elapsed, step) <= (0, last.played.step):
+            raise ValueError(f"step is {step}, but {last.played.step + 1} comes next, or a later one: {reason}")
+        for k in np.flatnonzero(placement != last.played.placement)[:1]:
+            raise ValueError(
+                f"placement has {placement[k]} VMs at station {scenario.labels[k]!r}, "
+                f"but the last advice left {last.played.placement[k]}: {reason}"
+            )
 
 
 def _by_user(rows: Users, sales: list[StationSale]) -> tuple[Ints, Floats]:
