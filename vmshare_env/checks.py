@@ -117,6 +117,13 @@ def numbered(stations: int) -> tuple[str, ...]:
     return tuple(map(str, range(stations)))
 
 
+def by_number(name: str, values: Any) -> Any:
+    """`by_station` for stations that are only numbered. Entries with other names become those stations in turn."""
+    names = station_names(values, ()) or ()
+    labels = numbered(len(names))
+    return by_station(name, values, labels if set(names) == set(labels) else names)
+
+
 def placement_of(placement: Any, labels: Sequence[str], vms: int) -> Placements:
     """`placement` as one count for each station, which must add up to `vms`. By name, a station left out has 0."""
     held = counts("placement", by_station("placement", placement, labels, default=0))

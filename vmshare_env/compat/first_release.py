@@ -50,7 +50,8 @@ class _Rebuilt:
 
 class _Scenario(_Rebuilt):
     def __setstate__(self, old: Attributes) -> None:
-        self.become(Scenario, old["preset"], **old["settings"])
+        self.__class__ = Scenario  # type: ignore[assignment]
+        self.__setstate__(old)
 
 
 class _Demand(_Rebuilt):

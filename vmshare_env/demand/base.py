@@ -207,6 +207,11 @@ class Demand:
         return bid_scale(np.concatenate(bids), self.max_bid)
 
     @property
+    def replays_bids(self) -> bool:
+        """Whether each user's bid was recorded, rather than drawn."""
+        return False
+
+    @property
     def highest_bid(self) -> float:
         """No bid of any split is higher. It exceeds `max_bid` only where a held-out day has the highest."""
         return self.max_bid

@@ -110,6 +110,10 @@ class BidTables(Recorded):
         return int(max(ends.max(initial=0), rows["start"].max() + 1)) if is_timed else None
 
     @property
+    def replays_bids(self) -> bool:
+        return True
+
+    @property
     def highest_bid(self) -> float:
         return self._highest_on(range(self.recorded_days))
 

@@ -125,6 +125,10 @@ class Sessions(Recorded):
         return float(self._bids[is_kept].max(initial=0)) or 1
 
     @property
+    def replays_bids(self) -> bool:
+        return self._bids is not None
+
+    @property
     def highest_bid(self) -> float:
         return self._highest_on(np.arange(self.recorded_days))
 

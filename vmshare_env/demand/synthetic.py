@@ -1,13 +1,13 @@
 """The built-in demands: the paper's fixed users, and Poisson arrivals."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from vmshare_env.arrays import Floats, Ints, Keys, Users
-from vmshare_env.checks import MAX_HORIZON, MAX_ROWS, MAX_STATIONS, by_station, counts, fits, number, numbered, whole
+from vmshare_env.checks import MAX_HORIZON, MAX_ROWS, MAX_STATIONS, by_number, counts, fits, number, whole
 from vmshare_env.copies import copy_of
 from vmshare_env.demand.base import EpisodeTables
 from vmshare_env.demand.generated import MANY_USERS, GeneratedDemand
@@ -29,8 +29,7 @@ class Residents(GeneratedDemand):
     """
 
     def __init__(self, users: Sequence[int], requests: Sequence[int] = (1, 3), bids: Bids = (0, 1)):
-        labels = numbered(len(users)) if isinstance(users, Mapping) or np.ndim(users) else ()
-        self._users = counts("users", by_station("users", users, labels), MAX_ROWS)
+        self._users = counts("users", by_number("users", users), MAX_ROWS)
         if self._users.ndim != 1 or self._users.sum() > MAX_ROWS:
             raise ValueError(f"users must list a count for each station, {MAX_ROWS:,} in all at most")
         self._set_user_distribution(UserDistribution(requests, bids))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from vmshare_env.arrays import Floats, Ints
-from vmshare_env.checks import amounts, by_station, fits, floats, number, numbered, station_names
+from vmshare_env.checks import amounts, by_number, by_station, fits, floats, number, station_names
 from vmshare_env.demand.base import Demand
 from vmshare_env.kernel.costs import DISTANCE, EQUAL, MATRIX, fill_costs
 
@@ -109,10 +109,8 @@ def coordinates(positions: Any, demand: Demand | None = None) -> Floats:
         raise ValueError(f"positions has the columns {sorted(map(str, columns))}: pass it through read_positions")
     if demand and demand.is_named:
         positions = by_station("positions", positions, demand.labels, others=True, listed=demand.listed_labels)
-    elif names := station_names(positions, ()):
-        # A generated demand's stations are only numbered. Sites with other names become those stations in turn.
-        labels = numbered(len(names))
-        positions = by_station("positions", positions, labels if set(names) == set(labels) else names)
+    else:
+        positions = by_number("positions", positions)
     array = floats("positions", positions)
     if array.ndim != 2 or array.shape[1] not in (2, 3) or not (np.abs(array) < 1e100).all():
         raise ValueError("positions must hold a finite (x, y) or (x, y, z) for each station")

@@ -44,7 +44,7 @@ from vmshare_env.model.rules import rules_set_by
 from vmshare_env.model.starts import LimitedStarts, apportion
 from vmshare_env.model.unused_settings import warn_of_unused
 from vmshare_env.unused import muted
-from vmshare_env.wrapper_stack import mixed_scenarios
+from vmshare_env.wrapper_stack import scenarios_in
 
 _STARTS = ("random", "proportional", "even")
 
@@ -141,7 +141,7 @@ class Scenario:
 
     @classmethod
     def of(cls, env: Any, **settings: Any) -> "Scenario":
-        """Get the scenario of an environment.
+        """Read the settings of an environment. Its wrappers, time limit and a subclass's code are no part of them.
 
         Args:
             env: a registered id, a `Scenario`, or a single, vector or PettingZoo environment under any wrappers.
@@ -157,13 +157,9 @@ class Scenario:
             return env
         if isinstance(env, str):
             return cls._of_id(env, settings)
-        if mixed := mixed_scenarios(env):
-            raise ValueError(f"env plays {len(mixed)} markets, but one is needed here: give one of its scenarios")
-        if not hasattr(env, "get_attr"):
-            env = getattr(env, "unwrapped", env)
-        if hasattr(env, "get_attr"):
-            env = env.get_attr("scenario")[0]
-        scenario = getattr(getattr(env, "unwrapped", env), "scenario", env)
+        scenario, *others = scenarios_in(env)
+        if others:
+            raise ValueError(f"env plays {1 + len(others)} markets, but one is needed here: give one of its scenarios")
         if not isinstance(scenario, cls):
             raise ValueError(f"env must be a VMShare environment or its id, not {env!r:.80}")
         return scenario.replace(**settings) if settings else scenario
@@ -353,11 +349,17 @@ class Scenario:
 
     def __getstate__(self) -> dict[str, Any]:
         # Only what the user gave, so that a pickle outlives changes to all that is derived from it.
-        return {"preset": self.preset, "settings": self.settings}
+        settings = self.settings
+        if self._positions is not None and hasattr(settings.get("positions"), "iloc"):
+            settings["positions"] = dict(zip(self.labels, self._positions.tolist(), strict=True))
+        return {"preset": self.preset, "settings": settings}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        with muted(*state["settings"]):
-            Scenario.__init__(self, state["preset"], **state["settings"])
+        settings = state["settings"]
+        if hasattr(settings.get("positions"), "iloc"):  # stored by a release that read them in order
+            settings = settings | {"positions": np.array(settings["positions"])}
+        with muted(*settings):
+            Scenario.__init__(self, state["preset"], **settings)
 
     def __str__(self) -> str:
         auction = f"uniform price {self.price:g}" if self.auction == "uniform" else self.auction.upper()

@@ -104,24 +104,23 @@ def test_a_pair_is_a_range_and_a_generator_draws_from_either():
 
 
 @pytest.mark.parametrize(
-    ("bids", "warning"),
+    ("bids", "note"),
     [
-        (stats.norm(1, 1), "15.9% of the bids from norm.* count as 0"),
-        (stats.pareto(0.9), "no finite mean"),
-        (stats.zipf(1.3), "no finite mean"),
+        (stats.norm(1, 1), "15.9% of the bids from norm(1, 1) are negative, and count as 0"),
         (pd.Series([1, None, 3], dtype="Int64"), "left out 1 of the observed bids"),
     ],
 )
-def test_what_is_mended_is_warned_of_and_noted(bids, warning):
-    with pytest.warns(UserWarning, match=warning) as caught:
-        scenario = with_bids("fixed", bids)
-    assert str(caught[0].message) in scenario.demand.notes
+def test_what_is_mended_is_noted(bids, note):
+    scenario = with_bids("fixed", bids)
+    assert note in " ".join(scenario.demand.notes)
     assert users_of(scenario)["bid"].min() >= 0
 
 
 @pytest.mark.parametrize(
     ("bids", "cause"),
     [
+        (stats.pareto(0.9), "no finite mean"),
+        (stats.zipf(1.3), "no finite mean"),
         ((3, 1), r"pair \(lowest, highest\)"),
         (3, "a SciPy distribution"),
         (np.ones((3, 2)), "a SciPy distribution"),

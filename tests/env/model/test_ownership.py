@@ -4,7 +4,6 @@ import copy
 import itertools
 import pickle
 import random
-import warnings
 from functools import partial
 
 import gymnasium as gym
@@ -111,7 +110,6 @@ def remembers_its_price():
 
 @pytest.mark.parametrize("seed", range(5))
 def test_an_auction_that_draws_or_remembers_is_refused(seed):
-    warnings.filterwarnings("ignore", "the auction puff picks its winners")  # which may show first
     for rule in partial(puff, rng=np.random.default_rng(seed)), remembers_its_price():
         with pytest.raises(ValueError, match='deterministic.*auction="puff"'):
             gym.make("VMShare-v0", auction=rule).reset(seed=seed, options={"placement": [2, 0, 2, 6, 0]})
@@ -126,13 +124,21 @@ def test_an_auction_that_seeds_itself_as_advised_plays():
 
 
 @pytest.mark.parametrize("bid", [random.Random(0).random, itertools.cycle([0.1, 0.2, 0.3]).__next__])
-def test_a_demand_that_ignores_its_generator_is_warned_of_once(bid):
-    demand = Demand(lambda rng: [(0, 1, bid())], 2, 1)
-    env = Scenario(demand=demand).make()
-    with pytest.warns(UserWarning, match="same generator"):
-        env.reset(seed=0)
-    env.reset()
-    assert "same generator" in demand.caveat
+def test_a_demand_that_ignores_its_generator_is_refused_every_time(bid):
+    env = Scenario(demand=Demand(lambda rng: [(0, 1, bid())], 2, 1)).make()
+    for seed in range(12):
+        with pytest.raises(ValueError, match="same generator"):
+            env.reset(seed=seed)
+
+
+def test_a_subclass_that_ignores_its_keys_is_refused():
+    class Drifting(Demand):
+        def draw_tables(self, keys, days, horizon):
+            return super().draw_tables(keys + next(calls), days, horizon)
+
+    calls = itertools.count()
+    with pytest.raises(ValueError, match="does not repeat"):
+        behaviour_digest(Scenario(demand=Drifting(lambda rng: [(0, 1, rng.random())], 2, 1)))
 
 
 @pytest.mark.parametrize(
@@ -140,12 +146,10 @@ def test_a_demand_that_ignores_its_generator_is_warned_of_once(bid):
     [
         (lambda: gym.make("VMShare-v0", positions=LINE), "moves are free"),
         (lambda: Scenario(positions=LINE, migration_cost=1).replace(migration_cost=np.ones((5, 5))), "matrix"),
-        (lambda: Scenario(positions=pd.DataFrame(LINE)[::-1], migration_cost=1), "read in order"),
         (lambda: gym.make_vec("VMShare-v0", split="test"), "generated"),
         (lambda: Scenario().make().render(), "render_mode"),
         (lambda: multiagent.parallel_env(actions="pair"), "actions has no effect"),
         (lambda: multiagent.parallel_env().reset(options={"placment": [2] * 5}), "placment"),
-        (lambda: multiagent.parallel_env(gym.make("VMShare-v0", max_episode_steps=5)), "lower horizon"),
     ],
 )
 def test_what_has_no_effect_is_warned_of_at_the_users_line(call, cause):

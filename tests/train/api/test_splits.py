@@ -41,6 +41,7 @@ def scenario(request, tmp_path, monkeypatch, played):
     # Every new scenario reads the training days for its number of VMs, which is no play.
     usual_requests = demand.usual_requests(1)
     monkeypatch.setattr(demand, "usual_requests", lambda horizon: usual_requests)
+    monkeypatch.setattr(demand, "day_digests", demand.day_digests().copy)  # nor is hashing them
     monkeypatch.setattr(demand, "draw_tables", spy)
     return gym.make("VMShare-v0", demand=demand, horizon=2, split=request.param).unwrapped.scenario
 

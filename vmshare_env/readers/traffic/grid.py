@@ -9,6 +9,7 @@ import numpy as np
 
 from vmshare_env.arrays import Bools, Floats, Ints
 from vmshare_env.checks import fits
+from vmshare_env.demand.base import SPLITS, split_days
 from vmshare_env.readers.table.table import Table
 from vmshare_env.readers.table.times import DAY, STEP, Clock
 
@@ -51,6 +52,12 @@ def whole_days(table: Table, clock: Clock, slots: int) -> range:
     if 2 * len(kept) < slots:
         table.warn(f"most times lie outside the {days:,} whole day(s), and were dropped: give whole days")
     return kept
+
+
+def slots_through(split: str, clock: Clock, span: range) -> int:
+    """How many slots of the whole days `span` have passed when the days of `split` end."""
+    last_day = split_days(max(len(span) * clock.interval // DAY, 1), split)[-1]
+    return math.ceil((last_day + 1) * DAY / clock.interval)
 
 
 class Grid:
@@ -139,13 +146,18 @@ class Grid:
         if stray:
             table.warn(f"gaps={gaps!r} filled much of the load; {stray}")
         table.notes.append(f"filled gaps by gaps={gaps!r}, first {what}")
+        ends = [slots_through(split, self._clock, self._span) for split in SPLITS]
         for label, load, absent in zip(self._labels, self.load.T, missing.T, strict=True):
             if gaps == "zero":
                 load[absent] = 0
-            elif absent.all():
-                raise ValueError(f"{table.name}: station {label!r} has no load: set gaps='zero' or stations=")
+            elif absent[: ends[0]].all():
+                raise ValueError(
+                    f"{table.name}: station {label!r} has no load on the training days: set gaps='zero' or stations="
+                )
             else:
-                load[absent] = np.interp(np.flatnonzero(absent), np.flatnonzero(~absent), load[~absent])
+                for end in reversed(ends):  # no split's gaps are filled from a later split
+                    wanted, known = np.flatnonzero(absent[:end]), np.flatnonzero(~absent[:end])
+                    load[wanted] = np.interp(wanted, known, load[known])
 
     def _stray_advice(self, missing: Bools) -> str:
         """What to do if a day or more has no load at all, or most times have none. Otherwise ""."""

@@ -1,17 +1,15 @@
 """Which stations of a trace to keep."""
 
-import math
 from typing import Any
 
 import numpy as np
 
 from vmshare_env.arrays import Array, Bools, Ints
 from vmshare_env.checks import whole
-from vmshare_env.demand.base import split_days
 from vmshare_env.readers.cells import listing
 from vmshare_env.readers.table.table import Table
-from vmshare_env.readers.table.times import DAY, Clock
-from vmshare_env.readers.traffic.grid import Readings
+from vmshare_env.readers.table.times import Clock
+from vmshare_env.readers.traffic.grid import Readings, slots_through
 
 
 def station_names(stations: Any) -> list[str] | None:
@@ -30,8 +28,7 @@ def busiest(totals: Array, count: Any) -> Ints:
 
 def in_training(slots: Ints, clock: Clock, span: range) -> Bools:
     """Which slots lie on a training day. `span` holds those of whole days."""
-    days = len(split_days(max(len(span) * clock.interval // DAY, 1), "train"))
-    return (slots >= span.start) & (slots < span.start + math.ceil(days * DAY / clock.interval))
+    return (slots >= span.start) & (slots < span.start + slots_through("train", clock, span))
 
 
 def choose(

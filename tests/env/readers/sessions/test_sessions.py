@@ -178,12 +178,11 @@ def test_held_out_days_shape_neither_zones_nor_defaults_nor_training():
         assert (np.linalg.norm(towers - centre, axis=1) < 1.5).sum() == 2
 
 
-@pytest.mark.parametrize("days", [1, 2])
-def test_a_short_trace_is_split_by_user(days):
-    demand = read_sessions(walks(days, users=20))
+def test_a_single_day_is_split_by_user():
+    demand = read_sessions(walks(1, users=20))
     seen = []
     for split in "train", "tune", "test":
-        assert len(demand.days_of(split)) == days
+        assert len(demand.days_of(split)) == 1
         samples = [set(table(demand, day, key)["bid"]) for day in demand.days_of(split) for key in range(30)]
         assert {len(sample) for sample in samples} == {4}
         seen.append(set.union(*samples))

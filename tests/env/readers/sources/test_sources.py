@@ -159,7 +159,7 @@ def test_one_file_settles_dates_and_decimals_for_all(write):
 
 PIECES = {
     "columns in another order": [FRAME[:30], FRAME[30:][["b", "time", "a"]]],
-    "a station that comes later": [FRAME[:30], FRAME[30:].assign(c=7.5)],
+    "a station that comes later": [FRAME[:20], FRAME[20:].assign(c=7.5)],
     "a file for each station": [FRAME[["time", "a"]], FRAME[["time", "b"]]],
     "an overlap": [FRAME[:40], FRAME[30:].assign(a=1.5)],
     "a gap": [FRAME[:20], FRAME[:0], FRAME[50:]],

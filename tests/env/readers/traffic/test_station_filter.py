@@ -39,12 +39,12 @@ def load():
 
 
 @pytest.mark.parametrize("stations", [3, ["12", 2, 10]])
-def test_the_kept_stations_are_those_of_all_the_files(tmp_path, monkeypatch, load, stations):
-    load[2, :, 11] *= 20
+def test_the_kept_stations_are_the_busiest_in_training(tmp_path, monkeypatch, load, stations):
+    load[0, 6:, 11] = 5
+    load[2, :, 3] *= 20
     demand = read_traffic(publish(tmp_path, load), stations=stations)
     assert demand.labels == ("2", "10", "12")
     assert_allclose(np.array(demand.to_json()["load"])[:, ::12], load[:, :, [1, 9, 11]])
-    assert ("Held-out days changed" in demand.caveat) == (stations == 3)
     monkeypatch.setattr(table, "TOP_CELLS", 10**9)
     held_whole = read_traffic(tmp_path, stations=stations)
     assert (demand.to_json(), demand.notes) == (held_whole.to_json(), held_whole.notes)
