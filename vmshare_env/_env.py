@@ -7,14 +7,14 @@ from gymnasium.envs.registration import EnvSpec
 from gymnasium.error import ResetNeeded
 
 from vmshare_env.arrays import Curves, Masks, Observations
-from vmshare_env.checks import MAX_SEED, whole
 from vmshare_env.engine.episode import Episode
 from vmshare_env.engine.markets import Markets
 from vmshare_env.engine.sales import LastSales, StationSale
-from vmshare_env.env_mixin import EnvMixin
+from vmshare_env.env_mixin import EnvMixin, HiddenMarkets
 from vmshare_env.horizon_spec import HorizonSpec
 from vmshare_env.model.rules import SupportedRules
 from vmshare_env.model.scenario import Scenario
+from vmshare_env.model.space_note import noted
 from vmshare_env.unused import muted
 from vmshare_env.viewer import METADATA, Viewer, used_by
 
@@ -81,8 +81,8 @@ class VMShareEnv(EnvMixin, gym.Env[Observations, Any]):
         with muted(*used_by(render_mode)):
             self.scenario = Scenario(preset, **settings)
         _RULES.check(self.scenario.rules)
-        self.observation_space = self.scenario.observation_space()
-        self.action_space = self.scenario.actions.space()
+        self.observation_space = noted(self.scenario.observation_space(), self.scenario)
+        self.action_space = noted(self.scenario.actions.space(), self.scenario)
         self.markets = Markets(self.scenario, 1)
         self._sales = LastSales(self.markets)
         self._viewer = Viewer(self.markets, render_mode)
@@ -109,13 +109,10 @@ class VMShareEnv(EnvMixin, gym.Env[Observations, Any]):
         Returns:
             The observation, of shape (K × columns,), and an `info` with the keys that `step` gives.
         """
-        seed = None if seed is None else whole("seed", seed, 0, MAX_SEED)
-        self.scenario.forget_sales()
-        self.markets.reset(seed, options)
-        super().reset(seed=seed)
+        self._start(seed, options)
         if self.render_mode == "human":
             self._viewer.show()
-        return self.markets.state.observation.flatten(), self.markets.info(0)
+        return self._markets.state.observation.flatten(), self._markets.info(0)
 
     def step(self, action: Any) -> tuple[Observations, float, bool, bool, dict[str, Any]]:
         """Make one move, and then run every station's auction if it is due.
@@ -133,7 +130,7 @@ class VMShareEnv(EnvMixin, gym.Env[Observations, Any]):
             ValueError: if the action is outside `action_space`.
             gymnasium.error.ResetNeeded: if no episode is running.
         """
-        markets = self.markets
+        markets = self._markets
         state = markets.state
         if state.ended.item():
             raise ResetNeeded("the episode has ended: call reset() before step()")
@@ -164,7 +161,7 @@ class VMShareEnv(EnvMixin, gym.Env[Observations, Any]):
         Returns:
             Booleans: one for each flat action, or with `actions="pair"` the K sources and then the K destinations.
         """
-        return self.markets.masks()[0]
+        return self._markets.masks()[0]
 
     def episode(self) -> Episode:
         """The episode in play. It holds the future, so it is for analysis and not for agents.
@@ -180,7 +177,11 @@ class VMShareEnv(EnvMixin, gym.Env[Observations, Any]):
         Returns:
             A `Sale` for each station, which also has its `users` and `supply`. Empty before the first auction.
         """
-        return self._sales.of(self.markets, 0)
+        sales = self._sales.of(self._markets, 0)
+        if isinstance(self.markets, HiddenMarkets):  # who stays is not known yet
+            for sale in sales:
+                sale.users["end"] = self._markets.state.steps[0]
+        return sales
 
     def revenue_curves(self) -> Curves:
         """The coming auction's revenue curves. They tell more than the observation, so they are for analysis.
@@ -188,4 +189,4 @@ class VMShareEnv(EnvMixin, gym.Env[Observations, Any]):
         Returns:
             Shape (K, V + 1): `[k, v]` is station k's revenue with v VMs, in the bids' unit of money.
         """
-        return self.markets.curves(0)
+        return (self._markets if self.scenario.lookahead else self.markets).curves(0)

@@ -14,8 +14,10 @@ from vmshare_env.engine.sales import LastSales, StationSale
 from vmshare_env.env_mixin import EnvMixin
 from vmshare_env.model.rules import SupportedRules
 from vmshare_env.model.scenario import Scenario
+from vmshare_env.model.space_note import noted
 from vmshare_env.unused import muted
 from vmshare_env.viewer import METADATA, Viewer, used_by
+from vmshare_env.wrapper_stack import time_limit
 
 _RULES = SupportedRules(
     "the vector environment",
@@ -35,7 +37,7 @@ class VMShareVectorEnv(EnvMixin, VectorEnv[Observations, Ints, Array]):
         num_envs: the number of copies, N.
         preset: the id whose settings are the defaults.
         autoreset_mode: when a copy that has ended is reset, as Gymnasium defines it.
-        max_episode_steps: truncates episodes after this many steps, unless the horizon comes first.
+        max_episode_steps: truncates episodes after this many steps, unless the horizon comes first. -1 is no limit.
         render_mode: "human", "rgb_array", "ansi" or None.
         **settings: those of `VMShareEnv`.
     """
@@ -54,15 +56,15 @@ class VMShareVectorEnv(EnvMixin, VectorEnv[Observations, Ints, Array]):
         with muted(*used_by(render_mode)):
             self.scenario = Scenario(preset, **settings)
         _RULES.check(self.scenario.rules)
-        self.markets = Markets(self.scenario, num_envs, max_episode_steps)
+        self.markets = Markets(self.scenario, num_envs, time_limit(max_episode_steps))
         self.num_envs = self.markets.count
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
         self._sales = LastSales(self.markets)
         self._viewer = Viewer(self.markets, render_mode)
         self.render_mode = render_mode
-        self.single_observation_space = self.scenario.observation_space()
-        self.single_action_space = self.scenario.actions.space()
+        self.single_observation_space = noted(self.scenario.observation_space(), self.scenario)
+        self.single_action_space = noted(self.scenario.actions.space(), self.scenario)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._everyone = np.ones(self.num_envs, bool)

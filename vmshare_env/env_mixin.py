@@ -1,12 +1,15 @@
-"""What the Gymnasium, vector and PettingZoo environments share: the attributes that users may assign."""
+"""What the Gymnasium, vector and PettingZoo environments share: what users may assign, and scored agents read."""
 
 import copy
-from typing import Any
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, NoReturn
 
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils import seeding
 
+from vmshare_env.checks import MAX_SEED, whole
 from vmshare_env.copies import copy_of
 from vmshare_env.engine.markets import Markets
 from vmshare_env.model.presets import DEFAULTS
@@ -15,13 +18,35 @@ from vmshare_env.viewer import Viewer
 _FIXED = {*DEFAULTS, "preset", "scenario"}
 
 
+class HiddenMarkets:
+    """The `markets` of an environment in which an agent is scored. Reading or copying them is refused."""
+
+    def __init__(self, markets: Markets) -> None:
+        self.last_step = markets.last_step
+        self.scenario = markets.scenario
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        raise _refusal_of_future(f"the simulator's {name!r}")
+
+    def __reduce__(self) -> NoReturn:
+        raise _refusal_of_future("a copy of the environment")
+
+
 class EnvMixin:
     """Makes an assignment to an environment's attribute either take effect or raise. None is silently ignored."""
 
     markets: Markets
+    _seed_offset = 0  # an episode's seed, less the stand-in that the wrappers of a scored agent get
     _viewer: Viewer
     _np_random: np.random.Generator | None = None
     _np_random_seed: int | None = None
+
+    @cached_property
+    def _markets(self) -> Markets:
+        """The markets that it plays, also where `markets` are hidden."""
+        return self.markets
 
     @property
     def np_random(self) -> np.random.Generator:
@@ -32,9 +57,19 @@ class EnvMixin:
 
     @np_random.setter
     def np_random(self, generator: np.random.Generator) -> None:
-        self.markets.follow(generator)
+        self._markets.follow(generator)
         self._np_random = generator
         self._np_random_seed = -1  # Gymnasium's word for unknown
+
+    def _start(self, seed: Any, options: Mapping[str, Any] | None) -> None:
+        """Start an episode in the one market, and seed `np_random`."""
+        seed = None if seed is None else whole("seed", seed, 0, MAX_SEED)
+        self._markets.scenario.forget_sales()
+        self._markets.reset(None if seed is None else seed + self._seed_offset, options)
+        if seed is not None:
+            self._np_random, self._np_random_seed = seeding.np_random(seed)
+            if self._seed_offset:  # only the state, since a generator tells its seed
+                self._np_random.bit_generator.state = np.random.PCG64(seed + self._seed_offset).state
 
     def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:
         # Left to itself, a wrapper would keep the value as an attribute of its own.
@@ -57,6 +92,25 @@ class EnvMixin:
             value = copy.copy(value)
             value.kwargs = copy_of(value.kwargs)  # Gymnasium keeps the caller's own
         super().__setattr__(name, value)
+
+
+def hide_future(env: EnvMixin, markets: Markets) -> None:
+    """Let the single or PettingZoo `env` play `markets`, which its wrappers cannot read."""
+    vars(env).update(markets=HiddenMarkets(env.markets), _markets=markets)
+
+
+def hide_seed(env: EnvMixin, seed: int) -> int:
+    """A seed that starts the episode of `seed` in `env`, and in no other environment."""
+    stand_in = seed % 2**32
+    vars(env).update(_seed_offset=seed - stand_in)
+    return stand_in
+
+
+def _refusal_of_future(what: str) -> ValueError:
+    return ValueError(
+        f"while an agent is scored, its wrappers cannot have {what}, which shows the episode's future: "
+        "they can read observations, info, action_masks() and the scenario"
+    )
 
 
 def _refusal(name: str) -> ValueError:

@@ -1,5 +1,6 @@
 """A Gymnasium environment that plays another market in each episode."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -9,16 +10,17 @@ from vmshare_env.checks import MAX_SEED, choice, known, whole
 from vmshare_env.engine.episode import Episode
 from vmshare_env.engine.markets import Markets
 from vmshare_env.engine.sales import StationSale
-from vmshare_env.model.mix import members_of, scenarios_of
+from vmshare_env.model.given_env import plain_scenario
+from vmshare_env.model.mix import scenarios_of
+from vmshare_env.model.space_note import noted
 from vmshare_env.viewer import METADATA
-from vmshare_env.wrapper_stack import warn_of_dropped_wrappers
 
 
 class MixedMarkets(gym.Env[Observations, Any]):
     """Picks one of several markets for each episode, all with the same chance. A seed fixes markets and episodes.
 
     Args:
-        scenarios: a list or mapping of ids, `Scenario`s or environments, whose wrappers are not copied.
+        scenarios: a list or mapping of ids, `Scenario`s or environments. A time limit becomes the horizon.
         render_mode: as for `gym.make`.
         **settings: any setting of the environment, for all the markets.
 
@@ -27,17 +29,19 @@ class MixedMarkets(gym.Env[Observations, Any]):
         index, scenario: the market in play and its place among them. Before any reset, that is the first.
 
     Raises:
-        ValueError: if the markets differ in stations, columns or actions.
+        ValueError: if the markets differ in stations, columns or actions, or one has a wrapper that cannot
+            be applied. Put wrappers around the `MixedMarkets` instead.
     """
 
     metadata = METADATA
 
     def __init__(self, scenarios: Any, render_mode: str | None = None, **settings: Any) -> None:
-        self.scenarios = scenarios_of(scenarios, **settings)
-        for member, scenario in zip(members_of(scenarios), self.scenarios, strict=False):
-            warn_of_dropped_wrappers(member, scenario.steps, "MixedMarkets")
-        self.observation_space = self.scenarios[0].observation_space()
-        self.action_space = self.scenarios[0].actions.space()
+        if not isinstance(scenarios, Mapping | Sequence):
+            scenarios = [scenarios]
+        self.scenarios = scenarios_of(scenarios, plain_scenario, **settings)
+        first = self.scenarios[0]
+        self.observation_space = noted(first.observation_space(), first)
+        self.action_space = noted(first.actions.space(), first)
         self.render_mode = render_mode and choice("render_mode", render_mode, METADATA["render_modes"])
         self._envs: dict[int, Any] = {}
         self._switch_to(0)

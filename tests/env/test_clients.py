@@ -147,10 +147,11 @@ def test_a_registered_id_gives_its_scenario(register, env_id, entry_point, kwarg
     assert multiagent.parallel_env(env_id).scenario.vms == 4
 
 
-def test_a_subclass_gets_its_own_arguments_and_a_warning_for_its_own_step(register):
+def test_a_subclass_gets_its_own_arguments(register):
     register("Mine-v0", Generous)
-    with pytest.warns(UserWarning, match="Generous's own step"):
-        assert Scenario.of("Mine-v0", pool=6).vms == 6
+    assert Scenario.of("Mine-v0", pool=6).vms == 6
+    with pytest.raises(ValueError, match=r"Generous .* own step"):
+        multiagent.parallel_env("Mine-v0", pool=6)
 
 
 @pytest.mark.parametrize(("env_id", "cause"), [("CartPole-v1", "unknown environment id"), ("absent:A-v0", "absent")])

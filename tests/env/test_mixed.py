@@ -74,8 +74,3 @@ def test_a_mix_is_not_taken_for_one_market():
     for wrapper in MarketContext, ScaledObservation, ShapedReward:
         with pytest.raises(ValueError, match="to each copy"):
             wrapper(envs)
-
-
-def test_a_time_limit_is_not_dropped_in_silence():
-    with pytest.warns(UserWarning, match="max_episode_steps has no effect on MixedMarkets"):
-        MixedMarkets(["VMShare-v0", gym.make("VMShare-v0", max_episode_steps=5)])

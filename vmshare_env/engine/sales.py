@@ -78,6 +78,7 @@ def _first_halves(episode: Episode, step: int) -> Bools:
     scenario = episode.scenario
     if scenario.auction != "puff":
         return np.zeros(len(episode.users), bool)
-    books = allocate_books(scenario, episode.key, len(episode.users), step + 1)
-    fill_curves(books, episode.users, step, np.empty((1, scenario.stations, 1)), np.empty(1), False)
-    return books.users["in_first_half"][0]
+    order = np.argsort(-episode.users["bid"], kind="stable")  # a book fills in one pass from the top
+    books = allocate_books(scenario, episode.key, len(order), step + 1)
+    fill_curves(books, episode.users[order], step, np.empty((1, scenario.stations, 1)), np.empty(1), False)
+    return books.users["in_first_half"][0, np.argsort(order)]

@@ -1,17 +1,17 @@
 """A mix: several scenarios of one shape, which one agent can play."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
 from vmshare_env.model.scenario import Scenario
-from vmshare_env.wrapper_stack import mixed_scenarios
+from vmshare_env.wrapper_stack import scenarios_in
 
 
-def scenarios_of(env: Any, **settings: Any) -> tuple[Scenario, ...]:
-    """The scenarios of one environment, or of a list or mapping of them, each with `settings` on top.
+def scenarios_of(env: Any, read: Callable[..., Scenario] = Scenario.of, /, **settings: Any) -> tuple[Scenario, ...]:
+    """The scenarios of one environment, or of a list or mapping of them, each `read` with `settings` on top.
 
     Raises:
         ValueError: if there are none, or if they differ in stations, columns or actions.
@@ -20,16 +20,16 @@ def scenarios_of(env: Any, **settings: Any) -> tuple[Scenario, ...]:
         named = {f"scenario {name!r}": one for name, one in env.items()}
     elif isinstance(env, Sequence) and not isinstance(env, str):
         named = {f"scenario {index}": one for index, one in enumerate(env)}
-    elif mixed := mixed_scenarios(env):
-        return scenarios_of(mixed, **settings)
+    elif len(several := scenarios_in(env)) > 1:
+        return scenarios_of(several, read, **settings)
     else:
-        return (Scenario.of(env, **settings),)
+        return (read(env, **settings),)
     if not named:
         raise ValueError("the list of scenarios is empty")
     scenarios = {}
     for name, one in named.items():
         try:
-            scenarios[name] = Scenario.of(one, **settings)
+            scenarios[name] = read(one, **settings)
         except ValueError as error:
             raise ValueError(f"{name}: {error}") from None
     _check_shapes(scenarios)

@@ -1,7 +1,6 @@
 """Our ids in Gymnasium's registry, and those that users register over them."""
 
 import importlib
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -42,17 +41,10 @@ def registered_spec(env_id: str) -> EnvSpec:
 
 
 def bare_env(spec: EnvSpec, arguments: Mapping[str, Any]) -> Any:
-    """What a user's entry point builds, without its wrappers. Only its scenario will be played."""
+    """What a user's entry point builds, without its wrappers, for its settings to be read."""
     make: Any = gym.make if spec.entry_point else gym.make_vec
     env = make(spec, **arguments).unwrapped
     env.close()
-    if hasattr(env, "scenario"):
-        changed = [name for name in ("reset", "step") if not getattr(env, name).__module__.startswith("vmshare_env.")]
-        if changed:
-            warnings.warn(
-                f"only the settings of {spec.id} are used, and not {type(env).__name__}'s own {' or '.join(changed)}",
-                stacklevel=2,
-            )
     return env
 
 

@@ -16,7 +16,7 @@ def parallel_env(
     """Build the PettingZoo environment, with one agent per station.
 
     Args:
-        id: an id, an environment or a `Scenario`.
+        id: an id, an environment or a `Scenario`. A time limit becomes the horizon.
         reward: "shared" gives every agent the market's reward. "local" gives each its own station's revenue, and
             charges a move to the station that made it.
         render_mode: "human", "rgb_array", "ansi" or None.
@@ -26,7 +26,8 @@ def parallel_env(
         A `ParallelEnv`, whose agents are "station_0", "station_1" and so on.
 
     Raises:
-        ValueError: if `lookahead` is 0, there are over 512 stations, or a setting is invalid.
+        ValueError: if `lookahead` is 0, there are over 512 stations, a setting is invalid, or the environment has a
+            wrapper that cannot be applied.
     """
     with needs_extra("multiagent"):
         from vmshare_env.multiagent.parallel import StationsEnv

@@ -6,20 +6,19 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 from gymnasium.error import ResetNeeded
-from gymnasium.utils import seeding
 from pettingzoo import ParallelEnv
 
 from vmshare_env.arrays import Array, Floats, Ints, Moves, Observations
 from vmshare_env.checks import choice, whole
 from vmshare_env.engine.markets import Markets
 from vmshare_env.env_mixin import EnvMixin
+from vmshare_env.model.given_env import plain_scenario
 from vmshare_env.model.observation import Observation
 from vmshare_env.model.rules import SupportedRules
-from vmshare_env.model.scenario import Scenario
+from vmshare_env.model.space_note import noted
 from vmshare_env.model.station_view import moves_of, station_masks, station_observations, station_spaces, wake_order
 from vmshare_env.unused import is_called_by_user, muted, warn_unused
 from vmshare_env.viewer import METADATA, Viewer, used_by
-from vmshare_env.wrapper_stack import warn_of_dropped_wrappers
 
 ByAgent = dict[str, Any]
 _RULES = SupportedRules(
@@ -43,8 +42,7 @@ class StationsEnv(EnvMixin, ParallelEnv):
 
     def __init__(self, env: Any, reward: str, render_mode: str | None, settings: Mapping[str, Any]) -> None:
         with muted(*used_by(render_mode)):
-            self.scenario = scenario = Scenario.of(env, **settings)
-        warn_of_dropped_wrappers(env, scenario.steps, "the PettingZoo environment")
+            self.scenario = scenario = plain_scenario(env, **settings)
         if settings.get("actions") not in (None, "flat") and is_called_by_user():
             warn_unused("actions", "has no effect, since each station has its own Discrete(1 + 2K): leave it out")
         _RULES.check(scenario.rules)
@@ -52,7 +50,9 @@ class StationsEnv(EnvMixin, ParallelEnv):
         self.observation_spaces: dict[str, spaces.Box] = {}
         self.action_spaces: ByAgent = {}
         for k in range(scenario.stations):
-            self.observation_spaces[f"station_{k}"], self.action_spaces[f"station_{k}"] = station_spaces(scenario)
+            observations, actions = station_spaces(scenario)
+            self.observation_spaces[f"station_{k}"] = noted(observations, scenario)
+            self.action_spaces[f"station_{k}"] = noted(actions, scenario)
         self.state_space = scenario.observation_space()
         self.possible_agents = list(self.action_spaces)
         self.agents: list[str] = []
@@ -81,11 +81,9 @@ class StationsEnv(EnvMixin, ParallelEnv):
         # PettingZoo's API requires that unknown options be accepted, and its own test passes one named "options".
         for name in (options or {}).keys() - {"placement", "options"}:
             warn_unused(repr(name), 'is no reset option, and has no effect: the only one is "placement"')
-        self.scenario.forget_sales()
-        self.markets.reset(seed, {name: value for name, value in (options or {}).items() if name == "placement"})
-        if seed is not None:
-            self._np_random, self._np_random_seed = seeding.np_random(int(np.ravel(seed)[0]))
-        self._wake_order = wake_order(self.scenario, self.markets.state.keys[0])
+        options = {name: value for name, value in (options or {}).items() if name == "placement"}
+        self._start(np.squeeze(np.array(seed, object)).tolist(), options)
+        self._wake_order = wake_order(self._markets.scenario, self._markets.state.keys[0])
         self.agents = list(self.possible_agents)
         return self._observe()
 
@@ -106,7 +104,7 @@ class StationsEnv(EnvMixin, ParallelEnv):
         """
         if not self.agents:
             raise ResetNeeded("no episode is running: call reset() before step()")
-        markets = self.markets
+        markets = self._markets
         stations = self.scenario.stations
         woken = self._woken
         agent = self.agents[woken.item()]
@@ -132,7 +130,7 @@ class StationsEnv(EnvMixin, ParallelEnv):
 
     def state(self) -> Observations:
         """The single-agent observation, for a central critic."""
-        return self.markets.observations()[0]
+        return self._markets.observations()[0]
 
     def render(self) -> Array | str | None:
         """Draw the market, as the Gymnasium form does."""
@@ -144,11 +142,11 @@ class StationsEnv(EnvMixin, ParallelEnv):
 
     @property
     def _woken(self) -> Ints:
-        return self._wake_order[self.markets.steps_taken()]
+        return self._wake_order[self._markets.steps_taken()]
 
     def _step_for_revenues(self, moves: Moves) -> Floats:
         """Play a step, and return what each station has earned in it."""
-        markets = self.markets
+        markets = self._markets
         stations = self.scenario.stations
         held = markets.state.placement[0].copy()
         nearby = markets.nearby_revenues(0)
@@ -165,11 +163,11 @@ class StationsEnv(EnvMixin, ParallelEnv):
         observations = {}
         infos = {}
         woken = self._woken
-        observed = Observation(self.scenario, self.markets.observations())
+        observed = Observation(self.scenario, self._markets.observations())
         views = station_observations(observed, woken)[0]
         masks = station_masks(observed, woken)[0]
         awake = woken.item()
         for k, agent in enumerate(self.agents):
             observations[agent] = views[k]
-            infos[agent] = self.markets.info(0) | {"action_mask": masks[k], "awake": k == awake}
+            infos[agent] = self._markets.info(0) | {"action_mask": masks[k], "awake": k == awake}
         return observations, infos

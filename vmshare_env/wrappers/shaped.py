@@ -8,9 +8,10 @@ from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv, VectorRew
 
 from vmshare_env.arrays import Bools, Floats
 from vmshare_env.engine.markets import Markets
+from vmshare_env.env_mixin import HiddenMarkets
 from vmshare_env.kernel.accounting import net_revenue
 from vmshare_env.model.mix import scenarios_of
-from vmshare_env.wrapper_stack import check_gymnasium, check_unmixed, nested_envs
+from vmshare_env.wrapper_stack import WrapperStack, check_gymnasium, check_unmixed, nested_envs
 from vmshare_env.wrappers.shaping import Shaping, discounts_per_auction
 
 _ORDER = "apply ShapedReward first, and once"
@@ -24,6 +25,7 @@ class ShapedReward(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
     last step is `terminated`, not `truncated`, since nothing is left to bootstrap. `info` keeps the true revenue.
 
     Put it under any other wrapper that changes the reward. Given a vector environment, it returns a vector wrapper.
+    While an agent is scored, it passes the true reward on.
 
     Args:
         env: what `gym.make` or `gym.make_vec` returns, but no `AsyncVectorEnv`; or `MixedMarkets`.
@@ -34,7 +36,7 @@ class ShapedReward(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         step_gamma: the discount per step that the learner needs: `gamma ** (1 / moves_per_auction)`.
 
     Raises:
-        ValueError: if a wrapper under it changes the reward.
+        ValueError: if what it wraps changes the reward, skips steps or ends an episode early.
     """
 
     _gammas: tuple[float, ...] = ()  # of each market, if there are several
@@ -52,8 +54,7 @@ class ShapedReward(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         self._shaping = Shaping(max(scenarios, key=lambda scenario: scenario.moves_per_auction), 1, gamma)
         self.gamma = self._shaping.gamma
         self.step_gamma = self._shaping.step_gamma
-        if self._markets.started:
-            self._begin()
+        self._begin()
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         """Reset the environment, and value every VM at every station over the new episode."""
@@ -65,12 +66,15 @@ class ShapedReward(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         """Step the environment, and replace its reward by the shaped one, in the same unit of money."""
         observation, reward, terminated, truncated, info = self.env.step(action)
         markets = self._markets
+        if isinstance(markets, HiddenMarkets):
+            return observation, float(reward), terminated, truncated, info
         if markets.steps_taken()[0] == 0:  # an Autoreset wrapper has begun the next episode
             self._begin()
             return observation, 0.0, terminated, truncated, info
         _check_rewards(reward, markets.revenues, markets.costs)
         shaped = self._shaping.pay(markets.state.placement, markets.costs).item()
         finished = self._shaping.finished().item()
+        _check_ends(terminated or truncated, finished)
         return observation, shaped, terminated or finished, truncated and not finished, info
 
     @property
@@ -78,10 +82,12 @@ class ShapedReward(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         return self.env.unwrapped.markets  # type: ignore[attr-defined]
 
     def _begin(self) -> None:
+        if isinstance(self._markets, HiddenMarkets) or not self._markets.started:
+            return
         if self._gammas:
             mix: Any = self.env.unwrapped
             self._shaping = Shaping(mix.scenario, 1, self._gammas[mix.index])
-        self._shaping.begin(0, self._markets, 0, _time_limit(self.env))
+        self._shaping.begin(0, self._markets, 0, WrapperStack.of(self.env).step_limit())
 
 
 class VectorShapedReward(VectorWrapper, gym.utils.RecordConstructorArgs):
@@ -96,7 +102,10 @@ class VectorShapedReward(VectorWrapper, gym.utils.RecordConstructorArgs):
         # For each copy: its markets, its place among them, and its time limit.
         self._copies: list[tuple[Markets, int, int | None]]
         if isinstance(base, SyncVectorEnv):
-            self._copies = [(copy.get_wrapper_attr("markets"), 0, _time_limit(copy)) for copy in base.envs]
+            limits = [stack.step_limit() for stack in WrapperStack.of_copies(base)]
+            self._copies = [
+                (copy.get_wrapper_attr("markets"), 0, limit) for copy, limit in zip(base.envs, limits, strict=True)
+            ]
         else:
             self._copies = [(base.markets, n, None) for n in range(self.num_envs)]
         scenarios = [markets.scenario for markets, _, _ in self._copies]
@@ -126,6 +135,7 @@ class VectorShapedReward(VectorWrapper, gym.utils.RecordConstructorArgs):
         shaped = np.where(played, self._shaping.pay(_last_step(infos, "placement"), costs), 0.0)
         finished = played & self._shaping.finished()
         self._ended = terminated | truncated
+        _check_ends(self._ended, finished)
         self._begin(infos.get("_final_info", ~played))
         return observations, shaped, terminated | finished, truncated & ~finished, infos
 
@@ -144,12 +154,6 @@ def _last_step(infos: dict[str, Any], key: str) -> Any:
     return values
 
 
-def _time_limit(env: Any) -> int | None:
-    # An environment without a spec shows its limit nowhere else.
-    limits = [layer._max_episode_steps for layer in nested_envs(env) if isinstance(layer, gym.wrappers.TimeLimit)]  # noqa: SLF001
-    return min(limits, default=None)
-
-
 def _check_layers(env: Any) -> None:
     check_gymnasium(env, "ShapedReward", "shaping=gamma")
     if isinstance(env.unwrapped, AsyncVectorEnv):
@@ -164,4 +168,10 @@ def _check_layers(env: Any) -> None:
 def _check_rewards(rewards: Any, revenues: Floats, costs: Floats) -> None:
     """Shaping replaces the reward, so another wrapper's change to it would be lost in silence."""
     if (np.abs(rewards - net_revenue(revenues, costs)) > 1e-6 * (np.abs(revenues) + costs)).any():
-        raise ValueError(f"a wrapper under ShapedReward has changed the reward: {_ORDER}")
+        raise ValueError(f"a wrapper under ShapedReward has changed the reward, or a subclass has: {_ORDER}")
+
+
+def _check_ends(ended: Any, finished: Any) -> None:
+    """A move is paid for all the steps to come, so they must all be played, one at a time."""
+    if np.any(ended != finished):
+        raise ValueError(f"a wrapper or subclass under ShapedReward skips steps or ends the episode early: {_ORDER}")

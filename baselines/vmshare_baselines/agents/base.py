@@ -17,7 +17,7 @@ from vmshare_env import Observation, Scenario
 from vmshare_env.arrays import Bools, Ints, Masks, Moves, Observations
 from vmshare_env.checks import known
 from vmshare_env.copies import copy_of
-from vmshare_env.wrapper_stack import warn_of_dropped_wrappers
+from vmshare_env.model.given_env import played_scenario, wrappers_of
 
 # The searches made so far, by scenario and then by its digest, class and seed.
 _SEARCHES: WeakKeyDictionary[Scenario, dict[tuple[str, type, int], dict[str, SearchResult]]] = WeakKeyDictionary()
@@ -34,6 +34,9 @@ class Agent(ABC):
     Attributes:
         scenario: the market that the agent plays in.
         tuning: if the agent came from `tuned`, the `grid` searched and the values `chosen`. Otherwise None.
+
+    Raises:
+        ValueError: if a wrapper changes the observations, or the environment plays several markets.
     """
 
     tuning: Tuning | None = None
@@ -44,6 +47,7 @@ class Agent(ABC):
 
     def __init__(self, env: Any) -> None:
         self.scenario = Scenario.of(env)
+        check_raw_observations(env)
         self.scenario.refresh()
 
     @abstractmethod
@@ -80,7 +84,7 @@ class Agent(ABC):
         The search is local, so it need not try every point of the grid. Evaluation never uses these episodes.
 
         Args:
-            env: a VMShare environment, its id, or its `Scenario`.
+            env: a VMShare environment, its id, or its `Scenario`. A time limit becomes the horizon.
             seed: chooses the tuning episodes and the search's starts. A constructor that takes a `seed` gets it.
             **fixed: settings to keep as given.
 
@@ -88,10 +92,10 @@ class Agent(ABC):
             The agent. Its `tuning` describes the search.
 
         Raises:
-            ValueError: if a setting is unknown, or the grid lists no value for one.
+            ValueError: if a setting is unknown, the grid lists no value for one, or a wrapper cannot be applied.
         """
-        scenario = Scenario.of(env)
-        warn_of_dropped_wrappers(env, scenario.steps, "tuning")
+        scenario = played_scenario(env)
+        check_raw_observations(env)
         digest = scenario.refresh()
         grid = {**cls.grid(scenario), **{name: (value,) for name, value in fixed.items()}}
         parameters = inspect.signature(cls).parameters
@@ -169,6 +173,15 @@ class Agent(ABC):
         if moves.view(np.uint64).max(initial=0) >= self.scenario.stations:
             raise ValueError(f"{name}.decide gave a station outside 0 to {self.scenario.stations - 1}")
         return moves
+
+
+def check_raw_observations(env: Any) -> None:
+    """Refuse an environment whose observations an `Agent` would misread."""
+    if changers := wrappers_of(env, {}).observation_changers():
+        raise ValueError(
+            f"the agent reads raw observations, but {', '.join(changers)} changes them: "
+            "give env.unwrapped or Scenario.of(env), and play the agent on raw observations"
+        )
 
 
 def _masked(actions: Ints, action_masks: Any, scenario: Scenario) -> Ints:

@@ -18,8 +18,8 @@ from vmshare_baselines.optimum.problem import MoveLimits, Problem
 from vmshare_baselines.parallel import core_count, in_parallel
 from vmshare_env import Episode, Scenario
 from vmshare_env.arrays import Floats, Ints
+from vmshare_env.model.given_env import checked_wrappers
 from vmshare_env.model.rules import SupportedRules
-from vmshare_env.wrapper_stack import WrapperStack
 
 _EPISODES_PER_CORE = 4  # that are held at once
 _QUICK_VALUES = 2**24
@@ -62,16 +62,14 @@ def hindsight(env: Any) -> Hindsight:
         A `Hindsight`, with the `value`, whether it is `exact`, and if so the `actions`.
 
     Raises:
-        ValueError: if `env` is not one VMShare environment, or the episode is too large even for the bound.
+        ValueError: if `env` is not one VMShare environment, if a wrapper or a subclass may change its market, or if
+            the episode is too large even for the bound.
     """
     markets = getattr(getattr(env, "unwrapped", None), "markets", None)
     if markets is None or markets.count != 1:
         raise ValueError(f"hindsight needs one VMShare environment, not {env!r:.80}")
     episode = markets.episode(0)
-    stack = WrapperStack.of(env)
-    if caveat := stack.ignored_wrappers_caveat():
-        warnings.warn(caveat, stacklevel=2)
-    limit = stack.step_limit()
+    limit = checked_wrappers(env, {}).step_limit()
     return _solve_until(episode, limit) if limit and limit < episode.scenario.steps else solve(episode)
 
 

@@ -1,6 +1,5 @@
 """An agent's settings take effect or are warned of, and it is fitted to the demand as that is now."""
 
-import gymnasium as gym
 import numpy as np
 import pytest
 
@@ -57,7 +56,5 @@ def test_a_setting_without_effect_is_warned_of(kind, env, name):
 
 
 def test_tuning_warns_of_what_it_drops():
-    with pytest.warns(UserWarning, match="max_episode_steps has no effect on tuning"):
-        Greedy.tuned(gym.make("VMShare-v0", horizon=2, max_episode_steps=1), threshold=0)
     with pytest.warns(UserWarning, match="optimism has no effect"):
         Greedy.tuned(Scenario(horizon=2), threshold=0, optimism=1)

@@ -9,7 +9,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv
 
 from vmshare_env import Scenario
 from vmshare_env.wrappers import ScaledObservation, ShapedReward
-from vmshare_train import StationPolicy, compare, make_vec_env, pretrained, score
+from vmshare_train import StationPolicy, compare, make_vec_env, score
 from vmshare_train.learning.recipe import Recipe
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -33,17 +33,12 @@ def test_make_vec_env_plays_as_the_wrapped_environment_does(make):
             assert ours == pytest.approx(theirs, abs=1e-5)
 
 
-def test_a_registered_ids_wrappers_apply_or_are_warned_of(monkeypatch):
-    ours = gym.spec("VMShare-v0")
-    clipped = WrapperSpec("ClipReward", "gymnasium.wrappers:ClipReward", {"max_reward": 1})
+def test_a_registered_ids_wrappers_apply(monkeypatch):
     scaled = WrapperSpec("ScaledObservation", "vmshare_env.wrappers:ScaledObservation", {})
-    spec = EnvSpec("Own-v0", ours.entry_point, max_episode_steps=4, additional_wrappers=(scaled, clipped))
+    spec = EnvSpec("Own-v0", gym.spec("VMShare-v0").entry_point, max_episode_steps=4, additional_wrappers=(scaled,))
     monkeypatch.setitem(gym.registry, "Own-v0", spec)
-    with pytest.warns(UserWarning, match=r"drops the environment's wrappers \(ClipReward\)"):
-        envs = make_vec_env("Own-v0")
+    envs = make_vec_env("Own-v0")
     assert (envs.scaled, envs.markets.last_step) == (True, 4)
-    with pytest.warns(UserWarning, match="ClipReward"), pytest.warns(UserWarning, match="without.*ScaledObservation"):
-        score("Own-v0", lambda observation: 0, episodes=10)
 
 
 def station_model(envs, **arguments):
@@ -53,10 +48,6 @@ def station_model(envs, **arguments):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: make_vec_env(aided(), shaping=0.5), "replaces the environment's own, 0.8"),
-        (lambda: make_vec_env(DummyVecEnv([Scenario(vms=9).make, Scenario().make])), "only the first"),
-        (lambda: pretrained(aided()), "without ScaledObservation"),
-        (lambda: station_model(make_vec_env(scaled=True)), "without scaled=True"),
         (lambda: station_model(make_vec_env(), net_arch=[8]), "ignores net_arch"),
         (lambda: Recipe.build(Scenario(), network="mlp", hyper={"forecast": True}), "no effect"),
         (lambda: Recipe.build(Scenario(), hyper={"fitting": 1, "ent_coef": 0.1}), "no use for ent_coef"),

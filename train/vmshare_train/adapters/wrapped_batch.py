@@ -49,6 +49,7 @@ class WrappedBatch:
 
     def __init__(self, batch: WrappedEnvs, vec_wrapper: Callable[[Any], Any] | None) -> None:
         self.count = batch.rows
+        self.markets = batch._markets  # noqa: SLF001 (a vector wrapper sees `batch`)
         self._batch = batch
         self._vector = None
         if vec_wrapper:
@@ -65,10 +66,11 @@ class WrappedBatch:
     def reset(self, first_seed: int) -> Any:
         if not self._batch.is_under(self._vector or self._batch.envs[0]):
             raise ValueError("its wrapper returns another environment: it must wrap the one that it is given")
+        seed = self._batch.choose_episodes(first_seed)
         with self._frozen():
             if self._vector is None:
-                return self._batch.reset(first_seed)
-            self._vector.seed(first_seed)
+                return self._batch.reset(seed)
+            self._vector.seed(seed)
             return self._vector.reset()
 
     def step(self, actions: Any) -> tuple[Any, bool]:

@@ -1,4 +1,7 @@
-"""Environments under an agent's own wrappers, stepped side by side. The true rewards are recorded beneath them."""
+"""Environments under an agent's own wrappers, stepped side by side. The true rewards are recorded beneath them.
+
+The wrappers get an environment of the training days, whose simulator and seed are hidden, so none can read the future.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -6,9 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from vmshare_baselines.protocol.rollout import EpisodeTotals
+from vmshare_baselines.protocol.seeds import Purpose
 from vmshare_env import Scenario, multiagent
 from vmshare_env.arrays import Bools, Floats, Ints, Masks, Moves
 from vmshare_env.engine.markets import Markets
+from vmshare_env.env_mixin import hide_future, hide_seed
 from vmshare_env.wrapper_stack import WrapperStack, is_remote
 
 
@@ -61,24 +66,27 @@ class WrappedEnvs:
         episodes: range,
         markets: Sequence[Any] = (),
     ) -> None:
-        self.scenario = scenario
+        self.scenario = Purpose.TRAIN.scenario(scenario)
+        self._steps = scenario.steps
         self._markets = []
-        self.envs = []
-        for n in range(width):
+        self._bare_envs = [self._make() for _ in range(width)]
+        for n, bare in enumerate(self._bare_envs):
             own_record = record if n < len(episodes) else None
-            market = markets[n] if markets else _RecordedMarket(scenario, own_record, episodes.start + n)
-            bare = self._make()
-            bare.markets = market
-            self._markets.append(market)
-            self.envs.append(wrapper(bare) if wrapper else bare)
+            self._markets.append(markets[n] if markets else _RecordedMarket(scenario, own_record, episodes.start + n))
+            hide_future(bare, self._markets[n])
+        self.envs = list(map(wrapper, self._bare_envs)) if wrapper else self._bare_envs
         self.rows = width * self._rows_per_env()
         self.observation_space, self.action_space = self._spaces(self.envs[0])
 
-    def reset(self, first_seed: int) -> Any:
-        self._last = []
-        for n, (env, market) in enumerate(zip(self.envs, self._markets, strict=True)):
+    def choose_episodes(self, first_seed: int) -> int:
+        """Allow only the episodes of `first_seed` and the next seeds. Return the seed to give to `reset` for them."""
+        for n, (bare, market) in enumerate(zip(self._bare_envs, self._markets, strict=True)):
             market.wanted_seed = first_seed + n
-            self._last.append(self._reset(env, first_seed + n))
+            stand_in = hide_seed(bare, first_seed)
+        return stand_in
+
+    def reset(self, first_seed: int) -> Any:
+        self._last = [self._reset(env, first_seed + n) for n, env in enumerate(self.envs)]
         return self._gathered().observations
 
     def step(self, actions: Any) -> Steps:
@@ -90,16 +98,15 @@ class WrappedEnvs:
             if self._last[n][0].ended:
                 continue
             self._last[n] = self._step(env, actions[n * rows : (n + 1) * rows])
-            if self._last[n][0].ended and market.steps != self.scenario.steps:
-                steps = f"{market.steps} of its {self.scenario.steps} steps"
+            if self._last[n][0].ended and market.steps != self._steps:
+                steps = f"{market.steps} of its {self._steps} steps"
                 raise ValueError(f"the wrappers ended an episode after {steps}")
         return self._gathered()
 
     def is_under(self, wrapped: Any) -> bool:
         """False if `wrapped` evidently plays other markets than these."""
         base = WrapperStack.of(wrapped).base
-        markets = getattr(base, "__dict__", {}).get("markets", self._markets[0])
-        return markets is self._markets[0] and not is_remote(base)
+        return base is self._bare_envs[0] or not (hasattr(base, "markets") or is_remote(base))
 
     @property
     def has_ended(self) -> bool:
@@ -113,7 +120,9 @@ class WrappedEnvs:
         return Steps(stacked(observations), np.array(rewards, np.float32), np.array(ended), list(map(dict, infos)))
 
     def _make(self) -> Any:
-        return self.scenario.make()
+        env = self.scenario.make()
+        env.spec.horizon = self._steps  # a test episode may be longer than those of training
+        return env
 
     def _rows_per_env(self) -> int:
         return 1

@@ -11,6 +11,7 @@ from rich.markup import escape
 
 from vmshare_baselines.protocol.seeds import Purpose
 from vmshare_env.checks import MAX_SEED, whole
+from vmshare_env.model.given_env import wrappers_of
 from vmshare_env.model.scenario import Scenario
 from vmshare_env.unused import warn_unused
 from vmshare_env.wrapper_stack import WrapperStack
@@ -20,7 +21,7 @@ from vmshare_train.auditing.bidders import BidderSample, sample_bidders
 from vmshare_train.auditing.regret import Audit, auction_name, summarise
 from vmshare_train.auditing.replays import Replayer
 from vmshare_train.auditing.search import Search
-from vmshare_train.evaluation.tested_scenario import market_to_test, wrappers_of
+from vmshare_train.evaluation.tested_scenario import scenario_to_test
 from vmshare_train.io.encoding import short_repr, tolerant_output
 from vmshare_train.io.locks import claimed
 from vmshare_train.io.progress import progress
@@ -51,7 +52,7 @@ def audit(
     """Measure what one bidder gains by a false bid, or by a false request, under an agent and an auction together.
 
     It changes one bidder in a test episode, keeps all else, and replays the agent. The liar knows the other users.
-    A search can miss a lie, so the regret is a lower bound. No bid above `max_bid` is tried.
+    A search can miss a lie, so the regret is a lower bound. No bid above the demand's highest is tried.
 
     Args:
         env: an environment id, a `Scenario`, or an environment, as for `compare`.
@@ -76,7 +77,7 @@ def audit(
         ValueError: an argument is invalid, or an agent cannot play this scenario.
         FileExistsError: `out` holds results, and `overwrite` is false.
     """
-    scenario, caveats = market_to_test(env, settings)
+    scenario = scenario_to_test(env, settings)
     if not isinstance(others, Mapping | None):
         raise ValueError(f'others must map names to agents, such as {{"mine": model}}, not {others!r:.80}')
     name = agent if isinstance(agent, str) else "agent"
@@ -85,7 +86,7 @@ def audit(
         raise ValueError(f"two agents are named {name!r}, or have some other name in common")
     if overwrite and out is None:
         warn_unused("overwrite", "has no effect without out")
-    plan = AuditPlan.of(scenario, agents, auctions, bidders, draws, seed, wrappers_of(env, settings), caveats)
+    plan = AuditPlan.of(scenario, agents, auctions, bidders, draws, seed, wrappers_of(env, settings))
     arguments = {"others": others, "auctions": auctions, "bidders": bidders, "draws": draws, "seed": seed}
     arguments |= scenario.settings
     keywords = [f"{key}={short_repr(value)}" for key, value in arguments.items() if key != "split"]
@@ -117,7 +118,6 @@ class AuditPlan:
         draws: int,
         seed: int,
         env_stack: WrapperStack | None = None,
-        caveats: Sequence[str] = (),
     ) -> "AuditPlan":
         draws = whole("draws", draws, 1, _MOST_DRAWS)
         seed = whole("seed", seed, 0, MAX_SEED)
@@ -125,7 +125,6 @@ class AuditPlan:
             raise ValueError(f"the agent {BY_REQUESTS!r} has a built-in's name")
         scenarios = _under_auctions(Purpose.TEST.scenario(scenario), auctions)
         sample = sample_bidders(scenarios[0], whole("bidders", bidders, 2, _MOST_BIDDERS), seed)
-        sample = sample._replace(caveats=[*caveats, *sample.caveats])
         return cls(scenarios, {**agents, BY_REQUESTS: BY_REQUESTS}, sample, draws, seed, env_stack)
 
     def run(self, command: str, out: Path | None, quiet: bool = False) -> list[Audit]:
@@ -152,7 +151,7 @@ class AuditPlan:
             for adapter in adapters:
                 replayer = Replayer(scenario, adapter, self.sample.bidders, Purpose.TEST.seed(self.seed))
                 search = Search(replayer, self.draws)
-                for caveat in *adapter.caveats, *search.caveats:
+                for caveat in search.caveats:
                     caveats.append(f"{name}: {caveat}")
                     warnings.warn(caveats[-1], stacklevel=2)
                 with progress(escape(f"Replays of {name}, {auction_name(scenario)}"), search.replays, quiet) as advance:

@@ -5,6 +5,7 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
+from vmshare_env.model.given_env import wrappers_of
 from vmshare_env.model.scenario import Scenario
 from vmshare_env.unused import warn_unused
 from vmshare_env.wrapper_stack import WrapperStack
@@ -13,7 +14,7 @@ from vmshare_train.adapters.loading import errors_naming_agent, load_seeds
 from vmshare_train.evaluation.evaluation_set import EvaluationSet
 from vmshare_train.evaluation.result_types import Comparison
 from vmshare_train.evaluation.results import episode_rows, summarise
-from vmshare_train.evaluation.tested_scenario import market_to_test, wrappers_of
+from vmshare_train.evaluation.tested_scenario import scenario_to_test
 from vmshare_train.io.encoding import short_repr, tolerant_output
 from vmshare_train.io.locks import claimed
 from vmshare_train.io.progress import progress
@@ -41,8 +42,8 @@ def compare(
     A score is an agent's total return as a share of the hindsight optimum's.
 
     Args:
-        env: an environment id, a `Scenario`, or an environment whose scenario and time limit are used. Its
-            wrappers are not: a live model brings its own.
+        env: an environment id, a `Scenario`, or an environment. Its time limit applies, and our observation
+            wrappers go to your agents. A wrapper or subclass that may change the market is refused.
         agents: by name, each a model with `predict`, a function from observation to action, a stored run's
             folder, an SB3 zip, "pretrained", a `Wrapped` agent, or a list of these as the seeds of one agent.
         episodes: from 2 to 10,000. By default 200, or 50 where the optimum is replaced by a bound.
@@ -66,8 +67,7 @@ def compare(
         UserWarning: the episodes are too few or the bids too heavy-tailed for a verdict, or a score lies above the
             ceiling. The results repeat it among their `caveats`.
     """
-    scenario, caveats = market_to_test(env, settings)
-    eval_set = EvaluationSet(scenario, episodes, seed, caveats=caveats)
+    eval_set = EvaluationSet(scenario_to_test(env, settings), episodes, seed)
     loaded_agents = load_agents(agents or {}, eval_set.scenario, seed)
     folder = None if out is None else Path(out)
     command = _call_text(eval_set, loaded_agents, seed)

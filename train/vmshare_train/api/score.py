@@ -4,13 +4,14 @@ from typing import Any
 
 from vmshare_baselines.protocol.seeds import Purpose
 from vmshare_env.checks import choice
+from vmshare_env.model.given_env import wrappers_of
 from vmshare_train.adapters.loading import load_seeds
 from vmshare_train.evaluation.evaluation_set import EvaluationSet
 from vmshare_train.evaluation.reliability import interval_doubts, score_doubts, warn_of
 from vmshare_train.evaluation.results import returns_of, without_rounding
 from vmshare_train.evaluation.shipped_ceilings import shipped_ceiling
 from vmshare_train.evaluation.statistics import Estimate, ratio
-from vmshare_train.evaluation.tested_scenario import market_to_test, wrappers_of
+from vmshare_train.evaluation.tested_scenario import scenario_to_test
 
 
 def score(
@@ -39,7 +40,7 @@ def score(
         ValueError: an argument is invalid, or the agent cannot play this scenario.
     """
     purpose = Purpose[choice("split", split, ("tune", "test")).upper()]
-    scenario, _ = market_to_test(env, settings)
+    scenario = scenario_to_test(env, settings)
     eval_set = EvaluationSet(scenario, episodes, seed, purpose)
     env_stack = wrappers_of(env, settings)
     outcomes = [eval_set.evaluate(one, env_stack=env_stack) for one in load_seeds(agent, scenario, seed)]

@@ -1,18 +1,14 @@
 """Make a vector environment for Stable-Baselines3."""
 
-import warnings
 from typing import TYPE_CHECKING, Any
 
 from vmshare_env.checks import needs_extra
+from vmshare_env.model.given_env import checked_wrappers, limit_of
 from vmshare_env.model.mix import members_of, scenarios_of
 from vmshare_env.wrapper_stack import Layer, Role, WrapperStack
-from vmshare_train.evaluation.tested_scenario import time_limit, warn_of_other_markets, wrappers_of
 
 if TYPE_CHECKING:
     from vmshare_train.learning.envs.vec_env import VMShareVecEnv
-
-# Wrappers whose work the `VecEnv` does anyway.
-_BUILT_IN = ("OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics", "Monitor", "VecMonitor")
 
 
 def make_vec_env(
@@ -32,7 +28,7 @@ def make_vec_env(
         env: an id, a `Scenario` or an environment. Or a list or mapping of M of
             them, with the same stations, columns and actions: copy i then plays market i mod M. If M is over
             `n_envs`, the markets take turns: in its episode e, copy i plays market (i + e × n_envs) mod M.
-            An environment's time limit and our own wrappers apply. Other wrappers are dropped with a warning.
+            An environment's time limit and our own wrappers apply, unless an argument replaces them.
         n_envs: the number of copies.
         seed: copy i plays the episodes of a single environment seeded `seed + i`. None leaves them unseeded.
             Where markets take turns, that holds for its first episode, and the seed also fixes the later ones.
@@ -48,31 +44,19 @@ def make_vec_env(
         With several markets, `info["market"]` is the index of the one that was played.
 
     Raises:
-        ValueError: an argument or a setting is invalid, or the markets differ in shape.
+        ValueError: an argument or a setting is invalid, the markets differ in shape, or a wrapper cannot be applied.
         ModuleNotFoundError: the `train` extra is not installed.
     """
     with needs_extra("train"):
         from vmshare_train.learning.envs.vec_env import VMShareVecEnv
 
-    given_limit = settings.pop("max_episode_steps", None)
-    scenarios = scenarios_of(env, **settings)
-    if len(scenarios) == 1:
-        warn_of_other_markets(env)
-    stacks = [wrappers_of(one, settings) for one in members_of(env)]
-    limit = _same_for_all("time limits", [time_limit(stack, given_limit) for stack in stacks])
+    scenarios = scenarios_of(env, **{name: value for name, value in settings.items() if name != "max_episode_steps"})
+    stacks = [checked_wrappers(one, settings) for one in members_of(env)]
+    limit = _same_for_all("time limits", [limit_of(stack, settings) for stack in stacks])
     options: dict[str, Any] = {"shaping": shaping, "scaled": scaled, "context": context, "staggered": staggered}
     for name, value in _same_for_all("wrappers", [_options_in(stack) for stack in stacks]).items():
         if options[name] is None or options[name] is False:
             options[name] = value
-        elif options[name] != value:
-            warnings.warn(f"{name}={options[name]} replaces the environment's own, {value}", stacklevel=2)
-    layers = [layer for stack in stacks for layer in stack.layers]
-    if dropped := dict.fromkeys(layer.name for layer in layers if not (_as_option(layer) or _is_built_in(layer))):
-        warnings.warn(
-            f"make_vec_env drops the environment's wrappers ({', '.join(dropped)}). To keep them, use "
-            "Stable-Baselines3's DummyVecEnv, with a function that makes the wrapped environment.",
-            stacklevel=2,
-        )
     vec_env = VMShareVecEnv(scenarios, n_envs, max_episode_steps=limit, **options)
     if seed is not None:
         vec_env.seed(seed)
@@ -91,8 +75,14 @@ def _options_in(stack: WrapperStack) -> dict[str, Any]:
     options = {name: own[name] for name in ("scaled", "context", "staggered") if own.get(name)}
     if own.get("shaping") is not None:
         options["shaping"] = own["shaping"]
+    needed = stack.learning_aids()
     for layer in stack.layers:
         options |= _as_option(layer)
+        if not _as_option(layer) and (layer.name in needed or _records(layer)):
+            raise ValueError(
+                f"make_vec_env cannot apply {layer.name}. Give Scenario.of(env) to train without it, or use "
+                "Stable-Baselines3's DummyVecEnv, with a function that makes the wrapped environment."
+            )
     return options
 
 
@@ -103,6 +93,6 @@ def _as_option(layer: Layer) -> dict[str, Any]:
     return {"ScaledObservation": {"scaled": True}, "MarketContext": {"context": True}}.get(name, {})
 
 
-def _is_built_in(layer: Layer) -> bool:
-    writes_file = getattr(layer.wrapper, "__dict__", {}).get("results_writer")
-    return layer.role is Role.EPISODE_LIMIT or (layer.name in _BUILT_IN and not writes_file)
+def _records(layer: Layer) -> bool:
+    """Whether it writes videos or a log, which would be missing after training."""
+    return "Video" in layer.name or bool(getattr(layer.wrapper, "__dict__", {}).get("results_writer"))
