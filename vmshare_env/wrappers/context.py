@@ -11,14 +11,15 @@ from vmshare_env.arrays import Floats, Observations
 from vmshare_env.model.context import CONTEXT_COLUMNS, market_context
 from vmshare_env.model.mix import scenarios_of
 from vmshare_env.model.scenario import Scenario
-from vmshare_env.wrapper_stack import check_gymnasium, check_unmixed
+from vmshare_env.wrapper_stack import WrapperStack, check_gymnasium, check_unmixed
 
 
 class MarketContext(gym.ObservationWrapper[Observations, Any, Observations], gym.utils.RecordConstructorArgs):
     """An observation wrapper that adds, to each station's row, the columns that tell markets apart.
 
     They lie between 0 and 1, hold for a whole episode, and come from the settings and training episodes alone.
-    docs/many-markets.md defines each. Put it over `ScaledObservation`, and under any wrapper that changes the
+    docs/many-markets.md defines each. A time limit beneath it counts as the horizon.
+    Put it over `ScaledObservation`, and under any wrapper that changes the
     observation's shape. Given a vector environment, it returns a vector wrapper.
 
     Args:
@@ -43,14 +44,14 @@ class MarketContext(gym.ObservationWrapper[Observations, Any, Observations], gym
         gym.ObservationWrapper.__init__(self, env)
         space: gym.Space[Any] = space_with_context(env.observation_space, scenario)
         self.observation_space = space
-        self._contexts = {scenario: market_context(scenario)}
+        self._contexts = {scenario: context_within(scenario, WrapperStack.of(env).step_limit())}
 
     @property
     def context(self) -> Floats:
         """A copy of the added columns of the market in play, of shape (K, len(columns))."""
         scenario = self.env.unwrapped.scenario  # type: ignore[attr-defined]
         if scenario not in self._contexts:
-            self._contexts[scenario] = market_context(scenario)
+            self._contexts[scenario] = context_within(scenario, WrapperStack.of(self.env).step_limit())
         return self._contexts[scenario].copy()
 
     def observation(self, observation: Observations) -> Observations:
@@ -72,7 +73,8 @@ class VectorMarketContext(VectorWrapper, gym.utils.RecordConstructorArgs):
         VectorWrapper.__init__(self, env)
         self.single_observation_space = space_with_context(env.single_observation_space, scenarios[0])
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
-        contexts = np.array([market_context(scenario) for scenario in scenarios])
+        limits = [stack.step_limit() for stack in WrapperStack.of_copies(env)]
+        contexts = np.array([context_within(*copy) for copy in zip(scenarios, limits, strict=True)])
         self._contexts = np.broadcast_to(contexts, (self.num_envs, *contexts.shape[1:]))
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Observations, dict[str, Any]]:
@@ -89,6 +91,13 @@ class VectorMarketContext(VectorWrapper, gym.utils.RecordConstructorArgs):
             for n in np.flatnonzero(infos["_final_obs"]):
                 infos["final_obs"][n] = with_context(infos["final_obs"][n], self._contexts[n])
         return with_context(observations, self._contexts), rewards, terminated, truncated, infos
+
+
+def context_within(scenario: Scenario, limit: int | None) -> Floats:
+    """The context of episodes that end after `limit` steps. A move budget is still paced to the horizon."""
+    if limit and limit < scenario.steps and scenario.move_budget is None:
+        scenario = scenario.replace(horizon=max(limit // scenario.moves_per_auction, 1))
+    return market_context(scenario)
 
 
 def with_context(observations: Observations, context: Floats) -> Observations:

@@ -226,7 +226,7 @@ class VectorScaledObservation(VectorWrapper, gym.utils.RecordConstructorArgs):
 def _scaling_over(env: Any) -> Scaling:
     """The scaling of `env`, whose observations must still be raw."""
     check_gymnasium(env, "ScaledObservation", "scaled=True")
-    scaling = Scaling(scenarios_of(env.unwrapped)[0])
+    scaling, *others = map(Scaling, scenarios_of(env.unwrapped))
     raw = scaling.scenario.observation_space()
     for layer in reversed(list(nested_envs(env))):
         space = layer.single_observation_space if isinstance(layer, VectorEnv) else layer.observation_space
@@ -237,9 +237,6 @@ def _scaling_over(env: Any) -> Scaling:
                 f"ScaledObservation needs raw observations, but {type(layer).__name__} has changed them: "
                 "apply ScaledObservation first, and once"
             )
-        if layer is layer.unwrapped and Scaling(scenarios_of(layer)[0]).space != scaling.space:
-            raise ValueError(
-                "the copies differ in their number of VMs, moves_per_auction or auction: "
-                "apply ScaledObservation to each copy"
-            )
+    if isinstance(env, VectorEnv) and any(_scales(other.scenario) != _scales(scaling.scenario) for other in others):
+        raise ValueError("the copies are markets with different scales: apply ScaledObservation to each copy")
     return scaling

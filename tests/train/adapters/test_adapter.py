@@ -24,7 +24,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnvW
 from vmshare_baselines import Agent
 from vmshare_env import Observation, Scenario, multiagent
 from vmshare_env.demand.recorded import Trace
-from vmshare_env.wrappers import ScaledObservation, ShapedReward
+from vmshare_env.wrappers import MarketContext, ScaledObservation, ShapedReward
 from vmshare_train import Wrapped, make_vec_env, pretrained, score
 from vmshare_train.adapters.adapter import AgentAdapter
 from vmshare_train.adapters.loading import load_agent
@@ -32,11 +32,9 @@ from vmshare_train.evaluation.evaluation_set import EvaluationSet
 
 EVAL_SET = EvaluationSet(Scenario(horizon=8), 5, 0)
 
-pytestmark = pytest.mark.filterwarnings("error:An agent may not play")
 
-
-def make():
-    return gym.make("VMShare-v0", horizon=8)
+def make(**settings):
+    return gym.make("VMShare-v0", horizon=8, **settings)
 
 
 def evaluate(agent):
@@ -163,12 +161,9 @@ def test_a_normalised_zip_finds_its_statistics_or_is_refused(algorithm, place, t
     assert returns(tmp_path / "m_32_steps.zip") == pytest.approx(by_hand(model))
 
 
-def test_statistics_from_another_time_are_flagged_and_a_raw_zip_ignores_them(tmp_path):
-    trained(VecNormalize(native())).save(tmp_path / "normalised")
-    VecNormalize.save(trained(VecNormalize(dummy(halved))).env, tmp_path / "vecnormalize.pkl")
-    with pytest.warns(UserWarning, match="another time"):
-        assert "another time" in evaluate(tmp_path / "normalised").caveats[0]
-    for envs in native(), VecNormalize(native(), norm_obs=False), native(scaled=True):
+def test_a_raw_zip_ignores_the_statistics_beside_it(tmp_path):
+    trained(VecNormalize(native())).env.save(tmp_path / "vecnormalize.pkl")
+    for envs in native(), VecNormalize(native(), norm_obs=False), VecNormalize(native(scaled=True), norm_obs=False):
         model = trained(envs)
         model.save(tmp_path / "raw")
         assert returns(tmp_path / "raw") == pytest.approx(by_hand(model))
@@ -181,10 +176,105 @@ def test_a_zip_whose_wrapper_is_lost_is_refused(wrapper, tmp_path):
         returns(tmp_path / "model.zip")
 
 
-def test_a_model_loaded_onto_a_bare_environment_is_flagged(tmp_path):
+@pytest.mark.parametrize("place", ["vecnormalize.pkl", "Other-v0/vecnormalize.pkl"])
+def test_another_trainings_statistics_count_only_if_they_are_named(place, tmp_path):
+    model = trained(VecFrameStack(VecNormalize(native()), 2))
+    model.save(tmp_path / "model")
+    stacked = Wrapped(tmp_path / "model.zip", vec_wrapper=lambda envs: VecFrameStack(envs, 2))
+    (tmp_path / place).parent.mkdir(exist_ok=True)
+    model.env.venv.save(tmp_path / place)
+    assert returns(stacked) == pytest.approx(returns(model))
+    trained(VecNormalize(native())).learn(64).env.save(tmp_path / place)
+    with pytest.raises(ValueError, match="none is known to be its own"):
+        returns(stacked)
+    named = Wrapped(stacked.agent, vec_wrapper=lambda envs: VecFrameStack(VecNormalize.load(tmp_path / place, envs), 2))
+    (tmp_path / "model").mkdir()
+    shutil.copy(tmp_path / place, tmp_path / "model")
+    assert returns(stacked) == pytest.approx(returns(named))
+
+
+@pytest.mark.parametrize("place", ["vecnormalize.pkl", "VMShare-v0/vecnormalize.pkl"])
+def test_the_best_model_plays_with_later_statistics_of_its_training(place, tmp_path):
+    model = trained(VecNormalize(native()))
+    model.save(tmp_path / "best_model")
+    best = PPO.load(tmp_path / "best_model")
+    (tmp_path / place).parent.mkdir(exist_ok=True)
+    model.learn(32, reset_num_timesteps=False).env.save(tmp_path / place)
+    best.set_env(model.env)
+    assert returns(tmp_path / "best_model.zip") == pytest.approx(by_hand(best))
+    trained(VecNormalize(native(vms=7))).learn(64).env.save(tmp_path / place)
+    with pytest.raises(ValueError, match="none is known to be its own"):
+        returns(tmp_path / "best_model.zip")
+
+
+def test_a_loaded_model_needs_the_statistics_of_its_training(tmp_path):
+    model = trained(VecNormalize(native()))
+    model.save(tmp_path / "model")
+    model.env.save(tmp_path / "statistics")
+    load = partial(PPO.load, tmp_path / "model")
+    assert returns(load(VecNormalize.load(tmp_path / "statistics", native()))) == pytest.approx(returns(model))
+    fresh = VecNormalize(native())
+    fresh.reset()
+    for _ in range(9):
+        fresh.step(np.zeros(2, int))
+    for loaded in load(), load(make()), load(fresh), load(fresh, force_reset=False):
+        with pytest.raises(ValueError, match=r"VecNormalize\.load"):
+            returns(loaded)
+    trained(native()).save(tmp_path / "raw")
+    with pytest.raises(ValueError, match="trained without the VecNormalize"):
+        returns(PPO.load(tmp_path / "raw", model.env))
+
+
+def test_given_statistics_of_one_reset_are_refused(tmp_path):
     trained(VecNormalize(native())).save(tmp_path / "model")
-    with pytest.warns(UserWarning, match="trained under VecNormalize"):
-        evaluate(PPO.load(tmp_path / "model", make()))
+    fresh = VecNormalize(native())
+    fresh.reset()
+    fresh.save(tmp_path / "fresh")
+    with pytest.raises(ValueError, match="no statistics"):
+        returns(Wrapped(tmp_path / "model", vec_wrapper=partial(VecNormalize.load, tmp_path / "fresh")))
+
+
+@pytest.mark.parametrize("envs", [lambda: native(scaled=True, vms=7), lambda: ScaledObservation(make(vms=7))])
+def test_live_loaded_or_zipped_a_model_earns_the_same_on_another_market(envs, tmp_path):
+    model = trained(envs())
+    model.save(tmp_path / "model")
+    expected = by_hand(PPO.load(tmp_path / "model", ScaledObservation(make())))
+    for agent in model, PPO.load(tmp_path / "model"), PPO.load(tmp_path / "model", envs()), tmp_path / "model":
+        assert returns(agent) == pytest.approx(expected)
+    for agent in model.policy, Wrapped(tmp_path / "model", reversed_actions):
+        with pytest.raises(ValueError, match="other bounds"):
+            returns(agent)
+
+
+def test_copies_with_different_wrappers_are_refused():
+    model = trained(DummyVecEnv([make, lambda: halved(make())]))
+    with pytest.raises(ValueError, match="different wrappers"):
+        returns(model)
+    assert returns(Wrapped(model, lambda env: env)) == pytest.approx(by_hand(model))
+
+
+@pytest.mark.parametrize(
+    ("env", "wrapper"),
+    [
+        (lambda: ScaledObservation(make()), ScaledObservation),
+        (lambda: MarketContext(gym.make_vec("VMShare-v0", 2, horizon=8)), MarketContext),
+        (lambda: native(scaled=True, context=True), lambda env: MarketContext(ScaledObservation(env))),
+    ],
+)
+def test_a_function_gets_our_wrappers_of_the_environment(env, wrapper):
+    def rule(observation):
+        return int(np.abs(observation).sum() * 7) % 21
+
+    def scored(env, agent):
+        return score(env, agent, episodes=3).value
+
+    assert scored(env(), rule) == scored(make(), Wrapped(rule, wrapper)) != scored(make(), rule)
+    assert scored(env(), Wrapped(rule, wrapper)) == scored(env(), rule)
+    assert scored(env(), "fixed") == scored(make(), "fixed")
+    with pytest.raises(ValueError, match="without the environment's TransformObservation"):
+        scored(halved(make()), rule)
+    with pytest.raises(ValueError, match="without the environment's"):
+        scored(env(), Wrapped(rule, reversed_actions))
 
 
 def test_wrappers_in_other_processes_must_be_given():
@@ -214,10 +304,9 @@ def test_a_zip_loads_as_what_it_is(name, tmp_path):
 def test_a_model_of_other_spaces_is_refused(tmp_path):
     other_layout = trained(gym.make("VMShare-v0", demand={"users": [2, 2, 4]}, lookahead=7))
     other_layout.save(tmp_path / "model")
-    with pytest.raises(ValueError, match="stations=3, not 5"):
-        returns(other_layout)
-    with pytest.raises(ValueError, match=r"Discrete\(7\)"):
-        returns(tmp_path / "model")
+    for agent in other_layout, tmp_path / "model":
+        with pytest.raises(ValueError, match="stations=3, not 5"):
+            returns(agent)
 
 
 def test_dict_observations_reach_models_and_functions():
@@ -356,7 +445,7 @@ def test_a_time_feature_hides_no_other_wrapper_and_no_other_horizon(tmp_path):
     model.save(tmp_path / "model")
     with pytest.raises(ValueError, match="Wrapped"):
         returns(tmp_path / "model")
-    with pytest.warns(UserWarning, match="episodes of 8 steps, and these have 9"):
+    with pytest.raises(ValueError, match="episodes of 8 steps, and these have 9"):
         score("VMShare-v0", model, horizon=9, episodes=2)
 
 
@@ -415,11 +504,12 @@ def test_a_policy_with_pickled_code_plays_only_under_its_own_python(tmp_path):
     path = tmp_path / "model.zip"
     model.save(path)
     by_value = cloudpickle.dumps({"net_arch": [16], "activation_fn": OwnTanh})
-    assert returns(rewritten(path, policy_kwargs=by_value)) == pytest.approx(returns(model))
+    trusted = Wrapped(rewritten(path, policy_kwargs=by_value), trusted=True)
+    assert returns(trusted) == pytest.approx(returns(model))
     with pytest.raises(ValueError, match="play it under Python 3.2"):
-        returns(rewritten(path, "3.2.0"))
+        returns(Wrapped(rewritten(path, "3.2.0"), trusted=True))
     with pytest.raises(ValueError, match="needs no_such_module.Policy"):
-        returns(rewritten(path, policy_class=b"cno_such_module\nPolicy\n."))
+        returns(Wrapped(rewritten(path, policy_class=b"cno_such_module\nPolicy\n."), trusted=True))
 
 
 def test_the_callers_own_wrapper_goes_on_learning():
@@ -460,3 +550,22 @@ def test_a_class_is_built_on_training_days():
 
     score("VMShare-v0", Curious, demand=Trace(np.ones((5, 4, 2)), ["a", "b"]), episodes=2, split="test")
     assert splits == ["train"]
+
+
+class Shuttle(Agent):
+    def __init__(self, env, moves=True):
+        super().__init__(env)
+        self.moves = moves
+
+    @classmethod
+    def grid(cls, scenario):
+        return {"moves": [True, False]}
+
+    def decide(self, seen, memory):
+        return np.tile([0, int(self.moves)], (len(seen), 1)), None
+
+
+def test_a_class_with_a_grid_is_tuned():
+    dear = Scenario(horizon=4, migration_cost=9)
+    for agent in Shuttle, Wrapped(Shuttle), f"{__file__}:Shuttle":
+        assert score(dear, agent, episodes=3).value == score(dear, "stay", episodes=3).value

@@ -1,5 +1,6 @@
 """A model that was trained on a mix earns, on another market, what it earns there under that market's wrappers."""
 
+import gymnasium as gym
 import numpy as np
 import pytest
 import torch
@@ -16,8 +17,6 @@ from vmshare_train.evaluation.evaluation_set import EvaluationSet
 BASE = Scenario("VMShareDynamic-v0", horizon=4, moves_per_auction=2)
 MARKETS = [BASE.replace(vms=7, migration_cost=0), BASE.replace(vms=31, moves_per_auction=4)]
 EVAL_SET = EvaluationSet(BASE.replace(vms=12, migration_cost=0.3, moves_per_auction=3), 3, 0)
-
-pytestmark = pytest.mark.filterwarnings("error:An agent may not play")
 
 
 def wrapped(env, scaled, context):
@@ -74,3 +73,18 @@ def test_a_zip_with_an_unknown_wrapper_is_still_refused(scaled, tmp_path):
     trained(DummyVecEnv([lambda: changed])).save(tmp_path / "model.zip")
     with pytest.raises(ValueError, match="wrappers that it does not hold"):
         EVAL_SET.evaluate(load_agent(tmp_path / "model.zip", EVAL_SET.scenario))
+
+
+def test_the_context_takes_a_time_limit_for_the_horizon():
+    expected, _ = MarketContext(gym.make("VMShare-v0", horizon=7)).reset(seed=0)
+    single = MarketContext(gym.make("VMShare-v0", max_episode_steps=7)).reset(seed=0)[0]
+    vector = MarketContext(gym.make_vec("VMShare-v0", 1, "sync", max_episode_steps=7)).reset(seed=0)[0][0]
+    native = make_vec_env("VMShare-v0", 1, seed=0, context=True, max_episode_steps=7).reset()[0]
+    for observation in single, vector, native:
+        np.testing.assert_array_equal(observation, expected)
+
+
+def test_one_scaling_is_refused_for_copies_of_different_pools():
+    envs = gym.vector.SyncVectorEnv([BASE.replace(vms=vms).make for vms in (5, 10)])
+    with pytest.raises(ValueError, match="each copy"):
+        ScaledObservation(envs)

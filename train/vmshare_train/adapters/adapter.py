@@ -1,27 +1,29 @@
 """Find the wrappers, masks and actions that an agent was trained with, or refuse it with the reason."""
 
 import sys
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
+import numpy as np
 
 from vmshare_baselines import Agent
 from vmshare_baselines.protocol.rollout import MAX_BATCH, EpisodeTotals, play
 from vmshare_env import Scenario
-from vmshare_env.model.mix import common_space
-from vmshare_env.model.station_view import view_size
-from vmshare_env.wrapper_stack import Layer, Role, WrapperStack
+from vmshare_env.model.space_note import Note, note_for, note_on
+from vmshare_env.wrapper_stack import WrapperStack
+from vmshare_train.adapters import inputs, trained_market
 from vmshare_train.adapters.acting import (
     after,
     as_act,
-    check_arguments,
+    check_playable,
     isolated_randomness,
     members,
     options_of,
     plays_batches,
 )
-from vmshare_train.adapters.memory import memory_caveats
 from vmshare_train.adapters.wrapped import as_wrapped
 from vmshare_train.adapters.wrapped_batch import WrappedBatch, WrapperSetup
 from vmshare_train.learning.run import Run
@@ -37,10 +39,11 @@ class AgentAdapter:
 
     Attributes:
         agent: the agent, without any `Wrapped` around it.
-        caveats: reasons why it may not play as it was trained, which its results must show.
         shaping: whether it was trained on shaped rewards, or None if that is unknown.
         transforms: its wrappers as functions of observations, or None if it needs wrapped environments.
     """
+
+    caveats: list[str] = []  # noqa: RUF012 TEMPORARY
 
     def __init__(self, loaded_agent: Any, scenario: Scenario, env_stack: WrapperStack | None = None) -> None:
         """`env_stack` holds the wrappers of the environment that the user gave, which the agent may need."""
@@ -49,31 +52,36 @@ class AgentAdapter:
         self.agent = given.agent
         if not given.deterministic and isinstance(self.agent, Agent) and hasattr(self.agent, "sampling"):
             self.agent = self.agent.sampling()
-        self.caveats = self._caveats_of_calling()
+        check_playable(self.agent, given.per_station)
         self._shapings = {id(member): _own_shaping(member) for member in members(self.agent)}
+        self._trainings: dict[int, TrainingSetup] = {}  # of the Stable-Baselines3 models
         self._with_masks = True
         self._setup = WrapperSetup(given.wrapper, given.vec_wrapper, given.per_station)
         self._is_explicit = bool(given.wrapper or given.vec_wrapper)  # the user gave the wrappers
         with isolated_randomness(self.agent, 0):
-            models = [member for member in members(self.agent) if is_from_sb3(member, "base_class", "BaseAlgorithm")]
-            for model in models:
-                self._adopt_training_setup(model)
-            example = self._setup.example(scenario)
-            _check_statistics(example.layers)
             for member in members(self.agent):
-                self._check_spaces(member, example)
-            for model in models:
-                self._check_inputs(model, example)
+                self._read_training(member)
+            wanted = self._adopt_env_wrappers(env_stack) if env_stack else []
+            example = self._setup.example(scenario)
+            self._check(example, wanted)
+            self._in_own_unit = trained_market.in_unit(scenario, self._unit_of_money(example))
+            if self._in_own_unit is not scenario:
+                example = self._setup.example(self._in_own_unit)
         self.transforms = example.as_transforms()
+        if self.transforms is not None and self._in_own_unit is not scenario:
+            factors = trained_market.conversion(scenario, self._in_own_unit.max_bid)
+            self.transforms.insert(0, partial(np.multiply, factors))
         if isinstance(self.agent, Agent) and self.transforms is not None:
             self._with_masks = False  # an `Agent` knows the legal moves itself, and masks of K² entries take time
-        is_live = any(model.env is not None for model in models)
-        if env_stack and not (self._is_explicit or is_live or isinstance(self.agent, Agent)):
-            self._note_missing_wrappers(env_stack, example)
 
     @property
     def setup(self) -> WrapperSetup:
-        """The wrappers that it plays under."""
+        """The wrappers that it plays under, for markets of the tested scenario."""
+        if self._in_own_unit is not self._scenario:
+            raise ValueError(
+                f"it counts money in units of {self._in_own_unit.max_bid:g}, not {self._scenario.max_bid:g}. "
+                "Under its wrappers it can then only be scored: train it again on this file"
+            )
         return self._setup
 
     @property
@@ -105,105 +113,126 @@ class AgentAdapter:
             if self.transforms is not None:
                 return play(self._scenario, self.act(), first_seed, episodes, batch_size)
             batch_size = self._setup.markets(self._scenario) or batch_size
-            return play(self._scenario, self.act(), first_seed, episodes, batch_size, self._setup)
+            return play(self._in_own_unit, self.act(), first_seed, episodes, batch_size, self._setup)
 
-    def _caveats_of_calling(self) -> list[str]:
-        """What the agent takes and play cannot give, and the reverse."""
-        agents = members(self.agent)
-        caveats = [caveat for agent in agents for caveat in check_arguments(agent)]
-        if not (self._given.deterministic or all(map(_can_sample, agents))):
-            caveats.append(
-                "It cannot be asked to sample, so deterministic=False (--sample) changes nothing: leave it out."
-            )
-        if self._given.per_station and len(agents) == 1:
-            agents *= self._scenario.stations
-        return list(dict.fromkeys(caveats + memory_caveats(agents)))
+    def _read_training(self, agent: Any) -> None:
+        """Refuse a market that the agent's training rules out, and adopt the wrappers of an SB3 model."""
+        if isinstance(run := getattr(agent, "run", None), Run):
+            run.check_held_out(self._scenario)
+        training = None
+        if is_from_sb3(agent, "base_class", "BaseAlgorithm"):
+            from vmshare_train.adapters.sb3.training_setup import training_setup_of
 
-    def _adopt_training_setup(self, model: Any) -> None:
+            training = self._trainings[id(agent)] = training_setup_of(agent, self._scenario)
+            self._shapings[id(agent)] = training.shaping
+        if note := self._note_of(agent):
+            trained_market.check_layout(note, self._scenario)
+            trained_market.check_held_out(note, self._scenario)
+        elif isinstance(market := getattr(getattr(agent, "policy", agent), "scenario", None), Scenario) and training:
+            trained_market.check_layout(note_for(market), self._scenario)  # a released `StationPolicy`
+        if training:
+            self._adopt_training_setup(agent, training)
+
+    def _note_of(self, agent: Any) -> Note | None:
+        if training := self._trainings.get(id(agent)):
+            return training.note
+        return note_on(agent) if is_from_sb3(agent, "policies", "BasePolicy") else None
+
+    def _adopt_training_setup(self, model: Any, training: "TrainingSetup") -> None:
         """Take from an SB3 model's training the wrappers that the user has not given."""
-        from vmshare_train.adapters.sb3.training_setup import training_setup_of
+        from vmshare_train.adapters.sb3.training_setup import check_held_normalizer, own_normalizer
 
-        training = training_setup_of(model, self._scenario)
-        self._shapings[id(model)] = training.shaping
-        self.caveats += training.caveats
-        if self._given.wrapper is None:
-            self.caveats += training.copy_caveats
-        if training.unreachable and not self._is_explicit:
-            raise ValueError(
-                f"its training wrappers ({', '.join(training.unreachable)}) are in other processes: "
-                "give them as Wrapped(model, wrapper)"
-            )
+        explicit = self._setup
+        if training.obstacle and explicit.wrapper is None:
+            raise ValueError(f"{training.obstacle}: give the ones to play under as Wrapped(model, wrapper)")
         if model is not self.agent:
-            if not self._is_explicit and (training.wrapper or training.vec_wrapper or training.normalizer):
+            if not self._is_explicit and (training.wrapper or training.vec_wrapper or own_normalizer(model)):
                 raise ValueError("stations' agents that differ cannot each bring wrappers: give them in Wrapped")
             return
-        explicit = self._setup
         inferred = replace(explicit, wrapper=explicit.wrapper or training.wrapper)
         if explicit.vec_wrapper is None:
+            check_held_normalizer(model)
             inferred = replace(inferred, vec_wrapper=training.vec_wrapper, width=training.width)
         # The user's `wrapper` may already do the work of the model's vector wrappers, or the reverse.
-        if self._is_explicit and not self._shapes_match(model, inferred):
-            inferred = explicit
-        self._setup = self._with_normalizer(inferred, training)
+        self._setup = explicit if self._is_explicit and not self._shapes_match(model, inferred) else inferred
+        example = self._setup.example(self._scenario)
+        if all(layer.name != "VecNormalize" for layer in example.layers) and (found := own_normalizer(model)):
+            check_held_normalizer(model)
+            self._add_normalizer(*found, example)
 
     def _shapes_match(self, model: Any, setup: WrapperSetup) -> bool:
         try:
-            return _shape(setup.example(self._scenario).observation_space) == _shape(model.observation_space)
+            space = setup.example(self._scenario).observation_space
         except AssertionError:  # how Stable-Baselines3's wrappers refuse a shape
             return False
+        return inputs.shape_of(space) == inputs.shape_of(model.observation_space)
 
-    def _with_normalizer(self, setup: WrapperSetup, training: "TrainingSetup") -> WrapperSetup:
-        """Add the model's `VecNormalize` if it is not there yet: on top, or beneath wrappers that change the shape."""
-        normalizer = training.normalizer
-        if normalizer is None:
-            return setup
-        example = setup.example(self._scenario)
-        if any(layer.name == "VecNormalize" for layer in example.layers):
-            return setup
+    def _add_normalizer(self, normalizer: Callable[[Any], Any], shape: Any, example: WrappedBatch) -> None:
+        """Add it on top, or beneath wrappers that change the shape. If it fits neither, a later check refuses."""
+        setup = self._setup
         others = setup.vec_wrapper or (lambda envs: envs)
-        if example.observation_space.shape == training.normalizer_shape:
-            return replace(setup, vec_wrapper=lambda envs: normalizer(others(envs)))
-        beneath = replace(setup, vec_wrapper=None).example(self._scenario)
-        if beneath.observation_space.shape == training.normalizer_shape:
-            return replace(setup, vec_wrapper=lambda envs: others(normalizer(envs)))
-        return setup  # the shapes differ, which the check of spaces reports
+        if example.observation_space.shape == shape:
+            self._setup = replace(setup, vec_wrapper=lambda envs: normalizer(others(envs)))
+        elif replace(setup, vec_wrapper=None).example(self._scenario).observation_space.shape == shape:
+            self._setup = replace(setup, vec_wrapper=lambda envs: others(normalizer(envs)))
+
+    def _adopt_env_wrappers(self, env_stack: WrapperStack) -> list[str]:
+        """Take our own wrappers from the user's environment. Return all of its wrappers that the agent must get."""
+        names = inputs.observation_wrappers(env_stack)
+        if isinstance(self.agent, Agent) or (self._trainings and getattr(self.agent, "env", None) is not None):
+            return []  # it reads raw observations, or holds its own environment
+        if self._trainings:
+            return [name for name in names if name not in inputs.AIDS]  # a model's space tells if it needs ours
+        if self._setup.wrapper is None and not self._setup.per_station:
+            self._setup = replace(self._setup, wrapper=partial(inputs.with_aids, *map(names.__contains__, inputs.AIDS)))
+        return names
+
+    def _check(self, batch: WrappedBatch, wanted: list[str]) -> None:
+        """Refuse an agent that `batch` gives other inputs or actions than it expects."""
+        applied = [layer.name for layer in batch.layers]
+        if missing := [name for name in wanted if name not in applied]:
+            raise ValueError(
+                f"it would play without the environment's {', '.join(missing)}: bring all that it needs with "
+                "Wrapped(agent, wrapper) or vec_wrapper, or give the environment without wrappers"
+            )
+        for agent in members(self.agent):
+            self._check_spaces(agent, batch)
+            training = self._trainings.get(id(agent))
+            if training is None:
+                inputs.check_statistics(batch.layers)
+            else:
+                from vmshare_train.adapters.sb3.inspection import trained_without_masks
+                from vmshare_train.adapters.sb3.training_setup import check_inputs
+
+                if self._is_explicit or not training.is_live:
+                    inputs.check_statistics(batch.layers, agent.num_timesteps, agent.n_envs)
+                check_inputs(agent, self._scenario, batch.layers, self._is_explicit)
+                self._with_masks = not trained_without_masks(agent, self._scenario)
+            if _is_sb3(agent):
+                inputs.check_bounds(agent.observation_space, batch.observation_space)
 
     def _check_spaces(self, agent: Any, batch: WrappedBatch) -> None:
-        """Refuse an agent whose observation shape or action space differs from the batch's."""
-        advice = "if it was trained under wrappers, bring them with Wrapped"
-        its_inputs = getattr(agent, "observation_space", None)
-        if isinstance(its_inputs, gym.Space) and _shape(its_inputs) != _shape(batch.observation_space):
-            if its_inputs.shape == (view_size(self._scenario),) and not self._given.per_station:
-                advice = "if it was trained on the PettingZoo form, give Wrapped(model, per_station=True)"
-            elif its_inputs.shape == (self._scenario.stations * len(self._scenario.columns) + 1,):
-                advice += ", as in Wrapped(model, TimeFeatureWrapper) if that added the last entry"
-            shapes = f"of shape {_shape(its_inputs)}, but this scenario's have {_shape(batch.observation_space)}"
-            raise ValueError(f"the model takes observations {shapes}; {advice}")
+        if isinstance(its_inputs := getattr(agent, "observation_space", None), gym.Space):
+            inputs.check_shape(its_inputs, batch.observation_space, self._scenario)
         # An untrained model must act in the scenario's own space, whatever its environment's wrappers offer.
         is_untrained = getattr(agent, "num_timesteps", None) == 0 and not (self._is_explicit or self._given.per_station)
         offered = self._scenario.actions.space() if is_untrained else batch.action_space
         its_actions = getattr(agent, "action_space", None)
         if isinstance(its_actions, gym.Space) and its_actions != offered:
-            raise ValueError(f"the model acts in {its_actions}, but this scenario takes {offered}; {advice}")
-        is_sb3 = is_from_sb3(agent, "base_class", "BaseAlgorithm") or is_from_sb3(agent, "policies", "BasePolicy")
-        if is_sb3 and its_inputs != batch.observation_space and not _is_scaled_within(batch, its_inputs):
-            self.caveats.append(f"Its observations had other bounds in training than in this test; {advice}.")
+            raise ValueError(f"the model acts in {its_actions}, but this scenario takes {offered}; {inputs.ADVICE}")
 
-    def _note_missing_wrappers(self, env_stack: WrapperStack, batch: WrappedBatch) -> None:
-        """Add a caveat if the user's environment has observation wrappers that the agent plays without."""
-        applied = [layer.name for layer in batch.layers]
-        if missing := [name for name in env_stack.named(Role.OBSERVATION) if name not in applied]:
-            self.caveats.append(
-                f"It is played without the environment's wrappers ({', '.join(missing)}), on raw observations. "
-                "If it needs them, bring them with Wrapped."
-            )
-
-    def _check_inputs(self, model: Any, batch: WrappedBatch) -> None:
-        from vmshare_train.adapters.sb3.inspection import trained_without_masks
-        from vmshare_train.adapters.sb3.training_setup import check_inputs
-
-        self.caveats += check_inputs(model, self._scenario, batch.layers, self._is_explicit)
-        self._with_masks = not trained_without_masks(model, self._scenario)
+    def _unit_of_money(self, batch: WrappedBatch) -> float:
+        """The unit in which the agent expects this market's money."""
+        units = set()
+        for agent in members(self.agent):
+            if note := self._note_of(agent):
+                units.add(trained_market.unit_of_money(note, self._scenario))
+            elif _is_sb3(agent) and note_on(batch):
+                # Its wrappers would have kept a note, so it stems from a release in which all days set the unit.
+                units.add(self._scenario.demand.highest_bid)
+        if len(units) > 1:
+            raise ValueError("the stations' agents count money in different units: train them on one file")
+        return units.pop() if units else self._scenario.max_bid
 
 
 def _own_shaping(agent: Any) -> bool | None:
@@ -225,32 +254,11 @@ def _can_sample(agent: Any) -> bool:
     return "deterministic" in options_of(agent) and kinds.isdisjoint(_POLICIES_WITHOUT_DISTRIBUTION)
 
 
-def _is_scaled_within(batch: WrappedBatch, space: Any) -> bool:
-    """Whether the batch's observations are scaled and lie in `space`, as each market's do in the space of a mix."""
-    own = batch.observation_space
-    is_scaled = any(layer.name == "ScaledObservation" for layer in batch.layers)
-    return is_scaled and isinstance(own, gym.spaces.Box) and common_space([own, space]) == space
-
-
-def _check_statistics(layers: list[Layer]) -> None:
-    """Refuse a normalising wrapper that has never had an observation."""
-    for layer in layers:
-        statistics = vars(layer.wrapper).get("obs_rms") if layer.role is Role.OBSERVATION else None
-        parts = statistics.values() if isinstance(statistics, dict) else [statistics]
-        if any(getattr(part, "count", 1) < 1 for part in parts):
-            raise ValueError(
-                f"its {layer.name} has no statistics to normalise by: pass the live model, "
-                "or a wrapper that restores those of its training"
-            )
+def _is_sb3(agent: Any) -> bool:
+    return is_from_sb3(agent, "base_class", "BaseAlgorithm") or is_from_sb3(agent, "policies", "BasePolicy")
 
 
 def is_from_sb3(agent: Any, module: str, kind: str) -> bool:
     """Whether `agent` is an instance of `stable_baselines3.common.<module>.<kind>`, without importing that."""
     loaded = sys.modules.get(f"stable_baselines3.common.{module}")
     return loaded is not None and isinstance(agent, getattr(loaded, kind))
-
-
-def _shape(space: gym.Space[Any]) -> Any:
-    if isinstance(space, gym.spaces.Dict):
-        return {key: _shape(part) for key, part in space.items()}
-    return space.shape

@@ -11,13 +11,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from vmshare_baselines import Agent
 from vmshare_baselines.protocol.seeds import Purpose
 from vmshare_env.checks import needs_extra
 from vmshare_env.model.scenario import Scenario
 from vmshare_train.adapters.acting import options_of
-from vmshare_train.adapters.baselines import BASELINES, ON_REQUEST, baselines_of
+from vmshare_train.adapters.baselines import BASELINES, ON_REQUEST
 from vmshare_train.adapters.wrapped import Wrapped
 from vmshare_train.io import cache
+from vmshare_train.io.randomness import seeded_generators
 from vmshare_train.learning.finite import check_finite
 from vmshare_train.learning.generalist.storage import ANY, holds_generalist
 from vmshare_train.learning.run import SETTINGS
@@ -25,6 +27,7 @@ from vmshare_train.learning.shipped import load_policy, pretrained
 
 GENERALIST = "generalist"
 SHIPPED = ("pretrained", GENERALIST)
+_NAMES = (*BASELINES, *ON_REQUEST, *SHIPPED)
 
 # The packages that the user has named as "module:name". They are the user's code, even if they are installed.
 NAMED_PACKAGES: set[str] = set()
@@ -48,18 +51,23 @@ def load_seeds(given: Any, scenario: Scenario, seed: int = 0) -> list[Any]:
     return [load_agent(agent, scenario, seed) for agent in seeds]
 
 
-def load_agent(agent: Any, scenario: Scenario, seed: int = 0) -> Any:
+def load_agent(agent: Any, scenario: Scenario, seed: int = 0, is_trusted: bool = False) -> Any:
     """An agent from a built-in or shipped one's name, a run's folder, an SB3 zip, "file.py:name" or a class."""
     scenario = Purpose.TRAIN.scenario(scenario)
     if isinstance(agent, Wrapped):
         agent = agent.around(agent.agent)
+        is_trusted = is_trusted or agent.trusted
         if agent.per_station and isinstance(agent.agent, Mapping):
-            return replace(agent, agent=_by_station(agent.agent, scenario, seed))
-        return agent.around(load_agent(agent.agent, scenario, seed))
+            return replace(agent, agent=_by_station(agent.agent, scenario, seed, is_trusted))
+        return agent.around(load_agent(agent.agent, scenario, seed, is_trusted))
     if isinstance(agent, str | Path):
-        return load_agent(_from_text(str(agent), scenario, seed), scenario, seed)
-    if isinstance(agent, type):
-        agent = agent(scenario.make())
+        agent = _built_in(str(agent), scenario, seed) if is_built_in(agent) else _stored(agent, scenario, is_trusted)
+        return load_agent(agent, scenario, seed, is_trusted)
+    if has_grid(agent, scenario):
+        agent = agent.tuned(scenario, seed)
+    elif isinstance(agent, type):
+        with seeded_generators(seed):  # it may draw its weights
+            agent = agent(scenario.make())
     if inspect.ismethod(agent) and agent.__name__ == "predict" and "state" in options_of(agent.__self__):
         agent = agent.__self__  # `model.predict` returns more than an action, and hides the model's wrappers
     if not (hasattr(agent, "predict") or callable(agent)):
@@ -68,38 +76,46 @@ def load_agent(agent: Any, scenario: Scenario, seed: int = 0) -> Any:
     return agent
 
 
-def _by_station(agents: Mapping[str, Any], scenario: Scenario, seed: int) -> dict[str, Any]:
+def is_built_in(agent: Any) -> bool:
+    """Whether this is the name of one of our agents. It beats a file of that name, which is "./name" or a `Path`."""
+    return isinstance(agent, str) and agent in _NAMES
+
+
+def has_grid(agent: Any, scenario: Scenario) -> bool:
+    """Whether this is a class that is tuned when it is loaded."""
+    if not (isinstance(agent, type) and issubclass(agent, Agent)):
+        return False
+    return bool(agent.grid(scenario)) or inspect.getattr_static(agent, "tuned") is not vars(Agent)["tuned"]
+
+
+def _by_station(agents: Mapping[str, Any], scenario: Scenario, seed: int, is_trusted: bool) -> dict[str, Any]:
     names = [f"station_{k}" for k in range(scenario.stations)]
     if set(agents) != set(names):
         raise ValueError(f"per_station needs an agent for each of {names[0]} to {names[-1]}, not for {list(agents)}")
-    return {name: load_agent(agents[name], scenario, seed) for name in names}
+    return {name: load_agent(agents[name], scenario, seed, is_trusted) for name in names}
 
 
-def _from_text(text: str, scenario: Scenario, seed: int) -> Any:
-    path = Path(text)
-    if baseline := baselines_of(scenario).get(text):
-        return baseline(scenario, seed, cache.folder())
-    if text == "pretrained":
-        return pretrained(scenario)
+def _built_in(name: str, scenario: Scenario, seed: int) -> Any:
+    if name in SHIPPED:
+        return pretrained(scenario, ANY if name == GENERALIST else None)
+    return {**BASELINES, **ON_REQUEST}[name](scenario, seed, cache.folder())
+
+
+def _stored(given: str | Path, scenario: Scenario, is_trusted: bool) -> Any:
+    path, text = Path(given), str(given)
     # SB3's `save` adds ".zip" to a name, and the zoo keeps statistics in a folder of the same name.
     is_run = (path / SETTINGS).exists() or holds_generalist(path)
     if not is_run and Path(f"{text}.zip").is_file():
         path = Path(f"{text}.zip")
-    if not (is_run or zipfile.is_zipfile(path)):  # a user's own agent of such a name comes first
-        if text == GENERALIST:
-            return pretrained(scenario, ANY)
-        if text in ON_REQUEST:
-            return ON_REQUEST[text](scenario, seed, cache.folder())
     if path.is_dir():
         return load_policy(path, scenario)
     if path.suffix == ".zip" or zipfile.is_zipfile(path):
         with needs_extra("train"):
             from vmshare_train.adapters.sb3.zips import load_zip
-        return load_zip(path)
+        return load_zip(path, is_trusted)
     if ":" not in text:
-        forms = "a run's folder, an SB3 .zip, FILE.py:NAME, MODULE:NAME, pretrained, generalist"
-        names = ", ".join([*BASELINES, *ON_REQUEST])
-        raise FileNotFoundError(f"there is no agent {text!r}: give {forms}, or one of {names}")
+        forms = "a run's folder, an SB3 .zip, FILE.py:NAME, MODULE:NAME"
+        raise FileNotFoundError(f"there is no agent {text!r}: give {forms}, or one of {', '.join(_NAMES)}")
     return load_name(text)
 
 

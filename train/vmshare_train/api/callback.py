@@ -6,7 +6,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 
 from vmshare_env.checks import whole
 from vmshare_train.api.score import score
-from vmshare_train.evaluation.tested_scenario import taken_apart
+from vmshare_train.evaluation.tested_scenario import scenario_to_test
 
 
 class ScoreCallback(BaseCallback):
@@ -41,7 +41,7 @@ class ScoreCallback(BaseCallback):
         super().__init__(verbose)
         if "split" in settings:
             raise ValueError("ScoreCallback takes no split: it uses tuning episodes, so that nobody tunes on the test")
-        taken_apart(env, settings)  # to fail now, and not when training starts
+        scenario_to_test(env, settings)  # to fail now, and not when training starts
         self._env = env
         self._every = whole("every", every, 1)
         self._options = {"episodes": episodes, "seed": seed, **settings}

@@ -15,6 +15,11 @@ def last_observations(model: Any) -> Any:
     return vars(model).get("_last_obs")
 
 
+def has_learnt_in_its_env(model: Any) -> bool:
+    """`load` and `set_env` clear the last observations unless asked not to, and only `learn` makes a logger."""
+    return model.env is not None and last_observations(model) is not None and "_logger" in vars(model)
+
+
 def last_before_normalizing(model: Any) -> Any:
     """Observations from beneath its `VecNormalize`. An off-policy model sets them even without one."""
     return vars(model).get("_last_original_obs")
@@ -44,10 +49,32 @@ def was_normalised(model: Any) -> bool | None:
 
 
 def were_saved_together(model: Any, normalizer: Any) -> bool:
-    """Whether the normalizer's statistics reproduce the model's last observations."""
-    expected = _flat(normalizer.normalize_obs(normalizer.old_obs))
-    observed = _flat(last_observations(model))
-    return observed.shape == expected.shape and np.allclose(observed, expected, atol=1e-4)
+    """Whether the normalizer's statistics reproduce the model's last observations, or the last of their frames."""
+    observed = last_observations(model)
+    if observed is None or "old_obs" not in vars(normalizer):
+        return False
+    expected = _rows(normalizer.normalize_obs(normalizer.old_obs))
+    return len(expected) == len(_rows(observed)) and all(map(_ends_with, _rows(observed), expected))
+
+
+def _ends_with(rows: Floats, end: Floats) -> bool:
+    last = rows[:, -end.shape[1] :]
+    return last.shape == end.shape and np.allclose(last, end, atol=1e-4)
+
+
+def could_have_columns(observations: Floats, scenario: Scenario) -> bool:
+    """Whether raw observations obey the columns that the scenario's rules add. Other rules add as many."""
+    observed = Observation(scenario, observations)
+    held = observed.column("held")
+    for name in scenario.columns:
+        values = observed.column(name)
+        if name == "room" and np.ptp(held + values, axis=0).any():
+            return False
+        if name == "incoming" and (values > held).any():
+            return False
+        if name.endswith("_left") and (np.ptp(values, axis=1).any() or values.min() < (name == "moves_left")):
+            return False
+    return True
 
 
 def is_raw(observations: Floats, scenario: Scenario) -> bool:
@@ -94,5 +121,10 @@ def _has_counts(observations: Any) -> bool:
 
 
 def _flat(observations: Any) -> Floats:
-    parts = observations.values() if isinstance(observations, dict) else [observations]
-    return np.concatenate([np.ravel(part) for part in parts])
+    return np.concatenate([part.ravel() for part in _rows(observations)])
+
+
+def _rows(observations: Any) -> list[Floats]:
+    """Each part of a batch of observations, with a flat row for each environment."""
+    parts = [observations[key] for key in sorted(observations)] if isinstance(observations, dict) else [observations]
+    return [np.reshape(part, (len(part), -1)) for part in parts]

@@ -10,8 +10,9 @@ from gymnasium.wrappers import TimeAwareObservation
 from sb3_contrib.common.wrappers import TimeFeatureWrapper
 
 from vmshare_env import Scenario
-from vmshare_env.wrappers import MarketContext, ScaledObservation, Scaling
+from vmshare_env.wrappers import ScaledObservation, Scaling
 from vmshare_env.wrappers.context import space_without_context
+from vmshare_train.adapters.inputs import with_aids
 from vmshare_train.adapters.sb3 import inspection
 
 Wrapper = Callable[[Any], Any]
@@ -36,12 +37,6 @@ def recognised_wrapper(model: Any, scenario: Scenario) -> Wrapper | None:
         return None
     fitting = [pair for pair in product((False, True), _CLOCKS) if _fits(model, scenario, *pair)]
     return partial(_wrapped, *fitting[0]) if len(fitting) == 1 else None
-
-
-def with_aids(is_scaled: bool, has_context: bool, env: Any) -> Any:
-    """`env` under our observation wrappers, which take their figures from its market."""
-    env = ScaledObservation(env) if is_scaled else env
-    return MarketContext(env) if has_context else env
 
 
 def _wrapped(is_scaled: bool, clock: Wrapper, env: Any) -> Any:

@@ -1,23 +1,69 @@
-"""Unpickle the entries of a zip, although parts of them may be missing here or compiled for another Python."""
+"""Unpickle what Stable-Baselines3 saves through a list of allowed classes, so that loading runs no code."""
 
-import base64
 import io
 import pickle
+import sys
+from collections.abc import Collection, Mapping
 from typing import Any
 
+import numpy as np
 
-def unpickled(entry: Any, foreign_python: str | None) -> Any:
-    """The value of an entry of a zip's `data`. `foreign_python` is the version that saved it, if it is not ours.
+from vmshare_env import Demand, Scenario
+from vmshare_env.compat import first_release, second_release
+from vmshare_env.demand.bids.quantiles import Quantiles
 
-    What cannot be loaded becomes an `Unavailable`, so that it does no harm unless play needs it.
+_OLD_MODULES = {*first_release.MODULES, *second_release.MODULES}
+_SCENARIOS: Any = Scenario, first_release.MODULES["vmshare_env._scenario"]["Scenario"]
+_TRUST = "if you trust the file, give Wrapped(path, trusted=True) or --trust"
+
+
+def unpickled(data: bytes, allowed: Collection[Any] | None, foreign_python: str | None = None) -> Any:
+    """The value of a pickle. What cannot be loaded becomes an `Unavailable`, which does no harm unless play needs it.
+
+    Args:
+        data: the pickle.
+        allowed: the classes and functions that it may name, or None if it is trusted.
+        foreign_python: the version of Python that saved it, if that is not ours.
     """
-    if not (isinstance(entry, dict) and ":serialized:" in entry):
-        return entry
-    unpickler = _Unpickler(base64.b64decode(entry[":serialized:"]), foreign_python)
-    value = unpickler.load()
+    unpickler = _Unpickler(data, allowed, foreign_python)
+    try:
+        value = unpickler.load()
+    except Exception as error:  # bytes that are no pickle fail in any way
+        reasons = [f"it needs {stand_in.reason}" for stand_in in unpickler.stand_ins]
+        raise ValueError(next(iter(reasons), f"it is damaged or unsafe: {error}")) from error
     for stand_in in unpickler.stand_ins:
         stand_in.is_loading = False
+    if isinstance(value, dict) and isinstance(value.get("env"), Unavailable) and unpickler.scenarios:
+        value["env"] = unpickler.scenarios[0]  # the first release pickled a policy's whole environment
     return value
+
+
+def check_available(value: Any) -> None:
+    """Refuse a value that is an `Unavailable`, or a container of one."""
+    if issubclass(value if isinstance(value, type) else type(value), Unavailable):
+        raise ValueError(f"it needs {value.reason}")
+    if isinstance(value, Collection) and not isinstance(value, str | bytes | np.ndarray):
+        for part in value.values() if isinstance(value, Mapping) else value:
+            check_available(part)
+
+
+def check_policy_env(env: Any) -> None:
+    """Refuse the stored `env` of a policy if building it would import a module or read a file."""
+    if isinstance(env, str) and ":" in env:
+        raise ValueError(f"it imports the environment {env!r}: {_TRUST}")
+    if isinstance(env, dict):
+        _check_scenario(env)
+
+
+def _check_scenario(state: Any) -> None:
+    """A stored scenario holds its bids, and never their file. Anything but a plain dict could hide one."""
+    settings = state.get("settings") if type(state) is dict else None
+    demand = settings.get("demand") if type(settings) is dict else ()
+    if demand is None or isinstance(demand, Demand):
+        return
+    bids = demand.get("bids", ()) if type(demand) is dict else None
+    if not (isinstance(bids, Quantiles | dict) or np.asarray(bids).dtype.kind in "iuf"):
+        raise ValueError(f"its scenario may read a file ({demand!r:.80}): {_TRUST}")
 
 
 class Unavailable:
@@ -31,28 +77,60 @@ class Unavailable:
 
     def __call__(self, *arguments: Any, **keywords: Any) -> "Unavailable":
         if not self.is_loading:
-            raise ValueError(f"it needs {self.reason}. Or give a model that you have loaded with custom_objects")
+            raise ValueError(f"it needs {self.reason}")
         return self
 
     __getattr__ = __setstate__ = __setitem__ = __call__
 
 
-class _Unpickler(pickle.Unpickler):
-    def __init__(self, data: bytes, foreign_python: str | None) -> None:
+# The unpickler that is written in Python, since the compiled one cannot check the state that it sets.
+class _Unpickler(pickle._Unpickler):  # noqa: SLF001
+    def __init__(self, data: bytes, allowed: Collection[Any] | None, foreign_python: str | None) -> None:
         super().__init__(io.BytesIO(data))
+        self._allowed = None if allowed is None else set(map(id, allowed))
         self._foreign_python = foreign_python
         self.stand_ins: list[type[Unavailable]] = []
+        self.scenarios: list[Scenario] = []
 
     def find_class(self, module: str, name: str) -> Any:
         # cloudpickle's helpers rebuild code from its bytecode, which crashes any other version of Python.
-        if self._foreign_python and module.partition(".")[0] == "cloudpickle":
+        is_code = module.partition(".")[0] == "cloudpickle"
+        if is_code and self._foreign_python:
             version = f"Python {self._foreign_python}"
             return self._stand_in(f"code that was pickled by {version}: play it under {version}")
-        try:
-            return super().find_class(module, name)
-        except (ImportError, AttributeError) as error:
-            return self._stand_in(f"{module}.{name} ({error}): install it, or put it on PYTHONPATH")
+        if self._allowed is None:
+            try:
+                return super().find_class(module, name)
+            except (ImportError, AttributeError) as error:
+                return self._stand_in(f"{module}.{name} ({error}): install it, or put it on PYTHONPATH")
+        if id(found := self._loaded(module, name)) in self._allowed:
+            return found
+        what = f"code that is pickled in it ({module}.{name})" if is_code else f"{module}.{name}, which may run code"
+        return self._stand_in(f"{what}: {_TRUST}")
+
+    def _loaded(self, module: str, name: str) -> Any:
+        """What a name means, with no import: that alone runs code."""
+        if module in _OLD_MODULES:
+            return getattr(__import__(module, fromlist=[name]), name, None)
+        # NumPy 2 renamed `core`.
+        for one in module.replace("numpy.core", "numpy._core"), module.replace("numpy._core", "numpy.core"):
+            if found := getattr(sys.modules.get(one), "__dict__", {}).get(name):
+                return found
+        return None
 
     def _stand_in(self, reason: str) -> type[Unavailable]:
         self.stand_ins.append(type("Unavailable", (Unavailable,), {"reason": reason}))
         return self.stand_ins[-1]
+
+    def load_build(self) -> None:
+        target, state = self.stack[-2:]  # type: ignore[attr-defined]
+        if self._allowed is not None:
+            if id(target) in self._allowed:
+                raise pickle.UnpicklingError(f"it would change {target!r}")
+            if isinstance(target, _SCENARIOS):
+                _check_scenario(state)
+        super().load_build()  # type: ignore[misc]
+        if isinstance(target, Scenario):
+            self.scenarios.append(target)
+
+    dispatch = pickle._Unpickler.dispatch | {pickle.BUILD[0]: load_build}  # type: ignore[assignment]  # noqa: SLF001

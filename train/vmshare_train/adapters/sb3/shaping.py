@@ -6,7 +6,7 @@ import gymnasium as gym
 
 from vmshare_env.wrapper_stack import Layer, Role, WrapperStack, is_remote
 from vmshare_env.wrappers import ShapedReward
-from vmshare_train.adapters.sb3.inspection import last_observations
+from vmshare_train.adapters.sb3.inspection import has_learnt_in_its_env
 
 
 def had_shaping(model: Any, stacks: list[WrapperStack]) -> bool | None:
@@ -15,8 +15,7 @@ def had_shaping(model: Any, stacks: list[WrapperStack]) -> bool | None:
     marks = {episode.get("shaped") for episode in getattr(model, "ep_info_buffer", None) or ()}
     if True in marks:
         return True
-    # `load` and `set_env` clear the last observations: the model has not learnt in the environment that it now holds.
-    if not stacks or (model.num_timesteps and last_observations(model) is None):
+    if not stacks or (model.num_timesteps and not has_learnt_in_its_env(model)):
         return False if marks == {False} else None
     layers = [layer for stack in stacks for layer in stack.layers]
     base = stacks[0].base

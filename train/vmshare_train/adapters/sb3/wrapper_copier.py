@@ -12,6 +12,7 @@ from stable_baselines3.common.vec_env import VecEnv, VecFrameStack, VecNormalize
 
 from vmshare_env import Demand, Scenario
 from vmshare_env.wrapper_stack import Layer, Role
+from vmshare_env.wrappers import ScaledObservation, Scaling
 
 _SHARED = (type, ModuleType, EnvSpec, Scenario, Demand)  # these never change in play
 _LINKS = ("env", "venv", "class_attributes", "_cached_spec")
@@ -76,6 +77,8 @@ def _attach(copy: Any, original: Any, inner: Any) -> None:
     if not isinstance(copy, VecEnv):
         # A wrapper may have written its space into the environment beneath it, as `TimeFeatureWrapper` does.
         vars(copy).update(env=inner, _cached_spec=None, _observation_space=original.observation_space)
+        if isinstance(copy, ScaledObservation):
+            copy.scaling = Scaling(inner)  # each market has its own scales, as for a zip
     elif type(copy) is VecFrameStack:
         frames = original.stacked_obs
         parts = getattr(frames, "sub_stacked_observations", None)

@@ -1,5 +1,6 @@
 """Load a user's own Stable-Baselines3 zip, whichever algorithm saved it."""
 
+import base64
 import io
 import json
 import pickle
@@ -7,20 +8,21 @@ import re
 import sys
 import zipfile
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import torch
 from sb3_contrib import ARS, QRDQN, TQC, TRPO, CrossQ, MaskablePPO, RecurrentPPO
 from stable_baselines3 import A2C, DDPG, DQN, PPO, SAC, TD3
-from stable_baselines3.common.vec_env import VecNormalize
 from stable_baselines3.common.vec_env.patch_gym import _convert_space  # noqa: PLC2701
 
-from vmshare_train.adapters.sb3.pickles import Unavailable, unpickled
+from vmshare_train.adapters.sb3 import allowed
+from vmshare_train.adapters.sb3.pickles import check_available, check_policy_env, unpickled
+from vmshare_train.io.randomness import seeded_generators
 from vmshare_train.io.schema import reporting_damage_in
 from vmshare_train.learning.finite import check_finite
-
-STATISTICS = "vecnormalize.pkl"
 
 # A zip does not name its algorithm. Its policy's class tells, and where some share one, a setting does.
 _BY_POLICY: tuple[Any, ...] = (MaskablePPO, RecurrentPPO, QRDQN, DQN, CrossQ, TQC, SAC, TD3, ARS)
@@ -33,53 +35,76 @@ _OF_TRAINING = ("num_timesteps", "n_envs", "ep_info_buffer", "_last_obs", "_last
 # In place of the training's own settings, so that buffers take no room and no environment is needed.
 _NO_TRAINING = {"n_steps": 1, "buffer_size": 1, "target_entropy": 0.0}
 _UNUSED_POLICY_KWARGS = ("optimizer_class", "optimizer_kwargs", "device")
+_ALLOWED = {"policy_class": allowed.POLICY_CLASS, "policy_kwargs": allowed.POLICY_KWARGS}
 
 
-def load_zip(path: Path) -> Any:
-    """A model that can play, but not train. This unpickles: load only files that you trust."""
+def load_zip(path: Path, is_trusted: bool) -> Any:
+    """A model that can play, but not train. Unless the zip `is_trusted`, it may name only allowed classes."""
     if not path.is_file():
         raise FileNotFoundError(f"there is no file {path}")
     try:
-        data, weights = _read(path) if zipfile.is_zipfile(path) else ({}, {})
+        data, weights, foreign_python = _read(path) if zipfile.is_zipfile(path) else ({}, {}, None)
     except (ValueError, RuntimeError, EOFError, pickle.UnpicklingError, zlib.error, zipfile.BadZipFile) as error:
         raise ValueError(f"{path} is damaged: {error}") from error
-    kind: Any = data.get("policy_class")
-    if issubclass(kind if isinstance(kind, type) else type(kind), Unavailable):
-        kind()  # it raises, with the reason
-    if not isinstance(kind, type):
+    with errors_naming(path):
+        _unpickle_for_play(data, is_trusted, foreign_python)
+    if not isinstance(data.get("policy_class"), type):
         raise ValueError(f"{path} is not a model saved by Stable-Baselines3")
-    with torch.random.fork_rng(devices=[]):
+    with seeded_generators(0):
         model = _untrained(data)
         missing, unexpected = model.policy.load_state_dict(weights, strict=False)
     # Before version 1.7, Stable-Baselines3 stored a shared extractor under only one of its three names.
     if odd := unexpected + [name for name in missing if not re.match("(pi|vf)_features_extractor", name)]:
         raise ValueError(f"{path} is damaged: its weights do not fit its policy, at {odd[0]}")
-    vars(model).update({name: data[name] for name in _FOR_PLAY + _OF_TRAINING if name in data}, vmshare_zip=path)
+    vars(model).update({name: data[name] for name in _FOR_PLAY + _OF_TRAINING if name in data})
+    vars(model).update(vmshare_zip=path, vmshare_trusted=is_trusted)
     with reporting_damage_in(path):
         check_finite(model)
     return model
 
 
-def _read(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The zip's data, in which only what play needs is unpickled, and its policy's weights."""
+@contextmanager
+def errors_naming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{path} cannot be loaded: {error}") from error
+
+
+def _read(path: Path) -> tuple[dict[str, Any], dict[str, Any], str | None]:
+    """The zip's data, its policy's weights, and the version of Python that saved it, if that is not ours."""
     with zipfile.ZipFile(path) as archive:
         names = archive.namelist()
         if not {"data", "policy.pth"}.issubset(names):
-            return {}, {}
+            return {}, {}, None
         data = json.loads(archive.read("data"))
         weights = torch.load(io.BytesIO(archive.read("policy.pth")), map_location="cpu", weights_only=True)
         system = archive.read("system_info.txt").decode() if "system_info.txt" in names else ""
     ours = f"{sys.version_info.major}.{sys.version_info.minor}"
     foreign_python = next((theirs for theirs in re.findall(r"Python: (\d+\.\d+)", system) if theirs != ours), None)
-    needed = [name for name in _FOR_POLICY + _FOR_PLAY + _OF_TRAINING if name in data]
-    return data | {name: unpickled(data[name], foreign_python) for name in needed}, weights
+    return data, weights, foreign_python
+
+
+def _unpickle_for_play(data: dict[str, Any], is_trusted: bool, foreign_python: str | None) -> None:
+    """Unpickle the entries that play needs, in place."""
+    for name in filter(data.__contains__, _FOR_POLICY + _FOR_PLAY + _OF_TRAINING):
+        value = data[name]
+        if isinstance(value, dict) and ":serialized:" in value:
+            classes = None if is_trusted else _ALLOWED.get(name, allowed.DATA)
+            value = unpickled(base64.b64decode(value[":serialized:"]), classes, foreign_python)
+        if name == "policy_kwargs" and isinstance(value, dict):
+            value = {key: part for key, part in value.items() if key not in _UNUSED_POLICY_KWARGS}
+            if not is_trusted:
+                check_policy_env(value.get("env"))
+        check_available(value)
+        data[name] = value
 
 
 def _untrained(data: dict[str, Any]) -> Any:
     """A model with the stored policy's architecture, and its algorithm's defaults for all else."""
     model = _algorithm(data)(data["policy_class"], None, device="cpu", _init_setup_model=False)
     vars(model).update({name: value for name, value in _NO_TRAINING.items() if hasattr(model, name)}, n_envs=1)
-    arguments = {name: value for name, value in data["policy_kwargs"].items() if name not in _UNUSED_POLICY_KWARGS}
+    arguments = data["policy_kwargs"]
     layers = arguments.get("net_arch")
     if layers and isinstance(layers, list) and isinstance(layers[0], dict):  # the form before version 1.8
         arguments["net_arch"] = layers[0]
@@ -89,29 +114,6 @@ def _untrained(data: dict[str, Any]) -> Any:
     model.action_space = _convert_space(data["action_space"])
     model._setup_model()  # noqa: SLF001
     return model
-
-
-def statistics_beside(path: Path) -> tuple[Path, VecNormalize] | None:
-    """The `VecNormalize` saved with a zip: by the SB3 zoo, by `CheckpointCallback`, or by hand."""
-    folder = path.parent
-    of_checkpoint = re.sub(r"_(\d+_steps)$", r"_vecnormalize_\1", path.stem)
-    candidates = [folder / path.stem / STATISTICS, folder / STATISTICS]
-    if of_checkpoint != path.stem:
-        candidates.insert(0, folder / f"{of_checkpoint}.pkl")
-    if len(by_id := list(folder.glob(f"*-v[0-9]*/{STATISTICS}"))) == 1:
-        candidates += by_id
-    found = next((candidate for candidate in candidates if candidate.is_file()), None)
-    if found is None:
-        return None
-    try:
-        normalizer = pickle.loads(found.read_bytes())
-    except (pickle.UnpicklingError, EOFError):
-        normalizer = None
-    if not isinstance(normalizer, VecNormalize):
-        raise ValueError(f"{found} is not a saved VecNormalize")
-    with reporting_damage_in(found):
-        check_finite(normalizer, depth=0)
-    return found, normalizer
 
 
 def _algorithm(data: dict[str, Any]) -> Any:

@@ -1,19 +1,12 @@
 """How observations become a policy's input. This needs no torch."""
 
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from vmshare_baselines.protocol.rollout import Memory
 from vmshare_env import Observation, Scenario
 from vmshare_env.arrays import Floats
-from vmshare_env.wrapper_stack import Role, WrapperStack
-
-
-def observation_changers(env: Any) -> list[str]:
-    """The wrappers and options by which `env` gives other observations than the raw ones that our policies read."""
-    stack = WrapperStack.of(env)
-    return stack.named(Role.OBSERVATION) + ["scaled=True"] * bool(getattr(stack.base, "__dict__", {}).get("scaled"))
 
 
 class PolicyInputs(Protocol):

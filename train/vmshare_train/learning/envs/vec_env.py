@@ -12,12 +12,12 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvS
 
 from vmshare_env.arrays import Array, Floats, Ints, Masks, Observations
 from vmshare_env.engine.mix import MarketMix
-from vmshare_env.model.context import market_context
 from vmshare_env.model.presets import DEFAULTS
 from vmshare_env.model.rules import SupportedRules
 from vmshare_env.model.scenario import Scenario
+from vmshare_env.model.space_note import noted
 from vmshare_env.viewer import METADATA, Viewer
-from vmshare_env.wrappers.context import space_with_context, with_context
+from vmshare_env.wrappers.context import context_within, space_with_context, with_context
 from vmshare_env.wrappers.scaled import MixScaling
 from vmshare_env.wrappers.shaping import Shaping, discounts_per_auction
 
@@ -70,11 +70,11 @@ class VMShareVecEnv(VecEnv):
         self._shapings = [self._new_shaping(g) for g in range(len(mix.groups))] if self._gammas else []
         self.step_gamma = self._shapings[0].step_gamma if self._shapings else None
         self._scaling = MixScaling(scenarios) if scaled else None
-        self._contexts = np.array([market_context(one) for one in scenarios]) if context else None
+        self._contexts = np.array([context_within(one, max_episode_steps) for one in scenarios]) if context else None
         space = self._scaling.space if self._scaling else self.scenario.observation_space()
         if context:
             space = space_with_context(space, self.scenario)
-        super().__init__(mix.count, space, self.scenario.actions.space())
+        super().__init__(mix.count, noted(space, self.scenario), noted(self.scenario.actions.space(), self.scenario))
         self.metadata = dict(METADATA)
         self._created = time.time()
 
