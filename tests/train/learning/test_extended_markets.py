@@ -8,6 +8,8 @@ import pytest
 import torch
 from scipy import stats
 
+from vmshare_baselines.estimators.forecast import usual_curves
+from vmshare_baselines.protocol.seeds import Purpose
 from vmshare_env import Observation, Sale, Scenario
 from vmshare_train import StationPolicy, load_policy, make_vec_env, pretrained
 from vmshare_train.learning import training
@@ -39,7 +41,7 @@ def test_the_distribution_is_the_softmax_over_the_legal_moves(actions, cost, cap
     torch.manual_seed(0)
     policy = StationPolicy(env.observation_space, env.action_space, lambda _: 0, env, forecast=False)
     policy.network.heads.bias.data[:2] = 0.1
-    features = Features(env.scenario, history=1, forecast=False, typical_money=True)
+    features = Features(env.scenario, history=1, unit=env.scenario.bid_scale, curves=None)
     send, take, weight, _ = policy.network(torch.tensor(features(Observation(env, observation[None, None]))))
     costs = np.broadcast_to(cost, (5, 5))
     logits = np.full(21, -np.inf)
@@ -96,7 +98,7 @@ def test_shipped_policies_play_legally(env_id, actions):
 def test_a_gain_that_the_capacity_forbids_reads_as_none():
     env = gym.make("VMShare-v0", capacity=2)
     seen = Observation(env, env.reset(seed=0)[0][None, None])
-    features = Features(seen.scenario, history=1, forecast=True, typical_money=True)
+    features = Features(seen.scenario, history=1, unit=1, curves=usual_curves(seen.scenario, Purpose.TRAIN)[0])
     before = features(seen)
     assert seen.gains.any()
     seen.gains[:] = 0

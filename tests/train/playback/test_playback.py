@@ -4,10 +4,11 @@ from pathlib import Path
 import minari
 import numpy as np
 import pytest
+from minari.namespace import get_namespace_metadata, list_local_namespaces, update_namespace_metadata
 from PIL import Image
 
 from vmshare_baselines import hindsight
-from vmshare_env import Scenario, opa
+from vmshare_env import Scenario, opa, read_bids, read_positions
 from vmshare_train.playback.player import Player
 from vmshare_train.playback.record import record
 
@@ -44,7 +45,17 @@ def test_watch_writes_a_gif_and_keeps_an_existing_one(vmshare):
 )
 def test_minari_loads_the_episodes_and_they_replay_in_the_recovered_environment(vmshare, monkeypatch, arguments):
     Path("bids.csv").write_text("station,vms,bid\nnorth,2,30\nsouth,4,12.5\n")
-    command = ["record", *arguments, "--episodes", 3, "--dataset", "lab/expert-v0", "--out", "datasets"]
+    command = [
+        "record",
+        *arguments,
+        "--episodes",
+        3,
+        "--dataset",
+        "lab/expert-v0",
+        "--out",
+        "datasets",
+        "--embed-files",
+    ]
     assert [vmshare(*command)[0], vmshare(*command)[0], vmshare(*command, "--overwrite")[0]] == [0, 2, 0]
     monkeypatch.setenv("MINARI_DATASETS_PATH", "datasets")
     assert list(minari.list_local_datasets()) == ["lab/expert-v0"]
@@ -88,3 +99,51 @@ def test_a_users_auction_cannot_be_recorded(tmp_path):
     with pytest.raises(ValueError, match="cannot hold the function opa"):
         record(Player("stay", Scenario(auction=opa), 0), [0], "lab/own-v0", tmp_path / "own", "stay", "")
     assert not list(tmp_path.iterdir())
+
+
+def recorded(vmshare, monkeypatch, arguments, name="lab/mine-v0"):
+    """The dataset of a command, and the text of its metadata. Each day of bids.csv has a bid of its own."""
+    Path("bids.csv").write_text(
+        "episode,station,vms,bid\n" + "".join(f"{n},a,2,0.{n}7531\n{n},b,1,1\n" for n in range(5))
+    )
+    Path("observed.csv").write_text("bid\n0.17531\n0.5\n0.9\n")
+    Path("places.csv").write_text("station,x,y\na,0.17531,0\nb,1,1\n")
+    command = f"record --agent random --episodes 2 --set horizon=3 --dataset {name} --out sets {arguments}"
+    assert vmshare(*command.split())[0] == 0
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(Path("sets").absolute()))
+    return minari.load_dataset(name), Path("sets", name, "data", "metadata.json").read_text()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "data"),
+    [
+        ("--set demand.bids=observed.csv", lambda: {"demand": {"bids": "observed.csv"}}),
+        (
+            "--bids bids.csv --positions places.csv --set migration_cost=1",
+            lambda: {"demand": read_bids("bids.csv"), "positions": read_positions("places.csv")},
+        ),
+    ],
+)
+def test_a_dataset_embeds_no_file_and_is_rebuilt_with_it(vmshare, monkeypatch, arguments, data):
+    dataset, metadata = recorded(vmshare, monkeypatch, arguments)
+    assert "7531" not in metadata
+    assert "recover_environment(demand=..." in dataset.storage.metadata["description"]
+    with pytest.raises(ValueError, match="left out: call recover_environment"):
+        dataset.recover_environment()
+    env = dataset.recover_environment(**data())
+    (first,) = dataset.storage.get_episode_metadata([0])
+    env.reset(seed=int(first["seed"]))
+    assert [env.step(action)[1] for action in dataset[0].actions] == list(dataset[0].rewards)
+
+
+def test_an_embedded_file_has_only_its_training_days(vmshare, monkeypatch):
+    _, metadata = recorded(vmshare, monkeypatch, "--bids bids.csv --embed-files")
+    assert [f"0.{day}7531" in metadata for day in range(5)] == [True, True, True, False, False]
+
+
+def test_minari_knows_the_namespaces_and_keeps_their_metadata(vmshare, monkeypatch):
+    recorded(vmshare, monkeypatch, "", "lab/team/one-v0")
+    update_namespace_metadata("lab/team", "ours")
+    recorded(vmshare, monkeypatch, "", "lab/team/two-v0")
+    assert list_local_namespaces() == ["lab", "lab/team"]
+    assert get_namespace_metadata("lab/team") == {"description": "ours"}

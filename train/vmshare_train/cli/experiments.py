@@ -1,5 +1,6 @@
 """`vmshare compare`, `train`, `paper` and `list`."""
 
+import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated
@@ -12,7 +13,7 @@ from vmshare_train.adapters.baselines import BASELINES, ON_REQUEST
 from vmshare_train.adapters.loading import SHIPPED, errors_naming_agent
 from vmshare_train.api.compare import FILES, REPORT, load_agents, run_comparison
 from vmshare_train.cli import options
-from vmshare_train.cli.agents import Policies, Sample, policies_from
+from vmshare_train.cli.agents import Policies, Sample, Trust, policies_from
 from vmshare_train.cli.training import RUN_FILES, TrainingJob, resume_hint
 from vmshare_train.evaluation.evaluation_set import EvaluationSet
 from vmshare_train.evaluation.labels import DEFAULT_LEARNER
@@ -35,6 +36,7 @@ def compare(
     settings: options.Settings = None,
     policy: Policies = None,
     sample: Sample = False,
+    trust: Trust = False,
     steps: options.Steps = None,
     hyper: options.Hyper = None,
     episodes: options.Episodes = None,
@@ -58,7 +60,7 @@ def compare(
         training = TrainingJob(scenario, recipe, command)
     if sample and not policy:
         raise ValueError("--sample is for the agents of --policy, and none is given")
-    named = policies_from(policy, {*eval_set.baselines, DEFAULT_LEARNER}, sample)
+    named = policies_from(policy, {*eval_set.baselines, DEFAULT_LEARNER}, sample, trust)
     if training and DEFAULT_LEARNER in named:
         raise ValueError("ppo names the policy that is trained here: choose another NAME, or add --steps 0")
     loaded_agents = load_agents(named, eval_set.scenario, seed)
@@ -122,7 +124,7 @@ def train(
         refuse_overwrite(out, RUN_FILES, overwrite or resume)
         with resume_hint(out, f"`vmshare train --resume --out {out}` with the same id and settings"):
             training.run(out, resume)
-    print(f"Stored in {out}. Add it to a comparison with --policy {out}")
+    print(f"Stored in {out}. Add it to a comparison with --policy {os.path.join('.', out)}")
 
 
 def paper(

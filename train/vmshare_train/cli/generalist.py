@@ -1,5 +1,6 @@
 """`vmshare train-generalist`."""
 
+import os
 from typing import Annotated
 
 from typer import Option
@@ -35,4 +36,4 @@ def train_generalist(
         refuse_overwrite(out, [SETTINGS, WEIGHTS], overwrite)
         with progress("training", updates) as advance:
             train(Settings(seed, markets, updates), out, options.command_line(), parallel, advance)
-    print(f"Stored in {out}. Add it to a comparison with --policy {out}")
+    print(f"Stored in {out}. Add it to a comparison with --policy {os.path.join('.', out)}")

@@ -12,7 +12,7 @@ from typer import Option
 from vmshare_baselines.protocol.seeds import Purpose
 from vmshare_env.checks import needs_extra
 from vmshare_train.cli import options
-from vmshare_train.cli.agents import short_names
+from vmshare_train.cli.agents import Trust, short_names
 from vmshare_train.io.encoding import legible
 from vmshare_train.io.locks import claimed_file
 from vmshare_train.io.progress import progress
@@ -40,6 +40,7 @@ def watch(
     fps: Annotated[
         float | None, Option(min=0.1, max=50, metavar="N", help=f"Steps per second.  [default: {_FPS}]")
     ] = None,
+    trust: Trust = False,
     seed: options.Seed = 0,
     overwrite: options.Overwrite = False,
     no_cache: options.NoCache = False,
@@ -54,7 +55,7 @@ def watch(
     scenario = Purpose.TEST.scenario(scenario)
     named = short_names(agents or ["cmap-tuned", "planner"], taken=())
     with claimed_file(gif, overwrite) if gif else nullcontext():
-        players = {legible(name): Player(agent, scenario, seed) for name, agent in named.items()}
+        players = {legible(name): Player(agent, scenario, seed, trust) for name, agent in named.items()}
         frames = frames_of(players, Purpose.TEST.seed(seed), steps)
         if gif:
             save_gif(frames, gif, fps, min(steps, scenario.steps))
@@ -75,6 +76,11 @@ def record(
     agent: Annotated[str, Option(metavar="NAME", help=f"The player: {_AGENTS}.")] = "hindsight",
     episodes: Annotated[int, Option(min=1, metavar="N", help="Training episodes to record.")] = 100,
     dataset: Annotated[str | None, Option(metavar="ID", help="[default: vmshare/SCENARIO-AGENT-v0]")] = None,
+    embed_files: Annotated[
+        bool,
+        Option("--embed-files", help="Store your files' data in the dataset: of a file of days, the training days."),
+    ] = False,
+    trust: Trust = False,
     seed: options.Seed = 0,
     out: Annotated[Path | None, Option(metavar="DIR", help="The folder of datasets.  [default: Minari's]")] = None,
     overwrite: options.Overwrite = False,
@@ -89,7 +95,7 @@ def record(
     (name,) = short_names([agent], taken=())
     dataset = dataset or _dataset_id(scenario.preset, scenario.demand.source, name)
     with dataset_folder(dataset, out, overwrite) as folder:
-        player = Player(agent, scenario, seed)
+        player = Player(agent, scenario, seed, trust)
         with progress("Episodes", episodes) as advance:
 
             def env_seeds() -> Iterator[int]:
@@ -97,7 +103,7 @@ def record(
                     yield Purpose.TRAIN.seed(seed) + episode
                     advance()
 
-            record_episodes(player, env_seeds(), dataset, folder, legible(name), legible(options.command_line()))
+            record_episodes(player, env_seeds(), dataset, folder, name, options.command_line(), embed_files)
     where = f" with MINARI_DATASETS_PATH={out}" if out else ""
     print(f'Stored in {folder}. Open it{where}: minari.load_dataset("{dataset}")')
 

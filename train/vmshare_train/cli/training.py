@@ -78,7 +78,7 @@ class TrainingJob:
             stored = Run.read(folder)
         except (OSError, ValueError):
             return None
-        asked = describe(self.scenario)
+        asked = describe(stored.as_made(self.scenario))
         is_same_market = all(stored.scenario[key] == asked[key] for key in ("id", "settings"))
         return stored if is_same_market and stored.recipe == self.recipe else None
 

@@ -26,9 +26,9 @@ def legible(value: Any) -> Any:
 
 
 def short_repr(value: Any) -> str:
-    """The value as a call would give it, or "..." where that cannot be written out."""
+    """The value as a call would give it, or "..." where that cannot be written out or would name a folder."""
     text = repr(value)
-    return "..." if len(text) > 60 or "<" in text else text
+    return "..." if len(text) > 60 or re.search(r"[</\\]", text) else text
 
 
 @contextmanager

@@ -14,20 +14,19 @@ def describe(scenario: Scenario) -> dict[str, Any]:
         settings = scenario.json_settings()
     except ValueError:
         settings = _with_functions(scenario)
-    for name, value in settings.items():
-        text = json.dumps(value, default=float)
-        if len(text) > 500:
-            settings[name] = {"sha256": hashlib.sha256(text.encode()).hexdigest()}
-        else:
-            settings[name] = json.loads(text)
     return {
         "id": scenario.preset,
-        "settings": settings,
+        "settings": {name: as_recorded(value) for name, value in settings.items()},
         "summary": str(scenario),
         "stations": scenario.stations,
         "lookahead": scenario.lookahead,
         "actions": scenario.actions.name,
     }
+
+
+def as_recorded(setting: Any) -> Any:
+    text = json.dumps(setting, default=float)
+    return {"sha256": hashlib.sha256(text.encode()).hexdigest()} if len(text) > 500 else json.loads(text)
 
 
 def _with_functions(scenario: Scenario) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from stable_baselines3.common.policies import BasePolicy
 
 from vmshare_train.io.atomic import latest, write_all_or_none
 from vmshare_train.io.interrupts import uninterrupted
+from vmshare_train.io.sharing import shareable
 from vmshare_train.io.storage import json_text
 from vmshare_train.learning.finite import first_not_finite
 from vmshare_train.learning.run import OPTIMIZER, SETTINGS, WEIGHTS, Run
@@ -19,7 +20,7 @@ def save_checkpoint(folder: Path, run: Run, policy: BasePolicy) -> None:
     """Store all that is needed to play the policy, or to resume its training."""
     with uninterrupted():
         tensors = {OPTIMIZER: _as_bytes(_moments(policy)), WEIGHTS: _as_bytes(policy.state_dict())}
-        write_all_or_none(folder, {**tensors, SETTINGS: json_text(asdict(run))})
+        write_all_or_none(folder, {**tensors, SETTINGS: json_text(asdict(run) | {"command": shareable(run.command)})})
 
 
 def is_finite(policy: BasePolicy) -> bool:

@@ -6,11 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from vmshare_baselines.protocol.seeds import Purpose
-from vmshare_env import Scenario
+from vmshare_env import Demand, Scenario
 from vmshare_env.checks import number, whole
 from vmshare_env.demand.table import COLUMNS
 from vmshare_train.io import cache
 from vmshare_train.io.atomic import latest
+from vmshare_train.io.scenario_record import as_recorded
 from vmshare_train.io.schema import OrNull, check_schema, reporting_damage_in
 from vmshare_train.io.storage import read_json, versions
 from vmshare_train.learning.recipe import Recipe
@@ -34,6 +35,7 @@ _SHAPE = {
     "versions": {str: str},
     "columns": [str],
     "tuning_curve": TUNING_CURVE,
+    "trained_days": OrNull([str]),
 }
 
 
@@ -47,6 +49,19 @@ def tuning_key(scenario: Scenario, episodes: int) -> str:
             for _, curves in episode.blocks(scenario.vms + 1):
                 digest.update(curves.tobytes())
     return digest.hexdigest()
+
+
+def _digests(demand: Demand, split: str) -> set[str]:
+    digests = demand.day_digests()
+    return {digests[day] for day in demand.days_of(split)}
+
+
+def trained_days(demand: Demand) -> list[str]:
+    """The training days' digests. A day that the file itself repeats among its test days tells nothing of a leak."""
+    if not demand.recorded_days:
+        return []
+    repeated = _digests(demand, "test") if demand.held_out_days else set()
+    return sorted(_digests(demand, "train") - repeated)
 
 
 @dataclass
@@ -64,6 +79,7 @@ class Run:
         columns: the observation's columns. A run that lists none had only the usual ones.
         tuning_curve: under "returns", pairs of steps trained and the mean return on "episodes" tuning episodes,
             whose `tuning_key` is "key". None if the training recorded none.
+        trained_days: a digest of each day of a file that it trained on. None if the run does not record them.
     """
 
     scenario: dict[str, Any]
@@ -75,6 +91,46 @@ class Run:
     versions: dict[str, str] = field(default_factory=versions)
     columns: list[str] = field(default_factory=list)
     tuning_curve: dict[str, Any] | None = None
+    trained_days: list[str] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Stored benchmarks find a loaded policy's job by a hash of this, from before runs recorded their days.
+        return {name: value for name, value in vars(self).items() if name != "trained_days" or value is not None}
+
+    def own_demand(self, demand: Demand) -> Demand | None:
+        """The demand that it trained on, with the split and defaults of that time, if `demand` is of the same file."""
+        stored = self.scenario["settings"].get("demand")
+        if not (stored and demand.recorded_days) or demand.is_user_code:
+            return None
+        return next((one for one in (demand, demand.as_released()) if as_recorded(one.to_json()) == stored), None)
+
+    def as_made(self, scenario: Scenario) -> Scenario:
+        """`scenario` with its `own_demand`, if it has one."""
+        own = self.own_demand(scenario.demand)
+        return scenario if own in (None, scenario.demand) else scenario.replace(demand=own)
+
+    def days_seen(self, demand: Demand) -> list[str] | None:
+        """`trained_days`, or what `demand` tells of them if none are recorded. None if they cannot be known."""
+        if self.trained_days is not None:
+            return self.trained_days
+        stored = self.scenario["settings"].get("demand")
+        if not isinstance(stored, dict) or stored.keys().isdisjoint({"sha256", "labels"}):
+            return []  # it trained on no file
+        own = self.own_demand(demand)
+        return trained_days(own) if own else None
+
+    def check_held_out(self, scenario: Scenario) -> None:
+        """Refuse to be tested on days that it trained on. A file that is too short to split is tested in-sample."""
+        demand = scenario.demand
+        if scenario.split != "test" or not (demand.recorded_days and demand.held_out_days):
+            return
+        tested = _digests(demand, "test")
+        if seen := tested.intersection(self.days_seen(demand) or ()):
+            raise ValueError(
+                f"it trained on {len(seen):,} of the {len(tested):,} days or episodes that "
+                f"{demand.source or 'this file'} holds out for the test: "
+                "train it again on this file, or test it on one whose last days are new to it"
+            )
 
     @classmethod
     def read(cls, folder: Path) -> "Run":
@@ -93,6 +149,7 @@ class Run:
         with reporting_damage_in(path):
             data.setdefault("columns", [])
             data.setdefault("tuning_curve", None)
+            data.setdefault("trained_days", None)
             check_schema(data, _SHAPE)
             whole("steps", data["steps"])
             number("seconds", data["seconds"])

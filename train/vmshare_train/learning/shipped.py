@@ -1,15 +1,15 @@
 """Load a trained policy: a user's run, or one that ships with the package. Importing this needs no torch."""
 
-import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from vmshare_baselines.agents.base import check_raw_observations
 from vmshare_env.checks import known, needs_extra
+from vmshare_env.model.given_env import played_scenario
 from vmshare_env.model.presets import PRESETS
 from vmshare_env.model.scenario import Scenario
-from vmshare_train.learning.envs.inputs import observation_changers
 from vmshare_train.learning.generalist.agent import Generalist
 from vmshare_train.learning.generalist.storage import ANY, holds_generalist
 
@@ -37,16 +37,17 @@ def load_policy(folder: str | Path, env: Any) -> "StoredPolicy | Generalist":
 
     Raises:
         FileNotFoundError: if `folder` holds no run.
-        ValueError: if the run is damaged, or its network does not fit `env`.
+        ValueError: if the run is damaged, its network does not fit `env`, or `env` has a wrapper that changes the
+            market or the observations.
     """
-    if changers := observation_changers(env):
-        warnings.warn(f"the policy reads raw observations: play it without {', '.join(changers)}", stacklevel=2)
+    scenario = played_scenario(env)
+    check_raw_observations(env)
     if holds_generalist(Path(folder)):
-        return Generalist(Path(folder), env)
+        return Generalist(Path(folder), scenario)
     with needs_extra("train"):
         from vmshare_train.learning.stored_policy import StoredPolicy
 
-    return StoredPolicy(Path(folder), env)
+    return StoredPolicy(Path(folder), scenario)
 
 
 def pretrained(env: Any, trained_on: str | None = None) -> "StoredPolicy | Generalist":
@@ -64,7 +65,7 @@ def pretrained(env: Any, trained_on: str | None = None) -> "StoredPolicy | Gener
         ValueError: if the id is unknown, or its policy does not fit `env`.
     """
     if trained_on is None:
-        trained_on = unchanged_id(Scenario.of(env)) or ANY
+        trained_on = unchanged_id(played_scenario(env)) or ANY
     known("environment id", [trained_on], [*PRESETS, ANY])
     return load_policy(PRETRAINED / trained_on, env)
 

@@ -1,6 +1,7 @@
 """A stored run as an agent."""
 
 import copy
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,9 @@ from vmshare_baselines.agents.base import Agent
 from vmshare_baselines.protocol.rollout import Memory
 from vmshare_env import Scenario
 from vmshare_env.arrays import Moves
+from vmshare_env.model.columns import is_money
 from vmshare_env.model.observation import Observation
+from vmshare_train.io.randomness import seeded_generators
 from vmshare_train.learning.checkpoints import load_weights
 from vmshare_train.learning.model import build_policy
 from vmshare_train.learning.moves.open_moves import OpenMoves
@@ -37,7 +40,7 @@ class RunPolicy(Agent):
         self.run = run
         self._shares_weights = run.recipe.learner.shares_weights
         # Building draws fresh weights, which must not disturb the caller's random numbers.
-        with torch.random.fork_rng(devices=[]):
+        with seeded_generators(0):
             self._policy: Any = build_policy(run.recipe, self.scenario)
         self._inputs = run.recipe.learner.inputs(self.scenario, run.recipe.hyper)
 
@@ -78,14 +81,31 @@ class StoredPolicy(RunPolicy):
     Attributes:
         run: the run's settings and learning curve.
         is_greedy: whether it takes the likeliest action, rather than sampling one.
+        caveats: what its results must say, if it cannot be known which days of a file it trained on.
     """
+
+    caveats: Sequence[str] = ()
+    _made: Scenario | None = None  # the market as it was trained on, if its file is now read with other defaults
 
     def __init__(self, folder: Path, env: Any) -> None:
         run = Run.read(folder)
         scenario = Scenario.of(env)
         _check_scenario(run, scenario, folder)
-        super().__init__(run, env)
+        # The network keeps the unit of money and the forecast that it trained with, in the market that is played.
+        made = run.as_made(scenario)
+        super().__init__(run, made if made is scenario else made.replace(vms=scenario.vms))
         load_weights(folder, self._policy)
+        if made is not scenario:
+            self._made, self.scenario = self.scenario, scenario
+        if scenario.demand.recorded_days and run.days_seen(scenario.demand) is None:
+            self.caveats = ["It trained on other data, and its run does not record whether the test days were in it."]
+
+    def decide(self, seen: Observation, memory: Memory) -> tuple[Moves, Memory]:
+        """Each market's move, of shape (N, 2), and the next memory. See `Agent.decide`."""
+        if made := self._made:
+            factors = [self.scenario.max_bid / made.max_bid if is_money(name) else 1 for name in made.columns]
+            seen = Observation(made, (seen.rows * factors).reshape(len(seen), -1))
+        return super().decide(seen, memory)
 
     def sampling(self) -> "StoredPolicy":
         """A copy that samples its actions. A DQN has no distribution to sample, so its copy plays as it does."""

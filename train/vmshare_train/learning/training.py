@@ -21,7 +21,7 @@ from vmshare_train.learning.envs.vec_env import VMShareVecEnv
 from vmshare_train.learning.memory import check_training_fits
 from vmshare_train.learning.model import build_model
 from vmshare_train.learning.recipe import Recipe
-from vmshare_train.learning.run import RESUMED, Run
+from vmshare_train.learning.run import RESUMED, Run, trained_days
 from vmshare_train.learning.sb3.money import unit_of
 from vmshare_train.learning.threads import one_thread
 from vmshare_train.learning.tuning_curve import TuningCurveRecorder
@@ -58,9 +58,13 @@ def train(
     Raises:
         DivergedError: if the network's numbers are no longer finite. Such a network is never stored.
     """
+    stored = Run.read(folder) if resume else None
+    if stored:
+        scenario = stored.as_made(scenario)
     run = Run(describe(scenario), recipe, command, columns=list(scenario.columns))
-    if resume:
-        run = _continued(Run.read(folder), run, folder)
+    if stored:
+        run = _continued(stored, run, folder)
+    run.trained_days = trained_days(scenario.demand)
     check_training_fits(recipe, scenario)
     hyper = recipe.hyper
     tuning_curve = TuningCurveRecorder(run, scenario)

@@ -1,8 +1,9 @@
 """Step through one episode with any agent, or with the hindsight plan."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from vmshare_baselines import hindsight
 from vmshare_baselines.optimum.hindsight import is_solvable
@@ -11,6 +12,8 @@ from vmshare_env import Scenario
 from vmshare_env.arrays import Bools, Masks, Observations
 from vmshare_train.adapters.adapter import AgentAdapter
 from vmshare_train.adapters.loading import errors_naming_agent, load_agent
+from vmshare_train.adapters.wrapped import Wrapped
+from vmshare_train.io.randomness import seeded_generators
 
 HINDSIGHT = "hindsight"
 
@@ -50,17 +53,15 @@ class _OneEnvironment:
 class Player:
     """An agent with an environment of its own. `name` is anything that `--policy` takes, or "hindsight"."""
 
-    def __init__(self, name: str, scenario: Scenario, seed: int) -> None:
+    def __init__(self, name: str, scenario: Scenario, seed: int, trust: bool = False) -> None:
         self._name = name
         self.env = scenario.make()
         self._act: Act = self._follow_plan
         if name != HINDSIGHT:
             with errors_naming_agent(name):
-                adapter = AgentAdapter(load_agent(name, scenario, seed), scenario)
+                adapter = AgentAdapter(load_agent(Wrapped(name, trusted=trust), scenario, seed), scenario)
             if adapter.transforms is None:
                 raise ValueError(f"{name} needs wrappers, which only `vmshare compare` applies")
-            for caveat in adapter.caveats:
-                warnings.warn(f"{name} may not play as it was trained. {caveat}", stacklevel=2)
             self._act = adapter.act()
         elif not is_solvable(scenario):
             size = f"{scenario.stations} stations and {scenario.vms} VMs"
@@ -71,8 +72,15 @@ class Player:
     def play(self, env_seed: int) -> Iterator[Transition]:
         """Yield the transition of the reset, and then that of each step."""
         batch = _OneEnvironment(self.env)
+        step_seeds = np.random.default_rng(env_seed)
+
+        def act(*arguments: Any) -> Any:
+            # Seeded for each step, since other players act in between.
+            with seeded_generators(int(step_seeds.integers(2**32))):
+                return self._act(*arguments)
+
         with errors_naming_agent(self._name):
-            for _ in rollout(batch, self._act, env_seed):
+            for _ in rollout(batch, act, env_seed):
                 yield batch.last
 
     def _follow_plan(self, observations: Any, masks: Callable[[], Masks], plan: Any, starts: Bools) -> tuple[Any, Any]:

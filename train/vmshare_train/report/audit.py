@@ -1,7 +1,7 @@
 """The report of an audit: revenue against regret."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 from matplotlib.axes import Axes
@@ -13,6 +13,7 @@ from vmshare_train.auditing.regret import Audit, Regret
 from vmshare_train.evaluation.statistics import Estimate
 from vmshare_train.io.encoding import legible
 from vmshare_train.io.scenario_record import describe
+from vmshare_train.io.sharing import shareable
 from vmshare_train.io.storage import json_text, versions
 from vmshare_train.report.charts import agent_colours
 from vmshare_train.report.files import Report
@@ -47,6 +48,8 @@ class AuditReport(Report):
 
 def audit_report(scenario: Scenario, audits: Sequence[Audit], settings: Mapping[str, int], command: str) -> Report:
     """Build an audit's tables, chart and page. Call it under `plot_style`."""
+    names = shareable([audit.agent for audit in audits])
+    audits = [replace(one, agent=name, caveats=shareable(one.caveats)) for one, name in zip(audits, names, strict=True)]
     results = {
         "scenario": describe(scenario),
         **settings,

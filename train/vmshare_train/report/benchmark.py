@@ -6,7 +6,7 @@ from pathlib import Path
 from vmshare_train.benchmarking.summary import RIVALS, joint_labels
 from vmshare_train.evaluation.result_types import Benchmark, BenchmarkScenario, OverallRow, ScenarioResults
 from vmshare_train.evaluation.results import EPISODE_COLUMNS, EpisodeRow
-from vmshare_train.io.encoding import legible
+from vmshare_train.io.sharing import shareable
 from vmshare_train.report import tables
 from vmshare_train.report.answer import answer, benchmark_answer
 from vmshare_train.report.benchmark_charts import panels_chart
@@ -25,7 +25,7 @@ def write_benchmark(
     out: Path, results: Benchmark, episodes: Sequence[EpisodeRow], view: SweepView = _DEFAULT_VIEW
 ) -> list[ResultTable]:
     """Write every form of the report, and return the tables for the terminal."""
-    results = legible(results)
+    results, episodes = shareable([results, episodes])
     write_report(out, lambda: benchmark_report(results, episodes, view))
     scenarios = results["scenarios"]
     conclusion = ResultTable("In short", ["answer"], [[benchmark_answer(results)]])

@@ -9,7 +9,6 @@ from matplotlib.figure import Figure
 
 from vmshare_train.evaluation.metrics import METRICS, mean_of
 from vmshare_train.evaluation.result_types import AgentRow, LeadKey, ScenarioResults, SweptValue
-from vmshare_train.io.encoding import legible
 from vmshare_train.io.storage import json_text
 from vmshare_train.report import latex
 from vmshare_train.report.page import image
@@ -38,7 +37,7 @@ class Report:
         """The content of each file, by its name. Call it under `plot_style`."""
         texts = {
             "results.json": json_text(self.results),
-            "episodes.csv": legible(self.episodes_csv),
+            "episodes.csv": self.episodes_csv,
             "scores.csv": self._scores_csv(),
             "results.md": self._markdown(),
             "results.tex": self._latex(),

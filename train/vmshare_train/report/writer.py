@@ -6,7 +6,7 @@ from pathlib import Path
 from vmshare_train.evaluation.result_types import Comparison
 from vmshare_train.evaluation.results import EpisodeRow
 from vmshare_train.io.atomic import write_all_or_none
-from vmshare_train.io.encoding import legible
+from vmshare_train.io.sharing import shareable
 from vmshare_train.report.comparison import comparison_report
 from vmshare_train.report.files import Report
 from vmshare_train.report.page import plot_style
@@ -27,7 +27,8 @@ def write_comparison(
     out: Path, results: Comparison, episode_rows: Sequence[EpisodeRow], beside: Mapping[str, bytes] | None = None
 ) -> None:
     """Write a comparison's report to `out`, with the further files of `beside`, by name."""
-    write_report(out, lambda: comparison_report(legible(results), episode_rows), beside)
+    results, episode_rows = shareable([results, episode_rows])
+    write_report(out, lambda: comparison_report(results, episode_rows), beside)
 
 
 def write_report(out: Path, build: Callable[[], Report], beside: Mapping[str, bytes] | None = None) -> None:

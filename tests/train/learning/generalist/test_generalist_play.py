@@ -99,10 +99,13 @@ def test_pretrained_keeps_the_ids_own_policies():
     assert isinstance(load_agent("generalist", Scenario()), Generalist)
 
 
-def test_a_users_own_folder_of_that_name_comes_first(tmp_path, monkeypatch):
+def test_a_users_own_folder_of_that_name_needs_a_path(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(PRETRAINED / "VMShare-v0", "generalist")
-    assert load_agent("generalist", SMALL).run.scenario["id"] == "VMShare-v0"
+    assert [load_agent(name, SMALL).run.scenario["id"] for name in ("generalist", "./generalist")] == [
+        "any",
+        "VMShare-v0",
+    ]
 
 
 def test_a_benchmarks_key_tells_it_from_an_ids_policy_and_repeats():

@@ -7,6 +7,8 @@ import torch
 from sb3_contrib import MaskablePPO
 from scipy import stats
 
+from vmshare_baselines.estimators.forecast import usual_curves
+from vmshare_baselines.protocol.seeds import Purpose
 from vmshare_env import Demand
 from vmshare_env.model.observation import Observation
 from vmshare_env.model.presets import PRESETS
@@ -58,7 +60,8 @@ def test_permuting_the_stations_permutes_the_probabilities(cost):
 @torch.no_grad()
 def test_the_factored_distribution_is_the_softmax_over_all_moves(cost, actions):
     policy, observations, scenario = judged(cost=cost, actions=actions, copies=20_000)
-    features = Features(scenario, history=1, forecast=True, typical_money=True)
+    curves, _ = usual_curves(scenario, Purpose.TRAIN, tamed=True)
+    features = Features(scenario, history=1, unit=scenario.bid_scale, curves=curves)
     seen = Observation(scenario, observations[:1, None].numpy())
     send, take, weight, _ = policy.network(torch.tensor(features(seen)))
     costs = np.broadcast_to(cost, (4, 4)) / scenario.bid_scale

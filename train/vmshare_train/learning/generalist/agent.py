@@ -61,7 +61,7 @@ class Generalist(Agent):
         self._network = Network(weights, context, scenario.migration_time > 0, has_budget)
         self._routes = routes_of(scenario)
         # Its values are those of the nearest market of the family. What a move loses beyond that is charged on top.
-        shortness = max(RANGES["horizon"].low / scenario.horizon, 1)
+        shortness = max(RANGES["horizon"].low / scenario.training_horizon, 1)
         self._cost_weight = _COST_WEIGHT * shortness / scenario.bid_scale
         transit = scenario.migration_time
         self._further_wait = shortness * transit - min(transit, RANGES["migration time"].high)

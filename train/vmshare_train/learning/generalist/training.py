@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from vmshare_train.io.randomness import seeded_generators
 from vmshare_train.learning.generalist import storage
 from vmshare_train.learning.generalist.muon import Muon
 from vmshare_train.learning.generalist.settings import Settings
@@ -42,8 +43,7 @@ def train(
         ValueError: if the training diverges. The last checkpoint is then kept.
     """
     began = time.process_time()
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(settings.seed)
+    with seeded_generators(settings.seed):
         network = TorchNetwork(settings.hidden)
     optimizers = _optimizers(network, settings.weight_decay)
     sizes = [weights.numel() for weights in network.parameters()]

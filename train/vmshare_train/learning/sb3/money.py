@@ -21,7 +21,7 @@ class TypicalMoney(FlattenExtractor):
     def __init__(self, observation_space: Any, scenario: Scenario) -> None:
         super().__init__(observation_space)
         factor = scenario.max_bid / scenario.bid_scale
-        shares = {"budget_left": 1 / (scenario.move_budget or 1), "time_left": 1 / scenario.horizon}
+        shares = {"budget_left": 1 / (scenario.move_budget or 1), "time_left": 1 / scenario.training_horizon}
         row = [factor if is_money(name) else shares.get(name, 1) for name in scenario.columns]
         self.factors: torch.Tensor
         self.register_buffer("factors", torch.tensor(np.resize(row, self.features_dim)).float(), persistent=False)

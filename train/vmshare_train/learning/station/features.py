@@ -5,9 +5,8 @@ import numpy as np
 from vmshare_baselines.estimators.forecast import Forecast
 from vmshare_baselines.estimators.margins import window_levels
 from vmshare_env import Observation, Scenario
-from vmshare_env.arrays import Floats, Ints, Placements
+from vmshare_env.arrays import Curves, Floats, Ints, Placements
 from vmshare_env.kernel.jit import compiled
-from vmshare_train.learning.sb3.money import unit_of
 
 _FORECAST_SHARES = (0.04, 0.1, 0.25)  # of the demand's period
 _PER_FRAME = 7  # features of one observation, before its gains and losses
@@ -16,14 +15,14 @@ _PER_FRAME = 7  # features of one observation, before its gains and losses
 class Features:
     """The last `history` observations, the planner's forecast at three ranges, the clock, and a near move's cost."""
 
-    def __init__(self, scenario: Scenario, history: int, forecast: bool, typical_money: bool) -> None:
-        unit = unit_of(scenario, typical_money)
+    def __init__(self, scenario: Scenario, history: int, unit: float, curves: Curves | None) -> None:
+        """`curves` are the usual ones, from which the forecast is made. Without them there is none."""
         self._per_unit = np.float32(scenario.max_bid / unit)
         self._scenario = scenario
         self._even_share = scenario.vms / scenario.stations
-        shares = _FORECAST_SHARES if forecast else ()
+        shares = () if curves is None else _FORECAST_SHARES
         period = scenario.demand.period or 1
-        self._forecasts = [Forecast(scenario, share * period, tamed=typical_money) for share in shares]
+        self._forecasts = [Forecast(scenario, share * period, curves=curves) for share in shares]
         nearest = scenario.costs.nearest()
         dearest = nearest[np.isfinite(nearest)].max(initial=0)  # stands in where a station has no link
         self._cost = np.log1p(np.minimum(nearest, dearest) / unit) - 1

@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from typing import Any
+from typing import Any, cast
 
 import torch
 from gymnasium import spaces
@@ -12,12 +12,12 @@ from torch import Tensor, nn
 
 from vmshare_env import Observation, Scenario
 from vmshare_env.compat.first_release import StandIn
-from vmshare_train.learning.envs.inputs import observation_changers
+from vmshare_env.wrapper_stack import WrapperStack
 from vmshare_train.learning.moves.distribution import MoveDistribution
 from vmshare_train.learning.moves.open_moves import OpenMoves
 from vmshare_train.learning.moves.policy import MovePolicy
-from vmshare_train.learning.sb3.money import unit_of
 from vmshare_train.learning.station.features import Features
+from vmshare_train.learning.station.market import MarketSummary, scenario_of, summary_of
 
 _SHARPNESS = 4.0  # good policies are nearly deterministic, and Adam's small steps would be slow to get there
 
@@ -58,12 +58,19 @@ def _model_being_built(env: Any) -> BaseAlgorithm | None:
     return None
 
 
-def _warn_of_misuse(env: Any, arguments: dict[str, Any]) -> None:
-    changers = [name for name in observation_changers(env) if "FrameStack" not in name]
-    if "VecNormalize" in changers:
-        warnings.warn("StationPolicy misreads normalised observations: use norm_obs=False", stacklevel=3)
-    elif changers:
-        warnings.warn(f"StationPolicy reads raw observations: train it without {', '.join(changers)}", stacklevel=3)
+class _Arguments(dict[str, Any]):
+    """A model's `policy_kwargs`, which it pickles into its zip. There the market's summary replaces `env`."""
+
+    summary: MarketSummary
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, ({**self, "env": self.summary},)
+
+
+def _check_use(env: Any, arguments: dict[str, Any]) -> None:
+    if changers := [name for name in WrapperStack.of(env).observation_changers() if "FrameStack" not in name]:
+        advice = "use norm_obs=False" if "VecNormalize" in changers else f"train it without {', '.join(changers)}"
+        raise ValueError(f"StationPolicy reads raw observations: {advice}")
     if unused := [name for name in arguments if not name.startswith("optimizer_")]:
         warnings.warn(f"StationPolicy ignores {', '.join(unused)}: only `hidden` shapes its network", stacklevel=3)
 
@@ -73,6 +80,7 @@ class StationPolicy(MovePolicy):
 
     Under `VecFrameStack` it reads all the stacked observations. It makes only legal moves, with or without masks.
     Masks may also rule out sources and destinations, but no single move that is legal.
+    Its saved files hold the market's shape and statistics, and none of your rows or code. It cannot be exported.
 
     Args:
         observation_space: passed by Stable-Baselines3.
@@ -83,6 +91,9 @@ class StationPolicy(MovePolicy):
         forecast: whether it also reads the planner's forecast of demand.
         typical_money: whether it counts money in typical bids, rather than in `max_bid`.
         **kwargs: `optimizer_class` and `optimizer_kwargs`. Others, such as `net_arch`, get a warning.
+
+    Attributes:
+        scenario: the market that it was made for, without your data or code.
     """
 
     def __init__(
@@ -96,40 +107,42 @@ class StationPolicy(MovePolicy):
         typical_money: bool = True,
         **kwargs: Any,
     ) -> None:
-        self._scenario = Scenario.of(env)
-        if not isinstance(env, StandIn) and (model := _model_being_built(env)):
-            # The model pickles these into its zip, where a live environment fails to save or to load.
-            model.policy_kwargs = model.policy_kwargs | {"env": self._scenario}
+        if isinstance(env, dict):  # from a saved file
+            self._summary = cast(MarketSummary, env)
+            whole = self.scenario = scenario_of(self._summary)
+        else:
+            whole = Scenario.of(env)
+            self._summary = summary_of(whole, forecast, typical_money)
+            self.scenario = scenario_of(self._summary)
+        if model := _model_being_built(env):
+            model.policy_kwargs = _Arguments(model.policy_kwargs, env=env if isinstance(env, StandIn) else whole)
+            model.policy_kwargs.summary = self._summary
             if model.env is not None:
-                _warn_of_misuse(model.env, kwargs)
+                _check_use(model.env, kwargs)
         self._hidden = hidden
-        self._forecast = forecast
-        self._typical_money = typical_money
-        self._unit = unit_of(self._scenario, typical_money)
-        frame_size = spaces.flatdim(self._scenario.observation_space())
-        self._history = spaces.flatdim(observation_space) // frame_size
-        self._features = Features(self._scenario, self._history, forecast, typical_money)
+        self._unit = self._summary["unit"]
+        self._history = spaces.flatdim(observation_space) // spaces.flatdim(self.scenario.observation_space())
+        self._features = Features(self.scenario, self._history, self._unit, self._summary["curves"])
         super().__init__(observation_space, action_space, lr_schedule, **kwargs)
 
     def _build(self, lr_schedule: Schedule) -> None:
         self.network = StationNetwork(self._features.size, self._hidden)
-        self._keep_costs(self._scenario.costs, self._unit)
+        self._keep_costs(self.scenario.costs, self._unit)
         settings = {"lr": lr_schedule(1), **self.optimizer_kwargs}
         self.optimizer = self.optimizer_class(self.parameters(), **settings)
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
-        own = {"env": self._scenario, "hidden": self._hidden, "forecast": self._forecast}
-        return super()._get_constructor_parameters() | own | {"typical_money": self._typical_money}
+        return super()._get_constructor_parameters() | {"env": self._summary, "hidden": self._hidden}
 
     def _distribution_and_values(self, obs: Tensor, masks: Any) -> tuple[MoveDistribution, Tensor]:
         stacked = obs.float().cpu().numpy()
-        frames = Observation(self._scenario, stacked.reshape(len(obs), self._history, -1))
+        frames = Observation(self.scenario, stacked.reshape(len(obs), self._history, -1))
         features = torch.as_tensor(self._features(frames), device=obs.device)
         send, take, weight, values = self.network(features)
         if masks is not None:
             masks = torch.as_tensor(masks).bool().reshape(len(obs), -1).cpu().numpy()
-        open_moves = OpenMoves.of(Observation(self._scenario, frames.rows[:, -1].reshape(len(obs), -1)), masks)
-        return MoveDistribution(send, take, weight, self.costs, open_moves, self._scenario, self._unit), values
+        open_moves = OpenMoves.of(Observation(self.scenario, frames.rows[:, -1].reshape(len(obs), -1)), masks)
+        return MoveDistribution(send, take, weight, self.costs, open_moves, self.scenario, self._unit), values
 
 
 class FirstStationPolicy(StationPolicy):
