@@ -14,8 +14,6 @@ from vmshare_train.evaluation.evaluation_set import EvaluationSet
 
 EVAL_SET = EvaluationSet(Scenario(horizon=6), 4, 0)
 
-pytestmark = pytest.mark.filterwarnings("error:An agent may not play")
-
 
 def evaluate(agent):
     return EVAL_SET.evaluate(load_agent(agent, EVAL_SET.scenario))
@@ -71,11 +69,12 @@ def test_each_stations_agent_is_reset():
     agents = {f"station_{k}": Idle() for k in range(5)}
     evaluate(Wrapped(agents, per_station=True))
     assert [agent.episodes for agent in agents.values()] == [[6] * 4] * 5
-    with pytest.warns(UserWarning, match="share its memory"):
-        evaluate(Wrapped(Idle(), per_station=True))
+    for shared in Idle(), dict.fromkeys(agents, Idle()):
+        with pytest.raises(ValueError, match="share its memory"):
+            evaluate(Wrapped(shared, per_station=True))
 
 
-def test_a_reset_that_is_out_of_reach_is_warned_of():
+def test_a_reset_that_is_out_of_reach_is_refused():
     class NeedsSeed:
         def reset(self, seed):
             pass
@@ -83,7 +82,7 @@ def test_a_reset_that_is_out_of_reach_is_warned_of():
         def __call__(self, observation):
             return 0
 
-    with pytest.warns(UserWarning, match="needs seed"):
+    with pytest.raises(ValueError, match="needs seed"):
         evaluate(NeedsSeed())
     counter = Counter()
     counter.reset()
@@ -91,8 +90,9 @@ def test_a_reset_that_is_out_of_reach_is_warned_of():
     def hidden(observation):
         return counter(observation) % 21
 
-    with pytest.warns(UserWarning, match="Counter, whose reset"):
-        evaluate(hidden)
+    for agent in hidden, partial(lambda inner, observation: inner(observation), counter):
+        with pytest.raises(ValueError, match="Counter, whose reset"):
+            evaluate(agent)
     hidden.reset = counter.reset
     assert evaluate(hidden).record.returns == pytest.approx(by_hand(lambda step, masks: step + 1))
 
@@ -107,7 +107,7 @@ def test_masks_reach_whatever_names_them():
 
     for agent in last_legal, OnlyMasks():
         assert evaluate(agent).record.returns == pytest.approx(by_hand(last_legal))
-    with pytest.warns(UserWarning, match="name it action_masks"):
+    with pytest.raises(ValueError, match="name it action_masks"):
         evaluate(lambda observation, mask=None: 0)
     with pytest.raises(ValueError, match="needs info"):
         evaluate(lambda observation, info: 0)
@@ -123,13 +123,10 @@ def test_a_predict_for_one_observation_is_told_the_way():
     assert evaluate(Single().predict).record.returns == pytest.approx(by_hand(lambda step, masks: 3))
 
 
-def test_sampling_takes_effect_or_is_warned_of():
+def test_sampling_takes_effect():
     outcome = evaluate(Wrapped(lambda observation, deterministic=True: 0 if deterministic else 3, deterministic=False))
     assert outcome.play == "sampled"
     assert outcome.record.returns == pytest.approx(by_hand(lambda step, masks: 3))
-    for agent in "stay", BareCounter(), lambda observation: 0:
-        with pytest.warns(UserWarning, match="cannot be asked to sample"):
-            assert evaluate(Wrapped(agent, deterministic=False)).play is None
 
 
 def test_a_tuple_is_its_own_terminal_observation():

@@ -35,13 +35,13 @@ def test_without_a_budget_both_names_are_a_users_own():
     assert agent_colours([results])["lyapunov"] == agent_colours([renamed])["first"]
 
 
-def test_a_users_run_named_mpc_goes_before_the_built_in(tmp_path, monkeypatch):
+def test_the_built_in_mpc_goes_before_a_users_run_of_that_name(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("vmshare_train.adapters.loading.load_policy", lambda path, scenario: stay)
     (tmp_path / "mpc").mkdir()
-    assert isinstance(load_agent("mpc", Scenario(**TINY)), MPC)
     (tmp_path / "mpc" / "run.json").touch()
-    assert load_agent("mpc", Scenario(**TINY)) is stay
+    assert isinstance(load_agent("mpc", Scenario(**TINY)), MPC)
+    assert load_agent("./mpc", Scenario(**TINY)) is stay
 
 
 def test_a_benchmark_plays_lyapunov_only_where_there_is_a_budget_and_resumes_with_mpc(tmp_path):

@@ -12,8 +12,9 @@ import numpy as np
 
 from vmshare_baselines.protocol.rollout import Act
 from vmshare_env.arrays import Bools, Masks
-from vmshare_train.adapters.memory import owner_of, parameters_of, required_arguments, reset_of
+from vmshare_train.adapters.memory import check_resets, owner_of, parameters_of, required_arguments, reset_of, used_by
 from vmshare_train.adapters.wrapped_envs import rows_of
+from vmshare_train.io.randomness import seeded_generators
 from vmshare_train.learning.finite import held_by
 
 _OPTIONS = ("state", "episode_start", "deterministic", "action_masks")
@@ -64,18 +65,25 @@ def options_of(agent: Any) -> set[str]:
     return set(_OPTIONS) if takes_all else names.intersection(_OPTIONS)
 
 
-def check_arguments(agent: Any) -> list[str]:
-    """Refuse an agent that needs an argument which play cannot give. Return a caveat for masks under another name."""
+def check_playable(agent: Any, per_station: bool) -> None:
+    """Refuse an agent that would miss an argument, or carry its memory into another episode or station."""
+    for member in members(agent):
+        _check_arguments(member)
+    check_resets(members(agent), is_shared=per_station and not isinstance(agent, Mapping))
+
+
+def _check_arguments(agent: Any) -> None:
     function = getattr(agent, "predict", agent)
     options = options_of(agent)
     if missing := [name for name in required_arguments(function)[1:] if name not in options]:
         offered = _OPTIONS if hasattr(agent, "predict") else _OPTIONS[2:]
         raise ValueError(f"it needs {', '.join(missing)}, but gets only the observation and {', '.join(offered)}")
-    return [
-        f"Its argument {parameter.name} gets no value. To get the masks, name it action_masks."
-        for parameter in parameters_of(function)[1:]
-        if "mask" in parameter.name and parameter.default is None and "action_masks" not in options
-    ]
+    for parameter in parameters_of(function)[1:]:
+        if "mask" in parameter.name and parameter.default is None and "action_masks" not in options:
+            raise ValueError(
+                f"its argument {parameter.name} would get no value. To get the masks, name it action_masks. "
+                "To play without them, give a function of the observation alone"
+            )
 
 
 def plays_batches(agent: Any) -> bool:
@@ -102,23 +110,21 @@ def members(agent: Any) -> list[Any]:
 @contextmanager
 def isolated_randomness(agent: Any, seed: int) -> Iterator[None]:
     """Seed the global generators, so that equal seeds give equal scores, and restore them and the agent afterwards."""
-    with ExitStack() as undo:
-        undo.callback(random.setstate, random.getstate())
-        undo.callback(np.random.set_state, np.random.get_state())  # noqa: NPY002
-        random.seed(seed)
-        np.random.seed(seed % 2**32)  # noqa: NPY002
-        if torch := sys.modules.get("torch"):
-            undo.enter_context(torch.random.fork_rng(range(torch.cuda.device_count() * torch.cuda.is_initialized())))
-            torch.default_generator.manual_seed(seed)
+    with seeded_generators(seed), ExitStack() as undo:
         for member in members(agent):
-            _restore_on_exit(owner_of(member), seed, undo)
+            _restore_on_exit(member, seed, undo)
         yield
 
 
-def _restore_on_exit(agent: Any, seed: int, undo: ExitStack) -> None:
+def _restore_on_exit(member: Any, seed: int, undo: ExitStack) -> None:
     """Have `undo` restore what playing changes in an agent: its generators, action space and training mode."""
+    agent = owner_of(member)
     own = getattr(agent, "__dict__", {})
-    for value in own.values():
+    for value in *own.values(), *used_by(member):
+        if isinstance(value, gym.Env):
+            value = getattr(value, "action_space", None)
+        if isinstance(value, gym.Space):
+            value = value.np_random
         if isinstance(value, np.random.Generator):
             undo.callback(setattr, value.bit_generator, "state", value.bit_generator.state)
         elif isinstance(value, np.random.RandomState):

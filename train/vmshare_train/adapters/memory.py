@@ -22,29 +22,40 @@ def reset_of(agent: Any) -> Callable[[], Any] | None:
     return reset if reset and not required_arguments(reset) else None
 
 
-def memory_caveats(agents: list[Any]) -> list[str]:
-    """Why a memory may pass from one episode or station to another. `agents` has one for each row of a market."""
-    caveats = []
+def used_by(agent: Any) -> list[Any]:
+    """The objects that a function refers to, or that a `partial` gives it."""
+    if isinstance(agent, partial):
+        return [*held_by(agent), *used_by(agent.func)]
+    return held_by(agent) if isinstance(agent, FunctionType) else []
+
+
+def check_resets(agents: list[Any], is_shared: bool) -> None:
+    """Refuse a memory that would pass from one episode or station to another.
+
+    Args:
+        agents: one for each station, or else the one agent.
+        is_shared: whether that one agent plays every station.
+    """
     owners = [id(owner_of(agent)) for agent in agents if reset_of(agent)]
-    if len(set(owners)) < len(owners):
-        caveats.append(
-            "One object with a reset() plays several stations, which then share its memory. "
-            "Give a dict with an object for each station."
+    if owners and (is_shared or len(set(owners)) < len(owners)):
+        raise ValueError(
+            "one object with a reset() would play several stations, which would share its memory: "
+            "give a dict with an object for each station"
         )
-    for owner in (owner_of(agent) for agent in agents if not reset_of(agent)):
+    for agent in (agent for agent in agents if not reset_of(agent)):
+        owner = owner_of(agent)
         if reset := _any_reset(owner):
-            caveats.append(
-                f"Its reset is never called, since it needs {', '.join(required_arguments(reset))}. "
-                "Let it be called with no argument."
+            raise ValueError(
+                f"its reset needs {', '.join(required_arguments(reset))}, so its memory would pass from one episode "
+                "to the next: let reset be called with no argument"
             )
-        elif isinstance(owner, FunctionType) and "reset" not in owner.__code__.co_names:
-            caveats += [
-                f"It uses a {type(owner_of(held)).__name__}, whose reset() is never called. "
-                "Give that object or its method as the agent, or set the function's attribute `reset`."
-                for held in held_by(owner)
-                if reset_of(held)
-            ]
-    return list(dict.fromkeys(caveats))
+        resets_itself = isinstance(owner, FunctionType) and "reset" in owner.__code__.co_names
+        if not resets_itself and (held := [owner_of(one) for one in used_by(agent) if reset_of(one)]):
+            raise ValueError(
+                f"it uses a {type(held[0]).__name__}, whose reset() would not be called between episodes. Give that "
+                "object or its method as the agent, or set the function's attribute `reset`: to that method, or to "
+                "`lambda: None` if there is no memory to clear"
+            )
 
 
 def parameters_of(function: Callable[..., Any]) -> list[inspect.Parameter]:
