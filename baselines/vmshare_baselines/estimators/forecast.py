@@ -20,12 +20,13 @@ _MANY_CALLS = 2**22  # of a user's auction: some minutes
 
 
 @cached_by_scenario(4)
-def usual_curves(scenario: Scenario, purpose: Purpose, seed: int = 0, tamed: bool = True) -> tuple[Curves, Floats]:
+def usual_curves(scenario: Scenario, purpose: Purpose, seed: int = 0, tamed: bool = False) -> tuple[Curves, Floats]:
     """Mean curves by phase, of shape (phases, K, width) and flat beyond, and each phase's share of an episode.
 
     They end where all are flat, or just past the largest capacity. A user's auction is never taken to be flat.
-    If `tamed`, extreme bids count as merely high ones, since one of them could outweigh all other episodes.
+    If `tamed`, extreme bids count as merely high ones. That steadies a forecast, but is not the mean revenue.
     """
+    scenario = purpose.scenario(scenario)
     period = scenario.demand.period or 1
     phases = min(period, _MOST_PHASES)
     phase_of_step = np.arange(scenario.horizon) % period * phases // period
@@ -93,8 +94,9 @@ class Forecast:
     The weight of an auction falls exponentially with its distance, on a scale of `steps` auctions.
     """
 
-    def __init__(self, scenario: Scenario, steps: float, tamed: bool = True) -> None:
-        curves, _ = usual_curves(scenario, Purpose.TRAIN, tamed=tamed)
+    def __init__(self, scenario: Scenario, steps: float, tamed: bool = True, curves: Curves | None = None) -> None:
+        if curves is None:
+            curves, _ = usual_curves(scenario, Purpose.TRAIN, tamed=tamed)
         self._period = scenario.demand.period or 1
         phases = len(curves)
         phases_ahead = (np.arange(phases) - np.arange(phases)[:, None]) % phases

@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 
 from vmshare_baselines import Greedy, Planner
+from vmshare_baselines.agents.simple import Fixed
 from vmshare_baselines.protocol.rollout import play
 from vmshare_baselines.protocol.seeds import Purpose
-from vmshare_env import Scenario, read_traffic
-from vmshare_env.demand.recorded import Trace
-from vmshare_train import size
+from vmshare_env import Demand, Scenario, read_traffic
+from vmshare_env.demand.recorded import BidTables, Trace
+from vmshare_train import Wrapped, size
 from vmshare_train.sizing.fixed import FixedPools
 from vmshare_train.sizing.search import best_pool, largest_pool
 
@@ -26,8 +27,14 @@ def few_training_episodes(monkeypatch):
         monkeypatch.setattr(f"vmshare_baselines.{module}.affordable_episodes", lambda *_, **__: EPISODES)
 
 
+class Untuned(Greedy):
+    @classmethod
+    def grid(cls, scenario):
+        return {}
+
+
 def sized(env=SMALL, **options):
-    return size(env, **{"vm_cost": 0.2, "agent": Greedy, "episodes": EPISODES, "quiet": True, **options})
+    return size(env, **{"vm_cost": 0.2, "agent": Untuned, "episodes": EPISODES, "quiet": True, **options})
 
 
 def stepped(scenario, agent=None, placement=None):
@@ -85,6 +92,63 @@ def test_fixed_placements_are_the_best_on_training_episodes_within_capacity(auct
         assert revenues[tuple(fixed.placement(vms))] == pytest.approx(max(revenues.values()))
 
 
+def test_a_rare_high_bid_counts_in_full_for_a_fixed_placement():
+    users = [(0, 1, 1.0, t, t + 1) for t in range(30)] + [(1, 1, 100.0, 7, 8)]
+    scenario = Scenario(demand=Demand(lambda rng: users, 2, 100), horizon=30, vms=1)
+    assert Fixed(scenario).placement.tolist() == [0, 1]
+    found = sized(scenario, agent="stay", episodes=10, max_vms=3)
+    assert [pool.returns.value for pool in found.without_sharing] == pytest.approx([100, 130, 130])
+
+
+def test_the_start_follows_the_users_unless_it_is_given():
+    options = {"demand": {"users": [2, 0, 2]}, "horizon": 5, "agent": "stay", "max_vms": 12}
+    assert sized("VMShare-v0", **options).peak["1"] == 0
+    assert sized("VMShare-v0", start="random", **options).peak["1"] > 0
+
+
+def days_of_bids(users, ends):
+    """Each day has that many users at each of two stations, who bid 1 for one VM until its end."""
+    tables = [
+        {"station": [0, 1] * n, "vms": [1] * 2 * n, "bid": [1] * 2 * n, "start": [0] * 2 * n, "end": [end] * 2 * n}
+        for n, end in zip(users, ends, strict=True)
+    ]
+    return BidTables(tables, ["a", "b"])
+
+
+@pytest.mark.filterwarnings("ignore:.*intervals")
+def test_the_range_widens_where_later_days_are_busier():
+    found = sized("VMShare-v0", demand=days_of_bids([1, 5, 5], [4] * 3), agent="stay", episodes=10)
+    assert found.vms == found.best_without_sharing == 10
+    assert found.placement_without_sharing == {"a": 5, "b": 5}
+
+
+@pytest.mark.filterwarnings("ignore:.*intervals")
+def test_vms_are_paid_for_as_long_as_the_episodes_that_are_played():
+    found = sized("VMShare-v0", demand=days_of_bids([2] * 3, [4, 6, 9]), agent="fixed", episodes=10)
+    assert (found.vms, found.profit.value, found.gain.value) == pytest.approx((4, 4 * 9 * (1 - 0.2), 0))
+
+
+def test_a_class_with_a_grid_is_tuned_as_the_baseline_is():
+    by_name = sized(agent="greedy", max_vms=8)
+    for agent in Greedy, Wrapped(Greedy):
+        found = sized(agent=agent, max_vms=8)
+        assert (found.with_sharing, found.tuned_at) == (by_name.with_sharing, by_name.tuned_at)
+    assert 0 < len(by_name.tuned_at) < 4
+
+
+def test_a_grid_that_depends_on_the_pool_is_searched_for_every_pool():
+    class Sized(Greedy):
+        def __init__(self, env, pool=0):
+            super().__init__(env)
+            assert pool == self.scenario.vms
+
+        @classmethod
+        def grid(cls, scenario):
+            return {"pool": [scenario.vms]}
+
+    assert sized(agent=Sized, max_vms=8).tuned_at == list(range(1, 9))
+
+
 def test_an_agent_that_stays_in_the_best_placement_equals_the_fixed_pool():
     alike = Trace(np.ones((5, HORIZON, 2)) * [1, 0], ["busy", "idle"], load_per_user=0.5)
     found = sized("VMShare-v0", demand=alike, agent="stay")
@@ -112,15 +176,14 @@ def test_a_cost_that_no_vm_repays_buys_none(tmp_path):
 
 
 def test_free_vms_fill_the_range_and_no_fixed_pool_matches():
-    with pytest.warns(UserWarning, match="vm_cost=0|raise max_vms") as caught:
+    with pytest.warns(UserWarning, match="raise max_vms"):
         found = sized(vm_cost=0, max_vms=3)
-    assert len(caught) == 2
     assert (found.vms, found.vms_without_sharing, found.placement_without_sharing) == (3, None, None)
 
 
 def test_capacities_end_the_range():
-    with pytest.warns(UserWarning, match="capacities allow no more"):
-        assert sized(vm_cost=0.01, vms=2, capacity=1, max_vms=50).vms == 3
+    found = sized(vm_cost=0.01, vms=2, capacity=1, max_vms=50)
+    assert (found.vms, found.caveats) == (3, [])
     assert largest_pool(SMALL.replace(capacity=[1, 1, np.inf]), 50) == 50
 
 
@@ -158,18 +221,21 @@ def test_ten_times_the_load_asks_for_about_ten_times_the_pool(tmp_path):
     assert 8 < pool(10) / pool(1) < 12
 
 
-def test_the_command_writes_a_report_and_names_the_assumed_users(vmshare, tmp_path):
+def test_the_command_writes_a_report_once_the_traces_scale_is_given(vmshare, tmp_path):
     command = ["size", "--traffic", traffic(tmp_path / "load.csv", 1), "--vm-cost", 0.2, "--policy", "stay"]
     command += ["--episodes", EPISODES, "--out", "out"]
-    with pytest.warns(UserWarning, match="assumed 3 users a station"):
+    with pytest.raises(ValueError, match="load_per_user.*users_per_station"):
         sized("VMShare-v0", demand=read_traffic(tmp_path / "load.csv"), agent="stay")
+    status, _, errors = vmshare(*command)
+    assert status == 2
+    assert "--read load_per_user" in errors
+    command += ["--read", "users_per_station=3", "--trust"]
     status, printed, _ = vmshare(*command)
     results = json.loads((tmp_path / "out/sizing.json").read_text())
     page = (tmp_path / "out/sizing.html").read_text()
     assert (status, results["format"]) == (0, 1)
     for text in printed, page:
         assert f"the best pool is {results['vms']} VMs" in text
-        assert "assumed 3 users a station" in text
     assert "<b>" not in page
     assert "\n'=south," in (tmp_path / "out/stations.csv").read_text()
     status, _, errors = vmshare(*command)

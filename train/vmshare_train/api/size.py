@@ -4,9 +4,10 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
+from vmshare_env.model.given_env import wrappers_of
 from vmshare_env.unused import warn_unused
 from vmshare_env.wrapper_stack import WrapperStack
-from vmshare_train.evaluation.tested_scenario import market_to_test, wrappers_of
+from vmshare_train.evaluation.tested_scenario import scenario_to_test
 from vmshare_train.io.encoding import short_repr, tolerant_output
 from vmshare_train.io.locks import claimed
 from vmshare_train.io.progress import progress
@@ -37,34 +38,35 @@ def size(
         vm_cost: the cost of one VM for one auction, in the bids' unit of money.
         agent: a baseline's name, or any agent that `compare` takes and that fits every pool. An `Agent` that is
             already built fits only one: give its class or its run's folder.
-        max_vms: the largest pool to try, up to 20,000. By default, enough for every station's peak at once.
+        max_vms: the largest pool to try, up to 20,000. By default the range widens until the best lies inside.
         episodes: how many tune, and how many others test. By default from 200 down to 50, as the market grows.
         seed: picks the episodes, as in `compare`.
         out: a folder for the report, its tables and its figures. By default none is written.
         overwrite: replace the results that `out` holds already.
         quiet: print nothing.
-        **settings: any setting of the environment but `split`.
+        **settings: any setting of the environment but `split`. Unless it is given, `start` is "proportional".
 
     Returns:
         A `Sizing`, with the best pool `vms`, its `profit`, each station's usual `placement` and `peak`, and
         `vms_without_sharing`: the pool that the best fixed placement needs for the same return, or None.
 
     Raises:
-        ValueError: an argument is invalid, or the agent does not fit every pool.
+        ValueError: an argument is invalid, the agent does not fit every pool, or a trace was read with neither
+            `load_per_user` nor `users_per_station`.
         FileExistsError: `out` holds results, and `overwrite` is false.
 
     Warns:
-        UserWarning: the best pool is the largest tried, it rests on an assumed number of users, or the intervals
-            are not to be trusted. The result repeats it among its `caveats`.
+        UserWarning: the best pool is `max_vms`, a policy was trained for other pools, or the intervals are not to
+            be trusted. The result repeats it among its `caveats`.
     """
-    scenario, caveats = market_to_test(env, settings)
-    study = Study(scenario, vm_cost, max_vms, episodes, seed, caveats)
+    scenario = scenario_to_test(env, settings)
+    study = Study(scenario, vm_cost, max_vms, episodes, seed)
     folder = None if out is None else Path(out)
     if overwrite and folder is None:
         warn_unused("overwrite", "has no effect without out")
     given = {"vm_cost": vm_cost, "max_vms": max_vms, "episodes": episodes, "seed": seed, **scenario.settings}
     arguments = [f"{name}={short_repr(value)}" for name, value in given.items() if name != "split"]
-    agent_text = repr(agent) if isinstance(agent, str) else "..."
+    agent_text = short_repr(agent) if isinstance(agent, str) else "..."
     command = f"size({scenario.preset!r}, agent={agent_text}, {', '.join(arguments)})"
     with nullcontext() if folder is None else claimed(folder, SIZING_FILES, overwrite), tolerant_output():
         return run_sizing(study, agent, command, folder, quiet, wrappers_of(env, settings))

@@ -6,7 +6,7 @@ from typer import Option
 
 from vmshare_train.api.size import run_sizing
 from vmshare_train.cli import options
-from vmshare_train.cli.agents import Sample, policies_from
+from vmshare_train.cli.agents import Sample, Trust, policies_from
 from vmshare_train.io.locks import refuse_overwrite
 from vmshare_train.report.sizing import SIZING_FILES, SIZING_PAGE
 from vmshare_train.sizing.study import Study
@@ -28,10 +28,11 @@ def size(
     vms: Annotated[int | None, Option(metavar="N", help="Today's pool, which is reported beside the best.")] = None,
     settings: options.Settings = None,
     max_vms: Annotated[
-        int | None, Option(metavar="N", help="The largest pool to try.  [default: every station's peak at once]")
+        int | None, Option(metavar="N", help="The largest pool to try.  [default: as large as pays]")
     ] = None,
     policy: Annotated[list[str] | None, Option(metavar="PATH", help=_POLICY_HELP)] = None,
     sample: Sample = False,
+    trust: Trust = False,
     episodes: Annotated[
         int | None, Option(metavar="N", help="Tuning episodes, and as many to test.  [default: 50 to 200]")
     ] = None,
@@ -43,7 +44,7 @@ def size(
     """Find how many VMs to buy, where they go, and how many sharing saves."""
     if sample and not policy:
         raise ValueError("--sample is for the agent of --policy, and none is given")
-    agents = policies_from(policy or ["planner"], (), sample)
+    agents = policies_from(policy or ["planner"], (), sample, trust)
     if len(agents) > 1:
         raise ValueError(f"size takes one agent, but --policy gives {len(agents)}: run it once for each")
     (seeds,) = agents.values()

@@ -1,5 +1,6 @@
 """The report of a sizing: its answer, tables, charts and page."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from vmshare_train.evaluation.statistics import Estimate
 from vmshare_train.io.atomic import write_all_or_none
 from vmshare_train.io.encoding import legible
 from vmshare_train.io.scenario_record import describe
+from vmshare_train.io.sharing import shareable
 from vmshare_train.io.storage import json_text, versions
 from vmshare_train.report.page import GREEN, GREY, embedded, image, plot_style, render
 from vmshare_train.report.tables import ResultTable, interval, to_csv
@@ -34,6 +36,7 @@ def print_sizing(sizing: Sizing) -> None:
 
 def write_sizing(out: Path, sizing: Sizing, scenario: Scenario, command: str) -> None:
     """Write all of `SIZING_FILES` to `out`, or none."""
+    sizing = replace(sizing, agent=shareable(sizing.agent), caveats=shareable(sizing.caveats))
     origin = {"scenario": describe(scenario), "command": command, "versions": versions()}
     stations = _stations_table(sizing)
     with plot_style():

@@ -11,6 +11,7 @@ from vmshare_env import Episode, Scenario
 from vmshare_env.arrays import Curves, Floats, Placements
 from vmshare_env.checks import fits
 from vmshare_env.engine.tally import tally
+from vmshare_env.model.starts import apportion
 
 
 class FixedPools:
@@ -28,6 +29,17 @@ class FixedPools:
         self._revenues = {purpose: self._episode_curves(purpose) for purpose in (Purpose.TUNE, Purpose.TEST)}
 
     def placement(self, vms: int) -> Placements:
+        """The best placement. VMs that training episodes have no use for are spread as the others are."""
+        best = self._traced(vms)
+        useful = int(self._best_totals[-1].argmax())
+        if vms <= useful:
+            return best
+        spread = self._traced(useful)
+        spread += apportion(vms - useful, 1.0 * spread, self._scenario.network.most_held(vms) - spread)
+        # A curve may fall, so that a spare VM does harm.
+        return max(spread, best, key=lambda held: self._usual[np.arange(len(held)), held].sum())
+
+    def _traced(self, vms: int) -> Placements:
         """Trace the knapsack recursion back from a pool of `vms`. One table serves every pool."""
         placement = np.zeros(self._scenario.stations, np.int64)
         for k in reversed(range(len(placement))):
@@ -44,7 +56,7 @@ class FixedPools:
     def served(self, vms: int) -> Floats:
         """The share of the requested VMs that is sold in each test episode."""
         placement = self.placement(vms)
-        stays = np.zeros((self._scenario.steps, 2), np.int64)
+        stays = np.zeros((Purpose.TEST.scenario(self._scenario).steps, 2), np.int64)
         shares = []
         for episode in Purpose.TEST.episodes(self._scenario, self._seed, self._episodes):
             totals = tally(replace(episode, start=placement), stays)

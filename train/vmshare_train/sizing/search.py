@@ -20,12 +20,18 @@ _PEAKS = 3  # local maxima of the grid that are refined
 _RESOLUTION = 0.005  # as a share of the pool
 
 
+def pool_limit(scenario: Scenario, max_vms: int | None) -> int:
+    """The pool beyond which the range is never widened."""
+    most = MAX_POOL if max_vms is None else whole("max_vms", max_vms, 1, MAX_POOL)
+    return min(most, total_capacity(scenario) or most)
+
+
 def largest_pool(scenario: Scenario, max_vms: int | None) -> int:
-    """The end of the range: `max_vms`, or else enough for every station's peak at once. Capacities limit both."""
+    """The range's first end: `max_vms`, or else enough for every station's peak at once. Capacities limit both."""
     if max_vms is not None:
-        return min(whole("max_vms", max_vms, 1, MAX_POOL), total_capacity(scenario) or MAX_POOL)
+        return pool_limit(scenario, max_vms)
     episodes = Purpose.TRAIN.episodes(scenario, 0, _SAMPLED_EPISODES)
-    peaks = [peak_requested(episode.users, scenario.stations, scenario.horizon) for episode in episodes]
+    peaks = [peak_requested(episode.users, scenario.stations, episode.scenario.horizon) for episode in episodes]
     most = max(int(np.max(peaks, axis=0).sum()), scenario.vms)
     most = min(most, total_capacity(scenario) or most)
     if most > MAX_POOL:

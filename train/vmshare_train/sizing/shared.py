@@ -1,32 +1,33 @@
 """Pools with sharing: one agent plays them all."""
 
+import inspect
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from vmshare_baselines import MPC
+from vmshare_baselines import Agent
 from vmshare_baselines.protocol.rollout import EpisodeTotals
 from vmshare_baselines.protocol.seeds import Purpose
-from vmshare_baselines.tuning.search import Tuning
 from vmshare_env import Scenario
 from vmshare_env.wrapper_stack import WrapperStack
 from vmshare_train.adapters.acting import members
 from vmshare_train.adapters.adapter import AgentAdapter, is_from_sb3
-from vmshare_train.adapters.baselines import baselines_of
 from vmshare_train.adapters.loading import GENERALIST, load_seeds
-from vmshare_train.adapters.wrapped import as_wrapped
-from vmshare_train.io import cache
+from vmshare_train.adapters.wrapped import Wrapped, as_wrapped
 from vmshare_train.learning.generalist.agent import Generalist
 
 
 class SharedPools:
-    """Builds an agent for each pool, and plays it. A tuned baseline takes the settings of the nearest tuned pool.
+    """Builds an agent for each pool, and plays it. A tuned rule takes the settings of the nearest tuned pool.
 
     Attributes:
         name: the agent's, for messages and reports.
-        tunings: the searches made so far, by pool.
+        tuned: by pool, the agents that were tuned for it, one for each seed.
     """
 
     def __init__(
@@ -38,35 +39,33 @@ class SharedPools:
         env_stack: WrapperStack | None,
         on_play: Callable[[], None],
     ) -> None:
-        # "pretrained" would be the id's policy at one pool, and the generalist at all others.
-        self._agent = GENERALIST if isinstance(agent, str) and agent == "pretrained" else agent
-        self.name = _name_of(self._agent)
-        self.tunings: dict[int, Tuning] = {}
+        given = as_wrapped(agent)
+        seeds = given.agent if isinstance(given.agent, list | tuple) else [given.agent]
+        self._seeds = [_for_any_pool(given.around(one)) for one in seeds]
+        self.name = _name_of(self._seeds[0].agent) if seeds else ""
+        self.tuned: dict[int, list[Wrapped]] = {}
         self._scenario = scenario
         self._seed = seed
         self._episodes = episodes
         self._env_stack = env_stack
         self._on_play = on_play
         self._tuning_returns: dict[tuple[int, int | None], float] = {}
-        built_in = self._agent if isinstance(self._agent, str) else ""
-        baseline = baselines_of(scenario).get("planner" if built_in == "mpc" else built_in)
-        self._baseline = baseline if baseline and baseline.is_tuned else None
 
     def check(self, most: int) -> None:
         """Refuse now, before the search, an agent that does not fit both ends of the range."""
-        if self._baseline is None:
-            self._adapters(most, Purpose.TUNE)
-            self._adapters(1, Purpose.TUNE)
+        self._adapters(most, Purpose.TUNE)
+        self._adapters(1, Purpose.TUNE)
 
     def tune(self, vms: int) -> None:
-        """Tune a baseline for this pool, just as `compare` does."""
-        if self._baseline and vms not in self.tunings:
-            tuning = self._baseline(self._pool(vms, Purpose.TRAIN), self._seed, cache.folder()).tuning
-            assert tuning
-            self.tunings[vms] = tuning
+        """Tune a baseline, or a class with a grid, for this pool, just as `compare` does."""
+        if vms not in self.tuned and all(isinstance(one.agent, str | Path | type) for one in self._seeds):
+            with self._building(vms):
+                agents = self._loaded(self._pool(vms, Purpose.TRAIN))
+            if all(isinstance(one.agent, Agent) and one.agent.tuning for one in agents):
+                self.tuned[vms] = agents
 
     def nearest_tuned(self, vms: int) -> int | None:
-        return min(self.tunings, key=lambda tuned: abs(tuned - vms), default=None)
+        return min(self.tuned, key=lambda tuned: abs(tuned - vms), default=None)
 
     def tuning_return(self, vms: int) -> float:
         """The mean return on the tuning episodes."""
@@ -85,7 +84,6 @@ class SharedPools:
         """Why the agent may not do its best with this pool."""
         caveats = []
         for adapter in self._adapters(vms, Purpose.TEST):
-            caveats += adapter.caveats
             if isinstance(adapter.agent, Generalist):
                 caveats += adapter.agent.caveats
             elif any(map(_is_trained, members(adapter.agent))):
@@ -95,31 +93,54 @@ class SharedPools:
     def _pool(self, vms: int, purpose: Purpose) -> Scenario:
         return purpose.scenario(self._scenario.replace(vms=vms))
 
-    def _adapters(self, vms: int, purpose: Purpose) -> list[AgentAdapter]:
+    @contextmanager
+    def _building(self, vms: int) -> Iterator[None]:
         try:
             # The generalist would warn at every far pool. `caveats` has that warning for the pool that is chosen.
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "This market is far outside")
-                agents = self._agents(self._pool(vms, Purpose.TRAIN))
-            for agent in agents:
-                _refuse_other_pool(agent, vms)
-            return [AgentAdapter(agent, self._pool(vms, purpose), self._env_stack) for agent in agents]
+                yield
         except ValueError as error:
             raise ValueError(f"the agent {self.name!r} cannot play a pool of {vms:,}: {error}") from error
 
-    def _agents(self, scenario: Scenario) -> list[Any]:
-        tuned = self.nearest_tuned(scenario.vms)
-        if self._baseline is None or tuned is None:
-            return load_seeds(self._agent, scenario, self._seed)
-        if self._agent == "mpc":
-            return [MPC.from_planner(scenario, self.tunings[tuned])]
-        seeding = {"seed": self._seed} if self._baseline.takes_seed else {}
-        return [self._baseline.kind(scenario, **self.tunings[tuned].chosen, **seeding)]
+    def _adapters(self, vms: int, purpose: Purpose) -> list[AgentAdapter]:
+        with self._building(vms):
+            agents = self._agents(vms)
+            return [AgentAdapter(agent, self._pool(vms, purpose), self._env_stack) for agent in agents]
+
+    def _agents(self, vms: int) -> list[Wrapped]:
+        scenario = self._pool(vms, Purpose.TRAIN)
+        if (nearest := self.nearest_tuned(vms)) is None:
+            return self._loaded(scenario)
+        # Settings from a grid that depends on the pool need not suit another pool.
+        grids = [(one.agent.grid(one.agent.scenario), one.agent.grid(scenario)) for one in self.tuned[nearest]]
+        if nearest != vms and any(repr(there) != repr(here) for there, here in grids):
+            self.tuned[vms] = self._loaded(scenario)
+            nearest = vms
+        return [replace(one, agent=_rebuilt(one.agent, scenario, self._seed)) for one in self.tuned[nearest]]
+
+    def _loaded(self, scenario: Scenario) -> list[Wrapped]:
+        agents = [as_wrapped(agent) for agent in load_seeds(self._seeds, scenario, self._seed)]
+        for agent in agents:
+            _refuse_other_pool(agent, scenario.vms)
+        return agents
 
 
-def _refuse_other_pool(agent: Any, vms: int) -> None:
+def _for_any_pool(given: Wrapped) -> Wrapped:
+    """The generalist in place of "pretrained", which would be the id's own policy at one pool alone."""
+    return replace(given, agent=GENERALIST) if isinstance(given.agent, str) and given.agent == "pretrained" else given
+
+
+def _rebuilt(tuned: Agent, scenario: Scenario, seed: int) -> Agent:
+    assert tuned.tuning
+    kind: Callable[..., Agent] = type(tuned)
+    seeding = {"seed": seed} if "seed" in inspect.signature(kind).parameters else {}
+    return kind(scenario, **{**seeding, **tuned.tuning.chosen})
+
+
+def _refuse_other_pool(agent: Wrapped, vms: int) -> None:
     """An agent that holds a scenario reads observations by that scenario's pool."""
-    for member in members(as_wrapped(agent).agent):
+    for member in members(agent.agent):
         own = getattr(member, "scenario", None)
         if isinstance(own, Scenario) and own.vms != vms:
             raise ValueError(
@@ -133,9 +154,6 @@ def _is_trained(agent: Any) -> bool:
 
 
 def _name_of(agent: Any) -> str:
-    agent = as_wrapped(agent).agent
-    if isinstance(agent, list | tuple) and agent:
-        return _name_of(agent[0])
     if isinstance(agent, str) or hasattr(agent, "__fspath__"):
         return str(agent)
     return getattr(agent, "__name__", type(agent).__name__)

@@ -20,7 +20,7 @@ from vmshare_train.evaluation.reliability import interval_doubts, warn_of
 from vmshare_train.evaluation.statistics import Estimate, difference, ratio
 from vmshare_train.sizing.fixed import FixedPools
 from vmshare_train.sizing.result import PoolResult, Sizing
-from vmshare_train.sizing.search import best_pool, largest_pool, total_capacity
+from vmshare_train.sizing.search import MAX_POOL, best_pool, largest_pool, pool_limit, total_capacity
 from vmshare_train.sizing.shared import SharedPools
 
 _RULES = SupportedRules(
@@ -38,22 +38,25 @@ class Study:
     """The sizing of one market. Making it checks the arguments, and `run` does the work."""
 
     def __init__(
-        self,
-        scenario: Scenario,
-        vm_cost: float,
-        max_vms: int | None,
-        episodes: int | None,
-        seed: int,
-        caveats: Sequence[str] = (),
+        self, scenario: Scenario, vm_cost: float, max_vms: int | None, episodes: int | None, seed: int
     ) -> None:
         _RULES.check(scenario.rules)
+        if isinstance(scenario.demand, Trace) and scenario.demand.is_scale_assumed:
+            raise ValueError(
+                "the pool depends on how many users the trace's load stands for, which nobody gave. Read it with "
+                "load_per_user, the load of one user in the file's unit, or with users_per_station: "
+                "read_traffic(path, load_per_user=X), or --read load_per_user=X"
+            )
+        if scenario.settings.get("start") is None:  # an id's own start may put VMs where no operator would
+            scenario = scenario.replace(start="proportional")
         self.scenario = scenario
         self.vm_cost = number("vm_cost", vm_cost)
         if episodes is None:
             episodes = min(affordable_episodes(scenario, _STATION_STEPS, fewest=50), 200)
         self._test = EvaluationSet(scenario, episodes, seed)
         self._most = largest_pool(scenario, max_vms)
-        self._given_caveats = list(caveats)
+        self._horizons = {purpose: purpose.scenario(scenario).horizon for purpose in (Purpose.TUNE, Purpose.TEST)}
+        self._limit = pool_limit(scenario, max_vms)
         days = np.array([episode.day for episode in self._test.each_episode()])
         self._groups = days if len(set(days)) > 1 else None
 
@@ -62,10 +65,13 @@ class Study:
         seed = self._test.seed
         episodes = self._test.episodes
         shared = SharedPools(self.scenario, agent, seed, episodes, env_stack, on_play)
-        shared.check(self._most)
-        fixed = FixedPools(self.scenario.replace(vms=self._most), seed, episodes)
-        best_fixed = best_pool(lambda vms: fixed.returns(vms, Purpose.TUNE).mean() - self._cost(vms), self._most)
-        best = self._best_shared(shared, best_fixed)
+        while True:
+            fixed = FixedPools(self.scenario.replace(vms=self._most), seed, episodes)
+            best_fixed = self._best_fixed(fixed)
+            best = self._best_shared(shared, best_fixed)
+            if self._most not in (best, best_fixed) or self._most == self._limit:
+                break
+            self._most = min(2 * self._most, self._limit)
 
         records = shared.play(best, Purpose.TEST) if best else []
         returns = _returns(records) if best else np.zeros(episodes)
@@ -80,7 +86,7 @@ class Study:
 
         doubts = interval_doubts(self._test)
         warn_of(doubts)
-        cautions = self._cautions(best, best_fixed) + (shared.caveats(best) if best else [])
+        cautions = self._edge_cautions(best, best_fixed) + (shared.caveats(best) if best else [])
         for caution in cautions:
             warnings.warn(caution, stacklevel=4)
         return Sizing(
@@ -98,21 +104,26 @@ class Study:
             agent=shared.name,
             vm_cost=self.vm_cost,
             max_vms=self._most,
-            tuned_at=sorted(shared.tunings),
+            tuned_at=sorted(shared.tuned),
             episodes=episodes,
             is_reliable=not doubts,
             caveats=[*cautions, *doubts, *self._notes()],
         )
 
-    def _cost(self, vms: int) -> float:
-        return self.vm_cost * vms * self.scenario.horizon
+    def _cost(self, vms: int, purpose: Purpose = Purpose.TEST) -> float:
+        return self.vm_cost * vms * self._horizons[purpose]
+
+    def _best_fixed(self, fixed: FixedPools) -> int:
+        tune = Purpose.TUNE
+        return best_pool(lambda vms: fixed.returns(vms, tune).mean() - self._cost(vms, tune), self._most)
 
     def _best_shared(self, shared: SharedPools, best_fixed: int) -> int:
         """Tune at a guess, search, and tune at the best pool. Search again if that lies far from any tuned before."""
         shared.tune(max(best_fixed, 1))
+        shared.check(self._most)
         guesses = [best_fixed, self.scenario.vms]
         for _ in range(_MOST_SEARCHES):
-            best = best_pool(lambda vms: shared.tuning_return(vms) - self._cost(vms), self._most, guesses)
+            best = best_pool(lambda vms: shared.tuning_return(vms) - self._cost(vms, Purpose.TUNE), self._most, guesses)
             guesses.append(best)
             to_tune = max(best, 1)
             nearest = shared.nearest_tuned(to_tune)
@@ -158,7 +169,7 @@ class Study:
         peak = np.zeros(self.scenario.stations, np.int64)
         if not vms:
             return peak, peak
-        scenario = self.scenario.replace(vms=vms)
+        scenario = Purpose.TEST.scenario(self.scenario.replace(vms=vms))
         steps = np.arange(scenario.steps)
         for n, episode in enumerate(Purpose.TEST.episodes(scenario, self._test.seed, self._test.episodes)):
             for record in records:
@@ -174,30 +185,19 @@ class Study:
     def _by_name(self, holdings: Ints) -> dict[str, int]:
         return dict(zip(self.scenario.labels, holdings.tolist(), strict=True))
 
-    def _cautions(self, best: int, best_fixed: int) -> list[str]:
-        """Why the best pool may not be the one to buy. These are also warned of."""
-        cautions = []
-        demand = self.scenario.demand
-        if isinstance(demand, Trace) and demand.load_per_user is None:
-            cautions.append(
-                f"The pool rests on the assumed {demand.users_per_station:g} users a station, whatever the size of "
-                "the trace's load. Read it with load_per_user= to size for the load itself."
-            )
-        if self.vm_cost == 0:
-            cautions.append("With vm_cost=0 no pool is too large: this is the smallest that earned the most.")
-        if self._most in (best, best_fixed):
-            is_full = self._most == total_capacity(self.scenario)
-            advice = "the stations' capacities allow no more" if is_full else "raise max_vms (--max-vms)"
-            which = "The best pool" if best == self._most else "The best pool without sharing"
-            cautions.append(f"{which} is the largest that was tried, so a larger one may earn more: {advice}.")
-        return cautions
+    def _edge_cautions(self, best: int, best_fixed: int) -> list[str]:
+        if self._most not in (best, best_fixed) or self._most == total_capacity(self.scenario):
+            return []
+        advice = "raise max_vms (--max-vms)" if self._most < MAX_POOL else "count VMs in larger units"
+        which = "The best pool" if best == self._most else "The best pool without sharing"
+        return [f"{which} is the largest that was tried, so a larger one may earn more: {advice}."]
 
     def _notes(self) -> list[str]:
-        notes = [*self._given_caveats, *self._test.data_caveats()]
-        if self.scenario.start == "random":
+        notes = self._test.data_caveats()
+        if self.scenario.start != "proportional":
             notes.append(
-                "The agent starts each episode from a random placement, and the fixed placement starts in place. "
-                'That understates the saving and raises the peaks: start="proportional" is nearer to practice.'
+                f'With start="{self.scenario.start}", the agent must first move the VMs to the users, while the fixed '
+                "placement starts in place. That may understate the saving and raise the peaks."
             )
         return notes
 
