@@ -2,7 +2,6 @@
 
 import inspect
 import threading
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -77,10 +76,8 @@ class OwnAuction:
         """Ask for each sale again, backwards and then forwards, so that a memory of the last call shows too."""
         for supply in [*reversed(list(sales)), *sales]:
             again = self._sale(book, supply)
-            if _outcome(again) != _outcome(sales[supply]):
+            if _outcome(again) != _outcome(sales[supply]) or (again.allocation != sales[supply].allocation).any():
                 raise ValueError(f"{self._call_text(book, supply)} gave two results for the same users; {_ADVICE}")
-            if not np.array_equal(again.allocation, sales[supply].allocation):
-                warnings.warn(f"the auction {self.name} picks its winners by chance; {_ADVICE}", stacklevel=1)
 
     def _sale(self, book: Users, supply: int) -> Sale:
         vms = book["vms"].astype(np.int64)

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from vmshare_baselines.agents.base import Agent
+from vmshare_baselines.agents.base import Agent, check_raw_observations
 from vmshare_baselines.agents.planner import BLIND_REACH, MOST_SCALE, Planner, budget_pressure
 from vmshare_baselines.agents.unused_settings import warn_of_unused
 from vmshare_baselines.estimators.forecast import forecast_of
@@ -19,6 +19,7 @@ from vmshare_baselines.tuning.search import Tuning
 from vmshare_env import Observation, Scenario
 from vmshare_env.arrays import Floats, Ints, Moves, Placements
 from vmshare_env.checks import known, number, positive, whole
+from vmshare_env.model.given_env import played_scenario
 from vmshare_env.model.rules import SupportedRules
 
 _MOST_STEPS = 100
@@ -110,7 +111,8 @@ class MPC(Agent):
         Returns:
             The agent. Its `tuning` lists its own settings, but the mean return, episodes and trials of the planner.
         """
-        scenario = Purpose.TRAIN.scenario(Scenario.of(env))
+        check_raw_observations(env)
+        scenario = Purpose.TRAIN.scenario(played_scenario(env))
         known("setting", fixed, list(inspect.signature(cls).parameters)[1:])
         cls(scenario, **fixed)  # refuse now, not after the search
         tuning = Planner.tuned(scenario, seed).tuning

@@ -1,6 +1,5 @@
 """The best schedule of moves over a few auctions, as a mixed-integer program for SciPy's HiGHS."""
 
-import warnings
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,7 +8,7 @@ import numpy as np
 from vmshare_env import Scenario
 from vmshare_env.arrays import Bools, Floats, Ints, Moves, Placements
 
-_LARGEST_PROGRAM = 2**21
+_LARGEST_PROGRAM = 2**15  # a decision then takes about a second
 _MOST_NODES = 200  # of branch and bound. Unlike a time limit, this gives the same plan on any machine.
 
 
@@ -77,20 +76,25 @@ class Scheduler:
         self._matrix.eliminate_zeros()
 
     def best(self, prospect: Prospect) -> Moves:
-        """A move for each step of the plan. It is the best plan, unless the search reaches its limit."""
+        """A move for each step of the plan. It is the best plan, unless the search reaches its limit.
+
+        If the search has found none by then, it is the best plan that moves at the first step alone.
+        """
         from scipy.optimize import milp  # slow to import
 
         charges = prospect.charges[self._auction_of_step]
         objective = np.concatenate([charges.ravel(), -prospect.margins.ravel()])
-        solve = partial(milp, objective, bounds=self._bounds(prospect), constraints=self._constraints(prospect))
+        least, most = self._bounds(prospect)
+        solve = partial(milp, objective, constraints=self._constraints(prospect))
         # The linear relaxation is several times quicker, and its solution is often whole.
-        solution = solve(options={"presolve": False}).x
+        solution = solve(bounds=(least, most), options={"presolve": False}).x
         if solution is None or not np.allclose(solution, solution.round(), atol=1e-6):
-            solution = solve(integrality=1, options={"presolve": False, "node_limit": _MOST_NODES}).x
-        plan = np.zeros((len(charges), 2), np.int64)
+            limited = {"presolve": False, "node_limit": _MOST_NODES}
+            solution = solve(bounds=(least, most), integrality=1, options=limited).x
         if solution is None:
-            warnings.warn("MPC's solver found no plan within its limit, so it stays: lower steps", stacklevel=2)
-            return plan
+            most[len(self.links) : charges.size] = 0
+            solution = solve(bounds=(least, most), integrality=1).x
+        plan = np.zeros((len(charges), 2), np.int64)
         step, link = np.nonzero(solution[: charges.size].reshape(charges.shape) > 0.5)
         plan[step] = self.links[link]
         return plan
@@ -125,7 +129,7 @@ def links_of(scenario: Scenario, steps: int) -> Moves:
     if size > _LARGEST_PROGRAM:
         raise ValueError(
             f"MPC's program would have about {size:,} entries, over the limit of {_LARGEST_PROGRAM:,}: "
-            "lower its steps, moves_per_auction, migration_time or the number of stations"
+            "lower its steps, moves_per_auction, migration_time or the number of stations, or use the planner"
         )
     pairs = scenario.network.all_moves()
     return pairs[scenario.network.is_linked(pairs)]

@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
+import scipy.optimize
 
 from vmshare_baselines.moves.schedule import Prospect, Scheduler
 from vmshare_env import Scenario
@@ -62,3 +63,16 @@ def test_the_plan_is_as_good_as_the_best_sequence_of_moves(seed):
 
     best = max(value_of(np.array(plan), *market) for plan in itertools.product([(0, 0), *links], repeat=3))
     assert value_of(scheduler.best(prospect), *market) == pytest.approx(best, rel=1e-4)
+
+
+def test_a_search_that_ends_with_no_plan_gives_the_best_single_move(monkeypatch):
+    milp = scipy.optimize.milp
+
+    def stopped_early(*arguments, **named):
+        return scipy.optimize.OptimizeResult(x=None) if "options" in named else milp(*arguments, **named)
+
+    monkeypatch.setattr(scipy.optimize, "milp", stopped_early)
+    scheduler = Scheduler(Scenario(demand={"users": [1] * STATIONS}, vms=4), 2, REACH, 1)
+    margins = np.ones((2, STATIONS, 2 * REACH)) * np.array([1, 2, 5])[:, None]
+    prospect = Prospect(np.array([2, 2, 0]), np.zeros((2, STATIONS), int), 9, margins, np.full((2, 6), 0.1))
+    assert scheduler.best(prospect).tolist() == [[0, 2], [0, 0]]
