@@ -34,10 +34,12 @@ def run(tmp_path_factory):
     return trained(market(range(10)), tmp_path_factory.mktemp("run"))  # on the days 0 to 5
 
 
-@pytest.mark.parametrize("days", [range(5), range(9, -1, -1), [20, 21, 22, 23, 3], [0, 1]])
-def test_a_cut_reordered_or_mixed_file_is_refused(run, days):
+@pytest.mark.parametrize(
+    ("days", "split"), [(range(5), "tune"), (range(9, -1, -1), "test"), ([20, 21, 22, 23, 3], "test"), ([0, 1], "test")]
+)
+def test_a_cut_reordered_or_mixed_file_is_refused(run, days, split):
     with pytest.raises(ValueError, match="it trained on . of the . days"):
-        score(market(days), run, episodes=10)
+        score(market(days), run, episodes=10, split=split)
 
 
 @pytest.mark.parametrize(
@@ -54,9 +56,9 @@ def test_every_test_refuses(run, test):
 
 
 @pytest.mark.filterwarnings("ignore:.*[Ii]ntervals")
-@pytest.mark.parametrize("days", [range(10), range(20), range(30, 35), [0]])
+@pytest.mark.parametrize("days", [range(10), range(20), range(30, 35), [0], [0, 30]])
 def test_the_same_a_longer_another_or_an_in_sample_file_is_played(run, days):
-    assert score(market(days), run, episodes=10).value > 0
+    assert all(score(market(days), run, episodes=10, split=split).value > 0 for split in ("tune", "test"))
 
 
 @pytest.mark.filterwarnings("ignore:.*[Ii]ntervals")
@@ -66,13 +68,13 @@ def test_a_file_whose_days_are_all_alike_is_played(tmp_path):
 
 def test_a_run_of_a_single_day_is_refused_where_that_is_held_out(tmp_path):
     with pytest.raises(ValueError, match="it trained on"):
-        score(market([1, 0]), trained(market([0]), tmp_path), episodes=10)
+        score(market([1, 0]), trained(market([0]), tmp_path), episodes=10, split="test")
 
 
 def test_a_released_run_trained_on_both_of_two_days(tmp_path):
     today = market([0, 1])
     released = without_days(trained(today.replace(demand=today.demand.as_released()), tmp_path))
     with pytest.raises(ValueError, match="it trained on 1 of the 1"):
-        score(today, released, episodes=10)
+        score(today, released, episodes=10, split="test")
     assert not load_policy(released, today).caveats
     assert "does not record" in load_policy(released, market(range(5))).caveats[0]

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from vmshare_baselines.protocol.seeds import Purpose
 from vmshare_env import Demand, Scenario
 from vmshare_env.checks import number, whole
@@ -51,17 +53,13 @@ def tuning_key(scenario: Scenario, episodes: int) -> str:
     return digest.hexdigest()
 
 
-def _digests(demand: Demand, split: str) -> set[str]:
-    digests = demand.day_digests()
-    return {digests[day] for day in demand.days_of(split)}
-
-
 def trained_days(demand: Demand) -> list[str]:
-    """The training days' digests. A day that the file itself repeats among its test days tells nothing of a leak."""
+    """The training days' digests. A day that the file itself repeats among its held-out days tells of no leak."""
     if not demand.recorded_days:
         return []
-    repeated = _digests(demand, "test") if demand.held_out_days else set()
-    return sorted(_digests(demand, "train") - repeated)
+    digests = demand.day_digests()
+    training = demand.days_of("train")
+    return sorted({digests[day] for day in training}.difference(np.delete(digests, training)))
 
 
 @dataclass
@@ -120,16 +118,16 @@ class Run:
         return trained_days(own) if own else None
 
     def check_held_out(self, scenario: Scenario) -> None:
-        """Refuse to be tested on days that it trained on. A file that is too short to split is tested in-sample."""
+        """Refuse to play as held out a day that it trained on. A split that shares the training days holds none out."""
         demand = scenario.demand
-        if scenario.split != "test" or not (demand.recorded_days and demand.held_out_days):
+        held_out = np.setdiff1d(demand.days_of(scenario.split), demand.days_of("train"))
+        if not (demand.recorded_days and len(held_out)):
             return
-        tested = _digests(demand, "test")
-        if seen := tested.intersection(self.days_seen(demand) or ()):
+        if seen := np.isin(np.take(demand.day_digests(), held_out), self.days_seen(demand) or []).sum():
             raise ValueError(
-                f"it trained on {len(seen):,} of the {len(tested):,} days or episodes that "
-                f"{demand.source or 'this file'} holds out for the test: "
-                "train it again on this file, or test it on one whose last days are new to it"
+                f"it trained on {seen:,} of the {len(held_out):,} days or episodes that "
+                f"{demand.source or 'this file'} holds out to {scenario.split}: "
+                "train it again on this file, or give one whose last days are new to it"
             )
 
     @classmethod

@@ -27,7 +27,7 @@ _KINDS = {"bid": "False bids", "request": "False requests"}
 _METHOD = (
     "Regret is what a bidder's best lie gains per auction of their stay, as a mean over bidders, with a 95% interval. "
     "A search can miss a lie, so it is a lower bound. The liar knows the other users, who tell the truth. "
-    "No bid above max_bid is tried."
+    "No bid above the demand's highest is tried."
 )
 
 
