@@ -135,9 +135,7 @@ def test_a_tuple_is_its_own_terminal_observation():
 
     made = []
     scenario = Scenario(horizon=1)
-    WrapperSetup(paired, lambda envs: made.append(envs) or envs, width=3).example(scenario)
-    made[0].seed(0)
-    made[0].reset()
+    WrapperSetup(paired, lambda envs: made.append(envs) or envs, width=3).example(scenario).reset(0)
     (first, second), _, _, infos = made[0].step(np.zeros(3, int))
     for n, info in enumerate(infos):
         assert np.array_equal(info["terminal_observation"], (first[n], second[n]))

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from vmshare_baselines import Greedy, Planner
+from vmshare_baselines import Agent, Greedy, Planner
 from vmshare_baselines.agents.simple import Fixed
 from vmshare_baselines.protocol.rollout import play
 from vmshare_baselines.protocol.seeds import Purpose
@@ -98,6 +98,29 @@ def test_a_rare_high_bid_counts_in_full_for_a_fixed_placement():
     assert Fixed(scenario).placement.tolist() == [0, 1]
     found = sized(scenario, agent="stay", episodes=10, max_vms=3)
     assert [pool.returns.value for pool in found.without_sharing] == pytest.approx([100, 130, 130])
+
+
+def test_a_pool_at_which_no_move_pays_does_not_hide_a_larger_one_at_which_one_does():
+    users = [(k, 3, 1.0, 0, 12) for k in (0, 1)] + [(2, 2, 50.0, 5, 6)]
+
+    class Lender(Agent):
+        """Sends VMs from the first two stations to the last, which pays only in a large pool."""
+
+        def __init__(self, env, lends=0):
+            super().__init__(env)
+            self.lends = lends
+
+        @classmethod
+        def grid(cls, scenario):
+            return {"lends": [1, 0]}
+
+        def decide(self, seen, memory):
+            is_due = self.lends * (seen.held[:, 2] < 2) * (seen.held.sum(1) > 3)
+            return np.stack([seen.held[:, :2].argmax(1), np.full(len(seen), 2)], 1) * is_due[:, None], None
+
+    scenario = Scenario(demand=Demand(lambda rng: users, 3, 50), horizon=12, vms=2, migration_cost=0.1)
+    found = sized(scenario, agent=Lender, vm_cost=1.1, episodes=10, max_vms=8)
+    assert (found.best_without_sharing, found.vms) == (2, 4)
 
 
 def test_the_start_follows_the_users_unless_it_is_given():

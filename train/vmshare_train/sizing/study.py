@@ -1,5 +1,6 @@
 """Choose the pools on tuning episodes, and measure them on test episodes."""
 
+import math
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -29,6 +30,8 @@ _RULES = SupportedRules(
 _STATION_STEPS = 2**19  # of one pool's episodes, by default
 _MOST_SEARCHES = 3
 _NEAR = 0.1  # a pool within this share of a tuned one is well served by its settings
+_LEAST_GAIN = 0.01  # as a share of the profit without sharing
+_OTHER_POOLS = (0.5, 2, 4)  # as multiples of the best
 _SHOWN_POOLS = 10
 _ROUNDING = 1e-9
 _NOTHING = Estimate(0.0, 0.0, 0.0)
@@ -67,8 +70,7 @@ class Study:
         shared = SharedPools(self.scenario, agent, seed, episodes, env_stack, on_play)
         while True:
             fixed = FixedPools(self.scenario.replace(vms=self._most), seed, episodes)
-            best_fixed = self._best_fixed(fixed)
-            best = self._best_shared(shared, best_fixed)
+            best, best_fixed = self._best_pools(shared, fixed)
             if self._most not in (best, best_fixed) or self._most == self._limit:
                 break
             self._most = min(2 * self._most, self._limit)
@@ -113,17 +115,31 @@ class Study:
     def _cost(self, vms: int, purpose: Purpose = Purpose.TEST) -> float:
         return self.vm_cost * vms * self._horizons[purpose]
 
-    def _best_fixed(self, fixed: FixedPools) -> int:
-        tune = Purpose.TUNE
-        return best_pool(lambda vms: fixed.returns(vms, tune).mean() - self._cost(vms, tune), self._most)
+    def _best_pools(self, shared: SharedPools, fixed: FixedPools) -> tuple[int, int]:
+        """The best pools with and without sharing."""
 
-    def _best_shared(self, shared: SharedPools, best_fixed: int) -> int:
-        """Tune at a guess, search, and tune at the best pool. Search again if that lies far from any tuned before."""
+        def fixed_profit(vms: int) -> float:
+            return float(fixed.returns(vms, Purpose.TUNE).mean()) - self._cost(vms, Purpose.TUNE)
+
+        def shared_profit(vms: int) -> float:
+            return shared.tuning_return(vms) - self._cost(vms, Purpose.TUNE) if vms else 0.0
+
+        best_fixed = best_pool(fixed_profit, self._most)
         shared.tune(max(best_fixed, 1))
         shared.check(self._most)
         guesses = [best_fixed, self.scenario.vms]
+        best = self._best_shared(shared, shared_profit, guesses)
+        # Where sharing gains nothing, tuning may have found "never move", which would hide a gain at other pools.
+        if shared.tuned and shared_profit(best) <= fixed_profit(best_fixed) * (1 + _LEAST_GAIN):
+            for factor in _OTHER_POOLS:
+                shared.tune(min(math.ceil(factor * max(best, 1)), self._most))
+            best = self._best_shared(shared, shared_profit, guesses)
+        return best, best_fixed
+
+    def _best_shared(self, shared: SharedPools, profit: Callable[[int], float], guesses: list[int]) -> int:
+        """Search, and tune at the best pool. Search again if that lies far from any tuned before."""
         for _ in range(_MOST_SEARCHES):
-            best = best_pool(lambda vms: shared.tuning_return(vms) - self._cost(vms, Purpose.TUNE), self._most, guesses)
+            best = best_pool(profit, self._most, guesses)
             guesses.append(best)
             to_tune = max(best, 1)
             nearest = shared.nearest_tuned(to_tune)
