@@ -140,6 +140,17 @@ def test_masks_are_those_of_training():
     assert returns(unmasked) != pytest.approx(by_hand(unmasked))
 
 
+def test_an_environments_own_masks_are_not_dropped():
+    with pytest.raises(ValueError, match="without the environment's ActionMasker"):
+        score(ActionMasker(make(), lambda env: np.arange(21) < 3), lambda observation, action_masks: 0)
+
+
+def test_an_agent_that_cannot_sample_is_reported_as_greedy():
+    model = trained(make(), DQN)
+    model.exploration_rate = 0
+    assert evaluate(Wrapped(model, deterministic=False)).play == "greedy"
+
+
 def test_what_is_given_replaces_what_would_be_inferred():
     model = trained(VecFrameStack(VecNormalize(dummy(halved)), 2))
     assert returns(Wrapped(model, halved)) == pytest.approx(returns(model))

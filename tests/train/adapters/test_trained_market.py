@@ -9,7 +9,7 @@ from stable_baselines3 import PPO
 from vmshare_env import Scenario, read_bids
 from vmshare_env.demand.recorded import BidTables
 from vmshare_env.wrappers import ScaledObservation
-from vmshare_train import Wrapped, score
+from vmshare_train import Wrapped, make_vec_env, score
 
 
 def trained(env):
@@ -84,5 +84,15 @@ def test_a_model_keeps_its_unit_on_its_own_bids_and_takes_that_of_another_market
 def test_a_zip_is_not_tested_on_days_that_it_trained_on(tmp_path):
     trained(market(tmp_path, range(9), dear_day=0).make()).save(tmp_path / "model.zip")
     shorter = market(tmp_path, range(4), dear_day=0)
-    with pytest.raises(ValueError, match="trained on 1 of the days"):
-        scored(shorter, tmp_path / "model.zip", split="test")
+    for split in "tune", "test":
+        with pytest.raises(ValueError, match="trained on 1 of the days"):
+            scored(shorter, tmp_path / "model.zip", split=split)
+
+
+def test_a_zip_that_trains_on_takes_the_new_unit(tmp_path):
+    today = market(tmp_path, range(5), dear_day=4)
+    save_as_released(trained(in_highest_bid(today).make()), tmp_path / "model.zip")
+    model = PPO.load(tmp_path / "model.zip", make_vec_env(today, 1)).learn(6)
+    model.save(tmp_path / "model.zip")
+    for agent in model, tmp_path / "model.zip":
+        assert scored(today, function(model)).expected == scored(today, agent)

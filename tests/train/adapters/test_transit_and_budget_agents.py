@@ -16,8 +16,6 @@ from vmshare_train.evaluation.evaluation_set import EvaluationSet
 SETTINGS = {"horizon": 8, "migration_time": 2, "move_budget": 3}
 EVAL_SET = EvaluationSet(Scenario(**SETTINGS), 5, 0)
 
-pytestmark = pytest.mark.filterwarnings("error:An agent may not play")
-
 
 def make():
     return gym.make("VMShare-v0", **SETTINGS)

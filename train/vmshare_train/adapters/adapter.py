@@ -43,8 +43,6 @@ class AgentAdapter:
         transforms: its wrappers as functions of observations, or None if it needs wrapped environments.
     """
 
-    caveats: list[str] = []  # noqa: RUF012 TEMPORARY
-
     def __init__(self, loaded_agent: Any, scenario: Scenario, env_stack: WrapperStack | None = None) -> None:
         """`env_stack` holds the wrappers of the environment that the user gave, which the agent may need."""
         self._scenario = scenario
@@ -127,7 +125,8 @@ class AgentAdapter:
             self._shapings[id(agent)] = training.shaping
         if note := self._note_of(agent):
             trained_market.check_layout(note, self._scenario)
-            trained_market.check_held_out(note, self._scenario)
+            if getattr(agent, "num_timesteps", None) != 0:
+                trained_market.check_held_out(note, self._scenario)
         elif isinstance(market := getattr(getattr(agent, "policy", agent), "scenario", None), Scenario) and training:
             trained_market.check_layout(note_for(market), self._scenario)  # a released `StationPolicy`
         if training:
@@ -181,6 +180,8 @@ class AgentAdapter:
         names = inputs.observation_wrappers(env_stack)
         if isinstance(self.agent, Agent) or (self._trainings and getattr(self.agent, "env", None) is not None):
             return []  # it reads raw observations, or holds its own environment
+        if any("action_masks" in options_of(member) for member in members(self.agent)):
+            names += [layer.name for layer in env_stack.layers if hasattr(type(layer.wrapper), "action_masks")]
         if self._trainings:
             return [name for name in names if name not in inputs.AIDS]  # a model's space tells if it needs ours
         if self._setup.wrapper is None and not self._setup.per_station:
@@ -224,10 +225,14 @@ class AgentAdapter:
     def _unit_of_money(self, batch: WrappedBatch) -> float:
         """The unit in which the agent expects this market's money."""
         units = set()
-        for agent in members(self.agent):
-            if note := self._note_of(agent):
+        for agent in filter(_is_sb3, members(self.agent)):
+            # A model that is loaded and trained on keeps its first note, but logs the episodes of `make_vec_env`.
+            logged = {episode.get("max_bid") for episode in getattr(agent, "ep_info_buffer", None) or ()}
+            if self._scenario.max_bid in logged:
+                units.add(self._scenario.max_bid)
+            elif note := self._note_of(agent):
                 units.add(trained_market.unit_of_money(note, self._scenario))
-            elif _is_sb3(agent) and note_on(batch):
+            elif note_on(batch):
                 # Its wrappers would have kept a note, so it stems from a release in which all days set the unit.
                 units.add(self._scenario.demand.highest_bid)
         if len(units) > 1:

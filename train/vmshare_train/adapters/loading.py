@@ -98,7 +98,7 @@ def _by_station(agents: Mapping[str, Any], scenario: Scenario, seed: int, is_tru
 def _built_in(name: str, scenario: Scenario, seed: int) -> Any:
     if name in SHIPPED:
         return pretrained(scenario, ANY if name == GENERALIST else None)
-    return {**BASELINES, **ON_REQUEST}[name](scenario, seed, cache.folder())
+    return (BASELINES.get(name) or ON_REQUEST[name])(scenario, seed, cache.folder())
 
 
 def _stored(given: str | Path, scenario: Scenario, is_trusted: bool) -> Any:

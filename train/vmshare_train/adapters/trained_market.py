@@ -19,15 +19,15 @@ def check_layout(trained: Note, scenario: Scenario) -> None:
 
 
 def check_held_out(trained: Note, scenario: Scenario) -> None:
-    """Refuse to test a model on days that it trained on. A day that the file repeats is still held out."""
+    """Refuse to score a model on held-out days that it trained on. A day that the file repeats is still held out."""
     demand = scenario.demand
-    if scenario.split != "test" or not demand.held_out_days:
+    if scenario.split == "train" or not demand.held_out_days:
         return
     if seen := set(trained["days"]).intersection(note_for(scenario)["days"]):
         digests = demand.day_digests()
         if seen := seen.difference(digests[day] for day in demand.days_of("train")):
             raise ValueError(
-                f"it trained on {len(seen):,} of the days or episodes that this file holds out for the test: "
+                f"it trained on {len(seen):,} of the days or episodes that this file holds out: "
                 'train it again on this file with split="train", or test it on one whose last days are new to it'
             )
 

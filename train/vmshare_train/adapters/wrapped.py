@@ -17,7 +17,7 @@ class Wrapped:
         vec_wrapper: maps a Stable-Baselines3 `VecEnv` to the wrapped one, such as `VecFrameStack`. It replaces
             those of a live model, whose `VecNormalize` still applies unless this brings one.
         deterministic: False samples a policy's actions instead of taking the likeliest. An agent that cannot
-            sample plays as usual, with a warning.
+            sample plays as usual, and results say so.
         per_station: the agent was trained on the PettingZoo form, and plays every station. `wrapper` then gets
             the PettingZoo environment.
         trusted: the agent's zip and its saved `VecNormalize` may run any code while they are loaded.

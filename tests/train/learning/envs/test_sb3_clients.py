@@ -29,9 +29,9 @@ def test_a_station_policy_is_saved_without_its_live_environment(tmp_path):
     assert loaded.predict(observations, deterministic=True)[0] == model.predict(observations, deterministic=True)[0]
 
 
-def test_a_station_policy_warns_of_normalised_observations():
+def test_a_station_policy_refuses_normalised_observations():
     envs = VecNormalize(make_vec_env("VMShare-v0", 1))
-    with pytest.warns(UserWarning, match="norm_obs=False"):
+    with pytest.raises(ValueError, match="norm_obs=False"):
         MaskablePPO(StationPolicy, envs, policy_kwargs={"env": envs})
 
 

@@ -26,7 +26,13 @@ def test_the_native_aids_equal_the_wrappers_and_log_true_returns():
             if step % 6 == 0:
                 assert np.array_equal(info["terminal_observation"], wanted_info["terminal_observation"])
                 true_return = pytest.approx(wanted_info["episode"]["r"])
-                assert info["episode"] == {"r": true_return, "l": 6, "t": info["episode"]["t"], "shaped": True}
+                assert info["episode"] == {
+                    "r": true_return,
+                    "l": 6,
+                    "t": info["episode"]["t"],
+                    "shaped": True,
+                    "max_bid": 1,
+                }
 
 
 def test_staggered_copies_end_in_turn_and_log_only_whole_episodes():

@@ -208,11 +208,11 @@ class VMShareVecEnv(VecEnv):
         return observations
 
     def _summary(self, n: int) -> dict[str, Any]:
-        """What `Monitor` logs of an episode, in true money. A model's zip keeps these, and so tells of shaping."""
+        """What `Monitor` logs of an episode, in true money. A zip keeps these, and so tells how it last trained."""
         markets, place = self._mix.locate(n)
         true_return = markets.returns().item(place)
         summary = {"r": round(true_return, 6), "l": markets.last_step, "t": round(time.time() - self._created, 6)}
-        return summary | {"shaped": bool(self._shapings)}
+        return summary | {"shaped": bool(self._shapings), "max_bid": markets.scenario.max_bid}
 
 
 def _flag(name: str, value: Any) -> bool:
