@@ -110,7 +110,9 @@ def test_a_users_own_folder_of_that_name_needs_a_path(tmp_path, monkeypatch):
 
 def test_a_benchmarks_key_tells_it_from_an_ids_policy_and_repeats():
     own = pretrained(SMALL, "VMShare-v0")
-    old, new, again = (Policy.of("p", given, SMALL.replace(), 0).fingerprint for given in (own, *["pretrained"] * 2))
+    old, new, again = (
+        Policy.of("p", given, SMALL.replace(), 0, None).fingerprint for given in (own, *["pretrained"] * 2)
+    )
     assert old != new == again
 
 
