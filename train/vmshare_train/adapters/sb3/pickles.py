@@ -125,8 +125,10 @@ class _Unpickler(pickle._Unpickler):  # noqa: SLF001
     def load_build(self) -> None:
         target, state = self.stack[-2:]  # type: ignore[attr-defined]
         if self._allowed is not None:
-            if id(target) in self._allowed:
-                raise pickle.UnpicklingError(f"it would change {target!r}")
+            # The second of a pair is set by `setattr`, which could turn one class's instance into another's.
+            has_slots = isinstance(state, tuple) and len(state) == 2 and not hasattr(target, "__setstate__")
+            if has_slots or id(target) in self._allowed:
+                raise pickle.UnpicklingError("it would change a class")
             if isinstance(target, _SCENARIOS):
                 _check_scenario(state)
         super().load_build()  # type: ignore[misc]
