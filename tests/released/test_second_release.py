@@ -39,7 +39,7 @@ def test_a_released_zip_plays_as_it_did_and_can_be_saved_again(name):
     model = MaskablePPO.load(f"{name}.zip")
     assert probes.play_of_zip(model) == released(ANSWERS["zips"][name])
     model.save("again.zip")
-    assert probes.play_of_zip(MaskablePPO.load("again.zip")) == released(ANSWERS["zips"][name])
+    assert probes.play_of(MaskablePPO.load("again.zip"), model.policy_kwargs["env"]) == released(ANSWERS["zips"][name])
 
 
 def test_a_released_zip_trains_on():

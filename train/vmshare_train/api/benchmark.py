@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from vmshare_env.checks import known, whole
+from vmshare_env.model.given_env import wrappers_of
 from vmshare_env.model.scenario import Scenario
 from vmshare_train.benchmarking.executors import executor_for
 from vmshare_train.benchmarking.folder import is_done, keep_earlier_report, pending_jobs, stored_settings
@@ -17,7 +18,7 @@ from vmshare_train.benchmarking.summary import gather
 from vmshare_train.benchmarking.sweeps import Point, points_of
 from vmshare_train.benchmarking.swept_settings import settings_at, sweeps_from
 from vmshare_train.evaluation.result_types import Benchmark
-from vmshare_train.evaluation.tested_scenario import market_to_test
+from vmshare_train.evaluation.tested_scenario import scenario_to_test
 from vmshare_train.io.encoding import short_repr, tolerant_output
 from vmshare_train.io.locks import LOCK, locked, own_folder
 from vmshare_train.io.progress import progress
@@ -103,17 +104,18 @@ def benchmark(
     sweeps = sweeps_from(sweep, settings)
     scenarios: dict[str, Scenario] = {}
     points: dict[str, Point] = {}
-    caveats = {}
+    wrappers = {}
     for market, env in _listed(envs):
         for point in points_of(sweeps):
-            scenario, notes = market_to_test(env, settings_at(point, env, settings))
+            here = settings_at(point, env, settings)
+            scenario = scenario_to_test(env, here)
             if market is None:
                 taken = {earlier.market for earlier in points.values()}
                 market = unused_name(env if isinstance(env, str) else scenario.preset, taken)
             point = replace(point, market=market)
             scenarios[point.name] = scenario
             points[point.name] = point
-            caveats[point.name] = notes
+            wrappers[point.name] = wrappers_of(env, here)
     if isinstance(agents, list | tuple) and all(isinstance(agent, str) for agent in agents):
         agents = {agent: agent for agent in agents}
     request = Request(
@@ -125,7 +127,7 @@ def benchmark(
         episodes=episodes,
         seed=seed,
         transfer_from=transfer_from,
-        caveats=caveats,
+        wrappers=wrappers,
         suite=suite,
         sweeps=sweeps,
         points=points,

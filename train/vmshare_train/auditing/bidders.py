@@ -59,7 +59,7 @@ def sample_bidders(scenario: Scenario, count: int, seed: int) -> BidderSample:
         if scenario.demand.recorded_days:
             caveats.append("The audit uses one day or episode of the file: intervals say nothing about others.")
     if scenario.demand.recorded_days and not scenario.demand.held_out_days:
-        caveats.append("In-sample: the file is too short to split, so training, tuning and the audit share its data.")
+        caveats.append("In-sample: no day of the file is held out, so training, tuning and the audit share its data.")
     return BidderSample(bidders, weights, groups, caveats)
 
 

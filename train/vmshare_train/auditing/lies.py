@@ -15,18 +15,19 @@ _JUST = 1e-6  # how far "just above" a bid is, as a share of the highest ordinar
 
 
 def highest_ordinary_bids(scenario: Scenario, bidders: Sequence[Bidder]) -> Floats:
-    """Where each bidder's even grid ends. Bids with a tail have a `max_bid` too far out to grid up to."""
+    """Where each bidder's even grid ends. Where bids have a tail, the highest is too far out to grid up to."""
     return np.maximum([bidder.bid for bidder in bidders], scenario.bid_scale)
 
 
 def false_bids(scenario: Scenario, bidders: Sequence[Bidder]) -> Floats:
-    """Of shape (lies, bidders): an even grid, `max_bid`, and just above and below the rivals' bids and one's own."""
+    """Of shape (lies, bidders): an even grid, the highest bid, and just beside the rivals' bids and one's own."""
+    top = scenario.demand.highest_bid
     grids = []
     for bidder, highest in zip(bidders, highest_ordinary_bids(scenario, bidders), strict=True):
         bids = np.append(_rivals_bids(bidder), bidder.bid)
         even = np.linspace(0, highest, BID_STEPS + 1)
-        grid = np.concatenate([even, [scenario.max_bid], bids - _JUST * highest, bids + _JUST * highest])
-        grids.append(np.unique(grid.clip(0, scenario.max_bid)))
+        grid = np.concatenate([even, [top], bids - _JUST * highest, bids + _JUST * highest])
+        grids.append(np.unique(grid.clip(0, top)))
     return _side_by_side(grids)
 
 

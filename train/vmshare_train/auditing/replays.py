@@ -3,7 +3,6 @@
 import random
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -95,15 +94,8 @@ class Replayer:
         return batch, [batch.markets]
 
     def _wrapped_batch(self, count: int) -> tuple[EnvBatch, list[Markets]]:
-        setup = self._adapter.setup
-        markets = []
-
-        def wrapper(env: Any) -> Any:
-            markets.append(env.markets)
-            return setup.wrapper(env) if setup.wrapper else env
-
-        totals = EpisodeTotals.empty(self.scenario, count)
-        return replace(setup, wrapper=wrapper)(self.scenario, count, totals, 0), markets
+        batch = self._adapter.setup(self.scenario, count, EpisodeTotals.empty(self.scenario, count), 0)
+        return batch, batch.markets
 
 
 class _BareBatch:

@@ -94,7 +94,7 @@ class Search:
         true_bids = self._replayer.true_bids
         bids, gains = self._best("bids", self._bids, truth, true_bids, np.zeros(len(true_bids)))
         for step in self._bid_steps:
-            nearby = np.clip([bids - step, bids + step], 0, self._replayer.scenario.max_bid)
+            nearby = np.clip([bids - step, bids + step], 0, self._replayer.scenario.demand.highest_bid)
             bids, gains = self._best("bids", nearby, truth, bids, gains)
         return bids, gains
 

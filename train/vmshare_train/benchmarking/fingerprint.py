@@ -14,8 +14,11 @@ from types import CodeType, FunctionType, MappingProxyType, MethodType, ModuleTy
 from typing import Any
 
 import numpy as np
+from gymnasium import Space
 
+from vmshare_env import Demand
 from vmshare_train.adapters.adapter import is_from_sb3
+from vmshare_train.adapters.wrapped import Wrapped
 from vmshare_train.benchmarking.user_code import is_users_file, is_users_module
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes)
@@ -27,6 +30,14 @@ _BOOKKEEPING = {
     *("__annotations__", "__dataclass_fields__", "__builtins__", "__cached__", "__file__", "__loader__"),
     *("__path__", "__spec__", "__warningregistry__"),
 }
+# Attributes of our own objects that decide no result.
+_IMMATERIAL = {Wrapped: ["trusted"], Space: ["vmshare"], Demand: ["listed_labels", "is_scale_assumed"]}
+
+
+def identifying_state(value: Any, state: dict[str, Any] | None = None) -> dict[str, Any]:
+    """An object's attributes, or its pickled `state`, less those that decide no result."""
+    immaterial = [name for kind, names in _IMMATERIAL.items() if isinstance(value, kind) for name in names]
+    return {name: part for name, part in (vars(value) if state is None else state).items() if name not in immaterial}
 
 
 def fingerprint(value: Any) -> str:
@@ -154,9 +165,11 @@ def _object_parts(value: Any) -> list[Any]:
         return [value.__wrapped__, getattr(value, "args", None), getattr(value, "keywords", None)]
     try:
         reducer = copyreg.dispatch_table.get(kind)
-        reduced = reducer(value) if reducer else value.__reduce_ex__(4)
+        reduced: Any = reducer(value) if reducer else value.__reduce_ex__(4)
     except Exception:  # a lock or an open file: whatever refuses pickling does so in its own way
         return [kind, getattr(value, "__dict__", None)]
     if isinstance(reduced, str):
         return [reduced]
+    if isinstance(value, tuple(_IMMATERIAL)) and len(reduced) > 2 and isinstance(reduced[2], dict):
+        reduced = (*reduced[:2], identifying_state(value, reduced[2]), *reduced[3:])
     return [kind, *(list(part) if isinstance(part, Iterator) else part for part in reduced)]

@@ -1,18 +1,16 @@
 """A benchmark's folder: its settings, its jobs and its earlier reports."""
 
 import json
-import warnings
 from dataclasses import asdict
-from itertools import count, islice
+from itertools import count
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from vmshare_baselines.optimum.hindsight import solve
 from vmshare_env.model.probe import behaviour_digest
-from vmshare_train.benchmarking.plan import OPTIMUM, BenchmarkPlan, Job, recipe_name
-from vmshare_train.benchmarking.stored import check_result, read_optimal_returns, read_settings
+from vmshare_train.benchmarking.plan import BenchmarkPlan, Job, recipe_name
+from vmshare_train.benchmarking.stored import check_result, read_outcome, read_settings
 from vmshare_train.benchmarking.transfer import identifying_record, identity
 from vmshare_train.benchmarking.work import RESULT
 from vmshare_train.io.atomic import write_all_or_none
@@ -20,8 +18,6 @@ from vmshare_train.io.locks import contents, is_empty
 from vmshare_train.io.storage import json_text, versions, write_json
 
 SETTINGS = "benchmark.json"
-
-_EPISODES_SOLVED_AGAIN = 3
 
 
 def job_folder(out: Path, job: Job) -> Path:
@@ -138,26 +134,20 @@ def _changed_functions(plan: BenchmarkPlan, out: Path, stored: dict[str, Any], a
     """A conflict if a user's demand or auction has the same code but other results, as when it reads a changed file."""
     for job in plan.jobs:
         digest = asked["behaviour"][job.scenario]
-        if job.agent != OPTIMUM or not digest:
+        if job.agent != "stay" or not digest:
             continue
-        is_same = stored["behaviour"].get(job.scenario) == digest if "behaviour" in stored else _same_optimum(out, job)
+        if "behaviour" in stored:
+            is_same = stored["behaviour"].get(job.scenario) == digest
+        elif is_done(out, job):  # with no digest on record, staying put must still earn what it did
+            earned = read_outcome(job_folder(out, job), job).record.revenue
+            is_same = np.allclose(job.eval_set.baseline("stay").record.revenue, earned, rtol=1e-9, atol=0)
+        elif any(is_done(out, other) for other in plan.jobs if other.scenario == job.scenario):
+            return {"scenarios": f"it does not record what the functions of its {job.scenario} gave"}
+        else:
+            continue
         if not is_same:
             return {"scenarios": f"the demand or auction function of its {job.scenario} now gives other results"}
     return {}
-
-
-def _same_optimum(out: Path, job: Job) -> bool:
-    """The check for a folder that has no digests: the first episodes must still have their stored optimum."""
-    if not (job.eval_set.exact and job.eval_set.scenario.demand.is_repeatable and is_done(out, job)):
-        warnings.warn(
-            f"{out} does not record what the functions of {job.scenario} gave: "
-            "if that has changed, choose another --out",
-            stacklevel=2,
-        )
-        return True
-    solved = [solve(episode).value for episode in islice(job.eval_set.each_episode(), _EPISODES_SOLVED_AGAIN)]
-    stored = read_optimal_returns(job_folder(out, job), job).optimum
-    return np.allclose(solved, stored[: len(solved)], rtol=1e-9, atol=0)
 
 
 def _identities(settings: dict[str, Any]) -> dict[str, Any]:

@@ -8,12 +8,13 @@ from typing import Any
 
 from vmshare_env.checks import known, whole
 from vmshare_env.model.scenario import Scenario
+from vmshare_env.wrapper_stack import WrapperStack
 from vmshare_train.adapters.baselines import baselines_of
 from vmshare_train.adapters.loading import load_name
 from vmshare_train.benchmarking.fingerprint import fingerprint
 from vmshare_train.benchmarking.suites import suite_named
 from vmshare_train.benchmarking.sweeps import Point, SweptSetting
-from vmshare_train.benchmarking.transfer import Origins
+from vmshare_train.benchmarking.transfer import Origins, as_stored
 from vmshare_train.benchmarking.user_agents import Learner, Policy
 from vmshare_train.evaluation.evaluation_set import EvaluationSet
 from vmshare_train.io.cache import market_key
@@ -47,7 +48,7 @@ class Request:
     seed: int
     transfer_from: Any = None
     sample: bool = False
-    caveats: Mapping[str, Sequence[str]] = field(default_factory=dict)  # by scenario
+    wrappers: Mapping[str, WrapperStack] = field(default_factory=dict)  # of the given environments, by scenario
     suite: str | None = None  # whose markets `scenarios` are
     sweeps: Sequence[SweptSetting] = ()
     points: Mapping[str, Point] = field(default_factory=dict)  # of the sweeps, by scenario
@@ -96,19 +97,25 @@ class BenchmarkPlan:
         learners = {name: _learner(name, given, request.sample) for name, given in request.learners.items()}
         if request.hyper and not any(isinstance(learner, str) for learner in learners.values()):
             raise ValueError(f"only built-in learners take {', '.join(request.hyper)}, and none is asked for")
+        aids = [name for stack in request.wrappers.values() for name in stack.learning_aids()]
+        if aids and learners:
+            raise ValueError(
+                f"a learner is handed the market without {aids[0]}: give env.unwrapped, and wrap it in your learner"
+            )
         self._transferred = _transferred(request, learners, self.origins)
         if is_held_out:
             self._check_held_out()
         self._stored_recipes = stored.get("training", {})
-        names = [scenario["name"] for scenario in stored.get("scenarios", [])]
-        stored_episodes = dict(zip(names, stored.get("episodes", []), strict=True))
+        records = {record["name"]: record for record in stored.get("scenarios", [])}
+        stored_episodes = dict(zip(records, stored.get("episodes", []), strict=True))
         self.eval_sets: dict[str, EvaluationSet] = {}
         for name, scenario in request.scenarios.items():
             episodes = stored_episodes.get(name) if request.episodes is None else request.episodes
-            caveats = [*request.caveats.get(name, ()), *self._transfer_caveats(scenario)]
+            caveats = self._transfer_caveats(scenario)
             if suite:
                 episodes = suite.episodes_of(name)
                 caveats += [_MADE_UP] if scenario.demand.recorded_days else []
+            scenario = as_stored(scenario, records.get(name))
             self.eval_sets[name] = EvaluationSet(scenario, episodes, request.seed, caveats=caveats)
         self._training_seeds = range(request.seed, request.seed + self.seeds)
 
@@ -147,7 +154,7 @@ class BenchmarkPlan:
             raise ValueError(f"the policy {agent!r} is an empty list")
         jobs = []
         for index, one in enumerate(seeds):
-            policy = Policy.of(agent, one, eval_set.scenario, eval_set.seed)
+            policy = Policy.of(agent, one, eval_set.scenario, eval_set.seed, self.request.wrappers.get(scenario))
             key = self._key(scenario, f"{_safe(agent)}-{index}-{policy.fingerprint}")
             jobs.append(Job(scenario, agent, key, eval_set, policy=policy))
         return jobs
@@ -170,7 +177,7 @@ class BenchmarkPlan:
             lacking = 'a learner of your own, or one scenario and the built-in learner, named "ppo"'
             if self._transferred:
                 lacking = "another scenario that the trained agent can play"
-            warnings.warn(f"transfer_from (--transfer-from) has no effect: it needs {lacking}", stacklevel=5)
+            raise ValueError(f"transfer_from (--transfer-from) needs {lacking}")
         return jobs
 
     def _learner_transfers(

@@ -11,6 +11,7 @@ import numpy as np
 from vmshare_env.checks import known
 from vmshare_env.model.presets import DEFAULTS
 from vmshare_train.evaluation.result_types import Sweep, SweptValue
+from vmshare_train.io.sharing import shareable
 
 READ = "read."  # marks a reader's option, where a setting has the same name
 _MOST_SWEEPS = 2
@@ -36,7 +37,12 @@ class SweptSetting:
                     f"the sweep of {name} takes numbers, names or None, not {value!r:.80}: "
                     "for other values, give envs a scenario for each"
                 )
-        return cls(name, {str(value): value for value in values})
+        return cls.named(name, {str(value): value for value in values})
+
+    @classmethod
+    def named(cls, name: str, values: Mapping[str, SweptValue]) -> "SweptSetting":
+        """With these texts for its values. That of a path names no folder, since reports show it."""
+        return cls(name, dict(zip(shareable(list(values), arguments=True), values.values(), strict=True)))
 
     def record(self) -> Sweep:
         return {"setting": self.name, "values": list(self.values)}

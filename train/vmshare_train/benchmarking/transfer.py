@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 
 import gymnasium as gym
 
+from vmshare_baselines.protocol.seeds import Purpose
 from vmshare_env.checks import known
+from vmshare_env.model.given_env import plain_scenario
 from vmshare_env.model.mix import scenarios_of
 from vmshare_env.model.probe import behaviour_digest
 from vmshare_env.model.scenario import Scenario
 from vmshare_train.adapters.loading import load_name
 from vmshare_train.benchmarking.fingerprint import fingerprint
-from vmshare_train.evaluation.tested_scenario import market_to_test
 from vmshare_train.io.scenario_record import describe
 
 
@@ -67,6 +68,15 @@ def identity(record: Mapping[str, Any]) -> tuple[Any, ...]:
     return record["id"], record["settings"], record.get("code")
 
 
+def as_stored(scenario: Scenario, record: Mapping[str, Any] | None) -> Scenario:
+    """The scenario, unless `record` is of the same file from a release in which test days set its units."""
+    if record and (demand := scenario.demand.as_released()) is not scenario.demand:
+        released = scenario.replace(demand=demand)
+        if identity(identifying_record(Purpose.TEST.scenario(released))) == identity(record):
+            return released
+    return scenario
+
+
 def _entries(given: Any, own: Mapping[str, Scenario]) -> list[Any]:
     """Each name, id, environment or scenario that `given` holds."""
     if isinstance(given, str) and given not in own and ".py:" in given:
@@ -83,4 +93,4 @@ def _scenario(entry: Any, own: Mapping[str, Scenario]) -> Scenario:
         return own[entry]
     if isinstance(entry, str) and ":" not in entry and entry not in gym.registry:
         known("scenario to transfer from", [entry], own)
-    return market_to_test(entry, {})[0]
+    return plain_scenario(entry)

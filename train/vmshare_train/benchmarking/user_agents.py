@@ -2,8 +2,6 @@
 
 import inspect
 import pickle
-import random
-import sys
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -11,20 +9,22 @@ from pathlib import Path
 from typing import Any, cast
 
 import gymnasium as gym
-import numpy as np
 
+from vmshare_baselines import Agent
 from vmshare_baselines.protocol.seeds import Purpose
 from vmshare_env import MixedMarkets
 from vmshare_env.model.scenario import Scenario
+from vmshare_env.wrapper_stack import WrapperStack
 from vmshare_train.adapters.adapter import is_from_sb3
-from vmshare_train.adapters.loading import errors_naming_agent, load_agent
+from vmshare_train.adapters.loading import errors_naming_agent, is_built_in, load_agent
 from vmshare_train.adapters.wrapped import Wrapped
-from vmshare_train.benchmarking.fingerprint import fingerprint
+from vmshare_train.benchmarking.fingerprint import fingerprint, identifying_state
 from vmshare_train.benchmarking.user_code import pickled
 from vmshare_train.evaluation.evaluation_set import EvaluationSet
 from vmshare_train.evaluation.outcomes import Outcome
 from vmshare_train.evaluation.result_types import TrainingFacts
 from vmshare_train.io.locks import contents
+from vmshare_train.io.randomness import seeded_generators
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Learner:
 
     @classmethod
     def of(cls, name: str, function: Any, sample: bool) -> "Learner":
-        if not _accepts(function, 2):
+        if not _accepts(function, 2) or (isinstance(function, type) and issubclass(function, Agent)):
             raise ValueError(
                 f"the agent {name!r} must be a learner, train(env, seed), not {function!r:.80}; "
                 "an agent that is ready to play goes in `policies` (--policy)"
@@ -63,10 +63,10 @@ class Learner:
         function = pickle.loads(self.code)
         env, counter = _counted_env([Purpose.TRAIN.scenario(scenario) for scenario in scenarios])
         env.reset(seed=Purpose.TRAIN.seed(seed))  # for a learner that does not seed it
-        _seed_libraries(seed)
-        began = time.perf_counter()
-        agent = function(env, seed)
-        seconds = time.perf_counter() - began
+        with seeded_generators(seed):
+            began = time.perf_counter()
+            agent = function(env, seed)
+            seconds = time.perf_counter() - began
         if agent is None:
             raise ValueError("the learner returned None: it must return the agent that it trained")
 
@@ -90,22 +90,24 @@ class Policy:
 
     agent: Any
     fingerprint: str
+    env_stack: WrapperStack | None
 
     @classmethod
-    def of(cls, name: str, given: Any, scenario: Scenario, seed: int) -> "Policy":
+    def of(cls, name: str, given: Any, scenario: Scenario, seed: int, env_stack: WrapperStack | None = None) -> "Policy":
         with errors_naming_agent(name):
             agent = load_agent(given, scenario, seed)
         if not hasattr(agent, "predict") and _accepts(agent, 2) and not _accepts(agent, 1):
             raise ValueError(f"the policy {name!r} takes two arguments: a learner goes in `agents` (--agent)")
-        return cls(agent, fingerprint((name, _stored_form(given) or agent)))
+        wrappers = env_stack.observation_changers() if env_stack else []
+        return cls(agent, fingerprint((name, _stored_form(given) or agent, *wrappers)), env_stack)
 
 
 def _stored_form(given: Any) -> Any:
     """What an agent's files hold and how it is wrapped, or None if it has no files."""
     if isinstance(given, Wrapped):
         inner = _stored_form(given.agent)
-        return inner and vars(given) | {"agent": inner}
-    if not isinstance(given, str | Path):
+        return inner and identifying_state(given) | {"agent": inner}
+    if not isinstance(given, str | Path) or is_built_in(given):
         return None
     path = Path(given)
     if path.is_dir():
@@ -149,14 +151,6 @@ def _counted_env(scenarios: Sequence[Scenario]) -> tuple[gym.Env[Any, Any], _Cal
         stepped = env.get_wrapper_attr("markets")
     stepped.step = _CallCounter(stepped.step)
     return env, stepped.step
-
-
-def _seed_libraries(seed: int) -> None:
-    """Seed the global generators, so that a job's result does not depend on its worker's earlier jobs."""
-    random.seed(seed)
-    np.random.seed(seed % 2**32)  # noqa: NPY002
-    if torch := sys.modules.get("torch"):
-        torch.manual_seed(seed)
 
 
 def _save_model(model: Any, folder: Path) -> list[str]:

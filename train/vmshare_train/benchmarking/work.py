@@ -11,6 +11,7 @@ from vmshare_env.checks import needs_extra
 from vmshare_train.benchmarking.plan import OPTIMUM, Job
 from vmshare_train.benchmarking.user_code import is_bad_input
 from vmshare_train.evaluation.outcomes import OptimalReturns, Outcome
+from vmshare_train.io.sharing import shareable
 from vmshare_train.io.storage import read_json, write, write_json
 from vmshare_train.learning.shipped import load_policy
 
@@ -32,11 +33,11 @@ def work(job: Job, policy: Files, command: str) -> Files:
         folder = Path(scratch, "out")
         unpack(policy, source)
         try:
-            write_json(folder / RESULT, _result(job, source, folder, command).to_json())
+            write_json(folder / RESULT, shareable(_result(job, source, folder, command).to_json()))
         except (Exception, SystemExit) as error:
             # A learner's error always gets a traceback: if it is installed, its code looks like a library's.
             is_plain = is_bad_input(error) and not job.learner
-            write(folder / ERROR, f"{error}\n" if is_plain else traceback.format_exc())
+            write(folder / ERROR, shareable(f"{error}\n" if is_plain else traceback.format_exc()))
         return pack(folder)
 
 
@@ -48,12 +49,12 @@ def _result(job: Job, source: Path, folder: Path, command: str) -> OptimalReturn
         outcome, *others = job.learner.train_and_test(job.trains_on, eval_sets, job.seed, folder)
         if others:
             by_scenario = dict(zip(job.other_sets, map(Outcome.to_json, others), strict=True))
-            write_json(folder / _OTHER_RESULTS, {"by_scenario": by_scenario})
+            write_json(folder / _OTHER_RESULTS, {"by_scenario": shareable(by_scenario)})
         return outcome
     if job.source and job.source.learner:
         return Outcome.from_json(read_json(source / _OTHER_RESULTS)["by_scenario"][job.scenario])
     if job.policy:
-        return job.eval_set.evaluate(job.policy.agent)
+        return job.eval_set.evaluate(job.policy.agent, env_stack=job.policy.env_stack)
     if job.recipe or job.source:
         return job.eval_set.evaluate(_stored_policy(job, source, folder, command))
     return job.eval_set.baseline(job.agent)

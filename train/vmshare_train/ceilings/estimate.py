@@ -18,7 +18,7 @@ from vmshare_train.ceilings.memoryless import is_memoryless, relax_by_recursion
 from vmshare_train.ceilings.penalty import best_strength, full_penalty, relax
 from vmshare_train.evaluation.evaluation_set import MAX_EPISODES, EvaluationSet
 from vmshare_train.evaluation.statistics import Estimate, capped, mean, ratio
-from vmshare_train.evaluation.tested_scenario import market_to_test
+from vmshare_train.evaluation.tested_scenario import scenario_to_test
 from vmshare_train.io.progress import progress
 
 
@@ -75,7 +75,7 @@ def ceiling(
     Raises:
         ValueError: If an argument is out of range, the demand is not built in, or the market is too large.
     """
-    scenario, _ = market_to_test(env, settings)
+    scenario = scenario_to_test(env, settings)
     episodes = whole("episodes", episodes, 2, MAX_EPISODES)
     redraws = whole("redraws", redraws, 1)
     updates = whole("updates", updates, 0)

@@ -14,6 +14,7 @@ from vmshare_env.arrays import Curves, Ints, Placements
 from vmshare_train.ceilings.features import MarketStates, StateEncoder, ValueFunction
 from vmshare_train.ceilings.greedy import move_all
 from vmshare_train.ceilings.limits import MARKETS, training_episodes
+from vmshare_train.io.randomness import seeded_generators
 
 _LEARNING_RATE = 0.004
 _EXPLORATION = 0.02  # the share of steps after which a market goes on from a shifted placement
@@ -25,8 +26,7 @@ _OUTPUT_SCALE = 3  # a VM's value is several steps' marginal revenue, and output
 
 def fit_value_function(encoder: StateEncoder, updates: int, seed: int, on_update: Callable[[], None]) -> ValueFunction:
     """Train a new network for `updates` gradient steps. Torch's global random state is left as it was."""
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(seed % 2**63)
+    with seeded_generators(seed % 2**63):
         fitting = _Fitting(encoder, updates, seed)
     for update in range(updates):
         fitting.update(_LEARNING_RATE * min(1.3 * (1 - update / updates), 1))

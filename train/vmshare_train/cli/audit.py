@@ -7,7 +7,7 @@ from typer import Option
 from vmshare_train.adapters.loading import load_name
 from vmshare_train.api.audit import BIDDERS, DRAWS, AuditPlan
 from vmshare_train.cli import options
-from vmshare_train.cli.agents import Policies, Sample, policies_from
+from vmshare_train.cli.agents import Policies, Sample, Trust, policies_from
 from vmshare_train.io.locks import refuse_overwrite
 from vmshare_train.report.audit import AUDIT_FILES
 
@@ -30,6 +30,7 @@ def audit(
     settings: options.Settings = None,
     policy: Policies = None,
     sample: Sample = False,
+    trust: Trust = False,
     auction: Auctions = None,
     bidders: Annotated[int, Option(metavar="N", help="Bidders to sample, each from a test episode.")] = BIDDERS,
     draws: Annotated[int, Option(metavar="N", help="Draws that a lie is chosen on, where play is random.")] = DRAWS,
@@ -45,7 +46,7 @@ def audit(
     if sample and not policy:
         raise ValueError("--sample is for the agents of --policy, and none is given")
     scenario = options.scenario_from(env_id, bids, traffic, positions, read, vms, settings, sessions)
-    agents: dict[str, Any] = policies_from(policy or _DEFAULT_AGENTS, (), sample)
+    agents: dict[str, Any] = policies_from(policy or _DEFAULT_AGENTS, (), sample, trust)
     auctions = [load_name(name) if ":" in name else name for name in auction] if auction else None
     plan = AuditPlan.of(scenario, agents, auctions, bidders, draws, seed)
     with options.folder_for(out, "audit", overwrite) as out:

@@ -1,6 +1,7 @@
 """`vmshare benchmark`."""
 
 import inspect
+import json
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -24,7 +25,7 @@ from vmshare_train.benchmarking.sweeps import (
     reader_option,
 )
 from vmshare_train.cli import options
-from vmshare_train.cli.agents import Policies, Sample, learners_from, policies_from
+from vmshare_train.cli.agents import Policies, Sample, Trust, learners_from, policies_from
 from vmshare_train.report.sweep_figure import PLOTTABLE, SweepView
 
 # Add no id here: a benchmark that was stored with the default ids could no longer resume in its folder.
@@ -73,6 +74,7 @@ def benchmark(
     ] = None,
     policy: Policies = None,
     sample: Sample = False,
+    trust: Trust = False,
     transfer_from: Annotated[
         list[str] | None,
         Option(
@@ -116,7 +118,7 @@ def benchmark(
         hyperparameters = {}
     if sample and not policy and set(learners.values()) <= set(LEARNERS):
         raise ValueError("--sample is for your own agents, and none is given")
-    policies = policies_from(policy, {*taken, *learners}, sample)
+    policies = policies_from(policy, {*taken, *learners}, sample, trust)
     request = Request(
         scenarios,
         learners,
@@ -138,7 +140,7 @@ def _parse_sweep(text: str) -> SweptSetting:
     setting, _, listed = text.partition("=")
     if not (setting and listed):
         raise ValueError(f"--sweep takes NAME=A,B,C, not {text!r}")
-    return SweptSetting(setting, {text: options.parsed_value(text) for text in listed.split(",")})
+    return SweptSetting.named(setting, {text: options.parsed_value(text) for text in listed.split(",")})
 
 
 def _scenarios(
@@ -172,7 +174,8 @@ def _scenarios(
         for point in points_of(sweeps):
             read_here = list(read or ())
             settings_here = list(settings)
-            for name, text in point.texts.items():
+            for name, value in point.values.items():
+                text = json.dumps(value)
                 if option := reader_option(name, reader_options):
                     read_here.append(f"{option}={text}")
                 else:

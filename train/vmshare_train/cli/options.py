@@ -15,13 +15,15 @@ from typer import Argument, Context, Option
 
 import vmshare_env
 from vmshare_env.checks import known
+from vmshare_env.model.given_env import wrappers_of
 from vmshare_env.model.presets import DEFAULTS
 from vmshare_env.model.scenario import Scenario
 from vmshare_env.readers.warnings import NOTE_PREFIX, AmbiguousFileWarning
 from vmshare_env.unused import muted
-from vmshare_train.evaluation.tested_scenario import market_to_test
+from vmshare_train.evaluation.tested_scenario import scenario_to_test
 from vmshare_train.io import cache
 from vmshare_train.io.locks import locked, own_folder
+from vmshare_train.io.sharing import shareable
 
 
 def _switch_cache(context: Context, off: bool) -> bool:
@@ -118,9 +120,14 @@ def scenario_from(
     if sessions:  # after the positions, which it needs
         files.append(_File("demand", sessions, vmshare_env.read_sessions))
     if positions and "positions" in chosen:
-        warnings.warn("--set positions has no effect with --positions: give one of them", stacklevel=2)
+        raise ValueError("give --positions or --set positions, not both")
     chosen |= _read_files(files, read)
-    registered, _ = market_to_test(env_id, {})  # a user's id may have a time limit or wrappers
+    registered = scenario_to_test(env_id, {})  # a user's id may have a time limit or wrappers
+    if names := wrappers_of(env_id, {}).observation_changers():
+        raise ValueError(
+            f"{env_id} comes with {', '.join(names)}, and a command takes only an id's settings: give an id without "
+            "them, and your agent as a Wrapped one in FILE.py:NAME"
+        )
     with muted("positions") if sessions else nullcontext():  # there they have placed the stations
         scenario = Scenario.of(registered, **chosen)
     if sessions and positions and scenario.costs.are_free:
@@ -219,7 +226,7 @@ def folder_for(
 
 
 def command_line() -> str:
-    """This command, less the options about its output, so that it can be run again as it is."""
+    """This command, less the options about its output, and with its files' names but not their folders."""
     words = ["vmshare"]
     arguments = iter(sys.argv[1:])
     for word in arguments:
@@ -227,7 +234,7 @@ def command_line() -> str:
             next(arguments, None)
         elif word not in ("--overwrite", "--resume") and not word.startswith("--out="):
             words.append(word)
-    return shlex.join(words)
+    return shlex.join(shareable(words, arguments=True))
 
 
 def parsed_value(text: str) -> Any:

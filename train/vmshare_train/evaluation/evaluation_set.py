@@ -1,7 +1,6 @@
 """The test episodes, their optimum, and each agent's play of them."""
 
 import hashlib
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import asdict
@@ -26,6 +25,7 @@ from vmshare_train.adapters.baselines import baselines_of
 from vmshare_train.evaluation.outcomes import OptimalReturns, Outcome
 from vmshare_train.evaluation.result_types import TrainingFacts, TuningFacts
 from vmshare_train.io import cache
+from vmshare_train.io.randomness import holds_generators
 from vmshare_train.learning.generalist.agent import Generalist
 from vmshare_train.learning.run import Run
 
@@ -113,7 +113,7 @@ class EvaluationSet:
             return planner, self.optimal_returns(count)
 
         # One search keeps little more than one core busy. A user's function, though, need not be safe for threads.
-        use_thread = core_count() > 1 and cache.market_key(self.scenario)
+        use_thread = core_count() > 1 and cache.market_key(self.scenario) and not holds_generators()
         outcomes = {}
         with in_background(planner_and_optimum) if use_thread else nullcontext(planner_and_optimum) as planner_result:
             for name in self.baselines:
@@ -125,10 +125,8 @@ class EvaluationSet:
         return {name: outcomes[name] for name in self.baselines}, optimal_returns
 
     def evaluate(self, agent: Any, episodes: int | None = None, env_stack: WrapperStack | None = None) -> Outcome:
-        """Play a loaded agent on the episodes, or on the first few. Warn if its inputs may differ from training."""
+        """Play a loaded agent on the episodes, or on the first few."""
         adapter = AgentAdapter(agent, self.scenario, env_stack)
-        for caveat in adapter.caveats:
-            warnings.warn(f"An agent may not play as it was trained. {caveat}", stacklevel=2)
         record = adapter.play(self.first_seed, episodes or self.episodes)
         training = _training(adapter.agent)
         return Outcome(
@@ -138,7 +136,7 @@ class EvaluationSet:
             adapter.action_selection,
             shaping=bool(adapter.shaping or training["recipe"]["hyper"]["shaping"]) if training else adapter.shaping,
             scores=[list(point) for point in getattr(adapter.agent, "vmshare_scores", ())],
-            caveats=adapter.caveats + (adapter.agent.caveats if isinstance(adapter.agent, Generalist) else []),
+            caveats=list(adapter.agent.caveats) if training or isinstance(adapter.agent, Generalist) else [],
         )
 
     def caveats(self) -> list[str]:
@@ -157,7 +155,7 @@ class EvaluationSet:
         if demand.caveat:
             caveats.append(demand.caveat)
         if self.in_sample:
-            caveats.append("In-sample: the file is too short to split, so training, tuning and testing share its data.")
+            caveats.append("In-sample: no day of the file is held out, so training, tuning and testing share its data.")
         if self._days > 1 and isinstance(demand, Sessions) and demand.by_user:
             caveats.append(f"Intervals resample the {self._days} days that were played, which training saw too.")
         elif self._days > 1:
@@ -168,7 +166,7 @@ class EvaluationSet:
 
     @property
     def in_sample(self) -> bool:
-        """Whether the data file is too short to hold out test days."""
+        """Whether no day of the data file is held out."""
         return bool(self._days) and not self.scenario.demand.held_out_days
 
     def each_episode(self) -> Iterator[Episode]:

@@ -51,7 +51,7 @@ def interval_doubts(eval_set: EvaluationSet) -> list[str]:
     if needed <= FEWEST_EPISODES:
         cause = f"{episodes} episodes are too few"
         advice = f"Use at least {FEWEST_EPISODES} episodes."
-    elif eval_set.scenario.max_bid <= _OUTLYING * eval_set.scenario.bid_scale:  # the bids have no tail
+    elif eval_set.scenario.demand.highest_bid <= _OUTLYING * eval_set.scenario.bid_scale:  # the bids have no tail
         cause = f"{episodes} episodes are too few for a market whose demand differs this much between episodes"
         advice = f"Use {needed:,} episodes or more, or longer ones."
     else:
@@ -74,7 +74,7 @@ def score_doubts(returns: Floats, optimal_returns: OptimalReturns, ceiling: Ceil
     if ceiling and low > ceiling["high"] + _ROUNDING:
         return [
             f"The score lies above the ceiling of {ceiling['value']:.4f}, the most to expect without knowing the "
-            "future. Check whether the agent or its wrappers read the episode ahead."
+            "future. Check whether the agent reads the episode ahead."
         ]
     return []
 

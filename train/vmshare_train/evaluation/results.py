@@ -26,7 +26,7 @@ EpisodeRow: TypeAlias = tuple[Any, ...]  # a line of episodes.csv
 _METRIC_KEYS = [metric.key for metric in METRICS]
 EPISODE_COLUMNS = ("agent", "seed", "episode", "env_seed", "group", *_METRIC_KEYS, "optimum", "label")
 
-# The rounding error of one step's revenue, as a share of `max_bid`. The bound works in single precision.
+# The rounding error of one step's revenue, as a share of the highest bid. The bound works in single precision.
 _EXACT_ROUNDING = 1e-12
 _BOUND_ROUNDING = 1e-6
 
@@ -42,7 +42,7 @@ def without_rounding(eval_set: EvaluationSet, optimal_returns: OptimalReturns, o
         return optimal_returns  # whose revenue may be negative
     optimum = np.maximum(optimal_returns.optimum, 0)  # staying put costs nothing
     rounding = _EXACT_ROUNDING if eval_set.exact else _BOUND_ROUNDING
-    is_negligible = optimum.max() <= rounding * eval_set.scenario.max_bid * eval_set.scenario.horizon
+    is_negligible = optimum.max() <= rounding * eval_set.scenario.demand.highest_bid * eval_set.scenario.horizon
     if is_negligible and all(returns_of(seeds).max() <= 0 for seeds in outcomes.values()):
         optimum = np.zeros_like(optimum)
     return replace(optimal_returns, optimum=optimum)
