@@ -138,7 +138,10 @@ def measure(runner: Runner, traffic: Path) -> Iterator[tuple[str, float]]:
         compare = ["compare", *market, "--steps", "0"]
         yield f"compare --steps 0, {name}", runner.uncached(compare)
         yield "the same command again", runner.command(compare)
-    yield f"size, {traffic.name}", runner.uncached(["size", *trace, "--vm-cost", "0.2"])
+    yield (
+        f"size, {traffic.name}",
+        runner.uncached(["size", *trace, "--read", "users_per_station=3", "--vm-cost", "0.2"]),
+    )
     yield "audit, VMShare-v0", runner.uncached(["audit"])
     for name, seconds in zip(("bare", "ScaledObservation", "VecNormalize"), runner.script(SCORE), strict=True):
         yield f"score of an MLP on Dynamic, {name}", seconds

@@ -60,8 +60,9 @@ def test_the_sb3_vec_env_equals_dummy_vec_env(env_id, actions):
         chosen = np.array([dummy.action_space.sample() for _ in range(3)])
         outcome = native.step(chosen)
         for info in outcome[3]:
-            if "episode" in info:  # the one key that Monitor lacks
+            if "episode" in info:  # the keys that Monitor lacks
                 assert info["episode"].pop("shaped") is False
+                assert info["episode"].pop("max_bid") == native.scenario.max_bid
         assert plain(outcome) == plain(dummy.step(chosen))
         assert plain(native.reset_infos) == plain(dummy.reset_infos)
         assert np.array_equal(native.env_method("action_masks"), dummy.env_method("action_masks"))

@@ -78,7 +78,9 @@ def scene_of(markets: Markets, n: int) -> Scene:
     has_run = auctions > 0 and moves_made == 0
     stations = _stations(markets, n, auctions - 1 if has_run else auctions, has_run)
     is_own_auction = scenario.own_auction is not None
-    return Scene(stations, move, scenario.demand.highest_bid, headline, is_own_auction, scenario.migration_time > 0, has_budget)
+    return Scene(
+        stations, move, scenario.demand.highest_bid, headline, is_own_auction, scenario.migration_time > 0, has_budget
+    )
 
 
 def money(amount: float) -> str:

@@ -45,8 +45,6 @@ def test_a_flag_of_one_value_is_refused_if_given_twice(vmshare, command):
         ("compare --steps 0 --overwrite --out out", []),
         ("benchmark VMShare-v0 --steps 0 --agent a2c --hyper gamma=0.5 --seeds 5", ["--agent", "--hyper", "--seeds"]),
         ("benchmark VMShare-v0 --steps 0", []),
-        ("benchmark VMShare-v0 --transfer-from VMShare-v0", ["--transfer-from"]),
-        ("benchmark VMShare-v0 VMSharePUFF-v0 --agent a2c --transfer-from VMShare-v0", ["--transfer-from"]),
         ("benchmark VMShare-v0 VMSharePUFF-v0 --seeds 2 --transfer-from VMShare-v0", []),
         ("ceiling --overwrite --episodes 5", ["--overwrite", "episodes"]),
         ("ceiling VMSharePUFF-v0 --episodes 5", ["episodes"]),

@@ -93,7 +93,9 @@ class Policy:
     env_stack: WrapperStack | None
 
     @classmethod
-    def of(cls, name: str, given: Any, scenario: Scenario, seed: int, env_stack: WrapperStack | None = None) -> "Policy":
+    def of(
+        cls, name: str, given: Any, scenario: Scenario, seed: int, env_stack: WrapperStack | None = None
+    ) -> "Policy":
         with errors_naming_agent(name):
             agent = load_agent(given, scenario, seed)
         if not hasattr(agent, "predict") and _accepts(agent, 2) and not _accepts(agent, 1):

@@ -57,6 +57,7 @@ class TrainingFacts(TypedDict):
     versions: dict[str, str]
     columns: list[str]
     tuning_curve: dict[str, Any] | None
+    trained_days: list[str] | None
 
 
 class ScenarioSummary(TypedDict):
