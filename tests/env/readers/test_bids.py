@@ -9,7 +9,6 @@ import pytest
 
 from vmshare_env import read_bids
 from vmshare_env.kernel.state import FOREVER
-from vmshare_env.readers.sources import text
 
 CLEAN = "station,vms,bid,start,end\ns10,2,0.9,0,10\ns10,1,1250.5,2,\ns2,3,0.25,0,8\nCafé,0,,,\n"
 USERS = [[("s10", 1, 1250.5, 2, FOREVER), ("s10", 2, 0.9, 0, 10), ("s2", 3, 0.25, 0, 8)]]
@@ -43,9 +42,10 @@ FORMS = {
     "thousands points": SEMICOLONS.replace(".", ",").replace("1250", "1.250"),
     "currency": CLEAN.replace("0.9", "$0.9").replace("0.25", "$ 0.25"),
     "currency after": SEMICOLONS.replace(".", ",").replace("0,9", "0,9 €"),
+    "full-width digits": CLEAN.replace("0.9", "０．９"),
+    "dashes under the header": CLEAN.replace(HEADER, f"{HEADER}\n,-,-,-,-"),
     "BOM": CLEAN.encode("utf-8-sig"),
     "UTF-16": CLEAN.encode("utf-16"),
-    "UTF-16 with no BOM": CLEAN.encode("utf-16-be"),
     "Windows-1252": CLEAN.encode("cp1252"),
     "separate accents": CLEAN.replace("é", "e\u0301"),
     "CRLF": CLEAN.replace("\n", "\r\n"),
@@ -70,6 +70,22 @@ def test_every_form_gives_the_same_users(read, form):
     assert (demand.horizon, demand.max_bid) == (10, 1250.5)
 
 
+@pytest.mark.parametrize("encoding", ["utf-16-be", "utf-16-le"])
+def test_utf16_with_no_byte_order_mark_needs_its_name(read, encoding):
+    with pytest.raises(ValueError, match="UTF-16 with no byte-order mark .encoding="):
+        read(CLEAN.encode(encoding))
+    assert users(read(CLEAN.encode(encoding), encoding=encoding)) == USERS
+
+
+def test_any_other_encoding_is_named(read):
+    content = CLEAN.replace("Café", "北站").encode("gbk")
+    assert read(content, encoding="gbk").labels == ("s2", "s10", "北站")
+    with pytest.raises(ValueError, match="bids.csv is not in utf-8: set encoding="):
+        read(content, encoding="utf-8")
+    with pytest.raises(ValueError, match="encoding must be"):
+        read(content, encoding="chinese please")
+
+
 def test_a_dataframe_stands_for_a_file(read, tmp_path):
     read(CLEAN)
     frame = pd.read_csv(tmp_path / "bids.csv")
@@ -79,7 +95,6 @@ def test_a_dataframe_stands_for_a_file(read, tmp_path):
         read_bids(frame.assign(bid=-frame.bid))
 
 
-@pytest.mark.filterwarnings("ignore:.*differ only in spelling")
 def test_labels_stay_text(read):
     labels = ["007", "7", "<b>", "=1+1", "NA", "nan"]
     assert read("station,vms,bid\n" + "".join(f"{label},1,1\n" for label in labels)).labels == tuple(labels)
@@ -92,15 +107,13 @@ def test_episodes_are_split_in_natural_order(read):
 
 
 def test_notes_say_what_was_read_and_nothing_is_printed(read, capsys):
-    with pytest.warns(UserWarning, match="differ only in spelling"):
-        notes = read("Title\nstation,vms,bid,strat\na,1,€2,0\nA,1,€3,0\n").notes
+    notes = read("Title\nstation,vms,bid,colour\na,1,€2,0\nb,1,€3,0\n").notes
     assert notes[:4] == (
         "bids.csv: bids; 2 rows, 2 stations, 2 users, present throughout",
         "skipped 1 row(s) above the table",
-        "ignored the column(s) 'strat'",
+        "ignored the column(s) 'colour'",
         "money is in €",
     )
-    assert "kept apart" in notes[4]
     assert capsys.readouterr() == ("", "")
 
 
@@ -133,7 +146,7 @@ def test_decimal_settles_an_ambiguous_number(read, content, decimal, bid):
         ("b,1,$1\nc,1,€1", "line 8, column 'bid': '€1' is not in"),
         ("b,1,0,5,0,9", "line 7: 6 fields"),
         ('"b,1,1\nc,1,1', "line 7: .* quotes"),
-        ("Total,1,1", "line 7: 'Total' looks like a row of totals"),
+        ("Total,1,1", "line 7, column 'station': 'Total' looks like a row of totals"),
     ],
 )
 def test_an_error_names_the_real_line(read, row, message):
@@ -169,15 +182,15 @@ def test_a_source_must_be_a_file_or_a_dataframe(tmp_path):
         read_bids(3)
 
 
-@pytest.mark.parametrize("pack", [bytes, gzip.compress])
-def test_a_file_over_the_limit_is_refused(read, monkeypatch, pack):
-    monkeypatch.setattr(text, "MAX_FILE_BYTES", 1000)
-    with pytest.raises(ValueError, match="over the limit"):
-        read(pack((CLEAN + "a,1,1\n" * 200).encode()))
+def test_a_file_over_the_limit_is_refused_and_so_is_what_unpacks_to_too_much(read, monkeypatch):
+    content = (CLEAN + "a,1,1\n" * 200).encode()
+    monkeypatch.setattr("vmshare_env.readers.sources.MAX_FILE_BYTES", 1000)
+    monkeypatch.setattr("vmshare_env.checks.MAX_BYTES", 10_000)
+    for packed in content, gzip.compress(content):
+        with pytest.raises(ValueError, match="over the limit"):
+            read(packed)
 
 
 def test_importing_the_readers_loads_no_parser():
-    check = (
-        "import sys, vmshare_env; assert not {'pandas', 'dateutil', 'pyarrow', 'python_calamine'} & set(sys.modules)"
-    )
+    check = "import sys, vmshare_env; assert not {'pandas', 'bs4', 'pyarrow', 'python_calamine'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", check], check=True)

@@ -59,7 +59,7 @@ def test_a_move_costs_its_distance():
     ("content", "message"),
     [
         ("site,lat,lon\na,144.9,-37.8\n", "line 2, column 'lat': '144.9' is not a coordinate from -90 to 90"),
-        ("site,x,y\na,1,1\nb,2,\n", "line 3, column 'y': an empty cell"),
+        ("site,x,y\na,1,1\nb,2,\n", "line 3, column 'y': an empty cell is no coordinate: fill it"),
         ("site,x,y\na,1,1\nb,2,2\na,3,3\n", "line 4, column 'site': 'a' is listed twice"),
         ("site,x,lat\na,1,1\n", "no column for x and y, or latitude and longitude"),
     ],

@@ -18,13 +18,12 @@ def stop(*_, **__):
     raise KeyboardInterrupt
 
 
-def test_a_doubt_is_shown_once_as_a_plain_line(vmshare):
+def test_a_doubt_is_refused_in_one_line_whose_advice_works(vmshare):
     Path("load.csv").write_text("time,A,B\n" + "".join(f"{hour},1.5,2.5\n" for hour in range(24)))
-    _, out, err = vmshare(*WATCH, "--traffic", "load.csv")
-    (line,) = err.splitlines()
-    assert line.startswith("warning: load.csv: column 'time' has no unit")
-    assert "no unit" not in out
-    assert vmshare(*WATCH, "--traffic", "load.csv", "--read", "minutes=60")[2] == ""
+    status, _, err = vmshare(*WATCH, "--traffic", "load.csv")
+    assert status == 2
+    assert err == "vmshare: load.csv: column 'time' gives no unit for '0': set minutes= to the length of a row\n"
+    assert vmshare(*WATCH, "--traffic", "load.csv", "--read", "minutes=60")[::2] == (0, "")
 
 
 @pytest.mark.parametrize("command", ["compare", "train", "paper", "benchmark", "ceiling", "watch", "record"])

@@ -7,7 +7,6 @@ import warnings
 
 import typer
 
-from vmshare_env.readers.warnings import AmbiguousFileWarning
 from vmshare_train.benchmarking.runner import JobsFailed
 from vmshare_train.benchmarking.user_code import is_bad_input
 from vmshare_train.cli import advise, audit, benchmark, ceiling, experiments, generalist, playback, size
@@ -46,7 +45,7 @@ def main() -> None:
 
 def _run() -> int:
     try:
-        with tolerant_output(), warnings.catch_warnings(action="always", category=AmbiguousFileWarning):
+        with tolerant_output(), warnings.catch_warnings():
             warnings.showwarning = show_plainly
             return app(sys.argv[1:] or ["--help"], prog_name="vmshare", standalone_mode=False)
     except (KeyboardInterrupt, typer.Abort) as stop:

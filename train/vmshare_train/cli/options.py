@@ -18,7 +18,6 @@ from vmshare_env.checks import known
 from vmshare_env.model.given_env import wrappers_of
 from vmshare_env.model.presets import DEFAULTS
 from vmshare_env.model.scenario import Scenario
-from vmshare_env.readers.warnings import NOTE_PREFIX, AmbiguousFileWarning
 from vmshare_env.unused import muted
 from vmshare_train.evaluation.tested_scenario import scenario_to_test
 from vmshare_train.io import cache
@@ -133,8 +132,7 @@ def scenario_from(
     if sessions and positions and scenario.costs.are_free:
         print("Moves are free, so distance costs nothing: add --set migration_cost=N")
     for note in *scenario.demand.notes, f"{scenario.preset}: {scenario}":
-        if not note.startswith(NOTE_PREFIX):  # shown as the file was read
-            print(note, flush=True)
+        print(note, flush=True)
     return scenario
 
 
@@ -190,20 +188,15 @@ def _needs_no_station_column(file: _File, options: dict[str, Any]) -> bool:
 
 
 def _names_its_stations(file: _File) -> bool:
-    with warnings.catch_warnings(action="ignore"):
-        try:
-            file.reader(file.paths)
-        except ValueError as error:
-            return "station_column=" not in str(error)
+    try:
+        file.reader(file.paths)
+    except ValueError as error:
+        return "station_column=" not in str(error)
     return True
 
 
 def _reads_without_options(file: _File) -> bool:
-    """Whether the file can be read with no option, and with no warning of ambiguity."""
-    with (
-        warnings.catch_warnings(action="error", category=AmbiguousFileWarning),
-        suppress(ValueError, AmbiguousFileWarning),
-    ):
+    with suppress(ValueError):
         return bool(file.reader(file.paths))
     return False
 

@@ -2,8 +2,6 @@
 
 import sys
 
-from vmshare_env.readers.warnings import NOTE_PREFIX
-
 
 def show_plainly(
     message: Warning | str,
@@ -15,4 +13,4 @@ def show_plainly(
 ) -> None:
     """Replaces `warnings.showwarning`. A warning about code, such as a division by zero, keeps its place."""
     place = "" if issubclass(category, UserWarning) else f" ({filename}:{lineno})"
-    print(f"{NOTE_PREFIX}{message}{place}", file=sys.stderr)
+    print(f"warning: {message}{place}", file=sys.stderr)

@@ -7,9 +7,9 @@ import numpy as np
 
 from vmshare_env.arrays import Bools, Floats, Ints
 from vmshare_env.checks import fits
+from vmshare_env.readers.names import DAY, HOUR
 from vmshare_env.readers.sessions.stays import Stays
-from vmshare_env.readers.table.names import DAY, HOUR
-from vmshare_env.readers.table.table import Table
+from vmshare_env.readers.table import Table
 
 _STRAY = 0.02  # the share of a usual day's rows below which a day at either end only holds strays
 _STRAGGLERS = 0.2  # likewise for a day on which no row begins, or which lies apart from the full days

@@ -6,28 +6,24 @@ from typing import Any
 import numpy as np
 
 from vmshare_env.arrays import Ints
-from vmshare_env.checks import number, positive, whole
+from vmshare_env.checks import choice, number, positive, whole
 from vmshare_env.demand.base import days_to_hold_out
 from vmshare_env.demand.sessions import Sessions
 from vmshare_env.demand.time_of_day import TimeOfDay
 from vmshare_env.demand.user_distribution import Bids, UserDistribution
 from vmshare_env.readers.bids import read_bid_law
 from vmshare_env.readers.cells import listing
-from vmshare_env.readers.coordinates import warn_of_degrees
+from vmshare_env.readers.names import DAY, HOUR, time_unit
+from vmshare_env.readers.numbers import with_points
 from vmshare_env.readers.positions import read_positions
-from vmshare_env.readers.sessions import plausibility
 from vmshare_env.readers.sessions import rows as row_stays
-from vmshare_env.readers.sessions.arrays import session_lists
-from vmshare_env.readers.sessions.columns import NAMES, SessionColumns, find_columns
+from vmshare_env.readers.sessions.columns import NAMES, find_columns
 from vmshare_env.readers.sessions.locations import Locations, read_locations
-from vmshare_env.readers.sessions.row_times import RowTimes, TimeOptions
-from vmshare_env.readers.sessions.splits import Split, split_stays
-from vmshare_env.readers.sessions.stays import Stays, in_steps
-from vmshare_env.readers.sessions.unused import UnusedColumns
+from vmshare_env.readers.sessions.splits import Split, session_lists, split_stays
+from vmshare_env.readers.sessions.unused import refuse_unused
 from vmshare_env.readers.sessions.zones import Stations, find_stations
-from vmshare_env.readers.table.names import DAY, HOUR, time_unit
-from vmshare_env.readers.table.table import Given, Table
-from vmshare_env.readers.table.times import Clock, check_dayfirst
+from vmshare_env.readers.table import Given, Table
+from vmshare_env.readers.times import time_name
 
 
 def read_sessions(
@@ -56,8 +52,13 @@ def read_sessions(
     duration_column: Given = None,
     time_column: Given = None,
     date_column: Given = None,
+    vms_column: Given = None,
+    bid_column: Given = None,
+    changes: str | None = None,
+    spellings: str | None = None,
     decimal: str | None = None,
     header: int | None = None,
+    encoding: str | None = None,
 ) -> Sessions:
     """Read a table of stays, position fixes or trips, as users who move from station to station.
 
@@ -85,7 +86,7 @@ def read_sessions(
             "<file>" or "<folder>" takes the name of each row's file or folder.
         station_column: likewise for the station, or a trip's origin. 0 for none.
         destination_column: likewise for a trip's destination. 0 for none.
-        latitude_column: likewise for the latitude, in degrees. 0 for no position.
+        latitude_column: likewise for the latitude, in degrees, or for points that have it first. 0 for no position.
         longitude_column: likewise for the longitude, in degrees.
         x_column: likewise for x, on a plane.
         y_column: likewise for y.
@@ -94,8 +95,13 @@ def read_sessions(
         duration_column: likewise for its length. 0 for none.
         time_column: likewise for the time of a position fix.
         date_column: likewise for the date, where it stands apart from the time of day. 0 for none.
+        vms_column: likewise for the VMs that a user requests. 0 for none.
+        bid_column: likewise for a user's bid. 0 for none.
+        changes: "first" keeps a user's first request and bid of each day, where their rows give several.
+        spellings: whether to "merge" or "keep" apart names that differ only in case, Unicode form or a final point.
         decimal: the decimal mark, "." or ",". By default the numbers show it.
         header: the header's line, counted from 1, or 0 for none. By default it is detected.
+        encoding: that of a text file. By default UTF-8, UTF-16 with a byte-order mark, or else Windows-1252.
 
     Returns:
         A demand for the environment's `demand` setting. Its `notes` say what was understood and assumed.
@@ -104,9 +110,6 @@ def read_sessions(
     Raises:
         FileNotFoundError: if a path names no table.
         ValueError: if an option or the table is invalid, or the table is ambiguous. The message names the cause.
-
-    Warns:
-        UserWarning: where one reading is likely but not certain. The message says how to confirm or change it.
     """
     step = _step(minutes)
     window = None if hours is None else _window(hours, step)
@@ -114,7 +117,9 @@ def read_sessions(
         raise ValueError("zones must be 2 or more, as sharing VMs takes two stations, or 0 for none")
     users = None if users is None else whole("users", users, 1)
     gap = None if gap is None else positive("gap", gap, 10**6)
-    time_options = _time_options(unit, dayfirst, timezone, decimal)
+    choice("changes", changes or "first", ["first"])
+    if unit is not None and time_unit(str(unit)) is None:
+        raise ValueError(f"unit must be one of ms, s, min, h, day, not {unit!r}")
     drawn = {"requests": (1, 3) if requests is None else requests, "bids": (0, 1) if bids is None else bids}
     drawn["bids"] = read_bid_law(drawn["bids"])
     UserDistribution(**drawn)  # refuse now, not after a long read
@@ -122,42 +127,25 @@ def read_sessions(
         places = positions if isinstance(positions, Mapping) else read_positions(positions)
         positions = {str(name): place for name, place in places.items()}
 
-    table = Table(source, NAMES, header)
-    given = {
-        **{"user": user_column, "station": station_column, "destination": destination_column},
-        **{"latitude": latitude_column, "longitude": longitude_column, "x": x_column, "y": y_column},
-        **{"start": start_column, "end": end_column, "duration": duration_column, "time": time_column},
-        "date": date_column,
-    }
-    layout = find_columns(table, given, positions or ())
-    layout = layout._replace(vms=layout.vms if requests is None else None, bid=layout.bid if bids is None else None)
-    table.load(layout.columns())
+    table = Table(source, NAMES, locals() | {"unit": time_unit(str(unit))})
+    layout = find_columns(table, positions or ())
+    table.load(layout.columns(), with_points(table, [one for place in layout.places for one in place.axes.apart]))
+    table.refuse_totals(layout.columns())
     table.note_ignored(layout.columns())
-    times = RowTimes(table, layout, time_options)
-    locations, location = read_locations(table, layout.places, decimal)
-    user = row_stays.read_users(table, layout, user_column is not None)
-    rows = row_stays.complete_rows(table, layout, user, times, location)
-    _warn_of_idle_options(table, layout, times, time_options, gap, date_column)
-    if len(layout.places[0].axes) == 2 and not locations.in_degrees and not (x_column or y_column):
-        warn_of_degrees(table, layout.places[0].axes, locations.written)
-    unused = UnusedColumns(table, layout, given, rows)
-    unused.warn_of_times(time_options)
-    unused.warn_of_places(positions is not None)
-    unused.warn_of_offers(bids is None and layout.bid is None, requests is None and layout.vms is None)
-    if user_column is None:
-        plausibility.warn_of_users(table, layout, rows, unused.likely_user())
-    offers = row_stays.read_offers(table, layout, rows, decimal)
-    if layout.has_fixes:
+    start, end, knows_midnight = row_stays.read_spans(table, layout)
+    locations, location = read_locations(table, layout.places)
+    rows = row_stays.complete_rows(table, layout, start, end, location)
+    refuse_unused(table, layout, rows)
+    offers = row_stays.read_offers(table, layout, rows)
+    if layout.kind == "fixes":
         rows = row_stays.from_fixes(table, rows, gap, step)
-    stays = _stays(table, layout, rows, location, step, user_column is not None)
+    stays = row_stays.as_steps(table, rows, location[1] if layout.kind == "trips" else None, step)
 
-    split = split_stays(table, rows, stays, step, times.knows_midnight)
+    split = split_stays(table, rows, stays, step, knows_midnight)
     if window and window > split.days.steps:
         raise ValueError(f"hours={hours:g} is longer than {table.name}: {split.days.steps * step / HOUR:.4g} hours")
     stations = _stations(table, locations, split, positions, None if zones is None else int(zones))
-    plausibility.warn_of_losses(table, rows, stays, split, step)
-    plausibility.warn_of_thin_days(table, split, step, times.knows_midnight)
-    lists = session_lists(table, layout, split, stations.of_location, offers)
+    lists = session_lists(table, split, stations.of_location, offers)
     users = _sample_size(table, users, split, lists["crowds"])
     try:
         demand = Sessions(
@@ -173,7 +161,7 @@ def read_sessions(
         )
     except ValueError as error:
         raise ValueError(f"{table.name}: {error}") from None
-    first_day = Clock(int(split.days.firsts[0]) * step, step, times.knows_midnight).name(0)
+    first_day = time_name(split.days.firsts[0] * step, knows_midnight)
     episode = f"{window:,} steps at a random time of a day" if window else f"a day of {split.days.steps:,} steps"
     summary = (
         f"{table.name}: {layout.kind}; {len(table):,} rows, {len(np.unique(rows.user)):,} users",
@@ -183,8 +171,7 @@ def read_sessions(
     demand.notes = tuple(filter(None, dict.fromkeys([*summary, *table.notes, *demand.notes, split.caveat])))
     demand.caveat = f"{demand.caveat} {split.caveat}".strip()
     demand.source = table.source
-    start = int(split.days.firsts[0]) * step % DAY
-    demand.time_of_day = TimeOfDay(step, start if times.knows_midnight else None, timezone)
+    demand.time_of_day = TimeOfDay(step, int(split.days.firsts[0]) * step % DAY if knows_midnight else None, timezone)
     return demand
 
 
@@ -202,42 +189,6 @@ def _window(hours: float, step: int) -> int:
     if rest or not steps:
         raise ValueError(f"hours={hours:g} is no whole number of steps of minutes={step / 60:g}")
     return steps
-
-
-def _time_options(unit: str | None, dayfirst: bool | None, timezone: str | None, decimal: str | None) -> TimeOptions:
-    check_dayfirst(dayfirst)
-    if decimal not in (None, ".", ","):
-        raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
-    seconds = None if unit is None else time_unit(str(unit))
-    if unit is not None and seconds is None:
-        raise ValueError(f"unit must be one of ms, s, min, h, day, not {unit!r}")
-    return TimeOptions(seconds, dayfirst, timezone, decimal)
-
-
-def _warn_of_idle_options(
-    table: Table, layout: SessionColumns, times: RowTimes, options: TimeOptions, gap: float | None, date_column: Given
-) -> None:
-    if not layout.has_fixes:
-        table.warn_of_idle(f"the rows are {layout.kind} with their own ends", gap=gap)
-    if not times.uses_unit:
-        table.warn_of_idle("the times or their columns' names give their own unit", unit=options.unit)
-    if not times.uses_dates:
-        table.warn_of_idle(f"{table.title(layout.start)} holds more than times of day", date_column=date_column or None)
-    if times.has_counts and not times.uses_dates:
-        table.warn_of_idle("the times are plain numbers", timezone=options.timezone, dayfirst=options.dayfirst)
-
-
-def _stays(table: Table, layout: SessionColumns, rows: Stays, location: Ints, step: int, is_confirmed: bool) -> Stays:
-    """The rows as stays in steps, with each user in one place at a time."""
-    stays = row_stays.from_trips(table, rows, location[1]) if layout.kind == "trips" else rows
-    stays = stays.where(stays.end > stays.start)
-    if len(stays.row):
-        stays = in_steps(row_stays.without_overlaps(table, stays, is_confirmed), step)
-    if not len(stays.row):
-        raise ValueError(f"{table.name} has no row that lasts until a step begins: check its times, or lower minutes=")
-    if uncounted := len(rows.row) - len(np.unique(stays.row)):
-        table.notes.append(f"a user counts where they are as a step begins, so {uncounted:,} row(s) count at none")
-    return stays
 
 
 def _stations(table: Table, locations: Locations, split: Split, positions: Any, zones: int | None) -> Stations:
@@ -266,9 +217,7 @@ def _sample_size(table: Table, users: int | None, split: Split, users_per_day: I
             )
         users = users or smallest
     elif users and (short := np.count_nonzero(users_per_day < users)):
-        table.warn(
-            f"{short:,} day(s) have fewer than users={users:,}, and give all theirs: set users={users_per_day.min()}"
-        )
+        table.notes.append(f"{short:,} day(s) have fewer than users={users:,}, and give all theirs")
     if users:
         table.notes.append(f"each episode samples {users:,} users (users=)")
     return users

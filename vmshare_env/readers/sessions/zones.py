@@ -9,10 +9,9 @@ import numpy as np
 from vmshare_env.arrays import Bools, Floats, Ints
 from vmshare_env.checks import MAX_FLAT_STATIONS, floats
 from vmshare_env.readers.cells import listing, natural_order
-from vmshare_env.readers.coordinates import OPTIONS
-from vmshare_env.readers.positions import EARTH_RADIUS_KM
+from vmshare_env.readers.positions import EARTH_RADIUS_KM, OPTIONS
 from vmshare_env.readers.sessions.locations import NOWHERE, Locations
-from vmshare_env.readers.table.table import Table
+from vmshare_env.readers.table import Table
 
 _USUAL_ZONES = 25
 _MOST_BARE_STATIONS = 50
@@ -127,8 +126,9 @@ def _with_bare_locations(table: Table, locations: Locations, visited: Bools, sta
     stations.of_location[bare] = placed[nearest]
     usual = f"{np.median(distance):,.3g}{' km' if locations.in_degrees else ''}"
     table.notes.append(f"took {len(points):,} position(s) to the nearest station, a median of {usual} away")
-    if locations.in_degrees and np.median(distance) > _FAR_KM:
-        table.warn(f"positions usually lie {usual} from any station: check both files' latitudes and longitudes")
+    if locations.in_degrees and np.median(distance) > max(_FAR_KM, *np.ptp(stations.centres[placed], axis=0)):
+        fix = "check which is the latitude in both files"
+        raise ValueError(f"{table.name}: its positions usually lie {usual} from any station: {fix}")
     return stations
 
 

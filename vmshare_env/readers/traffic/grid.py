@@ -3,18 +3,16 @@
 import math
 from datetime import datetime, timedelta
 from typing import NamedTuple
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
 
 from vmshare_env.arrays import Bools, Floats, Ints
 from vmshare_env.checks import fits
-from vmshare_env.demand.base import SPLITS, split_days
-from vmshare_env.readers.table.table import Table
-from vmshare_env.readers.table.times import DAY, STEP, Clock
-
-# Between them, the hours at which most of the world's clocks change.
-_ZONES = ("Europe/London", "Europe/Rome", "Europe/Athens", "America/New_York", "Australia/Sydney", "Pacific/Auckland")
+from vmshare_env.demand.base import SPLITS
+from vmshare_env.readers.names import DAY
+from vmshare_env.readers.table import Table
+from vmshare_env.readers.times import STEP
+from vmshare_env.readers.traffic.slots import Clock
 
 
 class Readings(NamedTuple):
@@ -26,102 +24,61 @@ class Readings(NamedTuple):
     row: Ints
 
     def where(self, keep: Bools) -> "Readings":
-        if keep.all():
-            return self
-        return Readings(self.load[keep], self.station[keep], self.slot[keep], self.row[keep])
-
-
-def whole_days(table: Table, clock: Clock, slots: int) -> range:
-    """The slots to keep: those of whole days, or all of a trace shorter than a day."""
-    if slots * clock.interval < DAY:
-        table.notes.append("shorter than a day, so it is one short episode")
-        return range(slots)
-    starts_at_midnight = clock.first % DAY < clock.interval
-    until_midnight = -clock.first % DAY
-    first = 0 if starts_at_midnight else math.ceil(until_midnight / clock.interval)
-    if not clock.knows_midnight:
-        first = 0
-        table.notes.append("epoch times name no zone, so days start at the first time (timezone= changes that)")
-    elif (slots - first) * clock.interval < DAY:
-        first = 0
-        table.notes.append("no day runs from midnight to midnight, so the day starts at the first time")
-    days = (slots - first) * clock.interval // DAY
-    kept = range(first, first + math.ceil(days * DAY / clock.interval))
-    if len(kept) < slots:
-        table.notes.append(f"dropped incomplete days: {first} time(s) at the start, {slots - kept.stop} at the end")
-    if 2 * len(kept) < slots:
-        table.warn(f"most times lie outside the {days:,} whole day(s), and were dropped: give whole days")
-    return kept
-
-
-def slots_through(split: str, clock: Clock, span: range) -> int:
-    """How many slots of the whole days `span` have passed when the days of `split` end."""
-    last_day = split_days(max(len(span) * clock.interval // DAY, 1), split)[-1]
-    return math.ceil((last_day + 1) * DAY / clock.interval)
+        return self if keep.all() else self._make(column[keep] for column in self)
 
 
 class Grid:
-    """`load[slot, station]` over the slots of `span`, with NaN for a gap."""
+    """`load[slot, station]` over the slots of the whole days, with NaN for a gap.
 
-    def __init__(self, table: Table, labels: list[str], clock: Clock, span: range) -> None:
+    The readings of one cell are added up. They are duplicates unless their rows differ in `part`.
+    """
+
+    def __init__(self, table: Table, labels: list[str], clock: Clock, readings: Readings, part: Ints | None) -> None:
         self._table = table
         self._labels = labels
         self._clock = clock
-        self._span = span
-        size = len(span) * len(labels) * clock.interval // math.gcd(clock.interval, STEP)
-        period = f"{table.name}, from {clock.name(span.start)} to {clock.name(span.stop)},"
-        fits(period, 32 * size, "check those times, or choose fewer stations with stations=")
-
-    def place(self, readings: Readings, part: Ints | None, duplicates: str) -> None:
-        """Add up the readings of each cell. They are duplicates unless their rows differ in `part`."""
-        inside = (readings.slot >= self._span.start) & (readings.slot < self._span.stop)
-        readings = readings.where(inside)
-        self._readings = readings
-        load = readings.load
-        cell = (readings.slot - self._span.start) * len(self._labels) + readings.station
+        days = clock.days
+        size = len(days) * len(labels)
+        period = f"{table.name}, from {clock.name(days.start)} to {clock.name(days.stop)},"
+        ticks = size * clock.interval // math.gcd(clock.interval, STEP)
+        fits(period, 32 * ticks, "check those times, or choose fewer stations with stations=")
+        self._readings = readings = readings.where((readings.slot >= days.start) & (readings.slot < days.stop))
+        cell = (readings.slot - days.start) * len(labels) + readings.station
         key = cell if part is None else cell * (part.max() + 1) + part[readings.row]
         # A fixed order of addition makes the sums independent of the order of the rows.
-        order = np.lexsort((load, key))
-        order = order[~np.isnan(load[order])]
-        load = load[order]
-        cell = cell[order]
-        key = key[order]
-        repeats = np.flatnonzero(key[1:] == key[:-1])
-        if len(repeats):
-            first_pair = order[repeats[0] : repeats[0] + 2]
-            self._report_duplicates(np.sort(first_pair), len(repeats), duplicates)
-            if duplicates == "mean":
+        order = np.lexsort((readings.load, key))
+        order = order[~np.isnan(readings.load[order])]
+        load, cell, key = readings.load[order], cell[order], key[order]
+        if len(repeats := np.flatnonzero(key[1:] == key[:-1])):
+            self._report_duplicates(np.sort(order[repeats[0] : repeats[0] + 2]), len(repeats))
+            if table.options["duplicates"] == "mean":
                 _, counts = np.unique(key, return_counts=True)
                 load = load / np.repeat(counts, counts)
-        size = len(self._span) * len(self._labels)
-        has_reading = np.bincount(cell, minlength=size) > 0
-        totals = np.where(has_reading, np.bincount(cell, weights=load, minlength=size), np.nan)
-        self.load = totals.reshape(len(self._span), -1)
+        totals = np.where(np.bincount(cell, minlength=size), np.bincount(cell, weights=load, minlength=size), np.nan)
+        self.load = totals.reshape(len(days), -1)
 
-    def _report_duplicates(self, pair: Ints, count: int, duplicates: str) -> None:
-        table = self._table
-        readings = self._readings
+    def _report_duplicates(self, pair: Ints, count: int) -> None:
+        table, readings, clock = self._table, self._readings, self._clock
         what = self._name(readings.slot[pair[0]], readings.station[pair[0]])
-        if duplicates == "error":
-            earlier, later = (table.place(row) for row in readings.row[pair])
-            advice = _duplicate_advice(self._clock, readings.slot[pair[0]], are_equal=np.ptp(readings.load[pair]) == 0)
-            sheets = table.sheet_of_row[readings.row[pair]]
-            if sheets[0] != sheets[1] and table.name_columns():
-                lacks_dates = 0 <= self._clock.first < DAY
-                options = ("station_column", "date_column") if lacks_dates else ("station_column",)
-                advice = f"{'; '.join(map(table.name_advice, options))}; or else {advice}"
-            raise ValueError(
-                f"{table.name}, {later}: a duplicate of {earlier}, for {what} ({count:,} in all); {advice}"
-            )
-        table.notes.append(f"took the {duplicates} for {count:,} duplicate(s), first {what}")
+        if table.options["duplicates"] != "error":
+            table.notes.append(f"took the {table.options['duplicates']} for {count:,} duplicate(s), first {what}")
+            return
+        fixes = []
+        lacks_dates = 0 <= clock.first < DAY and len(clock.days) * clock.interval <= DAY
+        if table["sheet"].iloc[readings.row[pair]].nunique() > 1:
+            fixes = [table.name_advice(option) for option in ["station_column", "date_column"][: 1 + lacks_dates]]
+        if self._may_be_clock_change(readings.slot[pair[0]]) and count <= len(readings.load) / 20:
+            fixes.append("if clocks repeat that hour as summer time ends, set duplicates='mean'")
+        elif lacks_dates and count >= len(readings.load) / 3:
+            fixes.append("the times start anew: set time_column=0 and minutes= if one day follows another")
+        fixes.append("mend one row, or set duplicates='mean' if the rows are copies, or 'sum' if they are parts")
+        earlier, later = map(table.place, readings.row[pair])
+        problem = f"a duplicate of {earlier}, for {what} ({count:,} in all)"
+        raise ValueError(f"{table.name}, {later}: {problem}; {'; or else '.join(filter(None, fixes))}")
 
     def fill_quiet(self, recorded_slots: Ints) -> None:
-        """Set missing loads to 0, as the Milan publisher writes no row for an idle square.
-
-        A time with no row at all stays a gap.
-        """
-        is_recorded = np.isin(self._span, recorded_slots)
-        quiet = np.isnan(self.load) & is_recorded[:, None]
+        """Set missing loads to 0, as the Milan publisher omits an idle square. A time with no row stays a gap."""
+        quiet = np.isnan(self.load) & np.isin(self._clock.days, recorded_slots)[:, None]
         if quiet.any():
             self.load[quiet] = 0
             self._table.notes.append(
@@ -129,51 +86,57 @@ class Grid:
                 f"activity: read as 0, first {self._name(*self._first(quiet))}"
             )
 
-    def fill_gaps(self, gaps: str) -> None:
-        """Fill the missing loads, or refuse them, as the option `gaps` says."""
+    def fill_gaps(self, are_named: bool) -> None:
+        """Fill the missing loads, or refuse them, as the option `gaps` says. `are_named` confirms the stations."""
         missing = np.isnan(self.load)
         if not missing.any():
             return
-        table = self._table
-        readings = self._readings
+        table, gaps = self._table, self._table.options["gaps"]
         slot, station = self._first(missing)
         what = f"{self._name(slot, station)} ({missing.sum():,} of {missing.size:,} values are missing)"
-        stray = self._stray_advice(missing)
+        if not are_named:
+            self._refuse_misspelt(missing, 0.5 if gaps == "error" else 0.05)
         if gaps == "error":
-            rows = readings.row[(readings.slot == slot) & (readings.station == station)]
-            where = f"{table.name}, {table.place(rows[0])}" if len(rows) else table.name
-            raise ValueError(f"{where}: a gap, with no load for {what}; {stray or _gap_advice(self._clock, slot)}")
-        if stray:
-            table.warn(f"gaps={gaps!r} filled much of the load; {stray}")
+            raise ValueError(f"{self._where(slot, station)}: a gap, with no load for {what}; {self._advice(missing)}")
         table.notes.append(f"filled gaps by gaps={gaps!r}, first {what}")
-        ends = [slots_through(split, self._clock, self._span) for split in SPLITS]
+        ends = [self._clock.slots_through(split) for split in SPLITS]
         for label, load, absent in zip(self._labels, self.load.T, missing.T, strict=True):
             if gaps == "zero":
                 load[absent] = 0
             elif absent[: ends[0]].all():
-                raise ValueError(
-                    f"{table.name}: station {label!r} has no load on the training days: set gaps='zero' or stations="
-                )
+                fix = "set gaps='zero' or stations="
+                raise ValueError(f"{table.name}: station {label!r} has no load on the training days: {fix}")
             else:
                 for end in reversed(ends):  # no split's gaps are filled from a later split
                     wanted, known = np.flatnonzero(absent[:end]), np.flatnonzero(~absent[:end])
                     load[wanted] = np.interp(wanted, known, load[known])
 
-    def _stray_advice(self, missing: Bools) -> str:
-        """What to do if a day or more has no load at all, or most times have none. Otherwise ""."""
-        recorded = np.flatnonzero(~missing.all(axis=1))
-        edges = np.concatenate([[-1], recorded, [len(missing)]])
-        holes = np.diff(edges) - 1
-        if holes.max() * self._clock.interval >= DAY:
-            first, last = (self._clock.name(self._span.start + edges[holes.argmax() + k]) for k in (0, 1))
-            return (
-                f"nothing is recorded between {first} and {last}: "
-                "remove the rows with a stray date, or give the unbroken part alone, "
-                "as gaps='interpolate' or gaps='zero' makes those days up"
+    def _refuse_misspelt(self, missing: Bools, share: float) -> None:
+        """Refuse a station that has under `share` of the times, and just those that a fuller one lacks."""
+        recorded = (~missing).mean(axis=0)
+        rare = int(np.where(recorded > 0, recorded, 1).argmin())
+        lacks_them = missing[~missing[:, rare]].all(axis=0) & (recorded + recorded[rare] > 0.9)
+        if recorded[rare] < share and lacks_them.any():
+            where = self._where(self._clock.days[missing[:, rare].argmin()], rare)
+            raise ValueError(
+                f"{where}: {self._labels[rare]!r} has only times that {self._labels[lacks_them.argmax()]!r} lacks, "
+                "like a typo: mend it, or list the stations in stations= and set gaps="
             )
-        if 2 * len(recorded) < len(missing):
-            return "most times have no row: check minutes=, the length of a row, before gaps= fills them"
-        return ""
+
+    def _advice(self, missing: Bools) -> str:
+        slot, station = self._first(missing)
+        if missing[:, station].all():
+            return "it has none at all: list the others in stations=, or set gaps='zero'"
+        if missing.all(axis=1).mean() > 0.5:
+            return "most times have no row: check the dates, and minutes=, before gaps= fills them"
+        if self._may_be_clock_change(slot) and missing[slot - self._clock.days.start].all():
+            return "if clocks skip that hour as summer time begins, set gaps='interpolate'"
+        return "set gaps='interpolate' or gaps='zero'"
+
+    def _may_be_clock_change(self, slot: int) -> bool:
+        """Most of the world's clocks change early on a Sunday, in spring or in autumn."""
+        local = datetime(1970, 1, 1) + timedelta(seconds=self._clock.first + int(slot) * self._clock.interval)
+        return local.isoweekday() == 7 and 1 <= local.hour <= 3 and local.month in (3, 4, 9, 10, 11)
 
     def days(self) -> Floats:
         """The load with shape (days, steps, stations). A step's load is the mean over the slots that it overlaps."""
@@ -182,44 +145,17 @@ class Grid:
         steps = len(ticks) * tick // STEP
         if not steps:
             raise ValueError(f"{self._table.name} covers less than one step of {STEP // 60} minutes")
-        ticks_per_step = STEP // tick
         steps_per_day = min(steps, DAY // STEP)
         days = steps // steps_per_day
-        kept = ticks[: days * steps_per_day * ticks_per_step]
-        return kept.reshape(days, steps_per_day, ticks_per_step, -1).mean(2)
+        return ticks[: days * steps_per_day * STEP // tick].reshape(days, steps_per_day, STEP // tick, -1).mean(2)
 
     def _first(self, cells: Bools) -> tuple[int, int]:
         slot, station = divmod(int(cells.argmax()), len(self._labels))
-        return self._span[slot], station
+        return self._clock.days[slot], station
 
     def _name(self, slot: int, station: int) -> str:
         return f"station {self._labels[station]!r} at {self._clock.name(slot)}"
 
-
-def _gap_advice(clock: Clock, slot: int) -> str:
-    """The likeliest fix for a gap at this slot."""
-    if any(change > timedelta() for change in _clock_changes(clock, slot)):
-        return "clocks skip that hour where summer time begins: set gaps='interpolate'"
-    return "set gaps='interpolate' or gaps='zero'"
-
-
-def _duplicate_advice(clock: Clock, slot: int, are_equal: bool) -> str:
-    """The likeliest fix for a duplicate at this slot."""
-    if any(change < timedelta() for change in _clock_changes(clock, slot)):
-        return "clocks repeat that hour where summer time ends: set duplicates='mean'"
-    if are_equal:
-        return "set duplicates='mean' if the rows are copies, or duplicates='sum' if they are parts of one load"
-    return "set duplicates='sum' or duplicates='mean', or station_column= or date_column= if the rows differ in that"
-
-
-def _clock_changes(clock: Clock, slot: int) -> list[timedelta]:
-    """How far each zone's clocks jump at the slot's local time."""
-    if not clock.knows_midnight:
-        return []
-    try:
-        local = datetime(1970, 1, 1) + timedelta(seconds=clock.first + int(slot) * clock.interval)
-        zones = [ZoneInfo(name) for name in _ZONES]
-    except (OverflowError, ZoneInfoNotFoundError):
-        return []
-    offsets = [(zone.utcoffset(local), zone.utcoffset(local.replace(fold=1))) for zone in zones]
-    return [after - before for before, after in offsets if before is not None and after is not None]
+    def _where(self, slot: int, station: int) -> str:
+        rows = self._readings.row[(self._readings.slot == slot) & (self._readings.station == station)]
+        return f"{self._table.name}, {self._table.place(rows[0])}" if len(rows) else self._table.name

@@ -1,27 +1,46 @@
 """The shapes of a traffic table: wide, long, times across, and the Milan publisher's."""
 
 import re
-from collections.abc import Mapping
 from itertools import pairwise
 from typing import NamedTuple
 
-from vmshare_env.readers.cells import EPOCH, NUMBER, column_key, natural_order
-from vmshare_env.readers.table.columns import TIME_NAMES, starts_with_number, time_columns
-from vmshare_env.readers.table.names import names_a_time
-from vmshare_env.readers.table.table import STATION_NAMES, Given, Table
-from vmshare_env.readers.traffic import ambiguity
-from vmshare_env.readers.traffic.across import find_across, stack
-from vmshare_env.readers.traffic.summaries import drop_summary_rows
+import numpy as np
 
+from vmshare_env.readers.cells import EPOCH, has_date, is_clock, is_hours, is_number, is_time, listing, plain_id
+from vmshare_env.readers.names import (
+    OF_BIDS,
+    OF_COORDINATES,
+    STATION_NAMES,
+    column_key,
+    is_measure,
+    is_summary,
+    may_be_summary,
+    names_a_time,
+    time_unit,
+    words,
+)
+from vmshare_env.readers.numbers import with_points
+from vmshare_env.readers.table import Table
+
+# In order of preference, where a table has several.
+_CLOCK_NAMES = (
+    *("timestamp", "datetime", "time", "timeinterval", "starttime", "interval", "ts", "slot", "timeslot"),
+    *("timestep", "hour", "hours", "minute", "minutes", "seconds", "step"),
+)
+_DATE_NAMES = ("date", "day")
 _LOAD_NAMES = (
     *("load", "traffic", "internet", "internettotal", "internettraffic", "internetactivity", "demand"),
     *("value", "volume", "activity", "usage", "throughput", "bytes", "requests", "users"),
 )
-_CALENDAR_NAMES = ("year", "month", "week", "weekday", "dayofweek", "dayofyear")
-_NOT_STATIONS = {*TIME_NAMES, *_CALENDAR_NAMES, "index", "level0", "id", "total", "sum"}
+_NO_LOADS = {
+    *(*_CLOCK_NAMES, *_DATE_NAMES, "year", "month", "week", "weekday", "dayofweek", "dayofyear"),
+    *("index", "level0", "id", "total", "sum", "note", "notes", "remark", "remarks", "comment", "comments"),
+}
 _PUBLISHER_HEADER = ["square", "time", "country", "SMS in", "SMS out", "calls in", "calls out", "internet"]
-_CODE = re.compile(r"\d*(\.0)?")  # of a square or a country
-NAMES = {*STATION_NAMES, *TIME_NAMES, *_LOAD_NAMES}
+_PUBLISHER_ROW = re.compile(rf"\d*(\.0)? ({EPOCH.pattern}) \d*(\.0)?")
+_NUMBERED = re.compile(r"(?P<hour>h|hr|hour)?[ _]?(?P<number>\d+)", re.IGNORECASE)
+_LIST_THEM = "list the stations in stations="
+NAMES = {*STATION_NAMES, *_CLOCK_NAMES, *_DATE_NAMES, *_LOAD_NAMES}
 
 
 class Shape(NamedTuple):
@@ -34,182 +53,251 @@ class Shape(NamedTuple):
     date: int | None = None
     station: int | None = None
     country: int | None = None
-    needs_all_rows: bool = False  # to be recognised again, so none may be left out
-    listed: tuple[str, ...] = ()  # the stations in the table's order, where each has its own column or row
+    is_loaded: bool = True  # as it had to be, to be recognised
+    lists_stations: bool = False  # each in a column or row of its own, and so in an order
 
 
-class ExplicitOptions(NamedTuple):
-    """Which options the user has set. Each silences the warnings that it answers."""
-
-    header: bool
-    stations: bool
-    duplicates: bool
-    bids: bool
-
-
-def load_shape(table: Table, given: Mapping[str, Given], explicit: ExplicitOptions) -> Shape:
-    """Recognise the table's shape, and load the columns that it needs.
-
-    `given` maps "time" to the option `time_column`, and so on.
-    """
-    station_column, time_column, load_column = given["station"], given["time"], given["load"]
+def find_shape(table: Table, named: list[str] | None) -> Shape:
+    """Recognise the table's shape. `named` are the stations that the option `stations` lists."""
     if _is_publishers(table):
-        table.header = _PUBLISHER_HEADER
+        table.header = _PUBLISHER_HEADER[: len(table.header)] + table.header[len(_PUBLISHER_HEADER) :]
+    if table.is_open("load") and not table.options.get("time_column") and (shape := _across(table)):
+        return shape
     keys = set(map(column_key, table.header))
-    is_long = load_column is not None or not keys.isdisjoint(_LOAD_NAMES)
-    if load_column is None and not time_column and (across := find_across(table, station_column, given["date"])):
-        stack(table, across)
-        date = None if across.date is None else 3
-        drop_summary_rows(table, 1, date, 0)
-        form = "a row per station with times across, read as a long table"
-        return Shape(form, [2], [], 1, date, 0, needs_all_rows=True, listed=tuple(dict.fromkeys(table.ids(table[0]))))
-    time, date = time_columns(table, time_column, given["date"])
-    station_names = (*STATION_NAMES, "id", "name", "location") if is_long else STATION_NAMES
-    station = table.find(station_names, "station_column", station_column)
-    is_long_without_header = not table.has_header and len(table.header) == 3 and time == 1
-    if station is None and is_long_without_header:
+    has_load = not (table.is_open("load") and keys.isdisjoint(_LOAD_NAMES))
+    time, date = _time_columns(table)
+    station = table.find("station", (*STATION_NAMES, "id", "name", "location") if has_load else STATION_NAMES)
+    if station is None and not table.has_header and len(table.header) == 3 and time == 1:
         station = 0
-    if station is None and load_column is None:
-        return _load_unnamed(table, time, date, time_column is not None, explicit)
+    if station is None and table.is_open("load"):
+        table.load(range(len(table.header)), with_points(table, _possible_loads(table, time, date)))
+        drop_summary_rows(table, time, date, 0)
+        return _long_by_content(table, time, date) or _wide(table, time, date, named)
     if station is None:
         table.missing("the station", "station_column")
-    if time is None and time_column is None:
+    if time is None and table.is_open("time"):
         table.missing("the time (time_column=0 takes each station's rows in order)", "time_column")
-    load = table.find(_LOAD_NAMES, "load_column", load_column)
-    if load is None:
-        numeric = _numeric_columns(table, station, time, date)
-        if len(numeric) != 1:
-            table.missing("the load", "load_column")
-        load = numeric[0]
-    table.require_distinct({"station": station, "time": time, "date": date, "load": load})
     is_milans = not keys.isdisjoint(("square", "squareid")) or {"countrycode", "internet"} <= keys
-    country = table.find(["countrycode", "country"]) if is_milans else None
-    table.load([station, time, date, load, country], refuse_totals=False)
-    drop_summary_rows(table, time, date, station)
-    unused = _numeric_columns(table, station, time, date, load)
-    if not explicit.bids:
-        ambiguity.warn_of_bids(table, unused)
-    if load_column is None and not is_milans:
-        ambiguity.warn_of_other_loads(table, load, unused)
-    if load_column is None:
-        ambiguity.warn_of_coordinates(table, [load], time)
-    return _long(table, station, time, date, load, country)
+    country = table.find("", ["countrycode", "country"]) if is_milans else None
+    return _long(table, station, time, date, country)._replace(is_loaded=False)
 
 
-def _long(
-    table: Table, station: int, time: int | None, date: int | None, load: int, country: int | None = None
-) -> Shape:
-    table.note_ignored([station, time, date, load, country])
-    form = "long table" if country is None else "the Milan publisher's format, summed over countries"
-    return Shape(f"{form}, load from {table.title(load)}", [load], [], time, date, station, country)
+def drop_summary_rows(table: Table, time: int | None, date: int | None, label: int) -> None:
+    """Drop the rows that have a word such as "Total" for their time, or for their `label` if they have no time."""
+    dropped = np.zeros(len(table), bool)
+    found: list[str] = []
+    for column in dict.fromkeys((time, date, label)):
+        if column is not None and table[column].dtype.kind == "O":
+            texts = table.texts(column)
+            # "10 min" is a time, but "2024-03-11 Total" is not.
+            is_word = [may_be_summary(text) and (not text[0].isdigit() or "otal" in text) for text in texts.values]
+            rows = texts.by_cell(is_word)[0] & (column in (time, date) or time is None or table[time].isna().to_numpy())
+            found += dict.fromkeys(texts.by_cell(texts.values)[0][rows].tolist() if rows.any() else ())
+            dropped |= rows
+    if found and not dropped.all():
+        table.notes.append(f"skipped {dropped.sum():,} row(s) of summaries: {listing(found)}")
+        table.frame = table.frame[~dropped]
 
 
-def _load_unnamed(
-    table: Table, time: int | None, date: int | None, time_given: bool, explicit: ExplicitOptions
-) -> Shape:
-    """A table with no known column of stations is wide, unless its times repeat for each label of some column."""
-    table.load(range(len(table.header)), refuse_totals=False)
-    drop_summary_rows(table, time, date, 0)
-    if time is not None and (shape := _as_long(table, time, date, explicit)):
-        return shape
-    shape = _wide(table, time, date)
-    if not explicit.stations:
-        ambiguity.warn_of_coordinates(table, shape.loads, time)
-    if time is not None and date is None and not explicit.duplicates:
-        ambiguity.refuse_days_without_dates(table, time)
-    if time is None and not table.has_header and not explicit.header:
-        ambiguity.warn_of_first_row(table, shape.loads)
-    if time is None and not time_given and not explicit.stations:
-        ambiguity.warn_of_first_column(table, shape.loads)
-    if not explicit.stations:
-        ambiguity.warn_of_ignored_columns(table, {*shape.loads, time, date})
-    return shape
+def _time_columns(table: Table) -> tuple[int | None, int | None]:
+    """The column of times, by its name or else its content, and the column of dates that completes it."""
+    dated = [column for column in range(len(table.header)) if table.mostly(column, is_time)]
+    time = table.find("time", _CLOCK_NAMES)
+    if time is None and table.is_open("time"):
+        time = _unusual_time_column(table, dated)
+    date = table.find("date")
+    if date is not None and time in (None, date):
+        table.missing("the time of day that date_column= completes", "time_column")
+    if time is None or not table.is_open("date") or has_date(re.sub(r"^\d{1,5}$", "", table.first_cell(time))):
+        return time, date
+    # A second column of clocks is where the rows end.
+    dates = [column for column in dated if not any(test(table.first_cell(column)) for test in (is_number, is_clock))]
+    dates += [column for column, name in enumerate(table.header) if column_key(name) in _DATE_NAMES]
+    return time, next((column for column in dates if column != time), None)
 
 
-def _as_long(table: Table, time: int, date: int | None, explicit: ExplicitOptions) -> Shape | None:
-    """The shape of a long table whose station column has no usual name, or None if the table is wide."""
-    candidates = [column for column in range(len(table.header)) if column not in (time, date)]
-    candidates = [column for column in candidates if column_key(table.header[column]) not in TIME_NAMES]
-    station = ambiguity.unnamed_station_column(table, time, date, candidates)
-    if station is None or (explicit.stations and explicit.duplicates):
-        return None
-    numeric = _numeric_columns(table, station, time, date)
-    if len(numeric) == 1:
-        table.notes.append(f"took {table.title(station)} for the stations, as each time comes once for each")
-        return _long(table, station, time, date, numeric[0])._replace(needs_all_rows=True)
-    fix = f"set station_column={table.header[station] or station + 1!r} and load_column= if it names stations"
-    if not explicit.duplicates:
-        raise ValueError(
-            f"{table.name} repeats its times for each value of {table.title(station)}: {fix}, "
-            "or duplicates='sum' if the other columns are the stations"
-        )
-    if starts_with_number(table, station):
-        table.warn(f"{table.title(station)} was read as a station's load: {fix}, or list the stations in stations=")
-    return None
+def _unusual_time_column(table: Table, dated: list[int]) -> int | None:
+    """The time column of a table in which none has a usual name. `dated` are those that hold times."""
+    keys = [column_key(name) for name in table.header]
+    # Large loads can look like epoch times, so an unnamed column of those must come first or second.
+    dated = [column for column in dated if column < 2 or not is_number(table.first_cell(column))]
+    clocks = [column for column in dated if is_clock(table.first_cell(column))]
+    with_clocks = [one for one in dated if any(re.search(r"[1-9]0?:\d\d|:[1-5]", c) for c in table.first_cells(one))]
+    counts = [column for column, name in enumerate(table.header) if names_a_time(name) and keys[column] != "day"]
+    if keys[0].isalpha() and keys[0] != "day" and time_unit(keys[0]) and _counts_evenly(table, 0, rows=3):
+        counts.append(0)  # alone, "h" or "min" may be a station or a summary
+    labels = (*STATION_NAMES, "id", "name")
+    counts += [
+        column for column in range(len(keys))[:2] if table.mostly(column, is_hours) and keys[column] not in labels
+    ]
+    if counts and not with_clocks and not (dated and is_number(table.first_cell(dated[0]))):
+        return counts[0]
+    named = table.find("time", (*_DATE_NAMES, "t") if "t" in table.header[:2] else _DATE_NAMES)  # "T" may be a station
+    if named is not None and (named in with_clocks or not clocks):
+        return named
+    return next(iter((clocks if named is not None else with_clocks + clocks) + dated), None)
 
 
-def _numeric_columns(table: Table, *taken: int | None) -> list[int]:
-    return [column for column in _possible_loads(table) if column not in taken and starts_with_number(table, column)]
+def _counts_evenly(table: Table, column: int, rows: int) -> bool:
+    """Whether the column holds at least `rows` whole numbers, nearly all of which rise by the same amount."""
+    cells = list(table.first_cells(column))
+    if len(cells) < rows or not all(map(str.isdecimal, cells)):
+        return False
+    rises = [after - before for before, after in pairwise(map(int, cells)) if after != before]
+    return len(rises) >= rows - 1 and rises.count(max(sorted(rises)[len(rises) // 2], 1)) >= 0.9 * len(rises)
+
+
+def _possible_loads(table: Table, *taken: int | None) -> list[int]:
+    """All other columns but a pandas index, totals and the like."""
+    return [
+        column
+        for column, name in enumerate(table.header)
+        if column not in taken and column_key(name) not in _NO_LOADS
+        if not names_a_time(name) and (name or not table.has_header)
+    ]
 
 
 def _is_publishers(table: Table) -> bool:
     """No header, and rows that start with a square, an epoch time and a country code."""
     if table.has_header or not 4 <= len(table.header) <= len(_PUBLISHER_HEADER) + 1:
         return False
-    rows = [row for row in table.sample if _is_publishers_row(row)]
-    squares = {row[0] for row in rows}
-    times = {row[1] for row in rows}
+    rows = [row for row in table.sample if _PUBLISHER_ROW.fullmatch(" ".join(row[:3]))]
     # A wide table whose rows are numbered looks the same, but repeats neither a number nor a time.
-    repeats = len(squares) < len(rows) or len(times) < len(rows)
+    repeats = any(len({row[column] for row in rows}) < len(rows) for column in (0, 1))
     return repeats and 2 * len(rows) > len(table.sample)
 
 
-def _is_publishers_row(row: list[str]) -> bool:
-    if len(row) < 3:
-        return False
-    square, time, country = row[:3]
-    return bool(_CODE.fullmatch(square) and EPOCH.fullmatch(time) and _CODE.fullmatch(country))
+def _long(table: Table, station: int, time: int | None, date: int | None, country: int | None = None) -> Shape:
+    """The shape of a table with a row for each station and time."""
+    numeric = [one for one in _possible_loads(table, station, time, date, country) if table.mostly(one, is_number)]
+    load = table.find("load", _LOAD_NAMES)
+    if load is None:
+        if len(numeric) != 1 or OF_COORDINATES.intersection(words(table.header[numeric[0]])) or country is not None:
+            table.missing("the load", "load_column")
+        (load,) = numeric
+    table.require_distinct({"station": station, "time": time, "date": date, "load": load})
+    is_settled = not table.is_open("load") or column_key(table.header[load]).startswith(_LOAD_NAMES[:3])
+    for other in set(numeric) - {load}:
+        name = table.header[other]
+        if "bids" not in table.options and OF_BIDS.intersection(words(name)):
+            table.refuse_unused(other, "bids", f"bids='FILE:{name}' to draw from them", "bids=[0, 1]")
+        if is_measure(name) and not is_settled:
+            table.refuse_unused(other, "the load", table.option_for("load", other), table.option_for("load", load))
+    table.note_ignored([station, time, date, load, country])
+    form = "long table" if country is None else "the Milan publisher's format, summed over countries"
+    return Shape(f"{form}, load from {table.title(load)}", [load], [], time, date, station, country)
 
 
-def _possible_loads(table: Table) -> list[int]:
-    """All columns but a pandas index, totals and the like."""
-    return [
-        column
-        for column, name in enumerate(table.header)
-        if column_key(name) not in _NOT_STATIONS and not names_a_time(name) and (name or not table.has_header)
-    ]
+def _long_by_content(table: Table, time: int | None, date: int | None) -> Shape | None:
+    """The shape of a long table whose stations have no usual column: their few labels come once at each time."""
+    when = [column for column in (time, date) if column is not None]
+    times = len(table.frame.drop_duplicates(when)) if when else 0
+    if not 3 <= times <= 0.6 * len(table) or table.options.get("station_column") == 0:
+        return None
+    for column in [*_possible_loads(table, *when), *table.unused(when)]:
+        labels = table.texts(column).values[1:]
+        are_names = not any(re.fullmatch(r"\d*[.,]\d*[1-9]\d*", label) for label in labels)
+        fills_the_grid = 1 < len(labels) <= 1.5 * len(table) / times
+        if are_names and fills_the_grid and table.frame.duplicated([*when, column]).mean() <= 0.05:
+            if sum(table.mostly(other, is_number) for other in _possible_loads(table, *when, column)) != 1:
+                use = f"{table.option_for('station', column)} and load_column="
+                table.refuse_unused(column, "the stations, as its values repeat the times", use, "station_column=0")
+            table.notes.append(f"took {table.title(column)} for the stations, as each time comes once for each")
+            return _long(table, column, time, date)
+    return None
 
 
-def _numbers_the_rows(table: Table) -> bool:
-    """Whether the first column counts from 0 beside others that are not all whole numbers."""
-    counts = len(table) > 2 and all(cell == str(row) for row, cell in enumerate(table[0]))
-    return counts and not all(cell.isdecimal() for row in table.sample for cell in row)
-
-
-def _wide(table: Table, time: int | None, date: int | None) -> Shape:
+def _wide(table: Table, time: int | None, date: int | None, named: list[str] | None) -> Shape:
     """The shape of a table with a column for each station."""
-    columns = [column for column in _possible_loads(table) if column not in (time, date)]
-    if table.has_header:
-        names = {column: table.header[column] for column in columns}
-        for column, name in enumerate(table.header):
-            lacks_its_name = not name and any(table.header[:column])
-            if lacks_its_name and column not in (time, date):
-                table.require(column, table[column] == "", "is in a column with no name: name its station")
-    else:
-        if len(columns) > 2 and _numbers_the_rows(table):
+    columns = _possible_loads(table, time, date)
+    for column, name in enumerate(table.header):
+        if table.has_header and not name and any(table.header[:column]) and column not in (time, date):
+            table.require(column, table[column].isna().to_numpy(), "is in a column with no name: name its station")
+    if not table.has_header:
+        columns = [column for column in columns if column <= max(table.unused(()))]
+        is_count = len(table) > 2 and table.texts(0).values[1:] == list(map(str, range(len(table))))
+        if len(columns) > 2 and is_count and not all(cell.isdecimal() for row in table.sample for cell in row):
             table.notes.append("ignored column 1, which numbers the rows")
             columns = columns[1:]
-        names = {column: str(index) for index, column in enumerate(columns)}
-    loads = [column for column in columns if any(map(NUMBER.fullmatch, table[column]))]
-    loads.sort(key=lambda column: natural_order(names[column]))
-    labels = [names[column] for column in loads]
-    for label, following in pairwise(labels):
-        if label == following:
-            raise ValueError(f"{table.name} has several columns called {label!r}: rename one")
+    names = {column: table.header[column] or str(index) for index, column in enumerate(columns)}
+    loads = [column for column in columns if _may_hold_load(table, column)]
+    if named is None:
+        _refuse_other_meanings(table, loads, time)
+    elif set(named) <= set(map(plain_id, names.values())):
+        loads = [column for column in columns if plain_id(names[column]) in named or table.mostly(column, is_number)]
     if not loads:
         table.missing("a station's load", fix="write loads as plain numbers, or check header=")
+    labels = [names[column] for column in loads]
+    if len(set(labels)) < len(labels):
+        raise ValueError(f"{table.name} has several columns called {max(labels, key=labels.count)!r}: rename one")
     table.note_ignored({*loads, time, date})
-    if not table.has_header and len(loads) < len(columns):
-        table.notes.append(f"ignored {len(columns) - len(loads)} column(s) without numbers")
     form = "wide table" if table.has_header else "wide table with no header (stations numbered from 0)"
-    return Shape(form, loads, labels, time, date, listed=tuple(names.values()))
+    return Shape(form, loads, labels, time, date, lists_stations=True)
+
+
+def _may_hold_load(table: Table, column: int) -> bool:
+    """Whether the column has a number, perhaps with a unit, or else nothing at all."""
+    if table[column].dtype.kind in "iuf" or table.mostly(column, is_number):
+        return True
+    cells = table.texts(column).values
+    has_units = table.mostly(column, re.compile(r"\d[\d.,]*\s?(%|[A-Za-z/]+)").fullmatch)
+    return has_units or any(map(is_number, cells)) or not (table.first_cell(column) or is_summary(table.header[column]))
+
+
+def _refuse_other_meanings(table: Table, loads: list[int], time: int | None) -> None:
+    """Refuse the columns of a wide table that may be coordinates, measures, times or the stations' names."""
+    names = [table.header[column] for column in loads]
+    is_plane = time is None and {"x", "y"} <= set(map(column_key, names))
+    for column, name in zip(loads, names, strict=True):
+        if is_plane or OF_COORDINATES.intersection(words(name)):
+            table.refuse_unused(column, "coordinates", "--positions or --sessions for this file", _LIST_THEM)
+        if is_measure(name) and sum(map(is_measure, names)) > 1:
+            use = "load_column= beside a station_column=, which may be '<file>'"
+            table.refuse_unused(column, "a measure, and no station's load", use, _LIST_THEM)
+    if time is None and table.is_open("time") and loads:
+        if _counts_evenly(table, loads[0], 12) and not all(_counts_evenly(table, other, 12) for other in loads):
+            table.refuse_unused(loads[0], "times", table.option_for("time", loads[0]), "time_column=0")
+        if loads[0] and not is_number(table.first_cell(0)) and len(set(table.first_cells(0))) > 2:
+            table.refuse_unused(0, "stations or times", "station_column=1 or time_column=1", "time_column=0")
+
+
+def _across(table: Table) -> Shape | None:
+    """If the header holds times, make the table's columns the station, the time, the load and perhaps the date.
+
+    Names such as "8" or "1-2" may be those of stations, so they count as times only beside a column of stations.
+    """
+    header = dict(enumerate(table.header))
+    times = {column: name for column, name in header.items() if is_time(name) or is_hours(name)}
+    numbered = {
+        column: found for column, name in header.items() if len(times) < 2 and (found := _NUMBERED.fullmatch(name))
+    }
+    times = {column: found["number"] for column, found in numbered.items()} or times
+    others = [column for column, name in header.items() if column not in times and not is_summary(name)]
+    are_plain = any(is_time(header[column]) for column in times)
+    has_time = any(column_key(header[column]) in ("time", "timestamp") for column in others)
+    if len(times) < (2 if are_plain else max(3, len(others))) or (has_time and not are_plain):
+        return None
+    dated = [column for column in others if table.mostly(column, is_time)]
+    if (station := table.find("station", STATION_NAMES)) is None:
+        labels = [column for column in others if column not in dated]
+        texts = [column for column in labels if not is_number(table.first_cell(column))]
+        if not are_plain and (numbered or dated or not texts):
+            return None
+        likely = texts or [column for column in labels if header[column]] or labels
+        station = likely[0] if likely else table.missing("the station", "station_column")
+    date = table.find("date", _DATE_NAMES)
+    if date is None and table.is_open("date"):
+        date = next((column for column in dated if column != station), None)
+    table.load([station, date, *times], with_points(table, times))
+    table.note_ignored([station, date, *times])
+    loads = table.frame[list(times)].to_numpy().ravel()
+    frame = table.frame.iloc[np.repeat(np.arange(len(table)), len(times))].drop(columns=list(times))
+    time, load = len(header), len(header) + 1
+    frame[time], frame[load] = list(times.values()) * len(table), loads
+    are_hours = numbered and (len(times) == 24 or all(found["hour"] for found in numbered.values()))
+    table.header = [*table.header, "hour" if are_hours else "time", "load"]
+    table.sample = [[*row, text, row[column]] for row in table.sample[:9] for column, text in list(times.items())[:99]]
+    table.frame = frame.reset_index(drop=True)
+    drop_summary_rows(table, time, date, station)
+    form = "a row per station with times across, read as a long table"
+    return Shape(form, [load], [], time, date, station, lists_stations=True)

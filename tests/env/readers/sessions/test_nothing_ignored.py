@@ -1,17 +1,15 @@
-"""Each warning's advice is followed, and must give the reading of the plainly written file."""
+"""Each refusal's advice is followed, and must give the reading of the plainly written file."""
 
 import ast
 import re
-from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from vmshare_env import read_sessions
-from vmshare_env.readers.warnings import AmbiguousFileWarning
 
-pytestmark = pytest.mark.filterwarnings("error::vmshare_env.readers.warnings.AmbiguousFileWarning")
+pytestmark = pytest.mark.filterwarnings("error")
 
 MAY = pd.Timestamp("2031-05-01")
 YEARS = pd.Timedelta(days=800)
@@ -40,10 +38,10 @@ DEGREES = STAYS.drop(columns="station").assign(lat=STAYS.station.map({"a": 48.10
 
 
 def advised(source, **options):
-    """The demand that is read with the first options that the first warning gives values for."""
-    with pytest.warns(AmbiguousFileWarning) as caught, suppress(ValueError):
+    """The demand that is read with the first options that the refusal gives values for."""
+    with pytest.raises(ValueError, match="_column=") as caught:
         read_sessions(source, **options)
-    advice = next(str(one.message) for one in caught if "_column=" in str(one.message)).partition("or else")[0]
+    advice = str(caught.value).partition("or else")[0]
     fixes = {name: ast.literal_eval(value) for name, value in re.findall(r"(\w+_column)=('.*?'|\d+)", advice)}
     return read_sessions(source, **options, **fixes).to_json()
 
@@ -54,11 +52,14 @@ ODD_NAMES = {
     "earlier times": (STAYS.rename(columns={"start": "von", "end": "time"}), STAYS, {}),
     "later counts": (COUNTS.rename(columns={"end": "bis"}), COUNTS, {"unit": "min"}),
     "lengths with a unit": (FIXES.assign(online_min=LENGTHS), STAYS, {}),
-    "lengths by content": (
-        FIXES.assign(rssi=-LENGTHS, dauer=LENGTHS),
-        STAYS.assign(duration=LENGTHS).drop(columns="end"),
-        {"unit": "min"},
+    "lengths by name": (FIXES.assign(rssi=-LENGTHS, session_length=LENGTHS), STAYS, {"unit": "min"}),
+    "hours beside whole times": (
+        STAYS.rename(columns={"start": "created", "end": "closed"}).assign(startTime=8, endTime=9),
+        STAYS,
+        {},
     ),
+    "bids": (STAYS.assign(price=2.5), STAYS.assign(bid=2.5), {}),
+    "requests": (STAYS.assign(cores=2), STAYS.assign(vms=2), {}),
     "lengths in words": (FIXES.assign(dauer=LENGTHS.map("{} min".format)), STAYS, {}),
     "ISO lengths": (FIXES.assign(dauer=LENGTHS.map("PT{}M".format)), STAYS, {}),
     "timedeltas": (FIXES.assign(dauer=STAYS.end - STAYS.start), STAYS, {}),
@@ -85,18 +86,18 @@ def test_the_advice_on_a_column_leads_to_the_right_reading(case):
     ("column", "option"),
     [
         ({"price": 2.5}, {"bids": (0, 1)}),
-        ({"paid": "€3"}, {"bids": (0, 1)}),
+        ({"paid": "€3"}, {"bid_column": 0}),
         ({"cores": 2}, {"requests": (1, 3)}),
         ({"breite": DEGREES.lat, "laenge": DEGREES.lon}, {"latitude_column": 0}),
     ],
 )
 def test_an_option_confirms_that_a_column_is_not_wanted(column, option):
-    with pytest.raises(AmbiguousFileWarning, match=f"ignored column '{next(iter(column))}'.*{next(iter(option))}="):
+    with pytest.raises(ValueError, match=f"column '{next(iter(column))}' may hold"):
         read_sessions(STAYS.assign(**column))
     assert read_sessions(STAYS.assign(**column), **option).to_json() == read_sessions(STAYS).to_json()
 
 
-def test_harmless_columns_raise_no_warning():
+def test_harmless_columns_need_no_option():
     rng = np.random.default_rng(1)
     extras = {
         "speed (km/h)": rng.uniform(0, 50, len(FIXES)),
@@ -151,25 +152,49 @@ def test_stragglers_add_no_day(start, end):
     assert "2031-05-01 00:00" in demand.notes[2]
 
 
+SPARSE = FIXES.iloc[::3]
+DENSE = FIXES[:24].assign(start=MAY + pd.to_timedelta(np.arange(24) % 6 * 10 + np.arange(24) // 6 * 3600, "s"))
+
+
 @pytest.mark.parametrize(
-    ("frame", "options", "message"),
+    ("frame", "cause", "option"),
     [
-        (visits(5, 12).query("user == 'u0' or start.dt.day != 4"), {}, "1 of 5 days have at most 1 user"),
-        (COUNTS.assign(start=COUNTS.start % 1440, end=COUNTS.end % 1440)[:24], {"unit": "s"}, "lower minutes="),
-        (STAYS.assign(end=STAYS.end.where(LENGTHS > 35, STAYS.start)), {}, "most rows end as they start"),
-        (pd.concat([STAYS, STAYS.assign(start=STAYS.start + YEARS, end=STAYS.end + YEARS)]), {}, "stray date"),
-        (STAYS, {"gap": 10}, "gap= has no effect"),
-        (STAYS, {"unit": "min"}, "unit= has no effect"),
-        (COUNTS.rename(columns={"start": "start_min", "end": "end_min"}), {"unit": "s"}, "unit= has no effect"),
-        (STAYS, {"timezone": "Asia/Tokyo"}, "timezone= has no effect"),
-        (COUNTS, {"unit": "min", "timezone": "Asia/Tokyo"}, "timezone= has no effect"),
-        (STAYS.assign(datum="2031-01-01"), {"date_column": "datum"}, "date_column= has no effect"),
+        (COUNTS, "column 'start' gives no unit", {"unit": "min"}),
+        (FIXES.assign(duration=LENGTHS), "column 'duration' gives no unit", {"unit": "min"}),
+        (FIXES.assign(duration=LENGTHS.map("0:{}".format)), "column 'duration' gives no unit", {"unit": "h"}),
+        (STAYS.assign(end=STAYS.end.where(LENGTHS > 35, STAYS.start)), "no length, like most", {"end_column": 0}),
+        (SPARSE, "minutes apart", {"gap": 90}),
+        (DENSE, "minutes apart", {"gap": 5}),
+        (STAYS.assign(user="all"), "overlaps another of its user", {"user_column": 0}),
+        (STAYS.assign(bid=LENGTHS), "not its user's first value", {"changes": "first"}),
     ],
 )
-def test_an_implausible_market_or_an_idle_option_is_warned_of(frame, options, message):
-    with pytest.warns(AmbiguousFileWarning) as caught:
-        read_sessions(frame, **options)
-    assert any(message in str(warning.message) for warning in caught)
+def test_what_the_file_leaves_open_is_refused_until_an_option_settles_it(frame, cause, option):
+    with pytest.raises(ValueError, match=f"{cause}.*{next(iter(option))}="):
+        read_sessions(frame)
+    assert read_sessions(frame, **option).stations > 1
+
+
+@pytest.mark.parametrize(
+    "options", [{"gap": 10}, {"unit": "min"}, {"timezone": "Asia/Tokyo"}, {"date_column": "datum"}]
+)
+def test_an_idle_option_changes_nothing(options):
+    assert read_sessions(STAYS.assign(datum="2031-01-01"), **options).to_json() == read_sessions(STAYS).to_json()
+
+
+def test_a_quiet_day_and_a_long_pause_are_ordinary():
+    assert read_sessions(visits(5, 12).query("user == 'u0' or start.dt.day != 4")).recorded_days == 5
+    later = STAYS.assign(start=STAYS.start + YEARS, end=STAYS.end + YEARS)
+    assert read_sessions(pd.concat([STAYS, later])).recorded_days == 6
+
+
+def test_points_are_positions_and_routes_are_refused():
+    rows = DEGREES.drop(columns=["lat", "lon"])
+    points = rows.assign(geom=[f"POINT({row.lon} {row.lat})" for row in DEGREES.itertuples()])
+    for options in {}, {"station_column": "geom"}:
+        assert read_sessions(points, **options).to_json() == read_sessions(DEGREES).to_json()
+    with pytest.raises(ValueError, match="row 0, column 'station'.* is a geometry"):
+        read_sessions(rows.assign(station=[f"[[{lat},8.6],[8.7,50.2]]" for lat in DEGREES.lat]))
 
 
 @pytest.mark.parametrize(

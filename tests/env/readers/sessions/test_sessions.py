@@ -7,9 +7,8 @@ import pandas as pd
 import pytest
 
 from vmshare_env import Scenario, read_positions, read_sessions
-from vmshare_env.readers.warnings import AmbiguousFileWarning
 
-pytestmark = pytest.mark.filterwarnings("error::vmshare_env.readers.warnings.AmbiguousFileWarning")
+pytestmark = pytest.mark.filterwarnings("error")
 
 MARCH = pd.Timestamp("2024-03-13")
 TOWERS = pd.DataFrame({"tower": list("abcd"), "lat": [31.0, 31.01, 31.5, 31.51], "lon": [121.0, 121.01, 121.5, 121.51]})
@@ -68,6 +67,9 @@ SPELLINGS = {
     "clocks": lambda f: f.assign(date=f.start.dt.date, start=f.start.dt.time, end=f.end.dt.time),
     "months": lambda f: f.assign(month=202403, date=f.start.dt.day, start=f.start.dt.time, end=f.end.dt.time),
     "epoch": lambda f: f.assign(**{c: (f[c] - pd.Timestamp(0)) // pd.Timedelta("1ms") for c in ("start", "end")}),
+    "serial numbers": lambda f: f.assign(
+        **{c: ((f[c] - pd.Timestamp("1899-12-30")) / pd.Timedelta("1D")).round(6) for c in ("start", "end")}
+    ),
     "shuffled and renamed": lambda f: f.sample(frac=1, random_state=0).assign(user=f.user.map(lambda u: -int(u[-1]))),
     "two files": lambda f: [f[:100], f[100:]],
 }
@@ -132,28 +134,28 @@ def test_a_fix_holds_until_the_next_but_no_longer_than_the_gap(tmp_path):
 
 def test_the_later_of_overlapping_stays_counts_while_it_lasts(tmp_path):
     path = csv(tmp_path, "user,station,start,end\nu,A,8:00,9:00\nu,B,8:10,8:20\nu,C,8:50,9:30\nu,A,8:00,9:00\n")
-    with pytest.warns(AmbiguousFileWarning, match="3 row.* overlap"):
-        demand = read_sessions(path, minutes=10)
+    demand = read_sessions(path, minutes=10, user_column="user")
     assert stays(demand) == [(0, 1, "A"), (1, 2, "B"), (2, 5, "A"), (5, 9, "C")]
-    assert stays(read_sessions(path, minutes=10, user_column="user")) == stays(demand)
+    assert any("3 row(s) overlap" in note for note in demand.notes)
 
 
 @pytest.mark.parametrize("twin", ["ANN", "ann.", "\uff41nn"])
-def test_users_who_differ_only_in_spelling_are_kept_apart_with_a_warning_that_names_none(tmp_path, twin):
-    path = csv(tmp_path, f"user,station,start,end\nann,A,8:00,8:30\n{twin},B,8:00,8:30\n")
-    with pytest.warns(AmbiguousFileWarning, match="users in column 'user' differ only in spelling.*user_column="):
-        demand = read_sessions(path, minutes=10)
-    assert sorted(stays(demand)) == [(0, 3, "A"), (0, 3, "B")]
-    assert "ann" not in " ".join(demand.notes).lower()
-    assert "spelling" not in " ".join(read_sessions(path, minutes=10, user_column="user").notes)
+def test_users_who_differ_only_in_spelling_are_merged_or_kept_apart_by_an_option(tmp_path, twin):
+    path = csv(tmp_path, f"user,station,start,end\nann,A,8:00,8:30\n{twin},B,8:30,9:00\n")
+    with pytest.raises(ValueError, match=f"'ann' and '{twin}' in column 'user' .*spellings="):
+        read_sessions(path)
+    for spellings, users in ("merge", 1), ("keep", 2):
+        demand = read_sessions(path, spellings=spellings)
+        assert len(set(table(demand)["bid"])) == users
+        assert "ann" not in " ".join(demand.notes).lower()
 
 
 @pytest.mark.parametrize("twin", ["NORTH", "North.", "\uff2eorth"])
-def test_stations_that_differ_only_in_spelling_are_kept_apart_with_a_warning(tmp_path, twin):
+def test_stations_that_differ_only_in_spelling_need_an_option(tmp_path, twin):
     path = csv(tmp_path, f"user,station,start,end\nu,North,8:00,8:30\nu,{twin},8:30,9:00\n")
-    with pytest.warns(AmbiguousFileWarning, match="stations differ only in spelling"):
-        demand = read_sessions(path, minutes=10)
-    assert stays(demand) == [(0, 3, "North"), (3, 6, twin)]
+    with pytest.raises(ValueError, match=f"'North' and '{twin}' in column 'station'"):
+        read_sessions(path, minutes=10)
+    assert stays(read_sessions(path, minutes=10, spellings="keep")) == [(0, 3, "North"), (3, 6, twin)]
 
 
 def test_incomplete_days_and_strays_are_dropped():

@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 
 from vmshare_env import read_bids, read_positions, read_sessions, read_traffic
-from vmshare_env.readers.table import joining, table
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 START = pd.date_range("2024-03-04 00:30", periods=48, freq="2h")
@@ -34,44 +33,53 @@ def test_ids_that_all_have_decimals_stay_as_written():
 
 
 @pytest.mark.parametrize("stations", [["72", "73"], 2])
-def test_a_large_trace_keeps_both_spellings_of_a_station(monkeypatch, stations):
-    monkeypatch.setattr(table, "TOP_CELLS", 60)
-    monkeypatch.setattr(joining, "BLOCK_CELLS", 60)
+def test_a_large_trace_keeps_both_spellings_of_a_station(tmp_path, monkeypatch, stations):
+    monkeypatch.setattr("vmshare_env.readers.traffic.stations.LARGE_BYTES", 0)
+    monkeypatch.setattr("vmshare_env.readers.sheets.BLOCK_CELLS", 60)
     long = pd.DataFrame({"time": START.repeat(3), "station": ["71", "72", "73"] * 48, "load": [1.5, 4.5, 3] * 48})
-    mixed = long.assign(station=long.station.where(long.index < 120, long.station + ".0"))
-    assert read_traffic(mixed, stations=stations).to_json() == read_traffic(long, stations=stations).to_json()
+    long.assign(station=long.station.where(long.index < 120, long.station + ".0")).to_csv(tmp_path / "mixed.csv")
+    mixed = read_traffic(tmp_path / "mixed.csv", stations=stations)
+    assert mixed.to_json() == read_traffic(long, stations=stations).to_json()
 
 
-@pytest.mark.parametrize(("ids", "message"), [(["007", "7"], "spelling"), (["4.6E+14", "4.7E+14"], "lost digits")])
-def test_doubtful_ids_stay_apart_with_a_warning(ids, message):
-    with pytest.warns(UserWarning, match=message):
-        assert list(read_positions(pd.DataFrame({"site": ids, "x": [0, 1], "y": 0}))) == ids
+def test_ids_that_have_lost_digits_need_an_option():
+    sites = pd.DataFrame({"site": ["4.6E+14", "4.7E+14"], "x": [0, 1], "y": 0})
+    with pytest.raises(ValueError, match="'4.6E.14' in column 'site' have lost digits.*spellings='keep'"):
+        read_positions(sites)
+    assert list(read_positions(sites, spellings="keep")) == list(sites.site)
 
 
-def test_rounded_times_are_refused_or_warned_of():
-    rounded = with_times(lambda times: milliseconds(times).map("{:.5E}".format))
-    with pytest.raises(ValueError, match="row 0, column 'start'.*lost its last digits"):
-        read_sessions(rounded)
-    with pytest.raises(ValueError, match="lost its last digits"):
-        read_traffic(pd.DataFrame({"time": rounded.start, "a": 1.5, "b": 2.5}))
-    with pytest.warns(UserWarning, match="as if rounded|end as they start|lower minutes=") as caught:
-        read_sessions(rounded.astype({"start": float, "end": float}))
-    assert "as if rounded" in str(caught[0].message)
-    with pytest.warns(UserWarning, match="multiple of 128 s"):
-        read_sessions(with_times(lambda times: (milliseconds(times) / 1000).astype("float32")))
-    with pytest.raises(ValueError, match="lost its date and hour"):
-        read_sessions(with_times(lambda times: times.dt.strftime("%M:%S.0")))
+def test_leading_zeros_tell_ids_apart_within_a_table_but_are_in_doubt_between_two():
+    bids = pd.DataFrame({"station": ["007", "7", "7", "8"], "vms": 1, "bid": 1})
+    assert read_bids(bids).labels == ("007", "7", "8")
+    with pytest.raises(ValueError, match="'007' and '7' .* spellings='merge'"):
+        read_bids([bids[:1], bids[1:]])
+    assert read_bids([bids[:1], bids[1:]], spellings="merge").labels == ("7", "8")
 
 
-def test_dates_in_digits_are_not_taken_for_epoch_times_in_silence():
-    with pytest.raises(UserWarning, match="looks like yymmddhhmm"):
-        read_sessions(with_times(lambda times: times.dt.strftime("%y%m%d%H%M")))
+ROUNDED = with_times(lambda times: milliseconds(times).map("{:.5E}".format))
 
 
-@pytest.mark.parametrize("names", [["007", "7"], ["72", "72.0"]])
-def test_columns_named_by_one_number_are_warned_of(names):
-    with pytest.warns(UserWarning, match="one number in two spellings"):
-        read_traffic(pd.DataFrame([[1.5, 2.5]] * 48, START, names))
+@pytest.mark.parametrize(
+    ("stays", "cause"),
+    [
+        (ROUNDED, "lost its last digits"),
+        (ROUNDED.astype({"start": float, "end": float}), "lost its last digits"),
+        (with_times(lambda times: (milliseconds(times) / 1000).astype("float32")), "lost its last digits"),
+        (with_times(lambda times: times.dt.strftime("%M:%S.0")), "lost its date"),
+        (with_times(lambda times: times.dt.strftime("%y%m%d%H%M")), "may be yymmddhhmm"),
+    ],
+)
+def test_times_that_an_export_has_cut_short_are_refused(stays, cause):
+    with pytest.raises(ValueError, match=f"row 0, column 'start'.*{cause}"):
+        read_sessions(stays)
+    with pytest.raises(ValueError, match=cause):
+        read_traffic(pd.DataFrame({"time": stays.start, "a": 1.5, "b": 2.5}))
+
+
+def test_columns_named_by_one_number_are_duplicates():
+    with pytest.raises(ValueError, match="a duplicate .* station '72'"):
+        read_traffic(pd.DataFrame([[1.5, 2.5, 4]] * 48, START, ["72", "72.0", "73"]))
 
 
 def test_scientific_times_with_all_their_digits_are_read():
@@ -103,14 +111,14 @@ def test_a_position_may_be_one_column_in_some_files_and_two_in_others(pairs_firs
     assert read_sessions(parts).to_json() == read_sessions(apart).to_json()
 
 
-def test_a_column_that_one_file_renames_is_warned_of():
+def test_a_column_that_one_file_renames_is_refused():
     bids = pd.DataFrame({"station": ["a", "b"], "vms": 1, "bid": 1, "end": 5})
-    with pytest.warns(UserWarning, match="has 'fin' but not 'end'"):
+    with pytest.raises(ValueError, match="has the column.* 'fin' where .* has 'end'"):
         read_bids([bids, bids.rename(columns={"end": "fin"})])
 
 
-def test_files_with_no_header_and_other_widths_are_warned_of(tmp_path):
+def test_files_with_no_header_and_other_widths_are_refused(tmp_path):
     STAYS[:20].to_csv(tmp_path / "1.csv", index=False, header=False)
     STAYS[20:].assign(more=1).to_csv(tmp_path / "2.csv", index=False, header=False)
-    with pytest.warns(UserWarning, match="2.csv has 5 columns and 1.csv has 4"):
+    with pytest.raises(ValueError, match="2.csv has other columns than 1.csv"):
         read_sessions(tmp_path, user_column=1, station_column=2, start_column=3, end_column=4)

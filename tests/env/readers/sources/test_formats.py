@@ -16,7 +16,6 @@ import pytest
 from openpyxl.utils.datetime import CALENDAR_MAC_1904, CALENDAR_WINDOWS_1900
 
 from vmshare_env import read_bids, read_positions, read_sessions, read_traffic
-from vmshare_env.readers.sources import workbooks
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 TIMES = pd.date_range("2024-03-11 05:00", periods=96, freq="h")
@@ -83,24 +82,25 @@ def test_cells_merged_down_a_column_share_their_value():
     assert read_bids(saved([["Bids"], *BIDS], merge)).to_json() == plain_bids()
 
 
-@pytest.mark.parametrize(
-    ("change", "message"),
-    [
-        (lambda sheet: sheet.merge_cells("C2:D2"), "cell C2 is merged across"),
-        (lambda sheet: sheet.cell(3, 4, "#N/A"), "#N/A were read as blank, first cell D3"),
-        (lambda sheet: sheet.row_dimensions.group(3, hidden=True), "hidden .* first row 3"),
-        (lambda sheet: sheet.column_dimensions.group("D", hidden=True), "hidden .* first column D"),
-    ],
-)
-def test_what_may_be_meant_otherwise_is_warned_of(change, message):
-    with pytest.warns(UserWarning, match=message):
-        read_bids(saved(BIDS, change))
+def test_cells_merged_across_the_columns_that_are_read_are_refused():
+    with pytest.raises(ValueError, match="cell C2 is merged across"):
+        read_bids(saved(BIDS, lambda sheet: sheet.merge_cells("C2:D2")))
+    assert read_bids(saved(BIDS, lambda sheet: sheet.merge_cells("D2:E2"))).to_json() == plain_bids()
 
 
-def test_a_blank_is_warned_of_where_errors_cannot_be_seen(monkeypatch):
-    monkeypatch.setattr(workbooks, "read_markup", lambda content, sheet: None)
-    assert read_bids(saved(BIDS)).to_json() == plain_bids()
-    with pytest.warns(UserWarning, match="cell D3 was read as blank.*save the workbook as xlsx"):
+def test_hidden_rows_and_columns_are_read_and_not_available_is_blank():
+    def hide(sheet):
+        sheet.row_dimensions.group(3, hidden=True)
+        sheet.column_dimensions.group("D", hidden=True)
+
+    assert read_bids(saved(BIDS, hide)).to_json() == plain_bids()
+    assert read_bids(saved(BIDS, D3="#N/A")).to_json() == read_bids(saved(BIDS, D3=None)).to_json() != plain_bids()
+
+
+def test_a_blank_is_refused_where_errors_cannot_be_seen(monkeypatch):
+    monkeypatch.setattr("vmshare_env.readers.workbooks._markup", lambda content, sheet: (None, None))
+    assert read_bids(saved(BIDS, E2=None)).to_json() == plain_bids()
+    with pytest.raises(ValueError, match="cell D3 is blank or an error.*save as xlsx"):
         read_bids(saved(BIDS, D3=None))
 
 
@@ -199,10 +199,10 @@ def test_ids_stay_apart(ids, labels):
     assert list(read_positions(sites)) == list(read_positions("sites.parquet")) == labels
 
 
-def test_a_range_index_that_no_longer_fits_is_warned_of():
+def test_a_range_index_that_no_longer_fits_is_refused():
     sites = pa.Table.from_pandas(pd.DataFrame({"x": [0, 1, 2], "y": 0}, pd.RangeIndex(1, 4, name="station")))
     pq.write_table(sites.slice(1), "sites.parquet")
-    with pytest.warns(UserWarning, match="index 'station' was lost"):
+    with pytest.raises(ValueError, match="lost its index 'station'"):
         read_positions("sites.parquet")
 
 
@@ -216,21 +216,21 @@ def npy():
     ("content", "kind"),
     [
         (b'<?xml version="1.0"?>\n<gpx/>', "XML"),
-        (gzip.compress(b'\n<fcd-export>\n <timestep time="0"/>\n</fcd-export>'), "XML"),
+        (gzip.compress(b'\n<fcd-export>\n <timestep time="0"/>\n</fcd-export>', mtime=0), "XML"),
         ('<kml xmlns="k">\n</kml>'.encode("utf-16"), "XML"),
-        (b"<!DOCTYPE html>\n<html>", "HTML"),
+        (b"<!DOCTYPE html>\n<html>", "XML or HTML"),
         (b'[{"x": 1, "y": 2}]', "JSON"),
         (b'{"x": 1, "y": 2}\n{"x": 1, "y": 2}\n', "JSON"),
         (b'{\n "x": [1, 2]\n}', "JSON"),
-        (pickle.dumps([1]), "a pickle"),
-        (b"SQLite format 3\0", "a database"),
-        (npy(), "a file of arrays"),
+        (pickle.dumps([1]), "binary"),
+        (b"SQLite format 3\0", "binary"),
+        (npy(), "binary"),
         (bytes(range(1, 128)), "binary"),
     ],
 )
 def test_what_is_no_table_is_refused_by_name(tmp_path, content, kind):
     (tmp_path / "data.csv").write_bytes(content)
-    with pytest.raises(ValueError, match=f"data.csv is not a text table, but {kind}"):
+    with pytest.raises(ValueError, match=f"data.csv is no text table, but {kind}"):
         read_sessions("data.csv")
 
 

@@ -61,8 +61,8 @@ def test_a_file_for_each_user_needs_no_header(tmp_path):
     assert demand.to_json() == read_sessions(fixes).to_json()
 
 
-def test_a_name_that_tells_nothing_apart_is_warned_of(write):
-    with pytest.warns(UserWarning, match="station_column='<folder>'"), pytest.raises(ValueError, match="twice"):
+def test_a_name_that_tells_nothing_apart_is_refused(write):
+    with pytest.raises(ValueError, match="station_column='<folder>'"):
         stations(write(["a/site.csv", "b/site.csv"]), "<file>")
 
 

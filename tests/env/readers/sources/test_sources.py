@@ -167,7 +167,6 @@ PIECES = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:.*filled much of the load")
 @pytest.mark.parametrize("case", PIECES)
 def test_several_files_are_their_concatenation(write, case):
     names = write({f"{index}.csv": piece.to_csv(index=False) for index, piece in enumerate(PIECES[case])})
@@ -190,7 +189,10 @@ GOOD = "station,vms,bid\na,1,1\nb,1,1\n"
     [
         ({"2.csv": "station,vms,bid\n\na,1,x\n"}, "line 3 of 2.csv, column 'bid': 'x' is not a number"),
         ({"2.csv": "station,vms,bid\na,1,1,1\n"}, "2.csv, line 2: 4 fields"),
-        ({"2.csv": GOOD + "Total,2,2\n", "3.csv": GOOD}, "2.csv, line 4: 'Total' looks like a row of totals"),
+        (
+            {"2.csv": GOOD + "Total,2,2\n", "3.csv": GOOD},
+            "line 4 of 2.csv, column 'station': 'Total' looks like a row of totals",
+        ),
         ({"2.csv": "station,vms,bid (cents)\na,1,1\n"}, "2.csv has the column.* 'bid .cents.' where 1.csv has 'bid'"),
         ({"2.csv": "lat,lon\n1.5,2.5\n"}, "2.csv has the column.* belong together"),
         ({"2.zip": zipped({"b.csv": GOOD + "c,-1,1"})}, "line 4 of 2.zip/b.csv, column 'vms'"),
@@ -199,6 +201,7 @@ GOOD = "station,vms,bid\na,1,1\nb,1,1\n"
         ({"2.xlsx": zipped({"xl/workbook.xml": "<"})}, "2.xlsx cannot be read"),
         ({"2.parquet": b"PAR1 and no more"}, "2.parquet cannot be read"),
     ],
+    ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_an_error_names_the_file(write, files, message):
     with pytest.raises(ValueError, match=message):

@@ -1,4 +1,4 @@
-"""Times, shapes and columns as people write them. A test that expects no warning gets none."""
+"""Times, shapes and columns as people write them."""
 
 from datetime import datetime, timedelta
 
@@ -89,6 +89,9 @@ def test_hours_of_one_day(read, name, form):
         ("date,time", "{t:%Y%m%d},{t:%H:%M}"),
         ("date,from,to", "{t:%Y-%m-%d},{t:%H:%M},{u:%H:%M}"),
         ("day,hour", "{day},{t.hour}"),
+        ("year,month,day,hour", "{t.year},{t.month},{t.day},{t.hour}"),
+        ("time", "{t:%a %b %d %H:%M:%S %Y}"),
+        ("time", "{t:%Y%m%dT%H%M%SZ}"),
         ("day,hour", "{day},{i}"),
         ("time,year,weekday", "{t},2024,{day}"),
     ],
@@ -99,6 +102,7 @@ def test_hours_of_several_days(read, header, form):
 
 def test_hours_from_six_are_six_in_the_morning(read):
     assert_hourly(read(counted("hour", range(6, 78))), LOADS[18:66])
+    assert_hourly(read(counted("Time (min)", range(360, 360 + 72 * 60, 60))), LOADS[18:66])
 
 
 @pytest.mark.parametrize(
@@ -118,7 +122,7 @@ def test_a_name_may_say_that_times_are_utc(read):
 @pytest.mark.parametrize(("day", "fix"), [("2024-03-30", "gaps='interpolate'"), ("2024-10-26", "duplicates='mean'")])
 def test_summer_time_is_named(read, day, fix):
     times = pd.date_range(day, periods=72, freq="h", tz="Europe/Rome")
-    with pytest.raises(ValueError, match=f"summer time \\w+: set {fix}$"):
+    with pytest.raises(ValueError, match=f"summer time \\w+, set {fix}"):
         read(counted("time", times.tz_localize(None)))
     assert_hourly(read(counted("time", times.strftime("%Y-%m-%d %H:%M %Z"))))
     with pytest.raises(ValueError, match="summer time"):
@@ -189,35 +193,37 @@ def test_stations_may_look_like_times(read, names):
 def test_a_station_that_is_named_is_no_summary(read):
     demand = read(["time,A,B,Mean", *rows("{t},{abc}")], stations=["A", "B", "Mean"])
     assert_hourly(demand, labels=("A", "B", "Mean"))
+    assert_hourly(read(["time,A,B,Max", *rows("{t},{abc}")]), labels=("A", "B", "Max"))
 
 
 AMBIGUITIES = {
     "numbered stations": (["101,102,105", *(f"{i % 7},{i % 5},{i % 3}" for i in range(72))], {"header": 1}),
     "dotted thousands": (["time\tA\tB", *rows("{t}\t1.250\t950")], {"decimal": ","}),
     "measures by name": (["time,bytes_down,bytes_up,users", *rows("{t},{abc}")], {"stations": "users,bytes_up"}),
-    "measures by scale": (["time,A,B", *rows("{t},{a}e9,{b}")], {"stations": ["A", "B"]}),
-    "a station called Max": (["time,A,B,Max", *rows("{t},{abc}")], {"stations": ["A", "B", "Max"]}),
+    "a total of more stations": (["time,A,B,Milan total", *rows("{t},{a},{b},{sum}")], {"stations": ["A", "B"]}),
+    "a sum in a long table": (
+        ["site,time,load", *rows("A,{t},{a}\nB,{t},{b}\nC,{t},{c}\nD,{t},{sum}")],
+        {"stations": NAMES},
+    ),
     "an unnamed sum": (["time,A,B,C,Milan", *rows("{t},{abc},{sum}")], {"stations": NAMES}),
     "units in cells": (["time,A,B,C", *rows("{t},{abc} MB")], {"stations": ["A", "B"]}),
     "an empty station": (["time,A,B,C,note", *rows("{t},{a},{b},n/a,")], {"stations": ["A", "B"]}),
     "no unit": (counted("time", range(72)), {"minutes": 60}),
-    "a late count": (counted("Time (min)", range(360, 360 + 72 * 60, 60)), {"minutes": 60}),
+    "no unit beside a date": (["date,time,A,B,C", *rows("{t:%Y-%m-%d},{t.hour},{abc}")], {"minutes": 60}),
     "an unknown name for the time": (counted("Stunde", range(72)), {"time_column": 0}),
     "labelled rows": (across("mast", "{i}"), {"station_column": 1}),
 }
 
 
 @pytest.mark.parametrize("ambiguity", AMBIGUITIES)
-def test_a_warning_names_the_option_that_settles_it(read, ambiguity):
+def test_a_refusal_names_the_option_that_settles_it(read, ambiguity):
     lines, option = AMBIGUITIES[ambiguity]
-    with pytest.warns(UserWarning, match=f"^table.csv: .*{next(iter(option))}=") as caught:
-        demand = read(lines)
-    assert [warning.filename for warning in caught] == [__file__]
-    assert str(caught[0].message).removeprefix("table.csv: ") in "\n".join(demand.notes)
-    read(lines, **option)
+    with pytest.raises(ValueError, match=f"^table.csv.*{next(iter(option))}="):
+        read(lines)
+    assert read(lines, **option).stations >= 2
 
 
-def test_three_decimals_throughout_raise_no_warning(read):
+def test_three_decimals_throughout_need_no_option(read):
     read(["time,A,B", *rows("{t},{a:.3f},{b:.3f}")])
     assert read(["station,vms,bid,end", "a,1,1.250,20", "b,2,2.500,30"], read_bids).max_bid == 2.5
 
@@ -238,27 +244,29 @@ def test_the_first_advice_is_the_likeliest_fix(read, lines, advice):
 @pytest.mark.parametrize(
     ("columns", "cells", "named"),
     [
-        ("Start Time,End Time", "2024-03-11 08:00,2024-03-11 08:30", "'Start Time', 'End Time'"),
+        ("Start Time,End Time", "2024-03-11 08:00,2024-03-11 08:30", "'Start Time' may hold users' times"),
         ("start,duration", "0,5", "'duration'"),
         ("start (min),end", "0,5", "'start \\(min\\)'"),
     ],
 )
 def test_times_of_bids_that_are_not_steps_are_named(read, columns, cells, named):
-    with pytest.warns(UserWarning, match=named):
+    with pytest.raises(ValueError, match=named):
         read([f"station,vms,bid,{columns}", f"a,1,1,{cells}", f"b,1,1,{cells}"], read_bids)
 
 
 def test_an_average_is_no_bidder(read):
-    with pytest.raises(ValueError, match="line 4: 'Average' looks like a row of totals"):
+    with pytest.raises(ValueError, match="line 4, column 'station': 'Average' looks like a row of totals"):
         read(["station,vms,bid", "a,1,1", "b,3,2", "Average,2,1.5"], read_bids)
 
 
 def test_a_total_is_not_among_the_busiest_of_a_large_table(read, monkeypatch):
-    monkeypatch.setattr("vmshare_env.readers.table.table.TOP_CELLS", 60)
-    monkeypatch.setattr("vmshare_env.readers.table.joining.BLOCK_CELLS", 60)
+    monkeypatch.setattr("vmshare_env.readers.traffic.stations.LARGE_BYTES", 0)
+    monkeypatch.setattr("vmshare_env.readers.sheets.BLOCK_CELLS", 60)
     lines = ["site,time,load", *rows("A,{t},{a}\nB,{t},{b}\nC,{t},{c}\nD,{t},1\nTotal,{t},{sum}")]
     assert_hourly(read(lines, stations=3))
     assert_hourly(read(SHAPES["long, with names of its own"], stations=3))
+    with pytest.raises(ValueError, match="'City' may be the sum"):
+        read([line.replace("Total", "City") for line in lines if line[0] != "D"], stations=3)
 
 
 def test_positions_keep_their_height(read):

@@ -5,15 +5,15 @@ import pytest
 from numpy.testing import assert_allclose
 
 from vmshare_env import read_traffic
-from vmshare_env.readers.table import joining, table
 
 MIDNIGHT_MS = 1_383_260_400_000
 
 
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
-    monkeypatch.setattr(joining, "BLOCK_CELLS", 400)
-    monkeypatch.setattr(table, "TOP_CELLS", 400)
+    monkeypatch.setattr("vmshare_env.readers.traffic.stations.LARGE_BYTES", 0)
+    monkeypatch.setattr("vmshare_env.readers.sheets.BLOCK_CELLS", 2000)
+    monkeypatch.setattr("vmshare_env.readers.sheets._HEAD_BYTES", 4000)
 
 
 def publish(folder, load):
@@ -45,7 +45,7 @@ def test_the_kept_stations_are_the_busiest_in_training(tmp_path, monkeypatch, lo
     demand = read_traffic(publish(tmp_path, load), stations=stations)
     assert demand.labels == ("2", "10", "12")
     assert_allclose(np.array(demand.to_json()["load"])[:, ::12], load[:, :, [1, 9, 11]])
-    monkeypatch.setattr(table, "TOP_CELLS", 10**9)
+    monkeypatch.setattr("vmshare_env.readers.traffic.stations.LARGE_BYTES", 10**9)
     held_whole = read_traffic(tmp_path, stations=stations)
     assert (demand.to_json(), demand.notes) == (held_whole.to_json(), held_whole.notes)
 
@@ -90,6 +90,6 @@ def test_memory_follows_what_is_kept(tmp_path):
         tracemalloc.stop()
         return most
 
-    publish(tmp_path, np.random.default_rng(0).integers(1, 9, (3, 24, 150)))
+    publish(tmp_path, np.random.default_rng(0).integers(1, 9, (3, 24, 300)))
     read_traffic(tmp_path, stations=["1", "2"])
     assert peak(stations=2) < peak() / 3

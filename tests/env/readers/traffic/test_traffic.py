@@ -260,7 +260,7 @@ def test_a_bad_load_per_user_is_refused(read, options, message):
         ("noon,1,1", {}, "line 5, column 'time': 'noon' is not a date"),
         ("2024-03-14 03:20,1,1\n2024-03-14 04:20,1,1", {}, "line 5, column 'time': .* off the spacing of 60"),
         ("2024-03-14 03:00+01:00,1,1", {}, "line 5, column 'time': .* UTC offset"),
-        ("9999-12-31 23:00,1,1", {}, "check those times"),
+        ("9999-12-31 23:00,1,1", {}, "line 5, column 'time': .* from the other times"),
         ("", {"stations": ["a", "c"]}, "no station 'c'"),
         ("", {"stations": ["a"]}, "one station"),
         ("", {"stations": 1}, "stations must be"),

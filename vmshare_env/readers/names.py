@@ -1,9 +1,18 @@
-"""What the words of a name say: a unit of time, a summary of other stations, or a measure."""
+"""What a column's name says: its role, a unit of time, a summary of other stations, or a measure."""
 
 import re
 
 HOUR = 3600
 DAY = 86_400
+STATION_NAMES = tuple(
+    stem + suffix
+    for stem in ("station", "basestation", "bs", "site", "square", "cell", "grid", "tower", "node")
+    for suffix in ("", "id", "name")
+)
+OF_BIDS = {"bid", "bids", "price", "offer", "wtp", "willingness", "valuation"}
+OF_COORDINATES = {"latitude", "lat", "longitude", "lon", "lng", "easting", "northing"}
+OF_LENGTHS = {"duration", "dur", "length", "elapsed", "dwell", "stay", "lifetime", "runtime"}
+OF_ENDS = {"end", "ended", "endtime", "stop", "finish", "until", "departure", "depart", "leave", "exit", "logout"}
 _SECONDS_IN = {
     **dict.fromkeys(("d", "day", "days"), DAY),
     **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), HOUR),
@@ -26,7 +35,11 @@ _MEASURES = {
     *("callin", "callout", "up", "down", "ul", "dl", "uplink", "downlink", "upload", "download", "rx", "tx"),
     *("in", "out", "mb", "gb", "kbps", "mbps", "gbps"),
 }
-_OF_BIDS = {"bid", "bids", "price", "offer", "wtp", "willingness", "valuation"}
+
+
+def column_key(name: str) -> str:
+    """A column's name without its case, punctuation and unit: "Site ID" is "siteid", "Bid (€)" is "bid"."""
+    return re.sub(r"\(.*\)|\[.*\]|[\W_]", "", name.casefold())
 
 
 def words(name: str) -> list[str]:
@@ -61,11 +74,6 @@ def is_summary(name: str) -> bool:
     if parts in ({"max"}, {"min"}, {"all"}):
         return False
     return not parts.isdisjoint({*_SUMMARIES, "all"}) and parts <= _SUMMARIES | _OF_SUMMARIES | _MEASURES | _LINKS
-
-
-def names_a_bid(name: str) -> bool:
-    """Whether the name is like "bid_usd" or "Max price"."""
-    return not _OF_BIDS.isdisjoint(words(name))
 
 
 def is_measure(name: str) -> bool:

@@ -1,4 +1,4 @@
-"""The files that a path, a pattern, a folder or a zip archive stands for."""
+"""The files that a path, a pattern, a folder or a zip archive stands for, and their names as a column."""
 
 import glob
 import lzma
@@ -11,12 +11,15 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from fnmatch import fnmatchcase
 from functools import partial
+from itertools import takewhile
 from pathlib import Path, PurePosixPath
-from typing import IO, NamedTuple
+from typing import IO, Any, NamedTuple
 
 from vmshare_env.readers.cells import listing, natural_order
-from vmshare_env.readers.sources.origins import shared_parts
 
+NAME_COLUMNS = ("<folder>", "<file>", "<sheet>", "<path>")
+# Only known endings go, as "10.0.0.1" and "edge.north" are names.
+_ENDINGS = re.compile(r"(?<=.)(\.([ct]sv|tab|txt|dat|log|plt|gz|zip|parquet|pq|snappy|xls[xmb]?|ods))+$", re.IGNORECASE)
 _ZIP = (b"PK\x03\x04", b"PK\x05\x06")
 _OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
@@ -36,7 +39,7 @@ class File(NamedTuple):
     name: str
     path: tuple[str, ...]
     size: int
-    open: Callable[[], AbstractContextManager[IO[bytes]]]
+    open: Callable[[], AbstractContextManager[Any]]
     inner: str = ""
 
     def kind(self) -> str:
@@ -69,19 +72,40 @@ def find_files(paths: Sequence[Path], skipped: list[str]) -> list[File]:
         if count > 1:
             raise ValueError(f"{path} is given twice")
     # A name starts below the folders that all the files share.
-    shared_folders = shared_parts([path.absolute().parent.parts for path, _ in found])
+    shared_folders = _shared_parts([path.absolute().parent.parts for path, _ in found])
     files: list[File] = []
     for path, inner in found:
         if not path.is_file():
             raise OSError(f"{path} is not a regular file")
         name = "/".join(path.absolute().parts[shared_folders:])
-        file = File(name, Path(os.path.abspath(path)).parts, path.stat().st_size, partial(_open_path, path), inner)
+        file = File(name, Path(os.path.abspath(path)).parts, path.stat().st_size, partial(path.open, "rb"), inner)
         files += _unpacked(file, skipped)
     return files
 
 
-def _open_path(path: Path) -> IO[bytes]:
-    return path.open("rb")
+def name_cells(paths: Sequence[tuple[str, ...]], sheets: list[str]) -> dict[str, list[str]]:
+    """For each of `NAME_COLUMNS`, the name of each table. Each lies in a file's path and perhaps in a sheet."""
+    plain = [[_ENDINGS.sub("", part) for part in path] for path in paths]
+    is_one_workbook = len(set(paths)) == 1 and len(paths) > 1
+    with_sheets = [[*path, sheet] if sheet else path for path, sheet in zip(plain, sheets, strict=True)]
+    return {
+        "<folder>": _differing_parts([path[:-1] for path in plain]),
+        "<file>": sheets if is_one_workbook else [path[-1] for path in plain],
+        "<sheet>": sheets,
+        "<path>": _differing_parts(with_sheets),
+    }
+
+
+def _shared_parts(paths: Sequence[Sequence[str]]) -> int:
+    """How many parts at their start all the paths share."""
+    return len(list(takewhile(lambda parts: len(set(parts)) == 1, zip(*paths, strict=False))))
+
+
+def _differing_parts(paths: list[list[str]]) -> list[str]:
+    """Each path without the start and the end that all share, or else its last part."""
+    start = _shared_parts(paths)
+    end = _shared_parts([path[start:][::-1] for path in paths])
+    return ["/".join(path[start : len(path) - end]) or path[start - 1] for path in paths]
 
 
 def _matches(path: Path, skipped: list[str]) -> list[tuple[Path, str]]:

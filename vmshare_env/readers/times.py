@@ -1,0 +1,252 @@
+"""Columns of times and durations, as seconds on the trace's own clock."""
+
+import math
+import re
+from collections.abc import Sequence
+from datetime import UTC, datetime, timedelta
+from typing import NamedTuple
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from vmshare_env.arrays import Array, Bools, Floats
+from vmshare_env.readers.cells import SCIENTIFIC, has_date, is_blank, is_number, is_time, text_of
+from vmshare_env.readers.dates import COMPACT, EXPORT_AGAIN, Moments, of_datetimes, of_texts
+from vmshare_env.readers.names import DAY, HOUR, column_key, time_unit
+from vmshare_env.readers.numbers import read_numbers
+from vmshare_env.readers.table import Table
+
+STEP = 300  # the seconds of a step of traffic
+_SPREADSHEET_ORIGIN = 25_569  # the serial number of 1970-01-01
+_FIRST_EPOCH, _LAST_EPOCH = 1e8, 1e10
+_DATE_IN_DIGITS = re.compile(r"\d\d(0[1-9]|1[0-2])[0-3]\d([01]\d|2[0-3])([0-5]\d){1,2}")
+_CLOCK_LENGTH = re.compile(r"(?:(\d+) days?,? ?)?(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?")
+_AMOUNT = re.compile(r"(\d+(?:\.\d+)?) ?([a-z]+) ?")
+
+
+class Times(NamedTuple):
+    """Some columns of times.
+
+    Attributes:
+        seconds: of shape (columns, rows), since midnight of 1970-01-01 or of the first day. NaN for a blank.
+        has_dates: for each column, whether it or a column of dates gives the day.
+        unit: the seconds in one, if the times are plain numbers that count from the trace's own start.
+        knows_midnight: false for epoch times with no zone.
+        marks_ends: whether days run up to 24:00 and not from 00:00, so that each time is the end of its row.
+    """
+
+    seconds: Floats
+    has_dates: Bools
+    unit: float | None
+    knows_midnight: bool
+    marks_ends: bool
+
+
+def read_times(table: Table, columns: Sequence[int], dates: Sequence[int] = (), interval: int | None = None) -> Times:
+    """The times of `columns`, which take their days from `dates` if they have none.
+
+    `interval` is the seconds from one plain number to the next, where the option `minutes` gives the length of a row.
+    """
+    are_numbers = {_holds_numbers(table, column) for column in columns}
+    if len(are_numbers) > 1:
+        fix = "or set end_column=, or duration_column= for a length"
+        raise ValueError(f"{table.name}: write {' and '.join(map(table.title, columns))} alike, {fix}")
+    unit, is_epoch = None, False
+    seconds: Floats
+    if are_numbers == {True}:
+        (midnight, clock, offset), unit = _of_numbers(table, columns, interval)
+        is_epoch = not np.isnan(offset).all()
+    else:
+        midnight, clock, offset = _of_written(table, columns)
+    is_filled = ~np.isnan(clock)
+    has_dates = np.array(
+        [_all_or_none(table, *one, "a date") for one in zip(columns, midnight, is_filled, strict=True)]
+    )
+    if dates and not has_dates[0] and not (unit and (clock > DAY).any()):
+        midnight[: len(dates)] = _read_dates(table, dates)
+        midnight[len(dates) :] = np.where(has_dates[len(dates) :, None], midnight[len(dates) :], midnight[0])
+        has_dates[: len(dates)] = True
+        seconds = midnight + clock
+    else:
+        seconds = np.nan_to_num(midnight) + clock
+    if re.search(r"(?<![a-z])(utc|gmt)\W?$", table.header[columns[0]].casefold()) and has_dates[0]:
+        offset = np.nan_to_num(offset)
+    has_zone = [_all_or_none(table, *one, "a UTC offset") for one in zip(columns, offset, is_filled, strict=True)]
+    seconds = _local(table, seconds, offset) if all(has_zone) else _as_written(table, columns[0], seconds)
+    marks_ends = bool(is_filled.any() and np.nanmax(clock) == DAY and np.nanmin(clock) > 0)
+    return Times(seconds, has_dates, unit, not is_epoch or "timezone" in table.options, marks_ends)
+
+
+def read_durations(table: Table, column: int) -> Floats:
+    """Each row's length in seconds, from 90, 0:01:30, "20 min" or "PT20M"."""
+    if _holds_numbers(table, column):
+        (numbers,) = read_numbers(table, [column])
+        table.require(column, ~np.isinf(numbers), "is not a duration")
+        return np.round(numbers * _unit(table, column), 6)
+    texts = table.texts(column)
+    seconds = []
+    for text in texts.values:
+        if found := _CLOCK_LENGTH.fullmatch(text):
+            length = np.dot([DAY, HOUR, 60, 1], [float(part) for part in found.groups("0")])
+            is_in_minutes = found[4] is None and _unit(table, column) != HOUR  # 1:30 may be either
+            seconds.append(length / 60 if is_in_minutes else length)
+        else:
+            seconds.append(np.nan if is_blank(text) else seconds_in_words(text))
+    texts.require([length is not None for length in seconds], "is not a duration such as 90 or 0:01:30")
+    return texts.by_cell(seconds)[0]
+
+
+def seconds_in_words(text: str) -> float | None:
+    """The length of "20 min", "1h 30m" or "PT1H30M", or None for any other text. A bare "20 m" may be metres."""
+    plain = text.casefold().removeprefix("pt")
+    parts = [(float(amount), time_unit(unit)) for amount, unit in _AMOUNT.findall(plain)]
+    if not parts or _AMOUNT.sub("", plain) or re.fullmatch(r"[\d. ]+m", text) or not all(unit for _, unit in parts):
+        return None
+    return sum(amount * (unit or 0) for amount, unit in parts)
+
+
+def usual_gap(times: Array) -> float:
+    """The commonest distance between neighbouring times; 0 if there is one time."""
+    gaps, counts = np.unique(np.diff(np.unique(times[~np.isnan(times)])), return_counts=True)
+    return gaps[counts.argmax()] if len(gaps) else 0
+
+
+def time_name(seconds: float, knows_midnight: bool) -> str:
+    """A time as a message shows it."""
+    moment = str(np.datetime64(int(seconds), "s")).replace("T", " ").removesuffix(":00")
+    if 0 <= seconds < _FIRST_EPOCH:  # the trace gave no dates
+        return f"day {int(seconds) // DAY + 1} {moment.split()[1]}"
+    return moment if knows_midnight else f"{moment} UTC"
+
+
+def _holds_numbers(table: Table, column: int) -> bool:
+    cells = [cell for cell in map(text_of, table[column].dropna()[:50].tolist()) if not is_blank(cell)]
+    return 2 * sum(map(is_number, cells)) > len(cells) and not all(map(COMPACT.fullmatch, cells))
+
+
+def _all_or_none(table: Table, column: int, part: Floats, is_filled: Bools, what: str) -> bool:
+    """Whether the column's times have this part. A time that is unlike most is refused."""
+    has_part = ~np.isnan(part)
+    is_usual = 2 * np.count_nonzero(has_part & is_filled) > np.count_nonzero(is_filled)
+    table.require(column, ~is_filled | (has_part == is_usual), f"{'lacks' if is_usual else 'has'} {what}, unlike most")
+    return bool(is_usual)
+
+
+def _of_written(table: Table, columns: Sequence[int]) -> Array:
+    """The `Moments` of datetimes or texts, as an array of shape (3, columns, rows)."""
+    if all(table[column].dtype.kind == "M" for column in columns):
+        return np.stack([of_datetimes(table[column]) for column in columns], axis=1)
+    texts = table.texts(*columns)
+    return np.array(of_texts(texts, texts.values))[:, texts.codes]
+
+
+def _of_numbers(table: Table, columns: Sequence[int], interval: int | None) -> tuple[Moments, float | None]:
+    """Epoch times, a spreadsheet's serial numbers, or else counts and their unit."""
+    numbers = np.array(read_numbers(table, columns))
+    for column, values in zip(columns, numbers, strict=True):
+        table.require(column, ~(values < 0) & ~np.isinf(values), "is not a time")
+    unknown = np.full(numbers.shape, np.nan)
+    name = table.header[columns[0]]
+    unit = time_unit(name) or table.options.get("unit")
+    lowest, middle, highest = np.nanquantile(numbers, [0, 0.5, 1])
+    if middle * min(unit or 1, 1) > _FIRST_EPOCH:
+        seconds = numbers / 1000 ** min(round(math.log(middle / 1e9, 1000)), 3)
+        for column, values in zip(columns, seconds, strict=True):
+            _check_epoch_times(table, column, values)
+        return Moments(seconds // DAY * DAY, seconds % DAY, np.zeros(numbers.shape)), None
+    is_on_minutes = np.nanmax(abs(numbers * 1440 - np.round(numbers * 1440))) < 0.01 and (numbers * 1000 % 1).any()
+    has_clocks = (numbers % 1 > 0).any() and (highest - lowest < 400 or is_on_minutes)
+    are_days = unit == DAY or column_key(name) in ("date", "datetime") or (unit is None and has_clocks)
+    if are_days and _SPREADSHEET_ORIGIN < lowest <= highest < 80_000:
+        table.notes.append("the times are a spreadsheet's serial numbers")
+        seconds = np.round((numbers - _SPREADSHEET_ORIGIN) * DAY)
+        return Moments(seconds // DAY * DAY, seconds % DAY, unknown), None
+    if interval and not (unit and math.isclose(unit * (usual_gap(numbers) or 1), interval, rel_tol=1e-3)):
+        unit = interval / (usual_gap(numbers) or 1)
+    unit = unit or _unit(table, columns[0])
+    units = [[unit], *([time_unit(table.header[column]) or unit] for column in columns[1:])]
+    seconds = np.round(numbers * units, 6)
+    for column, values in zip(columns, seconds, strict=True):
+        table.require(column, ~(values > _FIRST_EPOCH), "is far from the other times: mend or remove its row")
+    return Moments(unknown, seconds, unknown.copy()), unit
+
+
+def _unit(table: Table, column: int) -> float:
+    """The seconds in one of the column's numbers, by its name or else the option."""
+    if unit := time_unit(table.header[column]) or table.options.get("unit"):
+        return unit
+    is_traffic = "gaps" in table.options
+    fixes = ["set minutes= to the length of a row" if is_traffic else "set unit='s', 'min' or 'h'"]
+    written = [other for other in range(len(table.header)) if other not in table.frame and table.mostly(other, is_time)]
+    written = [other for other in written if has_date(table.first_cell(other)) and ":" in table.first_cell(other)]
+    if roles := list(map(table.option_for, ["time"] if is_traffic else ["start", "end"], written)):
+        fixes.insert(0, f"set {' and '.join(roles)} if they hold the times")
+    cell = table.first_cell(column)
+    raise ValueError(f"{table.name}: {table.title(column)} gives no unit for {cell!r}: {', or else '.join(fixes)}")
+
+
+def _check_epoch_times(table: Table, column: int, seconds: Floats) -> None:
+    """Refuse epoch times that have lost digits, as 1.70951E+12 has, or that are dates without marks."""
+    is_far = (seconds < _FIRST_EPOCH) | (seconds > _LAST_EPOCH)
+    table.require(column, ~is_far, "is far from the other times: mend or remove its row")
+    times = np.unique(np.round(seconds[~np.isnan(seconds)]))
+    cells = list(dict.fromkeys(map(text_of, table[column].dropna()[:1000].tolist())))
+    # Six digits leave steps of 10,000 s, and float32 leaves steps of 128 s.
+    is_rounded = (times % 60).any() and not ((times % 10_000).any() and (times % 128).any()) and len(times) > 2
+    if is_rounded or (not (times % 1000).any() and any(map(SCIENTIFIC.fullmatch, cells))):
+        table.require(column, np.isnan(seconds), f"is a time that has lost its last digits: {EXPORT_AGAIN}")
+    if len(cells) > 5 and all(map(_DATE_IN_DIGITS.fullmatch, cells)) and "timezone" not in table.options:
+        problem = "may be yymmddhhmm or an epoch time: write the years in full, or set timezone= for epoch times"
+        table.require(column, np.isnan(seconds), problem)
+
+
+def _read_dates(table: Table, columns: Sequence[int]) -> Floats:
+    """The midnights of dates, of days that are counted, or of days of the month that another column gives."""
+    if not _holds_numbers(table, columns[0]):
+        midnight, clock, _ = _of_written(table, columns)
+        table.require(columns[0], ~np.isnan(midnight[0]) | np.isnan(clock[0]), "is not a date")
+        return midnight
+    days = np.array(read_numbers(table, columns))
+    if (month := table.find("", ["month"])) is None or np.nanmax(days) > 31:
+        first = np.nanmin(days)
+        return (days - (_SPREADSHEET_ORIGIN if first > _SPREADSHEET_ORIGIN else min(first, 1))) * DAY
+    year = table.find("", ["year"])
+    months, years = table.texts(month), table.texts(month if year is None else year)
+    pairs, pair = np.unique([months.codes[0], years.codes[0]], axis=1, return_inverse=True)
+    firsts = [_first_of(months.values[m], "" if year is None else years.values[y]) for m, y in pairs.T]
+    return of_texts(months._replace(codes=pair.reshape(1, -1)), firsts).midnight[pair.ravel()] + (days - 1) * DAY
+
+
+def _first_of(month: str, year: str) -> str:
+    """The date on which a month such as 201406, 2014-06, 6 or June begins."""
+    found = re.fullmatch(r"(\d{4})[-/.]?(\d\d?)(?:-01.*)?", month)
+    return f"{found[1]}-{found[2]}-1" if found else f"{year or 2001}-{month}-1"
+
+
+def _zone(table: Table) -> ZoneInfo | None:
+    name = table.options.get("timezone")
+    try:
+        return None if name is None else ZoneInfo(name)
+    except (KeyError, OSError, TypeError, ValueError):
+        raise ValueError(f"timezone must be a name such as 'Europe/Rome' or 'UTC', not {name!r}") from None
+
+
+def _local(table: Table, seconds: Floats, offset: Floats) -> Floats:
+    """One offset serves throughout, so that a change to summer time is neither a gap nor a duplicate."""
+    in_utc = seconds - offset
+    if zone := _zone(table):
+        first = datetime.fromtimestamp(np.nanmin(in_utc), UTC).astimezone(zone)
+        return in_utc + (first.utcoffset() or timedelta()).total_seconds()
+    return in_utc + offset.flat[np.nanargmin(in_utc)]
+
+
+def _as_written(table: Table, column: int, seconds: Floats) -> Floats:
+    """Local times. One that names another zone than the option's, but no single one, is refused."""
+    named = re.search(r":\d\d(?: [AP]M)? ([A-Z]{3,5})\b", table.first_cell(column))
+    if (
+        (zone := _zone(table))
+        and named
+        and named[1] != datetime.fromtimestamp(float(np.nanmin(seconds)), zone).tzname()
+    ):
+        raise ValueError(f"{table.name}: {named[1]} names no one zone: write offsets such as +05:30, or drop timezone=")
+    return seconds
