@@ -28,9 +28,25 @@ _NAMES = {
     "duration": ("durationsteps",),
     "episode": ("episode", "episodeid"),
 }
-_OF_STARTS = {"start", "starttime", "begin", "from", "arrival", "arrive", "time", "timestamp", "step", "slot", "hour"}
+_OF_STARTS = {
+    "start",
+    "starttime",
+    "begin",
+    "from",
+    "arrival",
+    "time",
+    "timestamp",
+    "t",
+    "step",
+    "slot",
+    "period",
+    "hour",
+}
 _OF_EPISODES = {"run", "trial", "replication", "scenario", "seed", "round", "day"}
-_OF_WEIGHTS = {"count", "counts", "n", "frequency", "freq", "probability", "prob", "p", "pmf", "weight", "share"}
+_OF_WEIGHTS = {
+    *("count", "counts", "cnt", "n", "occurrences", "frequency", "freq", "weight", "weights"),
+    *("probability", "prob", "p", "pmf", "share", "proportion", "fraction", "percent", "percentage", "pct"),
+}
 _OF_TOTALS = {"cdf", "cumulative", "quantile", "percentile"}
 
 
@@ -108,34 +124,39 @@ def _refuse_unused(table: Table, columns: dict[str, int]) -> None:
         if time_unit(table.header[columns[role]]) and table.is_open(role):
             use = f"{table.option_for(role, columns[role])} if one is a step"
             table.refuse_unused(columns[role], "times in another unit than steps", use, "convert them")
-    lacks_start = "start" not in columns and table.is_open("start")
-    lacks_end = columns.keys().isdisjoint({"end", "duration"}) and table.is_open("end", "duration")
+    lacks = {
+        role: columns.keys().isdisjoint(alike) and table.is_open(*alike)
+        for role, alike in (("start", ["start"]), ("end", ["end", "duration"]), ("episode", ["episode"]))
+    }
+    unused = table.unused(columns.values())
+    numeric = [column for column in unused if table.mostly(column, is_number)]
+    declined = " and ".join(f"{role}_column=0" for role in ("start", "end") if lacks[role])
     roles: dict[str, int] = {}
-    for column in table.unused(columns.values()):
-        name = set(words(table.header[column]))
-        is_numeric = table.mostly(column, is_number)
-        if (lacks_start or lacks_end) and not is_numeric and table.mostly(column, is_time):
-            declined = " and ".join(["start_column=0"] * lacks_start + ["end_column=0"] * lacks_end)
+    for column in unused:
+        name = set(words(table.header[column])) if column in numeric else set()
+        is_start = name & _OF_STARTS or _follows(table, column + 1, column, numeric)
+        is_end = name & OF_ENDS or _follows(table, column, columns.get("start", roles.get("start")), numeric)
+        if declined and column not in numeric and table.mostly(column, is_time):
             table.refuse_unused(column, "users' times", "--sessions (read_sessions) for this file", declined)
-        elif lacks_end and is_numeric and name & OF_LENGTHS:
+        elif lacks["end"] and name & OF_LENGTHS:
             roles.setdefault("duration", column)
-        elif lacks_end and is_numeric and (name & OF_ENDS or _follows(table, column, columns.get("start"))):
+        elif lacks["end"] and is_end:
             roles.setdefault("end", column)
-        elif lacks_start and is_numeric and name & _OF_STARTS and not name & (OF_ENDS | OF_LENGTHS):
+        elif lacks["start"] and is_start and not name & (OF_ENDS | OF_LENGTHS):
             roles.setdefault("start", column)
-        elif (
-            "episode" not in columns and table.is_open("episode") and _holds_episodes(table, column, columns["station"])
-        ):
+        elif lacks["episode"] and _holds_episodes(table, column, columns["station"]):
             roles.setdefault("episode", column)
     if roles:
-        content = " and ".join(f"the {role}" for role in roles) + " in steps" * (list(roles) != ["episode"])
+        content = " and ".join(f"the {role}" for role in roles)
+        if list(roles) != ["episode"]:
+            content += " in steps"
         use = " and ".join(map(table.option_for, roles, roles.values()))
         table.refuse_unused(next(iter(roles.values())), content, use, " and ".join(f"{one}_column=0" for one in roles))
 
 
-def _follows(table: Table, column: int, start: int | None) -> bool:
+def _follows(table: Table, column: int, start: int | None, numeric: list[int]) -> bool:
     """Whether the column's whole numbers lie after the starts, but mostly within their range."""
-    if start is None or "id" in words(table.header[column]):
+    if start is None or column not in numeric or "id" in words(f"{table.header[start]} {table.header[column]}"):
         return False
     starts, ends = numbers.first_numbers(table, start), numbers.first_numbers(table, column)
     lengths = (ends - starts)[~np.isnan(ends - starts)]
@@ -144,9 +165,9 @@ def _follows(table: Table, column: int, start: int | None) -> bool:
 
 
 def _holds_episodes(table: Table, column: int, station: int) -> bool:
-    """Whether the column has such a name, or cuts the first rows into blocks that each list the stations anew."""
+    """Whether the column has such a name and varies, or cuts the first rows into blocks that list the stations anew."""
     if not _OF_EPISODES.isdisjoint(words(table.header[column])):
-        return True
+        return len({value for block in table.blocks([column]) for value in block[column].dropna()}) > 1
     labels = [row[column] for row in table.sample]
     blocks = 1 + sum(map(str.__ne__, labels, labels[1:]))
     stations = {row[station] for row in table.sample}
@@ -166,7 +187,8 @@ def _read_users(table: Table, columns: dict[str, int]) -> dict[str, Array]:
     numbers.require_whole(table, columns["vms"], vms, 0, MAX_VMS)
     table.require(columns["bid"], (bid >= 0) & (bid <= MAX_MONEY), f"is not a bid from 0 to {MAX_MONEY:g}")
     for role in roles[2:]:
-        numbers.require_whole(table, columns[role], np.nan_to_num(read[role]), 0, MAX_HORIZON - (role == "start"))
+        highest = MAX_HORIZON - 1 if role == "start" else MAX_HORIZON
+        numbers.require_whole(table, columns[role], np.nan_to_num(read[role]), 0, highest)
     start = np.nan_to_num(read.get("start", np.zeros(len(table))))
     end = np.nan_to_num(read.get("end", start + read.get("duration", np.nan)), nan=np.inf)
     table.require(columns.get("end", 0), end >= start, "is before the row's start")
@@ -226,6 +248,8 @@ def _read_law(source: Any, bid: str = "", weights: str = "") -> Quantiles:
     weight = table.find("weights") if weights else _weights(table, column, numeric)
     table.load([column, weight])
     table.refuse_totals([column])
+    if weight is not None and table.first_cell(weight).endswith("%"):
+        table.frame[weight] = table[weight].str.rstrip("% ")
     bids, *shares = numbers.read_numbers(table, [column] if weight is None else [column, weight], money=column)
     numbers.require_amounts(table, column, bids, "a bid")
     has_bid = ~np.isnan(bids)
@@ -256,16 +280,23 @@ def _weights(table: Table, bid: int, numeric: list[int]) -> int | None:
     """The column of counts or probabilities beside different bids. One that only may be such is refused."""
     bids = list(table.first_cells(bid))
     are_distinct = len(set(bids)) == len(bids)
-    for column in numeric:
-        name = set(words(table.header[column])) if column != bid else set()
+    are_rising = (np.diff(numbers.first_numbers(table, bid)) > 0).all()
+    for column in table.unused([bid]):
+        name = set(words(table.header[column]))
+        if column not in numeric and not table.first_cell(column).endswith("%"):
+            continue
         if name & _OF_TOTALS:
             problem = 'is cumulative: give each bid its own share, or set bids="FILE:COLUMN:0" if rows are as likely'
             raise ValueError(f"{table.name}: {table.title(column)} {problem}")
-        is_named = bool(name & _OF_WEIGHTS)
-        if is_named and are_distinct and name <= _OF_WEIGHTS | {"bid", "bids", "of", "relative"}:
+        is_named = name & _OF_WEIGHTS and name <= _OF_WEIGHTS | {"bid", "bids", "of", "relative", "user", "users"}
+        if is_named and are_distinct:
             return column
-        adds_up = column != bid and np.isclose(np.nansum(numbers.first_numbers(table, column)), [1, 100], 0.01).any()
-        if is_named or (adds_up and are_distinct):
+        values = numbers.first_numbers(table, column)
+        adds_up = np.isclose(np.nansum(values), [1, 100], 0.01).any()
+        is_id = "id" in name or (np.diff(values) == 1).all()
+        is_sorted = len(bids) > 2 and (are_rising or ((np.diff(values) <= 0).all() and np.ptp(values) > 0))
+        is_histogram = are_distinct and is_sorted and len(table.unused([bid])) == 1 and not is_id
+        if is_named or is_histogram or (are_distinct and (adds_up or name & _OF_WEIGHTS)):
             use = f'bids="FILE:{table.header[bid] or bid + 1}:'
             table.refuse_unused(column, "weights", f'{use}{table.header[column] or column + 1}"', f'{use}0"')
     return None

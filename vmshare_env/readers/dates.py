@@ -10,7 +10,7 @@ from vmshare_env.readers.cells import is_blank
 from vmshare_env.readers.names import DAY, HOUR
 from vmshare_env.readers.table import Texts
 
-COMPACT = re.compile(r"(20\d\d)([01]\d)([0-3]\d)(?:T?(\d\d)(\d\d)?(\d\d)?)?(?![\d.])")
+COMPACT = re.compile(r"(20\d\d)([01]\d)([0-3]\d)(?:(?:T| (?=\d{4}))?(\d\d)(\d\d)?(\d\d)?)?(?![\d.])")
 EXPORT_AGAIN = "use the original file, or save the times in full"
 _WRITTEN = re.compile(
     r"(?P<date>.*?)(?:(?:^|(?<=\d)T|[\s_,]+)(?P<hour>\d{1,4})"
@@ -19,7 +19,7 @@ _WRITTEN = re.compile(
     re.IGNORECASE | re.DOTALL,
 )
 _OFFSET = re.compile(r"\(?(?:GMT|UTC)?\s*([-+−])(\d\d?):?(\d\d)?\)?\s*(?:\(.*\)|\[.*\]|[A-Z]{3,5})?")
-_NOISE = re.compile(r"\b(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|th)\b|(?<=\b[a-z]{3})[a-z]+")
+_NOISE = re.compile(r"\bat\b|\b(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|th)\b|(?<=\b[a-z]{3})[a-z]+")
 _PLAIN_FORMATS = ("%Y %m %d", "%d %b %Y", "%b %d %Y", "%Y %b %d", "%b %d %y")
 _DAY_FIRST = ("%d %m %Y", "%d %m %y", "%d %b %y")
 _MONTH_FIRST = ("%m %d %Y", "%m %d %y", "%d %b %y")
@@ -82,7 +82,10 @@ def _parts(text: str) -> tuple[str, float | None, str]:
     found: Any = _WRITTEN.fullmatch(text)
     hour = int(found["hour"] or 0)
     # 25:00:00 is an hour past the next midnight, as in timetables.
-    if hour > (12 if found["half"] else 24 if found["second"] is None else 47 if found["date"] else 9999):
+    last_hour = 12 if found["half"] else 24
+    if found["second"] and not found["half"]:
+        last_hour = 47 if found["date"] else 9999
+    if hour > last_hour:
         return "", None, ""
     if found["half"]:
         hour = hour % 12 + 12 * (found["half"] in "pP")
@@ -120,13 +123,15 @@ def _midnights(texts: Texts, dates: list[str], date_of_text: Array) -> Floats:
         return by_year
     lead = np.isnan(by_month).sum() - np.isnan(by_day).sum()  # how many more dates fit with the day first
     are_dotted = any(re.match(r"\d\d?\.", date) for date in dates)
-    chosen = by_day if (lead > 0 or (lead == 0 and are_dotted) if dayfirst is None else dayfirst) else by_month
-    other = by_month if chosen is by_day else by_day
+    is_settled = dayfirst is not None or lead != 0 or are_dotted
+    if dayfirst is None:
+        dayfirst = lead > 0 if lead else are_dotted
+    chosen, other = (by_day, by_month) if dayfirst else (by_month, by_day)
     is_valid = ~has_date | ~np.isnan(chosen)
     fits_otherwise = not np.isnan(other[~is_valid]).all()
-    order = f" with the {'day' if chosen is by_day else 'month'} first, like the others" if fits_otherwise else ""
+    order = f" with the {'day' if dayfirst else 'month'} first, like the others" if fits_otherwise else ""
     texts.require(is_valid[date_of_text], f"is not a date{order or ' or a time'}")
-    if dayfirst is None and lead == 0 and not are_dotted:
+    if not is_settled:
         problem = "may start with the day or the month: set dayfirst=true or dayfirst=false"
         texts.require((~has_date | (by_day == by_month))[date_of_text], problem)
     return chosen

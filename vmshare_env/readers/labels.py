@@ -54,8 +54,8 @@ def spelt_alike(table: Table, names: list[str], counts: Ints, where: str) -> tup
 
 
 def plain_spelling(name: str) -> str:
-    """The name without its case, its Unicode form and a final point."""
-    return unicodedata.normalize("NFKC", name).casefold().removesuffix(".")
+    """The name without its case, its Unicode form, double spaces and a final point."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().removesuffix(".").split())
 
 
 def _are_hashes(names: list[str]) -> bool:

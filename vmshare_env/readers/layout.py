@@ -61,7 +61,8 @@ def find_layout(rows: list[Row], names: Collection[str], header: int | None, fir
         top = _top(rows, names)
     if header or (header is None and _starts_with_header(rows[top:], names, first)):
         # A row of dashes only underlines the header, or says that no column has a unit.
-        last = top + any(set("".join(row.cells)) == {"-"} for row in rows[top + 1 : top + 2])
+        is_underlined = len(rows) > top + 1 and set("".join(rows[top + 1].cells)) == {"-"}
+        last = top + 1 if is_underlined else top
         return Layout(rows[top].cells, [row.cells for row in rows[last + 1 :]], top, rows[last].last_line)
     if first and not first.titles:
         top = 0  # it goes on from the table before, so a short first row is no title
@@ -148,6 +149,7 @@ def _starts_with_header(rows: list[Row], names: Collection[str], first: Layout |
     if stand_out and numbers == list(range(len(numbers))):
         return True
     count_up = numbers == list(range(numbers[0], numbers[0] + max(len(numbers), 3 if numbers[0] else 1)))
-    if stand_out or count_up or (len(numbers) > 1 and len(below) > 9 and min(numbers) > 3 * max(wholes) + 3):
+    are_far_larger = len(numbers) > 1 and len(below) > 9 and min(numbers) > 3 * max(wholes, default=0) + 3
+    if stand_out or count_up or are_far_larger:
         raise ValueError(f"line {line}: these may be names or data; set header={line}, or header=0 for none")
     return False

@@ -10,7 +10,7 @@ from vmshare_env.arrays import Floats
 from vmshare_env.checks import MAX_MONEY
 from vmshare_env.readers.cells import is_blank
 from vmshare_env.readers.labels import read_labels
-from vmshare_env.readers.names import STATION_NAMES
+from vmshare_env.readers.names import STATION_NAMES, column_key
 from vmshare_env.readers.numbers import read_numbers
 from vmshare_env.readers.table import Given, Table
 
@@ -91,6 +91,12 @@ def read_positions(
     points = np.column_stack([read_points(table, axes), *(read_numbers(table, heights))])
     for column, values in zip([axes.columns[0], axes.columns[-1], *heights], points.T, strict=True):
         table.require(column, np.isfinite(values), "is no coordinate: fill it, or delete the row")
+    if axes.in_degrees and look_like_degrees(points, 0.25):
+        table.require(
+            axes.columns[0],
+            np.count_nonzero(points, axis=1) > 0,
+            "puts a station at 0°, 0°, far from the others: mend its row",
+        )
     places = [tuple(place) for place in (earth_centred(points) if axes.in_degrees else points).tolist()]
     if label_column is None:
         return {str(row): place for row, place in enumerate(places)}
@@ -108,7 +114,8 @@ def _label_column(table: Table, axes: list[int]) -> int | None:
         table.missing("the station, apart from its coordinates", "station_column")
     if not table.is_open("station") or named is not None:
         return named
-    return others[0] if others else None if table.header[0] or 0 in axes else 0
+    has_index = not table.header[0] and 0 not in axes
+    return next(iter(others), 0 if has_index else None)
 
 
 def given_axes(table: Table, prefixes: Sequence[str]) -> Axes | None:
@@ -175,12 +182,13 @@ def read_points(table: Table, axes: Axes) -> Floats:
 def _read_pairs(table: Table, column: int, in_degrees: bool) -> Floats:
     texts = table.texts(column)
     found = [_PAIR.fullmatch(text) or _POINT.fullmatch(text) for text in texts.values]
-    are_blank = [all(part == "0" or is_blank(part) for part in text.split("/")) for text in texts.values]
-    is_valid = [
-        bool(one) or blank or is_blank(text) for one, blank, text in zip(found, are_blank, texts.values, strict=True)
-    ]
-    texts.require(is_valid, "is not a position such as 31.23/121.47 or POINT(121.47 31.23)")
+    are_blank = [is_blank(text) or all(one == "0" or is_blank(one) for one in text.split("/")) for text in texts.values]
+    texts.require(np.array(found, bool) | are_blank, "is not a position such as 31.23/121.47 or POINT(121.47 31.23)")
     pairs = np.array([one.groups() if one else (np.nan, np.nan) for one in found], float)
+    is_geojson = column_key(table.header[column]) == "coordinates" and table.first_cell(column).startswith("[")
+    if is_geojson and table.is_open(*AXIS_NAMES) and not (abs(pairs[:, 1]) > 90).any():
+        east_first, north_first = (table.option_for(role, column) for role in ("longitude", "latitude"))
+        table.refuse_unused(column, "the longitude first, as in GeoJSON", east_first, north_first)
     # The standard for points has the longitude first, but some files do not follow it.
     are_points = in_degrees and any(map(_POINT.fullmatch, texts.values)) and table.is_open("latitude")
     if not table.is_open("longitude") or (are_points and not (abs(pairs[:, 1]) > 90).any()):

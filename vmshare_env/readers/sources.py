@@ -59,6 +59,11 @@ class Source:
         self._keys: dict[tuple[str, int], int] = {}
         for sheet in self.sheets:
             self.columns.append(self._match(sheet))
+        for sheet, places in zip(self.sheets, map(set, self.columns), strict=True):
+            if lacking := [name for column, name in enumerate(self.header or ()) if name and column not in places]:
+                first = f"first {listing(lacking)} in {sheet.name}"
+                self.notes.append(f"a column that a table lacks is blank there, {first}")
+                break
 
     def _open(self, items: list[Any]) -> Iterator[Sheet]:
         for are_paths, group in groupby(enumerate(items, 1), lambda numbered: _is_path(numbered[1])):
@@ -121,9 +126,8 @@ class Source:
             keyed[key, counts[key]] = re.sub(r"^Unnamed: \d+$", "", name)  # as pandas calls a column with no name
         added = {key: name for key, name in keyed.items() if key not in self._keys}
         lacking = [self.header[column] for key, column in self._keys.items() if key not in keyed]
-        lost, new = (
-            [name for name in some if name and not _POSITION.match(name)] for some in (lacking, added.values())
-        )
+        lost = [name for name in lacking if name and not _POSITION.match(name)]
+        new = [name for name in added.values() if name and not _POSITION.match(name)]
         is_renamed = lost and new and any(column_key(name) in self._names for name in lost + new)
         if is_renamed or (lacking and len(added) == len(own)):
             raise ValueError(
@@ -131,8 +135,6 @@ class Source:
                 f"{listing(lacking)}: name them alike, or give only the tables that belong together, as in "
                 "'data/day*.csv' or 'book.xlsx/Sheet1'"
             )
-        if self._keys and (lacking or added):
-            self.notes.append(f"a column that a table lacks is blank there: {listing([*lacking, *added.values()])}")
         for new_key, name in added.items():
             self._keys[new_key] = len(self.header)
             self.header.append(name)

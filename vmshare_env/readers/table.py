@@ -114,7 +114,7 @@ class Table:
         """How `option` can take the names of the files or their folders, or "" if those do not differ."""
         names = [name for name, cells in self._name_cells.items() if name != "<path>" and len(set(cells)) > 1]
         values = " or ".join(f"{option}={name!r}" for name in names)
-        return values and f"set {values} if that name is the {option.removesuffix('_column')}"
+        return f"set {values} if that name is the {option.removesuffix('_column')}" if names else ""
 
     def require_distinct(self, columns: Mapping[str, int | None]) -> None:
         """Refuse a column with two roles. `columns` has the column of each role."""
@@ -170,7 +170,8 @@ class Table:
         frames = []
         self.rows_read = cells = 0
         for block in self.blocks(columns, numeric):
-            frames.append(block.frame[keep(block)] if keep else block.frame)
+            # The copy merges the columns' arrays, which counts where few rows are kept.
+            frames.append(block.frame[keep(block)].reset_index(drop=True).copy() if keep else block.frame)
             self.rows_read += len(block)
             cells += frames[-1].size
             fits(self.name, 16 * cells, "give fewer files, or keep fewer stations of a trace with stations=")
@@ -233,8 +234,9 @@ class Table:
     def missing(self, what: str, option: str = "", fix: str = "") -> NoReturn:
         """Refuse for a missing column, which `option` could name, or else `fix` could supply."""
         found = f"its columns are {listing(self.header)}" if self.has_header else "it has no header"
-        fixes = [fix or (option and f"set {option}= to a column's name or number")]
-        fixes += [self.name_advice(option)] * (option in ("station_column", "date_column"))
+        fixes = [f"set {option}= to a column's name or number" if option else fix]
+        if option in ("station_column", "date_column"):
+            fixes.append(self.name_advice(option))
         raise ValueError("; ".join(filter(None, [f"{self.name} has no column for {what}: {found}", *fixes])))
 
     def refuse_unused(self, column: int, content: str, use: str, decline: str) -> NoReturn:

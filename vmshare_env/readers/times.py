@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -45,7 +45,7 @@ class Times(NamedTuple):
 def read_times(table: Table, columns: Sequence[int], dates: Sequence[int] = (), interval: int | None = None) -> Times:
     """The times of `columns`, which take their days from `dates` if they have none.
 
-    `interval` is the seconds from one plain number to the next, where the option `minutes` gives the length of a row.
+    Evenly spaced rows have an `interval`: the seconds from one plain number to the next, or 0 if that is not known.
     """
     are_numbers = {_holds_numbers(table, column) for column in columns}
     if len(are_numbers) > 1:
@@ -72,6 +72,9 @@ def read_times(table: Table, columns: Sequence[int], dates: Sequence[int] = (), 
     if re.search(r"(?<![a-z])(utc|gmt)\W?$", table.header[columns[0]].casefold()) and has_dates[0]:
         offset = np.nan_to_num(offset)
     has_zone = [_all_or_none(table, *one, "a UTC offset") for one in zip(columns, offset, is_filled, strict=True)]
+    if any(has_zone) and not all(has_zone):
+        bare = has_zone.index(False)
+        table.require(columns[bare], ~is_filled[bare], "lacks a UTC offset, unlike the row's other time")
     seconds = _local(table, seconds, offset) if all(has_zone) else _as_written(table, columns[0], seconds)
     marks_ends = bool(is_filled.any() and np.nanmax(clock) == DAY and np.nanmin(clock) > 0)
     return Times(seconds, has_dates, unit, not is_epoch or "timezone" in table.options, marks_ends)
@@ -163,6 +166,8 @@ def _of_numbers(table: Table, columns: Sequence[int], interval: int | None) -> t
         return Moments(seconds // DAY * DAY, seconds % DAY, unknown), None
     if interval and not (unit and math.isclose(unit * (usual_gap(numbers) or 1), interval, rel_tol=1e-3)):
         unit = interval / (usual_gap(numbers) or 1)
+    if not unit and interval is not None:
+        _refuse_unitless(table, columns[0], ["time"], "minutes= to the length of a row")
     unit = unit or _unit(table, columns[0])
     units = [[unit], *([time_unit(table.header[column]) or unit] for column in columns[1:])]
     seconds = np.round(numbers * units, 6)
@@ -173,16 +178,17 @@ def _of_numbers(table: Table, columns: Sequence[int], interval: int | None) -> t
 
 def _unit(table: Table, column: int) -> float:
     """The seconds in one of the column's numbers, by its name or else the option."""
-    if unit := time_unit(table.header[column]) or table.options.get("unit"):
-        return unit
-    is_traffic = "gaps" in table.options
-    fixes = ["set minutes= to the length of a row" if is_traffic else "set unit='s', 'min' or 'h'"]
-    written = [other for other in range(len(table.header)) if other not in table.frame and table.mostly(other, is_time)]
-    written = [other for other in written if has_date(table.first_cell(other)) and ":" in table.first_cell(other)]
-    if roles := list(map(table.option_for, ["time"] if is_traffic else ["start", "end"], written)):
-        fixes.insert(0, f"set {' and '.join(roles)} if they hold the times")
-    cell = table.first_cell(column)
-    raise ValueError(f"{table.name}: {table.title(column)} gives no unit for {cell!r}: {', or else '.join(fixes)}")
+    unit = time_unit(table.header[column]) or table.options.get("unit")
+    return unit or _refuse_unitless(table, column, ["start", "end"], "unit='s', 'min' or 'h'")
+
+
+def _refuse_unitless(table: Table, column: int, roles: list[str], fix: str) -> NoReturn:
+    """Advise the option `fix` and, if other columns hold dates with times, that they take these `roles`."""
+    cells = {other: table.first_cell(other) for other in table.unused(table.frame.columns)}
+    written = [other for other, cell in cells.items() if is_time(cell) and has_date(cell) and ":" in cell]
+    if written:
+        fix = f"{' and '.join(map(table.option_for, roles, written))} if they hold the times, or else set {fix}"
+    raise ValueError(f"{table.name}: {table.title(column)} gives no unit for {table.first_cell(column)!r}: set {fix}")
 
 
 def _check_epoch_times(table: Table, column: int, seconds: Floats) -> None:
@@ -192,8 +198,9 @@ def _check_epoch_times(table: Table, column: int, seconds: Floats) -> None:
     times = np.unique(np.round(seconds[~np.isnan(seconds)]))
     cells = list(dict.fromkeys(map(text_of, table[column].dropna()[:1000].tolist())))
     # Six digits leave steps of 10,000 s, and float32 leaves steps of 128 s.
-    is_rounded = (times % 60).any() and not ((times % 10_000).any() and (times % 128).any()) and len(times) > 2
-    if is_rounded or (not (times % 1000).any() and any(map(SCIENTIFIC.fullmatch, cells))):
+    are_coarse = len(times) > 2 and any((times % step == 0).all() for step in (10_000, 128))
+    are_scientific = (times % 1000 == 0).all() and any(map(SCIENTIFIC.fullmatch, cells))
+    if (are_coarse and (times % 60).any()) or are_scientific:
         table.require(column, np.isnan(seconds), f"is a time that has lost its last digits: {EXPORT_AGAIN}")
     if len(cells) > 5 and all(map(_DATE_IN_DIGITS.fullmatch, cells)) and "timezone" not in table.options:
         problem = "may be yymmddhhmm or an epoch time: write the years in full, or set timezone= for epoch times"
@@ -243,10 +250,7 @@ def _local(table: Table, seconds: Floats, offset: Floats) -> Floats:
 def _as_written(table: Table, column: int, seconds: Floats) -> Floats:
     """Local times. One that names another zone than the option's, but no single one, is refused."""
     named = re.search(r":\d\d(?: [AP]M)? ([A-Z]{3,5})\b", table.first_cell(column))
-    if (
-        (zone := _zone(table))
-        and named
-        and named[1] != datetime.fromtimestamp(float(np.nanmin(seconds)), zone).tzname()
-    ):
+    zone = _zone(table)
+    if zone and named and named[1] != datetime.fromtimestamp(float(np.nanmin(seconds)), zone).tzname():
         raise ValueError(f"{table.name}: {named[1]} names no one zone: write offsets such as +05:30, or drop timezone=")
     return seconds

@@ -19,7 +19,23 @@ _TO = (
     *("end", "ended", "dropoff", "tpepdropoff", "lpepdropoff", "tripend", "sessionend", "stop", "to", "until"),
     *("finish", "finished"),
 )
-_UNITS = ("", "s", "sec", "seconds", "ms", "min", "minute", "minutes", "h", "hour", "hours", "utc")
+_UNITS = (
+    "",
+    "s",
+    "sec",
+    "secs",
+    "seconds",
+    "ms",
+    "min",
+    "mins",
+    "minute",
+    "minutes",
+    "h",
+    "hrs",
+    "hour",
+    "hours",
+    "utc",
+)
 _TIMES = ("time", "datetime", "timestamp", "ts", "at", "")
 _STATIONS = (
     *sorted(STATION_NAMES, key=lambda name: name.endswith("id")),
@@ -96,7 +112,8 @@ def find_columns(table: Table, placed: Collection[str]) -> SessionColumns:
     if date in (start, end) and table.options.get("date_column"):
         table.missing("the time of day that date_column= completes", "start_column")
     dates = [] if date is None or date in (start, end) else [date]
-    dates += [end_date] if dates and end is not None and end_date is not None and end_date != end else []
+    if dates and end is not None and end_date is not None and end_date != end:
+        dates.append(end_date)
     places = _places(table, placed)
     if len(places) > 1 and end is None and duration is None:
         table.missing("the time at which a trip ends (destination_column=0 reads position fixes)", "end_column")

@@ -61,8 +61,11 @@ def _whole_days(table: Table, start: Floats, end: Floats) -> Ints:
         table.notes.append(f"dropped {np.count_nonzero(stragglers):,} day(s) that hold only a few stragglers")
         present[stragglers] = 0
     busy = np.flatnonzero(present >= max(_STRAY * usual, 1))
-    first = busy[0] + _starts_late(date == dates[busy[0]], start % DAY, len(busy))
-    last = busy[-1] - _starts_late(date == dates[busy[-1]], -(start % DAY), len(busy))
+    first, last = busy[0], busy[-1]
+    if _starts_late(date == dates[first], start % DAY, len(busy)):
+        first += 1
+    if _starts_late(date == dates[last], -(start % DAY), len(busy)):
+        last -= 1
     if first > last:
         return dates[:0]
     if outside := np.count_nonzero((date < dates[first]) | (date > dates[last])):

@@ -35,6 +35,8 @@ class Locations(NamedTuple):
 
 def read_locations(table: Table, places: Sequence[PlaceColumns]) -> tuple[Locations, Ints]:
     """The file's locations, and each row's index among them (or NOWHERE), with shape (places, rows)."""
+    import pandas as pd
+
     name = np.full((len(places), len(table)), NOWHERE)
     columns = {index: place.station for index, place in enumerate(places) if place.station is not None}
     names: list[str] = []
@@ -47,10 +49,9 @@ def read_locations(table: Table, places: Sequence[PlaceColumns]) -> tuple[Locati
     in_degrees = any(place.axes.in_degrees for place in places)
     written = np.concatenate([read_points(table, place.axes) for place in places])
     lacks_position = np.isnan(written).any(axis=1) | (in_degrees & ~written.any(axis=1))  # 0°, 0° stands for no fix
-    # As complex numbers, pairs sort far sooner than as rows.
-    pairs, pair = np.unique(np.where(lacks_position, np.inf, written[:, 0] + 1j * written[:, 1]), return_inverse=True)
-    keys, location = np.unique((name.ravel() + 1) * len(pairs) + pair, return_inverse=True)
+    written[lacks_position] = np.nan
+    of_row = pd.DataFrame(written).assign(name=name.ravel())
+    location = of_row.groupby(["name", 0, 1], dropna=False).ngroup().to_numpy(copy=True)
+    _, first = np.unique(location, return_index=True)
     location[lacks_position & (name.ravel() == NOWHERE)] = NOWHERE
-    own = pairs[keys % len(pairs)]
-    coordinates = np.where(np.isinf(own)[:, None], np.nan, np.stack([own.real, own.imag], axis=1))
-    return Locations(names, keys // len(pairs) - 1, coordinates, in_degrees), location.reshape(len(places), -1)
+    return Locations(names, name.ravel()[first], written[first], in_degrees), location.reshape(len(places), -1)

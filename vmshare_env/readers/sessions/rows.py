@@ -62,8 +62,7 @@ def _read_users(table: Table, column: int | None) -> Ints:
     if len(unnamed := np.flatnonzero(user == NO_LABEL)):
         table.notes.append(f"{len(unnamed):,} row(s) name no user, so each is a user of its own")
         user[unnamed] = len(labels) + np.arange(len(unnamed))
-    _, first_rows = np.unique(user, return_index=True)
-    return first_rows.argsort().argsort()[user]
+    return table["row"].groupby(user, sort=False).ngroup().to_numpy()
 
 
 def _note_dropped(table: Table, dropped: Bools, why: str) -> None:
@@ -128,6 +127,8 @@ def _refuse_if_many(table: Table, clashing_rows: Ints, rows: int) -> None:
 
 def read_offers(table: Table, layout: SessionColumns, rows: Stays) -> dict[str, tuple[int, Floats]]:
     """The column and each row's value of "user_vms" and "user_bids", if any. A blank takes its user's earliest."""
+    import pandas as pd
+
     columns = {name: one for name, one in (("user_vms", layout.vms), ("user_bids", layout.bid)) if one is not None}
     offers = dict(zip(columns.values(), read_numbers(table, list(columns.values()), money=layout.bid), strict=True))
     rows = rows.in_order() if offers else rows
@@ -136,11 +137,8 @@ def read_offers(table: Table, layout: SessionColumns, rows: Stays) -> dict[str, 
             require_whole(table, column, np.nan_to_num(values, nan=1), 1, MAX_VMS)
         else:
             require_amounts(table, column, values, "a bid")
-        is_blank = np.isnan(values[rows.row])
-        users, first = np.unique(rows.user[~is_blank], return_index=True)
-        earliest = np.full(rows.user.max() + 1, np.nan)
-        earliest[users] = values[rows.row[~is_blank][first]]
-        values[rows.row[is_blank]] = earliest[rows.user[is_blank]]
+        own = pd.Series(values[rows.row])
+        values[rows.row] = own.fillna(own.groupby(rows.user).transform("first"))
         if len(unknown := rows.row[np.isnan(values[rows.row])]):
             table.refuse(unknown.min(), column, "is all that its user has there: fill it, or set bids= or requests=")
     return {name: (column, offers[column]) for name, column in columns.items()}

@@ -16,6 +16,7 @@ from vmshare_env.readers.times import read_times, seconds_in_words
 
 _OF_DAYS = {"date", "day", "weekday", "dow"}
 _OF_REQUESTS = {"vm", "vms", "request", "requests", "requested", "cores", "cpus", "vcpus", "instances"}
+_OF_DETAILS = {"id", "code", "sequence", "type", "latency", "rtt", "delay"}  # as in "stop_id"
 _OF_RATES_AND_PARTS = {"m", "per", "speed", "hour", "minute", "second", "us"}
 _OF_USERS = {*WHO, "plate", "mac", "imei", "customer", "passenger", "scooter", "truck"}
 
@@ -50,11 +51,8 @@ def _as_time(table: Table, layout: SessionColumns, rows: Stays, column: int) -> 
     if rows.start.max() <= DAY and not layout.dates and table.is_open("date") and holds_days:
         return "dates", table.option_for("start" if re.search(r":\d*[1-9]", cell) else "date", column), "date_column=0"
     lacks_clock = not (rows.start % DAY).any() and is_time(table.first_cell(layout.start))
-    if (
-        lacks_clock
-        and table.is_open("start", "time")
-        and (is_clock(cell) or _is_named(table, column, {"hour", "clock"}))
-    ):
+    holds_clocks = is_clock(cell) or _is_named(table, column, {"hour", "clock"})
+    if lacks_clock and holds_clocks and table.is_open("start", "time"):
         use = f"{table.option_for('start', column)} and {table.option_for('date', layout.start)}"
         return "times of day", use, table.option_for("start", layout.start)
     return None
@@ -62,13 +60,12 @@ def _as_time(table: Table, layout: SessionColumns, rows: Stays, column: int) -> 
 
 def _as_end(table: Table, layout: SessionColumns, rows: Stays, column: int) -> Advice | None:
     """Lengths or later times beside what would be position fixes."""
-    if layout.kind != "fixes" or not table.is_open("end", "duration"):
+    if layout.kind != "fixes" or not table.is_open("end", "duration") or _is_named(table, column, _OF_DETAILS):
         return None
     cell, name = table.first_cell(column), table.header[column]
     holds_times = table.mostly(column, is_time)
-    has_unit = (
-        time_unit(name) not in (None, DAY) and "/" not in name and not _is_named(table, column, _OF_RATES_AND_PARTS)
-    )
+    is_rate_or_part = "/" in name or _is_named(table, column, _OF_RATES_AND_PARTS)
+    has_unit = time_unit(name) not in (None, DAY) and not is_rate_or_part
     is_length = seconds_in_words(cell) is not None or re.match(r"\d+ days?\b", cell) or table[column].dtype.kind == "m"
     if _is_named(table, column, OF_ENDS) and (holds_times or is_number(cell)):
         return "ends", table.option_for("end", column), "end_column=0"
@@ -80,14 +77,7 @@ def _as_end(table: Table, layout: SessionColumns, rows: Stays, column: int) -> A
     if not holds_times:
         are_ends = (lengths >= 0).all() and 1 < np.median(lengths) < np.ptp(rows.start) / 2
         return ("ends", table.option_for("end", column), "end_column=0") if are_ends else None
-    # The start again: within a minute, in another zone, or only its date.
-    is_written_alike = re.sub(r"\d+", "", cell) == re.sub(r"\d+", "", table.first_cell(layout.start))
-    may_be_shifted = not is_written_alike or any(
-        _is_named(table, one, {"local", "utc"}) for one in (column, layout.start)
-    )
-    is_shifted = may_be_shifted and np.ptp(lengths) in (0, HOUR) and lengths[0] % 900 == 0
-    is_date = ((lengths <= 0) & ((lengths + rows.start) % DAY == 0)).all()
-    if is_shifted or is_date or not 60 <= np.quantile(abs(lengths), 0.9) < 100 * DAY:
+    if _repeats_start(table, layout.start, column, rows.start, lengths):
         return None
     use = table.option_for("end", column)
     if np.median(lengths) < 0:
@@ -95,6 +85,15 @@ def _as_end(table: Table, layout: SessionColumns, rows: Stays, column: int) -> A
     elif is_clock(cell) and np.median(lengths) >= 6 * HOUR:
         use = f"{table.option_for('duration', column)} for lengths, or {use} for ends"
     return "the rows' other end", use, "end_column=0"
+
+
+def _repeats_start(table: Table, start: int, column: int, starts: Floats, lengths: Floats) -> bool:
+    """Whether the column is the start again (within a minute, in another zone, or only its date), or is months away."""
+    styles = {re.sub(r"\d+", "", table.first_cell(one)) for one in (start, column)}
+    may_be_shifted = len(styles) > 1 or any(_is_named(table, one, {"local", "utc"}) for one in (start, column))
+    is_shifted = may_be_shifted and np.ptp(lengths) in (0, HOUR) and lengths[0] % 900 == 0
+    is_date = ((lengths <= 0) & ((lengths + starts) % DAY == 0)).all()
+    return bool(is_shifted or is_date or not 60 <= np.quantile(abs(lengths), 0.9) < 100 * DAY)
 
 
 def _seconds_until(table: Table, layout: SessionColumns, rows: Stays, column: int) -> Floats:
@@ -138,17 +137,14 @@ def _as_place(table: Table, layout: SessionColumns, rows: Stays, column: int) ->
 def _as_offer(table: Table, layout: SessionColumns, rows: Stays, column: int) -> Advice | None:
     """Bids or requests, which would otherwise be drawn."""
     cell = table.first_cell(column)
-    is_bid = _is_named(table, column, OF_BIDS) or bool(re.search(r"[^\w\s.,'’+−-]", cell))
-    is_request = _is_named(table, column, _OF_REQUESTS) and not _is_named(table, column, {"id"})
-    for role, option, fits in ("bid", "bids", is_bid), ("vms", "requests", is_request):
-        if (
-            fits
-            and is_amount(cell)
-            and getattr(layout, role) is None
-            and option not in table.options
-            and table.is_open(role)
-        ):
-            return option, table.option_for(role, column), f"{role}_column=0"
+    if not is_amount(cell) or _is_named(table, column, _OF_DETAILS):
+        return None
+    is_bid = _is_named(table, column, OF_BIDS) or not is_number(cell)  # it has a currency
+    if is_bid and layout.bid is None and "bids" not in table.options and table.is_open("bid"):
+        return "bids", table.option_for("bid", column), "bid_column=0"
+    is_request = _is_named(table, column, _OF_REQUESTS)
+    if is_request and layout.vms is None and "requests" not in table.options and table.is_open("vms"):
+        return "requests", table.option_for("vms", column), "vms_column=0"
     return None
 
 

@@ -56,7 +56,7 @@ def find_stations(
         zones = _USUAL_ZONES
         table.notes.append(f"assumed zones={zones}, as the places are many; zones=0 keeps each as a station")
     if not zones:
-        labels = [_name_of(locations.written[k]) if is_bare else stations.labels[k] for k in used]
+        labels = ["/".join(map(repr, locations.written[k].tolist())) if is_bare else stations.labels[k] for k in used]
         return Stations(labels, stations.centres[used], used.searchsorted(stations.of_location))
     if len(unplaced):
         raise ValueError(
@@ -68,10 +68,6 @@ def find_stations(
     zone[used] = _nearest(centres, stations.centres[used])[1]
     table.notes.append(f"grouped {len(used):,} places into {zones:,} zones, by k-means on the training users' time")
     return Stations([f"zone {k + 1}" for k in range(zones)], centres, zone[stations.of_location])
-
-
-def _name_of(coordinates: Floats) -> str:
-    return "{!r}/{!r}".format(*coordinates.tolist())
 
 
 def _at_positions(table: Table, locations: Locations, visited: Bools, positions: Mapping[str, Any]) -> Stations:

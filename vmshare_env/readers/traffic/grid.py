@@ -24,7 +24,9 @@ class Readings(NamedTuple):
     row: Ints
 
     def where(self, keep: Bools) -> "Readings":
-        return self if keep.all() else self._make(column[keep] for column in self)
+        if keep.all():
+            return self
+        return Readings(self.load[keep], self.station[keep], self.slot[keep], self.row[keep])
 
 
 class Grid:
@@ -66,11 +68,13 @@ class Grid:
         fixes = []
         lacks_dates = 0 <= clock.first < DAY and len(clock.days) * clock.interval <= DAY
         if table["sheet"].iloc[readings.row[pair]].nunique() > 1:
-            fixes = [table.name_advice(option) for option in ["station_column", "date_column"][: 1 + lacks_dates]]
+            fixes = [table.name_advice("station_column"), table.name_advice("date_column") if lacks_dates else ""]
         if self._may_be_clock_change(readings.slot[pair[0]]) and count <= len(readings.load) / 20:
             fixes.append("if clocks repeat that hour as summer time ends, set duplicates='mean'")
         elif lacks_dates and count >= len(readings.load) / 3:
             fixes.append("the times start anew: set time_column=0 and minutes= if one day follows another")
+        elif count >= len(readings.load) / 3:
+            fixes.append("if another column tells such rows apart, give it as station_column= or time_column=")
         fixes.append("mend one row, or set duplicates='mean' if the rows are copies, or 'sum' if they are parts")
         earlier, later = map(table.place, readings.row[pair])
         problem = f"a duplicate of {earlier}, for {what} ({count:,} in all)"

@@ -139,8 +139,9 @@ def _readings(table: Table, shape: Shape, slots: Ints) -> tuple[list[str], Readi
     try:
         loads = read_loads(table, shape.loads)
     except ValueError as error:
-        is_a_guess = shape.station is None and str(error).endswith("is not a number")
-        raise ValueError(f"{error}{': mend it, or list the others in stations=' * is_a_guess}") from None
+        if shape.station is None and str(error).endswith("is not a number"):
+            raise ValueError(f"{error}: mend it, or list the others in stations=") from None
+        raise
     if shape.station is None:
         labels, of_column = spelt_alike(table, shape.labels, np.ones(len(loads), np.int64), "the header")
         station = np.repeat(of_column, len(table))

@@ -1,7 +1,6 @@
 """The shapes of a traffic table: wide, long, times across, and the Milan publisher's."""
 
 import re
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +18,7 @@ from vmshare_env.readers.names import (
     time_unit,
     words,
 )
-from vmshare_env.readers.numbers import with_points
+from vmshare_env.readers.numbers import first_numbers, with_points
 from vmshare_env.readers.table import Table
 
 # In order of preference, where a table has several.
@@ -33,12 +32,14 @@ _LOAD_NAMES = (
     *("value", "volume", "activity", "usage", "throughput", "bytes", "requests", "users"),
 )
 _NO_LOADS = {
-    *(*_CLOCK_NAMES, *_DATE_NAMES, "year", "month", "week", "weekday", "dayofweek", "dayofyear"),
-    *("index", "level0", "id", "total", "sum", "note", "notes", "remark", "remarks", "comment", "comments"),
+    *(*_CLOCK_NAMES, *_DATE_NAMES, "year", "month", "weekday", "dayofweek", "dayofyear"),
+    *("level0", "total", "sum", "note", "notes", "remark", "remarks", "comment", "comments"),
 }
+_OF_CALENDARS = {"dow", "quarter", "weekend", "holiday"}  # which may also name a station
 _PUBLISHER_HEADER = ["square", "time", "country", "SMS in", "SMS out", "calls in", "calls out", "internet"]
 _PUBLISHER_ROW = re.compile(rf"\d*(\.0)? ({EPOCH.pattern}) \d*(\.0)?")
 _NUMBERED = re.compile(r"(?P<hour>h|hr|hour)?[ _]?(?P<number>\d+)", re.IGNORECASE)
+_UNIT_OF_LOAD = re.compile(r"[(\[]([kKMGT]i?[bB](?:ps|it/s|/s)?)[)\]]")
 _LIST_THEM = "list the stations in stations="
 NAMES = {*STATION_NAMES, *_CLOCK_NAMES, *_DATE_NAMES, *_LOAD_NAMES}
 
@@ -127,34 +128,39 @@ def _unusual_time_column(table: Table, dated: list[int]) -> int | None:
     if keys[0].isalpha() and keys[0] != "day" and time_unit(keys[0]) and _counts_evenly(table, 0, rows=3):
         counts.append(0)  # alone, "h" or "min" may be a station or a summary
     labels = (*STATION_NAMES, "id", "name")
-    counts += [
-        column for column in range(len(keys))[:2] if table.mostly(column, is_hours) and keys[column] not in labels
-    ]
-    if counts and not with_clocks and not (dated and is_number(table.first_cell(dated[0]))):
+    counts += [one for one, key in enumerate(keys[:2]) if table.mostly(one, is_hours) and key not in labels]
+    has_epoch_times = dated and is_number(table.first_cell(dated[0]))
+    if counts and not with_clocks and not has_epoch_times:
         return counts[0]
     named = table.find("time", (*_DATE_NAMES, "t") if "t" in table.header[:2] else _DATE_NAMES)  # "T" may be a station
     if named is not None and (named in with_clocks or not clocks):
         return named
-    return next(iter((clocks if named is not None else with_clocks + clocks) + dated), None)
+    return clocks[0] if named is not None else next(iter(with_clocks + clocks + dated), None)
 
 
 def _counts_evenly(table: Table, column: int, rows: int) -> bool:
-    """Whether the column holds at least `rows` whole numbers, nearly all of which rise by the same amount."""
-    cells = list(table.first_cells(column))
-    if len(cells) < rows or not all(map(str.isdecimal, cells)):
-        return False
-    rises = [after - before for before, after in pairwise(map(int, cells)) if after != before]
-    return len(rises) >= rows - 1 and rises.count(max(sorted(rises)[len(rises) // 2], 1)) >= 0.9 * len(rises)
+    """Whether the column holds at least `rows` numbers, nearly all of which rise by the same amount."""
+    numbers = first_numbers(table, column)
+    rises = np.diff(numbers[~np.isnan(numbers)]).round(6)
+    rises = rises[rises != 0]
+    return len(rises) >= rows - 1 and bool(np.mean((rises == np.median(rises)) & (rises > 0)) >= 0.9)
+
+
+def _is_reserved(table: Table, column: int) -> bool:
+    """Whether the column's name gives it another meaning than load, which its values do not belie."""
+    name = table.header[column]
+    if _OF_CALENDARS.intersection(words(name)):
+        return all(len(row[column]) <= 1 for row in table.sample)
+    if column_key(name) in ("id", "index", "week"):
+        numbers = first_numbers(table, column)
+        return not ((numbers % 1 > 0).any() and (np.diff(numbers) < 0).any())
+    return column_key(name) in _NO_LOADS or names_a_time(name)
 
 
 def _possible_loads(table: Table, *taken: int | None) -> list[int]:
     """All other columns but a pandas index, totals and the like."""
-    return [
-        column
-        for column, name in enumerate(table.header)
-        if column not in taken and column_key(name) not in _NO_LOADS
-        if not names_a_time(name) and (name or not table.has_header)
-    ]
+    named = [column for column, name in enumerate(table.header) if name or not table.has_header]
+    return [column for column in named if column not in taken and not _is_reserved(table, column)]
 
 
 def _is_publishers(table: Table) -> bool:
@@ -199,6 +205,10 @@ def _long_by_content(table: Table, time: int | None, date: int | None) -> Shape 
         are_names = not any(re.fullmatch(r"\d*[.,]\d*[1-9]\d*", label) for label in labels)
         fills_the_grid = 1 < len(labels) <= 1.5 * len(table) / times
         if are_names and fills_the_grid and table.frame.duplicated([*when, column]).mean() <= 0.05:
+            if names_a_time(table.header[column]):
+                raise ValueError(
+                    f"{table.name}: {table.title(column)} is a part of the time: join the parts, as in 08:30"
+                )
             if sum(table.mostly(other, is_number) for other in _possible_loads(table, *when, column)) != 1:
                 use = f"{table.option_for('station', column)} and load_column="
                 table.refuse_unused(column, "the stations, as its values repeat the times", use, "station_column=0")
@@ -254,11 +264,19 @@ def _refuse_other_meanings(table: Table, loads: list[int], time: int | None) -> 
         if is_measure(name) and sum(map(is_measure, names)) > 1:
             use = "load_column= beside a station_column=, which may be '<file>'"
             table.refuse_unused(column, "a measure, and no station's load", use, _LIST_THEM)
-    if time is None and table.is_open("time") and loads:
-        if _counts_evenly(table, loads[0], 12) and not all(_counts_evenly(table, other, 12) for other in loads):
-            table.refuse_unused(loads[0], "times", table.option_for("time", loads[0]), "time_column=0")
-        if loads[0] and not is_number(table.first_cell(0)) and len(set(table.first_cells(0))) > 2:
-            table.refuse_unused(0, "stations or times", "station_column=1 or time_column=1", "time_column=0")
+    units = {unit for name in names for unit in _UNIT_OF_LOAD.findall(name)}
+    if len({unit[0].casefold() for unit in units}) > 1:
+        raise ValueError(f"{table.name} has loads in {listing(sorted(units))}: convert them to one, or {_LIST_THEM}")
+    counters = [column for column in loads if _counts_evenly(table, column, 12)]
+    for column in counters:
+        numbers_rows = [row[column] for row in table.sample[:2]] in (["0", "1"], ["1", "2"])
+        if time is not None and ((numbers_rows and column < time) or table.mostly(column, is_time)):
+            table.refuse_unused(column, "a count of rows or times", "stations= to the stations", "delete it")
+        if time is None and table.is_open("time") and column in (loads[0], loads[-1]) and counters != loads:
+            table.refuse_unused(column, "times", table.option_for("time", column), "time_column=0")
+    has_labels_first = loads and loads[0] and not is_number(table.first_cell(0)) and len(set(table.first_cells(0))) > 2
+    if time is None and table.is_open("time") and has_labels_first:
+        table.refuse_unused(0, "stations or times", "station_column=1 or time_column=1", "time_column=0")
 
 
 def _across(table: Table) -> Shape | None:
@@ -268,9 +286,9 @@ def _across(table: Table) -> Shape | None:
     """
     header = dict(enumerate(table.header))
     times = {column: name for column, name in header.items() if is_time(name) or is_hours(name)}
-    numbered = {
-        column: found for column, name in header.items() if len(times) < 2 and (found := _NUMBERED.fullmatch(name))
-    }
+    numbered = {column: found for column, name in header.items() if (found := _NUMBERED.fullmatch(name))}
+    if len(times) > 1:
+        numbered = {}
     times = {column: found["number"] for column, found in numbered.items()} or times
     others = [column for column, name in header.items() if column not in times and not is_summary(name)]
     are_plain = any(is_time(header[column]) for column in times)

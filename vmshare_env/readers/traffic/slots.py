@@ -81,7 +81,8 @@ def _timed(table: Table, column: int, date: int | None, interval: int) -> tuple[
     are_counts = times.unit and not times.has_dates[0]
     # A count from 1 names the ends of its rows, so it too starts at midnight.
     starts_late = seconds.min() % DAY > 1.001 * usual_gap(seconds)
-    if are_counts and not (starts_late and times.unit == named_unit and (named_unit == HOUR or not interval)):
+    is_time_of_day = times.unit == named_unit and (named_unit == HOUR or not interval)
+    if are_counts and not (starts_late and is_time_of_day):
         table.notes.append("the times only count rows: assumed that the first is at midnight")
         seconds = seconds - seconds.min()
     # Loggers run a few seconds late, and spreadsheets round their serial numbers.
@@ -96,9 +97,11 @@ def _timed(table: Table, column: int, date: int | None, interval: int) -> tuple[
     table.require(
         column, excess == np.bincount(excess).argmax(), f"is off the spacing of {interval / 60:g} minutes{fix}"
     )
-    if marks_ends := times.marks_ends and not are_counts:
+    first = int(seconds.min())
+    if times.marks_ends and not are_counts:
         table.notes.append("days end at 24:00, so each time was read as the end of its row")
-    return slots, Clock(int(seconds.min()) - marks_ends * interval, interval, times.knows_midnight)
+        first -= interval
+    return slots, Clock(first, interval, times.knows_midnight)
 
 
 def _take_range_starts(table: Table, column: int, are_hours: bool) -> None:
@@ -116,7 +119,8 @@ def _take_range_starts(table: Table, column: int, are_hours: bool) -> None:
     starts = [""]
     for found in ranges:
         start = re.sub(r"^(\d\d?)\.(\d\d)$", r"\1:\2", found["start"].strip())
-        starts.append((found["date"] or "") + start + ":00" * (start.isdecimal() and bool(are_hours or found["date"])))
+        is_an_hour = start.isdecimal() and (are_hours or found["date"])
+        starts.append((found["date"] or "") + (f"{start}:00" if is_an_hour else start))
     table.frame = table.frame.copy()
     table.frame[column] = texts.by_cell(starts)[0]
 

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Collection
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from vmshare_env.readers.traffic.slots import Clock, find_slots
 
 LARGE_BYTES = 2**23  # of a table of which only the wanted stations are held
 _SLOTS_COMPARED = 200
+_SUMMARIES = (np.sum, np.mean, np.median, np.max, np.min)
 
 
 def station_names(stations: Any) -> list[str] | None:
@@ -70,31 +71,40 @@ def _first_loads(readings: Readings, stations: int) -> Array:
 
 def _summaries(table: Table, labels: list[str], loads: Floats) -> Bools:
     """Which stations summarise the others, by name and by value. One that does so by value alone is refused."""
-    candidates = [np.array(list(map(test, labels))) for test in (may_be_summary, is_summary)]
-    may_be = next((one for one in candidates if not one.all()), np.zeros(len(labels), bool))  # "a_total, b_total"
-    plain = loads[:, ~may_be]
-    summaries = [summary(plain, axis=1) for summary in (np.sum, np.mean, np.median, np.max, np.min) if may_be.any()]
-    is_one = may_be & candidates[1]
+    may_be = np.array([may_be_summary(label) for label in labels])
+    is_one = np.array([is_summary(label) for label in labels])
+    if may_be.all():  # as in "a_total, b_total"
+        is_one &= not is_one.all()
+        may_be = is_one.copy()
     for station in np.flatnonzero(may_be & ~is_one):
-        own = loads[:, station]
-        is_one[station] = np.ptp(own) > 0 and any(_agree(own, summary) for summary in summaries)
-    top = int((loads.sum(axis=0) * ~is_one).argmax())
-    rest = loads[:, ~is_one].sum(axis=1) - loads[:, top]
-    sums_up = len(np.unique(rest)) > 5 and (
-        _agree(loads[:, top], rest) or (may_be[top] and (loads[:, top] > rest).all())
-    )
-    if sums_up and np.count_nonzero(~is_one) > 2:
-        fix = "delete it, or list the stations in stations="
-        raise ValueError(f"{table.name}: {labels[top]!r} may be the sum of the others, and no station: {fix}")
+        own, plain = loads[:, station], loads[:, ~may_be]
+        is_one[station] = np.ptp(own) > 0 and any(_agree(own, summary(plain, axis=1)) for summary in _SUMMARIES)
+    kept = np.flatnonzero(~is_one)
+    total, top = loads[:, kept].sum(axis=1), kept[loads[:, kept].sum(axis=0).argmax()]
+    rest = total - loads[:, top]
+    if len(kept) > 2 and len(np.unique(rest)) > 5:
+        if _agree(loads[:, top], rest, len(kept)) or (may_be[top] and (loads[:, top] > rest).all()):
+            _refuse_summary(table, labels[top], "sum")
+        # Made-up stations that keep their order may well have one at their mean.
+        varied = loads[np.ptp(loads[:, kept], axis=1) > 0][:, kept]
+        means = [one for one in kept if np.ptp(loads[:, one]) > 0 and _agree(loads[:, one], total / len(kept))]
+        if len(means) == 1 and len(np.unique(varied.argmax(axis=1))) > 1:
+            _refuse_summary(table, labels[means[0]], "mean")
     if is_one.any():
         dropped = [labels[k] for k in np.flatnonzero(is_one)]
         table.notes.append(f"left out {listing(dropped)} as summaries (stations= can name them)")
     return is_one
 
 
-def _agree(load: Floats, summary: Floats) -> bool:
-    """Equal but for rounding."""
-    return bool(np.allclose(load, summary, rtol=2e-3, atol=1e-3 * summary.max()))
+def _agree(load: Floats, summary: Floats, terms: int = 0) -> bool:
+    """Equal but for rounding. In a sum of large whole numbers, each of the `terms` may be off by a half."""
+    are_rounded = not (summary % 1).any() and summary.mean() > 20 * terms
+    return bool(np.allclose(load, summary, rtol=2e-3, atol=max(1e-3 * summary.max(), terms / 2 if are_rounded else 0)))
+
+
+def _refuse_summary(table: Table, label: str, what: str) -> NoReturn:
+    fix = "delete it, or list the stations in stations="
+    raise ValueError(f"{table.name}: {label!r} may be the {what} of the others, and no station: {fix}")
 
 
 def load_long(table: Table, shape: Shape, station: int) -> None:
@@ -155,6 +165,5 @@ def _busiest_names(table: Table, shape: Shape, station: int) -> list[str]:
     names = sorted((name for name in totals if not is_summary(name)), key=natural_order)
     loads = np.array([totals[name] for name in names])
     if len(names) > 3 and np.isclose(loads.max(), loads.sum() - loads.max(), 1e-4):
-        fix = "delete it, or list the stations in stations="
-        raise ValueError(f"{table.name}: {names[loads.argmax()]!r} may be the sum of the others, and no station: {fix}")
+        _refuse_summary(table, names[loads.argmax()], "sum")
     return [names[k] for k in _busiest(loads, count)]
