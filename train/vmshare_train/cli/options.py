@@ -174,7 +174,16 @@ def _read_files(files: Sequence[_File], read: Sequence[str] | None) -> dict[str,
             if "positions" in own_options:
                 raise ValueError("give --positions or --read positions=, not both")
             own_options["positions"] = settings["positions"]
-        settings[file.setting] = file.reader(file.paths, **own_options)
+        try:
+            settings[file.setting] = file.reader(file.paths, **own_options)
+        except ValueError as error:
+            # Coordinates that the sessions lack, and that the positions need, were named for the positions.
+            axes = ("latitude_column", "longitude_column", "x_column", "y_column")
+            lacks_axis = any(f"has no column for {axis}=" in str(error) for axis in axes)
+            if not (is_placed and lacks_axis) or _reads_without_options(files[0]):
+                raise
+            own_options = {name: value for name, value in own_options.items() if name not in axes}
+            settings[file.setting] = file.reader(file.paths, **own_options)
         if is_placed:
             settings["positions"] = settings["demand"].centres
     return settings
