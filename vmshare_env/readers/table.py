@@ -171,7 +171,7 @@ class Table:
         self.rows_read = cells = 0
         for block in self.blocks(columns, numeric):
             # The copy merges the columns' arrays, which counts where few rows are kept.
-            frames.append(block.frame[keep(block)].reset_index(drop=True).copy() if keep else block.frame)
+            frames.append(block.frame[keep(block)].copy() if keep else block.frame)
             self.rows_read += len(block)
             cells += frames[-1].size
             fits(self.name, 16 * cells, "give fewer files, or keep fewer stations of a trace with stations=")

@@ -87,9 +87,10 @@ def _summaries(table: Table, labels: list[str], loads: Floats) -> Bools:
             _refuse_summary(table, labels[top], "sum")
         # Made-up stations that keep their order may well have one at their mean.
         varied = loads[np.ptp(loads[:, kept], axis=1) > 0][:, kept]
-        means = [one for one in kept if np.ptp(loads[:, one]) > 0 and _agree(loads[:, one], total / len(kept))]
-        if len(means) == 1 and len(np.unique(varied.argmax(axis=1))) > 1:
-            _refuse_summary(table, labels[means[0]], "mean")
+        mean = total / len(kept)
+        nearest = kept[abs(loads[:, kept] - mean[:, None]).sum(axis=0).argmin()]
+        if np.ptp(mean) > 0 and _agree(loads[:, nearest], mean) and len(np.unique(varied.argmax(axis=1))) > 1:
+            _refuse_summary(table, labels[nearest], "mean")
     if is_one.any():
         dropped = [labels[k] for k in np.flatnonzero(is_one)]
         table.notes.append(f"left out {listing(dropped)} as summaries (stations= can name them)")
