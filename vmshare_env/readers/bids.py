@@ -241,6 +241,9 @@ def _read_law(source: Any, bid: str = "", weights: str = "") -> Quantiles:
     given = {"bid_column": bid, "weights_column": weights}
     options = {option: int(name) if name.isdecimal() else name for option, name in given.items() if name}
     table = Table(source, {column_key(bid)} if bid else _NAMES["bid"], options)
+    for name in options.values():
+        if isinstance(name, str) and column_key(name) not in map(column_key, table.header):
+            table.missing(repr(name))
     numeric = [column for column in table.unused(()) if table.mostly(column, numbers.is_amount)]
     column = table.find("bid", _NAMES["bid"])
     if column is None:
@@ -283,7 +286,7 @@ def _weights(table: Table, bid: int, numeric: list[int]) -> int | None:
     are_rising = (np.diff(numbers.first_numbers(table, bid)) > 0).all()
     for column in table.unused([bid]):
         name = set(words(table.header[column]))
-        if column not in numeric and not table.first_cell(column).endswith("%"):
+        if "id" in name or (column not in numeric and not table.first_cell(column).endswith("%")):
             continue
         if name & _OF_TOTALS:
             problem = 'is cumulative: give each bid its own share, or set bids="FILE:COLUMN:0" if rows are as likely'
@@ -293,9 +296,9 @@ def _weights(table: Table, bid: int, numeric: list[int]) -> int | None:
             return column
         values = numbers.first_numbers(table, column)
         adds_up = np.isclose(np.nansum(values), [1, 100], 0.01).any()
-        is_id = "id" in name or (np.diff(values) == 1).all()
+        is_counter = (np.diff(values) == 1).all()
         is_sorted = len(bids) > 2 and (are_rising or ((np.diff(values) <= 0).all() and np.ptp(values) > 0))
-        is_histogram = are_distinct and is_sorted and len(table.unused([bid])) == 1 and not is_id
+        is_histogram = are_distinct and is_sorted and len(table.unused([bid])) == 1 and not is_counter
         if is_named or is_histogram or (are_distinct and (adds_up or name & _OF_WEIGHTS)):
             use = f'bids="FILE:{table.header[bid] or bid + 1}:'
             table.refuse_unused(column, "weights", f'{use}{table.header[column] or column + 1}"', f'{use}0"')

@@ -192,12 +192,13 @@ class Table:
         return len(self.frame)
 
     def texts(self, *columns: int) -> "Texts":
-        """The loaded columns as text, which is "" for a blank."""
+        """The loaded columns as text, which is "" for a blank and for a database's NULL."""
         index = {"": 0}
         codes = []
         for column in columns:
             own_codes, values = self[column].factorize()
-            new = [index.setdefault(text_of(value), len(index)) for value in values.tolist()]
+            cells = map(text_of, values.tolist())
+            new = [index.setdefault("" if cell in ("NULL", "null", "\\N") else cell, len(index)) for cell in cells]
             codes.append(np.array([*new, 0])[own_codes])
         texts = Texts(self, columns, list(index), np.array(codes))
         texts.require([not value.startswith(UNREADABLE) for value in texts.values], "")

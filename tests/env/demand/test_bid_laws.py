@@ -164,7 +164,7 @@ def test_a_files_column_is_read_once(content, column, tmp_path):
 @pytest.mark.parametrize(
     ("content", "column", "cause"),
     [
-        ("id,price\n1,2.5\n", "", "several columns of numbers .'id', 'price'.*FILE:COLUMN"),
+        ("low,high\n1,2.5\n", "", "columns of numbers are 'low', 'high'.*FILE:COLUMN"),
         ("id,price\n1,2.5\n", ":cost", "no column for 'cost'"),
         ("bid\n1.5\n-2\n", "", "line 3, column 'bid': '-2' is not a bid"),
     ],

@@ -117,3 +117,10 @@ def test_one_note_on_the_columns_that_tables_lack():
     notes = read_traffic([WIDE[["time", station]] for station in LOADS]).notes
     lacking = [note for note in notes if "lacks" in note]
     assert lacking == ["a column that a table lacks is blank there, first 'south', 'east' in DataFrame 1"]
+
+
+@pytest.mark.parametrize("null", ["NULL", "\\N"])
+def test_a_database_s_null_is_no_station(null, tmp_path):
+    rows = [f"u{n},{station},2024-03-01 10:00,2024-03-01 11:00" for n, station in enumerate(["A", "B", null])]
+    (tmp_path / "stays.csv").write_text("\n".join(["user,station,start,end", *rows]))
+    assert list(read_sessions(tmp_path / "stays.csv").labels) == ["A", "B"]

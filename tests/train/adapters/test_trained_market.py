@@ -28,7 +28,7 @@ def save_as_released(model, path):
 
 def market(folder, days, dear_day):
     """Bids that are the same for a day in every file, and one very high bid on `dear_day`."""
-    rows = [f"{dear_day},s0,1,30"]
+    rows = [f"{dear_day},s0,1,30.0"]
     for day in days:
         rows += [f"{day},s{n % 3},1,{bid:.3f}" for n, bid in enumerate(np.random.default_rng(day).uniform(1, 3, 12))]
     (folder / "bids.csv").write_text("\n".join(["episode,station,vms,bid", *sorted(rows)]))
