@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from vmshare_baselines.agents.planner import Greedy, ThresholdAgent
-from vmshare_baselines.agents.unused_settings import warn_of_unused
 from vmshare_baselines.estimators.request_curves import request_curves
 from vmshare_baselines.moves.routes import routes_of
 from vmshare_baselines.protocol.rollout import Memory
@@ -39,7 +38,6 @@ class ByRequests(ThresholdAgent):
         self._usual = request_curves(self.scenario)
         self._routes = routes_of(self.scenario)
         self._costs = self._routes.costs
-        warn_of_unused(self, ByRequests, cost_weight=cost_weight)
 
     def decide(self, seen: Observation, memory: Memory) -> tuple[Moves, Memory]:
         totals, weights = memory or (np.zeros(seen.held.shape), np.zeros((len(seen), 1)))

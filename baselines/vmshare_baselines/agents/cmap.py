@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from vmshare_baselines.agents.base import Agent
-from vmshare_baselines.agents.unused_settings import warn_of_unused
 from vmshare_baselines.estimators.margins import estimator_grid, margins_for
 from vmshare_baselines.moves.cost_tables import NO_DISCOUNTS, Discounts, tabulated
 from vmshare_baselines.moves.selection import EVERY_STATION, race
@@ -17,16 +16,12 @@ from vmshare_env import Observation, Scenario
 from vmshare_env.arrays import Floats, Ints, Moves, Placements
 from vmshare_env.checks import choice, number, positive
 from vmshare_env.model.network import Network
-from vmshare_env.model.rules import SupportedRules
 from vmshare_env.model.station_view import StationView, action_of
 
 CLOCKS = ("station", "all")
 _DTS = (1e-6, 1e-4, 0.001, 0.01, 0.1, 1, 10, math.inf)
 # A short step acts as a threshold of −2 log(dt) ÷ β on the gain. It rations moves that have no cost to weigh.
 _RATIONING_DTS = (1e-48, 1e-32, 1e-24, 1e-16, 1e-12, 1e-9, *_DTS)
-_RULES = SupportedRules(
-    "cMAP", "capacity", "missing_links", "moves_per_auction", "own_auction", "migration_time", "move_budget"
-)
 
 
 def log_rate_factors(
@@ -83,7 +78,6 @@ class CMAP(Agent):
         seed: int | None = None,
     ) -> None:
         super().__init__(env)
-        _RULES.check(self.scenario.rules)
         self.beta = setting(number, "beta", beta)
         self.dt = setting(positive, "dt", dt, math.inf)
         self.clocks = choice("clocks", clocks, CLOCKS)
@@ -93,7 +87,6 @@ class CMAP(Agent):
         self._discounts = NO_DISCOUNTS
         self._discounted: Setting = math.nan  # the weight that `_discounts` was computed for
         self._rng = rng_from(seed)
-        warn_of_unused(self, CMAP, cost_weight=cost_weight, forgetting=forgetting, optimism=optimism)
 
     def predict_station(self, observation: Floats) -> int:
         """Choose one station's action in the PettingZoo environment.

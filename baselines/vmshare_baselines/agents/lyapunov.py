@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from vmshare_baselines.agents.planner import Greedy, ThresholdAgent
-from vmshare_baselines.agents.unused_settings import warn_of_unused
 from vmshare_baselines.estimators.margins import check_memory, follows_an_auction, margins_for
 from vmshare_baselines.protocol.rollout import Memory
 from vmshare_baselines.tuning.batching import setting
@@ -48,7 +47,6 @@ class Lyapunov(ThresholdAgent):
         super().__init__(env, threshold, cost_weight)
         self.v = setting(positive, "v", v)
         self._margins = margins_for(self.scenario, 1, forgetting, optimism)
-        warn_of_unused(self, Lyapunov, cost_weight=cost_weight, forgetting=forgetting, optimism=optimism)
 
     def decide(self, seen: Observation, memory: Memory) -> tuple[Moves, Memory]:
         if memory is None:

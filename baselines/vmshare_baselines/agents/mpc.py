@@ -8,7 +8,6 @@ import numpy as np
 
 from vmshare_baselines.agents.base import Agent, check_raw_observations
 from vmshare_baselines.agents.planner import BLIND_REACH, MOST_SCALE, Planner, budget_pressure
-from vmshare_baselines.agents.unused_settings import warn_of_unused
 from vmshare_baselines.estimators.forecast import forecast_of
 from vmshare_baselines.estimators.margins import check_memory, follows_an_auction, margins_for, window_levels
 from vmshare_baselines.estimators.travel import travel_for
@@ -20,7 +19,6 @@ from vmshare_env import Observation, Scenario
 from vmshare_env.arrays import Floats, Ints, Moves, Placements
 from vmshare_env.checks import known, number, positive, whole
 from vmshare_env.model.given_env import played_scenario
-from vmshare_env.model.rules import SupportedRules
 
 _MOST_STEPS = 100
 _MOST_DISCOUNT = 0.999
@@ -29,9 +27,6 @@ _BUDGET_PRICE = 1.0  # times `bid_scale`
 _SHORTEST_RANGE = 8  # auctions
 _LONGEST_RANGE = 50
 _BORROWED = ("smoothing", "forgetting", "optimism", "upstream", "leaving", "travel_steps", "pacing")
-_RULES = SupportedRules(
-    "MPC", "capacity", "missing_links", "moves_per_auction", "own_auction", "migration_time", "move_budget"
-)
 
 
 class MPC(Agent):
@@ -75,7 +70,6 @@ class MPC(Agent):
     ) -> None:
         super().__init__(env)
         scenario = self.scenario
-        _RULES.check(scenario.rules)
         if move_price is None:
             move_price = 0.0 if scenario.move_budget is None else _BUDGET_PRICE * scenario.bid_scale
         self.steps = whole("steps", steps, 1, _MOST_STEPS)
@@ -97,7 +91,6 @@ class MPC(Agent):
         self._usual = forecast_of(scenario, 1)
         self._usual_later = forecast_of(scenario, 1 / (1 - self.discount))
         self._schedulers: dict[int, Scheduler] = {}  # by the moves left before the auction
-        warn_of_unused(self, MPC, smoothing=smoothing, forgetting=forgetting, optimism=optimism, pacing=pacing)
 
     @classmethod
     def tuned(cls, env: Any, seed: int = 0, **fixed: Any) -> Self:

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from vmshare_baselines.agents.base import Agent
-from vmshare_baselines.agents.unused_settings import warn_of_unused
 from vmshare_baselines.estimators.forecast import forecast_of
 from vmshare_baselines.estimators.margins import estimator_grid, margins_for
 from vmshare_baselines.estimators.travel import travel_for, travel_grid
@@ -18,21 +17,11 @@ from vmshare_baselines.tuning.search import COST_WEIGHTS, Grid, has_transit_or_b
 from vmshare_env import Observation, Scenario
 from vmshare_env.arrays import Floats, Moves
 from vmshare_env.checks import number, positive
-from vmshare_env.model.rules import SupportedRules
 
 _THRESHOLDS = (0, 0.005, 0.01, 0.02, 0.035, 0.05, 0.075, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5, 0.6, 0.8, 1)
 _RATIONING_THRESHOLDS = (0, 0.01, 0.02, 0.05, 0.075, 0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.5, 0.6, 0.7, 0.8, 1, 1.5)
 BLIND_REACH = 3
 MOST_SCALE = 10
-_RULES = SupportedRules(
-    "Greedy, Planner or Lyapunov",
-    "capacity",
-    "missing_links",
-    "moves_per_auction",
-    "own_auction",
-    "migration_time",
-    "move_budget",
-)
 
 
 class ThresholdAgent(Agent):
@@ -40,7 +29,6 @@ class ThresholdAgent(Agent):
 
     def __init__(self, env: Any, threshold: float, cost_weight: float) -> None:
         super().__init__(env)
-        _RULES.check(self.scenario.rules)
         self.threshold = setting(number, "threshold", threshold)
         self.cost_weight = setting(number, "cost_weight", cost_weight)
         self._costs = tabulated(self.scenario.network.costs)
@@ -93,7 +81,6 @@ class Greedy(ThresholdAgent):
     ) -> None:
         super().__init__(env, threshold, cost_weight)
         self._margins = margins_for(self.scenario, 1, forgetting, optimism)
-        warn_of_unused(self, Greedy, cost_weight=cost_weight, forgetting=forgetting, optimism=optimism)
 
     def decide(self, seen: Observation, memory: Memory) -> tuple[Moves, Memory]:
         window, memory = self._margins(seen, memory)
@@ -170,10 +157,6 @@ class Planner(ThresholdAgent):
             setting(number, "leaving", leaving, 0, MOST_SCALE),
             setting(positive, "travel_steps", travel_steps),
         )
-        warn_of_unused(self, Planner, cost_weight=cost_weight, forgetting=forgetting, optimism=optimism)
-        warn_of_unused(self, Planner, smoothing=smoothing, forecast=forecast, forecast_steps=forecast_steps)
-        warn_of_unused(self, Planner, upstream=upstream, leaving=leaving, travel_steps=travel_steps)
-        warn_of_unused(self, Planner, pacing=pacing, transit_discount=transit_discount)
 
     def decide(self, seen: Observation, memory: Memory) -> tuple[Moves, Memory]:
         memory, travel_memory = self._travel.split(memory) if self._travel else (memory, None)

@@ -16,11 +16,6 @@ from vmshare_env import Observation
 from vmshare_env.arrays import Floats, Moves, Placements
 from vmshare_env.checks import fits
 from vmshare_env.model.network import Network
-from vmshare_env.model.rules import SupportedRules
-
-_RULES = SupportedRules(
-    "Random or Fixed", "capacity", "missing_links", "moves_per_auction", "own_auction", "migration_time", "move_budget"
-)
 
 
 class Stay(Agent):
@@ -35,7 +30,6 @@ class Random(Agent):
 
     def __init__(self, env: Any, seed: int | None = None) -> None:
         super().__init__(env)
-        _RULES.check(self.scenario.rules)
         self._rng = np.random.default_rng(seed)
         network = self.scenario.network
         self._has_limits = network.lacks_links or network.capacity is not None
@@ -75,7 +69,6 @@ class Fixed(Agent):
 
     def __init__(self, env: Any, seed: int = 0) -> None:
         super().__init__(env)
-        _RULES.check(self.scenario.rules)
         by_phase, shares = usual_curves(self.scenario, Purpose.TUNE, seed)
         curves = np.tensordot(shares, by_phase, 1)
         width = self.scenario.vms + 1

@@ -19,17 +19,12 @@ from vmshare_baselines.parallel import core_count, in_parallel
 from vmshare_env import Episode, Scenario
 from vmshare_env.arrays import Floats, Ints
 from vmshare_env.model.given_env import checked_wrappers
-from vmshare_env.model.rules import SupportedRules
 
 _EPISODES_PER_CORE = 4  # that are held at once
 _QUICK_VALUES = 2**24
 _QUICK_STATIONS = 500
 _QUICK_READING = 2**28  # passes over a bid
 _MANY_CALLS = 2**21  # of a user's auction: about a minute
-_RULES = SupportedRules(
-    "the hindsight optimum",
-    *("capacity", "missing_links", "moves_per_auction", "own_auction", "migration_time", "move_budget"),
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,11 +74,7 @@ def is_solvable(scenario: Scenario) -> bool:
 
 
 def _exact_solver(scenario: Scenario) -> Callable[[Problem], OptimalPlan] | None:
-    """The quickest recursion that is exact for this scenario, if any.
-
-    Every solve asks this first, so it refuses the optional rules that the recursion or the bound does not support.
-    """
-    _RULES.check(scenario.rules)
+    """The quickest recursion that is exact for this scenario, if any."""
     limits = MoveLimits.of(scenario)
     market = (scenario.network, scenario.vms, scenario.horizon)
     if limits.are_plain:

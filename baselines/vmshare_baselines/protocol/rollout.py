@@ -26,6 +26,7 @@ class EnvBatch(Protocol):
     """A batch of episodes in play: bare markets, or environments under an agent's wrappers."""
 
     count: int
+    markets: list[Markets]
 
     def reset(self, first_seed: int) -> Any:
         """Start the episodes of `first_seed`, `first_seed + 1`, …, and return the observations."""
@@ -91,11 +92,14 @@ class EpisodeTotals:
 
 
 class MarketBatch:
-    """Markets without wrappers. They fill `totals`, from its episode `first_episode` on."""
+    """Markets without wrappers. They fill any `totals`, from its episode `first_episode` on."""
 
-    def __init__(self, scenario: Scenario, count: int, totals: EpisodeTotals, first_episode: int) -> None:
+    def __init__(
+        self, scenario: Scenario, count: int, totals: EpisodeTotals | None = None, first_episode: int = 0
+    ) -> None:
         self.count = count
         self._markets = Markets(scenario, count)
+        self.markets = [self._markets]
         self._totals = totals
         self._first_episode = first_episode
 
@@ -106,7 +110,8 @@ class MarketBatch:
     def step(self, actions: Any) -> tuple[Observations, bool]:
         markets = self._markets
         ended = markets.step(markets.scenario.actions.decode(actions, self.count))
-        self._totals.add(markets, self._first_episode)
+        if self._totals:
+            self._totals.add(markets, self._first_episode)
         return markets.observations(), ended > 0
 
     def masks(self) -> Masks:

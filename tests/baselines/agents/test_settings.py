@@ -1,9 +1,9 @@
-"""An agent's settings take effect or are warned of, and it is fitted to the demand as that is now."""
+"""An agent is fitted to the demand as that is now."""
 
 import numpy as np
 import pytest
 
-from vmshare_baselines import CMAP, Gibbs, Greedy, Planner
+from vmshare_baselines import Gibbs, Greedy
 from vmshare_baselines.agents.simple import Fixed
 from vmshare_env import Demand, Scenario
 
@@ -34,27 +34,3 @@ def test_a_tuning_and_a_law_share_no_arrays():
     law = Gibbs(curves, 0)
     curves[:] = law.marginals[:] = 0
     assert law.mean_revenue == pytest.approx(2)
-
-
-@pytest.mark.parametrize(
-    ("kind", "env", "name"),
-    [
-        (CMAP, "VMShare-v0", "forgetting"),
-        (Greedy, "VMShare-v0", "optimism"),
-        (Greedy, "VMShare-v0", "cost_weight"),
-        (Planner, "VMShare-v0", "upstream"),
-        (Planner, "VMShareBlind-v0", "smoothing"),
-        (Planner, "VMShareDynamic-v0", "forecast_steps"),
-        (Planner, "VMShareRoad-v0", "travel_steps"),
-    ],
-)
-def test_a_setting_without_effect_is_warned_of(kind, env, name):
-    scenario = Scenario(env, horizon=20)
-    kind(scenario)
-    with pytest.warns(UserWarning, match=f"{name} has no effect"):
-        kind(scenario, **{name: 0.77})
-
-
-def test_tuning_warns_of_what_it_drops():
-    with pytest.warns(UserWarning, match="optimism has no effect"):
-        Greedy.tuned(Scenario(horizon=2), threshold=0, optimism=1)

@@ -167,8 +167,7 @@ def test_the_terms_are_tuned_only_where_many_users_move():
 
 def test_the_terms_change_nothing_where_nobody_moves():
     scenario = Scenario("VMShare-v0")
-    with pytest.warns(UserWarning, match="no user moves"):
-        assert np.array_equal(returns(scenario, **TRAVEL), returns(scenario))
+    assert np.array_equal(returns(scenario, **TRAVEL), returns(scenario))
 
 
 @pytest.mark.parametrize("bad", [{"upstream": -1}, {"leaving": np.nan}, {"travel_steps": 0}])
