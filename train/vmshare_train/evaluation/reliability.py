@@ -3,13 +3,14 @@
 import math
 import warnings
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
 from vmshare_env.arrays import Floats
 from vmshare_env.demand.base import Demand
 from vmshare_env.model.scenario import Scenario
-from vmshare_train.evaluation.evaluation_set import MAX_EPISODES, EvaluationSet
+from vmshare_train.evaluation.evaluation_set import MAX_EPISODES
 from vmshare_train.evaluation.outcomes import OptimalReturns
 from vmshare_train.evaluation.result_types import CeilingFacts
 from vmshare_train.evaluation.statistics import ratio, skewness, student_ratio
@@ -36,11 +37,20 @@ def warn_of(doubts: Iterable[str]) -> None:
         warnings.warn(doubt, UnreliableScoreWarning, stacklevel=3)
 
 
-def interval_doubts(eval_set: EvaluationSet) -> list[str]:
-    """Why the intervals on these episodes may hold the truth less than 90% of the time. Empty if nothing says so."""
-    episodes = eval_set.episodes
-    offers = _sampled_offers(eval_set.scenario, episodes)
-    days = len(eval_set.scenario.demand.days_of(eval_set.scenario.split))
+def interval_caveats(scenario: Scenario, episodes: int) -> list[str]:
+    """Warn, and say why, if intervals on this many episodes may hold the truth less than 90% of the time."""
+    caveats = _interval_doubts(scenario, episodes)
+    warn_of(caveats)
+    return caveats
+
+
+def interval_doubts(eval_set: Any) -> list[str]:
+    return _interval_doubts(eval_set.scenario, eval_set.episodes)
+
+
+def _interval_doubts(scenario: Scenario, episodes: int) -> list[str]:
+    offers = _sampled_offers(scenario, episodes)
+    days = len(scenario.demand.days_of(scenario.split))
     is_replayed = len(np.unique(offers)) <= days  # unlike a trace, whose bids are drawn anew
     if is_replayed and 1 < days < FEWEST_EPISODES:
         advice = f"Give a file of at least {5 * FEWEST_EPISODES} episodes, of which a fifth is held out."
@@ -51,7 +61,7 @@ def interval_doubts(eval_set: EvaluationSet) -> list[str]:
     if needed <= FEWEST_EPISODES:
         cause = f"{episodes} episodes are too few"
         advice = f"Use at least {FEWEST_EPISODES} episodes."
-    elif eval_set.scenario.demand.highest_bid <= _OUTLYING * eval_set.scenario.bid_scale:  # the bids have no tail
+    elif scenario.demand.highest_bid <= _OUTLYING * scenario.bid_scale:  # the bids have no tail
         cause = f"{episodes} episodes are too few for a market whose demand differs this much between episodes"
         advice = f"Use {needed:,} episodes or more, or longer ones."
     else:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
 from matplotlib.axes import Axes
@@ -14,14 +15,23 @@ from vmshare_train.evaluation.statistics import Estimate
 from vmshare_train.io.encoding import legible
 from vmshare_train.io.scenario_record import describe
 from vmshare_train.io.sharing import shareable
-from vmshare_train.io.storage import json_text, versions
+from vmshare_train.io.storage import versions
 from vmshare_train.report.charts import agent_colours
-from vmshare_train.report.files import Report
-from vmshare_train.report.page import MARKERS, embedded, image, render
-from vmshare_train.report.tables import ResultTable, to_csv
-from vmshare_train.report.ticks import shortened
+from vmshare_train.report.document import (
+    DOCUMENTS,
+    Block,
+    Chart,
+    Note,
+    Report,
+    Section,
+    Table,
+    caveats,
+    interval,
+    page_only,
+)
+from vmshare_train.report.style import MARKERS, shortened
 
-AUDIT_FILES = ("results.json", "bidders.csv", "results.md", "results.tex", "regret.png", "regret.pdf", "report.html")
+AUDIT_FILES = (*DOCUMENTS, "results.json", "bidders.csv", "regret.png", "regret.pdf")
 
 _KINDS = {"bid": "False bids", "request": "False requests"}
 _METHOD = (
@@ -31,65 +41,39 @@ _METHOD = (
 )
 
 
-class AuditReport(Report):
-    """A report whose `episodes_csv` lists the bidders, and whose chart shows revenue against regret."""
-
-    def files(self) -> dict[str, bytes]:
-        texts = {
-            "results.json": json_text(self.results),
-            "bidders.csv": self.episodes_csv,
-            "results.md": self._markdown(),
-            "results.tex": self._latex(),
-            "report.html": self.page,
-        }
-        pictures = {f"regret.{kind}": image(self.chart, kind) for kind in ("png", "pdf")}
-        return {name: legible(text).encode() for name, text in texts.items()} | pictures
-
-
 def audit_report(scenario: Scenario, audits: Sequence[Audit], settings: Mapping[str, int], command: str) -> Report:
-    """Build an audit's tables, chart and page. Call it under `plot_style`."""
+    """The report of some audits. `settings` has their `bidders`, `draws` and `seed`."""
     names = shareable([audit.agent for audit in audits])
     audits = [replace(one, agent=name, caveats=shareable(one.caveats)) for one, name in zip(audits, names, strict=True)]
-    results = {
-        "scenario": describe(scenario),
-        **settings,
-        "audits": list(map(_as_json, audits)),
-        "command": command,
-        "versions": versions(),
-    }
-    title = legible(f"What lying gains on {scenario.demand.source or scenario.preset}")
-    answer = _answer(audits)
-    tables = _tables(audits)
-    caveats = _caveats(audits)
-    chart = _chart(audits)
-    page = render(
-        "audit.html",
-        title=title,
-        answer=answer,
-        results=results,
-        caveats=caveats,
-        method=_METHOD,
-        chart=embedded(chart),
-        tables=tables,
-        lies=_best_lies(audits),
+    market = describe(scenario)
+    setting = Note(
+        f"{market['summary']}. It is audited under {' and '.join(dict.fromkeys(one.auction for one in audits))}. "
+        f"Every agent meets the same {settings['bidders']} test episodes, with one bidder of each as the liar.",
+        "plain",
     )
+    caption = (
+        "by-requests reads no bids, so under a truthful auction its shortfall in revenue is the price of truthfulness."
+    )
+    chart = Chart("Revenue against regret", partial(_figure, audits), caption, stem="regret")
+    definitions = Note(
+        "Utility is the true value of the VMs got, up to the true request, less the payment. It and the operator's "
+        f"loss are per auction of the bidder's stay. Where play is random, each lie is chosen on {settings['draws']} "
+        "draws and measured on others, and only bidders whose gain is significant count as gaining."
+    )
+    lies = [f"{_name(one)}: {regret.best_lie}" for one in audits for regret in (one.bid, one.request) if regret.gainers]
+    blocks: list[Block] = [
+        page_only("", setting),
+        *caveats(list(dict.fromkeys(caveat for audit in audits for caveat in audit.caveats))),
+        Section(chart.title, [chart, Note(_METHOD)]),
+        *_tables(audits),
+        page_only("", definitions),
+        Section("The most profitable lies", [Note(lie, "plain") for lie in lies]),
+    ]
+    results = {"scenario": market, **settings, "audits": list(map(_as_json, audits))}
     rows = [{"agent": audit.agent, "auction": audit.auction, **row} for audit in audits for row in audit.bidders]
-    return AuditReport(
-        title=title,
-        answer=answer,
-        results=results,
-        scenarios={},
-        episodes_csv=to_csv(list(rows[0]), [list(row.values()) for row in rows]),
-        tables=[*tables, ResultTable("Notes", ["note"], [[note] for note in (_METHOD, *caveats)])],
-        chart=chart,
-        page=page,
-    )
-
-
-def print_audits(audits: Sequence[Audit]) -> None:
-    for table in _tables(audits):
-        table.print()
-    print(*_best_lies(audits), "", _answer(audits), _METHOD, *_caveats(audits), sep="\n")
+    data = {"results.json": results | {"command": command, "versions": versions()}, "bidders.csv": Table.of(rows)}
+    title = f"What lying gains on {scenario.demand.source or scenario.preset}"
+    return Report(title, _answer(audits), blocks, command, versions(), data)
 
 
 def _answer(audits: Sequence[Audit]) -> str:
@@ -119,14 +103,14 @@ def _pays(audit: Audit, regret: Regret) -> bool:
     return regret.low > 0 if audit.is_random else regret.gainers > 0
 
 
-def _tables(audits: Sequence[Audit]) -> list[ResultTable]:
+def _tables(audits: Sequence[Audit]) -> list[Table]:
     header = ["agent", "auction", "net revenue per auction [95%]", "bidder's utility [95%]"]
     rows = [[audit.agent, audit.auction, _interval(audit.revenue), _interval(audit.utility)] for audit in audits]
-    tables = [ResultTable("If all tell the truth", header, rows, keys=2)]
+    tables = [Table("If all tell the truth", header, rows, keys=2)]
     header = ["agent", "auction", "regret [95%]", "bidders who gain", "operator's loss [95%]"]
     for kind, title in _KINDS.items():
         rows = [[audit.agent, audit.auction, *_cells(getattr(audit, kind))] for audit in audits]
-        tables.append(ResultTable(title, header, rows, keys=2))
+        tables.append(Table(title, header, rows, keys=2))
     return tables
 
 
@@ -136,29 +120,18 @@ def _cells(regret: Regret) -> list[str]:
 
 def _interval(estimate: Estimate | Regret) -> str:
     """In significant digits, since money has the user's unit."""
-    return f"{estimate.value:.3g} [{estimate.low:.3g}, {estimate.high:.3g}]"
-
-
-def _best_lies(audits: Sequence[Audit]) -> list[str]:
-    """The most profitable lie of each kind, wherever some bidder gains."""
-    regrets = [(audit, regret) for audit in audits for regret in (audit.bid, audit.request)]
-    return [f"{_name(audit)}: {regret.best_lie}" for audit, regret in regrets if regret.gainers]
-
-
-def _caveats(audits: Sequence[Audit]) -> list[str]:
-    return list(dict.fromkeys(caveat for audit in audits for caveat in audit.caveats))
+    return interval(estimate.value, estimate.low, estimate.high, ".3g")
 
 
 def _name(audit: Audit) -> str:
     return f"{audit.agent} with {audit.auction}"
 
 
-def _chart(audits: Sequence[Audit]) -> Figure:
+def _figure(audits: Sequence[Audit]) -> Figure:
     """A panel for each kind of lie, with a colour for each agent and a marker for each auction."""
     agents = dict.fromkeys(audit.agent for audit in audits)
     auctions = dict.fromkeys(audit.auction for audit in audits)
-    named: Any = {"agents": [{"name": agent} for agent in agents]}
-    colours = agent_colours([named])
+    colours = agent_colours(agents)
     markers = {auction: MARKERS[place % len(MARKERS)] for place, auction in enumerate(auctions)}
     figure = Figure(figsize=(8, max(4.2, 0.8 + 0.2 * (len(agents) + len(auctions)))))
     panels = figure.subplots(1, len(_KINDS), sharex=True, sharey=True)
@@ -189,3 +162,8 @@ def _as_json(audit: Audit) -> dict[str, Any]:
         regret = getattr(audit, kind)
         record[kind] = asdict(regret) | {"operator_loss": regret.operator_loss._asdict()}
     return record | {"utility": audit.utility._asdict(), "revenue": audit.revenue._asdict()}
+
+
+# SHIM
+def print_audits(audits):
+    audit_report(Scenario(), audits, {"bidders": 0, "draws": 0}, "").print()

@@ -1,7 +1,9 @@
-"""The charts of one scenario, and the colour that each agent keeps in all of them."""
+"""The charts of scores and of learning, and the colour that each agent keeps in all charts."""
 
 import colorsys
-from collections.abc import Iterable, Mapping, Sequence
+import math
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -10,10 +12,11 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 
-from vmshare_train.evaluation.result_types import AgentRow, CeilingFacts, ScenarioResults
+from vmshare_train.benchmarking.summary import RIVALS
+from vmshare_train.evaluation.result_types import AgentRow, BenchmarkScenario, CeilingFacts, ScenarioResults
 from vmshare_train.report.answer import reference_name
-from vmshare_train.report.page import BLUE, GREEN, GREY, ORANGE, PINK, RED, SKY
-from vmshare_train.report.ticks import SpacedTicks, shortened, text_width
+from vmshare_train.report.document import Chart, Section, page_only
+from vmshare_train.report.style import BLUE, GREEN, GREY, ORANGE, PINK, RED, SKY, round_ticks, shortened, text_width
 
 Colours: TypeAlias = Mapping[str, str]  # by the agent's name
 
@@ -38,13 +41,21 @@ _LEADERS = 3
 _INTERVALS_PER_AXIS = 20
 WIDTH = 5.2  # inches: shrunk to a phone's width, the text can still be read
 _LABEL_BOX = {"color": "white", "pad": 0.5}  # hides the ceiling's line behind a number
+_SCORE_CURVES = (
+    "One line for each seed, on tuning episodes, which the test never uses. They are other episodes than those of the "
+    "dotted lines, so judge a small gap by the test."
+)
+_RETURN_CURVES = (
+    "These runs recorded no score on this market's tuning episodes. Each point comes from other training episodes, "
+    "played while exploring, so only the trend means anything."
+)
 
 
-def agent_colours(scenarios: Sequence[ScenarioResults]) -> Colours:
+def agent_colours(names: Iterable[str], baselines: Collection[str] = ()) -> Colours:
     """A colour for each agent, by name. The built-in agents' colours are the same in every report."""
-    names = dict.fromkeys(agent["name"] for scenario in scenarios for agent in scenario["agents"])
+    names = list(dict.fromkeys(names))
     colours = {name: _BUILT_IN_COLOURS[name] for name in names if name in _BUILT_IN_COLOURS}
-    if not any("lyapunov" in scenario.get("baselines", ()) for scenario in scenarios):
+    if "lyapunov" not in baselines:
         colours.pop("lyapunov", None)  # without a budget, the name is free for a user's agent
     for place, name in enumerate([name for name in names if name not in colours]):
         further = to_hex(colorsys.hsv_to_rgb(place * _GOLDEN_ANGLE % 1, 0.7, 0.75))
@@ -52,7 +63,73 @@ def agent_colours(scenarios: Sequence[ScenarioResults]) -> Colours:
     return colours
 
 
-def draw_scores(axes: Axes, agents: Sequence[AgentRow], colours: Colours, ceiling: CeilingFacts | None) -> None:
+def colours_in(scenarios: Sequence[ScenarioResults]) -> Colours:
+    names = [agent["name"] for scenario in scenarios for agent in scenario["agents"]]
+    return agent_colours(names, [name for scenario in scenarios for name in scenario["baselines"]])
+
+
+def scores_figure(results: ScenarioResults, colours: Colours) -> Figure:
+    """The scores with their intervals, best first."""
+    best_first = sorted(results["agents"], key=lambda agent: -agent["score"])
+    figure = Figure((WIDTH, 0.8 + 0.25 * len(best_first)))
+    axes = figure.subplots()
+    _draw_scores(axes, best_first, colours, results["ceiling"], gaps=6)
+    axes.set_xlabel(f"Share of the {reference_name(results)}, with 95% intervals")
+    return figure
+
+
+def panels_figure(scenarios: Sequence[BenchmarkScenario], colours: Colours) -> Figure:
+    """The scores with their intervals, in one panel for each scenario."""
+    panels = [_leading_agents(scenario) for scenario in scenarios]
+    width = 2.7 + max(text_width(shortened(agent["label"])) for agents in panels for agent in agents) / 72
+    height = 0.8 + 0.24 * max(map(len, panels))
+    columns = min(len(scenarios), 3 if width < 4 else 2)
+    rows = math.ceil(len(scenarios) / columns)
+    figure = Figure((max(width * columns, 5), height * rows + 0.3))
+    for place, (scenario, agents) in enumerate(zip(scenarios, panels, strict=True), 1):
+        axes = figure.add_subplot(rows, columns, place)
+        _draw_scores(axes, agents, colours, scenario["ceiling"], gaps=5)
+        title = scenario["name"] if scenario["exact"] else f"{scenario['name']} (bound)"
+        axes.set_title(shortened(title, 170), fontsize=9, pad=14 if scenario["ceiling"] else None)
+    figure.supxlabel("Share of the hindsight optimum, with 95% intervals", fontsize=9)
+    return figure
+
+
+def learning_sections(results: ScenarioResults, colours: Colours) -> list[Section]:
+    """Learning curves of scores, and of training returns for the agents that have no others."""
+    agents = results["agents"]
+    colours = {agent["label"]: colours[agent["name"]] for agent in agents}
+    scores = {agent["label"]: agent["score_curves"] for agent in agents}
+    returns = {agent["label"]: _return_curves(agent, results) for agent in agents if not agent["score_curves"]}
+    rivals = results["best_unlearned"], "cmap-tuned"
+    levels = {agent["label"]: agent["score"] for agent in agents if agent["name"] in rivals}
+    charts = []
+    if any(scores.values()):
+        draw = partial(_curves, scores, colours, f"Share of the {reference_name(results)}", levels)
+        charts.append(Chart("Score during training", draw, _SCORE_CURVES))
+    if any(returns.values()):
+        draw = partial(_curves, returns, colours, "Return per training episode", {})
+        charts.append(Chart("Return during training", draw, _RETURN_CURVES))
+    return [page_only(chart.title, chart) for chart in charts]
+
+
+def legend_above(axes: Axes, lines: Mapping[str, Artist]) -> None:
+    """A legend that leaves the chart its full width."""
+    labels = [shortened(label, 135) for label in lines]
+    columns = 3 if max(map(text_width, labels)) < 75 else 2
+    spacing = {"borderaxespad": 0.2, "handlelength": 1.4, "columnspacing": 1}
+    axes.legend(lines.values(), labels, loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, **spacing)
+
+
+def figure_with_legend(entries: int) -> tuple[Figure, Axes]:
+    """An empty chart with room for a `legend_above` of this many entries."""
+    figure = Figure((WIDTH, 2.7 + 0.1 * entries))
+    return figure, figure.subplots()
+
+
+def _draw_scores(
+    axes: Axes, agents: Sequence[AgentRow], colours: Colours, ceiling: CeilingFacts | None, gaps: int
+) -> None:
     """Draw each agent's score and interval on a line of its own, and the ceiling if there is one.
 
     The axis spans the leaders. An agent far behind them gets an arrow at the edge, with its score in figures.
@@ -80,7 +157,7 @@ def draw_scores(axes: Axes, agents: Sequence[AgentRow], colours: Colours, ceilin
         high = max(high, ceiling["high"])
     span = max(high - low, _NARROWEST_SCORE_AXIS)
     axes.set_xlim(high - 1.06 * span, high + 0.2 * span)
-    axes.xaxis.set_major_locator(SpacedTicks(axes))
+    axes.xaxis.set_major_locator(round_ticks(gaps))
     axes.grid(axis="y", color="#eee")
 
 
@@ -100,65 +177,10 @@ def _draw_ceiling(axes: Axes, ceiling: CeilingFacts) -> None:
     axes.annotate(label, (ceiling["value"], 1), (0, 2), top, "offset points", ha="center", va="bottom", fontsize=8)
 
 
-def labels_width(agents: Iterable[AgentRow]) -> float:
-    """The width in inches of the longest of the agents' labels."""
-    return max(text_width(shortened(agent["label"])) for agent in agents) / 72
-
-
-def legend(axes: Axes, lines: Mapping[str, Artist]) -> None:
-    axes.legend(lines.values(), map(shortened, lines), loc="upper left", bbox_to_anchor=(1, 1))
-
-
-def legend_height(entries: int) -> float:
-    """The height in inches of a chart whose legend has this many entries."""
-    return max(3, 0.8 + 0.2 * entries)
-
-
-def legend_above(axes: Axes, lines: Mapping[str, Artist]) -> None:
-    """A legend that leaves the chart its full width."""
-    labels = [shortened(label, 135) for label in lines]
-    columns = 3 if max(map(text_width, labels)) < 75 else 2
-    axes.legend(
-        lines.values(),
-        labels,
-        loc="lower left",
-        bbox_to_anchor=(0, 1),
-        ncols=columns,
-        borderaxespad=0.2,
-        handlelength=1.4,
-        columnspacing=1,
-    )
-
-
-def chart_with_legend(entries: int) -> tuple[Figure, Axes]:
-    """An empty chart with room for a `legend_above` of this many entries."""
-    return _new_figure(2.7 + 0.1 * entries)
-
-
-def scores_chart(results: ScenarioResults, colours: Colours) -> Figure:
-    """The scores with their intervals, best first."""
-    best_first = sorted(results["agents"], key=lambda agent: -agent["score"])
-    figure, axes = _new_figure(0.8 + 0.25 * len(best_first))
-    draw_scores(axes, best_first, colours, results["ceiling"])
-    axes.set_xlabel(f"Share of the {reference_name(results)}, with 95% intervals")
-    return figure
-
-
-def learning_charts(results: ScenarioResults, colours: Colours) -> dict[str, Figure]:
-    """Learning curves: scores under "score_curves". Agents that have only training returns are under "learning"."""
-    agents = results["agents"]
-    cmap = next(agent for agent in agents if agent["name"] == "cmap-tuned")
-    scores = {agent["label"]: agent["score_curves"] for agent in agents}
-    returns = {agent["label"]: _return_curves(agent, results) for agent in agents if not agent["score_curves"]}
-    colours = {agent["label"]: colours[agent["name"]] for agent in agents}
-    charts = {}
-    if any(scores.values()):
-        best = next(agent for agent in agents if agent["name"] == results["best_unlearned"])
-        levels = {agent["label"]: agent["score"] for agent in (best, cmap)}
-        charts["score_curves"] = _curves(scores, colours, f"Share of the {reference_name(results)}", levels)
-    if any(returns.values()):
-        charts["learning"] = _curves(returns, colours, "Return per training episode", {})
-    return charts
+def _leading_agents(scenario: BenchmarkScenario) -> list[AgentRow]:
+    """The agents that a panel shows. The scores of those far behind would leave no room to tell these apart."""
+    hidden = set(scenario["baselines"]) - {*RIVALS, "greedy", "lyapunov", scenario["best_unlearned"]}
+    return [agent for agent in scenario["agents"] if agent["name"] not in hidden]
 
 
 def _return_curves(agent: AgentRow, results: ScenarioResults) -> list[list[tuple[int, float]]]:
@@ -172,11 +194,6 @@ def _return_curves(agent: AgentRow, results: ScenarioResults) -> list[list[tuple
     return curves
 
 
-def _new_figure(height: float) -> tuple[Figure, Axes]:
-    figure = Figure((WIDTH, height))
-    return figure, figure.subplots()
-
-
 def _curves(
     curves_of: Mapping[str, Sequence[Sequence[Sequence[float]]]],
     colours: Colours,
@@ -184,7 +201,7 @@ def _curves(
     levels: Mapping[str, float],
 ) -> Figure:
     """Plot a line for each seed, and a level for some agents' tests. All mappings are keyed by label."""
-    figure, axes = chart_with_legend(sum(map(bool, curves_of.values())) + len(levels))
+    figure, axes = figure_with_legend(sum(map(bool, curves_of.values())) + len(levels))
     lines = {}
     for name, curves in curves_of.items():
         for curve in curves:
@@ -195,5 +212,5 @@ def _curves(
     legend_above(axes, lines)
     axes.set(xlabel="Training steps", ylabel=measure)
     axes.xaxis.set_major_formatter("{x:,.0f}")
-    axes.xaxis.set_major_locator(SpacedTicks(axes, integer=True))
+    axes.xaxis.set_major_locator(round_ticks(5, integer=True))
     return figure

@@ -1,55 +1,47 @@
-"""The report of one comparison."""
+"""The report of a comparison."""
 
 from collections.abc import Sequence
+from functools import partial
 
 from vmshare_train.evaluation.result_types import Comparison
 from vmshare_train.evaluation.results import EPISODE_COLUMNS, EpisodeRow
+from vmshare_train.io.sharing import shareable
 from vmshare_train.report import charts, tables
 from vmshare_train.report.answer import answer
-from vmshare_train.report.files import Report
-from vmshare_train.report.page import embedded, render
-from vmshare_train.report.tables import ResultTable
-from vmshare_train.report.timeline_charts import timeline_charts
+from vmshare_train.report.document import DOCUMENTS, Chart, Note, Report, Section, Table, caveats, page_only
+from vmshare_train.report.timeline_charts import timeline_sections
+
+COMPARISON_FILES = (*DOCUMENTS, "results.json", "episodes.csv", "scores.csv", "scores.png", "scores.pdf")
 
 
-def comparison_report(results: Comparison, episodes: Sequence[EpisodeRow]) -> Report:
-    """Build a comparison's tables, charts and page. Call it under `plot_style`."""
-    name = results["scenario"]["title"]
-    title = f"Agents on {name}"
-    opening = answer(results)
-    colours = charts.agent_colours([results])
-    figures = {
-        "scores": charts.scores_chart(results, colours),
-        **timeline_charts(results, colours),
-        **charts.learning_charts(results, colours),
+def comparison_report(results: Comparison, episode_rows: Sequence[EpisodeRow] = ()) -> Report:
+    results, episode_rows = shareable([results, episode_rows])
+    scenario = results["scenario"]
+    colours = charts.colours_in([results])
+    setting = Note(f"{scenario['summary']}. Every agent plays the same {results['episodes']} episodes.")
+    rivals = Note(
+        f"The best agent that does not learn is {results['best_unlearned']}. cMAP looks one VM ahead; planner has "
+        "our policies' forecasts and lookahead, so a lead over planner is the measure of learning."
+    )
+    search = Note("By a local search over these grids, on tuning episodes that the test never uses.")
+    tuning = tables.tuning_table(results)
+    blocks = [
+        *caveats(results["caveats"]),
+        Chart("Each agent's score with its interval", partial(charts.scores_figure, results, colours), stem="scores"),
+        page_only("", tables.ranking_table(results), setting),
+        *caveats(tables.training_notes(results)),
+        *map(Note, tables.ceiling_notes(results)),
+        *timeline_sections(results, colours),
+        *charts.learning_sections(results, colours),
+        Section("Scores in detail", tables.result_tables(results)),
+        Section("Method", [*tables.definitions([results]), page_only("", tables.METHOD, rivals)]),
+        page_only("How the data was read", *map(Note, scenario["notes"])),
+        page_only(tuning.title, search, tuning),
+    ]
+    data = {
+        "results.json": results,
+        "episodes.csv": Table("", EPISODE_COLUMNS, episode_rows),
+        "scores.csv": Table.of([tables.scores_line(scenario["title"], agent, {}) for agent in results["agents"]]),
     }
-    scores = tables.score_table(results)
-    differences = [*tables.difference_tables(results), *tables.gain_tables(results)]
-    all_notes = [*tables.notes(results), *tables.ceiling_note([results])]
-    users = tables.users_tables(results)
-    page = render(
-        "comparison.html",
-        title=title,
-        answer=opening,
-        results=results,
-        notes=all_notes,
-        training_notes=tables.training_notes(results),
-        images={key: embedded(figure) for key, figure in figures.items()},
-        ranking=tables.ranking_table(results),
-        scores=scores,
-        differences=differences,
-        users=users,
-        users_note=tables.USERS_NOTE,
-        tuning=tables.tuning_table(results),
-        metrics_note=tables.metrics_note(),
-    )
-    return Report(
-        title=title,
-        answer=opening,
-        results=results,
-        scenarios={name: results},
-        episodes_csv=tables.to_csv(EPISODE_COLUMNS, episodes),
-        tables=[scores, *differences, *users, ResultTable("Notes", ["note"], [[note] for note in all_notes])],
-        chart=figures["scores"],
-        page=page,
-    )
+    title = f"Agents on {scenario['title']}"
+    return Report(title, answer(results), blocks, results["command"], results["versions"], data)

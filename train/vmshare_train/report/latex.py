@@ -3,99 +3,76 @@
 import math
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from functools import cache
 
-_GREEK = (
-    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi - pi rho varsigma sigma tau upsilon "
-    "phi chi psi omega"
-)
-_MATHS = {
-    **{chr(ord("α") + place): name for place, name in enumerate(_GREEK.split()) if name != "-"},
-    **{"Γ": "Gamma", "Δ": "Delta", "Θ": "Theta", "Λ": "Lambda", "Ξ": "Xi", "Π": "Pi", "Σ": "Sigma", "Φ": "Phi"},
-    **{"Ψ": "Psi", "Ω": "Omega", "µ": "mu", "×": "times", "÷": "div", "±": "pm", "·": "cdot", "∞": "infty"},
-    **{"→": "rightarrow", "←": "leftarrow", "↔": "leftrightarrow", "≤": "leq", "≥": "geq", "≈": "approx", "≠": "neq"},
-}
-_LETTERS = {"ß": "ss", "æ": "ae", "Æ": "AE", "œ": "oe", "Œ": "OE", "ø": "o", "Ø": "O", "ł": "l", "Ł": "L", "ı": "i"}
-_ACCENTS = dict(
-    zip("\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327", "`'^~=u.\"rHvc", strict=True)
-)
-_ESCAPES = {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "`": r"\`{}",
-    "…": r"\dots{}",
-    "−": "$-$",
-    "–": "--",
-    "—": "---",
-    "’": "'",
-    **{sign: "\\" + sign for sign in "&%$#_{}"},
-    **{sign: f"$\\{name}$" for sign, name in _MATHS.items()},
-    **{letter: f"\\{name}{{}}" for letter, name in _LETTERS.items()},
-}
+from pylatexenc.latexencode import unicode_to_latex
+
+# The characters that need no font package. Greek letters that look like Latin ones are left out, so names stay apart.
+_TYPESET = re.compile(r"(?![ÐðÞþĄąĐđĘęĮįĲĳŉŊŋŲų])[ -~À-žΓΔΘΛΞΠΣΦΨΩα-ξπ-ω±·∞←↔≤≥≈≠…−–—’]")
+# For these, pylatexenc's choice would print another sign, or take a bitmap font, which publishers refuse.
+_OWN_SIGNS = {"|": r"{\textbar}", "`": r"\`{}", "µ": r"$\mu$", "×": r"$\times$", "÷": r"$\div$", "→": r"$\to$"}
 
 # In points, at \footnotesize. The article class has the narrowest page in common use.
 _PAGE_WIDTH = 345
 _WIDEST_NAME = 90
 _WIDEST_CELL = 135
+_WIDEST_WORD = 60  # a wider one may break anywhere
 _COLUMN_GAP = 6
+_CHARACTER_WIDTHS = {" .,:;[]il": 2.7, "frst()-": 3.4, "0123456789": 4.3, "abcdeghjknopquvxyz": 4.6, "MW": 8.8}
+
 _PAGE_LINES = 42
-_LONGEST_WORD = 10  # in characters: a longer one may break anywhere
+_MOST_PENDING_FLOATS = 16  # LaTeX gives up when too many wait for a page
 
 
-def text(plain: str, may_break: bool = False) -> str:
-    """Escape text for LaTeX.
-
-    A character that pdflatex's own fonts lack is written as its code point, so that different names stay different.
-    With `may_break`, a long word may be broken anywhere.
-    """
-    words = []
-    for word in unicodedata.normalize("NFC", plain).split():
-        signs = [_sign(character) for character in re.sub(r"^(\[?)-(?=\d)", r"\1−", word)]
-        is_long = may_break and _width(word) > 6 * _LONGEST_WORD
-        words.append((r"\allowbreak{}" if is_long else "").join(signs))
-    return " ".join(words)
+def document(comment: str, tables: Iterable[str]) -> str:
+    """Floats and nothing else, so that a paper can input the file anywhere."""
+    parts = [f"% Needs the booktabs package.\n% {text(comment)}\n"]
+    for place, table in enumerate(tables):
+        parts += ["\\clearpage\n", table] if place and place % _MOST_PENDING_FLOATS == 0 else [table]
+    return "\n".join(parts)
 
 
-def tables(title: str, header: Sequence[str], rows: Sequence[Sequence[str]], keys: int) -> list[str]:
+def floats(title: str, header: Sequence[str], rows: Sequence[Sequence[str]], keys: int) -> list[str]:
     """Typeset a table as floats of at most a page each.
 
     Columns that do not fit continue in the next float, which repeats the first `keys` columns.
     """
     widths = [_column_width(header, rows, column, keys) for column in range(len(header))]
-    floats: list[str] = []
+    typeset: list[str] = []
     for columns in _column_sets(widths, keys):
         for page in _pages(rows, widths):
+            head, *body = [" & ".join(_cell(row[at], widths[at]) for at in columns) + r" \\" for row in (header, *page)]
+            caption = text(f"{title} (continued)" if typeset else title, may_break=True)
             lines = [
-                r"\begin{table*}",
-                r"\caption{" + text(f"{title} (continued)" if floats else title, may_break=True) + r"}\smallskip",
+                rf"\begin{{table*}}\caption{{{caption}}}\smallskip",
                 r"\centering\footnotesize\setlength{\tabcolsep}{3pt}",
-                r"\begin{tabular}{" + "l" * len(columns) + "}",
-                r"\toprule",
-                _row(header, columns, widths),
-                r"\midrule",
-                *(_row(row, columns, widths) for row in page),
-                r"\bottomrule",
-                r"\end{tabular}",
-                r"\end{table*}",
+                rf"\begin{{tabular}}{{{'l' * len(columns)}}}\toprule",
+                rf"{head} \midrule",
+                *body,
+                r"\bottomrule\end{tabular}\end{table*}",
             ]
-            floats.append("\n".join(lines) + "\n")
-    return floats
+            typeset.append("\n".join(lines) + "\n")
+    return typeset
 
 
+def text(plain: str, may_break: bool = False) -> str:
+    """Escape text for LaTeX. With `may_break`, a long word may be broken anywhere."""
+    words = []
+    for word in unicodedata.normalize("NFC", plain).split():
+        signs = map(_sign, re.sub(r"^(\[?)-(?=\d)", r"\1−", word))
+        words.append((r"\allowbreak{}" if may_break and _width(word) > _WIDEST_WORD else "").join(signs))
+    return " ".join(words)
+
+
+@cache
 def _sign(character: str) -> str:
-    """The LaTeX for one character."""
-    if character in _ESCAPES:
-        return _ESCAPES[character]
-    if " " <= character <= "~":
-        return character
-    letter, *marks = list(unicodedata.normalize("NFD", character))
-    if letter.isascii() and letter.isalpha() and len(marks) == 1 and marks[0] in _ACCENTS:
-        return f"\\{_ACCENTS[marks[0]]}{{{letter}}}"
-    return f"[U+{ord(character):04X}]"
+    """The LaTeX for one character, or its code point if pdflatex's own fonts lack it."""
+    if character in _OWN_SIGNS:
+        return _OWN_SIGNS[character]
+    if not _TYPESET.match(character):
+        return f"[U+{ord(character):04X}]"
+    return unicode_to_latex(character, replacement_latex_protection="braces")
 
 
 def _width(plain: str) -> float:
@@ -103,18 +80,10 @@ def _width(plain: str) -> float:
     return sum(map(_character_width, plain))
 
 
+@cache
 def _character_width(character: str) -> float:
-    if character in " .,:;[]il":
-        return 2.7
-    if character in "frst()-":
-        return 3.4
-    if character.isascii() and character.isdigit():
-        return 4.3
-    if character.isascii() and character.islower() and character not in "mw":
-        return 4.6
-    if _sign(character).startswith("[U+"):
-        return 48
-    return 8.8 if character in "MW" or not character.isascii() else 7.1
+    otherwise = 7.1 if character.isascii() else 48 if _sign(character).startswith("[U+") else 8.8
+    return next((width for characters, width in _CHARACTER_WIDTHS.items() if character in characters), otherwise)
 
 
 def _column_width(header: Sequence[str], rows: Sequence[Sequence[str]], column: int, keys: int) -> float:
@@ -147,10 +116,6 @@ def _pages(rows: Sequence[Sequence[str]], widths: Sequence[float]) -> list[list[
         pages[-1].append(row)
         used += lines
     return pages
-
-
-def _row(cells: Sequence[str], columns: Sequence[int], widths: Sequence[float]) -> str:
-    return " & ".join(_cell(cells[column], widths[column]) for column in columns) + r" \\"
 
 
 def _cell(plain: str, width: float) -> str:

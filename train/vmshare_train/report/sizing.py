@@ -1,7 +1,7 @@
-"""The report of a sizing: its answer, tables, charts and page."""
+"""The report of a sizing."""
 
 from dataclasses import replace
-from pathlib import Path
+from functools import partial
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -9,56 +9,52 @@ from matplotlib.ticker import PercentFormatter
 
 from vmshare_env import Scenario
 from vmshare_train.evaluation.statistics import Estimate
-from vmshare_train.io.atomic import write_all_or_none
-from vmshare_train.io.encoding import legible
 from vmshare_train.io.scenario_record import describe
 from vmshare_train.io.sharing import shareable
-from vmshare_train.io.storage import json_text, versions
-from vmshare_train.report.page import GREEN, GREY, embedded, image, plot_style, render
-from vmshare_train.report.tables import ResultTable, interval, to_csv
-from vmshare_train.report.ticks import SpacedTicks
+from vmshare_train.io.storage import versions
+from vmshare_train.report.document import Block, Chart, Note, Report, Section, Table, caveats, interval, page_only
+from vmshare_train.report.style import GREEN, GREY, round_ticks
 from vmshare_train.sizing.result import PoolResult, Sizing
 
 SIZING_PAGE = "sizing.html"
 
 _CHARTS = {"profit": "Profit per episode", "served": "Share served"}
-_PICTURES = [(measure, kind) for measure in _CHARTS for kind in ("png", "pdf")]
+_PICTURES = [f"{measure}.{kind}" for measure in _CHARTS for kind in ("png", "pdf")]
 
-SIZING_FILES = (SIZING_PAGE, "sizing.json", "pools.csv", "stations.csv", *map(".".join, _PICTURES))
-
-
-def print_sizing(sizing: Sizing) -> None:
-    _pools_table(sizing).print()
-    if sizing.vms:
-        _stations_table(sizing).print()
-    print(*sizing.caveats, "", *_answer(sizing), sep="\n")
+SIZING_FILES = (SIZING_PAGE, "sizing.json", "pools.csv", "stations.csv", *_PICTURES)
 
 
-def write_sizing(out: Path, sizing: Sizing, scenario: Scenario, command: str) -> None:
-    """Write all of `SIZING_FILES` to `out`, or none."""
+def sizing_report(sizing: Sizing, scenario: Scenario, command: str) -> Report:
     sizing = replace(sizing, agent=shareable(sizing.agent), caveats=shareable(sizing.caveats))
-    origin = {"scenario": describe(scenario), "command": command, "versions": versions()}
+    market = describe(scenario)
     stations = _stations_table(sizing)
-    with plot_style():
-        charts = {measure: _chart(sizing, measure) for measure in _CHARTS}
-        pictures = {f"{measure}.{kind}": image(charts[measure], kind) for measure, kind in _PICTURES}
-        page = render(
-            "sizing.html",
-            sizing=sizing,
-            answer=_answer(sizing),
-            images={_CHARTS[measure]: embedded(chart) for measure, chart in charts.items()},
-            pools=_pools_table(sizing),
-            stations=stations,
-            notes=scenario.demand.notes,
-            **origin,
-        )
-    texts = {
-        SIZING_PAGE: legible(page),
-        "sizing.json": json_text(sizing.to_json() | origin),
-        "pools.csv": _pools_csv(sizing),
-        "stations.csv": legible(to_csv(stations.header, stations.rows)),
-    }
-    write_all_or_none(out, {**texts, **pictures})
+    columns = "Usual is a station's mean holding, rounded to add up to the pool. Peak is the most that it ever held."
+    if sizing.placement_without_sharing:
+        columns += " Fixed is the placement that earns the same return without sharing."
+    method = [_method(sizing), f"The market as given: {market['summary']}.", *scenario.demand.notes]
+    blocks: list[Block] = [
+        *(Chart(title, partial(_figure, sizing, measure), stem=measure) for measure, title in _CHARTS.items()),
+        *caveats(sizing.caveats),
+        Section(stations.title, [page_only("", Note(columns)), stations] if sizing.vms else []),
+        _pools_table(sizing),
+        page_only("Method", *map(Note, method)),
+    ]
+    results = sizing.to_json() | {"scenario": market, "command": command, "versions": versions()}
+    data = {"sizing.json": results, "pools.csv": _pools_csv(sizing), "stations.csv": stations}
+    answer = " ".join(_answer(sizing))
+    return Report("How many VMs, and where?", answer, blocks, command, versions(), data, [SIZING_PAGE])
+
+
+def _method(sizing: Sizing) -> str:
+    tuned_at = " and ".join(map(str, sizing.tuned_at))
+    tuning = f"It was tuned for {tuned_at} VMs, and other pools use the nearest tuning. " if tuned_at else ""
+    return (
+        "Profit is revenue less the cost of moves and of the VMs. Served is the share of the requested VMs that were "
+        f"sold. Pools of up to {sizing.max_vms} VMs were searched on {sizing.episodes} tuning episodes. All figures "
+        f"come from {sizing.episodes} test episodes, and brackets and bands are 95% intervals. "
+        f"With sharing, {sizing.agent} moves the VMs. {tuning}"
+        "Without sharing, the VMs start and stay in the placement that was best on training episodes."
+    )
 
 
 def _answer(sizing: Sizing) -> list[str]:
@@ -107,35 +103,35 @@ def _money(amount: Estimate, sign: str = "") -> str:
     return interval(*amount, f"{sign},.{decimals}f")
 
 
-def _pools_table(sizing: Sizing) -> ResultTable:
+def _pools_table(sizing: Sizing) -> Table:
     header = ["VMs", "profit with sharing [95%]", "profit without [95%]", "served with sharing", "served without"]
     rows = []
     for shared, fixed in zip(sizing.with_sharing, sizing.without_sharing, strict=True):
         pool = f"{shared.vms:,}{' (best)' if shared.vms == sizing.vms else ''}"
         served = f"{shared.served.value:.1%}", f"{fixed.served.value:.1%}"
         rows.append([pool, _money(shared.profit), _money(fixed.profit), *served])
-    return ResultTable("Pools", header, rows)
+    return Table("Pools", header, rows)
 
 
-def _stations_table(sizing: Sizing) -> ResultTable:
+def _stations_table(sizing: Sizing) -> Table:
     columns = {"usual": sizing.placement, "peak": sizing.peak}
     if sizing.placement_without_sharing:
         columns["fixed"] = sizing.placement_without_sharing
     rows = [[name, *(str(column[name]) for column in columns.values())] for name in sizing.placement]
-    return ResultTable("Stations", ["station", *columns], rows)
+    return Table("Where the VMs go", ["station", *columns], rows)
 
 
-def _pools_csv(sizing: Sizing) -> str:
+def _pools_csv(sizing: Sizing) -> Table:
     measures = [f"{name}{end}" for name in ("return", "profit", "served") for end in ("", "_low", "_high")]
     rows = [
         [pool.vms, is_shared, *pool.returns, *pool.profit, *pool.served]
         for is_shared, pools in ((True, sizing.with_sharing), (False, sizing.without_sharing))
         for pool in pools
     ]
-    return to_csv(["vms", "sharing", *measures], rows)
+    return Table("", ["vms", "sharing", *measures], rows)
 
 
-def _chart(sizing: Sizing, measure: str) -> Figure:
+def _figure(sizing: Sizing, measure: str) -> Figure:
     """One measure against the pool, with and without sharing, at the width of a paper's column."""
     figure = Figure((3.5, 2.7))
     axes = figure.subplots()
@@ -153,6 +149,17 @@ def _chart(sizing: Sizing, measure: str) -> Figure:
     if measure == "served":
         axes.yaxis.set_major_formatter(PercentFormatter(1))
     axes.set(xlabel="VMs in the pool", ylabel=_CHARTS[measure])
-    axes.xaxis.set_major_locator(SpacedTicks(axes, integer=True))
+    axes.xaxis.set_major_locator(round_ticks(6, integer=True))
     figure.legend(loc="outside upper center", ncols=2, fontsize=8)
     return figure
+
+
+# SHIM
+def print_sizing(sizing):
+    sizing_report(sizing, Scenario(), "").print()
+
+
+def write_sizing(out, sizing, scenario, command):
+    from vmshare_train.report.writer import write_report
+
+    write_report(out, lambda: sizing_report(sizing, scenario, command))

@@ -3,7 +3,7 @@
 import itertools
 import math
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import matplotlib
@@ -16,11 +16,9 @@ from matplotlib.ticker import MaxNLocator
 from vmshare_train.benchmarking.summary import RIVALS, joint_labels
 from vmshare_train.benchmarking.sweeps import READ
 from vmshare_train.evaluation.metrics import METRICS
-from vmshare_train.evaluation.result_types import BenchmarkScenario
-from vmshare_train.report.charts import agent_colours
-from vmshare_train.report.page import MARKERS
-from vmshare_train.report.sweep_axis import SweepAxis
-from vmshare_train.report.ticks import shortened, text_width
+from vmshare_train.evaluation.result_types import BenchmarkScenario, SweptValue
+from vmshare_train.report.charts import colours_in
+from vmshare_train.report.style import MARKERS, round_ticks, shortened, text_width
 
 PLOTTABLE = ("score", *(metric.key for metric in METRICS))
 
@@ -33,19 +31,20 @@ _Y_LABELS_WIDTH = 0.65
 _PANEL_HEIGHT = 1.25
 _TEXT_HEIGHT = 0.16
 
+# In points.
 _FONT_SIZE = 8
+_WIDTH_PER_TICK = 35
+_ROTATED_WIDTH = 13
+_TICK_GAP = 8
+
+_LOG_SPAN = 30  # the least ratio of the largest value to the smallest for a logarithmic axis
 _MOST_IN_COLUMN = 2  # panels side by side
 _MOST_ON_PAGE = 4
 _DASHES = ("-", (0, (4, 1.5)), (0, (1, 1.2)), (0, (5, 1.2, 1, 1.2)), (0, (2.2, 1)), (0, (4, 1, 1, 1, 1, 1)))
 _OPTIMUM: _Style = {"color": "black", "linewidth": 0.7, "marker": "*", "markersize": 5.5, "zorder": 3}
 _HOLLOW: _Style = {"linestyle": "none", "markerfacecolor": "white", "markeredgewidth": 0.7}
 _PERCENTAGES = ("served", "utilisation")
-_AXIS_LABELS = {
-    "vms": "Number of VMs",
-    "served": "Share served",
-    "surplus": "Users' surplus",
-    "cost": "Cost of moves",
-}
+_AXIS_LABELS = {"vms": "Number of VMs", "served": "Share served", "surplus": "Users' surplus", "cost": "Cost of moves"}
 
 
 class SweepView(NamedTuple):
@@ -59,10 +58,57 @@ class SweepView(NamedTuple):
         return self.agents or [name for name in joint_labels(scenarios) if name not in hidden]
 
 
+class _Axis:
+    """Where each swept value lies. Numbers are in rising order, and names and None follow as they were given."""
+
+    def __init__(self, values: Iterable[SweptValue]) -> None:
+        distinct = list(dict.fromkeys(values))
+        numbers = sorted(value for value in distinct if isinstance(value, int | float) and not isinstance(value, bool))
+        self.values = [*numbers, *(value for value in distinct if value not in numbers)]
+        self._is_numeric = len(numbers) == len(distinct)
+        self._is_whole = all(isinstance(number, int) for number in numbers)
+        self.places = np.array(numbers if self._is_numeric else range(len(distinct)), float)
+        self._is_log = self._is_numeric and _suits_logarithms(numbers)
+
+    def label(self, axes: Axes, length: float) -> None:
+        """Scale an axis of `length` points, and put a tick at each value, or at round numbers if those would crowd."""
+        names = [f"{value:g}" if isinstance(value, float) else str(value) for value in self.values]
+        if not self._is_numeric:
+            # Crowded names are rotated, and then some are left out.
+            stride = math.ceil(len(names) * _ROTATED_WIDTH / length)
+            labels = [shortened(name, 80) for name in names[::stride]]
+            is_crowded = max(map(text_width, labels)) + _TICK_GAP > stride * length / len(names)
+            axes.set_xticks(self.places[::stride], labels, rotation=90 if is_crowded else 0)
+            axes.set_xlim(-0.3, len(names) - 0.7)
+            return
+        if self._is_log:
+            axes.set_xscale("log")
+            axes.minorticks_off()
+        scaled = np.log(self.places) if self._is_log else self.places
+        widths = np.array([text_width(name) for name in names])
+        needed = (widths[:-1] + widths[1:]) / 2
+        if np.all(length * np.diff(scaled) >= needed * np.ptp(scaled)):
+            axes.set_xticks(self.places, names)
+        elif self._is_log:
+            axes.xaxis.set_major_formatter("{x:g}")
+        else:
+            bins = max(1, int(length / max(_WIDTH_PER_TICK, 1.5 * widths.max())))
+            axes.xaxis.set_major_locator(MaxNLocator(bins, steps=[1, 2, 5, 10], integer=self._is_whole))
+
+
+def _suits_logarithms(rising: list[float]) -> bool:
+    """Whether the numbers span a wide range, and are spaced more evenly by ratio than by difference."""
+    if len(rising) < 3 or rising[0] <= 0 or rising[-1] < _LOG_SPAN * rising[0]:
+        return False
+    ratios = np.diff(np.log(rising))
+    differences = np.diff(rising)
+    return bool(ratios.max() / ratios.sum() < differences.max() / differences.sum())
+
+
 def sweep_figure(scenarios: Sequence[BenchmarkScenario], view: SweepView) -> Figure:
     """Plot against the first swept setting, with a column for each market and each value of the second."""
     setting, *_ = scenarios[0]["point"]
-    axis = SweepAxis(scenario["point"][setting] for scenario in scenarios)
+    axis = _Axis(scenario["point"][setting] for scenario in scenarios)
     facets = _facets(scenarios, axis)
     styles = _styles(scenarios, view.agents_in(scenarios))
     entries = _legend_entries(scenarios, view.metrics, styles)
@@ -102,11 +148,11 @@ def sweep_figure(scenarios: Sequence[BenchmarkScenario], view: SweepView) -> Fig
     return figure
 
 
-def _facets(scenarios: Sequence[BenchmarkScenario], axis: SweepAxis) -> dict[str, list[BenchmarkScenario]]:
+def _facets(scenarios: Sequence[BenchmarkScenario], axis: _Axis) -> dict[str, list[BenchmarkScenario]]:
     """The scenarios of each column in the order of the axis, by the column's title."""
     setting, *crossed = scenarios[0]["point"]
     markets = list(dict.fromkeys(scenario["market"] for scenario in scenarios))
-    orders = [SweepAxis(scenario["point"][name] for scenario in scenarios).values for name in crossed]
+    orders = [_Axis(scenario["point"][name] for scenario in scenarios).values for name in crossed]
     facets = {}
     for market, values in itertools.product(markets, itertools.product(*orders)):
         fixed = dict(zip(crossed, values, strict=True))
@@ -123,7 +169,7 @@ def _facets(scenarios: Sequence[BenchmarkScenario], axis: SweepAxis) -> dict[str
 
 def _styles(scenarios: Sequence[BenchmarkScenario], shown: Sequence[str]) -> dict[str, _Style]:
     """Each shown agent's line, by name. Markers and dashes tell the lines apart in grey."""
-    colours = agent_colours(scenarios)
+    colours = colours_in(scenarios)
     return {
         name: {"color": colours[name], "marker": marker, "linestyle": dashes, "linewidth": 1, "markersize": 3.5}
         for name, marker, dashes in zip(shown, itertools.cycle(MARKERS), itertools.cycle(_DASHES))
@@ -146,7 +192,7 @@ def _legend_entries(
 
 
 def _draw_panel(
-    axes: Axes, axis: SweepAxis, points: Sequence[BenchmarkScenario], metric: str, styles: Mapping[str, _Style]
+    axes: Axes, axis: _Axis, points: Sequence[BenchmarkScenario], metric: str, styles: Mapping[str, _Style]
 ) -> None:
     is_bound = np.array([not point["exact"] for point in points])
 
@@ -167,7 +213,7 @@ def _draw_panel(
         draw_line(values, style, name, marks_bounds=metric == "score")
     if all(math.isnan(_estimate(point, name, metric)[0]) for point in points for name in styles):
         axes.text(0.5, 0.5, "not recorded", transform=axes.transAxes, ha="center")
-    axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], min_n_ticks=3))
+    axes.yaxis.set_major_locator(round_ticks(5))
     if metric in _PERCENTAGES:
         axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
     axes.tick_params(labelsize=_FONT_SIZE - 1, length=2.5, width=0.6, pad=2)

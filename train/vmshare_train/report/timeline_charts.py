@@ -1,6 +1,7 @@
 """Charts of the course of an episode: the running gain, and the holdings beside the demand."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -11,36 +12,44 @@ from matplotlib.ticker import MaxNLocator
 from vmshare_train.evaluation.metrics import mean_of
 from vmshare_train.evaluation.result_types import AgentRow, ScenarioResults, TimelineFacts
 from vmshare_train.report.answer import reference_name
-from vmshare_train.report.charts import WIDTH, Colours, chart_with_legend, legend_above
-from vmshare_train.report.page import GREY
-from vmshare_train.report.ticks import SpacedTicks, shortened
+from vmshare_train.report.charts import WIDTH, Colours, figure_with_legend, legend_above
+from vmshare_train.report.document import Chart, Section, page_only
+from vmshare_train.report.style import GREY, round_ticks, shortened
 
 _MOST_STATION_PANELS = 8
 _MOST_STATION_NAMES = 32
 _DEEPEST_LOSS = 0.5  # that the axis shows, as a share of the greatest gain
+_GAIN = (
+    "Revenue less migration costs so far, minus that of never moving, as a mean over the episodes. "
+    "The legend gives the gain at the end, also of a line that leaves the chart."
+)
 
 
-def timeline_charts(results: ScenarioResults, colours: Colours) -> dict[str, Figure]:
-    """The charts "gain" and "holdings", or none for results that were stored without a timeline."""
-    timeline = results.get("timeline")
+def timeline_sections(results: ScenarioResults, colours: Colours) -> list[Section]:
+    """The charts of gain and holdings, or none for results that were stored without a timeline."""
+    timeline = results["timeline"]
     if not timeline:
-        return {}
-    charts = {"gain": _gain_chart(results, timeline, colours)}
+        return []
+    charts = [Chart("Gain over staying put", partial(_gain_figure, results, timeline, colours), _GAIN)]
     if agents := _rivals(results, timeline):
         names = [results["scenario"]["labels"][station] for station in timeline["stations"]]
-        if len(names) <= _MOST_STATION_PANELS:
-            charts["holdings"] = _station_panels(timeline, names, agents, colours)
-        else:
-            charts["holdings"] = _heat_maps(timeline, names, agents)
-    return charts
+        draw = partial(_station_panels, colours=colours) if len(names) <= _MOST_STATION_PANELS else _heat_maps
+        auctions = timeline["auctions"]
+        caption = "The first test episode. An agent with several seeds plays its first."
+        if len(auctions) < auctions[-1]:
+            caption += f" It is sampled at {len(auctions)} of the {auctions[-1]} auctions."
+        if len(names) < results["scenario"]["stations"]:
+            caption += f" Only {len(names)} of the {results['scenario']['stations']} stations are shown, evenly spaced."
+        charts.append(Chart("Holdings beside the demand", partial(draw, timeline, names, agents), caption))
+    return [page_only(chart.title, chart) for chart in charts]
 
 
-def _gain_chart(results: ScenarioResults, timeline: TimelineFacts, colours: Colours) -> Figure:
+def _gain_figure(results: ScenarioResults, timeline: TimelineFacts, colours: Colours) -> Figure:
     """Each agent's return so far, less that of staying put. Of the optimum, only the end is known."""
     hidden = set(results["baselines"]) - {"stay", "cmap-paper", "cmap-tuned", results["best_unlearned"]}
     shown = [agent for agent in results["agents"] if agent["name"] in timeline["gain"].keys() - hidden]
     shown.sort(key=lambda agent: -timeline["gain"][agent["name"]][-1])
-    figure, axes = chart_with_legend(len(shown) + 1)
+    figure, axes = figure_with_legend(len(shown) + 1)
     auctions = [0, *timeline["auctions"]]
     stay = next(agent for agent in shown if agent["name"] == "stay")
     most = results["optimum"] - (mean_of(stay, "return") or 0.0)
@@ -55,7 +64,7 @@ def _gain_chart(results: ScenarioResults, timeline: TimelineFacts, colours: Colo
         axes.set_ylim(-_DEEPEST_LOSS * highest, 1.05 * highest)
     legend_above(axes, lines)
     axes.set(xlabel="Auction", ylabel="Gain over staying put")
-    axes.xaxis.set_major_locator(SpacedTicks(axes, integer=True))
+    axes.xaxis.set_major_locator(round_ticks(8, integer=True))
     return figure
 
 
@@ -68,17 +77,13 @@ def _rivals(results: ScenarioResults, timeline: TimelineFacts) -> list[AgentRow]
     return [*own[:1], *built_in][:2]
 
 
-def _edges(timeline: TimelineFacts) -> list[int]:
-    return [0, *timeline["auctions"]]
-
-
 def _station_panels(
     timeline: TimelineFacts, names: Sequence[str], agents: Sequence[AgentRow], colours: Colours
 ) -> Figure:
     """A panel for each station, with the VMs requested as an area and those held as lines."""
     figure = Figure((WIDTH, 0.9 + 0.9 * len(names)))
     panels = figure.subplots(len(names), sharex=True, sharey=True, squeeze=False)[:, 0]
-    edges = _edges(timeline)
+    edges = [0, *timeline["auctions"]]
     lines: dict[str, Artist] = {}
     for column, (axes, name) in enumerate(zip(panels, names, strict=True)):
         requested = [row[column] for row in timeline["requested"]]
@@ -92,7 +97,7 @@ def _station_panels(
     legend_above(panels[0], lines)
     bottom = panels[-1]
     bottom.set(xlabel="Auction", xlim=(0, edges[-1]), ylim=(0, None))
-    bottom.xaxis.set_major_locator(SpacedTicks(bottom, integer=True))
+    bottom.xaxis.set_major_locator(round_ticks(8, integer=True))
     bottom.yaxis.set_major_locator(MaxNLocator(3, integer=True))
     figure.supylabel("VMs held", fontsize=9)
     return figure
@@ -126,7 +131,7 @@ def _heat_maps(timeline: TimelineFacts, names: Sequence[str], agents: Sequence[A
             )
             axes.set_title(shortened(title, 85), fontsize=9)
             axes.set_xlabel("Auction")
-            axes.xaxis.set_major_locator(SpacedTicks(axes, integer=True))
+            axes.xaxis.set_major_locator(round_ticks(3, integer=True))
         ticks = MaxNLocator(3, integer=True)
         figure.colorbar(
             heat_map, ax=panels, location="bottom", label=meaning, ticks=ticks, aspect=12 * len(panels), pad=0.02

@@ -1,7 +1,7 @@
 """The numbers behind the paper's figures."""
 
 import collections
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,11 +14,13 @@ from vmshare_train.evaluation.statistics import Estimate, mean, student_ratio
 
 Rows = list[dict[str, Any]]
 
+FIGURES = 5
 BETA = 10
 BETAS = (1, 5, 10, 50)
 JUMPS = 400
 WINDOW = 30
 LARGER_VMS = 20  # in the paper's larger setting
+PERTURBED_MARKETS = 20  # the most behind figure 5
 OPTIMUM = "Optimum"
 COOPERATIVE = "MAP + OPA"
 ALONE = "Non-coop. + auction"
@@ -30,7 +32,16 @@ _COUNTED_JUMPS = 20_000
 _PUFF_SPLITS = 200
 
 
-def convergence(seed: int) -> tuple[Rows, Rows]:
+def run_experiments(seed: int, markets: int) -> Iterator[dict[str, Rows]]:
+    """For each figure in turn, the rows of its CSV files, by their stems."""
+    yield _convergence(seed)
+    yield {"uniform_price": _uniform_price(seed, markets)}
+    yield {"willingness_to_pay": _willingness_to_pay(seed, markets)}
+    yield {"demand_over_supply": _demand_over_supply(seed, markets)}
+    yield {"perturbation": _perturbation(seed, min(markets, PERTURBED_MARKETS))}
+
+
+def _convergence(seed: int) -> dict[str, Rows]:
     """Algorithm 4 on one market from one start: the running mean by β, and the commonest placements at β = 10."""
     episode = next(Purpose.TEST.episodes(_FIRST_SETTING, seed, 1))
     curves = episode.curves(0)
@@ -50,10 +61,10 @@ def convergence(seed: int) -> tuple[Rows, Rows]:
         {"placement": str(placement), "share_of_jumps": count / _COUNTED_JUMPS, "target": target.probability(placement)}
         for placement, count in counts.most_common(5)
     ]
-    return rows, commonest
+    return {"convergence": rows, "commonest_placements": commonest}
 
 
-def uniform_price(seed: int, markets: int) -> Rows:
+def _uniform_price(seed: int, markets: int) -> Rows:
     """Mean revenue of each method against the uniform price (figure 2)."""
     auctions = _with_auctions(_FIRST_SETTING, seed, markets)
     rows: Rows = []
@@ -63,7 +74,7 @@ def uniform_price(seed: int, markets: int) -> Rows:
     return rows
 
 
-def willingness_to_pay(seed: int, markets: int) -> Rows:
+def _willingness_to_pay(seed: int, markets: int) -> Rows:
     """Mean revenue of each method for four ranges of bids (figure 3)."""
     rows: Rows = []
     for low, high in (0, 0.4), (0.2, 0.6), (0.4, 0.8), (0.6, 1):
@@ -72,7 +83,7 @@ def willingness_to_pay(seed: int, markets: int) -> Rows:
     return rows
 
 
-def demand_over_supply(seed: int, markets: int) -> Rows:
+def _demand_over_supply(seed: int, markets: int) -> Rows:
     """Mean revenue of each method against the VMs requested (figure 4)."""
     rows: Rows = []
     for requested in 7, 14, 21, 29, 38:
@@ -81,7 +92,7 @@ def demand_over_supply(seed: int, markets: int) -> Rows:
     return rows
 
 
-def perturbation(seed: int, markets: int) -> Rows:
+def _perturbation(seed: int, markets: int) -> Rows:
     """The perturbation bounds and the true values, by β: for small synthetic errors, and for PUFF's (figure 5)."""
     rng = np.random.default_rng(seed)
     betas = np.geomspace(0.01, 100, 13).round(4).tolist()

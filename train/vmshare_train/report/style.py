@@ -1,16 +1,17 @@
-"""Self-contained HTML pages, and the plotting style that all figures share."""
+"""The style that all charts share, and their labels. Lengths are in points."""
 
-import base64
 import io
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from typing import Any
 
-import jinja2
 import matplotlib
 from matplotlib.figure import Figure
-from matplotlib.rcsetup import cycler
+from matplotlib.font_manager import FontProperties
+from matplotlib.textpath import text_to_path
+from matplotlib.ticker import MaxNLocator
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 BLUE = "#0072B2"
@@ -20,7 +21,6 @@ RED = "#D55E00"
 PINK = "#CC79A7"
 SKY = "#56B4E9"
 GREY = "#777777"
-COLOURS = (BLUE, ORANGE, GREEN, RED, PINK, SKY, GREY)
 MARKERS = "osD^vPX"
 
 _STYLE: dict[Any, Any] = {
@@ -28,22 +28,12 @@ _STYLE: dict[Any, Any] = {
     "axes.formatter.useoffset": False,  # close scores are written out
     "axes.spines.top": False,
     "axes.spines.right": False,
-    "axes.prop_cycle": cycler(color=COLOURS),
     "figure.constrained_layout.use": True,
     "legend.frameon": False,
-    "font.size": 9,
     "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
     "svg.fonttype": "none",
     "svg.hashsalt": "vmshare",
 }
-
-_TEMPLATES = jinja2.Environment(
-    loader=jinja2.PackageLoader("vmshare_train.report"),
-    autoescape=True,
-    undefined=jinja2.StrictUndefined,
-    trim_blocks=True,
-    lstrip_blocks=True,
-)
 
 
 @contextmanager
@@ -64,12 +54,23 @@ def image(figure: Figure, kind: str) -> bytes:
     return data.getvalue()
 
 
-def embedded(figure: Figure) -> str:
-    """The figure as an SVG data URL, for the `src` of an image."""
-    svg = image(figure, "svg")
-    return "data:image/svg+xml;base64," + base64.b64encode(svg).decode()
+def round_ticks(most_gaps: int, integer: bool = False) -> MaxNLocator:
+    """Ticks at multiples of 1, 2 or 5. Matplotlib's default assumes short labels, and crowds long ones."""
+    return MaxNLocator(most_gaps, steps=[1, 2, 5, 10], integer=integer, min_n_ticks=1 if integer else 3)
 
 
-def render(template: str, **values: Any) -> str:
-    """Fill in an HTML template of `templates/`. All values are escaped."""
-    return _TEMPLATES.get_template(template).render(**values)
+@lru_cache(maxsize=4096)
+def text_width(text: str) -> float:
+    width, _, _ = text_to_path.get_text_width_height_descent(text, FontProperties(size=9), ismath=False)
+    return float(width)
+
+
+def shortened(name: str, max_width: float = 150) -> str:
+    """Fit a name on one line of `max_width`. It is cut in the middle, since names tend to differ at their ends."""
+    name = " ".join(name.split())
+    label = name
+    kept = min(len(name) // 2, 30)
+    while text_width(label) > max_width and kept:
+        label = f"{name[:kept]}…{name[-kept:]}"
+        kept -= 1
+    return label

@@ -1,0 +1,213 @@
+"""A report of tables, charts and notes, and its forms: terminal, HTML, Markdown, LaTeX and CSV."""
+
+import csv
+import io
+import re
+from base64 import b64encode
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+from itertools import chain
+from pathlib import PurePath
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+import jinja2
+import rich.box
+import rich.table
+from matplotlib.figure import Figure
+from rich.console import Console
+from tabulate import tabulate
+
+from vmshare_train.io.encoding import legible
+from vmshare_train.io.storage import json_text
+from vmshare_train.report import latex
+from vmshare_train.report.style import image, plot_style
+
+Block: TypeAlias = "Table | Chart | Note | Section"
+
+DOCUMENTS = ("report.html", "results.md", "results.tex")
+
+_FORMULA_STARTS = tuple("=+-@\t\r")
+_MARKDOWN = re.compile(
+    r"""
+    (?P<address> [\w.+-]* (?: :// | www\. | @ ) [\w.+/:@%?=\#-]* )
+    | [\\|<>*_`$&~] | ^\#
+    | \[ (?! 95%\] | [-+\d.]+,\ [-+\d.]+\] )  # an interval's bracket stays readable
+    | (?<=\]) [(:]                            # so it must get no target
+    """,
+    re.VERBOSE | re.IGNORECASE,
+)
+
+
+class Table(NamedTuple):
+    """Rows under a header. Its cells are text, unless it is only written as CSV."""
+
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[Any]]
+    keys: int = 1  # how many columns name a row
+    wraps: bool = False  # whether a narrow page wraps its cells, where it would otherwise scroll
+
+    @classmethod
+    def of(cls, records: Sequence[Mapping[str, Any]], title: str = "") -> "Table":
+        """A row for each record, and a column for each key of the first."""
+        return cls(title, list(records[0]), [list(record.values()) for record in records])
+
+    def print(self) -> None:
+        table = rich.table.Table(box=rich.box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+        for heading in self.header:
+            table.add_column(heading, overflow="fold")  # never cut a number short
+        for row in self.rows:
+            table.add_row(*row)
+        console = Console(markup=False, highlight=False, emoji=False)
+        if not console.is_terminal:
+            console.width = 200
+        console.print(self.title, table)
+
+    def markdown(self) -> str:
+        header, *rows = [list(map(markdown_text, row)) for row in (self.header, *self.rows)]
+        return f"## {markdown_text(self.title)}\n\n{tabulate(rows, header, 'github', disable_numparse=True)}\n"
+
+    def csv(self) -> str:
+        text = io.StringIO()
+        csv.writer(text, lineterminator="\n").writerows(map(_csv_cell, row) for row in (self.header, *self.rows))
+        return text.getvalue()
+
+
+class Chart(NamedTuple):
+    """A figure, which is drawn only when the report's files are made."""
+
+    title: str
+    draw: Callable[[], Figure]
+    caption: str = ""
+    stem: str = ""  # if given, it is also written as STEM.png and STEM.pdf
+    links: Sequence[str] = ()  # to files beside the page
+
+
+class Note(NamedTuple):
+    """A paragraph. Its `kind` says how a page sets it."""
+
+    text: str
+    kind: Literal["plain", "small", "caveat"] = "small"
+
+
+class Detail(IntEnum):
+    """How much a form of the report shows. Each shows all that those before it do."""
+
+    TERMINAL = 0
+    TEXT = 1  # Markdown and LaTeX
+    PAGE = 2
+
+
+class Section(NamedTuple):
+    """Blocks under a heading, which only a page shows. Forms of less `detail` leave the blocks out."""
+
+    title: str
+    blocks: Sequence[Block]
+    detail: Detail = Detail.TERMINAL
+    is_folded: bool = False
+
+
+@dataclass(frozen=True)
+class Report:
+    """What a job found. Every text in it is plain, and each form escapes it.
+
+    Attributes:
+        title: its heading.
+        answer: the finding in a sentence or a few. Files open with it, and the terminal ends with it.
+        blocks: its content, in the order of the page.
+        command: what repeats the job.
+        versions: of the libraries, by name.
+        data: by file name, a `Table` for each .csv, and plain data for each .json.
+        documents: the files that show it to people, each a .html, .md or .tex.
+        font_size: of its charts, in points.
+    """
+
+    title: str
+    answer: str
+    blocks: Sequence[Block]
+    command: str
+    versions: Mapping[str, str]
+    data: Mapping[str, Any]
+    documents: Sequence[str] = DOCUMENTS
+    font_size: float = 9
+
+    def tables(self, detail: Detail = Detail.PAGE) -> list[Table]:
+        return [block for block in _leaves(self.blocks, detail) if isinstance(block, Table) and block.rows]
+
+    def notes(self, detail: Detail = Detail.PAGE) -> list[str]:
+        return list(dict.fromkeys(block.text for block in _leaves(self.blocks, detail) if isinstance(block, Note)))
+
+    def charts(self) -> list[Chart]:
+        return [block for block in _leaves(self.blocks, Detail.PAGE) if isinstance(block, Chart)]
+
+    def print(self) -> None:
+        for table in self.tables(Detail.TERMINAL):
+            table.print()
+        for line in filter(None, [*self.notes(Detail.TERMINAL), self.answer]):
+            print(line)
+
+    def files(self) -> dict[str, bytes]:
+        """The content of each file, by its name."""
+        pictures = {}
+        embedded = {}
+        with plot_style(self.font_size):
+            for chart in self.charts():
+                figure = chart.draw()
+                if chart.stem:
+                    pictures |= {f"{chart.stem}.{kind}": image(figure, kind) for kind in ("png", "pdf")}
+                embedded[chart.draw] = b64encode(image(figure, "svg")).decode(), figure.get_figwidth()
+        forms = {".html": lambda: self._html(embedded), ".md": self._markdown, ".tex": self._latex}
+        texts = {name: forms[PurePath(name).suffix]() for name in self.documents}
+        texts |= {name: one.csv() if isinstance(one, Table) else json_text(one) for name, one in self.data.items()}
+        return {name: legible(text).encode() for name, text in texts.items()} | pictures
+
+    def _html(self, embedded: Mapping[Any, tuple[str, float]]) -> str:
+        templates = jinja2.Environment(
+            loader=jinja2.PackageLoader(__package__), autoescape=True, trim_blocks=True, lstrip_blocks=True
+        )
+        return templates.get_template("report.html").render(report=self, embedded=embedded)
+
+    def _markdown(self) -> str:
+        opening = f"# {markdown_text(self.title)}\n\n{markdown_text(self.answer)}\n"
+        return "\n".join([opening, *(table.markdown() for table in self._text_tables())])
+
+    def _latex(self) -> str:
+        floats = [latex.floats(table.title, table.header, table.rows, table.keys) for table in self._text_tables()]
+        return latex.document(self.answer, chain.from_iterable(floats))
+
+    def _text_tables(self) -> list[Table]:
+        return [*self.tables(Detail.TEXT), Table("Notes", ["note"], [[note] for note in self.notes(Detail.TEXT)])]
+
+
+def interval(value: float, low: float, high: float, style: str = ".4f") -> str:
+    """Format an estimate as "value [low, high]"."""
+    return f"{value:{style}} [{low:{style}}, {high:{style}}]"
+
+
+def caveats(texts: Sequence[str]) -> list[Note]:
+    return [Note(text, "caveat") for text in texts]
+
+
+def page_only(title: str, *blocks: Block) -> Section:
+    return Section(title, blocks, Detail.PAGE)
+
+
+def markdown_text(text: str) -> str:
+    """Escape text for Markdown. An address is set as code, since GitHub links one even through backslashes."""
+    one_line = " ".join(text.split())
+    return _MARKDOWN.sub(lambda found: f"`{found[0]}`" if found["address"] else f"\\{found[0]}", one_line)
+
+
+def _csv_cell(cell: Any) -> Any:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    return "'" + cell if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell
+
+
+def _leaves(blocks: Sequence[Block], detail: Detail) -> Iterator[Block]:
+    """The tables, charts and notes that a form of this detail shows."""
+    for block in blocks:
+        if not isinstance(block, Section):
+            yield block
+        elif block.detail <= detail:
+            yield from _leaves(block.blocks, detail)

@@ -1,0 +1,192 @@
+"""The paper's figures, one column wide. Dashes, markers and hatches tell the series apart without colour."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from vmshare_train.evaluation.experiments import BETA, BETAS, GAIN, LARGER_VMS, OPTIMUM, PERTURBED_MARKETS, WINDOW, Rows
+from vmshare_train.io.storage import FORMAT, versions
+from vmshare_train.report.document import Block, Chart, Note, Report, Section, Table, interval, page_only
+from vmshare_train.report.style import BLUE, GREEN, GREY, MARKERS, ORANGE, RED, SKY
+
+PAGE = "index.html"
+
+_KINDS = ("png", "pdf", "csv")
+_FIGURES = {
+    "convergence": "1. Convergence",
+    "uniform_price": "2. The uniform price",
+    "willingness_to_pay": "3. Willingness to pay",
+    "demand_over_supply": "4. Demand over supply",
+    "perturbation": "5. The perturbation bounds",
+}
+
+PAPER_FILES = (PAGE, "commonest_placements.csv", *(f"{stem}.{kind}" for stem in _FIGURES for kind in _KINDS))
+
+_COLUMN_INCHES = 3.5
+_BAR_WIDTH = 0.145
+_COLOURS = ("k", BLUE, ORANGE, GREEN, RED, SKY)
+_DASHES: tuple[Any, ...] = (":", "-", "--", "-.", (0, (5, 1)), (0, (1, 1)))
+_HATCHES = ("", "", "////", "\\\\\\\\", "....", "xxxx")
+_BARS: dict[str, Any] = {"edgecolor": "k", "linewidth": 0.4, "hatch_linewidth": 0.4, "error_kw": {"linewidth": 0.7}}
+
+
+def paper_report(numbers: Mapping[str, Rows], markets: int, command: str) -> Report:
+    """The five figures and the gains from cooperation. `numbers` has the rows of each CSV file, by its stem."""
+
+    def figure(stem: str, draw: Callable[..., Figure], caption: str, *links: str) -> Section:
+        files = [*(f"{stem}.{kind}" for kind in _KINDS), *links]
+        return page_only(_FIGURES[stem], Chart(_FIGURES[stem], partial(draw, numbers[stem]), caption, stem, files))
+
+    opening = (
+        "The paper, by Siew, Guo, Cai, Li and Quek, does not publish its bids, so these are new markets drawn from its "
+        f"settings. Figures 2 to 4 average {markets} markets, with 95% intervals. There, MAP and “coop.” are the "
+        "chain's exact long-run revenue at β = 10, and “non-coop.” is the mean over all placements."
+    )
+    gain = (
+        "MAP + OPA over non-cooperative stations that also run OPA. It depends on how users are spread over the "
+        "stations, which the paper does not give. Here the stations' weights follow a flat Dirichlet law."
+    )
+    blocks: list[Block] = [
+        page_only("", Note(opening, "plain")),
+        figure(
+            "convergence",
+            partial(_convergence, commonest=numbers["commonest_placements"]),
+            "Algorithm 4 with OPA on one market of 5 stations, 10 VMs and (2, 0, 2, 4, 0) users. Below are its five "
+            "commonest placements. Counted by jump, the chain must leave even the best placement at once, so its "
+            "shares differ from π*.",
+            "commonest_placements.csv",
+        ),
+        figure(
+            "uniform_price",
+            partial(_sweep, axis="price", label="Uniform price"),
+            "The same setting. The auctions set their own prices, so their lines are flat.",
+        ),
+        figure(
+            "willingness_to_pay",
+            partial(_grouped_bars, axis="bids", label="Range of willingness to pay"),
+            "5 stations, 20 VMs, and users who request 21 VMs in all. The uniform price is 0.5.",
+        ),
+        figure(
+            "demand_over_supply",
+            partial(_sweep, axis="demand", label="Demand ÷ supply", scale=1 / LARGER_VMS),
+            "5 stations, 20 VMs and bids from 0 to 1. The uniform price is 0.5.",
+        ),
+        figure(
+            "perturbation",
+            _perturbation,
+            f"Means over {min(markets, PERTURBED_MARKETS)} markets of the first setting: for errors of up to 0.05 "
+            "with random probabilities, and for the errors that PUFF makes against OPA.",
+        ),
+        Section(GAIN, [page_only("", Note(gain, "plain")), _gains(numbers)]),
+        page_only("", Note(f"The CSV files have format {FORMAT}.")),
+    ]
+    data = {f"{stem}.csv": Table.of(rows) for stem, rows in numbers.items()}
+    return Report(
+        "The figures of “Let's Share VMs”, redrawn", "", blocks, command, versions(), data, [PAGE], font_size=8
+    )
+
+
+def _gains(numbers: Mapping[str, Rows]) -> Table:
+    """The measured gains from cooperation, beside those that the paper claims."""
+    claims = ("willingness_to_pay", "bids", "up to 53%"), ("demand_over_supply", "demand", "up to 57%")
+    rows = [
+        [f"{axis} {row[axis]}", interval(row["value"], row["low"], row["high"], ".0%"), claimed]
+        for stem, axis, claimed in claims
+        for row in numbers[stem]
+        if row["method"] == GAIN
+    ]
+    return Table(GAIN, ["setting", "measured [95%]", "the paper"], rows)
+
+
+def _convergence(rows: Rows, commonest: Rows) -> Figure:
+    """Revenue by jump for each β, above the commonest placements."""
+    figure = Figure((_COLUMN_INCHES, 4))
+    top, bottom = figure.subfigures(2, squeeze=False, height_ratios=(1.6, 1))[:, 0]
+    axes = top.subplots()
+    bars = bottom.subplots()
+    for i, beta in enumerate(reversed(BETAS), 1):
+        jump, running = _columns(rows, "jump", "running_mean", beta=beta)
+        axes.plot(jump, running, label=f"β = {beta}", marker=MARKERS[i], markevery=(10 * i, 50), **_line_style(i))
+    axes.axhline(rows[0]["optimum"], color="k", linestyle=":", linewidth=1, label=OPTIMUM)
+    axes.set(xlabel="Jump", ylabel=f"Revenue, mean of {WINDOW} jumps")
+    top.legend(loc="outside upper center", ncols=3)
+
+    names, visited, target = _columns(commonest, "placement", "share_of_jumps", "target")
+    y = np.arange(len(names))
+    bars.barh(y - 0.2, visited, 0.4, color=BLUE, label="Share of jumps")
+    bars.barh(y + 0.2, target, 0.4, color="w", edgecolor="k", linewidth=0.5, hatch="////", label="π*")
+    bars.set_yticks(y, names)
+    bars.invert_yaxis()
+    bars.set(xlabel=f"Probability at β = {BETA}", ylabel="Placement")
+    bottom.legend(loc="outside upper center", ncols=2)
+    return figure
+
+
+def _sweep(rows: Rows, axis: str, label: str, scale: float = 1) -> Figure:
+    """A line for each method against the column `axis` times `scale`, with its interval as a band."""
+    figure = Figure((_COLUMN_INCHES, 2.9))
+    axes = figure.subplots()
+    for i, method in enumerate(_methods(rows)):
+        x, value, low, high = _columns(rows, axis, "value", "low", "high", method=method)
+        marker = MARKERS[i] if i else ""
+        spacing = max(len(x) // 10, 1)
+        axes.plot(x * scale, value, label=method, marker=marker, markevery=spacing, **_line_style(i))
+        axes.fill_between(x * scale, low, high, color=_COLOURS[i], alpha=0.15, linewidth=0)
+    return _finish(figure, axes, label)
+
+
+def _grouped_bars(rows: Rows, axis: str, label: str) -> Figure:
+    """A group of bars for each value of the column `axis`, with a bar for each method."""
+    figure = Figure((_COLUMN_INCHES, 2.9))
+    axes = figure.subplots()
+    for i, method in enumerate(_methods(rows)):
+        names, value, low, high = _columns(rows, axis, "value", "low", "high", method=method)
+        centres = np.arange(len(names)) + (i - 2.5) * _BAR_WIDTH
+        errors = (value - low, high - value)
+        colour = _COLOURS[i] if i else "w"
+        axes.bar(centres, value, _BAR_WIDTH, yerr=errors, label=method, color=colour, hatch=_HATCHES[i], **_BARS)
+        axes.set_xticks(range(len(names)), names)
+    return _finish(figure, axes, label)
+
+
+def _perturbation(rows: Rows) -> Figure:
+    """The perturbation bounds and the true values against β."""
+    figure = Figure((_COLUMN_INCHES, 3.9))
+    panels = figure.subplots(2, sharex=True)
+    measures = {"distance": "Total variation", "revenue_gap": "Revenue gap"}
+    for axes, (measure, label) in zip(panels, measures.items(), strict=True):
+        for errors, colour, marker in ("PUFF", BLUE, "o"), ("ψ = 0.05", GREY, "^"):
+            beta, true, bound = _columns(rows, "beta", measure, f"{measure}_bound", errors=errors)
+            style = {"color": colour, "marker": marker, "markersize": 3, "linewidth": 1.1}
+            axes.loglog(beta, bound, "--", markerfacecolor="w", label=f"{errors}: bound", **style)
+            axes.loglog(beta, true, label=f"{errors}: true", **style)
+        axes.set_ylabel(label)
+        for scale in axes.xaxis, axes.yaxis:
+            scale.set_major_formatter("{x:g}")
+    panels[1].set_xlabel("β")
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
+    return figure
+
+
+def _line_style(series: int) -> dict[str, Any]:
+    return {"color": _COLOURS[series], "linestyle": _DASHES[series], "linewidth": 1.1, "markersize": 3}
+
+
+def _finish(figure: Figure, axes: Axes, label: str) -> Figure:
+    axes.set(xlabel=label, ylabel="Mean revenue", ylim=(0, None))
+    figure.legend(loc="outside upper center", ncols=2, handlelength=2.8)
+    return figure
+
+
+def _methods(rows: Rows) -> list[str]:
+    return list(dict.fromkeys(row["method"] for row in rows if row["method"] != GAIN))
+
+
+def _columns(rows: Rows, *names: str, **where: Any) -> list[Any]:
+    """The named columns as arrays, of the rows that match `where`."""
+    chosen = [row for row in rows if where.items() <= row.items()]
+    return [np.array([row[name] for row in chosen]) for name in names]
