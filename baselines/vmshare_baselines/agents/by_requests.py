@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from vmshare_baselines.agents.planner import Greedy, ThresholdAgent
+from vmshare_baselines.agents.planner import ThresholdAgent
 from vmshare_baselines.estimators.request_curves import request_curves
 from vmshare_baselines.moves.routes import routes_of
 from vmshare_baselines.protocol.rollout import Memory
@@ -56,9 +56,4 @@ class ByRequests(ThresholdAgent):
 
     @classmethod
     def grid(cls, scenario: Scenario) -> Grid:
-        greedy = Greedy.grid(scenario)
-        return {
-            "threshold": greedy["threshold"],
-            "cost_weight": greedy["cost_weight"],
-            "averaging": (0, 0.4, 0.6, 0.8, 0.9, 0.97, 1),
-        }
+        return {**super().grid(scenario), "averaging": (0, 0.4, 0.6, 0.8, 0.9, 0.97, 1)}

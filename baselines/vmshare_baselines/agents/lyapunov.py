@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from vmshare_baselines.agents.planner import Greedy, ThresholdAgent
-from vmshare_baselines.estimators.margins import check_memory, follows_an_auction, margins_for
+from vmshare_baselines.agents.planner import Greedy
+from vmshare_baselines.estimators.margins import check_memory, follows_an_auction
 from vmshare_baselines.protocol.rollout import Memory
 from vmshare_baselines.tuning.batching import setting
 from vmshare_baselines.tuning.search import Grid
@@ -14,7 +14,7 @@ from vmshare_env.arrays import Floats, Ints, Moves
 from vmshare_env.checks import positive
 
 
-class Lyapunov(ThresholdAgent):
+class Lyapunov(Greedy):
     """Drift-plus-penalty: makes the move that maximises `v` × its net gain − Q, if that is above 0.
 
     The virtual queue Q holds the moves made ahead of an even schedule. It starts at 0, and after each auction
@@ -44,9 +44,8 @@ class Lyapunov(ThresholdAgent):
         forgetting: float = 0.45,
         optimism: float = 0.2,
     ) -> None:
-        super().__init__(env, threshold, cost_weight)
+        super().__init__(env, threshold, cost_weight=cost_weight, forgetting=forgetting, optimism=optimism)
         self.v = setting(positive, "v", v)
-        self._margins = margins_for(self.scenario, 1, forgetting, optimism)
 
     def decide(self, seen: Observation, memory: Memory) -> tuple[Moves, Memory]:
         if memory is None:

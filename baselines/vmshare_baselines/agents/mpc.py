@@ -7,17 +7,17 @@ from typing import Any, Self
 import numpy as np
 
 from vmshare_baselines.agents.base import Agent, check_raw_observations
-from vmshare_baselines.agents.planner import BLIND_REACH, MOST_SCALE, Planner, budget_pressure
+from vmshare_baselines.agents.planner import BLIND_REACH, Planner, budget_pressure
 from vmshare_baselines.estimators.forecast import forecast_of
 from vmshare_baselines.estimators.margins import check_memory, follows_an_auction, margins_for, window_levels
-from vmshare_baselines.estimators.travel import travel_for
+from vmshare_baselines.estimators.travel import MOST_SCALE, travel_for
 from vmshare_baselines.moves.schedule import Prospect, Scheduler, links_of
 from vmshare_baselines.protocol.rollout import Memory
 from vmshare_baselines.protocol.seeds import Purpose
 from vmshare_baselines.tuning.search import Tuning
 from vmshare_env import Observation, Scenario
 from vmshare_env.arrays import Floats, Ints, Moves, Placements
-from vmshare_env.checks import known, number, positive, whole
+from vmshare_env.checks import known, number, whole
 from vmshare_env.model.given_env import played_scenario
 
 _MOST_STEPS = 100
@@ -82,12 +82,7 @@ class MPC(Agent):
         self._auctions = self.steps + scenario.migration_time
         self._reach = scenario.lookahead or BLIND_REACH
         self._margins = margins_for(scenario, self._reach, forgetting, optimism, smoothing)
-        self._travel = travel_for(
-            scenario,
-            number("upstream", upstream, 0, MOST_SCALE),
-            number("leaving", leaving, 0, MOST_SCALE),
-            positive("travel_steps", travel_steps),
-        )
+        self._travel = travel_for(scenario, upstream, leaving, travel_steps)
         self._usual = forecast_of(scenario, 1)
         self._usual_later = forecast_of(scenario, 1 / (1 - self.discount))
         self._schedulers: dict[int, Scheduler] = {}  # by the moves left before the auction

@@ -7,7 +7,7 @@ import numpy as np
 from vmshare_baselines.agents.base import Agent
 from vmshare_baselines.estimators.forecast import forecast_of
 from vmshare_baselines.estimators.margins import estimator_grid, margins_for
-from vmshare_baselines.estimators.travel import travel_for, travel_grid
+from vmshare_baselines.estimators.travel import MOST_SCALE, travel_for, travel_grid
 from vmshare_baselines.moves.cost_tables import tabulated
 from vmshare_baselines.moves.routes import routes_of
 from vmshare_baselines.moves.runs import best_runs
@@ -21,11 +21,10 @@ from vmshare_env.checks import number, positive
 _THRESHOLDS = (0, 0.005, 0.01, 0.02, 0.035, 0.05, 0.075, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5, 0.6, 0.8, 1)
 _RATIONING_THRESHOLDS = (0, 0.01, 0.02, 0.05, 0.075, 0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.5, 0.6, 0.7, 0.8, 1, 1.5)
 BLIND_REACH = 3
-MOST_SCALE = 10
 
 
 class ThresholdAgent(Agent):
-    """What `Greedy`, `Planner` and `Lyapunov` share: the choice of a move from a window of margins."""
+    """What `Greedy`, `Planner` and `ByRequests` share: the choice of a move from a window of margins."""
 
     def __init__(self, env: Any, threshold: float, cost_weight: float) -> None:
         super().__init__(env)
@@ -38,23 +37,23 @@ class ThresholdAgent(Agent):
         unit = self.scenario.max_bid
         return best_runs(window, seen, threshold / unit, cost_weight / unit, self._costs)[0]
 
+    @classmethod
+    def grid(cls, scenario: Scenario) -> Grid:
+        # Thresholds scale with a typical bid, so neither the currency nor one huge bid changes a score.
+        thresholds = _RATIONING_THRESHOLDS if has_transit_or_budget(scenario) else _THRESHOLDS
+        bid_scale = scenario.bid_scale
+        return {
+            "threshold": [threshold * bid_scale for threshold in thresholds],
+            # Where all moves cost the same, the threshold already stands for the cost.
+            "cost_weight": (0,) if scenario.network.costs.are_equal else COST_WEIGHTS,
+        }
+
 
 def budget_pressure(seen: Observation) -> Floats:
     """The share of the time that is left ÷ the share of the budget that is left. It is 1 on an even schedule."""
     scenario = seen.scenario
     assert scenario.move_budget is not None
     return seen.time_left / scenario.horizon * scenario.move_budget / np.maximum(seen.budget_left, 1)
-
-
-def _threshold_grid(scenario: Scenario) -> Grid:
-    """Thresholds scale with a typical bid, so neither the currency nor one huge bid changes a score."""
-    thresholds = _RATIONING_THRESHOLDS if has_transit_or_budget(scenario) else _THRESHOLDS
-    bid_scale = scenario.bid_scale
-    return {
-        "threshold": [threshold * bid_scale for threshold in thresholds],
-        # Where all moves cost the same, the threshold already stands for the cost.
-        "cost_weight": (0,) if scenario.network.costs.are_equal else COST_WEIGHTS,
-    }
 
 
 class Greedy(ThresholdAgent):
@@ -88,7 +87,7 @@ class Greedy(ThresholdAgent):
 
     @classmethod
     def grid(cls, scenario: Scenario) -> Grid:
-        return {**_threshold_grid(scenario), **estimator_grid(scenario)}
+        return {**super().grid(scenario), **estimator_grid(scenario)}
 
 
 class Planner(ThresholdAgent):
@@ -151,12 +150,7 @@ class Planner(ThresholdAgent):
         # In batched tuning, each market may use a forecast with its own `forecast_steps`.
         weights = {one: weight * (steps == one) for one in np.unique(steps).tolist()}
         self._forecasts = [(forecast_of(self.scenario, one), share) for one, share in weights.items() if np.any(share)]
-        self._travel = travel_for(
-            self.scenario,
-            setting(number, "upstream", upstream, 0, MOST_SCALE),
-            setting(number, "leaving", leaving, 0, MOST_SCALE),
-            setting(positive, "travel_steps", travel_steps),
-        )
+        self._travel = travel_for(self.scenario, upstream, leaving, travel_steps)
 
     def decide(self, seen: Observation, memory: Memory) -> tuple[Moves, Memory]:
         memory, travel_memory = self._travel.split(memory) if self._travel else (memory, None)
@@ -190,7 +184,7 @@ class Planner(ThresholdAgent):
 
     @classmethod
     def grid(cls, scenario: Scenario) -> Grid:
-        grid = {**_threshold_grid(scenario), "forecast": (0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.85, 1)}
+        grid = {**super().grid(scenario), "forecast": (0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.85, 1)}
         if scenario.lookahead:
             grid["smoothing"] = (0, 0.2, 0.4, 0.6, 0.8, 0.9, 0.97, 1)
         if period := scenario.demand.period:

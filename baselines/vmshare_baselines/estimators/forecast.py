@@ -94,9 +94,9 @@ class Forecast:
     The weight of an auction falls exponentially with its distance, on a scale of `steps` auctions.
     """
 
-    def __init__(self, scenario: Scenario, steps: float, tamed: bool = True, curves: Curves | None = None) -> None:
+    def __init__(self, scenario: Scenario, steps: float, curves: Curves | None = None) -> None:
         if curves is None:
-            curves, _ = usual_curves(scenario, Purpose.TRAIN, tamed=tamed)
+            curves, _ = usual_curves(scenario, Purpose.TRAIN, tamed=True)
         self._period = scenario.demand.period or 1
         phases = len(curves)
         phases_ahead = (np.arange(phases) - np.arange(phases)[:, None]) % phases

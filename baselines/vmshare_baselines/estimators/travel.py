@@ -1,6 +1,6 @@
 """Adjust margins for the users who are about to leave each station, or to arrive from upstream."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,12 +11,14 @@ from vmshare_baselines.estimators.margins import check_memory, follows_an_auctio
 from vmshare_baselines.estimators.request_curves import RequestCurves, request_curves, usual_margin, usual_revenue
 from vmshare_baselines.estimators.supplies import no_history, reported_supplies
 from vmshare_baselines.protocol.rollout import Memory
-from vmshare_baselines.tuning.batching import Setting
+from vmshare_baselines.tuning.batching import Setting, setting
 from vmshare_baselines.tuning.search import Grid
 from vmshare_env import Observation, Scenario
 from vmshare_env.arrays import Array, Bools, Floats, Ints, Placements
+from vmshare_env.checks import number, positive
 from vmshare_env.kernel.jit import compiled, inlined
 
+MOST_SCALE = 10  # of a setting that scales a chance or a threshold
 _GRID = {
     "upstream": (0, 0.25, 0.5, 0.75, 1, 1.25, 1.5, 2, 3),
     "leaving": (0, 0.25, 0.5, 0.75, 1, 1.25, 1.5, 2),
@@ -35,12 +37,14 @@ def travel_grid(scenario: Scenario) -> Grid:
     return _GRID if matters and _anyone_moves(scenario) else {}
 
 
-def travel_for(scenario: Scenario, upstream: Setting, leaving: Setting, steps: Setting) -> "Travel | None":
-    """The `Travel` for these settings and the market's transit, or None where it would change nothing."""
-    is_used = np.any(upstream) or np.any(leaving)
-    if not is_used or not _anyone_moves(scenario):
-        return None
-    return Travel(scenario, upstream, leaving, steps, scenario.migration_time)
+def travel_for(scenario: Scenario, upstream: Any, leaving: Any, steps: Any) -> "Travel | None":
+    """The `Travel` for an agent's settings and the market's transit, or None where it would change nothing."""
+    upstream = setting(number, "upstream", upstream, 0, MOST_SCALE)
+    leaving = setting(number, "leaving", leaving, 0, MOST_SCALE)
+    steps = setting(positive, "travel_steps", steps)
+    if (np.any(upstream) or np.any(leaving)) and _anyone_moves(scenario):
+        return Travel(scenario, upstream, leaving, steps, scenario.migration_time)
+    return None
 
 
 def _anyone_moves(scenario: Scenario) -> bool:

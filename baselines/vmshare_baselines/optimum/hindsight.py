@@ -141,10 +141,9 @@ def _is_quick(episode: Episode) -> bool:
     reading = scenario.horizon * len(episode.users) * (int((highs - lows).max()) if lows.any() else 1)
     if scenario.stations > _QUICK_STATIONS or reading > _QUICK_READING:
         return False
+    market = (scenario.network, scenario.vms, scenario.horizon)
     if not problem.limits.are_plain:
-        values = count_values(scenario.network, scenario.vms, scenario.horizon, problem.limits) or 0
-        return values <= _QUICK_VALUES and is_quick(problem)
+        return (count_values(*market, problem.limits) or 0) <= _QUICK_VALUES and is_quick(problem)
     if is_solvable(scenario):
-        states = count_states(scenario.network, scenario.vms, scenario.horizon, scenario.moves_per_auction)
-        return math.prod(states) <= _QUICK_VALUES
+        return math.prod(count_states(*market, scenario.moves_per_auction)) <= _QUICK_VALUES
     return is_quick(problem)

@@ -1,5 +1,7 @@
 """Subgradient descent on the Lagrangian dual. `bound.py` defines the multipliers λ and μ."""
 
+import itertools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +10,7 @@ from vmshare_baselines.optimum.problem import Problem
 from vmshare_baselines.optimum.subproblems import adam_step, plan_backwards, plan_forwards, solve_migrations, step_mu
 from vmshare_baselines.optimum.subproblems_multi import follow_values, step_mu_multi, value_backwards
 from vmshare_baselines.optimum.windows import Windows
-from vmshare_env.arrays import Floats, Ints
+from vmshare_env.arrays import Floats
 
 _LAST_SHARE = 0.15  # of the rounds with multipliers by station: the last iterates are averaged
 
@@ -72,16 +74,11 @@ class Relaxation:
         μ is half of the cheapest `cost` plus half of ν ≥ 0, the multiplier of the limit on moves. A move then earns
         the migration subproblem at most ν.
         """
-        as_one = self._windows.edges[[0, -1]]
-        lam = Multiplier(np.full(self._auctions, 0.3), lowest=-np.inf)
-        nu = Multiplier(np.zeros(self._auctions), lowest=0.0)
         mu = np.full((2, self._auctions, 1), cost / 2)
-        self._evaluate(np.zeros(self._auctions), mu, as_one, migration_value=0)  # where VMs abound, λ = 0 is the best
-        for size in np.geomspace(1, 0.01, rounds):
-            if self._is_reached():
-                break
+        lam, nu = self._begin_shared(mu)
+        for size in self._step_sizes(0.01, rounds):
             mu[..., 0] = (cost + nu.by_auction) / 2
-            excess_vms, excess_moves = self._evaluate(lam.by_auction, mu, as_one, self._moves * nu.by_auction.sum())
+            excess_vms, excess_moves = self._evaluate(lam.by_auction, mu, self._moves * nu.by_auction.sum())
             lam.step(excess_vms, 0.1 * size)
             nu.step(excess_moves, 0.5 * size)
         return lam.by_auction, mu
@@ -90,18 +87,16 @@ class Relaxation:
         """Continue from the shared multipliers, with a μ for each station and side."""
         costs_to = costs.T.copy()
         mu = np.repeat(shared_mu, len(costs), axis=2)
-        lam = Multiplier(first_lam, lowest=-np.inf)
+        lam = Multiplier(first_lam)
         migrations = np.zeros((self._auctions, 2), np.int64)
         scratch = np.empty(len(costs))
         smoothing = schedule.smoothing()
         averaged = int(_LAST_SHARE * schedule.rounds)
         mean_lam = np.zeros_like(first_lam)
         mean_mu = np.zeros_like(mu)
-        for done, size in enumerate(np.geomspace(1, schedule.last_size, schedule.rounds)):
-            if self._is_reached():
-                return
+        for done, size in enumerate(self._step_sizes(schedule.last_size, schedule.rounds)):
             migration_value = self._moves * solve_migrations(mu, costs_to, scratch, migrations)
-            excess_vms, _ = self._evaluate(lam.by_auction, mu, self._windows.edges, migration_value)
+            excess_vms, _ = self._evaluate(lam.by_auction, mu, migration_value)
             lam.step(excess_vms, 0.01 * size)
             if self._moves == 1:
                 step_mu(mu, self._changes, migrations, size * smoothing)
@@ -111,10 +106,23 @@ class Relaxation:
                 mean_lam += lam.by_auction / averaged
                 mean_mu += mu / averaged
         # The last iterates oscillate around the optimum, so their mean is often better than any of them.
-        migration_value = self._moves * solve_migrations(mean_mu, costs_to, scratch, migrations)
-        self._evaluate(mean_lam, mean_mu, self._windows.edges, migration_value)
+        if self._can_fall():
+            self._evaluate(mean_lam, mean_mu, self._moves * solve_migrations(mean_mu, costs_to, scratch, migrations))
 
-    def _evaluate(self, lam: Floats, mu: Floats, segments: Ints, migration_value: float) -> Floats:
+    def _begin_shared(self, mu: Floats) -> tuple["Multiplier", "Multiplier"]:
+        """Try λ = 0, which is the best where VMs abound, and return the first λ and ν."""
+        self._evaluate(np.zeros(self._auctions), mu, migration_value=0)
+        return Multiplier(np.full(self._auctions, 0.3)), Multiplier(np.zeros(self._auctions), lowest=0.0)
+
+    def _step_sizes(self, last: float, rounds: int) -> Iterator[float]:
+        """One for each round, while the bound can fall."""
+        return itertools.takewhile(lambda _: self._can_fall(), np.geomspace(1, last, rounds))
+
+    def _can_fall(self) -> bool:
+        """The bound cannot, once the plan that never moves earns it."""
+        return bool(self.bound > self._never_moving + 1e-12 * abs(self._never_moving))
+
+    def _evaluate(self, lam: Floats, mu: Floats, migration_value: float) -> Floats:
         """Evaluate the dual function, and keep it if it is the lowest yet.
 
         Return the subgradients by auction: the excess of VMs, and that of moves.
@@ -122,6 +130,7 @@ class Relaxation:
         windows = self._windows
         # The constant λ × V is spread over the stations, which so pay only for the VMs that they have gained.
         if self._moves == 1:
+            segments = windows.edges if mu.shape[2] > 1 else windows.edges[[0, -1]]
             plan_backwards(windows.curves, windows.gained, lam, mu, segments, self._to_go, self._choices)
             plan_forwards(self._choices, windows.starts.copy(), self._changes, self._excess)
         else:
@@ -134,15 +143,11 @@ class Relaxation:
             self._changes_at_bound[:] = self._changes
         return self._excess
 
-    def _is_reached(self) -> bool:
-        """Whether the plan that never moves earns the bound, which then cannot fall."""
-        return bool(self.bound <= self._never_moving + 1e-12 * abs(self._never_moving))
-
 
 class Multiplier:
     """A multiplier for each auction, with the running moments of its subgradient."""
 
-    def __init__(self, by_auction: Floats, lowest: float) -> None:
+    def __init__(self, by_auction: Floats, lowest: float = -np.inf) -> None:
         self.by_auction = by_auction
         self._lowest = lowest
         self._means = np.zeros((2, len(by_auction)))

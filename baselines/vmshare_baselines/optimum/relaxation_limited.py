@@ -34,20 +34,15 @@ class LimitedRelaxation(Relaxation):
         A move's two stations each pay half of its cost, of the budget's multiplier, and of ν ≥ 0, the multiplier of the
         limit on moves. The source also pays the λ of its transit.
         """
-        as_one = self._windows.edges[[0, -1]]
-        lam = Multiplier(np.full(self._auctions, 0.3), lowest=-np.inf)
-        nu = Multiplier(np.zeros(self._auctions), lowest=0.0)
         price = Multiplier(np.zeros(1), lowest=0.0)
         mu = self._shared_mu(np.full(self._auctions, cost), np.zeros(self._auctions))
-        self._evaluate(np.zeros(self._auctions), mu, as_one, migration_value=0)  # where VMs abound, λ = 0 is the best
-        for size in np.geomspace(1, 0.01, rounds):
-            if self._is_reached():
-                break
+        lam, nu = self._begin_shared(mu)
+        for size in self._step_sizes(0.01, rounds):
             self.move_price = float(price.by_auction[0])
             rents = self._rents(lam.by_auction)
             mu = self._shared_mu(cost + self.move_price + nu.by_auction, rents)
             margins = self._by_departure(mu).sum(0)[:, 0] - cost - rents
-            excess_vms, _ = self._evaluate(lam.by_auction, mu, as_one, margins @ self._best_counts(margins))
+            excess_vms, _ = self._evaluate(lam.by_auction, mu, margins @ self._best_counts(margins))
             sent, landed = self._by_departure(np.maximum([-self._changes, self._changes], 0).sum(2, dtype=float))
             moves = sent + self._destinations_share * (landed - sent)
             lam.step(excess_vms + self._in_transit(sent), 0.1 * size)
@@ -61,13 +56,11 @@ class LimitedRelaxation(Relaxation):
 
         costs_to = costs.T.copy()
         mu = np.repeat(shared_mu, len(costs), axis=2)
-        lam = Multiplier(first_lam, lowest=-np.inf)
+        lam = Multiplier(first_lam)
         smoothing = schedule.smoothing()
-        for size in np.geomspace(1, schedule.last_size, schedule.rounds):
-            if self._is_reached():
-                return
+        for size in self._step_sizes(schedule.last_size, schedule.rounds):
             migration_value, migrated = self._migrate(lam.by_auction, mu, costs_to)
-            excess_vms, _ = self._evaluate(lam.by_auction, mu, self._windows.edges, migration_value)
+            excess_vms, _ = self._evaluate(lam.by_auction, mu, migration_value)
             lam.step(excess_vms + self._in_transit(migrated[LEAVE].sum(1)), 0.01 * size)
             unmet = np.maximum([-self._changes, self._changes], 0) - migrated
             mu += convolve1d(unmet, size * smoothing / self._moves, axis=1, mode="constant")
