@@ -10,7 +10,7 @@ from vmshare_baselines.agents.by_requests import ByRequests
 from vmshare_baselines.agents.simple import Fixed, Random, Stay
 from vmshare_baselines.tuning.search import Tuning
 from vmshare_env import Scenario
-from vmshare_train.io import cache
+from vmshare_train.io.cache import cached
 
 
 @dataclass(frozen=True)
@@ -31,9 +31,8 @@ class Baseline:
             tuning = self.kind.tuned(scenario, seed, **self.settings).tuning
             return asdict(tuning) if tuning else {}
 
-        market = cache.market_key(scenario)
-        key = ["tuning", market, self.kind.__name__, self.settings, seed]
-        tuning = Tuning(**cache.on_disk(key, search, cache_folder if market else None))
+        key = ["tuning", self.kind.__name__, self.settings, seed]
+        tuning = Tuning(**cached(scenario, key, search, is_on=cache_folder is not None))
         agent = self.kind(scenario, **tuning.chosen, **seeding)
         agent.tuning = tuning
         return agent

@@ -1,6 +1,10 @@
 """The records of results.json. At run time each is a plain dict."""
 
-from typing import Any, Literal, NotRequired, TypeAlias, TypedDict
+from typing import Any, Literal, NotRequired, TypeAlias
+
+from typing_extensions import TypedDict
+
+from vmshare_train.io.scenario_record import ScenarioRecord
 
 Verdict: TypeAlias = Literal["better", "worse", "tie", "undecided"]
 LeadKey: TypeAlias = Literal["vs_cmap_tuned", "vs_best_unlearned"]
@@ -45,31 +49,33 @@ class TuningFacts(TypedDict):
     trials: int
 
 
-class TrainingFacts(TypedDict):
-    """How a seed was trained: the content of run.json. A user's learner may have only steps, seconds and curve."""
+class TuningCurve(TypedDict):
+    """Steps trained, and the mean return on the first tuning episodes then."""
 
-    scenario: dict[str, Any]
-    recipe: dict[str, Any]
-    command: str
+    episodes: int
+    key: str
+    returns: list[tuple[int, float]]
+
+
+class TrainingFacts(TypedDict):
+    """How a seed was trained: the content of run.json. A user's learner has only steps, seconds and curve."""
+
+    scenario: NotRequired[ScenarioRecord]
+    recipe: NotRequired[dict[str, Any]]
+    command: NotRequired[str]
     steps: int
     seconds: float
     curve: list[tuple[int, float]]
-    versions: dict[str, str]
-    columns: list[str]
-    tuning_curve: dict[str, Any] | None
-    trained_days: list[str] | None
+    versions: NotRequired[dict[str, str]]
+    columns: NotRequired[list[str]]
+    tuning_curve: NotRequired[TuningCurve | None]
+    trained_days: NotRequired[list[str] | None]
 
 
-class ScenarioSummary(TypedDict):
-    """The scenario that was tested: its id, settings, station names and the readers' notes."""
+class ScenarioSummary(ScenarioRecord):
+    """The scenario that was tested, with its station names and the readers' notes."""
 
-    id: str
     title: str  # the name of the user's data, or else the id
-    settings: dict[str, Any]
-    summary: str
-    stations: int
-    lookahead: int
-    actions: str
     labels: list[str]
     notes: list[str]
 

@@ -13,7 +13,7 @@ from vmshare_train.evaluation.evaluation_set import EvaluationSet
 from vmshare_train.evaluation.labels import had_privileged_margins, label_of
 from vmshare_train.evaluation.metrics import METRICS, by_episode, metric_interval, metric_means
 from vmshare_train.evaluation.outcomes import OptimalReturns, Outcome
-from vmshare_train.evaluation.reliability import interval_doubts, score_doubts, warn_of
+from vmshare_train.evaluation.reliability import interval_caveats, score_doubts, warn_of
 from vmshare_train.evaluation.result_types import AgentRow, Difference, Lead, ScenarioResults, ScenarioSummary
 from vmshare_train.evaluation.series import score_curve, timeline_facts
 from vmshare_train.evaluation.shipped_ceilings import are_apart, share_of_gain, shipped_ceiling
@@ -58,8 +58,8 @@ def summarise(eval_set: EvaluationSet, optimal_returns: OptimalReturns, outcomes
         cause = "The optimum is negative" if optimal_returns.optimum.sum() else "Nothing can be earned"
         caveats.append(f"{cause}: every score is 0. Differences and verdicts are of mean returns, not of scores.")
     ceiling = shipped_ceiling(eval_set.scenario)
-    doubts = interval_doubts(eval_set)
-    has_verdicts = not doubts
+    unreliable = interval_caveats(eval_set.scenario, eval_set.episodes)
+    doubts = []
     for name, seeds in outcomes.items():
         distinct = dict.fromkeys(caveat for outcome in seeds for caveat in outcome.caveats)
         caveats += [f"{label_of(name, seeds, outcomes)}: {caveat}" for caveat in distinct]
@@ -68,7 +68,7 @@ def summarise(eval_set: EvaluationSet, optimal_returns: OptimalReturns, outcomes
     warn_of(doubts)
     agents = {name: _agent_row(name, best_unlearned, eval_set, optimal_returns, outcomes) for name in outcomes}
     differences = _differences(eval_set, optimal_returns, outcomes)
-    if not has_verdicts:
+    if unreliable:
         _withhold_verdicts(agents.values(), differences)
     if ceiling and are_apart(agents["stay"], ceiling):
         (stayed,) = returns_of(outcomes["stay"])
@@ -86,7 +86,7 @@ def summarise(eval_set: EvaluationSet, optimal_returns: OptimalReturns, outcomes
         "seed": eval_set.seed,
         "exact": eval_set.exact,
         "in_sample": eval_set.in_sample,
-        "caveats": caveats + doubts,
+        "caveats": caveats + unreliable + doubts,
         "optimum": float(optimal_returns.optimum.mean()),
         "ceiling": ceiling,
         "optimum_revenue_by_step": optimal_returns.revenue_by_step.tolist(),

@@ -5,29 +5,25 @@ from pathlib import Path
 from typing import Any, cast
 
 from vmshare_env.arrays import Floats
-from vmshare_env.model.presets import DEFAULTS, PRESETS
 from vmshare_env.model.scenario import Scenario
 from vmshare_train.evaluation.result_types import AgentRow, CeilingFacts, Interval
 from vmshare_train.evaluation.statistics import ratio
-from vmshare_train.io.cache import market_key
+from vmshare_train.io.identity import market_key
 from vmshare_train.io.storage import read_json
 
 SHIPPED = Path(__file__).with_name("ceiling_data")  # each as `vmshare ceiling --out` writes it
 
 # A ceiling holds for agents that see every bid, so also for any that see less, and in either form of action.
-_IMMATERIAL = ("lookahead", "actions", "split")
+_IMMATERIAL = ("lookahead", "actions")
 _APART = 4  # the least distance from staying put to the ceiling, in sums of their margins of error
 
 
 def shipped_ceiling(scenario: Scenario) -> CeilingFacts | None:
     """The precomputed ceiling, or None unless the market equals a registered id's in every setting that matters."""
-    if scenario.demand.recorded_days or market_key(scenario) is None:
+    if scenario.demand.recorded_days or scenario.has_user_code:
         return None
-    market = _market(scenario)
-    for shipped_market, stored in _all_shipped():
-        if shipped_market == market:
-            return cast(CeilingFacts, {key: stored[key] for key in ("value", "low", "high", "greedy", "command")})
-    return None
+    stored = _by_market().get(market_key(scenario, ignore=_IMMATERIAL))
+    return stored and cast(CeilingFacts, {key: stored[key] for key in CeilingFacts.__annotations__})
 
 
 def are_apart(stay: AgentRow, ceiling: CeilingFacts) -> bool:
@@ -46,19 +42,6 @@ def share_of_gain(returns: Floats, stayed: Floats, optimum: Floats, ceiling: Cei
 
 
 @cache
-def _all_shipped() -> list[tuple[dict[str, Any], dict[str, Any]]]:
-    """Each file's market, and its content."""
-    shipped = []
-    for path in sorted(SHIPPED.glob("*.json")):
-        stored = read_json(path)
-        scenario = Scenario(stored["scenario"]["id"], **stored["scenario"]["settings"])
-        shipped.append((_market(scenario), stored))
-    return shipped
-
-
-def _market(scenario: Scenario) -> dict[str, Any]:
-    """Every setting that bears on the ceiling, whether the id or the user gave it."""
-    given = {name: value for name, value in scenario.json_settings().items() if value is not None}
-    settings = {**DEFAULTS, **PRESETS[scenario.preset], **scenario.demand.default_settings(), **given}
-    settings["demand"] = scenario.demand.to_json()
-    return {name: value for name, value in settings.items() if name not in _IMMATERIAL}
+def _by_market() -> dict[str, Any]:
+    files: list[Any] = [read_json(path) for path in SHIPPED.glob("*.json")]
+    return {market_key(Scenario(stored["scenario"]["id"]), ignore=_IMMATERIAL): stored for stored in files}

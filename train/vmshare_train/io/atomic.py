@@ -50,6 +50,12 @@ def latest(path: Path) -> Path:
     return waiting if waiting.exists() else path
 
 
+def committed_files(folder: Path) -> list[Path]:
+    """The `latest` of each file in the folder, by name."""
+    names = {path.name for path in (*folder.iterdir(), *(folder / _NEW).glob("*")) if path.is_file()}
+    return [latest(folder / name) for name in sorted(names)]
+
+
 def refuse_folder(path: Path) -> None:
     if path.is_dir():
         raise IsADirectoryError(f"cannot write {path}: it is a folder")

@@ -3,40 +3,40 @@
 import hashlib
 import json
 import os
-from collections.abc import Callable
-from contextlib import AbstractContextManager, suppress
-from functools import cache
+import shutil
+import sqlite3
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
+from functools import cache, lru_cache
 from importlib import resources
 from pathlib import Path
 from typing import Any
-from weakref import WeakKeyDictionary
 
+import diskcache
 import numba
 import numpy as np
 import platformdirs
 import scipy
 
-from vmshare_env import Demand, Scenario
-from vmshare_train.io.storage import write
+from vmshare_env import Episode, Scenario
+from vmshare_train.io.encoding import plain
+from vmshare_train.io.fingerprint import OUR_PACKAGES
+from vmshare_train.io.identity import hash_of
+from vmshare_train.io.identity import market_key as _key
 from vmshare_train.io.variables import environment_variable
 
 VARIABLE = "VMSHARE_CACHE"
 OFF = "off"
 MOST_BYTES = 256 * 2**20
 
-_ENDING = ".vmshare.json"  # only such files are ever deleted, in case the folder holds others
-_MOST_IN_MEMORY = 16
-
-_in_memory: dict[str, str] = {}
-_demand_hashes: WeakKeyDictionary[Demand, str | None] = WeakKeyDictionary()
-
 
 def folder() -> Path | None:
-    """Where entries go, or None if the cache is off."""
+    """Where entries go, or None if the cache is off. It is a folder of our own, in case the given one holds more."""
     given = os.environ.get(VARIABLE)
     if given == OFF:
         return None
-    return Path(given).expanduser() if given else platformdirs.user_cache_path("vmshare")
+    return (Path(given).expanduser() if given else platformdirs.user_cache_path("vmshare")) / "vmshare-entries"
 
 
 def switched_off() -> AbstractContextManager[None]:
@@ -44,99 +44,97 @@ def switched_off() -> AbstractContextManager[None]:
     return environment_variable(VARIABLE, OFF)
 
 
-def market_key(scenario: Scenario) -> str | None:
-    """A hash of the settings and the data, but not the split. None if the market uses a user's function."""
-    if scenario.own_auction:
-        return None
-    demand = scenario.demand
-    if demand not in _demand_hashes:
-        _demand_hashes[demand] = _hash(demand.to_json()) if _is_ours(demand) else None
-    if _demand_hashes[demand] is None:
-        return None
-    return _hash([_demand_hashes[demand], rules_key(scenario)])
+def cached(
+    scenario: Scenario,
+    key: list[Any],
+    compute: Callable[[], Any],
+    *,
+    is_on: bool = True,
+    episodes: Iterable[Episode] | None = None,
+) -> Any:
+    """The result of `compute` after a round trip through JSON. Nothing is stored for a user's demand or auction.
 
-
-def rules_key(scenario: Scenario) -> str:
-    """A hash of all the settings but the demand, the split and a user's own auction."""
-    left_out = ["demand", "split"]
-    if scenario.own_auction:
-        left_out.append("auction")
-    settings = scenario.json_settings(left_out)
-    return _hash([scenario.preset, str(scenario), scenario.max_bid, settings])
-
-
-def on_disk(key: list[Any], compute: Callable[[], Any], directory: Path | None) -> Any:
-    """The result of `compute` after a round trip through JSON, cached in `directory` unless that is None.
-
-    `key` must hold everything that the result depends on, besides VMShare's own code.
+    `key` must hold all that the result depends on, besides the market and VMShare's own code. A result that depends
+    on `episodes` alone is also kept in this process, where a learning curve asks for it many times.
     """
-    if directory is None:
-        return json.loads(_text(compute()))
-    name = _hash([_code_hash(), key])
-    path = directory / f"{name}{_ENDING}"
-    text = _read(path, name)
-    if text is None:
-        text = _text(compute())
-        with suppress(OSError):
-            _store(path, f"{_checksum(name, text)}\n{text}")
-    return json.loads(text)
+    if scenario.own_auction or (scenario.has_user_code and episodes is None):
+        return json.loads(json.dumps(compute(), default=plain))
+    directory = folder() if is_on and not scenario.has_user_code else None
+    # Agents draw other random numbers for equal costs than for a matrix of them.
+    name = hash_of([_code_hash(), _key(scenario, episodes=episodes), scenario.network.costs.kind, key])
+    kept = [] if episodes is None else _kept_in_process(name, directory)
+    if not kept:
+        kept.append(_read(directory, name) or _written(directory, name, json.dumps(compute(), default=plain)))
+    return json.loads(kept[0])
 
 
-def in_memory(key: list[Any], compute: Callable[[], Any]) -> Any:
-    """Like `on_disk`, but the entry is kept only in this process."""
-    name = _hash(key)
-    if name not in _in_memory:
-        text = _text(compute())
-        if len(_in_memory) >= _MOST_IN_MEMORY:
-            del _in_memory[next(iter(_in_memory))]
-        _in_memory[name] = text
-    return json.loads(_in_memory[name])
+@lru_cache(16)
+def _kept_in_process(name: str, directory: Path | None) -> list[str]:
+    """A place for one entry, which is empty at first."""
+    return []
 
 
-def _is_ours(demand: Demand) -> bool:
-    return type(demand) is not Demand and type(demand).__module__.startswith("vmshare_env.")
+def _read(directory: Path | None, name: str) -> str | None:
+    if directory:
+        with _tolerating_damage(directory), _opened(directory) as entries:
+            stored_name, text = zlib.decompress(entries.get(name, b"")).decode().split("\n")  # zlib has a checksum
+            return text if stored_name == name else None
+    return None
 
 
-def _read(path: Path, name: str) -> str | None:
-    """An entry's JSON, or None if it is missing or damaged. The file's first line is a checksum."""
-    try:
-        checksum, _, text = path.read_bytes().decode().partition("\n")
-    except (OSError, UnicodeDecodeError):
-        return None
-    if checksum != _checksum(name, text):
-        return None
-    with suppress(OSError):
-        os.utime(path)  # so that it is not the next to go
+def _written(directory: Path | None, name: str, text: str) -> str:
+    if directory:
+        with _tolerating_damage(directory), _opened(directory) as entries:
+            entries.set(name, zlib.compress(f"{name}\n{text}".encode(), 1))
     return text
 
 
-def _store(path: Path, entry: str) -> None:
-    """Write an entry, and then delete the least recently used ones until the rest fit."""
-    write(path, entry)
-    entries = [(other.stat(), other) for other in path.parent.glob(f"*{_ENDING}")]
-    total = 0
-    for status, other in sorted(entries, key=lambda pair: pair[0].st_mtime_ns, reverse=True):
-        total += status.st_size
-        if total > MOST_BYTES:
-            other.unlink(missing_ok=True)
+def _opened(directory: Path) -> diskcache.Cache:
+    # SQLite's default in DiskCache, a write-ahead log, does not work on a network's disk.
+    settings = {"size_limit": MOST_BYTES, "eviction_policy": "least-recently-used", "sqlite_journal_mode": "delete"}
+    return diskcache.Cache(directory, timeout=5, disk=_BytesOnly, **settings)
 
 
-def _checksum(name: str, text: str) -> str:
-    return hashlib.sha256(f"{name}{text}".encode()).hexdigest()
+class _BytesOnly(diskcache.Disk):
+    """Unpickles nothing, since others may write to the folder."""
+
+    def fetch(self, mode: int, filename: str, value: Any, read: bool) -> bytes:
+        return super().fetch(diskcache.core.MODE_BINARY if filename else diskcache.core.MODE_RAW, filename, value, read)
 
 
-def _text(value: Any) -> str:
-    return json.dumps(value, default=lambda array: array.tolist())
-
-
-def _hash(value: Any) -> str:
-    return hashlib.sha256(_text(value).encode()).hexdigest()
+@contextmanager
+def _tolerating_damage(directory: Path) -> Iterator[None]:
+    """A damaged entry, or a full, busy or read-only disk, costs only time. A damaged database is begun anew."""
+    try:
+        with suppress(OSError, zlib.error, sqlite3.OperationalError, diskcache.Timeout):
+            yield
+    except (sqlite3.DatabaseError, ValueError, TypeError, KeyError):
+        shutil.rmtree(directory, ignore_errors=True)
 
 
 @cache
 def _code_hash() -> str:
     digest = hashlib.sha256(f"{np.__version__} {numba.__version__} {scipy.__version__}".encode())
-    for package in "vmshare_env", "vmshare_baselines", "vmshare_train":
+    for package in OUR_PACKAGES:
         for source in sorted(Path(str(resources.files(package))).rglob("*.py")):
             digest.update(source.read_bytes())
     return digest.hexdigest()
+
+
+# Until their callers have left them.
+def market_key(scenario: Scenario) -> str | None:
+    return None if scenario.has_user_code else _key(scenario)
+
+
+def rules_key(scenario: Scenario) -> str:
+    settings = scenario.json_settings(["demand", "split", *["auction"] * bool(scenario.own_auction)])
+    return hash_of([scenario.preset, str(scenario), scenario.max_bid, settings], sort_keys=False)
+
+
+def on_disk(key: list[Any], compute: Callable[[], Any], directory: Path | None) -> Any:
+    name = hash_of([_code_hash(), key])
+    return json.loads(_read(directory, name) or _written(directory, name, json.dumps(compute(), default=plain)))
+
+
+def in_memory(key: list[Any], compute: Callable[[], Any]) -> Any:
+    return compute()

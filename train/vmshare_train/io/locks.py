@@ -1,8 +1,6 @@
 """Keep an output to one command at a time. The locks are the operating system's, so a kill releases them."""
 
-import errno
 import itertools
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -12,8 +10,6 @@ import filelock
 from vmshare_train.io.atomic import finish_replacing, refuse_folder
 
 LOCK = ".vmshare.lock"
-
-_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
 
 
 class InUseError(OSError):
@@ -60,16 +56,20 @@ def refuse_overwrite(folder: Path, names: Iterable[str], overwrite: bool) -> Non
 
 @contextmanager
 def own_folder(stem: Path, can_go_on: Callable[[Path], bool] = lambda folder: False) -> Iterator[Path]:
-    """Lock and yield one of STEM, STEM-2, …: one whose work this command can resume, or else the first empty one."""
+    """Reserve one of STEM, STEM-2, …: one whose work this command can resume, or else the first empty one.
+
+    It is reserved by a lock beside it, so that the code in the block can lock the folder itself.
+    """
     earlier = filter(can_go_on, sorted(stem.parent.glob(f"{stem.name}*")))
     numbered = (stem.with_name(f"{stem.name}-{number}") for number in itertools.count(2))
     with ExitStack() as held:
         for folder in itertools.chain(earlier, filter(is_empty, itertools.chain([stem], numbered))):
             with suppress(InUseError):
-                held.enter_context(locked(folder))
-                if is_empty(folder) or can_go_on(folder):  # checked again under the lock
-                    break
-                held.close()
+                held.enter_context(locked_beside(folder))
+                with locked(folder):
+                    if is_empty(folder) or can_go_on(folder):  # checked again under the lock
+                        break
+            held.close()
         yield folder
 
 
@@ -86,34 +86,25 @@ def contents(folder: Path) -> list[Path]:
 @contextmanager
 def _holding(lock_file: Path, output: Path) -> Iterator[None]:
     """Hold the lock in the block. Then remove its file, and any folder that was made only for it."""
-    with ExitStack() as undo:
-        for folder in reversed(lock_file.parents):
-            if not folder.exists():
-                undo.callback(_remove, folder.rmdir)
-        lock = filelock.FileLock(lock_file, timeout=0)
-        undo.callback(lock.release)
-        _acquire(lock, lock_file, output)
-        undo.callback(_remove, lock_file.unlink)
-        yield
-
-
-def _acquire(lock: filelock.BaseFileLock, lock_file: Path, output: Path) -> None:
     in_use = InUseError(
         f"{output} is in use by another command: wait for it to end, or write elsewhere. "
         f"If that command was killed, on a disk that has no locks, delete {lock_file}"
     )
-    try:
-        lock_file.parent.mkdir(parents=True, exist_ok=True)
-        lock.acquire()
-    except filelock.Timeout:
-        raise in_use from None
-    except (OSError, NotImplementedError) as error:
-        if isinstance(error, OSError) and error.errno not in _NO_LOCKS:
+    with ExitStack() as undo:
+        for folder in reversed(lock_file.parents):
+            if not folder.exists():
+                undo.callback(_remove, folder.rmdir)
+        try:
+            lock_file.parent.mkdir(parents=True, exist_ok=True)
+            undo.enter_context(filelock.FileLock(lock_file, timeout=0))
+        except filelock.Timeout:
+            raise in_use from None
+        except OSError as error:
             raise OSError(f"cannot write in {lock_file.parent}: {error.strerror}") from None
-        warnings.warn(f"{output} is on a disk that has no locks: run one command at a time there", stacklevel=2)
-        return
-    if not lock_file.exists():  # the last holder has just deleted it, and a lock on a deleted file excludes no one
-        raise in_use
+        if not lock_file.exists():  # the last holder has just deleted it, and a lock on a deleted file excludes no one
+            raise in_use
+        undo.callback(_remove, lock_file.unlink)
+        yield
 
 
 def _remove(remove: Callable[[], None]) -> None:

@@ -3,25 +3,45 @@
 import hashlib
 import json
 from contextlib import suppress
-from typing import Any
+from typing import Any, NotRequired
+
+from typing_extensions import TypedDict
 
 from vmshare_env.model.scenario import Scenario
+from vmshare_train.io.identity import market_key
 
 
-def describe(scenario: Scenario) -> dict[str, Any]:
-    """A scenario as results record it. Bulky settings, such as a file's data, appear as their hash."""
-    try:
-        settings = scenario.json_settings()
-    except ValueError:
-        settings = _with_functions(scenario)
+class ScenarioRecord(TypedDict):
+    """A scenario as runs and results record it. Only `is_same_market` can tell whether it is of a given one."""
+
+    id: str
+    key: NotRequired[str]
+    settings: dict[str, Any]
+    summary: str
+    stations: int
+    lookahead: int
+    actions: str
+
+
+def describe(scenario: Scenario) -> ScenarioRecord:
     return {
         "id": scenario.preset,
-        "settings": {name: as_recorded(value) for name, value in settings.items()},
+        "key": market_key(scenario),
+        "settings": recorded_settings(scenario),
         "summary": str(scenario),
         "stations": scenario.stations,
         "lookahead": scenario.lookahead,
         "actions": scenario.actions.name,
     }
+
+
+def recorded_settings(scenario: Scenario) -> dict[str, Any]:
+    """The settings that were given. Bulky ones, such as a file's data, appear as their hash."""
+    try:
+        settings = scenario.json_settings()
+    except ValueError:
+        settings = _with_functions(scenario)
+    return {name: as_recorded(value) for name, value in settings.items()}
 
 
 def as_recorded(setting: Any) -> Any:

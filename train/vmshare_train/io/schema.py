@@ -1,10 +1,9 @@
 """Check stored JSON against a schema."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
+
+from vmshare_train.io.storage import reporting_damage_in as reporting_damage_in
 
 _WORDS = {
     str: "text",
@@ -44,15 +43,6 @@ def check_schema(value: Any, schema: Any, where: str = "") -> None:
             check_schema(item, schemas[index], f"{where}[{index}]")
     elif type(value) is not schema and (type(value), schema) != (int, float):
         raise ValueError(f"{where} must be {_WORDS[schema]}, not {value!r:.60}")
-
-
-@contextmanager
-def reporting_damage_in(path: Path) -> Iterator[None]:
-    """Turn a `ValueError` in the block into one that says that `path` is damaged."""
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"{path} is damaged: {error}") from None
 
 
 def _check_keys(value: dict[str, Any], schema: dict[Any, Any], where: str) -> None:

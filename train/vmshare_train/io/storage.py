@@ -1,15 +1,24 @@
-"""Write files so that a crash loses nothing, and read them back by format version."""
+"""Write files so that a crash loses nothing, and read them back as typed models."""
 
 import json
 import math
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, is_dataclass
+from functools import cache
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
+
+import numpy as np
+
+from vmshare_train.io.encoding import legible, plain
+from vmshare_train.io.migration import migrate
 
 FORMAT = 1
+
+_Model = TypeVar("_Model")
 
 
 def write(path: Path, content: str | bytes) -> None:
@@ -44,16 +53,27 @@ def writing(path: Path) -> Iterator[None]:
         raise named from None
 
 
-def json_text(data: Mapping[str, Any]) -> str:
-    return json.dumps({"format": FORMAT, **data}, indent=1, allow_nan=False, ensure_ascii=False) + "\n"
+@contextmanager
+def reporting_damage_in(path: Path) -> Iterator[None]:
+    """Turn a `ValueError` in the block into one that says that `path` is damaged."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{path} is damaged: {error}") from None
 
 
-def write_json(path: Path, data: Mapping[str, Any]) -> None:
+def json_text(data: Any) -> str:
+    """A mapping or a dataclass, as a stored file holds it."""
+    fields = {"format": FORMAT, **(plain(data) if is_dataclass(data) else data)}
+    return json.dumps(fields, indent=1, allow_nan=False, ensure_ascii=False, default=plain) + "\n"
+
+
+def write_json(path: Path, data: Any) -> None:
     write(path, json_text(data))
 
 
-def read_json(path: Path) -> dict[str, Any]:
-    """Read what `write_json` wrote. Refuse another format version, and numbers that are not finite."""
+def read_json(path: Path, model: type[_Model] | None = None) -> _Model:
+    """Read what `write_json` of any release wrote, as a `model`, or else unchecked. Refuse another format."""
     try:
         data = json.loads(path.read_bytes(), parse_float=_finite, parse_constant=_finite)
     except (ValueError, RecursionError) as error:
@@ -61,7 +81,41 @@ def read_json(path: Path) -> dict[str, Any]:
     version = data.pop("format", None) if isinstance(data, dict) else None
     if version != FORMAT:
         raise ValueError(f"{path} has format {version}, but this version of VMShare reads format {FORMAT}")
-    return data
+    with reporting_damage_in(path):
+        migrate(path, data)
+        return validated(model, data) if model else data
+
+
+def validated(model: type[_Model], data: Any) -> _Model:
+    """Plain `data` as a `model`: a dataclass or a `TypedDict`. A `ValueError` names the first part that is wrong."""
+    from pydantic import ValidationError  # slow to import
+
+    try:
+        # As JSON, where a list may stand for a tuple and an object for a dataclass, but no text for a number.
+        return _adapter(model).validate_json(json.dumps(legible(data), default=plain), strict=True)
+    except ValidationError as error:
+        first = error.errors()[0]
+        cause = first["msg"].removeprefix("Value error, ")
+        raise ValueError(f"{'.'.join(map(str, first['loc']))}: {cause}".removeprefix(": ")) from None
+
+
+@dataclass(frozen=True)
+class Listed:
+    """Marks a model's array, which is stored as a list: `Annotated[Floats, Listed(list[float])]`."""
+
+    stored_as: Any
+
+    def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> Any:
+        from pydantic_core import core_schema
+
+        return core_schema.no_info_after_validator_function(np.array, handler.generate_schema(self.stored_as))
+
+
+@cache
+def _adapter(model: Any) -> Any:
+    from pydantic import TypeAdapter
+
+    return TypeAdapter(model)
 
 
 def _finite(text: str) -> float:

@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from vmshare_train.benchmarking.fingerprint import fingerprint
+from vmshare_train.io.fingerprint import fingerprint
 
 SOURCE = """
 import dataclasses, enum, functools, logging
