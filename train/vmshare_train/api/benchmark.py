@@ -1,32 +1,38 @@
 """Benchmark learners over scenarios and training seeds."""
 
-import warnings
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from vmshare_env.checks import known, whole
-from vmshare_env.model.given_env import wrappers_of
-from vmshare_env.model.scenario import Scenario
-from vmshare_train.benchmarking.executors import executor_for
-from vmshare_train.benchmarking.folder import is_done, keep_earlier_report, pending_jobs, stored_settings
-from vmshare_train.benchmarking.plan import OPTIMUM, BenchmarkPlan, Request
+from vmshare_train.adapters.baselines import baselines_of
+from vmshare_train.benchmarking.folder import BenchmarkFolder
+from vmshare_train.benchmarking.jobs import RecipeJob
+from vmshare_train.benchmarking.plan import Learners, Origins, keyed_policies, learner_of
 from vmshare_train.benchmarking.runner import run_jobs
-from vmshare_train.benchmarking.suites import refuse_changes, suite_named
-from vmshare_train.benchmarking.summary import gather
-from vmshare_train.benchmarking.sweeps import Point, points_of
-from vmshare_train.benchmarking.swept_settings import settings_at, sweeps_from
-from vmshare_train.evaluation.result_types import Benchmark
-from vmshare_train.evaluation.tested_scenario import scenario_to_test
+from vmshare_train.benchmarking.suites import Suite, suite_named
+from vmshare_train.benchmarking.summary import overall_rows
+from vmshare_train.benchmarking.sweeps import Point, Sweeps, points_of, sweeps_of
+from vmshare_train.evaluation.evaluation_set import EvaluationSet
+from vmshare_train.evaluation.labels import TRANSFER
+from vmshare_train.evaluation.pipeline import OPTIMUM, Evaluation, Job, Market, Result, baselines, by_name, evaluate
+from vmshare_train.evaluation.result_types import Benchmark, BenchmarkScenario, Sweep
+from vmshare_train.evaluation.results import episode_rows, summarise
+from vmshare_train.io.command import recorded_command
 from vmshare_train.io.encoding import short_repr, tolerant_output
-from vmshare_train.io.locks import LOCK, locked, own_folder
-from vmshare_train.io.progress import progress
-from vmshare_train.learning.memory import check_training_fits
-from vmshare_train.report.benchmark import write_benchmark
+from vmshare_train.io.locks import locked, own_folder
+from vmshare_train.io.migration import as_stored
+from vmshare_train.io.storage import versions
+from vmshare_train.report.benchmark import benchmark_report
 from vmshare_train.report.sweep_figure import PLOTTABLE, SweepView
 
 FOLDER = Path("runs/benchmark")
+SEEDS = 5
+DEFAULT = "default"
+
+_MADE_UP = "Its recorded days are made up: the family of random markets drew them."
 
 
 def benchmark(
@@ -42,6 +48,7 @@ def benchmark(
     episodes: int | None = None,
     seed: int = 0,
     hyper: Mapping[str, Any] | None = None,
+    sample: bool = False,
     transfer_from: Any = None,
     out: str | Path | None = None,
     workers: int | None = None,
@@ -54,15 +61,16 @@ def benchmark(
     Each job's result is stored as it comes, so the same call resumes a benchmark that was interrupted.
 
     Args:
-        envs: ids, environments or scenarios: one, a list, or a mapping by name.
+        envs: ids, environments or scenarios: one, a list, or a mapping by name. In place of one, a function may
+            build it from a dict of the swept values.
         agents: the learners, by name. Each is a function `train(env, seed)` that returns any agent that `compare`
-            takes, "FILE.py:NAME" of one, or a built-in: "ppo", "ppo-station", "ppo-mlp", "a2c" or "dqn".
-            Built-ins may be a list.
+            takes, "FILE.py:NAME" of one, or a built-in: "fvi", "ppo", "ppo-station", "a2c" or "dqn". Built-ins may
+            be a list. There, "default" is "fvi", or the learner that was the default when `out` was begun.
         suite: in place of `envs`, "core-v1" or "transfer-v1". It fixes the markets, `episodes` and `seed`.
         policies: agents that are scored without training, by name, as `compare` takes them.
         sweep: the values at which to run each scenario, such as `{"vms": [10, 20], "demand.stay": [5, 40]}`.
-            Values are numbers, names or None. Two settings cross, and the first is the x axis of sweep.png and
-            sweep.pdf. To sweep a reader's option, give `demand=functools.partial(read_traffic, FILE)`.
+            Values are numbers, names or None, or any values in a dict by name. Two settings cross, and the first is
+            the x axis of sweep.pdf. To sweep a reader's option, give `demand=partial(read_traffic, FILE)`.
         plot: the metrics of the sweep's figure, by default "return", "served" and "migrations". The others are
             "score", "revenue", "cost", "utilisation", "surplus" and "fairness".
         show: the agents of the sweep's figure, by default yours and the main baselines. Like `plot`, it changes no job.
@@ -70,9 +78,10 @@ def benchmark(
         episodes: test episodes for each scenario. By default 200, or 50 where the optimum is replaced by a bound.
         seed: the first training seed. It also picks the tuning and test episodes.
         hyper: hyperparameters of the built-in learners, such as `steps`.
+        sample: the agents that your learners return sample their actions, instead of taking the likeliest.
         transfer_from: markets on which learners also train, to play the benchmark's as "NAME-transfer": one or a list
             of the benchmark's names, other ids, environments or scenarios, or "FILE.py:NAME" of those. With several,
-            your learner gets a `MixedMarkets`. Of the built-ins, "ppo" transfers, from one market.
+            your learner gets a `MixedMarkets`. Of the built-ins, "fvi" and "ppo" transfer, from one market.
         out: the folder, by default runs/benchmark. Jobs that it holds already are not done again.
         workers: local processes, by default one per core.
         scheduler: the address of a Dask cluster to use instead. While it has no worker, the jobs wait, with a warning.
@@ -91,126 +100,138 @@ def benchmark(
             whose demand or auction function gave other results.
         FileExistsError: `out` holds files but no benchmark.
     """
-    if suite is not None:
-        fixed = suite_named(suite)
-        changed_seed = None if seed == fixed.seed else seed
-        refuse_changes(
-            suite,
-            {"envs": envs, "episodes": episodes, "seed": changed_seed, "sweep": sweep} | dict.fromkeys(settings, True),
-        )
-        envs = fixed.markets()
-    elif envs is None:
-        raise ValueError("give envs, or a suite")
-    sweeps = sweeps_from(sweep, settings)
-    scenarios: dict[str, Scenario] = {}
-    points: dict[str, Point] = {}
-    wrappers = {}
-    for market, env in _listed(envs):
-        for point in points_of(sweeps):
-            here = settings_at(point, env, settings)
-            scenario = scenario_to_test(env, here)
-            if market is None:
-                taken = {earlier.market for earlier in points.values()}
-                market = unused_name(env if isinstance(env, str) else scenario.preset, taken)
-            point = replace(point, market=market)
-            scenarios[point.name] = scenario
-            points[point.name] = point
-            wrappers[point.name] = wrappers_of(env, here)
-    if isinstance(agents, list | tuple) and all(isinstance(agent, str) for agent in agents):
-        agents = {agent: agent for agent in agents}
-    request = Request(
-        scenarios,
-        learners=_by_name("agents", agents),
-        policies=_by_name("policies", policies),
-        seeds=seeds,
-        hyper=hyper or {},
-        episodes=episodes,
-        seed=seed,
-        transfer_from=transfer_from,
-        wrappers=wrappers,
-        suite=suite,
-        sweeps=sweeps,
-        points=points,
-    )
-    folder = None if out is None else Path(out)
-    call = _call_text(request, settings, plot, show)
-    return dict(run_benchmark(request, folder, call, workers, scheduler, plot, show, quiet))
-
-
-def run_benchmark(
-    request: Request,
-    out: Path | None,
-    command: str,
-    workers: int | None,
-    scheduler: str | None,
-    plot: str | Sequence[str] | None = None,
-    show: str | Sequence[str] | None = None,
-    quiet: bool = False,
-) -> Benchmark:
-    """Run the jobs that are not yet done, and write the report.
-
-    With no `out` it uses `FOLDER`, or a new folder beside it while another command is using that.
-    """
+    arguments = {"envs": envs, "agents": agents, "suite": suite, "policies": policies, "sweep": sweep, "plot": plot}
+    arguments |= {"show": show, "seeds": seeds, "episodes": episodes, "seed": seed, "hyper": hyper}
+    arguments |= {"sample": sample or None, "transfer_from": transfer_from}
+    command = recorded_command(_call_text(arguments, settings))
+    fixed = _suite(suite, arguments, settings)
+    is_held_out = fixed is not None and fixed.is_held_out
+    sweeps = sweeps_of(sweep)
+    points = points_of(fixed.markets() if fixed else envs, sweeps, settings)
+    origins = Origins() if transfer_from is None else Origins.of(transfer_from, points)
+    training_seeds = SEEDS if seeds is None else whole("seeds", seeds, 1)
+    workers = None if workers is None else whole("workers", workers, 1)
+    view = SweepView() if plot is None else SweepView(_chosen("metric to plot", plot, PLOTTABLE))
 
     def say(text: str) -> None:
         if not quiet:
             print(text, flush=True)
 
-    lock = own_folder(FOLDER, lambda folder: folder == FOLDER) if out is None else locked(out)
-    with lock as folder, tolerant_output():
-        if out is None and folder != FOLDER:
-            say(f"{FOLDER} is in use. This benchmark goes to {folder}: give that as --out to resume it.")
-            say(f"If the other command was killed, on a disk that has no locks, delete {FOLDER / LOCK}")
-        workers = None if workers is None else whole("workers", workers, 1)
-        if workers and scheduler is not None:
-            warnings.warn("workers (--workers) has no effect with a scheduler: size the cluster instead", stacklevel=3)
-        plan = BenchmarkPlan(request, stored_settings(folder))
-        view = _sweep_view(plan, plot, show)
-        for job in plan.jobs:
-            if job.recipe:
-                job.recipe.check()
-                if scheduler is None and not is_done(folder, job):  # a cluster's machines may be larger
-                    check_training_fits(job.recipe, job.trains_on[0])
-        pending = pending_jobs(plan, folder)
-        say(f"{len(plan.jobs) - len(pending)} of {len(plan.jobs)} jobs are done already.")
-        if pending:
-            with executor_for(scheduler, workers) as executor, progress("Jobs", len(pending), quiet) as advance:
-                run_jobs(pending, folder, executor, command, advance)
-        results, rows = gather(plan, folder, command)
-        if kept := keep_earlier_report(plan, folder):
+    with _opened(out) as folder, tolerant_output():
+        if out is None and folder.path != FOLDER:
+            say(f"{FOLDER} is in use. This benchmark goes to {folder.path}: give that as --out to resume it.")
+        markets = {}
+        for key, point in points.items():
+            record, stored_episodes = folder.stored(key)
+            count = fixed.episodes_of(key) if fixed else stored_episodes if episodes is None else episodes
+            markets[key] = Market(EvaluationSet(as_stored(point.scenario, record), count, seed), point.env_stack)
+
+        built_in = [OPTIMUM, *baselines_of(*(point.scenario for point in points.values()))]
+        default = {} if is_held_out and not origins.scenarios else {folder.default_learner: folder.default_learner}
+        named = by_name("agents", _as_mapping(agents, default), built_in)
+        policies = by_name("policies", policies, built_in)
+        given = {name: learner_of(name, learner, sample) for name, learner in named.items()}
+        learners = Learners(given, range(seed, seed + training_seeds), hyper or {}, sample, origins, folder, command)
+        _check_learners(learners, policies, points)
+        if suite and is_held_out:
+            learners.check_held_out(suite, points)
+        jobs: list[Job] = []
+
+        def run(planned: Sequence[Job]) -> dict[Job, Result]:
+            nonlocal view
+            jobs.extend(planned)
+            if show is not None:
+                names = dict.fromkeys(job.agent for job in jobs if job.agent != OPTIMUM)
+                view = view._replace(agents=_chosen("agent to show", show, names))
+            for job in jobs:
+                if isinstance(job, RecipeJob) and not folder.is_done(job):
+                    job.recipe.check(None if scheduler else job.origin)  # a cluster's machines may be larger
+            done = folder.begin(markets, jobs, origins.labels())
+            say(f"{len(done)} of {len(jobs)} jobs are done already.")
+            if pending := [job for job in jobs if job not in done]:
+                run_jobs(pending, folder, scheduler, workers, quiet)
+            return done | {job: folder.result(job) for job in pending}
+
+        trainings = [] if is_held_out else [learners.trainings]
+        everyone = [baselines, *trainings, partial(keyed_policies, policies), learners.transfers]
+        evaluations = evaluate(markets, everyone, run)  # type: ignore[arg-type]
+
+        scenarios = [_scenario_results(evaluations[key], point, sweeps) for key, point in points.items()]
+        for scenario, point in zip(scenarios, points.values(), strict=True):
+            made_up = [_MADE_UP] if fixed and point.scenario.demand.recorded_days else []
+            scenario["caveats"] = [*learners.caveats(point.scenario), *made_up, *scenario["caveats"], *folder.caveats()]
+        swept: list[Sweep] = [{"setting": name, "values": list(values)} for name, values in sweeps.items()]
+        results: Benchmark = {
+            "scenarios": scenarios,
+            "overall": overall_rows(evaluations.values(), scenarios),
+            "seeds": training_seeds,
+            "sweep": swept[0] if swept else None,
+            "sweeps": swept,
+            "suite": suite,
+            "command": command,
+            "versions": versions(),
+        }
+        rows = [(point.name, *row) for key, point in points.items() for row in episode_rows(*evaluations[key])]
+        report = benchmark_report(results, rows, view)
+        if kept := folder.write_report(report.files(), jobs):
             say(f"The last report shows agents that have since changed or left. It is kept in {kept}")
-        tables = write_benchmark(folder, results, rows, view)
         if not quiet:
-            for table in tables:
-                table.print()
-        if request.sweeps:
-            say(f"Figure: {folder / 'sweep.pdf'}, and as a PNG beside it")
-        say(f"Report: {folder / 'report.html'}")
-        return results
+            report.print()
+        if sweeps:
+            say(f"Figure: {folder.path / 'sweep.pdf'}, and as a PNG beside it")
+        say(f"Report: {folder.path / 'report.html'}")
+    return dict(results)
 
 
-def unused_name(stem: str, taken: Collection[str]) -> str:
-    """The first of STEM, STEM-2, … that is free."""
-    name = stem
-    copies = 1
-    while name in taken:
-        copies += 1
-        name = f"{stem}-{copies}"
-    return name
+@contextmanager
+def _opened(out: str | Path | None) -> Iterator[BenchmarkFolder]:
+    """`out`, locked. By default `FOLDER`, or a new folder beside it while another command is using that."""
+    reserved = own_folder(FOLDER, lambda path: path == FOLDER) if out is None else nullcontext(Path(out))
+    with reserved as path, locked(path):
+        yield BenchmarkFolder(path)
 
 
-def _sweep_view(plan: BenchmarkPlan, plot: Any, show: Any) -> SweepView:
-    """What the sweep's figure is to show. An unknown metric or agent is refused."""
-    for argument, given in ("plot", plot), ("show", show):
-        if given is not None and not plan.request.sweeps:
-            warnings.warn(f"{argument} (--{argument}) has no effect without a sweep", stacklevel=4)
-    view = SweepView()
-    if plot is not None:
-        view = view._replace(metrics=_chosen("metric to plot", plot, PLOTTABLE))
-    if show is not None:
-        agents = dict.fromkeys(job.agent for job in plan.jobs if job.agent != OPTIMUM)
-        view = view._replace(agents=_chosen("agent to show", show, agents))
-    return view
+def _suite(name: str | None, arguments: Mapping[str, Any], settings: Mapping[str, Any]) -> Suite | None:
+    """The suite of this name, unless the arguments would change it."""
+    if name is None:
+        if arguments["envs"] is None:
+            raise ValueError("give envs, or a suite")
+        return None
+    suite = suite_named(name)
+    kept = {"envs": None, "episodes": None, "seed": suite.seed, "sweep": None}
+    if changes := [*(argument for argument, value in kept.items() if arguments[argument] != value), *settings]:
+        raise ValueError(f"the suite {name} fixes its markets, episodes and seed: leave out {', '.join(changes)}")
+    return suite
+
+
+def _as_mapping(agents: Any, default: Mapping[str, str]) -> Any:
+    """The learners by name, even if they are a list of built-in ones, with `default` in place of "default"."""
+    if isinstance(agents, list | tuple) and all(isinstance(agent, str) for agent in agents):
+        agents = {agent: agent for agent in agents}
+    if isinstance(agents, Mapping) and agents.get(DEFAULT) == DEFAULT:
+        return {**default, **{name: agent for name, agent in agents.items() if name != DEFAULT}}
+    return agents
+
+
+def _check_learners(learners: Learners, policies: Collection[str], points: Mapping[str, Point]) -> None:
+    names = [*learners.by_name, *policies, *(name + TRANSFER for name in learners.transferred())]
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise ValueError(f"{twice[0]!r} names both a learner and another agent: a policy, or a learner's transfer")
+    if learners.hyper and not any(isinstance(learner, str) for learner in learners.by_name.values()):
+        raise ValueError(f"only built-in learners take {', '.join(learners.hyper)}, and none is asked for")
+    aids = [name for point in points.values() for name in point.env_stack.learning_aids()]
+    if aids and learners.by_name:
+        raise ValueError(
+            f"a learner is handed the market without {aids[0]}: give env.unwrapped, and wrap it in your learner"
+        )
+
+
+def _scenario_results(evaluation: Evaluation, point: Point, sweeps: Sweeps) -> BenchmarkScenario:
+    results: BenchmarkScenario = {"name": point.name, **summarise(*evaluation)}
+    if sweeps:
+        results["market"] = point.market
+        results["point"] = point.values
+    return results
 
 
 def _chosen(what: str, given: Any, options: Collection[str]) -> list[str]:
@@ -224,47 +245,13 @@ def _chosen(what: str, given: Any, options: Collection[str]) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-def _listed(envs: Any) -> list[tuple[str | None, Any]]:
-    """A pair of name and environment for each one given. The name is None unless `envs` is a mapping."""
-    if isinstance(envs, Mapping | list | tuple) and not envs:
-        raise ValueError("envs is empty: give at least one id, environment or scenario")
-    if isinstance(envs, Mapping):
-        return [(str(name), env) for name, env in envs.items()]
-    return [(None, env) for env in (envs if isinstance(envs, list | tuple) else [envs])]
-
-
-def _by_name(argument: str, given: Any) -> dict[str, Any]:
-    if not isinstance(given, Mapping | None):
-        raise ValueError(f'{argument} must be given by name, such as {{"mine": ...}}, not as {given!r:.80}')
-    return {str(name): value for name, value in (given or {}).items()}
-
-
-def _call_text(request: Request, settings: Mapping[str, Any], plot: Any, show: Any) -> str:
+def _call_text(arguments: Mapping[str, Any], settings: Mapping[str, Any]) -> str:
     """The call of `benchmark`, with "..." for what cannot be written out."""
 
-    def named(values: Mapping[str, Any]) -> str:
-        return "{" + ", ".join(f"{name!r}: {short_repr(value)}" for name, value in values.items()) + "}"
+    def text(value: Any) -> str:
+        if isinstance(value, Mapping):
+            return "{" + ", ".join(f"{name!r}: {text(part)}" for name, part in value.items()) + "}"
+        return short_repr(value.tolist() if hasattr(value, "tolist") else value)
 
-    given = {*settings, *(sweep.name.partition(".")[0] for sweep in request.sweeps)}
-    envs = {}
-    for name, scenario in request.scenarios.items():
-        envs[request.points[name].market] = scenario.preset if scenario.settings.keys() <= given else scenario
-    arguments = [named(envs), named(request.learners)]
-    if request.suite:
-        arguments = [f"suite={request.suite!r}", f"agents={named(request.learners)}"]
-    if request.policies:
-        arguments.append(f"policies={named(request.policies)}")
-    if request.sweeps:
-        swept = {sweep.name: list(sweep.values.values()) for sweep in request.sweeps}
-        arguments.append(f"sweep={swept!r}")
-    arguments += [f"{name}={value!r}" for name, value in (("plot", plot), ("show", show)) if value is not None]
-    options = {
-        "seeds": request.seeds,
-        "episodes": request.episodes,
-        "seed": request.seed,
-        "hyper": request.hyper or None,
-        "transfer_from": request.transfer_from,
-    }
-    arguments += [f"{name}={short_repr(value)}" for name, value in options.items() if value is not None]
-    arguments += [f"{name}={short_repr(value)}" for name, value in settings.items()]
-    return f"benchmark({', '.join(arguments)})"
+    given = [f"{name}={text(value)}" for name, value in arguments.items() if value is not None]
+    return f"benchmark({', '.join([*given, *(f'{name}={short_repr(value)}' for name, value in settings.items())])})"

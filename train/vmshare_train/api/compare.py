@@ -1,28 +1,34 @@
 """Compare agents on the same episodes."""
 
-from collections.abc import Iterable, Mapping
-from contextlib import nullcontext
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import ExitStack, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+from vmshare_env import Scenario
+from vmshare_env.checks import known
 from vmshare_env.model.given_env import wrappers_of
-from vmshare_env.model.scenario import Scenario
-from vmshare_env.unused import warn_unused
-from vmshare_env.wrapper_stack import WrapperStack
-from vmshare_train.adapters.baselines import baselines_of
-from vmshare_train.adapters.loading import errors_naming_agent, load_seeds
+from vmshare_train.benchmarking.folder import pack
 from vmshare_train.evaluation.evaluation_set import EvaluationSet
+from vmshare_train.evaluation.pipeline import Market, baselines, by_name, evaluate, ready, run_here
 from vmshare_train.evaluation.result_types import Comparison
 from vmshare_train.evaluation.results import episode_rows, summarise
 from vmshare_train.evaluation.tested_scenario import scenario_to_test
+from vmshare_train.io.atomic import write_all_or_none
+from vmshare_train.io.command import recorded_command
 from vmshare_train.io.encoding import short_repr, tolerant_output
-from vmshare_train.io.locks import claimed
+from vmshare_train.io.locks import LOCK, claimed, locked, refuse_overwrite
+from vmshare_train.io.migration import is_same_market
 from vmshare_train.io.progress import progress
 from vmshare_train.io.storage import versions
-from vmshare_train.report.tables import print_comparison
-from vmshare_train.report.writer import COMPARISON_FILES, write_comparison
+from vmshare_train.learning.recipe import LEARNERS, Recipe, hyperparameter_names
+from vmshare_train.learning.run import RESUMED, SETTINGS, WEIGHTS, Run
+from vmshare_train.report.comparison import COMPARISON_FILES, comparison_report
 
-FILES = COMPARISON_FILES
 REPORT = "report.html"
 
 
@@ -30,6 +36,8 @@ def compare(
     env: Any = "VMShare-v0",
     agents: Mapping[str, Any] | None = None,
     *,
+    train: Sequence[str] = (),
+    hyper: Mapping[str, Any] | None = None,
     episodes: int | None = None,
     seed: int = 0,
     out: str | Path | None = None,
@@ -46,6 +54,9 @@ def compare(
             wrappers go to your agents. A wrapper or subclass that may change the market is refused.
         agents: by name, each a model with `predict`, a function from observation to action, a stored run's
             folder, an SB3 zip, "pretrained", a `Wrapped` agent, or a list of these as the seeds of one agent.
+        train: built-in learners to train first, such as `["fvi", "ppo"]`. Each run is stored in `out` under its name.
+            One that is there already, of the same market and recipe, is resumed.
+        hyper: their hyperparameters, such as `steps`. Each goes to the learners that know it.
         episodes: from 2 to 10,000. By default 200, or 50 where the optimum is replaced by a bound.
         seed: picks the tuning and test episodes. No seed makes them overlap with those of `vmshare train`.
         out: a folder for the report, its tables and its figures. By default none is written.
@@ -67,69 +78,122 @@ def compare(
         UserWarning: the episodes are too few or the bids too heavy-tailed for a verdict, or a score lies above the
             ceiling. The results repeat it among their `caveats`.
     """
-    eval_set = EvaluationSet(scenario_to_test(env, settings), episodes, seed)
-    loaded_agents = load_agents(agents or {}, eval_set.scenario, seed)
-    folder = None if out is None else Path(out)
-    command = _call_text(eval_set, loaded_agents, seed)
-    if overwrite and folder is None:
-        warn_unused("overwrite", "has no effect without out")
-    with nullcontext() if folder is None else claimed(folder, FILES, overwrite), tolerant_output():
-        env_stack = wrappers_of(env, settings)
-        # A plain dict: the type `Comparison` does not list the metrics' keys, so type checkers would refuse them.
-        return dict(run_comparison(eval_set, loaded_agents, command, folder, quiet, env_stack))
+    scenario = scenario_to_test(env, settings)
+    eval_set = EvaluationSet(scenario, episodes, seed)
+    markets = {"": Market(eval_set, wrappers_of(env, settings))}
+    recipes, left_out = _recipes([train] if isinstance(train, str) else train, hyper or {}, scenario, seed)
+    agents = by_name("agents", agents, eval_set.baselines)
+    if clashes := agents.keys() & recipes.keys():
+        raise ValueError(f"{min(clashes)} names a policy that is trained here: give your agent another name")
+    command = recorded_command(_call_text(eval_set, agents, {"train": train, "hyper": hyper}))
+
+    with ExitStack() as stack, tolerant_output():
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out)
+        stack.enter_context(claimed(folder, COMPARISON_FILES, overwrite))
+        # An earlier report keeps its policies until all are replaced together.
+        is_replacing = _has_report(folder)
+        runs = {name: folder / (f"{name}-unfinished" if is_replacing else name) for name in recipes}
+        for path in {*runs.values(), *(folder / name for name in runs)}:
+            stack.enter_context(locked(path))
+        done = {name: _steps_done(runs[name], scenario, recipe, overwrite) for name, recipe in recipes.items()}
+        if recipes:
+            for job in ready(agents, markets):  # one that cannot play should say so before the training
+                job.play(episodes=1)
+        try:
+            for name, recipe in recipes.items():
+                _train(name, scenario, recipe, runs[name], done[name], command, quiet)
+            everyone = [baselines, partial(ready, agents | runs)]
+            evaluation = evaluate(markets, everyone, partial(run_here, quiet=quiet))[""]  # type: ignore[arg-type]
+            results: Comparison = {**summarise(*evaluation), "command": command, "versions": versions()}
+        except KeyboardInterrupt:
+            if out is not None and any((path / SETTINGS).exists() for path in runs.values()):
+                print(f"Interrupted. The training so far is in {out}. To go on, run the same command.", file=sys.stderr)
+            raise
+        results["caveats"] += left_out
+        if out is not None:
+            staged = {name: pack(path) for name, path in runs.items() if is_replacing}
+            files = {f"{name}/{file}": data for name in staged for file, data in staged[name].items() if file != LOCK}
+            write_all_or_none(folder, comparison_report(results, episode_rows(*evaluation)).files() | files)
+            for name in staged:
+                shutil.rmtree(runs[name], ignore_errors=True)
+        if not quiet:
+            comparison_report(results).print()
+    # A plain dict: the type `Comparison` does not list the metrics' keys, so type checkers would refuse them.
+    return dict(results)
 
 
-def load_agents(agents: Mapping[str, Any], scenario: Scenario, seed: int) -> dict[str, list[Any]]:
-    """Load every agent now, so that a bad one fails before the slow work."""
-    if not isinstance(agents, Mapping):
-        raise ValueError(f'agents must map names to agents, such as {{"mine": model}}, not {agents!r:.80}')
-    loaded_agents = {}
-    for name, given in agents.items():
-        if name in baselines_of(scenario):
-            raise ValueError(f"the agent {name!r} has a built-in's name")
-        if str(name) in loaded_agents:
-            raise ValueError(f"two agents are named {str(name)!r}")
-        with errors_naming_agent(name):
-            loaded_agents[str(name)] = load_seeds(given, scenario, seed)
-    return loaded_agents
+def was_interrupted(folder: Path) -> bool:
+    """Whether the command line that is running has left a policy in `folder`, and no report."""
+    runs = (_run_in(folder / name) for name in LEARNERS)
+    commands = (run.command.partition(RESUMED)[0] for run in runs if run)
+    return not _has_report(folder) and recorded_command("") in commands
 
 
-def run_comparison(
-    eval_set: EvaluationSet,
-    loaded_agents: Mapping[str, list[Any]],
-    command: str,
-    out: Path | None,
-    quiet: bool = False,
-    env_stack: WrapperStack | None = None,
-    beside: Mapping[str, bytes] | None = None,
-) -> Comparison:
-    """Evaluate the agents and the baselines, then write and print the results.
-
-    `command` is recorded in them. `beside` holds further files of `out`, which are replaced with the report.
-    """
-    own = {}
-    # The user's agents go first: they are the likeliest to fail.
-    with progress("Agents", len(loaded_agents), quiet or not loaded_agents) as advance:
-        for name, seeds in loaded_agents.items():
-            with errors_naming_agent(name):
-                own[name] = [eval_set.evaluate(agent, env_stack=env_stack) for agent in seeds]
-            advance()
-    with progress("Baselines and optimum", len(eval_set.baselines) + eval_set.episodes, quiet) as advance:
-        built_in, optimal_returns = eval_set.references(advance)
-    outcomes = {name: [outcome] for name, outcome in built_in.items()} | own
-    results: Comparison = {**summarise(eval_set, optimal_returns, outcomes), "command": command, "versions": versions()}
-    if out is not None:
-        write_comparison(out, results, episode_rows(eval_set, optimal_returns, outcomes), beside)
-    if not quiet:
-        print_comparison(results)
-    return results
+def _recipes(
+    learners: Sequence[str], hyper: Mapping[str, Any], scenario: Scenario, seed: int
+) -> tuple[dict[str, Recipe], list[str]]:
+    """Each learner's checked recipe, and a caveat for each that this market is beyond, as long as another is left."""
+    known("learner", learners, LEARNERS)
+    if hyper and not learners:
+        raise ValueError(f"only built-in learners take {', '.join(hyper)}, and none is asked for")
+    taken = {learner: hyperparameter_names(learner) for learner in learners}
+    known("hyperparameter", hyper, dict.fromkeys(name for names in taken.values() for name in names))
+    recipes, caveats = {}, []
+    for learner, names in taken.items():
+        own = {name: value for name, value in hyper.items() if name in names}
+        try:
+            recipe = Recipe.build(scenario, *LEARNERS[learner], seed, own)
+            recipe.check(scenario)
+            recipes[learner] = recipe
+        except ValueError as error:
+            caveats.append(f"{learner} was not trained: {error}")
+            if len(caveats) == len(taken) or _suits(learner, scenario):  # then `hyper` is at fault
+                raise
+    return recipes, caveats
 
 
-def _call_text(eval_set: EvaluationSet, names: Iterable[str], seed: int) -> str:
+def _suits(learner: str, scenario: Scenario) -> bool:
+    with suppress(ValueError):
+        Recipe.build(scenario, *LEARNERS[learner]).check(scenario)
+        return True
+    return False
+
+
+def _steps_done(folder: Path, scenario: Scenario, recipe: Recipe, overwrite: bool) -> int | None:
+    """How far this very training has come in `folder`, or None if it starts anew. Another run there is refused."""
+    run = _run_in(folder)
+    if run and run.recipe == recipe and is_same_market(run.scenario, run.as_made(scenario)):
+        return run.steps
+    refuse_overwrite(folder, (SETTINGS, WEIGHTS), overwrite)
+    return None
+
+
+def _train(
+    name: str, scenario: Scenario, recipe: Recipe, folder: Path, done: int | None, command: str, quiet: bool
+) -> None:
+    from vmshare_train.learning.training import train  # needs torch
+
+    if done is not None and not quiet:
+        print(f"Going on from the policy in {folder}, which has trained for {done:,} steps.", flush=True)
+    if done is None or done < recipe.hyper["steps"]:
+        with progress(f"Training {name}", recipe.hyper["steps"], quiet) as advance:
+            train(scenario, recipe, folder, command, done is not None, advance)
+
+
+def _run_in(folder: Path) -> Run | None:
+    with suppress(OSError, ValueError):
+        return Run.read(folder)
+    return None
+
+
+def _has_report(folder: Path) -> bool:
+    return any((folder / name).exists() for name in COMPARISON_FILES)
+
+
+def _call_text(eval_set: EvaluationSet, names: Iterable[str], options: Mapping[str, Any]) -> str:
     """The call of `compare` that repeats a comparison, with "..." for what cannot be written out."""
     agents = ", ".join(f"{name!r}: ..." for name in names)
-    arguments = [repr(eval_set.scenario.preset), "{" + agents + "}", f"episodes={eval_set.episodes}", f"seed={seed}"]
-    for name, value in eval_set.scenario.settings.items():
-        if name != "split":
-            arguments.append(f"{name}={short_repr(value)}")
-    return f"compare({', '.join(arguments)})"
+    keywords = {"episodes": eval_set.episodes, "seed": eval_set.seed, **eval_set.scenario.settings}
+    keywords |= {name: value for name, value in options.items() if value}
+    given = [f"{name}={short_repr(value)}" for name, value in keywords.items() if name != "split"]
+    return f"compare({eval_set.scenario.preset!r}, {{{agents}}}, {', '.join(given)})"

@@ -1,13 +1,14 @@
 """One agent's score, with no baseline tuned or played."""
 
+from functools import partial
 from typing import Any
 
 from vmshare_baselines.protocol.seeds import Purpose
 from vmshare_env.checks import choice
 from vmshare_env.model.given_env import wrappers_of
-from vmshare_train.adapters.loading import load_seeds
 from vmshare_train.evaluation.evaluation_set import EvaluationSet
-from vmshare_train.evaluation.reliability import interval_doubts, score_doubts, warn_of
+from vmshare_train.evaluation.pipeline import Market, evaluate, ready, run_here
+from vmshare_train.evaluation.reliability import interval_caveats, score_doubts, warn_of
 from vmshare_train.evaluation.results import returns_of, without_rounding
 from vmshare_train.evaluation.shipped_ceilings import shipped_ceiling
 from vmshare_train.evaluation.statistics import Estimate, ratio
@@ -40,13 +41,13 @@ def score(
         ValueError: an argument is invalid, or the agent cannot play this scenario.
     """
     purpose = Purpose[choice("split", split, ("tune", "test")).upper()]
-    scenario = scenario_to_test(env, settings)
-    eval_set = EvaluationSet(scenario, episodes, seed, purpose)
-    env_stack = wrappers_of(env, settings)
-    outcomes = [eval_set.evaluate(one, env_stack=env_stack) for one in load_seeds(agent, scenario, seed)]
-    optimal_returns = without_rounding(eval_set, eval_set.optimal_returns(), {"": outcomes})
-    returns = returns_of(outcomes)
-    doubts = interval_doubts(eval_set) + score_doubts(returns, optimal_returns, shipped_ceiling(eval_set.scenario))
+    eval_set = EvaluationSet(scenario_to_test(env, settings), episodes, seed, purpose)
+    markets = {"": Market(eval_set, wrappers_of(env, settings))}
+    evaluation = evaluate(markets, [partial(ready, {"": agent})], run_here)[""]
+    optimal_returns = without_rounding(*evaluation)
+    returns = returns_of(evaluation.outcomes[""])
+    interval_caveats(eval_set.scenario, eval_set.episodes)
+    doubts = score_doubts(returns, optimal_returns, shipped_ceiling(eval_set.scenario))
     if optimal_returns.optimum.sum() <= 0:
         doubts.append("The optimum is not positive, so every score is 0. Use compare, which then judges by returns.")
     warn_of(doubts)

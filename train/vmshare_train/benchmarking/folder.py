@@ -1,158 +1,222 @@
-"""A benchmark's folder: its settings, its jobs and its earlier reports."""
+"""A benchmark's folder: its settings, its jobs' results and its earlier reports."""
 
 import json
+import re
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Any, NotRequired
 
 import numpy as np
+from typing_extensions import TypedDict
 
-from vmshare_env.model.probe import behaviour_digest
-from vmshare_train.benchmarking.plan import BenchmarkPlan, Job, recipe_name
-from vmshare_train.benchmarking.stored import check_result, read_outcome, read_settings
-from vmshare_train.benchmarking.transfer import identifying_record, identity
-from vmshare_train.benchmarking.work import RESULT
+from vmshare_train.benchmarking.jobs import RecipeJob
+from vmshare_train.evaluation.outcomes import OptimalReturns, Outcome
+from vmshare_train.evaluation.pipeline import OPTIMUM, Job, Markets, Result
 from vmshare_train.io.atomic import write_all_or_none
 from vmshare_train.io.locks import contents, is_empty
-from vmshare_train.io.storage import json_text, versions, write_json
+from vmshare_train.io.migration import is_same_market
+from vmshare_train.io.scenario_record import ScenarioRecord, describe
+from vmshare_train.io.storage import json_text, read_json, reporting_damage_in, validated, versions, write
+from vmshare_train.learning.recipe import DEFAULT_LEARNER, Recipe
 
 SETTINGS = "benchmark.json"
+RESULT = "result.json"
+ERROR = "error.txt"
 
 
-def job_folder(out: Path, job: Job) -> Path:
-    return out / "jobs" / job.key
+class _NamedScenario(ScenarioRecord):
+    name: str
 
 
-def is_done(out: Path, job: Job) -> bool:
-    return (job_folder(out, job) / RESULT).exists()
+class _Settings(TypedDict):
+    """benchmark.json: all that decides a job's result and is not in its key."""
+
+    vmshare: str
+    scenarios: list[_NamedScenario]
+    episodes: list[int]  # by scenario, as is `seed`
+    seed: list[int]
+    training: dict[str, dict[str, Any]]  # by scenario and built-in learner: the recipe, without a seed
+    transfer: str | None  # what identifies the markets of `transfer_from`
+    versions: list[dict[str, str]]  # those that have done jobs
+    reported: list[str]  # the jobs of the last report
+    default: NotRequired[str]  # the name of the default learner
+    behaviour: NotRequired[dict[str, str]]  # for scenarios without a key: a digest of what the user's functions gave
 
 
-def stored_settings(out: Path) -> dict[str, Any]:
-    """The folder's settings, or none for a new benchmark. A folder that holds anything else is refused."""
-    if (out / SETTINGS).exists():
-        return read_settings(out / SETTINGS)
-    if not is_empty(out):
-        raise FileExistsError(f"{out} is not empty and holds no benchmark: choose another --out")
-    return {}
+class BenchmarkFolder:
+    """A folder that is locked, and that holds a benchmark or nothing.
 
+    Attributes:
+        path: where it is.
+        settings: what it holds. Those of a new benchmark are empty until `begin`.
+        default_learner: the name of its default learner.
+    """
 
-def pending_jobs(plan: BenchmarkPlan, out: Path) -> list[Job]:
-    """Store the plan's settings in `out`, and return the jobs not yet done. Refuse settings that conflict."""
-    settings = _settings(plan)
-    if stored := stored_settings(out):
-        if conflicts := _conflicts(stored, settings) or _changed_functions(plan, out, stored, settings):
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.settings: _Settings = {
+            "vmshare": versions()["vmshare"],
+            "scenarios": [],
+            "episodes": [],
+            "seed": [],
+            "training": {},
+            "transfer": None,
+            "versions": [],
+            "reported": [],
+        }
+        if (path / SETTINGS).exists():
+            self.settings = _read_settings(path / SETTINGS)
+        elif not is_empty(path):
+            raise FileExistsError(f"{path} is not empty and holds no benchmark: choose another --out")
+        # In a folder that names none, the default learner went by "ppo".
+        has_ppo = any(name.endswith((", ppo", ", ppo-transfer")) for name in self.settings["training"])
+        self.default_learner = self.settings.setdefault("default", "ppo" if has_ppo else DEFAULT_LEARNER)
+
+    def stored(self, market: str) -> tuple[ScenarioRecord | None, int | None]:
+        """The market's description and its episodes, if it is stored."""
+        by_market = zip(self.settings["scenarios"], self.settings["episodes"], strict=True)
+        return next(((record, episodes) for record, episodes in by_market if record["name"] == market), (None, None))
+
+    def recipe(self, market: str, agent: str) -> Recipe | None:
+        stored = self.settings["training"].get(f"{market}, {agent}")
+        return Recipe(**stored) if stored else None
+
+    def of(self, job: Job) -> Path:
+        return self.path / "jobs" / self._key(job)
+
+    def is_done(self, job: Job) -> bool:
+        return (self.of(job) / RESULT).exists()
+
+    def result(self, job: Job) -> Result:
+        path = self.of(job) / RESULT
+        kind = OptimalReturns if job.agent == OPTIMUM else Outcome
+        try:
+            data: Any = read_json(path)
+            with reporting_damage_in(path):
+                return kind.checked(data, job.eval_set.scenario, job.eval_set.episodes)
+        except ValueError as error:
+            raise ValueError(f"{error}. Delete it, and its job is done again") from None
+
+    def begin(self, markets: Markets, jobs: Sequence[Job], transfer: Sequence[str]) -> dict[Job, Result]:
+        """Store the settings, and return the results of the jobs that are done. Refuse settings that conflict.
+
+        `transfer` has the labels that the markets of `transfer_from` may be stored under, today's first.
+        """
+        settings = self.settings
+        if not settings["scenarios"]:
+            for name, (eval_set, _) in markets.items():
+                settings["scenarios"].append({"name": name, **describe(eval_set.scenario)})
+                settings["episodes"].append(eval_set.episodes)
+                settings["seed"].append(eval_set.seed)
+        elif conflicts := self._conflicts(markets, jobs, transfer):
             raise ValueError(
-                f"{out} holds a benchmark with other settings ({', '.join(conflicts)}): "
+                f"{self.path} holds a benchmark with other settings ({', '.join(conflicts)}): "
                 f"{'; '.join(conflicts.values())}. Choose another --out"
             )
-        settings = stored | {
-            "behaviour": settings["behaviour"],
-            "training": settings["training"] | stored["training"],
-            "transfer": stored["transfer"] or settings["transfer"],
-        }
-    pending = []
-    for job in plan.jobs:
-        if is_done(out, job):
-            check_result(job_folder(out, job), job)  # now, not after the work
-        else:
-            pending.append(job)
-    used = settings.setdefault("versions", [{"vmshare": settings["vmshare"]}] if stored else [])
-    if pending and versions() not in used:
-        used.append(versions())
-    if stored and "reported" not in stored:
-        results = sorted(out.glob(f"jobs/*/*/{RESULT}"))
-        settings["reported"] = [path.parent.relative_to(out / "jobs").as_posix() for path in results]
-    # Unlike `write_json`, this leaves no temporary file after a kill, which would make the folder look foreign.
-    write_all_or_none(out, {SETTINGS: json_text(settings)})
-    return pending
+        done = {job: self.result(job) for job in jobs if self.is_done(job)}  # damage is found before the work
+        settings["training"] = _recipes(jobs) | settings["training"]
+        settings["transfer"] = settings["transfer"] or next(iter(transfer), None)
+        if len(done) < len(jobs) and versions() not in settings["versions"]:
+            settings["versions"].append(versions())
+        # Unlike `write_json`, this leaves no temporary file after a kill, which would make the folder look foreign.
+        write_all_or_none(self.path, {SETTINGS: json_text(settings)})
+        return done
+
+    def caveats(self) -> list[str]:
+        ours = dict.fromkeys(used["vmshare"] for used in self.settings["versions"])
+        return [f"The jobs were done by several versions of VMShare: {', '.join(ours)}."] if len(ours) > 1 else []
+
+    def write_report(self, files: Mapping[str, bytes], jobs: Sequence[Job]) -> Path | None:
+        """Replace the report. If the last one shows other jobs than these, keep it, and return where."""
+        keys = [self._key(job) for job in jobs]
+        kept = None
+        earlier = {}
+        if (self.path / "results.json").exists() and not set(self.settings["reported"]) <= set(keys):
+            kept = (
+                self.path / "earlier" / next(n for n in map(str, count(1)) if not (self.path / "earlier" / n).exists())
+            )
+            report = [path for path in contents(self.path) if path.is_file() and path.name != SETTINGS]
+            earlier = {f"earlier/{kept.name}/{path.name}": path.read_bytes() for path in report}
+        self.settings["reported"] = keys
+        write_all_or_none(self.path, {**earlier, **files, SETTINGS: json_text(self.settings)})
+        return kept
+
+    def _key(self, job: Job) -> str:
+        number = [record["name"] for record in self.settings["scenarios"]].index(job.market) + 1
+        return f"{number}-{safe_name(job.market)}/{job.key}"
+
+    def _conflicts(self, markets: Markets, jobs: Sequence[Job], transfer: Collection[str]) -> dict[str, str]:
+        """What differs, by the setting's name."""
+        settings = self.settings
+        names = [record["name"] for record in settings["scenarios"]]
+        if names != list(markets):
+            return {"scenarios": f"it has {', '.join(names)}"}
+        conflicts = {}
+        for name, stored in ("episodes", settings["episodes"]), ("seed", settings["seed"]):
+            if stored != [getattr(market.eval_set, name) for market in markets.values()]:
+                conflicts[name] = f"it has {name}={stored[0]}"
+        for record, stay in zip(settings["scenarios"], (job for job in jobs if job.agent == "stay"), strict=True):
+            scenario = stay.eval_set.scenario
+            if not is_same_market(record, scenario) or not (conflicts or "key" in record or self._gives_same(stay)):
+                functions = ", or its demand or auction function now gives other results" * scenario.has_user_code
+                conflicts["scenarios"] = f"its {stay.market} has other settings, data or code{functions}"
+        for name, recipe in _recipes(jobs).items():
+            old = _flat(settings["training"].get(name, recipe))
+            for option, value in _flat(recipe).items():
+                if old.get(option) != value:
+                    conflicts["training"] = f"its {name} has {option}={old.get(option)}, not {value}"
+        if transfer and settings["transfer"] not in (None, *transfer):
+            conflicts["transfer"] = f"it transfers from {settings['transfer']}"
+        return conflicts
+
+    def _gives_same(self, stay: Job) -> bool:
+        """Whether the user's functions give what they gave. One that reads a changed file has the same code."""
+        if not stay.eval_set.scenario.has_user_code:
+            return True
+        if digest := self.settings.get("behaviour", {}).get(stay.market):
+            return digest == stay.eval_set.scenario.refresh()
+        if not self.is_done(stay):
+            return not any(self.of(stay).parent.glob(f"*/{RESULT}"))
+        then, now = (outcome.to_json()["record"]["revenue"] for outcome in (self.result(stay), stay.play()))
+        return np.allclose(now, then, rtol=1e-9, atol=0)
 
 
-def version_caveats(out: Path) -> list[str]:
-    """A caveat if the stored jobs were done by several versions of VMShare."""
-    ours = dict.fromkeys(used["vmshare"] for used in stored_settings(out)["versions"])
-    return [f"The jobs were done by several versions of VMShare: {', '.join(ours)}."] if len(ours) > 1 else []
+def safe_name(name: str) -> str:
+    """The name as part of a folder's name."""
+    return re.sub(r"[^A-Za-z0-9.-]+", "_", name)[:60]
 
 
-def keep_earlier_report(plan: BenchmarkPlan, out: Path) -> Path | None:
-    """Copy the last report aside if it shows a job that this plan lacks, and return the copy's folder."""
-    settings = stored_settings(out)
-    keys = [job.key for job in plan.jobs]
-    kept = None
-    if (out / "results.json").exists() and not set(settings.get("reported", [])) <= set(keys):
-        folders = (out / "earlier" / str(number) for number in count(1))
-        kept = next(folder for folder in folders if not folder.exists())
-        report = [path for path in contents(out) if path.is_file() and path.name != SETTINGS]
-        write_all_or_none(out, {str(kept.relative_to(out) / path.name): path.read_bytes() for path in report})
-    write_json(out / SETTINGS, settings | {"reported": keys})
-    return kept
+def pack(folder: Path) -> dict[str, bytes]:
+    """The content of each file under `folder`, by its relative path."""
+    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
-def _settings(plan: BenchmarkPlan) -> dict[str, Any]:
-    """All that decides a job's result and is not in its key."""
-    recipes = {}
-    for job in plan.jobs:
-        if job.recipe:
-            recipes[recipe_name(job.scenario, job.agent)] = asdict(job.recipe) | {"seed": None}
-    eval_sets = plan.eval_sets
-    settings = {
-        "vmshare": versions()["vmshare"],
-        "scenarios": [{"name": name, **identifying_record(eval_set.scenario)} for name, eval_set in eval_sets.items()],
-        "behaviour": {name: behaviour_digest(eval_set.scenario) for name, eval_set in eval_sets.items()},
-        "episodes": [eval_set.episodes for eval_set in eval_sets.values()],
-        "seed": [eval_set.seed for eval_set in eval_sets.values()],
-        "training": recipes,
-        "transfer": plan.origins and plan.origins.label,
-    }
-    return json.loads(json.dumps(settings))  # as they would be read back
+def unpack(files: Mapping[str, bytes], folder: Path) -> None:
+    """Write the files into `folder`. The result goes last, because it marks the job as done."""
+    for name in sorted(files, key=lambda name: name == RESULT):
+        write(folder / name, files[name])
 
 
-def _conflicts(stored: dict[str, Any], asked: dict[str, Any]) -> dict[str, str]:
-    """What differs, by the setting's name."""
-    old = _identities(stored)
-    new = _identities(asked)
-    if list(old) != list(new):
-        return {"scenarios": f"it has {', '.join(old)}"}
-    conflicts = {}
-    for name in old:
-        if old[name] != new[name]:
-            conflicts["scenarios"] = f"its {name} has other settings, data or code"
-    for name in "episodes", "seed":
-        if stored[name] != asked[name]:
-            conflicts[name] = f"it has {name}={stored[name][0]}"
-    for name, recipe in asked["training"].items():
-        old_recipe = _flat(stored["training"].get(name, recipe))
-        for option, value in _flat(recipe).items():
-            if old_recipe.get(option) != value:
-                conflicts["training"] = f"its {name} has {option}={old_recipe.get(option)}, not {value}"
-    if stored["transfer"] and asked["transfer"] not in (None, stored["transfer"]):
-        conflicts["transfer"] = f"it transfers from {stored['transfer']}"
-    return conflicts
+def _read_settings(path: Path) -> _Settings:
+    settings: _Settings = read_json(path)
+    with reporting_damage_in(path):
+        validated(_Settings, settings)
+        if not len(settings["scenarios"]) == len(settings["episodes"]) == len(settings["seed"]) > 0:
+            raise ValueError("episodes and seed must each have an entry for each scenario")
+        if not all("vmshare" in used for used in settings["versions"]):
+            raise ValueError("versions lacks that of vmshare")
+        for recipe in settings["training"].values():
+            Recipe.from_json(recipe | {"seed": 0})  # each job has its own
+    return settings
 
 
-def _changed_functions(plan: BenchmarkPlan, out: Path, stored: dict[str, Any], asked: dict[str, Any]) -> dict[str, str]:
-    """A conflict if a user's demand or auction has the same code but other results, as when it reads a changed file."""
-    for job in plan.jobs:
-        digest = asked["behaviour"][job.scenario]
-        if job.agent != "stay" or not digest:
-            continue
-        if "behaviour" in stored:
-            is_same = stored["behaviour"].get(job.scenario) == digest
-        elif is_done(out, job):  # with no digest on record, staying put must still earn what it did
-            earned = read_outcome(job_folder(out, job), job).record.revenue
-            is_same = np.allclose(job.eval_set.baseline("stay").record.revenue, earned, rtol=1e-9, atol=0)
-        elif any(is_done(out, other) for other in plan.jobs if other.scenario == job.scenario):
-            return {"scenarios": f"it does not record what the functions of its {job.scenario} gave"}
-        else:
-            continue
-        if not is_same:
-            return {"scenarios": f"the demand or auction function of its {job.scenario} now gives other results"}
-    return {}
+def _recipes(jobs: Sequence[Job]) -> dict[str, dict[str, Any]]:
+    trainings = (job for job in jobs if isinstance(job, RecipeJob))
+    recipes = {f"{job.market}, {job.agent}": asdict(job.recipe) | {"seed": None} for job in trainings}
+    return json.loads(json.dumps(recipes))  # type: ignore[no-any-return]  # as they would be read back
 
 
-def _identities(settings: dict[str, Any]) -> dict[str, Any]:
-    return {entry["name"]: identity(entry) for entry in settings["scenarios"]}
-
-
-def _flat(recipe: dict[str, Any]) -> dict[str, Any]:
+def _flat(recipe: Mapping[str, Any]) -> dict[str, Any]:
     return {"algorithm": recipe["algorithm"], "network": recipe["network"], **recipe["hyper"]}

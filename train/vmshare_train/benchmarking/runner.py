@@ -1,59 +1,124 @@
-"""Send the jobs that are not yet done through an executor, and store each result as it comes."""
+"""Run a benchmark's jobs in loky's processes or on a Dask cluster, and store each result as it comes.
 
+A job's inputs and outputs travel as bytes, so workers need no shared disk.
+"""
+
+import os
+import pickle
+import socket
+import tempfile
 import traceback
-from collections.abc import Callable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+import warnings
+from collections import deque
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
+from contextlib import ExitStack, suppress
 from pathlib import Path
+from typing import Any
 
-from vmshare_train.benchmarking.executors import DaskCluster
-from vmshare_train.benchmarking.folder import is_done, job_folder
-from vmshare_train.benchmarking.plan import Job
-from vmshare_train.benchmarking.user_code import pickled
-from vmshare_train.benchmarking.work import ERROR, Files, pack, unpack, work, work_on_pickled
+import loky
+
+from vmshare_env.checks import needs_extra
+from vmshare_train.benchmarking.folder import ERROR, RESULT, BenchmarkFolder, pack, unpack
+from vmshare_train.benchmarking.jobs import LearnerJob
+from vmshare_train.benchmarking.user_code import allow_subprocesses, is_bad_input, pickled
+from vmshare_train.evaluation.pipeline import Job, ReadyJob
+from vmshare_train.io.progress import progress
+from vmshare_train.io.sharing import shareable
+from vmshare_train.io.storage import write, write_json
+from vmshare_train.io.workers import single_worker
+
+GRACE_SECONDS = 5  # in which Dask starts a worker, or replaces one that died
+
+Files = Mapping[str, bytes]
 
 
 class JobsFailed(ValueError):
     """Some jobs failed. The message has many lines: the first error of each agent."""
 
 
-def run_jobs(jobs: list[Job], out: Path, executor: Executor, command: str, on_done: Callable[[], None]) -> None:
-    """Run the jobs and store their files in `out`. Any failures are raised together, once all jobs have ended."""
-    independent = [job for job in jobs if not job.source]
-    # Transfers wait for the policies that they test.
-    transfers = [job for job in jobs if job.source]
+def run_jobs(
+    jobs: Sequence[Job], folder: BenchmarkFolder, scheduler: str | None, workers: int | None, quiet: bool
+) -> None:
+    """Run the jobs and store their files. Any failures are raised together, once all jobs have ended."""
     failures: list[tuple[Job, str]] = []
-    for phase in independent, transfers:
-        possible = [job for job in phase if not job.source or is_done(out, job.source)]
-        for job, files in _finished(possible, out, executor, command):
-            folder = job_folder(out, job)
-            unpack(files, folder)
-            if ERROR in files:
-                failures.append((job, files[ERROR].decode()))
-            else:
-                (folder / ERROR).unlink(missing_ok=True)
-                on_done()
+    idle: list[Executor] = []
+    with ExitStack() as stack:
+        client = None
+        if scheduler is not None:
+            with needs_extra("cluster"):
+                from distributed import Client
+
+            client = stack.enter_context(Client(scheduler, timeout=10, set_as_default=False))
+        advance = stack.enter_context(progress("Jobs", len(jobs), quiet))
+        width = len(jobs) if client else workers or loky.cpu_count()
+        # Transfers wait for the policies that they play.
+        for phase in [job for job in jobs if not job.source], [job for job in jobs if job.source]:
+            possible = [job for job in phase if not job.source or folder.is_done(job.source)]
+            for job, files in _finished(possible, folder, client, width, idle, stack):
+                unpack(files, folder.of(job))
+                if ERROR in files:
+                    failures.append((job, files[ERROR].decode()))
+                else:
+                    (folder.of(job) / ERROR).unlink(missing_ok=True)
+                    advance()
     if failures:
-        raise JobsFailed(_failure_message(failures, out))
+        first = {job.agent: f"{job.agent!r}, in {folder.of(job) / ERROR}:\n{text}" for job, text in failures[::-1]}
+        head = f"{len(failures)} job(s) failed; the rest are stored, and will not be done again.\n"
+        raise JobsFailed("\n".join([head, *first.values()]).rstrip())
 
 
-def _finished(jobs: list[Job], out: Path, executor: Executor, command: str) -> Iterator[tuple[Job, Files]]:
-    """Yield each job with its files as it ends. Policies play in this process, and the rest in the executor."""
-    sent = {}
-    for job in jobs:
-        if not job.policy:
-            source = pack(job_folder(out, job.source)) if job.source else {}
-            sent[executor.submit(work_on_pickled, pickled(job), source, command)] = job
-    for job in jobs:
-        if job.policy:
-            yield job, work(job, {}, command)
-            for future in [future for future in sent if future.done()]:
-                yield sent.pop(future), _files_of(future)
-    while sent:
-        done, _ = wait(sent, timeout=1, return_when=FIRST_COMPLETED)
+def _finished(
+    jobs: Sequence[Job], folder: BenchmarkFolder, client: Any, width: int, idle: list[Executor], stack: ExitStack
+) -> Iterator[tuple[Job, Files]]:
+    """Yield each job with its files as it ends. Up to `width` are sent at a time, and ready agents play meanwhile."""
+    local = deque(job for job in jobs if isinstance(job, ReadyJob))
+    waiting = deque(job for job in jobs if not isinstance(job, ReadyJob))
+    running: dict[Future[Files], tuple[Job, Executor]] = {}
+    has_warned = False
+    while local or waiting or running:
+        while waiting and len(running) < width:
+            executor = idle.pop() if idle else _new_executor(client, stack)
+            job = waiting.popleft()
+            source = pack(folder.of(job.source)) if job.source else {}
+            running[executor.submit(_in_worker, _process_id(), pickled(job), source)] = job, executor
+        done, _ = wait(running, timeout=0 if local else GRACE_SECONDS, return_when=FIRST_COMPLETED)
         for future in done:
-            yield sent.pop(future), _files_of(future)
-        if not done and isinstance(executor, DaskCluster):
-            executor.warn_if_no_worker(len(sent))
+            job, executor = running.pop(future)
+            if not future.cancelled() and not isinstance(future.exception(), BrokenExecutor):
+                idle.append(executor)
+            yield job, _files_of(future)
+        if done:
+            continue
+        if local:
+            yield local[0], _work(local.popleft(), {})
+        elif client:
+            has_warned = _warn_if_no_worker(client, len(running), has_warned)
+
+
+def _new_executor(client: Any, stack: ExitStack) -> Any:
+    """One for each job in flight, since a local worker that crashes fails all the jobs of its executor."""
+    if client:
+        return client.get_executor(pure=False)
+    executor = single_worker()
+    stack.callback(executor.shutdown, kill_workers=True)  # no one is left to store their results
+    return executor
+
+
+def _warn_if_no_worker(client: Any, waiting: int, has_warned: bool) -> bool:
+    """Warn once each time that the cluster is left without workers. More may come, as from a SLURM queue."""
+    with suppress(OSError):  # a lost scheduler cancels the jobs, which reports it
+        if client.status == "running" and not client.nthreads():
+            if not has_warned:
+                address = client.scheduler.address
+                warnings.warn(
+                    f"the Dask cluster at {address} has no worker, and {waiting} job(s) wait for one. "
+                    f"Start one with `dask worker {address}`, or stop with Ctrl-C: finished jobs are stored, "
+                    "and the rest can run without the scheduler",
+                    stacklevel=2,
+                )
+            return True
+    return False
 
 
 def _files_of(future: Future[Files]) -> Files:
@@ -64,9 +129,25 @@ def _files_of(future: Future[Files]) -> Files:
     return future.result()
 
 
-def _failure_message(failures: list[tuple[Job, str]], out: Path) -> str:
-    by_agent: dict[str, str] = {}
-    for job, text in failures:
-        by_agent.setdefault(job.agent, f"{job.agent!r} on {job.scenario}, in {job_folder(out, job) / ERROR}:\n{text}")
-    head = f"{len(failures)} job(s) failed; the rest are stored, and will not be done again.\n"
-    return "\n".join([head, *by_agent.values()]).rstrip()
+def _in_worker(caller: tuple[str, int], job: bytes, source: Files) -> Files:
+    if _process_id() != caller:  # a Dask worker may be a thread of the user's own process
+        allow_subprocesses()
+    return _work(pickle.loads(job), source)
+
+
+def _work(job: Job, source_files: Files) -> Files:
+    """Do the job, and return its files. If it fails, an error file replaces the result, beside any trained model."""
+    with tempfile.TemporaryDirectory() as scratch:
+        source, folder = Path(scratch, "in"), Path(scratch, "out")
+        unpack(source_files, source)
+        try:
+            write_json(folder / RESULT, shareable(job.play_in(folder, source).to_json()))
+        except (Exception, SystemExit) as error:
+            # A learner's error always gets a traceback: if it is installed, its code looks like a library's.
+            is_plain = is_bad_input(error) and not isinstance(job, LearnerJob)
+            write(folder / ERROR, shareable(f"{error}\n" if is_plain else traceback.format_exc()))
+        return pack(folder)
+
+
+def _process_id() -> tuple[str, int]:
+    return socket.gethostname(), os.getpid()

@@ -87,9 +87,3 @@ def suite(name: str) -> dict[str, Scenario]:
 
 def suite_named(name: str) -> Suite:
     return SUITES[choice("suite", name, SUITES)]
-
-
-def refuse_changes(name: str, changes: Mapping[str, Any]) -> None:
-    """Refuse those of `changes`, by argument or flag, that were given."""
-    if given := [argument for argument, value in changes.items() if value is not None]:
-        raise ValueError(f"the suite {name} fixes its markets, episodes and seed: leave out {', '.join(given)}")

@@ -1,123 +1,149 @@
-"""Sweeps: the settings that a benchmark varies, and the points at which it runs each market."""
+"""A benchmark's scenarios: each market that it is given, at each point of its sweeps."""
 
+import inspect
 import itertools
 import math
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from vmshare_env import Demand, Scenario
 from vmshare_env.checks import known
+from vmshare_env.model.given_env import wrappers_of
 from vmshare_env.model.presets import DEFAULTS
-from vmshare_train.evaluation.result_types import Sweep, SweptValue
+from vmshare_env.wrapper_stack import WrapperStack
+from vmshare_train.adapters.naming import unused_name
+from vmshare_train.evaluation.result_types import SweptValue
+from vmshare_train.evaluation.tested_scenario import scenario_to_test
 from vmshare_train.io.sharing import shareable
 
 READ = "read."  # marks a reader's option, where a setting has the same name
-_MOST_SWEEPS = 2
+
+Sweeps: TypeAlias = Mapping[str, Mapping[str, Any]]  # by setting: its values, by the text that stands for each in names
 
 
-@dataclass(frozen=True)
-class SweptSetting:
-    """A setting or a reader's option, with its values by the text that stands for each in names."""
+class Point(NamedTuple):
+    """One market at one value of each swept setting. With no sweep, it is just the market.
+
+    Attributes:
+        name: what reports call it.
+        market: that name without the swept settings.
+        values: by the setting's name, with the text of any that JSON cannot hold.
+        scenario: its settings.
+        env_stack: the wrappers of the environment that the user gave.
+    """
 
     name: str
-    values: Mapping[str, SweptValue]
-
-    @classmethod
-    def of(cls, name: Any, given: Any) -> "SweptSetting":
-        if not isinstance(name, str) or isinstance(given, str | bytes | Mapping) or not isinstance(given, Iterable):
-            raise ValueError(f"the sweep of {name!r} takes a name and a list of values, not {given!r:.80}")
-        values = [value.item() if isinstance(value, np.generic) else value for value in given]
-        if not values:
-            raise ValueError(f"the sweep of {name} has no values")
-        for value in values:
-            if not isinstance(value, int | float | str | None):
-                raise ValueError(
-                    f"the sweep of {name} takes numbers, names or None, not {value!r:.80}: "
-                    "for other values, give envs a scenario for each"
-                )
-        return cls.named(name, {str(value): value for value in values})
-
-    @classmethod
-    def named(cls, name: str, values: Mapping[str, SweptValue]) -> "SweptSetting":
-        """With these texts for its values. That of a path names no folder, since reports show it."""
-        return cls(name, dict(zip(shareable(list(values), arguments=True), values.values(), strict=True)))
-
-    def record(self) -> Sweep:
-        return {"setting": self.name, "values": list(self.values)}
+    market: str
+    values: dict[str, SweptValue]
+    scenario: Scenario
+    env_stack: WrapperStack
 
 
-@dataclass(frozen=True)
-class Point:
-    """One market at one value of each swept setting. With no sweep, it is just the market."""
-
-    texts: Mapping[str, str]  # by the setting's name
-    values: Mapping[str, SweptValue]
-    market: str = ""
-
-    @property
-    def name(self) -> str:
-        return ", ".join([self.market, *(f"{setting}={text}" for setting, text in self.texts.items())])
-
-    def json_values(self) -> dict[str, SweptValue]:
-        """The values, but the text of any that JSON cannot hold, such as infinity or a list."""
-        return {name: value if _is_plain(value) else self.texts[name] for name, value in self.values.items()}
+def sweeps_of(sweep: Any) -> Sweeps:
+    """The argument `sweep` of `benchmark`, checked."""
+    if not isinstance(sweep, Mapping | None):
+        raise ValueError(f'sweep must give values by setting, such as {{"vms": [10, 20]}}, not {sweep!r:.80}')
+    names = list(sweep or ())
+    if len(names) > 2:
+        raise ValueError(f"{names[2]} is a third sweep, but only two can cross: {names[0]} and {names[1]}")
+    return {name: _by_text(name, values) for name, values in (sweep or {}).items()}
 
 
-def points_of(sweeps: Sequence[SweptSetting]) -> list[Point]:
-    """Every combination of the sweeps' values. The first sweep varies fastest, so its points are consecutive."""
-    points = []
-    for combination in itertools.product(*(sweep.values for sweep in reversed(sweeps))):
-        texts = {sweep.name: text for sweep, text in zip(sweeps, reversed(combination), strict=True)}
-        values = {sweep.name: sweep.values[texts[sweep.name]] for sweep in sweeps}
-        points.append(Point(texts, values))
+def points_of(envs: Any, sweeps: Sweeps, settings: Mapping[str, Any]) -> dict[str, Point]:
+    """Each market at each point, by the key that a folder stores it under. The first sweep varies fastest."""
+    if isinstance(envs, Mapping | list | tuple) and not envs:
+        raise ValueError("envs is empty: give at least one id, environment or scenario")
+    listed = envs if isinstance(envs, list | tuple) else [envs]
+    named = list(envs.items()) if isinstance(envs, Mapping) else [(None, env) for env in listed]
+    crossed = [dict(zip(sweeps, texts[::-1], strict=True)) for texts in itertools.product(*[*sweeps.values()][::-1])]
+    keys = [str(name) for name, _ in named if name is not None]
+    points = {}
+    for name, env in named:
+        at_points = [_at(env, {one: sweeps[one][text] for one, text in texts.items()}, settings) for texts in crossed]
+        first = at_points[0][0]
+        key = market = str(name)
+        if name is None:
+            # A file's market borrows an id, which would mislead as its name. Folders know it by that id.
+            file = first.demand.source
+            key = unused_name(env if isinstance(env, str) else file if callable(env) and file else first.preset, keys)
+            keys.append(key)
+            market = key if not file or callable(env) else file if len(named) == 1 else f"{file} ({key})"
+        for texts, (scenario, env_stack) in zip(crossed, at_points, strict=True):
+            suffix = "".join(f", {one}={text}" for one, text in texts.items())
+            values = {one: _for_json(sweeps[one][text], text) for one, text in texts.items()}
+            points[key + suffix] = Point(market + suffix, market, values, scenario, env_stack)
     return points
 
 
-def reader_option(name: str, options: Collection[str]) -> str | None:
-    """The option that a swept name stands for, among a reader's `options`, or None if it is a setting."""
-    if not name.startswith(READ) and (not options or name.partition(".")[0] in DEFAULTS):
-        return None
-    option = name.removeprefix(READ)
-    is_either = option == name
-    what = "setting or reader's option" if is_either else "reader's option"
-    known(f"{what} to sweep", [option.partition(".")[0]], [*options, *DEFAULTS] if is_either else options)
-    return option
-
-
-def check_sweeps(sweeps: Sequence[SweptSetting], fixed: Collection[str], options: Collection[str]) -> None:
-    """Refuse a third sweep, and a setting that is swept twice or also fixed.
-
-    Args:
-        sweeps: the swept settings.
-        fixed: the names of the fixed settings, such as "vms", "demand.stay" or "read.minutes".
-        options: those of the demand's reader, or none if there is no reader.
-    """
-    if len(sweeps) > _MOST_SWEEPS:
-        first, second, third, *_ = (sweep.name for sweep in sweeps)
-        raise ValueError(f"{third} is a third sweep, but only two can cross: {first} and {second}")
-    swept: list[str] = []
-    for sweep in sweeps:
-        if sweep.name.startswith(READ) and not options:
+def _by_text(name: Any, given: Any) -> dict[str, Any]:
+    if not isinstance(name, str) or isinstance(given, str | bytes) or not isinstance(given, Iterable):
+        raise ValueError(f"the sweep of {name!r} takes a name and a list of values, not {given!r:.80}")
+    if not isinstance(given, Mapping):
+        values = [value.item() if isinstance(value, np.generic) else value for value in given]
+        if others := [value for value in values if not isinstance(value, int | float | str | None)]:
             raise ValueError(
-                f"the sweep of {sweep.name} needs a reader: give a file, or in Python "
-                "demand=partial(read_traffic, FILE)"
+                f"the sweep of {name} takes numbers, names or None, not {others[0]!r:.80}: "
+                "for other values, give a dict that names each"
             )
-        option = reader_option(sweep.name, options)
-        name = sweep.name if option is None else READ + option
-        if name in swept:
-            raise ValueError(f"{sweep.name} is swept twice")
-        if name in fixed:
-            raise ValueError(f"{sweep.name} is given twice: it is both fixed and swept")
-        swept.append(name)
+        given = {str(value): value for value in values}
+    if not given:
+        raise ValueError(f"the sweep of {name} has no values")
+    # The text of a path names no folder, since reports show it.
+    return dict(zip(shareable(list(map(str, given)), arguments=True), given.values(), strict=True))
 
 
-def names_in(settings: Mapping[str, Any]) -> list[str]:
-    """The names of the settings, and of their parts, such as "demand.stay"."""
-    parts = [f"{name}.{part}" for name, value in settings.items() if isinstance(value, Mapping) for part in value]
-    return [*settings, *parts]
+def _for_json(value: Any, text: str) -> SweptValue:
+    is_plain = math.isfinite(value) if isinstance(value, float) else isinstance(value, int | str | None)
+    return value if is_plain else text
 
 
-def _is_plain(value: Any) -> bool:
-    return math.isfinite(value) if isinstance(value, float) else isinstance(value, int | str | None)
+def _at(env: Any, values: Mapping[str, Any], fixed: Mapping[str, Any]) -> tuple[Scenario, WrapperStack]:
+    """The market at a point. A function in its place is handed the point's values."""
+    if callable(env):
+        env, values = env(values), {}
+    settings = _settings_at(env, values, fixed) if values else fixed
+    return scenario_to_test(env, settings), wrappers_of(env, settings)
+
+
+def _settings_at(env: Any, values: Mapping[str, Any], fixed: Mapping[str, Any]) -> dict[str, Any]:
+    """The `fixed` settings with those of a point. A part, such as `demand.stay`, leaves the other parts alone."""
+    demand = fixed.get("demand")
+    reader = demand if callable(demand) and not isinstance(demand, Demand) else None
+    options = list(inspect.signature(reader).parameters) if reader else []
+    parts = [f"{name}.{part}" for name, value in fixed.items() if isinstance(value, Mapping) for part in value]
+    taken = {*fixed, *parts, *(READ + option for option in getattr(reader, "keywords", ()))}
+    swept = {}
+    for given, value in values.items():
+        name = _in_full(given, options)
+        if name in taken or name in swept:
+            raise ValueError(f"{given} is given twice: it is swept, and also {'fixed' if name in taken else 'swept'}")
+        swept[name] = value
+
+    settings = dict(fixed) | {name: value for name, value in swept.items() if "." not in name}
+    if reader:
+        settings["demand"] = reader(**{name[len(READ) :]: swept[name] for name in swept if name.startswith(READ)})
+    for name, value in swept.items():
+        outer, dot, inner = name.partition(".")
+        if dot and not name.startswith(READ):
+            whole = settings[outer] if outer in settings else Scenario.of(env).settings.get(outer)
+            if not isinstance(whole, Mapping | None):
+                raise ValueError(
+                    f"{name} cannot be swept, since {outer} is not given as a dict. "
+                    "To sweep a reader's option, give demand=partial(read_traffic, FILE), and name the option alone"
+                )
+            settings[outer] = {**(whole or {}), inner: value}
+    return settings
+
+
+def _in_full(name: str, options: Collection[str]) -> str:
+    """A swept name, with `READ` in front if it stands for one of the reader's `options`."""
+    if name.startswith(READ):
+        if not options:
+            raise ValueError(f"the sweep of {name} needs a reader: give demand=partial(read_traffic, FILE)")
+        known("reader's option to sweep", [name.removeprefix(READ)], options)
+    elif options and name.partition(".")[0] not in DEFAULTS:
+        known("setting or reader's option to sweep", [name], [*options, *DEFAULTS])
+        return READ + name
+    return name

@@ -1,51 +1,20 @@
-"""Tell a user's code from a library's, and pack it for workers that cannot import it."""
+"""Tell a user's errors from ours, and pack their code for workers that cannot import it."""
 
 import io
 import linecache
 import marshal
+import multiprocessing
 import pickle
-import site
 import sys
-import sysconfig
 import traceback
-from functools import cache
-from pathlib import Path
-from types import CodeType, FrameType
+from multiprocessing.reduction import ForkingPickler
+from types import CodeType, FrameType, FunctionType
 from typing import Any
 
 import cloudpickle
 
 from vmshare_train.adapters.loading import NAMED_PACKAGES
-
-_OUR_PACKAGES = ("vmshare_env", "vmshare_baselines", "vmshare_train")
-
-
-def is_users_module(name: str | None) -> bool:
-    """True of a script, a notebook, and any module outside Python's own folders."""
-    name = name or ""
-    package = name.partition(".")[0]
-    if package in _OUR_PACKAGES or package in sys.builtin_module_names:
-        return False
-    if name == "__main__" or name not in sys.modules:
-        return True
-    names = getattr(sys.modules[name], "__dict__", {})
-    return is_users_file(names.get("__file__"))
-
-
-@cache
-def is_users_file(file: str | None) -> bool:
-    if not file or not file.endswith(".py"):
-        return False
-    path = Path(file).resolve()
-    libraries = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
-    is_installed = any(path.is_relative_to(Path(folder).resolve()) for folder in libraries)
-    return not is_installed and path.is_file() and not any(map(_holds_packages, path.parents))
-
-
-@cache
-def _holds_packages(folder: Path) -> bool:
-    """True of another environment's site-packages, and of what `pip install --target` fills."""
-    return any(folder.glob("*.dist-info"))
+from vmshare_train.io.fingerprint import OUR_PACKAGES, is_users_file, is_users_module
 
 
 def is_bad_input(error: BaseException) -> bool:
@@ -61,7 +30,7 @@ def _is_users_error(error: BaseException) -> bool:
 
 def _is_users_frame(frame: FrameType) -> bool:
     package = str(frame.f_globals.get("__name__")).partition(".")[0]
-    if package in _OUR_PACKAGES:
+    if package in OUR_PACKAGES:
         return False
     # A script's or a notebook's code may have come in a pickle, without its file.
     return package in ("__main__", "<run_path>", *NAMED_PACKAGES) or is_users_file(frame.f_code.co_filename)
@@ -106,3 +75,17 @@ def _code_with_source(marshalled: bytes, lines: list[str]) -> CodeType:
     if lines and linecache.getlines(code.co_filename) != lines:
         linecache.cache[code.co_filename] = (0, None, lines, code.co_filename)
     return code
+
+
+def allow_subprocesses() -> None:
+    """Let this worker's next job start processes of its own, as it could outside a worker."""
+    multiprocessing.set_start_method(None, force=True)  # loky, Dask or the last job has set its own
+    multiprocessing.current_process().daemon = False  # Dask's workers are daemons, which may have no children
+    ForkingPickler.reducer_override = _users_code_by_value  # type: ignore[method-assign, assignment]
+
+
+def _users_code_by_value(pickler: ForkingPickler, value: Any) -> Any:
+    """A user's function or class came with the job, so no process can find it by its name."""
+    if isinstance(value, FunctionType | type) and is_users_module(value.__module__):
+        return pickle.loads, (pickled(value),)
+    return NotImplemented

@@ -1,31 +1,25 @@
 """The test episodes, their optimum, and each agent's play of them."""
 
-import hashlib
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
 
 from vmshare_baselines.optimum.bound import curve_widths, is_loose
 from vmshare_baselines.optimum.hindsight import is_solvable, solve_many
-from vmshare_baselines.parallel import core_count, in_background
 from vmshare_baselines.protocol.rollout import play
 from vmshare_baselines.protocol.seeds import Purpose
 from vmshare_baselines.tuning.search import Tuning
 from vmshare_env import Episode, Scenario
 from vmshare_env.checks import MAX_SEED, whole
 from vmshare_env.demand.sessions import Sessions
-from vmshare_env.demand.table import COLUMNS
 from vmshare_env.wrapper_stack import WrapperStack
-from vmshare_train.adapters.adapter import AgentAdapter
+from vmshare_train.adapters.adapter import Player
 from vmshare_train.adapters.baselines import baselines_of
 from vmshare_train.evaluation.outcomes import OptimalReturns, Outcome
 from vmshare_train.evaluation.result_types import TrainingFacts, TuningFacts
 from vmshare_train.io import cache
-from vmshare_train.io.randomness import holds_generators
 from vmshare_train.learning.generalist.agent import Generalist
 from vmshare_train.learning.run import Run
 
@@ -45,14 +39,7 @@ class EvaluationSet:
         purpose: whether the episodes are for testing or for tuning.
     """
 
-    def __init__(
-        self,
-        scenario: Scenario,
-        episodes: int | None,
-        seed: int,
-        purpose: Purpose = Purpose.TEST,
-        caveats: Sequence[str] = (),
-    ) -> None:
+    def __init__(self, scenario: Scenario, episodes: int | None, seed: int, purpose: Purpose = Purpose.TEST) -> None:
         self.scenario = purpose.scenario(scenario)
         self.baselines = baselines_of(scenario)
         self.exact = is_solvable(scenario)
@@ -62,8 +49,7 @@ class EvaluationSet:
         self.seed = whole("seed", seed, 0, MAX_SEED)
         self.first_seed = purpose.seed(seed)
         self.purpose = purpose
-        self._given_caveats = list(caveats)
-        self._uses_cache = cache.folder() is not None
+        self._uses_cache = cache.folder() is not None  # here, since a job may run on another machine
         self._days = 0  # how many days of a data file are played: 0 for generated demand
         if scenario.demand.recorded_days:
             self._days = min(len(scenario.demand.days_of(self.scenario.split)), self.episodes)
@@ -73,75 +59,45 @@ class EvaluationSet:
 
     def optimal_returns(self, on_episode: Callable[[], None] = lambda: None) -> OptimalReturns:
         """Solve each episode in hindsight, or read the cache. `on_episode` is called for each one solved."""
-
-        def solved() -> dict[str, Any]:
-            return self._solve(on_episode).to_json()
-
-        if self.scenario.own_auction:
-            return self._solve(on_episode)
-        market = cache.market_key(self.scenario)
-        key = ["optimum", market or self._episodes_hash(), self.first_seed, self.episodes]
-        folder = self._cache_folder() if market else None
-        # In memory too, because a learning curve asks for the same optimum many times.
-        return OptimalReturns.from_json(
-            cache.in_memory([*key, str(folder)], lambda: cache.on_disk(key, solved, folder))
+        solved = cache.cached(
+            self.scenario,
+            ["optimum", self.first_seed, self.episodes],
+            lambda: self._solve(on_episode).to_json(),
+            is_on=self._uses_cache,
+            episodes=self.each_episode(),
         )
+        return OptimalReturns.from_json(solved)
 
     def baseline(self, name: str) -> Outcome:
         """The outcome of a built-in agent, tuned for this scenario."""
-        market = cache.market_key(self.scenario)
-        folder = self._cache_folder() if market else None
 
         def played() -> dict[str, Any]:
-            agent = self.baselines[name](self.scenario, self.seed, folder)
+            agent = self.baselines[name](self.scenario, self.seed, cache.folder() if self._uses_cache else None)
             record = play(self.scenario, agent.act, self.first_seed, self.episodes)
             return Outcome(record, _tuning(agent)).to_json()
 
-        key = ["baseline", market, name, self.seed, self.first_seed, self.episodes]
-        return Outcome.from_json(cache.on_disk(key, played, folder))
-
-    def references(self, advance: Callable[..., None]) -> tuple[dict[str, Outcome], OptimalReturns]:
-        """Every baseline's outcome, and the optimum. `advance` counts the baselines and the episodes solved."""
-
-        def planner_and_optimum(check: Callable[[], None] = lambda: None) -> tuple[Outcome, OptimalReturns]:
-            def count() -> None:
-                check()
-                advance()
-
-            planner = self.baseline("planner")
-            count()
-            return planner, self.optimal_returns(count)
-
-        # One search keeps little more than one core busy. A user's function, though, need not be safe for threads.
-        use_thread = core_count() > 1 and cache.market_key(self.scenario) and not holds_generators()
-        outcomes = {}
-        with in_background(planner_and_optimum) if use_thread else nullcontext(planner_and_optimum) as planner_result:
-            for name in self.baselines:
-                if name != "planner":
-                    outcomes[name] = self.baseline(name)
-                    advance()
-            outcomes["planner"], optimal_returns = planner_result()
-        advance(len(self.baselines) + self.episodes)  # a cached optimum has counted none
-        return {name: outcomes[name] for name in self.baselines}, optimal_returns
+        key = ["baseline", name, self.seed, self.first_seed, self.episodes]
+        return Outcome.from_json(cache.cached(self.scenario, key, played, is_on=self._uses_cache))
 
     def evaluate(self, agent: Any, episodes: int | None = None, env_stack: WrapperStack | None = None) -> Outcome:
         """Play a loaded agent on the episodes, or on the first few."""
-        adapter = AgentAdapter(agent, self.scenario, env_stack)
-        record = adapter.play(self.first_seed, episodes or self.episodes)
-        training = _training(adapter.agent)
+        player = Player(agent, self.scenario, env_stack)
+        record = player.play(self.first_seed, episodes or self.episodes)
+        run = getattr(player.agent, "run", None)
+        training = cast(TrainingFacts, asdict(run)) if isinstance(run, Run) else None
         return Outcome(
             record,
-            _tuning(adapter.agent),
+            _tuning(player.agent),
             training,
-            adapter.action_selection,
-            shaping=bool(adapter.shaping or training["recipe"]["hyper"]["shaping"]) if training else adapter.shaping,
-            scores=[list(point) for point in getattr(adapter.agent, "vmshare_scores", ())],
-            caveats=list(adapter.agent.caveats) if training or isinstance(adapter.agent, Generalist) else [],
+            player.action_selection,
+            player.shaping,
+            scores=[list(point) for point in getattr(player.agent, "vmshare_scores", ())],
+            caveats=list(player.agent.caveats) if training or isinstance(player.agent, Generalist) else [],
         )
 
     def caveats(self) -> list[str]:
         """What a reader of the scores must know."""
-        caveats = list(self._given_caveats)
+        caveats = []
         if not self.exact:
             caveats.append("The optimum is too large to solve: scores are shares of a proven upper bound on it.")
             if is_loose(self.scenario):
@@ -187,18 +143,6 @@ class EvaluationSet:
         groups = np.array(days) if self._days > 1 else np.arange(self.episodes)
         return OptimalReturns(np.array([plan.value for plan in plans]), groups, revenue)
 
-    def _episodes_hash(self) -> str:
-        """A cache key from the users actually drawn, since a user's demand function may change between calls."""
-        digest = hashlib.sha256(cache.rules_key(self.scenario).encode())
-        for episode in self.each_episode():
-            columns = [episode.users[name].tobytes() for name in COLUMNS]
-            digest.update(b"".join([np.int64(len(episode.users)).tobytes(), *columns, episode.start.tobytes()]))
-        return digest.hexdigest()
-
-    def _cache_folder(self) -> Path | None:
-        """The cache of the machine that this runs on, or None if the set was made with the cache off."""
-        return cache.folder() if self._uses_cache else None
-
 
 def _tuning(agent: Any) -> TuningFacts | None:
     tuning = getattr(agent, "tuning", None)
@@ -215,11 +159,4 @@ def _for_json(value: Any) -> Any:
     value = value.item() if isinstance(value, np.generic) else value
     if not isinstance(value, str | int | float | None):
         return repr(value)
-    return str(value) if value in (np.inf, -np.inf) else value
-
-
-def _training(agent: Any) -> TrainingFacts | None:
-    run = getattr(agent, "run", None)
-    if not isinstance(run, Run):
-        return None
-    return cast(TrainingFacts, asdict(run))
+    return str(value) if isinstance(value, float) and not np.isfinite(value) else value

@@ -8,7 +8,8 @@ from vmshare_train.learning.fvi.inputs import REACH
 from vmshare_train.learning.generalist.storage import ANY
 from vmshare_train.learning.recipe import Recipe
 
-DEFAULT_LEARNER = "ppo"  # the name of its row and folder, whatever its method
+OUR_NAMES = ("fvi", "ppo")  # rows that are labelled by their true method: "ppo" has stood for several
+TRANSFER = "-transfer"  # ends the name of a learner's row where it trained on other markets
 
 
 def method_of(run: TrainingFacts | None) -> str | None:
@@ -22,7 +23,7 @@ def is_generalist(run: TrainingFacts | None) -> bool:
 
 
 def label_of(name: str, seeds: Sequence[Outcome], names: Collection[str]) -> str:
-    """What reports call an agent: the default learner's training method, and any other agent's name.
+    """What reports call an agent: the training method of "fvi" and "ppo", and any other agent's name.
 
     Where the generalist played as "pretrained", the label says so.
 
@@ -33,10 +34,11 @@ def label_of(name: str, seeds: Sequence[Outcome], names: Collection[str]) -> str
     """
     if name == "pretrained" and all(is_generalist(outcome.training) for outcome in seeds):
         return "pretrained (generalist)"
-    if name != DEFAULT_LEARNER:
+    learner = name.removesuffix(TRANSFER)
+    if learner not in OUR_NAMES:
         return name
-    label = joint_label(method_of(outcome.training) or name for outcome in seeds)
-    return f"{label} (default learner)" if label != name and label in names else label
+    label = joint_label(method_of(outcome.training) or learner for outcome in seeds) + name.removeprefix(learner)
+    return f"{label} (as {name})" if label != name and label in names else label
 
 
 def joint_label(labels: Iterable[str]) -> str:

@@ -1,15 +1,21 @@
 """The raw results of an evaluation, and their conversion to and from JSON."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, NotRequired
 
 import numpy as np
+from typing_extensions import TypedDict
 
 from vmshare_baselines.protocol.rollout import EpisodeTotals
 from vmshare_baselines.protocol.service import Service
 from vmshare_baselines.protocol.timeline import Timeline
+from vmshare_env import Scenario
 from vmshare_env.arrays import Floats, Ints
+from vmshare_env.checks import known
 from vmshare_train.evaluation.result_types import TrainingFacts, TuningFacts
+from vmshare_train.io.storage import validated
+from vmshare_train.learning.recipe import Recipe
 
 
 @dataclass
@@ -33,6 +39,22 @@ class OptimalReturns:
     def from_json(cls, data: dict[str, Any]) -> "OptimalReturns":
         return cls(**_as_arrays(data))
 
+    @classmethod
+    def checked(cls, data: dict[str, Any], scenario: Scenario, episodes: int) -> "OptimalReturns":
+        """`from_json`, for a file that may be damaged."""
+        _check_like(data, vars(cls(np.zeros(episodes), np.arange(episodes), np.zeros(scenario.horizon))))
+        return cls.from_json(data)
+
+
+class _StoredOutcome(TypedDict):
+    record: dict[str, Any]
+    tuning: TuningFacts | None
+    training: TrainingFacts | None
+    play: NotRequired[str | None]
+    shaping: NotRequired[bool | None]
+    scores: NotRequired[list[tuple[float, float]]]
+    caveats: NotRequired[list[str]]
+
 
 @dataclass
 class Outcome:
@@ -47,31 +69,54 @@ class Outcome:
     caveats: list[str] = field(default_factory=list)
 
     def to_json(self) -> dict[str, Any]:
-        return {**vars(self), "record": _record_to_json(self.record)}
+        record = self.record
+        totals = {name: value for name, value in vars(record).items() if name not in ("log", "tallied", "timeline")}
+        parts = {"service": record.service, "timeline": record.timeline}
+        totals |= {name: _as_lists(part._asdict()) for name, part in parts.items() if part}
+        return {**vars(self), "record": _as_lists(totals)}
 
     @classmethod
     def from_json(cls, data: dict[str, Any]) -> "Outcome":
-        return cls(**{**data, "record": _record_from_json(data["record"])})
+        totals = _as_arrays(data["record"])
+        service = totals.pop("service", None)
+        timeline = totals.pop("timeline", None)
+        record = EpisodeTotals(
+            **totals,
+            tallied=Service(**_as_arrays(service)) if service else None,
+            timeline=Timeline(**_as_arrays(timeline)) if timeline else None,
+        )
+        return cls(**{**data, "record": record})
+
+    @classmethod
+    def checked(cls, data: dict[str, Any], scenario: Scenario, episodes: int) -> "Outcome":
+        """`from_json`, for a file that may be damaged."""
+        known("key", data, [one.name for one in fields(cls)])
+        validated(_StoredOutcome, data)
+        totals = vars(EpisodeTotals.empty(scenario, episodes))
+        like = {name: np.array(value, float) for name, value in totals.items() if isinstance(value, np.ndarray | float)}
+        parts = {"service": dict.fromkeys(Service._fields, totals["cost"]), "timeline": totals["timeline"]._asdict()}
+        _check_like(data["record"], like | {name: part for name, part in parts.items() if name in data["record"]})
+        if (tuning := data["tuning"]) and not tuning["grid"].keys() <= tuning["chosen"].keys():
+            raise ValueError("tuning.chosen lacks a setting of tuning.grid")
+        if (training := data["training"]) and "recipe" in training:
+            Recipe.from_json(training["recipe"])
+            if "scenario" not in training:
+                raise ValueError("training.scenario is missing")
+        return cls.from_json(data)
 
 
-def _record_to_json(record: EpisodeTotals) -> dict[str, Any]:
-    totals = {name: value for name, value in vars(record).items() if name not in ("log", "tallied", "timeline")}
-    if service := record.service:
-        totals["service"] = _as_lists(service._asdict())
-    if timeline := record.timeline:
-        totals["timeline"] = _as_lists(timeline._asdict())
-    return _as_lists(totals)
-
-
-def _record_from_json(data: dict[str, Any]) -> EpisodeTotals:
-    totals = _as_arrays(data)
-    service = totals.pop("service", None)
-    timeline = totals.pop("timeline", None)
-    return EpisodeTotals(
-        **totals,
-        tallied=Service(**_as_arrays(service)) if service else None,
-        timeline=Timeline(**_as_arrays(timeline)) if timeline else None,
-    )
+def _check_like(data: Any, like: Mapping[str, Any]) -> None:
+    """Refuse `data` unless it has just the keys of `like`, each with numbers of the same shape and kind."""
+    if not isinstance(data, dict) or data.keys() != like.keys():
+        raise ValueError(f"it must have {', '.join(like)}")
+    for name, example in like.items():
+        if isinstance(example, dict):
+            _check_like(data[name], example)
+        elif (found := np.array(data[name])).shape != example.shape or found.dtype.kind not in (
+            "i",
+            example.dtype.kind,
+        ):
+            raise ValueError(f"{name} must be numbers of the shape {example.shape}")
 
 
 def _as_lists(fields: dict[str, Any]) -> dict[str, Any]:

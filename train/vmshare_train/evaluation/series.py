@@ -9,7 +9,8 @@ from vmshare_baselines.protocol.timeline import sampled_auctions, sampled_statio
 from vmshare_train.evaluation.evaluation_set import EvaluationSet
 from vmshare_train.evaluation.outcomes import Outcome
 from vmshare_train.evaluation.result_types import TimelineFacts
-from vmshare_train.learning.run import TUNING_SEED, tuning_key
+from vmshare_train.io.identity import TUNING_SEED
+from vmshare_train.io.migration import is_same_tuning
 
 
 def timeline_facts(
@@ -47,7 +48,7 @@ def score_curve(eval_set: EvaluationSet, outcome: Outcome) -> list[list[float]]:
     if outcome.scores:
         return [list(point) for point in outcome.scores]
     curve = outcome.training.get("tuning_curve") if outcome.training else None
-    if not curve or curve["key"] != tuning_key(eval_set.scenario, curve["episodes"]):
+    if not curve or not is_same_tuning(curve["key"], eval_set.scenario, curve["episodes"]):
         return []
     tuning_set = EvaluationSet(eval_set.scenario, curve["episodes"], TUNING_SEED, Purpose.TUNE)
     optimum = float(tuning_set.optimal_returns().optimum.mean())
