@@ -6,7 +6,8 @@ from pathlib import Path
 
 import safetensors.torch
 import torch
-from stable_baselines3.common.policies import BasePolicy
+from torch import nn
+from torch.optim import Optimizer
 
 from vmshare_train.io.atomic import latest, write_all_or_none
 from vmshare_train.io.interrupts import uninterrupted
@@ -16,37 +17,39 @@ from vmshare_train.learning.finite import first_not_finite
 from vmshare_train.learning.run import OPTIMIZER, SETTINGS, WEIGHTS, Run
 
 
-def save_checkpoint(folder: Path, run: Run, policy: BasePolicy) -> None:
+def save_checkpoint(folder: Path, run: Run, policy: nn.Module, optimizer: Optimizer) -> None:
     """Store all that is needed to play the policy, or to resume its training."""
     with uninterrupted():
-        tensors = {OPTIMIZER: _as_bytes(_moments(policy)), WEIGHTS: _as_bytes(policy.state_dict())}
+        tensors = {OPTIMIZER: _as_bytes(_moments(optimizer)), WEIGHTS: _as_bytes(policy.state_dict())}
         write_all_or_none(folder, {**tensors, SETTINGS: json_text(asdict(run) | {"command": shareable(run.command)})})
 
 
-def is_finite(policy: BasePolicy) -> bool:
-    return first_not_finite({**policy.state_dict(), **_moments(policy)}) is None
+def is_finite(policy: nn.Module, optimizer: Optimizer) -> bool:
+    return first_not_finite({**policy.state_dict(), **_moments(optimizer)}) is None
 
 
-def load_weights(folder: Path, policy: BasePolicy) -> None:
+def load_weights(folder: Path, policy: nn.Module) -> None:
+    tensors = _read_tensors(folder / WEIGHTS)
     try:
-        policy.load_state_dict(_read_tensors(folder / WEIGHTS))
+        # The fvi network of earlier releases has a critic, which no move depends on.
+        policy.load_state_dict({name: tensor for name, tensor in tensors.items() if "network.critic" not in name})
     except RuntimeError:
         raise ValueError(f"{folder / WEIGHTS} does not hold the network that {SETTINGS} describes") from None
 
 
-def load_optimizer(folder: Path, policy: BasePolicy) -> None:
-    stored = policy.optimizer.state_dict()
-    shapes = {str(index): weights.shape for index, weights in enumerate(policy.optimizer.param_groups[0]["params"])}
+def load_optimizer(folder: Path, optimizer: Optimizer) -> None:
+    stored = optimizer.state_dict()
+    shapes = {str(index): weights.shape for index, weights in enumerate(optimizer.param_groups[0]["params"])}
     for key, tensor in _read_tensors(folder / OPTIMIZER).items():
         index, _, name = key.partition(".")
         if index not in shapes or (name != "step" and tensor.shape != shapes[index]):
             raise ValueError(f"{folder / OPTIMIZER} does not belong to the network that {SETTINGS} describes")
         stored["state"].setdefault(int(index), {})[name] = tensor
-    policy.optimizer.load_state_dict(stored)
+    optimizer.load_state_dict(stored)
 
 
-def _moments(policy: BasePolicy) -> dict[str, torch.Tensor]:
-    state = policy.optimizer.state_dict()["state"]
+def _moments(optimizer: Optimizer) -> dict[str, torch.Tensor]:
+    state = optimizer.state_dict()["state"]
     return {f"{index}.{name}": value for index, entry in state.items() for name, value in entry.items()}
 
 

@@ -1,56 +1,30 @@
 """A stored run: a folder with settings as JSON and weights as safetensors. Loading one runs no code."""
 
-import hashlib
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from typing_extensions import TypedDict
 
-from vmshare_baselines.protocol.seeds import Purpose
 from vmshare_env import Demand, Scenario
 from vmshare_env.checks import number, whole
-from vmshare_env.demand.table import COLUMNS
-from vmshare_train.io import cache
 from vmshare_train.io.atomic import latest
-from vmshare_train.io.scenario_record import as_recorded
-from vmshare_train.io.schema import OrNull, check_schema, reporting_damage_in
-from vmshare_train.io.storage import read_json, versions
+from vmshare_train.io.scenario_record import ScenarioRecord, as_recorded
+from vmshare_train.io.storage import read_json, reporting_damage_in, versions
 from vmshare_train.learning.recipe import Recipe
 
 SETTINGS = "run.json"
 WEIGHTS = "policy.safetensors"
 OPTIMIZER = "optimizer.safetensors"
 RESUMED = "; resumed by "  # joins the commands of a run
-TUNING_SEED = 0  # picks the episodes of a tuning curve
-
-SCENARIO = {"id": str, "settings": dict, "summary": str, "stations": int, "lookahead": int, "actions": str}
-CURVE = [(float, float)]
-TUNING_CURVE = OrNull({"episodes": int, "key": str, "returns": CURVE})
-_SHAPE = {
-    "scenario": SCENARIO,
-    "recipe": dict,
-    "command": str,
-    "steps": int,
-    "seconds": float,
-    "curve": CURVE,
-    "versions": {str: str},
-    "columns": [str],
-    "tuning_curve": TUNING_CURVE,
-    "trained_days": OrNull([str]),
-}
 
 
-def tuning_key(scenario: Scenario, episodes: int) -> str:
-    """A digest of the rules and of the first tuning episodes. It tells whether a tuning curve is of this market."""
-    digest = hashlib.sha256(cache.rules_key(Purpose.TUNE.scenario(scenario)).encode())
-    for episode in Purpose.TUNE.episodes(scenario, TUNING_SEED, episodes):
-        for column in *(episode.users[name] for name in COLUMNS), episode.start:
-            digest.update(column.tobytes())
-        if scenario.own_auction:  # a function is known only by what it earns
-            for _, curves in episode.blocks(scenario.vms + 1):
-                digest.update(curves.tobytes())
-    return digest.hexdigest()
+class TuningCurve(TypedDict):
+    """Pairs of steps trained and the mean return on so many tuning episodes, whose `tuning_key` is `key`."""
+
+    episodes: int
+    key: str
+    returns: list[tuple[int, float]]
 
 
 def trained_days(demand: Demand) -> list[str]:
@@ -75,12 +49,11 @@ class Run:
         curve: pairs of steps trained and the mean return per episode at that time, exploration included.
         versions: the version of each package used.
         columns: the observation's columns. A run that lists none had only the usual ones.
-        tuning_curve: under "returns", pairs of steps trained and the mean return on "episodes" tuning episodes,
-            whose `tuning_key` is "key". None if the training recorded none.
+        tuning_curve: None if the training was too short for one, or is of an earlier release.
         trained_days: a digest of each day of a file that it trained on. None if the run does not record them.
     """
 
-    scenario: dict[str, Any]
+    scenario: ScenarioRecord
     recipe: Recipe
     command: str
     steps: int = 0
@@ -88,12 +61,12 @@ class Run:
     curve: list[tuple[int, float]] = field(default_factory=list)
     versions: dict[str, str] = field(default_factory=versions)
     columns: list[str] = field(default_factory=list)
-    tuning_curve: dict[str, Any] | None = None
+    tuning_curve: TuningCurve | None = None
     trained_days: list[str] | None = None
 
-    def __getstate__(self) -> dict[str, Any]:
-        # Stored benchmarks find a loaded policy's job by a hash of this, from before runs recorded their days.
-        return {name: value for name, value in vars(self).items() if name != "trained_days" or value is not None}
+    def __post_init__(self) -> None:
+        whole("steps", self.steps)
+        number("seconds", self.seconds)
 
     def own_demand(self, demand: Demand) -> Demand | None:
         """The demand that it trained on, with the split and defaults of that time, if `demand` is of the same file."""
@@ -143,13 +116,11 @@ class Run:
     @classmethod
     def from_file(cls, path: Path) -> "Run":
         """Read a run's JSON. This needs no torch, and so leaves Stable-Baselines3's hyperparameters unchecked."""
-        data = read_json(path)
-        with reporting_damage_in(path):
-            data.setdefault("columns", [])
-            data.setdefault("tuning_curve", None)
-            data.setdefault("trained_days", None)
-            check_schema(data, _SHAPE)
-            whole("steps", data["steps"])
-            number("seconds", data["seconds"])
-            data["recipe"] = Recipe.from_json(data["recipe"])
-        return cls(**{name: data[name] for name in cls.__annotations__})
+        return read_json(path, cls)
+
+
+# TEMPORARY: until benchmarking/stored.py and evaluation/series.py have left them.
+from vmshare_train.io.identity import TUNING_SEED, tuning_key  # noqa
+
+SCENARIO, TUNING_CURVE = dict, object
+CURVE = [(float, float)]

@@ -1,8 +1,11 @@
 """Keep a policy from moving for nothing.
 
-Learnt values are not exact, so two placements can each look better from the other. Until a market shows something new,
-a move that undoes earlier ones is therefore made only if it raises the revenue that is observed. Around a cycle the
-revenue cannot rise at every move, so the policy comes to rest. No constant is tuned, and changing demand is unaffected.
+Learnt values are not exact, so two placements can each look better from the other, and a policy would go to and fro
+for ever. Two rules stop that, and leave all other play as it is:
+
+- Until a market shows something new, no move is made twice from one placement. A cycle is thus played once, which a
+  policy may need in order to see what lies beyond its lookahead.
+- Once a market has long had no user, no move is made: the forecast that asks for it is not coming true.
 """
 
 from typing import NamedTuple
@@ -13,67 +16,63 @@ from vmshare_baselines.protocol.rollout import Memory
 from vmshare_env import Observation
 from vmshare_env.arrays import Bools, Floats, Ints, Moves, Placements
 
-_ROUNDING = 1e-4  # margins that differ by less than this share are the same
+_LONGEST_CYCLE = 64  # moves
+_PATIENCE = 20  # auctions without a user
 
 
 class Settling(NamedTuple):
-    """What is remembered of N markets from one step to the next. Each part has a row for each station.
+    """What is remembered of N markets from one step to the next. All zeros stand for a new episode.
 
     Attributes:
-        has_sent: whether it has sent a VM since the market last showed something new.
-        has_taken: whether it has taken one since then.
+        made: (N, `_LONGEST_CYCLE`): a hash of each move since the last news, with its placement. The latest is first.
+        idle_steps: (N,): for how many steps no user has been seen.
         held: the placement that the last move led to.
-        requested: the VMs that it was asked for.
+        requested: the VMs that each station was asked for.
         margins: those that were observed, shifted to lie around `held`.
         is_known: false for a margin that the shift brought into view.
     """
 
-    has_sent: Bools
-    has_taken: Bools
+    made: Ints
+    idle_steps: Ints
     held: Placements
     requested: Floats
     margins: Floats
     is_known: Bools
 
     @classmethod
-    def split(cls, seen: Observation, memory: Memory) -> tuple["Settling", Memory]:
-        """The `Settling` at the end of an agent's memory, brought up to `seen`, and the rest of that memory."""
-        margins = _margins(seen)
-        has_sent = has_taken = np.zeros(seen.held.shape, bool)
-        if memory:
-            last = cls(*memory[-len(cls._fields) :])
-            memory = memory[: -len(cls._fields)]
-            is_other = last.is_known & (np.abs(margins - last.margins) > _ROUNDING * np.abs(margins))
-            has_news = is_other.any(2) | (seen.requested != last.requested) | (seen.held != last.held)
-            is_same = ~has_news.any(1, keepdims=True)
-            has_sent = last.has_sent & is_same
-            has_taken = last.has_taken & is_same
-        now = cls(has_sent, has_taken, seen.held, seen.requested.copy(), margins, np.ones(margins.shape, bool))
-        return now, memory
+    def split(cls, memory: Memory) -> tuple["Settling | None", Memory]:
+        """This part of an agent's memory, which comes last, and the rest."""
+        size = len(cls._fields)
+        return (None, None) if memory is None else (cls(*memory[-size:]), memory[:-size] or None)
 
-    def allowed(self, seen: Observation, journeys: Moves) -> Moves:
-        """`journeys`, with a stay in place of each that undoes earlier ones for no observed gain."""
-        markets = np.arange(len(seen))
-        source, destination = journeys.T
-        is_idle = self.has_taken[markets, source] & self.has_sent[markets, destination]
-        if seen.scenario.lookahead:
-            loss = seen.losses[markets, source, 0]
-            is_idle &= seen.gains[markets, destination, 0] <= loss + _ROUNDING * np.abs(loss)
-        return np.where(is_idle[:, None], 0, journeys)
 
-    def after(self, seen: Observation, journeys: Moves, moves: Moves) -> "Settling":
-        """What to remember once `moves` are made. Where links are missing, they are the first moves of `journeys`."""
-        intended = _changes(journeys, seen.scenario.stations)
-        change = _changes(moves, seen.scenario.stations)
-        places = np.arange(self.margins.shape[2]) + change[..., None]
-        within = places.clip(0, self.margins.shape[2] - 1)
-        return self._replace(
-            has_sent=self.has_sent | (intended < 0),
-            has_taken=self.has_taken | (intended > 0),
-            held=self.held + change,
-            margins=np.take_along_axis(self.margins, within, 2),
-            is_known=places == within,
-        )
+def settled(seen: Observation, moves: Moves, last: Settling | None) -> tuple[Moves, Settling]:
+    """`moves`, with (0, 0) in place of each that would be for nothing, and what to remember."""
+    scenario = seen.scenario
+    margins = _margins(seen)
+    made = np.zeros((len(seen), _LONGEST_CYCLE), np.int64)
+    idle_steps = np.zeros(len(seen), np.int64)
+    if last:
+        made = np.where(_has_news(seen, margins, last)[:, None], 0, last.made)
+        idle_steps = np.where(seen.requested.any(1) | margins.any((1, 2)), 0, last.idle_steps + 1)
+    keys = _hashes(np.hstack([seen.held, moves]))
+    is_futile = (made == keys[:, None]).any(1) | (idle_steps > _PATIENCE * scenario.moves_per_auction)
+    moves = np.where(is_futile[:, None], 0, moves)
+
+    is_move = moves[:, :1] != moves[:, 1:]
+    made = np.where(is_move, np.hstack([keys[:, None], made[:, :-1]]), made)
+    ends = (moves[..., None] == np.arange(scenario.stations)).astype(np.int64)
+    change = ends[:, 1] - ends[:, 0]
+    places = np.arange(margins.shape[2]) + change[..., None]
+    within = places.clip(0, margins.shape[2] - 1)
+    shifted = np.take_along_axis(margins, within, 2)
+    return moves, Settling(made, idle_steps, seen.held + change, seen.requested.copy(), shifted, places == within)
+
+
+def _has_news(seen: Observation, margins: Floats, last: Settling) -> Bools:
+    """Whether each market shows other demand, or a placement that the policy did not choose."""
+    is_other = last.is_known & (abs(margins - last.margins) > 1e-4 * abs(margins))
+    return is_other.any((1, 2)) | ((seen.requested != last.requested) | (seen.held != last.held)).any(1)
 
 
 def _margins(seen: Observation) -> Floats:
@@ -83,7 +82,6 @@ def _margins(seen: Observation) -> Floats:
     return np.concatenate([seen.losses[..., ::-1], seen.gains], 2)
 
 
-def _changes(moves: Moves, stations: int) -> Ints:
-    """What each market's move adds to each station's holding."""
-    ends = (moves[..., None] == np.arange(stations)).astype(np.int64)
-    return ends[:, 1] - ends[:, 0]
+def _hashes(rows: Ints) -> Ints:
+    """A polynomial hash of each row, which wraps around at 64 bits."""
+    return rows @ np.cumprod(np.full(rows.shape[1], 6364136223846793005))

@@ -3,13 +3,12 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from vmshare_baselines.agents.base import check_raw_observations
 from vmshare_env.checks import known, needs_extra
 from vmshare_env.model.given_env import played_scenario
 from vmshare_env.model.presets import PRESETS
 from vmshare_env.model.scenario import Scenario
+from vmshare_train.io.identity import market_key
 from vmshare_train.learning.generalist.agent import Generalist
 from vmshare_train.learning.generalist.storage import ANY, holds_generalist
 
@@ -17,12 +16,6 @@ if TYPE_CHECKING:
     from vmshare_train.learning.stored_policy import StoredPolicy
 
 PRETRAINED = Path(__file__).with_name("pretrained")
-
-# Attributes of a scenario. With its demand, costs and positions, they are all that decides how it plays.
-_RULES_IN_EFFECT = (
-    *("stations", "vms", "horizon", "auction", "start", "lookahead"),
-    *("rules", "migration_time", "move_budget"),
-)
 
 
 def load_policy(folder: str | Path, env: Any) -> "StoredPolicy | Generalist":
@@ -74,12 +67,5 @@ def unchanged_id(scenario: Scenario) -> str | None:
     """The id whose market this is, by the settings in effect. `actions` and `split` do not count."""
     if scenario.has_user_code:
         return None
-    return next((env_id for env_id in PRESETS if _is_same_market(Scenario(env_id), scenario)), None)
-
-
-def _is_same_market(ours: Scenario, other: Scenario) -> bool:
-    if any(getattr(ours, name) != getattr(other, name) for name in _RULES_IN_EFFECT):
-        return False
-    if ours.positions is not None and not np.array_equal(ours.positions, np.asarray(other.positions)):
-        return False
-    return np.array_equal(ours.cost_matrix(), other.cost_matrix()) and ours.demand.to_json() == other.demand.to_json()
+    key = market_key(scenario, ignore=["actions"])
+    return next((env_id for env_id in PRESETS if market_key(Scenario(env_id), ignore=["actions"]) == key), None)

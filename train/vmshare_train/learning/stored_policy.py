@@ -7,20 +7,20 @@ from typing import Any
 
 import numpy as np
 import torch
-from stable_baselines3.common.policies import BasePolicy
-from stable_baselines3.dqn.policies import DQNPolicy
 
 from vmshare_baselines.agents.base import Agent
 from vmshare_baselines.protocol.rollout import Memory
 from vmshare_env import Scenario
-from vmshare_env.arrays import Moves
+from vmshare_env.arrays import Bools, Moves
 from vmshare_env.model.columns import is_money
 from vmshare_env.model.observation import Observation
 from vmshare_train.io.randomness import seeded_generators
 from vmshare_train.learning.checkpoints import load_weights
-from vmshare_train.learning.model import build_policy
+from vmshare_train.learning.fvi.policy import ValuePolicy
+from vmshare_train.learning.model import Frames, build_policy
 from vmshare_train.learning.moves.open_moves import OpenMoves
 from vmshare_train.learning.run import Run
+from vmshare_train.learning.settling import Settling, settled
 
 _SETTING_OF_COLUMN = {
     "room": "a capacity",
@@ -38,37 +38,53 @@ class RunPolicy(Agent):
     def __init__(self, run: Run, env: Any) -> None:
         super().__init__(env)
         self.run = run
-        self._shares_weights = run.recipe.learner.shares_weights
         # Building draws fresh weights, which must not disturb the caller's random numbers.
         with seeded_generators(0):
-            self._policy: Any = build_policy(run.recipe, self.scenario)
-        self._inputs = run.recipe.learner.inputs(self.scenario, run.recipe.hyper)
+            if run.recipe.is_fvi:
+                self._policy: Any = ValuePolicy(self.scenario, run.recipe.hyper)
+            else:
+                self._policy = build_policy(run.recipe, self.scenario)
+                self._inputs = Frames(self.scenario, run.recipe)
 
-    def copy_weights(self, policy: BasePolicy) -> None:
+    def copy_weights(self, policy: torch.nn.Module) -> None:
         self._policy.load_state_dict(policy.state_dict())
 
+    @torch.no_grad()
     def decide(self, seen: Observation, memory: Memory) -> tuple[Moves, Memory]:
         """Each market's move, of shape (N, 2), and the next memory. See `Agent.decide`."""
-        inputs, memory = self._inputs(seen, memory)
-        with torch.no_grad():
-            actions = self._choose(torch.from_numpy(inputs), seen)
-        moves = self.scenario.actions.decode(actions.numpy(), len(seen))
-        if not self._shares_weights and self.scenario.rules:
+        if self.run.recipe.network != "fvi":  # "worth" too, which plays as it was stored
+            return self._choose(seen, memory)
+        last, memory = Settling.split(memory)
+        chosen, memory = self._choose(seen, memory)
+        moves, last = settled(seen, chosen, last)
+        return _or_stay(chosen, (moves == chosen).all(1), seen), (*(memory or ()), *last)
+
+    def _choose(self, seen: Observation, memory: Memory) -> tuple[Moves, Memory]:
+        recipe = self.run.recipe
+        inputs, memory = self._policy.inputs.features(seen, memory) if recipe.is_fvi else self._inputs(seen, memory)
+        moves = self.scenario.actions.decode(self._actions(torch.from_numpy(inputs), seen).numpy(), len(seen))
+        if recipe.network == "mlp" and self.scenario.rules:
             # A2C and DQN learn without masks, and pair masks show no links: to them, an illegal move is a stay.
-            stay = OpenMoves.of(seen).stays.argmax(1)[:, None]
-            is_legal = self.scenario.network.is_legal(seen.held, moves, seen.movable)
-            moves = np.where(is_legal[:, None], moves, stay)
+            moves = _or_stay(moves, self.scenario.network.is_legal(seen.held, moves, seen.movable), seen)
         return moves, memory
 
-    def _choose(self, inputs: torch.Tensor, seen: Observation) -> torch.Tensor:
-        if isinstance(self._policy, DQNPolicy):
+    def _actions(self, inputs: torch.Tensor, seen: Observation) -> torch.Tensor:
+        recipe = self.run.recipe
+        if recipe.algorithm == "dqn":
             return self._policy(inputs, deterministic=True)
-        if self.run.recipe.algorithm == "ppo" and not self._shares_weights:
+        if recipe.is_fvi:
+            distribution = self._policy.distribution(inputs, seen)
+        elif (recipe.algorithm, recipe.network) == ("ppo", "mlp"):
             masks = self.scenario.masks(seen.held, seen.movable)
             distribution = self._policy.get_distribution(inputs, action_masks=masks)
         else:
             distribution = self._policy.get_distribution(inputs)
         return distribution.get_actions(deterministic=self.is_greedy)
+
+
+def _or_stay(moves: Moves, is_made: Bools, seen: Observation) -> Moves:
+    """`moves` where they are made, and elsewhere a stay that the mask allows."""
+    return moves if is_made.all() else np.where(is_made[:, None], moves, OpenMoves.of(seen).stays.argmax(1)[:, None])
 
 
 class StoredPolicy(RunPolicy):
@@ -110,13 +126,13 @@ class StoredPolicy(RunPolicy):
     def sampling(self) -> "StoredPolicy":
         """A copy that samples its actions. A DQN has no distribution to sample, so its copy plays as it does."""
         twin = copy.copy(self)
-        twin.is_greedy = isinstance(self._policy, DQNPolicy)
+        twin.is_greedy = self.run.recipe.algorithm == "dqn"
         return twin
 
 
 def _check_scenario(run: Run, scenario: Scenario, folder: Path) -> None:
     """Refuse a market whose observations or actions the stored network does not fit."""
-    shares_weights = run.recipe.learner.shares_weights
+    shares_weights = run.recipe.network != "mlp"
     offered: dict[str, Any] = {"lookahead": scenario.lookahead}
     # The shared networks serve any number of stations, both forms of action, and any further columns.
     if not shares_weights:

@@ -1,11 +1,13 @@
 """A learning curve on tuning episodes. It holds returns, which an evaluation divides by the optimum."""
 
-from stable_baselines3.common.policies import BasePolicy
+from torch import nn
 
 from vmshare_baselines.protocol.rollout import play
 from vmshare_baselines.protocol.seeds import Purpose, affordable_episodes
 from vmshare_env import Scenario
-from vmshare_train.learning.run import TUNING_SEED, Run, tuning_key
+from vmshare_train.io.identity import TUNING_SEED, tuning_key
+from vmshare_train.io.migration import is_same_tuning
+from vmshare_train.learning.run import Run
 from vmshare_train.learning.stored_policy import RunPolicy
 
 _MOST_INTERVALS = 10
@@ -29,18 +31,18 @@ class TuningCurveRecorder:
         self._agent = RunPolicy(run, self._scenario)
         most = max(hyper["n_envs"] // _STEPS_TRAINED_PER_STEP_PLAYED, 2)
         episodes = min(affordable_episodes(scenario, _STATION_STEPS, 2), most)
-        key = tuning_key(scenario, episodes)
-        if run.tuning_curve is None or run.tuning_curve["key"] != key:
-            run.tuning_curve = {"episodes": episodes, "key": key, "returns": []}
+        curve = run.tuning_curve
+        if not (curve and curve["episodes"] == episodes and is_same_tuning(curve["key"], scenario, episodes)):
+            run.tuning_curve = {"episodes": episodes, "key": tuning_key(scenario, episodes), "returns": []}
 
-    def add_if_due(self, policy: BasePolicy) -> None:
+    def add_if_due(self, policy: nn.Module) -> None:
         """Add the first point, or that of a new interval. The last one waits for the final weights."""
         if not self._intervals or not (curve := self._run.tuning_curve):
             return
         if not curve["returns"] or self._interval(self._run.steps) > self._interval(curve["returns"][-1][0]):
             self.add(policy)
 
-    def add(self, policy: BasePolicy) -> None:
+    def add(self, policy: nn.Module) -> None:
         if not self._intervals or not (curve := self._run.tuning_curve):
             return
         self._agent.copy_weights(policy)

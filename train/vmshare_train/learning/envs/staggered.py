@@ -12,11 +12,15 @@ class StaggeredMarkets:
 
     If it `is_warm`, a reset first lets a whole episode pass with no move. The copies are then spread evenly over their
     episodes from the first step on, so even a short training sees how episodes end.
+
+    Attributes:
+        true_reward: the sum of all rewards so far.
     """
 
     def __init__(self, scenario: Scenario, count: int, seed: int, is_warm: bool = False) -> None:
         self.scenario = scenario
         self._markets = Markets(scenario, count)
+        self.true_reward = 0.0
         self._seed = seed
         self._is_warm = is_warm
 
@@ -36,6 +40,7 @@ class StaggeredMarkets:
     def _advance(self, moves: Moves) -> Bools:
         markets = self._markets
         markets.step(moves)
+        self.true_reward += markets.rewards.sum()
         ended = markets.steps_taken() == self._lengths
         if ended.any():
             markets.reset(which=np.flatnonzero(ended))

@@ -1,7 +1,7 @@
 """Fitted value iteration on the differences in value between placements.
 
-PPO learns only from the move that it took. A step also gives a Bellman target for every other small shift of VMs:
-its value at the next step, with the best move after it. Regressing on all of those takes far fewer steps.
+A policy gradient learns only from the move that it took. A step also gives a Bellman target for every other small
+shift of VMs: its value at the next step, with the best move after it. Regressing on all of those takes far fewer steps.
 """
 
 from collections.abc import Iterator
@@ -99,9 +99,8 @@ class FittedValueIteration:
                 best = self._routes.first_moves(before.seen, best)
             is_made = gains > 0
             if self._move_chance < 1:
-                is_made &= self._rng.random(len(best)) < np.sqrt(
-                    self._move_chance
-                )  # less would seldom reach a good placement
+                # A lower chance would seldom reach a good placement.
+                is_made &= self._rng.random(len(best)) < np.sqrt(self._move_chance)
             moves = self._explored(np.where(is_made[:, None], best, 0), before.seen)
             margins = self._coming_margins(before, revealed)
             features, seen, ended = self._played.step(moves)

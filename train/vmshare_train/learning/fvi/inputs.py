@@ -25,7 +25,7 @@ BUDGET = 7  # the last features, where the network reads the budget
 
 
 class Inputs:
-    """The input of a `ValuePolicy`: for each station its features, and then its raw row of the observation.
+    """The features of each station, which a `ValuePolicy` reads.
 
     With `transit_and_budget`, the coming margins are those of the VMs that have landed, the expected gains are those
     from a landing on, and features of both rules follow. Those are 0 in a market without the rule.
@@ -53,11 +53,6 @@ class Inputs:
         self._windows = 2 + len(_TRAVEL_STEPS) + len(self._forecasts)
         self._common_count = WINDOW * self._windows + _OWN + 2 * _FLOW + 2
         self.feature_count = self._common_count + (_TRANSIT + BUDGET if transit_and_budget else 0)
-        self.size = scenario.stations * (self.feature_count + len(scenario.columns))
-
-    def __call__(self, seen: Observation, memory: Memory) -> tuple[Floats, Memory]:
-        features, memory = self.features(seen, memory)
-        return np.concatenate([features, seen.rows], axis=2).reshape(len(seen), -1), memory
 
     def features(self, seen: Observation, memory: Memory) -> tuple[Floats, Memory]:
         """Features of shape (N, K, `feature_count`), with money in typical bids, and the next memory."""

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from vmshare_baselines.moves.selection import best_moves
 from vmshare_env.arrays import Moves
+from vmshare_env.model.costs import Costs
 from vmshare_env.model.scenario import Scenario
 from vmshare_train.learning.moves.open_moves import OpenMoves
 
@@ -115,6 +116,11 @@ class MoveDistribution:
         weight = self._weight.item() / self._unit
         moves, logits = best_moves(send, take, weight, self._scenario.network.costs)
         return np.where(logits[:, None] > 0, moves, stay)
+
+
+def cost_tensor(costs: Costs, unit: float) -> Tensor:
+    """The migration costs in `unit`s, as `MoveDistribution` takes them."""
+    return torch.tensor((costs.rate if costs.are_equal else costs.matrix()) / unit).float()
 
 
 def _pick(probabilities: Tensor) -> Tensor:

@@ -6,9 +6,7 @@ from vmshare_baselines.estimators.forecast import usual_curves
 from vmshare_baselines.protocol.seeds import Purpose
 from vmshare_env import Demand, Scenario
 from vmshare_env.arrays import Curves
-from vmshare_env.unused import muted
 from vmshare_train.io.sharing import is_private
-from vmshare_train.learning.sb3.money import unit_of
 
 
 class MarketSummary(TypedDict):
@@ -42,7 +40,7 @@ def summary_of(scenario: Scenario, forecast: bool, typical_money: bool) -> Marke
         "preset": scenario.preset,
         "settings": settings,
         "dimensions": dimensions,
-        "unit": float(unit_of(scenario, typical_money)),
+        "unit": float(scenario.bid_scale if typical_money else scenario.max_bid),
         "curves": usual_curves(Purpose.TRAIN.scenario(scenario), Purpose.TRAIN, tamed=typical_money)[0]
         if forecast
         else None,
@@ -54,8 +52,7 @@ def scenario_of(summary: MarketSummary) -> Scenario:
     settings = dict(summary["settings"])
     if summary["dimensions"]:
         settings["demand"] = Demand(_no_users, *summary["dimensions"])
-    with muted(*settings):
-        return Scenario(summary["preset"], **settings)
+    return Scenario(summary["preset"], **settings)
 
 
 def _no_users(rng: Any) -> NoReturn:

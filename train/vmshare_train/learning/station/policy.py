@@ -1,11 +1,11 @@
 """One small network shared by all stations."""
 
 import inspect
-import warnings
-from typing import Any, cast
+from typing import Any, NoReturn, cast
 
 import torch
 from gymnasium import spaces
+from sb3_contrib.common.maskable.policies import MaskableActorCriticPolicy
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.type_aliases import Schedule
 from torch import Tensor, nn
@@ -13,9 +13,8 @@ from torch import Tensor, nn
 from vmshare_env import Observation, Scenario
 from vmshare_env.compat.first_release import StandIn
 from vmshare_env.wrapper_stack import WrapperStack
-from vmshare_train.learning.moves.distribution import MoveDistribution
+from vmshare_train.learning.moves.distribution import MoveDistribution, cost_tensor
 from vmshare_train.learning.moves.open_moves import OpenMoves
-from vmshare_train.learning.moves.policy import MovePolicy
 from vmshare_train.learning.station.features import Features
 from vmshare_train.learning.station.market import MarketSummary, scenario_of, summary_of
 
@@ -67,15 +66,13 @@ class _Arguments(dict[str, Any]):
         return dict, ({**self, "env": self.summary},)
 
 
-def _check_use(env: Any, arguments: dict[str, Any]) -> None:
+def _check_raw(env: Any) -> None:
     if changers := [name for name in WrapperStack.of(env).observation_changers() if "FrameStack" not in name]:
         advice = "use norm_obs=False" if "VecNormalize" in changers else f"train it without {', '.join(changers)}"
         raise ValueError(f"StationPolicy reads raw observations: {advice}")
-    if unused := [name for name in arguments if not name.startswith("optimizer_")]:
-        warnings.warn(f"StationPolicy ignores {', '.join(unused)}: only `hidden` shapes its network", stacklevel=3)
 
 
-class StationPolicy(MovePolicy):
+class StationPolicy(MaskableActorCriticPolicy):
     """A policy for MaskablePPO: `MaskablePPO(StationPolicy, env, policy_kwargs={"env": env})`.
 
     Under `VecFrameStack` it reads all the stacked observations. It makes only legal moves, with or without masks.
@@ -90,7 +87,7 @@ class StationPolicy(MovePolicy):
         hidden: the units in each of the two hidden layers.
         forecast: whether it also reads the planner's forecast of demand.
         typical_money: whether it counts money in typical bids, rather than in `max_bid`.
-        **kwargs: `optimizer_class` and `optimizer_kwargs`. Others, such as `net_arch`, get a warning.
+        **kwargs: `optimizer_class` and `optimizer_kwargs`. Others, such as `net_arch`, do not apply.
 
     Attributes:
         scenario: the market that it was made for, without your data or code.
@@ -118,7 +115,7 @@ class StationPolicy(MovePolicy):
             model.policy_kwargs = _Arguments(model.policy_kwargs, env=env if isinstance(env, StandIn) else whole)
             model.policy_kwargs.summary = self._summary
             if model.env is not None:
-                _check_use(model.env, kwargs)
+                _check_raw(model.env)
         self._hidden = hidden
         self._unit = self._summary["unit"]
         self._history = spaces.flatdim(observation_space) // spaces.flatdim(self.scenario.observation_space())
@@ -127,14 +124,47 @@ class StationPolicy(MovePolicy):
 
     def _build(self, lr_schedule: Schedule) -> None:
         self.network = StationNetwork(self._features.size, self._hidden)
-        self._keep_costs(self.scenario.costs, self._unit)
+        self.costs: Tensor
+        self.register_buffer("costs", cost_tensor(self.scenario.costs, self._unit), persistent=False)
         settings = {"lr": lr_schedule(1), **self.optimizer_kwargs}
         self.optimizer = self.optimizer_class(self.parameters(), **settings)
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
         return super()._get_constructor_parameters() | {"env": self._summary, "hidden": self._hidden}
 
-    def _distribution_and_values(self, obs: Tensor, masks: Any) -> tuple[MoveDistribution, Tensor]:
+    def forward(
+        self, obs: Tensor, deterministic: bool = False, action_masks: Any = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        distribution, values = self._evaluate(obs, action_masks)
+        actions = distribution.get_actions(deterministic)
+        return actions, values, distribution.log_prob(actions)
+
+    def evaluate_actions(self, obs: Tensor, actions: Tensor, action_masks: Any = None) -> tuple[Tensor, Tensor, Tensor]:
+        distribution, values = self._evaluate(obs, action_masks)
+        return values, distribution.log_prob(actions), distribution.entropy()
+
+    def get_distribution(self, obs: Any, action_masks: Any = None) -> Any:
+        distribution, _ = self._evaluate(obs, action_masks)
+        return distribution
+
+    def predict_values(self, obs: Any) -> Tensor:
+        _, values = self._evaluate(obs, None)
+        return values
+
+    def __prepare_scriptable__(self) -> NoReturn:  # what `torch.jit.script` calls first
+        self._refuse_export()
+
+    def _refuse_export(self) -> NoReturn:
+        raise ValueError(
+            "StationPolicy cannot be traced or exported, since it computes its inputs and moves in NumPy: "
+            "play it with predict or a Controller, or export an MlpPolicy"
+        )
+
+    def _evaluate(self, obs: Tensor, masks: Any) -> tuple[MoveDistribution, Tensor]:
+        """The distribution over moves, and the critic's values, (N, 1)."""
+        # A trace would keep all that NumPy computes as constants, and so repeat one action for ever.
+        if torch.jit.is_tracing() or torch.compiler.is_exporting() or isinstance(obs, torch.fx.Proxy):
+            self._refuse_export()
         stacked = obs.float().cpu().numpy()
         frames = Observation(self.scenario, stacked.reshape(len(obs), self._history, -1))
         features = torch.as_tensor(self._features(frames), device=obs.device)
