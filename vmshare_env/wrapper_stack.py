@@ -93,9 +93,12 @@ class WrapperStack(NamedTuple):
 
     def learning_aids(self) -> list[str]:
         """The wrappers and options that change a learner's observations, rewards or masks."""
-        maskers = [layer.name for layer in self.layers if hasattr(type(layer.wrapper), "action_masks")]
         shaping = ["shaping"] * (self._own.get("shaping") is not None)
-        return self.observation_changers() + self.named(Role.REWARD) + shaping + maskers
+        return self.observation_changers() + self.named(Role.REWARD) + shaping + self.maskers()
+
+    def maskers(self) -> list[str]:
+        """The wrappers that give masks of their own."""
+        return [layer.name for layer in self.layers if hasattr(type(layer.wrapper), "action_masks")]
 
     def step_limit(self) -> int | None:
         """The steps after which a time limit truncates episodes, or None. The horizon does not count as one."""

@@ -9,7 +9,7 @@ import pytest
 from vmshare_env import Scenario
 from vmshare_train import Wrapped
 from vmshare_train.adapters.loading import load_agent
-from vmshare_train.adapters.wrapped_batch import WrapperSetup
+from vmshare_train.adapters.wrapped_batch import WrappedBatch, Wrappers
 from vmshare_train.evaluation.evaluation_set import EvaluationSet
 
 EVAL_SET = EvaluationSet(Scenario(horizon=6), 4, 0)
@@ -113,6 +113,34 @@ def test_masks_reach_whatever_names_them():
         evaluate(lambda observation, info: 0)
 
 
+def test_open_keywords_hold_the_masks_unless_only_a_model_without_them_gets_them():
+    class Model:
+        def predict(self, observations, state=None, episode_start=None, deterministic=True):
+            return np.full(len(observations), 3), None
+
+    class Subclass(Model):
+        def predict(self, observations, **options):
+            return super().predict(observations, **options)
+
+    class Ensemble:
+        def __init__(self):
+            self.members = [Model().predict]
+
+        def predict(self, observations, **options):
+            return self.members[0](observations, **options)
+
+    class Masking(Ensemble):
+        def predict(self, observations, **options):
+            return self.last_legal(**options), None
+
+        def last_legal(self, action_masks=None, **options):
+            return [np.flatnonzero(masks)[-1] for masks in action_masks]
+
+    for agent in Subclass(), Ensemble():
+        assert evaluate(agent).record.returns == pytest.approx(by_hand(lambda step, masks: 3))
+    assert evaluate(Masking()).record.returns == pytest.approx(by_hand(lambda step, masks: np.flatnonzero(masks)[-1]))
+
+
 def test_a_predict_for_one_observation_is_told_the_way():
     class Single:
         def predict(self, observation):
@@ -135,7 +163,7 @@ def test_a_tuple_is_its_own_terminal_observation():
 
     made = []
     scenario = Scenario(horizon=1)
-    WrapperSetup(paired, lambda envs: made.append(envs) or envs, width=3).example(scenario).reset(0)
+    WrappedBatch(Wrappers(paired, lambda envs: made.append(envs) or envs, width=3), scenario).reset(0)
     (first, second), _, _, infos = made[0].step(np.zeros(3, int))
     for n, info in enumerate(infos):
         assert np.array_equal(info["terminal_observation"], (first[n], second[n]))

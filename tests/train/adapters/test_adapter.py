@@ -26,7 +26,7 @@ from vmshare_env import Observation, Scenario, multiagent
 from vmshare_env.demand.recorded import Trace
 from vmshare_env.wrappers import MarketContext, ScaledObservation, ShapedReward
 from vmshare_train import Wrapped, make_vec_env, pretrained, score
-from vmshare_train.adapters.adapter import AgentAdapter
+from vmshare_train.adapters.adapter import Player
 from vmshare_train.adapters.loading import load_agent
 from vmshare_train.evaluation.evaluation_set import EvaluationSet
 
@@ -370,7 +370,7 @@ def test_the_user_chooses_greedy_or_sampled_and_results_say_which(agent):
 
 def test_results_know_who_had_shaping(tmp_path):
     def shaping(agent):
-        return AgentAdapter(load_agent(agent, EVAL_SET.scenario), EVAL_SET.scenario).shaping
+        return Player(load_agent(agent, EVAL_SET.scenario), EVAL_SET.scenario).shaping
 
     second_is_shaped = DummyVecEnv([make, lambda: ShapedReward(make())])
     own_reward = wrappers.TransformReward(make(), lambda reward: reward - 1)

@@ -8,7 +8,7 @@ from vmshare_train import benchmark, compare
 from vmshare_train.adapters.baselines import BASELINES
 from vmshare_train.adapters.loading import load_agent
 from vmshare_train.report.answer import answer
-from vmshare_train.report.charts import agent_colours
+from vmshare_train.report.charts import colours_in
 
 TINY = {"vms": 3, "horizon": 4}
 
@@ -32,7 +32,7 @@ def test_without_a_budget_both_names_are_a_users_own():
     assert [(pair["agent"], pair["rival"]) for pair in results["differences"]] == [("lyapunov", "mpc")]
     assert "your 2 agents" in answer(results)
     renamed = {**results, "agents": [{"name": "first"}]}
-    assert agent_colours([results])["lyapunov"] == agent_colours([renamed])["first"]
+    assert colours_in([results])["lyapunov"] == agent_colours([renamed])["first"]
 
 
 def test_the_built_in_mpc_goes_before_a_users_run_of_that_name(tmp_path, monkeypatch):

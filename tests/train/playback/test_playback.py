@@ -1,6 +1,7 @@
 import json
 from pathlib import Path
 
+import gymnasium as gym
 import minari
 import numpy as np
 import pytest
@@ -9,8 +10,7 @@ from PIL import Image
 
 from vmshare_baselines import hindsight
 from vmshare_env import Scenario, opa, read_bids, read_positions
-from vmshare_train.playback.player import Player
-from vmshare_train.playback.record import record
+from vmshare_train import Wrapped, record, watch
 
 RING = [[1 if (i - j) % 5 in (1, 4) else "inf" for j in range(5)] for i in range(5)]
 EPISODE_LIMIT = ["--set", "capacity=3", "--set", "moves_per_auction=3", "--set", f"migration_cost={json.dumps(RING)}"]
@@ -97,8 +97,34 @@ def test_watch_plays_a_budget_to_its_end(vmshare):
 
 def test_a_users_auction_cannot_be_recorded(tmp_path):
     with pytest.raises(ValueError, match="cannot hold the function opa"):
-        record(Player("stay", Scenario(auction=opa), 0), [0], "lab/own-v0", tmp_path / "own", "stay", "")
+        record(Scenario(auction=opa), "stay", out=tmp_path)
     assert not list(tmp_path.iterdir())
+
+
+def test_an_agent_under_wrappers_is_recorded_with_the_environments_own_observations_and_actions(tmp_path, monkeypatch):
+    def wrapper(env):
+        env = gym.wrappers.TransformAction(env, lambda action: 20 - action, env.action_space)
+        return gym.wrappers.FrameStackObservation(env, 2)
+
+    def rule(frames):
+        return int(frames.sum() * 9) % 21
+
+    record(agent=Wrapped(rule, wrapper), episodes=2, horizon=5, out=tmp_path, quiet=True)
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
+    dataset = minari.load_dataset("vmshare/vmshare-rule-v0")
+    env = wrapper(gym.make("VMShare-v0", horizon=5))
+    for episode, metadata in zip(dataset, dataset.storage.get_episode_metadata(range(2)), strict=True):
+        frames, _ = env.reset(seed=int(metadata["seed"]))
+        for step in range(5):
+            assert np.array_equal(episode.observations[step], frames[-1])
+            assert episode.actions[step] == 20 - rule(frames)
+            frames, *_ = env.step(rule(frames))
+
+
+def test_wrappers_that_repeat_steps_cannot_be_watched():
+    skipping = Wrapped(lambda observation: 0, lambda env: gym.wrappers.MaxAndSkipObservation(env, 2))
+    with pytest.raises(ValueError, match="repeat or skip steps"):
+        watch(agents=[skipping], horizon=4)
 
 
 def recorded(vmshare, monkeypatch, arguments, name="lab/mine-v0"):

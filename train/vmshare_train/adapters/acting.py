@@ -1,84 +1,121 @@
-"""Turn any kind of agent into an `Act` function, and keep its play from changing the caller's state."""
+"""Call any kind of agent as an `Act` function, or refuse one that would miss an argument or keep a stale memory."""
 
-import copy
-import random
-import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from types import FunctionType, ModuleType
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 
 from vmshare_baselines.protocol.rollout import Act
 from vmshare_env.arrays import Bools, Masks
-from vmshare_train.adapters.memory import check_resets, owner_of, parameters_of, required_arguments, reset_of, used_by
-from vmshare_train.adapters.wrapped_envs import rows_of
-from vmshare_train.io.randomness import seeded_generators
+from vmshare_train.adapters.wrapped import members
+from vmshare_train.adapters.wrapped_batch import rows_of
 from vmshare_train.learning.finite import held_by
 
 _OPTIONS = ("state", "episode_start", "deterministic", "action_masks")
+_FUNCTION_OPTIONS = _OPTIONS[2:]
 
 
-def as_act(agent: Any, deterministic: bool = True, with_masks: bool = True) -> Act:
-    """The agent as a function of a batch of observations.
+def as_act(agent: Any, deterministic: bool, with_masks: bool, transforms: Sequence[Callable[[Any], Any]] = ()) -> Act:
+    """The agent as a function of a batch of observations, to which `transforms` are applied first.
 
     A model is called with the batch, a function with one observation at a time, and each agent of a dict with its
     station's rows. An agent's `reset()` is called where episodes start.
     """
     if isinstance(agent, Mapping):
-        return _by_station([as_act(one, deterministic) for one in agent.values()])
+        return _by_station([as_act(one, deterministic, True) for one in agent.values()])
     options = options_of(agent)
     if not with_masks:
         options.discard("action_masks")
-    if deterministic and not hasattr(agent, "predict") and "deterministic" not in required_arguments(agent):
+    if deterministic and not hasattr(agent, "predict") and "deterministic" not in _required(agent):
         options.discard("deterministic")  # a function keeps its own default, unless it is asked to sample
     call = _predicting if hasattr(agent, "predict") else _one_by_one
-    reset = reset_of(agent)
+    reset = _reset_of(agent)
 
     def act(observations: Any, masks: Callable[[], Masks], state: Any, starts: Bools) -> tuple[Any, Any]:
+        for transform in transforms:
+            observations = transform(observations)
         if reset and starts.any():
             reset()
         offered = {"state": state, "episode_start": starts, "deterministic": deterministic}
         if "action_masks" in options:
             offered["action_masks"] = masks()
-        try:
-            actions, state = call(agent, observations, len(starts), {name: offered[name] for name in options})
-        except TypeError as error:
-            # A `predict(**options)` may hand them on to one that takes no masks.
-            if "action_masks" not in options or "unexpected keyword argument 'action_masks'" not in str(error):
-                raise
-            options.remove("action_masks")
-            return act(observations, masks, state, starts)
-        return _finite(actions), state
+        actions, state = call(agent, observations, len(starts), {name: offered[name] for name in options})
+        # A wrapper that takes continuous actions would turn NaN into some legal move.
+        if isinstance(actions, np.ndarray) and actions.dtype.kind == "f" and not np.isfinite(actions).all():
+            raise ValueError("its actions are not finite: one holds NaN or infinity")
+        return actions, state
 
     return act
 
 
 def options_of(agent: Any) -> set[str]:
     """Which keywords of Stable-Baselines3's `predict` the agent takes. A function can take only the last two."""
-    parameters = parameters_of(getattr(agent, "predict", agent))
+    parameters = _parameters(getattr(agent, "predict", agent))
     names = {parameter.name for parameter in parameters[1:]}
     if not hasattr(agent, "predict"):
-        return names & {"deterministic", "action_masks"}
-    takes_all = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters)
-    return set(_OPTIONS) if takes_all else names.intersection(_OPTIONS)
+        return names.intersection(_FUNCTION_OPTIONS)
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
+        names.update(_OPTIONS[:-1] if _relays_without_masks(agent) else _OPTIONS)
+    return names.intersection(_OPTIONS)
+
+
+def plays_batches(agent: Any) -> bool:
+    """Whether the agent can keep episodes apart. Any other gets each episode's observations in one unbroken run."""
+    return "state" in options_of(agent) and not _reset_of(agent)
 
 
 def check_playable(agent: Any, per_station: bool) -> None:
     """Refuse an agent that would miss an argument, or carry its memory into another episode or station."""
     for member in members(agent):
         _check_arguments(member)
-    check_resets(members(agent), is_shared=per_station and not isinstance(agent, Mapping))
+        if not _reset_of(member):
+            _check_has_no_memory(member)
+    owners = [id(owner_of(member)) for member in members(agent) if _reset_of(member)]
+    if owners and per_station and (not isinstance(agent, Mapping) or len(set(owners)) < len(owners)):
+        raise ValueError(
+            "one object with a reset() would play several stations, which would share its memory: "
+            "give a dict with an object for each station"
+        )
+
+
+def owner_of(agent: Any) -> Any:
+    """The object behind a bound method or a `partial`, or else the agent itself."""
+    if isinstance(agent, partial):
+        return owner_of(agent.func)
+    return agent.__self__ if inspect.ismethod(agent) else agent
+
+
+def used_by(agent: Any) -> list[Any]:
+    """The objects that a function refers to, or that a `partial` gives it."""
+    if isinstance(agent, partial):
+        return [*held_by(agent), *used_by(agent.func)]
+    return held_by(agent) if isinstance(agent, FunctionType) else []
+
+
+def _relays_without_masks(agent: Any) -> bool:
+    """Whether a `predict(**options)` has only models that take no masks, and its class never names the masks."""
+    predict = getattr(agent.predict, "__func__", agent.predict)
+    codes = [one.__code__ for one in (predict, *vars(type(agent)).values()) if isinstance(one, FunctionType)]
+    if any("action_masks" in (*code.co_consts, *code.co_varnames) for code in codes):
+        return False
+    held = [*held_by(agent), *held_by(predict), *type(agent).__mro__]
+    held += [part for one in held if isinstance(one, dict) for part in one.values()]
+    held += [part for one in held if isinstance(one, list | tuple) for part in one]
+    taken = [_parameters(one.predict) for one in map(owner_of, held) if callable(getattr(one, "predict", None))]
+    named = [{one.name for one in some} for some in taken if all(one.kind is not one.VAR_KEYWORD for one in some)]
+    return bool(named) and not any("action_masks" in names for names in named)
 
 
 def _check_arguments(agent: Any) -> None:
     function = getattr(agent, "predict", agent)
     options = options_of(agent)
-    if missing := [name for name in required_arguments(function)[1:] if name not in options]:
-        offered = _OPTIONS if hasattr(agent, "predict") else _OPTIONS[2:]
+    if missing := [name for name in _required(function)[1:] if name not in options]:
+        offered = _OPTIONS if hasattr(agent, "predict") else _FUNCTION_OPTIONS
         raise ValueError(f"it needs {', '.join(missing)}, but gets only the observation and {', '.join(offered)}")
-    for parameter in parameters_of(function)[1:]:
+    for parameter in _parameters(function)[1:]:
         if "mask" in parameter.name and parameter.default is None and "action_masks" not in options:
             raise ValueError(
                 f"its argument {parameter.name} would get no value. To get the masks, name it action_masks. "
@@ -86,70 +123,46 @@ def _check_arguments(agent: Any) -> None:
             )
 
 
-def plays_batches(agent: Any) -> bool:
-    """Whether the agent can keep episodes apart. Any other gets each episode's observations in one unbroken run."""
-    return "state" in options_of(agent) and not reset_of(agent)
+def _check_has_no_memory(agent: Any) -> None:
+    """Refuse an agent with a `reset` that cannot be called."""
+    owner = owner_of(agent)
+    if reset := _any_reset(owner):
+        raise ValueError(
+            f"its reset needs {', '.join(_required(reset))}, so its memory would pass from one episode "
+            "to the next: let reset be called with no argument"
+        )
+    resets_itself = isinstance(owner, FunctionType) and "reset" in owner.__code__.co_names
+    if not resets_itself and (held := [owner_of(one) for one in used_by(agent) if _reset_of(one)]):
+        raise ValueError(
+            f"it uses a {type(held[0]).__name__}, whose reset() would not be called between episodes. Give that "
+            "object or its method as the agent, or set the function's attribute `reset`: to that method, or to "
+            "`lambda: None` if there is no memory to clear"
+        )
 
 
-def after(transforms: Sequence[Callable[[Any], Any]], inner: Act) -> Act:
-    """`inner`, with `transforms` applied in order to its observations."""
-
-    def act(observations: Any, masks: Callable[[], Masks], state: Any, starts: Bools) -> tuple[Any, Any]:
-        for transform in transforms:
-            observations = transform(observations)
-        return inner(observations, masks, state, starts)
-
-    return act
+def _reset_of(agent: Any) -> Callable[[], Any] | None:
+    """The agent's `reset`, if it has one that needs no argument."""
+    reset = _any_reset(owner_of(agent))
+    return reset if reset and not _required(reset) else None
 
 
-def members(agent: Any) -> list[Any]:
-    """The agent of each station, or else the one agent."""
-    return list(agent.values()) if isinstance(agent, Mapping) else [agent]
+def _any_reset(owner: Any) -> Callable[..., Any] | None:
+    if isinstance(owner, type | ModuleType) or not callable(reset := getattr(owner, "reset", None)):
+        return None
+    is_environment = all(hasattr(owner, name) for name in ("observation_space", "step", "close"))
+    return None if is_environment else reset
 
 
-@contextmanager
-def isolated_randomness(agent: Any, seed: int) -> Iterator[None]:
-    """Seed the global generators, so that equal seeds give equal scores, and restore them and the agent afterwards."""
-    with seeded_generators(seed), ExitStack() as undo:
-        for member in members(agent):
-            _restore_on_exit(member, seed, undo)
-        yield
+def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
+    try:
+        return list(inspect.signature(function).parameters.values())
+    except ValueError:  # compiled code may have no signature
+        return []
 
 
-def _restore_on_exit(member: Any, seed: int, undo: ExitStack) -> None:
-    """Have `undo` restore what playing changes in an agent: its generators, action space and training mode."""
-    agent = owner_of(member)
-    own = getattr(agent, "__dict__", {})
-    for value in *own.values(), *used_by(member):
-        if isinstance(value, gym.Env):
-            value = getattr(value, "action_space", None)
-        if isinstance(value, gym.Space):
-            value = value.np_random
-        if isinstance(value, np.random.Generator):
-            undo.callback(setattr, value.bit_generator, "state", value.bit_generator.state)
-        elif isinstance(value, np.random.RandomState):
-            undo.callback(value.set_state, value.get_state())
-        elif type(value) is random.Random:
-            undo.callback(value.setstate, value.getstate())
-    # A sampling DQN draws from its action space, which is its training environment's.
-    if isinstance(space := own.get("action_space"), gym.Space):
-        undo.callback(own.__setitem__, "action_space", space)
-        own["action_space"] = copy.deepcopy(space)
-        own["action_space"].seed(seed)
-    # `predict` leaves a network in evaluation mode.
-    torch = sys.modules.get("torch")
-    for held in agent, *held_by(agent):
-        network = getattr(held, "__dict__", {}).get("policy", held)
-        if torch and issubclass(type(network), torch.nn.Module):
-            for module in network.modules():
-                undo.callback(setattr, module, "training", module.training)
-
-
-def _finite(actions: Any) -> Any:
-    """Refuse NaN and infinity, which a wrapper that takes continuous actions would turn into some legal move."""
-    if isinstance(actions, np.ndarray) and actions.dtype.kind == "f" and not np.isfinite(actions).all():
-        raise ValueError("its actions are not finite: one holds NaN or infinity")
-    return actions
+def _required(function: Callable[..., Any]) -> list[str]:
+    named = [one for one in _parameters(function) if one.kind not in (one.VAR_POSITIONAL, one.VAR_KEYWORD)]
+    return [one.name for one in named if one.default is one.empty]
 
 
 def _predicting(agent: Any, observations: Any, count: int, options: dict[str, Any]) -> tuple[Any, Any]:
@@ -180,10 +193,12 @@ def _by_station(acts: Sequence[Act]) -> Act:
         actions = []
         for k, station_act in enumerate(acts):
             own = slice(k, None, stations)
-            own_masks = masks()[own].copy
-            chosen, states[k] = station_act(rows_of(observations, own), own_masks, states[k], starts[own])
+            chosen, states[k] = station_act(rows_of(observations, own), masks()[own].copy, states[k], starts[own])
             actions.append(chosen)
         by_market = np.stack(actions, axis=1)
         return by_market.reshape(-1, *by_market.shape[2:]), states
 
     return act
+
+
+isolated_randomness: Any = None  # TRANSITION

@@ -1,91 +1,80 @@
-"""Find the wrappers, masks and actions that an agent was trained with, or refuse it with the reason."""
+"""The one way to play a loaded agent: scored, audited, live, watched or recorded."""
 
+import copy
+import random
 import sys
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 from vmshare_baselines import Agent
-from vmshare_baselines.protocol.rollout import MAX_BATCH, EpisodeTotals, play
+from vmshare_baselines.protocol.rollout import MAX_BATCH, EpisodeTotals, MarketBatch, batch_width, play
 from vmshare_env import Scenario
-from vmshare_env.model.space_note import Note, note_for, note_on
 from vmshare_env.wrapper_stack import WrapperStack
-from vmshare_train.adapters import inputs, trained_market
-from vmshare_train.adapters.acting import (
-    after,
-    as_act,
-    check_playable,
-    isolated_randomness,
-    members,
-    options_of,
-    plays_batches,
-)
-from vmshare_train.adapters.wrapped import as_wrapped
-from vmshare_train.adapters.wrapped_batch import WrappedBatch, WrapperSetup
-from vmshare_train.learning.run import Run
-
-if TYPE_CHECKING:
-    from vmshare_train.adapters.sb3.training_setup import TrainingSetup
+from vmshare_train.adapters import trained_market
+from vmshare_train.adapters.acting import as_act, check_playable, options_of, owner_of, plays_batches, used_by
+from vmshare_train.adapters.training import Training, is_sb3_model
+from vmshare_train.adapters.wrapped import as_wrapped, members
+from vmshare_train.adapters.wrapped_batch import WrappedBatch, Wrappers
+from vmshare_train.io.randomness import seeded_generators
+from vmshare_train.learning.finite import held_by
 
 _POLICIES_WITHOUT_DISTRIBUTION = ("DQNPolicy", "QRDQNPolicy", "TD3Policy", "ARSPolicy")
 
 
-class AgentAdapter:
-    """Plays a loaded agent on a scenario, with the inputs that it had in training.
+class Player:
+    """A loaded agent on a scenario, with the inputs that it had in training. One that cannot get them is refused.
+
+    Args:
+        loaded: what `load_agent` returns.
+        scenario: the market, on the split that is played.
+        env_stack: the wrappers of the environment that the user gave, which the agent may need.
 
     Attributes:
         agent: the agent, without any `Wrapped` around it.
+        members: the agent of each station, or else the one agent.
+        act: the agent as the play loop calls it, on the observations of `batch`.
+        is_bare: whether it plays on bare markets, because any wrappers only transform observations.
         shaping: whether it was trained on shaped rewards, or None if that is unknown.
-        transforms: its wrappers as functions of observations, or None if it needs wrapped environments.
     """
 
-    def __init__(self, loaded_agent: Any, scenario: Scenario, env_stack: WrapperStack | None = None) -> None:
-        """`env_stack` holds the wrappers of the environment that the user gave, which the agent may need."""
-        self._scenario = scenario
-        self._given = given = as_wrapped(loaded_agent)
+    def __init__(self, loaded: Any, scenario: Scenario, env_stack: WrapperStack | None = None) -> None:
+        given = as_wrapped(loaded)
+        self.scenario = scenario
         self.agent = given.agent
+        self._deterministic = given.deterministic
         if not given.deterministic and isinstance(self.agent, Agent) and hasattr(self.agent, "sampling"):
             self.agent = self.agent.sampling()
+        self.members = members(self.agent)
         check_playable(self.agent, given.per_station)
-        self._shapings = {id(member): _own_shaping(member) for member in members(self.agent)}
-        self._trainings: dict[int, TrainingSetup] = {}  # of the Stable-Baselines3 models
-        self._with_masks = True
-        self._setup = WrapperSetup(given.wrapper, given.vec_wrapper, given.per_station)
-        self._is_explicit = bool(given.wrapper or given.vec_wrapper)  # the user gave the wrappers
-        with isolated_randomness(self.agent, 0):
-            for member in members(self.agent):
-                self._read_training(member)
-            wanted = self._adopt_env_wrappers(env_stack) if env_stack else []
-            example = self._setup.example(scenario)
-            self._check(example, wanted)
-            self._in_own_unit = trained_market.in_unit(scenario, self._unit_of_money(example))
-            if self._in_own_unit is not scenario:
-                example = self._setup.example(self._in_own_unit)
-        self.transforms = example.as_transforms()
-        if self.transforms is not None and self._in_own_unit is not scenario:
-            factors = trained_market.conversion(scenario, self._in_own_unit.max_bid)
-            self.transforms.insert(0, partial(np.multiply, factors))
-        if isinstance(self.agent, Agent) and self.transforms is not None:
-            self._with_masks = False  # an `Agent` knows the legal moves itself, and masks of K² entries take time
 
-    @property
-    def setup(self) -> WrapperSetup:
-        """The wrappers that it plays under, for markets of the tested scenario."""
-        if self._in_own_unit is not self._scenario:
-            raise ValueError(
-                f"it counts money in units of {self._in_own_unit.max_bid:g}, not {self._scenario.max_bid:g}. "
-                "Under its wrappers it can then only be scored: train it again on this file"
-            )
-        return self._setup
+        self._wrappers = Wrappers(given.wrapper, given.vec_wrapper, given.per_station)
+        with self.seeded(0):
+            trainings = [_training_of(member, scenario, self._wrappers, env_stack) for member in self.members]
+            self._adopt_wrappers(trainings)
+            example = WrappedBatch(self._wrappers, scenario)
+            for training in trainings:
+                training.check(example)
+            unit, *other_units = {training.unit_of_money(example) for training in trainings}
+            if other_units:
+                raise ValueError("the stations' agents count money in different units: train them on one file")
+            self._in_own_unit = trained_market.in_unit(scenario, unit)
+            if unit != scenario.max_bid:
+                example = WrappedBatch(self._wrappers, self._in_own_unit)
 
-    @property
-    def shaping(self) -> bool | None:
-        shapings = set(self._shapings.values())
-        return True if True in shapings else None if None in shapings else False
+        shapings = {training.shaping for training in trainings}
+        self.shaping = True if True in shapings else None if None in shapings else False
+        transforms = example.as_transforms()
+        self.is_bare = transforms is not None
+        if transforms is not None and unit != scenario.max_bid:
+            transforms.insert(0, partial(np.multiply, trained_market.conversion(scenario, unit)))
+        # An `Agent` knows the legal moves itself, and masks of K² entries take time.
+        with_masks = trainings[0].had_masks and not (self.is_bare and isinstance(self.agent, Agent))
+        self.act = as_act(self.agent, given.deterministic, with_masks, transforms or ())
 
     @property
     def action_selection(self) -> str | None:
@@ -93,165 +82,76 @@ class AgentAdapter:
         is_greedy = None
         if isinstance(self.agent, Agent):
             is_greedy = getattr(self.agent, "is_greedy", None)
-        elif not self._given.deterministic and any(map(_can_sample, members(self.agent))):
+        elif not self._deterministic and any(map(_can_sample, self.members)):
             is_greedy = False
-        elif any(hasattr(one, "predict") and "deterministic" in options_of(one) for one in members(self.agent)):
+        elif any(hasattr(one, "predict") and "deterministic" in options_of(one) for one in self.members):
             is_greedy = True
         return {True: "greedy", False: "sampled", None: None}[is_greedy]
 
-    def act(self) -> Any:
-        """The agent in the form that the play loop calls: on bare markets, unless `transforms` is None."""
-        act = as_act(self.agent, self._given.deterministic, self._with_masks)
-        return after(self.transforms, act) if self.transforms else act
+    @property
+    def wrappers(self) -> Wrappers:
+        """The wrappers that it plays under, for bids in the scenario's own unit of money."""
+        if self._in_own_unit is not self.scenario:
+            raise ValueError(
+                f"it counts money in units of {self._in_own_unit.max_bid:g}, not {self.scenario.max_bid:g}. "
+                "Under its wrappers it can then only be scored: train it again on this file"
+            )
+        return self._wrappers
 
     def play(self, first_seed: int, episodes: int) -> EpisodeTotals:
         """Play `episodes` episodes, whose seeds count up from `first_seed`."""
-        batch_size = MAX_BATCH if all(map(plays_batches, members(self.agent))) else 1
-        with isolated_randomness(self.agent, first_seed):
-            if self.transforms is not None:
-                return play(self._scenario, self.act(), first_seed, episodes, batch_size)
-            batch_size = self._setup.markets(self._scenario) or batch_size
-            return play(self._in_own_unit, self.act(), first_seed, episodes, batch_size, self._setup)
+        width = self.batch_size(MAX_BATCH)
+        with self.seeded(first_seed):
+            if self.is_bare:
+                return play(self.scenario, self.act, first_seed, episodes, width)
+            return play(self._in_own_unit, self.act, first_seed, episodes, width, partial(WrappedBatch, self._wrappers))
 
-    def _read_training(self, agent: Any) -> None:
-        """Refuse a market that the agent's training rules out, and adopt the wrappers of an SB3 model."""
-        if isinstance(run := getattr(agent, "run", None), Run):
-            run.check_held_out(self._scenario)
-        training = None
-        if is_from_sb3(agent, "base_class", "BaseAlgorithm"):
-            from vmshare_train.adapters.sb3.training_setup import training_setup_of
+    def batch(self, count: int) -> MarketBatch | WrappedBatch:
+        """`count` episodes for `rollout` to play with `act`. They keep no totals."""
+        return MarketBatch(self.scenario, count) if self.is_bare else WrappedBatch(self.wrappers, self.scenario, count)
 
-            training = self._trainings[id(agent)] = training_setup_of(agent, self._scenario)
-            self._shapings[id(agent)] = training.shaping
-        if note := self._note_of(agent):
-            trained_market.check_layout(note, self._scenario)
-            if getattr(agent, "num_timesteps", None) != 0:
-                trained_market.check_held_out(note, self._scenario)
-        elif isinstance(market := getattr(getattr(agent, "policy", agent), "scenario", None), Scenario) and training:
-            trained_market.check_layout(note_for(market), self._scenario)  # a released `StationPolicy`
-        if training:
-            self._adopt_training_setup(agent, training)
+    def batch_size(self, widest: int) -> int:
+        """How many episodes it plays at once: up to `widest`, unless its wrappers need more."""
+        if not self.is_bare and (required := self._wrappers.markets(self.scenario)):
+            return required
+        return batch_width(self.scenario, widest) if all(map(plays_batches, self.members)) else 1
 
-    def _note_of(self, agent: Any) -> Note | None:
-        if training := self._trainings.get(id(agent)):
-            return training.note
-        return note_on(agent) if is_from_sb3(agent, "policies", "BasePolicy") else None
+    @contextmanager
+    def seeded(self, seed: int, reseed: bool = False) -> Iterator[None]:
+        """Seed the global generators, so that equal seeds give equal play, and restore them and the agent afterwards.
 
-    def _adopt_training_setup(self, model: Any, training: "TrainingSetup") -> None:
-        """Take from an SB3 model's training the wrappers that the user has not given."""
-        from vmshare_train.adapters.sb3.training_setup import check_held_normalizer, own_normalizer
+        With `reseed`, the generators that the agent holds are seeded too. Otherwise each block repeats their numbers.
+        """
+        with seeded_generators(seed), ExitStack() as undo:
+            for place, generator in enumerate(_generators_of(self.members)):
+                _restore_generator(generator, undo)
+                if reseed:
+                    _seed_generator(generator, np.random.SeedSequence([seed, place]).generate_state(4))
+            for member in self.members:
+                _restore_model(owner_of(member), seed, undo)
+            yield
 
-        explicit = self._setup
-        if training.obstacle and explicit.wrapper is None:
-            raise ValueError(f"{training.obstacle}: give the ones to play under as Wrapped(model, wrapper)")
-        if model is not self.agent:
-            if not self._is_explicit and (training.wrapper or training.vec_wrapper or own_normalizer(model)):
-                raise ValueError("stations' agents that differ cannot each bring wrappers: give them in Wrapped")
-            return
-        inferred = replace(explicit, wrapper=explicit.wrapper or training.wrapper)
-        if explicit.vec_wrapper is None:
-            check_held_normalizer(model)
-            inferred = replace(inferred, vec_wrapper=training.vec_wrapper, width=training.width)
-        # The user's `wrapper` may already do the work of the model's vector wrappers, or the reverse.
-        self._setup = explicit if self._is_explicit and not self._shapes_match(model, inferred) else inferred
-        example = self._setup.example(self._scenario)
-        if all(layer.name != "VecNormalize" for layer in example.layers) and (found := own_normalizer(model)):
-            check_held_normalizer(model)
-            self._add_normalizer(*found, example)
-
-    def _shapes_match(self, model: Any, setup: WrapperSetup) -> bool:
-        try:
-            space = setup.example(self._scenario).observation_space
-        except AssertionError:  # how Stable-Baselines3's wrappers refuse a shape
-            return False
-        return inputs.shape_of(space) == inputs.shape_of(model.observation_space)
-
-    def _add_normalizer(self, normalizer: Callable[[Any], Any], shape: Any, example: WrappedBatch) -> None:
-        """Add it on top, or beneath wrappers that change the shape. If it fits neither, a later check refuses."""
-        setup = self._setup
-        others = setup.vec_wrapper or (lambda envs: envs)
-        if example.observation_space.shape == shape:
-            self._setup = replace(setup, vec_wrapper=lambda envs: normalizer(others(envs)))
-        elif replace(setup, vec_wrapper=None).example(self._scenario).observation_space.shape == shape:
-            self._setup = replace(setup, vec_wrapper=lambda envs: others(normalizer(envs)))
-
-    def _adopt_env_wrappers(self, env_stack: WrapperStack) -> list[str]:
-        """Take our own wrappers from the user's environment. Return all of its wrappers that the agent must get."""
-        names = inputs.observation_wrappers(env_stack)
-        if isinstance(self.agent, Agent) or (self._trainings and getattr(self.agent, "env", None) is not None):
-            return []  # it reads raw observations, or holds its own environment
-        if any("action_masks" in options_of(member) for member in members(self.agent)):
-            names += [layer.name for layer in env_stack.layers if hasattr(type(layer.wrapper), "action_masks")]
-        if self._trainings:
-            return [name for name in names if name not in inputs.AIDS]  # a model's space tells if it needs ours
-        if self._setup.wrapper is None and not self._setup.per_station:
-            self._setup = replace(self._setup, wrapper=partial(inputs.with_aids, *map(names.__contains__, inputs.AIDS)))
-        return names
-
-    def _check(self, batch: WrappedBatch, wanted: list[str]) -> None:
-        """Refuse an agent that `batch` gives other inputs or actions than it expects."""
-        applied = [layer.name for layer in batch.layers]
-        if missing := [name for name in wanted if name not in applied]:
-            raise ValueError(
-                f"it would play without the environment's {', '.join(missing)}: bring all that it needs with "
-                "Wrapped(agent, wrapper) or vec_wrapper, or give the environment without wrappers"
-            )
-        for agent in members(self.agent):
-            self._check_spaces(agent, batch)
-            training = self._trainings.get(id(agent))
-            if training is None:
-                inputs.check_statistics(batch.layers)
-            else:
-                from vmshare_train.adapters.sb3.inspection import trained_without_masks
-                from vmshare_train.adapters.sb3.training_setup import check_inputs
-
-                if self._is_explicit or not training.is_live:
-                    inputs.check_statistics(batch.layers, agent.num_timesteps, agent.n_envs)
-                check_inputs(agent, self._scenario, batch.layers, self._is_explicit)
-                self._with_masks = not trained_without_masks(agent, self._scenario)
-            if _is_sb3(agent):
-                inputs.check_bounds(agent.observation_space, batch.observation_space)
-
-    def _check_spaces(self, agent: Any, batch: WrappedBatch) -> None:
-        if isinstance(its_inputs := getattr(agent, "observation_space", None), gym.Space):
-            inputs.check_shape(its_inputs, batch.observation_space, self._scenario)
-        # An untrained model must act in the scenario's own space, whatever its environment's wrappers offer.
-        is_untrained = getattr(agent, "num_timesteps", None) == 0 and not (self._is_explicit or self._given.per_station)
-        offered = self._scenario.actions.space() if is_untrained else batch.action_space
-        its_actions = getattr(agent, "action_space", None)
-        if isinstance(its_actions, gym.Space) and its_actions != offered:
-            raise ValueError(f"the model acts in {its_actions}, but this scenario takes {offered}; {inputs.ADVICE}")
-
-    def _unit_of_money(self, batch: WrappedBatch) -> float:
-        """The unit in which the agent expects this market's money."""
-        units = set()
-        for agent in filter(_is_sb3, members(self.agent)):
-            # A model that is loaded and trained on keeps its first note, but logs the episodes of `make_vec_env`.
-            logged = {episode.get("max_bid") for episode in getattr(agent, "ep_info_buffer", None) or ()}
-            if self._scenario.max_bid in logged:
-                units.add(self._scenario.max_bid)
-            elif note := self._note_of(agent):
-                units.add(trained_market.unit_of_money(note, self._scenario))
-            elif note_on(batch):
-                # Its wrappers would have kept a note, so it stems from a release in which all days set the unit.
-                units.add(self._scenario.demand.highest_bid)
-        if len(units) > 1:
-            raise ValueError("the stations' agents count money in different units: train them on one file")
-        return units.pop() if units else self._scenario.max_bid
+    def _adopt_wrappers(self, trainings: list[Training]) -> None:
+        needed = [training.wrappers() for training in trainings]
+        if not isinstance(self.agent, Mapping):
+            self._wrappers = needed[0]
+        elif not trainings[0].is_explicit and any(one != self._wrappers for one in needed):
+            raise ValueError("stations' agents that differ cannot each bring wrappers: give them in Wrapped")
 
 
-def _own_shaping(agent: Any) -> bool | None:
-    """What a stored run records of shaping. The baselines learn from no reward, and other agents do not tell."""
-    if isinstance(run := getattr(agent, "run", None), Run):
-        return bool(run.recipe.hyper["shaping"])
-    return False if type(agent).__module__.startswith("vmshare_baselines.") else None
+def _training_of(agent: Any, scenario: Scenario, given: Wrappers, env_stack: WrapperStack | None) -> Training:
+    if not is_sb3_model(agent):
+        return Training(agent, scenario, given, env_stack)
+    from vmshare_train.adapters.sb3.training_setup import ModelTraining
+
+    return ModelTraining(agent, scenario, given, env_stack)
 
 
 def _can_sample(agent: Any) -> bool:
     """Whether `deterministic=False` has an effect. An `Agent` must have been replaced by its `sampling()`."""
     if isinstance(agent, Agent):
         return hasattr(agent, "sampling") and not getattr(agent, "is_greedy", False)
-    if is_from_sb3(agent, "base_class", "BaseAlgorithm"):
+    if is_sb3_model(agent):
         if hasattr(agent, "exploration_rate"):  # a DQN samples by exploring
             return bool(agent.exploration_rate > 0)
         agent = agent.policy
@@ -259,11 +159,51 @@ def _can_sample(agent: Any) -> bool:
     return "deterministic" in options_of(agent) and kinds.isdisjoint(_POLICIES_WITHOUT_DISTRIBUTION)
 
 
-def _is_sb3(agent: Any) -> bool:
-    return is_from_sb3(agent, "base_class", "BaseAlgorithm") or is_from_sb3(agent, "policies", "BasePolicy")
+def _generators_of(agents: list[Any]) -> list[Any]:
+    """The random generators that the agents hold or refer to, and then those of such spaces and environments."""
+    held = [one for agent in agents for one in (*getattr(owner_of(agent), "__dict__", {}).values(), *used_by(agent))]
+    held += [getattr(one, "action_space", None) for one in held if isinstance(one, gym.Env)]
+    held += [one.np_random for one in held if isinstance(one, gym.Space)]
+    kinds = np.random.Generator, np.random.RandomState, random.Random
+    unique = {id(one): one for one in held if isinstance(one, kinds) and type(one) is not random.SystemRandom}
+    return list(unique.values())
 
 
-def is_from_sb3(agent: Any, module: str, kind: str) -> bool:
-    """Whether `agent` is an instance of `stable_baselines3.common.<module>.<kind>`, without importing that."""
-    loaded = sys.modules.get(f"stable_baselines3.common.{module}")
-    return loaded is not None and isinstance(agent, getattr(loaded, kind))
+def _restore_generator(generator: Any, undo: ExitStack) -> None:
+    if isinstance(generator, np.random.Generator):
+        undo.callback(setattr, generator.bit_generator, "state", generator.bit_generator.state)
+    elif isinstance(generator, np.random.RandomState):
+        undo.callback(generator.set_state, generator.get_state())
+    else:
+        undo.callback(generator.setstate, generator.getstate())
+
+
+def _seed_generator(generator: Any, words: Any) -> None:
+    if isinstance(generator, np.random.Generator):
+        generator.bit_generator.state = type(generator.bit_generator)(words).state
+    else:
+        generator.seed(words.tobytes() if isinstance(generator, random.Random) else words)
+
+
+def _restore_model(agent: Any, seed: int, undo: ExitStack) -> None:
+    """Have `undo` restore what playing changes in a model: its action space and its training mode."""
+    own = getattr(agent, "__dict__", {})
+    # A sampling DQN draws from its action space, which is its training environment's.
+    if isinstance(space := own.get("action_space"), gym.Space):
+        undo.callback(own.__setitem__, "action_space", space)
+        own["action_space"] = copy.deepcopy(space)
+        own["action_space"].seed(seed)
+    # `predict` leaves a network in evaluation mode.
+    torch = sys.modules.get("torch")
+    for held in agent, *held_by(agent):
+        network = getattr(held, "__dict__", {}).get("policy", held)
+        if torch and issubclass(type(network), torch.nn.Module):
+            for module in network.modules():
+                undo.callback(setattr, module, "training", module.training)
+
+
+AgentAdapter = Player  # TRANSITION
+
+
+def is_from_sb3(agent: Any, module: str, kind: str) -> bool:  # TRANSITION
+    return is_sb3_model(agent)

@@ -1,21 +1,17 @@
 """Ask an agent for its move in a live market, through the wrappers that it was trained under."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from vmshare_baselines.protocol.rollout import EpisodeTotals
-from vmshare_env.arrays import Masks, Moves
+from vmshare_env.arrays import Moves
 from vmshare_env.checks import whole
 from vmshare_env.engine.live import LiveMarket
 from vmshare_env.kernel.state import ROW, State
 from vmshare_env.model.station_view import moves_of, station_spaces, wake_order
-from vmshare_train.adapters.acting import members
-from vmshare_train.adapters.adapter import AgentAdapter
-from vmshare_train.adapters.memory import owner_of
-from vmshare_train.adapters.wrapped_batch import WrappedBatch, WrapperSetup
-from vmshare_train.adapters.wrapped_envs import WrappedEnvs, WrappedStationEnvs
+from vmshare_train.adapters.acting import owner_of
+from vmshare_train.adapters.adapter import Player
+from vmshare_train.adapters.wrapped_batch import WrappedBatch, Wrappers
 
 _TRIAL_STEPS = 8
 _CHANGES_ACTIONS = (
@@ -35,10 +31,11 @@ class AgentState(NamedTuple):
 class LiveAgent:
     """An agent whose state the caller keeps. `move` reads what the market shows."""
 
-    def __init__(self, adapter: AgentAdapter, market: LiveMarket) -> None:
-        self._act = adapter.act()
-        self._inputs = _BareInputs(market) if adapter.transforms is not None else _WrappedInputs(adapter.setup, market)
-        owners = [owner_of(member) for member in members(adapter.agent)]
+    def __init__(self, player: Player, market: LiveMarket) -> None:
+        self._act = player.act
+        self._market = market
+        self._wrapped = None if player.is_bare else _WrappedInputs(player.wrappers, market)
+        owners = [owner_of(member) for member in player.members]
         held = [value for owner in owners for value in getattr(owner, "__dict__", {}).values()]
         self._generators = [value.bit_generator for value in held if isinstance(value, np.random.Generator)]
         self._kind = type(owners[0]).__name__
@@ -49,38 +46,20 @@ class LiveAgent:
 
         Unless it `goes_on` from its own last move, its wrappers and attributes start a new episode.
         """
-        inputs = self._inputs
+        market, wrapped = self._market, self._wrapped
         if last is None or last.kind != self._kind:
             last = self._first
-        if not goes_on:
-            inputs.restart()
         for generator, state in zip(self._generators, last.generators, strict=False):
             generator.state = state
-        starts = np.full(inputs.count, not goes_on and last.memory is None)
-        actions, memory = self._act(inputs.observe(step), inputs.masks, last.memory, starts)
-        return inputs.decode(actions), self._state(memory)
+        starts = np.full(wrapped.batch.count if wrapped else 1, not goes_on and last.memory is None)
+        if wrapped is None:
+            actions, memory = self._act(market.observations(), market.masks, last.memory, starts)
+            return market.scenario.actions.decode(actions, 1), self._state(memory)
+        actions, memory = self._act(wrapped.observe(step, goes_on), wrapped.batch.masks, last.memory, starts)
+        return wrapped.decode(actions), self._state(memory)
 
     def _state(self, memory: Any) -> AgentState:
         return AgentState(self._kind, memory, [generator.state for generator in self._generators])
-
-
-class _BareInputs:
-    """The market's own observations and actions."""
-
-    count = 1
-
-    def __init__(self, market: LiveMarket) -> None:
-        self._market = market
-        self.masks: Callable[[], Masks] = market.masks
-
-    def restart(self) -> None:
-        """Nothing is kept."""
-
-    def observe(self, step: int) -> Any:
-        return self._market.observations()
-
-    def decode(self, actions: Any) -> Moves:
-        return self._market.scenario.actions.decode(actions, 1)
 
 
 class _MarketView:
@@ -115,27 +94,19 @@ class _WrappedInputs:
     step one call late. They start a new episode at each horizon, as they did in training.
     """
 
-    def __init__(self, setup: WrapperSetup, market: LiveMarket) -> None:
-        scenario = market.scenario
+    def __init__(self, wrappers: Wrappers, market: LiveMarket) -> None:
         self._market = market
-        self._is_per_station = setup.per_station
-        views = [_MarketView(market) for _ in range(setup.markets(scenario) or 1)]
+        self._is_per_station = wrappers.per_station
+        views = [_MarketView(market) for _ in range(wrappers.markets(market.scenario) or 1)]
         self._view = views[0]  # any others are padding
-        kind = WrappedStationEnvs if setup.per_station else WrappedEnvs
-        envs = kind(scenario, setup.wrapper, len(views), EpisodeTotals.empty(scenario, 1), range(0), views)
-        self._batch = WrappedBatch(envs, setup.vec_wrapper)
-        self.count = self._batch.count
-        self.masks: Callable[[], Masks] = self._batch.masks
+        self.batch = WrappedBatch(wrappers, market.scenario, markets=views)
         self._episode = self._steps_taken = 0
-        self.restart()
+        self._actions: Any = None  # that the wrappers have yet to take
         self._try_actions()
 
-    def restart(self) -> None:
-        self._actions: Any = None  # that the wrappers have yet to take
-
-    def observe(self, step: int) -> Any:
+    def observe(self, step: int, goes_on: bool) -> Any:
         scenario = self._market.scenario
-        actions, self._actions = self._actions, None
+        actions, self._actions = self._actions if goes_on else None, None
         episode = step // scenario.steps
         self._steps_taken += 1
         if actions is None or episode != self._episode or self._steps_taken == scenario.steps:
@@ -143,9 +114,9 @@ class _WrappedInputs:
             self._steps_taken = 0
             self._view.keys = self._market.keys_at(episode * scenario.horizon)
             self._wake_order = wake_order(scenario, self._view.keys[0])
-            return self._batch.reset(0)
+            return self.batch.reset(0)
         self._view.moves.clear()
-        observations, _ = self._batch.step(actions)
+        observations, _ = self.batch.step(actions)
         if self._view.moves != [self._moves_of(actions).tolist()]:
             raise ValueError(_CHANGES_ACTIONS)
         return observations
@@ -167,10 +138,10 @@ class _WrappedInputs:
         """Refuse wrappers that change actions now, rather than after a wrong advice."""
         scenario = self._market.scenario
         space = station_spaces(scenario)[1] if self._is_per_station else scenario.actions.space()
-        if self._batch.action_space != space:
+        if self.batch.action_space != space:
             raise ValueError(_CHANGES_ACTIONS)
         space.seed(0)
         self._market.show(np.zeros(0, ROW), scenario.usual_start, 0)
         for _ in range(_TRIAL_STEPS):
-            self.observe(0)
-            self.decode(np.array([space.sample()] * self.count))
+            self.observe(0, goes_on=True)
+            self.decode(np.array([space.sample()] * self.batch.count))

@@ -6,7 +6,7 @@ import runpy
 import sys
 import zipfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -76,6 +76,18 @@ def load_agent(agent: Any, scenario: Scenario, seed: int = 0, is_trusted: bool =
     return agent
 
 
+def files_of(agent: Any) -> list[Path]:
+    """What a loaded agent was read from: a run's folder, or a zip and any normaliser that was saved with it."""
+    own = getattr(agent, "__dict__", {})
+    files = [own.get("vmshare_folder"), own.get("vmshare_zip")]
+    if "vmshare_zip" in own:
+        from vmshare_train.adapters.sb3.saved_normalizer import saved_normalizer
+
+        with suppress(ValueError):  # `Player` refuses such a file, unless the user brings another normaliser
+            files.append(saved_normalizer(agent)[1])
+    return list(filter(None, files))
+
+
 def is_built_in(agent: Any) -> bool:
     """Whether this is the name of one of our agents. It beats a file of that name, which is "./name" or a `Path`."""
     return isinstance(agent, str) and agent in _NAMES
@@ -108,7 +120,9 @@ def _stored(given: str | Path, scenario: Scenario, is_trusted: bool) -> Any:
     if not is_run and Path(f"{text}.zip").is_file():
         path = Path(f"{text}.zip")
     if path.is_dir():
-        return load_policy(path, scenario)
+        policy = load_policy(path, scenario)
+        vars(policy)["vmshare_folder"] = path
+        return policy
     if path.suffix == ".zip" or zipfile.is_zipfile(path):
         with needs_extra("train"):
             from vmshare_train.adapters.sb3.zips import load_zip

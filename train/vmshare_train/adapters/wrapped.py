@@ -1,8 +1,10 @@
 """An agent together with the way to play it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
+
+Wrapper = Callable[[Any], Any]  # from an environment to the wrapped one
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,12 @@ def as_wrapped(agent: Any) -> Wrapped:
     return agent if isinstance(agent, Wrapped) else Wrapped(agent)
 
 
-def _chained(first: Callable[[Any], Any] | None, second: Callable[[Any], Any] | None) -> Callable[[Any], Any] | None:
+def members(agent: Any) -> list[Any]:
+    """The agent of each station, or else the one agent."""
+    return list(agent.values()) if isinstance(agent, Mapping) else [agent]
+
+
+def _chained(first: Wrapper | None, second: Wrapper | None) -> Wrapper | None:
     if first is None or second is None:
         return first or second
     return lambda env: second(first(env))

@@ -1,5 +1,7 @@
 """Use an agent on bids that come from outside the simulator."""
 
+import json
+from collections.abc import Iterable, Iterator
 from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any
@@ -7,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from vmshare_env.arrays import Floats, Ints, Placements, Users
-from vmshare_env.checks import MAX_SEED, whole
+from vmshare_env.checks import MAX_SEED, known, whole
 from vmshare_env.demand.time_of_day import parsed_time
 from vmshare_env.engine.live import LiveMarket
 from vmshare_env.engine.outside import checked_users
 from vmshare_env.engine.sales import StationSale
 from vmshare_env.model.given_env import wrappers_of
-from vmshare_train.adapters.adapter import AgentAdapter
+from vmshare_train.adapters.adapter import Player
 from vmshare_train.adapters.live import LiveAgent
 from vmshare_train.adapters.live_state import LiveState
 from vmshare_train.adapters.loading import load_seeds
@@ -21,6 +23,7 @@ from vmshare_train.evaluation.tested_scenario import scenario_to_test
 from vmshare_train.io.randomness import seeded_generators
 
 _MAX_STEP = 2**53
+_FORMAT = 1  # of the lines that `serve` writes
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,8 +84,8 @@ class Controller:
         loaded, *others = load_seeds(agent, self.scenario, self._seed)
         if others:
             raise ValueError(f"agent lists {1 + len(others)} seeds, but a controller follows one: choose it")
-        adapter = AgentAdapter(loaded, self.scenario, wrappers_of(scenario, settings))
-        self._agent = LiveAgent(adapter, self._market)
+        player = Player(loaded, self.scenario, wrappers_of(scenario, settings))
+        self._agent = LiveAgent(player, self._market)
         self._last: LiveState | None = None
         self._last_as_json: dict[str, Any] = {}
         self._may_start_anywhere = fresh_start
@@ -146,6 +149,40 @@ class Controller:
         self._last = None
         self._may_start_anywhere = True
 
+    def serve(self, requests: Iterable[bytes | str]) -> Iterator[str]:
+        """Answer lines of JSON, as `vmshare advise` does.
+
+        Args:
+            requests: each holds the arguments of `advise`, or is `{"reset": true}`. Give a stream as bytes, so that
+                a line that is not UTF-8 spoils no other.
+
+        Yields:
+            A line for each request, with the fields of its `Advice`, or with an `error` and the number of its `line`.
+        """
+        for number, line in enumerate(requests, 1):
+            try:
+                answer = self._answer(_request(line))
+            except (Exception, SystemExit) as error:  # a user's agent may raise anything
+                answer = {"error": str(error) if isinstance(error, ValueError) else repr(error), "line": number}
+            yield json.dumps({"format": _FORMAT, **answer})
+
+    def _answer(self, request: dict[str, Any]) -> dict[str, Any]:
+        if "reset" in request:
+            if request != {"reset": True}:
+                raise ValueError('a reset is a line of its own: {"reset": true}')
+            self.reset()
+            return {"reset": True}
+        for key in "users", "placement":
+            if key not in request:
+                raise ValueError(f"the request has no {key}")
+        advice = self.advise(**request)
+        sales = {
+            station: {"supply": sale.supply, "sold": int(sale.allocation.sum()), "revenue": float(sale.revenue)}
+            for station, sale in advice.sales.items()
+        }
+        by_user = {"allocation": advice.allocation.tolist(), "payments": advice.payments.tolist()}
+        return vars(advice) | {"sales": sales} | by_user
+
     def _when(self, step: Any, time: Any, last: LiveState | None) -> tuple[int, int, str | None]:
         """The request's step, the auctions that have passed since that of `last`, and its time on the trace's clock."""
         if step is not None and time is not None:
@@ -203,6 +240,27 @@ class Controller:
                 f"placement has {placement[k]} VMs at station {scenario.labels[k]!r}, "
                 f"but the last advice left {last.played.placement[k]}: {reason}"
             )
+
+
+def _request(line: bytes | str) -> dict[str, Any]:
+    try:
+        text = line if isinstance(line, str) else line.decode("utf-8-sig")
+        request = json.loads(text.rstrip(), object_pairs_hook=_without_repeats)
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"the line is not valid JSON: {error}") from None
+    if not isinstance(request, dict):
+        raise ValueError("a request is a JSON object with users, placement, and step or time")
+    known("key", request, ["users", "placement", "step", "time", "state", "reset"])
+    return request
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    unique: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in unique:
+            raise ValueError(f"the key {key!r} is given twice")
+        unique[key] = value
+    return unique
 
 
 def _by_user(rows: Users, sales: list[StationSale]) -> tuple[Ints, Floats]:

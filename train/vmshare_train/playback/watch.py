@@ -1,36 +1,102 @@
 """Agents side by side on one episode."""
 
 import io
-import itertools
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import nullcontext
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from PIL import Image
-from rich.console import Console
-from rich.live import Live
-from rich.table import Table
-from rich.text import Text
 
-from vmshare_env.checks import fits
+from vmshare_baselines.protocol.seeds import Purpose
+from vmshare_env import Scenario
+from vmshare_env.arrays import Ints
+from vmshare_env.checks import MAX_SEED, fits, whole
+from vmshare_env.model.given_env import plain_scenario
 from vmshare_env.viewer.picture import as_picture
 from vmshare_env.viewer.scene import Scene, scene_of
 from vmshare_env.viewer.text import as_text
+from vmshare_train.adapters.naming import name_of, unused_name
+from vmshare_train.io.encoding import legible
+from vmshare_train.io.locks import claimed_file
 from vmshare_train.io.storage import write
-from vmshare_train.playback.player import Player
+from vmshare_train.playback.player import actions_of
 
-Frames = Iterator[dict[str, Scene]]
-
-
-def frames_of(players: Mapping[str, Player], env_seed: int, steps: int) -> Frames:
-    """Yield each player's scene by name, at the reset and after each of at most `steps` steps."""
-    for _ in itertools.islice(zip(*(player.play(env_seed) for player in players.values()), strict=True), steps + 1):
-        yield {name: scene_of(player.env.markets, 0) for name, player in players.items()}
+_Frames = Iterator[dict[str, Scene]]
 
 
-def show_in_terminal(frames: Frames, fps: float) -> None:
-    """Animate in a terminal; into a pipe, print the last frame."""
+def watch(
+    env: Any = "VMShare-v0",
+    agents: Mapping[str, Any] | Sequence[Any] | None = None,
+    *,
+    gif: str | Path | None = None,
+    steps: int = 200,
+    fps: float = 4,
+    seed: int = 0,
+    overwrite: bool = False,
+    **settings: Any,
+) -> None:
+    """Play agents side by side on one test episode: in the terminal, or into a GIF.
+
+    Args:
+        env: an id, a `Scenario` or an environment.
+        agents: a list, or a mapping by name. Each is "hindsight", or an agent in any form that `score` takes.
+            By default they are "cmap-tuned" and "planner".
+        gif: the file to write. Without it a terminal shows each step, and a pipe or a notebook gets the last.
+        steps: stop after this many steps.
+        fps: steps per second.
+        seed: picks the episode, and fixes a baseline's tuning and sampled actions.
+        overwrite: replace an existing GIF.
+        **settings: any setting of the environment.
+
+    Raises:
+        ValueError: an argument is invalid, or an agent cannot play this market.
+        FileExistsError: the GIF exists.
+    """
+    scenario = Purpose.TEST.scenario(plain_scenario(env, **settings))
+    steps = min(whole("steps", steps, 1), scenario.steps)
+    episode = Purpose.TEST.seed(whole("seed", seed, 0, MAX_SEED))
+    if not fps > 0:
+        raise ValueError(f"fps must be above 0, not {fps!r}")
+    with claimed_file(Path(gif), overwrite) if gif else nullcontext():
+        scenes = {}
+        for name, agent in _named(agents or ["cmap-tuned", "planner"]).items():
+            (actions,) = actions_of(agent, scenario, seed, [episode], steps)
+            scenes[legible(name)] = _scenes(scenario, episode, actions)
+        frames = (dict(zip(scenes, frame, strict=True)) for frame in zip(*scenes.values(), strict=True))
+        if gif:
+            write(Path(gif), _as_gif(frames, fps, steps))
+            print(f"GIF: {gif}")
+        else:
+            _show(frames, fps)
+
+
+def _named(agents: Any) -> Mapping[str, Any]:
+    if isinstance(agents, Mapping):
+        return agents
+    named: dict[str, Any] = {}
+    for agent in agents if isinstance(agents, list | tuple) else [agents]:
+        named[unused_name(name_of(agent), named)] = agent
+    return named
+
+
+def _scenes(scenario: Scenario, episode: int, actions: Ints) -> Iterator[Scene]:
+    """At the reset, and after each action."""
+    env = scenario.make()
+    env.reset(seed=episode)
+    yield scene_of(env.markets, 0)
+    for action in actions:
+        env.step(action)
+        yield scene_of(env.markets, 0)
+
+
+def _show(frames: _Frames, fps: float) -> None:
+    from rich.console import Console
+    from rich.live import Live
+    from rich.table import Table
+    from rich.text import Text
+
     console = Console()
     if not console.is_terminal:
         console.width = 200
@@ -45,8 +111,10 @@ def show_in_terminal(frames: Frames, fps: float) -> None:
         console.line()
 
 
-def save_gif(frames: Frames, path: Path, fps: float, steps: int) -> None:
-    images: list[Image.Image] = []
+def _as_gif(frames: _Frames, fps: float, steps: int) -> bytes:
+    from PIL import Image
+
+    images = []
     for frame in frames:
         picture = np.hstack([as_picture(scene, name) for name, scene in frame.items()])
         fits("the GIF's frames", picture.size * steps, "lower --steps")
@@ -54,4 +122,4 @@ def save_gif(frames: Frames, path: Path, fps: float, steps: int) -> None:
     data = io.BytesIO()
     durations = [1000 / fps] * (len(images) - 1) + [3000]
     images[0].save(data, "GIF", save_all=True, append_images=images[1:], duration=durations, loop=0)
-    write(path, data.getvalue())
+    return data.getvalue()

@@ -15,7 +15,7 @@ from stable_baselines3.common.torch_layers import CombinedExtractor, FlattenExtr
 from stable_baselines3.common.vec_env import VecNormalize
 from torch import nn
 
-from vmshare_env import Demand, Scenario
+from vmshare_env import Demand, Scenario, _built
 from vmshare_env.auctions import icat, opa, puff, uniform
 from vmshare_env.compat import first_release
 from vmshare_env.demand.bids.quantiles import Quantiles
@@ -51,8 +51,8 @@ _ACTIVATIONS = nn.Identity, *(getattr(nn, name) for name in nn.modules.activatio
 # Released zips of `StationPolicy` hold its scenario.
 _SCENARIO = (
     *(Scenario, Demand, Residents, Ring, City, Road, BidTables, Trace, Sessions, Disrupted),
-    *(UserDistribution, Quantiles, Ranges, Convoys, icat, opa, puff, uniform),
-    *(kind for offered in first_release.MODULES.values() for kind in offered.values() if isinstance(kind, type)),
+    *(_built, UserDistribution, Quantiles, Ranges, Convoys, icat, opa, puff, uniform),
+    *first_release.CLASSES.values(),
 )
 POLICY_KWARGS = (
     *(*DATA, *_ACTIVATIONS, FlattenExtractor, CombinedExtractor, NatureCNN),

@@ -1,19 +1,21 @@
 """Unpickle what Stable-Baselines3 saves through a list of allowed classes, so that loading runs no code."""
 
+import importlib
 import io
 import pickle
 import sys
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from vmshare_env import Demand, Scenario
-from vmshare_env.compat import first_release, second_release
+from vmshare_env.compat import first_release
 from vmshare_env.demand.bids.quantiles import Quantiles
 
-_OLD_MODULES = {*first_release.MODULES, *second_release.MODULES}
-_SCENARIOS: Any = Scenario, first_release.MODULES["vmshare_env._scenario"]["Scenario"]
+_OUR_PACKAGES = ("vmshare_env", "vmshare_baselines", "vmshare_train")
+_SCENARIOS: Any = Scenario, first_release.CLASSES["Scenario"]
 _TRUST = "if you trust the file, give Wrapped(path, trusted=True) or --trust"
 
 
@@ -109,9 +111,10 @@ class _Unpickler(pickle._Unpickler):  # noqa: SLF001
         return self._stand_in(f"{what}: {_TRUST}")
 
     def _loaded(self, module: str, name: str) -> Any:
-        """What a name means, with no import: that alone runs code."""
-        if module in _OLD_MODULES:
-            return getattr(__import__(module, fromlist=[name]), name, None)
+        """What a name means. An import alone runs code, so only our own modules are imported, by any release's name."""
+        if module.partition(".")[0] in _OUR_PACKAGES and not module.endswith("__"):
+            with suppress(ImportError):
+                return getattr(importlib.import_module(module), name, None)
         # NumPy 2 renamed `core`.
         for one in module.replace("numpy.core", "numpy._core"), module.replace("numpy._core", "numpy.core"):
             if found := getattr(sys.modules.get(one), "__dict__", {}).get(name):

@@ -11,18 +11,20 @@ from typing import Any
 from stable_baselines3.common.vec_env import VecNormalize
 
 from vmshare_env.model.space_note import note_on
-from vmshare_train.adapters.inputs import observations_seen
 from vmshare_train.adapters.sb3 import allowed, inspection
 from vmshare_train.adapters.sb3.pickles import check_available, unpickled
 from vmshare_train.adapters.sb3.zips import errors_naming
+from vmshare_train.adapters.training import observations_seen
 from vmshare_train.learning.finite import check_finite
 
 STATISTICS = "vecnormalize.pkl"
 _BEST = "best_model"  # as `EvalCallback` names it
 
 
-def normalizer_of(model: Any) -> VecNormalize | None:
-    """The one that the layout of the zip's folder names, or else one nearby that is evidently the model's own."""
+def saved_normalizer(model: Any) -> tuple[VecNormalize, Path] | tuple[None, None]:
+    """The one that the layout of a zip's folder names, or else one nearby that is evidently its own, and its file."""
+    if not hasattr(model, "vmshare_zip") or inspection.was_normalised(model) is False:
+        return None, None
     path, is_trusted = model.vmshare_zip, model.vmshare_trusted
     folder = path.parent
     steps = re.fullmatch(r"(.*)_(\d+_steps)", path.stem)
@@ -32,20 +34,22 @@ def normalizer_of(model: Any) -> VecNormalize | None:
     of_checkpoint = [folder / f"{steps[1]}_vecnormalize_{steps[2]}.pkl"] if steps else []
     beside = folder / STATISTICS
 
-    for normalizer in _read([*of_checkpoint, folder / path.stem / STATISTICS, *in_zoo], is_trusted):
+    for normalizer, file in _read([*of_checkpoint, folder / path.stem / STATISTICS, *in_zoo], is_trusted):
         if _has_same_market(model, normalizer):
-            return normalizer
-    for normalizer in _read([beside], is_trusted):
+            return normalizer, file
+    for normalizer, file in _read([beside], is_trusted):
         # A callback saves the best model in mid-training, so statistics from then or later cannot reproduce its inputs.
         is_of_best = path.stem == _BEST and _has_same_market(model, normalizer) and _holds_one_training(folder)
         if inspection.were_saved_together(model, normalizer) or (is_of_best and _has_seen_training(model, normalizer)):
-            return normalizer
+            return normalizer, file
     with suppress(ValueError):  # nothing says that these files concern this model
-        return next((one for one in _read(by_id, False) if inspection.were_saved_together(model, one)), None)
-    return None
+        for normalizer, file in _read(by_id, False):
+            if inspection.were_saved_together(model, normalizer):
+                return normalizer, file
+    return None, None
 
 
-def _read(paths: list[Path], is_trusted: bool) -> Iterator[VecNormalize]:
+def _read(paths: list[Path], is_trusted: bool) -> Iterator[tuple[VecNormalize, Path]]:
     for path in filter(Path.is_file, paths):
         with errors_naming(path):
             normalizer = unpickled(path.read_bytes(), None if is_trusted else allowed.NORMALIZER)
@@ -54,7 +58,7 @@ def _read(paths: list[Path], is_trusted: bool) -> Iterator[VecNormalize]:
                 raise ValueError("it is not a saved VecNormalize")
             check_available(vars(normalizer))
             check_finite(normalizer, depth=0)
-        yield normalizer
+        yield normalizer, path
 
 
 def _has_same_market(model: Any, normalizer: VecNormalize) -> bool:

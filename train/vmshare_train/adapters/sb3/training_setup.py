@@ -1,166 +1,198 @@
-"""Work out the wrappers that a Stable-Baselines3 model was trained under, or say why that cannot be done."""
+"""Work out how a Stable-Baselines3 model was trained, from the environment that it holds or else from the model."""
 
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
+import gymnasium as gym
 from stable_baselines3.common.vec_env import VecNormalize
 
 from vmshare_env import Scenario
-from vmshare_env.model.space_note import Note, note_on
-from vmshare_env.wrapper_stack import Layer, Role, WrapperStack
-from vmshare_env.wrappers import Scaling
-from vmshare_env.wrappers.context import space_without_context, without_context
-from vmshare_train.adapters.inputs import observations_seen, with_aids
+from vmshare_env.model.space_note import Note, note_for, note_on
+from vmshare_env.wrapper_stack import Layer, Role, WrapperStack, is_remote
+from vmshare_env.wrappers import ShapedReward
 from vmshare_train.adapters.sb3 import inspection
-from vmshare_train.adapters.sb3.known_wrappers import CLOCK_NAMES, Wrapper, recognised_wrapper
-from vmshare_train.adapters.sb3.saved_normalizer import STATISTICS, normalizer_of
-from vmshare_train.adapters.sb3.shaping import had_shaping
+from vmshare_train.adapters.sb3.saved_normalizer import STATISTICS, saved_normalizer
 from vmshare_train.adapters.sb3.wrapper_copier import WrapperCopier, fits_any_width, is_needed
+from vmshare_train.adapters.trained_market import check_layout
+from vmshare_train.adapters.training import (
+    AIDS,
+    Training,
+    check_statistics,
+    logged,
+    observations_seen,
+    shape_of,
+    with_aids,
+)
+from vmshare_train.adapters.wrapped import Wrapper
+from vmshare_train.adapters.wrapped_batch import WrappedBatch, Wrappers
 
+_ALTERING = Role.OBSERVATION, Role.DYNAMICS
+_CLOCKS = {"TimeFeatureWrapper", "TimeAwareObservation"}
 _NAME_IT = "Wrapped(model, vec_wrapper=lambda envs: VecNormalize.load(path, envs))"
 
 
-@dataclass
-class TrainingSetup:
-    """What is known of a model's training environment."""
+class ModelTraining(Training):
+    """The training of a model that is live, loaded or read from a zip."""
 
-    note: Note | None = None
-    is_live: bool = False  # whether it has learnt in the environment that it holds
-    wrapper: Wrapper | None = None
-    vec_wrapper: Wrapper | None = None  # with its `VecNormalize` in its place
-    width: int | None = None  # the only number of environments that `vec_wrapper` serves
-    shaping: bool | None = None
-    obstacle: str | None = None  # why its Gymnasium wrappers must be given
+    def __init__(self, model: Any, scenario: Scenario, given: Wrappers, env_stack: WrapperStack | None) -> None:
+        self._copies = [] if model.env is None else WrapperStack.of_copies(model.env)
+        self._stack = max(self._copies, key=partial(_likeness, scenario), default=None)
+        # `load` and `set_env` clear the last observations unless asked not to, and only `learn` makes a logger.
+        self._is_live = bool(self._copies) and inspection.last_inputs(model) is not None and "_logger" in vars(model)
+        super().__init__(model, scenario, given, env_stack)
+        if not self.note and isinstance(market := getattr(model.policy, "scenario", None), Scenario):
+            check_layout(note_for(market), scenario)  # a released `StationPolicy`
+        self.shaping = self._had_shaping()
+        self.had_masks = not inspection.trained_without_masks(model, scenario)
+        # Its space tells whether it needs our wrappers, and an environment of its own replaces the user's.
+        self.wanted = [name for name in self.wanted if name not in AIDS.values() and not self._copies]
+
+    def read_note(self) -> Note | None:
+        return (self._stack and self._is_live and note_on(self._stack.base)) or note_on(self.agent)
+
+    def wrappers(self) -> Wrappers:
+        """Those that were given, and the others from its training."""
+        given = self.given
+        wrappers = replace(given, wrapper=given.wrapper or self._gymnasium_wrapper())
+        if given.vec_wrapper is None:
+            self._check_held_normalizer()
+            wrappers = self._with_vector_wrappers(wrappers)
+        # The user's `wrapper` may already do the work of the model's vector wrappers, or the reverse.
+        if self.is_explicit and not self._has_its_shape(wrappers):
+            wrappers = given
+        return self._with_normalizer(wrappers)
+
+    def check_inputs(self, layers: list[Layer]) -> None:
+        """Refuse `layers` if the model was evidently trained under others, or its normaliser is lost."""
+        model = self.agent
+        if self.is_explicit or not self._is_live:
+            check_statistics(layers, model.num_timesteps, model.n_envs)
+        names = [layer.name for layer in layers if layer.role in _ALTERING]
+        normalizers = [layer.wrapper for layer in layers if isinstance(layer.wrapper, VecNormalize)]
+        if was_normalised := inspection.was_normalised(model):
+            is_lost = not any(one.norm_obs or (self.is_explicit and names) for one in normalizers)
+        else:
+            may_be = was_normalised is None and inspection.surely_had_vec_normalize(model)
+            is_lost = may_be and not (normalizers or model.get_vec_normalize_env())
+        fits = inspection.last_inputs_fit(model, self.scenario, names) if names or not self.is_explicit else None
+        if is_lost and not fits:
+            raise ValueError(
+                f"it was trained under a VecNormalize, and none is known to be its own. Save {STATISTICS} beside the "
+                f"zip when you save the model, or put it in a folder named after the zip, or give {_NAME_IT}"
+            )
+        if fits is False:
+            raise ValueError(
+                "it was trained on other columns, or on changed or normalised observations, by wrappers that it does "
+                "not hold: give them as Wrapped(model, wrapper)"
+            )
+
+    def _gymnasium_wrapper(self) -> Wrapper | None:
+        """A copy of the wrappers of the environment that it holds, or else those that the model shows."""
+        stack = self._stack
+        if stack is None:
+            return inspection.recognised_wrapper(self.agent, self.scenario)
+        own = getattr(stack.base, "__dict__", {})
+        names = stack.named(*_ALTERING)
+        steps = stack.step_limit() or own.get("scenario", self.scenario).steps
+        if any(other.named(*_ALTERING) != names for other in self._copies):
+            raise _must_be_given("the copies of its training environment have different wrappers")
+        if steps != self.scenario.steps and _CLOCKS.intersection(names):
+            lengths = f"episodes of {steps} steps, and these have {self.scenario.steps}"
+            raise _must_be_given(f"its time feature was made for {lengths}")
+        if own.get("scaled") or own.get("context"):
+            return partial(with_aids, own["scaled"], own["context"])
+        layers = [layer for layer in stack.layers if not layer.is_batched]
+        altering = [layer.name for layer in layers if layer.role in _ALTERING]
+        if altering and not is_remote(stack.base):
+            return _lazy_copier(layers, stack.base)
+        wrapper = inspection.recognised_wrapper(self.agent, self.scenario)
+        if altering and not (wrapper and altering == WrapperStack.of(wrapper(self.scenario.make())).named(*_ALTERING)):
+            raise _must_be_given(f"its training wrappers ({', '.join(altering)}) are in other processes")
+        return wrapper
+
+    def _with_vector_wrappers(self, wrappers: Wrappers) -> Wrappers:
+        layers = [layer for layer in self._stack.layers if layer.is_batched] if self._stack else []
+        if not (needed := list(filter(is_needed, layers))):
+            return wrappers
+        width = None if all(map(fits_any_width, needed)) else self.agent.env.num_envs
+        return replace(wrappers, vec_wrapper=_lazy_copier(layers, vars(layers[-1].wrapper)["venv"]), width=width)
+
+    def _has_its_shape(self, wrappers: Wrappers) -> bool:
+        try:
+            space = WrappedBatch(wrappers, self.scenario).observation_space
+        except AssertionError:  # how Stable-Baselines3's wrappers refuse a shape
+            return False
+        return shape_of(space) == shape_of(self.agent.observation_space)
+
+    def _with_normalizer(self, wrappers: Wrappers) -> Wrappers:
+        """Add its own on top, or beneath wrappers that change the shape. If it fits neither, a later check refuses."""
+        example = WrappedBatch(wrappers, self.scenario)
+        if any(isinstance(layer.wrapper, VecNormalize) for layer in example.layers):
+            return wrappers
+        held = self.agent.get_vec_normalize_env()
+        normalizer = (held if held.norm_obs else None) if held else saved_normalizer(self.agent)[0]
+        if normalizer is None:
+            return wrappers
+        self._check_held_normalizer()
+        normalize = _lazy_copier([Layer("VecNormalize", Role.OBSERVATION, normalizer, True)], object())
+        others = wrappers.vec_wrapper or (lambda envs: envs)
+        shape = normalizer.observation_space.shape
+        if example.observation_space.shape == shape:
+            return replace(wrappers, vec_wrapper=lambda envs: normalize(others(envs)))
+        if WrappedBatch(replace(wrappers, vec_wrapper=None), self.scenario).observation_space.shape == shape:
+            return replace(wrappers, vec_wrapper=lambda envs: others(normalize(envs)))
+        return wrappers
+
+    def _check_held_normalizer(self) -> None:
+        """Refuse a `VecNormalize` that the model was put on after its training, unless that has seen the training."""
+        model = self.agent
+        normalizer = model.get_vec_normalize_env()
+        if not (normalizer and normalizer.norm_obs and model.num_timesteps):
+            return
+        if self._is_live and (normalizer.old_reward.size > 0 or inspection.were_saved_together(model, normalizer)):
+            return
+        if inspection.last_unnormalised(model) is None:
+            raise ValueError("it was trained without the VecNormalize that it now holds: load it without that")
+        if (seen := observations_seen(normalizer)) < model.num_timesteps:
+            raise ValueError(
+                f"its VecNormalize has seen {seen:,.0f} observations, so is not that of its {model.num_timesteps:,} "
+                f"steps of training: load it onto that one, or give {_NAME_IT}"
+            )
+
+    def _had_shaping(self) -> bool | None:
+        marks = logged(self.agent, "shaped")  # by `make_vec_env`
+        if True in marks:
+            return True
+        if not self._copies or (self.agent.num_timesteps and not self._is_live):
+            return False if marks == {False} else None
+        layers = [layer for stack in self._copies for layer in stack.layers]
+        base = self._copies[0].base
+        own = getattr(base, "__dict__", {})
+        if own.get("shaping") is not None or any(map(_shapes, layers)):
+            return True
+        is_ours = "scenario" in own or is_remote(base)
+        return False if is_ours and not any(map(_may_change_rewards, layers)) else None
 
 
-def training_setup_of(model: Any, scenario: Scenario) -> TrainingSetup:
-    """Read the setup from the environment that a model holds, or infer it from the model."""
-    stacks = [] if model.env is None else WrapperStack.of_copies(model.env)
-    training = TrainingSetup(
-        note_on(model), inspection.has_learnt_in_its_env(model), shaping=had_shaping(model, stacks)
-    )
-    if stacks:
-        _read_env(model, stacks, scenario, training)
-    training.wrapper = training.wrapper or recognised_wrapper(model, scenario)
-    return training
+def _likeness(scenario: Scenario, stack: WrapperStack) -> list[bool]:
+    """How much a copy's market is like `scenario`."""
+    trained = getattr(stack.base, "scenario", None)
+    names = "columns", "steps", "vms", "bid_scale", "preset"
+    return [getattr(trained, name, None) == getattr(scenario, name) for name in names]
 
 
-def own_normalizer(model: Any) -> tuple[Wrapper, Any] | None:
-    """A function that applies a copy of the model's `VecNormalize`, and the shape that it takes."""
-    normalizer = model.get_vec_normalize_env()
-    if normalizer and not normalizer.norm_obs:
-        return None
-    if hasattr(model, "vmshare_zip") and inspection.was_normalised(model) is not False:
-        normalizer = normalizer_of(model)
-    if normalizer is None:
-        return None
-    layer = Layer("VecNormalize", Role.OBSERVATION, normalizer, True)
-    return _lazy_copier([layer], object()), normalizer.observation_space.shape
+def _must_be_given(reason: str) -> ValueError:
+    return ValueError(f"{reason}: give the ones to play under as Wrapped(model, wrapper)")
 
 
-def check_held_normalizer(model: Any) -> None:
-    """Refuse a `VecNormalize` that the model was put on after its training, unless that has seen the training."""
-    normalizer = model.get_vec_normalize_env()
-    if not (normalizer and normalizer.norm_obs and model.num_timesteps):
-        return
-    has_stepped = normalizer.old_reward.size > 0
-    if inspection.has_learnt_in_its_env(model) and (has_stepped or inspection.were_saved_together(model, normalizer)):
-        return
-    if inspection.last_before_normalizing(model) is None:
-        raise ValueError("it was trained without the VecNormalize that it now holds: load it without that")
-    if (seen := observations_seen(normalizer)) < model.num_timesteps:
-        raise ValueError(
-            f"its VecNormalize has seen {seen:,.0f} observations, so is not that of its {model.num_timesteps:,} steps "
-            f"of training: load it onto that one, or give {_NAME_IT}"
-        )
+def _shapes(layer: Layer) -> bool:
+    return layer.name == "ShapedReward" or isinstance(layer.wrapper, ShapedReward)
 
 
-def check_inputs(model: Any, scenario: Scenario, layers: list[Layer], is_explicit: bool) -> None:
-    """Refuse to play `model` under `layers` if it was evidently trained under others, or its normaliser is lost.
-
-    Wrappers that the user gave explicitly are trusted where their effect cannot be checked.
-    """
-    names = [layer.name for layer in layers if layer.role in (Role.OBSERVATION, Role.DYNAMICS)]
-    normalizers = [layer.wrapper for layer in layers if isinstance(layer.wrapper, VecNormalize)]
-    was_normalised = inspection.was_normalised(model)
-    if was_normalised:
-        is_lost = not any(one.norm_obs or (is_explicit and names) for one in normalizers)
-    else:
-        is_lost = was_normalised is None and inspection.surely_had_vec_normalize(model)
-        is_lost = is_lost and not (normalizers or model.get_vec_normalize_env())
-    fits = _last_observations_fit(model, scenario, names) if names or not is_explicit else None
-    if is_lost and not fits:
-        raise ValueError(
-            f"it was trained under a VecNormalize, and none is known to be its own. Save {STATISTICS} beside the zip "
-            f"when you save the model, or put it in a folder named after the zip, or give {_NAME_IT}"
-        )
-    if fits is False:
-        raise ValueError(
-            "it was trained on other columns, or on changed or normalised observations, by wrappers that it does not "
-            "hold: give them as Wrapped(model, wrapper)"
-        )
-
-
-def _last_observations_fit(model: Any, scenario: Scenario, names: list[str]) -> bool | None:
-    """Whether they are what the wrappers of these `names` give, or None if that cannot be told."""
-    read = inspection.last_before_normalizing if "VecNormalize" in names else inspection.last_observations
-    observations = read(model)
-    if observations is None or set(names) - {"VecNormalize", "ScaledObservation", "MarketContext"}:
-        return None
-    space = model.observation_space
-    if "MarketContext" in names:
-        space = space_without_context(space, scenario)
-        observations = without_context(observations, scenario.stations)
-    if "ScaledObservation" in names:
-        return Scaling(scenario).is_like(space) and inspection.is_scaled(observations, scenario)
-    is_known = note_on(model) or observations.shape[1:] != scenario.observation_space().shape
-    return inspection.is_raw(observations, scenario) and bool(
-        is_known or inspection.could_have_columns(observations, scenario)
-    )
-
-
-def _most_alike(stacks: list[WrapperStack], scenario: Scenario) -> WrapperStack:
-    """The copy whose market is most like `scenario`."""
-
-    def likeness(stack: WrapperStack) -> list[bool]:
-        trained = getattr(stack.base, "scenario", None)
-        names = "columns", "steps", "vms", "bid_scale", "preset"
-        return [getattr(trained, name, None) == getattr(scenario, name) for name in names]
-
-    return max(stacks, key=likeness)
-
-
-def _read_env(model: Any, stacks: list[WrapperStack], scenario: Scenario, training: TrainingSetup) -> None:
-    """Fill in `training` from the environment that the model holds."""
-    stack = _most_alike(stacks, scenario)
-    own = getattr(stack.base, "__dict__", {})
-    if training.is_live:
-        training.note = note_on(stack.base) or training.note
-    names = stack.named(Role.OBSERVATION, Role.DYNAMICS)
-    steps = stack.step_limit() or own.get("scenario", scenario).steps
-    if any(other.named(Role.OBSERVATION, Role.DYNAMICS) != names for other in stacks):
-        training.obstacle = "the copies of its training environment have different wrappers"
-    elif steps != scenario.steps and any(name in CLOCK_NAMES for name in names):
-        training.obstacle = f"its time feature was made for episodes of {steps} steps, and these have {scenario.steps}"
-
-    unbatched = [layer for layer in stack.layers if not layer.is_batched]
-    altering = [layer for layer in unbatched if layer.role in (Role.OBSERVATION, Role.DYNAMICS)]
-    if remote := [layer.name for layer in altering if layer.wrapper is None]:
-        wrapper = recognised_wrapper(model, scenario)
-        recognised = WrapperStack.of(wrapper(scenario.make())).named(Role.OBSERVATION) if wrapper else []
-        if remote != recognised:
-            training.obstacle = f"its training wrappers ({', '.join(remote)}) are in other processes"
-    elif own.get("scaled") or own.get("context"):
-        training.wrapper = partial(with_aids, own["scaled"], own["context"])
-    elif altering:
-        training.wrapper = _lazy_copier(unbatched, stack.base)
-
-    batched = [layer for layer in stack.layers if layer.is_batched]
-    if any(map(is_needed, batched)):
-        training.vec_wrapper = _lazy_copier(batched, vars(batched[-1].wrapper)["venv"])
-        if not all(fits_any_width(layer) for layer in batched if is_needed(layer)):
-            training.width = model.env.num_envs
+def _may_change_rewards(layer: Layer) -> bool:
+    step = getattr(type(layer.wrapper), "step", None)
+    return layer.role is Role.DYNAMICS and step not in (gym.Wrapper.step, gym.ActionWrapper.step)
 
 
 def _lazy_copier(layers: list[Layer], base: Any) -> Wrapper:

@@ -10,10 +10,9 @@ from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
-from vmshare_env.arrays import Array, Floats, Ints, Masks, Observations
+from vmshare_env.arrays import Array, Ints, Masks, Observations
 from vmshare_env.engine.mix import MarketMix
 from vmshare_env.model.presets import DEFAULTS
-from vmshare_env.model.rules import SupportedRules
 from vmshare_env.model.scenario import Scenario
 from vmshare_env.model.space_note import noted
 from vmshare_env.viewer import METADATA, Viewer
@@ -26,9 +25,6 @@ _FIXED = {
     *("scenario", "scenarios", "markets", "num_envs", "max_episode_steps"),
     *("shaping", "step_gamma", "scaled", "context", "staggered"),
 }
-_RULES = SupportedRules(
-    "make_vec_env", "capacity", "missing_links", "moves_per_auction", "own_auction", "migration_time", "move_budget"
-)
 
 
 class VMShareVecEnv(VecEnv):
@@ -54,8 +50,6 @@ class VMShareVecEnv(VecEnv):
         max_episode_steps: int | None = None,
     ) -> None:
         self.scenarios = scenarios = (scenario,) if isinstance(scenario, Scenario) else tuple(scenario)
-        for one in scenarios:
-            _RULES.check(one.rules)
         self.scenario = scenarios[0]
         # Pictures cost nothing until they are asked for. `render("human")` shows them, as in any VecEnv.
         self.render_mode = "rgb_array"
@@ -101,16 +95,21 @@ class VMShareVecEnv(VecEnv):
         return self._observations()
 
     def step_async(self, actions: Ints) -> None:
-        self.moves = self.scenario.actions.decode(actions, self.num_envs)
+        self._moves = self.scenario.actions.decode(actions, self.num_envs)
 
     def step_wait(self) -> VecEnvStepReturn:
         mix = self._mix
-        mix.step(self.moves)
-        rewards = self.paid(mix.join(markets.rewards for markets in mix.groups))
+        mix.step(self._moves)
+        if self._shapings:
+            groups = zip(self._shapings, mix.groups, strict=True)
+            rewards = mix.join(shaping.pay(markets.state.placement, markets.costs) for shaping, markets in groups)
+        else:
+            rewards = mix.join(markets.rewards for markets in mix.groups)
+        rewards = rewards.astype(np.float32)  # a copy, since a reset overwrites the markets' own
         ended = mix.join(markets.ended() for markets in mix.groups)
         if self._lengths.max() != _WHOLE:
             ended |= mix.join(markets.steps_taken() for markets in mix.groups) == self._lengths
-        infos = self.step_infos()
+        infos = self._infos()
         if ended.any():
             which = np.flatnonzero(ended)
             final = self._observations()
@@ -124,23 +123,7 @@ class VMShareVecEnv(VecEnv):
                     infos[n]["episode"] = self._summary(n)
             mix.reset(which)
             self._begin(which)
-        return self._observations(), rewards.astype(np.float32), ended, infos
-
-    def paid(self, true_rewards: Floats) -> Floats:
-        """What the learner is paid for the step just played."""
-        if not self._shapings:
-            return true_rewards.copy()
-        groups = zip(self._shapings, self._mix.groups, strict=True)
-        return self._mix.join(shaping.pay(markets.state.placement, markets.costs) for shaping, markets in groups)
-
-    def step_infos(self) -> list[dict[str, Any]]:
-        """Each copy's `info` of the step just played."""
-        columns: dict[str, Sequence[Any]] = {"TimeLimit.truncated": [False] * self.num_envs}
-        for key, array in self._mix.infos().items():
-            columns[key] = array.tolist() if array.ndim == 1 else list(array)
-        if len(self.scenarios) > 1:
-            columns["market"] = self._mix.playing.tolist()
-        return [dict(zip(columns, values, strict=False)) for values in zip(*columns.values(), strict=True)]
+        return self._observations(), rewards, ended, infos
 
     def action_masks(self) -> Masks:
         return self._mix.join(markets.masks() for markets in self._mix.groups)
@@ -197,6 +180,15 @@ class VMShareVecEnv(VecEnv):
                 if mix.takes_turns:
                     self._shapings[n] = self._new_shaping(n)
                 self._shapings[n % len(mix.groups)].begin(place, markets, place)
+
+    def _infos(self) -> list[dict[str, Any]]:
+        """Each copy's `info` of the step just played."""
+        columns: dict[str, Sequence[Any]] = {"TimeLimit.truncated": [False] * self.num_envs}
+        for key, array in self._mix.infos().items():
+            columns[key] = array.tolist() if array.ndim == 1 else list(array)
+        if len(self.scenarios) > 1:
+            columns["market"] = self._mix.playing.tolist()
+        return [dict(zip(columns, values, strict=False)) for values in zip(*columns.values(), strict=True)]
 
     def _observations(self) -> Observations:
         mix = self._mix

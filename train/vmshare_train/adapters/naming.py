@@ -1,0 +1,76 @@
+"""Agents that are given as texts, "[NAME=]SOURCE", and their default names."""
+
+import glob
+import re
+from collections.abc import Collection, Sequence
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from vmshare_train.adapters.wrapped import Wrapped, as_wrapped
+
+_WILDCARD = re.compile(r"[*?[]")
+
+
+def policies_from(
+    texts: Sequence[str] | None, taken: Collection[str] = (), sample: bool = False, trust: bool = False
+) -> dict[str, list[Any]]:
+    """The seeds of each ready agent, by name: the paths of one NAME, or of a glob. Default names avoid `taken`."""
+    given = [_name_and_path(text) for text in texts or ()]
+    chosen = {name for name, _ in given if name}
+    seeds: dict[str, list[str]] = {}
+    for name, path in given:
+        is_glob = bool(_WILDCARD.search(path)) and not _exists(path)
+        paths = sorted(glob.glob(path)) if is_glob else [path]
+        if not paths:
+            raise FileNotFoundError(f"no file matches {path!r}")
+        # A glob is named by what comes before its first wildcard: "mine" of runs/mine-*/model.zip.
+        stem = Path(_WILDCARD.split(path)[0]).name.rstrip("-_.=") if is_glob else name_of(path)
+        name = name or unused_name(stem or "policy", {*taken, *chosen, *seeds})
+        group = seeds.setdefault(name, [])
+        for one in paths:
+            if any(Path(one).resolve() == Path(other).resolve() for other in group):
+                raise ValueError(f"{one} is given twice as a seed of {name!r}")
+            group.append(one)
+    flags = Wrapped(None, deterministic=not sample, trusted=trust)
+    return {name: list(map(flags.around, paths)) if sample or trust else paths for name, paths in seeds.items()}
+
+
+def learners_from(texts: Sequence[str], taken: Collection[str] = ()) -> dict[str, str]:
+    """Built-in learners and FILE.py:NAME, by name. Default names avoid those in `taken`."""
+    learners: dict[str, str] = {}
+    for name, source in map(_name_and_path, dict.fromkeys(texts)):
+        if not name:
+            name = unused_name(name_of(source), {*taken, *learners}) if ":" in source else source
+        if name in learners:
+            raise ValueError(f"two learners are named {name!r}")
+        learners[name] = source
+    return learners
+
+
+def name_of(agent: Any) -> str:
+    """An agent's default name: the last part of its path, the NAME of FILE.py:NAME, or that of its code."""
+    agent = as_wrapped(agent).agent
+    if not isinstance(agent, str | Path):
+        return getattr(agent, "__name__", type(agent).__name__)
+    return Path(str(agent).rpartition(":")[2]).name.removesuffix(".zip") or "policy"
+
+
+def unused_name(stem: str, taken: Collection[str]) -> str:
+    """The first of STEM, STEM-2, … that is free."""
+    return next(name for copy in count(1) if (name := stem if copy == 1 else f"{stem}-{copy}") not in taken)
+
+
+def _name_and_path(text: str) -> tuple[str | None, str]:
+    """Split NAME=PATH. The name is None if the text has none."""
+    name, equals, path = text.partition("=")
+    # A path may hold an equals sign too, as in runs/lr=0.1.
+    if not (name and equals and path) or _exists(text) or glob.glob(text):
+        return None, text
+    return name, path
+
+
+def _exists(path: str) -> bool:
+    """Whether the path exists, or the file of FILE.py:NAME does."""
+    file, colon, _ = path.rpartition(":")
+    return Path(path).exists() or (bool(colon) and Path(file).is_file())
