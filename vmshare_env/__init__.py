@@ -10,6 +10,8 @@ from vmshare_env.model import registry as _registry
 from vmshare_env.model.observation import Observation
 from vmshare_env.model.scenario import Scenario
 from vmshare_env.model.scenario import set_bid_loader as _set_bid_loader
+from vmshare_env.pickling import _built, _empty  # noqa: F401
+from vmshare_env.pickling import register as _register_pickling
 from vmshare_env.readers.bids import read_bid_law as _read_bid_law
 from vmshare_env.readers.bids import read_bids
 from vmshare_env.readers.positions import read_positions
@@ -34,6 +36,10 @@ __all__ = [
     "uniform",
 ]
 
+for _name in *__all__, "_built", "_empty":
+    globals()[_name].__module__ = __name__  # which pickles then name
+
+_register_pickling()
 _old_modules.register()
 _set_bid_loader(_read_bid_law)
 _registry.register()

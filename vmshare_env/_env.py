@@ -12,21 +12,9 @@ from vmshare_env.engine.markets import Markets
 from vmshare_env.engine.sales import LastSales, StationSale
 from vmshare_env.env_mixin import EnvMixin, HiddenMarkets
 from vmshare_env.horizon_spec import HorizonSpec
-from vmshare_env.model.rules import SupportedRules
 from vmshare_env.model.scenario import Scenario
 from vmshare_env.model.space_note import noted
-from vmshare_env.unused import muted
-from vmshare_env.viewer import METADATA, Viewer, used_by
-
-_RULES = SupportedRules(
-    "the Gymnasium environment",
-    "capacity",
-    "missing_links",
-    "moves_per_auction",
-    "own_auction",
-    "migration_time",
-    "move_budget",
-)
+from vmshare_env.viewer import METADATA, Viewer
 
 
 class VMShareEnv(EnvMixin, gym.Env[Observations, Any]):
@@ -78,9 +66,7 @@ class VMShareEnv(EnvMixin, gym.Env[Observations, Any]):
     _spec: EnvSpec | None = None
 
     def __init__(self, preset: str = "VMShare-v0", render_mode: str | None = None, **settings: Any) -> None:
-        with muted(*used_by(render_mode)):
-            self.scenario = Scenario(preset, **settings)
-        _RULES.check(self.scenario.rules)
+        self.scenario = Scenario(preset, **settings)
         self.observation_space = noted(self.scenario.observation_space(), self.scenario)
         self.action_space = noted(self.scenario.actions.space(), self.scenario)
         self.markets = Markets(self.scenario, 1)

@@ -12,22 +12,10 @@ from vmshare_env.arrays import Array, Bools, Floats, Ints, Masks, Observations
 from vmshare_env.engine.markets import Markets
 from vmshare_env.engine.sales import LastSales, StationSale
 from vmshare_env.env_mixin import EnvMixin
-from vmshare_env.model.rules import SupportedRules
 from vmshare_env.model.scenario import Scenario
 from vmshare_env.model.space_note import noted
-from vmshare_env.unused import muted
-from vmshare_env.viewer import METADATA, Viewer, used_by
+from vmshare_env.viewer import METADATA, Viewer
 from vmshare_env.wrapper_stack import time_limit
-
-_RULES = SupportedRules(
-    "the vector environment",
-    "capacity",
-    "missing_links",
-    "moves_per_auction",
-    "own_auction",
-    "migration_time",
-    "move_budget",
-)
 
 
 class VMShareVectorEnv(EnvMixin, VectorEnv[Observations, Ints, Array]):
@@ -53,9 +41,7 @@ class VMShareVectorEnv(EnvMixin, VectorEnv[Observations, Ints, Array]):
         render_mode: str | None = None,
         **settings: Any,
     ) -> None:
-        with muted(*used_by(render_mode)):
-            self.scenario = Scenario(preset, **settings)
-        _RULES.check(self.scenario.rules)
+        self.scenario = Scenario(preset, **settings)
         self.markets = Markets(self.scenario, num_envs, time_limit(max_episode_steps))
         self.num_envs = self.markets.count
         self.autoreset_mode = AutoresetMode(autoreset_mode)

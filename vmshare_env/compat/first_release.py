@@ -8,11 +8,9 @@ a `StandIn`.
 
 from typing import Any, NoReturn
 
-import numpy as np
-
 from vmshare_env.demand.base import Demand
 from vmshare_env.demand.recorded import BidTables, Trace
-from vmshare_env.demand.synthetic import City, Residents, Ring
+from vmshare_env.demand.synthetic import City, Residents, Ring, city_phases, city_positions
 from vmshare_env.model.scenario import Scenario
 
 Attributes = dict[str, Any]
@@ -87,14 +85,7 @@ class _Ring(_Demand):
 
 class _City(_Demand):
     def rebuild(self, old: Attributes) -> None:
-        # A city did not keep its positions. They only told the centre from the outskirts, whose wave starts by
-        # falling, so any with the same outskirts serve: these are on a circle, with the rest in the middle.
-        wave = np.sin(2 * np.pi * np.arange(old["period"]) / old["period"])
-        is_outer = wave @ old["_rates"][0] < 0
-        angles = np.linspace(0, 2 * np.pi, is_outer.sum(), endpoint=False)
-        positions = np.zeros((old["stations"], 2))
-        positions[is_outer] = np.column_stack([np.cos(angles), np.sin(angles)])
-        self.become(City, positions, **_wave_settings(old))
+        self.become(City, city_positions(city_phases(old["_rates"][0])), **_wave_settings(old))
 
 
 def _wave_settings(old: Attributes) -> dict[str, Any]:
@@ -108,30 +99,21 @@ class _Tastes:
         return {"requests": (fewest_vms, most_vms), "bids": (lowest_bid, highest_bid)}
 
 
-# What each old module offers. A text names one of today's objects, which is imported only when a pickle asks.
-MODULES: dict[str, dict[str, type | str]] = {
-    "vmshare_env._actions": {"Actions": StandIn, "FlatActions": StandIn},
-    "vmshare_env._costs": {"Costs": StandIn},
-    "vmshare_env._demand": {},
-    "vmshare_env._demand.base": {"Demand": _Demand},
-    "vmshare_env._demand.recorded": {"BidTables": _BidTables, "Trace": _Trace},
-    "vmshare_env._demand.synthetic": {"City": _City, "Residents": _Residents, "Ring": _Ring},
-    "vmshare_env._kernel": {},
-    "vmshare_env._kernel.draw": {"Tastes": _Tastes},
-    "vmshare_env._kernel.state": {"State": StandIn},
-    "vmshare_env._markets": {"Markets": StandIn},
-    "vmshare_env._parallel": {"StationsEnv": StandIn},
-    "vmshare_env._scenario": {"Scenario": _Scenario},
-    "vmshare_env._viewer": {"Viewer": StandIn},
-    "vmshare_train._learn": {},
-    "vmshare_train._learn.station_policy": {
-        "StationPolicy": "vmshare_train.learning.station.policy:FirstStationPolicy"
-    },
-    "vmshare_train._learn.vec_env": {"VMShareVecEnv": StandIn},
-    # A user's wrapper or function is pickled with the public functions that it calls.
-    "vmshare_env._auctions": {name: f"vmshare_env:{name}" for name in ("icat", "opa", "puff", "uniform")},
-    "vmshare_env._files": {},
-    "vmshare_env._files.bids": {"read_bids": "vmshare_env:read_bids"},
-    "vmshare_env._files.positions": {"read_positions": "vmshare_env:read_positions"},
-    "vmshare_env._files.traffic": {"read_traffic": "vmshare_env:read_traffic"},
+# What each name in a module of the first release stands for.
+CLASSES: dict[str, type] = {
+    **dict.fromkeys(("Actions", "FlatActions", "Costs", "State", "Markets", "Viewer"), StandIn),
+    **dict.fromkeys(("StationsEnv", "VMShareVecEnv"), StandIn),
+    "Scenario": _Scenario,
+    "Demand": _Demand,
+    "BidTables": _BidTables,
+    "Trace": _Trace,
+    "Residents": _Residents,
+    "Ring": _Ring,
+    "City": _City,
+    "Tastes": _Tastes,
+}
+MODULES = {
+    *(f"vmshare_env.{name}" for name in ("_actions", "_costs", "_markets", "_parallel", "_scenario", "_viewer")),
+    *(f"vmshare_env._demand.{name}" for name in ("base", "recorded", "synthetic")),
+    *("vmshare_env._kernel.draw", "vmshare_env._kernel.state", "vmshare_train._learn.vec_env"),
 }

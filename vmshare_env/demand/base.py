@@ -2,7 +2,7 @@
 
 import hashlib
 import zlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -153,6 +153,15 @@ class Demand:
         """
         return EpisodeTables.of([self._checked_table(int(key)) for key in keys])
 
+    def draw_table(self, key: int, day: int, horizon: int) -> Users:
+        """`draw_tables` for one episode."""
+        return self.draw_tables(np.array([key], np.uint64), np.array([day]), horizon).rows
+
+    def _training_tables(self, horizon: int) -> Iterator[Users]:
+        """One of each recorded training day, or else a fixed sample."""
+        days = self.days_of("train") if self.recorded_days else np.zeros(_SAMPLED_EPISODES, np.int64)
+        return (self.draw_table(key, day, horizon) for key, day in enumerate(days))
+
     def _checked_table(self, key: int) -> Users:
         rows = self._table(key)
         if self._draws < _FIRST_REPEATED or self._draws % _REPEAT_EVERY == 0:
@@ -188,23 +197,25 @@ class Demand:
         Returns:
             The VMs requested at a step, of shape (K,).
         """
-        days = self.days_of("train") if self.recorded_days else np.zeros(_SAMPLED_EPISODES, np.int64)
-        keys = np.arange(len(days), dtype=np.uint64)
         totals = np.zeros(self.stations)
-        for n in range(len(days)):
-            add_mean_requested(totals, self.draw_tables(keys[n : n + 1], days[n : n + 1], horizon).rows, horizon)
-        return totals / len(days)
+        for rows in self._training_tables(horizon):
+            add_mean_requested(totals, rows, horizon)
+        return totals / (len(self.days_of("train")) if self.recorded_days else _SAMPLED_EPISODES)
 
     @property
     def bid_scale(self) -> float:
         """The size of a high but ordinary bid, judged from training episodes alone."""
-        days = self.days_of("train") if self.recorded_days else np.zeros(_SAMPLED_EPISODES, np.int64)
         bids: list[Floats] = []
-        for key, day in enumerate(days):
-            bids.append(self.draw_tables(np.array([key], np.uint64), np.array([day]), self.horizon or 1).rows["bid"])
+        for rows in self._training_tables(self.horizon or 1):
+            bids.append(rows["bid"])
             if not self.recorded_days and sum(map(len, bids)) > _ENOUGH_BIDS:
                 break
         return bid_scale(np.concatenate(bids), self.max_bid)
+
+    @property
+    def phases(self) -> Floats | None:
+        """Of each station's wave of arrivals, where the `positions` set them. The JSON form then lacks them."""
+        return None
 
     @property
     def replays_bids(self) -> bool:
@@ -276,7 +287,7 @@ class Demand:
         return [hashlib.sha256(self._day_data(day).tobytes()).hexdigest()[:16] for day in range(self.recorded_days)]
 
     def _day_data(self, day: int) -> Array:
-        rows = self.draw_tables(np.zeros(1, np.uint64), np.array([day]), self.horizon or 1).rows
+        rows = self.draw_table(0, day, self.horizon or 1)
         return self._in_fixed_order(*(rows[name] for name in COLUMNS))
 
     def _in_fixed_order(self, station: Ints, *columns: Array) -> Array:

@@ -54,6 +54,10 @@ class Disrupted(Demand):
     def held_out_days(self) -> int:
         return 1
 
+    @property
+    def phases(self) -> Floats | None:
+        return self._base.phases
+
     def days_of(self, split: str) -> Ints:
         return np.array([int(split == "test")])
 
@@ -94,14 +98,16 @@ class Disrupted(Demand):
         # A surge draws whole tables, and an outage may cut each row in two.
         return self._base.expected_users(horizon) * max(self._factor, 2)
 
-    def to_json(self) -> dict[str, Any]:
+    def settings(self) -> dict[str, Any]:
         return {
-            "kind": "disrupted",
-            "base": self._base.to_json(),
+            "base": self._base,
             "factor": self._factor,
             "share_of_stations": self._share_of_stations,
             "share_of_time": self._share_of_time,
         }
+
+    def to_json(self) -> dict[str, Any]:
+        return {"kind": "disrupted", **self.settings(), "base": self._base.to_json()}
 
 
 def _between(rows: Users, start: int, end: int | None) -> Users:

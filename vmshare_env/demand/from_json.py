@@ -1,7 +1,7 @@
 """Demands from their JSON form: {"kind": ..., and the settings of that kind}."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from vmshare_env.arrays import Floats
@@ -13,7 +13,7 @@ from vmshare_env.demand.road import Road
 from vmshare_env.demand.sessions import Sessions
 from vmshare_env.demand.synthetic import City, Residents, Ring
 
-_KINDS: dict[str, Callable[..., Demand]] = {
+KINDS: dict[str, type[Demand]] = {
     "fixed": Residents,
     "ring": Ring,
     "city": City,
@@ -28,8 +28,8 @@ _KINDS: dict[str, Callable[..., Demand]] = {
 def demand_from_json(form: Mapping[str, Any], positions: Floats | None) -> Demand:
     """Build the demand that `form` describes. `positions` goes to the kinds that need them."""
     settings = dict(form)
-    kind = choice("the demand's kind", settings.pop("kind", None), _KINDS)
-    parameters = inspect.signature(_KINDS[kind]).parameters
+    kind = choice("the demand's kind", settings.pop("kind", None), KINDS)
+    parameters = inspect.signature(KINDS[kind]).parameters
     known(f"setting of the {kind} demand", settings, [name for name in parameters if name != "positions"])
     if "positions" in parameters and positions is not None:
         settings["positions"] = positions
@@ -38,4 +38,4 @@ def demand_from_json(form: Mapping[str, Any], positions: Floats | None) -> Deman
     for name, parameter in parameters.items():
         if parameter.default is parameter.empty and name not in settings:
             raise ValueError(f"the {kind} demand needs {name}")
-    return _KINDS[kind](**settings)
+    return KINDS[kind](**settings)

@@ -60,26 +60,24 @@ class Recorded(Demand):
     def _held_out_json(self) -> dict[str, int]:
         return {} if self._held_out is None else {"held_out": self._held_out}
 
-    def _first_days(self, count: int) -> dict[str, Any]:
-        """The settings of the JSON form that change if only the first `count` days are kept."""
+    def settings(self, days: int | None = None) -> dict[str, Any]:
+        """The constructor's arguments, with the data as arrays: of all days, or of the first `days`."""
         raise NotImplementedError
 
-    def _rebuilt(self, **changes: Any) -> "Recorded":
-        settings = self.to_json() | changes
-        del settings["kind"]
-        demand = type(self)(**settings)
+    def _rebuilt(self, days: int | None, held_out: int | None) -> "Recorded":
+        demand = type(self)(**self.settings(days) | {"held_out": held_out})
         demand.time_of_day = self.time_of_day
         demand.is_scale_assumed = self.is_scale_assumed
         return demand
 
     def training_only(self) -> Demand:
-        demand = self._rebuilt(**self._first_days(len(self.days_of("train"))), held_out=0)
+        demand = self._rebuilt(len(self.days_of("train")), held_out=0)
         if (demand.max_bid, demand.horizon) != (self.max_bid, self.horizon):
             raise ValueError("held-out days set this stored demand's max_bid or horizon: read its file again")
         return demand
 
     def as_released(self) -> Demand:
-        return self if self._held_out is None else self._rebuilt(held_out=None)
+        return self if self._held_out is None else self._rebuilt(None, held_out=None)
 
 
 class BidTables(Recorded):
@@ -133,11 +131,12 @@ class BidTables(Recorded):
     def default_settings(self) -> Mapping[str, Any]:
         return {**super().default_settings(), "vms": scarce_supply(self, self.horizon)}
 
-    def to_json(self) -> dict[str, Any]:
-        return {"kind": "tables", **self._first_days(self.recorded_days), "labels": self.labels} | self._held_out_json()
+    def settings(self, days: int | None = None) -> dict[str, Any]:
+        return {"tables": self._rows[:days], "labels": self.labels, **self._held_out_json()}
 
-    def _first_days(self, count: int) -> dict[str, Any]:
-        return {"tables": [{name: rows[name].tolist() for name in COLUMNS} for rows in self._rows[:count]]}
+    def to_json(self) -> dict[str, Any]:
+        tables = [{name: rows[name].tolist() for name in COLUMNS} for rows in self._rows]
+        return {"kind": "tables", **self.settings(), "tables": tables}
 
 
 class Trace(Recorded, Arrivals):
@@ -211,11 +210,10 @@ class Trace(Recorded, Arrivals):
         vms = scarce_supply(self, self.horizon)
         return {**super().default_settings(), "vms": vms, "migration_cost": 1, "start": "proportional"}
 
-    def to_json(self) -> dict[str, Any]:
+    def settings(self, days: int | None = None) -> dict[str, Any]:
         scale = "users_per_station" if self.load_per_user is None else "load_per_user"
         return {
-            "kind": "trace",
-            "load": self._load.tolist(),
+            "load": self._load[:days],
             "labels": self.labels,
             scale: getattr(self, scale),
             "stay": self._stay,
@@ -223,8 +221,8 @@ class Trace(Recorded, Arrivals):
             **self._held_out_json(),
         }
 
-    def _first_days(self, count: int) -> dict[str, Any]:
-        return {"load": self._load[:count]}
+    def to_json(self) -> dict[str, Any]:
+        return {"kind": "trace", **self.settings(), "load": self._load.tolist()}
 
     def _day_data(self, day: int) -> Array:
         return self._load[day]

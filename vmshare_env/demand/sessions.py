@@ -203,39 +203,30 @@ class Sessions(Recorded):
     def default_settings(self) -> Mapping[str, Any]:
         return {**super().default_settings(), "vms": self._pool, "migration_cost": 1, "start": "proportional"}
 
-    def to_json(self) -> dict[str, Any]:
-        return {
-            "kind": "sessions",
-            "labels": self.labels,
-            "steps": self._steps,
-            "crowds": self._users_per_day.tolist(),
-            "stays": _packed(self._stays),
-            "station": _packed(self._station),
-            "start": _packed(self._start),
-            "end": _packed(self._end),
-            "user_vms": None if self._vms is None else _packed(self._vms),
-            "user_bids": None if self._bids is None else _packed(self._bids),
-            "users": self._users,
-            "window": self._window,
-            "by_user": self.by_user,
-            "centres": self.centres and list(self.centres.values()),
-            **self._user_distribution.to_json(),
-            **self._held_out_json(),
-        }
-
-    def _first_days(self, count: int) -> dict[str, Any]:
-        users = self._users_per_day[:count].sum()
+    def settings(self, days: int | None = None) -> dict[str, Any]:
+        users = self._users_per_day[:days].sum()
         stays = self._stays[:users].sum()
         return {
-            "crowds": self._users_per_day[:count],
+            "labels": self.labels,
+            "steps": self._steps,
+            "crowds": self._users_per_day[:days].tolist(),
             "stays": self._stays[:users],
             "station": self._station[:stays],
             "start": self._start[:stays],
             "end": self._end[:stays],
             "user_vms": None if self._vms is None else self._vms[:users],
             "user_bids": None if self._bids is None else self._bids[:users],
-            "by_user": False,
+            "users": self._users,
+            "window": self._window,
+            "by_user": self.by_user and days is None,
+            "centres": self.centres and list(self.centres.values()),
+            **self._user_distribution.to_json(),
+            **self._held_out_json(),
         }
+
+    def to_json(self) -> dict[str, Any]:
+        form = {"kind": "sessions", **self.settings()}
+        return {name: _packed(value) if isinstance(value, np.ndarray) else value for name, value in form.items()}
 
     def _day_data(self, day: int) -> Array:
         first = self._first_user[day]

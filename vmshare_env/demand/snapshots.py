@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from vmshare_env.arrays import Floats, Ints, Users
-from vmshare_env.demand.table import by_bid
+from vmshare_env.demand.table import by_bid, steps_present
 from vmshare_env.kernel.state import ROW
 
 
@@ -28,7 +28,7 @@ class Snapshots:
     @classmethod
     def of(cls, rows: Users, horizon: int, is_crowded: bool = False) -> "Snapshots":
         """A snapshot of each step of the episode whose table is `rows`."""
-        lengths = (np.minimum(rows["end"], horizon) - rows["start"]).clip(0)
+        lengths = steps_present(rows, horizon)
         row = np.repeat(np.arange(len(rows)), lengths)
         age = _counting(lengths)
         step = rows["start"][row] + age

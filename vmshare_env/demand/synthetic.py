@@ -190,3 +190,20 @@ class City(_Waves):
         settings = {name: value for name, value in locals().items() if name not in ("self", "positions")}
         distance = np.linalg.norm(positions - positions.mean(0), axis=1)
         self._set_waves(0.5 * (distance > np.median(distance)), {"kind": "city", **settings})
+
+    @property
+    def phases(self) -> Floats:
+        return city_phases(self._rates[0])
+
+
+def city_phases(rates: Floats) -> Floats:
+    """The phases of a city with these arrival rates, of shape (period, K). The outskirts' wave starts by falling."""
+    return 0.5 * (np.sin(2 * np.pi * np.arange(len(rates)) / len(rates)) @ rates < 0)
+
+
+def city_positions(phases: Floats) -> Floats:
+    """Positions that give a city these phases, since it keeps none: the outskirts on a circle, the rest within."""
+    angles = np.linspace(0, 2 * np.pi, np.count_nonzero(phases), endpoint=False)
+    positions = np.zeros((len(phases), 2))
+    positions[phases > 0] = np.column_stack([np.cos(angles), np.sin(angles)])
+    return positions

@@ -1,25 +1,25 @@
 """An episode's table: rows of (station, vms, bid, start, end)."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from vmshare_env.arrays import Array, Bools, Floats, Ints, Keys, Users
+from vmshare_env.arrays import Array, Bools, Floats, Ints, Users
 from vmshare_env.checks import MAX_ROWS, MAX_VMS, amounts, counts, floats, known
-from vmshare_env.kernel.sort import sorted_rows
 from vmshare_env.kernel.state import FOREVER, ROW
 
 COLUMNS = ("station", "vms", "bid", "start", "end")
 
-_SHORT_TABLE = 1000  # which NumPy sorts sooner, with nothing to compile
+_SHORT_TABLE = 1000  # which is sorted sooner than it is cut into digits
 
 
 def as_rows(table: Any, labels: Sequence[str], max_bid: float, numbers_are_names: bool = False) -> Users:
     """Validate columns by name, or a list of rows, and put them in an order that depends on content alone."""
     rows = checked_rows(table, labels, max_bid, numbers_are_names)
     is_real = (rows["vms"] > 0) & (rows["end"] > rows["start"])
-    return _in_order(rows if is_real.all() else rows[is_real])
+    return by_bid(rows if is_real.all() else rows[is_real], "station", "vms", "start", "end")
 
 
 def checked_rows(table: Any, labels: Sequence[str], max_bid: float, numbers_are_names: bool) -> Users:
@@ -46,9 +46,14 @@ def checked_rows(table: Any, labels: Sequence[str], max_bid: float, numbers_are_
     return rows
 
 
-def by_bid(rows: Users) -> Users:
-    """Highest bid first. Equal bids keep their order, so no book changes."""
-    return sorted_rows(rows, _bid_keys(rows))
+def by_bid(rows: Users, *then: str) -> Users:
+    """Highest bid first, which fills a book in one pass, and then by the columns `then`. Ties keep their order."""
+    # Floats without a sign are in the order of their bits. `lexsort` takes the least significant key first.
+    keys = [*(rows[name] for name in reversed(then)), ~np.abs(rows["bid"]).view(np.uint64)]
+    if len(rows) > _SHORT_TABLE:  # NumPy sorts keys of 16 bits in linear time
+        digits = (digit.copy() for key in keys for digit in key[:, None].view("<u2").T)
+        keys = [digit for digit in digits if digit.min() < digit.max()]
+    return rows.take(np.lexsort(keys)) if keys else rows
 
 
 def is_present(rows: Users, step: int) -> Bools:
@@ -61,10 +66,25 @@ def present(rows: Users, station: int, step: int) -> Users:
     return rows[(rows["station"] == station) & is_present(rows, step)]
 
 
+def stretches(rows: Users, station: int, first: int, last: int, cuts: Any = ()) -> Iterator[tuple[int, int, Users]]:
+    """The runs of steps from `first` up to `last` in which a station's users stay the same, and those users.
+
+    A run also ends at each step in `cuts`.
+    """
+    own = rows[rows["station"] == station]
+    changes = np.concatenate([[first, last, *cuts], own["start"], own["end"]])
+    for begin, end in pairwise(np.unique(changes.clip(first, last)).tolist()):
+        yield begin, end, own[is_present(own, begin)]
+
+
+def steps_present(rows: Users, horizon: int) -> Ints:
+    """How many of the first `horizon` steps each row's user is present at."""
+    return np.minimum(rows["end"], horizon) - np.minimum(rows["start"], horizon)
+
+
 def add_mean_requested(totals: Floats, rows: Users, horizon: int) -> None:
     """Add the VMs requested at each station, averaged over the steps."""
-    steps_present = np.minimum(rows["end"], horizon) - np.minimum(rows["start"], horizon)
-    np.add.at(totals, rows["station"], rows["vms"] * (steps_present / horizon))
+    np.add.at(totals, rows["station"], rows["vms"] * (steps_present(rows, horizon) / horizon))
 
 
 def peak_requested(rows: Users, stations: int, horizon: int) -> Ints:
@@ -79,20 +99,6 @@ def peak_requested(rows: Users, stations: int, horizon: int) -> Ints:
     peak = np.zeros(stations, np.int64)
     np.maximum.at(peak, moment // (horizon + 1), np.cumsum(change - MAX_VMS))
     return peak
-
-
-def _in_order(rows: Users) -> Users:
-    """Highest bid first, which fills a book in one pass. Then by station, request, start and end."""
-    if len(rows) <= _SHORT_TABLE:
-        return rows[np.lexsort((rows["end"], rows["start"], rows["vms"], rows["station"], -rows["bid"]))]
-    requests = rows["station"].astype(np.uint64) << 32 | rows["vms"].view(np.uint32)
-    stays = rows["start"].astype(np.uint64) << 32 | rows["end"].view(np.uint32)
-    return sorted_rows(rows, _bid_keys(rows), requests, stays)
-
-
-def _bid_keys(rows: Users) -> Keys:
-    # Floats without a sign are in the order of their bits.
-    return ~np.abs(rows["bid"]).view(np.uint64)
 
 
 def _columns(table: Any) -> dict[str, Array]:

@@ -6,12 +6,16 @@ from vmshare_env.arrays import Floats, Keys
 from vmshare_env.kernel.sampling.random import episode_keys
 
 
+def keys_of(seeds: Keys, episodes: Keys) -> Keys:
+    """The key of each seed's episode, which fixes all its chance."""
+    keys = np.empty(len(seeds), np.uint64)
+    episode_keys(seeds, episodes, keys)
+    return keys
+
+
 def derived_keys(key: int, stream: int, count: int) -> Keys:
     """The first `count` keys of one of `key`'s streams, which are numbered from 1 to 2**32 − 1."""
-    indices = np.uint64(stream << 32) + np.arange(count, dtype=np.uint64)
-    keys = np.empty(count, np.uint64)
-    episode_keys(np.full(count, key, np.uint64), indices, keys)
-    return keys
+    return keys_of(np.full(count, key, np.uint64), np.uint64(stream << 32) + np.arange(count, dtype=np.uint64))
 
 
 def uniforms(key: int, stream: int, count: int) -> Floats:

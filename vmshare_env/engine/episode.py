@@ -2,13 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 
 from vmshare_env.arrays import Curves, Ints, Placements, Users
 from vmshare_env.checks import fits, whole
-from vmshare_env.demand.table import peak_requested, present
+from vmshare_env.demand.table import peak_requested, stretches
 from vmshare_env.engine.allocate import allocate_books
 from vmshare_env.kernel.auctions.curves import fill_curves
 from vmshare_env.kernel.chunks import chunks
@@ -111,7 +110,5 @@ class Episode:
         steps, stations, width = curves.shape
         supplies = np.minimum(np.arange(width), self.scenario.vms).tolist()
         for k in range(stations):
-            own = self.users[self.users["station"] == k]
-            changes = np.concatenate([[first, first + steps], own["start"], own["end"]])
-            for begin, end in pairwise(np.unique(changes.clip(first, first + steps)).tolist()):
-                curves[begin - first : end - first, k] = auction.outcomes(present(own, k, begin), supplies)[0]
+            for begin, end, book in stretches(self.users, k, first, first + steps):
+                curves[begin - first : end - first, k] = auction.outcomes(book, supplies)[0]

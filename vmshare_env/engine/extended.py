@@ -15,18 +15,11 @@ from vmshare_env.kernel.jit import entry_for
 from vmshare_env.kernel.resume import resume as resume_markets
 from vmshare_env.kernel.state import CURVE, FOREVER, NOBODY, State
 from vmshare_env.kernel.transit import Transit
-from vmshare_env.model.rules import SupportedRules
 from vmshare_env.model.scenario import Scenario
-
-_RULES = SupportedRules(
-    "the simulator", "capacity", "missing_links", "moves_per_auction", "own_auction", "migration_time", "move_budget"
-)
 
 
 def extras_for(scenario: Scenario, count: int, last_step: int) -> kernel.Extras:
     """The extended step's settings and state for `count` markets."""
-    _RULES.check(scenario.rules)
-
     capacity = scenario.network.capacity
     return kernel.Extras(
         capacity=np.full(scenario.stations, FOREVER, np.int64) if capacity is None else capacity.copy(),
@@ -128,7 +121,7 @@ def _fill_windows(scenario: Scenario, state: State, transit: Transit, sizes: Int
         for n, k in zip(markets.tolist(), stations.tolist(), strict=True):
             book = present(state.users[n, : sizes[n]], k, state.steps[n])
             supplies = (lows[n, k] + np.arange(windows.shape[3])).clip(0, scenario.vms).tolist()
-            windows[n, k] = auction.outcomes(book, supplies)
+            windows[n, k] = auction.outcomes(book, supplies)[:2]
         return markets.copy(), stations.copy()
 
     kernel.show_again(state, *fill(state.windows, state.stations["low"]))

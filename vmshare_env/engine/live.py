@@ -7,19 +7,16 @@ import numpy as np
 
 from vmshare_env.arrays import Floats, Keys, Moves, Placements, Records, Users
 from vmshare_env.demand.base import EpisodeTables
+from vmshare_env.demand.table import by_bid
+from vmshare_env.demand.uniforms import keys_of
 from vmshare_env.engine import calls, extended
 from vmshare_env.engine.allocate import clock_at
 from vmshare_env.engine.episode import Episode
 from vmshare_env.engine.markets import Markets
 from vmshare_env.engine.sales import StationSale, sales_at
-from vmshare_env.kernel.sampling.random import episode_keys
 from vmshare_env.kernel.state import CLOCK_SIN, GAINS, NOBODY, OBSERVATION_BOUND, REQUESTED
-from vmshare_env.model.rules import SupportedRules
 from vmshare_env.model.scenario import Scenario
 
-_RULES = SupportedRules(
-    "the controller", "capacity", "missing_links", "moves_per_auction", "own_auction", "migration_time", "move_budget"
-)
 _ONLY_MARKET = np.zeros(1, np.int64)
 _ROUNDING = 1e-6  # of a price, which a user's auction may work out in single precision
 
@@ -45,15 +42,12 @@ class LiveMarket(Markets):
     """
 
     def __init__(self, scenario: Scenario, seed: int) -> None:
-        _RULES.check(scenario.rules)
         super().__init__(scenario, 1)
         self._seeds[0] = seed
 
     def keys_at(self, auction: int) -> Keys:
         """Each auction is the start of an episode, with a key of its own for PUFF's split."""
-        keys = np.empty(1, np.uint64)
-        episode_keys(self._seeds, np.array([auction], np.uint64), keys)
-        return keys
+        return keys_of(self._seeds, np.array([auction], np.uint64))
 
     def show(
         self, users: Users, placement: Placements, step: int, last: Played | None = None, elapsed: int = 0
@@ -117,7 +111,7 @@ class LiveMarket(Markets):
         # Books fill in one pass if no bid is above the one before. A user's rule may heed the order given, and
         # the kernel needs no bids for it, so there they are put in afterwards.
         is_own = bool(self.scenario.own_auction)
-        rows = users.copy() if is_own else users[np.argsort(-users["bid"], kind="stable")]
+        rows = users.copy() if is_own else by_bid(users)
         if is_own:
             rows["bid"] = 0
         calls.begin(self.state, _ONLY_MARKET, EpisodeTables(rows, np.array([0, len(rows)])), self._starts)

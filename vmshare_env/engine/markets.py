@@ -1,6 +1,5 @@
 """N markets that step together. The Gymnasium, vector and PettingZoo environments are thin layers over this."""
 
-import secrets
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,12 +9,12 @@ from gymnasium.error import ResetNeeded
 from vmshare_env.arrays import Array, Bools, Curves, Floats, Ints, Keys, Masks, Moves, Observations, Placements
 from vmshare_env.checks import MAX_SEED, fits, known, whole
 from vmshare_env.demand.table import COLUMNS
+from vmshare_env.demand.uniforms import keys_of
 from vmshare_env.engine import calls, extended
 from vmshare_env.engine.allocate import allocate, part_of
 from vmshare_env.engine.episode import Episode
 from vmshare_env.engine.replay import Replay
 from vmshare_env.kernel.accounting import net_revenue
-from vmshare_env.kernel.sampling.random import episode_keys
 from vmshare_env.kernel.state import CURVE, NOBODY, ROW, USER
 from vmshare_env.model.scenario import Scenario
 
@@ -69,7 +68,7 @@ class Markets:
         which = np.arange(self.count) if which is None else which
         if not self.started:
             # Not in the constructor, or copies of a new environment would all play the same episodes.
-            self._seeds = _draw_seeds(np.random.default_rng(secrets.randbits(128)), self.count)
+            self._seeds = _draw_seeds(np.random.default_rng(), self.count)
         if seed is not None:
             self._reseed(seed, which)
         if self._generator is not None:
@@ -78,8 +77,7 @@ class Markets:
             self._episodes[following] = 0
         seeds = self._seeds[which]
         episodes = self._episodes[which]
-        keys = np.empty(len(which), np.uint64)
-        episode_keys(seeds, episodes, keys)
+        keys = keys_of(seeds, episodes)
         # Consecutive seeds and episodes take the recorded days in turn, so a batch covers them evenly.
         days = self._served_days[(seeds + episodes) % np.uint64(len(self._served_days))]
         if self._replay:

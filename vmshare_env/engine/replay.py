@@ -13,12 +13,8 @@ from vmshare_env.engine.episode import Episode
 from vmshare_env.kernel import replay as kernel
 from vmshare_env.kernel.extended_step import Extras, show_again
 from vmshare_env.kernel.state import NOBODY, Books, State
-from vmshare_env.model.rules import SupportedRules
+from vmshare_env.kernel.step import books_of
 from vmshare_env.model.scenario import Scenario
-
-_RULES = SupportedRules(
-    "the audit", "capacity", "missing_links", "moves_per_auction", "own_auction", "migration_time", "move_budget"
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +57,6 @@ class Replay:
     """
 
     def __init__(self, scenario: Scenario, bidders: Sequence[Bidder], keys: Keys, vms: Ints, bids: Floats) -> None:
-        _RULES.check(scenario.rules)
         self._scenario = scenario
         self._bidders = bidders
         self._keys = keys
@@ -84,7 +79,7 @@ class Replay:
         self._purchases = np.zeros((len(self._markets), 3, 2))
         self._own_purchases: dict[tuple[int, int, int], tuple[int, float]] = {}
         if self._scenario.auction == "puff":
-            rules, *arrays = _books_of(state)
+            rules, *arrays = books_of(state)
             self._truthful = Books(rules, *(array.copy() for array in arrays))
             kernel.open_all_books(self._truthful, *self._true_tables)
         self._prepare_step(state, extras)
@@ -119,12 +114,12 @@ class Replay:
         if extras and extras.transit.auctions:
             self._supplies -= extras.transit.incoming[self._markets, self._stations]
         if not self._scenario.own_auction:
-            kernel.fill_purchases(_books_of(state), self._liars, self._supplies, self._purchases)
+            kernel.fill_purchases(books_of(state), self._liars, self._supplies, self._purchases)
 
     def _keep_halves(self, state: State, extras: Extras | None) -> None:
         """PUFF's coins follow the order of the bids. Put back those of the true order, and show the station anew."""
         changed = np.empty(len(self._markets), bool)
-        kernel.copy_halves(self._truthful, _books_of(state), self._liars, changed)
+        kernel.copy_halves(self._truthful, books_of(state), self._liars, changed)
         markets = np.flatnonzero(changed)
         show_again(state, markets, self._stations[markets])
         if extras and extras.transit.auctions:
@@ -150,7 +145,3 @@ class Replay:
             place = in_book[: self._liars[n]].sum()
             self._own_purchases[key] = sale.allocation[place], sale.payments[place]
         return self._own_purchases[key]
-
-
-def _books_of(state: State) -> Books:
-    return Books(*(getattr(state, name) for name in Books._fields))

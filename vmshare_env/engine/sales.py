@@ -11,12 +11,7 @@ from vmshare_env.engine.allocate import allocate_books
 from vmshare_env.engine.episode import Episode
 from vmshare_env.engine.markets import Markets
 from vmshare_env.kernel.auctions.curves import fill_curves
-from vmshare_env.model.rules import SupportedRules
 from vmshare_env.model.scenario import Scenario
-
-_RULES = SupportedRules(
-    "last_sales", "capacity", "missing_links", "moves_per_auction", "own_auction", "migration_time", "move_budget"
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +37,6 @@ class LastSales:
         np.copyto(self._held_at_auction, markets.last_supplies(), where=markets.moves_made()[:, None] == 0)
 
     def of(self, markets: Markets, n: int) -> list[StationSale]:
-        _RULES.check(markets.scenario.rules)
         episode = markets.episode(n)
         auctions = markets.state.steps.item(n)
         held = self._held_at_auction if markets.moves_made()[n] else markets.last_supplies()

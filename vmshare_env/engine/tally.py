@@ -1,41 +1,22 @@
 """Each station's totals over a played episode: the VMs requested and sold, and its users' surplus."""
 
-import hashlib
-from itertools import pairwise
-from weakref import WeakKeyDictionary
-
 import numpy as np
 
-from vmshare_env.arrays import Moves, Records, Users
-from vmshare_env.demand.table import present
+from vmshare_env.arrays import Moves, Records
+from vmshare_env.demand.table import stretches
 from vmshare_env.engine.allocate import allocate_books
 from vmshare_env.engine.episode import Episode
 from vmshare_env.kernel.auctions.sales import TALLY, tally_sales
 from vmshare_env.kernel.chunks import chunks
 from vmshare_env.kernel.state import NOBODY
 from vmshare_env.model.own_auction import OwnAuction
-from vmshare_env.model.rules import SupportedRules
 
 _USER_WORK = 16  # rationing goes down a book several times
-_MOST_KEPT = 2**19
-
-# Agents meet the same books, often with the same supply.
-_own_sales: WeakKeyDictionary[OwnAuction, dict[tuple[bytes, int], tuple[int, float]]] = WeakKeyDictionary()
-_RULES = SupportedRules(
-    "the tally of sales",
-    "capacity",
-    "missing_links",
-    "moves_per_auction",
-    "own_auction",
-    "migration_time",
-    "move_budget",
-)
 
 
 def tally(episode: Episode, moves: Moves) -> Records:
     """A `TALLY` for each station. `moves` has one for each step, all legal; a stay has equal entries."""
     scenario = episode.scenario
-    _RULES.check(scenario.rules)
     by_auction = _supply_changes(moves.reshape(scenario.horizon, -1, 2), scenario.migration_time)
     if scenario.own_auction:
         return _tally_own(scenario.own_auction, episode, by_auction)
@@ -62,23 +43,9 @@ def _tally_own(auction: OwnAuction, episode: Episode, moves: Moves) -> Records:
     horizon = episode.scenario.horizon
     totals = np.zeros((episode.scenario.stations, 3))
     for k in range(len(totals)):
-        own = episode.users[episode.users["station"] == k]
         gained = (moves[..., 1] == k).sum(axis=1) - (moves[..., 0] == k).sum(axis=1)
         held = (episode.start[k] + gained.cumsum()).tolist()
-        changes = np.concatenate([[0, horizon], own["start"], own["end"], np.flatnonzero(gained)])
-        for begin, end in pairwise(np.unique(changes.clip(0, horizon)).tolist()):
-            book = present(own, k, begin)
-            each_auction = book["vms"].sum(), *_sold_and_surplus(auction, book, held[begin])
-            totals[k] += (end - begin) * np.array(each_auction)
+        for begin, end, book in stretches(episode.users, k, 0, horizon, np.flatnonzero(gained)):
+            _, sold, surplus = auction.outcomes(book, [held[begin]])[:, 0]
+            totals[k] += (end - begin) * np.array([book["vms"].sum(), sold, surplus])
     return totals.view(TALLY)[:, 0]
-
-
-def _sold_and_surplus(auction: OwnAuction, book: Users, supply: int) -> tuple[int, float]:
-    known = _own_sales.setdefault(auction, {})
-    key = hashlib.sha256(book["vms"].tobytes() + book["bid"].tobytes()).digest(), supply
-    if (found := known.get(key)) is None:
-        if len(known) >= _MOST_KEPT:
-            known.clear()
-        sale = auction.sale(book, supply)
-        found = known[key] = int(sale.allocation.sum()), float((book["bid"] * sale.allocation - sale.payments).sum())
-    return found

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from vmshare_env.demand.table import steps_present
 from vmshare_env.family.ranges import RANGES
 from vmshare_env.model.scenario import Scenario
 
@@ -61,16 +62,16 @@ def _measures_of_users(scenario: Scenario) -> dict[str, float]:
     horizon = scenario.training_horizon
     tables = []
     for key, day in enumerate(np.resize(scenario.demand.days_of("train"), _EPISODES)):
-        tables.append(scenario.demand.draw_tables(np.array([key], np.uint64), np.array([day]), horizon).rows)
+        tables.append(scenario.demand.draw_table(key, day, horizon))
         if sum(map(len, tables)) > _ENOUGH_ROWS:
             break
     rows = np.concatenate(tables)
-    steps_present = np.minimum(rows["end"], horizon) - np.minimum(rows["start"], horizon)
+    stays = steps_present(rows, horizon)
     auctions = len(tables) * horizon
-    users = float(steps_present.sum() / auctions)
+    users = float(stays.sum() / auctions)
     found = {"users per station": users / scenario.stations}
     if users:
-        requested = float(rows["vms"].astype(float) @ steps_present / auctions)
+        requested = float(rows["vms"].astype(float) @ stays / auctions)
         found |= {"VMs per request": requested / users, "VMs per VM requested": scenario.vms / requested}
     if departures := np.count_nonzero(rows["end"] < horizon):  # with none, it is a fixed market
         found["stay"] = users * auctions / departures

@@ -1,8 +1,6 @@
 """Numba's cache on disk, made optional: where it cannot be read or written, kernels are compiled instead."""
 
-import logging
 from contextlib import suppress
-from functools import cache
 from typing import Any
 
 from numba.core.caching import FunctionCache
@@ -24,16 +22,5 @@ class _OptionalCache(FunctionCache):
             return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
-        try:
+        with suppress(Exception):  # the disk may be full, or the index damaged
             super().save_overload(sig, data)
-        except Exception as error:  # it also reads the index, which may be damaged
-            _report_once(getattr(error, "strerror", None) or type(error).__name__)
-
-
-@cache
-def _report_once(cause: str) -> None:
-    # Not by `warnings`, which a filter could turn into an error.
-    logging.getLogger(__name__).warning(
-        "VMShare cannot write Numba's cache (%s), so each run compiles anew: set NUMBA_CACHE_DIR to a folder with room",
-        cause,
-    )

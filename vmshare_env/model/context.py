@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vmshare_env.arrays import Floats
-from vmshare_env.demand.table import add_mean_requested
-from vmshare_env.model.rules import SupportedRules
+from vmshare_env.demand.table import add_mean_requested, steps_present
 from vmshare_env.model.scenario import Scenario
 
 CONTEXT_COLUMNS = (
@@ -17,9 +16,6 @@ CONTEXT_COLUMNS = (
 )
 
 _EPISODES = 8
-_RULES = SupportedRules(
-    "MarketContext", "capacity", "missing_links", "moves_per_auction", "own_auction", "migration_time", "move_budget"
-)
 
 
 class _Users(NamedTuple):
@@ -36,7 +32,6 @@ def market_context(scenario: Scenario) -> Floats:
     Returns:
         Float32 values from 0 to 1, with a row for each station and the columns `CONTEXT_COLUMNS`.
     """
-    _RULES.check(scenario.rules)
     stations = scenario.stations
     share = scenario.vms / stations
     bid = scenario.bid_scale
@@ -85,12 +80,11 @@ def _training_users(scenario: Scenario) -> _Users:
     auctions_present = departures = 0
     high_bids = []
     for key in range(_EPISODES):
-        day = days[[key * len(days) // _EPISODES]]
-        rows = scenario.demand.draw_tables(np.array([key], np.uint64), day, horizon).rows
+        rows = scenario.demand.draw_table(key, days[key * len(days) // _EPISODES], horizon)
         rows = rows[rows["start"] < horizon]
         add_mean_requested(requested, rows, horizon)
         # Those who are still there at the horizon add to the time present, but not to the departures.
-        auctions_present += int((np.minimum(rows["end"], horizon) - rows["start"]).sum())
+        auctions_present += int(steps_present(rows, horizon).sum())
         departures += int((rows["end"] < horizon).sum())
         high_bids.append(np.sort(rows["bid"])[::-1][: math.ceil(len(rows) / 100)])
     highest = np.concatenate(high_bids)

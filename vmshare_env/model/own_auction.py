@@ -31,13 +31,13 @@ class OwnAuction:
         except TypeError as error:
             raise ValueError(f"auction must take (vms, bids, supply), but {self.name} does not: {error}") from None
         self._rule = rule
-        self._outcomes: dict[bytes, dict[int, tuple[float, int]]] = {}
+        self._outcomes: dict[bytes, dict[int, tuple[float, int, float]]] = {}
         self._kept = 0
         self._books = 0
         self._lock = threading.Lock()  # the rule need not be safe for threads
 
     def outcomes(self, book: Users, supplies: Iterable[int]) -> Floats:
-        """Two rows: the revenue at each supply, and the VMs sold. `book` holds the users present, in table order."""
+        """Three rows: the revenue, VMs sold and surplus at each supply. `book` is the users present, in table order."""
         with self._lock:
             if self._kept > _MOST_KEPT:
                 self._outcomes.clear()
@@ -50,7 +50,7 @@ class OwnAuction:
                 if self._books < _FIRST_REPEATED or self._books % _REPEAT_EVERY == 0:
                     self._repeat(book, new)
                 self._books += 1
-            known.update({supply: _outcome(sale) for supply, sale in new.items()})
+            known.update({supply: _outcome(sale, book) for supply, sale in new.items()})
             self._kept += len(new)
             return np.array([known[supply] for supply in supplies]).T
 
@@ -76,7 +76,7 @@ class OwnAuction:
         """Ask for each sale again, backwards and then forwards, so that a memory of the last call shows too."""
         for supply in [*reversed(list(sales)), *sales]:
             again = self._sale(book, supply)
-            if _outcome(again) != _outcome(sales[supply]) or (again.allocation != sales[supply].allocation).any():
+            if again.revenue != sales[supply].revenue or (again.allocation != sales[supply].allocation).any():
                 raise ValueError(f"{self._call_text(book, supply)} gave two results for the same users; {_ADVICE}")
 
     def _sale(self, book: Users, supply: int) -> Sale:
@@ -93,8 +93,8 @@ class OwnAuction:
         return f"the auction {self.name}({users}, supply={supply})"
 
 
-def _outcome(sale: Sale) -> tuple[float, int]:
-    return sale.revenue, int(sale.allocation.sum())
+def _outcome(sale: Sale, book: Users) -> tuple[float, int, float]:
+    return sale.revenue, int(sale.allocation.sum()), float(book["bid"].dot(sale.allocation) - sale.payments.sum())
 
 
 def _checked(returned: Any, vms: Ints, supply: int) -> Sale:

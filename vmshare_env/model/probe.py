@@ -9,14 +9,6 @@ from vmshare_env.model.scenario import Scenario
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
-def behaviour_digest(scenario: Scenario) -> str:
-    """A hash of what the user's demand and auction give now, on a few fixed draws. It is "" if there is neither.
-
-    It is the same in every process, and for every split. A change that shows in none of these draws is missed.
-    """
-    return scenario.refresh()
-
-
 def cached_by_scenario(size: int) -> Callable[[_Function], _Function]:
     """An `lru_cache` for a function whose first argument is a scenario. An entry serves only under its digest."""
 

@@ -42,8 +42,6 @@ from vmshare_env.model.presets import DEFAULTS, PRESETS
 from vmshare_env.model.registry import ENTRY_POINT, bare_env, preset_spec, registered_spec
 from vmshare_env.model.rules import rules_set_by
 from vmshare_env.model.starts import LimitedStarts, apportion
-from vmshare_env.model.unused_settings import warn_of_unused
-from vmshare_env.unused import muted
 from vmshare_env.wrapper_stack import scenarios_in
 
 _STARTS = ("random", "proportional", "even")
@@ -132,7 +130,6 @@ class Scenario:
                 "lower horizon or users_per_station"
             )
         self._is_built = True
-        warn_of_unused(self.demand, costs, self.split, given.get("positions"))
 
     def __setattr__(self, name: str, value: Any) -> None:
         if self._is_built and name in DEFAULTS:
@@ -187,9 +184,7 @@ class Scenario:
         Raises:
             ValueError: if a setting is unknown or invalid.
         """
-        affected = {*settings, "positions"} if "migration_cost" in settings else set(settings)
-        with muted(*self._settings.keys() - affected):  # they were warned of when they were given
-            changed = Scenario(self.preset, **self._settings | settings)
+        changed = Scenario(self.preset, **self._settings | settings)
         if self.own_auction and settings and settings.keys() <= {"split", "actions"}:
             vars(changed).update(own_auction=self.own_auction, _digest=self.refresh())  # with what it has worked out
         return changed
@@ -234,7 +229,7 @@ class Scenario:
         digest = digest_of_draws(self.demand, self.own_auction, self.training_horizon, most)
         if digest != self._digest:
             self.forget_sales()
-            vars(self).pop("_bid_scale", None)
+            vars(self).pop("last_bid_scale", None)
             vars(self).pop("_usual_start", None)
         self._digest = digest
         return digest
@@ -260,8 +255,7 @@ class Scenario:
         Returns:
             A new Gymnasium environment, under no wrappers.
         """
-        with muted(*self._settings):
-            return gym.make(preset_spec(self.preset), disable_env_checker=True, **self.settings).unwrapped
+        return gym.make(preset_spec(self.preset), disable_env_checker=True, **self.settings).unwrapped
 
     @property
     def bid_scale(self) -> float:
@@ -269,13 +263,9 @@ class Scenario:
         self.refresh()
         return self.last_bid_scale
 
-    @property
+    @cached_property
     def last_bid_scale(self) -> float:
         """`bid_scale` as of the last `refresh`. It calls no user's function, so it may be read at every step."""
-        return self._bid_scale
-
-    @cached_property
-    def _bid_scale(self) -> float:
         return self.demand.bid_scale
 
     def observation_space(self) -> spaces.Space[Any]:
@@ -358,8 +348,7 @@ class Scenario:
         settings = state["settings"]
         if hasattr(settings.get("positions"), "iloc"):  # stored by a release that read them in order
             settings = settings | {"positions": np.array(settings["positions"])}
-        with muted(*settings):
-            Scenario.__init__(self, state["preset"], **settings)
+        Scenario.__init__(self, state["preset"], **settings)
 
     def __str__(self) -> str:
         auction = f"uniform price {self.price:g}" if self.auction == "uniform" else self.auction.upper()

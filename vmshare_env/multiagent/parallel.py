@@ -14,22 +14,11 @@ from vmshare_env.engine.markets import Markets
 from vmshare_env.env_mixin import EnvMixin
 from vmshare_env.model.given_env import plain_scenario
 from vmshare_env.model.observation import Observation
-from vmshare_env.model.rules import SupportedRules
 from vmshare_env.model.space_note import noted
 from vmshare_env.model.station_view import moves_of, station_masks, station_observations, station_spaces, wake_order
-from vmshare_env.unused import is_called_by_user, muted, warn_unused
-from vmshare_env.viewer import METADATA, Viewer, used_by
+from vmshare_env.viewer import METADATA, Viewer
 
 ByAgent = dict[str, Any]
-_RULES = SupportedRules(
-    "the PettingZoo environment",
-    "capacity",
-    "missing_links",
-    "moves_per_auction",
-    "own_auction",
-    "migration_time",
-    "move_budget",
-)
 
 
 class StationsEnv(EnvMixin, ParallelEnv):
@@ -41,11 +30,7 @@ class StationsEnv(EnvMixin, ParallelEnv):
     metadata = {**METADATA, "name": "vmshare_v0"}  # noqa: RUF012
 
     def __init__(self, env: Any, reward: str, render_mode: str | None, settings: Mapping[str, Any]) -> None:
-        with muted(*used_by(render_mode)):
-            self.scenario = scenario = plain_scenario(env, **settings)
-        if settings.get("actions") not in (None, "flat") and is_called_by_user():
-            warn_unused("actions", "has no effect, since each station has its own Discrete(1 + 2K): leave it out")
-        _RULES.check(scenario.rules)
+        self.scenario = scenario = plain_scenario(env, **settings)
         self._is_local = choice("reward", reward, ("shared", "local")) == "local"
         self.observation_spaces: dict[str, spaces.Box] = {}
         self.action_spaces: ByAgent = {}
@@ -73,15 +58,13 @@ class StationsEnv(EnvMixin, ParallelEnv):
 
         Args:
             seed: fixes the users, the start and the order in which stations wake.
-            options: "placement" gives the VMs that each station starts with. Other keys are warned of.
+            options: "placement" gives the VMs that each station starts with.
 
         Returns:
             The observations and the infos, each a dict by agent.
         """
-        # PettingZoo's API requires that unknown options be accepted, and its own test passes one named "options".
-        for name in (options or {}).keys() - {"placement", "options"}:
-            warn_unused(repr(name), 'is no reset option, and has no effect: the only one is "placement"')
-        options = {name: value for name, value in (options or {}).items() if name == "placement"}
+        # PettingZoo's own test of the API passes an option named "options".
+        options = {name: value for name, value in (options or {}).items() if name != "options"}
         self._start(np.squeeze(np.array(seed, object)).tolist(), options)
         self._wake_order = wake_order(self._markets.scenario, self._markets.state.keys[0])
         self.agents = list(self.possible_agents)

@@ -8,16 +8,10 @@ from typing import Any
 from vmshare_env.arrays import Array
 from vmshare_env.checks import choice, needs_extra
 from vmshare_env.engine.markets import Markets
-from vmshare_env.unused import warn_unused
 from vmshare_env.viewer.scene import scene_of
 from vmshare_env.viewer.text import as_text
 
 METADATA: dict[str, Any] = {"render_modes": ["human", "rgb_array", "ansi"], "render_fps": 4}
-
-
-def used_by(mode: str | None) -> tuple[str, ...]:
-    """The settings that a render mode uses, even where the market does not."""
-    return ("positions",) if mode in ("human", "rgb_array") else ()
 
 
 class Viewer:
@@ -29,8 +23,6 @@ class Viewer:
         self.mode = None if mode is None else choice("render_mode", mode, METADATA["render_modes"])
 
     def frame(self, n: int) -> Array | str | None:
-        if self.mode is None:
-            warn_unused("render()", 'draws nothing without a render_mode: pass render_mode="rgb_array" or "ansi"')
         if self.mode == "ansi":
             return as_text(scene_of(self._markets, n))
         return self.picture(n) if self.mode == "rgb_array" else None

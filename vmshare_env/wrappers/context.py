@@ -4,14 +4,14 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector import VectorEnv, VectorWrapper
-from gymnasium.vector.utils import batch_space
+from gymnasium.vector import VectorEnv
 
 from vmshare_env.arrays import Floats, Observations
 from vmshare_env.model.context import CONTEXT_COLUMNS, market_context
 from vmshare_env.model.mix import scenarios_of
 from vmshare_env.model.scenario import Scenario
 from vmshare_env.wrapper_stack import WrapperStack, check_gymnasium, check_unmixed
+from vmshare_env.wrappers.vector import VectorObservation
 
 
 class MarketContext(gym.ObservationWrapper[Observations, Any, Observations], gym.utils.RecordConstructorArgs):
@@ -59,8 +59,8 @@ class MarketContext(gym.ObservationWrapper[Observations, Any, Observations], gym
         return with_context(observation, self.context)
 
 
-class VectorMarketContext(VectorWrapper, gym.utils.RecordConstructorArgs):
-    """`MarketContext` in every autoreset mode. Each copy gets the context of its own market."""
+class VectorMarketContext(VectorObservation):
+    """The vector form of `MarketContext`. Each copy gets the context of its own market."""
 
     columns = CONTEXT_COLUMNS
 
@@ -69,28 +69,13 @@ class VectorMarketContext(VectorWrapper, gym.utils.RecordConstructorArgs):
         base = env.unwrapped
         is_native = not isinstance(base, gym.vector.SyncVectorEnv | gym.vector.AsyncVectorEnv)
         scenarios = scenarios_of(base if is_native else base.get_attr("scenario"))
-        gym.utils.RecordConstructorArgs.__init__(self)
-        VectorWrapper.__init__(self, env)
-        self.single_observation_space = space_with_context(env.single_observation_space, scenarios[0])
-        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        super().__init__(env, space_with_context(env.single_observation_space, scenarios[0]))
         limits = [stack.step_limit() for stack in WrapperStack.of_copies(env)]
         contexts = np.array([context_within(*copy) for copy in zip(scenarios, limits, strict=True)])
         self._contexts = np.broadcast_to(contexts, (self.num_envs, *contexts.shape[1:]))
 
-    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Observations, dict[str, Any]]:
-        observations, infos = self.env.reset(seed=seed, options=options)
-        return with_context(observations, self._contexts), infos
-
-    def step(self, actions: Any) -> tuple[Observations, Any, Any, Any, dict[str, Any]]:
-        observations, rewards, terminated, truncated, infos = self.env.step(actions)
-        if isinstance(infos, list):  # under DictInfoToList
-            for info, context in zip(infos, self._contexts, strict=True):
-                if "final_obs" in info:
-                    info["final_obs"] = with_context(info["final_obs"], context)
-        elif "final_obs" in infos:
-            for n in np.flatnonzero(infos["_final_obs"]):
-                infos["final_obs"][n] = with_context(infos["final_obs"][n], self._contexts[n])
-        return with_context(observations, self._contexts), rewards, terminated, truncated, infos
+    def _changed(self, observations: Observations, copies: int | slice = slice(None)) -> Observations:
+        return with_context(observations, self._contexts[copies])
 
 
 def context_within(scenario: Scenario, limit: int | None) -> Floats:

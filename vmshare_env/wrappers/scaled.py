@@ -6,27 +6,17 @@ from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector import VectorEnv, VectorObservationWrapper, VectorWrapper
-from gymnasium.vector.utils import batch_space
+from gymnasium.vector import VectorEnv, VectorObservationWrapper
 from numpy.typing import ArrayLike
 
 from vmshare_env.arrays import Floats, Ints, Observations
 from vmshare_env.model.mix import common_space, scenarios_of
 from vmshare_env.model.observation import Observation
-from vmshare_env.model.rules import SupportedRules
 from vmshare_env.model.scenario import Scenario
 from vmshare_env.wrapper_stack import check_gymnasium, check_unmixed, mixed_scenarios, nested_envs
+from vmshare_env.wrappers.vector import VectorObservation
 
 _BOUND = 8.0
-_RULES = SupportedRules(
-    "ScaledObservation",
-    "capacity",
-    "missing_links",
-    "moves_per_auction",
-    "own_auction",
-    "migration_time",
-    "move_budget",
-)
 
 
 class _Scale(NamedTuple):
@@ -76,7 +66,6 @@ class Scaling:
 
     def __init__(self, scenario: Any) -> None:
         self.scenario = Scenario.of(scenario)
-        _RULES.check(self.scenario.rules)
         table = _scales(self.scenario)
         row = [table[name.rstrip("_0123456789")] for name in self.scenario.columns]
         centre, spread, least, most, is_count = np.array(row * self.scenario.stations, np.float32).T.copy()
@@ -196,31 +185,16 @@ class ScaledObservation(gym.ObservationWrapper[Observations, Any, Observations],
         return self.scaling(observation)
 
 
-class VectorScaledObservation(VectorWrapper, gym.utils.RecordConstructorArgs):
-    """`ScaledObservation` in every autoreset mode; Gymnasium's own base class refuses `SAME_STEP`."""
+class VectorScaledObservation(VectorObservation):
+    """The vector form of `ScaledObservation`."""
 
     def __init__(self, env: Any) -> None:
         check_unmixed(env, "ScaledObservation")
         self.scaling = _scaling_over(env)
-        gym.utils.RecordConstructorArgs.__init__(self)
-        VectorWrapper.__init__(self, env)
-        self.single_observation_space = self.scaling.space
-        self.observation_space = batch_space(self.scaling.space, self.num_envs)
+        super().__init__(env, self.scaling.space)
 
-    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Observations, dict[str, Any]]:
-        observations, infos = self.env.reset(seed=seed, options=options)
-        return self.scaling(observations), infos
-
-    def step(self, actions: Any) -> tuple[Observations, Any, Any, Any, dict[str, Any]]:
-        observations, rewards, terminated, truncated, infos = self.env.step(actions)
-        if isinstance(infos, list):  # under DictInfoToList
-            for info in infos:
-                if "final_obs" in info:
-                    info["final_obs"] = self.scaling(info["final_obs"])
-        elif "final_obs" in infos:
-            for n in np.flatnonzero(infos["_final_obs"]):
-                infos["final_obs"][n] = self.scaling(infos["final_obs"][n])
-        return self.scaling(observations), rewards, terminated, truncated, infos
+    def _changed(self, observations: Observations, copies: int | slice = slice(None)) -> Observations:
+        return self.scaling(observations)
 
 
 def _scaling_over(env: Any) -> Scaling:

@@ -10,12 +10,7 @@ from vmshare_env.arrays import Bools, Curves, Floats, Ints, Placements
 from vmshare_env.checks import fits, number
 from vmshare_env.engine.markets import Markets
 from vmshare_env.kernel.jit import compiled, inlined
-from vmshare_env.model.rules import SupportedRules
 from vmshare_env.model.scenario import Scenario
-
-_RULES = SupportedRules(
-    "ShapedReward", "capacity", "missing_links", "moves_per_auction", "own_auction", "migration_time", "move_budget"
-)
 
 
 class _Transit(NamedTuple):
@@ -50,7 +45,6 @@ class Shaping:
     _transit = _Transit(0, np.zeros((0, 0, 0), np.int32))
 
     def __init__(self, scenario: Scenario, count: int, gamma: Any) -> None:
-        _RULES.check(scenario.rules)
         self.gamma = number("the shaping's gamma", gamma, 0, 1)
         self.step_gamma = discount_per_step(self.gamma, scenario)
         self._vms = scenario.vms

@@ -26,13 +26,12 @@ def new_kernel(tmp_path, monkeypatch):
     return build
 
 
-def test_a_full_disk_is_reported_once_and_stops_nothing(new_kernel, monkeypatch, caplog):
+def test_a_full_disk_stops_nothing(new_kernel, monkeypatch):
     def fail(*arguments):
         raise OSError(errno.ENOSPC, "No space left")
 
     monkeypatch.setattr(IndexDataCacheFile, "_open_for_write", fail)
     assert [new_kernel()(2), new_kernel()(3)] == [4, 6]
-    assert caplog.text.count("NUMBA_CACHE_DIR") == 1
 
 
 @pytest.mark.parametrize("ending", ["nbi", "nbc"])

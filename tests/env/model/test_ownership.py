@@ -12,7 +12,6 @@ import pandas as pd
 import pytest
 
 from vmshare_env import Demand, Sale, Scenario, multiagent, opa, puff, uniform
-from vmshare_env.model.probe import behaviour_digest
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 LINE = [[k, 0] for k in range(5)]
@@ -65,12 +64,12 @@ def test_the_bid_scale_and_the_start_follow_the_function():
     demand = Demand(lambda rng: [user], 2, 10)
     env = Scenario(demand=demand, start="proportional", vms=3).make()
     assert (demand.bid_scale, env.scenario.bid_scale, *env.reset()[1]["placement"]) == (2, 2, 3, 0)
-    before = behaviour_digest(env.scenario)
-    assert behaviour_digest(env.scenario.replace(vms=3)) == before
+    before = env.scenario.refresh()
+    assert env.scenario.replace(vms=3).refresh() == before
     user[:] = 1, 1, 7.0
     assert (*env.reset()[1]["placement"], demand.bid_scale, env.scenario.bid_scale) == (0, 3, 7, 7)
-    assert behaviour_digest(env.scenario) != before
-    assert behaviour_digest(Scenario()) == ""
+    assert env.scenario.refresh() != before
+    assert Scenario().refresh() == ""
 
 
 def test_an_episode_is_paid_by_the_auction_as_it_is_now():
@@ -81,7 +80,7 @@ def test_an_episode_is_paid_by_the_auction_as_it_is_now():
         rule.keywords["price"] = price
         env.reset(seed=0)
         assert env.step(0)[1] == pytest.approx(price)
-        digests.add(behaviour_digest(env.scenario))
+        digests.add(env.scenario.refresh())
     assert len(digests) == 2
 
 
@@ -138,29 +137,17 @@ def test_a_subclass_that_ignores_its_keys_is_refused():
 
     calls = itertools.count()
     with pytest.raises(ValueError, match="does not repeat"):
-        behaviour_digest(Scenario(demand=Drifting(lambda rng: [(0, 1, rng.random())], 2, 1)))
+        Scenario(demand=Drifting(lambda rng: [(0, 1, rng.random())], 2, 1)).refresh()
 
 
-@pytest.mark.parametrize(
-    ("call", "cause"),
-    [
-        (lambda: gym.make("VMShare-v0", positions=LINE), "moves are free"),
-        (lambda: Scenario(positions=LINE, migration_cost=1).replace(migration_cost=np.ones((5, 5))), "matrix"),
-        (lambda: gym.make_vec("VMShare-v0", split="test"), "generated"),
-        (lambda: Scenario().make().render(), "render_mode"),
-        (lambda: multiagent.parallel_env(actions="pair"), "actions has no effect"),
-        (lambda: multiagent.parallel_env().reset(options={"placment": [2] * 5}), "placment"),
-    ],
-)
-def test_what_has_no_effect_is_warned_of_at_the_users_line(call, cause):
-    with pytest.warns(UserWarning, match=cause) as caught:
-        call()
-    assert [warning.filename for warning in caught] == [__file__]
+@pytest.mark.filterwarnings("error")
+def test_a_harmless_setting_is_accepted_in_silence():
+    gym.make("VMShare-v0", positions=LINE)
+    gym.make_vec("VMShare-v0", split="test")
+    multiagent.parallel_env(actions="pair")
+    assert Scenario().make().render() is None
 
 
-def test_settings_that_are_used_and_copies_give_no_warning():
-    gym.make("VMShare-v0", positions=LINE, render_mode="rgb_array")
-    Scenario("VMShareCity-v0", positions=LINE, migration_cost=0)
-    with pytest.warns(UserWarning, match="no effect"):
-        scenario = Scenario(positions=LINE, split="test")
-    copy.deepcopy(scenario.replace(vms=3)).make()
+def test_a_misspelt_reset_option_is_refused_by_the_stations():
+    with pytest.raises(ValueError, match="placment.*did you mean 'placement'"):
+        multiagent.parallel_env().reset(options={"placment": [2] * 5})
