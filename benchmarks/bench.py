@@ -22,7 +22,7 @@ from vmshare_env.demand.table import is_present
 from vmshare_train import Controller, make_vec_env, pretrained
 from vmshare_train.learning.model import build_model
 from vmshare_train.learning.recipe import Recipe
-from vmshare_train.report.tables import ResultTable
+from vmshare_train.report.document import Table
 
 Timer = Callable[[], float]  # runs one round, and returns its seconds per step
 Row = tuple[str, float, str]  # what, value, detail
@@ -234,7 +234,7 @@ def main() -> None:
     for what, value, detail in measure(peer_python):
         rows.append([what, f"{value:.3g}", detail])
         print(".", end="", file=sys.stderr, flush=True)
-    ResultTable("\nOne core, resets included, random actions", ["measure", "value", "detail"], rows).print()
+    Table("\nOne core, resets included, random actions", ["measure", "value", "detail"], rows).print()
 
 
 if __name__ == "__main__":

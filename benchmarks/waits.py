@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from vmshare_train.report.tables import ResultTable
+from vmshare_train.report.document import Table
 
 ONE_CORE = "import os, time\nos.sched_setaffinity(0, {max(os.sched_getaffinity(0))})\n"
 
@@ -167,7 +167,7 @@ def main() -> None:
         for what, seconds in measure(Runner(scratch, options.rounds), traffic):
             rows.append([what, f"{seconds:.3g}"])
             print(".", end="", file=sys.stderr, flush=True)
-    ResultTable("\nWaits", ["measure", "wall seconds"], rows).print()
+    Table("\nWaits", ["measure", "wall seconds"], rows).print()
 
 
 if __name__ == "__main__":

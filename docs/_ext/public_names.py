@@ -18,10 +18,10 @@ MODULES = ("vmshare_env", "vmshare_env.wrappers", "vmshare_env.multiagent", "vms
 
 # Members that only our own packages call on each other.
 INTERNAL = {
-    "Demand": "is_user_code numbers_are_names draw_tables snapshots redraw usual_requests days_of split_note",
+    "Demand": "is_user_code numbers_are_names draw_tables draw_table snapshots redraw usual_requests phases days_of "
+    "split_note",
     "MixedMarkets": "markets",
     "Scenario": "costs has_user_code refresh last_digest forget_sales last_bid_scale limited_starts",
-    "VMShareVecEnv": "paid step_infos",
 }
 
 

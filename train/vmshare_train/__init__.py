@@ -9,12 +9,17 @@ from vmshare_train.api.audit import audit
 from vmshare_train.api.benchmark import benchmark
 from vmshare_train.api.compare import compare
 from vmshare_train.api.controller import Controller
+from vmshare_train.api.paper import paper
 from vmshare_train.api.score import score
 from vmshare_train.api.size import size
+from vmshare_train.api.train import train
+from vmshare_train.api.train_generalist import train_generalist
 from vmshare_train.api.vec_env import make_vec_env
 from vmshare_train.benchmarking.suites import suite
 from vmshare_train.ceilings.estimate import ceiling
 from vmshare_train.learning.shipped import load_policy, pretrained
+from vmshare_train.playback.record import record
+from vmshare_train.playback.watch import watch
 
 # `ScoreCallback` and `StationPolicy` are public too, but left out so that `import *` works without torch.
 __all__ = [
@@ -26,10 +31,15 @@ __all__ = [
     "compare",
     "load_policy",
     "make_vec_env",
+    "paper",
     "pretrained",
+    "record",
     "score",
     "size",
     "suite",
+    "train",
+    "train_generalist",
+    "watch",
 ]
 _NEED_TORCH = {"ScoreCallback": "api.callback", "StationPolicy": "learning.station.policy"}
 

@@ -3,56 +3,60 @@ import json
 import os
 import signal
 import sys
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
 from vmshare_train import compare
-from vmshare_train.api import benchmark as benchmark_module
-from vmshare_train.api import compare as compare_module
-from vmshare_train.cli import training
-from vmshare_train.io.atomic import write_all_or_none
+
+compare_module = sys.modules[compare.__module__]
 
 QUICK = ["--episodes", 4, "--set", "horizon=6"]
-COMPARE = ["compare", *QUICK, "--hyper", "n_envs=4", "--hyper", "batch_size=100", "--steps", 400]
+TINY = ["--hyper", "n_envs=4", "--hyper", "batch_size=100", "--hyper", "n_steps=25"]
+COMPARE = ["compare", *QUICK, *TINY, "--steps", 400]
+EACH_STEP = [f"{learner} {step}" for learner in ("fvi", "ppo") for step in range(4, 401, 4)]
 
 
 @pytest.fixture
 def plain_reports(monkeypatch):
     """Drawing takes most of a small comparison's time."""
 
-    def write(out, results, rows, beside):
-        write_all_or_none(out, {"results.json": json.dumps(results), **(beside or {})})
+    def report(results, rows=()):
+        return SimpleNamespace(files=lambda: {"results.json": json.dumps(results).encode()}, print=lambda: None)
 
-    monkeypatch.setattr(compare_module, "write_comparison", write)
+    monkeypatch.setattr(compare_module, "comparison_report", report)
 
 
 @pytest.fixture
 def trained(monkeypatch):
-    """The steps that trainings take. SIGTERM comes once at each of `stops`."""
+    """The steps that trainings take, as "fvi 4". SIGTERM comes at each of `stops`."""
 
     class Steps(list):
         stops = ()
 
     steps = Steps()
 
-    def advance(step):
-        steps.append(step)
-        if step in steps.stops:
-            signal.raise_signal(signal.SIGTERM)
+    @contextmanager
+    def progress(title, total, quiet):
+        def advance(step):
+            steps.append(f"{title.split()[-1]} {step}")
+            if steps[-1] in steps.stops:
+                signal.raise_signal(signal.SIGTERM)
 
-    monkeypatch.setattr(training, "progress", contextmanager(lambda title, total: (yield advance)))
+        yield advance
+
+    monkeypatch.setattr(compare_module, "progress", progress)
     return steps
 
 
 @pytest.mark.parametrize("out", [[], ["--out", "runs/compare"]])
 def test_after_sigterm_the_same_comparison_goes_on(vmshare, trained, plain_reports, monkeypatch, out):
-    trained.stops = [200]
+    trained.stops = ["fvi 200"]
     status, _, err = vmshare(*COMPARE, *out)
     assert (status, "the same command" in err) == (143, True)
-    assert json.loads(Path("runs/compare/ppo/run.json").read_text())["steps"] == 200
+    assert json.loads(Path("runs/compare/fvi/run.json").read_text())["steps"] == 200
     assert signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
     assert "exists" in vmshare(*COMPARE, "--seed", 1, "--out", "runs/compare")[2]
 
@@ -60,7 +64,7 @@ def test_after_sigterm_the_same_comparison_goes_on(vmshare, trained, plain_repor
         patch.setattr(compare_module, "summarise", lambda *arguments: signal.raise_signal(signal.SIGTERM))
         assert vmshare(*COMPARE, *out)[0] == 143
     assert vmshare(*COMPARE, *out)[0] == 0
-    assert trained == list(range(4, 401, 4))
+    assert trained == EACH_STEP
     assert os.listdir("runs") == ["compare"]
 
     trained.stops = []
@@ -71,20 +75,19 @@ def test_after_sigterm_the_same_comparison_goes_on(vmshare, trained, plain_repor
 
 def test_an_old_report_keeps_its_policy_until_both_are_replaced(vmshare, trained, plain_reports):
     assert vmshare(*COMPARE, "--out", "out")[0] == 0
-    old = Path("out/ppo/run.json").read_text()
+    old = Path("out/fvi/run.json").read_text()
     again = [*COMPARE, "--out", "out", "--seed", 1, "--overwrite"]
-    trained.stops = [200]
+    trained.stops = ["ppo 200"]
     assert vmshare(*again)[0] == 143
-    assert Path("out/ppo/run.json").read_text() == old
+    assert Path("out/fvi/run.json").read_text() == old
     assert vmshare(*again)[0] == 0
-    assert trained == 2 * list(range(4, 401, 4))
+    assert trained == 2 * EACH_STEP
     assert json.loads(Path("out/ppo/run.json").read_text())["recipe"]["seed"] == 1
-    assert sorted(os.listdir("out")) == ["ppo", "results.json"]
+    assert sorted(os.listdir("out")) == ["fvi", "ppo", "results.json"]
 
 
 @pytest.mark.filterwarnings("ignore:TensorBoard cannot")
-def test_names_that_are_not_utf8_work(vmshare, monkeypatch):
-    monkeypatch.setattr(benchmark_module, "executor_for", lambda scheduler, workers: ThreadPoolExecutor(1))
+def test_names_that_are_not_utf8_work(vmshare, no_processes):
     name = os.fsdecode(b"caf\xe9")
     Path(f"{name}.csv").write_text("station,vms,bid\nnorth,2,30\nsouth,4,12.5\n")
     Path(f"{name}.py").write_text("idle = lambda observation: 0\n")
@@ -95,19 +98,19 @@ def test_names_that_are_not_utf8_work(vmshare, monkeypatch):
     for folder in name, "runs/benchmark":
         for file in "report.html", "episodes.csv", "scores.csv":
             assert r"caf\xe9" in Path(folder, file).read_text(encoding="utf-8")
-    assert vmshare("watch", *bids, "--agent", name + "/ppo", "--steps", 1, "--gif", f"{name}.gif")[0] == 0
+    assert vmshare("watch", *bids, "--agent", name + "/fvi", "--steps", 1, "--gif", f"{name}.gif")[0] == 0
     assert vmshare("record", *bids, "--agent", agent, "--episodes", 1, "--out", name)[0] == 0
 
 
 @pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
-def test_output_in_a_narrow_encoding_is_spelt_out(vmshare, monkeypatch, encoding):
+def test_output_in_a_narrow_encoding_is_escaped(vmshare, monkeypatch, encoding):
     stream = io.TextIOWrapper(io.BytesIO(), encoding, write_through=True)
     with monkeypatch.context() as patch:
         patch.setattr(sys, "stdout", stream)
         assert vmshare("--help")[0] == 0
         assert vmshare("watch", "--agent", "random", "--steps", 3)[0] == 0
         compare(agents={"a→基": lambda observation: 0}, episodes=4, horizon=6)
-    assert rb"a->\u57fa" in stream.buffer.getvalue()
+    assert rb"a\u2192\u57fa" in stream.buffer.getvalue()
     assert stream.errors == "strict"
 
 

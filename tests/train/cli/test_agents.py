@@ -5,8 +5,7 @@ import pytest
 from stable_baselines3 import PPO
 
 from vmshare_env import Scenario
-from vmshare_train.benchmarking.user_agents import Policy
-from vmshare_train.cli.agents import policies_from
+from vmshare_train.adapters.naming import policies_from
 
 
 def test_names_and_globs_group_seeds_and_plain_paths_do_not(tmp_path, monkeypatch):
@@ -37,6 +36,3 @@ def test_compare_samples_the_seeds_of_a_glob(vmshare):
         scores[out] = json.loads(Path(out, "results.json").read_text())["agents"][-1]["seed_scores"]
     assert len(scores["sampled"]) == 2
     assert scores["sampled"] != scores["greedy"]
-    for same, other in ("mine-0.zip", "mine-1.zip"), (PPO.load("mine-0.zip"), PPO.load("mine-1.zip")):
-        prints = [Policy.of("mine", given, Scenario(), 0).fingerprint for given in (same, same, other)]
-        assert prints[0] == prints[1] != prints[2]

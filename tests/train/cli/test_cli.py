@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 QUICK = ["--episodes", 4, "--set", "horizon=6"]
-TINY = ["--hyper", "n_envs=8", "--hyper", "batch_size=1e2"]
+TINY = ["--hyper", "n_envs=8"]
 
 
 def scores(folder):
@@ -13,9 +13,12 @@ def scores(folder):
 
 
 def test_compare_trains_reports_and_gives_the_command_that_repeats_it(vmshare):
-    status, out, _ = vmshare("compare", *QUICK, *TINY, "--steps", 200, "--out", "first")
+    status, out, _ = vmshare("compare", *QUICK, *TINY, "--hyper", "batch_size=1e2", "--steps", 200, "--out", "first")
     assert status == 0
-    assert f"{scores('first')['ppo']:.4f}" in out
+    for name in "fvi", "ppo", "cmap-tuned":
+        assert f"{scores('first')[name]:.4f}" in out
+    for name, network in ("fvi", "fvi"), ("ppo", "mlp"):
+        assert json.loads(Path("first", name, "run.json").read_text())["recipe"]["network"] == network
     page = Path("first/report.html").read_text()
     assert page.count('<img src="data:image/svg+xml') == 4
     assert "://" not in page
@@ -41,7 +44,7 @@ def test_a_bids_file_needs_no_further_argument(vmshare):
     Path("bids.csv").write_text("station,vms,bid\nnorth,2,30\nsouth,4,12.5\nwest,0,\n")
     status, out, _ = vmshare("compare", "--bids", "bids.csv", "--steps", 0, *QUICK)
     assert status == 0
-    assert "3 stations, 4 VMs" in out
+    assert "bids.csv: 3 stations, 4 VMs" in out
     assert "In-sample" in out
 
 
@@ -67,9 +70,15 @@ def test_list_shows_every_id(vmshare):
         ("compare --policy .", "not a stored run"),
         ("compare --out empty.csv", "empty.csv"),
         ("train --hyper gama=0.5", "did you mean 'gamma'"),
-        ("train --hyper n_epochs=few", "n_epochs"),
-        ("train --algorithm dqn --network station", "ppo"),
+        ("train --algorithm ppo --hyper n_epochs=few", "n_epochs"),
+        ("train --algorithm dqn --network station", "needs the network mlp"),
         ("benchmark VMShare-v0 --vms 10 --sweep vms=2,40", "vms is given twice"),
+        ("benchmark VMShare-v0 --sweep vms=2,4 --sweep vms=6", "vms is given twice"),
+        ("benchmark VMShare-v0 --sweep horizn=2,4", "did you mean 'horizon'"),
+        ("benchmark VMShare-v0 --sweep read.minutes=2,4", "needs a reader"),
+        ("benchmark VMShare-v0 --steps 0 --agent a2c", "trains nothing"),
+        ("compare --sample", "--policy"),
+        ("train --network worth", "fvi"),
         ("train --resume", "--out"),
     ],
 )

@@ -3,8 +3,6 @@ from pathlib import Path
 
 import pytest
 
-from vmshare_train.cli.options import scenario_from
-
 
 @pytest.fixture
 def files(tmp_path):
@@ -18,10 +16,10 @@ def files(tmp_path):
     return tmp_path / "cabs.csv", tmp_path / "towers.csv"
 
 
-def test_positions_make_costs_by_the_distance_between_zones(files):
+def test_positions_make_costs_by_the_distance_between_zones(market, files):
     cabs, towers = files
-    read = ["zones=2", "station_column=tower"]
-    scenario = scenario_from("VMShare-v0", None, None, [towers], read, None, ["migration_cost=0.5"], [cabs])
+    read = ["--read", "zones=2", "--read", "station_column=tower"]
+    scenario = market("--sessions", cabs, "--positions", towers, *read, "--set", "migration_cost=0.5")
     assert scenario.costs.matrix()[0, 1] == pytest.approx(4)
 
 
@@ -42,15 +40,23 @@ def test_each_command_takes_one_demand(vmshare, files, command):
     assert "--sessions or --traffic, not both" in errors
 
 
-def test_station_column_goes_to_the_file_that_needs_it(tmp_path):
+def test_station_column_goes_to_the_file_that_needs_it(market, tmp_path):
     (tmp_path / "bids").mkdir()
     for name in "ab":
         (tmp_path / "bids" / f"{name}.csv").write_text("vms,bid\n1,1\n")
     (tmp_path / "bids.csv").write_text("station,vms,bid\na,1,1\nb,1,1\n")
     (tmp_path / "sites.csv").write_text("site,x,y\na,0,0\nb,3,4\n")
     (tmp_path / "masts.csv").write_text("mast,owner,x,y\na,p,0,0\nb,q,3,4\n")
-    costs = ["migration_cost=1"]
     for bids, sites, column in ("bids", "sites.csv", "<file>"), ("bids.csv", "masts.csv", "mast"):
-        read = [f"station_column={column}"]
-        scenario = scenario_from("VMShare-v0", [tmp_path / bids], None, [tmp_path / sites], read, 2, costs)
+        scenario = market("--bids", bids, "--positions", sites, "--read", f"station_column={column}", "--vms", 2)
         assert scenario.demand.labels == ("a", "b")
+
+
+def test_coordinates_that_only_the_positions_have(market, vmshare):
+    rows = [f"{cab},{'ab'[cab % 2]},2024-03-01 08:00,2024-03-01 09:00" for cab in range(15)]
+    Path("cabs.csv").write_text("\n".join(["cab,tower,start,end", *rows]))
+    Path("towers.csv").write_text("site,x,y\na,11.5,48.1\nb,11.5,48.2\n")
+    flags = ["--sessions", "cabs.csv", "--positions", "towers.csv", "--set", "migration_cost=1"]
+    assert "latitude_column='y' and longitude_column='x'" in vmshare("watch", *flags)[2]
+    scenario = market(*flags, "--read", "latitude_column=y", "--read", "longitude_column=x")
+    assert scenario.costs.matrix()[0, 1] == pytest.approx(11.12, abs=0.01)

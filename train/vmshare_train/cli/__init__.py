@@ -1,19 +1,60 @@
-"""The `vmshare` command."""
+"""The `vmshare` command. It turns flags into calls of the public functions."""
 
 import atexit
 import gc
+import inspect
+import shlex
 import sys
 import warnings
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import fields, is_dataclass
+from typing import Any
 
 import typer
+from typer.core import TyperCommand
 
 from vmshare_train.benchmarking.runner import JobsFailed
 from vmshare_train.benchmarking.user_code import is_bad_input
-from vmshare_train.cli import advise, audit, benchmark, ceiling, experiments, generalist, playback, size
-from vmshare_train.cli.command import StrictCommand
+from vmshare_train.cli import commands
+from vmshare_train.io.command import running
 from vmshare_train.io.encoding import tolerant_output
 from vmshare_train.io.interrupts import sigterm_as_interrupt
 from vmshare_train.io.plain_warnings import show_plainly
+from vmshare_train.io.sharing import shareable
+
+
+class _StrictCommand(TyperCommand):
+    """Refuses a flag that takes one value and is given twice, of which Typer would keep only the last."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        _, _, given = self.make_parser(ctx).parse_args(list(args))
+        for flag, times in Counter(given).items():
+            if times > 1 and not (flag.multiple or getattr(flag, "is_flag", False)):
+                raise ValueError(f"{flag.opts[0]} is given {times} times, but takes one value: give it once")
+        return super().parse_args(ctx, args)
+
+
+def _with_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """The command as Typer needs it: a parameter that is a dataclass becomes a flag for each of its fields."""
+    groups: dict[str, Any] = {}
+    flags: list[inspect.Parameter] = []
+    for name, parameter in inspect.signature(command).parameters.items():
+        if isinstance(parameter.annotation, type) and is_dataclass(parameter.annotation):
+            groups[name] = parameter.annotation
+            flags += inspect.signature(parameter.annotation).parameters.values()
+        else:
+            flags.append(parameter)
+
+    def run(**given: Any) -> None:
+        for name, group in groups.items():
+            given[name] = group(**{field.name: given.pop(field.name) for field in fields(group)})
+        command(**given)
+
+    signature = inspect.Signature([flag.replace(kind=flag.KEYWORD_ONLY) for flag in flags])
+    run.__signature__ = signature  # type: ignore[attr-defined]
+    return run
+
 
 app = typer.Typer(
     help="Share VMs between base stations: train policies and compare them with cMAP.",
@@ -21,33 +62,23 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-app.command(cls=StrictCommand)(experiments.compare)
-app.command(cls=StrictCommand)(experiments.train)
-app.command(cls=StrictCommand)(generalist.train_generalist)
-app.command(cls=StrictCommand)(experiments.paper)
-app.command(cls=StrictCommand)(benchmark.benchmark)
-app.command(cls=StrictCommand)(ceiling.ceiling)
-app.command(cls=StrictCommand)(audit.audit)
-app.command(cls=StrictCommand)(advise.advise)
-app.command(cls=StrictCommand)(size.size)
-app.command(cls=StrictCommand)(playback.watch)
-app.command(cls=StrictCommand)(playback.record)
-app.command("list", cls=StrictCommand)(experiments.list_all)
+for _name, _command in commands.COMMANDS.items():
+    app.command(_name, cls=_StrictCommand, help=_command.__doc__)(_with_groups(_command))
 
 
 def main() -> None:
     """Run the command. Bad input ends it with one line and status 2; the user's own code keeps its traceback."""
     with sigterm_as_interrupt():
-        status = _run()
+        status = _run(sys.argv[1:])
     atexit.register(gc.freeze)  # collecting all that Numba has made would add half a second to every command
     sys.exit(status)
 
 
-def _run() -> int:
+def _run(arguments: list[str]) -> int:
     try:
-        with tolerant_output(), warnings.catch_warnings():
+        with tolerant_output(), warnings.catch_warnings(), running(_command_line(arguments)):
             warnings.showwarning = show_plainly
-            return app(sys.argv[1:] or ["--help"], prog_name="vmshare", standalone_mode=False)
+            return app(arguments or ["--help"], prog_name="vmshare", standalone_mode=False)
     except (KeyboardInterrupt, typer.Abort) as stop:
         if isinstance(stop.__cause__, EOFError):  # Typer takes it for Ctrl-D, but we prompt for nothing
             raise stop.__cause__ from None
@@ -63,3 +94,15 @@ def _run() -> int:
             raise
         print("vmshare:", *message.split(), file=sys.stderr)
     return 2
+
+
+def _command_line(arguments: list[str]) -> str:
+    """This command, less the options about its output, and with its files' names but not their folders."""
+    words = ["vmshare"]
+    rest = iter(arguments)
+    for word in rest:
+        if word == "--out":
+            next(rest, None)
+        elif word not in ("--overwrite", "--resume") and not word.startswith("--out="):
+            words.append(word)
+    return shlex.join(shareable(words, arguments=True))
