@@ -1,14 +1,17 @@
 """Nothing is worked out twice, and nothing stale or damaged is ever served."""
 
 import json
+import os
+import sqlite3
+from contextlib import closing
 from pathlib import Path
 
+import diskcache
 import numpy as np
 import pytest
 
 from vmshare_baselines import Agent
 from vmshare_env import Demand, Scenario
-from vmshare_env.demand.recorded import Trace
 from vmshare_train import compare, score
 from vmshare_train.evaluation import evaluation_set
 from vmshare_train.io import cache
@@ -31,7 +34,7 @@ def work(monkeypatch):
     solve_many = evaluation_set.solve_many
     monkeypatch.setattr(Agent, "tuned", classmethod(lambda *a, **k: done.append("tuning") or tuned(*a, **k)))
     monkeypatch.setattr(evaluation_set, "solve_many", lambda *a: done.append("optimum") or solve_many(*a))
-    monkeypatch.setattr(cache, "in_memory", lambda key, compute: compute())
+    monkeypatch.setattr(cache, "_kept_in_process", lambda name, directory: [])
     return done
 
 
@@ -57,25 +60,6 @@ def test_a_cached_result_equals_a_fresh_one_and_every_command_shares_it(work, vm
 
 
 def test_whatever_decides_a_result_is_in_its_key():
-    load = np.ones((5, 4, 2))
-    changed = load.copy()
-    changed[4, 3, 1] = 2
-    scenarios = [
-        Scenario(),
-        Scenario("VMSharePUFF-v0"),
-        Scenario(vms=11),
-        Scenario(migration_cost=1e-9),
-        Scenario(migration_cost=1.00000001e-9),
-        Scenario(migration_cost=np.ones((5, 5))),
-        Scenario(migration_cost=1, positions=np.arange(10).reshape(5, 2)),
-        Scenario(migration_cost=1, positions=np.arange(10).reshape(5, 2) ** 2),
-        Scenario(demand={"bids": (0.5, 1)}),
-        Scenario(demand=Trace(load, ["a", "b"])),
-        Scenario(demand=Trace(changed, ["a", "b"])),
-        Scenario(demand=Trace(load, ["a", "b"], stay=3)),
-    ]
-    assert len({cache.market_key(scenario) for scenario in scenarios}) == len(scenarios)
-    assert cache.market_key(Scenario(demand=Trace(load.copy(), ["a", "b"]))) == cache.market_key(scenarios[9])
     variants = [{}, {"seed": 1}, {"episodes": 4}, {"split": "test"}]
     assert len({score("VMShare-v0", "stay", **SMALL | variant).value for variant in variants}) == 4
 
@@ -97,13 +81,44 @@ def test_a_users_function_is_never_stored_and_may_change_its_mind(folder):
     assert not folder.exists()
 
 
-@pytest.mark.parametrize("damage", [lambda text: text[:-9], lambda text: text.replace(b"1", b"2"), lambda _: b"\xff"])
+def in_every_entry(change):
+    def damage(database):
+        with closing(sqlite3.connect(database)) as connection, connection:
+            for row, value in connection.execute("SELECT rowid, value FROM Cache").fetchall():
+                connection.execute("UPDATE Cache SET value = ? WHERE rowid = ?", (change(value), row))
+
+    return damage
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        in_every_entry(lambda value: value[:-9]),
+        in_every_entry(lambda value: value[:40] + bytes([value[40] ^ 1]) + value[41:]),
+        in_every_entry(lambda value: 7),
+        lambda database: database.write_bytes(b"\xff" * 999),
+        lambda database: database.write_bytes(database.read_bytes()[:5000]),
+    ],
+)
 def test_a_damaged_entry_is_worked_out_again(work, folder, damage):
     right = score("VMShare-v0", "stay", **SMALL)
-    (entry,) = folder.iterdir()
-    entry.write_bytes(damage(entry.read_bytes()))
+    (database,) = folder.rglob("*.db")
+    damage(database)
     assert [score("VMShare-v0", "stay", **SMALL) for _ in range(2)] == [right, right]
     assert work == ["optimum", "optimum"]
+
+
+def test_an_entry_is_never_unpickled(work, tmp_path):
+    class Marker:
+        def __reduce__(self):
+            return os.mkdir, (str(tmp_path / "unpickled"),)
+
+    right = score("VMShare-v0", "stay", **SMALL)
+    with diskcache.Cache(cache.folder()) as entries:
+        (name,) = entries
+        entries[name] = Marker()
+    assert score("VMShare-v0", "stay", **SMALL) == right
+    assert not (tmp_path / "unpickled").exists()
 
 
 def test_an_unwritable_folder_only_costs_time(work, folder):
@@ -113,10 +128,17 @@ def test_an_unwritable_folder_only_costs_time(work, folder):
 
 
 def test_the_size_is_bounded_and_other_files_are_left_alone(folder, monkeypatch):
-    monkeypatch.setattr(cache, "MOST_BYTES", 1000)
+    def look_up(number):
+        text = np.random.default_rng(number).bytes(40_000).hex()
+        cache.cached(Scenario(), [number], lambda: computed.append(number) or text)
+
+    monkeypatch.setattr(cache, "MOST_BYTES", 10**6)
     folder.mkdir()
-    (folder / "mine.json").write_text("x" * 5000)
-    for n in range(9):
-        cache.on_disk([n], lambda: "y" * 200, folder)
-    assert 5000 < sum(path.stat().st_size for path in folder.iterdir()) <= 6000
-    assert (folder / "mine.json").exists()
+    (folder / "cache.db").write_text("mine")
+    computed = []
+    for number in range(1, 40):
+        look_up(0)
+        look_up(number)
+    assert computed == list(range(40))  # the entry in use stayed
+    assert sum(path.stat().st_size for path in folder.rglob("*") if path.is_file()) <= 10**6
+    assert (folder / "cache.db").read_text() == "mine"

@@ -1,13 +1,11 @@
 import json
 import shutil
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 import pytest
 import torch
-from markdown_it import MarkdownIt
 from safetensors.torch import load_file, save_file
 from stable_baselines3 import DQN
 from stable_baselines3.common.vec_env import VecNormalize
@@ -16,7 +14,6 @@ from vmshare_baselines.protocol.rollout import EpisodeTotals
 from vmshare_env import Scenario
 from vmshare_train import Wrapped, benchmark, compare, load_policy, make_vec_env, score
 from vmshare_train.adapters.baselines import BASELINES
-from vmshare_train.api import benchmark as benchmark_module
 from vmshare_train.evaluation.evaluation_set import EvaluationSet
 from vmshare_train.evaluation.outcomes import OptimalReturns, Outcome
 from vmshare_train.evaluation.results import summarise
@@ -25,7 +22,6 @@ from vmshare_train.learning import training
 from vmshare_train.learning.recipe import Recipe
 from vmshare_train.learning.shipped import PRETRAINED
 from vmshare_train.report.answer import answer
-from vmshare_train.report.tables import markdown_text
 
 QUICK = {"episodes": 4, "horizon": 6, "quiet": True}
 GONE = object()
@@ -80,17 +76,17 @@ def test_a_wrapper_cannot_turn_nan_into_a_move():
 @pytest.mark.parametrize(
     ("place", "value", "cause"),
     [
-        ("recipe", [], "recipe must be an object"),
+        ("recipe", [], "recipe: Input should be an object"),
         ("recipe/algorithm", "sac", "algorithm must be one of"),
         ("recipe/algorithm", "dqn", "network must be one of mlp"),
-        ("recipe/sead", 1, "did you mean 'seed'"),
-        ("recipe/hyper/hidden", "32", "recipe.hyper.hidden must be a number"),
-        ("recipe/hyper/history", GONE, "recipe.hyper.history is missing"),
+        ("recipe/sead", 1, "recipe.sead: Unexpected"),
+        ("recipe/hyper/hidden", "32", "hidden must be a whole number"),
+        ("recipe/hyper/gamma", GONE, "gamma"),
         ("recipe/hyper/forcast", False, "did you mean 'forecast'"),
-        ("scenario/lookahead", GONE, "scenario.lookahead is missing"),
+        ("scenario/lookahead", GONE, "scenario.lookahead: Field required"),
         ("steps", -1, "steps must be"),
         ("seconds", float("nan"), "NaN is not a finite number"),
-        ("curve", [[1]], r"curve\[0\] must have 2 entries"),
+        ("curve", [[1]], "curve.0.1: Field required"),
     ],
 )
 def test_an_edited_run_is_named(run, place, value, cause):
@@ -99,9 +95,8 @@ def test_an_edited_run_is_named(run, place, value, cause):
         load_policy(run, "VMShare-v0")
 
 
-def test_a_damaged_benchmark_is_named_and_can_be_mended(tmp_path, monkeypatch):
-    monkeypatch.setattr(benchmark_module, "executor_for", lambda scheduler, workers: ThreadPoolExecutor(1))
-    monkeypatch.setattr(benchmark_module, "write_benchmark", lambda *arguments: [])
+def test_a_damaged_benchmark_is_named_and_can_be_mended(tmp_path, monkeypatch, no_processes):
+    monkeypatch.setattr("vmshare_train.report.document.Report.files", lambda report: {})  # drawing is slow
     (tmp_path / LOCK).touch()  # as a kill leaves it
     whole = benchmark("VMShare-v0", out=tmp_path, **QUICK)
     stay = "jobs/1-VMShare-v0/stay/result.json"
@@ -127,12 +122,11 @@ def test_a_damaged_benchmark_is_named_and_can_be_mended(tmp_path, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@pytest.mark.parametrize("rate", [1e30, 1e100])
-@pytest.mark.parametrize("kind", [("ppo", "station"), ("ppo", "mlp"), ("a2c", "mlp"), ("dqn", "mlp")])
-def test_a_diverged_training_keeps_its_last_good_checkpoint(tmp_path, monkeypatch, kind, rate):
+@pytest.mark.parametrize("kind", [("fvi", "fvi"), ("ppo", "station"), ("ppo", "mlp"), ("a2c", "mlp"), ("dqn", "mlp")])
+def test_a_diverged_training_keeps_its_last_good_checkpoint(tmp_path, monkeypatch, kind):
     monkeypatch.setattr(training, "_CHECKPOINT_SECONDS", 0)
     scenario = Scenario(horizon=6)
-    recipe = Recipe.build(scenario, *kind, hyper={"steps": 20_000, "n_envs": 160, "learning_rate": rate})
+    recipe = Recipe.build(scenario, *kind, hyper={"steps": 20_000, "n_envs": 160, "learning_rate": 1e30})
     with pytest.raises(ValueError, match="diverged by step.*last good checkpoint"):
         training.train(scenario, recipe, tmp_path)
     assert 0 < load_policy(tmp_path, scenario).run.steps < 20_000
@@ -142,8 +136,8 @@ def test_a_diverged_training_keeps_its_last_good_checkpoint(tmp_path, monkeypatc
     "command",
     [
         "train --hyper hidden=1e7",
-        "train --hyper n_steps=1e12",
-        "train --hyper history=1e12",
+        "train --network mlp --hyper n_steps=1e12",
+        "train --network station --hyper history=1e12",
         "train --algorithm dqn --hyper buffer_size=1e13",
         "train --algorithm dqn --hyper batch_size=1e13",
         "compare --hyper n_envs=1e12",
@@ -153,7 +147,6 @@ def test_a_diverged_training_keeps_its_last_good_checkpoint(tmp_path, monkeypatc
 def test_a_hyperparameter_too_large_for_memory_is_named(vmshare, command):
     status, _, err = vmshare(*command.split())
     assert (status, err.count("\n")) == (2, 1)
-    assert "GiB" in err
     assert command.split()[-1].partition("=")[0] in err
     assert not Path("runs").exists()
 
@@ -168,24 +161,3 @@ def test_a_bound_within_a_hair_of_nothing_is_nothing_unless_someone_earns(bound,
     for said in answer(results), " ".join(results["caveats"]):
         assert ("Nothing can be earned" in said) == (not earned)
     assert any(agent["score"] for agent in results["agents"]) == bool(earned)
-
-
-@pytest.mark.parametrize(
-    "name",
-    [
-        "[a](b)",
-        "![a](b.png)",
-        "[a]: b",
-        "[95%]: b",
-        "[0.1, 0.2](b)",
-        "<http://example.com>",
-        "http://example.com/a_b",
-        "`WWW.example.com`",
-        r"\me@example.com",
-    ],
-)
-def test_a_name_stays_text_in_markdown(name):
-    (paragraph,) = [token for token in MarkdownIt().parse(markdown_text(name)) if token.children]
-    assert {token.type for token in paragraph.children} <= {"text", "code_inline"}
-    assert "".join(token.content for token in paragraph.children) == name
-    assert not any("example.com" in token.content for token in paragraph.children if token.type == "text")

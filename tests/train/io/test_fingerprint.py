@@ -75,3 +75,12 @@ def test_the_line_of_a_class_inside_a_learner_does_not_count():
     expected = fingerprint_of(source.format(line=2, width=3))
     assert fingerprint_of("# A comment\n" + source.format(line=3, width=3)) == expected
     assert fingerprint_of(source.format(line=2, width=4)) != expected
+
+
+def test_objects_may_be_linked_to_any_depth():
+    def chain(last):
+        for _ in range(2 * sys.getrecursionlimit()):
+            last = [last]
+        return last
+
+    assert fingerprint(chain(1)) == fingerprint(chain(1)) != fingerprint(chain(2))

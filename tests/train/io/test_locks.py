@@ -54,10 +54,13 @@ def test_a_gif_and_a_dataset_are_locked_too(vmshare):
 
 def test_commands_without_a_folder_get_one_each(tmp_path):
     stem = tmp_path / "run"
-    with own_folder(stem) as first, own_folder(stem, lambda folder: True) as second:
+    with own_folder(stem) as first, own_folder(stem, lambda folder: True) as second, locked(first):
         (first / "result").touch()
     with own_folder(stem) as third:
         assert [first.name, second.name, third.name] == ["run", "run-2", "run-2"]
+    with locked(tmp_path / "run-2"), own_folder(stem) as fourth:
+        assert fourth.name == "run-3"
+    assert os.listdir(tmp_path) == ["run"]
 
 
 def test_a_full_disk_names_the_file_and_leaves_the_old_results(tmp_path):

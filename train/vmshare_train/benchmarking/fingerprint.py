@@ -6,8 +6,7 @@ from typing import Any
 from vmshare_train.adapters.loading import files_of
 from vmshare_train.adapters.wrapped import Wrapped
 from vmshare_train.io.atomic import committed_files
-from vmshare_train.io.fingerprint import fingerprint as fingerprint
-from vmshare_train.io.fingerprint import identifying_state as identifying_state
+from vmshare_train.io.fingerprint import fingerprint, identifying_state
 from vmshare_train.io.locks import LOCK
 
 

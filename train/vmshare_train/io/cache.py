@@ -22,8 +22,7 @@ import scipy
 from vmshare_env import Episode, Scenario
 from vmshare_train.io.encoding import plain
 from vmshare_train.io.fingerprint import OUR_PACKAGES
-from vmshare_train.io.identity import hash_of
-from vmshare_train.io.identity import market_key as _key
+from vmshare_train.io.identity import hash_of, market_key
 from vmshare_train.io.variables import environment_variable
 
 VARIABLE = "VMSHARE_CACHE"
@@ -61,7 +60,7 @@ def cached(
         return json.loads(json.dumps(compute(), default=plain))
     directory = folder() if is_on and not scenario.has_user_code else None
     # Agents draw other random numbers for equal costs than for a matrix of them.
-    name = hash_of([_code_hash(), _key(scenario, episodes=episodes), scenario.network.costs.kind, key])
+    name = hash_of([_code_hash(), market_key(scenario, episodes=episodes), scenario.network.costs.kind, key])
     kept = [] if episodes is None else _kept_in_process(name, directory)
     if not kept:
         kept.append(_read(directory, name) or _written(directory, name, json.dumps(compute(), default=plain)))
@@ -119,22 +118,3 @@ def _code_hash() -> str:
         for source in sorted(Path(str(resources.files(package))).rglob("*.py")):
             digest.update(source.read_bytes())
     return digest.hexdigest()
-
-
-# Until their callers have left them.
-def market_key(scenario: Scenario) -> str | None:
-    return None if scenario.has_user_code else _key(scenario)
-
-
-def rules_key(scenario: Scenario) -> str:
-    settings = scenario.json_settings(["demand", "split", *["auction"] * bool(scenario.own_auction)])
-    return hash_of([scenario.preset, str(scenario), scenario.max_bid, settings], sort_keys=False)
-
-
-def on_disk(key: list[Any], compute: Callable[[], Any], directory: Path | None) -> Any:
-    name = hash_of([_code_hash(), key])
-    return json.loads(_read(directory, name) or _written(directory, name, json.dumps(compute(), default=plain)))
-
-
-def in_memory(key: list[Any], compute: Callable[[], Any]) -> Any:
-    return compute()

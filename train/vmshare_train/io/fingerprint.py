@@ -201,7 +201,8 @@ def _object_parts(value: Any) -> list[Any]:
     if (isinstance(value, staticmethod | classmethod) or package == "functools") and hasattr(value, "__wrapped__"):
         return [value.__wrapped__, getattr(value, "args", None), getattr(value, "keywords", None)]
     try:
-        reducer = copyreg.dispatch_table.get(kind)
+        # Released keys hash the attributes of our objects, and not the settings that they pickle as.
+        reducer = None if package == "vmshare_env" else copyreg.dispatch_table.get(kind)
         reduced: Any = reducer(value) if reducer else value.__reduce_ex__(4)
     except Exception:  # a lock or an open file: whatever refuses pickling does so in its own way
         return [kind, getattr(value, "__dict__", None)]

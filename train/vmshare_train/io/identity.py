@@ -75,7 +75,7 @@ def _data_hash(demand: Demand) -> str:
         form: Any = demand.to_json()
         if not demand.recorded_days:
             form = json.loads(json.dumps(form, default=plain), parse_int=float)  # 10 and 10.0 are one setting
-        _data_hashes[demand] = hash_of([form, getattr(demand, "phases", None)])
+        _data_hashes[demand] = hash_of([form, demand.phases])
     return _data_hashes[demand]
 
 

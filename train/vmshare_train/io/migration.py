@@ -19,6 +19,9 @@ def migrate(path: Path, data: dict[str, Any]) -> None:
     """Bring the content of the stored file `path` up to date, in place."""
     if path.name == "benchmark.json":
         data.setdefault("versions", [{"vmshare": data.get("vmshare")}])
+        if isinstance(recipes := data.get("training"), dict):
+            has_ppo = any(name.endswith((", ppo", ", ppo-transfer")) for name in recipes)
+            data.setdefault("default", "ppo" if has_ppo else "fvi")  # the default learner went by "ppo"
         if "reported" not in data:
             jobs = path.parent / "jobs"
             data["reported"] = sorted(done.parent.relative_to(jobs).as_posix() for done in jobs.glob("*/*/result.json"))
@@ -34,6 +37,13 @@ def is_same_market(record: Mapping[str, Any], scenario: Scenario) -> bool:
     preset, settings, code = _released_identity(Purpose.TEST.scenario(scenario))
     is_same = {**settings, "split": None} == {**record["settings"], "split": None}
     return is_same and (preset, code) == (record["id"], record.get("code"))
+
+
+def with_market_key(run: Any, scenario: Scenario) -> Any:
+    """The content of a run.json, with the key of `scenario` if it trained on that market and stored none."""
+    if "scenario" in run and "key" not in run["scenario"] and is_same_market(run["scenario"], scenario):
+        return run | {"scenario": run["scenario"] | {"key": market_key(scenario)}}
+    return run
 
 
 def as_stored(scenario: Scenario, record: Mapping[str, Any] | None) -> Scenario:
@@ -62,5 +72,9 @@ def released_origins(scenarios: Sequence[Scenario]) -> str:
 
 
 def _released_identity(scenario: Scenario) -> tuple[str, dict[str, Any], str | None]:
-    code = fingerprint(sorted(scenario.settings.items())) if scenario.has_user_code else None
+    try:
+        scenario.json_settings()
+        code = None
+    except ValueError:  # a setting is Python code
+        code = fingerprint(sorted(scenario.settings.items()))
     return scenario.preset, recorded_settings(scenario), code

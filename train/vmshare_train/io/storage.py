@@ -5,13 +5,11 @@ import math
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, is_dataclass
+from dataclasses import is_dataclass
 from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any, TypeVar
-
-import numpy as np
 
 from vmshare_train.io.encoding import legible, plain
 from vmshare_train.io.migration import migrate
@@ -97,18 +95,6 @@ def validated(model: type[_Model], data: Any) -> _Model:
         first = error.errors()[0]
         cause = first["msg"].removeprefix("Value error, ")
         raise ValueError(f"{'.'.join(map(str, first['loc']))}: {cause}".removeprefix(": ")) from None
-
-
-@dataclass(frozen=True)
-class Listed:
-    """Marks a model's array, which is stored as a list: `Annotated[Floats, Listed(list[float])]`."""
-
-    stored_as: Any
-
-    def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> Any:
-        from pydantic_core import core_schema
-
-        return core_schema.no_info_after_validator_function(np.array, handler.generate_schema(self.stored_as))
 
 
 @cache
