@@ -143,12 +143,14 @@ def benchmark(
             if show is not None:
                 names = dict.fromkeys(job.agent for job in jobs if job.agent != OPTIMUM)
                 view = view._replace(agents=_chosen("agent to show", show, names))
-            for job in jobs:
-                if isinstance(job, RecipeJob) and not folder.is_done(job):
-                    job.recipe.check(None if scheduler else job.origin)  # a cluster's machines may be larger
             done = folder.begin(markets, jobs, origins.labels())
+            pending = [job for job in jobs if job not in done]
+            for job in pending:
+                if isinstance(job, RecipeJob):
+                    job.recipe.check(None if scheduler else job.origin)  # a cluster's machines may be larger
+            folder.write_settings()
             say(f"{len(done)} of {len(jobs)} jobs are done already.")
-            if pending := [job for job in jobs if job not in done]:
+            if pending:
                 run_jobs(pending, folder, scheduler, workers, quiet)
             return done | {job: folder.result(job) for job in pending}
 

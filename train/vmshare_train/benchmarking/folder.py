@@ -100,7 +100,7 @@ class BenchmarkFolder:
             raise ValueError(f"{error}. Delete it, and its job is done again") from None
 
     def begin(self, markets: Markets, jobs: Sequence[Job], transfer: Sequence[str]) -> dict[Job, Result]:
-        """Store the settings, and return the results of the jobs that are done. Refuse settings that conflict.
+        """Take on these settings unless they conflict, and return the results of the jobs that are done.
 
         `transfer` has the labels that the markets of `transfer_from` may be stored under, today's first.
         """
@@ -120,9 +120,11 @@ class BenchmarkFolder:
         settings["transfer"] = settings["transfer"] or next(iter(transfer), None)
         if len(done) < len(jobs) and versions() not in settings["versions"]:
             settings["versions"].append(versions())
-        # Unlike `write_json`, this leaves no temporary file after a kill, which would make the folder look foreign.
-        write_all_or_none(self.path, {SETTINGS: json_text(settings)})
         return done
+
+    def write_settings(self) -> None:
+        # Unlike `write_json`, this leaves no temporary file after a kill, which would make the folder look foreign.
+        write_all_or_none(self.path, {SETTINGS: json_text(self.settings)})
 
     def caveats(self) -> list[str]:
         ours = dict.fromkeys(used["vmshare"] for used in self.settings["versions"])
