@@ -21,6 +21,10 @@ Given = str | int | None  # an option that gives a column by its name, or by its
 _CHOICES = {"decimal": (".", ","), "dayfirst": (True, False), "spellings": ("merge", "keep")}
 
 
+class MissingColumnError(ValueError):
+    """A table lacks a column that its reader needs, or that an option names."""
+
+
 class Table:
     """Several sheets read as if each stood below the one before.
 
@@ -238,7 +242,7 @@ class Table:
         fixes = [f"set {option}= to a column's name or number" if option else fix]
         if option in ("station_column", "date_column"):
             fixes.append(self.name_advice(option))
-        raise ValueError("; ".join(filter(None, [f"{self.name} has no column for {what}: {found}", *fixes])))
+        raise MissingColumnError("; ".join(filter(None, [f"{self.name} has no column for {what}: {found}", *fixes])))
 
     def refuse_unused(self, column: int, content: str, use: str, decline: str) -> NoReturn:
         """Refuse a column that could fill an open role, until the option `use` or `decline` settles it."""
