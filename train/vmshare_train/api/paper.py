@@ -4,7 +4,8 @@ from contextlib import nullcontext
 from pathlib import Path
 
 from vmshare_env.checks import MAX_SEED, whole
-from vmshare_train.evaluation.experiments import FIGURES, Rows, run_experiments
+from vmshare_train.evaluation.experiments import FIGURES, FIRST_SETTING, Rows, run_experiments
+from vmshare_train.evaluation.reliability import interval_caveats
 from vmshare_train.io.atomic import write_all_or_none
 from vmshare_train.io.command import recorded_command
 from vmshare_train.io.locks import claimed
@@ -42,6 +43,9 @@ def paper(
     Raises:
         ValueError: an argument is invalid.
         FileExistsError: `out` holds figures, and `overwrite` is false.
+
+    Warns:
+        UnreliableScoreWarning: the markets are too few to trust the intervals.
     """
     markets = whole("markets", markets, 2, _MOST_MARKETS)
     seed = whole("seed", seed, 0, MAX_SEED)
@@ -51,7 +55,8 @@ def paper(
             for tables in run_experiments(seed, markets):
                 numbers |= tables
                 advance()
-        report = paper_report(numbers, markets, recorded_command(f"paper(markets={markets}, seed={seed})"))
+        doubts = interval_caveats(FIRST_SETTING, markets, "markets")
+        report = paper_report(numbers, markets, doubts, recorded_command(f"paper(markets={markets}, seed={seed})"))
         if out is not None:
             write_all_or_none(Path(out), report.files())
     if not quiet:

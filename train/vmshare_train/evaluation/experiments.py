@@ -25,8 +25,8 @@ OPTIMUM = "Optimum"
 COOPERATIVE = "MAP + OPA"
 ALONE = "Non-coop. + auction"
 GAIN = "Gain from cooperation"
+FIRST_SETTING = Scenario("VMShare-v0")
 
-_FIRST_SETTING = Scenario("VMShare-v0")
 _UNIFORM_PRICE = 0.5
 _COUNTED_JUMPS = 20_000
 _PUFF_SPLITS = 200
@@ -43,7 +43,7 @@ def run_experiments(seed: int, markets: int) -> Iterator[dict[str, Rows]]:
 
 def _convergence(seed: int) -> dict[str, Rows]:
     """Algorithm 4 on one market from one start: the running mean by β, and the commonest placements at β = 10."""
-    episode = next(Purpose.TEST.episodes(_FIRST_SETTING, seed, 1))
+    episode = next(Purpose.TEST.episodes(FIRST_SETTING, seed, 1))
     curves = episode.curves(0)
     rng = np.random.default_rng(seed)
     optimum = best_placement(curves).revenue
@@ -66,10 +66,10 @@ def _convergence(seed: int) -> dict[str, Rows]:
 
 def _uniform_price(seed: int, markets: int) -> Rows:
     """Mean revenue of each method against the uniform price (figure 2)."""
-    auctions = _with_auctions(_FIRST_SETTING, seed, markets)
+    auctions = _with_auctions(FIRST_SETTING, seed, markets)
     rows: Rows = []
     for price in np.linspace(0, 1, 21).round(2).tolist():
-        posted = _with_price(_FIRST_SETTING, price, seed, markets)
+        posted = _with_price(FIRST_SETTING, price, seed, markets)
         rows += _rows("price", price, auctions | posted)
     return rows
 
@@ -96,10 +96,10 @@ def _perturbation(seed: int, markets: int) -> Rows:
     """The perturbation bounds and the true values, by β: for small synthetic errors, and for PUFF's (figure 5)."""
     rng = np.random.default_rng(seed)
     betas = np.geomspace(0.01, 100, 13).round(4).tolist()
-    puff = _FIRST_SETTING.replace(auction="puff", horizon=_PUFF_SPLITS)
+    puff = FIRST_SETTING.replace(auction="puff", horizon=_PUFF_SPLITS)
     under_puff = Purpose.TEST.episodes(puff, seed, markets)
     cases = collections.defaultdict(list)
-    for curves, episode in zip(_curves(_FIRST_SETTING, seed, markets), under_puff, strict=True):
+    for curves, episode in zip(_curves(FIRST_SETTING, seed, markets), under_puff, strict=True):
         splits = episode.block(0, _PUFF_SPLITS, curves.shape[1])
         states = len(MAP(curves, 0).placements)
         rho = rng.dirichlet(np.ones(5), states)

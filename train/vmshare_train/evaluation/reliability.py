@@ -3,7 +3,6 @@
 import math
 import warnings
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
@@ -37,18 +36,17 @@ def warn_of(doubts: Iterable[str]) -> None:
         warnings.warn(doubt, UnreliableScoreWarning, stacklevel=3)
 
 
-def interval_caveats(scenario: Scenario, episodes: int) -> list[str]:
-    """Warn, and say why, if intervals on this many episodes may hold the truth less than 90% of the time."""
-    caveats = _interval_doubts(scenario, episodes)
+def interval_caveats(scenario: Scenario, episodes: int, unit: str = "episodes") -> list[str]:
+    """Warn, and say why, if intervals on this many episodes may hold the truth less than 90% of the time.
+
+    Every job that shows intervals calls this. `unit` names the job's argument that sets the number of episodes.
+    """
+    caveats = _interval_doubts(scenario, episodes, unit)
     warn_of(caveats)
     return caveats
 
 
-def interval_doubts(eval_set: Any) -> list[str]:
-    return _interval_doubts(eval_set.scenario, eval_set.episodes)
-
-
-def _interval_doubts(scenario: Scenario, episodes: int) -> list[str]:
+def _interval_doubts(scenario: Scenario, episodes: int, unit: str) -> list[str]:
     offers = _sampled_offers(scenario, episodes)
     days = len(scenario.demand.days_of(scenario.split))
     is_replayed = len(np.unique(offers)) <= days  # unlike a trace, whose bids are drawn anew
@@ -59,16 +57,16 @@ def _interval_doubts(scenario: Scenario, episodes: int) -> list[str]:
     if episodes >= max(needed, FEWEST_EPISODES):
         return []
     if needed <= FEWEST_EPISODES:
-        cause = f"{episodes} episodes are too few"
-        advice = f"Use at least {FEWEST_EPISODES} episodes."
+        cause = f"{episodes} {unit} are too few"
+        advice = f"Use at least {FEWEST_EPISODES} {unit}."
     elif scenario.demand.highest_bid <= _OUTLYING * scenario.bid_scale:  # the bids have no tail
-        cause = f"{episodes} episodes are too few for a market whose demand differs this much between episodes"
-        advice = f"Use {needed:,} episodes or more, or longer ones."
+        cause = f"{episodes} {unit} are too few for a market whose demand differs this much between episodes"
+        advice = f"Use {needed:,} {unit} or more, or a longer horizon."
     else:
-        cause = f"The bids are too heavy-tailed for {episodes} episodes"
+        cause = f"The bids are too heavy-tailed for {episodes} {unit}"
         advice = "Cap the bids."
         if needed <= MAX_EPISODES:
-            advice = f"Cap the bids, or use {needed:,} episodes or more: a tail with no end needs ever more."
+            advice = f"Cap the bids, or use {needed:,} {unit} or more: a tail with no end needs ever more."
     return [f"{cause}: {_CONSEQUENCE}. {advice}"]
 
 

@@ -99,8 +99,8 @@ def _answer(audits: Sequence[Audit]) -> str:
 
 
 def _pays(audit: Audit, regret: Regret) -> bool:
-    """Where nothing is random, one bidder who gains is proof."""
-    return regret.low > 0 if audit.is_random else regret.gainers > 0
+    """Where nothing is random, one bidder who gains is proof. Elsewhere it takes an interval that can be trusted."""
+    return audit.is_reliable and regret.low > 0 if audit.is_random else regret.gainers > 0
 
 
 def _tables(audits: Sequence[Audit]) -> list[Table]:
@@ -157,13 +157,8 @@ def _draw_point(axes: Axes, regret: Regret, revenue: Estimate, colour: str, mark
 
 
 def _as_json(audit: Audit) -> dict[str, Any]:
-    record = {name: getattr(audit, name) for name in ("agent", "auction", "is_random", "caveats")}
+    record = {name: getattr(audit, name) for name in ("agent", "auction", "is_random", "is_reliable", "caveats")}
     for kind in _KINDS:
         regret = getattr(audit, kind)
         record[kind] = asdict(regret) | {"operator_loss": regret.operator_loss._asdict()}
     return record | {"utility": audit.utility._asdict(), "revenue": audit.revenue._asdict()}
-
-
-# SHIM
-def print_audits(audits):
-    audit_report(Scenario(), audits, {"bidders": 0, "draws": 0}, "").print()

@@ -165,11 +165,3 @@ def _cost_table(scenarios: Sequence[BenchmarkScenario]) -> Table:
             rows.append([scenario["name"], agent["label"], microseconds, steps, seconds, trials])
     header = ["scenario", "agent", "µs per decision, batched", "training steps", "training seconds", "settings tried"]
     return Table("Costs", header, rows, keys=2)
-
-
-# SHIM
-def write_benchmark(out, results, rows, view=_DEFAULT_VIEW):
-    from vmshare_train.report.writer import write_report
-
-    write_report(out, lambda: benchmark_report(results, rows, view))
-    return [benchmark_report(results)]

@@ -185,13 +185,9 @@ def _leading_agents(scenario: BenchmarkScenario) -> list[AgentRow]:
 
 def _return_curves(agent: AgentRow, results: ScenarioResults) -> list[list[tuple[int, float]]]:
     """The agent's curves of training returns, but only those from the tested scenario: others do not compare."""
-    tested = results["scenario"]
-    curves = []
-    for run in agent["training"]:
-        trained = run.get("scenario") or tested
-        if run.get("curve") and trained.get("id") == tested["id"] and trained.get("summary") == tested["summary"]:
-            curves.append(run["curve"])
-    return curves
+    key = results["scenario"]["key"]
+    runs = [run for run in agent["training"] if not run.get("scenario") or run["scenario"].get("key") == key]
+    return [run["curve"] for run in runs if run.get("curve")]
 
 
 def _curves(

@@ -1,6 +1,6 @@
 """The paper's figures, one column wide. Dashes, markers and hatches tell the series apart without colour."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from vmshare_train.evaluation.experiments import BETA, BETAS, GAIN, LARGER_VMS, OPTIMUM, PERTURBED_MARKETS, WINDOW, Rows
 from vmshare_train.io.storage import FORMAT, versions
-from vmshare_train.report.document import Block, Chart, Note, Report, Section, Table, interval, page_only
+from vmshare_train.report.document import Block, Chart, Note, Report, Section, Table, caveats, interval, page_only
 from vmshare_train.report.style import BLUE, GREEN, GREY, MARKERS, ORANGE, RED, SKY
 
 PAGE = "index.html"
@@ -34,7 +34,7 @@ _HATCHES = ("", "", "////", "\\\\\\\\", "....", "xxxx")
 _BARS: dict[str, Any] = {"edgecolor": "k", "linewidth": 0.4, "hatch_linewidth": 0.4, "error_kw": {"linewidth": 0.7}}
 
 
-def paper_report(numbers: Mapping[str, Rows], markets: int, command: str) -> Report:
+def paper_report(numbers: Mapping[str, Rows], markets: int, doubts: Sequence[str], command: str) -> Report:
     """The five figures and the gains from cooperation. `numbers` has the rows of each CSV file, by its stem."""
 
     def figure(stem: str, draw: Callable[..., Figure], caption: str, *links: str) -> Section:
@@ -52,6 +52,7 @@ def paper_report(numbers: Mapping[str, Rows], markets: int, command: str) -> Rep
     )
     blocks: list[Block] = [
         page_only("", Note(opening, "plain")),
+        *caveats(doubts),
         figure(
             "convergence",
             partial(_convergence, commonest=numbers["commonest_placements"]),

@@ -41,7 +41,7 @@ def sizing_report(sizing: Sizing, scenario: Scenario, command: str) -> Report:
     ]
     results = sizing.to_json() | {"scenario": market, "command": command, "versions": versions()}
     data = {"sizing.json": results, "pools.csv": _pools_csv(sizing), "stations.csv": stations}
-    answer = " ".join(_answer(sizing))
+    answer = "\n".join(_answer(sizing))
     return Report("How many VMs, and where?", answer, blocks, command, versions(), data, [SIZING_PAGE])
 
 
@@ -152,14 +152,3 @@ def _figure(sizing: Sizing, measure: str) -> Figure:
     axes.xaxis.set_major_locator(round_ticks(6, integer=True))
     figure.legend(loc="outside upper center", ncols=2, fontsize=8)
     return figure
-
-
-# SHIM
-def print_sizing(sizing):
-    sizing_report(sizing, Scenario(), "").print()
-
-
-def write_sizing(out, sizing, scenario, command):
-    from vmshare_train.report.writer import write_report
-
-    write_report(out, lambda: sizing_report(sizing, scenario, command))

@@ -179,14 +179,4 @@ def _method_text(method: str) -> str:
 
 
 def _setting_text(value: Any) -> str:
-    return value if isinstance(value, str) else f"{value:g}"
-
-
-# SHIM
-ResultTable = Table
-
-
-def print_comparison(results):
-    from vmshare_train.report.comparison import comparison_report
-
-    comparison_report(results).print()
+    return f"{value:g}" if isinstance(value, float) else str(value)
