@@ -1,42 +1,36 @@
-"""Copy an id's best policy from a finished `vmshare benchmark` into the package, judged on tuning episodes."""
+"""Copy each id's best run into the package, judged on tuning episodes. The runs must be of fvi with its defaults."""
 
 import argparse
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 
-from vmshare_baselines.protocol.seeds import Purpose
-from vmshare_env.model.presets import PRESETS
-from vmshare_env.model.scenario import Scenario
-from vmshare_train.evaluation.evaluation_set import EvaluationSet
+from vmshare_env import Scenario
+from vmshare_train import score
+from vmshare_train.io.migration import is_same_market
 from vmshare_train.io.storage import write, write_json
 from vmshare_train.learning.recipe import Recipe
 from vmshare_train.learning.run import SETTINGS, WEIGHTS, Run
-from vmshare_train.learning.shipped import PRETRAINED, load_policy
+from vmshare_train.learning.shipped import PRETRAINED
 
 
-def ship(env_id: str, benchmark: Path) -> None:
-    eval_set = EvaluationSet(Scenario(env_id), None, 0, Purpose.TUNE)
-
-    def mean_return(folder: Path) -> float:
-        policy = load_policy(folder, eval_set.scenario)
-        return eval_set.evaluate(policy).record.returns.mean()
-
-    best = max(benchmark.glob(f"jobs/*-{env_id}/ppo-[0-9]*"), key=mean_return)
-    run = Run.read(best)
-    default_recipe = Recipe.build(eval_set.scenario, seed=run.recipe.seed)
-    changed_settings = run.scenario["settings"].keys() - {"split"}
-    if run.recipe != default_recipe or changed_settings:
-        raise SystemExit(f"{best} was not trained with the default settings")
-    run = replace(run, command=f"vmshare train {env_id} --seed {run.recipe.seed}")
+def ship(env_id: str, runs: dict[Path, Run]) -> None:
+    scenario = Scenario(env_id)
+    for folder, run in runs.items():
+        if run.recipe != Recipe.build(scenario, seed=run.recipe.seed) or not is_same_market(run.scenario, scenario):
+            raise SystemExit(f"{folder} was not trained with the default settings")
+    best = max(runs, key=lambda folder: score(scenario, folder, split="tune").value)
+    run = replace(runs[best], command=f"vmshare train {env_id} --seed {runs[best].recipe.seed}")
     write(PRETRAINED / env_id / WEIGHTS, (best / WEIGHTS).read_bytes())
-    write_json(PRETRAINED / env_id / SETTINGS, asdict(run))
+    write_json(PRETRAINED / env_id / SETTINGS, run)
     print(run.command)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("benchmark", type=Path, help="the benchmark's folder")
-    parser.add_argument("ids", nargs="+", choices=PRESETS, help="a released id's policy should stay as it is")
-    options = parser.parse_args()
-    for env_id in options.ids:
-        ship(env_id, options.benchmark)
+    parser.add_argument("runs", nargs="+", type=Path, help="their folders, such as runs/main/jobs/*/fvi-[0-9]")
+    by_id: dict[str, dict[Path, Run]] = {}
+    for folder in parser.parse_args().runs:
+        run = Run.read(folder)
+        by_id.setdefault(run.scenario["id"], {})[folder] = run
+    for env_id, runs in by_id.items():
+        ship(env_id, runs)

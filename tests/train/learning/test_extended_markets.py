@@ -11,10 +11,9 @@ from scipy import stats
 from vmshare_baselines.estimators.forecast import usual_curves
 from vmshare_baselines.protocol.seeds import Purpose
 from vmshare_env import Observation, Sale, Scenario
-from vmshare_train import StationPolicy, load_policy, make_vec_env, pretrained
-from vmshare_train.learning import training
-from vmshare_train.learning.envs.inputs import History
-from vmshare_train.learning.model import WithInputs
+from vmshare_train import StationPolicy, load_policy, make_vec_env, pretrained, train
+from vmshare_train.learning import trainers
+from vmshare_train.learning.model import Frames, WithInputs
 from vmshare_train.learning.recipe import Recipe
 from vmshare_train.learning.station.features import Features
 
@@ -112,9 +111,9 @@ def test_training_discounts_by_the_auction_and_its_policy_plays_legally(kind, tm
     if kind[0] == "ppo":
         hyper |= {"batch_size": 48, "forecast": False}
     models = []
-    build = training.build_model
-    monkeypatch.setattr(training, "build_model", lambda *arguments: models.append(build(*arguments)) or models[-1])
-    training.train(scenario, Recipe.build(scenario, *kind, hyper=hyper), tmp_path)
+    build = trainers.build_model
+    monkeypatch.setattr(trainers, "build_model", lambda *arguments: models.append(build(*arguments)) or models[-1])
+    train(scenario, algorithm=kind[0], network=kind[1], hyper=hyper, out=tmp_path)
     assert models[0].gamma == pytest.approx(0.9)
     assert {episode["l"] for episode in models[0].ep_info_buffer} == {12}
     torch.manual_seed(0)
@@ -126,7 +125,8 @@ def test_training_discounts_by_the_auction_and_its_policy_plays_legally(kind, tm
 
 def test_history_advances_by_the_auction():
     plain = make_vec_env("VMShareBlind-v0", 1, seed=0, **EPISODE_LIMIT)
-    stacked = WithInputs(make_vec_env("VMShareBlind-v0", 1, seed=0, **EPISODE_LIMIT), History(plain.scenario, 2))
+    recipe = Recipe.build(plain.scenario, network="station", hyper={"history": 2})
+    stacked = WithInputs(make_vec_env("VMShareBlind-v0", 1, seed=0, **EPISODE_LIMIT), Frames(plain.scenario, recipe))
     seen = [plain.reset()[0]]
     stacked.reset()
     for step in range(1, 13):
@@ -156,15 +156,15 @@ def test_shipped_policies_play_legally_under_transit_and_a_budget(trained_on, ac
     assert moves_made(pretrained(scenario, trained_on).sampling(), scenario) > 0
 
 
-@pytest.mark.parametrize("kind", [("ppo", "fvi"), ("ppo", "station"), ("ppo", "mlp"), ("a2c", "mlp")])
+@pytest.mark.parametrize("kind", [("fvi", "fvi"), ("ppo", "station"), ("ppo", "mlp"), ("a2c", "mlp")])
 def test_every_learner_trains_and_plays_legally_under_transit_and_a_budget(kind, tmp_path):
     scenario = Scenario(migration_cost=LINKS, actions="pair", **EPISODE_LIMIT | RATIONED)
     hyper = {"steps": 384, "n_envs": 4, "n_steps": 12}
     if kind[0] == "ppo":
         hyper |= {"batch_size": 48, "forecast": False}
     if kind[1] == "fvi":
-        hyper |= {"fitting": 0.5, "learning_rate": 1e-4}  # a few large steps can leave a price that no move covers
-    training.train(scenario, Recipe.build(scenario, *kind, hyper=hyper), tmp_path)
+        hyper = {"steps": 192, "n_envs": 4, "learning_rate": 1e-4}  # large steps can leave a price that no move covers
+    train(scenario, algorithm=kind[0], network=kind[1], hyper=hyper, out=tmp_path)
     torch.manual_seed(0)
     assert moves_made(load_policy(tmp_path, scenario).sampling(), scenario) > 0
     without_budget = scenario.replace(move_budget=None)

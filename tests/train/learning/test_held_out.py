@@ -6,9 +6,7 @@ import pandas as pd
 import pytest
 
 from vmshare_env import Scenario, read_bids
-from vmshare_train import audit, compare, load_policy, score, size
-from vmshare_train.learning.recipe import Recipe
-from vmshare_train.learning.training import train
+from vmshare_train import audit, compare, load_policy, score, size, train
 
 
 def market(days):
@@ -17,8 +15,7 @@ def market(days):
 
 
 def trained(scenario, folder):
-    train(scenario, Recipe.build(scenario, network="mlp", hyper={"steps": 16, "n_envs": 2, "n_steps": 8}), folder)
-    return folder
+    return train(scenario, "ppo", steps=16, hyper={"n_envs": 2, "n_steps": 8, "batch_size": 16}, out=folder)
 
 
 def without_days(folder):

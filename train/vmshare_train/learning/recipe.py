@@ -160,14 +160,17 @@ class Recipe:
         if self.network != "worth":
             return self
         hyper = {name: value for name, value in self.hyper.items() if name in _FVI_NAMES}
-        return Recipe("fvi+ppo" if steps > self._fitted_steps else "fvi", "fvi", self.seed, hyper)
+        if steps > self._fitted_steps:
+            return Recipe("fvi+ppo", "fvi", self.seed, {**hyper, "shaping": True})
+        return Recipe("fvi", "fvi", self.seed, hyper)
 
     def check(self, scenario: Scenario | None = None) -> None:
         """Fail now if torch is missing, a hyperparameter is unknown, or the data in `scenario` would be too large."""
         with needs_extra("train"):
             import torch  # noqa: F401
         defaults = _sb3_defaults(self.algorithm)
-        known(f"{self.algorithm} hyperparameter", self.hyper, [*OWN_NAMES[self.network], *defaults])
+        own = OWN_NAMES["worth" if self.algorithm == "fvi+ppo" else self.network]
+        known(f"{self.algorithm} hyperparameter", self.hyper, [*own, *defaults])
         for name in self.hyper.keys() & defaults.keys():
             if type(defaults[name]) is int and name != "train_freq":
                 whole(name, self.hyper[name], 1 if name in ("n_steps", "n_epochs", "batch_size") else -1)

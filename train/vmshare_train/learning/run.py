@@ -117,10 +117,3 @@ class Run:
     def from_file(cls, path: Path) -> "Run":
         """Read a run's JSON. This needs no torch, and so leaves Stable-Baselines3's hyperparameters unchecked."""
         return read_json(path, cls)
-
-
-# TEMPORARY: until benchmarking/stored.py and evaluation/series.py have left them.
-from vmshare_train.io.identity import TUNING_SEED, tuning_key  # noqa
-
-SCENARIO, TUNING_CURVE = dict, object
-CURVE = [(float, float)]

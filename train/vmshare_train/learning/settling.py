@@ -3,8 +3,8 @@
 Learnt values are not exact, so two placements can each look better from the other, and a policy would go to and fro
 for ever. Two rules stop that, and leave all other play as it is:
 
-- Until a market shows something new, no move is made twice from one placement. A cycle is thus played once, which a
-  policy may need in order to see what lies beyond its lookahead.
+- Until a market shows something new, no move is made more than twice from one placement. A policy may need to go back
+  once: to see what lies beyond its lookahead, or because its forecast has changed.
 - Once a market has long had no user, no move is made: the forecast that asks for it is not coming true.
 """
 
@@ -17,7 +17,8 @@ from vmshare_env import Observation
 from vmshare_env.arrays import Bools, Floats, Ints, Moves, Placements
 
 _LONGEST_CYCLE = 64  # moves
-_PATIENCE = 20  # auctions without a user
+_MOST_REPEATS = 2
+_PATIENCE = 40  # steps without a user
 
 
 class Settling(NamedTuple):
@@ -56,7 +57,7 @@ def settled(seen: Observation, moves: Moves, last: Settling | None) -> tuple[Mov
         made = np.where(_has_news(seen, margins, last)[:, None], 0, last.made)
         idle_steps = np.where(seen.requested.any(1) | margins.any((1, 2)), 0, last.idle_steps + 1)
     keys = _hashes(np.hstack([seen.held, moves]))
-    is_futile = (made == keys[:, None]).any(1) | (idle_steps > _PATIENCE * scenario.moves_per_auction)
+    is_futile = ((made == keys[:, None]).sum(1) >= _MOST_REPEATS) | (idle_steps > _PATIENCE)
     moves = np.where(is_futile[:, None], 0, moves)
 
     is_move = moves[:, :1] != moves[:, 1:]

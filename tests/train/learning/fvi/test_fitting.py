@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 import torch
+from stable_baselines3.common.logger import Logger
 
 from vmshare_env import Demand, Scenario
-from vmshare_train import make_vec_env
 from vmshare_train.learning.fvi.inputs import REACH
-from vmshare_train.learning.model import build_model
 from vmshare_train.learning.recipe import Recipe
 from vmshare_train.learning.threads import one_thread
+from vmshare_train.learning.trainers import FviTrainer
 
 GAMMA = 0.5
 COST = 0.3
@@ -48,18 +48,14 @@ def is_at_best(seen):
 def fitted_values(scenario):
     """For each move before an auction, the fitted value of 0, 1 and 2 VMs at station 0, less that of 2."""
     hyper = {"gamma": GAMMA, "hidden": 16, "forecast": False, "learning_rate": 0.02}
-    recipe = Recipe.build(scenario, network="fvi", hyper=hyper)
+    trainer = FviTrainer(scenario, Recipe.build(scenario, hyper={**hyper, "n_envs": 32, "steps": 32 * 400}), seed=0)
     with one_thread():
-        model = build_model(recipe, make_vec_env(scenario, 32, staggered=True), 0.0, seed=0)
-        recipe.learner.fit(model, recipe.hyper, 0, 32 * 400, lambda: None)
-    found = []
-    for _ in range(scenario.moves_per_auction):
-        inputs = model.env.step(np.tile([1, 0], (32, 1)))[0]
-        found.append(model.policy.parts(torch.from_numpy(inputs)))
+        trainer.learn(0, Logger(None, []), lambda steps: None)
+    found = [trainer.step(np.tile([1, 0], (32, 1)))[:2] for _ in range(scenario.moves_per_auction)]
     values = []
     for moves_left in range(scenario.moves_per_auction, 0, -1):
         features = torch.cat([rows[(seen.moves_left == moves_left) & is_at_best(seen)] for rows, seen in found])
-        windows = model.policy.values(features)[0].landed.detach().numpy().mean(0) * scenario.bid_scale
+        windows = trainer.values(features).landed.detach().numpy().mean(0) * scenario.bid_scale
         first, second = windows[1, REACH : REACH + 2] - windows[0, [REACH - 1, REACH - 2]]
         values.append([first + second, first, 0])
     return np.array(values)

@@ -7,11 +7,9 @@ import pytest
 
 from vmshare_baselines.estimators.inflows import inflows_of
 from vmshare_env import Demand, Observation, Scenario
-from vmshare_train import load_policy, score
+from vmshare_train import load_policy, score, train
 from vmshare_train.learning.fvi.backups import Shifts, values_after
 from vmshare_train.learning.fvi.inputs import Inputs
-from vmshare_train.learning.recipe import Recipe
-from vmshare_train.learning.training import train
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -79,22 +77,11 @@ def test_a_station_sees_its_inflow_and_how_long_it_has_been_busy():
 @pytest.mark.parametrize("settings", [{}, {"lookahead": 0}, {"moves_per_auction": 2, "capacity": 5, "horizon": 50}])
 def test_a_short_fit_beats_the_greedy_agent_where_demand_travels(settings, tmp_path):
     scenario = Scenario("VMShareRoad-v0", **{"horizon": 60, **settings})
-    train(scenario, Recipe.build(scenario, hyper={"steps": 20_000, "n_envs": 32, "hidden": 32}), tmp_path)
+    train(scenario, steps=20_000, hyper={"n_envs": 32, "hidden": 32}, out=tmp_path)
     learnt, greedy = (
         score(scenario, agent, episodes=20).value for agent in (load_policy(tmp_path, scenario), "greedy")
     )
     assert learnt > greedy + 0.01
-
-
-def test_options_of_the_released_recipe_keep_the_network_that_has_them():
-    assert Recipe.build(Scenario()).network == "worth"
-    assert [Recipe.build(Scenario(), hyper=one).network for one in ({"history": 4}, {"shaping": False})] == [
-        "station"
-    ] * 2
-    with pytest.raises(ValueError, match='need the network "station"'):
-        Recipe.build(Scenario(), network="worth", hyper={"history": 4})
-    with pytest.raises(ValueError, match="fitting"):
-        Recipe.build(Scenario(), network="mlp", hyper={"fitting": 0.5})
 
 
 @pytest.mark.parametrize(("env_id", "pinned"), [("VMShareRoad-v0", 665272.2), ("VMShareBlind-v0", 155119.9)])
@@ -115,12 +102,6 @@ def inputs_checksum(env_id):
         total += (features.astype(float) ** 2 @ np.arange(1, inputs.feature_count + 1)).sum()
         observation, *_ = env.step(7 * step % env.action_space.n)
     return total
-
-
-def test_fvi_names_the_network_that_is_stored_as_worth():
-    recipe = Recipe.build(Scenario(), network="worth")
-    assert recipe.network == "worth"
-    assert Recipe.build(Scenario(), network="fvi") == recipe == recipe.with_options(network="fvi")
 
 
 def test_running_means_advance_by_the_auction():

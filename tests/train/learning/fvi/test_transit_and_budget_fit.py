@@ -5,13 +5,14 @@ import functools
 import numpy as np
 import pytest
 import torch
+from stable_baselines3.common.logger import Logger
 
 from vmshare_env import Demand, Observation, Scenario
 from vmshare_train import make_vec_env
 from vmshare_train.learning.fvi.inputs import REACH, WINDOW, Inputs
-from vmshare_train.learning.model import build_model
 from vmshare_train.learning.recipe import Recipe
 from vmshare_train.learning.threads import one_thread
+from vmshare_train.learning.trainers import FviTrainer
 
 HORIZON = 6
 SWAP = 3  # the auction at which the two stations swap their users
@@ -51,11 +52,10 @@ def exact_value(vms, auction, budget, time):
 
 def fitted(scenario):
     hyper = {"gamma": 1, "hidden": 48, "forecast": False, "learning_rate": 0.002}
-    recipe = Recipe.build(scenario, hyper=hyper)
+    trainer = FviTrainer(scenario, Recipe.build(scenario, hyper={**hyper, "n_envs": ENVS, "steps": ENVS * 1600}), 0)
     with one_thread():
-        model = build_model(recipe, make_vec_env(scenario, ENVS, staggered=True), 0.0, seed=0)
-        recipe.learner.fit(model, recipe.hyper, 0, ENVS * 1600, lambda: None)
-    return model.policy
+        trainer.learn(0, Logger(None, []), lambda steps: None)
+    return trainer.policy
 
 
 def found_and_exact(scenario, policy):
@@ -72,7 +72,7 @@ def found_and_exact(scenario, policy):
     for auction in range(HORIZON):
         features, memory = inputs.features(seen, memory)
         with torch.no_grad():
-            values, _ = policy.values(torch.from_numpy(features))
+            values = policy.values(torch.from_numpy(features))
         moves = np.zeros((ENVS, 2), int)
         for n in np.flatnonzero(seen.budget_left):
             vms = states[n]
