@@ -1,5 +1,6 @@
 """What the third release stored still opens. See make_third_fixtures.py."""
 
+import json
 import sys
 from pathlib import Path
 
@@ -46,8 +47,28 @@ def test_a_released_benchmark_resumes_without_redoing_a_job(name):
         pytest.skip("a user's function is known by its bytecode, which differs between versions of Python")
     before = finished()
     third_probes.BENCHMARKS[name]()
-    assert finished() == before
-    assert third_probes.benchmark_scores(name) == released(ANSWERS["benchmarks"][name])
+    assert finished().items() >= before.items()
+    # The generalist that ships is not the one of that release, which is stored as `any`.
+    assert all(path.parent.name.startswith("generalist-") for path in finished().keys() - before.keys())
+    scores, answers = third_probes.benchmark_scores(name), ANSWERS["benchmarks"][name]
+    assert scores.keys() == answers.keys()
+    same = [row for row in answers if not row.endswith(": generalist")]
+    assert {row: scores[row] for row in same} == released({row: answers[row] for row in same})
+
+
+def test_a_folders_old_default_learner_is_still_its_default_under_its_true_label():
+    def learners(*flags):
+        probes.vmshare(f"benchmark VMShare-v0 --set horizon=3 --workers 1 --out learners {' '.join(flags)}")
+        return [(row["agent"], row["label"]) for row in probes.rows_of("learners/scores.csv")][8:]
+
+    (stored,) = Path("learners").glob("jobs/*/ppo-0/run.json")
+    run = json.loads(stored.read_text())
+    run["recipe"]["hyper"] |= {"fitting": 0.5, "n_steps": 2}  # so that PPO had its share of these few steps
+    result = json.loads(stored.with_name("result.json").read_text())
+    result["training"]["recipe"] = run["recipe"]
+    stored.with_name("result.json").write_text(json.dumps(result))
+    assert learners("--seeds 1") == [("ppo", "fvi+ppo")]
+    assert learners("--seeds 2") == [("ppo", "fvi or fvi+ppo")]
 
 
 @pytest.mark.parametrize("name", ANSWERS["datasets"])

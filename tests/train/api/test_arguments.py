@@ -1,16 +1,13 @@
-"""What is given to `make_vec_env`, a policy or a recipe takes effect, or is refused or warned of."""
+"""What is given to `make_vec_env` or an evaluation takes effect, or is refused."""
 
 import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.envs.registration import EnvSpec, WrapperSpec
-from sb3_contrib import MaskablePPO
 from stable_baselines3.common.vec_env import DummyVecEnv
 
-from vmshare_env import Scenario
 from vmshare_env.wrappers import ScaledObservation, ShapedReward
-from vmshare_train import StationPolicy, compare, make_vec_env, score
-from vmshare_train.learning.recipe import Recipe
+from vmshare_train import compare, make_vec_env, score
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -39,23 +36,6 @@ def test_a_registered_ids_wrappers_apply(monkeypatch):
     monkeypatch.setitem(gym.registry, "Own-v0", spec)
     envs = make_vec_env("Own-v0")
     assert (envs.scaled, envs.markets.last_step) == (True, 4)
-
-
-def station_model(envs, **arguments):
-    return MaskablePPO(StationPolicy, envs, policy_kwargs={"env": envs, "forecast": False, **arguments})
-
-
-@pytest.mark.parametrize(
-    ("call", "message"),
-    [
-        (lambda: station_model(make_vec_env(), net_arch=[8]), "ignores net_arch"),
-        (lambda: Recipe.build(Scenario(), network="mlp", hyper={"forecast": True}), "no effect"),
-        (lambda: Recipe.build(Scenario(), hyper={"fitting": 1, "ent_coef": 0.1}), "no use for ent_coef"),
-    ],
-)
-def test_what_has_no_effect_is_warned_of(call, message):
-    with pytest.warns(UserWarning, match=message):
-        call()
 
 
 def test_what_would_be_lost_is_refused():

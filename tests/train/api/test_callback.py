@@ -5,7 +5,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from vmshare_env import Scenario
-from vmshare_train import ScoreCallback, make_vec_env, score
+from vmshare_train import ScoreCallback, compare, make_vec_env, score
 
 SCENARIO = Scenario(horizon=10)
 
@@ -38,6 +38,16 @@ def test_the_curve_reaches_tensorboard_and_the_zip_and_goes_on_with_the_model(tm
     assert [steps for steps, _ in model.vmshare_scores] == [0, 100, 200, 256, 300, 320]
     model.learn(64, callback)
     assert [steps for steps, _ in model.vmshare_scores] == [0, 64]
+
+
+def test_a_curve_is_drawn_only_on_the_market_that_it_was_scored_on():
+    model = learner().learn(64, ScoreCallback(SCENARIO, 100, episodes=4))
+
+    def curves(**settings):
+        return compare(SCENARIO, {"mine": model}, episodes=4, quiet=True, **settings)["agents"][-1]["score_curves"]
+
+    assert curves() == [model.vmshare_scores]
+    assert curves(horizon=9) == []
 
 
 @pytest.mark.parametrize("option", [{"every": 0}, {"split": "test"}, {"horizn": 5}])

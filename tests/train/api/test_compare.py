@@ -63,7 +63,7 @@ def test_the_files_can_be_checked_by_replaying_their_seeds(tmp_path):
             assert float(row["return"]) == pytest.approx(total)
     assert agents["mine"]["score"] == pytest.approx(earned / best)
     assert agents["mine"]["vs_cmap_tuned"]["value"] == pytest.approx(earned / best - agents["cmap-tuned"]["score"])
-    with pytest.raises(FileExistsError, match="results.json"):
+    with pytest.raises(FileExistsError, match="exists: choose another"):
         compare(out=tmp_path, **SMALL)
 
 
@@ -72,11 +72,11 @@ def test_results_hold_the_keys_that_their_types_and_the_metrics_name():
     agents = by_name(results)
     metric_keys = {metric.key for metric in METRICS}
     assert results.keys() == result_types.Comparison.__required_keys__
-    assert results["scenario"].keys() == result_types.ScenarioSummary.__required_keys__
+    assert results["scenario"].keys() == result_types.ScenarioSummary.__required_keys__ | {"key"}
     assert agents["stay"].keys() == result_types.AgentRow.__required_keys__ | metric_keys
     assert agents["stay"]["vs_cmap_tuned"].keys() == result_types.Lead.__required_keys__
     assert agents["cmap-tuned"]["tuning"].keys() == result_types.TuningFacts.__required_keys__
-    assert agents["pretrained"]["training"][0].keys() == result_types.TrainingFacts.__required_keys__
+    assert agents["pretrained"]["training"][0].keys() == result_types.TrainingFacts.__annotations__.keys()
 
 
 def test_tuned_cmap_and_the_shipped_policy_are_within_a_hundredth_of_the_optimum():
@@ -163,3 +163,38 @@ def test_a_bound_that_would_not_fit_is_refused_before_any_work():
     scenario = Scenario(demand=demand, vms=400_000, horizon=5000, start="even", actions="pair")
     with pytest.raises(ValueError, match="bound's curves.*lower horizon"):
         EvaluationSet(scenario, 2, 0)
+
+
+TRAINING = {"train": ["fvi", "ppo"], "hyper": {"steps": 100, "n_envs": 4, "n_steps": 25, "batch_size": 100}}
+
+
+def test_both_learners_are_trained_and_stored_under_their_names(tmp_path):
+    agents = by_name(compare(out=tmp_path, **TRAINING, **SMALL))
+    for name, network in ("fvi", "fvi"), ("ppo", "mlp"):
+        (run,) = agents[name]["training"]
+        assert (agents[name]["label"], run["recipe"]["network"]) == (name, network)
+        assert returns(tmp_path / name).mean() == pytest.approx(agents[name]["return"])
+
+
+def test_a_run_of_another_demand_function_is_not_reused(tmp_path):
+    def run(bid):
+        demand = Demand(lambda rng: [(0, 1, bid), (1, 1, 1)], 2, 10)
+        compare(demand=demand, train=["fvi"], hyper={"steps": 40, "n_envs": 4}, out=tmp_path, **SMALL)
+
+    run(5)
+    for file in tmp_path.glob("*.*"):
+        file.unlink()
+    with pytest.raises(FileExistsError, match="run.json"):
+        run(6)
+
+
+def test_a_learner_that_does_not_suit_the_market_is_left_out_and_a_bad_hyperparameter_refused():
+    options = {"actions": "pair", "hyper": {"steps": 40, "n_envs": 4}, **SMALL}
+    results = compare(train=["fvi", "dqn"], **options)
+    assert list(by_name(results))[-1] == "fvi"
+    assert 'dqn was not trained: dqn needs actions="flat"' in results["caveats"]
+    with pytest.raises(ValueError, match="dqn needs"):
+        compare(train=["dqn"], **options)
+    for hyper, cause in ({"n_steps": 0}, "n_steps"), ({"gama": 1}, "did you mean 'gamma'"):
+        with pytest.raises(ValueError, match=cause):
+            compare(train=["fvi", "ppo"], hyper=hyper, **SMALL)

@@ -8,11 +8,9 @@ from pathlib import Path
 import pytest
 from distributed import LocalCluster
 
-from vmshare_train.report.tables import ResultTable
-
 COMMAND = [
     *("benchmark", "VMShare-v0", "VMSharePUFF-v0", "--set", "horizon=5", "--episodes", "6", "--seeds", "2"),
-    *("--steps", "2000", "--hyper", "n_envs=16", "--hyper", "batch_size=100", "--transfer-from", "VMShare-v0"),
+    *("--steps", "2000", "--hyper", "n_envs=16", "--transfer-from", "VMShare-v0"),
 ]
 
 
@@ -55,17 +53,17 @@ def test_a_killed_benchmark_resumes_and_a_dask_cluster_gives_the_same_results(re
     assert "other settings (training)" in err
 
     results = json.loads((out / "results.json").read_text())
-    ppo, transfer = results["scenarios"][1]["agents"][-2:]
-    assert ppo["name"] == "ppo"
-    assert transfer["name"] == "ppo-transfer"
+    fvi, transfer = results["scenarios"][1]["agents"][-2:]
+    assert fvi["name"] == "fvi"
+    assert transfer["name"] == "fvi-transfer"
     assert len(transfer["seed_scores"]) == 2
-    assert ppo["score"] == pytest.approx(sum(ppo["seed_scores"]) / 2)
-    assert [agent["name"] for agent in results["overall"]][-1] == "ppo"
+    assert fvi["score"] == pytest.approx(sum(fvi["seed_scores"]) / 2)
+    assert [agent["name"] for agent in results["overall"]][-1] == "fvi"
     for name in "report.html", "results.md", "results.tex":
-        assert f"{ppo['score']:.4f} [{ppo['low']:.4f}" in (out / name).read_text()
+        assert f"{fvi['score']:.4f} [{fvi['low']:.4f}" in (out / name).read_text()
     lines = (out / "scores.csv").read_text().splitlines()
-    ppo_line = list(csv.DictReader(lines))[-2]
-    assert ppo_line["score"] == str(ppo["score"])
+    fvi_line = list(csv.DictReader(lines))[-2]
+    assert fvi_line["score"] == str(fvi["score"])
 
 
 def test_a_sweep_runs_each_value(vmshare):
@@ -82,16 +80,8 @@ def test_a_folder_with_other_files_is_left_alone(vmshare):
     assert Path("results.json").read_text() == "mine"
 
 
-def test_text_stays_text_in_markdown_and_latex():
-    table = ResultTable("t", ["name"], [["<b>|$x_1 & 5%"]])
-    assert r"| \<b\>\|\$x\_1 \& 5% |" in table.markdown()
-    assert r"\textless{}b\textgreater{}\textbar{}\$x\_1 \& 5\%" in table.latex_floats()[0]
-
-
-def test_the_command_with_no_id_still_asks_for_the_released_ids(vmshare, monkeypatch):
-    asked = []
-    monkeypatch.setattr(
-        "vmshare_train.cli.benchmark.run_benchmark", lambda request, *_: asked.extend(request.scenarios)
-    )
-    assert vmshare("benchmark")[0] == 0
+def test_the_command_with_no_id_still_asks_for_the_released_ids(vmshare, no_processes):
+    assert vmshare("benchmark", "--set", "horizon=1", "--steps", 0, "--episodes", 2)[0] == 0
+    results = json.loads(Path("runs/benchmark/results.json").read_text())
+    asked = [scenario["name"] for scenario in results["scenarios"]]
     assert asked == [f"VMShare{name}-v0" for name in ("", "PUFF", "Dynamic", "Blind", "City")]

@@ -2,15 +2,14 @@ import json
 import shutil
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
 from distributed import LocalCluster
 
-from vmshare_env import Demand, Sale
-from vmshare_train.api import benchmark as benchmark_module
-from vmshare_train.api.benchmark import benchmark
+from vmshare_env import Demand, Sale, Scenario
+from vmshare_train import benchmark
+from vmshare_train.io.fingerprint import fingerprint
 from vmshare_train.learning import recipe
 
 QUICK = {"episodes": 4, "horizon": 5, "workers": 1, "quiet": True, "out": "out"}
@@ -45,12 +44,6 @@ except ValueError as error:
     assert len(glob.glob("local/jobs/*/*/result.json")) == 14
     benchmark(["VMShare-v0"], {"my_ppo": train}, seeds=3, episodes=4, horizon=5, workers=1, out="local")
 """
-
-
-@pytest.fixture
-def no_processes(monkeypatch, tmp_path):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(benchmark_module, "executor_for", lambda scheduler, workers: ThreadPoolExecutor(1))
 
 
 def rows(results):
@@ -134,9 +127,9 @@ def test_demands_that_differ_only_in_code_are_told_apart(no_processes):
         benchmark("VMShare-v0", demand=demand(6), **QUICK)
 
 
-@pytest.mark.parametrize("has_digests", [True, False])
+@pytest.mark.parametrize("has_key", [True, False])
 @pytest.mark.parametrize("reader", ["demand", "auction"])
-def test_a_function_that_reads_a_changed_file_is_refused(no_processes, reader, has_digests):
+def test_a_function_that_reads_a_changed_file_is_refused(no_processes, reader, has_key):
     def level(name):
         return float(Path(name).read_text())
 
@@ -147,12 +140,16 @@ def test_a_function_that_reads_a_changed_file_is_refused(no_processes, reader, h
         for name, value in ({"demand": 1, "auction": 0.5} | levels).items():
             Path(name).write_text(str(value))
         demand = Demand(lambda generator: [(0, 1, level("demand")), (1, 1, 1)], 2, 10)
+        markets.append(Scenario(demand=demand, auction=auction, vms=2, horizon=5).replace(split="test"))
         return rows(benchmark("VMShare-v0", demand=demand, auction=auction, vms=2, **QUICK))["stay"]
 
+    markets = []
     first = run()
-    if not has_digests:
+    if not has_key:  # as a release stored it
         settings = json.loads(Path("out/benchmark.json").read_text())
-        del settings["behaviour"]
+        (record,) = settings["scenarios"]
+        del record["key"]
+        record["code"] = fingerprint(sorted(markets[-1].settings.items()))
         Path("out/benchmark.json").write_text(json.dumps(settings))
     with pytest.raises(ValueError, match="now gives other results"):
         run(**{reader: 0.25})
@@ -160,17 +157,18 @@ def test_a_function_that_reads_a_changed_file_is_refused(no_processes, reader, h
 
 
 def test_stored_recipes_outlive_new_defaults_and_versions(no_processes, vmshare, monkeypatch):
-    tiny = {"steps": 50, "n_envs": 2, "batch_size": 50}
-    benchmark("VMShare-v0", ["ppo"], seeds=1, hyper=tiny, **QUICK)
+    tiny = {"steps": 50, "n_envs": 2}
+    benchmark("VMShare-v0", ["fvi"], seeds=1, hyper=tiny, **QUICK)
     assert vmshare("train", "--algorithm", "a2c", "--seed", 3, "--steps", 320, "--out", "run")[0] == 0
     gamma = json.loads(Path("run/run.json").read_text())["recipe"]["hyper"]["gamma"]
     settings = json.loads(Path("out/benchmark.json").read_text())
     settings["vmshare"] = settings["versions"][0]["vmshare"] = "0.0.1"
     Path("out/benchmark.json").write_text(json.dumps(settings))
-    monkeypatch.setitem(vars(recipe)["_TABLE"]["all"], "gamma", gamma / 2)
+    monkeypatch.setitem(vars(recipe)["_TABLE"]["fvi"]["VMShare-v0"], "gamma", 0.125)
+    monkeypatch.setitem(vars(recipe)["_TABLE"]["a2c"]["all"], "gamma", gamma / 2)
 
-    results = benchmark("VMShare-v0", ["ppo"], seeds=2, **QUICK)
-    old, new = rows(results)["ppo"]["training"]
+    results = benchmark("VMShare-v0", ["fvi"], seeds=2, **QUICK)
+    old, new = rows(results)["fvi"]["training"]
     assert new["recipe"] == old["recipe"] | {"seed": 1}
     assert any("0.0.1" in caveat for caveat in results["scenarios"][0]["caveats"])
     assert vmshare("train", "--resume", "--steps", 640, "--out", "run")[0] == 0
@@ -182,7 +180,7 @@ def test_stored_recipes_outlive_new_defaults_and_versions(no_processes, vmshare,
     [
         ({"agents": {"mine": lambda observation: 0}}, "goes in `policies`"),
         ({"policies": {"mine": always(0)}}, "goes in `agents`"),
-        ({"agents": {"stay": always(0)}}, "name of a built-in"),
+        ({"agents": {"stay": always(0)}}, "a built-in's name"),
         ({"agents": always(0)}, "by name"),
         ({"agents": ["pop"]}, "ppo"),
         ({"agents": {"mine": always(0)}, "hyper": {"steps": 5}}, "only built-in learners take steps"),
@@ -206,4 +204,4 @@ def test_the_command_takes_positions_and_the_seeds_of_a_ready_agent(no_processes
     idle, busy = rows(results)["mine"]["seed_scores"]
     assert idle == pytest.approx(rows(results)["stay"]["score"])
     assert busy != idle
-    assert "ppo" not in rows(results)
+    assert "fvi" not in rows(results)

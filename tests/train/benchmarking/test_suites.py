@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -11,8 +10,6 @@ from vmshare_baselines.protocol.seeds import Purpose
 from vmshare_env import MixedMarkets, Scenario
 from vmshare_env.family.distance import distances
 from vmshare_train import benchmark, suite
-from vmshare_train.api import benchmark as benchmark_module
-from vmshare_train.benchmarking.plan import BenchmarkPlan, Request
 from vmshare_train.benchmarking.suites import SUITES, Suite
 from vmshare_train.evaluation.evaluation_set import EvaluationSet
 
@@ -41,11 +38,9 @@ def tiny_markets():
 
 
 @pytest.fixture(autouse=True)
-def tiny_suite(monkeypatch, tmp_path):
+def tiny_suite(monkeypatch, no_processes):
     """A held-out suite of three markets, whose jobs run in this process."""
-    monkeypatch.chdir(tmp_path)
     monkeypatch.setitem(SUITES, "tiny", Suite(tiny_markets, 3, {"b": 2}, seed=0, is_held_out=True))
-    monkeypatch.setattr(benchmark_module, "executor_for", lambda scheduler, workers: ThreadPoolExecutor(1))
 
 
 def stay(env, seed):
@@ -108,24 +103,37 @@ def test_a_learner_trains_once_on_a_mix_and_plays_the_suites_markets_of_its_shap
     assert "it transfers from 2 scenario(s)" in err
 
 
+def counting_vms(env, seed):
+    """Its steps tell the markets that it trained on."""
+    for _ in range(sum(market.vms for market in getattr(env, "scenarios", None) or [env.unwrapped.scenario])):
+        env.reset()
+        env.step(0)
+    return lambda observation: 0
+
+
 @pytest.mark.parametrize(
     ("learner", "origins", "expected"),
     [
-        (stay, "a", {"b": [5]}),
-        (stay, ["a", "b"], {"a": [5, 6], "b": None}),
-        (stay, "VMShare-v0", {"a": [10], "b": None}),
-        ("ppo", "a", {"narrow": None, "b": None}),
-        ("ppo", Scenario(vms=7), {"a": [7], "narrow": None, "b": None}),
+        (counting_vms, "a", {"b": 5}),
+        (counting_vms, ["a", "b"], {"a": 11, "b": 11}),
+        ("fvi", "a", {"narrow": 5, "b": 5}),
+        ("fvi", Scenario(vms=7), {"a": 7, "narrow": 7, "b": 7}),
+        ("ppo", "a", {"b": 5}),
     ],
 )
-def test_which_job_trains_on_which_pools(learner, origins, expected):
-    plan = BenchmarkPlan(Request(tiny_markets(), {"ppo": learner}, {}, 1, {}, 2, 0, origins), {})
-    transfers = [job for job in plan.jobs if job.agent == "ppo-transfer"]
-    pools = {job.scenario: None if job.source else [market.vms for market in job.trains_on] for job in transfers}
-    assert pools == expected
-    keys = [job.key for job in plan.jobs]
-    assert len(set(keys)) == len(keys)
-    assert all(job.source.key in keys for job in transfers if job.source)
+def test_which_markets_a_transfer_trains_on_and_plays(learner, origins, expected):
+    is_built_in = isinstance(learner, str)
+    name = learner if is_built_in else "mine"
+    hyper = {"steps": 100, "n_envs": 4} | ({"n_steps": 25, "batch_size": 100} if name == "ppo" else {})
+    options = {"seeds": 1, "episodes": 2, "quiet": True, "hyper": hyper if is_built_in else None}
+    results = benchmark(tiny_markets(), {name: learner}, transfer_from=origins, **options)
+    found = {}
+    for scenario in results["scenarios"]:
+        if row := rows(scenario).get(f"{name}-transfer"):
+            assert row["label"] == row["name"]
+            (run,) = row["training"]
+            found[scenario["name"]] = run["scenario"]["settings"]["vms"] if is_built_in else run["steps"]
+    assert found == expected
 
 
 @pytest.mark.parametrize(

@@ -1,9 +1,7 @@
 import copy
 import csv
 import json
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -12,13 +10,11 @@ from scipy import stats
 
 from vmshare_env import Scenario, read_traffic
 from vmshare_train import benchmark
-from vmshare_train.report.page import plot_style
-from vmshare_train.report.sweep_axis import SweepAxis
+from vmshare_train.report.style import plot_style
 from vmshare_train.report.sweep_figure import SweepView, sweep_figure
 
 pytestmark = pytest.mark.filterwarnings("ignore::vmshare_train.evaluation.reliability.UnreliableScoreWarning")
 
-API = import_module("vmshare_train.api.benchmark")
 ID = "VMShareDynamic-v0"
 CROSSED = {"vms": np.array([5, 2, 3]), "demand.stay": [9, 2]}
 TINY = {"horizon": 3, "demand": {"stations": 3}, "episodes": 10, "quiet": True}
@@ -27,18 +23,7 @@ TINY = {"horizon": 3, "demand": {"stations": 3}, "episodes": 10, "quiet": True}
 @pytest.fixture(scope="module")
 def crossed(tmp_path_factory):
     out = tmp_path_factory.mktemp("crossed")
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(API, "executor_for", lambda *_: ThreadPoolExecutor(1))
-        return out, benchmark(ID, sweep=CROSSED, plot="return", out=out, **TINY)
-
-
-@pytest.fixture
-def requests(monkeypatch):
-    """What would have been run."""
-    asked = []
-    for module in API, import_module("vmshare_train.cli.benchmark"):
-        monkeypatch.setattr(module, "run_benchmark", lambda request, *_: asked.append(request) or {})
-    return asked
+    return out, benchmark(ID, sweep=CROSSED, plot="return", out=out, workers=1, **TINY)
 
 
 def rows_of(path):
@@ -99,39 +84,55 @@ def test_points_that_divide_by_a_bound_are_hollow(crossed):
     assert "upper bound" in [text.get_text() for text in figure.legends[0].texts]
 
 
-def test_another_view_only_redraws(crossed, monkeypatch):
+def test_another_view_only_redraws(crossed):
     out, _ = crossed
     before = (out / "sweep.png").read_bytes()
-    monkeypatch.setattr(API, "run_jobs", lambda *_: pytest.fail("a job ran again"))
+    jobs = {path: path.stat().st_mtime_ns for path in out.glob("jobs/*/*/*")}
     benchmark(ID, sweep=CROSSED, plot=["cost"], show="random,greedy", out=out, **TINY)
     assert (out / "sweep.png").read_bytes() != before
+    assert {path: path.stat().st_mtime_ns for path in out.glob("jobs/*/*/*")} == jobs
     assert b"/FontFile2" in (out / "sweep.pdf").read_bytes()
     assert "show='random,greedy'" in json.loads((out / "results.json").read_text())["command"]
 
 
-def test_names_and_none_follow_the_numbers_at_even_distances():
-    axis = SweepAxis([None, 80, 5, "inf"])
-    assert axis.values == [5, 80, None, "inf"]
-    assert list(axis.places) == [0, 1, 2, 3]
+def test_names_and_none_follow_the_numbers_at_even_distances(crossed):
+    first = crossed[1]["scenarios"][0]
+    scenarios = [first | {"point": {"vms": value}} for value in (None, 80, 5, "inf")]
+    with plot_style():
+        (axes,) = sweep_figure(scenarios, SweepView(["return"], ["stay"])).axes
+    assert [label.get_text() for label in axes.get_xticklabels()] == ["5", "80", "None", "inf"]
+    assert list(axes.get_xticks()) == [0, 1, 2, 3]
 
 
-def test_a_swept_part_keeps_the_scenarios_other_parts(requests):
-    benchmark(Scenario.of(ID, demand={"stations": 3}), sweep={"demand.stay": [4], "move_budget": [None, 2]})
-    found = [(scenario.stations, scenario.move_budget) for scenario in requests[0].scenarios.values()]
-    assert found == [(3, None), (3, 2)]
+def test_a_swept_part_keeps_the_scenarios_other_parts(no_processes):
+    market = Scenario.of(ID, demand={"stations": 3}, horizon=2)
+    results = benchmark(market, sweep={"demand.stay": [4], "move_budget": [None, 1]}, episodes=2, quiet=True)
+    played = [scenario["scenario"] for scenario in results["scenarios"]]
+    assert [(one["stations"], one["settings"].get("move_budget")) for one in played] == [(3, None), (3, 1)]
+
+
+def test_a_function_builds_the_market_from_named_values(no_processes):
+    def market(values):
+        return Scenario(demand={"users": values["crowd"]}, horizon=1)
+
+    results = benchmark(market, sweep={"crowd": {"few": [1, 1], "many": [5, 5, 5]}}, episodes=2, quiet=True)
+    found = [(scenario["point"], scenario["scenario"]["stations"]) for scenario in results["scenarios"]]
+    assert found == [({"crowd": "few"}, 2), ({"crowd": "many"}, 3)]
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_a_readers_option_is_swept_alike_in_python_and_on_the_command(vmshare, requests):
+def test_a_readers_option_is_swept_alike_in_python_and_on_the_command(vmshare, no_processes):
     lines = [f"2024-01-0{day} {hour:02}:00,{hour + 1},{30 - hour}" for day in range(1, 8) for hour in range(24)]
     Path("load.csv").write_text("\n".join(["time,north,south", *lines]))
-    benchmark("VMShare-v0", demand=partial(read_traffic, "load.csv"), sweep={"users_per_station": [2, 6]})
-    for name in "users_per_station", "read.users_per_station":
-        assert vmshare("benchmark", "--traffic", "load.csv", "--sweep", f"{name}=2,6")[0] in (0, None)
-    expected = [read_traffic("load.csv", users_per_station=users).expected_users(24) for users in (2, 6)]
-    found = [[scenario.demand.expected_users(24) for scenario in asked.scenarios.values()] for asked in requests]
-    assert found == [expected] * 3
-    assert expected[0] < expected[1]
+    reader = partial(read_traffic, "load.csv")
+    results = benchmark("VMShare-v0", demand=reader, sweep={"users_per_station": [2, 6]}, horizon=2, episodes=2)
+    few, many = (scenario["optimum"] for scenario in results["scenarios"])
+    assert few < many
+    flags = ["--traffic", "load.csv", "--set", "horizon=2", "--episodes", 2, "--steps", 0, "--out", "out"]
+    assert vmshare("benchmark", *flags, "--sweep", "read.users_per_station=2,6")[0] == 0
+    on_command = json.loads(Path("out/results.json").read_text())["scenarios"]
+    assert [scenario["optimum"] for scenario in on_command] == [few, many]
+    assert results["scenarios"][1]["name"] == "load.csv, users_per_station=6"
 
 
 @pytest.mark.parametrize(

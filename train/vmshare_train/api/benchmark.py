@@ -9,15 +9,13 @@ from typing import Any
 from vmshare_env.checks import known, whole
 from vmshare_train.adapters.baselines import baselines_of
 from vmshare_train.benchmarking.folder import BenchmarkFolder
-from vmshare_train.benchmarking.jobs import RecipeJob
 from vmshare_train.benchmarking.plan import Learners, Origins, keyed_policies, learner_of
-from vmshare_train.benchmarking.runner import run_jobs
+from vmshare_train.benchmarking.runner import FolderRunner
 from vmshare_train.benchmarking.suites import Suite, suite_named
 from vmshare_train.benchmarking.summary import overall_rows
 from vmshare_train.benchmarking.sweeps import Point, Sweeps, points_of, sweeps_of
 from vmshare_train.evaluation.evaluation_set import EvaluationSet
-from vmshare_train.evaluation.labels import TRANSFER
-from vmshare_train.evaluation.pipeline import OPTIMUM, Evaluation, Job, Market, Result, baselines, by_name, evaluate
+from vmshare_train.evaluation.pipeline import OPTIMUM, Agents, Evaluation, Market, baselines, by_name, evaluate
 from vmshare_train.evaluation.result_types import Benchmark, BenchmarkScenario, Sweep
 from vmshare_train.evaluation.results import episode_rows, summarise
 from vmshare_train.io.command import recorded_command
@@ -126,37 +124,22 @@ def benchmark(
             count = fixed.episodes_of(key) if fixed else stored_episodes if episodes is None else episodes
             markets[key] = Market(EvaluationSet(as_stored(point.scenario, record), count, seed), point.env_stack)
 
-        built_in = [OPTIMUM, *baselines_of(*(point.scenario for point in points.values()))]
+        built_in = baselines_of(*(point.scenario for point in points.values()))
         default = {} if is_held_out and not origins.scenarios else {folder.default_learner: folder.default_learner}
-        named = by_name("agents", _as_mapping(agents, default), built_in)
-        policies = by_name("policies", policies, built_in)
+        named = by_name("agents", _as_mapping(agents, default), [OPTIMUM, *built_in])
+        policies = by_name("policies", policies, [OPTIMUM, *built_in])
         given = {name: learner_of(name, learner, sample) for name, learner in named.items()}
         learners = Learners(given, range(seed, seed + training_seeds), hyper or {}, sample, origins, folder, command)
         _check_learners(learners, policies, points)
         if suite and is_held_out:
             learners.check_held_out(suite, points)
-        jobs: list[Job] = []
-
-        def run(planned: Sequence[Job]) -> dict[Job, Result]:
-            nonlocal view
-            jobs.extend(planned)
-            if show is not None:
-                names = dict.fromkeys(job.agent for job in jobs if job.agent != OPTIMUM)
-                view = view._replace(agents=_chosen("agent to show", show, names))
-            done = folder.begin(markets, jobs, origins.labels())
-            pending = [job for job in jobs if job not in done]
-            for job in pending:
-                if isinstance(job, RecipeJob):
-                    job.recipe.check(None if scheduler else job.origin)  # a cluster's machines may be larger
-            folder.write_settings()
-            say(f"{len(done)} of {len(jobs)} jobs are done already.")
-            if pending:
-                run_jobs(pending, folder, scheduler, workers, quiet)
-            return done | {job: folder.result(job) for job in pending}
+        if show is not None:
+            names = [*built_in, *learners.rows(is_held_out), *policies]
+            view = view._replace(agents=_chosen("agent to show", show, names))
 
         trainings = [] if is_held_out else [learners.trainings]
-        everyone = [baselines, *trainings, partial(keyed_policies, policies), learners.transfers]
-        evaluations = evaluate(markets, everyone, run)  # type: ignore[arg-type]
+        everyone: list[Agents] = [baselines, *trainings, partial(keyed_policies, policies), learners.transfers]
+        evaluations = evaluate(markets, everyone, FolderRunner(folder, origins.labels(), scheduler, workers, quiet))
 
         scenarios = [_scenario_results(evaluations[key], point, sweeps) for key, point in points.items()]
         for scenario, point in zip(scenarios, points.values(), strict=True):
@@ -175,7 +158,7 @@ def benchmark(
         }
         rows = [(point.name, *row) for key, point in points.items() for row in episode_rows(*evaluations[key])]
         report = benchmark_report(results, rows, view)
-        if kept := folder.write_report(report.files(), jobs):
+        if kept := folder.write_report(report.files()):
             say(f"The last report shows agents that have since changed or left. It is kept in {kept}")
         if not quiet:
             report.print()
@@ -216,7 +199,7 @@ def _as_mapping(agents: Any, default: Mapping[str, str]) -> Any:
 
 
 def _check_learners(learners: Learners, policies: Collection[str], points: Mapping[str, Point]) -> None:
-    names = [*learners.by_name, *policies, *(name + TRANSFER for name in learners.transferred())]
+    names = [*learners.rows(), *policies]
     if twice := [name for name in names if names.count(name) > 1]:
         raise ValueError(f"{twice[0]!r} names both a learner and another agent: a policy, or a learner's transfer")
     if learners.hyper and not any(isinstance(learner, str) for learner in learners.by_name.values()):

@@ -6,6 +6,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 
 from vmshare_env.checks import whole
 from vmshare_train.api.score import score
+from vmshare_train.evaluation.evaluation_set import curve_key, scores_of
 from vmshare_train.evaluation.tested_scenario import scenario_to_test
 
 
@@ -14,7 +15,7 @@ class ScoreCallback(BaseCallback):
 
     It scores at the start, every `every` steps, and at the end. Each score, a share of the hindsight optimum, goes
     to the model's logger as `eval/score`, and to the list `model.vmshare_scores` as [steps, score]. A zip keeps that
-    list, and `compare` draws it. Training ends with the weights that it would have had without this callback.
+    list, and `compare` draws it on this market. Training ends with the weights that it would have had without it.
 
     Args:
         env: the market to score on, as `score` takes it. The model brings its own training wrappers.
@@ -41,17 +42,18 @@ class ScoreCallback(BaseCallback):
         super().__init__(verbose)
         if "split" in settings:
             raise ValueError("ScoreCallback takes no split: it uses tuning episodes, so that nobody tunes on the test")
-        scenario_to_test(env, settings)  # to fail now, and not when training starts
+        self._market = curve_key(scenario_to_test(env, settings))
         self._env = env
         self._every = whole("every", every, 1)
         self._options = {"episodes": episodes, "seed": seed, **settings}
         self._curve: list[list[float]] = []
 
     def _on_training_start(self) -> None:
-        # A model that goes on keeps its curve. One whose count of steps was reset begins a new one.
-        earlier = getattr(self.model, "vmshare_scores", [])
+        # A model that goes on keeps its curve. On another market, or with its steps reset, it begins a new one.
+        earlier = scores_of(self.model, self._market)
         self._curve = [point for point in earlier if point[0] <= self.model.num_timesteps]
         self.model.vmshare_scores = self._curve  # type: ignore[attr-defined]
+        self.model.vmshare_scores_market = self._market  # type: ignore[attr-defined]
         self._add_point()
 
     def _on_step(self) -> bool:

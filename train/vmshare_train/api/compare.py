@@ -14,7 +14,7 @@ from vmshare_env.checks import known
 from vmshare_env.model.given_env import wrappers_of
 from vmshare_train.benchmarking.folder import pack
 from vmshare_train.evaluation.evaluation_set import EvaluationSet
-from vmshare_train.evaluation.pipeline import Market, baselines, by_name, evaluate, ready, run_here
+from vmshare_train.evaluation.pipeline import Agents, Market, baselines, by_name, evaluate, ready, run_here
 from vmshare_train.evaluation.result_types import Comparison
 from vmshare_train.evaluation.results import episode_rows, summarise
 from vmshare_train.evaluation.tested_scenario import scenario_to_test
@@ -102,8 +102,8 @@ def compare(
         try:
             for name, recipe in recipes.items():
                 _train(name, scenario, recipe, runs[name], done[name], command, quiet)
-            everyone = [baselines, partial(ready, agents | runs)]
-            evaluation = evaluate(markets, everyone, partial(run_here, quiet=quiet))[""]  # type: ignore[arg-type]
+            everyone: list[Agents] = [baselines, partial(ready, agents | runs)]
+            evaluation = evaluate(markets, everyone, partial(run_here, quiet=quiet))[""]
             results: Comparison = {**summarise(*evaluation), "command": command, "versions": versions()}
         except KeyboardInterrupt:
             if out is not None and any((path / SETTINGS).exists() for path in runs.values()):

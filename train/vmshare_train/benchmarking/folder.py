@@ -12,8 +12,9 @@ import numpy as np
 from typing_extensions import TypedDict
 
 from vmshare_train.benchmarking.jobs import RecipeJob
+from vmshare_train.evaluation.evaluation_set import EvaluationSet
 from vmshare_train.evaluation.outcomes import OptimalReturns, Outcome
-from vmshare_train.evaluation.pipeline import OPTIMUM, Job, Markets, Result
+from vmshare_train.evaluation.pipeline import OPTIMUM, Job, Result
 from vmshare_train.io.atomic import write_all_or_none
 from vmshare_train.io.locks import contents, is_empty
 from vmshare_train.io.migration import is_same_market
@@ -41,7 +42,7 @@ class _Settings(TypedDict):
     transfer: str | None  # what identifies the markets of `transfer_from`
     versions: list[dict[str, str]]  # those that have done jobs
     reported: list[str]  # the jobs of the last report
-    default: NotRequired[str]  # the name of the default learner
+    default: str  # the name of the default learner
     behaviour: NotRequired[dict[str, str]]  # for scenarios without a key: a digest of what the user's functions gave
 
 
@@ -56,6 +57,7 @@ class BenchmarkFolder:
 
     def __init__(self, path: Path) -> None:
         self.path = path
+        self._keys: list[str] = []
         self.settings: _Settings = {
             "vmshare": versions()["vmshare"],
             "scenarios": [],
@@ -65,14 +67,13 @@ class BenchmarkFolder:
             "transfer": None,
             "versions": [],
             "reported": [],
+            "default": DEFAULT_LEARNER,
         }
         if (path / SETTINGS).exists():
             self.settings = _read_settings(path / SETTINGS)
         elif not is_empty(path):
             raise FileExistsError(f"{path} is not empty and holds no benchmark: choose another --out")
-        # In a folder that names none, the default learner went by "ppo".
-        has_ppo = any(name.endswith((", ppo", ", ppo-transfer")) for name in self.settings["training"])
-        self.default_learner = self.settings.setdefault("default", "ppo" if has_ppo else DEFAULT_LEARNER)
+        self.default_learner = self.settings["default"]
 
     def stored(self, market: str) -> tuple[ScenarioRecord | None, int | None]:
         """The market's description and its episodes, if it is stored."""
@@ -81,7 +82,7 @@ class BenchmarkFolder:
 
     def recipe(self, market: str, agent: str) -> Recipe | None:
         stored = self.settings["training"].get(f"{market}, {agent}")
-        return Recipe(**stored) if stored else None
+        return Recipe(**stored | {"seed": 0}) if stored else None
 
     def of(self, job: Job) -> Path:
         return self.path / "jobs" / self._key(job)
@@ -99,22 +100,23 @@ class BenchmarkFolder:
         except ValueError as error:
             raise ValueError(f"{error}. Delete it, and its job is done again") from None
 
-    def begin(self, markets: Markets, jobs: Sequence[Job], transfer: Sequence[str]) -> dict[Job, Result]:
+    def begin(self, jobs: Sequence[Job], transfer: Sequence[str]) -> dict[Job, Result]:
         """Take on these settings unless they conflict, and return the results of the jobs that are done.
 
         `transfer` has the labels that the markets of `transfer_from` may be stored under, today's first.
         """
         settings = self.settings
         if not settings["scenarios"]:
-            for name, (eval_set, _) in markets.items():
+            for name, eval_set in _markets(jobs).items():
                 settings["scenarios"].append({"name": name, **describe(eval_set.scenario)})
                 settings["episodes"].append(eval_set.episodes)
                 settings["seed"].append(eval_set.seed)
-        elif conflicts := self._conflicts(markets, jobs, transfer):
+        elif conflicts := self._conflicts(jobs, transfer):
             raise ValueError(
                 f"{self.path} holds a benchmark with other settings ({', '.join(conflicts)}): "
                 f"{'; '.join(conflicts.values())}. Choose another --out"
             )
+        self._keys = [self._key(job) for job in jobs]
         done = {job: self.result(job) for job in jobs if self.is_done(job)}  # damage is found before the work
         settings["training"] = _recipes(jobs) | settings["training"]
         settings["transfer"] = settings["transfer"] or next(iter(transfer), None)
@@ -130,18 +132,17 @@ class BenchmarkFolder:
         ours = dict.fromkeys(used["vmshare"] for used in self.settings["versions"])
         return [f"The jobs were done by several versions of VMShare: {', '.join(ours)}."] if len(ours) > 1 else []
 
-    def write_report(self, files: Mapping[str, bytes], jobs: Sequence[Job]) -> Path | None:
-        """Replace the report. If the last one shows other jobs than these, keep it, and return where."""
-        keys = [self._key(job) for job in jobs]
+    def write_report(self, files: Mapping[str, bytes]) -> Path | None:
+        """Replace the report. If the last one shows jobs that `begin` was not given, keep it, and return where."""
         kept = None
         earlier = {}
-        if (self.path / "results.json").exists() and not set(self.settings["reported"]) <= set(keys):
+        if (self.path / "results.json").exists() and not set(self.settings["reported"]) <= set(self._keys):
             kept = (
                 self.path / "earlier" / next(n for n in map(str, count(1)) if not (self.path / "earlier" / n).exists())
             )
             report = [path for path in contents(self.path) if path.is_file() and path.name != SETTINGS]
             earlier = {f"earlier/{kept.name}/{path.name}": path.read_bytes() for path in report}
-        self.settings["reported"] = keys
+        self.settings["reported"] = self._keys
         write_all_or_none(self.path, {**earlier, **files, SETTINGS: json_text(self.settings)})
         return kept
 
@@ -149,15 +150,16 @@ class BenchmarkFolder:
         number = [record["name"] for record in self.settings["scenarios"]].index(job.market) + 1
         return f"{number}-{safe_name(job.market)}/{job.key}"
 
-    def _conflicts(self, markets: Markets, jobs: Sequence[Job], transfer: Collection[str]) -> dict[str, str]:
+    def _conflicts(self, jobs: Sequence[Job], transfer: Collection[str]) -> dict[str, str]:
         """What differs, by the setting's name."""
         settings = self.settings
         names = [record["name"] for record in settings["scenarios"]]
+        markets = _markets(jobs)
         if names != list(markets):
             return {"scenarios": f"it has {', '.join(names)}"}
         conflicts = {}
         for name, stored in ("episodes", settings["episodes"]), ("seed", settings["seed"]):
-            if stored != [getattr(market.eval_set, name) for market in markets.values()]:
+            if stored != [getattr(eval_set, name) for eval_set in markets.values()]:
                 conflicts[name] = f"it has {name}={stored[0]}"
         for record, stay in zip(settings["scenarios"], (job for job in jobs if job.agent == "stay"), strict=True):
             scenario = stay.eval_set.scenario
@@ -212,6 +214,10 @@ def _read_settings(path: Path) -> _Settings:
         for recipe in settings["training"].values():
             Recipe.from_json(recipe | {"seed": 0})  # each job has its own
     return settings
+
+
+def _markets(jobs: Sequence[Job]) -> dict[str, EvaluationSet]:
+    return {job.market: job.eval_set for job in jobs}
 
 
 def _recipes(jobs: Sequence[Job]) -> dict[str, dict[str, Any]]:

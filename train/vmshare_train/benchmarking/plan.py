@@ -88,6 +88,10 @@ class Learners:
         own = [name for name, learner in self.by_name.items() if isinstance(learner, UserLearner)]
         return [name for name in self.by_name if (count and name in own) or (count == 1 and name in OUR_NAMES)]
 
+    def rows(self, only_transfers: bool = False) -> list[str]:
+        """The names of the agents that they give."""
+        return [*(() if only_transfers else self.by_name), *(name + TRANSFER for name in self.transferred())]
+
     def transfers(self, markets: Markets) -> list[Job]:
         """Agents that were trained on `origins` play the benchmark's other markets."""
         jobs = []

@@ -13,6 +13,7 @@ from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from contextlib import ExitStack, suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -20,9 +21,9 @@ import loky
 
 from vmshare_env.checks import needs_extra
 from vmshare_train.benchmarking.folder import ERROR, RESULT, BenchmarkFolder, pack, unpack
-from vmshare_train.benchmarking.jobs import LearnerJob
+from vmshare_train.benchmarking.jobs import LearnerJob, RecipeJob
 from vmshare_train.benchmarking.user_code import allow_subprocesses, is_bad_input, pickled
-from vmshare_train.evaluation.pipeline import Job, ReadyJob
+from vmshare_train.evaluation.pipeline import Job, ReadyJob, Result
 from vmshare_train.io.progress import progress
 from vmshare_train.io.sharing import shareable
 from vmshare_train.io.storage import write, write_json
@@ -37,35 +38,57 @@ class JobsFailed(ValueError):
     """Some jobs failed. The message has many lines: the first error of each agent."""
 
 
-def run_jobs(
-    jobs: Sequence[Job], folder: BenchmarkFolder, scheduler: str | None, workers: int | None, quiet: bool
-) -> None:
-    """Run the jobs and store their files. Any failures are raised together, once all jobs have ended."""
-    failures: list[tuple[Job, str]] = []
-    idle: list[Executor] = []
-    with ExitStack() as stack:
-        client = None
-        if scheduler is not None:
-            with needs_extra("cluster"):
-                from distributed import Client
+@dataclass(frozen=True)
+class FolderRunner:
+    """Runs the jobs that `folder` lacks. `transfer` is as its `begin` takes it, and the rest as `benchmark` does."""
 
-            client = stack.enter_context(Client(scheduler, timeout=10, set_as_default=False))
-        advance = stack.enter_context(progress("Jobs", len(jobs), quiet))
-        width = len(jobs) if client else workers or loky.cpu_count()
-        # Transfers wait for the policies that they play.
-        for phase in [job for job in jobs if not job.source], [job for job in jobs if job.source]:
-            possible = [job for job in phase if not job.source or folder.is_done(job.source)]
-            for job, files in _finished(possible, folder, client, width, idle, stack):
-                unpack(files, folder.of(job))
-                if ERROR in files:
-                    failures.append((job, files[ERROR].decode()))
-                else:
-                    (folder.of(job) / ERROR).unlink(missing_ok=True)
-                    advance()
-    if failures:
-        first = {job.agent: f"{job.agent!r}, in {folder.of(job) / ERROR}:\n{text}" for job, text in failures[::-1]}
-        head = f"{len(failures)} job(s) failed; the rest are stored, and will not be done again.\n"
-        raise JobsFailed("\n".join([head, *first.values()]).rstrip())
+    folder: BenchmarkFolder
+    transfer: Sequence[str]
+    scheduler: str | None
+    workers: int | None
+    quiet: bool
+
+    def __call__(self, jobs: Sequence[Job]) -> dict[Job, Result]:
+        done = self.folder.begin(jobs, self.transfer)
+        pending = [job for job in jobs if job not in done]
+        for job in pending:
+            if isinstance(job, RecipeJob):
+                job.recipe.check(None if self.scheduler else job.origin)  # a cluster's machines may be larger
+        self.folder.write_settings()
+        if not self.quiet:
+            print(f"{len(done)} of {len(jobs)} jobs are done already.", flush=True)
+        if pending and (failures := self._run(pending)):
+            first = {job.agent: (self.folder.of(job) / ERROR, text) for job, text in reversed(failures)}
+            head = f"{len(failures)} job(s) failed; the rest are stored, and will not be done again.\n"
+            errors = [f"{agent!r}, in {path}:\n{text}" for agent, (path, text) in first.items()]
+            raise JobsFailed("\n".join([head, *errors]).rstrip())
+        return done | {job: self.folder.result(job) for job in pending}
+
+    def _run(self, jobs: Sequence[Job]) -> list[tuple[Job, str]]:
+        """Run the jobs and store their files. Return those that failed, with their errors."""
+        folder = self.folder
+        failures = []
+        idle: list[Executor] = []
+        with ExitStack() as stack:
+            client = None
+            if self.scheduler is not None:
+                with needs_extra("cluster"):
+                    from distributed import Client
+
+                client = stack.enter_context(Client(self.scheduler, timeout=10, set_as_default=False))
+            advance = stack.enter_context(progress("Jobs", len(jobs), self.quiet))
+            width = len(jobs) if client else self.workers or loky.cpu_count()
+            # Transfers wait for the policies that they play.
+            for phase in [job for job in jobs if not job.source], [job for job in jobs if job.source]:
+                possible = [job for job in phase if not job.source or folder.is_done(job.source)]
+                for job, files in _finished(possible, folder, client, width, idle, stack):
+                    unpack(files, folder.of(job))
+                    if ERROR in files:
+                        failures.append((job, files[ERROR].decode()))
+                    else:
+                        (folder.of(job) / ERROR).unlink(missing_ok=True)
+                        advance()
+        return failures
 
 
 def _finished(

@@ -20,6 +20,7 @@ from vmshare_train.adapters.baselines import baselines_of
 from vmshare_train.evaluation.outcomes import OptimalReturns, Outcome
 from vmshare_train.evaluation.result_types import TrainingFacts, TuningFacts
 from vmshare_train.io import cache
+from vmshare_train.io.identity import tuning_key
 from vmshare_train.learning.generalist.agent import Generalist
 from vmshare_train.learning.run import Run
 
@@ -91,7 +92,7 @@ class EvaluationSet:
             training,
             player.action_selection,
             player.shaping,
-            scores=[list(point) for point in getattr(player.agent, "vmshare_scores", ())],
+            scores=scores_of(player.agent, curve_key(self.scenario)) if hasattr(player.agent, "vmshare_scores") else [],
             caveats=list(player.agent.caveats) if training or isinstance(player.agent, Generalist) else [],
         )
 
@@ -142,6 +143,17 @@ class EvaluationSet:
             revenue += plan.revenue / self.episodes
         groups = np.array(days) if self._days > 1 else np.arange(self.episodes)
         return OptimalReturns(np.array([plan.value for plan in plans]), groups, revenue)
+
+
+def curve_key(scenario: Scenario) -> str:
+    """What a model knows the market of its `ScoreCallback` by."""
+    return tuning_key(scenario, 2)
+
+
+def scores_of(model: Any, market: str) -> list[list[float]]:
+    """The curve that `ScoreCallback` left on a model, unless it is known to be of another market than this key's."""
+    is_same = getattr(model, "vmshare_scores_market", market) == market
+    return [list(point) for point in getattr(model, "vmshare_scores", ()) if is_same]
 
 
 def _tuning(agent: Any) -> TuningFacts | None:
