@@ -16,9 +16,9 @@ from vmshare_baselines.protocol.seeds import Purpose
 from vmshare_env import Observation, Scenario
 from vmshare_env.engine.markets import Markets
 from vmshare_env.model.presets import PRESETS
-from vmshare_train import compare, load_policy, pretrained
+from vmshare_train import Controller, compare, load_policy, pretrained
 from vmshare_train.adapters.loading import load_agent
-from vmshare_train.benchmarking.user_agents import Policy
+from vmshare_train.benchmarking.fingerprint import agent_key
 from vmshare_train.learning.fvi.inputs import REACH
 from vmshare_train.learning.generalist.agent import Generalist
 from vmshare_train.learning.generalist.context import SIZE, Context
@@ -26,7 +26,7 @@ from vmshare_train.learning.generalist.network import FEATURES, Network
 from vmshare_train.learning.generalist.storage import SETTINGS, WEIGHTS
 from vmshare_train.learning.generalist.torch_network import TorchNetwork
 from vmshare_train.learning.shipped import PRETRAINED, unchanged_id
-from vmshare_train.report.tables import notes
+from vmshare_train.report.tables import training_notes
 
 DYNAMIC = "VMShareDynamic-v0"
 SMALL = Scenario(horizon=20)
@@ -110,9 +110,7 @@ def test_a_users_own_folder_of_that_name_needs_a_path(tmp_path, monkeypatch):
 
 def test_a_benchmarks_key_tells_it_from_an_ids_policy_and_repeats():
     own = pretrained(SMALL, "VMShare-v0")
-    old, new, again = (
-        Policy.of("p", given, SMALL.replace(), 0, None).fingerprint for given in (own, *["pretrained"] * 2)
-    )
+    old, new, again = (agent_key("p", load_agent(given, SMALL.replace())) for given in (own, *["pretrained"] * 2))
     assert old != new == again
 
 
@@ -121,8 +119,8 @@ def test_results_say_that_it_played_how_it_trained_and_that_the_market_is_far_ou
         results = compare(SMALL.replace(migration_cost=100), {"pretrained": "pretrained"}, episodes=10, quiet=True)
     row = next(agent for agent in results["agents"] if agent["name"] == "pretrained")
     assert (row["label"], row["shaping"], row["privileged_margins"]) == ("pretrained (generalist)", False, True)
-    text = " ".join(notes(results))
-    assert "pretrained (generalist): This market is far outside" in text
+    text = " ".join(training_notes(results))
+    assert "pretrained (generalist): This market is far outside" in " ".join(results["caveats"])
     assert "Trained by fitted value iteration: pretrained (generalist)." in text
     assert "random markets: pretrained (generalist)." in text
 
@@ -135,6 +133,49 @@ def test_it_does_not_lose_to_staying_where_moves_hardly_pay(settings):
     scenario = Scenario(DYNAMIC, **{"horizon": 60, **settings})
     ours, stay = (play(scenario, agent.act, 0, 32).returns.sum() for agent in (pretrained(scenario), Stay(scenario)))
     assert ours > 0.995 * stay
+
+
+def moves_in(controller, users, steps, placement):
+    """The steps at which it moves, while its advice is followed and `users` stay, and where the VMs end."""
+    moved = []
+    for step in steps:
+        advice = controller.advise(users, placement, step=step)
+        placement = advice.placement
+        moved += [step] * (advice.source is not None)
+    return moved, placement
+
+
+@pytest.mark.parametrize(
+    ("env_id", "settings"),
+    [
+        ("VMShare-v0", {"migration_cost": 0.05}),
+        ("VMShare-v0", {"migration_cost": 0, "lookahead": 0, "actions": "pair"}),
+        ("VMSharePUFF-v0", {"migration_cost": 0.01}),
+        (DYNAMIC, {"migration_cost": 0.1, "vms": 10, "horizon": 80}),  # its forecast changes with the clock
+    ],
+)
+def test_it_comes_to_rest_in_an_empty_market_and_moves_again_for_users(env_id, settings):
+    controller = Controller(Scenario(env_id, **settings), "generalist")
+    moved, placement = moves_in(controller, [], range(70), [2] * 5)
+    assert max(moved, default=0) <= 40
+    crowd = [(int(np.argmin(placement)), 1, 0.9)] * 10
+    assert moves_in(controller, crowd, range(70, 75), placement)[0]
+
+
+def test_it_stops_going_to_and_fro_at_no_loss_but_one_that_was_stored_without_the_rule_plays_as_it_did(tmp_path):
+    folder = shutil.copytree(PRETRAINED / "any", tmp_path / "earlier")
+    run = json.loads((folder / SETTINGS).read_text())
+    del run["recipe"]["hyper"]["settles"]
+    (folder / SETTINGS).write_text(json.dumps(run))
+    market = Scenario("VMShare-v0")
+    ours, earlier = (play(market, load_policy(one, market).act, 0, 200) for one in (PRETRAINED / "any", folder))
+    assert ours.migrations.max() < 20 < earlier.migrations.max() == market.steps
+    assert ours.returns.mean() >= earlier.returns.mean()
+
+
+def test_advice_that_was_not_followed_is_given_again():
+    controller = Controller("VMShare-v0", "generalist")
+    assert [controller.advise([(0, 1, 0.9)] * 8, [2] * 5).destination for _ in range(3)] == ["0"] * 3
 
 
 def test_it_plays_without_torch():

@@ -1,21 +1,20 @@
 """The generalist's training repeats, and its parts do what they stand in for."""
 
 import numpy as np
-import torch
+import pytest
 
 from vmshare_env import Scenario
-from vmshare_train import load_policy
+from vmshare_train import load_policy, train_generalist
 from vmshare_train.learning.envs.staggered import StaggeredMarkets
 from vmshare_train.learning.envs.vec_env import VMShareVecEnv
-from vmshare_train.learning.generalist import shards
-from vmshare_train.learning.generalist.muon import orthogonalised
+from vmshare_train.learning.generalist import markets as training_markets
 from vmshare_train.learning.generalist.storage import load
 
 TINY = [Scenario(horizon=4, actions="pair"), Scenario(horizon=4, lookahead=0, migration_time=1, move_budget=2)]
 
 
 def test_the_command_stores_a_policy_that_repeats_for_a_seed(vmshare, tmp_path, monkeypatch):
-    monkeypatch.setattr(shards, "training_market", lambda index: TINY[index % 2])
+    monkeypatch.setattr(training_markets, "training_market", lambda index: TINY[index % 2])
     command = "train-generalist", "--no-parallel", "--markets", 4, "--updates", 3, "--out"
     statuses = [vmshare(*command, out, "--seed", seed)[0] for out, seed in [("a", 0), ("b", 0), ("c", 1), ("a", 0)]]
     assert statuses == [0, 0, 0, 2]
@@ -45,8 +44,8 @@ def test_warm_copies_end_their_episodes_one_after_another():
     assert sorted(time_left) == [1, 2, 3, 4]
 
 
-def test_muons_direction_is_near_the_polar_factor():
-    torch.manual_seed(0)
-    matrix = torch.randn(12, 5)
-    left, _, right = torch.linalg.svd(matrix, full_matrices=False)
-    assert torch.linalg.matrix_norm(orthogonalised(matrix) - left @ right, 2) < 0.35
+@pytest.mark.parametrize("bad", [{"markets": 3}, {"markets": 5001}, {"updates": 0}, {"seed": -1}])
+def test_bad_arguments_are_refused_by_name(bad, tmp_path):
+    with pytest.raises(ValueError, match=f"{next(iter(bad))} must be"):
+        train_generalist(tmp_path / "run", **bad)
+    assert not (tmp_path / "run").exists()

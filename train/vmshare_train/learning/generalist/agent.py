@@ -17,20 +17,22 @@ from vmshare_env import Observation
 from vmshare_env.arrays import Floats, Moves
 from vmshare_env.family.distance import far_outside
 from vmshare_env.family.ranges import RANGES
-from vmshare_env.model.rules import SupportedRules
 from vmshare_train.learning.fvi.inputs import REACH
 from vmshare_train.learning.generalist import storage
 from vmshare_train.learning.generalist.context import Context, GeneralistInputs
 from vmshare_train.learning.generalist.network import Network, usual_loss
-from vmshare_train.learning.learner import RULES
 from vmshare_train.learning.moves.open_moves import OpenMoves
+from vmshare_train.learning.settling import Settling, settled
 
-_RULES = SupportedRules("the generalist", *RULES)
 _SHARPNESS = 20.0  # logits for each typical bid that a move gains, when it samples
 
 # Fitting leaves lasting gains too low and a move's price too high. Both weights were chosen on the validation markets.
 _COST_WEIGHT = 0.88
 _PRICE_WEIGHT = 0.85
+
+
+class FarOutsideWarning(UserWarning):
+    """The market is far outside those that the generalist trained on."""
 
 
 class Generalist(Agent):
@@ -53,7 +55,6 @@ class Generalist(Agent):
     def __init__(self, folder: Path, env: Any) -> None:
         super().__init__(env)
         scenario = self.scenario
-        _RULES.check(scenario.rules)
         self.run, weights = storage.load(folder)
         context = Context.of(scenario)
         self._inputs = GeneralistInputs(scenario, context)
@@ -68,7 +69,8 @@ class Generalist(Agent):
         self.caveats = []
         if reasons := far_outside(scenario):
             self.caveats = [f"This market is far outside those that the generalist trained on ({'; '.join(reasons)})."]
-            warnings.warn(f"{self.caveats[0]} Compare it with the planner, or train on this market.", stacklevel=4)
+            advice = "Compare it with the planner, or train on this market."
+            warnings.warn(f"{self.caveats[0]} {advice}", FarOutsideWarning, stacklevel=4)
 
     def sampling(self) -> "Generalist":
         """A copy that draws its moves, from a softmax over their gains."""
@@ -78,6 +80,20 @@ class Generalist(Agent):
 
     def decide(self, seen: Observation, memory: Memory) -> tuple[Moves, Memory]:
         """Each market's move, of shape (N, 2), and the next memory. See `Agent.decide`."""
+        if self.run.recipe.hyper.get("settles"):
+            last, memory = Settling.split(memory)
+            moves, memory = self._by_values(seen, memory)
+            moves, last = settled(seen, moves, last)
+            memory = (*(memory or ()), *last)
+        else:  # a generalist that was stored without the rule plays as it did
+            moves, memory = self._by_values(seen, memory)
+        if self.scenario.actions.name == "pair":
+            # Its mask allows only some stations as the way to stay.
+            moves = np.where(moves[:, :1] == moves[:, 1:], OpenMoves.of(seen).stays.argmax(1)[:, None], moves)
+        return moves, memory
+
+    def _by_values(self, seen: Observation, memory: Memory) -> tuple[Moves, Memory]:
+        """The moves that the network's values ask for."""
         features, memory = self._inputs.features(seen, memory)
         window, price = self._network(features)
         losses = window[..., :REACH]
@@ -87,11 +103,7 @@ class Generalist(Agent):
         if self._further_wait:
             losses += self._further_wait * usual_loss(features)[..., None]
         journeys, net_gains = self._choose(window, seen)
-        moves = self._routes.first_moves(seen, np.where(net_gains[:, None] > 0, journeys, 0))
-        if self.scenario.actions.name == "pair":
-            # Its mask allows only some stations as the way to stay.
-            moves = np.where(moves[:, :1] == moves[:, 1:], OpenMoves.of(seen).stays.argmax(1)[:, None], moves)
-        return moves, memory
+        return self._routes.first_moves(seen, np.where(net_gains[:, None] > 0, journeys, 0)), memory
 
     def _choose(self, window: Floats, seen: Observation) -> tuple[Moves, Floats]:
         """A journey in each market, and a score that is above 0 if it is to be made."""

@@ -30,7 +30,7 @@ _FEW_STATIONS = 8  # with more, a move already waits for its turn
 
 
 class Context(NamedTuple):
-    """A market, as far as the network tells it from others.
+    """The description of a market that the network is conditioned on.
 
     Attributes:
         numbers: (`SIZE`,), each from about −1 to 1. They scale and shift the network's hidden layers.

@@ -1,18 +1,24 @@
-"""The generalist's training markets, and the loss of one step in each."""
+"""The generalist's training markets, and the gradient of one step in each."""
 
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
 import torch
 from torch import Tensor
 
 from vmshare_baselines.moves.routes import routes_of
 from vmshare_baselines.protocol.rollout import Memory
+from vmshare_baselines.protocol.seeds import Purpose
 from vmshare_env import Observation, Scenario, random_scenario
-from vmshare_env.arrays import Bools, Moves, Observations
+from vmshare_env.arrays import Bools, Floats, Moves, Observations
 from vmshare_train.learning.envs.staggered import StaggeredMarkets
 from vmshare_train.learning.fvi.fitting import FittedValueIteration
 from vmshare_train.learning.fvi.inputs import REACH
 from vmshare_train.learning.fvi.policy import Values
 from vmshare_train.learning.fvi.transit_and_budget import TransitAndBudgetIteration
 from vmshare_train.learning.generalist.context import Context, GeneralistInputs
+from vmshare_train.learning.generalist.settings import Settings
 from vmshare_train.learning.generalist.torch_network import TorchNetwork
 
 # Every third market has the shape of one of these: the family has few large markets, and few with no optional rule.
@@ -64,3 +70,41 @@ class TrainingMarket:
         seen = Observation(self.scenario, observations)
         features, self._memory = self._inputs.features(seen, self._memory)
         return torch.from_numpy(features), seen
+
+
+class Turn(NamedTuple):
+    """What the record of a training needs of a market that has taken a step."""
+
+    stations: int
+    lookahead: int
+    copies: int
+    gamma: float
+
+
+class Shard:
+    """Every `markets_per_update`-th training market. They take turns, in a new order each round."""
+
+    def __init__(self, settings: Settings, number: int) -> None:
+        self._network = TorchNetwork(settings.hidden)
+        self._markets = self._in_turn(settings, number)
+
+    def step(self, weights: Mapping[str, Floats]) -> tuple[Floats, Turn]:
+        """Step the next market under these weights. Return the gradient of its loss, flattened, and its `Turn`."""
+        self._network.load_state_dict({name: torch.from_numpy(array) for name, array in weights.items()})
+        market = next(self._markets)
+        parts = torch.autograd.grad(market.next_loss(), list(self._network.parameters()), materialize_grads=True)
+        turn = Turn(market.scenario.stations, market.scenario.lookahead, market.count, market.context.gamma)
+        return torch.cat([part.flatten() for part in parts]).numpy(), turn
+
+    def _in_turn(self, settings: Settings, number: int) -> Iterator[TrainingMarket]:
+        """Each market is prepared at its first turn."""
+        indices = np.arange(number, settings.markets, settings.markets_per_update)
+        rng = np.random.default_rng([settings.seed, number])
+        stations = settings.stations_per_step
+        markets: dict[int, TrainingMarket] = {}
+        while True:
+            for index in rng.permutation(indices).tolist():
+                if index not in markets:
+                    seed = Purpose.TRAIN.seed(settings.seed) + index * stations
+                    markets[index] = TrainingMarket(training_market(index), self._network, stations, seed)
+                yield markets[index]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Settings:
-    """The defaults train the generalist that ships.
+    """The defaults are those of the generalist that ships.
 
     Attributes:
         seed: of the first weights and of the training episodes. The markets are the same for every seed.

@@ -1,7 +1,6 @@
 """A stored generalist: a folder with its run as JSON and its weights as safetensors. Loading one runs no code."""
 
 from collections.abc import Mapping
-from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
@@ -23,7 +22,7 @@ def holds_generalist(folder: Path) -> bool:
 
 
 def save(folder: Path, run: Run, weights: Mapping[str, Floats]) -> None:
-    write_all_or_none(folder, {WEIGHTS: safetensors.numpy.save(dict(weights)), SETTINGS: json_text(asdict(run))})
+    write_all_or_none(folder, {WEIGHTS: safetensors.numpy.save(dict(weights)), SETTINGS: json_text(run)})
 
 
 def load(folder: Path) -> tuple[Run, dict[str, Floats]]:

@@ -1,18 +1,22 @@
 """Train the generalist: fitted value iteration on many markets of the family, a few of them in each update."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import BrokenExecutor
+from contextlib import contextmanager
 from dataclasses import asdict
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 import torch
 
+from vmshare_env.arrays import Floats
 from vmshare_train.io.randomness import seeded_generators
+from vmshare_train.io.workers import single_worker
 from vmshare_train.learning.generalist import storage
-from vmshare_train.learning.generalist.muon import Muon
+from vmshare_train.learning.generalist.markets import Shard, Turn
 from vmshare_train.learning.generalist.settings import Settings
-from vmshare_train.learning.generalist.shards import Turn, shards
 from vmshare_train.learning.generalist.torch_network import TorchNetwork
 from vmshare_train.learning.recipe import Recipe
 from vmshare_train.learning.run import Run
@@ -23,36 +27,22 @@ _FALLING_SHARE = 0.7  # of the updates: over these last ones the learning rate f
 _CHECKPOINT = 1000  # updates
 
 
-def train(
-    settings: Settings,
-    folder: Path,
-    command: str = "",
-    in_parallel: bool = False,
-    on_update: Callable[[], None] = lambda: None,
-) -> Run:
-    """Train a generalist and store it, with checkpoints on the way.
-
-    Args:
-        settings: how to train. Equal settings give equal weights on one machine.
-        folder: where it is stored.
-        command: the command line to record in the run.
-        in_parallel: whether each market of an update is played in a process of its own.
-        on_update: called after each update.
-
-    Raises:
-        ValueError: if the training diverges. The last checkpoint is then kept.
-    """
-    began = time.process_time()
+def fit_generalist(
+    settings: Settings, folder: Path, command: str, parallel: bool, on_update: Callable[[], None]
+) -> None:
+    """Train a generalist and store it, with checkpoints on the way. See `train_generalist`."""
+    began = time.perf_counter()
+    played: list[Turn] = []
     with seeded_generators(settings.seed):
         network = TorchNetwork(settings.hidden)
     optimizers = _optimizers(network, settings.weight_decay)
     sizes = [weights.numel() for weights in network.parameters()]
-    gradients = torch.zeros(settings.markets_per_update, sum(sizes))
-    played: list[Turn] = []
-    with one_thread(), shards(settings, network, gradients, in_parallel) as turns_by_update:
-        for update, turns in enumerate(turns_by_update, 1):
+    with seeded_generators(settings.seed), one_thread(), _shards(settings, parallel) as step_shards:
+        for update in range(1, settings.updates + 1):
+            gradients, turns = zip(*step_shards(network.arrays()), strict=True)
             played += turns
-            for weights, gradient in zip(network.parameters(), gradients.sum(0).split(sizes), strict=True):
+            total = torch.from_numpy(np.stack(gradients)).sum(0)
+            for weights, gradient in zip(network.parameters(), total.split(sizes), strict=True):
                 weights.grad = gradient.view_as(weights)
             if not torch.nn.utils.clip_grad_norm_(network.parameters(), settings.most_gradient).isfinite():
                 raise ValueError(f"the training diverged at update {update:,}: try another seed")
@@ -62,21 +52,52 @@ def train(
                 optimizer.param_groups[0]["lr"] = rate
                 optimizer.step()
             on_update()
-            is_done = update == settings.updates
-            if is_done or update % _CHECKPOINT == 0:
-                seconds = time.process_time() - began + sum(turn.worker_seconds for turn in turns)
-                run = _run(settings, played, command, update, seconds)
+            if update == settings.updates or update % _CHECKPOINT == 0:
+                run = _run(settings, played, command, update, time.perf_counter() - began)
                 storage.save(folder, run, network.arrays())
-            if is_done:
-                break
-    return run
+
+
+@contextmanager
+def _shards(
+    settings: Settings, parallel: bool
+) -> Iterator[Callable[[Mapping[str, Floats]], list[tuple[Floats, Turn]]]]:
+    """Yield a function that calls `step` of every shard. With `parallel`, each shard lives in a process of its own."""
+    numbers = range(settings.markets_per_update)
+    if not parallel:
+        shards = [Shard(settings, number) for number in numbers]
+        yield lambda weights: [shard.step(weights) for shard in shards]
+        return
+
+    def step(weights: Mapping[str, Floats]) -> list[tuple[Floats, Turn]]:
+        futures = [workers[number].submit(_step_in_worker, settings, number, weights) for number in numbers]
+        return [future.result() for future in futures]
+
+    workers = [single_worker() for _ in numbers]
+    try:
+        yield step
+    except BrokenExecutor:
+        raise OSError("a training process has ended early: if memory ran out, use fewer markets (--markets)") from None
+    finally:
+        for worker in workers:
+            worker.shutdown(kill_workers=True)
+
+
+_shard_of_worker = cache(Shard)
+
+
+def _step_in_worker(settings: Settings, number: int, weights: Mapping[str, Floats]) -> tuple[Floats, Turn]:
+    with one_thread():
+        return _shard_of_worker(settings, number).step(weights)
 
 
 def _optimizers(network: TorchNetwork, weight_decay: float) -> list[torch.optim.Optimizer]:
-    """Muon for the hidden layers' matrices, and AdamW for the rest."""
+    """Muon for the hidden layers' matrices, and AdamW for the rest. Their steps are of one size, so one rate serves."""
     others = dict(network.named_parameters())
     matrices = [others.pop(f"{layer}.weight") for layer in ("modulation", "encode", "own", "others")]
-    return [Muon(matrices, weight_decay), torch.optim.AdamW(others.values(), weight_decay=weight_decay, fused=True)]
+    return [
+        torch.optim.Muon(matrices, weight_decay=weight_decay, momentum=0.9, adjust_lr_fn="match_rms_adamw"),
+        torch.optim.AdamW(others.values(), weight_decay=weight_decay, fused=True),
+    ]
 
 
 def _run(settings: Settings, played: list[Turn], command: str, updates: int, seconds: float) -> Run:
@@ -95,10 +116,7 @@ def _run(settings: Settings, played: list[Turn], command: str, updates: int, sec
         "steps": steps,
         "n_envs": int(np.median([turn.copies for turn in played])),
         "gamma": round(float(np.median([turn.gamma for turn in played])), 4),
-        "n_steps": 1,
-        "history": 1,
-        "fitting": 1,
-        "shaping": False,
+        "settles": True,
     }
     del hyper["seed"]
-    return Run(scenario, Recipe("ppo", "worth", settings.seed, hyper), command, steps, round(seconds, 1))
+    return Run(scenario, Recipe("fvi", "fvi", settings.seed, hyper), command, steps, round(seconds, 1))
