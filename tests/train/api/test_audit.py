@@ -5,11 +5,14 @@ import re
 import gymnasium as gym
 import numpy as np
 import pytest
+from scipy import stats
 
 from vmshare_baselines import Greedy
 from vmshare_baselines.protocol.seeds import Purpose
 from vmshare_env import Demand, Sale, Scenario, opa
 from vmshare_train import Wrapped, audit
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*episodes are too few")
 
 TINY = Scenario(demand={"users": [3, 2]}, vms=4, horizon=3)
 PUFF = TINY.replace(auction="puff")
@@ -183,3 +186,18 @@ def test_the_command_reports_a_point_for_each_agent_and_auction(vmshare, tmp_pat
     assert len(list(csv.DictReader((tmp_path / "a/bidders.csv").read_text().splitlines()))) == 16
     assert "<b>" not in (tmp_path / "a/report.html").read_text()
     assert vmshare(*arguments)[0] == 2
+
+
+def test_every_audit_says_where_its_intervals_are_not_to_be_trusted():
+    heavy = TINY.replace(horizon=1, demand={"users": [3, 2], "bids": stats.lognorm(2)})
+    with pytest.warns(UserWarning, match="too heavy-tailed for 20 episodes"):
+        result = quick(heavy, "stay", bidders=20)
+    for one in result, *result.others:
+        assert not one.is_reliable
+        assert any("too narrow" in caveat for caveat in one.caveats)
+    assert quick(TINY, "stay", bidders=20).is_reliable
+
+
+def test_a_dict_of_agents_is_audited_by_name():
+    result = quick(TINY, {"mine": "stay", "theirs": ["random"]})
+    assert [one.agent for one in (result, *result.others)] == ["mine", "theirs", "by-requests"]

@@ -6,12 +6,13 @@ from vmshare_env import Demand, Scenario
 from vmshare_env.demand.table import as_rows
 from vmshare_train.auditing.bidders import sample_bidders, users_of
 from vmshare_train.auditing.lies import false_bids
+from vmshare_train.evaluation.evaluation_set import EvaluationSet
 
 
 def test_a_user_who_moves_is_one_bidder():
     scenario = Scenario("VMShareRoad-v0", horizon=30)
-    sample = sample_bidders(scenario, 10, 0)
-    for bidder, episode in zip(sample.bidders, Purpose.TEST.episodes(scenario, 0, 10), strict=True):
+    sample = sample_bidders(EvaluationSet(scenario, 20, 0))
+    for bidder, episode in zip(sample.bidders, Purpose.TEST.episodes(scenario, 0, 20), strict=True):
         assert np.array_equal(bidder.episode.users, episode.users)
         assert np.array_equal(bidder.rows, np.flatnonzero(episode.users["bid"] == bidder.bid))
     assert max(len(bidder.rows) for bidder in sample.bidders) > 1
@@ -26,7 +27,7 @@ def test_where_bids_are_shared_only_a_row_that_continues_another_joins_it():
 def test_false_bids_lie_just_above_and_below_each_rival_and_never_above_max_bid():
     rows = [(0, 1, 0.123), (0, 1, 0.456), (0, 1, 1.0)]
     scenario = Scenario(demand=Demand(lambda rng: rows, 2, 1))
-    bidders = sample_bidders(scenario, 6, 0).bidders
+    bidders = sample_bidders(EvaluationSet(scenario, 10, 0)).bidders
     for bids in false_bids(scenario, bidders).T:
         assert (bids.min(), bids.max()) == (0, 1)
         for rival in 0.123, 0.456:

@@ -6,7 +6,6 @@ import pytest
 
 from vmshare_env import Scenario
 from vmshare_train import ceiling, compare
-from vmshare_train.ceilings.estimate import market_witness
 from vmshare_train.evaluation.shipped_ceilings import SHIPPED, are_apart, shipped_ceiling
 
 each_shipped_id = pytest.mark.parametrize("env_id", [f"VMShare{name}-v0" for name in ("", "PUFF", "Dynamic", "Road")])
@@ -19,7 +18,6 @@ def test_an_id_has_the_ceiling_that_its_command_made(env_id):
     assert found["command"].split()[:3] == ["vmshare", "ceiling", env_id]
     assert 0.9 < found["greedy"] <= found["value"] == stored["value"] <= 1
     assert found["value"] == pytest.approx((found["low"] + found["high"]) / 2)
-    assert stored["witness"] == pytest.approx(market_witness(Scenario(env_id))), f"stale: run {found['command']}"
 
 
 @each_shipped_id
@@ -79,7 +77,7 @@ def test_the_command_writes_its_figures_and_keeps_them(vmshare, monkeypatch):
     assert status == 0, errors
     stored = json.loads(Path("found.json").read_text())
     assert stored["format"] == 1
-    assert stored["witness"] == market_witness(Scenario("VMSharePUFF-v0", vms=3, horizon=3))
+    assert stored["scenario"]["settings"]["vms"] == 3
     assert f"{stored['value']:.4f}" in printed
     assert "every bid" in printed
 

@@ -1,17 +1,18 @@
 """How many VMs, and where?"""
 
+from collections.abc import Mapping
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 from vmshare_env.model.given_env import wrappers_of
-from vmshare_env.unused import warn_unused
-from vmshare_env.wrapper_stack import WrapperStack
 from vmshare_train.evaluation.tested_scenario import scenario_to_test
+from vmshare_train.io.atomic import write_all_or_none
+from vmshare_train.io.command import recorded_command
 from vmshare_train.io.encoding import short_repr, tolerant_output
 from vmshare_train.io.locks import claimed
 from vmshare_train.io.progress import progress
-from vmshare_train.report.sizing import SIZING_FILES, print_sizing, write_sizing
+from vmshare_train.report.sizing import SIZING_FILES, sizing_report
 from vmshare_train.sizing.result import Sizing
 from vmshare_train.sizing.study import Study
 
@@ -60,31 +61,21 @@ def size(
             be trusted. The result repeats it among its `caveats`.
     """
     scenario = scenario_to_test(env, settings)
+    if isinstance(agent, Mapping):
+        if len(agent) != 1:
+            raise ValueError(f"size takes one agent, but {len(agent)} are given: run it once for each")
+        (agent,) = agent.values()
     study = Study(scenario, vm_cost, max_vms, episodes, seed)
-    folder = None if out is None else Path(out)
-    if overwrite and folder is None:
-        warn_unused("overwrite", "has no effect without out")
     given = {"vm_cost": vm_cost, "max_vms": max_vms, "episodes": episodes, "seed": seed, **scenario.settings}
     arguments = [f"{name}={short_repr(value)}" for name, value in given.items() if name != "split"]
     agent_text = short_repr(agent) if isinstance(agent, str) else "..."
-    command = f"size({scenario.preset!r}, agent={agent_text}, {', '.join(arguments)})"
-    with nullcontext() if folder is None else claimed(folder, SIZING_FILES, overwrite), tolerant_output():
-        return run_sizing(study, agent, command, folder, quiet, wrappers_of(env, settings))
-
-
-def run_sizing(
-    study: Study,
-    agent: Any,
-    command: str,
-    out: Path | None,
-    quiet: bool = False,
-    env_stack: WrapperStack | None = None,
-) -> Sizing:
-    """Run the study, then write and print its result. `command` is recorded in the files."""
-    with progress("Pools", None, quiet) as advance:
-        sizing = study.run(agent, env_stack, advance)
-    if out is not None:
-        write_sizing(out, sizing, study.scenario, command)
-    if not quiet:
-        print_sizing(sizing)
+    command = recorded_command(f"size({scenario.preset!r}, agent={agent_text}, {', '.join(arguments)})")
+    with nullcontext() if out is None else claimed(Path(out), SIZING_FILES, overwrite), tolerant_output():
+        with progress("Pools", None, quiet) as advance:
+            sizing = study.run(agent, wrappers_of(env, settings), advance)
+        report = sizing_report(sizing, study.scenario, command)
+        if out is not None:
+            write_all_or_none(Path(out), report.files())
+        if not quiet:
+            report.print()
     return sizing

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vmshare_baselines.protocol.seeds import Purpose
-from vmshare_env import Scenario
 from vmshare_env.arrays import Floats, Ints, Users
 from vmshare_env.checks import fits
 from vmshare_env.engine.replay import Bidder
+from vmshare_train.evaluation.evaluation_set import EvaluationSet
+from vmshare_train.evaluation.reliability import interval_caveats
 
 _GUESSED = (
     "Some users share a bid, so which rows belong to one user is a guess: a row continues one with the same bid and "
@@ -22,23 +22,27 @@ class BidderSample(NamedTuple):
 
     Attributes:
         weights: how many users each bidder was drawn from. With them, a mean is one over all users.
-        groups: the episodes that intervals leave out together: those of one recorded day.
+        groups: the episodes that intervals leave out together: those of one recorded day. None if each stands alone.
+        is_reliable: false if the episodes are too few, or the bids too heavy-tailed, to trust intervals.
         caveats: what a reader of the audit must know.
     """
 
     bidders: list[Bidder]
     weights: Floats
-    groups: Ints
+    groups: Ints | None
+    is_reliable: bool
     caveats: list[str]
 
 
-def sample_bidders(scenario: Scenario, count: int, seed: int) -> BidderSample:
-    """Draw a bidder from each of the first `count` episodes that `compare` tests on."""
-    rng = np.random.default_rng(Purpose.TEST.seed(seed))
+def sample_bidders(test: EvaluationSet) -> BidderSample:
+    """Draw a bidder from each test episode."""
+    scenario = test.scenario
+    count = test.episodes
+    rng = np.random.default_rng(test.first_seed)
     bidders = []
     weights = np.zeros(count)
-    caveats = [scenario.demand.caveat] if scenario.demand.caveat else []
-    for n, episode in enumerate(Purpose.TEST.episodes(scenario, seed, count)):
+    caveats = test.data_caveats()
+    for n, episode in enumerate(test.each_episode()):
         table = episode.users
         fits("the bidders' episodes", count * (table.nbytes + 8 * scenario.horizon), "lower bidders or horizon")
         user_of_row, is_guess = users_of(table)
@@ -53,14 +57,9 @@ def sample_bidders(scenario: Scenario, count: int, seed: int) -> BidderSample:
             bidders.append(Bidder(episode, np.zeros(0, np.int64), 1, 0.0))
     if np.count_nonzero(weights) < 2:
         raise ValueError(f"an audit needs users in two or more of its {count} test episodes: raise bidders or demand")
-    groups = np.array([bidder.episode.day for bidder in bidders])
-    if not np.ptp(groups):
-        groups = np.arange(count)
-        if scenario.demand.recorded_days:
-            caveats.append("The audit uses one day or episode of the file: intervals say nothing about others.")
-    if scenario.demand.recorded_days and not scenario.demand.held_out_days:
-        caveats.append("In-sample: no day of the file is held out, so training, tuning and the audit share its data.")
-    return BidderSample(bidders, weights, groups, caveats)
+    days = np.array([bidder.episode.day for bidder in bidders])
+    doubts = interval_caveats(scenario, count, "bidders")
+    return BidderSample(bidders, weights, days if np.ptp(days) else None, not doubts, doubts + caveats)
 
 
 def users_of(table: Users) -> tuple[Ints, bool]:

@@ -51,6 +51,7 @@ class Audit:
         utility: a truthful bidder's utility per auction of their stay, with `value`, `low` and `high`.
         revenue: the operator's revenue less migration costs per auction, if all tell the truth. Likewise.
         is_random: whether lies were chosen and measured on many draws, since the auction or the agent is random.
+        is_reliable: false if the bidders are too few, or the bids too heavy-tailed, to trust the intervals.
         caveats: what a reader must know.
         bidders: for each sampled bidder, and each seed of the agent, the truth, the best lies and their gains.
         others: the audits of the same call's other agents and auctions, `by-requests` among them.
@@ -63,6 +64,7 @@ class Audit:
     utility: Estimate
     revenue: Estimate
     is_random: bool
+    is_reliable: bool
     caveats: list[str]
     bidders: list[dict[str, Any]] = field(repr=False)
     others: tuple["Audit", ...] = field(default=(), repr=False)
@@ -81,6 +83,7 @@ def summarise(
         utility=_mean(sample, [findings.utilities for findings in seeds]),
         revenue=student_ratio(returns, np.full(len(sample.bidders), float(scenario.horizon)), sample.groups),
         is_random=any(len(findings.bid.gains) > 1 for findings in seeds),
+        is_reliable=sample.is_reliable,
         caveats=list(dict.fromkeys(caveats)),
         bidders=[
             _bidder_row(seed, n, bidder, findings)

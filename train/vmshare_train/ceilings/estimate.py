@@ -1,15 +1,14 @@
 """Estimate the ceiling: a greedy policy's score plus its duality gap, the most by which any agent can lead it."""
 
 import math
-import warnings
+from contextlib import nullcontext
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from vmshare_baselines.optimum.hindsight import solve
 from vmshare_baselines.protocol.seeds import Purpose
-from vmshare_env import Scenario
-from vmshare_env.arrays import Floats
+from vmshare_env import Episode
 from vmshare_env.checks import needs_extra, whole
 from vmshare_train.ceilings.features import StateEncoder, ValueFunction
 from vmshare_train.ceilings.greedy import play_greedily
@@ -17,9 +16,15 @@ from vmshare_train.ceilings.limits import EPISODES, REDRAWS, UPDATES, check, is_
 from vmshare_train.ceilings.memoryless import is_memoryless, relax_by_recursion
 from vmshare_train.ceilings.penalty import best_strength, full_penalty, relax
 from vmshare_train.evaluation.evaluation_set import MAX_EPISODES, EvaluationSet
+from vmshare_train.evaluation.reliability import interval_caveats
 from vmshare_train.evaluation.statistics import Estimate, capped, mean, ratio
 from vmshare_train.evaluation.tested_scenario import scenario_to_test
+from vmshare_train.io.command import recorded_command
+from vmshare_train.io.locks import claimed_file
 from vmshare_train.io.progress import progress
+from vmshare_train.io.scenario_record import describe
+from vmshare_train.io.storage import versions, write_json
+from vmshare_train.report.document import Table, interval
 
 
 class Ceiling(NamedTuple):
@@ -46,6 +51,8 @@ def ceiling(
     *,
     episodes: int = EPISODES,
     seed: int = 0,
+    out: str | Path | None = None,
+    overwrite: bool = False,
     quiet: bool = False,
     redraws: int = REDRAWS,
     updates: int = UPDATES,
@@ -63,7 +70,9 @@ def ceiling(
         episodes: The number of episodes that are solved with the penalty. More narrow the interval. Where the users
             stay for the whole episode, it has no effect, and `test_episodes` narrows the interval.
         seed: Picks all episodes. The greedy policy plays those of `compare` with this seed.
-        quiet: Whether to hide the progress bars.
+        out: A file for the figures, as JSON. By default none is written.
+        overwrite: Whether to replace that file if it exists.
+        quiet: Whether to print nothing.
         redraws: The number of samples of each next step. More lower the ceiling; it holds with any number.
         updates: The number of gradient steps on the value function. More lower the ceiling; it holds with any number.
         test_episodes: The number of episodes that the greedy policy plays, by default as many as in `compare`.
@@ -74,6 +83,7 @@ def ceiling(
 
     Raises:
         ValueError: If an argument is out of range, the demand is not built in, or the market is too large.
+        FileExistsError: If `out` exists, and `overwrite` is false.
     """
     scenario = scenario_to_test(env, settings)
     episodes = whole("episodes", episodes, 2, MAX_EPISODES)
@@ -83,20 +93,27 @@ def ceiling(
         whole("test_episodes", test_episodes, 2, MAX_EPISODES)
     check(scenario, episodes, redraws)
     eval_set = EvaluationSet(scenario, test_episodes, seed)
-    _warn_of_unused(eval_set, episodes, redraws)
+    interval_caveats(eval_set.scenario, eval_set.episodes, "test_episodes")
     with needs_extra("train"):
         from vmshare_train.ceilings.fitting import fit_value_function
         from vmshare_train.learning.threads import one_thread
 
-    with one_thread():
+    with nullcontext() if out is None else claimed_file(Path(out), overwrite), one_thread():
         with progress("Learning", updates, quiet) as advance:
             value_fn = fit_value_function(StateEncoder(eval_set.scenario), updates, eval_set.seed, advance)
-        return ceiling_by(value_fn, eval_set, episodes, redraws, quiet)
-
-
-def market_witness(scenario: Scenario) -> list[float]:
-    """The optimal returns of three fixed episodes. Stored with a ceiling, they show whether its market has changed."""
-    return [solve(episode).value for episode in Purpose.TEST.episodes(scenario, 0, 3)]
+        found = ceiling_by(value_fn, eval_set, episodes, redraws, quiet)
+        if out is not None:
+            call = f"ceiling({scenario.preset!r}, {episodes=}, {seed=}, {redraws=}, {updates=}, {test_episodes=})"
+            origin = {"scenario": describe(scenario), "command": recorded_command(call), "versions": versions()}
+            write_json(Path(out), found._asdict() | {"greedy": found.greedy.value} | origin)
+    if not quiet:
+        rows = [
+            ["ceiling: no agent can expect more", interval(found.value, found.low, found.high)],
+            ["reached by a policy that sees every bid", interval(*found.greedy)],
+        ]
+        Table("Shares of the hindsight optimum", ["", "score [95%]"], rows).print()
+        print("The best score without knowledge of the future lies between the two.")
+    return found
 
 
 def ceiling_by(
@@ -106,7 +123,8 @@ def ceiling_by(
     with progress("Optimum", eval_set.episodes, quiet) as advance:
         optimum = eval_set.optimal_returns(advance).optimum
         advance(eval_set.episodes)
-    returns = _greedy_returns(value_fn, eval_set)
+    encoder = StateEncoder(eval_set.scenario)
+    returns = np.array([_greedy_return(encoder, episode, value_fn) for episode in eval_set.each_episode()])
     greedy = ratio(returns, optimum)
     hindsight = Ceiling(1.0, 1.0, 1.0, greedy)
     if is_foreseeable(eval_set.scenario) or optimum.sum() <= 0:
@@ -114,8 +132,13 @@ def ceiling_by(
 
     if is_memoryless(eval_set.scenario, redraws, eval_set.episodes):
         # Here each test episode has a gap of its own, in which the greedy policy's errors cancel.
-        total = ratio(returns + _gaps_by_recursion(value_fn, eval_set, redraws, quiet), optimum)
-        return Ceiling(*capped(total), greedy)
+        rng = np.random.default_rng([eval_set.seed, Purpose.TEST])
+        gaps = []
+        with progress("Redraws", eval_set.episodes, quiet) as advance:
+            for episode in eval_set.each_episode():
+                gaps.append(relax_by_recursion(encoder, episode, value_fn, redraws, rng).gap)
+                advance()
+        return Ceiling(*capped(ratio(returns + gaps, optimum)), greedy)
 
     gaps = _gaps(value_fn, eval_set, episodes, redraws, quiet)
     if not gaps:
@@ -125,18 +148,6 @@ def ceiling_by(
     total = ratio(returns + gap.value, optimum)
     margin = math.hypot(total.value - total.low, (gap.high - gap.value) / optimum.mean())
     return Ceiling(*capped(Estimate(total.value, total.value - margin, total.value + margin)), greedy)
-
-
-def _warn_of_unused(eval_set: EvaluationSet, episodes: int, redraws: int) -> None:
-    has_no_future = is_foreseeable(eval_set.scenario)
-    if has_no_future and (episodes, redraws) != (EPISODES, REDRAWS):
-        warnings.warn("episodes and redraws have no effect: this market has nothing to foresee", stacklevel=3)
-    elif episodes != EPISODES and is_memoryless(eval_set.scenario, redraws, eval_set.episodes):
-        warnings.warn(
-            f"episodes has no effect: in this market the penalty is solved on all {eval_set.episodes} test episodes "
-            "(test_episodes, in Python)",
-            stacklevel=3,
-        )
 
 
 def _gaps(value_fn: ValueFunction, eval_set: EvaluationSet, episodes: int, redraws: int, quiet: bool) -> list[float]:
@@ -158,23 +169,6 @@ def _gaps(value_fn: ValueFunction, eval_set: EvaluationSet, episodes: int, redra
     return gaps
 
 
-def _gaps_by_recursion(value_fn: ValueFunction, eval_set: EvaluationSet, redraws: int, quiet: bool) -> Floats:
-    """The duality gap of each test episode."""
-    encoder = StateEncoder(eval_set.scenario)
-    rng = np.random.default_rng([eval_set.seed, Purpose.TEST])
-    gaps = []
-    with progress("Redraws", eval_set.episodes, quiet) as advance:
-        for episode in eval_set.each_episode():
-            gaps.append(relax_by_recursion(encoder, episode, value_fn, redraws, rng).gap)
-            advance()
-    return np.array(gaps)
-
-
-def _greedy_returns(value_fn: ValueFunction, eval_set: EvaluationSet) -> Floats:
-    """The greedy policy's return in each test episode."""
-    encoder = StateEncoder(eval_set.scenario)
-    returns = []
-    for episode in eval_set.each_episode():
-        states = encoder.states(episode)
-        returns.append(play_greedily(value_fn(states), episode.start, encoder.rules).net_return(states.curves))
-    return np.array(returns)
+def _greedy_return(encoder: StateEncoder, episode: Episode, value_fn: ValueFunction) -> float:
+    states = encoder.states(episode)
+    return play_greedily(value_fn(states), episode.start, encoder.rules).net_return(states.curves)

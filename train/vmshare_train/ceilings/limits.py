@@ -5,7 +5,6 @@ from vmshare_baselines.protocol.seeds import auction_calls
 from vmshare_env import Scenario
 from vmshare_env.demand.road import Road
 from vmshare_env.demand.synthetic import City, Residents, Ring
-from vmshare_env.model.rules import SupportedRules
 from vmshare_train.ceilings.greedy import MoveRules
 
 EPISODES = 20
@@ -21,12 +20,13 @@ _FEWEST_TRIALS = 8
 _TRAINING_CALLS = 2**19
 _USER_WORK = 100  # to redraw a user, where evaluating one move takes 1
 _STATION_WORK = 1000  # to run the network for a station
-_RULES = SupportedRules("the ceiling", "capacity", "missing_links", "moves_per_auction", "own_auction")
+_RULES = {"capacity", "missing_links", "moves_per_auction", "own_auction"}  # under which the bound is proved
 
 
 def check(scenario: Scenario, episodes: int = EPISODES, redraws: int = REDRAWS) -> None:
     """Raise a `ValueError` that says why, if this market's ceiling cannot be worked out."""
-    _RULES.check(scenario.rules)
+    if unsupported := sorted(scenario.rules - _RULES):
+        raise ValueError(f"the ceiling does not support markets with {' or '.join(unsupported)}")
     demand = scenario.demand
     if type(demand) not in _KNOWN_DEMANDS:
         origin = "comes from a file or a table" if demand.recorded_days else "is disrupted, or your own"

@@ -15,11 +15,12 @@ from vmshare_baselines.protocol.rollout import EpisodeTotals
 from vmshare_baselines.protocol.seeds import Purpose
 from vmshare_env import Scenario
 from vmshare_env.wrapper_stack import WrapperStack
-from vmshare_train.adapters.acting import members
-from vmshare_train.adapters.adapter import AgentAdapter, is_from_sb3
+from vmshare_train.adapters.adapter import Player
 from vmshare_train.adapters.loading import GENERALIST, load_seeds
-from vmshare_train.adapters.wrapped import Wrapped, as_wrapped
-from vmshare_train.learning.generalist.agent import Generalist
+from vmshare_train.adapters.naming import name_of
+from vmshare_train.adapters.training import is_sb3_model
+from vmshare_train.adapters.wrapped import Wrapped, as_wrapped, members
+from vmshare_train.learning.generalist.agent import FarOutsideWarning, Generalist
 
 
 class SharedPools:
@@ -42,7 +43,7 @@ class SharedPools:
         given = as_wrapped(agent)
         seeds = given.agent if isinstance(given.agent, list | tuple) else [given.agent]
         self._seeds = [_for_any_pool(given.around(one)) for one in seeds]
-        self.name = _name_of(self._seeds[0].agent) if seeds else ""
+        self.name = name_of(self._seeds[0]) if seeds else ""
         self.tuned: dict[int, list[Wrapped]] = {}
         self._scenario = scenario
         self._seed = seed
@@ -53,8 +54,8 @@ class SharedPools:
 
     def check(self, most: int) -> None:
         """Refuse now, before the search, an agent that does not fit both ends of the range."""
-        self._adapters(most, Purpose.TUNE)
-        self._adapters(1, Purpose.TUNE)
+        self._players(most, Purpose.TUNE)
+        self._players(1, Purpose.TUNE)
 
     def tune(self, vms: int) -> None:
         """Tune a baseline, or a class with a grid, for this pool, just as `compare` does."""
@@ -76,17 +77,17 @@ class SharedPools:
 
     def play(self, vms: int, purpose: Purpose) -> list[EpisodeTotals]:
         """The totals of each of the agent's seeds."""
-        records = [adapter.play(purpose.seed(self._seed), self._episodes) for adapter in self._adapters(vms, purpose)]
+        records = [player.play(purpose.seed(self._seed), self._episodes) for player in self._players(vms, purpose)]
         self._on_play()
         return records
 
     def caveats(self, vms: int) -> list[str]:
         """Why the agent may not do its best with this pool."""
         caveats = []
-        for adapter in self._adapters(vms, Purpose.TEST):
-            if isinstance(adapter.agent, Generalist):
-                caveats += adapter.agent.caveats
-            elif any(map(_is_trained, members(adapter.agent))):
+        for player in self._players(vms, Purpose.TEST):
+            if isinstance(player.agent, Generalist):
+                caveats += player.agent.caveats
+            elif any(hasattr(one, "run") or is_sb3_model(one) for one in player.members):
                 caveats.append("It is not trained anew for each pool, so pools unlike its own may look too poor.")
         return [f"{self.name}: {caveat}" for caveat in dict.fromkeys(caveats)]
 
@@ -98,15 +99,15 @@ class SharedPools:
         try:
             # The generalist would warn at every far pool. `caveats` has that warning for the pool that is chosen.
             with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "This market is far outside")
+                warnings.simplefilter("ignore", FarOutsideWarning)
                 yield
         except ValueError as error:
             raise ValueError(f"the agent {self.name!r} cannot play a pool of {vms:,}: {error}") from error
 
-    def _adapters(self, vms: int, purpose: Purpose) -> list[AgentAdapter]:
+    def _players(self, vms: int, purpose: Purpose) -> list[Player]:
         with self._building(vms):
             agents = self._agents(vms)
-            return [AgentAdapter(agent, self._pool(vms, purpose), self._env_stack) for agent in agents]
+            return [Player(agent, self._pool(vms, purpose), self._env_stack) for agent in agents]
 
     def _agents(self, vms: int) -> list[Wrapped]:
         scenario = self._pool(vms, Purpose.TRAIN)
@@ -147,13 +148,3 @@ def _refuse_other_pool(agent: Wrapped, vms: int) -> None:
                 f"it was built for {own.vms:,} VMs, and fits no other pool. "
                 "Give its class, its run's folder or a baseline's name, from which one is built for each pool"
             )
-
-
-def _is_trained(agent: Any) -> bool:
-    return hasattr(agent, "run") or is_from_sb3(agent, "base_class", "BaseAlgorithm")
-
-
-def _name_of(agent: Any) -> str:
-    if isinstance(agent, str) or hasattr(agent, "__fspath__"):
-        return str(agent)
-    return getattr(agent, "__name__", type(agent).__name__)

@@ -13,20 +13,16 @@ from vmshare_env import Scenario
 from vmshare_env.arrays import Floats, Ints
 from vmshare_env.checks import number
 from vmshare_env.demand.recorded import Trace
-from vmshare_env.model.rules import SupportedRules
 from vmshare_env.model.starts import apportion
 from vmshare_env.wrapper_stack import WrapperStack
 from vmshare_train.evaluation.evaluation_set import EvaluationSet
-from vmshare_train.evaluation.reliability import interval_doubts, warn_of
+from vmshare_train.evaluation.reliability import interval_caveats
 from vmshare_train.evaluation.statistics import Estimate, difference, ratio
 from vmshare_train.sizing.fixed import FixedPools
 from vmshare_train.sizing.result import PoolResult, Sizing
 from vmshare_train.sizing.search import MAX_POOL, best_pool, largest_pool, pool_limit, total_capacity
 from vmshare_train.sizing.shared import SharedPools
 
-_RULES = SupportedRules(
-    "sizing", "capacity", "missing_links", "moves_per_auction", "own_auction", "migration_time", "move_budget"
-)
 _STATION_STEPS = 2**19  # of one pool's episodes, by default
 _MOST_SEARCHES = 3
 _NEAR = 0.1  # a pool within this share of a tuned one is well served by its settings
@@ -43,7 +39,6 @@ class Study:
     def __init__(
         self, scenario: Scenario, vm_cost: float, max_vms: int | None, episodes: int | None, seed: int
     ) -> None:
-        _RULES.check(scenario.rules)
         if isinstance(scenario.demand, Trace) and scenario.demand.is_scale_assumed:
             raise ValueError(
                 "the pool depends on how many users the trace's load stands for, which nobody gave. Read it with "
@@ -86,11 +81,10 @@ class Study:
             with_sharing[vms] = self._result(vms, _returns(played), _served(played))
         usual, peak = self._holdings(best, records)
 
-        doubts = interval_doubts(self._test)
-        warn_of(doubts)
+        doubts = interval_caveats(self._test.scenario, episodes)
         cautions = self._edge_cautions(best, best_fixed) + (shared.caveats(best) if best else [])
         for caution in cautions:
-            warnings.warn(caution, stacklevel=4)
+            warnings.warn(caution, stacklevel=3)
         return Sizing(
             vms=best,
             profit=with_sharing[best].profit if best else _NOTHING,
