@@ -89,9 +89,15 @@ def _written(directory: Path | None, name: str, text: str) -> str:
 
 
 def _opened(directory: Path) -> diskcache.Cache:
-    # SQLite's default in DiskCache, a write-ahead log, does not work on a network's disk.
-    settings = {"size_limit": MOST_BYTES, "eviction_policy": "least-recently-used", "sqlite_journal_mode": "delete"}
-    return diskcache.Cache(directory, timeout=5, disk=_BytesOnly, **settings)
+    return diskcache.Cache(
+        directory,
+        timeout=5,
+        disk=_BytesOnly,
+        size_limit=MOST_BYTES,
+        eviction_policy="least-recently-used",
+        sqlite_journal_mode="truncate",  # the default, a write-ahead log, does not work on a network's disk
+        sqlite_synchronous="off",  # waiting for the disk would take longer than most results
+    )
 
 
 class _BytesOnly(diskcache.Disk):

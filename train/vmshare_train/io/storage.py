@@ -9,7 +9,7 @@ from dataclasses import is_dataclass
 from functools import cache
 from importlib import metadata
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from vmshare_train.io.encoding import legible, plain
 from vmshare_train.io.migration import migrate
@@ -90,7 +90,7 @@ def validated(model: type[_Model], data: Any) -> _Model:
 
     try:
         # As JSON, where a list may stand for a tuple and an object for a dataclass, but no text for a number.
-        return _adapter(model).validate_json(json.dumps(legible(data), default=plain), strict=True)
+        return _adapter(cast(Any, model)).validate_json(json.dumps(legible(data), default=plain), strict=True)
     except ValidationError as error:
         first = error.errors()[0]
         cause = first["msg"].removeprefix("Value error, ")
