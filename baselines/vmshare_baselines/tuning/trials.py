@@ -8,11 +8,11 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from vmshare_baselines.parallel import in_parallel
-from vmshare_baselines.protocol.rollout import batch_width, play, rollout
+from vmshare_baselines.protocol.rollout import batch_width, play
 from vmshare_baselines.protocol.seeds import Purpose, affordable_episodes
 from vmshare_baselines.tuning.batching import ByMarket, SharedRng
 from vmshare_env import Observation, Scenario
-from vmshare_env.arrays import Floats, Ints, Masks, Moves, Observations
+from vmshare_env.arrays import Floats, Ints
 from vmshare_env.engine.markets import Markets
 
 Settings: TypeAlias = Mapping[str, Any]
@@ -80,41 +80,20 @@ class BatchedTrials(Trials):
         returns = in_parallel(run, batches) if is_short and is_compiled else list(map(run, batches))
         return np.concatenate(returns).reshape(len(episodes), len(trials)).T
 
-    def _play(self, trials: Sequence[Settings], markets: Ints) -> Floats:
-        episode, trial = np.divmod(markets, len(trials))
+    def _play(self, trials: Sequence[Settings], numbers: Ints) -> Floats:
+        """The returns of a batch, in which each market plays one episode with one trial's settings."""
+        episode, trial = np.divmod(numbers, len(trials))
         settings = {name: _by_market([one[name] for one in trials], trial) for name in trials[0]}
+        markets = Markets(self._scenario, len(numbers))
         with _DEMAND_LOCK:
             agent = self.agent(settings, SharedRng(self._seed, self.episodes, episode))
-
-        def act(observations: Observations, masks: Any, memory: Any, starts: Any) -> tuple[Moves, Any]:
-            return agent.decide(Observation(agent.scenario, observations), memory)
-
-        batch = _TrialBatch(self._scenario, episode)
-        for _ in rollout(batch, act, self._first_seed):
-            pass
-        return batch.markets.returns()
+            markets.reset((self._first_seed + episode).tolist())
+        memory = None
+        for _ in range(self._scenario.steps):
+            moves, memory = agent.decide(Observation(agent.scenario, markets.observations()), memory)
+            markets.step(moves)
+        return markets.returns()
 
 
 def _by_market(values: Sequence[Any], trial: Ints) -> Any:
     return values[0] if all(value is values[0] for value in values) else ByMarket(values, trial)
-
-
-class _TrialBatch:
-    """Market n plays episode `episode[n]`. It takes moves, unchecked, in place of actions."""
-
-    def __init__(self, scenario: Scenario, episode: Ints) -> None:
-        self.count = len(episode)
-        self._episode = episode
-        self.markets = Markets(scenario, self.count)
-
-    def reset(self, first_seed: int) -> Observations:
-        with _DEMAND_LOCK:
-            self.markets.reset((first_seed + self._episode).tolist())
-        return self.markets.observations()
-
-    def step(self, actions: Moves) -> tuple[Observations, bool]:
-        ended = self.markets.step(actions)
-        return self.markets.observations(), ended > 0
-
-    def masks(self) -> Masks:
-        return self.markets.masks()
