@@ -32,7 +32,7 @@ def test_without_a_budget_both_names_are_a_users_own():
     assert [(pair["agent"], pair["rival"]) for pair in results["differences"]] == [("lyapunov", "mpc")]
     assert "your 2 agents" in answer(results)
     renamed = {**results, "agents": [{"name": "first"}]}
-    assert colours_in([results])["lyapunov"] == agent_colours([renamed])["first"]
+    assert colours_in([results])["lyapunov"] == colours_in([renamed])["first"]
 
 
 def test_the_built_in_mpc_goes_before_a_users_run_of_that_name(tmp_path, monkeypatch):

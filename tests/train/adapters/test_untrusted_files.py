@@ -17,7 +17,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 from vmshare_env import Scenario
 from vmshare_train import StationPolicy, Wrapped, make_vec_env, score
-from vmshare_train.cli.agents import policies_from
+from vmshare_train.adapters.naming import policies_from
 
 MARKET = Scenario(horizon=4)
 

@@ -11,7 +11,6 @@ import numpy as np
 from vmshare_baselines.protocol.rollout import Act
 from vmshare_env.arrays import Bools, Masks
 from vmshare_train.adapters.wrapped import members
-from vmshare_train.adapters.wrapped_batch import rows_of
 from vmshare_train.learning.finite import held_by
 
 _OPTIONS = ("state", "episode_start", "deterministic", "action_masks")
@@ -93,6 +92,15 @@ def used_by(agent: Any) -> list[Any]:
     if isinstance(agent, partial):
         return [*held_by(agent), *used_by(agent.func)]
     return held_by(agent) if isinstance(agent, FunctionType) else []
+
+
+def rows_of(batch: Any, index: int | slice) -> Any:
+    """Some rows of a batch of observations."""
+    if isinstance(batch, Mapping):
+        return {key: rows_of(part, index) for key, part in batch.items()}
+    if isinstance(batch, tuple):
+        return tuple(rows_of(part, index) for part in batch)
+    return batch[index]
 
 
 def _relays_without_masks(agent: Any) -> bool:
@@ -199,6 +207,3 @@ def _by_station(acts: Sequence[Act]) -> Act:
         return by_market.reshape(-1, *by_market.shape[2:]), states
 
     return act
-
-
-isolated_randomness: Any = None  # TRANSITION

@@ -15,8 +15,8 @@ from vmshare_baselines import Agent
 from vmshare_baselines.protocol.rollout import MAX_BATCH, EpisodeTotals, MarketBatch, batch_width, play
 from vmshare_env import Scenario
 from vmshare_env.wrapper_stack import WrapperStack
-from vmshare_train.adapters import trained_market
 from vmshare_train.adapters.acting import as_act, check_playable, options_of, owner_of, plays_batches, used_by
+from vmshare_train.adapters.trained_market import conversion, in_unit
 from vmshare_train.adapters.training import Training, is_sb3_model
 from vmshare_train.adapters.wrapped import as_wrapped, members
 from vmshare_train.adapters.wrapped_batch import WrappedBatch, Wrappers
@@ -62,7 +62,7 @@ class Player:
             unit, *other_units = {training.unit_of_money(example) for training in trainings}
             if other_units:
                 raise ValueError("the stations' agents count money in different units: train them on one file")
-            self._in_own_unit = trained_market.in_unit(scenario, unit)
+            self._in_own_unit = in_unit(scenario, unit)
             if unit != scenario.max_bid:
                 example = WrappedBatch(self._wrappers, self._in_own_unit)
 
@@ -71,7 +71,7 @@ class Player:
         transforms = example.as_transforms()
         self.is_bare = transforms is not None
         if transforms is not None and unit != scenario.max_bid:
-            transforms.insert(0, partial(np.multiply, trained_market.conversion(scenario, unit)))
+            transforms.insert(0, partial(np.multiply, conversion(scenario, unit)))
         # An `Agent` knows the legal moves itself, and masks of K² entries take time.
         with_masks = trainings[0].had_masks and not (self.is_bare and isinstance(self.agent, Agent))
         self.act = as_act(self.agent, given.deterministic, with_masks, transforms or ())
@@ -200,10 +200,3 @@ def _restore_model(agent: Any, seed: int, undo: ExitStack) -> None:
         if torch and issubclass(type(network), torch.nn.Module):
             for module in network.modules():
                 undo.callback(setattr, module, "training", module.training)
-
-
-AgentAdapter = Player  # TRANSITION
-
-
-def is_from_sb3(agent: Any, module: str, kind: str) -> bool:  # TRANSITION
-    return is_sb3_model(agent)

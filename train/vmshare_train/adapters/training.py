@@ -16,8 +16,8 @@ from vmshare_env.model.space_note import Note, note_on
 from vmshare_env.model.station_view import view_size
 from vmshare_env.wrapper_stack import Layer, Role, WrapperStack
 from vmshare_env.wrappers import MarketContext, ScaledObservation
-from vmshare_train.adapters import trained_market
 from vmshare_train.adapters.acting import options_of
+from vmshare_train.adapters.trained_market import check_held_out, check_layout, unit_of_money
 from vmshare_train.adapters.wrapped_batch import WrappedBatch, Wrappers
 from vmshare_train.learning.run import Run
 
@@ -56,9 +56,9 @@ class Training:
         self._is_untrained = getattr(agent, "num_timesteps", None) == 0
         self.note = self.read_note()
         if self.note:
-            trained_market.check_layout(self.note, scenario)
+            check_layout(self.note, scenario)
             if not self._is_untrained:
-                trained_market.check_held_out(self.note, scenario)
+                check_held_out(self.note, scenario)
 
         # The environment's wrappers that it must get. An `Agent` reads raw observations.
         self.wanted: list[str] = []
@@ -107,7 +107,7 @@ class Training:
         if not self._is_sb3 or scenario.max_bid in logged(self.agent, "max_bid"):
             return scenario.max_bid
         if self.note:
-            return trained_market.unit_of_money(self.note, scenario)
+            return unit_of_money(self.note, scenario)
         # If its wrappers would have kept a note, it stems from a release in which all days set the unit.
         return scenario.demand.highest_bid if note_on(batch) else scenario.max_bid
 

@@ -78,7 +78,7 @@ class WrappedBatch:
         self._vector = None
         if wrappers.vec_wrapper:
             with needs_extra("train"):
-                from vmshare_train.adapters.sb3.batch_vec_env import BatchVecEnv
+                from vmshare_train.adapters.batch_vec_env import BatchVecEnv
             self._vector = wrappers.vec_wrapper(BatchVecEnv(envs))
         self.observation_space = (self._vector or envs).observation_space
         self.action_space = (self._vector or envs).action_space
@@ -214,15 +214,6 @@ class _TestMarket(Markets):
         if self._totals:
             self._totals.add(self, self._episode)
         return ended
-
-
-def rows_of(batch: Any, index: int | slice) -> Any:
-    """Some rows of a batch of observations."""
-    if isinstance(batch, Mapping):
-        return {key: rows_of(part, index) for key, part in batch.items()}
-    if isinstance(batch, tuple):
-        return tuple(rows_of(part, index) for part in batch)
-    return batch[index]
 
 
 def _stacked(observations: Sequence[Any]) -> Any:

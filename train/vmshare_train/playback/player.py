@@ -42,7 +42,7 @@ def _check_solvable(scenario: Scenario) -> None:
 def _planned(scenario: Scenario, episode: int) -> Ints:
     env = scenario.make()
     env.reset(seed=episode)
-    return hindsight(env).actions
+    return np.asarray(hindsight(env).actions)
 
 
 def _played(player: Player, episode: int, steps: int) -> Ints:

@@ -15,7 +15,7 @@ from stable_baselines3.common.torch_layers import CombinedExtractor, FlattenExtr
 from stable_baselines3.common.vec_env import VecNormalize
 from torch import nn
 
-from vmshare_env import Demand, Scenario, _built
+from vmshare_env import Demand, Scenario, _built  # noqa: PLC2701
 from vmshare_env.auctions import icat, opa, puff, uniform
 from vmshare_env.compat import first_release
 from vmshare_env.demand.bids.quantiles import Quantiles

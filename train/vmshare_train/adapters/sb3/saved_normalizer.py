@@ -11,7 +11,8 @@ from typing import Any
 from stable_baselines3.common.vec_env import VecNormalize
 
 from vmshare_env.model.space_note import note_on
-from vmshare_train.adapters.sb3 import allowed, inspection
+from vmshare_train.adapters.sb3 import inspection
+from vmshare_train.adapters.sb3.allowed import NORMALIZER
 from vmshare_train.adapters.sb3.pickles import check_available, unpickled
 from vmshare_train.adapters.sb3.zips import errors_naming
 from vmshare_train.adapters.training import observations_seen
@@ -34,25 +35,25 @@ def saved_normalizer(model: Any) -> tuple[VecNormalize, Path] | tuple[None, None
     of_checkpoint = [folder / f"{steps[1]}_vecnormalize_{steps[2]}.pkl"] if steps else []
     beside = folder / STATISTICS
 
-    for normalizer, file in _read([*of_checkpoint, folder / path.stem / STATISTICS, *in_zoo], is_trusted):
+    for normalizer, file in _normalizers_in([*of_checkpoint, folder / path.stem / STATISTICS, *in_zoo], is_trusted):
         if _has_same_market(model, normalizer):
             return normalizer, file
-    for normalizer, file in _read([beside], is_trusted):
+    for normalizer, file in _normalizers_in([beside], is_trusted):
         # A callback saves the best model in mid-training, so statistics from then or later cannot reproduce its inputs.
         is_of_best = path.stem == _BEST and _has_same_market(model, normalizer) and _holds_one_training(folder)
         if inspection.were_saved_together(model, normalizer) or (is_of_best and _has_seen_training(model, normalizer)):
             return normalizer, file
     with suppress(ValueError):  # nothing says that these files concern this model
-        for normalizer, file in _read(by_id, False):
+        for normalizer, file in _normalizers_in(by_id, False):
             if inspection.were_saved_together(model, normalizer):
                 return normalizer, file
     return None, None
 
 
-def _read(paths: list[Path], is_trusted: bool) -> Iterator[tuple[VecNormalize, Path]]:
+def _normalizers_in(paths: list[Path], is_trusted: bool) -> Iterator[tuple[VecNormalize, Path]]:
     for path in filter(Path.is_file, paths):
         with errors_naming(path):
-            normalizer = unpickled(path.read_bytes(), None if is_trusted else allowed.NORMALIZER)
+            normalizer = unpickled(path.read_bytes(), None if is_trusted else NORMALIZER)
             check_available(normalizer)
             if not isinstance(normalizer, VecNormalize):
                 raise ValueError("it is not a saved VecNormalize")

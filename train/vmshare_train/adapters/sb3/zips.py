@@ -18,10 +18,10 @@ from sb3_contrib import ARS, QRDQN, TQC, TRPO, CrossQ, MaskablePPO, RecurrentPPO
 from stable_baselines3 import A2C, DDPG, DQN, PPO, SAC, TD3
 from stable_baselines3.common.vec_env.patch_gym import _convert_space  # noqa: PLC2701
 
-from vmshare_train.adapters.sb3 import allowed
+from vmshare_train.adapters.sb3.allowed import DATA, POLICY_CLASS, POLICY_KWARGS
 from vmshare_train.adapters.sb3.pickles import check_available, check_policy_env, unpickled
 from vmshare_train.io.randomness import seeded_generators
-from vmshare_train.io.schema import reporting_damage_in
+from vmshare_train.io.storage import reporting_damage_in
 from vmshare_train.learning.finite import check_finite
 
 # A zip does not name its algorithm. Its policy's class tells, and where some share one, a setting does.
@@ -30,12 +30,12 @@ _BY_SETTING = {"cg_max_steps": TRPO, "clip_range": PPO}
 
 # All that is read of a zip's data: what builds the policy, what `predict` reads, and what tells of the training.
 _FOR_POLICY = ("policy_class", "policy_kwargs", "observation_space", "action_space", "use_sde")
-_FOR_PLAY = ("exploration_rate", "vmshare_scores")
+_FOR_PLAY = ("exploration_rate", "vmshare_scores", "vmshare_scores_market")
 _OF_TRAINING = ("num_timesteps", "n_envs", "ep_info_buffer", "_last_obs", "_last_original_obs")
 # In place of the training's own settings, so that buffers take no room and no environment is needed.
 _NO_TRAINING = {"n_steps": 1, "buffer_size": 1, "target_entropy": 0.0}
 _UNUSED_POLICY_KWARGS = ("optimizer_class", "optimizer_kwargs", "device")
-_ALLOWED = {"policy_class": allowed.POLICY_CLASS, "policy_kwargs": allowed.POLICY_KWARGS}
+_ALLOWED = {"policy_class": POLICY_CLASS, "policy_kwargs": POLICY_KWARGS}
 
 
 def load_zip(path: Path, is_trusted: bool) -> Any:
@@ -90,7 +90,7 @@ def _unpickle_for_play(data: dict[str, Any], is_trusted: bool, foreign_python: s
     for name in filter(data.__contains__, _FOR_POLICY + _FOR_PLAY + _OF_TRAINING):
         value = data[name]
         if isinstance(value, dict) and ":serialized:" in value:
-            classes = None if is_trusted else _ALLOWED.get(name, allowed.DATA)
+            classes = None if is_trusted else _ALLOWED.get(name, DATA)
             value = unpickled(base64.b64decode(value[":serialized:"]), classes, foreign_python)
         if name == "policy_kwargs" and isinstance(value, dict):
             value = {key: part for key, part in value.items() if key not in _UNUSED_POLICY_KWARGS}

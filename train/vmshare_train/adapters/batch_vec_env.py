@@ -7,13 +7,13 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from vmshare_env.arrays import Masks
-from vmshare_train.adapters.wrapped_batch import WrappedEnvs, rows_of
+from vmshare_train.adapters.acting import rows_of
 
 
 class BatchVecEnv(DummyVecEnv):
-    """It plays one episode in each environment, and never starts another. Under PettingZoo a row is a station."""
+    """It plays one episode in each of the `WrappedEnvs`, and never starts another. A row may be a station."""
 
-    def __init__(self, batch: WrappedEnvs) -> None:
+    def __init__(self, batch: Any) -> None:
         self._batch = batch
         self.scenario = batch.scenario
         self.envs = batch.envs

@@ -1,1 +1,0 @@
-from vmshare_train.adapters.acting import owner_of as owner_of  # TRANSITION
