@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -9,10 +11,10 @@ from vmshare_train import score
 from vmshare_train.adapters.baselines import BASELINES
 from vmshare_train.evaluation.evaluation_set import EvaluationSet
 from vmshare_train.evaluation.outcomes import OptimalReturns, Outcome
-from vmshare_train.evaluation.reliability import UnreliableScoreWarning, interval_doubts
+from vmshare_train.evaluation.reliability import UnreliableScoreWarning, interval_caveats
 from vmshare_train.evaluation.results import summarise
 from vmshare_train.report.answer import answer
-from vmshare_train.report.tables import difference_tables, notes
+from vmshare_train.report.tables import result_tables, training_notes
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -33,9 +35,17 @@ def results_of(share, episodes=50, env="VMShare-v0", optimum=100.0, shaping=(Fal
     return summarise(eval_set, OptimalReturns(optima, np.arange(episodes), np.zeros(1)), outcomes)
 
 
+def caveats_of(eval_set):
+    """The caveats on its intervals, each of which must also be a warning."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        caveats = interval_caveats(eval_set.scenario, eval_set.episodes)
+    assert [str(one.message) for one in caught if one.category is UnreliableScoreWarning] == caveats
+    return caveats
+
+
 @pytest.mark.parametrize("env", PRESETS)
 def test_our_ids_at_their_defaults_raise_no_doubt(env):
-    assert not interval_doubts(EvaluationSet(Scenario(env), None, 0))
+    assert not caveats_of(EvaluationSet(Scenario(env), None, 0))
 
 
 @pytest.mark.parametrize(
@@ -64,7 +74,7 @@ def test_enough_episodes_keep_their_verdict():
 def test_replaying_a_few_recorded_episodes_does_not_make_them_many(recorded, is_enough, tmp_path):
     rows = [f"{episode},{station},1,{1 + episode / 100}" for episode in range(recorded) for station in "ab"]
     (tmp_path / "bids.csv").write_text("\n".join(["episode,station,vms,bid", *rows]))
-    doubts = interval_doubts(EvaluationSet(Scenario(demand=read_bids(tmp_path / "bids.csv")), 200, 0))
+    doubts = caveats_of(EvaluationSet(Scenario(demand=read_bids(tmp_path / "bids.csv")), 200, 0))
     assert (not doubts) == is_enough
 
 
@@ -73,8 +83,8 @@ def test_a_rare_rich_episode_is_a_heavy_tail_until_episodes_are_many():
         return [(0, 1, rng.uniform(0, 100 if rng.random() < 0.03 else 1))]
 
     scenario = Scenario(demand=Demand(draw, 2, 100))
-    assert "heavy-tailed" in interval_doubts(EvaluationSet(scenario, 200, 0))[0]
-    assert not interval_doubts(EvaluationSet(scenario, 3000, 0))
+    assert "heavy-tailed" in caveats_of(EvaluationSet(scenario, 200, 0))[0]
+    assert not caveats_of(EvaluationSet(scenario, 3000, 0))
 
 
 @pytest.mark.parametrize(("share", "limit"), [(1, "the ceiling"), (1.5, "above 1")])
@@ -96,7 +106,7 @@ def test_a_negative_optimum_is_judged_by_returns():
     assert mine["vs_cmap_tuned"]["value"] == pytest.approx(15, abs=0.5)
     assert "judged by their returns" in answer(results)
     assert "beats tuned cMAP" in answer(results)
-    assert difference_tables(results)[0].title == "Paired differences in return"
+    assert result_tables(results)[1].title == "Paired differences in return"
 
 
 @pytest.mark.parametrize(("seeds", "shaping"), [((None, False), None), ((None, True), True), ((False,), False)])
@@ -104,4 +114,4 @@ def test_unknown_shaping_stays_unknown(seeds, shaping):
     results = results_of(0.9, shaping=seeds)
     assert results["agents"][-1]["shaping"] is shaping
     assert results["agents"][0]["shaping"] is False
-    assert ("unknown: mine" in " ".join(notes(results))) == (shaping is None)
+    assert ("unknown: mine" in " ".join(training_notes(results))) == (shaping is None)

@@ -13,13 +13,14 @@ from vmshare_train.adapters.baselines import BASELINES
 from vmshare_train.evaluation.evaluation_set import EvaluationSet
 from vmshare_train.evaluation.outcomes import Outcome
 from vmshare_train.evaluation.series import score_curve, timeline_facts
+from vmshare_train.io.identity import tuning_key
 from vmshare_train.learning import tuning_curve
 from vmshare_train.learning.recipe import Recipe
-from vmshare_train.learning.run import SETTINGS, WEIGHTS, Run, tuning_key
+from vmshare_train.learning.run import SETTINGS, WEIGHTS, Run
 from vmshare_train.learning.stored_policy import StoredPolicy
 from vmshare_train.learning.training import train
-from vmshare_train.report.page import plot_style
-from vmshare_train.report.timeline_charts import timeline_charts
+from vmshare_train.report.style import plot_style
+from vmshare_train.report.timeline_charts import timeline_sections
 
 DYNAMIC = "VMShareDynamic-v0"
 
@@ -76,12 +77,12 @@ def test_holdings_stay_bounded_and_legible(stations):
         "agents": [{"name": name, "label": name, "return": 1.0} for name in ("stay", "mine")],
         "baselines": ["stay"],
         "best_unlearned": "stay",
-        "scenario": {"labels": eval_set.scenario.labels},
+        "scenario": {"labels": eval_set.scenario.labels, "stations": stations},
         "optimum": 2.0,
         "exact": True,
     }
     with plot_style():
-        figure = timeline_charts(results, {"stay": "k", "mine": "r"})["holdings"]
+        figure = timeline_sections(results, {"stay": "k", "mine": "r"})[1].blocks[0].draw()
         FigureCanvasAgg(figure).draw()
         boxes = [label.get_window_extent() for label in figure.axes[0].get_yticklabels()]
     assert not any(one.overlaps(other) for one, other in itertools.combinations(boxes, 2))
@@ -90,7 +91,7 @@ def test_holdings_stay_bounded_and_legible(stations):
 @pytest.mark.parametrize("network", [None, "station"])
 def test_training_records_scores_and_learns_the_same(tmp_path, monkeypatch, network):
     scenario = Scenario.of(DYNAMIC, horizon=8, vms=6)
-    hyper = {"steps": 384, "n_envs": 16, "n_steps": 4, "batch_size": 64}
+    hyper = {"steps": 384, "n_envs": 16} | ({"n_steps": 4, "batch_size": 64} if network else {})
     recipe = Recipe.build(scenario, network=network, hyper=hyper)
     curve = train(scenario, recipe, tmp_path / "with").tuning_curve
     monkeypatch.setattr(tuning_curve, "_MOST_INTERVALS", 0)

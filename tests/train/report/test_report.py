@@ -20,16 +20,11 @@ from vmshare_train.adapters.baselines import BASELINES
 from vmshare_train.evaluation.evaluation_set import EvaluationSet
 from vmshare_train.evaluation.outcomes import OptimalReturns, Outcome
 from vmshare_train.evaluation.results import episode_rows, summarise
+from vmshare_train.io.scenario_record import describe
 from vmshare_train.learning.recipe import Recipe
-from vmshare_train.report import charts
-from vmshare_train.report.answer import answer, benchmark_answer
-from vmshare_train.report.benchmark import benchmark_report, write_benchmark
-from vmshare_train.report.benchmark_charts import panels_chart
-from vmshare_train.report.page import plot_style
-from vmshare_train.report.sweep_figure import SweepView, sweep_figure
-from vmshare_train.report.tables import print_comparison
-from vmshare_train.report.timeline_charts import timeline_charts
-from vmshare_train.report.writer import COMPARISON_FILES, write_comparison
+from vmshare_train.report.benchmark import benchmark_report
+from vmshare_train.report.comparison import COMPARISON_FILES, comparison_report
+from vmshare_train.report.style import plot_style
 
 ODD = "Φ×µ→é 基站 $x_1 & <b>\n\n#%"
 LONG = "WIDE_" * 14
@@ -58,15 +53,39 @@ def made_up(own, scenario=None, **fields):
     return results, episode_rows(eval_set, optimal_returns, outcomes)
 
 
-def run_of(lookahead=3, network=None, **hyper):
+def run_of(lookahead=3, **recipe):
     """What results keep of a training run."""
-    recipe = asdict(Recipe.build(Scenario.of("VMShare-v0"), network=network, hyper=hyper))
-    return {"recipe": recipe, "scenario": {"lookahead": lookahead}, "steps": 9, "seconds": 1.0, "curve": []}
+    recipe = asdict(Recipe.build(Scenario.of("VMShare-v0"), **recipe))
+    scenario = describe(Scenario("VMShare-v0", lookahead=lookahead))
+    return {"recipe": recipe, "scenario": scenario, "steps": 9, "seconds": 1.0, "curve": []}
+
+
+def released_run(lookahead=3, **hyper):
+    """A run of the learner that earlier releases called "ppo"."""
+    run = run_of(lookahead)
+    hyper = (
+        run["recipe"]["hyper"]
+        | {"steps": 100_000, "n_envs": 16, "n_steps": 16, "fitting": 0.9, "shaping": True}
+        | hyper
+    )
+    return run | {"recipe": run["recipe"] | {"algorithm": "ppo", "network": "worth", "hyper": hyper}}
+
+
+def figures_of(report):
+    with plot_style():
+        return {chart.stem or chart.title: chart.draw() for chart in report.charts()}
+
+
+def write(folder, report):
+    folder.mkdir()
+    for name, content in report.files().items():
+        (folder / name).write_bytes(content)
 
 
 def as_sweep(scenarios, costs):
     points = zip(scenarios, costs, strict=True)
-    return [{**results, "name": str(cost), "market": LONG, "point": {"cost": cost}} for results, cost in points]
+    scenarios = [{**results, "name": str(cost), "market": LONG, "point": {"cost": cost}} for results, cost in points]
+    return as_benchmark(scenarios[0]) | {"scenarios": scenarios, "sweep": {"setting": "cost", "values": []}}
 
 
 def as_benchmark(results, count=4):
@@ -99,8 +118,8 @@ def awkward(tmp_path_factory):
 def written(awkward, tmp_path_factory):
     out = tmp_path_factory.mktemp("written")
     results, rows = awkward
-    write_comparison(out / "comparison", results, rows)
-    write_benchmark(out / "benchmark", as_benchmark(results), [("one", *row) for row in rows])
+    write(out / "comparison", comparison_report(results, rows))
+    write(out / "benchmark", benchmark_report(as_benchmark(results), [("one", *row) for row in rows]))
     return out
 
 
@@ -124,7 +143,7 @@ def test_own_agents_are_paired_with_each_other(written, awkward, capsys):
     pairs = json.loads((written / "comparison/results.json").read_text())["differences"]
     assert [(pair["agent"], pair["rival"]) for pair in pairs] == [("mine", ODD), ("mine", LONG), (ODD, LONG)]
     assert [pair["value"] for pair in pairs] == pytest.approx([0.04, 0.05, 0.01])
-    print_comparison(awkward[0])
+    comparison_report(awkward[0]).print()
     printed = capsys.readouterr().out
     for words in "+0.0400 [", "sampled", "shaping":
         assert words in printed
@@ -151,56 +170,62 @@ def test_the_latex_compiles_and_fits_the_page(written):
     ],
 )
 def test_the_answer(own, words):
-    sentence = answer(made_up(own)[0])
+    sentence = comparison_report(made_up(own)[0]).answer
     for expected in words:
         assert expected in sentence
 
 
 def test_a_benchmarks_answer_counts_scenarios():
-    sentence = benchmark_answer(as_benchmark(made_up({"mine": 0.915})[0]))
+    sentence = benchmark_report(as_benchmark(made_up({"mine": 0.915})[0])).answer
     assert "tuned cMAP it wins 4, ties 0 and loses 0" in sentence
     assert "built-in agent it wins 0, ties 0 and loses 4" in sentence
 
 
 def test_an_id_titles_its_own_demand_and_a_stored_recipe_tells_of_shaping():
-    results, _ = made_up({"mine": 0.9}, training=run_of())
+    results, _ = made_up({"mine": 0.9}, training=released_run())
     assert results["scenario"]["title"] == "VMShare-v0"
     assert [agent["name"] for agent in results["agents"] if agent["shaping"]] == ["mine"]
 
 
-@pytest.mark.parametrize(("trained_on", "drawn"), [(None, {"learning"}), ({"id": "VMShareCity-v0"}, set())])
-def test_returns_from_another_scenario_are_not_drawn(trained_on, drawn):
-    results, _ = made_up({"mine": 0.9}, training={"scenario": trained_on, "curve": [(1, 5.0), (2, 6.0)]})
-    assert charts.learning_charts(results, charts.agent_colours([results])).keys() == drawn
+@pytest.mark.parametrize(("bids", "is_drawn"), [((0, 1), True), ((0, 2), False)])
+def test_returns_from_another_market_are_not_drawn(bids, is_drawn):
+    tested, trained_on = (Scenario("VMShare-v0", demand={"bids": one}) for one in ((0, 1), bids))
+    run = {"scenario": describe(trained_on), "curve": [(1, 5.0), (2, 6.0)]}
+    charts = comparison_report(made_up({"mine": 0.9}, tested, training=run)[0]).charts()
+    assert ("Return during training" in [chart.title for chart in charts]) == is_drawn
+
+
+def test_any_tuned_value_is_shown_as_it_was_given():
+    tuning = {"grid": {"cap": [None, True, 2, 0.5, "inf"]}, "chosen": {"cap": None}, "trials": 5}
+    report = comparison_report(made_up({"mine": 0.9}, tuning=tuning)[0])
+    assert report.tables()[-1].rows == [["mine", "cap", "None", "None, True, 2, 0.5, inf"]]
 
 
 def test_an_agent_far_behind_is_named_off_the_scale():
     results, _ = made_up({"mine": 0.935, "poor": 0.2})
-    axes = charts.scores_chart(results, charts.agent_colours([results])).axes[0]
+    axes = figures_of(comparison_report(results))["scores"].axes[0]
     low, high = axes.get_xlim()
     assert 0.8 < low < 0.9 < 0.935 < high
     assert axes.get_yticklabels()[-1].get_text() == "poor"
     assert "0.200, off the scale" in [text.get_text() for text in axes.texts]
 
 
-def test_play_that_was_stored_without_a_timeline_gives_a_report(tmp_path):
+def test_play_that_was_stored_without_a_timeline_gives_a_report():
     results, rows = made_up({"mine": 0.95}, record=EpisodeTotals(*np.ones((3, EPISODES)), np.ones(1), np.ones(5)))
     assert "mine" not in results["timeline"]["gain"]
-    assert timeline_charts(results, charts.agent_colours([results])).keys() == {"gain", "holdings"}
-    write_comparison(tmp_path, results | {"timeline": None}, rows)
-    assert "Scores in detail" in (tmp_path / "report.html").read_text()
+    assert len(figures_of(comparison_report(results))) == 3
+    assert b"Scores in detail" in comparison_report(results | {"timeline": None}, rows).files()["report.html"]
 
 
 def test_each_agent_keeps_a_colour_of_its_own():
     results, _ = made_up({f"agent {k}": 0.9 + k / 200 for k in range(9)}, scores=[[0, 0.5], [9, 0.9]])
-    colours = charts.agent_colours([results])
-    assert len(set(colours.values())) == len(results["agents"])
-    scores = charts.scores_chart(results, colours).axes[0]
+    figures = figures_of(comparison_report(results))
+    scores = figures["scores"].axes[0]
     names = [label.get_text() for label in scores.get_yticklabels()]
-    dots = {names[int(line.get_ydata()[0])]: line.get_color() for line in scores.lines if line.get_marker() == "o"}
-    sweep = sweep_figure(as_sweep([results] * 4, range(4)), SweepView())
-    gain = timeline_charts(results, colours)["gain"]
-    for figure in gain, *charts.learning_charts(results, colours).values(), sweep:
+    dots = {names[int(line.get_ydata()[0])]: line.get_color() for line in scores.lines if line.get_marker() in "o<"}
+    assert len(set(dots.values())) == len(results["agents"])
+    sweep = figures_of(benchmark_report(as_sweep([results] * 4, range(4))))["sweep"]
+    for figure in figures["Gain over staying put"], figures["Score during training"], sweep:
         legend = figure.axes[0].get_legend() or figure.legends[0]
         labels = [text.get_text().split(" (")[0] for text in legend.texts]
         drawn = {label: line.get_color() for label, line in zip(labels, legend.get_lines(), strict=True)}
@@ -214,16 +239,13 @@ def test_no_tick_labels_collide(awkward):
     for place, agent in enumerate(results["agents"]):
         score = 0.99991 + place * 1e-6
         agent.update(score=score, low=score - 1e-6, high=score + 1e-6)
-    colours = charts.agent_colours([results])
     costs = [f"0.0000{place}25" for place in range(20)]
     with plot_style():
         figures = [
-            charts.scores_chart(results, colours),
-            *timeline_charts(results, colours).values(),
-            *charts.learning_charts(results, colours).values(),
-            panels_chart(as_benchmark(results, 3)["scenarios"], colours),
-            sweep_figure(as_sweep([results] * 20, costs), SweepView(["score"])),
-            sweep_figure(as_sweep([results] * 20, map(float, costs)), SweepView(["score"])),
+            *figures_of(comparison_report(results)).values(),
+            figures_of(benchmark_report(as_benchmark(results, 3)))["scores"],
+            figures_of(benchmark_report(as_sweep([results] * 20, costs)))["scores"],
+            figures_of(benchmark_report(as_sweep([results] * 20, map(float, costs))))["scores"],
         ]
         for figure in figures:
             FigureCanvasAgg(figure).draw()
@@ -237,16 +259,17 @@ def test_no_tick_labels_collide(awkward):
 @pytest.mark.parametrize(
     ("names", "training", "labels"),
     [
-        (["ppo", "pretrained"], run_of(), ["fvi+ppo", "pretrained"]),
-        (["ppo"], run_of(fitting=1), ["fvi"]),
-        (["ppo"], run_of(fitting=0), ["ppo"]),
-        (["ppo"], run_of(network="station"), ["ppo"]),
+        (["fvi", "pretrained"], run_of(), ["fvi", "pretrained"]),
+        (["ppo", "pretrained"], released_run(), ["fvi+ppo", "pretrained"]),
+        (["ppo"], released_run(fitting=1), ["fvi"]),
+        (["ppo"], released_run(fitting=0), ["ppo"]),
+        (["ppo"], run_of(algorithm="ppo", network="station"), ["ppo"]),
         (["ppo"], None, ["ppo"]),
         (["ppo"], {"steps": 9, "seconds": 1.0, "curve": []}, ["ppo"]),
-        (["ppo", "fvi"], run_of(fitting=1), ["fvi (default learner)", "fvi"]),
+        (["ppo", "fvi"], released_run(fitting=1), ["fvi (as ppo)", "fvi"]),
     ],
 )
-def test_only_the_default_learner_is_labelled_by_its_method(names, training, labels):
+def test_only_our_learners_are_labelled_by_their_method(names, training, labels):
     results, _ = made_up(dict.fromkeys(names, 0.95), training=training)
     assert [agent["name"] for agent in results["agents"]] == [*BUILT_IN, *names]
     assert [agent["label"] for agent in results["agents"]] == [*BUILT_IN, *labels]
@@ -254,7 +277,7 @@ def test_only_the_default_learner_is_labelled_by_its_method(names, training, lab
 
 @pytest.mark.parametrize(
     ("training", "expected"),
-    [(run_of(0), True), (run_of(2), True), (run_of(3), False), (run_of(0, fitting=0), False), (None, False)],
+    [(run_of(0), True), (run_of(2), True), (run_of(3), False), (released_run(0, fitting=0), False), (None, False)],
 )
 def test_regression_on_margins_beyond_the_lookahead_is_disclosed(training, expected):
     results, _ = made_up({"mine": 0.95}, training=training)
@@ -262,14 +285,14 @@ def test_regression_on_margins_beyond_the_lookahead_is_disclosed(training, expec
 
 
 def test_people_read_the_label_and_programs_the_name(tmp_path, capsys):
-    fields = {"training": run_of(0), "play": "greedy", "scores": [[0, 0.5], [9, 0.9]], "caveats": ["Odd."]}
+    fields = {"training": released_run(0), "play": "greedy", "scores": [[0, 0.5], [9, 0.9]], "caveats": ["Odd."]}
     results, rows = made_up({"ppo": 0.95, "pretrained": 0.94}, **fields)
-    write_comparison(tmp_path / "one", results, rows)
-    print_comparison(results)
-    texts = [capsys.readouterr().out]
-    for table in write_benchmark(tmp_path / "many", as_benchmark(results, 2), [("one", *row) for row in rows]):
-        table.print()
-    texts.append(capsys.readouterr().out)
+    many = benchmark_report(as_benchmark(results, 2), [("one", *row) for row in rows])
+    texts = []
+    for folder, report in {"one": comparison_report(results, rows), "many": many}.items():
+        write(tmp_path / folder, report)
+        report.print()
+        texts.append(capsys.readouterr().out)
     for folder in tmp_path / "one", tmp_path / "many":
         texts += [(folder / name).read_text() for name in ("report.html", "results.md", "results.tex")]
         for name in "scores.csv", "episodes.csv":
@@ -285,11 +308,15 @@ def test_people_read_the_label_and_programs_the_name(tmp_path, capsys):
 
 
 def test_a_method_that_differs_between_scenarios_is_told_for_each():
-    runs = {"0": run_of(), "1": run_of(fitting=1)}
-    scenarios = as_sweep([made_up({"ppo": 0.95}, training=run)[0] for run in runs.values()], runs)
-    results = as_benchmark(scenarios[0]) | {"scenarios": scenarios, "sweep": {"setting": "cost", "values": list(runs)}}
-    with plot_style():
-        report = benchmark_report(results, [])
-    assert report.tables[0].rows[-1][0] == "fvi or fvi+ppo"
-    assert report.chart.legends[0].texts[-1].get_text() == "fvi or fvi+ppo"
-    assert ["1: Trained by fitted value iteration: fvi."] in report.tables[-1].rows
+    runs = {"0": released_run(), "1": released_run(fitting=1)}
+    report = benchmark_report(as_sweep([made_up({"ppo": 0.95}, training=run)[0] for run in runs.values()], runs))
+    assert report.tables()[1].rows[-1][0] == "fvi or fvi+ppo"
+    assert figures_of(report)["scores"].legends[0].texts[-1].get_text() == "fvi or fvi+ppo"
+    assert "1: Trained by fitted value iteration: fvi." in report.notes()
+
+
+def test_names_and_none_follow_the_numbers_of_a_sweep_at_even_distances():
+    report = benchmark_report(as_sweep([made_up({})[0]] * 4, [None, 80, 5, "inf"]))
+    axes = figures_of(report)["scores"].axes[0]
+    assert [label.get_text() for label in axes.get_xticklabels()] == ["5", "80", "None", "inf"]
+    assert list(axes.get_xticks()) == [0, 1, 2, 3]
