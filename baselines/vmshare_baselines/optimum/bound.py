@@ -11,7 +11,7 @@ programming. The migration subproblem chooses the moves that earn most: a move e
 In a feasible plan all these payments cancel. So for any multipliers, the sum of the subproblems' optima (the dual
 function) is at least the best return. Subgradient descent on the multipliers then tightens the bound.
 
-`relaxation_limited.py` adds transit and a budget. Where placements are few, `deferred.py` bounds those more tightly.
+`LimitedRelaxation` adds transit and a budget. Where placements are few, `deferred.py` bounds those more tightly.
 """
 
 import math

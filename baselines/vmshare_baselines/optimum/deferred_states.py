@@ -1,4 +1,4 @@
-"""The states of the recursion in `deferred.py`."""
+"""The states of the recursion with deferred destinations."""
 
 from collections import deque
 from functools import lru_cache

@@ -60,3 +60,10 @@ def test_coordinates_that_only_the_positions_have(market, vmshare):
     assert "latitude_column='y' and longitude_column='x'" in vmshare("watch", *flags)[2]
     scenario = market(*flags, "--read", "latitude_column=y", "--read", "longitude_column=x")
     assert scenario.costs.matrix()[0, 1] == pytest.approx(11.12, abs=0.01)
+
+
+def test_a_bad_cell_is_not_taken_for_an_option_of_the_other_file(vmshare):
+    Path("bids.csv").write_text("station,vms,bid\na,1,1\nb,1,cheap\n")
+    Path("masts.csv").write_text("mast,owner,x,y\na,p,0,0\nb,q,3,4\n")
+    errors = vmshare("watch", "--bids", "bids.csv", "--positions", "masts.csv", "--read", "station_column=mast")[2]
+    assert "cheap" in errors

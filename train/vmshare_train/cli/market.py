@@ -3,6 +3,7 @@
 import inspect
 import json
 from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any
@@ -13,6 +14,7 @@ from vmshare_env import Scenario, read_bids, read_positions, read_sessions, read
 from vmshare_env.checks import known
 from vmshare_env.model.given_env import wrappers_of
 from vmshare_env.model.presets import DEFAULTS
+from vmshare_env.readers.table import MissingColumnError
 from vmshare_train.benchmarking.sweeps import READ
 from vmshare_train.cli.options import count, pairs
 from vmshare_train.evaluation.tested_scenario import scenario_to_test
@@ -131,8 +133,8 @@ class Market:
             shared = _COORDINATES
         try:
             demand = self._read("sessions", options | {"positions": positions})
-        except ValueError as error:
-            if not (options.keys() & shared and _lacks_a_column(error)):
+        except MissingColumnError:
+            if not options.keys() & shared:
                 raise
             demand = self._read("sessions", _without(options, shared) | {"positions": positions})
         return {"demand": demand, "positions": demand.centres}
@@ -141,11 +143,8 @@ class Market:
         """Read the flag's files with the options that its reader knows. Those of `if_needed` only find a column."""
         own = {name: value for name, value in options.items() if name in _options_of(flag)}
         if own.keys() & if_needed:
-            try:
+            with suppress(MissingColumnError):
                 return _READERS[flag](getattr(self, flag), **_without(own, if_needed))
-            except ValueError as error:
-                if not _lacks_a_column(error):
-                    raise
         return _READERS[flag](getattr(self, flag), **own)
 
 
@@ -156,10 +155,6 @@ def _options_of(flag: str) -> list[str]:
 
 def _without(options: Mapping[str, Any], names: Collection[str]) -> dict[str, Any]:
     return {name: value for name, value in options.items() if name not in names}
-
-
-def _lacks_a_column(error: ValueError) -> bool:
-    return "has no column for" in str(error)
 
 
 def _is_files_name(options: Mapping[str, Any]) -> bool:
