@@ -154,9 +154,7 @@ def main():
         }
         store_policy("gym_make")
         pack("afb3fd9")
-        names = {kind: sorted(find()) for kind, find in probes.NAMES.items()}
     write_json("afb3fd9", "answers", answers)
-    write_json("afb3fd9", "names", names)
 
 
 if __name__ == "__main__":

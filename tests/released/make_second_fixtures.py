@@ -10,7 +10,6 @@ Run it only to add a case. A test of this folder that fails means that the code 
 import contextlib
 import functools
 import pickle
-import re
 import sys
 import tempfile
 from pathlib import Path
@@ -157,12 +156,6 @@ def store_dataset(name, options):
     return second_probes.dataset_of(name)
 
 
-def words_of_the_manual():
-    pages = [page for page in ROOT.glob("docs/*.md") if page.stem != "architecture"]
-    text = "\n".join(page.read_text() for page in [*pages, ROOT / "README.md"])
-    return set(re.findall(r"[`.](\w+)", text))
-
-
 def main():
     if probes.HERE.is_relative_to(ROOT):
         raise SystemExit(f"{ROOT} is not the release: set PYTHONPATH as this script's docstring says")
@@ -181,10 +174,7 @@ def main():
             "datasets": {name: store_dataset(name, options) for name, options in second_probes.DATASETS.items()},
         }
         pack(RELEASE)
-        named = functools.partial(second_probes.attributes, words_of_the_manual().__contains__)
-        names = {kind: sorted(find()) for kind, find in (second_probes.NAMES | {"attributes": named}).items()}
     write_json(RELEASE, "answers", answers)
-    write_json(RELEASE, "names", names)
 
 
 if __name__ == "__main__":

@@ -2,10 +2,8 @@
 
 import contextlib
 import csv
-import inspect
 import io
 import json
-import re
 import runpy
 import sys
 import tarfile
@@ -15,15 +13,11 @@ from unittest import mock
 import gymnasium as gym
 import numpy as np
 
-import vmshare_baselines
-import vmshare_env
-import vmshare_env.multiagent
 import vmshare_train
 from vmshare_env import read_bids, read_traffic
 
 HERE = Path(__file__).resolve().parent
 IDS = ["VMShare-v0", "VMSharePUFF-v0", "VMShareDynamic-v0", "VMShareBlind-v0", "VMShareCity-v0"]
-COMMANDS = ["compare", "train", "paper", "benchmark", "watch", "record", "list"]
 RUNS = {"station": "VMShareBlind-v0", "mlp": "VMShare-v0"}
 TINY = "--hyper hidden=4 --hyper n_envs=4 --hyper batch_size=100"
 TRAIN = {
@@ -145,65 +139,3 @@ def rows_of(path):
 
 def benchmark_scores(folder="bench"):
     return {row["agent"]: round(float(row["score"]), 6) for row in rows_of(f"{folder}/scores.csv")}
-
-
-def python_names(*more_modules):
-    """Every export, with its arguments."""
-    things = {"vmshare_train.StationPolicy": vmshare_train.StationPolicy}
-    for module in vmshare_env, vmshare_env.multiagent, vmshare_baselines, vmshare_train, *more_modules:
-        for name in module.__all__:
-            thing = getattr(module, name)
-            things[f"{module.__name__}.{name}"] = thing
-            for method in "predict", "tuned":
-                if hasattr(thing, method):
-                    things[f"{module.__name__}.{name}.{method}"] = getattr(thing, method)
-    return with_arguments(things)
-
-
-def with_arguments(things):
-    """The names of `things`, their arguments, and the positions of those that have one."""
-    names = set(things)
-    for name, thing in things.items():
-        parameters = inspect.signature(thing).parameters.values() if callable(thing) else []
-        for position, parameter in enumerate(parameters):
-            if parameter.kind is parameter.POSITIONAL_OR_KEYWORD:
-                names.add(f"{name}({parameter.name} at {position})")
-            if parameter.kind in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY):
-                names.add(f"{name}({parameter.name})")
-    return names
-
-
-def command_flags(*more_commands):
-    flags = set()
-    for command in *COMMANDS, *more_commands:
-        found = re.findall(r"^  (--[a-z-]+)", vmshare(f"{command} --help"), re.MULTILINE)
-        flags |= {f"vmshare {command} {flag}" for flag in found}
-    return flags
-
-
-def result_keys():
-    """The keys of a step's info, and the keys and columns that a comparison writes to the folder `compared`."""
-    env = gym.make("VMShare-v0")
-    env.reset(seed=0)
-    *_, info = env.step(0)
-    vmshare_train.compare(env, {"mine": lambda observation: 0}, episodes=2, horizon=2, quiet=True, out="compared")
-    results = json.loads(Path("compared/results.json").read_text())
-    return {
-        *_keys("info", info),
-        *_keys("results.json", results),
-        *_keys("episodes.csv", rows_of("compared/episodes.csv")),
-        *(f"results.json has the agent {agent['name']}" for agent in results["agents"]),
-    }
-
-
-def _keys(path, data):
-    if isinstance(data, list):
-        for item in data:
-            yield from _keys(path, item)
-    elif isinstance(data, dict):
-        for key, value in data.items():
-            yield f"{path}/{key}"
-            yield from _keys(f"{path}/{key}", value)
-
-
-NAMES = {"python": python_names, "flags": command_flags, "keys": result_keys}

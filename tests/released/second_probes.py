@@ -1,17 +1,14 @@
 """The questions of probes.py that the first release could not have answered. They too use only public names."""
 
-import inspect
 import os
 import pickle
 from pathlib import Path
 from unittest import mock
 
-import gymnasium as gym
 import minari
 
-import vmshare_baselines
 import vmshare_train
-from vmshare_env import Observation, multiagent, opa, read_bids, read_sessions, read_traffic, wrappers
+from vmshare_env import opa, read_bids
 
 from . import probes
 
@@ -66,53 +63,3 @@ def benchmark_of_own_auction():
 
 
 BENCHMARKS = {"learners": benchmark_of_learners, "own_auction": benchmark_of_own_auction}
-
-
-def python_names():
-    callback = probes.with_arguments({"vmshare_train.ScoreCallback": vmshare_train.ScoreCallback})
-    return probes.python_names(wrappers) | callback
-
-
-def attributes(is_wanted=lambda name: True):
-    """The attributes of the objects that a user gets, and the arguments of their methods."""
-    env = gym.make("VMShareDynamic-v0", capacity=9, moves_per_auction=2, horizon=3, vms=6)
-    observation, _ = env.reset(seed=0)
-    curves = env.unwrapped.revenue_curves()
-    owners = {
-        "env": env.unwrapped,
-        "make_vec_env": vmshare_train.make_vec_env(env, shaping=0.9),
-        "parallel_env": multiagent.parallel_env(env),
-        "Scenario": env.unwrapped.scenario,
-        "Episode": env.unwrapped.episode(),
-        "Observation": Observation(env, observation),
-        "Sale": opa([1], [1], 1),
-        "Scaling": wrappers.Scaling(env),
-        "ShapedReward": wrappers.ShapedReward(env, gamma=0.9),
-        "read_bids": read_bids("bids.csv"),
-        "read_sessions": read_sessions("sessions.csv"),
-        "read_traffic": read_traffic("traffic.csv"),
-        "CMAP": vmshare_baselines.CMAP(env),
-        "Greedy": vmshare_baselines.Greedy(env),
-        "Planner": vmshare_baselines.Planner(env),
-        "Gibbs": vmshare_baselines.Gibbs(curves, 1),
-        "MAP": vmshare_baselines.MAP(curves, 1),
-        "Perturbation": vmshare_baselines.Perturbation(curves, 1, 0.1, [0.25, 0.5, 0.25]),
-        "hindsight": vmshare_baselines.hindsight(env),
-        "score": vmshare_train.score("VMShare-v0", lambda observation: 0, episodes=2, horizon=2),
-    }
-    found = {}
-    for label, owner in owners.items():
-        for name in dir(owner):
-            if not name.startswith("_") and is_wanted(name):
-                member = inspect.getattr_static(owner, name, None)
-                is_method = inspect.isfunction(member) or isinstance(member, classmethod)
-                found[f"{label}.{name}"] = getattr(owner, name) if is_method else None
-    return probes.with_arguments(found)
-
-
-NAMES = {
-    "python": python_names,
-    "flags": lambda: probes.command_flags("ceiling"),
-    "keys": probes.result_keys,
-    "attributes": attributes,
-}

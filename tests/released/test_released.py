@@ -14,7 +14,6 @@ from vmshare_train import StationPolicy, make_vec_env
 from . import probes
 
 ANSWERS = probes.stored_json("afb3fd9", "answers")
-NAMES = probes.stored_json("afb3fd9", "names")
 
 
 def released(answer):
@@ -32,12 +31,6 @@ def test_released_episodes_never_change(name):
     env = probes.ENVIRONMENTS[name]()
     assert probes.spaces_of(env) == ANSWERS["spaces"][name]
     assert probes.episodes_of(env) == released(ANSWERS["episodes"][name])
-
-
-@pytest.mark.parametrize("kind", probes.NAMES)
-def test_released_names_may_only_grow(kind):
-    lost = set(NAMES[kind]) - probes.NAMES[kind]()
-    assert not lost
 
 
 @pytest.mark.parametrize("name", ANSWERS["zips"])

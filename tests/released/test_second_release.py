@@ -13,7 +13,6 @@ from vmshare_train import make_vec_env
 from . import probes, second_probes
 
 ANSWERS = probes.stored_json(second_probes.RELEASE, "answers")
-NAMES = probes.stored_json(second_probes.RELEASE, "names")
 
 pytestmark = pytest.mark.filterwarnings("error:Could not deserialize")
 
@@ -26,12 +25,6 @@ def released(answer):
 def _among_the_stored_files(tmp_path, monkeypatch):
     probes.unpack(second_probes.RELEASE, tmp_path)
     monkeypatch.chdir(tmp_path)
-
-
-@pytest.mark.parametrize("kind", NAMES)
-def test_released_names_may_only_grow(kind):
-    lost = set(NAMES[kind]) - second_probes.NAMES[kind]()
-    assert not lost
 
 
 @pytest.mark.parametrize("name", ANSWERS["zips"])

@@ -160,7 +160,7 @@ class Demand:
     def _training_tables(self, horizon: int) -> Iterator[Users]:
         """One of each recorded training day, or else a fixed sample."""
         days = self.days_of("train") if self.recorded_days else np.zeros(_SAMPLED_EPISODES, np.int64)
-        return (self.draw_table(key, day, horizon) for key, day in enumerate(days))
+        return (self.draw_table(key, day, horizon) for key, day in enumerate(days.tolist()))
 
     def _checked_table(self, key: int) -> Users:
         rows = self._table(key)

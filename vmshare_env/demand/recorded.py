@@ -65,7 +65,8 @@ class Recorded(Demand):
         raise NotImplementedError
 
     def _rebuilt(self, days: int | None, held_out: int | None) -> "Recorded":
-        demand = type(self)(**self.settings(days) | {"held_out": held_out})
+        settings: dict[str, Any] = self.settings(days) | {"held_out": held_out}
+        demand = type(self)(**settings)
         demand.time_of_day = self.time_of_day
         demand.is_scale_assumed = self.is_scale_assumed
         return demand

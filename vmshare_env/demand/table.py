@@ -19,7 +19,7 @@ def as_rows(table: Any, labels: Sequence[str], max_bid: float, numbers_are_names
     """Validate columns by name, or a list of rows, and put them in an order that depends on content alone."""
     rows = checked_rows(table, labels, max_bid, numbers_are_names)
     is_real = (rows["vms"] > 0) & (rows["end"] > rows["start"])
-    return by_bid(rows if is_real.all() else rows[is_real], "station", "vms", "start", "end")
+    return _in_order(rows if is_real.all() else rows[is_real])
 
 
 def checked_rows(table: Any, labels: Sequence[str], max_bid: float, numbers_are_names: bool) -> Users:
@@ -46,14 +46,14 @@ def checked_rows(table: Any, labels: Sequence[str], max_bid: float, numbers_are_
     return rows
 
 
-def by_bid(rows: Users, *then: str) -> Users:
-    """Highest bid first, which fills a book in one pass, and then by the columns `then`. Ties keep their order."""
-    # Floats without a sign are in the order of their bits. `lexsort` takes the least significant key first.
-    keys = [*(rows[name] for name in reversed(then)), ~np.abs(rows["bid"]).view(np.uint64)]
-    if len(rows) > _SHORT_TABLE:  # NumPy sorts keys of 16 bits in linear time
-        digits = (digit.copy() for key in keys for digit in key[:, None].view("<u2").T)
-        keys = [digit for digit in digits if digit.min() < digit.max()]
-    return rows.take(np.lexsort(keys)) if keys else rows
+def by_bid(rows: Users) -> Users:
+    """Highest bid first. Equal bids keep their order, so no book changes."""
+    keys = ~np.abs(rows["bid"]).view(np.uint64)  # floats without a sign are in the order of their bits
+    # A stable sort is slow unless its input is nearly in order. A plain sort, with each row's index in place of its
+    # key's last bits, is quick and brings it there.
+    bits = len(rows).bit_length()
+    order = (np.sort(keys >> bits << bits | np.arange(len(rows), dtype=np.uint64)) & (2**bits - 1)).view(np.int64)
+    return rows.take(order.take(keys.take(order).argsort(kind="stable")))
 
 
 def is_present(rows: Users, step: int) -> Bools:
@@ -99,6 +99,16 @@ def peak_requested(rows: Users, stations: int, horizon: int) -> Ints:
     peak = np.zeros(stations, np.int64)
     np.maximum.at(peak, moment // (horizon + 1), np.cumsum(change - MAX_VMS))
     return peak
+
+
+def _in_order(rows: Users) -> Users:
+    """Highest bid first, which fills a book in one pass. Then by station, request, start and end."""
+    keys = [rows[name] for name in ("end", "start", "vms", "station")]
+    if len(rows) <= _SHORT_TABLE:
+        return rows[np.lexsort([*keys, -rows["bid"]])]
+    # NumPy sorts keys of 16 bits in linear time.
+    digits = [digit.copy() for key in keys for digit in key[:, None].view("<u2").T if digit.any()]
+    return by_bid(rows.take(np.lexsort(digits)))
 
 
 def _columns(table: Any) -> dict[str, Array]:

@@ -62,7 +62,7 @@ def _measures_of_users(scenario: Scenario) -> dict[str, float]:
     horizon = scenario.training_horizon
     tables = []
     for key, day in enumerate(np.resize(scenario.demand.days_of("train"), _EPISODES)):
-        tables.append(scenario.demand.draw_table(key, day, horizon))
+        tables.append(scenario.demand.draw_table(key, int(day), horizon))
         if sum(map(len, tables)) > _ENOUGH_ROWS:
             break
     rows = np.concatenate(tables)

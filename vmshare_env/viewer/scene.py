@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vmshare_env.arrays import Floats, Ints
+from vmshare_env.arrays import Bools, Floats, Ints, Users
+from vmshare_env.auctions import vms_sold
+from vmshare_env.demand.table import is_present, present
 from vmshare_env.engine.markets import Markets
-from vmshare_env.engine.sales import sales_at
 from vmshare_env.model.observation import Observation
 
 
@@ -42,6 +43,12 @@ class Scene(NamedTuple):
     @property
     def has_capacities(self) -> bool:
         return any(station.capacity is not None for station in self.stations)
+
+
+class _Outcome(NamedTuple):
+    rented: int
+    price: float
+    wins: Bools  # by user
 
 
 def scene_of(markets: Markets, n: int) -> Scene:
@@ -83,19 +90,36 @@ def _observed(markets: Markets, n: int) -> Observation:
 
 def _stations(markets: Markets, n: int, auction: int, has_run: bool) -> list[StationScene]:
     scenario = markets.scenario
+    users = markets.episode(n).users
+    users = users[is_present(users, auction)]
+    books = [present(users, k, auction) for k in range(scenario.stations)]
     held = markets.state.placement[n].tolist()
-    landed = markets.last_supplies()[n] if has_run else held - _observed(markets, n).incoming
+    landed = (markets.last_supplies()[n] if has_run else held - _observed(markets, n).incoming).tolist()
+    if not has_run:
+        outcomes = [_Outcome(0, 0.0, np.zeros(len(book), bool)) for book in books]
+    elif scenario.own_auction:
+        sales = map(scenario.own_auction.sale, books, landed)
+        outcomes = [_Outcome(int(sale.allocation.sum()), sale.price, sale.allocation > 0) for sale in sales]
+    else:
+        outcomes = _at_one_price(markets, n, books)
     most_held = scenario.network.most_held(scenario.vms).tolist()
     stations = []
-    for k, sale in enumerate(sales_at(markets.episode(n), auction, landed)):
-        rented, price = (int(sale.allocation.sum()), sale.price) if has_run else (0, 0.0)
-        # A built-in auction's winners are the bids that reach its price, allowing for its rounding.
-        wins = (sale.allocation > 0 if scenario.own_auction else sale.users["bid"] >= price * (1 - 1e-9)) & (rented > 0)
+    for k, (rented, price, wins) in enumerate(outcomes):
         label = "".join(letter if letter.isprintable() else " " for letter in scenario.labels[k])
         capacity = most_held[k] if most_held[k] < scenario.vms else None
-        book = sale.users[np.lexsort((-sale.users["bid"], ~wins))]
-        incoming = held[k] - sale.supply
+        book = books[k][np.lexsort((-books[k]["bid"], ~wins))]
+        incoming = held[k] - landed[k]
         stations.append(
             StationScene(label, held[k], incoming, capacity, rented, price, book["bid"], book["vms"], int(wins.sum()))
         )
     return stations
+
+
+def _at_one_price(markets: Markets, n: int, books: list[Users]) -> list[_Outcome]:
+    """A built-in auction's winners are the bids that reach its price, allowing for its rounding."""
+    prices = markets.state.prices[n]
+    sold = vms_sold(markets.last_revenues(n), prices)
+    return [
+        _Outcome(rented, price, (book["bid"] >= price * (1 - 1e-9)) & (rented > 0))
+        for rented, price, book in zip(sold.tolist(), prices.tolist(), books, strict=True)
+    ]

@@ -118,3 +118,16 @@ def test_a_dataframe_of_costs_is_matched_by_name():
     demand = BidTables([{"station": [0], "vms": [1], "bid": [1]}], ["North", "South"])
     scenario = Scenario(demand=demand, migration_cost=costs)
     assert scenario.costs.matrix().tolist() == scenario.json_settings()["migration_cost"] == [[0, 9], [1, 0]]
+
+
+@pytest.mark.parametrize("users", [50, 3000])
+def test_a_table_is_in_one_order_however_close_its_bids(users):
+    rng = np.random.default_rng(0)
+    bids = rng.choice([0, 0.25, 0.5, 1], users) + rng.integers(3, size=users) * 2.0**-52
+    starts = rng.choice([0, 3, 2**16, 2**16 + 1], users)
+    columns = rng.integers(3, size=users), rng.integers(1, 3, users), bids, starts, starts + rng.integers(1, 3, users)
+    rows = list(zip(*(column.tolist() for column in columns), strict=True))
+    env = Scenario(demand=Demand(lambda rng: rows, 3, 2)).make()
+    env.reset(seed=0)
+    found = env.episode().users[["station", "vms", "bid", "start", "end"]].tolist()
+    assert found == sorted(rows, key=lambda row: (-row[2], row))
