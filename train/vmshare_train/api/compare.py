@@ -124,9 +124,10 @@ def compare(
 
 def was_interrupted(folder: Path) -> bool:
     """Whether the command line that is running has left a policy in `folder`, and no report."""
-    runs = (_run_in(folder / name) for name in LEARNERS)
-    commands = (run.command.partition(RESUMED)[0] for run in runs if run)
-    return not _has_report(folder) and recorded_command("") in commands
+    for name, learner in () if _has_report(folder) else LEARNERS.items():
+        if (run := _run_in(folder / name)) and (run.recipe.algorithm, run.recipe.network) == learner:
+            return run.command.partition(RESUMED)[0] == recorded_command("")
+    return False
 
 
 def _recipes(
