@@ -206,5 +206,5 @@ def test_fvi_comes_to_rest_while_no_user_is_present(env_id):
     controller = Controller(scenario, pretrained(scenario, env_id))
     placements = [[scenario.vms // scenario.stations] * scenario.stations]
     for step in range(60):
-        placements.append(list(controller.advise([], placements[-1], step=step).placement))
+        placements.append(controller.advise([], placements[-1], step=step).placement)
     assert placements[42:] == [placements[-1]] * 19

@@ -3,12 +3,14 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 from torch import Tensor
 
 from vmshare_env import Observation, Scenario
-from vmshare_env.arrays import Bools, Floats, Moves, Observations
+from vmshare_env.arrays import Bools, Moves, Observations
 from vmshare_train.io.randomness import seeded_generators
 from vmshare_train.learning.envs.staggered import StaggeredMarkets
 from vmshare_train.learning.envs.vec_env import VMShareVecEnv
@@ -107,9 +109,10 @@ class _TrainingEnv(VMShareVecEnv):
         unit = scenario.bid_scale if recipe.typical_money else scenario.max_bid
         self._reward_scale = max(1 - gamma, 1 / scenario.horizon) / unit
 
-    def paid(self, true_rewards: Floats) -> Floats:
-        self.true_reward += true_rewards.sum()
-        return super().paid(true_rewards) * self._reward_scale
+    def step_wait(self) -> VecEnvStepReturn:
+        observations, rewards, ended, infos = super().step_wait()
+        return observations, rewards * np.float32(self._reward_scale), ended, infos
 
-    def step_infos(self) -> list[dict[str, Any]]:
+    def _infos(self) -> list[dict[str, Any]]:
+        self.true_reward += self.markets.rewards.sum()  # before a reset overwrites them
         return [{} for _ in range(self.num_envs)]
