@@ -7,6 +7,7 @@ from vmshare_env.checks import needs_extra as _needs_extra
 from vmshare_train.adapters.wrapped import Wrapped
 from vmshare_train.api.audit import audit
 from vmshare_train.api.benchmark import benchmark
+from vmshare_train.api.ceiling import ceiling
 from vmshare_train.api.compare import compare
 from vmshare_train.api.controller import Controller
 from vmshare_train.api.paper import paper
@@ -16,7 +17,6 @@ from vmshare_train.api.train import train
 from vmshare_train.api.train_generalist import train_generalist
 from vmshare_train.api.vec_env import make_vec_env
 from vmshare_train.benchmarking.suites import suite
-from vmshare_train.ceilings.estimate import ceiling
 from vmshare_train.learning.shipped import load_policy, pretrained
 from vmshare_train.playback.record import record
 from vmshare_train.playback.watch import watch
