@@ -13,6 +13,7 @@ import torch
 
 from vmshare_env.arrays import Floats
 from vmshare_train.io.randomness import seeded_generators
+from vmshare_train.io.scenario_record import ScenarioRecord
 from vmshare_train.io.workers import single_worker
 from vmshare_train.learning.generalist import storage
 from vmshare_train.learning.generalist.markets import Shard, Turn
@@ -103,7 +104,7 @@ def _optimizers(network: TorchNetwork, weight_decay: float) -> list[torch.optim.
 def _run(settings: Settings, played: list[Turn], command: str, updates: int, seconds: float) -> Run:
     """The record of a training. Where markets differ, it has the most stations, the least lookahead, and medians."""
     steps = sum(turn.copies for turn in played)
-    scenario = {
+    scenario: ScenarioRecord = {
         "id": storage.ANY,
         "settings": {},
         "summary": f"{min(settings.markets, len(played)):,} random markets",
