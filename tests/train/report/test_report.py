@@ -17,11 +17,14 @@ from vmshare_baselines.protocol.rollout import EpisodeTotals
 from vmshare_baselines.protocol.timeline import Timeline
 from vmshare_env import Scenario, read_bids
 from vmshare_train.adapters.baselines import BASELINES
+from vmshare_train.auditing.regret import Audit, Regret
 from vmshare_train.evaluation.evaluation_set import EvaluationSet
 from vmshare_train.evaluation.outcomes import OptimalReturns, Outcome
 from vmshare_train.evaluation.results import episode_rows, summarise
+from vmshare_train.evaluation.statistics import Estimate
 from vmshare_train.io.scenario_record import describe
 from vmshare_train.learning.recipe import Recipe
+from vmshare_train.report.audit import audit_report
 from vmshare_train.report.benchmark import benchmark_report
 from vmshare_train.report.comparison import COMPARISON_FILES, comparison_report
 from vmshare_train.report.style import plot_style
@@ -320,3 +323,13 @@ def test_names_and_none_follow_the_numbers_of_a_sweep_at_even_distances():
     axes = figures_of(report)["scores"].axes[0]
     assert [label.get_text() for label in axes.get_xticklabels()] == ["5", "80", "None", "inf"]
     assert list(axes.get_xticks()) == [0, 1, 2, 3]
+
+
+@pytest.mark.parametrize("is_reliable", [True, False])
+def test_an_audit_concludes_only_from_an_interval_that_can_be_trusted(is_reliable):
+    one = Estimate(1.0, 0.5, 1.5)
+    regret = Regret(*one, gainers=0.5, operator_loss=one, best_lie="A lie.")
+    fields = {"is_random": True, "is_reliable": is_reliable, "caveats": [], "bidders": [{"bid": 1}]}
+    audit = Audit("mine", "puff", bid=regret, request=regret, utility=one, revenue=one, **fields)
+    report = audit_report(Scenario("VMShare-v0"), [audit], {"bidders": 9, "draws": 8}, "")
+    assert report.answer.startswith("False bids pay" if is_reliable else "False bids were not shown to pay")

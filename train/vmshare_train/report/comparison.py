@@ -8,7 +8,7 @@ from vmshare_train.evaluation.results import EPISODE_COLUMNS, EpisodeRow
 from vmshare_train.io.sharing import shareable
 from vmshare_train.report import charts, tables
 from vmshare_train.report.answer import answer
-from vmshare_train.report.document import DOCUMENTS, Chart, Note, Report, Section, Table, caveats, page_only
+from vmshare_train.report.document import DOCUMENTS, Block, Chart, Note, Report, Section, Table, caveats, page_only
 from vmshare_train.report.timeline_charts import timeline_sections
 
 COMPARISON_FILES = (*DOCUMENTS, "results.json", "episodes.csv", "scores.csv", "scores.png", "scores.pdf")
@@ -25,7 +25,7 @@ def comparison_report(results: Comparison, episode_rows: Sequence[EpisodeRow] = 
     )
     search = Note("By a local search over these grids, on tuning episodes that the test never uses.")
     tuning = tables.tuning_table(results)
-    blocks = [
+    blocks: list[Block] = [
         *caveats(results["caveats"]),
         Chart("Each agent's score with its interval", partial(charts.scores_figure, results, colours), stem="scores"),
         page_only("", tables.ranking_table(results), setting),

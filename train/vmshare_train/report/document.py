@@ -16,7 +16,6 @@ import rich.box
 import rich.table
 from matplotlib.figure import Figure
 from rich.console import Console
-from tabulate import tabulate
 
 from vmshare_train.io.encoding import legible
 from vmshare_train.io.storage import json_text
@@ -65,6 +64,8 @@ class Table(NamedTuple):
         console.print(self.title, table)
 
     def markdown(self) -> str:
+        from tabulate import tabulate  # slow to import
+
         header, *rows = [list(map(markdown_text, row)) for row in (self.header, *self.rows)]
         return f"## {markdown_text(self.title)}\n\n{tabulate(rows, header, 'github', disable_numparse=True)}\n"
 
@@ -149,7 +150,7 @@ class Report:
 
     def files(self) -> dict[str, bytes]:
         """The content of each file, by its name."""
-        pictures = {}
+        pictures: dict[str, bytes] = {}
         embedded = {}
         with plot_style(self.font_size):
             for chart in self.charts():

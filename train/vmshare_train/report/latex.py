@@ -9,9 +9,10 @@ from functools import cache
 from pylatexenc.latexencode import unicode_to_latex
 
 # The characters that need no font package. Greek letters that look like Latin ones are left out, so names stay apart.
-_TYPESET = re.compile(r"(?![ÐðÞþĄąĐđĘęĮįĲĳŉŊŋŲų])[ -~À-žΓΔΘΛΞΠΣΦΨΩα-ξπ-ω±·∞←↔≤≥≈≠…−–—’]")
+_TYPESET = re.compile(r"(?![ÐðÞþĄąĐđĘęĮįĲĳŉŊŋŲų])[ -~À-žΓΔΘΛΞΠΣΦΨΩα-ξπ-ω±∞↔≤≥≈≠…−–—’]")
 # For these, pylatexenc's choice would print another sign, or take a bitmap font, which publishers refuse.
-_OWN_SIGNS = {"|": r"{\textbar}", "`": r"\`{}", "µ": r"$\mu$", "×": r"$\times$", "÷": r"$\div$", "→": r"$\to$"}
+_OWN_SIGNS = {"|": r"{\textbar}", "`": r"\`{}"}
+_OWN_SIGNS |= {"µ": r"$\mu$", "×": r"$\times$", "÷": r"$\div$", "·": r"$\cdot$", "→": r"$\to$", "←": r"$\gets$"}
 
 # In points, at \footnotesize. The article class has the narrowest page in common use.
 _PAGE_WIDTH = 345

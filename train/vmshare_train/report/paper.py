@@ -55,7 +55,7 @@ def paper_report(numbers: Mapping[str, Rows], markets: int, doubts: Sequence[str
         *caveats(doubts),
         figure(
             "convergence",
-            partial(_convergence, commonest=numbers["commonest_placements"]),
+            partial(_convergence_figure, commonest=numbers["commonest_placements"]),
             "Algorithm 4 with OPA on one market of 5 stations, 10 VMs and (2, 0, 2, 4, 0) users. Below are its five "
             "commonest placements. Counted by jump, the chain must leave even the best placement at once, so its "
             "shares differ from π*.",
@@ -63,22 +63,22 @@ def paper_report(numbers: Mapping[str, Rows], markets: int, doubts: Sequence[str
         ),
         figure(
             "uniform_price",
-            partial(_sweep, axis="price", label="Uniform price"),
+            partial(_sweep_figure, axis="price", label="Uniform price"),
             "The same setting. The auctions set their own prices, so their lines are flat.",
         ),
         figure(
             "willingness_to_pay",
-            partial(_grouped_bars, axis="bids", label="Range of willingness to pay"),
+            partial(_grouped_bars_figure, axis="bids", label="Range of willingness to pay"),
             "5 stations, 20 VMs, and users who request 21 VMs in all. The uniform price is 0.5.",
         ),
         figure(
             "demand_over_supply",
-            partial(_sweep, axis="demand", label="Demand ÷ supply", scale=1 / LARGER_VMS),
+            partial(_sweep_figure, axis="demand", label="Demand ÷ supply", scale=1 / LARGER_VMS),
             "5 stations, 20 VMs and bids from 0 to 1. The uniform price is 0.5.",
         ),
         figure(
             "perturbation",
-            _perturbation,
+            _perturbation_figure,
             f"Means over {min(markets, PERTURBED_MARKETS)} markets of the first setting: for errors of up to 0.05 "
             "with random probabilities, and for the errors that PUFF makes against OPA.",
         ),
@@ -103,7 +103,7 @@ def _gains(numbers: Mapping[str, Rows]) -> Table:
     return Table(GAIN, ["setting", "measured [95%]", "the paper"], rows)
 
 
-def _convergence(rows: Rows, commonest: Rows) -> Figure:
+def _convergence_figure(rows: Rows, commonest: Rows) -> Figure:
     """Revenue by jump for each β, above the commonest placements."""
     figure = Figure((_COLUMN_INCHES, 4))
     top, bottom = figure.subfigures(2, squeeze=False, height_ratios=(1.6, 1))[:, 0]
@@ -127,7 +127,7 @@ def _convergence(rows: Rows, commonest: Rows) -> Figure:
     return figure
 
 
-def _sweep(rows: Rows, axis: str, label: str, scale: float = 1) -> Figure:
+def _sweep_figure(rows: Rows, axis: str, label: str, scale: float = 1) -> Figure:
     """A line for each method against the column `axis` times `scale`, with its interval as a band."""
     figure = Figure((_COLUMN_INCHES, 2.9))
     axes = figure.subplots()
@@ -140,7 +140,7 @@ def _sweep(rows: Rows, axis: str, label: str, scale: float = 1) -> Figure:
     return _finish(figure, axes, label)
 
 
-def _grouped_bars(rows: Rows, axis: str, label: str) -> Figure:
+def _grouped_bars_figure(rows: Rows, axis: str, label: str) -> Figure:
     """A group of bars for each value of the column `axis`, with a bar for each method."""
     figure = Figure((_COLUMN_INCHES, 2.9))
     axes = figure.subplots()
@@ -154,7 +154,7 @@ def _grouped_bars(rows: Rows, axis: str, label: str) -> Figure:
     return _finish(figure, axes, label)
 
 
-def _perturbation(rows: Rows) -> Figure:
+def _perturbation_figure(rows: Rows) -> Figure:
     """The perturbation bounds and the true values against β."""
     figure = Figure((_COLUMN_INCHES, 3.9))
     panels = figure.subplots(2, sharex=True)
