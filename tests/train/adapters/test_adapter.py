@@ -25,7 +25,7 @@ from vmshare_baselines import Agent
 from vmshare_env import Observation, Scenario, multiagent
 from vmshare_env.demand.recorded import Trace
 from vmshare_env.wrappers import MarketContext, ScaledObservation, ShapedReward
-from vmshare_train import Wrapped, make_vec_env, pretrained, score
+from vmshare_train import Wrapped, make_vec_env, score, train
 from vmshare_train.adapters.adapter import Player
 from vmshare_train.adapters.loading import load_agent
 from vmshare_train.evaluation.evaluation_set import EvaluationSet
@@ -385,9 +385,10 @@ def test_results_know_who_had_shaping(tmp_path):
         model.save(tmp_path / "model")
         assert (shaping(model), shaping(tmp_path / "model")) == (live, stored)
         assert shaping(PPO.load(tmp_path / "model", make())) is stored
-    shaped = pretrained(EVAL_SET.scenario, "VMShare-v0")
-    agents = shaped, "generalist", "stay", lambda observation: 0
-    assert [shaping(agent) for agent in agents] == [True, False, False, None]
+    hyper = {"shaping": True, "n_envs": 2, "n_steps": 16, "batch_size": 16}
+    shaped = train(EVAL_SET.scenario, "ppo", steps=32, hyper=hyper, out=tmp_path / "run", quiet=True)
+    agents = shaped, "pretrained", "generalist", "stay", lambda observation: 0
+    assert [shaping(agent) for agent in agents] == [True, False, False, False, None]
     assert evaluate(shaped).shaping
 
 
