@@ -162,6 +162,11 @@ def test_it_comes_to_rest_in_an_empty_market_and_moves_again_for_users(env_id, s
     assert moves_in(controller, crowd, range(70, 75), placement)[0]
 
 
+def test_it_stops_following_a_forecast_that_unchanging_users_refute():
+    controller = Controller(Scenario(DYNAMIC, migration_cost=0.1, vms=10, horizon=80), "generalist")
+    assert 0 < max(moves_in(controller, [(0, 1, 0.5)], range(80), [2] * 5)[0]) < 50
+
+
 def test_it_stops_going_to_and_fro_at_no_loss_but_one_that_was_stored_without_the_rule_plays_as_it_did(tmp_path):
     folder = shutil.copytree(PRETRAINED / "any", tmp_path / "earlier")
     run = json.loads((folder / SETTINGS).read_text())
