@@ -82,7 +82,7 @@ class BenchmarkFolder:
 
     def recipe(self, market: str, agent: str) -> Recipe | None:
         stored = self.settings["training"].get(f"{market}, {agent}")
-        return Recipe(**stored | {"seed": 0}) if stored else None
+        return Recipe.from_json(stored | {"seed": 0}) if stored else None
 
     def of(self, job: Job) -> Path:
         return self.path / "jobs" / self._key(job)
@@ -223,7 +223,7 @@ def _markets(jobs: Sequence[Job]) -> dict[str, EvaluationSet]:
 def _recipes(jobs: Sequence[Job]) -> dict[str, dict[str, Any]]:
     trainings = (job for job in jobs if isinstance(job, RecipeJob))
     recipes = {f"{job.market}, {job.agent}": asdict(job.recipe) | {"seed": None} for job in trainings}
-    return json.loads(json.dumps(recipes))  # type: ignore[no-any-return]  # as they would be read back
+    return json.loads(json.dumps(recipes))  # as they would be read back
 
 
 def _flat(recipe: Mapping[str, Any]) -> dict[str, Any]:
