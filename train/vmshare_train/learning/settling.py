@@ -5,7 +5,8 @@ for ever. Two rules stop that, and leave all other play as it is:
 
 - Until a market shows something new, no move is made more than twice from one placement. A policy may need to go back
   once: to see what lies beyond its lookahead, or because its forecast has changed.
-- Once a market has long had no user, no move is made: the forecast that asks for it is not coming true.
+- Once a market that is empty, or should follow a period, has long shown neither news nor a higher revenue, no move is
+  made: the forecast that asks for it is not coming true.
 """
 
 from typing import NamedTuple
@@ -18,7 +19,7 @@ from vmshare_env.arrays import Bools, Floats, Ints, Moves, Placements
 
 _LONGEST_CYCLE = 64  # moves
 _MOST_REPEATS = 2
-_PATIENCE = 40  # steps without a user
+_PATIENCE = 40  # steps
 
 
 class Settling(NamedTuple):
@@ -26,7 +27,8 @@ class Settling(NamedTuple):
 
     Attributes:
         made: (N, `_LONGEST_CYCLE`): a hash of each move since the last news, with its placement. The latest is first.
-        idle_steps: (N,): for how many steps no user has been seen.
+        idle_steps: (N,): for how many steps in a row its forecast has not come true.
+        best: (N,): the highest revenue of an auction since the last news.
         held: the placement that the last move led to.
         requested: the VMs that each station was asked for.
         margins: those that were observed, shifted to lie around `held`.
@@ -35,6 +37,7 @@ class Settling(NamedTuple):
 
     made: Ints
     idle_steps: Ints
+    best: Floats
     held: Placements
     requested: Floats
     margins: Floats
@@ -53,11 +56,16 @@ def settled(seen: Observation, moves: Moves, last: Settling | None) -> tuple[Mov
     margins = _margins(seen)
     made = np.zeros((len(seen), _LONGEST_CYCLE), np.int64)
     idle_steps = np.zeros(len(seen), np.int64)
+    best = revenue = seen.revenue.sum(1)
     if last:
-        made = np.where(_has_news(seen, margins, last)[:, None], 0, last.made)
-        idle_steps = np.where(seen.requested.any(1) | margins.any((1, 2)), 0, last.idle_steps + 1)
+        has_news = _has_news(seen, margins, last)
+        made = np.where(has_news[:, None], 0, last.made)
+        best = np.where(has_news, revenue, np.maximum(revenue, last.best))
+        should_change = bool(scenario.demand.period) | ~seen.requested.any(1)
+        idle_steps = np.where(should_change & ~has_news & (revenue <= last.best), last.idle_steps + 1, 0)
     keys = _hashes(np.hstack([seen.held, moves]))
-    is_futile = ((made == keys[:, None]).sum(1) >= _MOST_REPEATS) | (idle_steps > _PATIENCE)
+    is_cycle = (made == keys[:, None]).sum(1) >= _MOST_REPEATS
+    is_futile = is_cycle | (idle_steps >= _PATIENCE + scenario.moves_per_auction)
     moves = np.where(is_futile[:, None], 0, moves)
 
     is_move = moves[:, :1] != moves[:, 1:]
@@ -67,7 +75,8 @@ def settled(seen: Observation, moves: Moves, last: Settling | None) -> tuple[Mov
     places = np.arange(margins.shape[2]) + change[..., None]
     within = places.clip(0, margins.shape[2] - 1)
     shifted = np.take_along_axis(margins, within, 2)
-    return moves, Settling(made, idle_steps, seen.held + change, seen.requested.copy(), shifted, places == within)
+    held = seen.held + change
+    return moves, Settling(made, idle_steps, best, held, seen.requested.copy(), shifted, places == within)
 
 
 def _has_news(seen: Observation, margins: Floats, last: Settling) -> Bools:
