@@ -18,7 +18,6 @@ MAX_VMS = 1_000_000
 MAX_HORIZON = 1_000_000
 MAX_ROWS = 10_000_000
 MAX_LOOKAHEAD = 64
-MAX_MIGRATION_TIME = 1000
 MAX_MONEY = 1e100
 MAX_SEED = 2**64 - 1
 MAX_BYTES = 4 * 2**30
@@ -68,6 +67,14 @@ def counts(name: str, values: Any, high: int = MAX_VMS) -> Ints:
     valid = (array >= 0) & (array <= high) & (array == np.floor(array))
     _require(name, array, valid, f"a whole number from 0 to {high:,}")
     return array.astype(np.int64)
+
+
+def count_range(name: str, values: Any, high: int = MAX_VMS) -> tuple[int, int]:
+    """`values` as a pair (fewest, most) of ints between 1 and `high`."""
+    ends = counts(name, values, high)
+    if ends.shape != (2,) or ends[0] > ends[1]:
+        raise ValueError(f"{name} must be a pair (lowest, highest), not {ends.tolist()}")
+    return whole(f"{name}[0]", int(ends[0]), 1, high), int(ends[1])
 
 
 def station_names(values: Any, labels: Sequence[str]) -> list[str] | None:
@@ -148,20 +155,6 @@ def known(what: str, names: Iterable[str], options: Collection[str]) -> None:
             nearest = difflib.get_close_matches(str(name), list(options), n=1)
             hint = f"did you mean {nearest[0]!r}?" if nearest else f"choose from {', '.join(options)}"
             raise ValueError(f"unknown {what} {name!r}: {hint}")
-
-
-class UnknownSettingError(TypeError, ValueError):
-    """An unknown setting. It is also a `TypeError`, for libraries that try a keyword and then retry without it."""
-
-
-def known_settings(names: Iterable[str], options: Collection[str]) -> None:
-    """Like `known`, but raises `UnknownSettingError`."""
-    for name in names:
-        try:
-            known("setting", [name], options)
-        except ValueError as error:
-            # TorchRL looks for Python's own words.
-            raise UnknownSettingError(f"{error} (got an unexpected keyword argument {name!r})") from None
 
 
 def fits(what: str, size: float, advice: str) -> None:

@@ -30,6 +30,8 @@ class Disrupted(Demand):
         share_of_time: how much of the episode it lasts. It is at least one auction.
     """
 
+    held_out_days = 1
+
     def __init__(self, base: Demand, factor: int, share_of_stations: float = 0.3, share_of_time: float = 0.3) -> None:
         if not isinstance(base, GeneratedDemand) or base.recorded_days:
             raise ValueError("base must be a fixed, ring, city or road demand, as a dict with its kind")
@@ -49,10 +51,6 @@ class Disrupted(Demand):
             f"Each test episode has {event} at {self._stations_hit} of the stations, "
             f"for {self._share_of_time:.0%} of its time. Training and tuning episodes have none."
         )
-
-    @property
-    def held_out_days(self) -> int:
-        return 1
 
     @property
     def phases(self) -> Floats | None:

@@ -90,6 +90,8 @@ class BidTables(Recorded):
         held_out: the number of test episodes.
     """
 
+    replays_bids = True
+
     def __init__(self, tables: Sequence[Mapping[str, Any]], labels: Sequence[str], held_out: int | None = None) -> None:
         self._rows = [as_rows(table, labels, np.inf) for table in tables]
         self._set_days(len(self._rows), held_out)
@@ -107,10 +109,6 @@ class BidTables(Recorded):
         ends = rows["end"][rows["end"] < FOREVER]
         is_timed = len(ends) > 0 or rows["start"].any()
         return int(max(ends.max(initial=0), rows["start"].max() + 1)) if is_timed else None
-
-    @property
-    def replays_bids(self) -> bool:
-        return True
 
     @property
     def highest_bid(self) -> float:
@@ -184,20 +182,19 @@ class Trace(Recorded, Arrivals):
         if load_per_user is None:
             given = _USUAL_USERS if users_per_station is None else users_per_station
             self._users_per_station = positive("users_per_station", given, _MOST_USERS)
-            users = f"assumed: {self._users_per_station:g} users per station on average"
+            users = f"{self._users_per_station:g} users per station"
         elif users_per_station is None:
             self.load_per_user = positive("load_per_user", load_per_user)
             self._users_per_station = float(usual_load / self.load_per_user)
             users = f"a load of {self.load_per_user:g} per user gives {self._users_per_station:,.4g} users per station"
             if self._users_per_station > _MOST_USERS:
                 raise ValueError(f"{users}, over the limit of {_MOST_USERS:,}: raise load_per_user")
-            users = f"assumed: {users} on average"
         else:
             raise ValueError("give users_per_station or load_per_user, not both: each sets the number of users")
         self._set_rates(self._load * (self._users_per_station / usual_load), stay, 0, user_distribution)
         self.notes = (
             self.split_note("day"),
-            f"{users}, who stay {self._stay:g} steps on average, {user_distribution}",
+            f"assumed: {users} on average, who stay {self._stay:g} steps on average, {user_distribution}",
             *user_distribution.notes,
         )
         self.caveat = f"The load comes from a traffic trace; {user_distribution.caveat}"

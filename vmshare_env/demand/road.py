@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from vmshare_env.arrays import Floats, Ints, Keys, Users
-from vmshare_env.checks import MAX_HORIZON, MAX_ROWS, MAX_STATIONS, counts, number, whole
+from vmshare_env.checks import MAX_HORIZON, MAX_ROWS, MAX_STATIONS, count_range, number, whole
 from vmshare_env.copies import copy_of
 from vmshare_env.demand.base import EpisodeTables
 from vmshare_env.demand.generated import MANY_USERS, GeneratedDemand
@@ -48,7 +48,7 @@ class Road(GeneratedDemand):
         self._set_dimensions(whole("stations", stations, 2, MAX_STATIONS), self._user_distribution.max_bid, None, None)
         users = whole("users_per_convoy", users_per_convoy, 1, MAX_ROWS)
         per_step = number("convoys_per_step", convoys_per_step, 0, MAX_ROWS)
-        shortest, longest = _stays(stay)
+        shortest, longest = count_range("stay", stay, MAX_HORIZON)
         onward = number("onward", onward, 0, 1)
         if onward == 1:
             raise ValueError("onward must be below 1, or no convoy would ever leave")
@@ -88,9 +88,8 @@ class Road(GeneratedDemand):
 
         entries = np.repeat(np.arange(len(now.steps)), rng.poisson(self._convoys.per_step, len(now.steps)))
         station = np.repeat(rng.integers(self.stations, size=len(entries)), size)
-        return later.joined(
-            np.repeat(entries, size), station, *self._user_distribution.draw(rng, len(station)), self.stations
-        )
+        vms, bid = self._user_distribution.draw(rng, len(station))
+        return later.joined(np.repeat(entries, size), station, vms, bid, self.stations)
 
     @cached_property
     def _hazards(self) -> Floats:
@@ -108,10 +107,3 @@ class Road(GeneratedDemand):
 
     def to_json(self) -> dict[str, Any]:
         return {"kind": "road", **copy_of(self._settings), **self._user_distribution.to_json()}
-
-
-def _stays(stay: Sequence[int]) -> tuple[int, int]:
-    ends = counts("stay", stay, MAX_HORIZON)
-    if ends.shape != (2,) or not 1 <= ends[0] <= ends[1]:
-        raise ValueError(f"stay must be a pair (fewest, most) of steps, from 1 up, not {ends.tolist()}")
-    return int(ends[0]), int(ends[1])

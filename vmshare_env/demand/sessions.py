@@ -17,6 +17,10 @@ from vmshare_env.kernel.sampling.random import DEMAND_STREAM
 from vmshare_env.kernel.state import FOREVER, ROW
 
 _PACKED_TYPES = ("u1", "u2", "u4", "f8")
+_SHARED_HOURS = (
+    "The file has under three days, so it is split by user: the test's users are held out, "
+    "but training, tuning and testing share their hours."
+)
 
 
 class Sessions(Recorded):
@@ -74,21 +78,17 @@ class Sessions(Recorded):
         self._end = _listed("end", end, len(self._station), self._steps + 1)
         self._vms = None if user_vms is None else _listed("user_vms", user_vms, len(self._stays), MAX_VMS)
         self._bids = None if user_bids is None else amounts("user_bids", _unpacked("user_bids", user_bids))
-        self.recorded_days = len(self._users_per_day)
         self.by_user = bool(by_user)
-        self._set_days(self.recorded_days, held_out)
-        if self._bids is not None and self._bids.shape != self._stays.shape:
-            raise ValueError(f"user_bids must list {len(self._stays):,} numbers")
+        self._set_days(len(self._users_per_day), held_out)
+        self._index()
+        self._check()
 
         max_bid = self._from_training(self._highest_on, held_out)
         # A clock counts from the episode's start, which tells the time of day only if that start is fixed.
         period = self._steps if self._window == self._steps else None
         self._set_dimensions(labels, max_bid, period, self._window)
         self.centres = None if centres is None else self._by_label(centres)
-        self._index()
-        self._check()
-        self.caveat = " ".join(self._caveats())
-        self.notes = (self._split_note(), *self._assumptions())
+        self._describe()
 
     def _by_label(self, centres: Any) -> dict[str, tuple[float, ...]]:
         places = floats("centres", centres)
@@ -107,6 +107,8 @@ class Sessions(Recorded):
         self._sampled = np.minimum(self._users_per_day, self._users or FOREVER)
 
     def _check(self) -> None:
+        if self._bids is not None and self._bids.shape != self._stays.shape:
+            raise ValueError(f"user_bids must list {len(self._stays):,} numbers")
         if (self._end <= self._start).any() or (self._line_starts[1:] < self._line_ends[:-1]).any():
             raise ValueError("each user's stays must follow one another, and each must end after its start")
         if self._vms is not None and not self._vms.all():
@@ -121,8 +123,7 @@ class Sessions(Recorded):
     def _highest_on(self, days: Ints) -> float:
         if self._bids is None:
             return self._user_distribution.max_bid
-        is_kept = np.repeat(np.isin(np.arange(self.recorded_days), days), self._users_per_day)
-        return float(self._bids[is_kept].max(initial=0)) or 1
+        return float(self._bids[np.isin(self._day_of_user, days)].max(initial=0)) or 1
 
     @property
     def replays_bids(self) -> bool:
@@ -236,36 +237,26 @@ class Sessions(Recorded):
         end = np.minimum(self._end[of_day], self._steps)
         return self._in_fixed_order(self._station[of_day], self._start[of_day], end, *offers)
 
-    def _split_note(self) -> str:
-        if not self.by_user:
-            return self.split_note("day")
-        train, tune, test = (self._users_per_day[self.days_of(split)[0]] for split in SPLITS)
-        return f"under three days, so split by user: {train:,} to train, {tune:,} to tune, {test:,} to test"
-
-    def _assumptions(self) -> list[str]:
+    def _describe(self) -> None:
+        """Set the notes and the caveat: what is drawn rather than recorded, and how the data is split."""
         users = self._user_distribution
-        if self._bids is None:
-            drawn = str(users) if self._vms is None else f"bid {users.bids_in_words}"
-            return [f"assumed: users {drawn}, the same at every station", *users.notes]
-        if self._vms is None:
-            return ["assumed: users request {} to {} VMs, the same at every station".format(*users.requests)]
-        return []
-
-    def _caveats(self) -> list[str]:
-        caveats = []
         if self._vms is None and self._bids is None:
-            caveats.append(f"The movement comes from recorded sessions; {self._user_distribution.caveat}")
+            self.notes = (f"assumed: users {users}, the same at every station", *users.notes)
+            self.caveat = f"The movement comes from recorded sessions; {users.caveat}"
         elif self._vms is None:
-            caveats.append("The movement and the bids were recorded; the users' requests are synthetic.")
+            self.notes = ("assumed: users request {} to {} VMs, the same at every station".format(*users.requests),)
+            self.caveat = "The movement and the bids were recorded; the users' requests are synthetic."
         elif self._bids is None:
-            bids = self._user_distribution.bids_in_words
-            caveats.append(f"The movement and the requests were recorded; the bids are drawn: {bids}.")
+            self.notes = (f"assumed: users bid {users.bids_in_words}, the same at every station", *users.notes)
+            self.caveat = f"The movement and the requests were recorded; the bids are drawn: {users.bids_in_words}."
+        else:
+            self.notes, self.caveat = (), ""
+        note = self.split_note("day")
         if self.by_user:
-            caveats.append(
-                "The file has under three days, so it is split by user: the test's users are held out, "
-                "but training, tuning and testing share their hours."
-            )
-        return caveats
+            train, tune, test = (self._users_per_day[self.days_of(split)[0]] for split in SPLITS)
+            note = f"under three days, so split by user: {train:,} to train, {tune:,} to tune, {test:,} to test"
+            self.caveat = f"{self.caveat} {_SHARED_HOURS}".lstrip()
+        self.notes = (note, *self.notes)
 
 
 def _listed(name: str, given: Any, size: int | None, high: int) -> Ints:

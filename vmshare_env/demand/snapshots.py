@@ -30,7 +30,7 @@ class Snapshots:
         """A snapshot of each step of the episode whose table is `rows`."""
         lengths = steps_present(rows, horizon)
         row = np.repeat(np.arange(len(rows)), lengths)
-        age = _counting(lengths)
+        age = np.arange(len(row)) - (lengths.cumsum() - lengths)[row]
         step = rows["start"][row] + age
         order = np.argsort(step, kind="stable")
         row = row[order]
@@ -74,8 +74,3 @@ class Snapshots:
         rows["start"] = self.snapshot
         rows["end"] = self.snapshot + 1
         return by_bid(rows) if self.is_crowded else rows
-
-
-def _counting(lengths: Ints) -> Ints:
-    """0, 1, … up to each length in turn."""
-    return np.arange(lengths.sum()) - np.repeat(lengths.cumsum() - lengths, lengths)

@@ -125,9 +125,8 @@ class _Waves(Arrivals):
         rates = self._rates[0]
         arrivals = rng.poisson(rates[(now.steps + 1) % len(rates)]).ravel()
         snapshot, station = np.divmod(np.repeat(np.arange(len(arrivals)), arrivals), self.stations)
-        return now.step_on(stays, shift).joined(
-            snapshot, station, *self._user_distribution.draw(rng, len(snapshot)), self.stations
-        )
+        vms, bid = self._user_distribution.draw(rng, len(snapshot))
+        return now.step_on(stays, shift).joined(snapshot, station, vms, bid, self.stations)
 
     def to_json(self) -> dict[str, Any]:
         table = self._user_distribution.table

@@ -5,8 +5,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from vmshare_env.arrays import Array, Floats, Ints, Users
-from vmshare_env.checks import MAX_VMS, amounts, counts, whole
+from vmshare_env.arrays import Floats, Ints, Users
+from vmshare_env.checks import amounts, count_range
 from vmshare_env.demand.bids.from_scipy import is_distribution, quantiles_of
 from vmshare_env.demand.bids.quantiles import Quantiles
 from vmshare_env.kernel.sampling.users import Ranges
@@ -26,7 +26,9 @@ def bid_law(bids: Bids) -> BidLaw:
     numbers = _numbers(bids)
     if numbers.shape != (2,):
         return Quantiles.of_observed(numbers.ravel())
-    lowest, highest = _pair("bids", amounts("bids", numbers))
+    lowest, highest = amounts("bids", numbers).tolist()
+    if lowest > highest:
+        raise ValueError(f"bids must be a pair (lowest, highest), not {[lowest, highest]}")
     return lowest, highest
 
 
@@ -38,8 +40,7 @@ class UserDistribution:
     """
 
     def __init__(self, requests: Sequence[int], bids: Bids) -> None:
-        fewest, most = _pair("requests", counts("requests", requests))
-        self.requests = whole("requests[0]", fewest, 1, MAX_VMS), most
+        self.requests = count_range("requests", requests)
         law = bid_law(bids)
         self.table = law if isinstance(law, Quantiles) else None
         ends = (0.0, 1.0) if isinstance(law, Quantiles) else law
@@ -103,9 +104,3 @@ def _numbers(bids: Bids) -> Floats:
             f"not {bids!r:.80}"
         )
     return np.ma.filled(numbers, np.nan)
-
-
-def _pair(name: str, ends: Array) -> list[Any]:
-    if ends.shape != (2,) or ends[0] > ends[1]:
-        raise ValueError(f"{name} must be a pair (lowest, highest), not {ends.tolist()}")
-    return ends.tolist()

@@ -1,7 +1,6 @@
 """The numbers that tell markets apart. Users' stored models depend on them, so they never change."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,14 +17,6 @@ CONTEXT_COLUMNS = (
 _EPISODES = 8
 
 
-class _Users(NamedTuple):
-    """What training episodes show of a market's users."""
-
-    requested: Floats  # VMs at each station, in the mean
-    stay: float  # auctions at one station, in the mean; infinite if nobody leaves
-    high_bid: float  # the mean of the highest 1% of bids
-
-
 def market_context(scenario: Scenario) -> Floats:
     """Describe a market by its settings and a few fixed training episodes, whatever its `split`.
 
@@ -35,7 +26,7 @@ def market_context(scenario: Scenario) -> Floats:
     stations = scenario.stations
     share = scenario.vms / stations
     bid = scenario.bid_scale
-    users = _training_users(scenario)
+    requested, stay, high_bid = _training_users(scenario)
     least_cost, mean_cost, links = np.array([_moves_from(scenario, k) for k in range(stations)]).T
     budget = math.inf if scenario.move_budget is None else scenario.move_budget
     columns = {
@@ -43,13 +34,13 @@ def market_context(scenario: Scenario) -> Floats:
         "mean_cost": _bounded(mean_cost / bid, 2),
         "links": links / (stations - 1),
         "capacity": scenario.network.most_held(scenario.vms) / scenario.vms,
-        "load": _bounded(users.requested / share, 1.5),
+        "load": _bounded(requested / share, 1.5),
         "vms": _bounded(share, 4),
-        "stay": _bounded(users.stay, 20),
+        "stay": _bounded(stay, 20),
         "period": _bounded(scenario.demand.period or 0, 100),
         "horizon": _bounded(scenario.training_horizon, 200),
         "bid_scale": min(bid / scenario.max_bid, 1),
-        "bid_tail": _bounded(max(users.high_bid / bid - 1, 0), 2),
+        "bid_tail": _bounded(max(high_bid / bid - 1, 0), 2),
         "puff": scenario.auction == "puff",
         "own_auction": scenario.auction == "own",
         "posted_price": _bounded(scenario.price / bid, 0.5),
@@ -73,7 +64,13 @@ def _moves_from(scenario: Scenario, station: int) -> tuple[float, float, int]:
     return (costs.min(), costs.mean(), len(costs)) if len(costs) else (math.inf, math.inf, 0)
 
 
-def _training_users(scenario: Scenario) -> _Users:
+def _training_users(scenario: Scenario) -> tuple[Floats, float, float]:
+    """What training episodes show of a market's users.
+
+    Returns:
+        The mean VMs requested at each station; the mean auctions spent at one station, infinite if nobody leaves;
+        and the mean of the highest 1% of bids.
+    """
     horizon = scenario.training_horizon
     days = scenario.demand.days_of("train")
     requested = np.zeros(scenario.stations)
@@ -88,8 +85,5 @@ def _training_users(scenario: Scenario) -> _Users:
         departures += int((rows["end"] < horizon).sum())
         high_bids.append(np.sort(rows["bid"])[::-1][: math.ceil(len(rows) / 100)])
     highest = np.concatenate(high_bids)
-    return _Users(
-        requested=requested / _EPISODES,
-        stay=auctions_present / departures if departures else math.inf,
-        high_bid=float(highest.mean()) if len(highest) else 0.0,
-    )
+    stay = auctions_present / departures if departures else math.inf
+    return requested / _EPISODES, stay, float(highest.mean()) if len(highest) else 0.0

@@ -32,7 +32,15 @@ def scenarios_of(env: Any, read: Callable[..., Scenario] = Scenario.of, /, **set
             scenarios[name] = read(one, **settings)
         except ValueError as error:
             raise ValueError(f"{name}: {error}") from None
-    _check_shapes(scenarios)
+    first = next(iter(scenarios))
+    wanted = shape_of(scenarios[first])
+    for name, scenario in scenarios.items():
+        for part, its in shape_of(scenario).items():
+            if its != wanted[part]:
+                raise ValueError(
+                    f"{name} has {part}={its!r}, but {first} has {part}={wanted[part]!r}: "
+                    "the markets of a mix must have the same stations, columns and actions"
+                )
     return tuple(scenarios.values())
 
 
@@ -53,14 +61,3 @@ def common_space(boxes: Sequence[spaces.Box]) -> spaces.Box:
 def shape_of(scenario: Scenario) -> dict[str, Any]:
     """What the markets of a mix must share."""
     return {"stations": scenario.stations, "columns": scenario.columns, "actions": scenario.actions.name}
-
-
-def _check_shapes(scenarios: Mapping[str, Scenario]) -> None:
-    first_name, first = next(iter(scenarios.items()))
-    for name, scenario in scenarios.items():
-        for (part, its), wanted in zip(shape_of(scenario).items(), shape_of(first).values(), strict=True):
-            if its != wanted:
-                raise ValueError(
-                    f"{name} has {part}={its!r}, but {first_name} has {part}={wanted!r}: "
-                    "the markets of a mix must have the same stations, columns and actions"
-                )

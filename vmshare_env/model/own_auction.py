@@ -34,18 +34,17 @@ class OwnAuction:
         self._outcomes: dict[bytes, dict[int, tuple[float, int, float]]] = {}
         self._kept = 0
         self._books = 0
-        self._lock = threading.Lock()  # the rule need not be safe for threads
+        self._lock = threading.RLock()  # the rule need not be safe for threads
 
     def outcomes(self, book: Users, supplies: Iterable[int]) -> Floats:
         """Three rows: the revenue, VMs sold and surplus at each supply. `book` is the users present, in table order."""
         with self._lock:
             if self._kept > _MOST_KEPT:
-                self._outcomes.clear()
-                self._kept = 0
+                self.forget()
             known = self._outcomes.setdefault(book["vms"].tobytes() + book["bid"].tobytes(), {})
             self._kept += 0 if known else len(book)
             supplies = list(supplies)
-            new = {supply: self._sale(book, supply) for supply in dict.fromkeys(supplies) if supply not in known}
+            new = {supply: self.sale(book, supply) for supply in dict.fromkeys(supplies) if supply not in known}
             if new and len(book):
                 if self._books < _FIRST_REPEATED or self._books % _REPEAT_EVERY == 0:
                     self._repeat(book, new)
@@ -62,31 +61,26 @@ class OwnAuction:
 
     def checked_sale(self, book: Users, supply: int) -> Sale:
         """A sale that is made afresh. A rule that has not yet been tried much must give it twice."""
-        with self._lock:
-            sale = self._sale(book, supply)
-            if self._books < _FIRST_REPEATED:
-                self._repeat(book, {supply: sale})
-            return sale
-
-    def sale(self, book: Users, supply: int) -> Sale:
-        with self._lock:
-            return self._sale(book, supply)
+        sale = self.sale(book, supply)
+        if self._books < _FIRST_REPEATED:
+            self._repeat(book, {supply: sale})
+        return sale
 
     def _repeat(self, book: Users, sales: Mapping[int, Sale]) -> None:
         """Ask for each sale again, backwards and then forwards, so that a memory of the last call shows too."""
         for supply in [*reversed(list(sales)), *sales]:
-            again = self._sale(book, supply)
+            again = self.sale(book, supply)
             if again.revenue != sales[supply].revenue or (again.allocation != sales[supply].allocation).any():
                 raise ValueError(f"{self._call_text(book, supply)} gave two results for the same users; {_ADVICE}")
 
-    def _sale(self, book: Users, supply: int) -> Sale:
+    def sale(self, book: Users, supply: int) -> Sale:
         vms = book["vms"].astype(np.int64)
-        # Copies, which the rule may sort or change.
-        returned = self._rule(vms.copy(), book["bid"].copy(), supply)
-        try:
-            return _checked(returned, vms, supply)
-        except ValueError as error:
-            raise ValueError(f"{self._call_text(book, supply)} {error}") from None
+        with self._lock:
+            returned = self._rule(vms.copy(), book["bid"].copy(), supply)  # copies, which the rule may sort or change
+            try:
+                return _checked(returned, vms, supply)
+            except ValueError as error:
+                raise ValueError(f"{self._call_text(book, supply)} {error}") from None
 
     def _call_text(self, book: Users, supply: int) -> str:
         users = f"vms={book['vms'].tolist()!s:.80}, bids={book['bid'].tolist()!s:.80}"

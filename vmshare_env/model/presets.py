@@ -2,6 +2,9 @@
 
 from typing import Any
 
+# The settings that switch on an optional rule, and so the extended step, at any other value than this.
+RULES_OFF: dict[str, Any] = {"capacity": None, "moves_per_auction": 1, "migration_time": 0, "move_budget": None}
+
 DEFAULTS: dict[str, Any] = {
     "demand": {"kind": "fixed", "users": (2, 0, 2, 4, 0)},
     "vms": 10,
@@ -14,10 +17,7 @@ DEFAULTS: dict[str, Any] = {
     "split": "train",
     "lookahead": 3,
     "actions": "flat",
-    "capacity": None,
-    "moves_per_auction": 1,
-    "migration_time": 0,
-    "move_budget": None,
+    **RULES_OFF,
 }
 
 _DYNAMIC = {"demand": {"kind": "ring"}, "vms": 20, "horizon": 200, "migration_cost": 2, "start": "proportional"}

@@ -1,8 +1,6 @@
 """Our ids in Gymnasium's registry, and those that users register over them."""
 
 import importlib
-from collections.abc import Mapping
-from typing import Any
 
 import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
@@ -38,14 +36,6 @@ def registered_spec(env_id: str) -> EnvSpec:
         return preset_spec(name)
     known("environment id", [name], specs)
     return specs[name]
-
-
-def bare_env(spec: EnvSpec, arguments: Mapping[str, Any]) -> Any:
-    """What a user's entry point builds, without its wrappers, for its settings to be read."""
-    make: Any = gym.make if spec.entry_point else gym.make_vec
-    env = make(spec, **arguments).unwrapped
-    env.close()
-    return env
 
 
 def _comes_with_gymnasium(spec: EnvSpec) -> bool:

@@ -13,18 +13,7 @@ from gymnasium import spaces
 
 from vmshare_env.arrays import Floats, Ints, Masks, Placements
 from vmshare_env.auctions import AUCTIONS, OWN_TRAITS
-from vmshare_env.checks import (
-    MAX_HORIZON,
-    MAX_LOOKAHEAD,
-    MAX_MIGRATION_TIME,
-    MAX_ROWS,
-    MAX_VMS,
-    choice,
-    known,
-    known_settings,
-    number,
-    whole,
-)
+from vmshare_env.checks import MAX_HORIZON, MAX_LOOKAHEAD, MAX_ROWS, MAX_VMS, choice, known, number, whole
 from vmshare_env.copies import copy_of
 from vmshare_env.demand.base import SPLITS, Demand
 from vmshare_env.demand.bids.quantiles import Quantiles
@@ -38,13 +27,13 @@ from vmshare_env.model.costs import Costs, coordinates, in_station_order
 from vmshare_env.model.fixed_draws import digest_of_draws
 from vmshare_env.model.network import Network, capacities
 from vmshare_env.model.own_auction import OwnAuction
-from vmshare_env.model.presets import DEFAULTS, PRESETS
-from vmshare_env.model.registry import ENTRY_POINT, bare_env, preset_spec, registered_spec
-from vmshare_env.model.rules import rules_set_by
+from vmshare_env.model.presets import DEFAULTS, PRESETS, RULES_OFF
+from vmshare_env.model.registry import ENTRY_POINT, preset_spec, registered_spec
 from vmshare_env.model.starts import LimitedStarts, apportion
 from vmshare_env.wrapper_stack import scenarios_in
 
 _STARTS = ("random", "proportional", "even")
+_MAX_MIGRATION_TIME = 1000
 
 _load_bids: Callable[[Bids], BidLaw] = bid_law
 
@@ -53,6 +42,19 @@ def set_bid_loader(loader: Callable[[Bids], BidLaw]) -> None:
     """Let `loader` interpret `demand={"bids": ...}`. The package hands in one that also reads files."""
     global _load_bids
     _load_bids = loader
+
+
+class UnknownSettingError(TypeError, ValueError):
+    """An unknown setting. It is also a `TypeError`, for libraries that try a keyword and then retry without it."""
+
+
+def _require_known_settings(names: Collection[str]) -> None:
+    for name in names:
+        try:
+            known("setting", [name], DEFAULTS)
+        except ValueError as error:
+            # TorchRL looks for Python's own words.
+            raise UnknownSettingError(f"{error} (got an unexpected keyword argument {name!r})") from None
 
 
 class Scenario:
@@ -86,7 +88,7 @@ class Scenario:
 
     def __init__(self, preset: str = "VMShare-v0", **settings: Any) -> None:
         known("environment id", [preset], PRESETS)
-        known_settings(settings, DEFAULTS)
+        _require_known_settings(settings)
         self.preset = preset
         self._settings = settings = copy_of(_with_bid_table(settings))
         base = DEFAULTS | PRESETS[preset]
@@ -114,7 +116,7 @@ class Scenario:
         self.start = choice("start", chosen["start"], _STARTS)
         self.lookahead = whole("lookahead", chosen["lookahead"], 0, MAX_LOOKAHEAD)
         capacity = capacities(chosen["capacity"], self.labels, self.vms, self.demand.listed_labels)
-        self.migration_time = whole("migration_time", chosen["migration_time"], 0, MAX_MIGRATION_TIME)
+        self.migration_time = whole("migration_time", chosen["migration_time"], 0, _MAX_MIGRATION_TIME)
         move_budget = (base | settings)["move_budget"]  # None lifts an id's budget
         self.move_budget = None if move_budget is None else whole("move_budget", move_budget, 0, MAX_HORIZON)
         self.actions = ACTION_FORMS[choice("actions", chosen["actions"], ACTION_FORMS)](self.stations)
@@ -122,7 +124,9 @@ class Scenario:
         migration_cost = in_station_order(chosen["migration_cost"], self.demand)
         costs = Costs.build(migration_cost, self._positions, self.stations)
         self.network = Network(self.stations, costs, capacity)
-        self.rules = rules_set_by(chosen | {"move_budget": move_budget}, self.network)
+        is_set = {name: not np.array_equal(getattr(self, name), off) for name, off in RULES_OFF.items()}
+        is_set |= {"missing_links": self.network.lacks_links, "own_auction": self.own_auction is not None}
+        self.rules = frozenset(rule for rule in is_set if is_set[rule])
         self.columns = column_names(self.lookahead, self.rules)
         if (users := self.demand.expected_users(self.horizon)) > MAX_ROWS:
             raise ValueError(
@@ -165,12 +169,15 @@ class Scenario:
     def _of_id(cls, env_id: str, settings: dict[str, Any]) -> "Scenario":
         spec = registered_spec(env_id)
         if spec.entry_point == ENTRY_POINT:
-            known_settings(settings, DEFAULTS)
+            _require_known_settings(settings)
             return cls(**{name: value for name, value in spec.kwargs.items() if name != "render_mode"} | settings)
         # Our settings go on top afterwards, because a user's entry point may refuse them or drop them.
         ours = {name: value for name, value in settings.items() if name in DEFAULTS}
         theirs = {name: value for name, value in settings.items() if name not in DEFAULTS}
-        return cls.of(bare_env(spec, theirs), **ours)
+        make: Any = gym.make if spec.entry_point else gym.make_vec
+        env = make(spec, **theirs).unwrapped
+        env.close()
+        return cls.of(env, **ours)
 
     def replace(self, **settings: Any) -> "Scenario":
         """Copy this scenario with some settings changed.
@@ -322,8 +329,7 @@ class Scenario:
         Raises:
             ValueError: if the demand or the auction is a Python function.
         """
-        names = [name for name in self._settings if name not in leave_out]
-        settings = {name: np.asarray(self._settings[name]).tolist() for name in names}
+        settings = {name: np.asarray(value).tolist() for name, value in self._settings.items() if name not in leave_out}
         if "demand" in settings:
             settings["demand"] = self.demand.to_json()
         if "migration_cost" in settings and self.network.costs.kind == MATRIX:
@@ -351,26 +357,22 @@ class Scenario:
         Scenario.__init__(self, state["preset"], **settings)
 
     def __str__(self) -> str:
+        length = f"auctions of {self.moves_per_auction} moves" if self.moves_per_auction > 1 else "steps"
         auction = f"uniform price {self.price:g}" if self.auction == "uniform" else self.auction.upper()
-        extras = ""
         if self.own_auction:
             auction = f"auction {self.own_auction.name}"
+        text = f"{self.stations} stations, {self.vms} VMs, {self.horizon} {length}, {auction}"
+        text += f", migration cost {self.network.costs}, {self.start} start, lookahead {self.lookahead}"
         if self.capacity is not None:
             sizes = sorted({self.capacity.min(), self.capacity.max()})
-            extras += f", capacity {' to '.join(map(str, sizes))}"
+            text += f", capacity {' to '.join(map(str, sizes))}"
         if self.network.lacks_links:
-            extras += ", some links missing"
+            text += ", some links missing"
         if self.migration_time:
-            extras += f", migration time {self.migration_time}"
+            text += f", migration time {self.migration_time}"
         if self.move_budget is not None:
-            extras += f", move budget {self.move_budget}"
-        length = f"{self.horizon} steps"
-        if self.moves_per_auction > 1:
-            length = f"{self.horizon} auctions of {self.moves_per_auction} moves"
-        return (
-            f"{self.stations} stations, {self.vms} VMs, {length}, {auction}, "
-            f"migration cost {self.network.costs}, {self.start} start, lookahead {self.lookahead}{extras}"
-        )
+            text += f", move budget {self.move_budget}"
+        return text
 
 
 def _for_another_process(scenario: Scenario) -> tuple[Any, ...]:

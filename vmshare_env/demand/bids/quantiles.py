@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from vmshare_env.arrays import Floats
-from vmshare_env.checks import amounts, floats, known
+from vmshare_env.checks import amounts, known
 from vmshare_env.demand.bids.scale import bid_scale
 
 SIZE = 4096  # the most rows of a table that we build
@@ -62,8 +62,7 @@ class Quantiles:
     @classmethod
     def from_json(cls, form: Mapping[str, Any]) -> "Quantiles":
         known("key of bids", form, ("quantiles", "levels", "source"))
-        bids = floats("bids.quantiles", form.get("quantiles", ()))
-        return cls(bids, form.get("levels", ()), str(form.get("source", "a table of quantiles")))
+        return cls(form.get("quantiles", ()), form.get("levels", ()), str(form.get("source", "a table of quantiles")))
 
     def to_json(self) -> dict[str, Any]:
         return {"quantiles": self.bids.tolist(), "levels": self.levels.tolist(), "source": self.source}
