@@ -28,25 +28,12 @@ _NAMES = {
     "duration": ("durationsteps",),
     "episode": ("episode", "episodeid"),
 }
-_OF_STARTS = {
-    "start",
-    "starttime",
-    "begin",
-    "from",
-    "arrival",
-    "time",
-    "timestamp",
-    "t",
-    "step",
-    "slot",
-    "period",
-    "hour",
-}
+_OF_TIMES = {"time", "timestamp", "t", "step", "slot", "period", "hour"}
+_OF_STARTS = {"start", "starttime", "begin", "from", "arrival"} | _OF_TIMES
 _OF_EPISODES = {"run", "trial", "replication", "scenario", "seed", "round", "day"}
-_OF_WEIGHTS = {
-    *("count", "counts", "cnt", "n", "occurrences", "frequency", "freq", "weight", "weights"),
-    *("probability", "prob", "p", "pmf", "share", "proportion", "fraction", "percent", "percentage", "pct"),
-}
+_OF_COUNTS = {"count", "counts", "cnt", "n", "occurrences", "frequency", "freq", "weight", "weights"}
+_OF_SHARES = {"probability", "prob", "p", "pmf", "share", "proportion", "fraction", "percent", "percentage", "pct"}
+_OF_WEIGHTS = _OF_COUNTS | _OF_SHARES
 _OF_TOTALS = {"cdf", "cumulative", "quantile", "percentile"}
 
 
@@ -110,7 +97,7 @@ def read_bids(
     try:
         demand = BidTables(tables, labels, days_to_hold_out(len(tables)))
     except ValueError as error:
-        raise ValueError(f"{table.name}: {error}") from None
+        table.fail(str(error))
     timing = f"over {demand.horizon:,} steps" if demand.horizon else "present throughout"
     counts = f"{len(table):,} rows, {len(labels):,} stations, {np.count_nonzero(users['vms']):,} users"
     demand.notes = (f"{table.name}: bids; {counts}, {timing}", *table.notes, *demand.notes)
@@ -124,10 +111,8 @@ def _refuse_unused(table: Table, columns: dict[str, int]) -> None:
         if time_unit(table.header[columns[role]]) and table.is_open(role):
             use = f"{table.option_for(role, columns[role])} if one is a step"
             table.refuse_unused(columns[role], "times in another unit than steps", use, "convert them")
-    lacks = {
-        role: columns.keys().isdisjoint(alike) and table.is_open(*alike)
-        for role, alike in (("start", ["start"]), ("end", ["end", "duration"]), ("episode", ["episode"]))
-    }
+    lacks = {role: role not in columns and table.is_open(role) for role in _NAMES}
+    lacks["end"] &= lacks["duration"]
     unused = table.unused(columns.values())
     numeric = [column for column in unused if table.mostly(column, is_number)]
     declined = " and ".join(f"{role}_column=0" for role in ("start", "end") if lacks[role])
@@ -147,9 +132,7 @@ def _refuse_unused(table: Table, columns: dict[str, int]) -> None:
         elif lacks["episode"] and _holds_episodes(table, column, columns["station"]):
             roles.setdefault("episode", column)
     if roles:
-        content = " and ".join(f"the {role}" for role in roles)
-        if list(roles) != ["episode"]:
-            content += " in steps"
+        content = " and ".join(f"the {role}" for role in roles) + ("" if list(roles) == ["episode"] else " in steps")
         use = " and ".join(map(table.option_for, roles, roles.values()))
         table.refuse_unused(next(iter(roles.values())), content, use, " and ".join(f"{one}_column=0" for one in roles))
 
@@ -166,7 +149,7 @@ def _follows(table: Table, column: int, start: int | None, numeric: list[int]) -
 
 def _holds_episodes(table: Table, column: int, station: int) -> bool:
     """Whether the column has such a name and varies, or cuts the first rows into blocks that list the stations anew."""
-    if not _OF_EPISODES.isdisjoint(words(table.header[column])):
+    if table.is_named(column, _OF_EPISODES):
         return len({value for block in table.blocks([column]) for value in block[column].dropna()}) > 1
     labels = [row[column] for row in table.sample]
     blocks = 1 + sum(map(str.__ne__, labels, labels[1:]))
@@ -178,7 +161,7 @@ def _holds_episodes(table: Table, column: int, station: int) -> bool:
 def _read_users(table: Table, columns: dict[str, int]) -> dict[str, Array]:
     """Each row's `vms`, `bid`, `start` and `end`, checked, with defaults for blanks."""
     if columns.keys() >= {"end", "duration"}:
-        raise ValueError(f"{table.name}: users have an end or a duration, not both: set one's column to 0")
+        table.fail("users have an end or a duration, not both: set one's column to 0")
     roles = [role for role in ("bid", "vms", "start", "end", "duration") if role in columns]
     values = numbers.read_numbers(table, [columns[role] for role in roles], money=columns["bid"])
     read = dict(zip(roles, values, strict=True))
@@ -197,8 +180,7 @@ def _read_users(table: Table, columns: dict[str, int]) -> dict[str, Array]:
     is_absent = (end == start) & (vms > 0)
     if 2 * is_absent.sum() > np.count_nonzero(vms) and "end" in columns:
         table.require(columns["end"], ~is_absent, "equals the start, as in most rows: end is exclusive, so add 1 to it")
-    if is_absent.any():
-        table.notes.append(f"dropped {is_absent.sum():,} user(s) whose end equals their start: end is exclusive")
+    table.note_count(is_absent.sum(), "dropped {} user(s) whose end equals their start: end is exclusive")
     return {"vms": vms, "bid": bid, "start": start, "end": end}
 
 
@@ -245,8 +227,7 @@ def _read_law(source: Any, bid: str = "", weights: str = "") -> Quantiles:
         if isinstance(name, str) and column_key(name) not in map(column_key, table.header):
             table.missing(repr(name))
     numeric = [column for column in table.unused(()) if table.mostly(column, numbers.is_amount)]
-    column = table.find("bid", _NAMES["bid"])
-    if column is None:
+    if (column := table.find("bid", _NAMES["bid"])) is None:
         column = _only_bids(table, numeric)
     weight = table.find("weights") if weights else _weights(table, column, numeric)
     table.load([column, weight])
@@ -256,14 +237,13 @@ def _read_law(source: Any, bid: str = "", weights: str = "") -> Quantiles:
     bids, *shares = numbers.read_numbers(table, [column] if weight is None else [column, weight], money=column)
     numbers.require_amounts(table, column, bids, "a bid")
     has_bid = ~np.isnan(bids)
-    if has_bid.any() and not has_bid.all():
-        table.notes.append(f"left out {np.count_nonzero(~has_bid):,} row(s) with no bid in {table.title(column)}")
+    table.note_count(np.count_nonzero(~has_bid), "left out {} row(s) with no bid in " + table.title(column))
     place = f" in {table.title(column)} of {table.name}"
     if weight is None:
         return Quantiles.of_observed(bids[has_bid], place, table.notes)
     table.require(weight, ~has_bid | ((shares[0] >= 0) & (shares[0] < np.inf)), "is not a weight of 0 or more")
     if not shares[0][has_bid].any():
-        raise ValueError(f"{table.name}: {table.title(weight)} gives no bid any weight")
+        table.fail(f"{table.title(weight)} gives no bid any weight")
     source = f"{has_bid.sum():,} bid(s){place}, weighted by {table.title(weight)}"
     return Quantiles.of_weights(bids[has_bid], shares[0][has_bid], source, table.notes)
 
@@ -271,7 +251,7 @@ def _read_law(source: Any, bid: str = "", weights: str = "") -> Quantiles:
 def _only_bids(table: Table, numeric: list[int]) -> int:
     """The one column of numbers whose name gives it no other meaning."""
     others = OF_COORDINATES | _OF_WEIGHTS | _OF_TOTALS | {"id", "index"}
-    likely = [column for column in numeric if others.isdisjoint(words(table.header[column]))]
+    likely = [column for column in numeric if not table.is_named(column, others)]
     if len(likely) == 1:
         return likely[0]
     found = listing([table.header[column] or str(column + 1) for column in numeric])
@@ -290,7 +270,7 @@ def _weights(table: Table, bid: int, numeric: list[int]) -> int | None:
             continue
         if name & _OF_TOTALS:
             problem = 'is cumulative: give each bid its own share, or set bids="FILE:COLUMN:0" if rows are as likely'
-            raise ValueError(f"{table.name}: {table.title(column)} {problem}")
+            table.fail(f"{table.title(column)} {problem}")
         is_named = name & _OF_WEIGHTS and name <= _OF_WEIGHTS | {"bid", "bids", "of", "relative", "user", "users"}
         if is_named and are_distinct:
             return column

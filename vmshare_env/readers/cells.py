@@ -70,8 +70,7 @@ def is_value(cell: str) -> bool:
 def natural_order(label: str) -> tuple[list[int | str], str]:
     """A sort key that puts "s2" before "s10"."""
     parts = re.split(r"(\d+)", label.casefold())
-    words_and_numbers = [int(part) if index % 2 else part for index, part in enumerate(parts)]
-    return words_and_numbers, label
+    return [int(part) if index % 2 else part for index, part in enumerate(parts)], label
 
 
 def listing(names: list[str]) -> str:

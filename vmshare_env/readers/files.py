@@ -150,9 +150,8 @@ def _unpacked(file: File, skipped: list[str], depth: int = 0) -> Iterator[File]:
     with _archive(file) as archive:
         sizes = {member.filename: member.file_size for member in archive.infolist() if not member.is_dir()}
     for name in file.choose(sorted(sizes, key=natural_order), skipped):
-        member = File(
-            f"{file.name}/{name}", (*file.path, *name.split("/")), sizes[name], partial(_open_member, file, name)
-        )
+        path = (*file.path, *name.split("/"))
+        member = File(f"{file.name}/{name}", path, sizes[name], partial(_open_member, file, name))
         yield from _unpacked(member, skipped, depth + 1)
 
 

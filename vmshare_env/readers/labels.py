@@ -33,8 +33,7 @@ def spelt_alike(table: Table, names: list[str], counts: Ints, where: str) -> tup
         names = list(map(plain_id, names))
     spellings = table.options.get("spellings")
     if spellings is None and (rounded := next(filter(SCIENTIFIC.fullmatch, names), None)):
-        fix = "save them as text, or set spellings='keep'"
-        raise ValueError(f"{table.name}: ids such as {rounded!r} in {where} have lost digits: {fix}")
+        table.fail(f"ids such as {rounded!r} in {where} have lost digits: save them as text, or set spellings='keep'")
     if spellings != "keep" and not _are_hashes(names):
         alike: dict[str, dict[str, int]] = defaultdict(lambda: defaultdict(int))
         keys = list(map(plain_spelling, names))
@@ -43,10 +42,8 @@ def spelt_alike(table: Table, names: list[str], counts: Ints, where: str) -> tup
         for key, name, count in zip(keys, names, counts.tolist(), strict=True):
             alike[key][name] += count
         if spellings is None and (twins := next((list(one) for one in alike.values() if len(one) > 1), None)):
-            raise ValueError(
-                f"{table.name}: {twins[0]!r} and {twins[1]!r} in {where} differ only in spelling: "
-                "set spellings='merge' if they are one, or spellings='keep' if they are two"
-            )
+            fix = "set spellings='merge' if they are one, or spellings='keep' if they are two"
+            table.fail(f"{twins[0]!r} and {twins[1]!r} in {where} differ only in spelling: {fix}")
         names = [max(sorted(alike[key]), key=alike[key].__getitem__) for key in keys]
     labels = sorted(set(names), key=natural_order)
     index = {label: k for k, label in enumerate(labels)}

@@ -1,14 +1,19 @@
 """What a column's name says: its role, a unit of time, a summary of other stations, or a measure."""
 
 import re
+from collections.abc import Sequence
+from itertools import product
+
+
+def joined_keys(*parts: Sequence[str]) -> list[str]:
+    """Each way to take one word from each part, in order of preference."""
+    return list(map("".join, product(*parts)))
+
 
 HOUR = 3600
 DAY = 86_400
-STATION_NAMES = tuple(
-    stem + suffix
-    for stem in ("station", "basestation", "bs", "site", "square", "cell", "grid", "tower", "node")
-    for suffix in ("", "id", "name")
-)
+_STATIONS = ("station", "basestation", "bs", "site", "square", "cell", "grid", "tower", "node")
+STATION_NAMES = joined_keys(_STATIONS, ["", "id", "name"])
 OF_BIDS = {"bid", "bids", "price", "offer", "wtp", "willingness", "valuation"}
 OF_COORDINATES = {"latitude", "lat", "longitude", "lon", "lng", "easting", "northing"}
 OF_LENGTHS = {"duration", "dur", "length", "elapsed", "dwell", "stay", "lifetime", "runtime"}

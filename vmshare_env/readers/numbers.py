@@ -37,12 +37,7 @@ def read_numbers(table: Table, columns: Sequence[int], money: int | None = None)
         _refuse_ambiguous(table, texts, are_alike=money is None)
     if mark == ",":
         table.notes.append("numbers have decimal commas")
-    return [
-        _parsed(table, column, written[column], mark or ".")
-        if column in written
-        else table[column].to_numpy(float, na_value=np.nan, copy=True)
-        for column in columns
-    ]
+    return [_floats(table, column, written.get(column), mark or ".") for column in columns]
 
 
 def shown_mark(table: Table, columns: Iterable[int]) -> str | None:
@@ -112,7 +107,10 @@ def _refuse_ambiguous(table: Table, texts: dict[int, list[str]], are_alike: bool
             cells.require([text not in doubtful for text in cells.values], problem)
 
 
-def _parsed(table: Table, column: int, factorized: Any, mark: str) -> Floats:
+def _floats(table: Table, column: int, factorized: Any, mark: str) -> Floats:
+    """`factorized` has the codes and the distinct values of a column of text, and is None for one of numbers."""
+    if factorized is None:
+        return table[column].to_numpy(float, na_value=np.nan, copy=True)
     codes, values = factorized
     numbers = [_number(value, mark) for value in values.tolist()]
     if None in numbers:

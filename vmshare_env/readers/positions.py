@@ -10,15 +10,15 @@ from vmshare_env.arrays import Floats
 from vmshare_env.checks import MAX_MONEY
 from vmshare_env.readers.cells import is_blank
 from vmshare_env.readers.labels import read_labels
-from vmshare_env.readers.names import STATION_NAMES, column_key
+from vmshare_env.readers.names import STATION_NAMES, column_key, joined_keys
 from vmshare_env.readers.numbers import read_numbers
 from vmshare_env.readers.table import Given, Table
 
 EARTH_RADIUS_KM = 6371.0088
 OPTIONS = "latitude_column= and longitude_column= for degrees, or x_column= and y_column= for a plane"
 AXIS_NAMES = {
-    "latitude": [stem + name for stem in ("", "station", "centroid") for name in ("latitude", "lat")],
-    "longitude": [stem + name for stem in ("", "station", "centroid") for name in ("longitude", "lon", "lng", "long")],
+    "latitude": joined_keys(["", "station", "centroid"], ["latitude", "lat"]),
+    "longitude": joined_keys(["", "station", "centroid"], ["longitude", "lon", "lng", "long"]),
     "x": ["x"],
     "y": ["y"],
 }
@@ -92,11 +92,8 @@ def read_positions(
     for column, values in zip([axes.columns[0], axes.columns[-1], *heights], points.T, strict=True):
         table.require(column, np.isfinite(values), "is no coordinate: fill it, or delete the row")
     if axes.in_degrees and look_like_degrees(points, 0.25):
-        table.require(
-            axes.columns[0],
-            np.count_nonzero(points, axis=1) > 0,
-            "puts a station at 0°, 0°, far from the others: mend its row",
-        )
+        is_placed = np.count_nonzero(points, axis=1) > 0
+        table.require(axes.columns[0], is_placed, "puts a station at 0°, 0°, far from the others: mend its row")
     places = [tuple(place) for place in (earth_centred(points) if axes.in_degrees else points).tolist()]
     if label_column is None:
         return {str(row): place for row, place in enumerate(places)}
@@ -126,7 +123,7 @@ def given_axes(table: Table, prefixes: Sequence[str]) -> Axes | None:
     if not any(given):
         return Axes() if 0 in given else None
     roles = ("latitude", "longitude") if any(given[:2]) else ("x", "y")
-    columns = {role: _find_axis(table, role, prefixes) for role in roles}
+    columns = {role: table.find(role, joined_keys(prefixes, AXIS_NAMES[role])) for role in roles}
     for role, column in columns.items():
         if column is not None and not table.is_open(role) and holds_pairs(table, column):
             return Axes((), column, "latitude" in roles)
@@ -137,23 +134,18 @@ def given_axes(table: Table, prefixes: Sequence[str]) -> Axes | None:
 
 def usual_axes(table: Table, prefixes: Sequence[str], prefers_plane: bool = False) -> Axes:
     """The axes that have usual names, each starting with one of `prefixes`, or else a column of points."""
-    north, east, x, y = (_find_axis(table, role, prefixes, "") for role in AXIS_NAMES)
-    named = [north, table.find("", [prefix + name for prefix in prefixes for name in PAIR_NAMES])]
+    north, east, x, y = (table.find("", joined_keys(prefixes, keys)) for keys in AXIS_NAMES.values())
+    named = [north, table.find("", joined_keys(prefixes, PAIR_NAMES))]
     points = [column for column in range(len(table.header)) if _POINT.fullmatch(table.first_cell(column))]
     if len(points) == 1 and "" in prefixes and north is None:
         named += points
     pair = next((column for column in named if column is not None and holds_pairs(table, column)), None)
-    has_degrees = north is not None and east is not None
-    if x is not None and y is not None and (prefers_plane or not (has_degrees or pair is not None)):
+    if x is not None and y is not None and (prefers_plane or (None in (north, east) and pair is None)):
         return Axes((x, y))
     if north is not None and east is not None:
         return Axes((north, east), named[1] if len(table.sheets) > 1 and named[1] not in points else None, True)
     found = None if pair is None else _POINT.fullmatch(table.first_cell(pair))
     return Axes((), pair, pair is not None and not (found and abs(float(found[1])) > 360))
-
-
-def _find_axis(table: Table, axis: str, prefixes: Sequence[str], role: str | None = None) -> int | None:
-    return table.find(axis if role is None else role, [start + key for start in prefixes for key in AXIS_NAMES[axis]])
 
 
 def holds_pairs(table: Table, column: int) -> bool:

@@ -26,8 +26,7 @@ class Source:
 
     Attributes:
         name: of the whole.
-        header: the names of all the sheets' columns, or None.
-        columns: for each sheet, the place in `header` of each of its own columns.
+        header: the names of all the sheets' columns, which are "" unless it `has_header`.
     """
 
     def __init__(self, source: Any, names: Collection[str], header: int | None, encoding: str | None) -> None:
@@ -54,13 +53,15 @@ class Source:
         for sheet in *self.sheets, *empty:
             sheet.name = sheet.name.removeprefix(f"{self.name}/")
         self._note_sheets(empty)
-        self.header: list[str] | None = None if self.sheets[0].layout.header is None else []
-        self.columns: list[list[int]] = []
+        self.has_header = self.sheets[0].layout.header is not None
+        self.header: list[str] = []
         self._keys: dict[tuple[str, int], int] = {}
+        self._places: list[list[int]] = []  # for each sheet, the place in `header` of each of its own columns
         for sheet in self.sheets:
-            self.columns.append(self._match(sheet))
-        for sheet, places in zip(self.sheets, map(set, self.columns), strict=True):
-            if lacking := [name for column, name in enumerate(self.header or ()) if name and column not in places]:
+            self._places.append(self._match(sheet))
+        self.header = self.header or [""] * max(map(len, self._places))
+        for sheet, places in zip(self.sheets, map(set, self._places), strict=True):
+            if lacking := [name for column, name in enumerate(self.header) if name and column not in places]:
                 first = f"first {listing(lacking)} in {sheet.name}"
                 self.notes.append(f"a column that a table lacks is blank there, {first}")
                 break
@@ -110,14 +111,14 @@ class Source:
     def _match(self, sheet: Sheet) -> list[int]:
         """The places of the sheet's columns. A usual name matches in any case, but not with another unit."""
         first, own = self.sheets[0], sheet.layout.header
-        if self.header is None:
+        if not self.has_header:
             widths, usual = ({len(row) for row in one.layout.sample} for one in (sheet, first))
             if own is not None or (len(usual) == 1 and usual.isdisjoint(widths)):
                 raise ValueError(f"{sheet.name} has other columns than {first.name}: give every table a header")
             return list(range(max(widths | usual)))
         if own is None:
             self.notes.append(f"{sheet.name} has no header, so it takes the columns of the table before it")
-            return self.columns[-1]
+            return self._places[-1]
         counts: Counter[str] = Counter()
         keyed = {}
         for name in own:

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from itertools import islice
+from itertools import islice, product
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
@@ -12,8 +12,8 @@ from vmshare_env.checks import choice, fits, whole
 from vmshare_env.readers.cells import UNREADABLE, is_blank, is_value, listing, text_of
 from vmshare_env.readers.files import NAME_COLUMNS, name_cells
 from vmshare_env.readers.layout import SAMPLE_ROWS
-from vmshare_env.readers.names import column_key, is_summary, may_be_summary
-from vmshare_env.readers.sheets import Sheet, TextSheet
+from vmshare_env.readers.names import column_key, is_summary, may_be_summary, words
+from vmshare_env.readers.sheets import TextSheet
 from vmshare_env.readers.sources import Source
 
 Given = str | int | None  # an option that gives a column by its name, or by its number from 1
@@ -25,7 +25,7 @@ class MissingColumnError(ValueError):
     """A table lacks a column that its reader needs, or that an option names."""
 
 
-class Table:
+class Table(Source):
     """Several sheets read as if each stood below the one before.
 
     Opening reads only `header` and `sample`, the first rows as text. `load` then reads the columns that are wanted.
@@ -46,12 +46,8 @@ class Table:
             if self.options[name] not in _CHOICES[name]:
                 choice(name, self.options[name], list(map(str, _CHOICES[name])))
         line = whole("header", options["header"], 0, 10_000) if "header" in self.options else None
-        opened = Source(source, names, line, options.get("encoding"))
-        self.name, self.notes, self.sheets = opened.name, opened.notes, opened.sheets
-        self._places = opened.columns
+        super().__init__(source, names, line, options.get("encoding"))
         self.source = self.name if any(sheet.file for sheet in self.sheets) else ""
-        self.has_header = opened.header is not None
-        self.header = opened.header or [""] * max(map(len, self._places))
         paths = [sheet.file.path for sheet in self.sheets if sheet.file]
         worksheets = [sheet.worksheet for sheet in self.sheets]
         self._name_cells = name_cells(paths, worksheets) if len(paths) == len(worksheets) else {}
@@ -72,9 +68,7 @@ class Table:
         are_words = not any(is_value(cell[0]) or cell[0][0].isdigit() or cell[0][-1].isdigit() for cell in pairs)
         if self.has_header and len(self.sample) > 1 and are_words and any(is_value(below) for _, below in pairs):
             row = f"the first row below the header, {listing([cell for cell, _ in pairs])},"
-            raise ValueError(
-                f"{self.name}: {row} holds units or names, not values: delete it, or join it to the header"
-            )
+            self.fail(f"{row} holds units or names, not values: delete it, or join it to the header")
 
     def find(self, role: str, keys: Iterable[str] = ()) -> int | None:
         """The column that the option `<role>_column` gives, or else the first that has one of `keys`."""
@@ -102,12 +96,16 @@ class Table:
         """Whether no option has assigned or declined a column for any of these roles."""
         return not any(f"{role}_column" in self.options for role in roles)
 
+    def is_named(self, column: int, vocabulary: Iterable[str]) -> bool:
+        """Whether the column's name has one of these words."""
+        return not set(vocabulary).isdisjoint(words(self.header[column]))
+
     def _add_name_column(self, option: str, name: str) -> None:
         cells = self._name_cells.get(name, [""])
         if not all(cells):
-            raise ValueError(f"{self.name}: {option}={name!r} needs every table to have such a name: give a column")
+            self.fail(f"{option}={name!r} needs every table to have such a name: give a column")
         if len(set(cells)) == 1 and (advice := self.name_advice(option)):
-            raise ValueError(f"{self.name}: {name} is {cells[0]!r} for every table: {advice}")
+            self.fail(f"{name} is {cells[0]!r} for every table: {advice}")
         if len(set(cells)) < len(cells):
             self.notes.append(f"tables with the same {name} count as one: {option}='<path>' keeps them apart")
         self._name_columns[len(self.header)] = cells
@@ -126,7 +124,7 @@ class Table:
         for role, column in columns.items():
             if column is not None and (other := role_of.setdefault(column, role)) != role:
                 fix = f"set {other}_column= or {role}_column= to another"
-                raise ValueError(f"{self.name}: {self.title(column)} cannot be both the {other} and the {role}: {fix}")
+                self.fail(f"{self.title(column)} cannot be both the {other} and the {role}: {fix}")
 
     def first_cells(self, column: int) -> Iterator[str]:
         """The column's cells in `sample` that are neither blank nor a word such as "Total"."""
@@ -210,12 +208,16 @@ class Table:
 
     def refuse_totals(self, columns: Iterable[int | None]) -> None:
         """Refuse a sheet's last row if it has a word such as "Total" that no other row has."""
-        last_rows = np.flatnonzero(np.diff(self["sheet"], append=-1))
-        for column in [one for one in columns if one is not None]:
-            for row in last_rows.tolist():
-                word = self.frame[column].iloc[row]
-                if isinstance(word, str) and is_summary(word) and (self.frame[column] == word).sum() <= len(last_rows):
-                    self.refuse(row, column, "looks like a row of totals: delete it, or move it up if it is a name")
+        last_rows = np.flatnonzero(np.diff(self["sheet"], append=-1)).tolist()
+        for column, row in product([one for one in columns if one is not None], last_rows):
+            word = self[column].iloc[row]
+            if isinstance(word, str) and is_summary(word) and (self[column] == word).sum() <= len(last_rows):
+                self.refuse(row, column, "looks like a row of totals: delete it, or move it up if it is a name")
+
+    def note_count(self, count: Any, note: str) -> None:
+        """Add the note, with `count` in place of its "{}", unless that is 0."""
+        if count:
+            self.notes.append(note.replace("{}", f"{count:,}", 1))
 
     def note_ignored(self, used: Collection[int | None]) -> None:
         if ignored := [name for column, name in enumerate(self.header) if name and column not in used]:
@@ -232,9 +234,13 @@ class Table:
 
     def place(self, row: int) -> str:
         """The row as a message names it: its line and, among several, its file."""
-        sheet: Sheet = self.sheets[self["sheet"].iloc[row]]
+        sheet = self.sheets[self["sheet"].iloc[row]]
         place = sheet.place(int(self["row"].iloc[row]))
         return place if sheet.name == self.name else f"{place} of {sheet.name}"
+
+    def fail(self, problem: str) -> NoReturn:
+        """Refuse the table as a whole."""
+        raise ValueError(f"{self.name}: {problem}") from None
 
     def missing(self, what: str, option: str = "", fix: str = "") -> NoReturn:
         """Refuse for a missing column, which `option` could name, or else `fix` could supply."""
@@ -246,7 +252,12 @@ class Table:
 
     def refuse_unused(self, column: int, content: str, use: str, decline: str) -> NoReturn:
         """Refuse a column that could fill an open role, until the option `use` or `decline` settles it."""
-        raise ValueError(f"{self.name}: {self.title(column)} may hold {content}: set {use}, or else {decline}")
+        self.fail(f"{self.title(column)} may hold {content}: set {use}, or else {decline}")
+
+    def refuse_open(self, column: int, content: str, role: str) -> None:
+        """Refuse a column that could fill this role, unless an option has assigned or declined it."""
+        if self.is_open(role):
+            self.refuse_unused(column, content, self.option_for(role, column), f"{role}_column=0")
 
     def refuse(self, row: int, column: int, problem: str) -> NoReturn:
         """Raise an error that names the cell's file, line, column and value, followed by `problem`."""

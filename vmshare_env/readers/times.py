@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 from typing import NamedTuple, NoReturn
 from zoneinfo import ZoneInfo
 
@@ -50,7 +50,7 @@ def read_times(table: Table, columns: Sequence[int], dates: Sequence[int] = (), 
     are_numbers = {_holds_numbers(table, column) for column in columns}
     if len(are_numbers) > 1:
         fix = "or set end_column=, or duration_column= for a length"
-        raise ValueError(f"{table.name}: write {' and '.join(map(table.title, columns))} alike, {fix}")
+        table.fail(f"write {' and '.join(map(table.title, columns))} alike, {fix}")
     unit, is_epoch = None, False
     seconds: Floats
     if are_numbers == {True}:
@@ -59,9 +59,7 @@ def read_times(table: Table, columns: Sequence[int], dates: Sequence[int] = (), 
     else:
         midnight, clock, offset = _of_written(table, columns)
     is_filled = ~np.isnan(clock)
-    has_dates = np.array(
-        [_all_or_none(table, *one, "a date") for one in zip(columns, midnight, is_filled, strict=True)]
-    )
+    has_dates = _all_or_none(table, columns, midnight, is_filled, "a date")
     if dates and not has_dates[0] and not (unit and (clock > DAY).any()):
         midnight[: len(dates)] = _read_dates(table, dates)
         midnight[len(dates) :] = np.where(has_dates[len(dates) :, None], midnight[len(dates) :], midnight[0])
@@ -71,11 +69,11 @@ def read_times(table: Table, columns: Sequence[int], dates: Sequence[int] = (), 
         seconds = np.nan_to_num(midnight) + clock
     if re.search(r"(?<![a-z])(utc|gmt)\W?$", table.header[columns[0]].casefold()) and has_dates[0]:
         offset = np.nan_to_num(offset)
-    has_zone = [_all_or_none(table, *one, "a UTC offset") for one in zip(columns, offset, is_filled, strict=True)]
+    has_zone = _all_or_none(table, columns, offset, is_filled, "a UTC offset")
     if any(has_zone) and not all(has_zone):
-        bare = has_zone.index(False)
+        bare = int(has_zone.argmin())
         table.require(columns[bare], ~is_filled[bare], "lacks a UTC offset, unlike the row's other time")
-    seconds = _local(table, seconds, offset) if all(has_zone) else _as_written(table, columns[0], seconds)
+    seconds = _local(table, columns[0], seconds, offset if all(has_zone) else None)
     marks_ends = bool(is_filled.any() and np.nanmax(clock) == DAY and np.nanmin(clock) > 0)
     return Times(seconds, has_dates, unit, not is_epoch or "timezone" in table.options, marks_ends)
 
@@ -127,12 +125,13 @@ def _holds_numbers(table: Table, column: int) -> bool:
     return 2 * sum(map(is_number, cells)) > len(cells) and not all(map(COMPACT.fullmatch, cells))
 
 
-def _all_or_none(table: Table, column: int, part: Floats, is_filled: Bools, what: str) -> bool:
-    """Whether the column's times have this part. A time that is unlike most is refused."""
+def _all_or_none(table: Table, columns: Sequence[int], part: Floats, is_filled: Bools, what: str) -> Bools:
+    """For each column, whether its times have this part. A time that is unlike most is refused."""
     has_part = ~np.isnan(part)
-    is_usual = 2 * np.count_nonzero(has_part & is_filled) > np.count_nonzero(is_filled)
-    table.require(column, ~is_filled | (has_part == is_usual), f"{'lacks' if is_usual else 'has'} {what}, unlike most")
-    return bool(is_usual)
+    are_usual = 2 * (has_part & is_filled).sum(axis=1) > is_filled.sum(axis=1)
+    for column, is_usual, valid in zip(columns, are_usual, ~is_filled | (has_part == are_usual[:, None]), strict=True):
+        table.require(column, valid, f"{'lacks' if is_usual else 'has'} {what}, unlike most")
+    return are_usual
 
 
 def _of_written(table: Table, columns: Sequence[int]) -> Array:
@@ -188,7 +187,7 @@ def _refuse_unitless(table: Table, column: int, roles: list[str], fix: str) -> N
     written = [other for other, cell in cells.items() if is_time(cell) and has_date(cell) and ":" in cell]
     if written:
         fix = f"{' and '.join(map(table.option_for, roles, written))} if they hold the times, or else set {fix}"
-    raise ValueError(f"{table.name}: {table.title(column)} gives no unit for {table.first_cell(column)!r}: set {fix}")
+    table.fail(f"{table.title(column)} gives no unit for {table.first_cell(column)!r}: set {fix}")
 
 
 def _check_epoch_times(table: Table, column: int, seconds: Floats) -> None:
@@ -230,27 +229,22 @@ def _first_of(month: str, year: str) -> str:
     return f"{found[1]}-{found[2]}-1" if found else f"{year or 2001}-{month}-1"
 
 
-def _zone(table: Table) -> ZoneInfo | None:
+def _local(table: Table, column: int, seconds: Floats, offset: Floats | None) -> Floats:
+    """The times at one offset throughout, so that a change to summer time is neither a gap nor a duplicate.
+
+    With no `offset` they are local as written, unless they name another zone than the option's, but no single one.
+    """
     name = table.options.get("timezone")
     try:
-        return None if name is None else ZoneInfo(name)
+        zone = None if name is None else ZoneInfo(name)
     except (KeyError, OSError, TypeError, ValueError):
         raise ValueError(f"timezone must be a name such as 'Europe/Rome' or 'UTC', not {name!r}") from None
-
-
-def _local(table: Table, seconds: Floats, offset: Floats) -> Floats:
-    """One offset serves throughout, so that a change to summer time is neither a gap nor a duplicate."""
+    if offset is None:
+        named = re.search(r":\d\d(?: [AP]M)? ([A-Z]{3,5})\b", table.first_cell(column))
+        if zone and named and named[1] != datetime.fromtimestamp(float(np.nanmin(seconds)), zone).tzname():
+            table.fail(f"{named[1]} names no one zone: write offsets such as +05:30, or drop timezone=")
+        return seconds
     in_utc = seconds - offset
-    if zone := _zone(table):
-        first = datetime.fromtimestamp(np.nanmin(in_utc), UTC).astimezone(zone)
-        return in_utc + (first.utcoffset() or timedelta()).total_seconds()
+    if zone:
+        return in_utc + (datetime.fromtimestamp(np.nanmin(in_utc), zone).utcoffset() or timedelta()).total_seconds()
     return in_utc + offset.flat[np.nanargmin(in_utc)]
-
-
-def _as_written(table: Table, column: int, seconds: Floats) -> Floats:
-    """Local times. One that names another zone than the option's, but no single one, is refused."""
-    named = re.search(r":\d\d(?: [AP]M)? ([A-Z]{3,5})\b", table.first_cell(column))
-    zone = _zone(table)
-    if zone and named and named[1] != datetime.fromtimestamp(float(np.nanmin(seconds)), zone).tzname():
-        raise ValueError(f"{table.name}: {named[1]} names no one zone: write offsets such as +05:30, or drop timezone=")
-    return seconds

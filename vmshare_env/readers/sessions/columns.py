@@ -3,60 +3,34 @@
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
-from vmshare_env.readers.names import STATION_NAMES, column_key
+from vmshare_env.readers.names import STATION_NAMES, column_key, joined_keys
 from vmshare_env.readers.positions import AXIS_NAMES, OPTIONS, PAIR_NAMES, Axes, given_axes, holds_pairs, usual_axes
 from vmshare_env.readers.table import Table
 
-
-def _keys(*parts: Sequence[str]) -> tuple[str, ...]:
-    """Each way to take one word from each part, in order of preference."""
-    first, *others = parts
-    return tuple(word + rest for word in first for rest in (_keys(*others) if others else [""]))
-
-
 _FROM = ("start", "started", "pickup", "tpeppickup", "lpeppickup", "tripstart", "sessionstart", "begin", "from")
-_TO = (
-    *("end", "ended", "dropoff", "tpepdropoff", "lpepdropoff", "tripend", "sessionend", "stop", "to", "until"),
-    *("finish", "finished"),
-)
-_UNITS = (
-    "",
-    "s",
-    "sec",
-    "secs",
-    "seconds",
-    "ms",
-    "min",
-    "mins",
-    "minute",
-    "minutes",
-    "h",
-    "hrs",
-    "hour",
-    "hours",
-    "utc",
-)
+_TO = ("end", "ended", "dropoff", "tpepdropoff", "lpepdropoff", "tripend", "sessionend", "stop", "to", "until")
+_ENDS = (*_TO, "finish", "finished")
+_UNITS = ("s", "sec", "secs", "seconds", "ms", "min", "mins", "minute", "minutes", "h", "hrs", "hour", "hours")
+_SUFFIXES = ("", *_UNITS, "utc")
 _TIMES = ("time", "datetime", "timestamp", "ts", "at", "")
-_STATIONS = (
-    *sorted(STATION_NAMES, key=lambda name: name.endswith("id")),
-    *("locationid", "location", "zone", "communityarea", "place", "ap"),
-)
+_AREAS = ("locationid", "location", "zone", "communityarea", "place", "ap")
+_STATIONS = (*sorted(STATION_NAMES, key=lambda name: name.endswith("id")), *_AREAS)
 WHO = ("user", "cab", "taxi", "vehicle", "car", "bus", "device", "phone", "ue", "subscriber", "person", "driver")
 _AT_ORIGIN = ("start", "pickup", "pu", "from", "origin")
 AT_DESTINATION = ("end", "dropoff", "do", "to", "destination", "dest")
 _NAMES = {
-    "user": (*_keys([*WHO, "rider", "client", "bike"], ["", "id", "name"]), "medallion", "imsi", "uid", "id"),
-    "start": (*_keys(_FROM, _TIMES, _UNITS), "arrival", "arrivaltime", "startdate"),
-    "end": (*_keys(_TO, _TIMES, _UNITS), "departure", "departuretime", "enddate", "stopdate"),
-    "duration": (*_keys(["duration", "tripduration", "stay", "dwell", "dwelltime"], _UNITS), "tripseconds"),
-    "time": (*_keys(["timestamp", "datetime", "time", "ts", "t", "epoch"], _UNITS), "date"),
+    "user": (*joined_keys([*WHO, "rider", "client", "bike"], ["", "id", "name"]), "medallion", "imsi", "uid", "id"),
+    "start": (*joined_keys(_FROM, _TIMES, _SUFFIXES), "arrival", "arrivaltime", "startdate"),
+    "end": (*joined_keys(_ENDS, _TIMES, _SUFFIXES), "departure", "departuretime", "enddate", "stopdate"),
+    "duration": (*joined_keys(["duration", "tripduration", "stay", "dwell", "dwelltime"], _SUFFIXES), "tripseconds"),
+    "time": (*joined_keys(["timestamp", "datetime", "time", "ts", "t", "epoch"], _SUFFIXES), "date"),
     "date": ("startdate", "date", "day", "data"),  # the last as the Shanghai workbooks spell it
     "vms": ("vms", "vm"),
     "bid": ("bid", "bids"),
 }
 _PLACES = [*_STATIONS, *PAIR_NAMES, *(key for keys in AXIS_NAMES.values() for key in keys)]
 NAMES = {"month", "year", *(key for keys in _NAMES.values() for key in keys)}
-NAMES.update(_keys(["", *_AT_ORIGIN, *AT_DESTINATION], _PLACES))
+NAMES.update(joined_keys(["", *_AT_ORIGIN, *AT_DESTINATION], _PLACES))
 
 
 class PlaceColumns(NamedTuple):
@@ -145,7 +119,7 @@ def _place_columns(
 ) -> PlaceColumns | None:
     """The columns of a place, by the options or else by usual names that start with one of `prefixes`."""
     header = {column_key(name): column for column, name in enumerate(table.header)}
-    keys = [key for key in _keys(prefixes, _STATIONS) if key in header and not holds_pairs(table, header[key])]
+    keys = [key for key in joined_keys(prefixes, _STATIONS) if key in header and not holds_pairs(table, header[key])]
     # Of a station's name and its number, take the one that the positions go by.
     keys.sort(key=lambda key: not any(cell in placed for cell in table.first_cells(header[key])))
     name = table.find(role, keys)

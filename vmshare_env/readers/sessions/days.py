@@ -57,9 +57,8 @@ def _whole_days(table: Table, start: Floats, end: Floats) -> Ints:
     run = np.cumsum(~begins)  # the same for days that follow one another with rows of their own
     joins_full_day = begins & np.isin(run, run[begins & ~is_thin])
     stragglers = is_thin & (present > 0) & ~joins_full_day
-    if stragglers.any():
-        table.notes.append(f"dropped {np.count_nonzero(stragglers):,} day(s) that hold only a few stragglers")
-        present[stragglers] = 0
+    table.note_count(stragglers.sum(), "dropped {} day(s) that hold only a few stragglers")
+    present[stragglers] = 0
     busy = np.flatnonzero(present >= max(_STRAY * usual, 1))
     first, last = busy[0], busy[-1]
     if _starts_late(date == dates[first], start % DAY, len(busy)):
@@ -68,11 +67,10 @@ def _whole_days(table: Table, start: Floats, end: Floats) -> Ints:
         last -= 1
     if first > last:
         return dates[:0]
-    if outside := np.count_nonzero((date < dates[first]) | (date > dates[last])):
-        table.notes.append(f"dropped incomplete days at the ends, on which {outside:,} row(s) begin")
+    is_outside = (date < dates[first]) | (date > dates[last])
+    table.note_count(is_outside.sum(), "dropped incomplete days at the ends, on which {} row(s) begin")
     has_users = present[first : last + 1] > 0
-    if not has_users.all():
-        table.notes.append(f"skipped {np.count_nonzero(~has_users):,} day(s) with no user")
+    table.note_count(np.count_nonzero(~has_users), "skipped {} day(s) with no user")
     return dates[first : last + 1][has_users]
 
 
@@ -82,9 +80,7 @@ def _starts_late(is_on_day: Bools, clock: Floats, days: int) -> bool:
     With `clock` negated, it tells whether the day ends early.
     """
     others = clock[~is_on_day]
-    if not is_on_day.any() or not len(others):
-        return False
-    missed = np.count_nonzero(others < clock[is_on_day].min())
+    missed = np.count_nonzero(others < clock[is_on_day].min()) if is_on_day.any() else 0
     return bool(missed > _MISSED_SHARE * len(others) and missed >= _MISSED_ROWS * max(days - 1, 1))
 
 

@@ -18,10 +18,10 @@ from vmshare_env.readers.numbers import with_points
 from vmshare_env.readers.positions import read_positions
 from vmshare_env.readers.sessions import rows as row_stays
 from vmshare_env.readers.sessions.columns import NAMES, find_columns
-from vmshare_env.readers.sessions.locations import Locations, read_locations
+from vmshare_env.readers.sessions.locations import read_locations
 from vmshare_env.readers.sessions.splits import Split, session_lists, split_stays
 from vmshare_env.readers.sessions.unused import refuse_unused
-from vmshare_env.readers.sessions.zones import Stations, find_stations
+from vmshare_env.readers.sessions.zones import find_stations
 from vmshare_env.readers.table import Given, Table
 from vmshare_env.readers.times import time_name
 
@@ -144,7 +144,10 @@ def read_sessions(
     split = split_stays(table, rows, stays, step, knows_midnight)
     if window and window > split.days.steps:
         raise ValueError(f"hours={hours:g} is longer than {table.name}: {split.days.steps * step / HOUR:.4g} hours")
-    stations = _stations(table, locations, split, positions, None if zones is None else int(zones))
+    stations = find_stations(table, locations, split, positions, None if zones is None else int(zones))
+    if len(stations.labels) == 1:
+        fix = table.name_advice("station_column") or "check station_column="
+        raise ValueError(f"{table.name} gives one station, {stations.labels[0]!r}, but sharing VMs takes two: {fix}")
     lists = session_lists(table, split, stations.of_location, offers)
     users = _sample_size(table, users, split, lists["crowds"])
     try:
@@ -160,7 +163,7 @@ def read_sessions(
             **drawn,
         )
     except ValueError as error:
-        raise ValueError(f"{table.name}: {error}") from None
+        table.fail(str(error))
     first_day = time_name(split.days.firsts[0] * step, knows_midnight)
     episode = f"{window:,} steps at a random time of a day" if window else f"a day of {split.days.steps:,} steps"
     summary = (
@@ -191,30 +194,13 @@ def _window(hours: float, step: int) -> int:
     return steps
 
 
-def _stations(table: Table, locations: Locations, split: Split, positions: Any, zones: int | None) -> Stations:
-    """The market's stations. Only the training users' time shapes the zones."""
-    stays = split.stays
-    steps = np.minimum(stays.end, split.days.steps) - stays.start
-    load = np.bincount(stays.place, steps * split.is_training, len(locations.name)).astype(float)
-    if not load.any():
-        raise ValueError(f"{table.name} has no user on its training days: check its times, or lower minutes=")
-    visited = np.bincount(stays.place, minlength=len(locations.name)) > 0
-    stations = find_stations(table, locations, visited, load, positions, zones)
-    if len(stations.labels) == 1:
-        fix = table.name_advice("station_column") or "check station_column="
-        raise ValueError(f"{table.name} gives one station, {stations.labels[0]!r}, but sharing VMs takes two: {fix}")
-    return stations
-
-
 def _sample_size(table: Table, users: int | None, split: Split, users_per_day: Ints) -> int | None:
     """How many users an episode samples, or None for all."""
     if split.groups is not None:
         smallest = int(split.groups.min())
         if users and users > smallest:
-            raise ValueError(
-                f"users={users:,} is more than the {smallest:,} of the smallest split: "
-                f"{table.name} has a single day, so it is split by user"
-            )
+            cause = f"{table.name} has a single day, so it is split by user"
+            raise ValueError(f"users={users:,} is more than the {smallest:,} of the smallest split: {cause}")
         users = users or smallest
     elif users and (short := np.count_nonzero(users_per_day < users)):
         table.notes.append(f"{short:,} day(s) have fewer than users={users:,}, and give all theirs")

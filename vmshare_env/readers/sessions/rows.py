@@ -59,9 +59,9 @@ def _read_users(table: Table, column: int | None) -> Ints:
         table.notes.append("no column names the user, so each row is a user of its own")
         return np.arange(len(table))
     labels, (user,) = read_labels(table, column)
-    if len(unnamed := np.flatnonzero(user == NO_LABEL)):
-        table.notes.append(f"{len(unnamed):,} row(s) name no user, so each is a user of its own")
-        user[unnamed] = len(labels) + np.arange(len(unnamed))
+    unnamed = np.flatnonzero(user == NO_LABEL)
+    table.note_count(len(unnamed), "{} row(s) name no user, so each is a user of its own")
+    user[unnamed] = len(labels) + np.arange(len(unnamed))
     return table["row"].groupby(user, sort=False).ngroup().to_numpy()
 
 
@@ -83,10 +83,8 @@ def from_fixes(table: Table, fixes: Stays, gap: float | None, step: int) -> Stay
         usual = np.median(waits)
         after_last = (end - fixes.start)[~np.roll(fixes.follow(), -1)].sum()
         if usual > longest or (after_last > 2 * waits.sum() and 0 < 10 * usual <= longest):
-            raise ValueError(
-                f"{table.name}: a user's fixes are usually {usual / 60:,.3g} minutes apart, so the default of "
-                f"{_USUAL_GAP} would decide how long users stay: set gap= to the minutes that a fix holds"
-            )
+            apart = f"a user's fixes are usually {usual / 60:,.3g} minutes apart, so the default of {_USUAL_GAP}"
+            table.fail(f"{apart} would decide how long users stay: set gap= to the minutes that a fix holds")
     return fixes._replace(end=end)
 
 
@@ -97,8 +95,7 @@ def as_steps(table: Table, rows: Stays, destination: Ints | None, step: int) -> 
         table.notes.append("assumed: a user is at a trip's origin for its first half, and then at its destination")
         middle = (rows.start + rows.end) / 2
         stays = joined(rows._replace(end=middle), rows._replace(start=middle, place=destination[rows.row]))
-        if lost := np.count_nonzero(stays.place == NOWHERE):
-            table.notes.append(f"dropped the half of {lost:,} trip(s) that has no place")
+        table.note_count(np.count_nonzero(stays.place == NOWHERE), "dropped the half of {} trip(s) that has no place")
     stays = stays.where((stays.place != NOWHERE) & (stays.end > stays.start)).in_order()
     if len(stays.row) and (overlaps := overlapping(stays)).any():
         later = np.unique(stays.row[overlaps])
@@ -118,11 +115,9 @@ def _refuse_if_many(table: Table, clashing_rows: Ints, rows: int) -> None:
     """Refuse users who are often in two places at once, unless an option has named their column."""
     if len(clashing_rows) > _MANY * rows and table.is_open("user"):
         fixes = ["set user_column= to the users' column for the later row to count, or user_column=0 to count both"]
-        fixes += [table.name_advice(option) for option in ("user_column", "date_column")]
+        fixes += filter(None, map(table.name_advice, ("user_column", "date_column")))
         problem = f"the row overlaps another of its user, like {len(clashing_rows):,} of {rows:,}"
-        raise ValueError(
-            f"{table.name}, {table.place(clashing_rows.min())}: {problem}: {'; '.join(filter(None, fixes))}"
-        )
+        raise ValueError(f"{table.name}, {table.place(clashing_rows.min())}: {problem}: {'; '.join(fixes)}")
 
 
 def read_offers(table: Table, layout: SessionColumns, rows: Stays) -> dict[str, tuple[int, Floats]]:

@@ -1,6 +1,5 @@
 """Which stays serve training, tuning and testing, by day or by user, and the lists that `Sessions` keeps of them."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,26 +47,20 @@ def split_stays(table: Table, rows: Stays, stays: Stays, step: int, knows_midnig
     kept = (np.minimum(cut.end, days.steps) - cut.start).sum() / (stays.end - stays.start).sum()
     if kept < 1:
         table.notes.append(f"dropped the {100 * (1 - kept):.2g}% of the users' time that lies outside the day(s)")
-    return Split(
-        stays=cut,
-        day=group[cut.user] * len(days.firsts) + day,
-        is_training=group[cut.user] == 0,
-        days=days,
-        groups=np.bincount(group[users]),
-        caveat=caveat if leaves_a_split_empty else "",
-    )
+    day += group[cut.user] * len(days.firsts)
+    groups = np.bincount(group[users])
+    return Split(cut, day, group[cut.user] == 0, days, groups, caveat if leaves_a_split_empty else "")
 
 
-def session_lists(
-    table: Table, split: Split, station_of_location: Ints, offers: Mapping[str, tuple[int, Floats]]
-) -> dict[str, Any]:
+def session_lists(table: Table, split: Split, station: Ints, offers: dict[str, tuple[int, Floats]]) -> dict[str, Any]:
     """The arguments of `Sessions` that hold the data, in which nothing links a user to an id or to another day.
 
-    `offers` has the column and each row's value for "user_vms" and "user_bids", where the table has them.
+    `station` is that of each location. `offers` has the column and each row's value for "user_vms" and "user_bids",
+    where the table has them.
     """
     users = split.stays.user.max() + 1
     keys, user = np.unique(split.day * users + split.stays.user, return_inverse=True)
-    stays = split.stays._replace(user=user, place=station_of_location[split.stays.place]).in_order()
+    stays = split.stays._replace(user=user, place=station[split.stays.place]).in_order()
     own = {}
     for name, (column, values) in offers.items():
         own[name] = values[stays.row[~stays.follow()]]

@@ -11,6 +11,7 @@ from vmshare_env.checks import MAX_FLAT_STATIONS, floats
 from vmshare_env.readers.cells import listing, natural_order
 from vmshare_env.readers.positions import EARTH_RADIUS_KM, OPTIONS
 from vmshare_env.readers.sessions.locations import NOWHERE, Locations
+from vmshare_env.readers.sessions.splits import Split
 from vmshare_env.readers.table import Table
 
 _USUAL_ZONES = 25
@@ -28,25 +29,21 @@ class Stations(NamedTuple):
     of_location: Ints
 
 
-def find_stations(
-    table: Table,
-    locations: Locations,
-    visited: Bools,
-    load: Floats,
-    positions: Mapping[str, Any] | None,
-    zones: int | None,
-) -> Stations:
-    """Assign each location to a station.
-
-    `visited` marks the locations used in any split, and `load` is the training users' time at each.
-    """
-    has_names = (locations.name[visited] != NOWHERE).any()
+def find_stations(table: Table, locations: Locations, split: Split, positions: Any, zones: int | None) -> Stations:
+    """Assign each location to a station. Only the training users' time, `load`, shapes the zones."""
+    steps = np.minimum(split.stays.end, split.days.steps) - split.stays.start
+    load = np.bincount(split.stays.place, steps * split.is_training, len(locations.name)).astype(float)
+    if not load.any():
+        raise ValueError(f"{table.name} has no user on its training days: check its times, or lower minutes=")
+    visited = np.bincount(split.stays.place, minlength=len(load)) > 0
     if positions is not None:
         stations = _at_positions(table, locations, visited, positions)
-    elif has_names:
-        stations = _by_name(table, locations, visited, load)
+    elif (locations.name[visited] != NOWHERE).any():
+        stations = _by_name(locations, visited, load)
     else:
         stations = Stations([], locations.points, np.arange(len(visited)))
+    if (bare := visited & (stations.of_location == NOWHERE)).any():
+        stations.of_location[bare] = _nearest_stations(table, locations.points[bare], locations.in_degrees, stations)
     used = np.unique(stations.of_location[visited])
     is_bare = not stations.labels
     station_load = np.bincount(stations.of_location[visited], load[visited], len(stations.centres)).astype(float)
@@ -59,10 +56,8 @@ def find_stations(
         labels = ["/".join(map(repr, locations.written[k].tolist())) if is_bare else stations.labels[k] for k in used]
         return Stations(labels, stations.centres[used], used.searchsorted(stations.of_location))
     if len(unplaced):
-        raise ValueError(
-            f"{table.name} does not say where {listing([stations.labels[k] for k in unplaced])} are, "
-            "so zones= needs positions= (--positions)"
-        )
+        names = listing([stations.labels[k] for k in unplaced])
+        raise ValueError(f"{table.name} does not say where {names} are, so zones= needs positions= (--positions)")
     centres = _zone_centres(table, stations.centres[used], station_load[used], zones)
     zone = np.zeros(len(stations.centres), np.int64)
     zone[used] = _nearest(centres, stations.centres[used])[1]
@@ -83,17 +78,14 @@ def _at_positions(table: Table, locations: Locations, visited: Bools, positions:
     if lost.any():
         names = [locations.names[k] for k in np.unique(locations.name[lost])]
         raise ValueError(f"positions has no entry for {len(names):,} station(s) of {table.name}: {listing(names)}")
-    if (visited & (of_location == NOWHERE)).any():
-        are_on_earth = centres.shape[1] == 3 and np.allclose(np.linalg.norm(centres, axis=1), EARTH_RADIUS_KM, 0.01)
-        if are_on_earth != locations.in_degrees:
-            raise ValueError(
-                f"{table.name} and positions must both give latitude and longitude (through read_positions), "
-                f"or both x and y: set {OPTIONS}"
-            )
-    return _with_bare_locations(table, locations, visited, Stations(labels, centres, of_location))
+    are_on_earth = centres.shape[1] == 3 and np.allclose(np.linalg.norm(centres, axis=1), EARTH_RADIUS_KM, 0.01)
+    if (visited & (of_location == NOWHERE)).any() and are_on_earth != locations.in_degrees:
+        alike = "must both give latitude and longitude (through read_positions), or both x and y"
+        raise ValueError(f"{table.name} and positions {alike}: set {OPTIONS}")
+    return Stations(labels, centres, of_location)
 
 
-def _by_name(table: Table, locations: Locations, visited: Bools, load: Floats) -> Stations:
+def _by_name(locations: Locations, visited: Bools, load: Floats) -> Stations:
     """A station for each name, at the mean of the coordinates beside it.
 
     They are weighted by the training users' time, if there is any.
@@ -106,26 +98,19 @@ def _by_name(table: Table, locations: Locations, visited: Bools, load: Floats) -
     sums = np.stack([np.bincount(name, weight * axis, count) for axis in points[placed].T], axis=1)
     with np.errstate(invalid="ignore"):
         centres = sums / np.bincount(name, weight, count)[:, None]
-    return _with_bare_locations(table, locations, visited, Stations(locations.names, centres, locations.name.copy()))
+    return Stations(locations.names, centres, locations.name.copy())
 
 
-def _with_bare_locations(table: Table, locations: Locations, visited: Bools, stations: Stations) -> Stations:
-    """Take each location that has no station yet to the nearest."""
-    bare = visited & (stations.of_location == NOWHERE)
-    if not bare.any():
-        return stations
+def _nearest_stations(table: Table, points: Floats, in_degrees: bool, stations: Stations) -> Ints:
     placed = np.flatnonzero(~np.isnan(stations.centres[:, 0]))
     if not len(placed):
         raise ValueError(f"{table.name} has rows at bare positions, but places no station: give positions=")
-    points = locations.points[bare]
     distance, nearest = _nearest(stations.centres[placed, : points.shape[1]], points)
-    stations.of_location[bare] = placed[nearest]
-    usual = f"{np.median(distance):,.3g}{' km' if locations.in_degrees else ''}"
+    usual = f"{np.median(distance):,.3g}{' km' if in_degrees else ''}"
     table.notes.append(f"took {len(points):,} position(s) to the nearest station, a median of {usual} away")
-    if locations.in_degrees and np.median(distance) > max(_FAR_KM, *np.ptp(stations.centres[placed], axis=0)):
-        fix = "check which is the latitude in both files"
-        raise ValueError(f"{table.name}: its positions usually lie {usual} from any station: {fix}")
-    return stations
+    if in_degrees and np.median(distance) > max(_FAR_KM, *np.ptp(stations.centres[placed], axis=0)):
+        table.fail(f"its positions usually lie {usual} from any station: check which is the latitude in both files")
+    return placed[nearest]
 
 
 def _nearest(centres: Floats, points: Floats) -> tuple[Floats, Ints]:

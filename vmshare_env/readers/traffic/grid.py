@@ -24,9 +24,7 @@ class Readings(NamedTuple):
     row: Ints
 
     def where(self, keep: Bools) -> "Readings":
-        if keep.all():
-            return self
-        return Readings(self.load[keep], self.station[keep], self.slot[keep], self.row[keep])
+        return self if keep.all() else Readings._make(column[keep] for column in self)
 
 
 class Grid:
@@ -85,10 +83,8 @@ class Grid:
         quiet = np.isnan(self.load) & np.isin(self._clock.days, recorded_slots)[:, None]
         if quiet.any():
             self.load[quiet] = 0
-            self._table.notes.append(
-                f"{quiet.sum():,} of {quiet.size:,} values have no record, which in this format means no "
-                f"activity: read as 0, first {self._name(*self._first(quiet))}"
-            )
+            cause = f"{quiet.sum():,} of {quiet.size:,} values have no record, which in this format means no activity"
+            self._table.notes.append(f"{cause}: read as 0, first {self._name(*self._first(quiet))}")
 
     def fill_gaps(self, are_named: bool) -> None:
         """Fill the missing loads, or refuse them, as the option `gaps` says. `are_named` confirms the stations."""
@@ -108,8 +104,7 @@ class Grid:
             if gaps == "zero":
                 load[absent] = 0
             elif absent[: ends[0]].all():
-                fix = "set gaps='zero' or stations="
-                raise ValueError(f"{table.name}: station {label!r} has no load on the training days: {fix}")
+                table.fail(f"station {label!r} has no load on the training days: set gaps='zero' or stations=")
             else:
                 for end in reversed(ends):  # no split's gaps are filled from a later split
                     wanted, known = np.flatnonzero(absent[:end]), np.flatnonzero(~absent[:end])
@@ -122,10 +117,9 @@ class Grid:
         lacks_them = missing[~missing[:, rare]].all(axis=0) & (recorded + recorded[rare] > 0.9)
         if recorded[rare] < share and lacks_them.any():
             where = self._where(self._clock.days[missing[:, rare].argmin()], rare)
-            raise ValueError(
-                f"{where}: {self._labels[rare]!r} has only times that {self._labels[lacks_them.argmax()]!r} lacks, "
-                "like a typo: mend it, or list the stations in stations= and set gaps="
-            )
+            problem = f"{self._labels[rare]!r} has only times that {self._labels[lacks_them.argmax()]!r} lacks"
+            fix = "mend it, or list the stations in stations= and set gaps="
+            raise ValueError(f"{where}: {problem}, like a typo: {fix}")
 
     def _advice(self, missing: Bools) -> str:
         slot, station = self._first(missing)

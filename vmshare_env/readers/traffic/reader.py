@@ -121,7 +121,7 @@ def read_traffic(
     try:
         demand = Trace(load, labels, users_per_station, stay, requests, law, load_per_user, days_to_hold_out(len(load)))
     except ValueError as error:
-        raise ValueError(f"{table.name}: {error}") from None
+        table.fail(str(error))
     kept = set(labels)
     for names in listed, named or ():
         order = tuple(dict.fromkeys(label for label in names if label in kept))

@@ -16,7 +16,6 @@ from vmshare_env.readers.names import (
     may_be_summary,
     names_a_time,
     time_unit,
-    words,
 )
 from vmshare_env.readers.numbers import first_numbers, with_points
 from vmshare_env.readers.table import Table
@@ -149,7 +148,7 @@ def _counts_evenly(table: Table, column: int, rows: int) -> bool:
 def _is_reserved(table: Table, column: int) -> bool:
     """Whether the column's name gives it another meaning than load, which its values do not belie."""
     name = table.header[column]
-    if _OF_CALENDARS.intersection(words(name)):
+    if table.is_named(column, _OF_CALENDARS):
         return all(len(row[column]) <= 1 for row in table.sample)
     if column_key(name) in ("id", "index", "week"):
         numbers = first_numbers(table, column)
@@ -178,14 +177,14 @@ def _long(table: Table, station: int, time: int | None, date: int | None, countr
     numeric = [one for one in _possible_loads(table, station, time, date, country) if table.mostly(one, is_number)]
     load = table.find("load", _LOAD_NAMES)
     if load is None:
-        if len(numeric) != 1 or OF_COORDINATES.intersection(words(table.header[numeric[0]])) or country is not None:
+        if len(numeric) != 1 or table.is_named(numeric[0], OF_COORDINATES) or country is not None:
             table.missing("the load", "load_column")
         (load,) = numeric
     table.require_distinct({"station": station, "time": time, "date": date, "load": load})
     is_settled = not table.is_open("load") or column_key(table.header[load]).startswith(_LOAD_NAMES[:3])
     for other in set(numeric) - {load}:
         name = table.header[other]
-        if "bids" not in table.options and OF_BIDS.intersection(words(name)):
+        if "bids" not in table.options and table.is_named(other, OF_BIDS):
             table.refuse_unused(other, "bids", f"bids='FILE:{name}' to draw from them", "bids=[0, 1]")
         if is_measure(name) and not is_settled:
             table.refuse_unused(other, "the load", table.option_for("load", other), table.option_for("load", load))
@@ -206,9 +205,7 @@ def _long_by_content(table: Table, time: int | None, date: int | None) -> Shape 
         fills_the_grid = 1 < len(labels) <= 1.5 * len(table) / times
         if are_names and fills_the_grid and table.frame.duplicated([*when, column]).mean() <= 0.05:
             if names_a_time(table.header[column]):
-                raise ValueError(
-                    f"{table.name}: {table.title(column)} is a part of the time: join the parts, as in 08:30"
-                )
+                table.fail(f"{table.title(column)} is a part of the time: join the parts, as in 08:30")
             if sum(table.mostly(other, is_number) for other in _possible_loads(table, *when, column)) != 1:
                 use = f"{table.option_for('station', column)} and load_column="
                 table.refuse_unused(column, "the stations, as its values repeat the times", use, "station_column=0")
@@ -259,7 +256,7 @@ def _refuse_other_meanings(table: Table, loads: list[int], time: int | None) -> 
     names = [table.header[column] for column in loads]
     is_plane = time is None and {"x", "y"} <= set(map(column_key, names))
     for column, name in zip(loads, names, strict=True):
-        if is_plane or OF_COORDINATES.intersection(words(name)):
+        if is_plane or table.is_named(column, OF_COORDINATES):
             table.refuse_unused(column, "coordinates", "--positions or --sessions for this file", _LIST_THEM)
         if is_measure(name) and sum(map(is_measure, names)) > 1:
             use = "load_column= beside a station_column=, which may be '<file>'"
@@ -272,8 +269,8 @@ def _refuse_other_meanings(table: Table, loads: list[int], time: int | None) -> 
         numbers_rows = [row[column] for row in table.sample[:2]] in (["0", "1"], ["1", "2"])
         if time is not None and ((numbers_rows and column < time) or table.mostly(column, is_time)):
             table.refuse_unused(column, "a count of rows or times", "stations= to the stations", "delete it")
-        if time is None and table.is_open("time") and column in (loads[0], loads[-1]) and counters != loads:
-            table.refuse_unused(column, "times", table.option_for("time", column), "time_column=0")
+        if time is None and column in (loads[0], loads[-1]) and counters != loads:
+            table.refuse_open(column, "times", "time")
     has_labels_first = loads and loads[0] and not is_number(table.first_cell(0)) and len(set(table.first_cells(0))) > 2
     if time is None and table.is_open("time") and has_labels_first:
         table.refuse_unused(0, "stations or times", "station_column=1 or time_column=1", "time_column=0")

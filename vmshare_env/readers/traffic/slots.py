@@ -94,9 +94,8 @@ def _timed(table: Table, column: int, date: int | None, interval: int) -> tuple[
     fix = ": mend it, or set minutes= or time_column="
     if interval > HOUR and set(excess.tolist()) <= {0, HOUR, interval - HOUR}:
         fix = " by an hour, as after a change to or from summer time: set minutes=60 and gaps='interpolate'"
-    table.require(
-        column, excess == np.bincount(excess).argmax(), f"is off the spacing of {interval / 60:g} minutes{fix}"
-    )
+    is_usual = excess == np.bincount(excess).argmax()
+    table.require(column, is_usual, f"is off the spacing of {interval / 60:g} minutes{fix}")
     first = int(seconds.min())
     if times.marks_ends and not are_counts:
         table.notes.append("days end at 24:00, so each time was read as the end of its row")

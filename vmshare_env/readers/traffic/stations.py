@@ -105,7 +105,7 @@ def _agree(load: Floats, summary: Floats, terms: int = 0) -> bool:
 
 def _refuse_summary(table: Table, label: str, what: str) -> NoReturn:
     fix = "delete it, or list the stations in stations="
-    raise ValueError(f"{table.name}: {label!r} may be the {what} of the others, and no station: {fix}")
+    table.fail(f"{label!r} may be the {what} of the others, and no station: {fix}")
 
 
 def load_long(table: Table, shape: Shape, station: int) -> None:
