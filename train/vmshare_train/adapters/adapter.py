@@ -55,7 +55,11 @@ class Player:
         self._wrappers = Wrappers(given.wrapper, given.vec_wrapper, given.per_station)
         with self.seeded(0):
             trainings = [_training_of(member, scenario, self._wrappers, env_stack) for member in self.members]
-            self._adopt_wrappers(trainings)
+            needed = [training.wrappers() for training in trainings]
+            if not isinstance(self.agent, Mapping):
+                self._wrappers = needed[0]
+            elif not trainings[0].is_explicit and any(one != self._wrappers for one in needed):
+                raise ValueError("stations' agents that differ cannot each bring wrappers: give them in Wrapped")
             example = WrappedBatch(self._wrappers, scenario)
             for training in trainings:
                 training.check(example)
@@ -79,14 +83,12 @@ class Player:
     @property
     def action_selection(self) -> str | None:
         """How it picks actions: "greedy" (the likeliest) or "sampled". None if the agent offers no such choice."""
-        is_greedy = None
         if isinstance(self.agent, Agent):
-            is_greedy = getattr(self.agent, "is_greedy", None)
-        elif not self._deterministic and any(map(_can_sample, self.members)):
-            is_greedy = False
-        elif any(hasattr(one, "predict") and "deterministic" in options_of(one) for one in self.members):
-            is_greedy = True
-        return {True: "greedy", False: "sampled", None: None}[is_greedy]
+            return {True: "greedy", False: "sampled", None: None}[getattr(self.agent, "is_greedy", None)]
+        if not self._deterministic and any(map(_can_sample, self.members)):
+            return "sampled"
+        is_greedy = any(hasattr(one, "predict") and "deterministic" in options_of(one) for one in self.members)
+        return "greedy" if is_greedy else None
 
     @property
     def wrappers(self) -> Wrappers:
@@ -124,19 +126,12 @@ class Player:
         """
         with seeded_generators(seed), ExitStack() as undo:
             for place, generator in enumerate(_generators_of(self.members)):
-                _restore_generator(generator, undo)
+                undo.callback(generator.__setstate__, generator.__getstate__())
                 if reseed:
                     _seed_generator(generator, np.random.SeedSequence([seed, place]).generate_state(4))
             for member in self.members:
                 _restore_model(owner_of(member), seed, undo)
             yield
-
-    def _adopt_wrappers(self, trainings: list[Training]) -> None:
-        needed = [training.wrappers() for training in trainings]
-        if not isinstance(self.agent, Mapping):
-            self._wrappers = needed[0]
-        elif not trainings[0].is_explicit and any(one != self._wrappers for one in needed):
-            raise ValueError("stations' agents that differ cannot each bring wrappers: give them in Wrapped")
 
 
 def _training_of(agent: Any, scenario: Scenario, given: Wrappers, env_stack: WrapperStack | None) -> Training:
@@ -166,21 +161,12 @@ def _generators_of(agents: list[Any]) -> list[Any]:
     held += [one.np_random for one in held if isinstance(one, gym.Space)]
     kinds = np.random.Generator, np.random.RandomState, random.Random
     unique = {id(one): one for one in held if isinstance(one, kinds) and type(one) is not random.SystemRandom}
-    return list(unique.values())
-
-
-def _restore_generator(generator: Any, undo: ExitStack) -> None:
-    if isinstance(generator, np.random.Generator):
-        undo.callback(setattr, generator.bit_generator, "state", generator.bit_generator.state)
-    elif isinstance(generator, np.random.RandomState):
-        undo.callback(generator.set_state, generator.get_state())
-    else:
-        undo.callback(generator.setstate, generator.getstate())
+    return [getattr(one, "bit_generator", one) for one in unique.values()]
 
 
 def _seed_generator(generator: Any, words: Any) -> None:
-    if isinstance(generator, np.random.Generator):
-        generator.bit_generator.state = type(generator.bit_generator)(words).state
+    if isinstance(generator, np.random.BitGenerator):
+        generator.state = type(generator)(words).state
     else:
         generator.seed(words.tobytes() if isinstance(generator, random.Random) else words)
 

@@ -61,9 +61,10 @@ def load_agent(agent: Any, scenario: Scenario, seed: int = 0, is_trusted: bool =
             return replace(agent, agent=_by_station(agent.agent, scenario, seed, is_trusted))
         return agent.around(load_agent(agent.agent, scenario, seed, is_trusted))
     if isinstance(agent, str | Path):
-        agent = _built_in(str(agent), scenario, seed) if is_built_in(agent) else _stored(agent, scenario, is_trusted)
+        # A built-in name beats a file of that name, which is "./name" or a `Path`.
+        agent = _built_in(str(agent), scenario, seed) if agent in _NAMES else _stored(agent, scenario, is_trusted)
         return load_agent(agent, scenario, seed, is_trusted)
-    if has_grid(agent, scenario):
+    if _has_grid(agent, scenario):
         agent = agent.tuned(scenario, seed)
     elif isinstance(agent, type):
         with seeded_generators(seed):  # it may draw its weights
@@ -88,12 +89,7 @@ def files_of(agent: Any) -> list[Path]:
     return list(filter(None, files))
 
 
-def is_built_in(agent: Any) -> bool:
-    """Whether this is the name of one of our agents. It beats a file of that name, which is "./name" or a `Path`."""
-    return isinstance(agent, str) and agent in _NAMES
-
-
-def has_grid(agent: Any, scenario: Scenario) -> bool:
+def _has_grid(agent: Any, scenario: Scenario) -> bool:
     """Whether this is a class that is tuned when it is loaded."""
     if not (isinstance(agent, type) and issubclass(agent, Agent)):
         return False

@@ -65,7 +65,6 @@ def compare(
     episodes: options.Episodes = None,
     seed: Seed = 0,
     output: Output,
-    no_cache: NoCache = False,
 ) -> None:
     """Train fvi and ppo, and compare them with cMAP, the other baselines and the optimum.
 
@@ -74,9 +73,8 @@ def compare(
     scenario = market.scenario(env_id)
     agents = policies.named(taken={*baselines_of(scenario), *_COMPARED_LEARNERS})
     learners: dict[str, Any] = {} if training.steps == 0 else {"train": _COMPARED_LEARNERS, "hyper": training.values()}
-    with output.folder("compare", was_interrupted) as out:
-        api.compare(scenario, agents, **learners, episodes=episodes, seed=seed, out=out, overwrite=output.overwrite)
-    print(f"Report: {out / REPORT}")
+    run = partial(api.compare, scenario, agents, **learners, episodes=episodes, seed=seed)
+    print("Report:", output.fill("compare", run, was_interrupted) / REPORT)
 
 
 def train(
@@ -93,11 +91,8 @@ def train(
     """Train a policy and store it."""
     if resume and output.out is None:
         raise ValueError("--resume needs the run's folder as --out")
-    scenario = market.scenario(env_id)
     recipe: dict[str, Any] = {"algorithm": algorithm, "network": network, "hyper": training.values(), "seed": seed}
-    with output.folder("train") as out:
-        api.train(scenario, **recipe, out=out, resume=resume, overwrite=output.overwrite)
-    _print_stored(out)
+    _print_stored(output.fill("train", partial(api.train, market.scenario(env_id), **recipe, resume=resume)))
 
 
 def train_generalist(
@@ -112,11 +107,8 @@ def train_generalist(
 
     The defaults train the generalist that ships with the package.
     """
-    with output.folder("generalist") as out:
-        api.train_generalist(
-            out, markets=markets, updates=updates, seed=seed, parallel=parallel, overwrite=output.overwrite
-        )
-    _print_stored(out)
+    run = partial(api.train_generalist, markets=markets, updates=updates, seed=seed, parallel=parallel)
+    _print_stored(output.fill("generalist", run))
 
 
 def _print_stored(out: Path) -> None:
@@ -127,9 +119,7 @@ def paper(
     *, markets: Annotated[int, count("Markets behind each mean.")] = MARKETS, seed: Seed = 0, output: Output
 ) -> None:
     """Redraw the paper's figures, each as PNG, PDF and CSV."""
-    with output.folder("paper") as out:
-        api.paper(markets=markets, seed=seed, out=out, overwrite=output.overwrite)
-    print(f"Figures: {out / PAGE}")
+    print("Figures:", output.fill("paper", partial(api.paper, markets=markets, seed=seed)) / PAGE)
 
 
 def benchmark(
@@ -152,7 +142,6 @@ def benchmark(
     workers: Annotated[int | None, count("Local processes.  [default: one per core]", 1)] = None,
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Use this Dask cluster instead.")] = None,
     out: Annotated[Path | None, Option(metavar="DIR", help=_RESUMES)] = None,
-    no_cache: NoCache = False,
 ) -> None:
     """Score scenarios × agents × training seeds.
 
@@ -234,7 +223,6 @@ def audit(
     draws: Annotated[int, count("Draws that a lie is chosen on, where play is random.")] = DRAWS,
     seed: Seed = 0,
     output: Output,
-    no_cache: NoCache = False,
 ) -> None:
     """Measure what a bidder gains by a false bid or a false request.
 
@@ -242,10 +230,8 @@ def audit(
     """
     agents = policies.named(default=["cmap-paper", "cmap-tuned"])
     scenario = market.scenario(env_id)
-    study: dict[str, Any] = {"auctions": auction or None, "bidders": bidders, "draws": draws, "seed": seed}
-    with output.folder("audit") as out:
-        api.audit(scenario, agents, **study, out=out, overwrite=output.overwrite)
-    print(f"Report: {out / REPORT}")
+    run = partial(api.audit, scenario, agents, auctions=auction or None, bidders=bidders, draws=draws, seed=seed)
+    print("Report:", output.fill("audit", run) / REPORT)
 
 
 def size(
@@ -258,7 +244,6 @@ def size(
     episodes: Annotated[int | None, count("Tuning episodes, and as many to test.  [default: 50 to 200]")] = None,
     seed: Seed = 0,
     output: Output,
-    no_cache: NoCache = False,
 ) -> None:
     """Find how many VMs to buy, where they go, and how many sharing saves.
 
@@ -267,10 +252,8 @@ def size(
     """
     agent = policies.named(default=["planner"])
     scenario = market.scenario(env_id)
-    study: dict[str, Any] = {"vm_cost": vm_cost, "max_vms": max_vms, "episodes": episodes, "seed": seed}
-    with output.folder("size") as out:
-        api.size(scenario, agent=agent, **study, out=out, overwrite=output.overwrite)
-    print(f"Report: {out / SIZING_PAGE}")
+    run = partial(api.size, scenario, agent=agent, vm_cost=vm_cost, max_vms=max_vms, episodes=episodes, seed=seed)
+    print("Report:", output.fill("size", run) / SIZING_PAGE)
 
 
 def advise(

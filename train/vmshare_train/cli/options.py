@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Callable, Collection, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -43,11 +43,12 @@ NoCache = Annotated[
 
 @dataclass(frozen=True)
 class Policies:
-    """The user's ready agents."""
+    """The user's ready agents, and whether the baselines beside them are tuned afresh."""
 
     policy: Annotated[list[str] | None, Option(metavar="[NAME=]PATH", help=_POLICY)] = None
     sample: Sample = False
     trust: Trust = False
+    no_cache: NoCache = False
 
     def named(self, taken: Collection[str] = (), default: Sequence[str] = ()) -> dict[str, list[Any]]:
         """The seeds of each agent, by name. Names that the user leaves open avoid those in `taken`."""
@@ -61,9 +62,7 @@ class Training:
     """The hyperparameters of the built-in learners."""
 
     steps: Annotated[int | None, count("Training steps in all; 0 trains nothing.", 0)] = None
-    hyper: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Any hyperparameter, such as gamma=0.95.")] = (
-        None
-    )
+    hyper: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="A hyperparameter, as in gamma=0.95.")] = None
 
     def values(self) -> dict[str, Any]:
         steps = [] if self.steps is None else [f"steps={self.steps}"]
@@ -77,11 +76,11 @@ class Output:
     out: Annotated[Path | None, Option(metavar="DIR", help="Where to write.  [default: a new folder in runs/]")] = None
     overwrite: Overwrite = False
 
-    def folder(
-        self, name: str, can_go_on: Callable[[Path], bool] = lambda folder: False
-    ) -> AbstractContextManager[Path]:
-        """`out`, or else one of runs/NAME, runs/NAME-2, … for this command alone."""
-        return nullcontext(self.out) if self.out else own_folder(Path("runs", name), can_go_on)
+    def fill(self, name: str, run: Callable[..., Any], can_go_on: Callable[[Path], bool] = lambda _: False) -> Path:
+        """Have `run` write to `out`, or else to one of runs/NAME, runs/NAME-2, … for this command alone."""
+        with nullcontext(self.out) if self.out else own_folder(Path("runs", name), can_go_on) as out:
+            run(out=out, overwrite=self.overwrite)
+        return out
 
 
 def pairs(option: str, texts: Sequence[str]) -> dict[str, Any]:

@@ -23,20 +23,13 @@ def actions_of(agent: Any, scenario: Scenario, seed: int, episodes: Iterable[int
     """The environment's actions in the first `steps` steps of each of `episodes`, which are the environment's seeds."""
     given = as_wrapped(agent).agent
     if isinstance(given, str) and given == HINDSIGHT:
-        _check_solvable(scenario)
+        if not is_solvable(scenario):
+            raise ValueError(f"there is no exact hindsight plan for {scenario}")
         return [_planned(scenario, episode)[:steps] for episode in episodes]
     with errors_naming_agent(name_of(agent)):
         player = Player(load_agent(agent, scenario, seed), scenario)
         with player.seeded(seed):
             return [_played(player, episode, steps) for episode in episodes]
-
-
-def _check_solvable(scenario: Scenario) -> None:
-    if not is_solvable(scenario):
-        size = f"{scenario.stations} stations and {scenario.vms} VMs"
-        if limits := sorted(scenario.rules & {"migration_time", "move_budget"}):
-            size += f" with {' and '.join(limits)}"
-        raise ValueError(f"there is no exact hindsight plan for {size}")
 
 
 def _planned(scenario: Scenario, episode: int) -> Ints:

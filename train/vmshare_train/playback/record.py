@@ -4,6 +4,7 @@ import re
 import tempfile
 import warnings
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -156,13 +157,9 @@ def _write(folder: Path, dataset_id: str, env: Any, buffers: Iterable[Any], agen
             dataset.storage.update_metadata({"vmshare_format": FORMAT})
             for buffer in buffers:
                 dataset.update_dataset_from_buffer([buffer])
-        replaced = Path(draft, "replaced")
-        with uninterrupted():
+        with uninterrupted(), ExitStack() as undo:
             if folder.exists():
-                folder.rename(replaced)
-            try:
-                Path(draft, dataset_id).rename(folder)
-            except OSError:
-                if replaced.exists():
-                    replaced.rename(folder)
-                raise
+                replaced = folder.rename(Path(draft, "replaced"))
+                undo.callback(replaced.rename, folder)
+            Path(draft, dataset_id).rename(folder)
+            undo.pop_all()

@@ -1,7 +1,7 @@
 """Work out how a Stable-Baselines3 model was trained, from the environment that it holds or else from the model."""
 
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
@@ -105,7 +105,7 @@ class ModelTraining(Training):
         layers = [layer for layer in stack.layers if not layer.is_batched]
         altering = [layer.name for layer in layers if layer.role in _ALTERING]
         if altering and not is_remote(stack.base):
-            return _lazy_copier(layers, stack.base)
+            return WrapperCopier(layers, stack.base)
         wrapper = inspection.recognised_wrapper(self.agent, self.scenario)
         if altering and not (wrapper and altering == WrapperStack.of(wrapper(self.scenario.make())).named(*_ALTERING)):
             raise _must_be_given(f"its training wrappers ({', '.join(altering)}) are in other processes")
@@ -116,7 +116,7 @@ class ModelTraining(Training):
         if not (needed := list(filter(is_needed, layers))):
             return wrappers
         width = None if all(map(fits_any_width, needed)) else self.agent.env.num_envs
-        return replace(wrappers, vec_wrapper=_lazy_copier(layers, vars(layers[-1].wrapper)["venv"]), width=width)
+        return replace(wrappers, vec_wrapper=WrapperCopier(layers, vars(layers[-1].wrapper)["venv"]), width=width)
 
     def _has_its_shape(self, wrappers: Wrappers) -> bool:
         try:
@@ -135,7 +135,7 @@ class ModelTraining(Training):
         if normalizer is None:
             return wrappers
         self._check_held_normalizer()
-        normalize = _lazy_copier([Layer("VecNormalize", Role.OBSERVATION, normalizer, True)], object())
+        normalize = WrapperCopier([Layer("VecNormalize", Role.OBSERVATION, normalizer, True)], object())
         others = wrappers.vec_wrapper or (lambda envs: envs)
         shape = normalizer.observation_space.shape
         if example.observation_space.shape == shape:
@@ -193,9 +193,3 @@ def _shapes(layer: Layer) -> bool:
 def _may_change_rewards(layer: Layer) -> bool:
     step = getattr(type(layer.wrapper), "step", None)
     return layer.role is Role.DYNAMICS and step not in (gym.Wrapper.step, gym.ActionWrapper.step)
-
-
-def _lazy_copier(layers: list[Layer], base: Any) -> Wrapper:
-    """A `WrapperCopier` that is made at its first use, so wrappers that the user replaces need not be copyable."""
-    copier = cache(lambda: WrapperCopier(layers, base))
-    return lambda env: copier()(env)

@@ -3,6 +3,8 @@
 import io
 import pickle
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from types import ModuleType
 from typing import Any
 
@@ -28,48 +30,65 @@ def fits_any_width(layer: Layer) -> bool:
     return type(layer.wrapper) in (VecNormalize, VecFrameStack)
 
 
+@dataclass(eq=False)
 class WrapperCopier:
     """A function that wraps an environment in copies of the needed `layers`, which are given outermost first.
 
     A wrapper's functions may refer to the environment or to each other, as in `lambda o: f(env.unwrapped)`.
-    In a copy they refer to the new ones.
+    In a copy they refer to the new ones: the pickle holds each by its id, which is looked up when it is loaded.
     """
 
-    def __init__(self, layers: Sequence[Layer], base: Any) -> None:
-        self._layers = list(reversed(layers))
-        originals = [base, getattr(base, "markets", base), *(layer.wrapper for layer in self._layers)]
-        contents = [_contents(layer) for layer in self._layers]
-        data = io.BytesIO()
-        pickler = _ReferencePickler(data, originals)
-        try:
-            pickler.dump(contents)
-        except Exception as error:
-            names = ", ".join(layer.name for layer in layers if is_needed(layer))
-            raise ValueError(
-                f"its training wrappers ({names}) cannot be copied ({error}): give them as Wrapped(model, wrapper)"
-            ) from None
-        self._data = data.getvalue()
-        self._shared = pickler.shared
+    layers: Sequence[Layer]
+    base: Any
 
     def __call__(self, env: Any) -> Any:
-        copies = [env, getattr(env, "markets", env)]
-        for layer in self._layers:
+        data, shared = self._pickled
+        by_id = shared | {id(_markets(self.base)): _markets(env), id(self.base): env}
+        top = env
+        for layer in reversed(self.layers):
             # A layer that is left out is stood in for by the one beneath it.
-            beneath = copies[-1] if len(copies) > 2 else env
-            copies.append(object.__new__(type(layer.wrapper)) if is_needed(layer) else beneath)
-        contents = _ReferenceUnpickler(io.BytesIO(self._data), [*copies, *self._shared]).load()
-        for layer, copy, content in zip(self._layers, copies[2:], contents, strict=True):
-            if is_needed(layer):
-                vars(copy).update(content)
-                _attach(copy, layer.wrapper, env)
-                env = copy
+            top = object.__new__(type(layer.wrapper)) if is_needed(layer) else top
+            by_id[id(layer.wrapper)] = top
+
+        class Unpickler(pickle.Unpickler):
+            def persistent_load(self, key: int) -> Any:
+                return by_id[key]
+
+        needed = filter(is_needed, reversed(self.layers))
+        for layer, content in zip(needed, Unpickler(io.BytesIO(data)).load(), strict=True):
+            copy = by_id[id(layer.wrapper)]
+            vars(copy).update(content)
+            _attach(copy, layer.wrapper, env)
+            env = copy
         return env
 
+    @cached_property
+    def _pickled(self) -> tuple[bytes, dict[int, Any]]:
+        """The wrappers' attributes, and what they share. Lazy, so those that the user replaces need not be copyable."""
+        by_id = {id(one): one for one in (self.base, _markets(self.base), *(layer.wrapper for layer in self.layers))}
 
-def _contents(layer: Layer) -> dict[str, Any]:
-    if not is_needed(layer):
-        return {}
-    return {name: value for name, value in vars(layer.wrapper).items() if name not in _LINKS}
+        class Pickler(cloudpickle.Pickler):
+            def persistent_id(self, value: Any) -> int | None:
+                if isinstance(value, _SHARED):
+                    by_id[id(value)] = value
+                return id(value) if id(value) in by_id else None
+
+        needed = list(filter(is_needed, self.layers))
+        data = io.BytesIO()
+        try:
+            Pickler(data).dump([_contents(layer.wrapper) for layer in reversed(needed)])
+        except Exception as error:
+            cause = f"its training wrappers ({', '.join(layer.name for layer in needed)}) cannot be copied ({error})"
+            raise ValueError(f"{cause}: give them as Wrapped(model, wrapper)") from None
+        return data.getvalue(), by_id
+
+
+def _markets(env: Any) -> Any:
+    return getattr(env, "markets", env)
+
+
+def _contents(wrapper: Any) -> dict[str, Any]:
+    return {name: value for name, value in vars(wrapper).items() if name not in _LINKS}
 
 
 def _attach(copy: Any, original: Any, inner: Any) -> None:
@@ -93,28 +112,3 @@ def _attach(copy: Any, original: Any, inner: Any) -> None:
 
 def _order(frames: Any) -> str:
     return "first" if frames.channels_first else "last"
-
-
-class _ReferencePickler(cloudpickle.Pickler):
-    """Writes a number in place of each of `originals`, and of each object that is `shared`, numbered after them."""
-
-    def __init__(self, file: io.BytesIO, originals: list[Any]) -> None:
-        super().__init__(file)
-        self._numbers = {id(original): n for n, original in reversed(list(enumerate(originals)))}
-        self._first_shared = len(originals)
-        self.shared: list[Any] = []
-
-    def persistent_id(self, value: Any) -> int | None:
-        if id(value) not in self._numbers and isinstance(value, _SHARED):
-            self._numbers[id(value)] = self._first_shared + len(self.shared)
-            self.shared.append(value)
-        return self._numbers.get(id(value))
-
-
-class _ReferenceUnpickler(pickle.Unpickler):
-    def __init__(self, file: io.BytesIO, numbered: list[Any]) -> None:
-        super().__init__(file)
-        self._numbered = numbered
-
-    def persistent_load(self, number: int) -> Any:
-        return self._numbered[number]
