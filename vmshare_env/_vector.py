@@ -150,10 +150,5 @@ class VMShareVectorEnv(EnvMixin, VectorEnv[Observations, Ints, Array]):
         """The last observation and `info` of the copies that are reset within this step."""
         observations = np.fromiter(self.markets.observations(), object, self.num_envs)
         observations[~ended] = None
-        final_info = self._infos(ended)
-        return {
-            "final_obs": observations,
-            "_final_obs": ended.copy(),
-            "final_info": final_info,
-            "_final_info": ended.copy(),
-        }
+        final = {"final_obs": observations, "final_info": self._infos(ended)}
+        return final | {f"_{key}": ended.copy() for key in final}

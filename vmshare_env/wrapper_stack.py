@@ -180,14 +180,10 @@ def is_remote(env: Any) -> bool:
 def _layer(wrapper: Any, is_batched: bool) -> Layer:
     kind = type(wrapper)
     name = kind.__name__
+    transforms = kind.step in (gym.ObservationWrapper.step, gym.vector.VectorObservationWrapper.step)
+    role = Role.OBSERVATION if transforms else Role.DYNAMICS
     if _is_known(kind):
-        role = _ROLES[name]
-        if name == "VecNormalize" and not wrapper.norm_obs:
-            role = Role.REWARD
-    elif kind.step in (gym.ObservationWrapper.step, gym.vector.VectorObservationWrapper.step):
-        role = Role.OBSERVATION
-    else:
-        role = Role.DYNAMICS
+        role = Role.REWARD if name == "VecNormalize" and not wrapper.norm_obs else _ROLES[name]
     return Layer(name, role, wrapper, is_batched)
 
 

@@ -6,32 +6,19 @@ import numpy as np
 
 from vmshare_env.arrays import Floats, Ints, Records
 from vmshare_env.checks import fits
-from vmshare_env.kernel.state import (
-    AUCTION_CODES,
-    BLOCK,
-    LISTING,
-    MONEY,
-    ROW,
-    RULES,
-    SALE,
-    STATION,
-    UNIFORM,
-    USER,
-    Books,
-    State,
-)
+from vmshare_env.kernel import state as layout
+from vmshare_env.kernel.state import Books, State
 from vmshare_env.model.scenario import Scenario
 
 
-def allocate(scenario: Scenario, count: int, last_step: int, users: int = 0) -> State:
-    """The zeroed state of `count` markets, with room for `users` users each."""
+def allocate(scenario: Scenario, count: int, last_step: int) -> State:
+    """The zeroed state of `count` markets, as yet with no room for users."""
     stations = scenario.stations
     actions = scenario.actions
-    period = scenario.demand.period
     width = _window_width(scenario)
     market_bytes = (
-        max(users, scenario.demand.expected_users(scenario.horizon)) * (USER.itemsize + ROW.itemsize)
-        + stations * (STATION.itemsize + 64 + 16 * width + 8 * len(scenario.columns))
+        scenario.demand.expected_users(scenario.horizon) * (layout.USER.itemsize + layout.ROW.itemsize)
+        + stations * (layout.STATION.itemsize + 64 + 16 * width + 8 * len(scenario.columns))
         + 4 * scenario.horizon
         + 2 * actions.mask_size
     )
@@ -41,21 +28,21 @@ def allocate(scenario: Scenario, count: int, last_step: int, users: int = 0) -> 
     return State(
         rules=_rules(scenario, last_step),
         cost_table=scenario.network.costs.table,
-        clock=clock_at(np.arange(scenario.horizon + 1), period or 1),
+        clock=clock_at(np.arange(scenario.horizon + 1), scenario.demand.period or 1),
         keys=np.zeros(count, np.uint64),
         steps=np.zeros(count, np.int64),
-        users=np.zeros((count, users), USER),
+        users=np.zeros((count, 0), layout.USER),
         arrivals=np.zeros((count, scenario.horizon + 1), np.int32),
         next_change=np.zeros(count, np.int64),
-        stations=np.zeros((count, stations), STATION),
+        stations=np.zeros((count, stations), layout.STATION),
         windows=np.zeros((count, stations, 2, width)),
-        coming=np.zeros((count, stations), SALE),
-        listed=np.zeros(min(count, BLOCK) * stations, LISTING),
+        coming=np.zeros((count, stations), layout.SALE),
+        listed=np.zeros(min(count, layout.BLOCK) * stations, layout.LISTING),
         placement=np.zeros((count, stations), np.int64),
         observation=np.zeros((count, stations, len(scenario.columns)), np.float32),
         mask=np.ones((count, actions.mask_size), np.int8),
         prices=np.zeros((count, stations)),
-        money=np.zeros(count, MONEY),
+        money=np.zeros(count, layout.MONEY),
         moved=np.zeros(count, bool),
         ended=np.zeros(count, bool),
     )
@@ -73,10 +60,10 @@ def allocate_books(scenario: Scenario, key: int, users: int, steps: int) -> Book
         rules=_rules(scenario, scenario.horizon),
         keys=np.array([key], np.uint64),
         steps=np.empty(1, np.int64),
-        users=np.empty((1, users), USER),
+        users=np.empty((1, users), layout.USER),
         arrivals=np.empty((1, steps), np.int32),
         next_change=np.empty(1, np.int64),
-        stations=np.empty((1, scenario.stations), STATION),
+        stations=np.empty((1, scenario.stations), layout.STATION),
     )
 
 
@@ -88,7 +75,7 @@ def part_of(state: State, markets: slice) -> State:
 
 def _rules(scenario: Scenario, last_step: int) -> Records:
     rules = {
-        "auction": AUCTION_CODES.get(scenario.auction, UNIFORM),
+        "auction": layout.AUCTION_CODES.get(scenario.auction, layout.UNIFORM),
         # At this price every window comes out as NaN, which marks it for the user's auction to fill.
         "price": math.nan if scenario.own_auction else scenario.price,
         "vms": scenario.vms,
@@ -101,7 +88,7 @@ def _rules(scenario: Scenario, last_step: int) -> Records:
         "mask_start": scenario.actions.mask_start,
         "mask_span": 0 if scenario.rules else scenario.actions.mask_span,  # the extended step writes its own masks
     }
-    return np.array([tuple(rules[name] for name in RULES.names or ())], RULES)
+    return np.array([tuple(rules[name] for name in layout.RULES.names or ())], layout.RULES)
 
 
 def _window_width(scenario: Scenario) -> int:

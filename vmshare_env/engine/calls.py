@@ -22,9 +22,7 @@ _USER_WORK = 8  # to enter a user in a book, beside the work on the window
 @cache
 def step_entry() -> Callable[[State, Moves], int]:
     """The compiled step without Numba's dispatch on argument types, which takes longer than a step."""
-    state = allocate(Scenario(), 1, 1)
-    moves = np.zeros((1, 2), np.int64)
-    return entry_for(kernel.step, state, moves)
+    return entry_for(kernel.step, allocate(Scenario(), 1, 1), np.zeros((1, 2), np.int64))
 
 
 def step_pieces(state: State) -> list[slice]:
@@ -57,8 +55,7 @@ def draw_starts(keys: Keys, vms: int, starts: Placements) -> None:
 @cache
 def _begin_entry() -> Callable[[State, Ints, Users, Ints, Placements], None]:
     state = allocate(Scenario(), 1, 1)
-    arguments = state, state.steps, np.zeros(1, ROW), state.steps, state.placement
-    return entry_for(kernel.begin, *arguments)
+    return entry_for(kernel.begin, state, state.steps, np.zeros(1, ROW), state.steps, state.placement)
 
 
 def _market_work(state: State) -> int:

@@ -12,7 +12,6 @@ from vmshare_env.engine.allocate import allocate_books
 from vmshare_env.kernel.auctions.curves import fill_curves
 from vmshare_env.kernel.chunks import chunks
 from vmshare_env.kernel.state import Books
-from vmshare_env.model.own_auction import OwnAuction
 from vmshare_env.model.scenario import Scenario
 
 _BLOCK_CELLS = 2**21
@@ -96,19 +95,14 @@ class Episode:
         cells = self.scenario.stations * whole("width", width, 1)
         fits("the revenue curves", 8 * (last - first) * cells, "lower vms or the number of stations")
         curves = np.empty((last - first, self.scenario.stations, width))
-        if self.scenario.own_auction:
-            self._fill_from_own_auction(self.scenario.own_auction, first, curves)
+        if auction := self.scenario.own_auction:
+            supplies = np.minimum(np.arange(width), self.scenario.vms).tolist()
+            for k in range(self.scenario.stations):
+                for begin, end, book in stretches(self.users, k, first, last):
+                    curves[begin - first : end - first, k] = auction.outcomes(book, supplies)[0]
             return curves
         scratch = np.empty(width)
         for steps in chunks(len(curves), cells + len(self.users)):
             fill_curves(books, self.users, int(first) + steps.start, curves[steps], scratch, resume)
             resume = True
         return curves
-
-    def _fill_from_own_auction(self, auction: OwnAuction, first: int, curves: Curves) -> None:
-        """Fill `curves` from a user's auction, once for each stretch of steps in which a book stays the same."""
-        steps, stations, width = curves.shape
-        supplies = np.minimum(np.arange(width), self.scenario.vms).tolist()
-        for k in range(stations):
-            for begin, end, book in stretches(self.users, k, first, first + steps):
-                curves[begin - first : end - first, k] = auction.outcomes(book, supplies)[0]

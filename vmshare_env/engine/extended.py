@@ -21,6 +21,9 @@ from vmshare_env.model.scenario import Scenario
 def extras_for(scenario: Scenario, count: int, last_step: int) -> kernel.Extras:
     """The extended step's settings and state for `count` markets."""
     capacity = scenario.network.capacity
+    budget = kernel.NO_BUDGET
+    if scenario.move_budget is not None:
+        budget = kernel.Budget(scenario.move_budget, _column(scenario, "budget_left"), np.zeros(count, np.int64))
     return kernel.Extras(
         capacity=np.full(scenario.stations, FOREVER, np.int64) if capacity is None else capacity.copy(),
         moves_per_auction=scenario.moves_per_auction,
@@ -29,8 +32,8 @@ def extras_for(scenario: Scenario, count: int, last_step: int) -> kernel.Extras:
         room_column=_column(scenario, "room"),
         moves_left_column=_column(scenario, "moves_left"),
         is_flat=scenario.actions.name == "flat",
-        transit=_transit_for(scenario, count),
-        budget=_budget_for(scenario, count),
+        transit=_transit_for(scenario, count) if scenario.migration_time else kernel.NO_TRANSIT,
+        budget=budget,
     )
 
 
@@ -75,8 +78,6 @@ def _column(scenario: Scenario, name: str) -> int:
 
 
 def _transit_for(scenario: Scenario, count: int) -> Transit:
-    if not scenario.migration_time:
-        return kernel.NO_TRANSIT
     last_moves = count, scenario.migration_time, scenario.moves_per_auction
     fits("the VMs in transit", 8 * math.prod(last_moves), "lower num_envs, migration_time or moves_per_auction")
     return Transit(
@@ -89,25 +90,12 @@ def _transit_for(scenario: Scenario, count: int) -> Transit:
     )
 
 
-def _budget_for(scenario: Scenario, count: int) -> kernel.Budget:
-    if scenario.move_budget is None:
-        return kernel.NO_BUDGET
-    return kernel.Budget(scenario.move_budget, _column(scenario, "budget_left"), np.zeros(count, np.int64))
-
-
 def _part_of(extras: kernel.Extras, markets: slice) -> kernel.Extras:
     """A view of some markets."""
-    transit = extras.transit
-    return extras._replace(
-        moves_made=extras.moves_made[markets],
-        transit=transit._replace(
-            incoming=transit.incoming[markets],
-            destinations=transit.destinations[markets],
-            windows=transit.windows[markets],
-            supplies=transit.supplies[markets],
-        ),
-        budget=extras.budget._replace(left=extras.budget.left[markets]),
-    )
+    auctions, column, incoming, destinations, windows, supplies = extras.transit
+    transit = Transit(auctions, column, incoming[markets], destinations[markets], windows[markets], supplies[markets])
+    budget = extras.budget._replace(left=extras.budget.left[markets])
+    return extras._replace(moves_made=extras.moves_made[markets], transit=transit, budget=budget)
 
 
 def _fill_windows(scenario: Scenario, state: State, transit: Transit, sizes: Ints) -> None:

@@ -14,10 +14,10 @@ from vmshare_env.engine.allocate import clock_at
 from vmshare_env.engine.episode import Episode
 from vmshare_env.engine.markets import Markets
 from vmshare_env.engine.sales import StationSale, sales_at
+from vmshare_env.kernel.extended_step import Extras
 from vmshare_env.kernel.state import CLOCK_SIN, GAINS, NOBODY, OBSERVATION_BOUND, REQUESTED
 from vmshare_env.model.scenario import Scenario
 
-_ONLY_MARKET = np.zeros(1, np.int64)
 _ROUNDING = 1e-6  # of a price, which a user's auction may work out in single precision
 
 
@@ -66,7 +66,7 @@ class LiveMarket(Markets):
         state.steps[0] = auction % scenario.horizon
         state.next_change[0] = NOBODY
         if self._extras:
-            self._restore_extras(last, elapsed)
+            self._restore(self._extras, last, elapsed)
             extended.resume(scenario, state, self._extras, self._sizes)
         if last:
             state.moved[0] = last.moved
@@ -114,15 +114,13 @@ class LiveMarket(Markets):
         rows = users.copy() if is_own else by_bid(users)
         if is_own:
             rows["bid"] = 0
-        calls.begin(self.state, _ONLY_MARKET, EpisodeTables(rows, np.array([0, len(rows)])), self._starts)
+        calls.begin(self.state, np.arange(1), EpisodeTables(rows, np.array([0, len(rows)])), self._starts)
         if is_own:
             self.state.users["bid"][0, : len(users)] = users["bid"]
 
-    def _restore_extras(self, last: Played | None, elapsed: int) -> None:
-        assert self._extras
-        budget = self._extras.budget
-        transit = self._extras.transit
-        self._extras.moves_made[0] = self._step % self.scenario.moves_per_auction
+    def _restore(self, extras: Extras, last: Played | None, elapsed: int) -> None:
+        budget, transit = extras.budget, extras.transit
+        extras.moves_made[0] = self._step % self.scenario.moves_per_auction
         budget.left[:] = budget.moves
         if last and last.budget_left is not None and last.episode == self._episode:
             budget.left[:] = last.budget_left

@@ -61,9 +61,9 @@ class Markets:
     ) -> None:
         """Start the next episode in the markets `which` (all by default), or the first of a new seed."""
         known("reset option", options or {}, ["placement"])
+        scenario = self.scenario
         placement = None
         if options:
-            scenario = self.scenario
             placement = scenario.network.checked_placement(options["placement"], scenario.vms, scenario.labels)
         which = np.arange(self.count) if which is None else which
         if not self.started:
@@ -83,7 +83,7 @@ class Markets:
         if self._replay:
             keys, days, tables, starts = self._replay.episodes()
         else:
-            tables = self.scenario.demand.draw_tables(keys, days, self.scenario.horizon)
+            tables = scenario.demand.draw_tables(keys, days, scenario.horizon)
             starts = self._draw_starts(keys, placement)
         sizes = tables.bounds[1:] - tables.bounds[:-1]
         self._make_room(int(sizes.max()))
@@ -96,7 +96,7 @@ class Markets:
         self._starts[which] = starts
         calls.begin(self.state, which, tables, starts)
         if self._extras:
-            extended.begin(self.scenario, self.state, self._extras, which, self._sizes)
+            extended.begin(scenario, self.state, self._extras, which, self._sizes)
         if self._replay:
             self._replay.begin(self.state, self._extras)
         self.started = True
@@ -164,9 +164,7 @@ class Markets:
 
     def last_supplies(self) -> Placements:
         """The VMs that took part in each market's last auction, if its last step ran one."""
-        if self._extras and self._extras.transit.auctions:
-            return self._extras.transit.supplies
-        return self.state.placement
+        return self._extras.transit.supplies if self._extras and self._extras.transit.auctions else self.state.placement
 
     def last_revenues(self, n: int) -> Floats:
         """Each station's revenue at market n's last auction, if its last step ran one. It reads the curves again."""
@@ -257,14 +255,12 @@ class Markets:
 
     def _draw_starts(self, keys: Keys, placement: Placements | None) -> Placements:
         starts = np.zeros((len(keys), self.scenario.stations), np.int64)
-        if placement is not None:
-            starts[:] = placement
-        elif self.scenario.start == "random" and self.scenario.limited_starts:
+        if placement is not None or self.scenario.start != "random":
+            starts[:] = self.scenario.usual_start if placement is None else placement
+        elif self.scenario.limited_starts:
             starts[:] = self.scenario.limited_starts.draw(keys)
-        elif self.scenario.start == "random":
-            calls.draw_starts(keys, self.scenario.vms, starts)
         else:
-            starts[:] = self.scenario.usual_start
+            calls.draw_starts(keys, self.scenario.vms, starts)
         return starts
 
     def _plan_steps(self) -> None:

@@ -64,8 +64,12 @@ class Replay:
         self._true_vms = np.array([bidder.vms for bidder in bidders])
         self._true_bids = np.array([bidder.bid for bidder in bidders])
         self._liars_by_step = np.stack([bidder.row_by_step for bidder in bidders], axis=1)
-        self._true_tables = EpisodeTables.of([bidder.episode.users for bidder in bidders])
-        self._tables = self._with_reports(vms, bids)
+        self._true_tables = true = EpisodeTables.of([bidder.episode.users for bidder in bidders])
+        market = np.repeat(self._markets, [len(bidder.rows) for bidder in bidders])
+        own_rows = true.bounds[market] + np.concatenate([bidder.rows for bidder in bidders])
+        self._tables = EpisodeTables(true.rows.copy(), true.bounds)
+        self._tables.rows["vms"][own_rows] = vms[market]
+        self._tables.rows["bid"][own_rows] = bids[market]
         self.utilities = np.zeros(len(bidders))
 
     def episodes(self) -> tuple[Keys, Ints, EpisodeTables, Placements]:
@@ -90,15 +94,6 @@ class Replay:
             vms, payments = self._last_purchases(supplies[self._markets, self._stations]).T
             self.utilities += self._true_bids * np.minimum(vms, self._true_vms) - payments
         self._prepare_step(state, extras)
-
-    def _with_reports(self, vms: Ints, bids: Floats) -> EpisodeTables:
-        rows, bounds = self._true_tables
-        market = np.repeat(self._markets, [len(bidder.rows) for bidder in self._bidders])
-        own_rows = bounds[market] + np.concatenate([bidder.rows for bidder in self._bidders])
-        changed = rows.copy()
-        changed["vms"][own_rows] = vms[market]
-        changed["bid"][own_rows] = bids[market]
-        return EpisodeTables(changed, bounds)
 
     def _prepare_step(self, state: State, extras: Extras | None) -> None:
         """A step leaves its books behind, so work out now what each liar gets with a VM fewer, as many, or one more."""

@@ -40,12 +40,11 @@ def _supply_changes(moves: Moves, migration_time: int) -> Moves:
 
 def _tally_own(auction: OwnAuction, episode: Episode, moves: Moves) -> Records:
     """One sale for each stretch of auctions in which a station's users and supply stay the same."""
-    horizon = episode.scenario.horizon
     totals = np.zeros((episode.scenario.stations, 3))
     for k in range(len(totals)):
         gained = (moves[..., 1] == k).sum(axis=1) - (moves[..., 0] == k).sum(axis=1)
         held = (episode.start[k] + gained.cumsum()).tolist()
-        for begin, end, book in stretches(episode.users, k, 0, horizon, np.flatnonzero(gained)):
+        for begin, end, book in stretches(episode.users, k, 0, len(moves), np.flatnonzero(gained)):
             _, sold, surplus = auction.outcomes(book, [held[begin]])[:, 0]
             totals[k] += (end - begin) * np.array([book["vms"].sum(), sold, surplus])
     return totals.view(TALLY)[:, 0]

@@ -32,14 +32,11 @@ class StationsEnv(EnvMixin, ParallelEnv):
     def __init__(self, env: Any, reward: str, render_mode: str | None, settings: Mapping[str, Any]) -> None:
         self.scenario = scenario = plain_scenario(env, **settings)
         self._is_local = choice("reward", reward, ("shared", "local")) == "local"
-        self.observation_spaces: dict[str, spaces.Box] = {}
-        self.action_spaces: ByAgent = {}
-        for k in range(scenario.stations):
-            observations, actions = station_spaces(scenario)
-            self.observation_spaces[f"station_{k}"] = noted(observations, scenario)
-            self.action_spaces[f"station_{k}"] = noted(actions, scenario)
+        self.possible_agents = [f"station_{k}" for k in range(scenario.stations)]
+        pairs = {agent: station_spaces(scenario) for agent in self.possible_agents}
+        self.observation_spaces = {agent: noted(space, scenario) for agent, (space, _) in pairs.items()}
+        self.action_spaces: ByAgent = {agent: noted(space, scenario) for agent, (_, space) in pairs.items()}
         self.state_space = scenario.observation_space()
-        self.possible_agents = list(self.action_spaces)
         self.agents: list[str] = []
         self.markets = Markets(scenario, 1)
         self._viewer = Viewer(self.markets, render_mode)
@@ -143,14 +140,12 @@ class StationsEnv(EnvMixin, ParallelEnv):
     def _observe(self) -> tuple[ByAgent, ByAgent]:
         if self.render_mode == "human":
             self._viewer.show()
-        observations = {}
-        infos = {}
         woken = self._woken
         observed = Observation(self.scenario, self._markets.observations())
         views = station_observations(observed, woken)[0]
         masks = station_masks(observed, woken)[0]
-        awake = woken.item()
-        for k, agent in enumerate(self.agents):
-            observations[agent] = views[k]
-            infos[agent] = self._markets.info(0) | {"action_mask": masks[k], "awake": k == awake}
-        return observations, infos
+        infos = {
+            agent: self._markets.info(0) | {"action_mask": masks[k], "awake": k == woken.item()}
+            for k, agent in enumerate(self.agents)
+        }
+        return dict(zip(self.agents, views, strict=True)), infos

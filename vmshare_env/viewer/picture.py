@@ -23,7 +23,6 @@ _CARD = "#f2f4f6"
 _RENTED = "#0072B2"
 _BID = "#8ecbf0"
 _LOW_BID = "#c9cdd1"
-_PRICE = "#222222"
 _MOVE = "#D55E00"
 _IN_TRANSIT = "#f5c9a8"
 _CAPACITY = "#009E73"
@@ -59,13 +58,14 @@ class _Canvas:
 
 def as_picture(scene: Scene, title: str = "") -> Array:
     """Draw a scene as a uint8 array of shape (height, width, 3)."""
-    count = len(scene.stations)
+    scenario = scene.scenario
+    count = scenario.stations
     if count > _MOST_STATIONS:
         raise ValueError(f'pictures serve up to {_MOST_STATIONS} stations, not {count}: use render_mode="ansi"')
     in_one_row = count <= 6
     columns = count if in_one_row else math.ceil(math.sqrt(count))
     rows = math.ceil(count / columns)
-    least_width = 608 if scene.has_transit or scene.has_budget else 480  # for the longer headline and legend
+    least_width = 608 if scenario.migration_time or scenario.move_budget is not None else 480  # for headline and legend
     cell_width = max(96, least_width // columns)
     cell_height = 144 if in_one_row else 88
     width = columns * cell_width + 2 * _MARGIN
@@ -73,24 +73,22 @@ def as_picture(scene: Scene, title: str = "") -> Array:
     canvas = _Canvas(_for_video(width), _for_video(height))
     heading = [part for part in (title[:16], scene.headline) if part]
     canvas.text(_MARGIN + 3, 14, "   ".join(heading), 13)
-    vms = sum(station.held for station in scene.stations)
-    slots = math.ceil(2.5 * vms / count)
+    slots = math.ceil(2.5 * scenario.vms / count)
     # The cards make way for capacities, but not for one so large that the bids would vanish.
     largest = max(station.capacity or 0 for station in scene.stations)
     slots = min(max(slots, largest), 2 * slots)
-    cards = []
+    top_centres = []
     for k, station in enumerate(scene.stations):
         row, column = divmod(k, columns)
         left = _MARGIN + column * cell_width
         top = _HEADER + row * cell_height
         card = (left + 3.0, top + 3.0, left + cell_width - 3.0, top + cell_height - 3.0)
-        in_the_move = scene.move is not None and k in scene.move
-        canvas.box(card, _CARD, _MOVE if in_the_move else None)
-        _draw_station(canvas, card, station, slots, scene.max_bid)
-        cards.append(card)
+        canvas.box(card, _CARD, _MOVE if scene.move and k in scene.move else None)
+        _draw_station(canvas, card, station, slots, scenario.demand.highest_bid)
+        top_centres.append(np.array([left + cell_width / 2, top + 3]))
     if scene.move:
         source, destination = scene.move
-        _draw_arrow(canvas, _top_centre(cards[source]), _top_centre(cards[destination]))
+        _draw_arrow(canvas, top_centres[source], top_centres[destination])
     _draw_legend(canvas, scene, height - _FOOTER / 2)
     return np.array(canvas.image.reduce(_ZOOM))
 
@@ -100,32 +98,25 @@ def _for_video(side: int) -> int:
     return 16 * math.ceil(side / 16)
 
 
-def _top_centre(card: Box) -> Floats:
-    left, top, right, _ = card
-    return np.array([(left + right) / 2, top])
-
-
 def _draw_station(canvas: _Canvas, card: Box, station: StationScene, slots: int, max_bid: float) -> None:
     left, top, right, bottom = np.add(card, (4, 18, -4, -4))
     price = f"@{money(station.price)}" if station.rented else ""
     price_width = canvas.text(right, top - 9, price, anchor="rm")
     canvas.text(left, top - 9, station.label, room=right - left - price_width - 2)
-    slot = (right - left) / max(slots, station.held, station.requests.sum())
+    slot = (right - left) / max(slots, station.held, station.book["vms"].sum())
     gap = min(slot / 4, 1.5)
     floor = bottom - 14
 
     def level_of(amount: float) -> float:
         return floor - (floor - top) * amount / max_bid
 
-    winners = station.winners
     x = left
-    for rank, (bid, vms) in enumerate(zip(station.bids, station.requests, strict=True)):
-        bar = (x, level_of(bid), x + vms * slot - gap, floor)
-        canvas.box(bar, _BID if rank < winners else _LOW_BID)
+    for rank, (bid, vms) in enumerate(station.book[["bid", "vms"]]):
+        canvas.box((x, level_of(bid), x + vms * slot - gap, floor), _BID if rank < station.winners else _LOW_BID)
         x += vms * slot
     if station.rented:
         y = level_of(min(max(station.price, 0), max_bid))  # a user's auction may name any price
-        canvas.line(np.array([(left, y), (right, y)]), _PRICE, 1)
+        canvas.line(np.array([(left, y), (right, y)]), _INK, 1)
     # VMs too narrow to tell apart are drawn as one stretch of each kind.
     edges = range(station.held + 1) if slot >= 3 else sorted({0, station.rented, station.landed, station.held})
     for first, last in itertools.pairwise(edges):
@@ -135,16 +126,11 @@ def _draw_station(canvas: _Canvas, card: Box, station: StationScene, slots: int,
         else:
             canvas.box(box, _IN_TRANSIT, _MOVE)
     if station.capacity is not None:
-        _draw_room(canvas, (left, floor + 3, right, bottom), slot, station.capacity)
-
-
-def _draw_room(canvas: _Canvas, shelf: Box, slot: float, capacity: int) -> None:
-    """A line under the places that the station has, and a wall after the last if that is on the card."""
-    left, top, right, bottom = shelf
-    end = left + capacity * slot
-    canvas.line(np.array([(left, bottom + 1.5), (min(end, right), bottom + 1.5)]), _CAPACITY, 1.5)
-    if end < right + 1:
-        canvas.line(np.array([(end, top - 2), (end, bottom + 2)]), _CAPACITY, 2)
+        # A line under the places that the station has, and a wall after the last if that is on the card.
+        end = left + station.capacity * slot
+        canvas.line(np.array([(left, bottom + 1.5), (min(end, right), bottom + 1.5)]), _CAPACITY, 1.5)
+        if end < right + 1:
+            canvas.line(np.array([(end, floor + 1), (end, bottom + 2)]), _CAPACITY, 2)
 
 
 def _draw_arrow(canvas: _Canvas, start: Floats, end: Floats) -> None:
@@ -164,12 +150,12 @@ def _draw_arrow(canvas: _Canvas, start: Floats, end: Floats) -> None:
 
 
 def _draw_legend(canvas: _Canvas, scene: Scene, y: float) -> None:
-    winner, loser = ("served", "not served") if scene.is_own_auction else ("bid ≥ price", "lower bid")
+    winner, loser = ("served", "not served") if scene.scenario.own_auction else ("bid ≥ price", "lower bid")
     boxes = {"rented VM": _RENTED, "idle VM": "white"}
-    if scene.has_transit:
+    if scene.scenario.migration_time:
         boxes["in transit"] = _IN_TRANSIT
     boxes |= {winner: _BID, loser: _LOW_BID}
-    lines = {"price": _PRICE, "migration": _MOVE}
+    lines = {"price": _INK, "migration": _MOVE}
     if scene.has_capacities:
         lines["capacity"] = _CAPACITY
     x = _MARGIN + 3.0
@@ -177,8 +163,7 @@ def _draw_legend(canvas: _Canvas, scene: Scene, y: float) -> None:
         half_height = 0.6 if name in lines else 5
         outline = {"white": _RENTED, _IN_TRANSIT: _MOVE}.get(fill)
         canvas.box((x, y - half_height, x + 10, y + half_height), fill, outline)
-        name_width = canvas.text(x + 13, y, name, 10)
-        x += 23 + name_width
+        x += 23 + canvas.text(x + 13, y, name, 10)
 
 
 @cache

@@ -8,8 +8,8 @@ _MOST_BIDS = 3
 
 
 def as_text(scene: Scene) -> str:
-    longest_label = max(len(station.label) for station in scene.stations)
-    width = min(longest_label, _MOST_LETTERS)
+    labels = [station.label[:_MOST_LETTERS] for station in scene.stations]
+    width = max(map(len, labels))
     move = "none"
     arrows = {}
     if scene.move:
@@ -18,21 +18,18 @@ def as_text(scene: Scene) -> str:
         arrows = {source: "←", destination: "→"}
     lines = [scene.headline, f"move: {move}"]
     for k, station in enumerate(scene.stations):
-        arrow = arrows.get(k, " ")
-        label = station.label[:width].ljust(width)
-        vms = _vms(station).ljust(_MOST_VMS)
-        lines.append(f"{arrow} {label} {vms} {_bids(station)}".rstrip())
+        lines.append(f"{arrows.get(k, ' ')} {labels[k]:{width}} {_vms(station):{_MOST_VMS}} {_bids(station)}".rstrip())
     lines.append(_legend(scene))
     return "\n".join(lines) + "\n"
 
 
 def _legend(scene: Scene) -> str:
     vms = "■ rented  □ idle"
-    if scene.has_transit:
+    if scene.scenario.migration_time:
         vms += "  ▷ in transit"
     if scene.has_capacities:
         vms += "  · room  | capacity"
-    bids = "served×VMs [price] others" if scene.is_own_auction else "bid×VMs [price] lower bids"
+    bids = "served×VMs [price] others" if scene.scenario.own_auction else "bid×VMs [price] lower bids"
     return f"{vms}  {bids}"
 
 
@@ -48,14 +45,13 @@ def _vms(station: StationScene) -> str:
 
 def _bids(station: StationScene) -> str:
     """The bids nearest the price, on either side of it."""
-    words = [f"{money(bid)}×{vms}" for bid, vms in zip(station.bids, station.requests, strict=True)]
-    winners = station.winners
-    through_first_loser = min(winners + 1, len(words))
+    words = [f"{money(bid)}×{vms}" for bid, vms in station.book[["bid", "vms"]]]
+    through_first_loser = min(station.winners + 1, len(words))
     first = max(through_first_loser - _MOST_BIDS, 0)
     stop = first + _MOST_BIDS
     shown = words[first:stop]
     if station.rented:
-        shown.insert(winners - first, f"[{money(station.price)}]")
+        shown.insert(station.winners - first, f"[{money(station.price)}]")
     if first > 0:
         shown.insert(0, "…")
     if stop < len(words):

@@ -169,11 +169,11 @@ class ScaledObservation(gym.ObservationWrapper[Observations, Any, Observations],
         self.scaling = _scaling_over(env)
         gym.utils.RecordConstructorArgs.__init__(self)
         gym.ObservationWrapper.__init__(self, env)
-        self.observation_space = self.scaling.space
+        space: gym.Space[Any] = self.scaling.space
         if scenarios := mixed_scenarios(env):
             self._scalings = {scenario: Scaling(scenario) for scenario in scenarios}
-            space: gym.Space[Any] = common_space([scaling.space for scaling in self._scalings.values()])
-            self.observation_space = space
+            space = common_space([scaling.space for scaling in self._scalings.values()])
+        self.observation_space = space
 
     def observation(self, observation: Observations) -> Observations:
         """Scale one raw observation, of shape (K × columns,)."""

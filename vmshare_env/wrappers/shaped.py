@@ -102,10 +102,8 @@ class VectorShapedReward(VectorWrapper, gym.utils.RecordConstructorArgs):
         # For each copy: its markets, its place among them, and its time limit.
         self._copies: list[tuple[Markets, int, int | None]]
         if isinstance(base, SyncVectorEnv):
-            limits = [stack.step_limit() for stack in WrapperStack.of_copies(base)]
-            self._copies = [
-                (copy.get_wrapper_attr("markets"), 0, limit) for copy, limit in zip(base.envs, limits, strict=True)
-            ]
+            stacks = zip(base.get_attr("markets"), WrapperStack.of_copies(base), strict=True)
+            self._copies = [(markets, 0, stack.step_limit()) for markets, stack in stacks]
         else:
             self._copies = [(base.markets, n, None) for n in range(self.num_envs)]
         scenarios = [markets.scenario for markets, _, _ in self._copies]

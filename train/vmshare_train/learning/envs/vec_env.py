@@ -114,13 +114,7 @@ class VMShareVecEnv(VecEnv):
             which = np.flatnonzero(ended)
             final = self._observations()
             for n in which.tolist():
-                markets, place = mix.locate(n)
-                infos[n]["terminal_observation"] = final[n]
-                # Shaped rewards already hold the rest of the episode, so they are not bootstrapped.
-                is_terminal = markets.end_is_terminal and markets.state.ended.item(place)
-                infos[n]["TimeLimit.truncated"] = not self._shapings and not is_terminal
-                if markets.state.ended[place]:  # the return of a shortened first episode would mislead
-                    infos[n]["episode"] = self._summary(n)
+                infos[n] |= {"terminal_observation": final[n], **self._ending(n)}
             mix.reset(which)
             self._begin(which)
         return self._observations(), rewards, ended, infos
@@ -199,12 +193,17 @@ class VMShareVecEnv(VecEnv):
             observations = with_context(observations, self._contexts.take(mix.playing, axis=0))
         return observations
 
-    def _summary(self, n: int) -> dict[str, Any]:
-        """What `Monitor` logs of an episode, in true money. A zip keeps these, and so tells how it last trained."""
+    def _ending(self, n: int) -> dict[str, Any]:
+        """What the last `info` of copy n's episode tells of it. Shaped rewards leave nothing to bootstrap."""
         markets, place = self._mix.locate(n)
+        is_shaped = bool(self._shapings)
+        if not markets.state.ended[place]:  # the return of a shortened first episode would mislead
+            return {"TimeLimit.truncated": not is_shaped}
+        # What `Monitor` logs, in true money. A zip keeps these, and so tells how it last trained.
         true_return = markets.returns().item(place)
-        summary = {"r": round(true_return, 6), "l": markets.last_step, "t": round(time.time() - self._created, 6)}
-        return summary | {"shaped": bool(self._shapings), "max_bid": markets.scenario.max_bid}
+        episode = {"r": round(true_return, 6), "l": markets.last_step, "t": round(time.time() - self._created, 6)}
+        episode |= {"shaped": is_shaped, "max_bid": markets.scenario.max_bid}
+        return {"TimeLimit.truncated": not (is_shaped or markets.end_is_terminal), "episode": episode}
 
 
 def _flag(name: str, value: Any) -> bool:
