@@ -44,7 +44,7 @@ def _policy_class(recipe: Recipe, scenario: Scenario) -> tuple[Any, dict[str, An
     """The policy's class and its arguments."""
     if recipe.network == "mlp":
         return sb3_algorithm(recipe.algorithm).policy_aliases["MlpPolicy"], {"net_arch": [recipe.hyper["hidden"]] * 2}
-    own = {name: recipe.hyper[name] for name in ("hidden", "forecast") if name in recipe.hyper}
+    own: dict[str, Any] = {name: recipe.hyper[name] for name in ("hidden", "forecast") if name in recipe.hyper}
     return StationPolicy, {"env": scenario, "typical_money": recipe.typical_money, **own}
 
 

@@ -139,7 +139,7 @@ def _check_scenario(run: Run, scenario: Scenario, folder: Path) -> None:
         offered["stations"] = scenario.stations
         offered["actions"] = scenario.actions.name
     for name, value in offered.items():
-        trained = run.scenario[name]
+        trained = dict(run.scenario)[name]
         if trained != value:
             raise ValueError(f"the policy in {folder} needs {name}={trained}, not {value}")
     for column, setting in _SETTING_OF_COLUMN.items():
