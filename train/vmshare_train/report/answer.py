@@ -4,9 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from vmshare_train.evaluation.metrics import mean_of
-from vmshare_train.evaluation.result_types import AgentRow, Benchmark, Lead, LeadKey, ScenarioResults
-
-_OPPOSITE = {"better": "worse", "worse": "better", "tie": "tie", "undecided": "undecided"}
+from vmshare_train.evaluation.result_types import AgentRow, Benchmark, Lead, LeadKey, ScenarioResults, Verdict
 
 
 def reference_name(results: ScenarioResults) -> str:
@@ -14,21 +12,37 @@ def reference_name(results: ScenarioResults) -> str:
     return "hindsight optimum" if results["exact"] else "upper bound"
 
 
+def mean_return(agent: AgentRow) -> float:
+    return mean_of(agent, "return") or 0.0
+
+
+def best_first(results: ScenarioResults) -> list[AgentRow]:
+    """The agents by their returns, which rank them also where every score is 0."""
+    return sorted(results["agents"], key=mean_return, reverse=True)
+
+
 def answer(results: ScenarioResults) -> str:
     """Compare the user's best agent with tuned cMAP and the best baseline. With no such agent, say who leads."""
-    best_first = sorted(results["agents"], key=lambda agent: -_merit(results, agent))
-    own = [agent for agent in best_first if agent["name"] not in results["baselines"]]
-    if not own:
-        return _built_in_answer(results, best_first)
-    agent = own[0]
+    ranked = best_first(results)
     best = results["best_unlearned"]
-    subject = agent["label"] if len(own) == 1 else f"{agent['label']}, the highest of your {len(own)} agents,"
-    if best == "cmap-tuned":
-        verdict = _verdict_text(agent["vs_cmap_tuned"], "tuned cMAP (the best built-in agent)")
+    if own := [agent for agent in ranked if agent["name"] not in results["baselines"]]:
+        agent = own[0]
+        subject = f"{_subject(agent['label'], len(own))} earns"
+        rival = "tuned cMAP" if best == "cmap-tuned" else best
+        verdicts = [] if best == "cmap-tuned" else [_verdict_text(agent["vs_cmap_tuned"], "tuned cMAP")]
+        verdicts.append(_verdict_text(agent["vs_best_unlearned"], f"{rival} (the best built-in agent)"))
     else:
-        against_best = _verdict_text(agent["vs_best_unlearned"], f"{best} (the best built-in agent)")
-        verdict = f"{_verdict_text(agent['vs_cmap_tuned'], 'tuned cMAP')} and {against_best}"
-    return f"{_preface(results)}{subject} earns {_earnings(results, agent)}: it {verdict}."
+        agent, second, *_ = sorted(ranked, key=lambda one: one["name"] != best)
+        subject = f"{best} leads with"
+        verdicts = [_verdict_text(second["vs_best_unlearned"], f"{second['name']} (the runner-up)", wins_if="worse")]
+        if "cmap-tuned" not in (best, second["name"]):
+            verdicts.append(_verdict_text(agent["vs_cmap_tuned"], "tuned cMAP"))
+    verdict = " and ".join(verdicts)
+    if results["optimum"] > 0:
+        return f"{subject} {agent['score']:.4f} of the {reference_name(results)}: it {verdict}."
+    cause = "The optimum is negative" if results["optimum"] else "Nothing can be earned"
+    earnings = f"{subject} a return of {mean_return(agent):.4f}"
+    return f"{cause} here, so agents are judged by their returns. {earnings}: it {verdict}."
 
 
 def benchmark_answer(results: Benchmark) -> str:
@@ -42,7 +56,7 @@ def benchmark_answer(results: Benchmark) -> str:
     leader = max(own or results["overall"], key=lambda row: row["interquartile_mean"]["value"])
     name = leader["name"]
     mean = f"an interquartile mean of {leader['interquartile_mean']['value']:.4f}"
-    subject = f"{leader['label']}, the highest of your {len(own)} agents," if len(own) > 1 else leader["label"]
+    subject = _subject(leader["label"], len(own))
     opening = f"Over {len(scenarios)} scenarios, {subject} {'has' if own else 'leads with'} {mean}"
     tallies = []
     if name != "cmap-tuned":
@@ -52,57 +66,28 @@ def benchmark_answer(results: Benchmark) -> str:
     return f"{opening}: {'; '.join(tallies)}." if tallies else f"{opening}."
 
 
-def _built_in_answer(results: ScenarioResults, best_first: Sequence[AgentRow]) -> str:
-    """The opening sentence of a comparison that has only baselines."""
-    leader = next(agent for agent in best_first if agent["name"] == results["best_unlearned"])
-    second = next(agent for agent in best_first if agent is not leader)
-    verdicts = [_verdict_text(second["vs_best_unlearned"], f"{second['name']} (the runner-up)", is_reversed=True)]
-    if "cmap-tuned" not in (leader["name"], second["name"]):
-        verdicts.append(_verdict_text(leader["vs_cmap_tuned"], "tuned cMAP"))
-    return f"{_preface(results)}{leader['name']} leads with {_earnings(results, leader)}: it {' and '.join(verdicts)}."
+def _subject(label: str, own_agents: int) -> str:
+    return f"{label}, the highest of your {own_agents} agents," if own_agents > 1 else label
 
 
-def _merit(results: ScenarioResults, agent: AgentRow) -> float:
-    """What agents are ranked by: the score, or the return where the optimum is not positive."""
-    return agent["score"] if results["optimum"] > 0 else mean_of(agent, "return") or 0.0
-
-
-def _preface(results: ScenarioResults) -> str:
-    if results["optimum"] > 0:
-        return ""
-    cause = "The optimum is negative" if results["optimum"] else "Nothing can be earned"
-    return f"{cause} here, so agents are judged by their returns. "
-
-
-def _earnings(results: ScenarioResults, agent: AgentRow) -> str:
-    if results["optimum"] > 0:
-        return f"{agent['score']:.4f} of the {reference_name(results)}"
-    return f"a return of {_merit(results, agent):.4f}"
-
-
-def _verdict_text(lead: Lead | None, rival: str, is_reversed: bool = False) -> str:
-    """Words such as "beats planner by 0.0034". With `is_reversed`, `lead` is the rival's over the agent."""
+def _verdict_text(lead: Lead | None, rival: str, wins_if: Verdict = "better") -> str:
+    """Words such as "beats planner by 0.0034". If `lead` is the rival's over the agent, the agent `wins_if` "worse"."""
     assert lead is not None  # it is None only for an agent against itself
-    verdict = _OPPOSITE[lead["verdict"]] if is_reversed else lead["verdict"]
-    if verdict == "tie":
+    if lead["verdict"] == "tie":
         return f"ties with {rival}"
-    if verdict == "undecided":
+    if lead["verdict"] == "undecided":
         return f"gets no verdict against {rival}"
     gap = abs(lead["value"])
     amount = f"{gap:.4f}" if gap >= 1e-4 else "less than 0.0001"
-    return f"{'beats' if verdict == 'better' else 'trails'} {rival} by {amount}"
+    return f"{'beats' if lead['verdict'] == wins_if else 'trails'} {rival} by {amount}"
 
 
 def _tally(scenarios: Sequence[ScenarioResults], name: str, key: LeadKey) -> str:
     """Count one agent's wins, ties and losses over the scenarios."""
-    counts: Counter[str] = Counter()
-    in_score = []
-    for scenario in scenarios:
-        (row,) = (agent for agent in scenario["agents"] if agent["name"] == name)
-        if lead := row[key]:
-            counts[lead["verdict"]] += 1
-            in_score.append(lead["value"] if scenario["optimum"] > 0 else 0)
+    leads = [(one, lead) for one in scenarios for row in one["agents"] if row["name"] == name and (lead := row[key])]
+    counts = Counter(lead["verdict"] for _, lead in leads)
+    in_score = sum(lead["value"] for scenario, lead in leads if scenario["optimum"] > 0)
     tally = f"wins {counts['better']}, ties {counts['tie']} and loses {counts['worse']}"
     if counts["undecided"]:
         tally += f", with no verdict on {counts['undecided']}"
-    return f"{tally} (mean difference {sum(in_score) / len(in_score):+.4f})"
+    return f"{tally} (mean difference {in_score / len(leads):+.4f})"

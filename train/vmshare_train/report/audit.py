@@ -1,11 +1,11 @@
 """The report of an audit: revenue against regret."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
 
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
@@ -17,18 +17,7 @@ from vmshare_train.io.scenario_record import describe
 from vmshare_train.io.sharing import shareable
 from vmshare_train.io.storage import versions
 from vmshare_train.report.charts import agent_colours
-from vmshare_train.report.document import (
-    DOCUMENTS,
-    Block,
-    Chart,
-    Note,
-    Report,
-    Section,
-    Table,
-    caveats,
-    interval,
-    page_only,
-)
+from vmshare_train.report.document import DOCUMENTS, Chart, Note, Report, Section, Table, caveats, interval, page_only
 from vmshare_train.report.style import MARKERS, shortened
 
 AUDIT_FILES = (*DOCUMENTS, "results.json", "bidders.csv", "regret.png", "regret.pdf")
@@ -61,12 +50,10 @@ def audit_report(scenario: Scenario, audits: Sequence[Audit], settings: Mapping[
         "draws and measured on others, and only bidders whose gain is significant count as gaining."
     )
     lies = [f"{_name(one)}: {regret.best_lie}" for one in audits for regret in (one.bid, one.request) if regret.gainers]
-    blocks: list[Block] = [
-        page_only("", setting),
-        *caveats(list(dict.fromkeys(caveat for audit in audits for caveat in audit.caveats))),
+    blocks = [
+        Section("", [page_only("", setting), *caveats(caveat for audit in audits for caveat in audit.caveats)]),
         Section(chart.title, [chart, Note(_METHOD)]),
-        *_tables(audits),
-        page_only("", definitions),
+        Section("", [*_tables(audits), page_only("", definitions)]),
         Section("The most profitable lies", [Note(lie, "plain") for lie in lies]),
     ]
     results = {"scenario": market, **settings, "audits": list(map(_as_json, audits))}
@@ -130,30 +117,24 @@ def _name(audit: Audit) -> str:
 def _figure(audits: Sequence[Audit]) -> Figure:
     """A panel for each kind of lie, with a colour for each agent and a marker for each auction."""
     agents = dict.fromkeys(audit.agent for audit in audits)
-    auctions = dict.fromkeys(audit.auction for audit in audits)
     colours = agent_colours(agents)
-    markers = {auction: MARKERS[place % len(MARKERS)] for place, auction in enumerate(auctions)}
-    figure = Figure(figsize=(8, max(4.2, 0.8 + 0.2 * (len(agents) + len(auctions)))))
+    markers = dict(zip(dict.fromkeys(audit.auction for audit in audits), itertools.cycle(MARKERS)))
+    figure = Figure(figsize=(8, max(4.2, 0.8 + 0.2 * (len(agents) + len(markers)))))
     panels = figure.subplots(1, len(_KINDS), sharex=True, sharey=True)
     for axes, (kind, title) in zip(panels, _KINDS.items(), strict=True):
         axes.axvline(0, color="#cccccc", linewidth=0.8, zorder=0)
         for audit in audits:
-            _draw_point(axes, getattr(audit, kind), audit.revenue, colours[audit.agent], markers[audit.auction])
+            regret, revenue, colour = getattr(audit, kind), audit.revenue, colours[audit.agent]
+            axes.hlines(revenue.value, regret.low, regret.high, colour, linewidth=0.8)
+            axes.vlines(regret.value, revenue.low, revenue.high, colour, linewidth=0.8)
+            # Hollow, so that agents which tie do not hide one another.
+            axes.plot(regret.value, revenue.value, markers[audit.auction], color=colour, fillstyle="none", mew=1.3)
         axes.set(title=title, xlabel="Regret per auction (a lower bound)")
     panels[0].set_ylabel("Net revenue per auction, if all are truthful")
     handles = [Line2D([], [], color=colour, linewidth=4) for colour in map(colours.get, agents)]
-    handles += [
-        Line2D([], [], color="black", marker=marker, fillstyle="none", linestyle="") for marker in markers.values()
-    ]
-    figure.legend(handles, [shortened(legible(name)) for name in (*agents, *auctions)], loc="outside right upper")
+    handles += [Line2D([], [], color="k", marker=marker, fillstyle="none", linestyle="") for marker in markers.values()]
+    figure.legend(handles, [shortened(legible(name)) for name in (*agents, *markers)], loc="outside right upper")
     return figure
-
-
-def _draw_point(axes: Axes, regret: Regret, revenue: Estimate, colour: str, marker: str) -> None:
-    axes.plot([regret.low, regret.high], [revenue.value] * 2, color=colour, linewidth=0.8)
-    axes.plot([regret.value] * 2, [revenue.low, revenue.high], color=colour, linewidth=0.8)
-    # Hollow, so that agents which tie do not hide one another.
-    axes.plot(regret.value, revenue.value, marker=marker, color=colour, fillstyle="none", markeredgewidth=1.3, zorder=3)
 
 
 def _as_json(audit: Audit) -> dict[str, Any]:

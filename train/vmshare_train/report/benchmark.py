@@ -4,23 +4,12 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 from vmshare_train.benchmarking.summary import RIVALS, joint_labels
-from vmshare_train.evaluation.result_types import Benchmark, BenchmarkScenario, OverallRow, ScenarioResults
+from vmshare_train.evaluation.result_types import AgentRow, Benchmark, BenchmarkScenario, OverallRow, ScenarioResults
 from vmshare_train.evaluation.results import EPISODE_COLUMNS, EpisodeRow
 from vmshare_train.io.sharing import shareable
 from vmshare_train.report import charts, tables
 from vmshare_train.report.answer import answer, benchmark_answer
-from vmshare_train.report.document import (
-    Block,
-    Chart,
-    Detail,
-    Note,
-    Report,
-    Section,
-    Table,
-    caveats,
-    interval,
-    page_only,
-)
+from vmshare_train.report.document import Chart, Detail, Note, Report, Section, Table, caveats, interval, page_only
 from vmshare_train.report.sweep_figure import SweepView, sweep_figure
 
 _MOST_NAMES_IN_TITLE = 3
@@ -41,34 +30,32 @@ def benchmark_report(
     scores = _scores_table(results)
     overall = _overall_table(results["overall"])
     costs = _cost_table(scenarios)
-    opening: list[Block]
-    details: list[Block] = []
+    details = [
+        Section(overall.title, [overall, page_only("", _OVERALL)], is_folded=True),
+        *(_scenario_section(scenario, colours) for scenario in scenarios),
+        Section(costs.title, [costs], Detail.TEXT, is_folded=True),
+    ]
     if results["sweep"]:
         sweep = Chart("Metrics along the sweep", partial(sweep_figure, scenarios, view), stem="sweep")
-        opening = [sweep, page_only("", _points_table(scenarios, view))]
+        opening = Section("", [sweep, page_only("", _points_table(scenarios, view))])
         chart = Chart("Scores", partial(sweep_figure, scenarios, SweepView(["score"], view.agents)), stem="scores")
-        details.append(Section(scores.title, [chart, scores], is_folded=True))
+        details.insert(0, Section(scores.title, [chart, scores], is_folded=True))
     else:
-        opening = [Chart("Scores", partial(charts.panels_figure, scenarios, colours), stem="scores"), scores]
-    details.append(Section(overall.title, [overall, page_only("", _OVERALL)], is_folded=True))
-    details += [_scenario_section(scenario, colours) for scenario in scenarios]
-    details.append(Section(costs.title, [costs], Detail.TEXT, is_folded=True))
-    method: list[Block] = [
+        chart = Chart("Scores", partial(charts.panels_figure, scenarios, colours), stem="scores")
+        opening = Section("", [chart, scores])
+    method = [
         *caveats(_merged_notes(scenarios, tables.training_notes)),
         *map(Note, _merged_notes(scenarios, tables.ceiling_notes)),
         *tables.definitions(scenarios),
-        page_only("", tables.METHOD),
     ]
+    fine_print = [tables.METHOD]
     if any(agent["training"] for scenario in scenarios for agent in scenario["agents"]):
-        method.append(page_only("", Note(f"Each learner is trained with {results['seeds']} seeds.")))
-    merged_caveats = caveats(_merged_notes(scenarios, lambda scenario: scenario["caveats"]))
-    blocks = [*opening, *merged_caveats, Section("In detail", details), Section("Method", method)]
+        fine_print.append(Note(f"Each learner is trained with {results['seeds']} seeds."))
+    doubts = Section("", caveats(_merged_notes(scenarios, lambda scenario: scenario["caveats"])))
+    blocks = [opening, doubts, Section("In detail", details), Section("Method", [*method, page_only("", *fine_print)])]
     lines = [tables.scores_line(one["name"], row, one.get("point", {})) for one in scenarios for row in one["agents"]]
-    data = {
-        "results.json": results,
-        "episodes.csv": Table("", ("scenario", *EPISODE_COLUMNS), episode_rows),
-        "scores.csv": Table.of(lines),
-    }
+    episodes = Table("", ("scenario", *EPISODE_COLUMNS), episode_rows)
+    data = {"results.json": results, "episodes.csv": episodes, "scores.csv": Table.of(lines)}
     title = f"Benchmark on the suite {results['suite']}" if results.get("suite") else _title(scenarios)
     return Report(title, benchmark_answer(results), blocks, results["command"], results["versions"], data)
 
@@ -86,32 +73,27 @@ def _scenario_section(scenario: BenchmarkScenario, colours: charts.Colours) -> S
     setting = Note(f"{scenario['scenario']['summary']}; {scenario['episodes']} episodes.")
     scores, *others = tables.result_tables(scenario)
     tuning = tables.tuning_table(scenario)
-    blocks: list[Block] = [
-        page_only("", Note(answer(scenario), "plain"), setting, *caveats(scenario["caveats"])),
-        scores._replace(title=name),
-        *(table._replace(title=f"{table.title}: {name}") for table in others),
-        *charts.learning_sections(scenario, colours),
-        Section(tuning.title, [tuning], Detail.PAGE, is_folded=True),
-    ]
-    return Section(name, blocks, Detail.TEXT, is_folded=True)
+    summary = page_only("", Note(answer(scenario), "plain"), setting, *caveats(scenario["caveats"]))
+    titled = [scores._replace(title=name), *(table._replace(title=f"{table.title}: {name}") for table in others)]
+    learning = charts.learning_sections(scenario, colours)
+    tuned = Section(tuning.title, [tuning], Detail.PAGE, is_folded=True)
+    return Section(name, [summary, *titled, *learning, tuned], Detail.TEXT, is_folded=True)
 
 
 def _scores_table(results: Benchmark) -> Table:
     """The scores, with a row for each agent and a column for each scenario. A suite's markets are the rows."""
     scenarios = results["scenarios"]
-    cells_of: dict[str, list[str]] = {}
-    for column, scenario in enumerate(scenarios):
-        for agent in scenario["agents"]:
-            cells = cells_of.setdefault(agent["name"], [""] * len(scenarios))
-            cells[column] = f"{agent['score']:.4f}"
-            if agent["play"]:
-                cells[column] += f" ({tables.play_text(agent)})"
+    columns = [{agent["name"]: _score_cell(agent) for agent in scenario["agents"]} for scenario in scenarios]
     header = ["agent", *(scenario["name"] for scenario in scenarios)]
-    rows = [[label, *cells_of[name]] for name, label in joint_labels(scenarios).items()]
+    rows = [[label, *(cells.get(name, "") for cells in columns)] for name, label in joint_labels(scenarios).items()]
     if results.get("suite"):
         (_, *labels), *by_market = map(list, zip(header, *rows, strict=True))
         return Table(f"Scores on the suite {results['suite']}", ["market", *labels], by_market)
     return Table("Scores", header, rows)
+
+
+def _score_cell(agent: AgentRow) -> str:
+    return f"{agent['score']:.4f} ({tables.play_text(agent)})" if agent["play"] else f"{agent['score']:.4f}"
 
 
 def _points_table(scenarios: Sequence[BenchmarkScenario], view: SweepView) -> Table:
@@ -133,11 +115,9 @@ def _points_table(scenarios: Sequence[BenchmarkScenario], view: SweepView) -> Ta
 def _overall_table(overall: Sequence[OverallRow]) -> Table:
     rows = []
     for agent in overall:
-        row = [agent["label"], interval(**agent["interquartile_mean"])]
-        for rival in RIVALS:
-            chance = agent["probability_of_improvement"].get(rival)
-            row.append(interval(**chance, style=".2f") if chance else "")
-        rows.append(row)
+        chances = map(agent["probability_of_improvement"].get, RIVALS)
+        cells = [interval(**chance, style=".2f") if chance else "" for chance in chances]
+        rows.append([agent["label"], interval(**agent["interquartile_mean"]), *cells])
     header = ["agent", "interquartile mean", *(f"P(beats {rival})" for rival in RIVALS)]
     return Table("Over all scenarios", header, rows)
 

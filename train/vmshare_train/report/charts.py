@@ -2,7 +2,7 @@
 
 import colorsys
 import math
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import TypeAlias
 
@@ -14,11 +14,12 @@ from matplotlib.figure import Figure
 
 from vmshare_train.benchmarking.summary import RIVALS
 from vmshare_train.evaluation.result_types import AgentRow, BenchmarkScenario, CeilingFacts, ScenarioResults
-from vmshare_train.report.answer import reference_name
+from vmshare_train.report.answer import best_first, reference_name
 from vmshare_train.report.document import Chart, Section, page_only
 from vmshare_train.report.style import BLUE, GREEN, GREY, ORANGE, PINK, RED, SKY, round_ticks, shortened, text_width
 
 Colours: TypeAlias = Mapping[str, str]  # by the agent's name
+_Curves: TypeAlias = Mapping[str, Sequence[Sequence[Sequence[float]]]]  # for each agent and seed: steps and values
 
 _BUILT_IN_COLOURS = {
     "stay": GREY,
@@ -51,12 +52,10 @@ _RETURN_CURVES = (
 )
 
 
-def agent_colours(names: Iterable[str], baselines: Collection[str] = ()) -> Colours:
+def agent_colours(names: Iterable[str]) -> Colours:
     """A colour for each agent, by name. The built-in agents' colours are the same in every report."""
     names = list(dict.fromkeys(names))
     colours = {name: _BUILT_IN_COLOURS[name] for name in names if name in _BUILT_IN_COLOURS}
-    if "lyapunov" not in baselines:
-        colours.pop("lyapunov", None)  # without a budget, the name is free for a user's agent
     for place, name in enumerate([name for name in names if name not in colours]):
         further = to_hex(colorsys.hsv_to_rgb(place * _GOLDEN_ANGLE % 1, 0.7, 0.75))
         colours[name] = _OWN_COLOURS[place] if place < len(_OWN_COLOURS) else further
@@ -64,23 +63,28 @@ def agent_colours(names: Iterable[str], baselines: Collection[str] = ()) -> Colo
 
 
 def colours_in(scenarios: Sequence[ScenarioResults]) -> Colours:
-    names = [agent["name"] for scenario in scenarios for agent in scenario["agents"]]
-    return agent_colours(names, [name for scenario in scenarios for name in scenario["baselines"]])
+    return agent_colours(agent["name"] for scenario in scenarios for agent in scenario["agents"])
+
+
+def shown_agents(results: ScenarioResults, *baselines: str) -> list[AgentRow]:
+    """The user's agents, the best baseline, and these `baselines`."""
+    hidden = set(results["baselines"]) - {*baselines, results["best_unlearned"]}
+    return [agent for agent in results["agents"] if agent["name"] not in hidden]
 
 
 def scores_figure(results: ScenarioResults, colours: Colours) -> Figure:
     """The scores with their intervals, best first."""
-    best_first = sorted(results["agents"], key=lambda agent: -agent["score"])
-    figure = Figure((WIDTH, 0.8 + 0.25 * len(best_first)))
+    figure = Figure((WIDTH, 0.8 + 0.25 * len(results["agents"])))
     axes = figure.subplots()
-    _draw_scores(axes, best_first, colours, results["ceiling"], gaps=6)
+    _draw_scores(axes, best_first(results), colours, results["ceiling"], gaps=6)
     axes.set_xlabel(f"Share of the {reference_name(results)}, with 95% intervals")
     return figure
 
 
 def panels_figure(scenarios: Sequence[BenchmarkScenario], colours: Colours) -> Figure:
     """The scores with their intervals, in one panel for each scenario."""
-    panels = [_leading_agents(scenario) for scenario in scenarios]
+    # The scores of the baselines far behind would leave no room to tell the others apart.
+    panels = [shown_agents(scenario, *RIVALS, "greedy", "lyapunov") for scenario in scenarios]
     width = 2.7 + max(text_width(shortened(agent["label"])) for agents in panels for agent in agents) / 72
     height = 0.8 + 0.24 * max(map(len, panels))
     columns = min(len(scenarios), 3 if width < 4 else 2)
@@ -149,12 +153,14 @@ def _draw_scores(
         axes.annotate(label, (agent["high"], y), (5, 0), textcoords="offset points", va="center", bbox=_LABEL_BOX)
     axes.set_yticks(range(len(agents)), [shortened(agent["label"]) for agent in agents])
     axes.set_ylim(len(agents) - 0.5, -0.5)
-    low = min(agent["low"] for agent in agents if agent["score"] >= floor)
-    high = max(agent["high"] for agent in agents if agent["score"] >= floor)
+    shown: list[AgentRow | CeilingFacts] = [agent for agent in agents if agent["score"] >= floor]
     if ceiling:
-        _draw_ceiling(axes, ceiling)
-        low = min(low, ceiling["low"])
-        high = max(high, ceiling["high"])
+        shown.append(ceiling)
+        axes.axvspan(ceiling["low"], ceiling["high"], color="#e4e4e4", linewidth=0, zorder=0)
+        axes.axvline(ceiling["value"], color="black", linestyle="--", linewidth=0.8, zorder=1)
+        label, top = f"ceiling {ceiling['value']:.3f}", axes.get_xaxis_transform()
+        axes.annotate(label, (ceiling["value"], 1), (0, 2), top, "offset points", ha="center", va="bottom", fontsize=8)
+    low, high = min(one["low"] for one in shown), max(one["high"] for one in shown)
     span = max(high - low, _NARROWEST_SCORE_AXIS)
     axes.set_xlim(high - 1.06 * span, high + 0.2 * span)
     axes.xaxis.set_major_locator(round_ticks(gaps))
@@ -169,20 +175,6 @@ def _lowest_on_scale(agents: Sequence[AgentRow]) -> float:
     return min(leaders[0]["score"] - reach, leaders[-1]["score"])
 
 
-def _draw_ceiling(axes: Axes, ceiling: CeilingFacts) -> None:
-    axes.axvspan(ceiling["low"], ceiling["high"], color="#e4e4e4", linewidth=0, zorder=0)
-    axes.axvline(ceiling["value"], color="black", linestyle="--", linewidth=0.8, zorder=1)
-    top = axes.get_xaxis_transform()
-    label = f"ceiling {ceiling['value']:.3f}"
-    axes.annotate(label, (ceiling["value"], 1), (0, 2), top, "offset points", ha="center", va="bottom", fontsize=8)
-
-
-def _leading_agents(scenario: BenchmarkScenario) -> list[AgentRow]:
-    """The agents that a panel shows. The scores of those far behind would leave no room to tell these apart."""
-    hidden = set(scenario["baselines"]) - {*RIVALS, "greedy", "lyapunov", scenario["best_unlearned"]}
-    return [agent for agent in scenario["agents"] if agent["name"] not in hidden]
-
-
 def _return_curves(agent: AgentRow, results: ScenarioResults) -> list[list[tuple[int, float]]]:
     """The agent's curves of training returns, but only those from the tested scenario: others do not compare."""
     key = results["scenario"]["key"]
@@ -190,12 +182,7 @@ def _return_curves(agent: AgentRow, results: ScenarioResults) -> list[list[tuple
     return [run["curve"] for run in runs if run.get("curve")]
 
 
-def _curves(
-    curves_of: Mapping[str, Sequence[Sequence[Sequence[float]]]],
-    colours: Colours,
-    measure: str,
-    levels: Mapping[str, float],
-) -> Figure:
+def _curves(curves_of: _Curves, colours: Colours, measure: str, levels: Mapping[str, float]) -> Figure:
     """Plot a line for each seed, and a level for some agents' tests. All mappings are keyed by label."""
     figure, axes = figure_with_legend(sum(map(bool, curves_of.values())) + len(levels))
     lines = {}

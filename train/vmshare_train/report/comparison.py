@@ -38,10 +38,7 @@ def comparison_report(results: Comparison, episode_rows: Sequence[EpisodeRow] = 
         page_only("How the data was read", *map(Note, scenario["notes"])),
         page_only(tuning.title, search, tuning),
     ]
-    data = {
-        "results.json": results,
-        "episodes.csv": Table("", EPISODE_COLUMNS, episode_rows),
-        "scores.csv": Table.of([tables.scores_line(scenario["title"], agent, {}) for agent in results["agents"]]),
-    }
+    scores = Table.of([tables.scores_line(scenario["title"], agent, {}) for agent in results["agents"]])
+    data = {"results.json": results, "episodes.csv": Table("", EPISODE_COLUMNS, episode_rows), "scores.csv": scores}
     title = f"Agents on {scenario['title']}"
     return Report(title, answer(results), blocks, results["command"], results["versions"], data)

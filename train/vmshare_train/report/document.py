@@ -4,11 +4,10 @@ import csv
 import io
 import re
 from base64 import b64encode
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from itertools import chain
-from pathlib import PurePath
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jinja2
@@ -48,14 +47,13 @@ class Table(NamedTuple):
     wraps: bool = False  # whether a narrow page wraps its cells, where it would otherwise scroll
 
     @classmethod
-    def of(cls, records: Sequence[Mapping[str, Any]], title: str = "") -> "Table":
+    def of(cls, records: Sequence[Mapping[str, Any]]) -> "Table":
         """A row for each record, and a column for each key of the first."""
-        return cls(title, list(records[0]), [list(record.values()) for record in records])
+        return cls("", list(records[0]), [list(record.values()) for record in records])
 
     def print(self) -> None:
-        table = rich.table.Table(box=rich.box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
-        for heading in self.header:
-            table.add_column(heading, overflow="fold")  # never cut a number short
+        columns = [rich.table.Column(heading, overflow="fold") for heading in self.header]  # never cut a number short
+        table = rich.table.Table(*columns, box=rich.box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
         for row in self.rows:
             table.add_row(*row)
         console = Console(markup=False, highlight=False, emoji=False)
@@ -158,27 +156,21 @@ class Report:
                 if chart.stem:
                     pictures |= {f"{chart.stem}.{kind}": image(figure, kind) for kind in ("png", "pdf")}
                 embedded[chart.draw] = b64encode(image(figure, "svg")).decode(), figure.get_figwidth()
-        forms = {".html": lambda: self._html(embedded), ".md": self._markdown, ".tex": self._latex}
-        texts = {name: forms[PurePath(name).suffix]() for name in self.documents}
+        texts = {name: self._document(name, embedded) for name in self.documents}
         texts |= {name: one.csv() if isinstance(one, Table) else json_text(one) for name, one in self.data.items()}
         return {name: legible(text).encode() for name, text in texts.items()} | pictures
 
-    def _html(self, embedded: Mapping[Any, tuple[str, float]]) -> str:
-        templates = jinja2.Environment(
-            loader=jinja2.PackageLoader(__package__), autoescape=True, trim_blocks=True, lstrip_blocks=True
-        )
-        return templates.get_template("report.html").render(report=self, embedded=embedded)
-
-    def _markdown(self) -> str:
-        opening = f"# {markdown_text(self.title)}\n\n{markdown_text(self.answer)}\n"
-        return "\n".join([opening, *(table.markdown() for table in self._text_tables())])
-
-    def _latex(self) -> str:
-        floats = [latex.floats(table.title, table.header, table.rows, table.keys) for table in self._text_tables()]
+    def _document(self, name: str, embedded: Mapping[Any, tuple[str, float]]) -> str:
+        if name.endswith(".html"):
+            loader = jinja2.PackageLoader(__package__)
+            templates = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
+            return templates.get_template("report.html").render(report=self, embedded=embedded)
+        tables = [*self.tables(Detail.TEXT), Table("Notes", ["note"], [[note] for note in self.notes(Detail.TEXT)])]
+        if name.endswith(".md"):
+            opening = f"# {markdown_text(self.title)}\n\n{markdown_text(self.answer)}\n"
+            return "\n".join([opening, *(table.markdown() for table in tables)])
+        floats = [latex.floats(table.title, table.header, table.rows, table.keys) for table in tables]
         return latex.document(self.answer, chain.from_iterable(floats))
-
-    def _text_tables(self) -> list[Table]:
-        return [*self.tables(Detail.TEXT), Table("Notes", ["note"], [[note] for note in self.notes(Detail.TEXT)])]
 
 
 def interval(value: float, low: float, high: float, style: str = ".4f") -> str:
@@ -186,8 +178,8 @@ def interval(value: float, low: float, high: float, style: str = ".4f") -> str:
     return f"{value:{style}} [{low:{style}}, {high:{style}}]"
 
 
-def caveats(texts: Sequence[str]) -> list[Note]:
-    return [Note(text, "caveat") for text in texts]
+def caveats(texts: Iterable[str]) -> list[Note]:
+    return [Note(text, "caveat") for text in dict.fromkeys(texts)]
 
 
 def page_only(title: str, *blocks: Block) -> Section:

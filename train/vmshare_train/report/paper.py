@@ -1,11 +1,10 @@
 """The paper's figures, one column wide. Dashes, markers and hatches tell the series apart without colour."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from vmshare_train.evaluation.experiments import BETA, BETAS, GAIN, LARGER_VMS, OPTIMUM, PERTURBED_MARKETS, WINDOW, Rows
@@ -16,15 +15,9 @@ from vmshare_train.report.style import BLUE, GREEN, GREY, MARKERS, ORANGE, RED, 
 PAGE = "index.html"
 
 _KINDS = ("png", "pdf", "csv")
-_FIGURES = {
-    "convergence": "1. Convergence",
-    "uniform_price": "2. The uniform price",
-    "willingness_to_pay": "3. Willingness to pay",
-    "demand_over_supply": "4. Demand over supply",
-    "perturbation": "5. The perturbation bounds",
-}
+_STEMS = ("convergence", "uniform_price", "willingness_to_pay", "demand_over_supply", "perturbation")
 
-PAPER_FILES = (PAGE, "commonest_placements.csv", *(f"{stem}.{kind}" for stem in _FIGURES for kind in _KINDS))
+PAPER_FILES = (PAGE, "commonest_placements.csv", *(f"{stem}.{kind}" for stem in _STEMS for kind in _KINDS))
 
 _COLUMN_INCHES = 3.5
 _BAR_WIDTH = 0.145
@@ -36,11 +29,6 @@ _BARS: dict[str, Any] = {"edgecolor": "k", "linewidth": 0.4, "hatch_linewidth": 
 
 def paper_report(numbers: Mapping[str, Rows], markets: int, doubts: Sequence[str], command: str) -> Report:
     """The five figures and the gains from cooperation. `numbers` has the rows of each CSV file, by its stem."""
-
-    def figure(stem: str, draw: Callable[..., Figure], caption: str, *links: str) -> Section:
-        files = [*(f"{stem}.{kind}" for kind in _KINDS), *links]
-        return page_only(_FIGURES[stem], Chart(_FIGURES[stem], partial(draw, numbers[stem]), caption, stem, files))
-
     opening = (
         "The paper, by Siew, Guo, Cai, Li and Quek, does not publish its bids, so these are new markets drawn from its "
         f"settings. Figures 2 to 4 average {markets} markets, with 95% intervals. There, MAP and “coop.” are the "
@@ -53,42 +41,45 @@ def paper_report(numbers: Mapping[str, Rows], markets: int, doubts: Sequence[str
     blocks: list[Block] = [
         page_only("", Note(opening, "plain")),
         *caveats(doubts),
-        figure(
-            "convergence",
-            partial(_convergence_figure, commonest=numbers["commonest_placements"]),
-            "Algorithm 4 with OPA on one market of 5 stations, 10 VMs and (2, 0, 2, 4, 0) users. Below are its five "
-            "commonest placements. Counted by jump, the chain must leave even the best placement at once, so its "
-            "shares differ from π*.",
-            "commonest_placements.csv",
-        ),
-        figure(
-            "uniform_price",
-            partial(_sweep_figure, axis="price", label="Uniform price"),
-            "The same setting. The auctions set their own prices, so their lines are flat.",
-        ),
-        figure(
-            "willingness_to_pay",
-            partial(_grouped_bars_figure, axis="bids", label="Range of willingness to pay"),
-            "5 stations, 20 VMs, and users who request 21 VMs in all. The uniform price is 0.5.",
-        ),
-        figure(
-            "demand_over_supply",
-            partial(_sweep_figure, axis="demand", label="Demand ÷ supply", scale=1 / LARGER_VMS),
-            "5 stations, 20 VMs and bids from 0 to 1. The uniform price is 0.5.",
-        ),
-        figure(
-            "perturbation",
-            _perturbation_figure,
-            f"Means over {min(markets, PERTURBED_MARKETS)} markets of the first setting: for errors of up to 0.05 "
-            "with random probabilities, and for the errors that PUFF makes against OPA.",
-        ),
+        *(page_only(chart.title, chart) for chart in _charts(numbers, markets)),
         Section(GAIN, [page_only("", Note(gain, "plain")), _gains(numbers)]),
         page_only("", Note(f"The CSV files have format {FORMAT}.")),
     ]
     data = {f"{stem}.csv": Table.of(rows) for stem, rows in numbers.items()}
-    return Report(
-        "The figures of “Let's Share VMs”, redrawn", "", blocks, command, versions(), data, [PAGE], font_size=8
+    title = "The figures of “Let's Share VMs”, redrawn"
+    return Report(title, "", blocks, command, versions(), data, [PAGE], font_size=8)
+
+
+def _charts(numbers: Mapping[str, Rows], markets: int) -> Iterator[Chart]:
+    def chart(title: str, stem: str, draw: Callable[[Rows], Figure], caption: str, *links: str) -> Chart:
+        files = [*(f"{stem}.{kind}" for kind in _KINDS), *links]
+        return Chart(title, partial(draw, numbers[stem]), caption, stem, files)
+
+    caption = (
+        "Algorithm 4 with OPA on one market of 5 stations, 10 VMs and (2, 0, 2, 4, 0) users. Below are its five "
+        "commonest placements. Counted by jump, the chain must leave even the best placement at once, so its "
+        "shares differ from π*."
     )
+    draw = partial(_convergence_figure, commonest=numbers["commonest_placements"])
+    yield chart("1. Convergence", "convergence", draw, caption, "commonest_placements.csv")
+
+    caption = "The same setting. The auctions set their own prices, so their lines are flat."
+    draw = partial(_methods_figure, axis="price", label="Uniform price")
+    yield chart("2. The uniform price", "uniform_price", draw, caption)
+
+    caption = "5 stations, 20 VMs, and users who request 21 VMs in all. The uniform price is 0.5."
+    draw = partial(_methods_figure, axis="bids", label="Range of willingness to pay")
+    yield chart("3. Willingness to pay", "willingness_to_pay", draw, caption)
+
+    caption = "5 stations, 20 VMs and bids from 0 to 1. The uniform price is 0.5."
+    draw = partial(_methods_figure, axis="demand", label="Demand ÷ supply", unit=LARGER_VMS)
+    yield chart("4. Demand over supply", "demand_over_supply", draw, caption)
+
+    caption = (
+        f"Means over {min(markets, PERTURBED_MARKETS)} markets of the first setting: for errors of up to 0.05 "
+        "with random probabilities, and for the errors that PUFF makes against OPA."
+    )
+    yield chart("5. The perturbation bounds", "perturbation", _perturbation_figure, caption)
 
 
 def _gains(numbers: Mapping[str, Rows]) -> Table:
@@ -127,31 +118,25 @@ def _convergence_figure(rows: Rows, commonest: Rows) -> Figure:
     return figure
 
 
-def _sweep_figure(rows: Rows, axis: str, label: str, scale: float = 1) -> Figure:
-    """A line for each method against the column `axis` times `scale`, with its interval as a band."""
+def _methods_figure(rows: Rows, axis: str, label: str, unit: int = 1) -> Figure:
+    """Each method's revenue against the column `axis`: a line with a band over numbers, and bars over names."""
     figure = Figure((_COLUMN_INCHES, 2.9))
     axes = figure.subplots()
-    for i, method in enumerate(_methods(rows)):
+    for i, method in enumerate(dict.fromkeys(row["method"] for row in rows if row["method"] != GAIN)):
         x, value, low, high = _columns(rows, axis, "value", "low", "high", method=method)
-        marker = MARKERS[i] if i else ""
-        spacing = max(len(x) // 10, 1)
-        axes.plot(x * scale, value, label=method, marker=marker, markevery=spacing, **_line_style(i))
-        axes.fill_between(x * scale, low, high, color=_COLOURS[i], alpha=0.15, linewidth=0)
-    return _finish(figure, axes, label)
-
-
-def _grouped_bars_figure(rows: Rows, axis: str, label: str) -> Figure:
-    """A group of bars for each value of the column `axis`, with a bar for each method."""
-    figure = Figure((_COLUMN_INCHES, 2.9))
-    axes = figure.subplots()
-    for i, method in enumerate(_methods(rows)):
-        names, value, low, high = _columns(rows, axis, "value", "low", "high", method=method)
-        centres = np.arange(len(names)) + (i - 2.5) * _BAR_WIDTH
-        errors = (value - low, high - value)
-        colour = _COLOURS[i] if i else "w"
-        axes.bar(centres, value, _BAR_WIDTH, yerr=errors, label=method, color=colour, hatch=_HATCHES[i], **_BARS)
-        axes.set_xticks(range(len(names)), names)
-    return _finish(figure, axes, label)
+        if isinstance(x[0], str):
+            centres = np.arange(len(x)) + (i - 2.5) * _BAR_WIDTH
+            errors = (value - low, high - value)
+            colour = _COLOURS[i] if i else "w"
+            axes.bar(centres, value, _BAR_WIDTH, yerr=errors, label=method, color=colour, hatch=_HATCHES[i], **_BARS)
+            axes.set_xticks(range(len(x)), x)
+        else:
+            marker = MARKERS[i] if i else ""
+            axes.plot(x / unit, value, label=method, marker=marker, markevery=max(len(x) // 10, 1), **_line_style(i))
+            axes.fill_between(x / unit, low, high, color=_COLOURS[i], alpha=0.15, linewidth=0)
+    axes.set(xlabel=label, ylabel="Mean revenue", ylim=(0, None))
+    figure.legend(loc="outside upper center", ncols=2, handlelength=2.8)
+    return figure
 
 
 def _perturbation_figure(rows: Rows) -> Figure:
@@ -175,16 +160,6 @@ def _perturbation_figure(rows: Rows) -> Figure:
 
 def _line_style(series: int) -> dict[str, Any]:
     return {"color": _COLOURS[series], "linestyle": _DASHES[series], "linewidth": 1.1, "markersize": 3}
-
-
-def _finish(figure: Figure, axes: Axes, label: str) -> Figure:
-    axes.set(xlabel=label, ylabel="Mean revenue", ylim=(0, None))
-    figure.legend(loc="outside upper center", ncols=2, handlelength=2.8)
-    return figure
-
-
-def _methods(rows: Rows) -> list[str]:
-    return list(dict.fromkeys(row["method"] for row in rows if row["method"] != GAIN))
 
 
 def _columns(rows: Rows, *names: str, **where: Any) -> list[Any]:

@@ -14,7 +14,7 @@ from vmshare_train.io.sharing import shareable
 from vmshare_train.io.storage import versions
 from vmshare_train.report.document import Block, Chart, Note, Report, Section, Table, caveats, interval, page_only
 from vmshare_train.report.style import GREEN, GREY, round_ticks
-from vmshare_train.sizing.result import PoolResult, Sizing
+from vmshare_train.sizing.result import Sizing
 
 SIZING_PAGE = "sizing.html"
 
@@ -61,10 +61,8 @@ def _answer(sizing: Sizing) -> list[str]:
     """The best pool, what sharing saves in VMs, and what it gains in money."""
     price = f"At {sizing.vm_cost:g} per VM and auction"
     if sizing.vms:
-        sentences = [
-            f"{price}, the best pool is {_vms(sizing.vms)}, for a profit of {_money(sizing.profit)} per episode.",
-            _saving(sizing),
-        ]
+        best = f"{price}, the best pool is {_vms(sizing.vms)}, for a profit of {_money(sizing.profit)} per episode."
+        sentences = [best, _saving(sizing)]
     else:
         sentences = [f"{price}, no pool repays its cost when {sizing.agent} plays it."]
     if sizing.vms or sizing.best_without_sharing:
@@ -135,15 +133,13 @@ def _figure(sizing: Sizing, measure: str) -> Figure:
     """One measure against the pool, with and without sharing, at the width of a paper's column."""
     figure = Figure((3.5, 2.7))
     axes = figure.subplots()
-
-    def draw(pools: list[PoolResult], label: str, colour: str, style: str) -> None:
+    shared = sizing.with_sharing, "with sharing", GREEN, "o-"
+    fixed = sizing.without_sharing, "best fixed placement", GREY, "s--"
+    for pools, label, colour, style in shared, fixed:
         sizes = [pool.vms for pool in pools]
         values, lows, highs = np.transpose([getattr(pool, measure) for pool in pools])
         axes.plot(sizes, values, style, color=colour, label=label, linewidth=1.2, markersize=3)
         axes.fill_between(sizes, lows, highs, color=colour, alpha=0.2, linewidth=0)
-
-    draw(sizing.with_sharing, "with sharing", GREEN, "o-")
-    draw(sizing.without_sharing, "best fixed placement", GREY, "s--")
     if sizing.vms:
         axes.axvline(sizing.vms, color="black", linestyle=":", linewidth=0.8, label=f"best pool: {sizing.vms:,}")
     if measure == "served":

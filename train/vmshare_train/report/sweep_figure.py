@@ -3,7 +3,7 @@
 import itertools
 import math
 import textwrap
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import matplotlib
@@ -11,39 +11,27 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator
 
+from vmshare_env.arrays import Floats
 from vmshare_train.benchmarking.summary import RIVALS, joint_labels
 from vmshare_train.benchmarking.sweeps import READ
 from vmshare_train.evaluation.metrics import METRICS
 from vmshare_train.evaluation.result_types import BenchmarkScenario, SweptValue
 from vmshare_train.report.charts import colours_in
 from vmshare_train.report.style import MARKERS, round_ticks, shortened, text_width
+from vmshare_train.report.tables import value_text
 
 PLOTTABLE = ("score", *(metric.key for metric in METRICS))
 
 _Style: TypeAlias = Mapping[str, Any]  # the keywords of a line
 
-# In inches.
-_COLUMN_WIDTH = 3.5
-_PAGE_WIDTH = 7.16
-_Y_LABELS_WIDTH = 0.65
-_PANEL_HEIGHT = 1.25
-_TEXT_HEIGHT = 0.16
-
-# In points.
+_COLUMN_INCHES = 3.5  # of a paper, which holds two panels side by side
+_PAGE_INCHES = 7.16  # which holds four
 _FONT_SIZE = 8
-_WIDTH_PER_TICK = 35
-_ROTATED_WIDTH = 13
-_TICK_GAP = 8
-
 _LOG_SPAN = 30  # the least ratio of the largest value to the smallest for a logarithmic axis
-_MOST_IN_COLUMN = 2  # panels side by side
-_MOST_ON_PAGE = 4
 _DASHES = ("-", (0, (4, 1.5)), (0, (1, 1.2)), (0, (5, 1.2, 1, 1.2)), (0, (2.2, 1)), (0, (4, 1, 1, 1, 1, 1)))
 _OPTIMUM: _Style = {"color": "black", "linewidth": 0.7, "marker": "*", "markersize": 5.5, "zorder": 3}
 _HOLLOW: _Style = {"linestyle": "none", "markerfacecolor": "white", "markeredgewidth": 0.7}
-_PERCENTAGES = ("served", "utilisation")
 _AXIS_LABELS = {"vms": "Number of VMs", "served": "Share served", "surplus": "Users' surplus", "cost": "Cost of moves"}
 
 
@@ -58,122 +46,104 @@ class SweepView(NamedTuple):
         return self.agents or [name for name in joint_labels(scenarios) if name not in hidden]
 
 
-class _Axis:
-    """Where each swept value lies. Numbers are in rising order, and names and None follow as they were given."""
-
-    def __init__(self, values: Iterable[SweptValue]) -> None:
-        distinct = list(dict.fromkeys(values))
-        numbers = sorted(value for value in distinct if isinstance(value, int | float) and not isinstance(value, bool))
-        self.values = [*numbers, *(value for value in distinct if value not in numbers)]
-        self._is_numeric = len(numbers) == len(distinct)
-        self._is_whole = all(isinstance(number, int) for number in numbers)
-        self.places = np.array(numbers if self._is_numeric else range(len(distinct)), float)
-        self._is_log = self._is_numeric and _suits_logarithms(numbers)
-
-    def label(self, axes: Axes, length: float) -> None:
-        """Scale an axis of `length` points, and put a tick at each value, or at round numbers if those would crowd."""
-        names = [f"{value:g}" if isinstance(value, float) else str(value) for value in self.values]
-        if not self._is_numeric:
-            # Crowded names are rotated, and then some are left out.
-            stride = math.ceil(len(names) * _ROTATED_WIDTH / length)
-            labels = [shortened(name, 80) for name in names[::stride]]
-            is_crowded = max(map(text_width, labels)) + _TICK_GAP > stride * length / len(names)
-            axes.set_xticks(self.places[::stride], labels, rotation=90 if is_crowded else 0)
-            axes.set_xlim(-0.3, len(names) - 0.7)
-            return
-        if self._is_log:
-            axes.set_xscale("log")
-            axes.minorticks_off()
-        scaled = np.log(self.places) if self._is_log else self.places
-        widths = np.array([text_width(name) for name in names])
-        needed = (widths[:-1] + widths[1:]) / 2
-        if np.all(length * np.diff(scaled) >= needed * np.ptp(scaled)):
-            axes.set_xticks(self.places, names)
-        elif self._is_log:
-            axes.xaxis.set_major_formatter("{x:g}")
-        else:
-            bins = max(1, int(length / max(_WIDTH_PER_TICK, 1.5 * widths.max())))
-            axes.xaxis.set_major_locator(MaxNLocator(bins, steps=[1, 2, 5, 10], integer=self._is_whole))
-
-
-def _suits_logarithms(rising: list[float]) -> bool:
-    """Whether the numbers span a wide range, and are spaced more evenly by ratio than by difference."""
-    if len(rising) < 3 or rising[0] <= 0 or rising[-1] < _LOG_SPAN * rising[0]:
-        return False
-    ratios = np.diff(np.log(rising))
-    differences = np.diff(rising)
-    return bool(ratios.max() / ratios.sum() < differences.max() / differences.sum())
-
-
 def sweep_figure(scenarios: Sequence[BenchmarkScenario], view: SweepView) -> Figure:
     """Plot against the first swept setting, with a column for each market and each value of the second."""
     setting, *_ = scenarios[0]["point"]
-    axis = _Axis(scenario["point"][setting] for scenario in scenarios)
-    facets = _facets(scenarios, axis)
-    styles = _styles(scenarios, view.agents_in(scenarios))
-    entries = _legend_entries(scenarios, view.metrics, styles)
+    facets = _facets(scenarios)
+    colours = colours_in(scenarios)
+    # Markers and dashes tell the lines apart in grey.
+    styles = {
+        name: {"color": colours[name], "marker": marker, "linestyle": dashes, "linewidth": 1, "markersize": 3.5}
+        for name, marker, dashes in zip(view.agents_in(scenarios), itertools.cycle(MARKERS), itertools.cycle(_DASHES))
+    }
+    labels, lines = zip(*_legend_entries(scenarios, view.metrics, styles), strict=True)
 
-    blocks = math.ceil(len(facets) / _MOST_ON_PAGE)
+    blocks = math.ceil(len(facets) / 4)
     columns = math.ceil(len(facets) / blocks)
-    width = _COLUMN_WIDTH if columns <= _MOST_IN_COLUMN else _PAGE_WIDTH
-    panel_points = 72 * (width - _Y_LABELS_WIDTH) / columns
-    entry_points = 32 + max(text_width(label) for label, _ in entries) * _FONT_SIZE / 9
+    metrics = len(view.metrics)
+    width = _COLUMN_INCHES if columns <= 2 else _PAGE_INCHES
+    panel_points = 72 * (width - 0.65) / columns  # the y labels take the rest
+    entry_points = 32 + max(map(text_width, labels)) * _FONT_SIZE / 9
     legend_columns = max(1, int(72 * width / entry_points))
-    text_lines = math.ceil(len(entries) / legend_columns) + 3 * blocks
-    height = blocks * len(view.metrics) * _PANEL_HEIGHT + text_lines * _TEXT_HEIGHT
+    text_lines = math.ceil(len(labels) / legend_columns) + 3 * blocks
 
-    with matplotlib.rc_context({"font.size": _FONT_SIZE, "axes.linewidth": 0.6}):
-        figure = Figure((width, height))
-        grid = figure.add_gridspec(blocks * len(view.metrics), columns)
+    with matplotlib.rc_context({"font.size": _FONT_SIZE, "axes.linewidth": 0.6, "axes.axisbelow": True}):
+        figure = Figure((width, 1.25 * blocks * metrics + 0.16 * text_lines))
+        grid = figure.add_gridspec(blocks * metrics, columns)
         first_panels: dict[tuple[str, str], Axes] = {}  # by market and metric: the others share its y axis
         for place, (title, points) in enumerate(facets.items()):
             block, column = divmod(place, columns)
-            panels = []
-            for row, metric in enumerate(view.metrics, block * len(view.metrics)):
+            for row, metric in enumerate(view.metrics):
                 shared = (points[0]["market"], metric)
-                axes = figure.add_subplot(grid[row, column], sharey=first_panels.get(shared))
-                first_panels.setdefault(shared, axes)
-                _draw_panel(axes, axis, points, metric, styles)
-                axis.label(axes, 0.85 * panel_points)
-                axes.tick_params(labelbottom=False, labelleft=column == 0 or first_panels[shared] is axes)
+                axes = figure.add_subplot(grid[block * metrics + row, column], sharey=first_panels.get(shared))
+                is_first = first_panels.setdefault(shared, axes) is axes
+                places = _lay_out(axes, [point["point"][setting] for point in points], 0.85 * panel_points)
+                _draw_panel(axes, places, points, metric, styles)
+                axes.tick_params(labelbottom=row == metrics - 1, labelleft=column == 0 or is_first)
                 axes.set_ylabel("" if column else _axis_label(metric))
-                panels.append(axes)
-            panels[0].set_title(_fitted(title, panel_points), fontsize=_FONT_SIZE)
-            panels[-1].set_xlabel(_fitted(_axis_label(setting), panel_points))
-            panels[-1].tick_params(labelbottom=True)
+                axes.set_title("" if row else _fitted(title, panel_points), fontsize=_FONT_SIZE)
+            axes.set_xlabel(_fitted(_axis_label(setting), panel_points))
         figure.align_ylabels()
-        labels, lines = zip(*entries, strict=True)
         spacing: dict[str, Any] = {"handlelength": 2.6, "handletextpad": 0.4, "columnspacing": 1, "labelspacing": 0.25}
         figure.legend(lines, labels, loc="outside upper center", ncols=legend_columns, borderpad=0, **spacing)
     return figure
 
 
-def _facets(scenarios: Sequence[BenchmarkScenario], axis: _Axis) -> dict[str, list[BenchmarkScenario]]:
+def _rank(value: SweptValue) -> float:
+    """Numbers go in rising order, and names and None follow as they were given."""
+    return value if isinstance(value, int | float) and not isinstance(value, bool) else math.inf
+
+
+def _facets(scenarios: Sequence[BenchmarkScenario]) -> dict[str, list[BenchmarkScenario]]:
     """The scenarios of each column in the order of the axis, by the column's title."""
     setting, *crossed = scenarios[0]["point"]
     markets = list(dict.fromkeys(scenario["market"] for scenario in scenarios))
-    orders = [_Axis(scenario["point"][name] for scenario in scenarios).values for name in crossed]
-    facets = {}
-    for market, values in itertools.product(markets, itertools.product(*orders)):
-        fixed = dict(zip(crossed, values, strict=True))
-        title = [market] if len(markets) > 1 else []
-        title += [f"{name.removeprefix(READ)} = {value}" for name, value in fixed.items()]
-        by_value = {
-            scenario["point"][setting]: scenario
-            for scenario in scenarios
-            if scenario["market"] == market and fixed.items() <= scenario["point"].items()
-        }
-        facets["\n".join(title)] = [by_value[value] for value in axis.values]
+
+    def order(scenario: BenchmarkScenario) -> list[float]:
+        return [markets.index(scenario["market"]), *(_rank(scenario["point"][name]) for name in (*crossed, setting))]
+
+    facets: dict[str, list[BenchmarkScenario]] = {}
+    for scenario in sorted(scenarios, key=order):
+        title = [scenario["market"]] if len(markets) > 1 else []
+        title += [f"{name.removeprefix(READ)} = {scenario['point'][name]}" for name in crossed]
+        facets.setdefault("\n".join(title), []).append(scenario)
     return facets
 
 
-def _styles(scenarios: Sequence[BenchmarkScenario], shown: Sequence[str]) -> dict[str, _Style]:
-    """Each shown agent's line, by name. Markers and dashes tell the lines apart in grey."""
-    colours = colours_in(scenarios)
-    return {
-        name: {"color": colours[name], "marker": marker, "linestyle": dashes, "linewidth": 1, "markersize": 3.5}
-        for name, marker, dashes in zip(shown, itertools.cycle(MARKERS), itertools.cycle(_DASHES))
-    }
+def _lay_out(axes: Axes, values: Sequence[SweptValue], length: float) -> Floats:
+    """Where the values lie on an x axis of `length` points. Each gets a tick, unless those would crowd."""
+    names = list(map(value_text, values))
+    places = np.array([_rank(value) for value in values], float)
+    if np.isinf(places).any():
+        # Crowded names are rotated, which takes 13 points each, and then some are left out.
+        places = np.arange(len(names), dtype=float)
+        stride = math.ceil(13 * len(names) / length)
+        labels = [shortened(name, 80) for name in names[::stride]]
+        is_crowded = max(map(text_width, labels)) + 8 > stride * length / len(names)
+        axes.set_xticks(places[::stride], labels, rotation=90 if is_crowded else 0)
+        axes.set_xlim(-0.3, len(names) - 0.7)
+        return places
+    if is_log := _suits_logarithms(places):
+        axes.set_xscale("log")
+        axes.minorticks_off()
+    scaled = np.log(places) if is_log else places
+    widths = np.array([text_width(name) for name in names])
+    if np.all(length * np.diff(scaled) >= (widths[:-1] + widths[1:]) / 2 * np.ptp(scaled)):
+        axes.set_xticks(places, names)
+    elif is_log:
+        axes.xaxis.set_major_formatter("{x:g}")
+    else:
+        gaps = max(1, int(length / max(35, 1.5 * widths.max())))
+        axes.locator_params("x", nbins=gaps, steps=[1, 2, 5, 10], integer=all(type(one) is int for one in values))
+    return places
+
+
+def _suits_logarithms(rising: Floats) -> bool:
+    """Whether the numbers span a wide range, and are spaced more evenly by ratio than by difference."""
+    if len(rising) < 3 or rising[0] <= 0 or rising[-1] < _LOG_SPAN * rising[0]:
+        return False
+    ratios = np.diff(np.log(rising))
+    return bool(ratios.max() / ratios.sum() < np.diff(rising).max() / np.ptp(rising))
 
 
 def _legend_entries(
@@ -192,43 +162,40 @@ def _legend_entries(
 
 
 def _draw_panel(
-    axes: Axes, axis: _Axis, points: Sequence[BenchmarkScenario], metric: str, styles: Mapping[str, _Style]
+    axes: Axes, places: Floats, points: Sequence[BenchmarkScenario], metric: str, styles: Mapping[str, _Style]
 ) -> None:
     is_bound = np.array([not point["exact"] for point in points])
 
     def draw_line(values: Any, style: _Style, label: str, marks_bounds: bool) -> None:
-        axes.plot(axis.places, values, label=label, **style)
+        axes.plot(places, values, label=label, **style)
         if marks_bounds and is_bound.any():
-            axes.plot(axis.places[is_bound], values[is_bound], **{**style, **_HOLLOW})
+            axes.plot(places[is_bound], values[is_bound], **{**style, **_HOLLOW})
 
     if metric == "return":
         draw_line(np.array([point["optimum"] for point in points]), _OPTIMUM, "optimum", marks_bounds=True)
     if metric == "score":
         axes.axhline(1, color="black", linewidth=0.7)
-    for name, style in styles.items():
-        values, lows, highs = np.array([_estimate(point, name, metric) for point in points]).T
-        axes.fill_between(axis.places, lows, highs, color=style["color"], alpha=0.18, linewidth=0)
+    estimates = np.array([[_estimate(point, name, metric) for point in points] for name in styles])
+    for (name, style), (values, lows, highs) in zip(styles.items(), estimates.swapaxes(1, 2), strict=True):
+        axes.fill_between(places, lows, highs, color=style["color"], alpha=0.18, linewidth=0)
         if len(points) == 1:  # where a band has no width
-            axes.vlines(axis.places, lows, highs, color=style["color"], linewidth=1)
+            axes.vlines(places, lows, highs, color=style["color"], linewidth=1)
         draw_line(values, style, name, marks_bounds=metric == "score")
-    if all(math.isnan(_estimate(point, name, metric)[0]) for point in points for name in styles):
+    if np.isnan(estimates).all():
         axes.text(0.5, 0.5, "not recorded", transform=axes.transAxes, ha="center")
     axes.yaxis.set_major_locator(round_ticks(5))
-    if metric in _PERCENTAGES:
+    if metric in ("served", "utilisation"):
         axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
     axes.tick_params(labelsize=_FONT_SIZE - 1, length=2.5, width=0.6, pad=2)
     axes.grid(axis="y", color="#e8e8e8", linewidth=0.5)
-    axes.set_axisbelow(True)
 
 
 def _estimate(point: BenchmarkScenario, name: str, metric: str) -> tuple[float, float, float]:
     """An agent's mean and its interval. NaN, which leaves a gap, where it did not play or the metric is not stored."""
     for agent in point["agents"]:
-        if agent["name"] != name:
-            continue
-        if metric == "score":
+        if agent["name"] == name and metric == "score":
             return agent["score"], agent["low"], agent["high"]
-        if interval := agent["intervals"][metric]:
+        if agent["name"] == name and (interval := agent["intervals"][metric]):
             return interval["value"], interval["low"], interval["high"]
     return math.nan, math.nan, math.nan
 

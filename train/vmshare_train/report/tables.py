@@ -1,14 +1,14 @@
 """The tables and notes of one scenario's results, which comparisons and benchmarks share."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
 from vmshare_train.evaluation.labels import is_generalist, method_of
 from vmshare_train.evaluation.metrics import METRICS, SCORE_METRICS, USER_METRICS, Metric, mean_of
 from vmshare_train.evaluation.result_types import AgentRow, Lead, LeadKey, ScenarioResults, SweptValue
-from vmshare_train.report.answer import reference_name
+from vmshare_train.report.answer import best_first, reference_name
 from vmshare_train.report.document import Note, Table, interval
 
 _LEADS: tuple[LeadKey, ...] = ("vs_cmap_tuned", "vs_best_unlearned")
@@ -28,11 +28,11 @@ def result_tables(results: ScenarioResults) -> list[Table]:
     agents = results["agents"]
     scenario = results["scenario"]
     title = f"{scenario['title']}: {scenario['summary']}; {results['episodes']} episodes"
-    scores = [
-        {"agent": agent["label"], "score [95%]": _score(agent)} | _means(agent, SCORE_METRICS) for agent in agents
-    ]
+    header = ["agent", "score [95%]", *(metric.key for metric in SCORE_METRICS)]
+    scores = [[agent["label"], _score(agent), *_means(agent, SCORE_METRICS)] for agent in agents]
     if any(agent["play"] for agent in agents):
-        scores = [row | {"played": play_text(agent)} for row, agent in zip(scores, agents, strict=True)]
+        header.append("played")
+        scores = [[*row, play_text(agent)] for row, agent in zip(scores, agents, strict=True)]
 
     # Keyed by name, so that a rival who is both gets one column.
     rivals = dict(zip(("vs cmap-tuned", f"vs {results['best_unlearned']}"), _LEADS, strict=True))
@@ -40,10 +40,10 @@ def result_tables(results: ScenarioResults) -> list[Table]:
     labels = {agent["name"]: agent["label"] for agent in agents}
     pairs = [[labels[pair["agent"]], labels[pair["rival"]], _lead(pair)] for pair in results["differences"]]
     gains = [[agent["label"], interval(**gain, style=".1%")] for agent in agents if (gain := agent["attainable_gain"])]
-    users = [[agent["label"], *_means(agent, USER_METRICS).values()] for agent in agents]
+    users = [[agent["label"], *_means(agent, USER_METRICS)] for agent in agents]
     has_users = any(any(row[1:]) for row in users)
     return [
-        Table.of(scores, title),
+        Table(title, header, scores),
         Table(f"Paired differences in {'score' if results['optimum'] > 0 else 'return'}", ["agent", *rivals], leads),
         Table("Paired differences between agents", ["agent", "vs", "difference [95%]"], pairs, keys=2),
         Table("Share of the attainable gain", ["agent", "from stay (0%) to the ceiling (100%)"], gains),
@@ -54,7 +54,7 @@ def result_tables(results: ScenarioResults) -> list[Table]:
 def ranking_table(results: ScenarioResults) -> Table:
     """The agents, best first, each with its score and its paired difference from the best baseline."""
     rows = []
-    for agent in sorted(results["agents"], key=lambda agent: -(mean_of(agent, "return") or 0.0)):
+    for agent in best_first(results):
         cells = _score(agent), _lead(agent["vs_best_unlearned"])
         # A narrow page wraps these cells, but never within an interval.
         rows.append([agent["label"], *(cell.replace(", ", ",\N{NO-BREAK SPACE}") for cell in cells)])
@@ -64,7 +64,7 @@ def ranking_table(results: ScenarioResults) -> Table:
 def tuning_table(results: ScenarioResults) -> Table:
     """The grid and the chosen value of each setting that was tuned."""
     rows = [
-        [agent["label"], setting, _setting_text(tuning["chosen"][setting]), ", ".join(map(_setting_text, values))]
+        [agent["label"], setting, value_text(tuning["chosen"][setting]), ", ".join(map(value_text, values))]
         for agent in results["agents"]
         if (tuning := agent["tuning"])
         for setting, values in tuning["grid"].items()
@@ -80,8 +80,7 @@ def scores_line(scenario: str, agent: AgentRow, point: Mapping[str, SweptValue])
     line["seconds_per_decision"] = agent["seconds_per_decision"]
     for key in _LEADS:
         line |= _columns(key, agent[key], "value", "low", "high")
-    line["training_steps"] = training_cost(agent, "steps")
-    line["training_seconds"] = training_cost(agent, "seconds")
+    line |= {f"training_{measure}": training_cost(agent, measure) for measure in ("steps", "seconds")}
     line["play"] = agent["play"]
     line["shaping"] = "unknown" if agent["shaping"] is None else agent["shaping"]
     line["attainable_gain"] = agent["attainable_gain"] and agent["attainable_gain"]["value"]
@@ -95,9 +94,9 @@ def scores_line(scenario: str, agent: AgentRow, point: Mapping[str, SweptValue])
     return line
 
 
-def training_cost(agent: AgentRow, measure: Literal["steps", "seconds"]) -> float:
+def training_cost(agent: AgentRow, measure: str) -> float:
     """The mean steps or seconds of training over the agent's seeds, or 0 if they are not known."""
-    costs = [run[measure] for run in agent["training"] if run.get(measure) is not None]
+    costs: list[Any] = [cost for run in agent["training"] if (cost := run.get(measure)) is not None]
     return float(np.mean(costs)) if costs else 0.0
 
 
@@ -165,8 +164,8 @@ def _lead(lead: Lead | None) -> str:
     return numbers if lead["verdict"] == "tie" else f"{numbers} {lead['verdict']}"
 
 
-def _means(agent: AgentRow, metrics: Iterable[Metric]) -> dict[str, str]:
-    return {one.key: "" if (mean := mean_of(agent, one.key)) is None else one.format(mean) for one in metrics}
+def _means(agent: AgentRow, metrics: Iterable[Metric]) -> list[str]:
+    return ["" if (mean := mean_of(agent, metric.key)) is None else metric.format(mean) for metric in metrics]
 
 
 def _columns(name: str, estimate: Mapping[str, Any] | None, *parts: str) -> dict[str, Any]:
@@ -178,5 +177,5 @@ def _method_text(method: str) -> str:
     return "by " + method.upper().replace("FVI", "fitted value iteration").replace("+", ", then ")
 
 
-def _setting_text(value: Any) -> str:
+def value_text(value: Any) -> str:
     return f"{value:g}" if isinstance(value, float) else str(value)

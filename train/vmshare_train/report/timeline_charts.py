@@ -1,18 +1,18 @@
 """Charts of the course of an episode: the running gain, and the holdings beside the demand."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from vmshare_train.evaluation.metrics import mean_of
 from vmshare_train.evaluation.result_types import AgentRow, ScenarioResults, TimelineFacts
-from vmshare_train.report.answer import reference_name
-from vmshare_train.report.charts import WIDTH, Colours, figure_with_legend, legend_above
+from vmshare_train.report.answer import best_first, mean_return, reference_name
+from vmshare_train.report.charts import WIDTH, Colours, figure_with_legend, legend_above, shown_agents
 from vmshare_train.report.document import Chart, Section, page_only
 from vmshare_train.report.style import GREY, round_ticks, shortened
 
@@ -46,13 +46,13 @@ def timeline_sections(results: ScenarioResults, colours: Colours) -> list[Sectio
 
 def _gain_figure(results: ScenarioResults, timeline: TimelineFacts, colours: Colours) -> Figure:
     """Each agent's return so far, less that of staying put. Of the optimum, only the end is known."""
-    hidden = set(results["baselines"]) - {"stay", "cmap-paper", "cmap-tuned", results["best_unlearned"]}
-    shown = [agent for agent in results["agents"] if agent["name"] in timeline["gain"].keys() - hidden]
+    agents = shown_agents(results, "stay", "cmap-paper", "cmap-tuned")
+    shown = [agent for agent in agents if agent["name"] in timeline["gain"]]
     shown.sort(key=lambda agent: -timeline["gain"][agent["name"]][-1])
     figure, axes = figure_with_legend(len(shown) + 1)
     auctions = [0, *timeline["auctions"]]
     stay = next(agent for agent in shown if agent["name"] == "stay")
-    most = results["optimum"] - (mean_of(stay, "return") or 0.0)
+    most = results["optimum"] - mean_return(stay)
     lines: dict[str, Artist] = {}
     (lines[f"{reference_name(results)} ({most:+,.4g})"],) = axes.plot(auctions[-1], most, "k*", clip_on=False)
     for agent in shown:
@@ -70,8 +70,7 @@ def _gain_figure(results: ScenarioResults, timeline: TimelineFacts, colours: Col
 
 def _rivals(results: ScenarioResults, timeline: TimelineFacts) -> list[AgentRow]:
     """The user's best agent and the best baseline. With no such agent, the best baseline and tuned cMAP."""
-    kept = [agent for agent in results["agents"] if agent["name"] in timeline["held"]]
-    kept.sort(key=lambda agent: -(mean_of(agent, "return") or 0.0))
+    kept = [agent for agent in best_first(results) if agent["name"] in timeline["held"]]
     own = [agent for agent in kept if agent["name"] not in results["baselines"]]
     built_in = [agent for agent in kept if agent["name"] in results["baselines"]]
     return [*own[:1], *built_in][:2]
@@ -84,10 +83,16 @@ def _station_panels(
     figure = Figure((WIDTH, 0.9 + 0.9 * len(names)))
     panels = figure.subplots(len(names), sharex=True, sharey=True, squeeze=False)[:, 0]
     edges = [0, *timeline["auctions"]]
+    requested = np.array(timeline["requested"])
     lines: dict[str, Artist] = {}
     for column, (axes, name) in enumerate(zip(panels, names, strict=True)):
-        requested = [row[column] for row in timeline["requested"]]
-        lines["requested (right)"] = _draw_demand(axes, requested, edges, np.max(timeline["requested"]))
+        # The requests have a scale of their own, since their peaks would flatten the holdings.
+        behind = axes.twinx()
+        behind.set(ylim=(0, max(requested.max(), 1)), zorder=axes.get_zorder() - 1)
+        behind.yaxis.set_major_locator(MaxNLocator(3, integer=True))
+        behind.tick_params(axis="y", colors=GREY)
+        axes.patch.set_visible(False)
+        lines["requested (right)"] = behind.stairs(requested[:, column], edges, fill=True, color="#dddddd")
         # The second line is dashed, so that both show where they agree.
         for agent, style in zip(agents, ("-", (0, (1.5, 1.5))), strict=False):
             held = [row[column] for row in timeline["held"][agent["name"]]]
@@ -103,39 +108,25 @@ def _station_panels(
     return figure
 
 
-def _draw_demand(axes: Axes, requested: Sequence[int], edges: Sequence[int], most: int) -> Artist:
-    """Draw the requests behind `axes`, on a scale of their own: their peaks would flatten the holdings."""
-    behind = axes.twinx()
-    behind.set(ylim=(0, max(most, 1)), zorder=axes.get_zorder() - 1)
-    behind.yaxis.set_major_locator(MaxNLocator(3, integer=True))
-    behind.tick_params(axis="y", colors=GREY)
-    axes.patch.set_visible(False)
-    return behind.stairs(requested, edges, fill=True, color="#dddddd")
-
-
 def _heat_maps(timeline: TimelineFacts, names: Sequence[str], agents: Sequence[AgentRow]) -> Figure:
     """Stations by auctions, side by side: the VMs requested, and those that each agent holds."""
     figure = Figure((WIDTH, 1.6 + 0.15 * min(len(names), _MOST_STATION_NAMES)))
     first, *others = figure.subplots(1, 1 + len(agents), sharey=True, gridspec_kw={"wspace": 0.08})
-    held = [timeline["held"][agent["name"]] for agent in agents]
+    held = {agent["label"]: timeline["held"][agent["name"]] for agent in agents}
     extent = (0, timeline["auctions"][-1], len(names) - 0.5, -0.5)
-    groups = [
-        ([first], ["demand"], [timeline["requested"]], "Greys", "VMs requested"),
-        (others, [agent["label"] for agent in agents], held, "Blues", "VMs held"),
-    ]
-    for panels, titles, tables, shades, meaning in groups:
-        most = max(np.max(tables), 1)
-        for axes, title, table in zip(panels, titles, tables, strict=True):
-            heat_map = axes.imshow(
-                np.transpose(table), shades, vmin=0, vmax=most, aspect="auto", interpolation="none", extent=extent
-            )
+
+    def draw(panels: list[Axes], tables: Mapping[str, list[list[int]]], shades: str, meaning: str) -> None:
+        scale = Normalize(0, max(np.max(list(tables.values())), 1))
+        for axes, (title, table) in zip(panels, tables.items(), strict=True):
+            image = axes.imshow(np.transpose(table), shades, scale, aspect="auto", interpolation="none", extent=extent)
             axes.set_title(shortened(title, 85), fontsize=9)
             axes.set_xlabel("Auction")
             axes.xaxis.set_major_locator(round_ticks(3, integer=True))
-        ticks = MaxNLocator(3, integer=True)
-        figure.colorbar(
-            heat_map, ax=panels, location="bottom", label=meaning, ticks=ticks, aspect=12 * len(panels), pad=0.02
-        )
+        bar = figure.colorbar(image, ax=panels, location="bottom", label=meaning, aspect=12 * len(panels), pad=0.02)
+        bar.set_ticks(MaxNLocator(3, integer=True))
+
+    draw([first], {"demand": timeline["requested"]}, "Greys", "VMs requested")
+    draw(others, held, "Blues", "VMs held")
     rows = range(0, len(names), 1 if len(names) <= _MOST_STATION_NAMES else 2)
     first.set_yticks(rows, [shortened(names[row], 60) for row in rows], fontsize=8)
     first.set_ylabel("Station")
