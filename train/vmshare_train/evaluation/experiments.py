@@ -10,7 +10,7 @@ from vmshare_baselines import MAP, Gibbs, Perturbation, best_placement
 from vmshare_baselines.protocol.seeds import Purpose
 from vmshare_env import Demand, Scenario
 from vmshare_env.arrays import Array, Curves, Floats
-from vmshare_train.evaluation.statistics import Estimate, mean, student_ratio
+from vmshare_train.evaluation.statistics import mean, student_ratio
 
 Rows = list[dict[str, Any]]
 
@@ -36,8 +36,10 @@ def run_experiments(seed: int, markets: int) -> Iterator[dict[str, Rows]]:
     """For each figure in turn, the rows of its CSV files, by their stems."""
     yield _convergence(seed)
     yield {"uniform_price": _uniform_price(seed, markets)}
-    yield {"willingness_to_pay": _willingness_to_pay(seed, markets)}
-    yield {"demand_over_supply": _demand_over_supply(seed, markets)}
+    by_bids = {str(list(bids)): _larger_setting(21, bids) for bids in ((0, 0.4), (0.2, 0.6), (0.4, 0.8), (0.6, 1))}
+    yield {"willingness_to_pay": _with_gains("bids", by_bids, seed, markets)}
+    by_demand = {requested: _larger_setting(requested, (0, 1)) for requested in (7, 14, 21, 29, 38)}
+    yield {"demand_over_supply": _with_gains("demand", by_demand, seed, markets)}
     yield {"perturbation": _perturbation(seed, min(markets, PERTURBED_MARKETS))}
 
 
@@ -51,8 +53,7 @@ def _convergence(seed: int) -> dict[str, Rows]:
     for beta in BETAS:
         revenues = MAP(curves, beta, "station").run(JUMPS, episode.start, rng).revenues
         for jump, revenue in enumerate(revenues):
-            first = max(jump + 1 - WINDOW, 0)
-            running = revenues[first : jump + 1].mean()
+            running = revenues[: jump + 1][-WINDOW:].mean()
             rows.append({"beta": beta, "jump": jump, "revenue": revenue, "running_mean": running, "optimum": optimum})
     visits = MAP(curves, BETA, "station").run(_COUNTED_JUMPS, episode.start, rng).placements
     counts = collections.Counter(map(tuple, visits.tolist()))
@@ -69,26 +70,7 @@ def _uniform_price(seed: int, markets: int) -> Rows:
     auctions = _with_auctions(FIRST_SETTING, seed, markets)
     rows: Rows = []
     for price in np.linspace(0, 1, 21).round(2).tolist():
-        posted = _with_price(FIRST_SETTING, price, seed, markets)
-        rows += _rows("price", price, auctions | posted)
-    return rows
-
-
-def _willingness_to_pay(seed: int, markets: int) -> Rows:
-    """Mean revenue of each method for four ranges of bids (figure 3)."""
-    rows: Rows = []
-    for low, high in (0, 0.4), (0.2, 0.6), (0.4, 0.8), (0.6, 1):
-        scenario = _larger_setting(requested=21, bids=(low, high))
-        rows += _rows_with_gain("bids", f"[{low}, {high}]", scenario, seed, markets)
-    return rows
-
-
-def _demand_over_supply(seed: int, markets: int) -> Rows:
-    """Mean revenue of each method against the VMs requested (figure 4)."""
-    rows: Rows = []
-    for requested in 7, 14, 21, 29, 38:
-        scenario = _larger_setting(requested, bids=(0, 1))
-        rows += _rows_with_gain("demand", requested, scenario, seed, markets)
+        rows += _rows("price", price, auctions | _with_price(FIRST_SETTING, price, seed, markets))
     return rows
 
 
@@ -122,19 +104,20 @@ def _larger_setting(requested: int, bids: tuple[float, float]) -> Scenario:
         weights = rng.dirichlet(np.ones(5))
         # Users ask for 1 to 3 VMs each until the total is reached, and the rest for none.
         running_total = np.minimum(rng.integers(1, 4, requested).cumsum(), requested)
-        return {
-            "station": rng.choice(5, requested, p=weights),
-            "vms": np.diff(running_total, prepend=0),
-            "bid": rng.uniform(*bids, requested),
-        }
+        stations = rng.choice(5, requested, p=weights)
+        return {"station": stations, "vms": np.diff(running_total, prepend=0), "bid": rng.uniform(*bids, requested)}
 
     return Scenario(demand=Demand(draw, 5, 1), vms=LARGER_VMS)
 
 
-def _rows_with_gain(axis: str, at: Any, scenario: Scenario, seed: int, markets: int) -> Rows:
-    revenues = _with_auctions(scenario, seed, markets) | _with_price(scenario, _UNIFORM_PRICE, seed, markets)
-    gain = student_ratio(revenues[COOPERATIVE] - revenues[ALONE], revenues[ALONE])
-    return [*_rows(axis, at, revenues), _row(axis, at, GAIN, gain)]
+def _with_gains(axis: str, scenarios: Mapping[Any, Scenario], seed: int, markets: int) -> Rows:
+    """Mean revenue of each method, and the gain from cooperation, by the scenarios' keys (figures 3 and 4)."""
+    rows: Rows = []
+    for at, scenario in scenarios.items():
+        revenues = _with_auctions(scenario, seed, markets) | _with_price(scenario, _UNIFORM_PRICE, seed, markets)
+        gain = student_ratio(revenues[COOPERATIVE] - revenues[ALONE], revenues[ALONE])
+        rows += [*_rows(axis, at, revenues), {axis: at, "method": GAIN, **gain.interval()}]
+    return rows
 
 
 def _with_auctions(scenario: Scenario, seed: int, markets: int) -> dict[str, Floats]:
@@ -165,8 +148,4 @@ def _long_run(markets: list[Curves], beta: float) -> Floats:
 
 
 def _rows(axis: str, at: Any, revenues: Mapping[str, Floats]) -> Rows:
-    return [_row(axis, at, method, mean(values)) for method, values in revenues.items()]
-
-
-def _row(axis: str, at: Any, method: str, estimate: Estimate) -> dict[str, Any]:
-    return {axis: at, "method": method, **estimate._asdict()}
+    return [{axis: at, "method": method, **mean(values).interval()} for method, values in revenues.items()]

@@ -16,7 +16,7 @@ from vmshare_train.evaluation.outcomes import OptimalReturns, Outcome
 from vmshare_train.evaluation.reliability import interval_caveats, score_doubts, warn_of
 from vmshare_train.evaluation.result_types import AgentRow, Lead, ScenarioResults, ScenarioSummary, TrainingFacts
 from vmshare_train.evaluation.series import score_curve, timeline_facts
-from vmshare_train.evaluation.shipped_ceilings import are_apart, share_of_gain, shipped_ceiling
+from vmshare_train.evaluation.shipped_ceilings import are_apart, shipped_ceiling
 from vmshare_train.evaluation.statistics import difference, ratio, share
 from vmshare_train.io.migration import with_market_key
 from vmshare_train.io.scenario_record import describe
@@ -77,8 +77,10 @@ def summarise(eval_set: EvaluationSet, optimal_returns: OptimalReturns, outcomes
         doubts += [f"{row['label']}: {doubt}" for doubt in score_doubts(returns[name], optimal_returns, ceiling)]
     warn_of(doubts)
     if ceiling and are_apart(agents["stay"], ceiling):
+        stayed = returns["stay"][0]
         for name, row in agents.items():
-            row["attainable_gain"] = share_of_gain(returns[name], returns["stay"][0], optimum, ceiling)
+            # 0 is staying put, and 1 the ceiling, which the interval takes as known.
+            row["attainable_gain"] = ratio(returns[name] - stayed, ceiling["value"] * optimum - stayed).interval()
     pairs = itertools.combinations([name for name in outcomes if name not in unlearned], 2)
     return {
         "agents": list(agents.values()),
@@ -108,8 +110,7 @@ def episode_rows(eval_set: EvaluationSet, optimal_returns: OptimalReturns, outco
         for seed, outcome in enumerate(seeds):
             measured = [by_episode(metric, outcome.record) for metric in METRICS]
             for episode, values in enumerate(zip(groups, *measured, optima, strict=True)):
-                env_seed = eval_set.first_seed + episode
-                rows.append((name, seed, episode, env_seed, *values, label))
+                rows.append((name, seed, episode, eval_set.first_seed + episode, *values, label))
     return rows
 
 
@@ -156,13 +157,7 @@ def _any_shaping(seeds: Sequence[Outcome], runs: Sequence[TrainingFacts]) -> boo
 
 def _scenario_summary(scenario: Scenario) -> ScenarioSummary:
     demand = scenario.demand
-    return {**describe(scenario), "title": _title(scenario), "labels": list(demand.labels), "notes": list(demand.notes)}
-
-
-def _title(scenario: Scenario) -> str:
-    """The name of the user's data, or else the id. A user's demand borrows an id, which would mislead as a title."""
-    if scenario.demand.source:
-        return scenario.demand.source
-    if scenario.demand.recorded_days:
-        return "your data"
-    return "your demand" if isinstance(scenario.settings.get("demand"), Demand) else scenario.preset
+    # A user's demand borrows an id, which would mislead as a title.
+    kind = "your demand" if isinstance(scenario.settings.get("demand"), Demand) else scenario.preset
+    title = demand.source or ("your data" if demand.recorded_days else kind)
+    return {**describe(scenario), "title": title, "labels": list(demand.labels), "notes": list(demand.notes)}

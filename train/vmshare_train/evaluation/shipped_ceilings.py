@@ -1,13 +1,11 @@
-"""The precomputed ceilings of the registered ids, and each agent's share of the attainable gain."""
+"""The precomputed ceilings of the registered ids."""
 
 from functools import cache
 from pathlib import Path
 from typing import Any, cast
 
-from vmshare_env.arrays import Floats
 from vmshare_env.model.scenario import Scenario
-from vmshare_train.evaluation.result_types import AgentRow, CeilingFacts, Interval
-from vmshare_train.evaluation.statistics import ratio
+from vmshare_train.evaluation.result_types import AgentRow, CeilingFacts
 from vmshare_train.io.identity import market_key
 from vmshare_train.io.storage import read_json
 
@@ -30,15 +28,6 @@ def are_apart(stay: AgentRow, ceiling: CeilingFacts) -> bool:
     """Whether the ceiling is clearly above staying put. If not, a share of the distance would be mostly noise."""
     margins = (stay["high"] - stay["low"] + ceiling["high"] - ceiling["low"]) / 2
     return ceiling["value"] - stay["score"] > _APART * margins
-
-
-def share_of_gain(returns: Floats, stayed: Floats, optimum: Floats, ceiling: CeilingFacts) -> Interval:
-    """An agent's share of the attainable gain: 0 is staying put, and 1 the ceiling.
-
-    `returns` has shape (seeds, episodes). `stayed` and `optimum` are returns by episode. The interval takes the ceiling
-    as known.
-    """
-    return ratio(returns - stayed, ceiling["value"] * optimum - stayed).interval()
 
 
 @cache

@@ -126,7 +126,7 @@ def difference(returns: Floats, rival_returns: Floats, optimum: Floats, groups: 
     lead = _around(
         own.full.mean() - rival.full.mean(),
         _skewed_margins(own.left_out.mean(1) - rival.left_out.mean(1)),
-        _unseen_margin(_by_episode(returns) - _by_episode(rival_returns), optimum, groups),
+        _unseen_margin(np.atleast_2d(returns).mean(0) - np.atleast_2d(rival_returns).mean(0), optimum, groups),
         _margin_of_mean(own.full),
         _margin_of_mean(rival.full),
     )
@@ -137,7 +137,8 @@ def interquartile_mean(samples: Sequence[Sample]) -> Estimate:
     """The mean of the middle half of the scores of all scenarios and seeds (Agarwal et al., NeurIPS 2021)."""
     scores = [_Jackknife.of(*sample) for sample in samples]
     full = [one.full for one in scores]
-    weights = _iqm_weights_by_scenario(full)
+    ends = np.cumsum([len(seeds) for seeds in full])
+    weights = np.array([of_scenario.sum() for of_scenario in np.split(_iqm_weights(full), ends[:-1])])
     unseen = [_unseen_margin(*sample) for sample in samples]
     margins: list[Floats | float] = [weights @ unseen]
     # Scenarios may share their episodes, as in a sweep, or their seeds. So the n-th is left out of all at once.
@@ -145,7 +146,7 @@ def interquartile_mean(samples: Sequence[Sample]) -> Estimate:
         left_out = [one.left_out if len(one.left_out) == count else np.tile(one.full, (count, 1)) for one in scores]
         margins.append(_skewed_margins(_iqm(left_out)))
     for count in {len(seeds) for seeds in full} - {1}:
-        margins.append(_iqm_seed_margin(full, count))
+        margins.append(_iqm_seed_margin(full, weights, count))
     estimate = _around(float(_iqm(full)), *margins)
     is_bounded = all(_is_within(sample.returns, sample.optimum) for sample in samples)
     return capped(estimate) if is_bounded else estimate
@@ -170,11 +171,6 @@ def probability_of_improvement(samples: Sequence[Sample], rivals: Sequence[Sampl
     return Estimate(float(value), float(max(low, 0)), float(min(high, 1)))
 
 
-def _by_episode(returns: Floats) -> Floats:
-    """Each episode's mean return over the seeds."""
-    return np.atleast_2d(returns).mean(0)
-
-
 def _stand_in_optimum(returns: Floats, rival_returns: Floats) -> Floats:
     """The usual size of a return, for each episode. Shares of it rank agents as their returns do."""
     size = max(np.abs(returns).mean(), np.abs(rival_returns).mean())
@@ -197,13 +193,7 @@ def _iqm_weights(by_scenario: Sequence[Floats]) -> Floats:
     return np.take_along_axis(weights, order.argsort(-1), axis=-1)
 
 
-def _iqm_weights_by_scenario(by_scenario: Sequence[Floats]) -> Floats:
-    """Each scenario's weight in the interquartile mean."""
-    ends = np.cumsum([len(seeds) for seeds in by_scenario])
-    return np.array([weights.sum() for weights in np.split(_iqm_weights(by_scenario), ends[:-1])])
-
-
-def _iqm_seed_margin(by_scenario: Sequence[Floats], count: int) -> float:
+def _iqm_seed_margin(by_scenario: Sequence[Floats], weights: Floats, count: int) -> float:
     """The seeds' margin of the interquartile mean, for the scenarios that have `count` seeds.
 
     A few middle seeds can agree by chance, so it is at least the margin of the mean.
@@ -212,7 +202,6 @@ def _iqm_seed_margin(by_scenario: Sequence[Floats], count: int) -> float:
     for seed in range(count):
         others = [np.delete(seeds, seed) if len(seeds) == count else seeds for seeds in by_scenario]
         left_out.append(_iqm(others))
-    weights = _iqm_weights_by_scenario(by_scenario)
     weighted = [seeds * weight for seeds, weight in zip(by_scenario, weights, strict=True) if len(seeds) == count]
     return max(_margin(np.array(left_out)), _margin_of_mean(np.sum(weighted, axis=0)))
 
@@ -235,10 +224,8 @@ def _clopper_pearson_low(wins: float, trials: float) -> float:
 
 def _margin(left_out: Floats, tail: float = _TAIL) -> float:
     """The jackknife's margin, from a statistic's values with each item left out in turn."""
-    degrees_of_freedom = len(left_out) - 1
-    if not degrees_of_freedom:
-        return 0.0
-    return float(stdtrit(degrees_of_freedom, 1 - tail) * np.sqrt(degrees_of_freedom * left_out.var()))
+    degrees = len(left_out) - 1
+    return float(stdtrit(degrees, 1 - tail) * np.sqrt(degrees * left_out.var())) if degrees else 0.0
 
 
 def _skewed_margins(left_out: Floats, tail: float = _TAIL) -> Floats:
@@ -258,7 +245,7 @@ def _skewed_margins(left_out: Floats, tail: float = _TAIL) -> Floats:
 
 def _unseen_margin(returns: Floats, optimum: Floats, groups: Ints | None, tail: float = _TAIL) -> float:
     """The margin for episodes, or days, of a kind that the sample lacks."""
-    returns = _by_episode(returns)
+    returns = np.atleast_2d(returns).mean(0)
     rounding = 1e-9 * np.abs(optimum).max()
     is_one_episode_replayed = max(np.ptp(returns), np.ptp(optimum)) <= rounding
     if is_one_episode_replayed or optimum.sum() <= 0:
@@ -314,5 +301,4 @@ def capped(score: Estimate) -> Estimate:
 def _divide(numerator: Floats, denominator: Floats, otherwise: Floats | float = 0.0) -> Floats:
     """The quotient, or `otherwise` where the denominator is not positive: there was nothing to earn."""
     earnable = denominator > 0
-    safe_denominator = np.where(earnable, denominator, 1)
-    return np.where(earnable, numerator / safe_denominator, otherwise)
+    return np.where(earnable, numerator / np.where(earnable, denominator, 1), otherwise)

@@ -56,14 +56,18 @@ def cached(
     `key` must hold all that the result depends on, besides the market and VMShare's own code. A result that depends
     on `episodes` alone is also kept in this process, where a learning curve asks for it many times.
     """
+
+    def computed() -> str:
+        return json.dumps(compute(), default=plain)
+
     if scenario.own_auction or (scenario.has_user_code and episodes is None):
-        return json.loads(json.dumps(compute(), default=plain))
+        return json.loads(computed())
     directory = folder() if is_on and not scenario.has_user_code else None
     # Agents draw other random numbers for equal costs than for a matrix of them.
     name = hash_of([_code_hash(), market_key(scenario, episodes=episodes), scenario.network.costs.kind, key])
     kept = [] if episodes is None else _kept_in_process(name, directory)
     if not kept:
-        kept.append(_read(directory, name) or _written(directory, name, json.dumps(compute(), default=plain)))
+        kept.append(_stored(directory, name, computed) if directory else computed())
     return json.loads(kept[0])
 
 
@@ -73,18 +77,14 @@ def _kept_in_process(name: str, directory: Path | None) -> list[str]:
     return []
 
 
-def _read(directory: Path | None, name: str) -> str | None:
-    if directory:
-        with _tolerating_damage(directory), _opened(directory) as entries:
-            stored_name, text = zlib.decompress(entries.get(name, b"")).decode().split("\n")  # zlib has a checksum
-            return text if stored_name == name else None
-    return None
-
-
-def _written(directory: Path | None, name: str, text: str) -> str:
-    if directory:
-        with _tolerating_damage(directory), _opened(directory) as entries:
-            entries.set(name, zlib.compress(f"{name}\n{text}".encode(), 1))
+def _stored(directory: Path, name: str, compute: Callable[[], str]) -> str:
+    with _tolerating_damage(directory), _opened(directory) as entries:
+        stored_name, text = zlib.decompress(entries.get(name, b"")).decode().split("\n")  # zlib has a checksum
+        if stored_name == name:
+            return text
+    text = compute()
+    with _tolerating_damage(directory), _opened(directory) as entries:
+        entries.set(name, zlib.compress(f"{name}\n{text}".encode(), 1))
     return text
 
 

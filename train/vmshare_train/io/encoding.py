@@ -3,8 +3,8 @@
 import io
 import re
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import is_dataclass
 from typing import Any
 
@@ -14,15 +14,18 @@ def plain(value: Any) -> Any:
     return vars(value) if is_dataclass(value) else value.tolist()
 
 
+def map_texts(change: Callable[[str], str], value: Any) -> Any:
+    """Plain data with `change` applied to each of its texts."""
+    if isinstance(value, dict):
+        return {map_texts(change, key): map_texts(change, item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [map_texts(change, item) for item in value]
+    return change(value) if isinstance(value, str) else value
+
+
 def legible(value: Any) -> Any:
     r"""A text, or plain data that holds texts, with each byte that was not UTF-8 written out, such as \xe9."""
-    if isinstance(value, str):
-        return value.encode(errors="surrogateescape").decode(errors="backslashreplace")
-    if isinstance(value, dict):
-        return {legible(key): legible(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [legible(item) for item in value]
-    return value
+    return map_texts(lambda text: text.encode(errors="surrogateescape").decode(errors="backslashreplace"), value)
 
 
 def short_repr(value: Any) -> str:
@@ -34,13 +37,8 @@ def short_repr(value: Any) -> str:
 @contextmanager
 def tolerant_output() -> Iterator[None]:
     """In the block, standard output escapes what its encoding lacks."""
-    stream = sys.stdout
-    if not isinstance(stream, io.TextIOWrapper):
+    with ExitStack() as undo:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            undo.callback(sys.stdout.reconfigure, errors=sys.stdout.errors)
+            sys.stdout.reconfigure(errors="backslashreplace")
         yield
-        return
-    previous = stream.errors
-    stream.reconfigure(errors="backslashreplace")
-    try:
-        yield
-    finally:
-        stream.reconfigure(errors=previous)

@@ -9,6 +9,7 @@ import site
 import sys
 import sysconfig
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cache, cached_property
 from itertools import pairwise
 from pathlib import Path
@@ -53,9 +54,8 @@ def fingerprint(value: Any) -> str:
             stack.pop()
             if not stack:
                 return digests[0][:12]
-            digest = _digest(
-                f"{type(owner).__name__} {sorted(digests) if type(owner) in (set, frozenset) else digests}"
-            )
+            ordered = sorted(digests) if type(owner) in (set, frozenset) else digests
+            digest = _digest(f"{type(owner).__name__} {ordered}")
             known[id(owner)] = digest, owner
             stack[-1][2].append(digest)
 
@@ -177,12 +177,10 @@ def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
 def _users_module(name: str) -> ModuleType | None:
     """The module that a function imports as it runs, unless that is a library."""
     package = name.partition(".")[0]
-    try:
+    with suppress(ImportError, ValueError):  # the job will say so itself, if it gets there
         spec = importlib.util.find_spec(package)
         if spec and is_users_file(spec.origin) and is_users_module(package):
             return importlib.import_module(name)
-    except (ImportError, ValueError):
-        pass  # the job will say so itself, if it gets there
     return None
 
 

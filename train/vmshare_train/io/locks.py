@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import filelock
@@ -24,11 +24,9 @@ def locked(folder: Path) -> Iterator[Path]:
         yield folder
 
 
-@contextmanager
-def locked_beside(path: Path) -> Iterator[None]:
+def locked_beside(path: Path) -> AbstractContextManager[None]:
     """Lock one file, or a folder that is replaced as a whole, through a lock file next to it."""
-    with _holding(path.parent / f".{path.name}{LOCK}", path):
-        yield
+    return _holding(path.parent / f".{path.name}{LOCK}", path)
 
 
 @contextmanager

@@ -6,7 +6,7 @@ from collections import defaultdict
 from typing import Any
 
 from vmshare_env import Demand
-from vmshare_train.io.encoding import legible
+from vmshare_train.io.encoding import legible, map_texts
 
 _ROOT = r"(?:[A-Za-z]:[/\\]+|\.\.[/\\]|/(?!/))"
 _ABSOLUTE = re.compile(rf"(?<![\w.])(?={_ROOT}.)")
@@ -30,17 +30,8 @@ def shareable(value: Any, *, arguments: bool = False) -> Any:
     relative paths are cut too.
     """
     folders: defaultdict[str, dict[str, int]] = defaultdict(dict)  # numbered, for each last part
-
-    def cut(part: Any) -> Any:
-        if isinstance(part, str):
-            return legible(_without_folders(part, _ARGUMENT if arguments else _ABSOLUTE, folders))
-        if isinstance(part, dict):
-            return {cut(key): cut(item) for key, item in part.items()}
-        if isinstance(part, list | tuple):
-            return [cut(item) for item in part]
-        return part
-
-    return cut(value)
+    starts = _ARGUMENT if arguments else _ABSOLUTE
+    return map_texts(lambda text: legible(_without_folders(text, starts, folders)), value)
 
 
 def _without_folders(text: str, starts: re.Pattern[str], folders: defaultdict[str, dict[str, int]]) -> str:

@@ -112,8 +112,5 @@ def _finite(text: str) -> float:
 
 def versions() -> dict[str, str]:
     """The installed versions of the packages that a result depends on."""
-    found = {}
-    for name in "vmshare", "gymnasium", "numpy", "numba", "torch", "stable-baselines3", "sb3-contrib":
-        for package in metadata.distributions(name=name):
-            found[name] = package.version
-    return found
+    names = "vmshare", "gymnasium", "numpy", "numba", "torch", "stable-baselines3", "sb3-contrib"
+    return {name: package.version for name in names for package in metadata.distributions(name=name)}
