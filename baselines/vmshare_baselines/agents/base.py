@@ -3,6 +3,7 @@
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, Self
 from weakref import WeakKeyDictionary
@@ -11,7 +12,7 @@ import numpy as np
 
 from vmshare_baselines.protocol.rollout import Memory
 from vmshare_baselines.protocol.seeds import Purpose
-from vmshare_baselines.tuning.search import Grid, SearchResult, Tuning, tune
+from vmshare_baselines.tuning.search import Grid, Tuning, tune
 from vmshare_baselines.tuning.trials import BatchedTrials, Trials
 from vmshare_env import Observation, Scenario
 from vmshare_env.arrays import Bools, Ints, Masks, Moves, Observations
@@ -20,7 +21,7 @@ from vmshare_env.copies import copy_of
 from vmshare_env.model.given_env import played_scenario, wrappers_of
 
 # The searches made so far, by scenario and then by its digest, class and seed.
-_SEARCHES: WeakKeyDictionary[Scenario, dict[tuple[str, type, int], dict[str, SearchResult]]] = WeakKeyDictionary()
+_SEARCHES: WeakKeyDictionary[Scenario, dict[tuple[str, type, int], dict[str, Tuning]]] = WeakKeyDictionary()
 
 
 class Agent(ABC):
@@ -101,17 +102,13 @@ class Agent(ABC):
         parameters = inspect.signature(cls).parameters
         if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
             known("setting", grid, list(parameters)[1:])
-        is_seeded = "seed" in parameters
-        build = partial(cls, Purpose.TRAIN.scenario(scenario))
-        if vars(cls).get("tunes_in_batches"):
-            trials: Trials = BatchedTrials(scenario, seed, build, is_seeded)
-            earlier = _SEARCHES.setdefault(scenario, {}).setdefault((digest, cls, seed), {})
-        else:
-            trials = Trials(scenario, seed, build, is_seeded)
-            earlier = {}
-        best = tune(grid, trials, seed, earlier)
-        agent = trials.agent(best.settings, seed)
-        agent.tuning = Tuning(copy_of(grid), copy_of(best.settings), best.value, trials.episodes, best.trials)
+        is_batched = vars(cls).get("tunes_in_batches")
+        kind = BatchedTrials if is_batched else Trials
+        trials = kind(scenario, seed, partial(cls, Purpose.TRAIN.scenario(scenario)), is_seeded="seed" in parameters)
+        earlier = _SEARCHES.setdefault(scenario, {}).setdefault((digest, cls, seed), {}) if is_batched else {}
+        tuning = tune(grid, trials, seed, earlier)
+        agent = trials.agent(tuning.chosen, seed)
+        agent.tuning = replace(tuning, grid=copy_of(grid), chosen=copy_of(tuning.chosen))
         return agent
 
     def predict(
@@ -138,7 +135,7 @@ class Agent(ABC):
             ValueError: if an argument has the wrong shape, or `decide` returns something that is no move.
         """
         is_single = np.ndim(observation) == 1
-        if not is_single and np.ndim(observation) != 2:
+        if np.ndim(observation) not in (1, 2):
             raise ValueError(f"predict takes one observation or a batch of them, not shape {np.shape(observation)}")
         seen = Observation(self.scenario, np.atleast_2d(observation))
         moves, state = self.decide(seen, _reset_memory(state, episode_start, len(seen)))
@@ -202,8 +199,7 @@ def _masked(actions: Ints, action_masks: Any, scenario: Scenario) -> Ints:
         stays = sources & destinations
     if not (allowed | stays.any(axis=1)).all():
         raise ValueError("action_masks rules out both the agent's move and staying")
-    stay = stays.argmax(axis=1)
-    return np.where(allowed, actions.T, stay).T
+    return np.where(allowed, actions.T, stays.argmax(axis=1)).T
 
 
 def _reset_memory(state: Memory, episode_start: Bools | None, count: int) -> Memory:

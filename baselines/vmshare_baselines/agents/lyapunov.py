@@ -10,7 +10,7 @@ from vmshare_baselines.protocol.rollout import Memory
 from vmshare_baselines.tuning.batching import setting
 from vmshare_baselines.tuning.search import Grid
 from vmshare_env import Observation, Scenario
-from vmshare_env.arrays import Floats, Ints, Moves
+from vmshare_env.arrays import Moves
 from vmshare_env.checks import positive
 
 
@@ -51,16 +51,13 @@ class Lyapunov(Greedy):
         if memory is None:
             memory = np.zeros(len(seen)), np.zeros(len(seen), np.int64)
         check_memory(memory[:2], (len(seen),), (len(seen),))
-        queue = self._advanced(seen, *memory[:2])
+        queue, budget_before = memory[:2]
+        moved = budget_before > seen.budget_left  # the budget shows whether the last step really moved a VM
+        allowance = (self.scenario.move_budget or 0) / self.scenario.horizon
+        queue = np.maximum(queue + moved - allowance * follows_an_auction(seen), 0)
         window, estimates = self._margins(seen, memory[2:] or None)
         moves = self._best_run(window, seen, self.threshold + queue / self.v, self.cost_weight)
         return moves, (queue, seen.budget_left, *(estimates or ()))
-
-    def _advanced(self, seen: Observation, queue: Floats, budget_before: Ints) -> Floats:
-        """The queue after the last step. The budget shows whether that step really moved a VM."""
-        allowance = (self.scenario.move_budget or 0) / self.scenario.horizon
-        moved = budget_before > seen.budget_left
-        return np.maximum(queue + moved - allowance * follows_an_auction(seen), 0)
 
     @classmethod
     def grid(cls, scenario: Scenario) -> Grid:

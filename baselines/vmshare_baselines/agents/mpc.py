@@ -142,13 +142,11 @@ class MPC(Agent):
         for n in np.flatnonzero(seen.movable.any(1)):
             charges = discounts * (self._costs + prices[n]) / self.scenario.bid_scale + _LEAST_CHARGE
             prospect = Prospect(seen.held[n], absent[n], int(seen.budget_left[n]), margins[n], charges)
-            moves[n] = self._scheduler(int(seen.moves_left[n])).best(prospect)[0]
+            moves_left = int(seen.moves_left[n])
+            if moves_left not in self._schedulers:
+                self._schedulers[moves_left] = Scheduler(self.scenario, self.steps, self._reach, moves_left)
+            moves[n] = self._schedulers[moves_left].best(prospect)[0]
         return moves, (seen.held, absent, *(estimates or ()))
-
-    def _scheduler(self, moves_left: int) -> Scheduler:
-        if moves_left not in self._schedulers:
-            self._schedulers[moves_left] = Scheduler(self.scenario, self.steps, self._reach, moves_left)
-        return self._schedulers[moves_left]
 
     def _absent(self, seen: Observation, held_before: Placements, absent_before: Ints) -> Ints:
         """The VMs in transit that will miss each auction, (N, auctions, K). The observation has only the first's."""

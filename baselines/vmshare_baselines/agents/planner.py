@@ -164,7 +164,11 @@ class Planner(ThresholdAgent):
             forecast.mix_into(window, seen, share, delay)
         if delay:
             window[..., self._reach :] *= self._landed_share(seen)[:, None, None]
-        journeys = self._best_run(window, seen, *self._paced(seen))
+        threshold, cost_weight = self.threshold, self.cost_weight
+        if self.scenario.move_budget is not None:
+            threshold = threshold * budget_pressure(seen) ** self.pacing
+            cost_weight = np.maximum(cost_weight, 1 / np.maximum(seen.time_left, 1))  # to repay its cost before the end
+        journeys = self._best_run(window, seen, threshold, cost_weight)
         return self._routes.first_moves(seen, journeys), memory
 
     def _landed_share(self, seen: Observation) -> Floats:
@@ -173,14 +177,6 @@ class Planner(ThresholdAgent):
         if self.scenario.move_budget is None:
             return share
         return np.minimum(share, np.maximum(1 - self.scenario.migration_time / np.maximum(seen.time_left, 1), 0))
-
-    def _paced(self, seen: Observation) -> tuple[Setting, Setting]:
-        """The threshold and the cost weight, given the budget and the time that are left."""
-        if self.scenario.move_budget is None:
-            return self.threshold, self.cost_weight
-        threshold = self.threshold * budget_pressure(seen) ** self.pacing
-        # A move must repay its cost before the end.
-        return threshold, np.maximum(self.cost_weight, 1 / np.maximum(seen.time_left, 1))
 
     @classmethod
     def grid(cls, scenario: Scenario) -> Grid:

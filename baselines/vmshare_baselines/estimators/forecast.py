@@ -16,6 +16,7 @@ from vmshare_env.model.probe import cached_by_scenario
 _MOST_PHASES = 100
 HIGHEST_BID = 4  # times `bid_scale`, since one extreme bid could outweigh all other episodes
 _MOST_POINTS = 2**35  # of all the curves that are averaged
+_FEWER_POINTS = "lower vms, the requests or the number of stations"
 _MANY_CALLS = 2**22  # of a user's auction: some minutes
 
 
@@ -40,7 +41,10 @@ def usual_curves(scenario: Scenario, purpose: Purpose, seed: int = 0, tamed: boo
         if tamed:
             episode = _clip_bids(episode)
         width = int(np.minimum(episode.saturation(), highest).max()) + 1
-        _check_size(scenario, count, phases, width)
+        fits("the usual curves", 8 * phases * scenario.stations * width, _FEWER_POINTS)
+        if (points := count * scenario.horizon * scenario.stations * width) > _MOST_POINTS:
+            excess = f"{points:,} points, over the limit of {_MOST_POINTS:,}"
+            raise ValueError(f"the usual curves would average {excess}: {_FEWER_POINTS}")
         if width > totals.shape[2]:
             totals = np.pad(totals, ((0, 0), (0, 0), (0, width - totals.shape[2])), "edge")
         for steps, curves in episode.blocks(width):
@@ -56,16 +60,6 @@ def _clip_bids(episode: Episode) -> Episode:
     users = episode.users.copy()
     users["bid"] = np.minimum(users["bid"], highest)
     return replace(episode, users=users)
-
-
-def _check_size(scenario: Scenario, episodes: int, phases: int, width: int) -> None:
-    advice = "lower vms, the requests or the number of stations"
-    fits("the usual curves", 8 * phases * scenario.stations * width, advice)
-    points = episodes * scenario.horizon * scenario.stations * width
-    if points > _MOST_POINTS:
-        raise ValueError(
-            f"the usual curves would average {points:,} points, over the limit of {_MOST_POINTS:,}: {advice}"
-        )
 
 
 @compiled

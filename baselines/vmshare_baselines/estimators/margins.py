@@ -4,6 +4,8 @@ A window has shape (N, K, 2 × reach). It lists (φ(u) − φ(u − 1)) ÷ `max_
 held + reach, so its middle two entries are the loss of the last VM and the gain of the next.
 """
 
+from typing import TypeAlias
+
 import numpy as np
 
 from vmshare_baselines.estimators.supplies import no_history, reported_supplies
@@ -17,6 +19,8 @@ from vmshare_env.kernel.jit import compiled
 
 _ESTIMATOR_GRID = {"forgetting": (0.02, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1), "optimism": (0, 0.1, 0.2, 0.4, 0.6, 0.8, 1)}
 
+_Auctions: TypeAlias = tuple[Floats, Floats, Floats, Floats, Ints]  # supplies, requests, revenues, prices and sales
+
 
 def window_levels(held: Placements, reach: int) -> Ints:
     """The supply u that each entry of a window stands for."""
@@ -28,9 +32,9 @@ def estimator_grid(scenario: Scenario) -> Grid:
     return {} if scenario.lookahead else _ESTIMATOR_GRID
 
 
-def follows_an_auction(observation: Observation) -> Bools:
+def follows_an_auction(seen: Observation) -> Bools:
     """For each market, whether an auction has just run. Between auctions only the holdings change."""
-    return observation.moves_left == observation.scenario.moves_per_auction
+    return seen.moves_left == seen.scenario.moves_per_auction
 
 
 def check_memory(memory: tuple[Array, ...], *shapes: tuple[int, ...]) -> None:
@@ -47,17 +51,16 @@ class ObservedMargins:
         self._smoothing = setting(number, "smoothing", smoothing, 0, 1)
         self._remembers = np.any(self._smoothing)
 
-    def __call__(self, observation: Observation, memory: Memory) -> tuple[Floats, Memory]:
-        window = np.empty((*observation.held.shape, 2 * self._reach))
-        _fill_window(observation.losses, observation.gains, window)
+    def __call__(self, seen: Observation, memory: Memory) -> tuple[Floats, Memory]:
+        window = np.empty((*seen.held.shape, 2 * self._reach))
+        _fill_window(seen.losses, seen.gains, window)
         if not self._remembers:
             return window, None
-        weights = np.ones_like(window)
+        smoothed = window, np.ones_like(window), seen.held
         if memory is not None:
-            check_memory(memory, window.shape, window.shape, observation.held.shape)
-            keep = np.full(len(observation), self._smoothing)
-            _smooth(keep, follows_an_auction(observation), window, weights, observation.held, *memory)
-        return window, (window, weights, observation.held)
+            check_memory(memory, window.shape, window.shape, seen.held.shape)
+            _smooth(np.full(len(seen), self._smoothing), follows_an_auction(seen), smoothed, memory)
+        return window, smoothed
 
 
 @compiled
@@ -72,17 +75,10 @@ def _fill_window(losses: Floats, gains: Floats, window: Floats) -> None:
 
 
 @compiled
-def _smooth(
-    keep: Floats,
-    is_fresh: Bools,
-    window: Floats,
-    weights: Floats,
-    held: Placements,
-    old: Floats,
-    old_weights: Floats,
-    old_held: Placements,
-) -> None:
-    """Average `window` with the `old` one in place, matching entries by supply where the holding has changed."""
+def _smooth(keep: Floats, is_fresh: Bools, present: tuple[Array, ...], past: tuple[Array, ...]) -> None:
+    """Average the present window with the past in place, matching entries by supply where the holding has changed."""
+    window, weights, held = present
+    old, old_weights, old_held = past
     markets, stations, width = window.shape
     for n in range(markets):
         if keep[n] == 0:
@@ -117,45 +113,30 @@ class EstimatedMargins:
         self._keep = 1 - setting(number, "forgetting", forgetting, 0, 1)
         self._optimism = setting(number, "optimism", optimism, 0, 1)
 
-    def __call__(self, observation: Observation, memory: Memory) -> tuple[Floats, Memory]:
+    def __call__(self, seen: Observation, memory: Memory) -> tuple[Floats, Memory]:
         if memory is None:
-            memory = np.zeros((*observation.held.shape, 0)), np.zeros(len(observation)), no_history(observation)
-        check_memory(memory, (*observation.held.shape, *memory[0].shape[-1:]), (len(observation),), memory[-1].shape)
+            memory = np.zeros((*seen.held.shape, 0)), np.zeros(len(seen)), no_history(seen)
+        check_memory(memory, (*seen.held.shape, *memory[0].shape[-1:]), (len(seen),), memory[-1].shape)
         margins, weights, history = memory
-        supplies, history = reported_supplies(observation, history)
+        supplies, history = reported_supplies(seen, history)
         # The last level stays 0, and stands for every supply above the largest demand so far.
-        levels = min(int(observation.requested.max()), observation.scenario.vms) + 2
+        levels = min(int(seen.requested.max()), seen.scenario.vms) + 2
         if levels > margins.shape[2]:
             margins = np.pad(margins, ((0, 0), (0, 0), (0, levels - margins.shape[2])))
-        auctions = (
-            supplies.astype(np.float32),
-            observation.requested,
-            observation.revenue,
-            observation.price,
-            observation.sold,
-        )
-        top_bid = observation.scenario.last_bid_scale / observation.scenario.max_bid
-        settings = np.full(len(observation), self._keep), np.full(len(observation), self._optimism)
-        _update_estimates(follows_an_auction(observation), *auctions, top_bid, margins, weights, *settings)
-        wanted = window_levels(observation.held, self._reach).clip(0, margins.shape[2] - 1)
+        auctions = supplies.astype(np.float32), seen.requested, seen.revenue, seen.price, seen.sold
+        top_bid = seen.scenario.last_bid_scale / seen.scenario.max_bid
+        settings = np.full(len(seen), self._keep), np.full(len(seen), self._optimism)
+        _update_estimates(follows_an_auction(seen), auctions, top_bid, margins, weights, *settings)
+        wanted = window_levels(seen.held, self._reach).clip(0, margins.shape[2] - 1)
         return np.take_along_axis(margins, wanted, 2), (margins, weights, history)
 
 
 @compiled
 def _update_estimates(
-    is_fresh: Bools,
-    holdings: Floats,
-    requests: Floats,
-    revenues: Floats,
-    prices: Floats,
-    sales: Ints,
-    top_bid: float,
-    margins: Floats,
-    weights: Floats,
-    keeps: Floats,
-    optimisms: Floats,
+    is_fresh: Bools, last: _Auctions, top_bid: float, margins: Floats, weights: Floats, keeps: Floats, optimisms: Floats
 ) -> None:
     """Add the curve that each station's last auction suggests to the running mean in `margins`."""
+    holdings, requests, revenues, prices, sales = last
     markets, stations, levels = margins.shape
     for n in range(markets):
         if not is_fresh[n]:

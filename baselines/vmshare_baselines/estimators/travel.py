@@ -6,7 +6,7 @@ import numpy as np
 
 from vmshare_baselines.estimators.dwell_times import Outlook, odds_of_leaving, outlook, survival
 from vmshare_baselines.estimators.groups import GROUP, MOST_GROUPS, track_groups
-from vmshare_baselines.estimators.inflows import inflows_of
+from vmshare_baselines.estimators.inflows import Inflows, inflows_of
 from vmshare_baselines.estimators.margins import check_memory, follows_an_auction
 from vmshare_baselines.estimators.request_curves import RequestCurves, request_curves, usual_margin, usual_revenue
 from vmshare_baselines.estimators.supplies import no_history, reported_supplies
@@ -56,7 +56,7 @@ def _outlooks(alive: Floats, ranges: Floats, lag: int) -> Outlook:
     return Outlook(*np.stack([outlook(alive, steps, lag) for steps in ranges], axis=1))
 
 
-class _MoveChances(NamedTuple):
+class _Chances(NamedTuple):
     """Market n uses the `Outlook` number `which[n]`, scaled by `upstream[n]` and `leaving[n]`."""
 
     upstream: Floats
@@ -93,13 +93,11 @@ class Travel:
         self._usual = request_curves(scenario)
         alive = survival(self._feeders.stays)
         self._odds = odds_of_leaving(alive)
-        ranges, which = np.unique(steps, return_inverse=True)
-        self._ranges = ranges
+        self._ranges, which = np.unique(steps, return_inverse=True)
         lag = 0 if scenario.lookahead else 1
         self._settings = upstream, leaving, which
-        self._gone, self._at_next = _outlooks(alive, ranges, lag)
-        if delay:
-            self._delayed = _outlooks(alive, ranges, lag + delay)
+        self._gone, self._at_next = _outlooks(alive, self._ranges, lag)
+        self._delayed = _outlooks(alive, self._ranges, lag + delay) if delay else None
 
     @staticmethod
     def split(memory: Memory) -> tuple[Memory, Memory]:
@@ -144,29 +142,21 @@ class Travel:
         stations = _Stations(observation.held, observation.requested, groups, ratio)
         prior = _PRIOR * scenario.last_bid_scale / scenario.max_bid
         auctions = supplies, observation.revenue, observation.losses, observation.gains, observation.room
-        _update_ratios(stations, is_fresh, *auctions, self._usual, prior)
+        _update_ratios(stations, is_fresh, auctions, self._usual, prior)
         return stations, (groups, has_begun, ratio, history)
 
     def _expect(self, window: Floats, entries: range, stations: _Stations, outlooks: Outlook) -> None:
         upstream, leaving, which = (np.full(len(window), one) for one in self._settings)
-        chances = _MoveChances(upstream, leaving, which, *outlooks)
-        inflows = self._feeders
-        _mix(window, entries.start, entries.stop, stations, chances, inflows.stations, inflows.shares, self._usual)
+        chances = _Chances(upstream, leaving, which, *outlooks)
+        _mix(window, entries.start, entries.stop, stations, chances, self._feeders, self._usual)
 
 
 @compiled
 def _update_ratios(
-    stations: _Stations,
-    is_fresh: Bools,
-    supplies: Placements,
-    revenue: Floats,
-    losses: Floats,
-    gains: Floats,
-    room: Ints,
-    usual: RequestCurves,
-    prior: float,
+    stations: _Stations, is_fresh: Bools, auctions: tuple[Array, ...], usual: RequestCurves, prior: float
 ) -> None:
     """Estimate each bid ratio at the largest supply whose revenue is observed."""
+    supplies, revenue, losses, gains, room = auctions
     for n in range(len(revenue)):
         for k in range(revenue.shape[1] if is_fresh[n] else 0):
             supply = supplies[n, k]
@@ -185,17 +175,11 @@ def _update_ratios(
 
 @compiled
 def _mix(
-    window: Floats,
-    start: int,
-    stop: int,
-    stations: _Stations,
-    chances: _MoveChances,
-    sources: Ints,
-    shares: Floats,
-    usual: RequestCurves,
+    window: Floats, start: int, stop: int, stations: _Stations, chances: _Chances, flows: Inflows, usual: RequestCurves
 ) -> None:
     """Replace margins `start` to `stop` by their mean over four outcomes: users leave or not, and arrive or not."""
     markets, count, width = window.shape
+    sources, shares, _ = flows
     change = np.empty(width)
     for n in range(markets):
         gone = chances.gone[chances.which[n]]

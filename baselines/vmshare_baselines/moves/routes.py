@@ -44,12 +44,10 @@ class Routes:
         markets = np.arange(len(seen))
         is_full = ~self._network.can_take(seen.held)
         source, goal = journeys.T
-        while True:
-            ahead = self._next[goal, source]
-            is_blocked = is_full[markets, ahead] & (ahead != goal)
-            if not is_blocked.any():
-                break
+        ahead = self._next[goal, source]
+        while (is_blocked := is_full[markets, ahead] & (ahead != goal)).any():
             source = np.where(is_blocked, ahead, source)
+            ahead = self._next[goal, source]
         can_go = self._network.can_send(seen.movable[markets, source])
         if seen.scenario.move_budget is not None:
             can_go &= _lengths(self._next, journeys) <= seen.budget_left
@@ -60,12 +58,10 @@ def _lengths(next_station: Ints, journeys: Moves) -> Ints:
     """The number of moves on each journey's route."""
     station, goal = journeys.T
     lengths = np.zeros(len(journeys), np.int64)
-    while True:
-        ahead = next_station[goal, station]
-        if (ahead == station).all():
-            return lengths
+    while ((ahead := next_station[goal, station]) != station).any():
         lengths += ahead != station
         station = ahead
+    return lengths
 
 
 @cached_by_scenario(4)

@@ -73,29 +73,18 @@ def race(
     Return the move whose clock rings first, and the log of the clocks' total rate. `uniforms` is uniform, (N, 2).
     The `discounts` of `weight` and `costs` only make it faster.
     """
-    markets, stations = send.shape
-    moves = np.zeros((markets, 2), np.int64)
-    log_total = np.empty(markets)
-    weights = np.full(markets, weight, float)
-    _race(moves, log_total, send, take, weights, costs, woken, uniforms, *discounts, np.empty(2 * stations))
-    return moves, log_total
+    return _race(send, take, np.full(len(send), weight, float), costs, woken, uniforms, discounts)
 
 
 @compiled
 def _race(
-    moves: Moves,
-    log_total: Floats,
-    send: Floats,
-    take: Floats,
-    weights: Floats,
-    costs: Costs,
-    woken: Ints,
-    uniforms: Floats,
-    factors: Floats,
-    which: Ints,
-    scratch: Floats,
-) -> None:
+    send: Floats, take: Floats, weights: Floats, costs: Costs, woken: Ints, uniforms: Floats, discounts: Discounts
+) -> tuple[Moves, Floats]:
     markets, stations = send.shape
+    factors, which = discounts
+    moves = np.empty((markets, 2), np.int64)
+    log_total = np.empty(markets)
+    scratch = np.empty(2 * stations)
     outward = scratch[:stations]
     inward = scratch[stations:]
     for n in range(markets):
@@ -113,9 +102,8 @@ def _race(
                 inward[other] = _score(other, k, send[n], take[n], weight, costs)
             clock, log_total[n] = _draw(scratch, uniforms[n, 0])
             source, destination = (k, clock) if clock < stations else (clock - stations, k)
-        if log_total[n] > -np.inf:
-            moves[n, 0] = source
-            moves[n, 1] = destination
+        moves[n, 0], moves[n, 1] = (source, destination) if log_total[n] > -np.inf else (0, 0)
+    return moves, log_total
 
 
 @inlined

@@ -74,39 +74,32 @@ class _Recursion:
         stages = list_stages(counts, problem.limits)
         assert stages is not None, "ask count_values first"
         self._stages = stages
-        self._placements = list_landed(len(most), vms, binding_capacity(most, vms), len(counts) - 1)
-        self._start = 1 + int((self._placements.supplies[1:] == problem.start).all(1).argmax())
+        self._landed = list_landed(len(most), vms, binding_capacity(most, vms), len(counts) - 1)
+        self._start = 1 + int((self._landed.supplies[1:] == problem.start).all(1).argmax())
         self._cost = float(problem.network.costs.matrix()[0, 1])
         self._moves = problem.moves
         self._curves = problem.whole_curves(int(most.max()) + 1)
         self._values = np.zeros((problem.auctions + 1, stages.edges[-1]))
         self._values[:, stages.edges[:-1]] = -np.inf
 
-    def solve(self, price: float) -> tuple[float, Ints, list[int], Floats]:
+    def solve(self, price: float) -> tuple[float, Ints, Ints, Floats]:
         """The best return if each move costs `price` more, and the plan that earns it.
 
         That is each step's source or `ILLEGAL`, the stations where VMs land in turn, and each auction's revenue.
         """
         auctions, stations, _ = self._curves.shape
         cost = self._cost + price
-        _recurse(self._curves, self._stages, self._placements, cost, self._values, (0,) * stations)
-        sources = np.full(auctions * self._moves, ILLEGAL)
-        destinations = sources.copy()
-        supplies = np.empty((auctions, stations), np.int64)
-        _trace_plan(self._values, self._stages, self._placements, cost, self._start, sources, destinations, supplies)
+        _recurse(self._curves, self._stages, self._landed, cost, self._values, (0,) * stations)
+        steps = auctions * self._moves
+        sources, destinations, rows = _trace_plan(self._values, self._stages, self._landed, cost, self._start, steps)
         value = float(self._values[0, self._stages.edges[self._stages.first] + self._start])
-        revenue = np.take_along_axis(self._curves, supplies[..., None], 2).sum((1, 2))
-        return value, sources, destinations[destinations != ILLEGAL].tolist(), revenue
+        revenue = np.take_along_axis(self._curves, self._landed.supplies[rows, :, None], 2).sum((1, 2))
+        return value, sources, destinations, revenue
 
 
 @partial(compiled, fastmath={"nnan", "nsz"})
 def _recurse(
-    curves: Curves,
-    stages: Stages,
-    placements: Landed,
-    cost: float,
-    values: Floats,
-    one_per_station: tuple[int, ...],
+    curves: Curves, stages: Stages, placements: Landed, cost: float, values: Floats, one_per_station: tuple[int, ...]
 ) -> None:
     """Fill `values[t, cell]`, the most to be earned from that state of auction t on."""
     stations = len(one_per_station)  # a tuple's length is known to the compiler, which then unrolls the loops
@@ -146,25 +139,20 @@ def _recurse(
 
 @compiled
 def _trace_plan(
-    values: Floats,
-    stages: Stages,
-    placements: Landed,
-    cost: float,
-    state: int,
-    sources: Ints,
-    destinations: Ints,
-    supplies: Ints,
-) -> None:
-    """Follow the best plan from the placement `state`, and fill the last three arguments."""
+    values: Floats, stages: Stages, placements: Landed, cost: float, state: int, steps: int
+) -> tuple[Ints, Ints, Ints]:
+    """From `state` on: each step's source, each landing's station, and each auction's row of `placements`."""
+    sources = np.empty(steps, np.int64)
+    destinations = np.empty(steps, np.int64)
+    rows = np.empty(len(values) - 1, np.int64)
     stage = stages.first
     t = step = landed = 0
-    while t < len(supplies):
+    while t < len(rows):
         row = placements.edges[stages.in_transit[stage]] + state
         kind = stages.kinds[stage]
         following = stages.following[stage]
         if kind == SELL:
-            for k in range(supplies.shape[1]):
-                supplies[t, k] = placements.supplies[row, k]
+            rows[t] = row
             t += 1
         elif kind == LAND:
             k = _best_station(values[t, stages.edges[following] :], placements.more[row])
@@ -174,12 +162,14 @@ def _trace_plan(
         else:
             after_leaving = values[t, stages.edges[stages.after_leaving[stage]] :]
             k = _best_station(after_leaving, placements.fewer[row])
+            sources[step] = ILLEGAL
             if after_leaving[placements.fewer[row, k]] - cost > values[t, stages.edges[following] + state]:
                 sources[step] = k
                 state = placements.fewer[row, k]
                 following = stages.after_leaving[stage]
             step += 1
         stage = following
+    return sources, destinations[:landed], rows
 
 
 @inlined

@@ -1,6 +1,5 @@
 """The states of the recursion with deferred destinations."""
 
-from collections import deque
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -70,11 +69,11 @@ def list_stages(counts: tuple[int, ...], limits: MoveLimits) -> Stages | None:
     """Search from the first step, and give up if the stages are too many."""
     first: tuple[int, tuple[int, ...]] = (0, ())  # a step, and the auctions that each VM in transit has still to miss
     links = {}
-    waiting = deque([first])
-    while waiting:
-        stage = step, to_miss = waiting.popleft()
+    reached = [first]
+    for stage in reached:  # which grows meanwhile
         if stage in links:
             continue
+        step, to_miss = stage
         if 0 in to_miss:
             kind, following = LAND, (step, to_miss[1:])
         elif step < limits.per_auction:
@@ -84,7 +83,7 @@ def list_stages(counts: tuple[int, ...], limits: MoveLimits) -> Stages | None:
         can_leave = kind == LEAVE and len(to_miss) + 1 < len(counts)
         after_leaving = (step + 1, (*to_miss, limits.transit)) if can_leave else following
         links[stage] = (kind, following, after_leaving)
-        waiting += following, after_leaving
+        reached += following, after_leaving
         if len(links) > _MOST_STAGES:
             return None
     order = sorted(links, key=lambda stage: (-stage[0], stage[1].count(0)))

@@ -28,9 +28,8 @@ class StepSchedule(NamedTuple):
     @classmethod
     def of(cls, problem: Problem) -> "StepSchedule":
         if problem.moves > 1:
-            return cls(
-                shared_rounds=150, rounds=400, last_size=0.01, here=0.2, nearby=1, span=max(16 // problem.moves, 2)
-            )
+            span = max(16 // problem.moves, 2)
+            return cls(shared_rounds=150, rounds=400, last_size=0.01, here=0.2, nearby=1, span=span)
         # Among many stations each seldom moves, so larger steps are stable and converge sooner.
         if len(problem.start) >= 50 and problem.auctions >= 400:
             return cls(shared_rounds=15, rounds=200, last_size=0.03, here=0.4, nearby=8, span=25)
@@ -134,8 +133,8 @@ class Relaxation:
             plan_backwards(windows.curves, windows.gained, lam, mu, segments, self._to_go, self._choices)
             plan_forwards(self._choices, windows.starts.copy(), self._changes, self._excess)
         else:
+            value_backwards(windows, lam, mu, self._moves, self._to_go[0], self._choices)
             limits = (windows.edges, windows.widths, self._moves)
-            value_backwards(windows.curves, windows.gained, lam, mu, *limits, self._to_go[0], self._choices)
             follow_values(self._choices, mu, *limits, windows.starts.copy(), self._changes, self._excess)
         bound = self._to_go[0, windows.starts].sum() + migration_value + windows.rounding
         if bound < self.bound:

@@ -6,23 +6,15 @@ A station's two μ never add up to less than 0, so passing a VM on earns it noth
 import numpy as np
 
 from vmshare_baselines.optimum.subproblems import ENTER, LEAVE, bound_kernel
+from vmshare_baselines.optimum.windows import Windows
 from vmshare_env.arrays import Floats, Ints
 from vmshare_env.kernel.jit import inlined
 
 
 @bound_kernel
-def value_backwards(
-    curves: Floats,
-    gained: Floats,
-    lam: Floats,
-    mu: Floats,
-    edges: Ints,
-    widths: Ints,
-    moves: int,
-    to_go: Floats,
-    values: Floats,
-) -> None:
+def value_backwards(windows: Windows, lam: Floats, mu: Floats, moves: int, to_go: Floats, values: Floats) -> None:
     """Set `values[t, cell]` to a station's profit from auction t on, and `to_go[cell]` to that from the start."""
+    curves, _, edges, widths, _, gained = windows
     for cell in range(len(to_go)):
         to_go[cell] = 0
     for t in range(len(curves) - 1, -1, -1):

@@ -65,7 +65,7 @@ class Gibbs:
 
     @cached_property
     def _marginals(self) -> Floats:
-        after = _log_totals(self._log_weights[::-1].copy())[::-1]
+        after = _log_totals(self._log_weights[::-1])[::-1]
         others = np.array([_log_convolve(self._before[k], after[k + 1]) for k in range(self._stations)])
         return softmax(self._log_weights + others[:, ::-1], axis=1)
 
@@ -110,9 +110,8 @@ class Gibbs:
                 continue
             k = to_go - 1
             revenues = curves[k, : left + 1] + best[k, left::-1]
-            best_first = np.argsort(-revenues, kind="stable").tolist()
-            feasible = (v for v in best_first if revenues[v] > -np.inf)
-            for v in itertools.islice(feasible, count):
+            best_first = np.argsort(-revenues, kind="stable")[:count]
+            for v in best_first[revenues[best_first] > -np.inf].tolist():
                 given_up = revenues.max() - revenues[v]
                 heapq.heappush(frontier, (regret + given_up, k, left - v, (v, *tail)))
         return [(placement, self.probability(placement)) for placement in found]
@@ -142,14 +141,10 @@ class Gibbs:
         return placements[0] if size is None else placements
 
 
-@compiled
 def _log_totals(log_weights: Floats) -> Floats:
     """`[k, v]` is log Z of the first k stations with exactly v VMs."""
-    totals = np.full((len(log_weights) + 1, log_weights.shape[1]), -np.inf)
-    totals[0, 0] = 0
-    for k in range(len(log_weights)):
-        totals[k + 1] = _log_convolve(totals[k], log_weights[k])
-    return totals
+    no_stations = np.where(np.arange(log_weights.shape[1]) == 0, 0, -np.inf)
+    return np.array(list(itertools.accumulate(log_weights, _log_convolve, initial=no_stations)))
 
 
 @compiled

@@ -47,7 +47,8 @@ class Perturbation:
         rho = amounts("rho", rho, 1)
         if psi.shape not in ((), (states,)):
             raise ValueError(f"psi must be a number or have {states} entries, but has shape {psi.shape}")
-        if not _is_law_of_errors(rho, states):
+        is_odd = rho.ndim > 0 and rho.shape[-1] % 2 == 1
+        if not (is_odd and rho.shape[:-1] in ((), (states,)) and np.allclose(rho.sum(-1), 1)):
             raise ValueError(f"rho must be an odd number of probabilities that sum to 1, or {states} such rows")
         reach = rho.shape[-1] // 2
         revenues = _revenues(self._curves, self.placements)
@@ -108,12 +109,6 @@ class Perturbation:
         arriving = half + self._log_rho
         rates = true_rates[:, None, :, None] - leaving + arriving
         return rates.reshape(half.size, half.size)
-
-
-def _is_law_of_errors(rho: Floats, states: int) -> bool:
-    if rho.ndim == 0 or rho.shape[:-1] not in ((), (states,)):
-        return False
-    return rho.shape[-1] % 2 == 1 and np.allclose(rho.sum(-1), 1)
 
 
 def _revenues(curves: Curves, placements: Placements) -> Floats:

@@ -1,16 +1,17 @@
 """Search a grid of settings for the best."""
 
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from vmshare_baselines.tuning.racing import Racing
 from vmshare_baselines.tuning.trials import Settings, Trials
 from vmshare_env import Scenario
+from vmshare_env.arrays import Ints
 
 Grid: TypeAlias = Mapping[str, Sequence[Any]]
 _Point: TypeAlias = tuple[int, ...]  # for each setting, an index into its values
@@ -42,20 +43,12 @@ class Tuning:
     trials: int
 
 
-class SearchResult(NamedTuple):
-    """The best settings, their mean return, and the number of trials made."""
-
-    settings: Settings
-    value: float
-    trials: int
-
-
 def has_transit_or_budget(scenario: Scenario) -> bool:
     """Whether even a free move has a price: auctions missed, or a later move forgone. Grids must then reach further."""
     return scenario.migration_time > 0 or scenario.move_budget is not None
 
 
-def tune(grid: Grid, trials: Trials, seed: int, earlier: dict[str, SearchResult]) -> SearchResult:
+def tune(grid: Grid, trials: Trials, seed: int, earlier: dict[str, Tuning]) -> Tuning:
     """Search the grid. Each combination of the settings that are names gets a search of its own.
 
     `earlier` holds the searches already made with these trials and this seed, and gains the new ones.
@@ -66,68 +59,47 @@ def tune(grid: Grid, trials: Trials, seed: int, earlier: dict[str, SearchResult]
     named = [name for name, values in grid.items() if isinstance(values[0], str)]
     searches = []
     for variant in itertools.product(*(grid[name] for name in named)):
-        pinned = {name: (value,) for name, value in zip(named, variant, strict=True)}
-        narrowed = {**grid, **pinned}
+        narrowed = {**grid, **{name: (value,) for name, value in zip(named, variant, strict=True)}}
         key = repr(narrowed)
         if key not in earlier:
-            earlier[key] = _LocalSearch(narrowed, Racing(trials)).climb(np.random.default_rng(seed))
+            earlier[key] = _climb(narrowed, trials, seed)
         searches.append(earlier[key])
-    best = max(searches, key=lambda found: found.value)
-    return SearchResult(dict(best.settings), best.value, sum(found.trials for found in searches))
+    best = max(searches, key=lambda found: found.mean_return)
+    return replace(best, grid=grid, trials=sum(found.trials for found in searches))
 
 
-class _LocalSearch:
-    """A local search, which tries no point twice."""
+def _climb(grid: Grid, trials: Trials, seed: int) -> Tuning:
+    """A local search from the best of some random points: along whole axes, then diagonally, until nothing helps."""
+    racing = Racing(trials)
+    sizes = np.array([len(values) for values in grid.values()], int)
+    tried: dict[_Point, float] = {}
 
-    def __init__(self, grid: Grid, racing: Racing) -> None:
-        self._grid = grid
-        self._racing = racing
-        self._sizes = [len(values) for values in grid.values()]
-        self._values: dict[_Point, float] = {}
+    def settings_at(point: _Point) -> Settings:
+        return {name: values[i] for (name, values), i in zip(grid.items(), point, strict=True)}
 
-    def climb(self, rng: np.random.Generator) -> SearchResult:
-        """From the best of some random points: along whole axes, then diagonally, until nothing helps."""
-        random_starts = rng.integers(np.array(self._sizes, int), size=(_RANDOM_STARTS, len(self._sizes)))
-        best = self._best_after([self._sensible_start(), *random_starts])
-        previous = None
-        while best != previous:
-            previous = best
-            for axis in range(len(self._sizes)):
-                best = self._best_after(self._line(best, axis))
-            best = self._best_after(self._diagonals(best))
-        return SearchResult(self._settings(best), self._values[best], len(self._values))
+    def best_after(points: Ints) -> _Point:
+        distinct = dict.fromkeys(map(tuple, points.clip(0, sizes - 1).tolist()))
+        new = [point for point in distinct if point not in tried]
+        tried.update(zip(new, racing.values([settings_at(point) for point in new]), strict=True))
+        return max(tried, key=tried.__getitem__)
 
-    def _best_after(self, points: Iterable[Iterable[int]]) -> _Point:
-        new = [point for point in dict.fromkeys(map(self._within, points)) if point not in self._values]
-        values = self._racing.values([self._settings(point) for point in new])
-        self._values.update(zip(new, values, strict=True))
-        return max(self._values, key=self._values.__getitem__)
+    axes = np.eye(len(grid), dtype=int)
+    later, earlier = np.tril_indices(len(grid), -1)
+    # One setting up and another down: they may trade off, as threshold and cost weight do.
+    diagonals = np.kron(axes[later] - axes[earlier], [[1], [-1]]).astype(int)
+    sensible = [_sensible_index(name, values) for name, values in grid.items()]
+    random_starts = np.random.default_rng(seed).integers(sizes, size=(_RANDOM_STARTS, len(grid)))
+    best = best_after(np.vstack([sensible, random_starts]))
+    previous = None
+    while best != previous:
+        previous = best
+        for axis, size in zip(axes, sizes, strict=True):
+            best = best_after(np.where(axis, np.arange(size)[:, None], best))
+        best = best_after(diagonals + best)
+    return Tuning(grid, settings_at(best), tried[best], trials.episodes, len(tried))
 
-    def _within(self, indices: Iterable[int]) -> _Point:
-        return tuple(min(max(int(i), 0), size - 1) for i, size in zip(indices, self._sizes, strict=True))
 
-    def _settings(self, point: _Point) -> Settings:
-        return {name: values[i] for (name, values), i in zip(self._grid.items(), point, strict=True)}
-
-    def _sensible_start(self) -> list[int]:
-        start = []
-        for name, values in self._grid.items():
-            if name in _SENSIBLE_START and all(isinstance(value, Real) for value in values):
-                start.append(int(np.abs(np.subtract(values, _SENSIBLE_START[name])).argmin()))
-            else:
-                start.append(len(values) // 2)
-        return start
-
-    def _line(self, through: _Point, axis: int) -> list[_Point]:
-        return [(*through[:axis], i, *through[axis + 1 :]) for i in range(self._sizes[axis])]
-
-    def _diagonals(self, around: _Point) -> list[list[int]]:
-        """Neighbours that differ in two settings, which may trade off, as threshold and cost weight do."""
-        points = []
-        for later in range(len(around)):
-            for earlier, sign in itertools.product(range(later), (1, -1)):
-                point = list(around)
-                point[later] += sign
-                point[earlier] -= sign
-                points.append(point)
-        return points
+def _sensible_index(name: str, values: Sequence[Any]) -> int:
+    if name in _SENSIBLE_START and all(isinstance(value, Real) for value in values):
+        return int(np.abs(np.subtract(values, _SENSIBLE_START[name])).argmin())
+    return len(values) // 2
