@@ -72,7 +72,7 @@ class FviTrainer:
         return self.policy.values(features)
 
     def _see(self, observations: Observations) -> tuple[Tensor, Observation]:
-        seen = Observation(self.scenario, observations.copy())  # the next step overwrites them
+        seen = Observation(self.scenario, observations)
         features, self._memory = self.policy.inputs.features(seen, self._memory)
         return torch.from_numpy(features), seen
 
