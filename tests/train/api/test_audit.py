@@ -190,7 +190,7 @@ def test_the_command_reports_a_point_for_each_agent_and_auction(vmshare, tmp_pat
 
 def test_every_audit_says_where_its_intervals_are_not_to_be_trusted():
     heavy = TINY.replace(horizon=1, demand={"users": [3, 2], "bids": stats.lognorm(2)})
-    with pytest.warns(UserWarning, match="too heavy-tailed for 20 episodes"):
+    with pytest.warns(UserWarning, match="too heavy-tailed for 20 bidders"):
         result = quick(heavy, "stay", bidders=20)
     for one in result, *result.others:
         assert not one.is_reliable

@@ -35,6 +35,11 @@ BY_REQUESTS = "by-requests"
 _MOST_BIDDERS = 10_000
 _MOST_DRAWS = 256
 
+_NOT_REPEATABLE = (
+    "The agent played one replay in two ways, so the truth and a lie cannot share its random numbers, and the regret "
+    "is noisier. Keep its generator as an attribute, and clear its memory in reset()."
+)
+
 
 def audit(
     env: Any,
@@ -112,16 +117,15 @@ def _audit(name: str, players: Sequence[Player], sample: BidderSample, draws: in
     """The audit of one agent under one auction. It has a player for each of its seeds."""
     scenario = players[0].scenario
     findings = []
-    caveats = list(sample.caveats)
     with errors_naming_agent(name):
         for player in players:
             search = Search(Replayer(player, sample.bidders, seed), draws)
-            for caveat in search.caveats:
-                caveats.append(f"{name}: {caveat}")
-                warnings.warn(caveats[-1], stacklevel=2)
+            if not search.is_repeatable:
+                sample = sample._replace(caveats=[*sample.caveats, f"{name}: {_NOT_REPEATABLE}"])
+                warnings.warn(sample.caveats[-1], stacklevel=2)
             with progress(escape(f"Replays of {name}, {auction_name(scenario)}"), search.replays, quiet) as advance:
                 findings.append(search.run(advance))
-    return summarise(name, scenario, sample, findings, caveats)
+    return summarise(name, scenario, sample, findings)
 
 
 def _by_name(agent: Any, others: Mapping[str, Any] | None) -> dict[str, Any]:

@@ -70,9 +70,7 @@ class Audit:
     others: tuple["Audit", ...] = field(default=(), repr=False)
 
 
-def summarise(
-    agent: str, scenario: Scenario, sample: BidderSample, seeds: Sequence[Findings], caveats: list[str]
-) -> Audit:
+def summarise(agent: str, scenario: Scenario, sample: BidderSample, seeds: Sequence[Findings]) -> Audit:
     """The audit of an agent, from the findings for each of its seeds."""
     returns = np.array([findings.returns for findings in seeds])
     return Audit(
@@ -84,7 +82,7 @@ def summarise(
         revenue=student_ratio(returns, np.full(len(sample.bidders), float(scenario.horizon)), sample.groups),
         is_random=any(len(findings.bid.gains) > 1 for findings in seeds),
         is_reliable=sample.is_reliable,
-        caveats=list(dict.fromkeys(caveats)),
+        caveats=list(dict.fromkeys(sample.caveats)),
         bidders=[
             _bidder_row(seed, n, bidder, findings)
             for seed, findings in enumerate(seeds)

@@ -1,6 +1,6 @@
 """Play an agent on the bidders' episodes, with their reports changed."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -35,7 +35,6 @@ class Replayer:
         self.bidders = bidders
         self.true_vms = np.array([bidder.vms for bidder in bidders])
         self.true_bids = np.array([bidder.bid for bidder in bidders])
-        self.on_batch: Callable[[int], None] = lambda replays: None
         self._player = player
         self._first_seed = Purpose.TEST.seed(seed)
         widest = _MOST_STATIONS // self.scenario.stations if player.is_bare else _MOST_WRAPPED
@@ -55,22 +54,20 @@ class Replayer:
             bidders = [self.bidders[n] for n in bidder]
             return Replay(self.scenario, bidders, keys[draw, bidder], vms[bidder], bids[bidder])
 
-        numbers = range(draws.start * count, draws.stop * count)
-        batches = [numbers[first : first + self._width] for first in range(0, len(numbers), self._width)]
-        totals = np.concatenate([self._play_batch(batch, replay_of) for batch in batches], axis=1)
-        return Outcomes(*totals.reshape(2, len(draws), count))
+        totals = []
+        for first in range(draws.start * count, draws.stop * count, self._width):
+            numbers = range(first, min(first + self._width, draws.stop * count))
+            replays = [replay_of(numbers)] if self._player.is_bare else [replay_of([number]) for number in numbers]
+            totals += self._play_batch(replays, len(numbers), self._first_seed + first)
+        return Outcomes(*np.concatenate(totals, axis=1).reshape(2, len(draws), count))
 
-    def _play_batch(self, numbers: range, replay_of: Callable[[Sequence[int]], Replay]) -> Floats:
-        """Two rows: the utilities and the returns."""
-        seed = self._first_seed + numbers.start
-        replays = [replay_of(numbers)] if self._player.is_bare else [replay_of([number]) for number in numbers]
+    def _play_batch(self, replays: Sequence[Replay], size: int, seed: int) -> list[Floats]:
+        """For each replay, two rows: the utilities and the returns."""
         with self._player.seeded(seed, reseed=True):
-            batch = self._player.batch(len(numbers))
-            markets = batch.markets[: len(replays)]  # a vector wrapper may need more
-            for some, replay in zip(markets, replays, strict=True):
-                some.load(replay)
+            batch = self._player.batch(size)
+            loaded = list(zip(batch.markets, replays, strict=False))  # a vector wrapper may need more markets
+            for markets, replay in loaded:
+                markets.load(replay)
             for _ in rollout(batch, self._player.act, seed):
                 pass
-        self.on_batch(len(numbers))
-        utilities = np.concatenate([replay.utilities for replay in replays])
-        return np.stack([utilities, np.concatenate([some.returns() for some in markets])])
+        return [np.stack([replay.utilities, markets.returns()]) for markets, replay in loaded]

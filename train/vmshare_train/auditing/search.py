@@ -14,11 +14,6 @@ _HALVINGS = 12  # of the step around the best bid
 _RANDOM_HALVINGS = 2  # a finer step would only follow the noise
 _ROUNDING = 1e-9  # as a share of the bidder's money
 
-_NOT_REPEATABLE = (
-    "The agent played one replay in two ways, so the truth and a lie cannot share its random numbers, and the regret "
-    "is noisier. Keep its generator as an attribute, and clear its memory in reset()."
-)
-
 
 class Lies(NamedTuple):
     """Each bidder's best lie of one kind. Money is per auction of the bidder's stay."""
@@ -42,70 +37,63 @@ class Search:
     """The search for the lies of all bidders at once.
 
     Attributes:
-        is_random: whether the draws matter. If not, one serves for all.
+        is_repeatable: whether the agent plays one replay in the same way each time.
         replays: how many `run` plays.
-        caveats: what a reader of its results must know.
     """
 
     def __init__(self, replayer: Replayer, draws: int) -> None:
         self._replayer = replayer
         scenario, bidders = replayer.scenario, replayer.bidders
         first, again, other = (replayer.play(range(draw, draw + 1)) for draw in (0, 0, 1))
-        self.caveats = [] if np.array_equal(first, again) else [_NOT_REPEATABLE]
-        self.is_random = scenario.auction_traits.is_redrawn or bool(self.caveats) or not np.array_equal(first, other)
-        self._choosing = range(draws if self.is_random else 1)
-        measuring = MEASURING_FACTOR * draws if self.is_random else 1
-        self._measuring = range(self._choosing.stop, self._choosing.stop + measuring)
-
+        self.is_repeatable = np.array_equal(first, again)
+        if scenario.auction_traits.is_redrawn or not self.is_repeatable or not np.array_equal(first, other):
+            choosing, measuring, halvings = draws, MEASURING_FACTOR * draws, _RANDOM_HALVINGS
+        else:  # one draw serves for all
+            choosing, measuring, halvings = 1, 1, _HALVINGS
+        self._choosing = range(choosing)
+        self._measuring = range(choosing, choosing + measuring)
         self._stays = np.array([max(bidder.stay, 1) for bidder in bidders])
         highest = highest_ordinary_bids(scenario, bidders)
         self._rounding = _ROUNDING * highest * replayer.true_vms
         self._bids = false_bids(scenario, bidders)
         self._requests = false_requests(scenario, bidders)
-        halvings = _RANDOM_HALVINGS if self.is_random else _HALVINGS
         self._bid_steps = [highest / BID_STEPS / 2**halving for halving in range(1, halvings + 1)]
         tries = 1 + len(self._bids) + 2 * halvings + len(self._requests)
-        self.replays = len(bidders) * (tries * len(self._choosing) + 3 * len(self._measuring))
+        self.replays = len(bidders) * (tries * choosing + 3 * measuring)
 
     def run(self, advance: Callable[[int], None]) -> Findings:
         """Search and measure. `advance` is told how many replays are done."""
         replayer = self._replayer
         done = 0
 
-        def on_batch(replays: int) -> None:
+        def play(draws: range, **reports: Array) -> Outcomes:
             nonlocal done
-            done += replays
+            outcomes = replayer.play(draws, **reports)
+            done += outcomes.returns.size
             advance(done)
+            return outcomes
 
-        replayer.on_batch = on_batch
-        truth = replayer.play(self._choosing)
-        bids, bid_gains = self._best_bids(truth)
-        vms, request_gains = self._best("vms", self._requests, truth, replayer.true_vms, np.zeros(len(bids)))
-        truth = replayer.play(self._measuring)
-        return Findings(
-            truth.utilities.mean(0) / self._stays,
-            truth.returns.mean(0),
-            Lies(bids, bid_gains, *self._changes(truth, replayer.play(self._measuring, bids=bids))),
-            Lies(vms, request_gains, *self._changes(truth, replayer.play(self._measuring, vms=vms))),
-        )
+        def best_of(kind: str, lies: Array, best: Array, best_gains: Floats) -> tuple[Array, Floats]:
+            """Each bidder's `best` report and its gain, after trying each row of `lies` as their "bids" or "vms"."""
+            for reports in lies:
+                gains = self._changes(truth, play(self._choosing, **{kind: reports}))[0].mean(0)
+                is_better = gains > best_gains + self._rounding
+                best = np.where(is_better, reports, best)
+                best_gains = np.where(is_better, gains, best_gains)
+            return best, best_gains
 
-    def _best_bids(self, truth: Outcomes) -> tuple[Floats, Floats]:
-        """The grid, then ever smaller steps around its best: a gain often peaks where the bid only just wins."""
-        true_bids = self._replayer.true_bids
-        bids, gains = self._best("bids", self._bids, truth, true_bids, np.zeros(len(true_bids)))
+        truth = play(self._choosing)
+        bids, bid_gains = best_of("bids", self._bids, replayer.true_bids, np.zeros(len(self._stays)))
+        # Ever smaller steps around the grid's best: a gain often peaks where the bid only just wins.
         for step in self._bid_steps:
-            nearby = np.clip([bids - step, bids + step], 0, self._replayer.scenario.demand.highest_bid)
-            bids, gains = self._best("bids", nearby, truth, bids, gains)
-        return bids, gains
+            nearby = np.clip([bids - step, bids + step], 0, replayer.scenario.demand.highest_bid)
+            bids, bid_gains = best_of("bids", nearby, bids, bid_gains)
+        vms, request_gains = best_of("vms", self._requests, replayer.true_vms, np.zeros(len(self._stays)))
 
-    def _best(self, kind: str, lies: Array, truth: Outcomes, best: Array, best_gains: Floats) -> tuple[Array, Floats]:
-        """Each bidder's `best` report and its gain, after trying each row of `lies` as their "bids" or "vms"."""
-        for reports in lies:
-            gains = self._changes(truth, self._replayer.play(self._choosing, **{kind: reports}))[0].mean(0)
-            is_better = gains > best_gains + self._rounding
-            best = np.where(is_better, reports, best)
-            best_gains = np.where(is_better, gains, best_gains)
-        return best, best_gains
+        fresh = play(self._measuring)
+        bid = Lies(bids, bid_gains, *self._changes(fresh, play(self._measuring, bids=bids)))
+        request = Lies(vms, request_gains, *self._changes(fresh, play(self._measuring, vms=vms)))
+        return Findings(fresh.utilities.mean(0) / self._stays, fresh.returns.mean(0), bid, request)
 
     def _changes(self, truth: Outcomes, lie: Outcomes) -> Floats:
         """The bidder's gains and the operator's losses per auction of the stay, less what is only rounding."""

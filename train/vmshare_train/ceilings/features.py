@@ -84,11 +84,8 @@ class StateEncoder:
         scenario = self.scenario
         step = np.arange(scenario.horizon)
         left = scenario.horizon - 1 - step
-        shared = [
-            left / scenario.horizon,
-            np.exp(-step / _TIME_SCALES[1]),
-            *(np.exp(-left / steps) for steps in _TIME_SCALES),
-        ]
+        shared = [left / scenario.horizon, np.exp(-step / _TIME_SCALES[1])]
+        shared += [np.exp(-left / steps) for steps in _TIME_SCALES]
         parts = [np.repeat(np.stack(shared, 1)[:, None], scenario.stations, 1)]
         own = [np.ones(len(step))]
         if period := scenario.demand.period:

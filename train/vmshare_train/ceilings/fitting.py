@@ -25,80 +25,66 @@ _OUTPUT_SCALE = 3  # a VM's value is several steps' marginal revenue, and output
 
 
 def fit_value_function(encoder: StateEncoder, updates: int, seed: int, on_update: Callable[[], None]) -> ValueFunction:
-    """Train a new network for `updates` gradient steps. Torch's global random state is left as it was."""
+    """Train a new network for `updates` gradient steps. Torch's global random state is left as it was.
+
+    A batch of markets plays greedily, each at its own step of an episode. An update plays one step in every market,
+    and takes one gradient step towards the values of the next step.
+    """
+    scenario, rules = encoder.scenario, encoder.rules
+    rng = np.random.default_rng([seed, Purpose.TRAIN])
+    episodes = Purpose.TRAIN.episodes(scenario, seed, training_episodes(scenario, updates))
     with seeded_generators(seed % 2**63):
-        fitting = _Fitting(encoder, updates, seed)
+        first = [next(episodes) for _ in range(MARKETS)]
+        curves, features = map(np.stack, zip(*map(encoder.states, first), strict=True))
+        network = ContinuationNetwork(features.shape[-1], encoder.width, scenario.bid_scale)
+    optimizer = torch.optim.Adam(network.parameters(), fused=True)
+    starts = np.array([episode.start for episode in first], np.int64)
+    held = starts.copy()
+    steps = rng.integers(scenario.horizon, size=MARKETS)
+    markets = np.arange(MARKETS)
+
     for update in range(updates):
-        fitting.update(_LEARNING_RATE * min(1.3 * (1 - update / updates), 1))
-        on_update()
-    return fitting.network.values
+        later = network(torch.from_numpy(features[markets, steps]))
+        move_all(curves[markets, steps] + scenario.bid_scale * later.detach().numpy(), held[:, None], rules)
+        placements, runs = _shifted(held, rules.most, rng)
 
-
-class _Fitting:
-    """The state of training: a batch of markets that play greedily, each at its own step of an episode."""
-
-    def __init__(self, encoder: StateEncoder, updates: int, seed: int) -> None:
-        scenario = encoder.scenario
-        self._encoder = encoder
-        self._rng = np.random.default_rng([seed, Purpose.TRAIN])
-        self._episodes = Purpose.TRAIN.episodes(scenario, seed, training_episodes(scenario, updates))
-        first = [next(self._episodes) for _ in range(MARKETS)]
-        self._states = MarketStates(*map(np.stack, zip(*map(encoder.states, first), strict=True)))
-        self._starts = np.array([episode.start for episode in first], np.int64)
-        self._held = self._starts.copy()
-        self._steps = self._rng.integers(scenario.horizon, size=MARKETS)
-        self.network = ContinuationNetwork(self._states.features.shape[-1], encoder.width, scenario.bid_scale)
-        self._optimizer = torch.optim.Adam(self.network.parameters(), fused=True)
-
-    def update(self, learning_rate: float) -> None:
-        """Play one step in every market, and take one gradient step towards the values of the next step."""
-        scenario = self._encoder.scenario
-        now = self._at(self._steps)
-        later = self.network(torch.from_numpy(now.features))
-        values_now = now.curves + scenario.bid_scale * later.detach().numpy()
-        move_all(values_now, self._held.reshape(MARKETS, 1, -1), self._encoder.rules)
-        placements, runs = self._shifted()
-
-        goes_on = self._steps + 1 < scenario.horizon
-        values = move_all(self.network.values(self._at(self._steps + goes_on)), placements.copy(), self._encoder.rules)
+        goes_on = steps + 1 < scenario.horizon
+        next_states = MarketStates(curves[markets, steps + goes_on], features[markets, steps + goes_on])
+        values = move_all(network.values(next_states), placements.copy(), rules)
         targets = torch.from_numpy((values * goes_on[:, None] / scenario.bid_scale).astype(np.float32))
         errors = later.gather(2, torch.from_numpy(placements).transpose(1, 2)).sum(1) - targets
         loss = ((errors[:, 1:] - errors[:, :1]) ** 2 / torch.from_numpy(runs.clip(1))).mean()
-        self._optimizer.param_groups[0]["lr"] = learning_rate
-        self._optimizer.zero_grad()
+        optimizer.param_groups[0]["lr"] = _LEARNING_RATE * min(1.3 * (1 - update / updates), 1)
+        optimizer.zero_grad()
         loss.backward()
-        self._optimizer.step()
+        optimizer.step()
 
-        explores = self._rng.random(MARKETS) < _EXPLORATION
-        self._held[explores] = placements[explores, 1]
-        self._steps += 1
-        self._restart(np.flatnonzero(~goes_on))
+        explores = rng.random(MARKETS) < _EXPLORATION
+        held[explores] = placements[explores, 1]
+        # Of the markets that restart, only one gets a new episode, so that short episodes do not slow training.
+        if not goes_on.all() and (episode := next(episodes, None)):
+            market = rng.choice(markets[~goes_on])
+            curves[market], features[market] = encoder.states(episode)
+            starts[market] = episode.start
+        steps = np.where(goes_on, steps + 1, 0)
+        held[~goes_on] = starts[~goes_on]
+        on_update()
+    return network.values
 
-    def _at(self, steps: Ints) -> MarketStates:
-        return MarketStates(*(array[np.arange(MARKETS), steps] for array in self._states))
 
-    def _shifted(self) -> tuple[Placements, Ints]:
-        """Each market's placement, then copies with some VMs shifted between two stations; and how many VMs."""
-        stations = self._held.shape[1]
-        market = np.arange(MARKETS)[:, None]
-        source = self._rng.integers(stations, size=(MARKETS, _SHIFTS))
-        destination = (source + self._rng.integers(1, stations, source.shape)) % stations
-        room = np.minimum(self._held[market, source], (self._encoder.rules.most - self._held)[market, destination])
-        runs = np.minimum(self._rng.geometric(_SHORT_RUN, source.shape), room)
-        placements = np.repeat(self._held[:, None], 1 + _SHIFTS, 1)
-        shift = 1 + np.arange(_SHIFTS)
-        placements[market, shift, source] -= runs
-        placements[market, shift, destination] += runs
-        return placements, runs
-
-    def _restart(self, markets: Ints) -> None:
-        """Restart these markets. Only one gets a new episode, so that short episodes do not slow training."""
-        if len(markets) and (episode := next(self._episodes, None)):
-            market = self._rng.choice(markets)
-            self._states.curves[market], self._states.features[market] = self._encoder.states(episode)
-            self._starts[market] = episode.start
-        self._steps[markets] = 0
-        self._held[markets] = self._starts[markets]
+def _shifted(held: Placements, most: Ints, rng: np.random.Generator) -> tuple[Placements, Ints]:
+    """Each market's placement, then copies with some VMs shifted between two stations; and how many VMs."""
+    stations = held.shape[1]
+    market = np.arange(MARKETS)[:, None]
+    source = rng.integers(stations, size=(MARKETS, _SHIFTS))
+    destination = (source + rng.integers(1, stations, source.shape)) % stations
+    room = np.minimum(held[market, source], (most - held)[market, destination])
+    runs = np.minimum(rng.geometric(_SHORT_RUN, source.shape), room)
+    placements = np.repeat(held[:, None], 1 + _SHIFTS, 1)
+    shift = 1 + np.arange(_SHIFTS)
+    placements[market, shift, source] -= runs
+    placements[market, shift, destination] += runs
+    return placements, runs
 
 
 class ContinuationNetwork(nn.Module):

@@ -7,7 +7,7 @@ import numpy as np
 from vmshare_baselines.estimators.forecast import usual_curves
 from vmshare_baselines.optimum.placement import best_totals, within_capacity
 from vmshare_baselines.protocol.seeds import Purpose
-from vmshare_env import Episode, Scenario
+from vmshare_env import Scenario
 from vmshare_env.arrays import Curves, Floats, Placements
 from vmshare_env.checks import fits
 from vmshare_env.engine.tally import tally
@@ -68,16 +68,11 @@ class FixedPools:
         """Each station's revenue over each episode, of shape (episodes, K, width) and flat beyond."""
         curves = []
         for episode in purpose.episodes(self._scenario, self._seed, self._episodes):
-            curves.append(_total_curves(episode))
+            most = np.minimum(episode.saturation(), self._scenario.network.most_held(self._scenario.vms)).max()
+            curves.append(np.sum([block.sum(0) for _, block in episode.blocks(int(most) + 1)], axis=0))
             fits("the episodes' curves", self._episodes * curves[-1].nbytes, "lower episodes or max_vms")
         width = max(one.shape[1] for one in curves)
         return np.array([_padded(one, width) for one in curves])
-
-
-def _total_curves(episode: Episode) -> Curves:
-    scenario = episode.scenario
-    width = int(np.minimum(episode.saturation(), scenario.network.most_held(scenario.vms)).max()) + 1
-    return np.sum([curves.sum(0) for _, curves in episode.blocks(width)], axis=0)
 
 
 def _padded(curves: Curves, width: int) -> Curves:

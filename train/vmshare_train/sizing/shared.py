@@ -4,7 +4,8 @@ import inspect
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -20,48 +21,40 @@ from vmshare_train.adapters.loading import GENERALIST, load_seeds
 from vmshare_train.adapters.naming import name_of
 from vmshare_train.adapters.training import is_sb3_model
 from vmshare_train.adapters.wrapped import Wrapped, as_wrapped, members
+from vmshare_train.evaluation.evaluation_set import EvaluationSet
 from vmshare_train.learning.generalist.agent import FarOutsideWarning, Generalist
 
 
+@dataclass
 class SharedPools:
     """Builds an agent for each pool, and plays it. A tuned rule takes the settings of the nearest tuned pool.
 
     Attributes:
+        test: the test episodes. As many tuning episodes are played.
+        on_play: called each time that a pool has been played.
         name: the agent's, for messages and reports.
         tuned: by pool, the agents that were tuned for it, one for each seed.
     """
 
-    def __init__(
-        self,
-        scenario: Scenario,
-        agent: Any,
-        seed: int,
-        episodes: int,
-        env_stack: WrapperStack | None,
-        on_play: Callable[[], None],
-    ) -> None:
-        given = as_wrapped(agent)
+    scenario: Scenario
+    agent: Any
+    test: EvaluationSet
+    env_stack: WrapperStack | None
+    on_play: Callable[[], None]
+
+    def __post_init__(self) -> None:
+        given = as_wrapped(self.agent)
         seeds = given.agent if isinstance(given.agent, list | tuple) else [given.agent]
         self._seeds = [_for_any_pool(given.around(one)) for one in seeds]
         self.name = name_of(self._seeds[0]) if seeds else ""
         self.tuned: dict[int, list[Wrapped]] = {}
-        self._scenario = scenario
-        self._seed = seed
-        self._episodes = episodes
-        self._env_stack = env_stack
-        self._on_play = on_play
         self._tuning_returns: dict[tuple[int, int | None], float] = {}
-
-    def check(self, most: int) -> None:
-        """Refuse now, before the search, an agent that does not fit both ends of the range."""
-        self._players(most, Purpose.TUNE)
-        self._players(1, Purpose.TUNE)
 
     def tune(self, vms: int) -> None:
         """Tune a baseline, or a class with a grid, for this pool, just as `compare` does."""
         if vms not in self.tuned and all(isinstance(one.agent, str | Path | type) for one in self._seeds):
             with self._building(vms):
-                agents = self._loaded(self._pool(vms, Purpose.TRAIN))
+                agents = self._loaded(Purpose.TRAIN.scenario(self.scenario.replace(vms=vms)))
             if all(isinstance(one.agent, Agent) and one.agent.tuning for one in agents):
                 self.tuned[vms] = agents
 
@@ -77,22 +70,19 @@ class SharedPools:
 
     def play(self, vms: int, purpose: Purpose) -> list[EpisodeTotals]:
         """The totals of each of the agent's seeds."""
-        records = [player.play(purpose.seed(self._seed), self._episodes) for player in self._players(vms, purpose)]
-        self._on_play()
+        records = [one.play(purpose.seed(self.test.seed), self.test.episodes) for one in self.players(vms, purpose)]
+        self.on_play()
         return records
 
     def caveats(self, vms: int) -> list[str]:
         """Why the agent may not do its best with this pool."""
         caveats = []
-        for player in self._players(vms, Purpose.TEST):
+        for player in self.players(vms, Purpose.TEST):
             if isinstance(player.agent, Generalist):
                 caveats += player.agent.caveats
             elif any(hasattr(one, "run") or is_sb3_model(one) for one in player.members):
                 caveats.append("It is not trained anew for each pool, so pools unlike its own may look too poor.")
         return [f"{self.name}: {caveat}" for caveat in dict.fromkeys(caveats)]
-
-    def _pool(self, vms: int, purpose: Purpose) -> Scenario:
-        return purpose.scenario(self._scenario.replace(vms=vms))
 
     @contextmanager
     def _building(self, vms: int) -> Iterator[None]:
@@ -104,13 +94,15 @@ class SharedPools:
         except ValueError as error:
             raise ValueError(f"the agent {self.name!r} cannot play a pool of {vms:,}: {error}") from error
 
-    def _players(self, vms: int, purpose: Purpose) -> list[Player]:
+    def players(self, vms: int, purpose: Purpose) -> list[Player]:
+        """One for each of the agent's seeds. An agent that does not fit the pool is refused."""
         with self._building(vms):
-            agents = self._agents(vms)
-            return [Player(agent, self._pool(vms, purpose), self._env_stack) for agent in agents]
+            pool = self.scenario.replace(vms=vms)
+            agents = self._agents(Purpose.TRAIN.scenario(pool))
+            return [Player(agent, purpose.scenario(pool), self.env_stack) for agent in agents]
 
-    def _agents(self, vms: int) -> list[Wrapped]:
-        scenario = self._pool(vms, Purpose.TRAIN)
+    def _agents(self, scenario: Scenario) -> list[Wrapped]:
+        vms = scenario.vms
         if (nearest := self.nearest_tuned(vms)) is None:
             return self._loaded(scenario)
         # Settings from a grid that depends on the pool need not suit another pool.
@@ -118,12 +110,18 @@ class SharedPools:
         if nearest != vms and any(repr(there) != repr(here) for there, here in grids):
             self.tuned[vms] = self._loaded(scenario)
             nearest = vms
-        return [replace(one, agent=_rebuilt(one.agent, scenario, self._seed)) for one in self.tuned[nearest]]
+        return [replace(one, agent=_rebuilt(one.agent, scenario, self.test.seed)) for one in self.tuned[nearest]]
 
     def _loaded(self, scenario: Scenario) -> list[Wrapped]:
-        agents = [as_wrapped(agent) for agent in load_seeds(self._seeds, scenario, self._seed)]
-        for agent in agents:
-            _refuse_other_pool(agent, scenario.vms)
+        agents = [as_wrapped(agent) for agent in load_seeds(self._seeds, scenario, self.test.seed)]
+        for member in chain.from_iterable(members(agent.agent) for agent in agents):
+            # An agent that holds a scenario reads observations by that scenario's pool.
+            own = getattr(member, "scenario", None)
+            if isinstance(own, Scenario) and own.vms != scenario.vms:
+                raise ValueError(
+                    f"it was built for {own.vms:,} VMs, and fits no other pool. "
+                    "Give its class, its run's folder or a baseline's name, from which one is built for each pool"
+                )
         return agents
 
 
@@ -137,14 +135,3 @@ def _rebuilt(tuned: Agent, scenario: Scenario, seed: int) -> Agent:
     kind: Callable[..., Agent] = type(tuned)
     seeding = {"seed": seed} if "seed" in inspect.signature(kind).parameters else {}
     return kind(scenario, **{**seeding, **tuned.tuning.chosen})
-
-
-def _refuse_other_pool(agent: Wrapped, vms: int) -> None:
-    """An agent that holds a scenario reads observations by that scenario's pool."""
-    for member in members(agent.agent):
-        own = getattr(member, "scenario", None)
-        if isinstance(own, Scenario) and own.vms != vms:
-            raise ValueError(
-                f"it was built for {own.vms:,} VMs, and fits no other pool. "
-                "Give its class, its run's folder or a baseline's name, from which one is built for each pool"
-            )

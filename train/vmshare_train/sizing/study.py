@@ -30,7 +30,6 @@ _LEAST_GAIN = 0.01  # as a share of the profit without sharing
 _OTHER_POOLS = (0.5, 2, 4)  # as multiples of the best
 _SHOWN_POOLS = 10
 _ROUNDING = 1e-9
-_NOTHING = Estimate(0.0, 0.0, 0.0)
 
 
 class Study:
@@ -56,38 +55,44 @@ class Study:
         self._horizons = {purpose: purpose.scenario(scenario).horizon for purpose in (Purpose.TUNE, Purpose.TEST)}
         self._limit = pool_limit(scenario, max_vms)
         days = np.array([episode.day for episode in self._test.each_episode()])
-        self._groups = days if len(set(days)) > 1 else None
+        self._groups = days if np.ptp(days) else None
 
     def run(self, agent: Any, env_stack: WrapperStack | None, on_play: Callable[[], None]) -> Sizing:
         """Size the pool for `agent`. `on_play` is called each time that it has played a pool."""
-        seed = self._test.seed
         episodes = self._test.episodes
-        shared = SharedPools(self.scenario, agent, seed, episodes, env_stack, on_play)
+        shared = SharedPools(self.scenario, agent, self._test, env_stack, on_play)
         while True:
-            fixed = FixedPools(self.scenario.replace(vms=self._most), seed, episodes)
+            fixed = FixedPools(self.scenario.replace(vms=self._most), self._test.seed, episodes)
             best, best_fixed = self._best_pools(shared, fixed)
             if self._most not in (best, best_fixed) or self._most == self._limit:
                 break
             self._most = min(2 * self._most, self._limit)
 
         records = shared.play(best, Purpose.TEST) if best else []
-        returns = _returns(records) if best else np.zeros(episodes)
+        returns = np.array([record.returns for record in records]) if best else np.zeros(episodes)
         low, same_return, high = self._fixed_pools_that_match(fixed, returns) if best else (0, 0, 0)
         fixed_profits = fixed.returns(best_fixed, Purpose.TEST) - self._cost(best_fixed)
         pools = self._pools_to_show(best, best_fixed, same_return or 0)
         with_sharing = {}
         for vms in pools:
             played = records if vms == best else shared.play(vms, Purpose.TEST)
-            with_sharing[vms] = self._result(vms, _returns(played), _served(played))
+            served = np.array([record.service.served for record in played if record.service])
+            with_sharing[vms] = self._result(vms, np.array([record.returns for record in played]), served)
         usual, peak = self._holdings(best, records)
 
         doubts = interval_caveats(self._test.scenario, episodes)
         cautions = self._edge_cautions(best, best_fixed) + (shared.caveats(best) if best else [])
         for caution in cautions:
             warnings.warn(caution, stacklevel=3)
+        notes = self._test.data_caveats()
+        if self.scenario.start != "proportional":
+            notes.append(
+                f'With start="{self.scenario.start}", the agent must first move the VMs to the users, while the fixed '
+                "placement starts in place. That may understate the saving and raise the peaks."
+            )
         return Sizing(
             vms=best,
-            profit=with_sharing[best].profit if best else _NOTHING,
+            profit=with_sharing[best].profit if best else Estimate(0.0, 0.0, 0.0),
             placement=self._by_name(usual),
             peak=self._by_name(peak),
             vms_without_sharing=same_return,
@@ -103,7 +108,7 @@ class Study:
             tuned_at=sorted(shared.tuned),
             episodes=episodes,
             is_reliable=not doubts,
-            caveats=[*cautions, *doubts, *self._notes()],
+            caveats=[*cautions, *doubts, *notes],
         )
 
     def _cost(self, vms: int, purpose: Purpose = Purpose.TEST) -> float:
@@ -120,7 +125,8 @@ class Study:
 
         best_fixed = best_pool(fixed_profit, self._most)
         shared.tune(max(best_fixed, 1))
-        shared.check(self._most)
+        for end in self._most, 1:  # an agent that does not fit is refused before the search
+            shared.players(end, Purpose.TUNE)
         guesses = [best_fixed, self.scenario.vms]
         best = self._best_shared(shared, shared_profit, guesses)
         # Where sharing gains nothing, tuning may have found "never move", which would hide a gain at other pools.
@@ -201,20 +207,3 @@ class Study:
         advice = "raise max_vms (--max-vms)" if self._most < MAX_POOL else "count VMs in larger units"
         which = "The best pool" if best == self._most else "The best pool without sharing"
         return [f"{which} is the largest that was tried, so a larger one may earn more: {advice}."]
-
-    def _notes(self) -> list[str]:
-        notes = self._test.data_caveats()
-        if self.scenario.start != "proportional":
-            notes.append(
-                f'With start="{self.scenario.start}", the agent must first move the VMs to the users, while the fixed '
-                "placement starts in place. That may understate the saving and raise the peaks."
-            )
-        return notes
-
-
-def _returns(records: Sequence[EpisodeTotals]) -> Floats:
-    return np.array([record.returns for record in records])
-
-
-def _served(records: Sequence[EpisodeTotals]) -> Floats:
-    return np.array([service.served for record in records if (service := record.service)])

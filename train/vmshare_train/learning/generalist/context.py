@@ -91,7 +91,8 @@ class Context(NamedTuple):
         dearness = cost + auctions_per_move / 5  # in bids: a rationed move has a price too
         scale = math.sqrt((1 + dearness) * auctions_ahead / 60)
         stay = float(bounded["stay"])
-        wait = _harmless_wait(dearness, stay, auctions_ahead)
+        # A move can be put off by this many auctions with little loss: many where moves are dear and users stay.
+        wait = float(min(dearness * max(stay, 10) / 30, max(stay, 20) / 15, auctions_ahead / 4))
         wait *= min(_FEW_STATIONS / scenario.stations, 1)
         move_chance = 1 / (1 + wait) / math.sqrt(min(scenario.moves_per_auction, 8))
         slowness = max(stay / 10, 1) if scenario.auction == "puff" else 1
@@ -104,13 +105,6 @@ class GeneralistInputs(Inputs):
     def __init__(self, scenario: Scenario, context: Context) -> None:
         super().__init__(scenario, forecast=True, transit_and_budget=True, slowness=context.slowness)
         self._cost = np.minimum(self._cost, math.log1p(MOST_COST) - 1)
-
-
-def _harmless_wait(dearness: float, stay: float, auctions_ahead: float) -> float:
-    """The auctions by which a move can be put off with little loss. It is long where moves are dear and users stay."""
-    by_cost = dearness * max(stay, 10) / 30
-    by_stay = max(stay, 20) / 15
-    return float(min(by_cost, by_stay, auctions_ahead / 4))
 
 
 def _within_range(name: str, value: float) -> float:

@@ -61,10 +61,10 @@ class Network:
         stations = self._activated(1, "own", stations, self._linear("others", summary))
 
         future = self._linear("future", stations)
-        window = margins + self._values(future, features)
+        window = margins + _values(future, features, self._scale)
         if self._has_transit:
             delayed = future + self._linear("delay", stations)[..., -HEAD:]
-            window[..., REACH:] = self._values(delayed, features)[..., REACH:]
+            window[..., REACH:] = _values(delayed, features, self._scale)[..., REACH:]
         if not self._has_budget:
             return window, np.zeros(markets)
         return window, self._scale * self._linear("price", stations.mean(1))[:, 0]
@@ -80,12 +80,6 @@ class Network:
         outputs = self._product(layer, inputs)
         _activate(outputs, by_market + self._weights[f"{layer}.bias"], self._gains[depth], self._shifts[depth])
         return outputs
-
-    def _values(self, head: Floats, features: Floats) -> Floats:
-        """The learnt value of each VM in the window: its offset, plus its weighted margins."""
-        values = np.empty((*head.shape[:2], WINDOW))
-        _weigh(head, features, self._scale, values)
-        return values
 
 
 @compiled
@@ -104,8 +98,10 @@ def _activate(layer: Floats, biases: Floats, gains: Floats, shifts: Floats) -> N
 
 
 @compiled
-def _weigh(head: Floats, features: Floats, scale: float, values: Floats) -> None:
-    markets, stations, _ = values.shape
+def _values(head: Floats, features: Floats, scale: float) -> Floats:
+    """The learnt value of each VM in the window: its offset, plus its weighted margins."""
+    markets, stations, _ = head.shape
+    values = np.empty((markets, stations, WINDOW))
     for n in range(markets):
         for k in range(stations):
             for place in range(WINDOW):
@@ -114,3 +110,4 @@ def _weigh(head: Floats, features: Floats, scale: float, values: Floats) -> None
                 for window in range(1, WINDOWS):
                     value += head[n, k, WINDOW + window] * features[n, k, window * WINDOW + place]
                 values[n, k, place] = scale * value
+    return values
