@@ -73,7 +73,8 @@ class FviTrainer:
 
     def _see(self, observations: Observations) -> tuple[Tensor, Observation]:
         seen = Observation(self.scenario, observations)
-        features, self._memory = self.policy.inputs.features(seen, self._memory)
+        features, memory = self.policy.inputs.features(seen, self._memory)
+        self._memory = tuple(part.copy() for part in memory or ())  # it is cleared in place, and may share with `seen`
         return torch.from_numpy(features), seen
 
 
