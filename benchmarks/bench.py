@@ -16,12 +16,12 @@ import numpy as np
 import torch
 
 from vmshare_baselines import Agent, Planner
-from vmshare_baselines.protocol.rollout import play
+from vmshare_baselines.protocol import play
 from vmshare_env import Scenario
 from vmshare_env.demand.table import is_present
 from vmshare_train import Controller, make_vec_env, pretrained
-from vmshare_train.learning.model import build_model
-from vmshare_train.learning.recipe import Recipe
+from vmshare_train.learn.model import build_model
+from vmshare_train.learn.recipe import Recipe
 from vmshare_train.report.document import Table
 
 Timer = Callable[[], float]  # runs one round, and returns its seconds per step

@@ -6,12 +6,10 @@ import time
 import numpy as np
 
 from vmshare_baselines.optimum.bound import relax, upper_bound
-from vmshare_baselines.optimum.deferred import best_deferred_plan
-from vmshare_baselines.optimum.deferred_states import LAND, SELL, count_landed, list_landed, list_stages
+from vmshare_baselines.optimum.deferred import LAND, SELL, best_deferred_plan, count_landed, list_landed, list_stages
 from vmshare_baselines.optimum.exact_limited import best_limited_plan
-from vmshare_baselines.optimum.problem import Problem
-from vmshare_baselines.optimum.windows import Windows
-from vmshare_baselines.protocol.seeds import Purpose
+from vmshare_baselines.optimum.problem import Problem, Windows
+from vmshare_baselines.protocol import Purpose
 from vmshare_env import Scenario
 
 DISTANCES = np.abs(np.subtract.outer(range(4), range(4)))

@@ -12,7 +12,7 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import VecEnvWrapper
 
 from vmshare_env import Scenario, random_scenario
-from vmshare_env.model.mix import shape_of
+from vmshare_env.model.given_env import shape_of
 from vmshare_train import make_vec_env, score, suite
 
 LIKE = Scenario("VMShareDynamic-v0")

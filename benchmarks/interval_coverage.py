@@ -18,9 +18,9 @@ from scipy import stats
 from vmshare_env import Scenario
 from vmshare_env.arrays import Floats
 from vmshare_train import pretrained
-from vmshare_train.adapters.baselines import BASELINES
-from vmshare_train.evaluation.evaluation_set import EvaluationSet
-from vmshare_train.evaluation.statistics import Estimate, difference, ratio
+from vmshare_train.evaluate.evaluation_set import EvaluationSet
+from vmshare_train.evaluate.statistics import Estimate, difference, ratio
+from vmshare_train.play.loading import BASELINES
 
 POOL_SIZES = {
     "VMShare-v0": 10_000,

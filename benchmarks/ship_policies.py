@@ -6,11 +6,11 @@ from pathlib import Path
 
 from vmshare_env import Scenario
 from vmshare_train import score
-from vmshare_train.io.migration import is_same_market
-from vmshare_train.io.storage import write, write_json
-from vmshare_train.learning.recipe import Recipe
-from vmshare_train.learning.run import SETTINGS, WEIGHTS, Run
-from vmshare_train.learning.shipped import PRETRAINED
+from vmshare_train.learn.recipe import Recipe
+from vmshare_train.learn.run import SETTINGS, WEIGHTS, Run
+from vmshare_train.learn.shipped import PRETRAINED
+from vmshare_train.store.files import write, write_json
+from vmshare_train.store.migration import is_same_market
 
 
 def ship(env_id: str, runs: dict[Path, Run]) -> None:

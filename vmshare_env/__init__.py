@@ -6,7 +6,7 @@ from vmshare_env.demand.base import Demand
 from vmshare_env.engine.episode import Episode
 from vmshare_env.family.markets import random_scenario
 from vmshare_env.mixed import MixedMarkets
-from vmshare_env.model import registry as _registry
+from vmshare_env.model import presets as _registry
 from vmshare_env.model.observation import Observation
 from vmshare_env.model.scenario import Scenario
 from vmshare_env.model.scenario import set_bid_loader as _set_bid_loader

@@ -10,8 +10,7 @@ from vmshare_env.arrays import Curves, Masks, Observations
 from vmshare_env.engine.episode import Episode
 from vmshare_env.engine.markets import Markets
 from vmshare_env.engine.sales import LastSales, StationSale
-from vmshare_env.env_mixin import EnvMixin, HiddenMarkets
-from vmshare_env.horizon_spec import HorizonSpec
+from vmshare_env.env_mixin import EnvMixin, HiddenMarkets, HorizonSpec
 from vmshare_env.model.scenario import Scenario
 from vmshare_env.model.space_note import noted
 from vmshare_env.viewer import METADATA, Viewer

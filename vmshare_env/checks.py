@@ -1,9 +1,10 @@
-"""Limits of size, and the checks that turn a bad argument into an error that names it."""
+"""Limits of size, the checks that turn a bad argument into an error that names it, and copies of settings."""
 
+import copy
 import difflib
 import math
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, MutableSequence, Sequence
 from contextlib import contextmanager
 from numbers import Real
 from typing import Any
@@ -181,3 +182,17 @@ def _require(name: str, array: Array, valid: Bools, wanted: str) -> None:
     if not valid.all():
         where = tuple(int(i) for i in np.argwhere(np.atleast_1d(~valid))[0])
         raise ValueError(f"{name}{list(where)} must be {wanted}, not {np.atleast_1d(array)[where]:g}")
+
+
+_PLAIN = (int, float, str)
+
+
+def copy_of(value: Any) -> Any:
+    """`value` with its containers, arrays and DataFrames copied at every depth. Functions and demands are shared."""
+    if isinstance(value, Mapping):
+        return {name: copy_of(item) for name, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)([item if type(item) in _PLAIN else copy_of(item) for item in value])
+    if isinstance(value, MutableSequence | tuple) or hasattr(type(value), "__array__"):
+        return copy.deepcopy(value)
+    return value

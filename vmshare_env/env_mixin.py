@@ -1,19 +1,64 @@
-"""What the Gymnasium, vector and PettingZoo environments share: what users may assign, and scored agents read."""
+"""What the Gymnasium, vector and PettingZoo environments share: their spec, and what users may assign and read.
+
+Gymnasium uses one field, `max_episode_steps`, for two things. Wrappers such as `TimeAwareObservation` read it as
+the length of an episode. `gym.make` and `gym.make_vec` read it as an order to add a time limit. If they saw the
+horizon there, `gym.make(env.spec, horizon=300)` would still be cut off at the old horizon.
+
+Both kinds of reader get the same attribute of the same object, and `gym.make` adds its `TimeLimit` after the
+environment is built, with no hook between. Only the caller tells them apart, so `_is_read_by_gym_make` looks at
+the stack.
+"""
 
 import copy
+import sys
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, NoReturn
 
 import numpy as np
+from gymnasium.envs import registration
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils import seeding
 
-from vmshare_env.checks import MAX_SEED, whole
-from vmshare_env.copies import copy_of
+from vmshare_env.checks import MAX_SEED, copy_of, whole
 from vmshare_env.engine.markets import Markets
 from vmshare_env.model.presets import DEFAULTS
 from vmshare_env.viewer import Viewer
+
+
+class HorizonSpec(registration.EnvSpec):
+    """An `EnvSpec` whose `max_episode_steps` is the episode's length, unless a `TimeLimit` has set it.
+
+    `gym.make`, `gym.make_vec` and the JSON form get only a limit that was set.
+    """
+
+    horizon: int | None = None
+
+    @classmethod
+    def of(cls, spec: registration.EnvSpec, horizon: int) -> "HorizonSpec":
+        own = cls.__new__(cls)
+        vars(own).update(vars(spec), horizon=horizon)
+        return own
+
+    @property
+    def max_episode_steps(self) -> int | None:
+        limit: int | None = vars(self)["max_episode_steps"]
+        return limit if _is_read_by_gym_make() else limit or self.horizon
+
+    @max_episode_steps.setter
+    def max_episode_steps(self, limit: int | None) -> None:
+        vars(self)["max_episode_steps"] = limit
+
+    def to_json(self) -> str:
+        stored = copy.copy(self)
+        stored.horizon = None
+        return registration.EnvSpec.to_json(stored)
+
+
+def _is_read_by_gym_make() -> bool:
+    """Whether the property that calls this is being read by the module of `gym.make` and `gym.make_vec`."""
+    return sys._getframe(2).f_globals is vars(registration)  # noqa: SLF001
+
 
 _FIXED = {*DEFAULTS, "preset", "scenario"}
 

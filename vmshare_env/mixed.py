@@ -10,8 +10,7 @@ from vmshare_env.checks import MAX_SEED, choice, known, whole
 from vmshare_env.engine.episode import Episode
 from vmshare_env.engine.markets import Markets
 from vmshare_env.engine.sales import StationSale
-from vmshare_env.model.given_env import plain_scenario
-from vmshare_env.model.mix import scenarios_of
+from vmshare_env.model.given_env import plain_scenario, scenarios_of
 from vmshare_env.model.space_note import noted
 from vmshare_env.viewer import METADATA
 

@@ -8,28 +8,21 @@ only `vmshare_env._built` and `vmshare_env._empty`.
 import copyreg
 from typing import Any
 
-from vmshare_env.demand.base import Demand
-from vmshare_env.demand.bids.quantiles import Quantiles
-from vmshare_env.demand.disrupted import Disrupted
+from vmshare_env.demand.base import Demand, TimeOfDay
+from vmshare_env.demand.bid_laws import Quantiles
 from vmshare_env.demand.from_json import KINDS
 from vmshare_env.demand.recorded import Recorded
-from vmshare_env.demand.synthetic import City, city_positions
-from vmshare_env.demand.time_of_day import TimeOfDay
-from vmshare_env.engine.markets import Markets
-from vmshare_env.engine.mix import MarketMix
+from vmshare_env.demand.synthetic import City, Disrupted, city_positions
+from vmshare_env.engine.markets import MarketMix, Markets
 from vmshare_env.engine.sales import LastSales, StationSale
-from vmshare_env.horizon_spec import HorizonSpec
-from vmshare_env.kernel.extended_step import Budget, Extras
+from vmshare_env.env_mixin import HorizonSpec
+from vmshare_env.kernel.extended_step import Budget, Extras, Transit
 from vmshare_env.kernel.state import State
-from vmshare_env.kernel.transit import Transit
 from vmshare_env.model.actions import Actions, FlatActions
-from vmshare_env.model.costs import Costs
-from vmshare_env.model.network import Network
+from vmshare_env.model.network import Costs, Network
 from vmshare_env.viewer import Viewer
-from vmshare_env.wrappers.context import VectorMarketContext
-from vmshare_env.wrappers.scaled import MixScaling, VectorScaledObservation
-from vmshare_env.wrappers.shaped import VectorShapedReward
-from vmshare_env.wrappers.shaping import Shaping, _Transit
+from vmshare_env.wrappers.observations import MixScaling, VectorMarketContext, VectorScaledObservation
+from vmshare_env.wrappers.shaped import Shaping, VectorShapedReward, _Transit
 
 _SETTINGS: dict[str, Any] = {**KINDS, "bids": Quantiles, "time_of_day": TimeOfDay}
 _PARTS: dict[str, Any] = {

@@ -2,9 +2,8 @@
 
 from vmshare_baselines.agents.base import Agent
 from vmshare_baselines.agents.cmap import CMAP
-from vmshare_baselines.agents.lyapunov import Lyapunov
 from vmshare_baselines.agents.mpc import MPC
-from vmshare_baselines.agents.planner import Greedy, Planner
+from vmshare_baselines.agents.planner import Greedy, Lyapunov, Planner
 from vmshare_baselines.optimum.hindsight import hindsight
 from vmshare_baselines.optimum.placement import best_placement
 from vmshare_baselines.theory.chain import MAP

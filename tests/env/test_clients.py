@@ -11,7 +11,7 @@ from gymnasium.wrappers import TimeAwareObservation
 from sb3_contrib.common.wrappers import TimeFeatureWrapper
 
 from vmshare_env import Demand, Observation, Scenario, multiagent
-from vmshare_env.model import station_view
+from vmshare_env.model import observation as station_view
 
 INTERFACES = {
     "single": lambda: gym.make("VMShareDynamic-v0"),

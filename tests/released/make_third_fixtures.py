@@ -20,8 +20,8 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 from vmshare_env import random_scenario
 from vmshare_train import StationPolicy, make_vec_env
-from vmshare_train.learning.generalist.settings import Settings
-from vmshare_train.learning.generalist.training import train
+from vmshare_train.learn.generalist.settings import Settings
+from vmshare_train.learn.generalist.training import train
 
 from . import probes, third_probes
 from .make_fixtures import drop_report, pack, save_zip, scramble, write_files, write_json

@@ -3,7 +3,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from vmshare_train.benchmarking import runner
+from vmshare_train.evaluate import runner
 
 
 @pytest.fixture

@@ -4,22 +4,21 @@ import importlib as _importlib
 import typing as _typing
 
 from vmshare_env.checks import needs_extra as _needs_extra
-from vmshare_train.adapters.wrapped import Wrapped
-from vmshare_train.api.audit import audit
-from vmshare_train.api.benchmark import benchmark
-from vmshare_train.api.ceiling import ceiling
-from vmshare_train.api.compare import compare
-from vmshare_train.api.controller import Controller
-from vmshare_train.api.paper import paper
-from vmshare_train.api.score import score
-from vmshare_train.api.size import size
-from vmshare_train.api.train import train
-from vmshare_train.api.train_generalist import train_generalist
-from vmshare_train.api.vec_env import make_vec_env
-from vmshare_train.benchmarking.suites import suite
-from vmshare_train.learning.shipped import load_policy, pretrained
-from vmshare_train.playback.record import record
-from vmshare_train.playback.watch import watch
+from vmshare_train.evaluate.scenarios import suite
+from vmshare_train.evaluate.score import score
+from vmshare_train.learn.make_vec_env import make_vec_env
+from vmshare_train.learn.shipped import load_policy, pretrained
+from vmshare_train.learn.train import train
+from vmshare_train.learn.train_generalist import train_generalist
+from vmshare_train.play.controller import Controller
+from vmshare_train.play.playback import record, watch
+from vmshare_train.play.wrapped import Wrapped
+from vmshare_train.studies.audit import audit
+from vmshare_train.studies.benchmark import benchmark
+from vmshare_train.studies.ceiling import ceiling
+from vmshare_train.studies.compare import compare
+from vmshare_train.studies.paper import paper
+from vmshare_train.studies.size import size
 
 # `ScoreCallback` and `StationPolicy` are public too, but left out so that `import *` works without torch.
 __all__ = [
@@ -41,11 +40,11 @@ __all__ = [
     "train_generalist",
     "watch",
 ]
-_NEED_TORCH = {"ScoreCallback": "api.callback", "StationPolicy": "learning.station.policy"}
+_NEED_TORCH = {"ScoreCallback": "evaluate.callback", "StationPolicy": "learn.station_policy"}
 
 if _typing.TYPE_CHECKING:
-    from vmshare_train.api.callback import ScoreCallback as ScoreCallback
-    from vmshare_train.learning.station.policy import StationPolicy as StationPolicy
+    from vmshare_train.evaluate.callback import ScoreCallback as ScoreCallback
+    from vmshare_train.learn.station_policy import StationPolicy as StationPolicy
 else:
 
     def __getattr__(name: str) -> type:

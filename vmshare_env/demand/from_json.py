@@ -7,11 +7,9 @@ from typing import Any
 from vmshare_env.arrays import Floats
 from vmshare_env.checks import choice, known
 from vmshare_env.demand.base import Demand
-from vmshare_env.demand.disrupted import Disrupted
 from vmshare_env.demand.recorded import BidTables, Trace
-from vmshare_env.demand.road import Road
 from vmshare_env.demand.sessions import Sessions
-from vmshare_env.demand.synthetic import City, Residents, Ring
+from vmshare_env.demand.synthetic import City, Disrupted, Residents, Ring, Road
 
 KINDS: dict[str, type[Demand]] = {
     "fixed": Residents,

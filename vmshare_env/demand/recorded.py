@@ -8,11 +8,10 @@ import numpy as np
 
 from vmshare_env.arrays import Array, Ints, Keys
 from vmshare_env.checks import amounts, positive, whole
-from vmshare_env.demand.base import SPLITS, Demand, EpisodeTables
+from vmshare_env.demand.base import SPLITS, Demand, EpisodeTables, TimeOfDay
+from vmshare_env.demand.generated import Bids, UserDistribution
 from vmshare_env.demand.synthetic import Arrivals
 from vmshare_env.demand.table import COLUMNS, as_rows
-from vmshare_env.demand.time_of_day import TimeOfDay
-from vmshare_env.demand.user_distribution import Bids, UserDistribution
 from vmshare_env.kernel.state import FOREVER
 
 _USUAL_USERS = 3  # at a station of a trace

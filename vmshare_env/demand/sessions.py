@@ -10,10 +10,10 @@ import numpy as np
 from vmshare_env.arrays import Array, Floats, Ints, Keys
 from vmshare_env.checks import MAX_HORIZON, MAX_VMS, amounts, counts, floats, whole
 from vmshare_env.demand.base import SPLITS, EpisodeTables
-from vmshare_env.demand.bids.scale import bid_scale
+from vmshare_env.demand.bid_laws import bid_scale
+from vmshare_env.demand.generated import Bids, UserDistribution
 from vmshare_env.demand.recorded import Recorded, scarce_supply
-from vmshare_env.demand.user_distribution import Bids, UserDistribution
-from vmshare_env.kernel.sampling.random import DEMAND_STREAM
+from vmshare_env.kernel.draws import DEMAND_STREAM
 from vmshare_env.kernel.state import FOREVER, ROW
 
 _PACKED_TYPES = ("u1", "u2", "u4", "f8")

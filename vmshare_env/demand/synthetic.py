@@ -1,19 +1,30 @@
-"""The built-in demands: the paper's fixed users, and Poisson arrivals."""
+"""The built-in demands: the paper's fixed users, Poisson arrivals, convoys on a road, and surges and outages."""
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from vmshare_env.arrays import Floats, Ints, Keys, Users
-from vmshare_env.checks import MAX_HORIZON, MAX_ROWS, MAX_STATIONS, by_number, counts, fits, number, whole
-from vmshare_env.copies import copy_of
-from vmshare_env.demand.base import EpisodeTables
-from vmshare_env.demand.generated import MANY_USERS, GeneratedDemand
-from vmshare_env.demand.snapshots import Snapshots
-from vmshare_env.demand.user_distribution import Bids, UserDistribution
-from vmshare_env.kernel.sampling.users import draw_arrivals, draw_residents
+from vmshare_env.checks import (
+    MAX_HORIZON,
+    MAX_ROWS,
+    MAX_STATIONS,
+    by_number,
+    copy_of,
+    count_range,
+    counts,
+    fits,
+    number,
+    whole,
+)
+from vmshare_env.demand.base import Demand, EpisodeTables
+from vmshare_env.demand.generated import MANY_USERS, Bids, GeneratedDemand, UserDistribution
+from vmshare_env.demand.table import Snapshots, by_bid
+from vmshare_env.kernel.draws import Convoys, derived_keys, draw_arrivals, draw_convoys, draw_residents, uniforms
 from vmshare_env.kernel.state import ROW
 
 _MOST_STATION_STEPS = 2 * 10**9
@@ -206,3 +217,200 @@ def city_positions(phases: Floats) -> Floats:
     positions = np.zeros((len(phases), 2))
     positions[phases > 0] = np.column_stack([np.cos(angles), np.sin(angles)])
     return positions
+
+
+class Road(GeneratedDemand):
+    """Convoys of users who travel along a one-way ring of stations: the kind "road".
+
+    Convoys enter at a uniform station as a Poisson process. An episode opens in the steady state.
+
+    Args:
+        stations: the number of stations.
+        users_per_convoy: the users who travel together. Each keeps their request and bid.
+        convoys_per_step: the mean number that enter, over the whole ring.
+        stay: the fewest and the most steps that a convoy spends at a station.
+        onward: the chance that it then goes on to the next station. Otherwise it leaves.
+        requests: the fewest and the most VMs that a user asks for, drawn uniformly.
+        bids: the bid per VM: a uniform range (lowest, highest), a SciPy distribution, or observed bids.
+    """
+
+    travels = True
+
+    def __init__(
+        self,
+        stations: int = 6,
+        users_per_convoy: int = 4,
+        convoys_per_step: float = 0.075,
+        stay: Sequence[int] = (6, 10),
+        onward: float = 0.8,
+        requests: Sequence[int] = (1, 3),
+        bids: Bids = (0, 1),
+    ) -> None:
+        self._settings = copy_of({name: value for name, value in locals().items() if name != "self"})
+        self._set_user_distribution(UserDistribution(requests, bids))
+        self._set_dimensions(whole("stations", stations, 2, MAX_STATIONS), self._user_distribution.max_bid, None, None)
+        users = whole("users_per_convoy", users_per_convoy, 1, MAX_ROWS)
+        per_step = number("convoys_per_step", convoys_per_step, 0, MAX_ROWS)
+        shortest, longest = count_range("stay", stay, MAX_HORIZON)
+        onward = number("onward", onward, 0, 1)
+        if onward == 1:
+            raise ValueError("onward must be below 1, or no convoy would ever leave")
+        self.longest_stay = longest
+        self._mean_stay = (shortest + longest) / 2
+        present = per_step * self._mean_stay / (1 - onward)
+        self._convoys = Convoys(self.stations, users, per_step, present, shortest, longest, onward)
+        self._users_per_station = present * users / self.stations
+
+    def draw_tables(self, keys: Keys, days: Ints, horizon: int) -> EpisodeTables:
+        tables = self._draw_by_convoy(keys, horizon)
+        if self._users_per_station > MANY_USERS:
+            tables.sort_by_bid()
+        return tables
+
+    def _draw_by_convoy(self, keys: Keys, horizon: int) -> EpisodeTables:
+        def draw(piece: slice, rows: Users, bounds: Ints) -> None:
+            draw_convoys(keys[piece], self._convoys, horizon, self._user_distribution.ranges, rows, bounds)
+
+        return self._draw_growing_tables(len(keys), horizon, 1, draw)
+
+    def snapshots(self, rows: Users, key: int, horizon: int) -> Snapshots:
+        """`redraw` needs each convoy's users in adjacent rows. A table sorted by bid is therefore drawn again."""
+        is_crowded = self._users_per_station > MANY_USERS
+        if is_crowded:
+            rows = self._draw_by_convoy(np.array([key], np.uint64), horizon).rows
+        return Snapshots.of(rows, horizon, is_crowded)
+
+    def redraw(self, now: Snapshots, rng: np.random.Generator) -> Snapshots:
+        size = self._convoys.users
+        age = now.age[::size]
+        was_under_way = age == now.steps[now.snapshot[::size]]
+        ends = rng.random(len(age)) < self._hazards[was_under_way.astype(int), age]
+        goes_on = rng.random(len(age)) < self._convoys.onward
+        stays = np.flatnonzero(np.repeat(~ends | goes_on, size))
+        later = now.step_on(stays, np.repeat(ends, size)[stays].astype(int))
+
+        entries = np.repeat(np.arange(len(now.steps)), rng.poisson(self._convoys.per_step, len(now.steps)))
+        station = np.repeat(rng.integers(self.stations, size=len(entries)), size)
+        vms, bid = self._user_distribution.draw(rng, len(station))
+        return later.joined(np.repeat(entries, size), station, vms, bid, self.stations)
+
+    @cached_property
+    def _hazards(self) -> Floats:
+        """By age, the chance that a stay ends with this step: for a whole stay, and for one under way at step 0."""
+        whole_stay = 1.0 * (np.arange(1, self.longest_stay + 1) >= self._convoys.shortest_stay)
+        rest_of_stay = whole_stay[::-1].cumsum()[::-1]
+        weights = np.stack([whole_stay, rest_of_stay])
+        return weights / weights[:, ::-1].cumsum(1)[:, ::-1]
+
+    def usual_requests(self, horizon: int) -> Floats:
+        return np.full(self.stations, self._users_per_station * self._user_distribution.mean_request)
+
+    def expected_users(self, horizon: int) -> float:
+        return self._convoys.users * self._convoys.present * (1 + horizon / self._mean_stay)
+
+    def to_json(self) -> dict[str, Any]:
+        return {"kind": "road", **copy_of(self._settings), **self._user_distribution.to_json()}
+
+
+_PLACE_STREAM = 1
+_USERS_STREAM = 2
+_MOST_FACTOR = 100
+
+
+class Disrupted(Demand):
+    """Another demand, whose test episodes have a surge or an outage: the kind "disrupted".
+
+    Each test episode draws when that happens, and at which run of consecutive stations. Training and tuning episodes
+    are those of `base`. The split reaches `draw_tables` as the day: 1 for a test, and otherwise 0.
+
+    Args:
+        base: a fixed, ring, city or road demand.
+        factor: how many times the usual users those stations then have. 0 is an outage.
+        share_of_stations: how many stations are hit. At least one is.
+        share_of_time: how much of the episode it lasts. It is at least one auction.
+    """
+
+    held_out_days = 1
+
+    def __init__(self, base: Demand, factor: int, share_of_stations: float = 0.3, share_of_time: float = 0.3) -> None:
+        if not isinstance(base, GeneratedDemand) or base.recorded_days:
+            raise ValueError("base must be a fixed, ring, city or road demand, as a dict with its kind")
+        self._base = base
+        self._factor = whole("factor", factor, 0, _MOST_FACTOR)
+        if self._factor == 1:
+            raise ValueError("factor=1 would change nothing: give 0 for an outage, or 2 or more for a surge")
+        self._share_of_stations = number("share_of_stations", share_of_stations, 0, 1)
+        self._share_of_time = number("share_of_time", share_of_time, 0, 1)
+        self._set_dimensions(base.stations, base.max_bid, base.period, None)
+        self._stations_hit = max(1, round(self._share_of_stations * self.stations))
+        self.travels = base.travels
+        self.longest_stay = base.longest_stay
+        self.notes = base.notes
+        event = f"a surge to {self._factor} times the users" if self._factor else "an outage of all users"
+        self.caveat = (
+            f"Each test episode has {event} at {self._stations_hit} of the stations, "
+            f"for {self._share_of_time:.0%} of its time. Training and tuning episodes have none."
+        )
+
+    @property
+    def phases(self) -> Floats | None:
+        return self._base.phases
+
+    def days_of(self, split: str) -> Ints:
+        return np.array([int(split == "test")])
+
+    def draw_tables(self, keys: Keys, days: Ints, horizon: int) -> EpisodeTables:
+        usual = self._usual_tables(keys, horizon)
+        if not days.any():
+            return usual
+        tables = [usual.rows[first:last] for first, last in pairwise(usual.bounds)]
+        for n in np.flatnonzero(days):
+            tables[n] = self._disrupted(tables[n], int(keys[n]), horizon)
+        return EpisodeTables.of(tables)
+
+    def _usual_tables(self, keys: Keys, horizon: int) -> EpisodeTables:
+        return self._base.draw_tables(keys, np.zeros(len(keys), np.int64), horizon)
+
+    def _disrupted(self, rows: Users, key: int, horizon: int) -> Users:
+        where, when = uniforms(key, _PLACE_STREAM, 2)
+        length = max(1, round(self._share_of_time * horizon))
+        start = int(when * (horizon - length + 1))
+        end = start + length
+        is_hit = (np.arange(self.stations) - int(where * self.stations)) % self.stations < self._stations_hit
+        if self._factor:
+            more = self._usual_tables(derived_keys(key, _USERS_STREAM, self._factor - 1), horizon).rows
+            parts = [rows, _between(more[is_hit[more["station"]]], start, end)]
+        else:
+            hit = rows[is_hit[rows["station"]]]
+            parts = [rows[~is_hit[rows["station"]]], _between(hit, 0, start), _between(hit, end, None)]
+        return by_bid(np.concatenate(parts))
+
+    def usual_requests(self, horizon: int) -> Floats:
+        return self._base.usual_requests(horizon)
+
+    @property
+    def bid_scale(self) -> float:
+        return self._base.bid_scale
+
+    def expected_users(self, horizon: int) -> float:
+        # A surge draws whole tables, and an outage may cut each row in two.
+        return self._base.expected_users(horizon) * max(self._factor, 2)
+
+    def settings(self) -> dict[str, Any]:
+        return {
+            "base": self._base,
+            "factor": self._factor,
+            "share_of_stations": self._share_of_stations,
+            "share_of_time": self._share_of_time,
+        }
+
+    def to_json(self) -> dict[str, Any]:
+        return {"kind": "disrupted", **self.settings(), "base": self._base.to_json()}
+
+
+def _between(rows: Users, start: int, end: int | None) -> Users:
+    """The part of each stay that lies from `start` to before `end`."""
+    cut = rows.copy()
+    cut["start"] = rows["start"].clip(start)
+    cut["end"] = rows["end"].clip(0, end)
+    return cut[cut["start"] < cut["end"]]

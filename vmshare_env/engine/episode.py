@@ -8,9 +8,9 @@ import numpy as np
 from vmshare_env.arrays import Curves, Ints, Placements, Users
 from vmshare_env.checks import fits, whole
 from vmshare_env.demand.table import peak_requested, stretches
-from vmshare_env.engine.allocate import allocate_books
-from vmshare_env.kernel.auctions.curves import fill_curves
-from vmshare_env.kernel.chunks import chunks
+from vmshare_env.engine.calls import allocate_books
+from vmshare_env.kernel.curves import fill_curves
+from vmshare_env.kernel.jit import chunks
 from vmshare_env.kernel.state import Books
 from vmshare_env.model.scenario import Scenario
 

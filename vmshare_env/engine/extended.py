@@ -9,12 +9,12 @@ import numpy as np
 from vmshare_env.arrays import Floats, Ints, Moves
 from vmshare_env.checks import fits
 from vmshare_env.demand.table import present
-from vmshare_env.engine.allocate import allocate, part_of
+from vmshare_env.engine.calls import allocate, part_of
 from vmshare_env.kernel import extended_step as kernel
+from vmshare_env.kernel.extended_step import Transit
+from vmshare_env.kernel.extended_step import resume as resume_markets
 from vmshare_env.kernel.jit import entry_for
-from vmshare_env.kernel.resume import resume as resume_markets
 from vmshare_env.kernel.state import CURVE, FOREVER, NOBODY, State
-from vmshare_env.kernel.transit import Transit
 from vmshare_env.model.scenario import Scenario
 
 

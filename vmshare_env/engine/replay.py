@@ -10,7 +10,7 @@ from vmshare_env.arrays import Floats, Ints, Keys, Placements
 from vmshare_env.demand.base import EpisodeTables
 from vmshare_env.demand.table import is_present
 from vmshare_env.engine.episode import Episode
-from vmshare_env.kernel import replay as kernel
+from vmshare_env.kernel import sales as kernel
 from vmshare_env.kernel.extended_step import Extras, show_again
 from vmshare_env.kernel.state import NOBODY, Books, State
 from vmshare_env.kernel.step import books_of

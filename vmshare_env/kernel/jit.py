@@ -1,8 +1,10 @@
-"""How kernels are compiled and cached."""
+"""How kernels are compiled and cached, and cut into calls short enough for Ctrl-C."""
 
 import hashlib
+import multiprocessing
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache, update_wrapper, wraps
 from numbers import Number
 from pathlib import Path
@@ -11,11 +13,57 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.core import event, types
+from numba.core.caching import FunctionCache
 from numba.core.types.misc import unliteral
 from numba.extending import is_jitted, models, register_model, typeof_impl
 
-from vmshare_env.kernel.disk_cache import cache_on_disk
-from vmshare_env.kernel.notice import CompileNotice
+
+def cache_on_disk(kernel: Any) -> None:
+    """Give a Numba dispatcher a cache, if some folder is writable."""
+    with suppress(RuntimeError, OSError):
+        kernel._cache = _OptionalCache(kernel.py_func)  # noqa: SLF001
+
+
+class _OptionalCache(FunctionCache):
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:  # a damaged pickle may raise anything
+            with suppress(OSError):
+                self.flush()  # so that the entry can be written anew
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(Exception):  # the disk may be full, or the index damaged
+            super().save_overload(sig, data)
+
+
+_NOTICE = "VMShare is compiling for this machine, which takes some seconds. Later runs use the cache."
+
+
+class CompileNotice(event.Listener):
+    """Hears of each function that Numba compiles, and of none that it loads from its cache."""
+
+    def __init__(self) -> None:
+        self._has_spoken = False
+
+    def on_start(self, compiling: event.Event) -> None:
+        is_ours = str(compiling.data["dispatcher"].py_func.__module__).startswith("vmshare_")
+        if is_ours and not self._has_spoken and _is_watched():
+            self._has_spoken = True
+            print(_NOTICE, file=sys.stderr, flush=True)
+
+    def on_end(self, compiling: event.Event) -> None:
+        pass
+
+
+def _is_watched() -> bool:
+    """Whether stderr is a terminal or a notebook. Workers share their parent's, and would each repeat the line."""
+    if sys.stderr is None or multiprocessing.parent_process() is not None:
+        return False
+    is_terminal = hasattr(sys.stderr, "isatty") and sys.stderr.isatty()
+    return is_terminal or type(sys.stderr).__module__.startswith("ipykernel")
+
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -115,3 +163,14 @@ def fingerprint(module_name: str) -> str:
 
 def _is_constant(value: Any) -> bool:
     return isinstance(value, Number) or (isinstance(value, tuple) and all(map(_is_constant, value)))
+
+
+WORK = 2**27  # the passes of an innermost loop that one call may make: under a second
+
+
+def chunks(count: int, work_each: float) -> list[slice]:
+    """Cut `count` items into runs that take at most `WORK`, or are one item long."""
+    stride = max(1, int(WORK / max(work_each, 1)))
+    if count <= stride:
+        return [slice(0, count)]
+    return [slice(first, min(first + stride, count)) for first in range(0, count, stride)]

@@ -9,12 +9,10 @@ from collections.abc import Callable
 import numpy as np
 
 from vmshare_env.arrays import Ints, Moves, Placements, Records, Users
-from vmshare_env.kernel.accounting import record_step
-from vmshare_env.kernel.auctions.books import open_books, turn_books
-from vmshare_env.kernel.auctions.windows import fill_window
-from vmshare_env.kernel.costs import move_cost
+from vmshare_env.kernel.books import open_books, turn_books
+from vmshare_env.kernel.curves import fill_window
 from vmshare_env.kernel.jit import IS_OFF, compiled_no_alloc, inlined, shared, unsigned
-from vmshare_env.kernel.legality import can_send
+from vmshare_env.kernel.rules import can_send, move_cost, record_step
 from vmshare_env.kernel.state import (
     BLOCK,
     CLOCK_COS,

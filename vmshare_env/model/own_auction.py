@@ -1,8 +1,10 @@
-"""A user's auction function, with its results validated and cached."""
+"""A user's auction function, validated and cached, and a hash of what a user's functions give on fixed draws."""
 
+import hashlib
 import inspect
 import threading
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from itertools import islice, pairwise
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,8 @@ import numpy as np
 from vmshare_env.arrays import Floats, Ints, Users
 from vmshare_env.auctions import Sale
 from vmshare_env.checks import MAX_MONEY
+from vmshare_env.demand.base import Demand, EpisodeTables, require_repeated
+from vmshare_env.demand.table import COLUMNS, present
 
 _MOST_KEPT = 2**22  # outcomes and bids, of about 100 bytes each
 _FIRST_REPEATED = 16  # books, whose sales are repeated to see that they are the same; later, one in `_REPEAT_EVERY`
@@ -110,3 +114,35 @@ def _checked(returned: Any, vms: Ints, supply: int) -> Sale:
     if allocation.sum() > supply:
         raise ValueError(f"allocated {allocation.sum():g} VMs, more than the supply")
     return Sale(price, revenue, allocation.astype(np.int64), payments)
+
+
+_EPISODES = 4
+_BOOKS_PER_EPISODE = 4
+
+
+def digest_of_draws(demand: Demand, auction: OwnAuction | None, horizon: int, most: Ints) -> str:
+    """Hash some training episodes, and some sales in them. `most` is the largest supply at each station."""
+    keys = np.arange(_EPISODES, dtype=np.uint64)
+    days = np.resize(demand.days_of("train"), _EPISODES)
+    tables = demand.draw_tables(keys, days, horizon)
+    if demand.is_user_code and type(demand) is not Demand:  # a function is checked as it draws, but a subclass is not
+        require_repeated(tables.rows, demand.draw_tables(keys, days, horizon).rows)
+    digest = hashlib.sha256()
+    for name in COLUMNS:
+        digest.update(tables.rows[name].tobytes())
+    if auction:
+        for book, supply in _auctions(tables, most):
+            sale = auction.checked_sale(book, supply)
+            digest.update(np.array([sale.revenue, sale.allocation.sum()]).tobytes())
+    return digest.hexdigest()[:16]
+
+
+def _auctions(tables: EpisodeTables, most: Ints) -> Iterator[tuple[Users, int]]:
+    """Some books that really occur in `tables`, each with a scarce, a middling and an ample supply."""
+    for first, last in pairwise(tables.bounds):
+        rows = tables.rows[first:last]
+        for user in islice(rows[:: max(len(rows) // _BOOKS_PER_EPISODE, 1)], _BOOKS_PER_EPISODE):
+            book = present(rows, user["station"], user["start"])
+            requested = int(book["vms"].sum())
+            for supply in np.unique(np.minimum([1, requested // 2, requested + 1], most[user["station"]])).tolist():
+                yield book, supply

@@ -1,6 +1,12 @@
-"""The registered scenarios. A released id's dynamics and observation never change."""
+"""The settings and our ids, the optional rules that settings switch on, and the observation's columns that follow."""
 
+import importlib
 from typing import Any
+
+import gymnasium as gym
+from gymnasium.envs.registration import EnvSpec
+
+from vmshare_env.checks import known
 
 # The settings that switch on an optional rule, and so the extended step, at any other value than this.
 RULES_OFF: dict[str, Any] = {"capacity": None, "moves_per_auction": 1, "migration_time": 0, "move_budget": None}
@@ -38,3 +44,59 @@ PRESETS: dict[str, dict[str, Any]] = {
     "VMShareRoad-v0": _ROAD,
     "VMShareBudget-v0": {**_ROAD, "migration_cost": 0, "migration_time": 2, "move_budget": 40},
 }
+
+
+# Stored specs name these entry points, so they stay where they are.
+ENTRY_POINT = "vmshare_env._env:VMShareEnv"
+VECTOR_ENTRY_POINT = "vmshare_env._vector:VMShareVectorEnv"
+
+
+def register() -> None:
+    for preset in PRESETS:
+        gym.register(preset, ENTRY_POINT, vector_entry_point=VECTOR_ENTRY_POINT, kwargs={"preset": preset})
+
+
+def preset_spec(preset: str) -> EnvSpec:
+    """One of our ids as we register it, whatever has been registered under its name since."""
+    return EnvSpec(preset, ENTRY_POINT, vector_entry_point=VECTOR_ENTRY_POINT, kwargs={"preset": preset})
+
+
+def registered_spec(env_id: str) -> EnvSpec:
+    """What `gym.make` would make of "Id" or "module:Id"."""
+    module, _, name = env_id.rpartition(":")
+    if module:
+        try:
+            importlib.import_module(module)
+        except ModuleNotFoundError as error:
+            raise ValueError(f"cannot import the module of {env_id!r}: {error}. Is it on PYTHONPATH?") from error
+    specs = {key: spec for key, spec in gym.registry.items() if not _comes_with_gymnasium(spec)}
+    if name in PRESETS and name not in specs:
+        return preset_spec(name)
+    known("environment id", [name], specs)
+    return specs[name]
+
+
+def _comes_with_gymnasium(spec: EnvSpec) -> bool:
+    module = spec.entry_point if isinstance(spec.entry_point, str) else getattr(spec.entry_point, "__module__", "")
+    return str(module).startswith("gymnasium.")
+
+
+# The columns that each optional rule adds.
+_COLUMNS_OF_RULE = {
+    "capacity": ("room",),
+    "moves_per_auction": ("moves_left",),
+    "migration_time": ("incoming",),
+    "move_budget": ("budget_left", "time_left"),
+}
+
+
+def column_names(lookahead: int, rules: frozenset[str]) -> tuple[str, ...]:
+    gains = [f"gain_{m}" for m in range(1, lookahead + 1)]
+    losses = [f"loss_{m}" for m in range(1, lookahead + 1)]
+    limits = [name for rule, names in _COLUMNS_OF_RULE.items() if rule in rules for name in names]
+    return ("held", "requested", "revenue", "price", *gains, *losses, *limits, "clock_sin", "clock_cos")
+
+
+def is_money(name: str) -> bool:
+    """Whether a column counts in units of `max_bid`."""
+    return name.startswith(("revenue", "price", "gain_", "loss_"))

@@ -2,9 +2,9 @@
 
 import pickle
 from collections.abc import Callable, Collection, Mapping
-from functools import cached_property
+from functools import cached_property, lru_cache, wraps
 from multiprocessing.reduction import ForkingPickler
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import cloudpickle
 import gymnasium as gym
@@ -13,23 +13,33 @@ from gymnasium import spaces
 
 from vmshare_env.arrays import Floats, Ints, Masks, Placements
 from vmshare_env.auctions import AUCTIONS, OWN_TRAITS
-from vmshare_env.checks import MAX_HORIZON, MAX_LOOKAHEAD, MAX_ROWS, MAX_VMS, choice, known, number, whole
-from vmshare_env.copies import copy_of
+from vmshare_env.checks import MAX_HORIZON, MAX_LOOKAHEAD, MAX_ROWS, MAX_VMS, choice, copy_of, known, number, whole
 from vmshare_env.demand.base import SPLITS, Demand
-from vmshare_env.demand.bids.quantiles import Quantiles
+from vmshare_env.demand.bid_laws import Quantiles
 from vmshare_env.demand.from_json import demand_from_json
-from vmshare_env.demand.user_distribution import BidLaw, Bids, bid_law
-from vmshare_env.kernel.costs import MATRIX
+from vmshare_env.demand.generated import BidLaw, Bids, bid_law
+from vmshare_env.kernel.rules import MATRIX
 from vmshare_env.kernel.state import OBSERVATION_BOUND
 from vmshare_env.model.actions import ACTION_FORMS
-from vmshare_env.model.columns import column_names
-from vmshare_env.model.costs import Costs, coordinates, in_station_order
-from vmshare_env.model.fixed_draws import digest_of_draws
-from vmshare_env.model.network import Network, capacities
-from vmshare_env.model.own_auction import OwnAuction
-from vmshare_env.model.presets import DEFAULTS, PRESETS, RULES_OFF
-from vmshare_env.model.registry import ENTRY_POINT, preset_spec, registered_spec
-from vmshare_env.model.starts import LimitedStarts, apportion
+from vmshare_env.model.network import (
+    Costs,
+    LimitedStarts,
+    Network,
+    apportion,
+    capacities,
+    coordinates,
+    in_station_order,
+)
+from vmshare_env.model.own_auction import OwnAuction, digest_of_draws
+from vmshare_env.model.presets import (
+    DEFAULTS,
+    ENTRY_POINT,
+    PRESETS,
+    RULES_OFF,
+    column_names,
+    preset_spec,
+    registered_spec,
+)
 from vmshare_env.wrapper_stack import scenarios_in
 
 _STARTS = ("random", "proportional", "even")
@@ -402,3 +412,23 @@ def _demand(given: Any, preset: Mapping[str, Any], positions: Any) -> Demand:
     if given and form["kind"] != preset["kind"]:
         form = dict(given)
     return demand_from_json(form, None if positions is None else coordinates(positions))
+
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def cached_by_scenario(size: int) -> Callable[[_Function], _Function]:
+    """An `lru_cache` for a function whose first argument is a scenario. An entry serves only under its digest."""
+
+    def decorate(function: _Function) -> _Function:
+        @lru_cache(size)
+        def cached(digest: str, *arguments: Any, **named: Any) -> Any:
+            return function(*arguments, **named)
+
+        @wraps(function)
+        def look_up(scenario: Scenario, *arguments: Any, **named: Any) -> Any:
+            return cached(scenario.last_digest, scenario, *arguments, **named)
+
+        return cast(_Function, look_up)
+
+    return decorate

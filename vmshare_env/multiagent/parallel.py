@@ -13,9 +13,15 @@ from vmshare_env.checks import choice, whole
 from vmshare_env.engine.markets import Markets
 from vmshare_env.env_mixin import EnvMixin
 from vmshare_env.model.given_env import plain_scenario
-from vmshare_env.model.observation import Observation
+from vmshare_env.model.observation import (
+    Observation,
+    moves_of,
+    station_masks,
+    station_observations,
+    station_spaces,
+    wake_order,
+)
 from vmshare_env.model.space_note import noted
-from vmshare_env.model.station_view import moves_of, station_masks, station_observations, station_spaces, wake_order
 from vmshare_env.viewer import METADATA, Viewer
 
 ByAgent = dict[str, Any]

@@ -10,9 +10,9 @@ import numpy as np
 from vmshare_env.arrays import Array, Bools, Ints
 from vmshare_env.checks import MAX_HORIZON, MAX_MONEY, MAX_VMS
 from vmshare_env.demand.base import Demand, days_to_hold_out
-from vmshare_env.demand.bids.quantiles import Quantiles
+from vmshare_env.demand.bid_laws import Quantiles
+from vmshare_env.demand.generated import BidLaw, Bids, bid_law
 from vmshare_env.demand.recorded import BidTables
-from vmshare_env.demand.user_distribution import BidLaw, Bids, bid_law
 from vmshare_env.readers import numbers
 from vmshare_env.readers.cells import is_number, is_time, listing
 from vmshare_env.readers.labels import NO_LABEL, read_labels

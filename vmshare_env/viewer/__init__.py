@@ -8,8 +8,7 @@ from typing import Any
 from vmshare_env.arrays import Array
 from vmshare_env.checks import choice, needs_extra
 from vmshare_env.engine.markets import Markets
-from vmshare_env.viewer.scene import scene_of
-from vmshare_env.viewer.text import as_text
+from vmshare_env.viewer.scene import as_text, scene_of
 
 METADATA: dict[str, Any] = {"render_modes": ["human", "rgb_array", "ansi"], "render_fps": 4}
 

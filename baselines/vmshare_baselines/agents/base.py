@@ -10,14 +10,11 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from vmshare_baselines.protocol.rollout import Memory
-from vmshare_baselines.protocol.seeds import Purpose
-from vmshare_baselines.tuning.search import Grid, Tuning, tune
-from vmshare_baselines.tuning.trials import BatchedTrials, Trials
+from vmshare_baselines.protocol import Memory, Purpose
+from vmshare_baselines.tuner import BatchedTrials, Grid, Trials, Tuning, tune
 from vmshare_env import Observation, Scenario
 from vmshare_env.arrays import Bools, Ints, Masks, Moves, Observations
-from vmshare_env.checks import known
-from vmshare_env.copies import copy_of
+from vmshare_env.checks import copy_of, known
 from vmshare_env.model.given_env import played_scenario, wrappers_of
 
 # The searches made so far, by scenario and then by its digest, class and seed.

@@ -7,16 +7,14 @@ import numpy as np
 
 from vmshare_baselines.agents.base import Agent
 from vmshare_baselines.estimators.margins import estimator_grid, margins_for
-from vmshare_baselines.moves.cost_tables import NO_DISCOUNTS, Discounts, tabulated
-from vmshare_baselines.moves.selection import EVERY_STATION, race
-from vmshare_baselines.protocol.rollout import Memory
-from vmshare_baselines.tuning.batching import Rng, Setting, rng_from, setting
-from vmshare_baselines.tuning.search import COST_WEIGHTS, Grid, has_transit_or_budget
+from vmshare_baselines.move_selection import EVERY_STATION, NO_DISCOUNTS, Discounts, race, tabulated
+from vmshare_baselines.protocol import Memory
+from vmshare_baselines.tuner import COST_WEIGHTS, Grid, Rng, Setting, has_transit_or_budget, rng_from, setting
 from vmshare_env import Observation, Scenario
 from vmshare_env.arrays import Floats, Ints, Moves, Placements
 from vmshare_env.checks import choice, number, positive
 from vmshare_env.model.network import Network
-from vmshare_env.model.station_view import StationView, action_of
+from vmshare_env.model.observation import StationView, action_of
 
 CLOCKS = ("station", "all")
 _DTS = (1e-6, 1e-4, 0.001, 0.01, 0.1, 1, 10, math.inf)

@@ -1,21 +1,18 @@
-"""Agents that make the move with the highest estimated gain, if that is above a threshold."""
+"""Agents that make the move with the highest estimated gain, if that is above a threshold or a queue's price."""
 
 from typing import Any
 
 import numpy as np
 
 from vmshare_baselines.agents.base import Agent
-from vmshare_baselines.estimators.forecast import forecast_of
-from vmshare_baselines.estimators.margins import estimator_grid, margins_for
+from vmshare_baselines.estimators.forecast import forecast_of, request_curves
+from vmshare_baselines.estimators.margins import check_memory, estimator_grid, follows_an_auction, margins_for
 from vmshare_baselines.estimators.travel import MOST_SCALE, travel_for, travel_grid
-from vmshare_baselines.moves.cost_tables import tabulated
-from vmshare_baselines.moves.routes import routes_of
-from vmshare_baselines.moves.runs import best_runs
-from vmshare_baselines.protocol.rollout import Memory
-from vmshare_baselines.tuning.batching import Setting, setting
-from vmshare_baselines.tuning.search import COST_WEIGHTS, Grid, has_transit_or_budget
+from vmshare_baselines.move_selection import best_runs, routes_of, tabulated
+from vmshare_baselines.protocol import Memory
+from vmshare_baselines.tuner import COST_WEIGHTS, Grid, Setting, has_transit_or_budget, setting
 from vmshare_env import Observation, Scenario
-from vmshare_env.arrays import Floats, Moves
+from vmshare_env.arrays import Floats, Moves, Placements
 from vmshare_env.checks import number, positive
 
 _THRESHOLDS = (0, 0.005, 0.01, 0.02, 0.035, 0.05, 0.075, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5, 0.6, 0.8, 1)
@@ -192,3 +189,99 @@ class Planner(ThresholdAgent):
         if scenario.migration_time:
             grid["transit_discount"] = (0, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8)
         return {**grid, **estimator_grid(scenario), **travel_grid(scenario)}
+
+
+class Lyapunov(Greedy):
+    """Drift-plus-penalty: makes the move that maximises `v` × its net gain − Q, if that is above 0.
+
+    The virtual queue Q holds the moves made ahead of an even schedule. It starts at 0, and after each auction
+    Q ← max(Q + moves made − `move_budget` ÷ `horizon`, 0). The net gain is that of the coming auction, as `Greedy`
+    sees it: the method uses no forecast. Without a budget the queue stays empty.
+
+    Args:
+        env: a VMShare environment, its id, or its `Scenario`.
+        v: the weight V of revenue against the queue, per unit of the user's currency. The higher, the further the
+            agent may run ahead of the schedule.
+        threshold: a charge on every move, per auction and in the user's currency. It stands for an equal cost, and
+            for the auctions missed in transit.
+        cost_weight: the share of a move's cost that is set against its gain per auction.
+        forgetting: as for `CMAP`. It matters only where `lookahead=0`.
+        optimism: likewise.
+    """
+
+    tunes_in_batches = True
+
+    def __init__(
+        self,
+        env: Any,
+        v: float = 10.0,
+        *,
+        threshold: float = 0.0,
+        cost_weight: float = 0.0,
+        forgetting: float = 0.45,
+        optimism: float = 0.2,
+    ) -> None:
+        super().__init__(env, threshold, cost_weight=cost_weight, forgetting=forgetting, optimism=optimism)
+        self.v = setting(positive, "v", v)
+
+    def decide(self, seen: Observation, memory: Memory) -> tuple[Moves, Memory]:
+        if memory is None:
+            memory = np.zeros(len(seen)), np.zeros(len(seen), np.int64)
+        check_memory(memory[:2], (len(seen),), (len(seen),))
+        queue, budget_before = memory[:2]
+        moved = budget_before > seen.budget_left  # the budget shows whether the last step really moved a VM
+        allowance = (self.scenario.move_budget or 0) / self.scenario.horizon
+        queue = np.maximum(queue + moved - allowance * follows_an_auction(seen), 0)
+        window, estimates = self._margins(seen, memory[2:] or None)
+        moves = self._best_run(window, seen, self.threshold + queue / self.v, self.cost_weight)
+        return moves, (queue, seen.budget_left, *(estimates or ()))
+
+    @classmethod
+    def grid(cls, scenario: Scenario) -> Grid:
+        weights = [v / scenario.bid_scale for v in (0.3, 1, 2, 5, 10, 20, 50, 100, 1000)]
+        return {"v": weights, **Greedy.grid(scenario)}
+
+
+_LONGEST_RUN = 3
+
+
+class ByRequests(ThresholdAgent):
+    """Places VMs by the requests alone. It reads no revenue, price, gain or loss of the episode in play.
+
+    A station's curve is taken to be the mean curve, over training episodes, of stations with as many VMs requested.
+    Like `Planner`, it makes the first move of the transfer with the best mean gain per VM.
+
+    Args:
+        env: a VMShare environment, its id, or its `Scenario`.
+        threshold: the net gain per VM and auction that a transfer must exceed, in the user's currency.
+        cost_weight: the share of a move's cost that is set against its gain per auction.
+        averaging: from 0 to 1, how much of the earlier requests' weight is kept at each step.
+    """
+
+    tunes_in_batches = True
+
+    def __init__(self, env: Any, threshold: float = 0.0, *, cost_weight: float = 0.0, averaging: float = 0.0) -> None:
+        super().__init__(env, threshold, cost_weight)
+        self.averaging = setting(number, "averaging", averaging, 0, 1)
+        self._usual = request_curves(self.scenario)
+        self._routes = routes_of(self.scenario)
+        self._costs = self._routes.costs
+
+    def decide(self, seen: Observation, memory: Memory) -> tuple[Moves, Memory]:
+        totals, weights = memory or (np.zeros(seen.held.shape), np.zeros((len(seen), 1)))
+        kept = np.asarray(self.averaging)[..., None]
+        totals = kept * totals + seen.requested
+        weights = kept * weights + 1
+        journeys = self._best_run(self._margins(totals / weights, seen.held), seen, self.threshold, self.cost_weight)
+        return self._routes.first_moves(seen, journeys), (totals, weights)
+
+    def _margins(self, requested: Floats, held: Placements) -> Floats:
+        """What each VM near a station's holding usually earns, at these requests."""
+        curves, stride = self._usual
+        rows = np.minimum(np.rint(requested / stride), len(curves) - 1).astype(np.int64)
+        supplies = (held[..., None] + np.arange(-_LONGEST_RUN, _LONGEST_RUN + 1)).clip(0, curves.shape[1] - 1)
+        return np.diff(curves[rows[..., None], supplies])
+
+    @classmethod
+    def grid(cls, scenario: Scenario) -> Grid:
+        return {**super().grid(scenario), "averaging": (0, 0.4, 0.6, 0.8, 0.9, 0.97, 1)}

@@ -6,12 +6,9 @@ import numpy as np
 
 from vmshare_baselines.agents.base import Agent
 from vmshare_baselines.estimators.forecast import usual_curves
-from vmshare_baselines.moves.cost_tables import Discounts
-from vmshare_baselines.moves.routes import routes_of
-from vmshare_baselines.moves.selection import EVERY_STATION, best_moves, race
+from vmshare_baselines.move_selection import EVERY_STATION, Discounts, best_moves, race, routes_of
 from vmshare_baselines.optimum.placement import best_placement
-from vmshare_baselines.protocol.rollout import Memory
-from vmshare_baselines.protocol.seeds import Purpose
+from vmshare_baselines.protocol import Memory, Purpose
 from vmshare_env import Observation
 from vmshare_env.arrays import Floats, Moves, Placements
 from vmshare_env.checks import fits

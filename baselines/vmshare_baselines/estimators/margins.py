@@ -8,14 +8,36 @@ from typing import TypeAlias
 
 import numpy as np
 
-from vmshare_baselines.estimators.supplies import no_history, reported_supplies
-from vmshare_baselines.protocol.rollout import Memory
-from vmshare_baselines.tuning.batching import setting
-from vmshare_baselines.tuning.search import Grid
+from vmshare_baselines.protocol import Memory
+from vmshare_baselines.tuner import Grid, setting
 from vmshare_env import Observation, Scenario
 from vmshare_env.arrays import Array, Bools, Floats, Ints, Placements
 from vmshare_env.checks import number
 from vmshare_env.kernel.jit import compiled
+
+
+def no_history(observation: Observation) -> Ints:
+    """The history to start from. It is empty where `reported_supplies` needs none."""
+    scenario = observation.scenario
+    if scenario.lookahead or not scenario.migration_time:
+        return np.zeros((len(observation), 0), np.int64)
+    return np.stack([observation.held, observation.incoming], axis=1)
+
+
+def reported_supplies(observation: Observation, history: Ints) -> tuple[Placements, Ints]:
+    """The VMs behind each station's `revenue` just after an auction, and the next history. Call it at every step.
+
+    With a lookahead, that is the coming auction. In blind play it is the last one, and some VMs may have landed since.
+    So the history keeps the previous step's `held` and `incoming`.
+    """
+    held = observation.held
+    if not observation.scenario.migration_time:
+        return held, history
+    if observation.scenario.lookahead:
+        return held - observation.incoming, history
+    just_sent = np.maximum(held - history[:, 0], 0)
+    return held - history[:, 1] - just_sent, no_history(observation)
+
 
 _ESTIMATOR_GRID = {"forgetting": (0.02, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1), "optimism": (0, 0.1, 0.2, 0.4, 0.6, 0.8, 1)}
 

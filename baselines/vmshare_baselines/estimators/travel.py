@@ -4,15 +4,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from vmshare_baselines.estimators.dwell_times import Outlook, odds_of_leaving, outlook, survival
-from vmshare_baselines.estimators.groups import GROUP, MOST_GROUPS, track_groups
-from vmshare_baselines.estimators.inflows import Inflows, inflows_of
-from vmshare_baselines.estimators.margins import check_memory, follows_an_auction
-from vmshare_baselines.estimators.request_curves import RequestCurves, request_curves, usual_margin, usual_revenue
-from vmshare_baselines.estimators.supplies import no_history, reported_supplies
-from vmshare_baselines.protocol.rollout import Memory
-from vmshare_baselines.tuning.batching import Setting, setting
-from vmshare_baselines.tuning.search import Grid
+from vmshare_baselines.estimators.forecast import RequestCurves, request_curves, usual_margin, usual_revenue
+from vmshare_baselines.estimators.inflows import (
+    GROUP,
+    MOST_GROUPS,
+    Inflows,
+    Outlook,
+    inflows_of,
+    odds_of_leaving,
+    outlook,
+    survival,
+    track_groups,
+)
+from vmshare_baselines.estimators.margins import check_memory, follows_an_auction, no_history, reported_supplies
+from vmshare_baselines.protocol import Memory
+from vmshare_baselines.tuner import Grid, Setting, setting
 from vmshare_env import Observation, Scenario
 from vmshare_env.arrays import Array, Bools, Floats, Ints, Placements
 from vmshare_env.checks import number, positive

@@ -18,17 +18,13 @@ import math
 
 import numpy as np
 
-from vmshare_baselines.optimum.deferred import deferred_bound
-from vmshare_baselines.optimum.deferred_states import count_values
+from vmshare_baselines.optimum.deferred import count_values, deferred_bound
 from vmshare_baselines.optimum.placement import best_totals
-from vmshare_baselines.optimum.problem import MoveLimits, Problem
-from vmshare_baselines.optimum.relaxation import Relaxation, StepSchedule
-from vmshare_baselines.optimum.relaxation_limited import LimitedRelaxation
-from vmshare_baselines.optimum.windows import Windows, holding_ranges
+from vmshare_baselines.optimum.problem import MoveLimits, Problem, Windows, holding_ranges
+from vmshare_baselines.optimum.relaxation import LimitedRelaxation, Relaxation, StepSchedule
 from vmshare_env import Episode, Scenario
 from vmshare_env.arrays import Floats, Ints
-from vmshare_env.model.costs import Costs
-from vmshare_env.model.network import Network
+from vmshare_env.model.network import Costs, Network
 
 # Above this many stations² × auctions, the migration subproblem takes too long.
 _MOST_PAIR_STEPS = 2**26

@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vmshare_baselines.optimum.exact import OptimalPlan
-from vmshare_baselines.optimum.lattice import ILLEGAL, binding_capacity, count_within, lattice
+from vmshare_baselines.optimum.exact import ILLEGAL, OptimalPlan, binding_capacity, count_within, lattice
 from vmshare_baselines.optimum.problem import MoveLimits, Problem
 from vmshare_env.arrays import Floats, Ints, Placements
 from vmshare_env.model.network import Network, all_moves

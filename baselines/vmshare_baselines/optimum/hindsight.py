@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 
 from vmshare_baselines.optimum.bound import is_quick, upper_bound
-from vmshare_baselines.optimum.deferred import best_deferred_plan
-from vmshare_baselines.optimum.deferred_states import count_values
+from vmshare_baselines.optimum.deferred import best_deferred_plan, count_values
 from vmshare_baselines.optimum.exact import OptimalPlan, best_plan, count_states, is_small
 from vmshare_baselines.optimum.exact_limited import best_limited_plan, is_tiny
 from vmshare_baselines.optimum.problem import MoveLimits, Problem

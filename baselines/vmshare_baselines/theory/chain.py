@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from scipy.special import logsumexp, softmax
 
 from vmshare_baselines.agents.cmap import CLOCKS, log_chance_to_ring, log_rate_factors, wake
-from vmshare_baselines.moves.selection import race
-from vmshare_baselines.optimum.lattice import ILLEGAL, Lattice, binding_capacity, small_lattice
+from vmshare_baselines.move_selection import race
+from vmshare_baselines.optimum.exact import ILLEGAL, Lattice, binding_capacity, small_lattice
 from vmshare_baselines.optimum.placement import checked_curves, network_for
 from vmshare_baselines.theory.gibbs import Gibbs
 from vmshare_env.arrays import Floats, Placements

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import softmax
 
-from vmshare_baselines.optimum.lattice import count_placements
+from vmshare_baselines.optimum.exact import count_placements
 from vmshare_baselines.optimum.placement import best_totals, checked_curves, network_for, within_capacity
 from vmshare_env.arrays import Floats, Placements
 from vmshare_env.checks import number, numbered, placement_of, whole

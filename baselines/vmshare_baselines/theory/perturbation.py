@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import logsumexp, softmax
 
-from vmshare_baselines.optimum.lattice import small_lattice
+from vmshare_baselines.optimum.exact import small_lattice
 from vmshare_baselines.optimum.placement import checked_curves
 from vmshare_baselines.theory.chain import MAP
 from vmshare_env.arrays import Curves, Floats, Placements

@@ -9,8 +9,7 @@ from scipy import stats
 from vmshare_baselines import CMAP, Greedy, Planner
 from vmshare_baselines.agents.simple import Fixed, Random, Stay
 from vmshare_baselines.estimators.forecast import Forecast
-from vmshare_baselines.protocol.rollout import play
-from vmshare_baselines.protocol.seeds import Purpose
+from vmshare_baselines.protocol import Purpose, play
 from vmshare_env import Demand, Observation
 from vmshare_env.model.scenario import Scenario
 

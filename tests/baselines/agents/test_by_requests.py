@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
-from vmshare_baselines.agents.by_requests import ByRequests
+from vmshare_baselines.agents.planner import ByRequests
 from vmshare_baselines.agents.simple import Stay
-from vmshare_baselines.protocol.rollout import play
+from vmshare_baselines.protocol import play
 from vmshare_env import Scenario
-from vmshare_env.model.columns import is_money
+from vmshare_env.model.presets import is_money
 
 RING = [[0, 0.1, np.inf, np.inf, 0.1][-k:] + [0, 0.1, np.inf, np.inf, 0.1][:-k] for k in range(5)]
 

@@ -8,14 +8,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from vmshare_baselines import CMAP, Greedy, Planner
+from vmshare_baselines import CMAP, Greedy, Planner, protocol
 from vmshare_baselines.agents.simple import Fixed, Random
 from vmshare_baselines.estimators import forecast as forecast_module
 from vmshare_baselines.estimators.forecast import Forecast, usual_curves
 from vmshare_baselines.estimators.margins import margins_for
-from vmshare_baselines.protocol import seeds
-from vmshare_baselines.protocol.seeds import Purpose, affordable_episodes, auction_calls
-from vmshare_baselines.tuning.trials import BatchedTrials, Trials
+from vmshare_baselines.protocol import Purpose, affordable_episodes, auction_calls
+from vmshare_baselines.tuner import BatchedTrials, Trials
 from vmshare_env import Demand, Observation, Sale, Scenario, multiagent, opa
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -146,7 +145,7 @@ def test_memories_advance_per_auction_and_follow_the_holding_in_between(lookahea
 
 @pytest.mark.parametrize("kind", [Planner, CMAP])
 def test_batched_trials_earn_what_each_earns_alone(kind, monkeypatch):
-    monkeypatch.setattr(seeds, "_AUCTION_CALLS", 1)
+    monkeypatch.setattr(protocol, "_AUCTION_CALLS", 1)
     settings = small(capacity=3, migration_cost=LINE, moves_per_auction=2, auction=with_upkeep)
     scenario = Scenario("VMShareDynamic-v0", **settings)
     rng = np.random.default_rng(0)
@@ -177,7 +176,7 @@ def test_budgets_count_steps_and_the_calls_of_an_auction(monkeypatch):
         calls[bids.tobytes(), supply] += 1
         return opa(vms, bids, supply)
 
-    monkeypatch.setattr(seeds, "_AUCTION_CALLS", 4000)
+    monkeypatch.setattr(protocol, "_AUCTION_CALLS", 4000)
     scenario = Scenario("VMShareDynamic-v0", **small(auction=counted, horizon=10))
     monkeypatch.setattr(forecast_module, "_MANY_CALLS", auction_calls(scenario))
     with pytest.warns(UserWarning, match="will call your auction"):

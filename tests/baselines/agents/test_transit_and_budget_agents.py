@@ -5,7 +5,7 @@ import pytest
 
 from vmshare_baselines import CMAP, MPC, Greedy, Lyapunov, Planner
 from vmshare_baselines.agents.simple import Fixed, Random
-from vmshare_baselines.estimators.supplies import no_history, reported_supplies
+from vmshare_baselines.estimators.margins import no_history, reported_supplies
 from vmshare_env import Demand, Observation, Scenario
 from vmshare_env.engine.markets import Markets
 

@@ -3,10 +3,8 @@
 import numpy as np
 import pytest
 
-from vmshare_baselines.estimators.dwell_times import odds_of_leaving, survival
 from vmshare_baselines.estimators.forecast import Forecast
-from vmshare_baselines.estimators.groups import GROUP, MOST_GROUPS, track_groups
-from vmshare_baselines.estimators.inflows import inflows_of
+from vmshare_baselines.estimators.inflows import GROUP, MOST_GROUPS, inflows_of, odds_of_leaving, survival, track_groups
 from vmshare_baselines.estimators.margins import EstimatedMargins
 from vmshare_baselines.estimators.travel import Travel
 from vmshare_env import Demand, Observation, Scenario

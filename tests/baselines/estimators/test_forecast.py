@@ -7,7 +7,7 @@ import pytest
 
 from vmshare_baselines.agents.simple import Fixed
 from vmshare_baselines.estimators.forecast import usual_curves
-from vmshare_baselines.protocol.seeds import Purpose
+from vmshare_baselines.protocol import Purpose
 from vmshare_env import Demand, Scenario
 
 

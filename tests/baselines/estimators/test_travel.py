@@ -4,14 +4,19 @@ import numpy as np
 import pytest
 
 from vmshare_baselines import Planner
-from vmshare_baselines.estimators.dwell_times import odds_of_leaving, outlook, survival
-from vmshare_baselines.estimators.groups import GROUP, MOST_GROUPS, track_groups
-from vmshare_baselines.estimators.inflows import inflows_of
-from vmshare_baselines.estimators.request_curves import request_curves
+from vmshare_baselines.estimators.forecast import request_curves
+from vmshare_baselines.estimators.inflows import (
+    GROUP,
+    MOST_GROUPS,
+    inflows_of,
+    odds_of_leaving,
+    outlook,
+    survival,
+    track_groups,
+)
 from vmshare_baselines.estimators.travel import Travel
-from vmshare_baselines.protocol.rollout import play
-from vmshare_baselines.protocol.seeds import Purpose
-from vmshare_baselines.tuning.trials import BatchedTrials
+from vmshare_baselines.protocol import Purpose, play
+from vmshare_baselines.tuner import BatchedTrials
 from vmshare_env import Demand, Observation, Scenario
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -12,10 +12,10 @@ from vmshare_baselines import best_placement, hindsight
 from vmshare_baselines.optimum import bound as bound_module
 from vmshare_baselines.optimum import hindsight as hindsight_module
 from vmshare_baselines.optimum.bound import curve_widths, is_loose, upper_bound
+from vmshare_baselines.optimum.exact import ILLEGAL, count_within, lattice
 from vmshare_baselines.optimum.hindsight import is_solvable, solve_many
-from vmshare_baselines.optimum.lattice import ILLEGAL, count_within, lattice
 from vmshare_baselines.optimum.problem import Problem
-from vmshare_baselines.protocol.seeds import Purpose
+from vmshare_baselines.protocol import Purpose
 from vmshare_env import Demand, Sale, Scenario, opa
 
 INF = np.inf

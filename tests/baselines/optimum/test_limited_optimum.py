@@ -13,8 +13,7 @@ from vmshare_baselines import hindsight
 from vmshare_baselines.optimum.bound import relax, upper_bound
 from vmshare_baselines.optimum.exact_limited import best_limited_plan
 from vmshare_baselines.optimum.hindsight import is_solvable
-from vmshare_baselines.optimum.problem import Problem
-from vmshare_baselines.optimum.windows import Windows
+from vmshare_baselines.optimum.problem import Problem, Windows
 from vmshare_env import Scenario, opa
 
 

@@ -13,7 +13,7 @@ from vmshare_baselines.optimum.bound import curve_widths, upper_bound
 from vmshare_baselines.optimum.hindsight import solve, solve_many
 from vmshare_baselines.optimum.problem import Problem
 from vmshare_baselines.optimum.subproblems import solve_migrations
-from vmshare_baselines.protocol.seeds import Purpose
+from vmshare_baselines.protocol import Purpose
 from vmshare_env import Demand, Scenario
 
 AUCTIONS = [{}, {"auction": "puff"}, {"auction": "uniform", "price": 0.4}]
@@ -208,7 +208,7 @@ def test_best_placement_of_a_million_vms_takes_the_largest_margins():
 
 @pytest.mark.parametrize("auction", AUCTIONS)
 def test_curves_read_from_a_low_supply_are_those_of_the_episode(auction, monkeypatch):
-    monkeypatch.setattr("vmshare_env.kernel.chunks.WORK", 2000)
+    monkeypatch.setattr("vmshare_env.kernel.jit.WORK", 2000)
     episode = next(Purpose.TUNE.episodes(Scenario("VMShareDynamic-v0", horizon=40, **auction), 0, 1))
     lows = np.array([0, 1, 3, 7, 16])
     expected = [[episode.curves(t)[k, low : low + 5] for k, low in enumerate(lows)] for t in range(11, 40)]

@@ -9,8 +9,8 @@ import pytest
 from scipy import stats
 
 from vmshare_env import Scenario, read_traffic
-from vmshare_env.demand.bids.quantiles import SIZE
-from vmshare_env.demand.user_distribution import UserDistribution, bid_law
+from vmshare_env.demand.bid_laws import SIZE
+from vmshare_env.demand.generated import UserDistribution, bid_law
 
 TRAFFIC = pd.DataFrame({"north": [1.0, 2.5, 3.0], "south": [3.5, 2.0, 1.0]})
 

@@ -6,10 +6,10 @@ import pytest
 from vmshare_env import Observation, Scenario, opa, uniform
 from vmshare_env.auctions import puff_with_halves
 from vmshare_env.demand.table import is_present
-from vmshare_env.engine.allocate import allocate_books
+from vmshare_env.engine.calls import allocate_books
 from vmshare_env.engine.markets import Markets
 from vmshare_env.engine.replay import Bidder, Replay
-from vmshare_env.kernel.auctions.curves import fill_curves
+from vmshare_env.kernel.curves import fill_curves
 
 MOVING = {"kind": "road", "stations": 3, "stay": (2, 3), "convoys_per_step": 0.4}
 COUNT = 6

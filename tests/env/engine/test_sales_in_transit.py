@@ -5,7 +5,7 @@ import pytest
 
 from tests.env.kernel.test_transit_and_budget import Reference, tiny_market
 from vmshare_env import Scenario
-from vmshare_env.engine.tally import tally
+from vmshare_env.engine.sales import tally
 
 
 def test_sales_and_their_tally_use_the_vms_that_have_landed():

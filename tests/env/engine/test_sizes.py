@@ -9,8 +9,8 @@ from vmshare_env import Demand, Scenario, opa
 from vmshare_env.engine import calls
 from vmshare_env.engine import episode as episode_module
 from vmshare_env.engine.markets import Markets
-from vmshare_env.kernel import chunks
-from vmshare_env.model.costs import Costs
+from vmshare_env.kernel import jit
+from vmshare_env.model.network import Costs
 
 AUCTIONS = [{"auction": "opa"}, {"auction": "puff"}, {"auction": "uniform", "price": 0.5}]
 STAY = np.zeros((1, 2), np.int64)
@@ -49,7 +49,7 @@ def test_blocks_open_the_books_once(auction, monkeypatch):
     resumes = []
     monkeypatch.setattr(episode_module, "fill_curves", lambda *given: resumes.append(given[-1]) or fill_curves(*given))
     monkeypatch.setattr(episode_module, "_BLOCK_CELLS", 1000)
-    monkeypatch.setattr(chunks, "WORK", 500)
+    monkeypatch.setattr(jit, "WORK", 500)
     blocks = [curves for _, curves in episode.blocks(21)]
     assert np.array_equal(np.concatenate(blocks), expected)
     assert len(resumes) > len(blocks) > 1
@@ -66,7 +66,7 @@ def test_markets_play_the_same_in_pieces(monkeypatch):
 
     whole, _ = play()
     for work in 100, 3000:
-        monkeypatch.setattr(chunks, "WORK", work)
+        monkeypatch.setattr(jit, "WORK", work)
         observed, count = play()
         assert count > 1
         assert observed == whole
@@ -76,7 +76,7 @@ def test_an_interrupted_step_needs_a_reset(monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(chunks, "WORK", 1)
+    monkeypatch.setattr(jit, "WORK", 1)
     markets = started(2)
     monkeypatch.setattr("vmshare_env.engine.markets.part_of", interrupt)
     with pytest.raises(KeyboardInterrupt):

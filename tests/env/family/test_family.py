@@ -7,9 +7,8 @@ import numpy as np
 import pytest
 
 from vmshare_env import Scenario, random_scenario
-from vmshare_env.demand.uniforms import uniforms
-from vmshare_env.family.distance import distances, far_outside, measures
-from vmshare_env.family.ranges import OPTIONS, RANGES
+from vmshare_env.family.ranges import OPTIONS, RANGES, distances, far_outside, measures
+from vmshare_env.kernel.draws import uniforms
 from vmshare_env.model.presets import PRESETS
 
 DYNAMIC = "VMShareDynamic-v0"

@@ -4,7 +4,7 @@ import numba
 import pytest
 from numba.core.caching import IndexDataCacheFile
 
-from vmshare_env.kernel import disk_cache
+from vmshare_env.kernel import jit
 from vmshare_env.kernel.jit import IS_OFF
 
 pytestmark = pytest.mark.skipif(IS_OFF, reason="nothing is compiled")
@@ -20,7 +20,7 @@ def new_kernel(tmp_path, monkeypatch):
 
     def build():
         kernel = numba.njit(double)
-        disk_cache.cache_on_disk(kernel)
+        jit.cache_on_disk(kernel)
         return kernel
 
     return build

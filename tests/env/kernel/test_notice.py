@@ -10,7 +10,7 @@ SCRIPT = """
 import io, sys
 import numpy as np
 from vmshare_env.model.actions import look_up
-from vmshare_env.kernel.sampling.random import episode_keys
+from vmshare_env.kernel.draws import episode_keys
 
 kind = sys.argv[1]
 module = "ipykernel.iostream" if kind == "notebook" else "io"

@@ -6,9 +6,9 @@ from scipy import stats
 
 from tests.env.kernel.test_transit_and_budget import Reference, tiny_market
 from vmshare_baselines import CMAP
-from vmshare_baselines.protocol.rollout import play
+from vmshare_baselines.protocol import play
 from vmshare_env import Demand, Sale, multiagent
-from vmshare_env.model.station_view import StationView
+from vmshare_env.model.observation import StationView
 
 
 @pytest.mark.parametrize("env_id", ["VMShare-v0", "VMSharePUFF-v0", "VMShareDynamic-v0", "VMShareBudget-v0"])

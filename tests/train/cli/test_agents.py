@@ -5,7 +5,7 @@ import pytest
 from stable_baselines3 import PPO
 
 from vmshare_env import Scenario
-from vmshare_train.adapters.naming import policies_from
+from vmshare_train.play.wrapped import policies_from
 
 
 def test_names_and_globs_group_seeds_and_plain_paths_do_not(tmp_path, monkeypatch):

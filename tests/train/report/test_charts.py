@@ -6,21 +6,20 @@ import numpy as np
 import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
-from vmshare_baselines.protocol.rollout import play
-from vmshare_baselines.protocol.seeds import Purpose
+from vmshare_baselines.protocol import Purpose, play
 from vmshare_env import Scenario, uniform
-from vmshare_train.adapters.baselines import BASELINES
-from vmshare_train.evaluation.evaluation_set import EvaluationSet
-from vmshare_train.evaluation.outcomes import Outcome
-from vmshare_train.evaluation.series import score_curve, timeline_facts
-from vmshare_train.io.identity import tuning_key
-from vmshare_train.learning import tuning_curve
-from vmshare_train.learning.recipe import Recipe
-from vmshare_train.learning.run import SETTINGS, WEIGHTS, Run
-from vmshare_train.learning.stored_policy import StoredPolicy
-from vmshare_train.learning.training import train
-from vmshare_train.report.style import plot_style
-from vmshare_train.report.timeline_charts import timeline_sections
+from vmshare_train.evaluate.evaluation_set import EvaluationSet
+from vmshare_train.evaluate.metrics import score_curve, timeline_facts
+from vmshare_train.evaluate.outcomes import Outcome
+from vmshare_train.learn import training
+from vmshare_train.learn.recipe import Recipe
+from vmshare_train.learn.run import SETTINGS, WEIGHTS, Run
+from vmshare_train.learn.stored_policy import StoredPolicy
+from vmshare_train.learn.training import train
+from vmshare_train.play.loading import BASELINES
+from vmshare_train.report.charts import timeline_sections
+from vmshare_train.report.document import plot_style
+from vmshare_train.store.identity import tuning_key
 
 DYNAMIC = "VMShareDynamic-v0"
 
@@ -94,7 +93,7 @@ def test_training_records_scores_and_learns_the_same(tmp_path, monkeypatch, netw
     hyper = {"steps": 384, "n_envs": 16} | ({"n_steps": 4, "batch_size": 64} if network else {})
     recipe = Recipe.build(scenario, network=network, hyper=hyper)
     curve = train(scenario, recipe, tmp_path / "with").tuning_curve
-    monkeypatch.setattr(tuning_curve, "_MOST_INTERVALS", 0)
+    monkeypatch.setattr(training, "_MOST_INTERVALS", 0)
     assert train(scenario, recipe, tmp_path / "without").tuning_curve is None
     assert (tmp_path / "with" / WEIGHTS).read_bytes() == (tmp_path / "without" / WEIGHTS).read_bytes()
 

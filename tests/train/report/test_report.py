@@ -13,21 +13,19 @@ import numpy as np
 import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
-from vmshare_baselines.protocol.rollout import EpisodeTotals
-from vmshare_baselines.protocol.timeline import Timeline
+from vmshare_baselines.protocol import EpisodeTotals, Timeline
 from vmshare_env import Scenario, read_bids
-from vmshare_train.adapters.baselines import BASELINES
-from vmshare_train.auditing.regret import Audit, Regret
-from vmshare_train.evaluation.evaluation_set import EvaluationSet
-from vmshare_train.evaluation.outcomes import OptimalReturns, Outcome
-from vmshare_train.evaluation.results import episode_rows, summarise
-from vmshare_train.evaluation.statistics import Estimate
-from vmshare_train.io.scenario_record import describe
-from vmshare_train.learning.recipe import Recipe
-from vmshare_train.report.audit import audit_report
-from vmshare_train.report.benchmark import benchmark_report
-from vmshare_train.report.comparison import COMPARISON_FILES, comparison_report
-from vmshare_train.report.style import plot_style
+from vmshare_train.evaluate.evaluation_set import EvaluationSet
+from vmshare_train.evaluate.outcomes import OptimalReturns, Outcome
+from vmshare_train.evaluate.results import episode_rows, summarise
+from vmshare_train.evaluate.statistics import Estimate
+from vmshare_train.learn.recipe import Recipe
+from vmshare_train.play.loading import BASELINES
+from vmshare_train.report.document import plot_style
+from vmshare_train.report.results import COMPARISON_FILES, benchmark_report, comparison_report
+from vmshare_train.store.identity import describe
+from vmshare_train.studies.audit_report import audit_report
+from vmshare_train.studies.regret import Audit, Regret
 
 ODD = "Φ×µ→é 基站 $x_1 & <b>\n\n#%"
 LONG = "WIDE_" * 14

@@ -14,14 +14,11 @@ from typing import Any
 import typer
 from typer.core import TyperCommand
 
-from vmshare_train.benchmarking.runner import JobsFailed
-from vmshare_train.benchmarking.user_code import is_bad_input
 from vmshare_train.cli import commands
-from vmshare_train.io.command import running
-from vmshare_train.io.encoding import tolerant_output
-from vmshare_train.io.interrupts import sigterm_as_interrupt
-from vmshare_train.io.plain_warnings import show_plainly
-from vmshare_train.io.sharing import shareable
+from vmshare_train.evaluate.runner import JobsFailed, is_bad_input
+from vmshare_train.store.files import shareable
+from vmshare_train.store.process import sigterm_as_interrupt
+from vmshare_train.store.terminal import running, show_plainly, tolerant_output
 
 
 class _StrictCommand(TyperCommand):

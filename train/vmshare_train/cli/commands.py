@@ -13,24 +13,23 @@ from typer import Argument, Option
 import vmshare_train as api
 from vmshare_env import Scenario
 from vmshare_env.model.presets import PRESETS
-from vmshare_train.adapters.baselines import BASELINES, ON_REQUEST, baselines_of
-from vmshare_train.adapters.loading import SHIPPED
-from vmshare_train.adapters.naming import learners_from
-from vmshare_train.api.audit import BIDDERS, DRAWS
-from vmshare_train.api.benchmark import DEFAULT, FOLDER, SEEDS
-from vmshare_train.api.compare import REPORT, was_interrupted
-from vmshare_train.api.paper import MARKETS, PAGE
-from vmshare_train.benchmarking.suites import SUITES
-from vmshare_train.ceilings.limits import EPISODES
 from vmshare_train.cli import options
 from vmshare_train.cli.market import DEFAULT_ID, Id, Market, Settings, Vms
 from vmshare_train.cli.options import NoCache, Output, Overwrite, Policies, Seed, Training, Trust, count
-from vmshare_train.evaluation.pipeline import OPTIMUM
-from vmshare_train.learning.generalist.settings import Settings as Generalist
-from vmshare_train.learning.recipe import LEARNERS
+from vmshare_train.evaluate.pipeline import OPTIMUM
+from vmshare_train.evaluate.scenarios import SUITES
+from vmshare_train.learn.generalist.settings import Settings as Generalist
+from vmshare_train.learn.recipe import LEARNERS
+from vmshare_train.play.loading import BASELINES, ON_REQUEST, SHIPPED, baselines_of
+from vmshare_train.play.wrapped import learners_from
 from vmshare_train.report.document import Table
-from vmshare_train.report.sizing import SIZING_PAGE
 from vmshare_train.report.sweep_figure import PLOTTABLE, SweepView
+from vmshare_train.studies.audit import BIDDERS, DRAWS
+from vmshare_train.studies.benchmark import DEFAULT, FOLDER, SEEDS
+from vmshare_train.studies.ceiling_limits import EPISODES
+from vmshare_train.studies.compare import REPORT, was_interrupted
+from vmshare_train.studies.paper import MARKETS, PAGE
+from vmshare_train.studies.sizing_report import SIZING_PAGE
 
 _COMPARED_LEARNERS = ("fvi", "ppo")
 # Add no id here: a benchmark that was stored with the default ids could no longer resume in its folder.

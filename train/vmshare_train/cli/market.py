@@ -15,9 +15,9 @@ from vmshare_env.checks import known
 from vmshare_env.model.given_env import wrappers_of
 from vmshare_env.model.presets import DEFAULTS
 from vmshare_env.readers.table import MissingColumnError
-from vmshare_train.benchmarking.sweeps import READ
 from vmshare_train.cli.options import count, pairs
-from vmshare_train.evaluation.tested_scenario import scenario_to_test
+from vmshare_train.evaluate.scenarios import READ
+from vmshare_train.play.tested_scenario import scenario_to_test
 
 DEFAULT_ID = "VMShare-v0"
 

@@ -10,9 +10,9 @@ from typing import Annotated, Any
 
 from typer import Context, Option
 
-from vmshare_train.adapters.naming import policies_from
-from vmshare_train.io import cache
-from vmshare_train.io.locks import own_folder
+from vmshare_train.play.wrapped import policies_from
+from vmshare_train.store import cache
+from vmshare_train.store.files import own_folder
 
 _POLICY = (
     "A ready agent: a run's folder, an SB3 zip, FILE.py:NAME, pretrained or generalist. "

@@ -13,12 +13,12 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from vmshare_env.arrays import Floats
-from vmshare_train.benchmarking.summary import RIVALS, joint_labels
-from vmshare_train.benchmarking.sweeps import READ
-from vmshare_train.evaluation.metrics import METRICS
-from vmshare_train.evaluation.result_types import BenchmarkScenario, SweptValue
+from vmshare_train.evaluate.metrics import METRICS
+from vmshare_train.evaluate.result_types import BenchmarkScenario, SweptValue
+from vmshare_train.evaluate.scenarios import READ
+from vmshare_train.evaluate.summary import RIVALS, joint_labels
 from vmshare_train.report.charts import colours_in
-from vmshare_train.report.style import MARKERS, round_ticks, shortened, text_width
+from vmshare_train.report.document import MARKERS, round_ticks, shortened, text_width
 from vmshare_train.report.tables import value_text
 
 PLOTTABLE = ("score", *(metric.key for metric in METRICS))

@@ -7,21 +7,18 @@ import numpy as np
 
 from vmshare_env.arrays import Ints
 from vmshare_env.checks import choice, number, positive, whole
-from vmshare_env.demand.base import days_to_hold_out
+from vmshare_env.demand.base import TimeOfDay, days_to_hold_out
+from vmshare_env.demand.generated import Bids, UserDistribution
 from vmshare_env.demand.sessions import Sessions
-from vmshare_env.demand.time_of_day import TimeOfDay
-from vmshare_env.demand.user_distribution import Bids, UserDistribution
 from vmshare_env.readers.bids import read_bid_law
 from vmshare_env.readers.cells import listing
 from vmshare_env.readers.names import DAY, HOUR, time_unit
 from vmshare_env.readers.numbers import with_points
 from vmshare_env.readers.positions import read_positions
 from vmshare_env.readers.sessions import rows as row_stays
-from vmshare_env.readers.sessions.columns import NAMES, find_columns
-from vmshare_env.readers.sessions.locations import read_locations
-from vmshare_env.readers.sessions.splits import Split, session_lists, split_stays
-from vmshare_env.readers.sessions.unused import refuse_unused
-from vmshare_env.readers.sessions.zones import find_stations
+from vmshare_env.readers.sessions.columns import NAMES, find_columns, refuse_unused
+from vmshare_env.readers.sessions.stays import Split, session_lists, split_stays
+from vmshare_env.readers.sessions.zones import find_stations, read_locations
 from vmshare_env.readers.table import Given, Table
 from vmshare_env.readers.times import time_name
 

@@ -8,8 +8,8 @@ from vmshare_env.readers.labels import NO_LABEL, read_labels
 from vmshare_env.readers.names import DAY
 from vmshare_env.readers.numbers import read_numbers, require_amounts, require_whole
 from vmshare_env.readers.sessions.columns import SessionColumns
-from vmshare_env.readers.sessions.locations import NOWHERE
 from vmshare_env.readers.sessions.stays import Stays, in_steps, joined, one_at_a_time, overlapping
+from vmshare_env.readers.sessions.zones import NOWHERE
 from vmshare_env.readers.table import Table
 from vmshare_env.readers.times import read_durations, read_times
 

@@ -7,19 +7,17 @@ import numpy as np
 
 from vmshare_env.arrays import Ints
 from vmshare_env.checks import choice, number
-from vmshare_env.demand.base import Demand, days_to_hold_out
+from vmshare_env.demand.base import Demand, TimeOfDay, days_to_hold_out
+from vmshare_env.demand.generated import Bids
 from vmshare_env.demand.recorded import Trace
-from vmshare_env.demand.time_of_day import TimeOfDay
-from vmshare_env.demand.user_distribution import Bids
 from vmshare_env.readers.bids import read_bid_law
 from vmshare_env.readers.cells import listing
 from vmshare_env.readers.labels import read_labels, spelt_alike
 from vmshare_env.readers.names import DAY
 from vmshare_env.readers.table import Given, Table
 from vmshare_env.readers.times import STEP
-from vmshare_env.readers.traffic.grid import Grid, Readings
+from vmshare_env.readers.traffic.grid import Grid, Readings, find_slots
 from vmshare_env.readers.traffic.shapes import NAMES, Shape, find_shape
-from vmshare_env.readers.traffic.slots import find_slots
 from vmshare_env.readers.traffic.stations import choose, load_long, read_loads, station_names
 
 

@@ -13,9 +13,8 @@ from vmshare_env.readers.labels import plain_spelling
 from vmshare_env.readers.names import is_summary, may_be_summary
 from vmshare_env.readers.numbers import mark_of, read_numbers, require_amounts, shown_mark, with_points
 from vmshare_env.readers.table import Table
-from vmshare_env.readers.traffic.grid import Readings
+from vmshare_env.readers.traffic.grid import Clock, Readings, find_slots
 from vmshare_env.readers.traffic.shapes import Shape, drop_summary_rows
-from vmshare_env.readers.traffic.slots import Clock, find_slots
 
 LARGE_BYTES = 2**23  # of a table of which only the wanted stations are held
 _SLOTS_COMPARED = 200

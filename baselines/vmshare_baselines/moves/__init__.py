@@ -1,1 +1,0 @@
-"""From the stations' scores to a move."""

@@ -1,1 +1,0 @@
-"""Which episodes are played for which purpose, and the one loop that plays them."""

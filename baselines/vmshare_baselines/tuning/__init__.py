@@ -1,1 +1,0 @@
-"""The search for an agent's best settings, on tuning episodes."""

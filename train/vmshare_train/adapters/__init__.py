@@ -1,1 +1,0 @@
-"""Load users' agents, and play them as they were trained."""

@@ -1,1 +1,0 @@
-"""What Stable-Baselines3's models need to be loaded and played. These modules need torch."""

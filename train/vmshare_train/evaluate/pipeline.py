@@ -1,0 +1,144 @@
+"""The one pipeline under `score`, `compare` and `benchmark`: markets × agents give jobs, and jobs give outcomes."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple, TypeAlias
+
+from vmshare_baselines.parallel import core_count, in_background
+from vmshare_env.wrapper_stack import WrapperStack
+from vmshare_train.evaluate.evaluation_set import EvaluationSet
+from vmshare_train.evaluate.outcomes import OptimalReturns, Outcome
+from vmshare_train.play.loading import errors_naming_agent, load_seeds
+from vmshare_train.store.process import holds_generators
+from vmshare_train.store.terminal import progress
+
+OPTIMUM = "optimum"
+
+Result: TypeAlias = OptimalReturns | Outcome
+
+
+class Market(NamedTuple):
+    """The episodes to play, and the wrappers of the environment that the user gave."""
+
+    eval_set: EvaluationSet
+    env_stack: WrapperStack | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """One seed of one agent on one market. As it stands, it tunes and plays a baseline, or solves the optimum.
+
+    Attributes:
+        market: the market's name.
+        agent: the agent's name.
+        key: what a benchmark's folder stores its result under, within the market.
+        eval_set: the episodes.
+        source: a job whose files it needs.
+    """
+
+    market: str
+    agent: str
+    key: str
+    eval_set: EvaluationSet
+    source: "Job | None"
+
+    def play(self, check: Callable[[], None] = lambda: None) -> Result:
+        """`check` is called now and then, and may stop it."""
+        return self.eval_set.optimal_returns(check) if self.agent == OPTIMUM else self.eval_set.baseline(self.agent)
+
+    def play_in(self, folder: Path, source: Path) -> Result:
+        """`play`, for jobs that leave files in `folder`, or read those of their `source`."""
+        return self.play()
+
+
+@dataclass(frozen=True, eq=False)
+class ReadyJob(Job):
+    """Plays a loaded agent. It stays in the caller's process, where the agent's files and objects are."""
+
+    loaded: Any
+    env_stack: WrapperStack | None
+
+    def play(self, check: Callable[[], None] = lambda: None, episodes: int | None = None) -> Result:
+        with errors_naming_agent(self.agent) if self.agent else nullcontext():
+            return self.eval_set.evaluate(self.loaded, episodes, self.env_stack)
+
+
+Markets: TypeAlias = Mapping[str, Market]
+Agents: TypeAlias = Callable[[Markets], Iterable[Job]]  # one or more agents, as the jobs that they need
+Runner: TypeAlias = Callable[[Sequence[Job]], Mapping[Job, Result]]
+
+
+class Evaluation(NamedTuple):
+    """All that was played on one market. `outcomes` has one for each seed of each agent."""
+
+    eval_set: EvaluationSet
+    optimal_returns: OptimalReturns
+    outcomes: dict[str, list[Outcome]]
+
+
+def evaluate(markets: Markets, agents: Iterable[Agents], run: Runner) -> dict[str, Evaluation]:
+    """Play the agents on the markets, and solve each market's optimum. Every agent is loaded before any job runs."""
+    optima = [Job(name, OPTIMUM, OPTIMUM, market.eval_set, None) for name, market in markets.items()]
+    jobs = [job for jobs_of in agents for job in jobs_of(markets)]
+    results: Mapping[Job, Any] = run([*optima, *jobs])
+    evaluations = {job.market: Evaluation(job.eval_set, results[job], {}) for job in optima}
+    for job in jobs:
+        evaluations[job.market].outcomes.setdefault(job.agent, []).append(results[job])
+    return evaluations
+
+
+def baselines(markets: Markets) -> Iterator[Job]:
+    """The built-in agents that play each market unasked."""
+    for name, market in markets.items():
+        yield from (Job(name, agent, agent, market.eval_set, None) for agent in market.eval_set.baselines)
+
+
+def ready(agents: Mapping[str, Any], markets: Markets) -> Iterator[ReadyJob]:
+    """Agents that need no training, by name. A list holds the seeds of one."""
+    for agent, given in agents.items():
+        for name, (eval_set, env_stack) in markets.items():
+            with errors_naming_agent(agent) if agent else nullcontext():
+                seeds = load_seeds(given, eval_set.scenario, eval_set.seed)
+            for index, loaded in enumerate(seeds):
+                yield ReadyJob(name, agent, f"{agent}-{index}", eval_set, None, loaded, env_stack)
+
+
+def by_name(argument: str, agents: Any, built_in: Iterable[str]) -> dict[str, Any]:
+    """The agents of `argument`, whose names must differ from each other and from those of the `built_in` ones."""
+    if not isinstance(agents, Mapping | None):
+        raise ValueError(f'{argument} must map names to agents: give each by name, as in {{"mine": ...}}')
+    named: dict[str, Any] = {}
+    for name, given in (agents or {}).items():
+        if name in built_in:
+            raise ValueError(f"the agent {name!r} has a built-in's name: choose another")
+        if str(name) in named:
+            raise ValueError(f"two agents are named {str(name)!r}")
+        named[str(name)] = given
+    return named
+
+
+def run_here(jobs: Sequence[Job], quiet: bool = True) -> dict[Job, Result]:
+    """Run the jobs in this process, and store nothing."""
+    results: dict[Job, Result] = {}
+    own = [job for job in jobs if isinstance(job, ReadyJob)]
+    built_in = [job for job in jobs if job not in own]
+    # One search keeps little more than one core busy. A user's function, though, need not be safe for threads.
+    has_user_code = holds_generators() or any(job.eval_set.scenario.has_user_code for job in jobs)
+    may_thread = len(built_in) > 1 and core_count() > 1 and not has_user_code
+    beside = [job for job in built_in if may_thread and job.agent in (OPTIMUM, "planner")]
+
+    with progress("Agents and optimum", len(jobs), quiet) as advance:
+
+        def play(some: Iterable[Job], check: Callable[[], None] = lambda: None) -> None:
+            for job in some:
+                check()
+                results[job] = job.play(check)
+                advance()
+
+        play(own)  # first, as they are the likeliest to fail
+        with in_background(lambda check: play(beside, check)) as wait:
+            play(job for job in built_in if job not in beside)
+            wait()
+    return results

@@ -1,1 +1,0 @@
-"""Files, locks, signals and the terminal."""

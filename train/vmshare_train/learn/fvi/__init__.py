@@ -1,0 +1,1 @@
+"""The default learner: a value function of each station's VMs, trained by fitted value iteration."""

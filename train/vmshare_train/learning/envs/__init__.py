@@ -1,1 +1,0 @@
-"""The Stable-Baselines3 vector environments that learners train on."""

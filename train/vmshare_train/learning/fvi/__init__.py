@@ -1,1 +1,0 @@
-"""The default learner: a value function of each station's VMs, trained by fitted value iteration (fvi), then PPO."""

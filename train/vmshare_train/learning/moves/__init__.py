@@ -1,1 +1,0 @@
-"""The probability distribution over moves that the shared networks act by."""

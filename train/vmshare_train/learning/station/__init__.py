@@ -1,1 +1,0 @@
-"""The station learner: PPO with one network that all stations share."""

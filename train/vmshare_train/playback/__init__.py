@@ -1,1 +1,0 @@
-"""Episodes played one at a time, to watch or to record."""

@@ -1,1 +1,0 @@
-"""How many VMs to buy, where they go, and what sharing them saves."""

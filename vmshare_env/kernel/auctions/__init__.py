@@ -1,1 +1,0 @@
-"""The compiled auctions: books of bids, revenue curves and sales."""

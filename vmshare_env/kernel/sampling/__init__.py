@@ -1,1 +1,0 @@
-"""Random numbers, and the users and start placements that are drawn from them."""
