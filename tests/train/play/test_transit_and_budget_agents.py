@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from sb3_contrib import MaskablePPO
 from stable_baselines3.common.vec_env import VecFrameStack
-from tests.train.adapters.test_adapter import by_hand, halved, trained
 
+from tests.train.play.test_adapter import by_hand, halved, trained
 from vmshare_env import Scenario, multiagent
 from vmshare_env.wrappers import ScaledObservation, ShapedReward
 from vmshare_train import Wrapped, make_vec_env

@@ -22,7 +22,7 @@ SMALL = Scenario("VMShareDynamic-v0", demand=RING, horizon=HORIZON, vms=4, migra
 
 @pytest.fixture(autouse=True)
 def few_training_episodes(monkeypatch):
-    for module in "estimators.forecast", "tuning.trials":
+    for module in "estimators.forecast", "tuner":
         monkeypatch.setattr(f"vmshare_baselines.{module}.affordable_episodes", lambda *_, **__: EPISODES)
 
 

@@ -2,7 +2,7 @@
 
 import colorsys
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import partial
 from typing import TypeAlias
 
@@ -72,10 +72,12 @@ _RETURN_CURVES = (
 )
 
 
-def agent_colours(names: Iterable[str]) -> Colours:
+def agent_colours(names: Iterable[str], baselines: Collection[str] = ()) -> Colours:
     """A colour for each agent, by name. The built-in agents' colours are the same in every report."""
     names = list(dict.fromkeys(names))
     colours = {name: _BUILT_IN_COLOURS[name] for name in names if name in _BUILT_IN_COLOURS}
+    if "lyapunov" not in baselines:
+        colours.pop("lyapunov", None)  # without a budget, the name is free for a user's agent
     for place, name in enumerate([name for name in names if name not in colours]):
         further = to_hex(colorsys.hsv_to_rgb(place * _GOLDEN_ANGLE % 1, 0.7, 0.75))
         colours[name] = _OWN_COLOURS[place] if place < len(_OWN_COLOURS) else further
@@ -83,7 +85,8 @@ def agent_colours(names: Iterable[str]) -> Colours:
 
 
 def colours_in(scenarios: Sequence[ScenarioResults]) -> Colours:
-    return agent_colours(agent["name"] for scenario in scenarios for agent in scenario["agents"])
+    names = [agent["name"] for scenario in scenarios for agent in scenario["agents"]]
+    return agent_colours(names, [name for scenario in scenarios for name in scenario["baselines"]])
 
 
 def shown_agents(results: ScenarioResults, *baselines: str) -> list[AgentRow]:
