@@ -21,7 +21,8 @@ from vmshare_env.kernel.state import State
 from vmshare_env.model.actions import Actions, FlatActions
 from vmshare_env.model.network import Costs, Network
 from vmshare_env.viewer import Viewer
-from vmshare_env.wrappers.observations import MixScaling, VectorMarketContext, VectorScaledObservation
+from vmshare_env.wrappers.context import VectorMarketContext
+from vmshare_env.wrappers.scaled import MixScaling, VectorScaledObservation
 from vmshare_env.wrappers.shaped import Shaping, VectorShapedReward, _Transit
 
 _SETTINGS: dict[str, Any] = {**KINDS, "bids": Quantiles, "time_of_day": TimeOfDay}

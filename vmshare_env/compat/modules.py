@@ -60,8 +60,6 @@ MOVED = {
     "vmshare_env.kernel.sampling.users": "vmshare_env.kernel.draws",
     "vmshare_env.kernel.transit": "vmshare_env.kernel.extended_step",
     "vmshare_env.model.costs": "vmshare_env.model.network",
-    "vmshare_env.wrappers.context": "vmshare_env.wrappers.observations",
-    "vmshare_env.wrappers.scaled": "vmshare_env.wrappers.observations",
     "vmshare_env.wrappers.shaping": "vmshare_env.wrappers.shaped",
     "vmshare_baselines.agents.by_requests": "vmshare_baselines.agents.planner",
     "vmshare_baselines.agents.lyapunov": "vmshare_baselines.agents.planner",

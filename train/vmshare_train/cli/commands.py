@@ -52,7 +52,8 @@ _TRANSFER = (
     "Also train on this scenario, and test on the others. "
     "Repeat it, or give FILE.py:NAME of a list, to train your learner on several at once."
 )
-_WATCHED = f"{_AGENT}, or hindsight. Repeat it for several.  [default: cmap-tuned, planner]"
+_PLAYED = "A built-in agent, hindsight, or anything that --policy takes."
+_WATCHED = f"{_PLAYED} Repeat it for several.  [default: cmap-tuned, planner]"
 
 
 def compare(
@@ -307,7 +308,7 @@ def record(
     *,
     env_id: Id = DEFAULT_ID,
     market: Market,
-    agent: Annotated[str, Option(metavar="NAME", help=f"{_AGENT}, or hindsight.")] = "hindsight",
+    agent: Annotated[str, Option(metavar="NAME", help=_PLAYED)] = "hindsight",
     episodes: Annotated[int, count("Training episodes to record.", 1)] = 100,
     dataset: Annotated[str | None, Option(metavar="ID", help="[default: vmshare/SCENARIO-AGENT-v0]")] = None,
     embed_files: Annotated[bool, Option("--embed-files", help=_EMBED)] = False,

@@ -16,7 +16,8 @@ from vmshare_env.model.presets import DEFAULTS
 from vmshare_env.model.scenario import Scenario
 from vmshare_env.model.space_note import noted
 from vmshare_env.viewer import METADATA, Viewer
-from vmshare_env.wrappers.observations import MixScaling, context_within, space_with_context, with_context
+from vmshare_env.wrappers.context import context_within, space_with_context, with_context
+from vmshare_env.wrappers.scaled import MixScaling
 from vmshare_env.wrappers.shaped import Shaping, discounts_per_auction
 
 _WHOLE = -1  # as an episode's length: it is not cut short

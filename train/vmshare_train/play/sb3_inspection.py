@@ -14,7 +14,7 @@ from vmshare_env.arrays import Floats
 from vmshare_env.model.observation import StationView, view_size
 from vmshare_env.model.space_note import note_on
 from vmshare_env.wrappers import Scaling
-from vmshare_env.wrappers.observations import space_without_context, without_context
+from vmshare_env.wrappers.context import space_without_context, without_context
 from vmshare_train.play.training import logged, with_aids
 from vmshare_train.play.wrapped import Wrapper
 
