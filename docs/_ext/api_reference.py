@@ -5,12 +5,13 @@ import inspect
 import re
 from functools import partial
 from pathlib import Path
-from typing import Any, is_typeddict
+from typing import Any
 
 from sphinx.application import Sphinx
 from sphinx.environment import BuildEnvironment
 from sphinx.util import logging
 from sphinx.util.inspect import stringify_signature
+from typing_extensions import is_typeddict
 
 import public_names
 
