@@ -118,7 +118,7 @@ def test_a_failure_shows_its_traceback_and_keeps_the_other_jobs(no_processes):
     assert finished() == before
 
 
-def test_demands_that_differ_only_in_code_are_told_apart(no_processes):
+def test_demands_that_differ_only_in_code_are_told_apart(no_processes, short_tuning):
     def demand(bid):
         return Demand(lambda generator: [(0, 1, bid), (1, 1, 1)], 2, 10)
 
@@ -129,7 +129,7 @@ def test_demands_that_differ_only_in_code_are_told_apart(no_processes):
 
 @pytest.mark.parametrize("has_key", [True, False])
 @pytest.mark.parametrize("reader", ["demand", "auction"])
-def test_a_function_that_reads_a_changed_file_is_refused(no_processes, reader, has_key):
+def test_a_function_that_reads_a_changed_file_is_refused(no_processes, short_tuning, reader, has_key):
     def level(name):
         return float(Path(name).read_text())
 

@@ -175,7 +175,7 @@ def test_both_learners_are_trained_and_stored_under_their_names(tmp_path):
         assert returns(tmp_path / name).mean() == pytest.approx(agents[name]["return"])
 
 
-def test_a_run_of_another_demand_function_is_not_reused(tmp_path):
+def test_a_run_of_another_demand_function_is_not_reused(short_tuning, tmp_path):
     def run(bid):
         demand = Demand(lambda rng: [(0, 1, bid), (1, 1, 1)], 2, 10)
         compare(demand=demand, train=["fvi"], hyper={"steps": 40, "n_envs": 4}, out=tmp_path, **SMALL)
