@@ -1,6 +1,5 @@
 """Ask an agent for its move in a live market, and keep what it needs to go on as plain JSON data."""
 
-import io
 import json
 import zlib
 from base64 import b64decode, b64encode
@@ -9,6 +8,7 @@ from hashlib import sha256
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.lib.format import descr_to_dtype, dtype_to_descr
 
 from vmshare_env import Scenario
 from vmshare_env.arrays import Moves
@@ -194,13 +194,14 @@ def _checksum(state: Mapping[str, Any], scenario: Scenario) -> str:
     return sha256(text.encode()).hexdigest()[:16]
 
 
-def _encoded(array: Any) -> dict[str, str]:
-    if not isinstance(array, np.ndarray | np.generic):
-        raise TypeError(f"{type(array).__name__} is no array")
-    file = io.BytesIO()
-    np.save(file, array, allow_pickle=False)
-    return {_ARRAY: b64encode(file.getvalue()).decode()}
+def _encoded(array: Any) -> dict[str, Any]:
+    if not isinstance(array, np.ndarray | np.generic) or array.dtype.hasobject:
+        raise TypeError(f"{type(array).__name__} is no array of plain values")
+    return {_ARRAY: b64encode(array.tobytes()).decode(), "dtype": dtype_to_descr(array.dtype), "shape": array.shape}
 
 
 def _decoded(entries: dict[str, Any]) -> Any:
-    return np.load(io.BytesIO(b64decode(entries[_ARRAY]))) if _ARRAY in entries else entries
+    if _ARRAY not in entries:
+        return entries
+    values = np.frombuffer(bytearray(b64decode(entries[_ARRAY])), descr_to_dtype(entries["dtype"]))
+    return values.reshape(entries["shape"])
