@@ -71,6 +71,7 @@ class Service(NamedTuple):
     utilisation: Floats  # VMs sold ÷ the pool, over the auctions
     surplus: Floats  # bid × allocation − payment
     fairness: Floats  # Jain's index of `served` over the stations that had requests; 1 if none is served
+    remote: Floats | None = None  # borrowed VMs sold ÷ VMs sold; 0 if none is sold. None without lending
 
 
 class MoveLog:
@@ -102,14 +103,15 @@ class MoveLog:
         return Service(*np.array(rows).T)
 
 
-def _service(scenario: Scenario, stations: Records) -> tuple[float, float, float, float]:
+def _service(scenario: Scenario, stations: Records) -> list[float]:
     requested = stations["requested"]
     sold = stations["sold"]
     served = sold.sum() / requested.sum() if requested.any() else 1.0
     utilisation = sold.sum() / (scenario.vms * scenario.horizon)
     shares = sold[requested > 0] / requested[requested > 0]
     fairness = shares.sum() ** 2 / (len(shares) * (shares @ shares)) if shares.any() else 1.0
-    return served, utilisation, stations["surplus"].sum(), min(fairness, 1.0)
+    remote = [stations["remote"].sum() / max(sold.sum(), 1)] if "lending_cost" in scenario.rules else []
+    return [served, utilisation, stations["surplus"].sum(), min(fairness, 1.0), *remote]
 
 
 _MOST_AUCTIONS = 100
@@ -191,6 +193,7 @@ class EpisodeTotals:
     log: MoveLog | None = None  # None in totals that were loaded from a file
     tallied: Service | None = None
     timeline: Timeline | None = None  # None in totals that were stored without one
+    fees: Floats | None = None  # (episodes,): for loans. None without lending
 
     @classmethod
     def empty(cls, scenario: Scenario, episodes: int, first_seed: int = 0) -> "EpisodeTotals":
@@ -198,11 +201,13 @@ class EpisodeTotals:
         log = MoveLog(scenario, first_seed, episodes)
         by_step = np.zeros(scenario.horizon)
         by_station = np.zeros(scenario.stations)
-        return cls(revenue, cost, migrations, by_step, by_station, log=log, timeline=Timeline.empty(scenario))
+        timeline = Timeline.empty(scenario)
+        fees = np.zeros(episodes) if "lending_cost" in scenario.rules else None
+        return cls(revenue, cost, migrations, by_step, by_station, log=log, timeline=timeline, fees=fees)
 
     @property
     def returns(self) -> Floats:
-        return net_revenue(self.revenue, self.cost)
+        return net_revenue(self.revenue if self.fees is None else self.revenue - self.fees, self.cost)
 
     @property
     def service(self) -> Service | None:
@@ -230,6 +235,8 @@ class EpisodeTotals:
             self.revenue[batch] = state.money["total_revenue"]
             self.cost[batch] = state.money["total_cost"]
             self.migrations[batch] = self.log.moved[:, batch].sum(0)
+            if self.fees is not None:
+                self.fees[batch] = markets.total_fees
 
 
 class MarketBatch:

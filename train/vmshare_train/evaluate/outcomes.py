@@ -94,7 +94,8 @@ class Outcome:
         validated(_StoredOutcome, data)
         totals = vars(EpisodeTotals.empty(scenario, episodes))
         like = {name: np.array(value, float) for name, value in totals.items() if isinstance(value, np.ndarray | float)}
-        parts = {"service": dict.fromkeys(Service._fields, totals["cost"]), "timeline": totals["timeline"]._asdict()}
+        service = [name for name in Service._fields if name != "remote" or "fees" in like]
+        parts = {"service": dict.fromkeys(service, totals["cost"]), "timeline": totals["timeline"]._asdict()}
         _check_like(data["record"], like | {name: part for name, part in parts.items() if name in data["record"]})
         if (tuning := data["tuning"]) and not tuning["grid"].keys() <= tuning["chosen"].keys():
             raise ValueError("tuning.chosen lacks a setting of tuning.grid")
@@ -120,7 +121,8 @@ def _check_like(data: Any, like: Mapping[str, Any]) -> None:
 
 
 def _as_lists(fields: dict[str, Any]) -> dict[str, Any]:
-    return {name: value.tolist() if isinstance(value, np.ndarray) else value for name, value in fields.items()}
+    given = {name: value for name, value in fields.items() if value is not None}
+    return {name: value.tolist() if isinstance(value, np.ndarray) else value for name, value in given.items()}
 
 
 def _as_arrays(fields: dict[str, Any]) -> dict[str, Any]:
