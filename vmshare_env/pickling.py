@@ -17,6 +17,7 @@ from vmshare_env.engine.markets import MarketMix, Markets
 from vmshare_env.engine.sales import LastSales, StationSale
 from vmshare_env.env_mixin import HorizonSpec
 from vmshare_env.kernel.extended_step import Budget, Extras, Transit
+from vmshare_env.kernel.lending_step import Loans
 from vmshare_env.kernel.state import State
 from vmshare_env.model.actions import Actions, FlatActions
 from vmshare_env.model.network import Costs, Network
@@ -29,7 +30,7 @@ _SETTINGS: dict[str, Any] = {**KINDS, "bids": Quantiles, "time_of_day": TimeOfDa
 _PARTS: dict[str, Any] = {
     part.__name__: part
     for part in (
-        *(Markets, MarketMix, State, Extras, Budget, Transit, LastSales, StationSale, Viewer, HorizonSpec),
+        *(Markets, MarketMix, State, Extras, Budget, Transit, Loans, LastSales, StationSale, Viewer, HorizonSpec),
         *(Actions, FlatActions, Costs, Network),
         *(Shaping, _Transit, MixScaling, VectorMarketContext, VectorScaledObservation, VectorShapedReward),
     )

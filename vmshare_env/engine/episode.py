@@ -11,6 +11,7 @@ from vmshare_env.demand.table import peak_requested, stretches
 from vmshare_env.engine.calls import allocate_books
 from vmshare_env.kernel.curves import fill_curves
 from vmshare_env.kernel.jit import chunks
+from vmshare_env.kernel.lending import trade
 from vmshare_env.kernel.state import Books
 from vmshare_env.model.scenario import Scenario
 
@@ -79,6 +80,16 @@ class Episode:
         for first in range(0, horizon, stride):
             last = min(first + stride, horizon)
             yield slice(first, last), self._read(books, first, last, width, resume=first > 0)
+
+    def traded(self, first: int, last: int, width: int) -> Curves:
+        """As `block`, but with `lending_cost` the traded curves, from which gains and losses are read.
+
+        A station's traded curve is its revenue if it could sell and buy VMs at the pool's price, and pay the fee.
+        """
+        if self.scenario.lending_cost is None:
+            return self.block(first, last, width)
+        curves = self.block(first, last, int(self.saturation().max()) + 1)
+        return trade(curves, self.scenario.vms, self.scenario.lending_cost, width)
 
     def saturation(self) -> Ints:
         """For each station, a supply beyond which its curve is flat at every step.

@@ -14,6 +14,8 @@ from vmshare_env.kernel import extended_step as kernel
 from vmshare_env.kernel.extended_step import Transit
 from vmshare_env.kernel.extended_step import resume as resume_markets
 from vmshare_env.kernel.jit import entry_for
+from vmshare_env.kernel.lending import Knapsack
+from vmshare_env.kernel.lending_step import Loans, charge_loans, show_loans
 from vmshare_env.kernel.state import CURVE, FOREVER, NOBODY, State
 from vmshare_env.model.scenario import Scenario
 
@@ -37,20 +39,41 @@ def extras_for(scenario: Scenario, count: int, last_step: int) -> kernel.Extras:
     )
 
 
-def begin(scenario: Scenario, state: State, extras: kernel.Extras, markets: Ints, sizes: Ints) -> None:
-    kernel.begin(state, extras, np.ascontiguousarray(markets, np.int64))
+def loans_for(scenario: Scenario, count: int) -> Loans | None:
+    if scenario.lending_cost is None:
+        return None
+    coming, last = np.zeros((2, count, scenario.stations), np.int64)
+    return Loans(scenario.lending_cost, _column(scenario, "borrowed"), coming, last, np.zeros(count), np.zeros(count))
+
+
+def begin(
+    scenario: Scenario, state: State, extras: kernel.Extras, loans: Loans | None, markets: Ints, sizes: Ints
+) -> None:
+    markets = np.ascontiguousarray(markets, np.int64)
+    kernel.begin(state, extras, markets)
     _fill_windows(scenario, state, extras.transit, sizes)
+    if loans:
+        loans.last[markets] = loans.fees[markets] = loans.total_fees[markets] = 0
+        show_loans(state, extras, loans, *_room_to_lend(scenario, state), markets)
 
 
-def resume(scenario: Scenario, state: State, extras: kernel.Extras, sizes: Ints) -> None:
+def resume(scenario: Scenario, state: State, extras: kernel.Extras, sizes: Ints, loans: Loans | None = None) -> None:
     """Like `begin`, but the counters and the VMs in transit stay as `extras` holds them."""
     _fill_windows(scenario, state, extras.transit, sizes)
     resume_markets(state, extras)
     _fill_windows(scenario, state, extras.transit, sizes)
+    if loans:
+        show_loans(state, extras, loans, *_room_to_lend(scenario, state), np.arange(len(sizes)))
 
 
 def step(
-    scenario: Scenario, state: State, extras: kernel.Extras, moves: Moves, sizes: Ints, pieces: list[slice]
+    scenario: Scenario,
+    state: State,
+    extras: kernel.Extras,
+    loans: Loans | None,
+    moves: Moves,
+    sizes: Ints,
+    pieces: list[slice],
 ) -> int:
     """Play one step, a slice of `pieces` at a time. Return how many markets have ended."""
     make_moves, finish_steps = _entries()
@@ -61,9 +84,36 @@ def step(
         their_extras = extras if len(pieces) == 1 else _part_of(extras, piece)
         make_moves(some, their_extras, moves[piece])
         _fill_windows(scenario, some, their_extras.transit, sizes[piece])
-        ended += finish_steps(some, their_extras)
+        if loans:
+            ended += _finish_with_loans(scenario, some, their_extras, Loans(*loans[:2], *(x[piece] for x in loans[2:])))
+        else:
+            ended += finish_steps(some, their_extras)
         _fill_windows(scenario, some, their_extras.transit, sizes[piece])
     return ended
+
+
+def _finish_with_loans(scenario: Scenario, state: State, extras: kernel.Extras, loans: Loans) -> int:
+    charge, show = _lending_entries()
+    charge(state, extras, loans, *_room_to_lend(scenario, state))
+    ended = _entries()[1](state, extras)
+    show(state, extras, loans, *_room_to_lend(scenario, state), np.arange(len(state.steps)))
+    return ended
+
+
+def _room_to_lend(scenario: Scenario, state: State) -> tuple[Knapsack, Floats]:
+    """Room for one market's curves, as far as any station's users now ask, and for one curve more."""
+    width = min(int(state.stations["requested"].max()), scenario.vms) + 2
+    fits("lending's curves", 8 * scenario.stations * width, "lower vms or the number of stations")
+    counts = np.empty((5, scenario.stations), np.int64)
+    return Knapsack(np.empty((scenario.stations, width)), counts[0], counts[1], counts[2:]), np.empty(width)
+
+
+@cache
+def _lending_entries() -> tuple[Callable[..., None], Callable[..., None]]:
+    scenario = Scenario(lending_cost=0)
+    state = allocate(scenario, 1, 1)
+    example = state, extras_for(scenario, 1, 1), loans_for(scenario, 1), *_room_to_lend(scenario, state)
+    return entry_for(charge_loans, *example), entry_for(show_loans, *example, state.steps)
 
 
 @cache

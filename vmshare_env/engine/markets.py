@@ -14,6 +14,7 @@ from vmshare_env.engine.calls import allocate, part_of
 from vmshare_env.engine.episode import Episode
 from vmshare_env.engine.replay import Replay
 from vmshare_env.kernel.draws import keys_of
+from vmshare_env.kernel.lending_step import Loans
 from vmshare_env.kernel.rules import net_revenue
 from vmshare_env.kernel.state import CURVE, NOBODY, ROW, USER
 from vmshare_env.model.scenario import Scenario
@@ -31,6 +32,7 @@ class Markets:
 
     _ends_at_limit = False
     _replay: Replay | None = None
+    _loans: Loans | None = None
 
     def __init__(self, scenario: Scenario, count: int, max_steps: int | None = None) -> None:
         self.scenario = scenario
@@ -41,6 +43,7 @@ class Markets:
         self.state = allocate(scenario, self.count, self.last_step)
         # The plain step supports no optional rule.
         self._extras = extended.extras_for(scenario, self.count, self.last_step) if scenario.rules else None
+        self._loans = extended.loans_for(scenario, self.count)
         self.started = False
         self.last_moves: Moves = np.zeros((self.count, 2), np.int64)
         self._served_days = scenario.demand.days_of(scenario.split)
@@ -96,7 +99,7 @@ class Markets:
         self._starts[which] = starts
         calls.begin(self.state, which, tables, starts)
         if self._extras:
-            extended.begin(scenario, self.state, self._extras, which, self._sizes)
+            extended.begin(scenario, self.state, self._extras, self._loans, which, self._sizes)
         if self._replay:
             self._replay.begin(self.state, self._extras)
         self.started = True
@@ -122,7 +125,9 @@ class Markets:
             return calls.step_entry()(self.state, moves)
         self.started = False  # in case Ctrl-C, or an error in a user's auction, leaves the job half done
         if self._extras:
-            ended = extended.step(self.scenario, self.state, self._extras, moves, self._sizes, self._pieces)
+            ended = extended.step(
+                self.scenario, self.state, self._extras, self._loans, moves, self._sizes, self._pieces
+            )
         else:
             ended = sum(calls.step_entry()(part_of(self.state, piece), moves[piece]) for piece in self._pieces)
         if self._replay:
@@ -143,9 +148,18 @@ class Markets:
     def costs(self) -> Floats:
         return self.state.money["cost"]
 
+    @property
+    def fees(self) -> Floats:
+        """What each market paid for the loans of its last step."""
+        return self._loans.fees if self._loans else np.zeros(self.count)
+
+    @property
+    def total_fees(self) -> Floats:
+        return self._loans.total_fees if self._loans else np.zeros(self.count)
+
     def returns(self) -> Floats:
         """Each market's return so far in its episode."""
-        return net_revenue(self.state.money["total_revenue"], self.state.money["total_cost"])
+        return net_revenue(self.state.money["total_revenue"], self.state.money["total_cost"] + self.total_fees)
 
     def moves_made(self) -> Ints:
         """The steps since each market's last auction: 0 if its last step ran one. `state.steps` counts auctions."""
@@ -163,8 +177,14 @@ class Markets:
         return list(zip(stations.tolist(), (sent_at + transit.auctions).tolist(), strict=True))
 
     def last_supplies(self) -> Placements:
-        """The VMs that took part in each market's last auction, if its last step ran one."""
-        return self._extras.transit.supplies if self._extras and self._extras.transit.auctions else self.state.placement
+        """The VMs that took part in each market's last auction, after loans, if its last step ran one."""
+        has_transit = self._extras and self._extras.transit.auctions
+        landed = self._extras.transit.supplies if self._extras and has_transit else self.state.placement
+        return landed + self._loans.last if self._loans else landed
+
+    def last_loans(self) -> Ints:
+        """Each station's net loan at its market's last step, of shape (N, K)."""
+        return self._loans.last if self._loans else np.zeros_like(self.state.placement)
 
     def last_revenues(self, n: int) -> Floats:
         """Each station's revenue at market n's last auction, if its last step ran one. It reads the curves again."""
@@ -200,7 +220,7 @@ class Markets:
         """Market n's `info`, as Gymnasium's `step` returns it."""
         state = self.state
         _, revenue, cost, _, _ = state.money.item(n)
-        return {
+        info = {
             "revenue": revenue,
             "migration_cost": cost,
             "moved": state.moved.item(n),
@@ -208,11 +228,14 @@ class Markets:
             "prices": state.prices[n].copy(),
             "action_mask": self.scenario.actions.info_mask(state.mask[n].copy()),
         }
+        if self._loans:
+            info |= {"lending_cost": self._loans.fees.item(n), "borrowed": self._loans.last[n].copy()}
+        return info
 
     def infos(self) -> dict[str, Array]:
         """`info` for all markets, as one array per key."""
         state = self.state
-        return {
+        infos = {
             "revenue": self.revenues.copy(),
             "migration_cost": self.costs.copy(),
             "moved": state.moved.copy(),
@@ -220,6 +243,9 @@ class Markets:
             "prices": state.prices.copy(),
             "action_mask": self.scenario.actions.info_masks(state.mask.copy()),
         }
+        if self._loans:
+            infos |= {"lending_cost": self._loans.fees.copy(), "borrowed": self._loans.last.copy()}
+        return infos
 
     def episode(self, n: int) -> Episode:
         if not self.started:

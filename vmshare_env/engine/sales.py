@@ -24,7 +24,7 @@ class StationSale(Sale):
 
     Attributes:
         users: the rows of `episode().users` that took part, one for each entry of `allocation`.
-        supply: the VMs that the station could sell: those that it held, less those in transit.
+        supply: the VMs that the station could sell: those that it held, less those in transit, after any loans.
     """
 
     users: Users

@@ -128,8 +128,6 @@ def fill_curves(
     """
     if not resume:
         open_books(books, 0, rows, first_step)
-    rules = books.rules[0]
-    users = books.users[0]
     steps, stations, width = curves.shape
     for t in range(steps):
         books.steps[0] = first_step + t
@@ -144,14 +142,23 @@ def fill_curves(
                     curve[v] = before[v]
                 continue
             station.changed = False
-            most = min(station.requested, rules.vms, width - 1)
-            if rules.auction == OPA:
-                _opa_curve(users, station.top, False, most, curve)
-            elif rules.auction == PUFF:
-                _puff_curve(users, station.top, station.requested, most, curve, scratch)
-            else:
-                _uniform_curve(users, station.top, rules.price, most, curve)
-            _level_off(curve, most, width - 1)
+            _level_off(curve, fill_curve(books, 0, k, curve, scratch), width - 1)
+
+
+@inlined
+def fill_curve(books: Books, n: int, k: int, curve: Floats, scratch: Floats) -> int:
+    """Set `curve[v]` to φ_k(v), up to the supply that is returned: the last that fits, or that the users ask for."""
+    rules = books.rules[0]
+    users = books.users[n]
+    station = books.stations[n, k]
+    most = min(station.requested, rules.vms, len(curve) - 1)
+    if rules.auction == OPA:
+        _opa_curve(users, station.top, False, most, curve)
+    elif rules.auction == PUFF:
+        _puff_curve(users, station.top, station.requested, most, curve, scratch)
+    else:
+        _uniform_curve(users, station.top, rules.price, most, curve)
+    return most
 
 
 @inlined

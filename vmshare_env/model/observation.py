@@ -21,6 +21,7 @@ class Observation:
     """One observation, or a batch of any shape, by name: `Observation(env, observation).gains[..., 0]`.
 
     Each attribute has the batch's axes, then one entry per station. Money is in units of `scenario.max_bid`.
+    With `lending_cost`, gains and losses are those of the traded curves.
 
     Args:
         scenario: a `Scenario`, or an environment or its id.
@@ -64,7 +65,7 @@ class Observation:
 
     @property
     def revenue(self) -> Floats:
-        """What its auction earns with the VMs that have landed."""
+        """What its auction earns with the VMs that have landed, after any loans."""
         return self.column("revenue")
 
     @property
@@ -121,6 +122,13 @@ class Observation:
         if self.scenario.move_budget is None:
             raise AttributeError("time_left is observed only in a market with a move_budget")
         return self.column("time_left")[..., 0].astype(np.int64)
+
+    @property
+    def borrowed(self) -> Ints:
+        """Each station's net loan at the coming auction if no VM moves, of shape (..., K). A lender's is negative."""
+        if self.scenario.lending_cost is None:
+            return np.zeros_like(self.held)
+        return self.column("borrowed").astype(np.int64)
 
     @cached_property
     def movable(self) -> Placements:
@@ -179,6 +187,8 @@ def view_size(scenario: Scenario) -> int:
 
 def station_spaces(scenario: Scenario) -> tuple[spaces.Box, spaces.Space[Any]]:
     """What one station observes, and what it can do."""
+    if scenario.lending_cost is not None:
+        raise ValueError("loans are made by one operator, so stations cannot be agents with a lending_cost: use None")
     if scenario.lookahead == 0:
         raise ValueError("stations are shown each other's gains and losses, so lookahead must be at least 1")
     whole("the number of stations, with one agent each,", scenario.stations, 2, MAX_FLAT_STATIONS)

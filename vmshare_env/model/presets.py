@@ -9,7 +9,13 @@ from gymnasium.envs.registration import EnvSpec
 from vmshare_env.checks import known
 
 # The settings that switch on an optional rule, and so the extended step, at any other value than this.
-RULES_OFF: dict[str, Any] = {"capacity": None, "moves_per_auction": 1, "migration_time": 0, "move_budget": None}
+RULES_OFF: dict[str, Any] = {
+    "capacity": None,
+    "moves_per_auction": 1,
+    "migration_time": 0,
+    "move_budget": None,
+    "lending_cost": None,
+}
 
 DEFAULTS: dict[str, Any] = {
     "demand": {"kind": "fixed", "users": (2, 0, 2, 4, 0)},
@@ -43,6 +49,7 @@ PRESETS: dict[str, dict[str, Any]] = {
     },
     "VMShareRoad-v0": _ROAD,
     "VMShareBudget-v0": {**_ROAD, "migration_cost": 0, "migration_time": 2, "move_budget": 40},
+    "VMShareLending-v0": {**_ROAD, "lending_cost": 0.25},
 }
 
 
@@ -87,6 +94,7 @@ _COLUMNS_OF_RULE = {
     "moves_per_auction": ("moves_left",),
     "migration_time": ("incoming",),
     "move_budget": ("budget_left", "time_left"),
+    "lending_cost": ("borrowed",),
 }
 
 

@@ -89,8 +89,9 @@ class Scenario:
         columns: the names of the observation's columns.
         migration_time: the auctions that a moved VM misses.
         move_budget: the most moves of an episode, or None.
+        lending_cost: the fee for a VM that serves another station at one auction, or None if none may.
         rules: the optional rules that are set: "missing_links", "own_auction", and the settings "capacity",
-            "moves_per_auction", "migration_time" and "move_budget".
+            "moves_per_auction", "migration_time", "move_budget" and "lending_cost".
     """
 
     _is_built = False
@@ -129,6 +130,11 @@ class Scenario:
         self.migration_time = whole("migration_time", chosen["migration_time"], 0, _MAX_MIGRATION_TIME)
         move_budget = (base | settings)["move_budget"]  # None lifts an id's budget
         self.move_budget = None if move_budget is None else whole("move_budget", move_budget, 0, MAX_HORIZON)
+        fee = (base | settings)["lending_cost"]  # and an id's lending
+        self.lending_cost = None if fee is None else number("lending_cost", fee)
+        if fee is not None and (self.own_auction or not self.lookahead):
+            other = "an auction of your own" if self.own_auction else "blind play (lookahead=0)"
+            raise ValueError(f"lending_cost does not go with {other}: use lending_cost=None")
         self.actions = ACTION_FORMS[choice("actions", chosen["actions"], ACTION_FORMS)](self.stations)
         self._positions = None if positions is None else coordinates(positions, self.demand)
         migration_cost = in_station_order(chosen["migration_cost"], self.demand)
@@ -382,6 +388,8 @@ class Scenario:
             text += f", migration time {self.migration_time}"
         if self.move_budget is not None:
             text += f", move budget {self.move_budget}"
+        if self.lending_cost is not None:
+            text += f", lending cost {self.lending_cost:g}"
         return text
 
 

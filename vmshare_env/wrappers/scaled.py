@@ -76,6 +76,7 @@ def _scales(scenario: Scenario) -> dict[str, _Scale]:
         "incoming": _Scale(0.25, 0.5, 0, is_count=True),
         "budget_left": _Scale(budget / 2, 0.3 * budget, 0, is_count=True),
         "time_left": _Scale(scenario.horizon / 2, 0.3 * scenario.horizon, 0, is_count=True),
+        "borrowed": _Scale(0, share / 2, is_count=True),
         "clock_sin": _Scale(0, 0.6, -1, 1),
         "clock_cos": _Scale(0, 0.6, -1, 1),
     }
