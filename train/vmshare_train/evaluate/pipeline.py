@@ -1,7 +1,6 @@
 """The one pipeline under `score`, `compare` and `benchmark`: markets × agents give jobs, and jobs give outcomes."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
@@ -28,7 +27,7 @@ class Market(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """One seed of one agent on one market. As it stands, it tunes and plays a baseline, or solves the optimum.
+    """One seed of one agent on one market. The base class tunes and plays a baseline, or solves the optimum.
 
     Attributes:
         market: the market's name.
@@ -61,7 +60,7 @@ class ReadyJob(Job):
     env_stack: WrapperStack | None
 
     def play(self, check: Callable[[], None] = lambda: None, episodes: int | None = None) -> Result:
-        with errors_naming_agent(self.agent) if self.agent else nullcontext():
+        with errors_naming_agent(self.agent):
             return self.eval_set.evaluate(self.loaded, episodes, self.env_stack)
 
 
@@ -99,7 +98,7 @@ def ready(agents: Mapping[str, Any], markets: Markets) -> Iterator[ReadyJob]:
     """Agents that need no training, by name. A list holds the seeds of one."""
     for agent, given in agents.items():
         for name, (eval_set, env_stack) in markets.items():
-            with errors_naming_agent(agent) if agent else nullcontext():
+            with errors_naming_agent(agent):
                 seeds = load_seeds(given, eval_set.scenario, eval_set.seed)
             for index, loaded in enumerate(seeds):
                 yield ReadyJob(name, agent, f"{agent}-{index}", eval_set, None, loaded, env_stack)

@@ -102,6 +102,8 @@ def errors_naming_agent(name: str) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
+        if not name:  # the only agent, as in `score`
+            raise
         raise ValueError(f"the agent {name!r}: {error}") from error
 
 

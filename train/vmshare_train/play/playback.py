@@ -28,8 +28,9 @@ from vmshare_train.play.loading import errors_naming_agent, load_agent
 from vmshare_train.play.player import Player
 from vmshare_train.play.wrapped import as_wrapped, name_of, unused_name
 from vmshare_train.store.files import FORMAT, claimed_file, is_private, locked_beside, shareable, write, writing
+from vmshare_train.store.plain_data import legible
 from vmshare_train.store.process import environment_variable, uninterrupted
-from vmshare_train.store.terminal import legible, progress, recorded_command
+from vmshare_train.store.terminal import progress, recorded_call
 
 HINDSIGHT = "hindsight"
 
@@ -227,7 +228,7 @@ def record(
         if folder.exists() and not (overwrite and (folder / "data" / "metadata.json").exists()):
             raise FileExistsError(f"{folder} exists: choose another --dataset, or replace a dataset with --overwrite")
         stored_env, how_to_rebuild = _stored_env(scenario, embed_files)
-        command = recorded_command(f"record({scenario.preset!r}, {name!r}, episodes={episodes}, seed={seed})")
+        command = recorded_call("record", scenario.preset, name, episodes=episodes, seed=seed)
         about = " ".join(filter(None, [f"{scenario}.", scenario.demand.caveat, how_to_rebuild, f"Made by: {command}"]))
         with progress("Episodes", episodes, quiet) as advance:
             played = actions_of(agent, scenario, seed, _counted(seeds, advance), scenario.steps)

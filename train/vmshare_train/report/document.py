@@ -25,7 +25,7 @@ from rich.console import Console
 
 from vmshare_train.report import latex
 from vmshare_train.store.files import json_text
-from vmshare_train.store.terminal import legible
+from vmshare_train.store.plain_data import legible
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 BLUE = "#0072B2"

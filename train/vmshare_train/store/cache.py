@@ -22,8 +22,8 @@ import scipy
 from vmshare_env import Episode, Scenario
 from vmshare_train.store.fingerprint import OUR_PACKAGES
 from vmshare_train.store.identity import hash_of, market_key
+from vmshare_train.store.plain_data import plain
 from vmshare_train.store.process import environment_variable
-from vmshare_train.store.terminal import plain
 
 VARIABLE = "VMSHARE_CACHE"
 OFF = "off"

@@ -23,8 +23,8 @@ import filelock
 
 from vmshare_env import Demand
 from vmshare_train.store.migration import migrate
+from vmshare_train.store.plain_data import legible, map_texts, plain
 from vmshare_train.store.process import uninterrupted
-from vmshare_train.store.terminal import legible, map_texts, plain
 
 _ROOT = r"(?:[A-Za-z]:[/\\]+|\.\.[/\\]|/(?!/))"
 _ABSOLUTE = re.compile(rf"(?<![\w.])(?={_ROOT}.)")

@@ -17,7 +17,7 @@ from vmshare_env.demand.table import COLUMNS
 from vmshare_env.kernel.rules import MATRIX
 from vmshare_env.model.presets import DEFAULTS
 from vmshare_train.store.fingerprint import fingerprint
-from vmshare_train.store.terminal import plain
+from vmshare_train.store.plain_data import plain
 
 TUNING_SEED = 0  # picks the episodes of a tuning curve
 

@@ -3,33 +3,13 @@
 import io
 import re
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
-from dataclasses import is_dataclass
 from typing import Any
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
-
-
-def plain(value: Any) -> Any:
-    """A dataclass or an array, in types that JSON has."""
-    return vars(value) if is_dataclass(value) else value.tolist()
-
-
-def map_texts(change: Callable[[str], str], value: Any) -> Any:
-    """Plain data with `change` applied to each of its texts."""
-    if isinstance(value, dict):
-        return {map_texts(change, key): map_texts(change, item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [map_texts(change, item) for item in value]
-    return change(value) if isinstance(value, str) else value
-
-
-def legible(value: Any) -> Any:
-    r"""A text, or plain data that holds texts, with each byte that was not UTF-8 written out, such as \xe9."""
-    return map_texts(lambda text: text.encode(errors="surrogateescape").decode(errors="backslashreplace"), value)
 
 
 def short_repr(value: Any) -> str:
@@ -77,6 +57,19 @@ _command_line: ContextVar[str] = ContextVar("command_line")
 def recorded_command(call: str) -> str:
     """The command line that is running, or else `call`, the text of the Python call."""
     return _command_line.get(call)
+
+
+def recorded_call(function: str, *arguments: Any, settings: Mapping[str, Any] | None = None, **keywords: Any) -> str:
+    """`recorded_command` for this call of a public function. The market's `settings` come last."""
+    texts = [*map(_argument_text, arguments), *(f"{name}={_argument_text(value)}" for name, value in keywords.items())]
+    texts += [f"{name}={short_repr(value)}" for name, value in (settings or {}).items() if name != "split"]
+    return recorded_command(f"{function}({', '.join(texts)})")
+
+
+def _argument_text(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{short_repr(name)}: {_argument_text(part)}" for name, part in value.items()) + "}"
+    return "..." if value is ... else short_repr(value.tolist() if hasattr(value, "tolist") else value)
 
 
 @contextmanager

@@ -19,7 +19,7 @@ from vmshare_train.play.loading import errors_naming_agent, load_name, load_seed
 from vmshare_train.play.player import Player
 from vmshare_train.play.tested_scenario import scenario_to_test
 from vmshare_train.store.files import claimed, write_all_or_none
-from vmshare_train.store.terminal import progress, recorded_command, short_repr, tolerant_output
+from vmshare_train.store.terminal import progress, recorded_call, tolerant_output
 from vmshare_train.studies.audit_report import AUDIT_FILES, audit_report
 from vmshare_train.studies.lies import Replayer, Search
 from vmshare_train.studies.regret import Audit, BidderSample, auction_name, sample_bidders, summarise
@@ -89,9 +89,8 @@ def audit(
     sample = sample_bidders(EvaluationSet(markets[0], whole("bidders", bidders, 2, _MOST_BIDDERS), seed))
     env_stack = wrappers_of(env, settings)
     sizes = {"bidders": len(sample.bidders), "draws": draws, "seed": int(seed)}
-    arguments = {"others": others, "auctions": auctions, **sizes, **scenario.settings}
-    keywords = [f"{key}={short_repr(value)}" for key, value in arguments.items() if key != "split"]
-    command = recorded_command(f"audit({scenario.preset!r}, {short_repr(agent)}, {', '.join(keywords)})")
+    arguments = {"others": others, "auctions": auctions, **sizes}
+    command = recorded_call("audit", scenario.preset, agent, **arguments, settings=scenario.settings)
 
     with nullcontext() if out is None else claimed(Path(out), AUDIT_FILES, overwrite), tolerant_output():
         # All are loaded first, so that a bad one fails before the slow work.

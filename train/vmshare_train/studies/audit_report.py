@@ -27,7 +27,7 @@ from vmshare_train.report.document import (
 )
 from vmshare_train.store.files import shareable, versions
 from vmshare_train.store.identity import describe
-from vmshare_train.store.terminal import legible
+from vmshare_train.store.plain_data import legible
 from vmshare_train.studies.regret import Audit, Regret
 
 AUDIT_FILES = (*DOCUMENTS, "results.json", "bidders.csv", "regret.png", "regret.pdf")

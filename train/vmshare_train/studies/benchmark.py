@@ -21,7 +21,7 @@ from vmshare_train.report.results import benchmark_report
 from vmshare_train.report.sweep_figure import PLOTTABLE, SweepView
 from vmshare_train.store.files import locked, own_folder, versions
 from vmshare_train.store.migration import as_stored
-from vmshare_train.store.terminal import recorded_command, short_repr, tolerant_output
+from vmshare_train.store.terminal import recorded_call, tolerant_output
 
 FOLDER = Path("runs/benchmark")
 SEEDS = 5
@@ -98,7 +98,8 @@ def benchmark(
     arguments = {"envs": envs, "agents": agents, "suite": suite, "policies": policies, "sweep": sweep, "plot": plot}
     arguments |= {"show": show, "seeds": seeds, "episodes": episodes, "seed": seed, "hyper": hyper}
     arguments |= {"sample": sample or None, "transfer_from": transfer_from}
-    command = recorded_command(_call_text(arguments, settings))
+    given = {name: value for name, value in arguments.items() if value is not None}
+    command = recorded_call("benchmark", **given, settings=settings)
     fixed = _suite(suite, arguments, settings)
     is_held_out = fixed is not None and fixed.is_held_out
     sweeps = sweeps_of(sweep)
@@ -225,15 +226,3 @@ def _chosen(what: str, given: Any, options: Collection[str]) -> list[str]:
         raise ValueError(f"name at least one {what}, not {given!r:.80}")
     known(what, names, options)
     return list(dict.fromkeys(names))
-
-
-def _call_text(arguments: Mapping[str, Any], settings: Mapping[str, Any]) -> str:
-    """The call of `benchmark`, with "..." for what cannot be written out."""
-
-    def text(value: Any) -> str:
-        if isinstance(value, Mapping):
-            return "{" + ", ".join(f"{name!r}: {text(part)}" for name, part in value.items()) + "}"
-        return short_repr(value.tolist() if hasattr(value, "tolist") else value)
-
-    given = [f"{name}={text(value)}" for name, value in arguments.items() if value is not None]
-    return f"benchmark({', '.join([*given, *(f'{name}={short_repr(value)}' for name, value in settings.items())])})"

@@ -17,7 +17,7 @@ from vmshare_train.play.tested_scenario import scenario_to_test
 from vmshare_train.report.document import Table, interval
 from vmshare_train.store.files import claimed_file, versions, write_json
 from vmshare_train.store.identity import describe
-from vmshare_train.store.terminal import progress, recorded_command
+from vmshare_train.store.terminal import progress, recorded_call
 from vmshare_train.studies.ceiling_limits import EPISODES, REDRAWS, UPDATES, check, is_foreseeable, trial_episodes
 from vmshare_train.studies.penalty import best_strength, full_penalty, is_memoryless, relax, relax_by_recursion
 from vmshare_train.studies.values import StateEncoder, ValueFunction, play_greedily
@@ -157,8 +157,9 @@ def ceiling(
             value_fn = fit_value_function(StateEncoder(eval_set.scenario), updates, eval_set.seed, advance)
         found = ceiling_by(value_fn, eval_set, episodes, redraws, quiet)
         if out is not None:
-            call = f"ceiling({scenario.preset!r}, {episodes=}, {seed=}, {redraws=}, {updates=}, {test_episodes=})"
-            origin = {"scenario": describe(scenario), "command": recorded_command(call), "versions": versions()}
+            sizes = {"episodes": episodes, "redraws": redraws, "updates": updates, "test_episodes": test_episodes}
+            command = recorded_call("ceiling", scenario.preset, **sizes, seed=seed, settings=scenario.settings)
+            origin = {"scenario": describe(scenario), "command": command, "versions": versions()}
             write_json(Path(out), found._asdict() | {"greedy": found.greedy.value} | origin)
     if not quiet:
         rows = [

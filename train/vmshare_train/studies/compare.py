@@ -3,7 +3,7 @@
 import shutil
 import sys
 import tempfile
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
@@ -23,7 +23,7 @@ from vmshare_train.play.tested_scenario import scenario_to_test
 from vmshare_train.report.results import COMPARISON_FILES, comparison_report
 from vmshare_train.store.files import LOCK, claimed, locked, refuse_overwrite, versions, write_all_or_none
 from vmshare_train.store.migration import is_same_market
-from vmshare_train.store.terminal import progress, recorded_command, short_repr, tolerant_output
+from vmshare_train.store.terminal import progress, recorded_call, recorded_command, tolerant_output
 
 REPORT = "report.html"
 
@@ -81,7 +81,9 @@ def compare(
     agents = by_name("agents", agents, eval_set.baselines)
     if clashes := agents.keys() & recipes.keys():
         raise ValueError(f"{min(clashes)} names a policy that is trained here: give your agent another name")
-    command = recorded_command(_call_text(eval_set, agents, {"train": train, "hyper": hyper}))
+    given: dict[str, Any] = {"episodes": eval_set.episodes, "seed": eval_set.seed}
+    given |= {name: value for name, value in (("train", train), ("hyper", hyper)) if value}
+    command = recorded_call("compare", scenario.preset, dict.fromkeys(agents, ...), **given, settings=scenario.settings)
 
     with ExitStack() as stack, tolerant_output():
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out)
@@ -185,12 +187,3 @@ def _run_in(folder: Path) -> Run | None:
 
 def _has_report(folder: Path) -> bool:
     return any((folder / name).exists() for name in COMPARISON_FILES)
-
-
-def _call_text(eval_set: EvaluationSet, names: Iterable[str], options: Mapping[str, Any]) -> str:
-    """The call of `compare` that repeats a comparison, with "..." for what cannot be written out."""
-    agents = ", ".join(f"{name!r}: ..." for name in names)
-    keywords = {"episodes": eval_set.episodes, "seed": eval_set.seed, **eval_set.scenario.settings}
-    keywords |= {name: value for name, value in options.items() if value}
-    given = [f"{name}={short_repr(value)}" for name, value in keywords.items() if name != "split"]
-    return f"compare({eval_set.scenario.preset!r}, {{{agents}}}, {', '.join(given)})"

@@ -30,7 +30,7 @@ from vmshare_train.report.document import (
     page_only,
 )
 from vmshare_train.store.files import FORMAT, claimed, versions, write_all_or_none
-from vmshare_train.store.terminal import progress, recorded_command
+from vmshare_train.store.terminal import progress, recorded_call
 from vmshare_train.studies.paper_numbers import (
     BETA,
     BETAS,
@@ -245,7 +245,7 @@ def paper(
                 numbers |= tables
                 advance()
         doubts = interval_caveats(FIRST_SETTING, markets, "markets")
-        report = paper_report(numbers, markets, doubts, recorded_command(f"paper(markets={markets}, seed={seed})"))
+        report = paper_report(numbers, markets, doubts, recorded_call("paper", markets=markets, seed=seed))
         if out is not None:
             write_all_or_none(Path(out), report.files())
     if not quiet:

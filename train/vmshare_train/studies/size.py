@@ -8,7 +8,7 @@ from typing import Any
 from vmshare_env.model.given_env import wrappers_of
 from vmshare_train.play.tested_scenario import scenario_to_test
 from vmshare_train.store.files import claimed, write_all_or_none
-from vmshare_train.store.terminal import progress, recorded_command, short_repr, tolerant_output
+from vmshare_train.store.terminal import progress, recorded_call, tolerant_output
 from vmshare_train.studies.sizing import Sizing, Study
 from vmshare_train.studies.sizing_report import SIZING_FILES, sizing_report
 
@@ -62,10 +62,8 @@ def size(
             raise ValueError(f"size takes one agent, but {len(agent)} are given: run it once for each")
         (agent,) = agent.values()
     study = Study(scenario, vm_cost, max_vms, episodes, seed)
-    given = {"vm_cost": vm_cost, "max_vms": max_vms, "episodes": episodes, "seed": seed, **scenario.settings}
-    arguments = [f"{name}={short_repr(value)}" for name, value in given.items() if name != "split"]
-    agent_text = short_repr(agent) if isinstance(agent, str) else "..."
-    command = recorded_command(f"size({scenario.preset!r}, agent={agent_text}, {', '.join(arguments)})")
+    given = {"agent": agent if isinstance(agent, str) else ..., "vm_cost": vm_cost, "max_vms": max_vms}
+    command = recorded_call("size", scenario.preset, **given, episodes=episodes, seed=seed, settings=scenario.settings)
     with nullcontext() if out is None else claimed(Path(out), SIZING_FILES, overwrite), tolerant_output():
         with progress("Pools", None, quiet) as advance:
             sizing = study.run(agent, wrappers_of(env, settings), advance)
