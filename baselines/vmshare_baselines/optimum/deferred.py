@@ -130,7 +130,7 @@ _TOLERANCE = 1e-5  # the search ends once no price can lower the bound by this s
 
 
 def best_deferred_plan(problem: Problem) -> OptimalPlan:
-    """The exact optimum of a problem with curves that never fall, and with neither capacities nor a budget."""
+    """The exact optimum of a problem with curves that never fall, and with no capacity, budget or lending."""
     value, sources, destinations, revenue = _Recursion(problem).solve(0)
     made = np.zeros((problem.auctions * problem.moves, 2), np.int64)
     # VMs land in the order in which they left. One that lands where it left, or too late, stays instead.

@@ -6,11 +6,13 @@ Where station k is full, the entry is a placement beyond the last, whose value i
 """
 
 import math
+from collections.abc import Iterator
 from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
+from vmshare_baselines.optimum.lending import Lending
 from vmshare_baselines.optimum.problem import Problem, useful_moves
 from vmshare_env.arrays import Curves, Floats, Ints, Moves, Placements
 from vmshare_env.kernel.jit import compiled
@@ -109,6 +111,7 @@ def small_lattice(curves: Curves, capacity: tuple[int, ...] | None = None) -> La
 _MOST_MOVES = 2**19  # placements × moves
 _MOST_VALUES = 2**27  # placements × steps
 _MOVES_PER_CALL = 2**28  # Ctrl-C waits for a compiled call
+_KNAPSACK_WORK = 16  # the placements that a sweep takes in the time of one knapsack
 
 
 class OptimalPlan(NamedTuple):
@@ -116,7 +119,7 @@ class OptimalPlan(NamedTuple):
 
     value: float
     moves: Moves  # one for each step
-    revenue: Floats  # one for each auction
+    revenue: Floats  # one for each auction, less the fees for loans
 
 
 def is_small(network: Network, vms: int, auctions: int, moves_per_auction: int) -> bool:
@@ -158,19 +161,34 @@ def best_plan(problem: Problem) -> OptimalPlan:
     values = np.empty((problem.auctions, problem.moves, len(placements) + 1))
     values[..., -1] = -np.inf
     to_go = np.zeros(len(placements) + 1)
+    if problem.lending:
+        for t, net in enumerate(_net_revenues(problem.lending, lows + states.placements)):
+            values[t, -1, :-1] = net
     for auctions in reversed(blocks):
-        curves = problem.curves(auctions, lows, width)
+        curves = np.empty((0, 0, 0)) if problem.lending else problem.curves(auctions, lows, width)
         _recurse(curves, placements, landings, costs, costs_are_equal, to_go, values[auctions], (0,) * stations)
 
     first = states.find(start)
     made, path = _trace_plan(values.reshape(-1, len(to_go)), states.neighbours, states.moves, costs, first)
     held = states.placements[path[problem.moves - 1 :: problem.moves]]
+    if problem.lending:
+        return OptimalPlan(float(to_go[first]), problem.with_stays(made), problem.lending.along(lows + held))
     revenue = np.empty(problem.auctions)
     for auctions in blocks:
         if len(blocks) > 1:
             curves = problem.curves(auctions, lows, width)
         revenue[auctions] = np.take_along_axis(curves, held[auctions, :, None], 2).sum((1, 2))
     return OptimalPlan(float(to_go[first]), problem.with_stays(made), revenue)
+
+
+def _net_revenues(lending: Lending, legal: Placements) -> Iterator[Floats]:
+    """For each auction, R of the placements of a lattice. Loans may lead beyond its capacities and its reach."""
+    stations, vms = legal.shape[1], int(legal[0].sum())
+    if count_placements(stations, vms) > _KNAPSACK_WORK * len(legal):
+        return lending.by_knapsack(legal)
+    placements, landings = _tables(stations, vms, None)
+    is_legal = ((legal.min(0) <= placements) & (placements <= legal.max(0))).all(1)
+    return (net[is_legal] for net in lending.by_sweeps(placements, landings))
 
 
 @lru_cache(maxsize=4)
@@ -192,13 +210,19 @@ def _recurse(
     values: Floats,
     one_per_station: tuple[int, ...],
 ) -> None:
-    """Fill `values` backwards, and take `to_go` from the end of these auctions to their beginning."""
+    """Fill `values` backwards, and take `to_go` from the end of these auctions to their beginning.
+
+    With no `curves`, `values` comes with each auction's revenues at its last step.
+    """
     stations = len(one_per_station)  # a tuple's length is known to the compiler, which then unrolls the loops
     moves = values.shape[1]
-    for step in range(len(curves) * moves - 1, -1, -1):
-        curve = curves[step // moves]
+    for step in range(len(values) * moves - 1, -1, -1):
         value = values[step // moves, step % moves]
-        if step % moves == moves - 1:
+        if step % moves < moves - 1:
+            for s in range(len(placements)):
+                value[s] = to_go[s]
+        elif len(curves):
+            curve = curves[step // moves]
             for s in range(len(placements)):
                 revenue = 0.0
                 for k in range(stations):
@@ -206,7 +230,7 @@ def _recurse(
                 value[s] = to_go[s] = revenue + to_go[s]
         else:
             for s in range(len(placements)):
-                value[s] = to_go[s]
+                value[s] = to_go[s] = value[s] + to_go[s]
         if costs_are_equal:
             cost = costs[0, 1]
             for i in range(len(landings)):

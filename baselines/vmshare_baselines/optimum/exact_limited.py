@@ -66,15 +66,15 @@ def best_limited_plan(problem: Problem) -> OptimalPlan:
     moves = np.concatenate([[(0, 0)], all_moves(stations)])
     costs = problem.network.costs.matrix()[moves[:, 0], moves[:, 1]]
     costs[0] = 0
-    curves = problem.whole_curves(int(most.max()) + 1)
+    revenues, rows = _revenues(problem, graph.supplies)
     spent = int(limits.budget is not None)  # by a move
     left = limits.budget or 0
 
     # After each step, the most still to be earned, by state and budget left. The last step comes first.
     values = []
     to_go: Floats = np.zeros((len(graph.first_states), left + 1))
-    for curve in curves[::-1]:
-        to_go = to_go[graph.after_auction] + curve[range(stations), graph.supplies].sum(1, keepdims=True)
+    for earned in revenues[::-1]:
+        to_go = to_go[graph.after_auction] + earned[rows, None]
         for successors in reversed(graph.successors):
             values.append(np.concatenate([to_go, np.full((1, left + 1), -np.inf)]))  # ILLEGAL indexes the last row
             to_go = _before_step(values[-1], successors, costs, spent)
@@ -83,7 +83,7 @@ def best_limited_plan(problem: Problem) -> OptimalPlan:
     value = float(to_go[state, left])
     made = np.zeros((problem.auctions, limits.per_auction, 2), np.int64)
     revenue = np.empty(problem.auctions)
-    for t, curve in enumerate(curves):
+    for t, earned in enumerate(revenues):
         for step, successors in enumerate(graph.successors):
             after = values.pop()
             returns = after[successors[state], left - spent] - costs
@@ -92,9 +92,18 @@ def best_limited_plan(problem: Problem) -> OptimalPlan:
             made[t, step] = moves[action]
             state = successors[state, action]
             left -= spent if action else 0
-        revenue[t] = curve[range(stations), graph.supplies[state]].sum()
+        revenue[t] = earned[rows[state]]
         state = graph.after_auction[state]
     return OptimalPlan(value, problem.with_stays(made), revenue)
+
+
+def _revenues(problem: Problem, supplies: Placements) -> tuple[list[Floats], Ints]:
+    """For each auction, what the distinct `supplies` earn, and which of those each row is."""
+    distinct, rows = np.unique(supplies, axis=0, return_inverse=True)
+    if problem.lending:
+        return list(problem.lending.by_knapsack(distinct)), rows.ravel()
+    curves = problem.whole_curves(int(distinct.max()) + 1)
+    return [curve[range(len(curve)), distinct].sum(1) for curve in curves], rows.ravel()
 
 
 def _before_step(after: Floats, successors: Ints, costs: Floats, spent: int) -> Floats:

@@ -34,8 +34,8 @@ class Hindsight:
         value: the return, in the user's currency.
         exact: if true, playing `actions` returns `value`. Otherwise `value` is a proven upper bound.
         actions: an optimal action for each step, or None for a bound.
-        revenue: shape (auctions,), the plan's revenue at each auction. For a bound it is that of the relaxed plan,
-            and only a guide.
+        revenue: shape (auctions,), the plan's revenue at each auction, less any fees for loans. For a bound it is that
+            of the relaxed plan, and only a guide.
     """
 
     value: float
@@ -80,7 +80,7 @@ def _exact_solver(scenario: Scenario) -> Callable[[Problem], OptimalPlan] | None
         return best_plan if is_small(*market, scenario.moves_per_auction) else None
     has_room = scenario.network.most_held(scenario.vms).min() == scenario.vms
     can_defer = limits.budget is None and has_room and scenario.auction_traits.never_falls
-    if can_defer and count_values(*market, limits):
+    if can_defer and scenario.lending_cost is None and count_values(*market, limits):
         return best_deferred_plan
     return best_limited_plan if is_tiny(*market, limits) else None
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from vmshare_baselines.optimum.lending import Lending
 from vmshare_env.arrays import Curves, Floats, Ints, Moves, Placements, Users
 from vmshare_env.checks import MAX_BYTES, fits
 from vmshare_env.engine.calls import allocate_books
@@ -63,6 +64,8 @@ class Problem:
         saturation: gives, for each station, a supply beyond which its curve is flat at every auction.
         never_falls: whether it is known, without a look, that one more VM never lowers a curve.
         unit: about the worth of one VM for one auction.
+        lending: None without it. With it, `curves` are the traded ones, which serve only for bounds. They never fall.
+            Beyond `saturation` they rise by the pool's price, which is the least that a VM adds at any station.
     """
 
     curves: Callable[[slice, Ints, int], Curves]
@@ -74,20 +77,24 @@ class Problem:
     saturation: Callable[[], Ints]
     never_falls: bool
     unit: float
+    lending: Lending | None
 
     @classmethod
     def of(cls, episode: Episode) -> "Problem":
         scenario = episode.scenario
+        curves = partial(_own_curves_of if scenario.own_auction else _curves_of, episode)
+        lending = None if scenario.lending_cost is None else Lending(episode, scenario.lending_cost)
         return cls(
-            curves=partial(_own_curves_of if scenario.own_auction else _curves_of, episode),
+            curves=lending.traded if lending else curves,
             auctions=scenario.horizon,
             moves_per_auction=scenario.moves_per_auction,
             limits=MoveLimits.of(scenario),
             start=episode.start,
             network=scenario.network,
             saturation=episode.saturation,
-            never_falls=scenario.auction_traits.never_falls,
+            never_falls=scenario.auction_traits.never_falls or lending is not None,
             unit=_own_unit(episode) if scenario.own_auction else scenario.last_bid_scale,
+            lending=lending,
         )
 
     @property
@@ -228,7 +235,8 @@ def holding_ranges(problem: Problem) -> tuple[Ints, Ints]:
     needed = np.minimum(highs, np.maximum(problem.saturation(), problem.start))
     # A VM above a station's peak demand earns nothing there. If curves never fall and no detour is cheaper,
     # it could as well have waited at its source and later gone straight to its next station. A capacity only
-    # lowers that peak. A missing link breaks the triangle inequality.
+    # lowers that peak. A missing link breaks the triangle inequality. On traded curves such a VM earns the pool's
+    # price, but would earn no less at its source.
     if (needed < highs).any() and problem.network.costs.obey_triangle_inequality() and _never_falls(problem):
         highs = needed
     room = highs - problem.start
