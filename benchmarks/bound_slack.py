@@ -1,4 +1,4 @@
-"""Measure how far the bounds lie above the exact optimum under transit and a budget, where both can be computed."""
+"""Measure how far the bounds lie above the exact optimum under transit, a budget or lending, where that is known."""
 
 import argparse
 import time
@@ -7,6 +7,7 @@ import numpy as np
 
 from vmshare_baselines.optimum.bound import relax, upper_bound
 from vmshare_baselines.optimum.deferred import LAND, SELL, best_deferred_plan, count_landed, list_landed, list_stages
+from vmshare_baselines.optimum.exact import best_plan
 from vmshare_baselines.optimum.exact_limited import best_limited_plan
 from vmshare_baselines.optimum.problem import Problem, Windows
 from vmshare_baselines.protocol import Purpose
@@ -26,6 +27,12 @@ MARKETS = {
     "small, PUFF": Scenario("VMShareDynamic-v0", **SMALL, migration_cost=0, auction="puff"),
     "small, costs by distance": Scenario("VMShareDynamic-v0", **SMALL, migration_cost=0.5 * DISTANCES),
     "small, a line of links": Scenario("VMShareDynamic-v0", **SMALL, migration_cost=np.where(DISTANCES > 1, np.inf, 0)),
+    "Road, c=0": Scenario("VMShareRoad-v0", lending_cost=0),
+    "Lending": Scenario("VMShareLending-v0"),
+    "Road, c=1": Scenario("VMShareRoad-v0", lending_cost=1),
+    "Dynamic, c=0.25": Scenario("VMShareDynamic-v0", lending_cost=0.25),
+    "small, c=0.25": Scenario("VMShareDynamic-v0", **SMALL, migration_cost=0, lending_cost=0.25),
+    "small, c=0.25, PUFF": Scenario("VMShareDynamic-v0", **SMALL, migration_cost=0, lending_cost=0.25, auction="puff"),
 }
 
 
@@ -65,6 +72,8 @@ def measure(problem: Problem, is_small: bool) -> tuple[float, float, float, floa
     """The optimum, the bound, the bound by station alone, and the bound's CPU seconds."""
     if is_small:
         optimum = best_limited_plan(problem).value
+    elif problem.limits.are_plain:
+        optimum = best_plan(problem).value
     else:
         optimum = best_deferred_plan(problem).value if problem.limits.budget is None else optimum_by_budget(problem)
     by_station = relax(problem, Windows.of(problem)).bound * problem.unit

@@ -138,3 +138,11 @@ def test_free_loans_earn_each_auctions_best_placement_and_dear_ones_nothing():
     assert hindsight(road(1000)).value == pytest.approx(hindsight(road(None)).value)
     env = road(0.25)
     check_replay(env, hindsight(env))
+
+
+def test_the_bound_counts_the_vms_that_a_station_holds_only_to_lend():
+    demand = {"stations": 6, "users_per_station": 2}
+    env = Scenario("VMShareDynamic-v0", demand=demand, vms=12, horizon=2, lending_cost=0).make()
+    for seed in range(10):
+        env.reset(seed=seed, options={"placement": [12, 0, 0, 0, 0, 0]})
+        assert upper_bound(Problem.of(env.episode()))[0] >= hindsight(env).value
