@@ -1,6 +1,6 @@
 """One market whose users come from outside, a step at a time. The simulator's kernels observe and play it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -66,6 +66,8 @@ class Played(NamedTuple):
     money: Records
     prices: Floats
     last_auction: Floats  # the columns that show it in a blind market
+    fees: float = 0.0
+    borrowed: Sequence[int] = ()
 
 
 class LiveMarket(Markets):
@@ -100,7 +102,7 @@ class LiveMarket(Markets):
         state.next_change[0] = NOBODY
         if self._extras:
             self._restore(self._extras, last, elapsed)
-            extended.resume(scenario, state, self._extras, self._sizes)
+            extended.resume(scenario, state, self._extras, self._sizes, self._loans)
         if last:
             state.moved[0] = last.moved
             state.money[:] = last.money
@@ -132,6 +134,8 @@ class LiveMarket(Markets):
             money=state.money.copy(),
             prices=state.prices[0].copy(),
             last_auction=state.observation[0, :, REQUESTED:GAINS].copy(),
+            fees=self.fees.item(),
+            borrowed=self.last_loans()[0].tolist(),
         )
         return played, sales
 
@@ -157,6 +161,8 @@ class LiveMarket(Markets):
         budget.left[:] = budget.moves
         if last and last.budget_left is not None and last.episode == self._episode:
             budget.left[:] = last.budget_left
+        if self._loans:  # for the `info` that an agent's wrappers read
+            self._loans.fees[0], self._loans.last[0] = (last.fees, last.borrowed) if last else (0, 0)
         transit.destinations[:] = NOBODY
         transit.incoming[:] = 0
         for station, first in last.in_transit if last else ():

@@ -1,6 +1,5 @@
 """A scene as a picture: one card per station, with its bids above its VMs."""
 
-import itertools
 import math
 from functools import cache
 from pathlib import Path
@@ -26,6 +25,9 @@ _LOW_BID = "#c9cdd1"
 _MOVE = "#D55E00"
 _IN_TRANSIT = "#f5c9a8"
 _CAPACITY = "#009E73"
+_BORROWED = "#A23B8C"
+_LENT = "#f0d5ea"
+_OUTLINES = {"white": _RENTED, _IN_TRANSIT: _MOVE, _LENT: _BORROWED}  # by the fill of a VM
 
 Box = tuple[float, float, float, float]  # left, top, right, bottom
 
@@ -66,6 +68,7 @@ def as_picture(scene: Scene, title: str = "") -> Array:
     columns = count if in_one_row else math.ceil(math.sqrt(count))
     rows = math.ceil(count / columns)
     least_width = 608 if scenario.migration_time or scenario.move_budget is not None else 480  # for headline and legend
+    least_width += 0 if scenario.lending_cost is None else 128
     cell_width = max(96, least_width // columns)
     cell_height = 144 if in_one_row else 88
     width = columns * cell_width + 2 * _MARGIN
@@ -103,7 +106,8 @@ def _draw_station(canvas: _Canvas, card: Box, station: StationScene, slots: int,
     price = f"@{money(station.price)}" if station.rented else ""
     price_width = canvas.text(right, top - 9, price, anchor="rm")
     canvas.text(left, top - 9, station.label, room=right - left - price_width - 2)
-    slot = (right - left) / max(slots, station.held, station.book["vms"].sum())
+    fills = _vm_fills(station)
+    slot = (right - left) / max(slots, sum(fills.values()), station.book["vms"].sum())
     gap = min(slot / 4, 1.5)
     floor = bottom - 14
 
@@ -118,19 +122,25 @@ def _draw_station(canvas: _Canvas, card: Box, station: StationScene, slots: int,
         y = level_of(min(max(station.price, 0), max_bid))  # a user's auction may name any price
         canvas.line(np.array([(left, y), (right, y)]), _INK, 1)
     # VMs too narrow to tell apart are drawn as one stretch of each kind.
-    edges = range(station.held + 1) if slot >= 3 else sorted({0, station.rented, station.landed, station.held})
-    for first, last in itertools.pairwise(edges):
-        box = (left + first * slot, floor + 3, left + last * slot - gap, bottom)
-        if first < station.landed:
-            canvas.box(box, _RENTED if first < station.rented else "white", _RENTED)
-        else:
-            canvas.box(box, _IN_TRANSIT, _MOVE)
+    first = 0
+    for fill, count in fills.items():
+        for vms in [1] * count if slot >= 3 or not count else [count]:
+            box = (left + first * slot, floor + 3, left + (first + vms) * slot - gap, bottom)
+            canvas.box(box, fill, _OUTLINES.get(fill, fill))
+            first += vms
     if station.capacity is not None:
         # A line under the places that the station has, and a wall after the last if that is on the card.
         end = left + station.capacity * slot
         canvas.line(np.array([(left, bottom + 1.5), (min(end, right), bottom + 1.5)]), _CAPACITY, 1.5)
         if end < right + 1:
             canvas.line(np.array([(end, floor + 1), (end, bottom + 2)]), _CAPACITY, 2)
+
+
+def _vm_fills(station: StationScene) -> dict[str, int]:
+    """How many VMs have each colour, from the left. A station rents out its own VMs before those that it borrows."""
+    own = min(station.rented, station.held - station.incoming)
+    supply = {_RENTED: own, _BORROWED: station.rented - own, "white": station.supply - station.rented}
+    return supply | {_LENT: max(-station.borrowed, 0), _IN_TRANSIT: station.incoming}
 
 
 def _draw_arrow(canvas: _Canvas, start: Floats, end: Floats) -> None:
@@ -152,6 +162,8 @@ def _draw_arrow(canvas: _Canvas, start: Floats, end: Floats) -> None:
 def _draw_legend(canvas: _Canvas, scene: Scene, y: float) -> None:
     winner, loser = ("served", "not served") if scene.scenario.own_auction else ("bid ≥ price", "lower bid")
     boxes = {"rented VM": _RENTED, "idle VM": "white"}
+    if scene.scenario.lending_cost is not None:
+        boxes |= {"borrowed": _BORROWED, "lent": _LENT}
     if scene.scenario.migration_time:
         boxes["in transit"] = _IN_TRANSIT
     boxes |= {winner: _BID, loser: _LOW_BID}
@@ -161,8 +173,7 @@ def _draw_legend(canvas: _Canvas, scene: Scene, y: float) -> None:
     x = _MARGIN + 3.0
     for name, fill in (boxes | lines).items():
         half_height = 0.6 if name in lines else 5
-        outline = {"white": _RENTED, _IN_TRANSIT: _MOVE}.get(fill)
-        canvas.box((x, y - half_height, x + 10, y + half_height), fill, outline)
+        canvas.box((x, y - half_height, x + 10, y + half_height), fill, _OUTLINES.get(fill))
         x += 23 + canvas.text(x + 13, y, name, 10)
 
 

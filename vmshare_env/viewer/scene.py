@@ -23,10 +23,11 @@ class StationScene(NamedTuple):
     price: float
     book: Users  # the winners and then the others, each highest bid first
     winners: int
+    borrowed: int  # its net loan: negative if it lends
 
     @property
-    def landed(self) -> int:
-        return self.held - self.incoming
+    def supply(self) -> int:
+        return self.held - self.incoming + self.borrowed
 
 
 class Scene(NamedTuple):
@@ -52,7 +53,8 @@ def scene_of(markets: Markets, n: int) -> Scene:
     else:
         time = f"{'step' if scenario.moves_per_auction == 1 else 'auction'} {auctions}/{scenario.horizon}"
     revenue = markets.state.money["total_revenue"][n]
-    headline = f"{time}   revenue {money(revenue)}   net {money(markets.returns()[n])}"
+    fees = "" if scenario.lending_cost is None else f"   fees {money(markets.total_fees[n])}"
+    headline = f"{time}   revenue {money(revenue)}{fees}   net {money(markets.returns()[n])}"
     if scenario.move_budget is not None:
         headline += f"   budget left {_observed(markets, n).budget_left}"
     move = tuple(markets.last_moves[n].tolist()) if markets.state.moved[n] else None
@@ -77,15 +79,16 @@ def _stations(markets: Markets, n: int, has_run: bool) -> list[StationScene]:
     users = users[is_present(users, auction)]
     placement = markets.state.placement[n]
     supplies = markets.last_supplies()[n] if has_run else placement - _observed(markets, n).incoming
+    loans = markets.last_loans()[n]
     prices = markets.state.prices[n]
     is_built_in_sale = has_run and not scenario.own_auction
     sold = vms_sold(markets.last_revenues(n), prices) if is_built_in_sale else np.zeros_like(placement)
     stations = []
     for k, most in enumerate(scenario.network.most_held(scenario.vms).tolist()):
         book = present(users, k, auction)
-        held, landed = placement.item(k), supplies.item(k)
+        held, supply, borrowed = placement.item(k), supplies.item(k), loans.item(k)
         if has_run and scenario.own_auction:  # its winners are the users that it served, whatever they bid
-            sale = scenario.own_auction.sale(book, landed)
+            sale = scenario.own_auction.sale(book, supply)
             rented, price, wins = int(sale.allocation.sum()), sale.price, sale.allocation > 0
         else:  # the bids that reach the price, allowing for its rounding
             rented, price = sold.item(k), prices.item(k)
@@ -93,7 +96,8 @@ def _stations(markets: Markets, n: int, has_run: bool) -> list[StationScene]:
         book = book[np.lexsort((-book["bid"], ~wins))]
         label = "".join(letter if letter.isprintable() else " " for letter in scenario.labels[k])
         capacity = most if most < scenario.vms else None
-        stations.append(StationScene(label, held, held - landed, capacity, rented, price, book, int(wins.sum())))
+        incoming = held + borrowed - supply
+        stations.append(StationScene(label, held, incoming, capacity, rented, price, book, int(wins.sum()), borrowed))
     return stations
 
 
@@ -105,6 +109,10 @@ _MOST_BIDS = 3
 def as_text(scene: Scene) -> str:
     labels = [station.label[:_MOST_LETTERS] for station in scene.stations]
     width = max(map(len, labels))
+    if scene.scenario.lending_cost is not None:
+        loans = [f"{station.borrowed:+}" if station.borrowed else "" for station in scene.stations]
+        digits = len(str(scene.scenario.vms))
+        labels = [f"{label:{width}} {loan:>{digits + 1}}" for label, loan in zip(labels, loans, strict=True)]
     move = "none"
     arrows = {}
     if scene.move:
@@ -122,6 +130,8 @@ def _legend(scene: Scene) -> str:
     vms = "■ rented  □ idle"
     if scene.scenario.migration_time:
         vms += "  ▷ in transit"
+    if scene.scenario.lending_cost is not None:
+        vms = "+ borrowed  - lent  " + vms
     if scene.has_capacities:
         vms += "  · room  | capacity"
     bids = "served×VMs [price] others" if scene.scenario.own_auction else "bid×VMs [price] lower bids"
@@ -129,13 +139,13 @@ def _legend(scene: Scene) -> str:
 
 
 def _vms(station: StationScene) -> str:
-    idle = station.landed - station.rented
+    idle = station.supply - station.rented
     counted = f"{station.rented}■ {idle}□" + (f" {station.incoming}▷" if station.incoming else "")
     drawn = "■" * station.rented + "□" * idle + "▷" * station.incoming
     if station.capacity is None:
-        return counted if station.held > _MOST_VMS else drawn
+        return counted if len(drawn) > _MOST_VMS else drawn
     room = station.capacity - station.held
-    return f"{counted} {room}·|" if station.capacity >= _MOST_VMS else drawn + "·" * room + "|"
+    return f"{counted} {room}·|" if len(drawn) + room >= _MOST_VMS else drawn + "·" * room + "|"
 
 
 def _bids(station: StationScene) -> str:

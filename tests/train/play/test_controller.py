@@ -69,6 +69,8 @@ def check_step(controller, bare, step, take_step, episode):
     assert list(advice.prices.values()) == pytest.approx(info["prices"], rel=1e-12)  # its revenue ÷ VMs sold
     assert advice.cost == info["migration_cost"]
     assert advice.payments.sum() == pytest.approx(info["revenue"])
+    if scenario.lending_cost is not None:
+        assert (list(advice.borrowed.values()), advice.lending_cost) == (list(info["borrowed"]), info["lending_cost"])
     return info["moved"]
 
 
@@ -114,6 +116,8 @@ def first_come(vms, bids, supply):
         {"lookahead": 0, "moves_per_auction": 3, "migration_time": 2},
         {"moves_per_auction": 2, "capacity": 5, "move_budget": 9, "migration_time": 4, "actions": "pair"},
         {"auction": first_come, "migration_time": 3, "lookahead": 1},
+        {"lending_cost": 0},
+        {"lending_cost": 0.1, "moves_per_auction": 2, "capacity": 5, "move_budget": 9, "migration_time": 2},
     ],
 )
 def test_the_agent_sees_the_simulators_observations_and_masks(settings):

@@ -49,7 +49,7 @@ def function(model):
 
 
 @pytest.mark.parametrize("save", [PPO.save, save_as_released])
-@pytest.mark.parametrize("tested", [{"migration_time": 1}, {"moves_per_auction": 2}])
+@pytest.mark.parametrize("tested", [{"migration_time": 1}, {"moves_per_auction": 2}, {"lending_cost": 0}])
 def test_a_zip_of_other_columns_is_refused(save, tested, tmp_path):
     save(trained(Scenario(capacity=9).make()), tmp_path / "model.zip")
     score(Scenario(capacity=7, horizon=3), tmp_path / "model.zip", episodes=2)

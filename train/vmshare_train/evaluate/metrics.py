@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from vmshare_baselines.protocol import EpisodeTotals, Purpose, sampled_auctions,
 from vmshare_env.arrays import Floats, Ints
 from vmshare_train.evaluate.evaluation_set import EvaluationSet
 from vmshare_train.evaluate.outcomes import Outcome
-from vmshare_train.evaluate.result_types import Interval, MetricMeans, TimelineFacts
+from vmshare_train.evaluate.result_types import Interval, MetricMeans, ScenarioResults, TimelineFacts
 from vmshare_train.evaluate.statistics import student_ratio
 from vmshare_train.store.identity import TUNING_SEED
 from vmshare_train.store.migration import is_same_tuning
@@ -29,6 +29,7 @@ class Metric:
     format: Callable[[float], str]
     read: Callable[[EpisodeTotals], Floats | Ints | None]  # one value for each episode, or None if the record lacks it
     limits: tuple[float, float] = _UNLIMITED  # at which its interval is cut off
+    rule: str | None = None  # without which it is 0, and tables leave it out
 
 
 def _money(amount: float) -> str:
@@ -40,10 +41,20 @@ def _of_users(key: str, format: Callable[[float], str], limits: tuple[float, flo
     return Metric(key, format, lambda record: getattr(record.service, key, None), limits)
 
 
+def _of_lending(
+    key: str, format: Callable[[float], str], read: Callable[[EpisodeTotals], Any], limits: tuple[float, float]
+) -> Metric:
+    def or_zeros(record: EpisodeTotals) -> Any:
+        return np.zeros_like(record.revenue, float) if record.fees is None else read(record)
+
+    return Metric(key, format, or_zeros, limits, "lending_cost")
+
+
 SCORE_METRICS = (
     Metric("return", _money, lambda record: record.returns),
     Metric("revenue", _money, lambda record: record.revenue),
     Metric("cost", _money, lambda record: record.cost, _NOT_NEGATIVE),
+    _of_lending("lending_cost", _money, lambda record: record.fees, _NOT_NEGATIVE),
     Metric("migrations", "{:.1f}".format, lambda record: record.migrations.astype(int), _NOT_NEGATIVE),
 )
 USER_METRICS = (
@@ -51,8 +62,15 @@ USER_METRICS = (
     _of_users("utilisation", "{:.1%}".format, _SHARE),
     _of_users("surplus", _money),
     _of_users("fairness", "{:.3f}".format, _SHARE),
+    _of_lending("remote", "{:.1%}".format, lambda record: getattr(record.service, "remote", None), _SHARE),
 )
 METRICS = (*SCORE_METRICS, *USER_METRICS)
+
+
+def metrics_for(scenarios: Sequence[ScenarioResults], metrics: Sequence[Metric] = METRICS) -> list[Metric]:
+    """Those of `metrics` that need no rule, or one that any of these markets sets."""
+    rules = {rule for results in scenarios for rule in results["scenario"]["rules"]}
+    return [metric for metric in metrics if metric.rule is None or metric.rule in rules]
 
 
 def metric_means(seeds: Sequence[EpisodeTotals]) -> MetricMeans:

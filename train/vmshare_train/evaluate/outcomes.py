@@ -25,7 +25,7 @@ class OptimalReturns:
     Attributes:
         optimum: each episode's optimal return, of shape (episodes,).
         groups: a number for each episode. Episodes with the same one, as from one day, are resampled together.
-        revenue_by_step: the mean revenue of each auction, of shape (horizon,).
+        revenue_by_step: the mean revenue of each auction, less any fees for loans, of shape (horizon,).
     """
 
     optimum: Floats

@@ -78,6 +78,7 @@ class ScenarioSummary(ScenarioRecord):
     title: str  # the name of the user's data, or else the id
     labels: list[str]
     notes: list[str]
+    rules: list[str]  # the optional rules that it sets
 
 
 class MetricMeans(TypedDict):

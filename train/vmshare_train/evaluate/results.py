@@ -201,4 +201,5 @@ def _scenario_summary(scenario: Scenario) -> ScenarioSummary:
     # A user's demand borrows an id, which would mislead as a title.
     kind = "your demand" if isinstance(scenario.settings.get("demand"), Demand) else scenario.preset
     title = demand.source or ("your data" if demand.recorded_days else kind)
-    return {**describe(scenario), "title": title, "labels": list(demand.labels), "notes": list(demand.notes)}
+    labels, notes, rules = list(demand.labels), list(demand.notes), sorted(scenario.rules)
+    return {**describe(scenario), "title": title, "labels": labels, "notes": notes, "rules": rules}

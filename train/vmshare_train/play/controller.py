@@ -33,9 +33,13 @@ class Advice:
         source, destination: the names of the stations that a VM leaves and goes to, or None to stay.
         cost: the cost of the move.
         placement: by station's name, the VMs after the move. One in transit counts at its destination.
+        borrowed: by station's name, its net loan at the auction, which is negative if it lends. It is 0 without
+            lending, or if no auction is due.
+        lending_cost: the fees for those loans.
         prices: by station's name, the price per VM, which is never above a winner's bid. It is 0 where nothing
             sells, or no auction is due.
-        sales: by station's name, its `Sale`, which also has its `users` and `supply`. Empty if no auction is due.
+        sales: by station's name, its `Sale`, which also has its `users` and its `supply` after loans. Empty if no
+            auction is due.
         allocation: the VMs that each user gets, of shape (users,), in the order given.
         payments: what each user pays in all, likewise.
         state: plain JSON data, with which another controller goes on from here: see `Controller.advise`.
@@ -46,6 +50,8 @@ class Advice:
     destination: str | None
     cost: float
     placement: dict[str, int]
+    borrowed: dict[str, int]
+    lending_cost: float
     prices: dict[str, float]
     sales: dict[str, StationSale]
     allocation: Ints
@@ -135,6 +141,8 @@ class Controller:
             destination=destination,
             cost=played.money["cost"].item(),
             placement=dict(zip(labels, played.placement, strict=True)),
+            borrowed=dict(zip(labels, played.borrowed, strict=True)),
+            lending_cost=played.fees,
             prices=dict(zip(labels, [sale.price for sale in sales] or [0.0] * len(labels), strict=True)),
             sales=dict(zip(labels, sales, strict=False)),
             allocation=allocation,

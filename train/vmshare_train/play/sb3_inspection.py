@@ -77,7 +77,7 @@ def last_inputs_fit(model: Any, scenario: Scenario, names: Collection[str]) -> b
     space = model.observation_space
     if "MarketContext" in names:
         space = space_without_context(space, scenario)
-        observations = without_context(observations, scenario.stations)
+        observations = without_context(observations, scenario)
     if "ScaledObservation" in names:
         return Scaling(scenario).is_like(space) and _is_scaled(observations, scenario)
     is_known = note_on(model) is not None or observations.shape[1:] != scenario.observation_space().shape
@@ -137,6 +137,8 @@ def _could_have_columns(observations: Floats, scenario: Scenario) -> bool:
         if name == "room" and np.ptp(held + values, axis=0).any():
             return False
         if name == "incoming" and (values > held).any():
+            return False
+        if name == "borrowed" and (values.sum(-1).any() or not values.any()):  # zeros could be `incoming`
             return False
         if name.endswith("_left") and (np.ptp(values, axis=1).any() or values.min() < (name == "moves_left")):
             return False

@@ -226,7 +226,7 @@ _MOST_STATION_PANELS = 8
 _MOST_STATION_NAMES = 32
 _DEEPEST_LOSS = 0.5  # that the axis shows, as a share of the greatest gain
 _GAIN = (
-    "Revenue less migration costs so far, minus that of never moving, as a mean over the episodes. "
+    "The return so far, minus that of never moving, as a mean over the episodes. "
     "The legend gives the gain at the end, also of a line that leaves the chart."
 )
 

@@ -2,7 +2,9 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import compress
 
+from vmshare_train.evaluate.metrics import METRICS, Metric, metrics_for
 from vmshare_train.evaluate.result_types import (
     AgentRow,
     Benchmark,
@@ -59,10 +61,19 @@ def comparison_report(results: Comparison, episode_rows: Sequence[EpisodeRow] = 
         page_only("How the data was read", *map(Note, scenario["notes"])),
         page_only(tuning.title, search, tuning),
     ]
-    scores = Table.of([tables.scores_line(scenario["title"], agent, {}) for agent in results["agents"]])
-    data = {"results.json": results, "episodes.csv": Table("", EPISODE_COLUMNS, episode_rows), "scores.csv": scores}
+    metrics = metrics_for([results])
+    scores = Table.of([tables.scores_line(scenario["title"], agent, {}, metrics) for agent in results["agents"]])
+    episodes = _episodes_table(EPISODE_COLUMNS, episode_rows, metrics)
+    data = {"results.json": results, "episodes.csv": episodes, "scores.csv": scores}
     title = f"Agents on {scenario['title']}"
     return Report(title, answer(results), blocks, results["command"], results["versions"], data)
+
+
+def _episodes_table(columns: Sequence[str], rows: Sequence[EpisodeRow], metrics: Sequence[Metric]) -> Table:
+    """episodes.csv, without the columns of other metrics than these."""
+    left_out = {metric.key for metric in METRICS if metric not in metrics}
+    is_kept = [column not in left_out for column in columns]
+    return Table("", list(compress(columns, is_kept)), [list(compress(row, is_kept)) for row in rows])
 
 
 _MOST_NAMES_IN_TITLE = 3
@@ -106,8 +117,13 @@ def benchmark_report(
         fine_print.append(Note(f"Each learner is trained with {results['seeds']} seeds."))
     doubts = Section("", caveats(_merged_notes(scenarios, lambda scenario: scenario["caveats"])))
     blocks = [opening, doubts, Section("In detail", details), Section("Method", [*method, page_only("", *fine_print)])]
-    lines = [tables.scores_line(one["name"], row, one.get("point", {})) for one in scenarios for row in one["agents"]]
-    episodes = Table("", ("scenario", *EPISODE_COLUMNS), episode_rows)
+    metrics = metrics_for(scenarios)
+    lines = [
+        tables.scores_line(one["name"], row, one.get("point", {}), metrics)
+        for one in scenarios
+        for row in one["agents"]
+    ]
+    episodes = _episodes_table(("scenario", *EPISODE_COLUMNS), episode_rows, metrics)
     data = {"results.json": results, "episodes.csv": episodes, "scores.csv": Table.of(lines)}
     title = f"Benchmark on the suite {results['suite']}" if results.get("suite") else _title(scenarios)
     return Report(title, benchmark_answer(results), blocks, results["command"], results["versions"], data)

@@ -32,7 +32,14 @@ _LOG_SPAN = 30  # the least ratio of the largest value to the smallest for a log
 _DASHES = ("-", (0, (4, 1.5)), (0, (1, 1.2)), (0, (5, 1.2, 1, 1.2)), (0, (2.2, 1)), (0, (4, 1, 1, 1, 1, 1)))
 _OPTIMUM: _Style = {"color": "black", "linewidth": 0.7, "marker": "*", "markersize": 5.5, "zorder": 3}
 _HOLLOW: _Style = {"linestyle": "none", "markerfacecolor": "white", "markeredgewidth": 0.7}
-_AXIS_LABELS = {"vms": "Number of VMs", "served": "Share served", "surplus": "Users' surplus", "cost": "Cost of moves"}
+_SETTING_LABELS = {"vms": "Number of VMs", "lending_cost": "Fee for a loan"}
+_METRIC_LABELS = {
+    "cost": "Cost of moves",
+    "lending_cost": "Fees for loans",
+    "served": "Share served",
+    "surplus": "Users' surplus",
+    "remote": "Share borrowed",
+}
 
 
 class SweepView(NamedTuple):
@@ -80,9 +87,9 @@ def sweep_figure(scenarios: Sequence[BenchmarkScenario], view: SweepView) -> Fig
                 places = _lay_out(axes, [point["point"][setting] for point in points], 0.85 * panel_points)
                 _draw_panel(axes, places, points, metric, styles)
                 axes.tick_params(labelbottom=row == metrics - 1, labelleft=column == 0 or is_first)
-                axes.set_ylabel("" if column else _axis_label(metric))
+                axes.set_ylabel("" if column else _axis_label(metric, _METRIC_LABELS))
                 axes.set_title("" if row else _fitted(title, panel_points), fontsize=_FONT_SIZE)
-            axes.set_xlabel(_fitted(_axis_label(setting), panel_points))
+            axes.set_xlabel(_fitted(_axis_label(setting, _SETTING_LABELS), panel_points))
         figure.align_ylabels()
         spacing: dict[str, Any] = {"handlelength": 2.6, "handletextpad": 0.4, "columnspacing": 1, "labelspacing": 0.25}
         figure.legend(lines, labels, loc="outside upper center", ncols=legend_columns, borderpad=0, **spacing)
@@ -184,7 +191,7 @@ def _draw_panel(
     if np.isnan(estimates).all():
         axes.text(0.5, 0.5, "not recorded", transform=axes.transAxes, ha="center")
     axes.yaxis.set_major_locator(round_ticks(5))
-    if metric in ("served", "utilisation"):
+    if metric in ("served", "utilisation", "remote"):
         axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
     axes.tick_params(labelsize=_FONT_SIZE - 1, length=2.5, width=0.6, pad=2)
     axes.grid(axis="y", color="#e8e8e8", linewidth=0.5)
@@ -200,9 +207,9 @@ def _estimate(point: BenchmarkScenario, name: str, metric: str) -> tuple[float, 
     return math.nan, math.nan, math.nan
 
 
-def _axis_label(name: str) -> str:
+def _axis_label(name: str, labels: Mapping[str, str]) -> str:
     words = name.removeprefix(READ).replace("_", " ").replace(".", " ")
-    return _AXIS_LABELS.get(name, words.capitalize())
+    return labels.get(name, words.capitalize())
 
 
 def _fitted(text: str, points: float) -> str:

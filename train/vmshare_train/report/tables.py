@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from vmshare_train.evaluate.metrics import METRICS, SCORE_METRICS, USER_METRICS, Metric, mean_of
+from vmshare_train.evaluate.metrics import SCORE_METRICS, USER_METRICS, Metric, mean_of, metrics_for
 from vmshare_train.evaluate.outcomes import is_generalist, method_of
 from vmshare_train.evaluate.result_types import AgentRow, Benchmark, Lead, LeadKey, ScenarioResults, SweptValue, Verdict
 from vmshare_train.report.document import Note, Table, interval
@@ -115,8 +115,9 @@ def result_tables(results: ScenarioResults) -> list[Table]:
     agents = results["agents"]
     scenario = results["scenario"]
     title = f"{scenario['title']}: {scenario['summary']}; {results['episodes']} episodes"
-    header = ["agent", "score [95%]", *(metric.key for metric in SCORE_METRICS)]
-    scores = [[agent["label"], _score(agent), *_means(agent, SCORE_METRICS)] for agent in agents]
+    score_metrics, user_metrics = metrics_for([results], SCORE_METRICS), metrics_for([results], USER_METRICS)
+    header = ["agent", "score [95%]", *(metric.key for metric in score_metrics)]
+    scores = [[agent["label"], _score(agent), *_means(agent, score_metrics)] for agent in agents]
     if any(agent["play"] for agent in agents):
         header.append("played")
         scores = [[*row, play_text(agent)] for row, agent in zip(scores, agents, strict=True)]
@@ -127,14 +128,14 @@ def result_tables(results: ScenarioResults) -> list[Table]:
     labels = {agent["name"]: agent["label"] for agent in agents}
     pairs = [[labels[pair["agent"]], labels[pair["rival"]], _lead(pair)] for pair in results["differences"]]
     gains = [[agent["label"], interval(**gain, style=".1%")] for agent in agents if (gain := agent["attainable_gain"])]
-    users = [[agent["label"], *_means(agent, USER_METRICS)] for agent in agents]
+    users = [[agent["label"], *_means(agent, user_metrics)] for agent in agents]
     has_users = any(any(row[1:]) for row in users)
     return [
         Table(title, header, scores),
         Table(f"Paired differences in {'score' if results['optimum'] > 0 else 'return'}", ["agent", *rivals], leads),
         Table("Paired differences between agents", ["agent", "vs", "difference [95%]"], pairs, keys=2),
         Table("Share of the attainable gain", ["agent", "from stay (0%) to the ceiling (100%)"], gains),
-        Table("What the users got", ["agent", *(metric.key for metric in USER_METRICS)], users if has_users else []),
+        Table("What the users got", ["agent", *(metric.key for metric in user_metrics)], users if has_users else []),
     ]
 
 
@@ -159,11 +160,13 @@ def tuning_table(results: ScenarioResults) -> Table:
     return Table("How the baselines were tuned", ["agent", "setting", "chosen", "grid"], rows)
 
 
-def scores_line(scenario: str, agent: AgentRow, point: Mapping[str, SweptValue]) -> dict[str, Any]:
+def scores_line(
+    scenario: str, agent: AgentRow, point: Mapping[str, SweptValue], metrics: Sequence[Metric]
+) -> dict[str, Any]:
     """A line of scores.csv, by column."""
     line: dict[str, Any] = {"scenario": scenario, "agent": agent["name"]}
     line |= {"score": agent["score"], "low": agent["low"], "high": agent["high"]}
-    line |= {metric.key: mean_of(agent, metric.key) for metric in METRICS}
+    line |= {metric.key: mean_of(agent, metric.key) for metric in metrics}
     line["seconds_per_decision"] = agent["seconds_per_decision"]
     for key in _LEADS:
         line |= _columns(key, agent[key], "value", "low", "high")
@@ -173,7 +176,7 @@ def scores_line(scenario: str, agent: AgentRow, point: Mapping[str, SweptValue])
     line["attainable_gain"] = agent["attainable_gain"] and agent["attainable_gain"]["value"]
     line["label"] = agent["label"]
     line["privileged_margins"] = agent["privileged_margins"]
-    for metric in METRICS:
+    for metric in metrics:
         line |= _columns(metric.key, agent["intervals"][metric.key], "low", "high")
     for setting, value in point.items():
         column = f"sweep.{setting}" if setting in line else setting
@@ -232,6 +235,11 @@ def definitions(scenarios: Sequence[ScenarioResults]) -> list[Note]:
         "Served is the share of the requested VMs that were sold, and utilisation that of the pool. Surplus is "
         "bid × allocation − payment per episode. Fairness is Jain's index of the stations' served shares.",
     ]
+    if any(metric.rule == "lending_cost" for metric in metrics_for(scenarios)):
+        texts.append(
+            "lending_cost is an episode's fees for loans, which the return is net of. "
+            "Remote is the share of the VMs sold that were borrowed."
+        )
     if any(results["ceiling"] for results in scenarios):
         texts.append(
             "A ceiling is the most that an agent can expect to score without knowing the future. "

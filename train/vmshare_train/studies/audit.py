@@ -83,6 +83,8 @@ def audit(
         UserWarning: the intervals are not to be trusted. Every audit repeats it among its `caveats`.
     """
     scenario = scenario_to_test(env, settings)
+    if scenario.lending_cost is not None:
+        raise ValueError("the audit does not support markets with lending_cost: use lending_cost=None")
     agents = _by_name(agent, others)
     draws = whole("draws", draws, 1, _MOST_DRAWS)
     markets = _under_auctions(Purpose.TEST.scenario(scenario), auctions)

@@ -67,7 +67,7 @@ def benchmark(
             Values are numbers, names or None, or any values in a dict by name. Two settings cross, and the first is
             the x axis of sweep.pdf. To sweep a reader's option, give `demand=partial(read_traffic, FILE)`.
         plot: the metrics of the sweep's figure, by default "return", "served" and "migrations". The others are
-            "score", "revenue", "cost", "utilisation", "surplus" and "fairness".
+            "score", "revenue", "cost", "lending_cost", "utilisation", "surplus", "fairness" and "remote".
         show: the agents of the sweep's figure, by default yours and the main baselines. Like `plot`, it changes no job.
         seeds: how many times each learner trains, by default 5. Its seeds count up from `seed`.
         episodes: test episodes for each scenario. By default 200, or 50 where the optimum is replaced by a bound.

@@ -30,9 +30,14 @@ from vmshare_train.play.wrapped import Wrapped, as_wrapped, members, name_of
 
 
 class FixedPools:
-    """The best fixed placement of each pool up to the scenario's, by the mean revenue curves of training episodes."""
+    """The best fixed placement of each pool up to the scenario's, by the mean revenue curves of training episodes.
+
+    Lending is a way of sharing, so these pools do not lend. That also keeps their revenue a sum over the stations.
+    """
 
     def __init__(self, scenario: Scenario, seed: int, episodes: int) -> None:
+        if scenario.lending_cost is not None:
+            scenario = scenario.replace(lending_cost=None)
         self._scenario = scenario
         self._seed = seed
         self._episodes = episodes

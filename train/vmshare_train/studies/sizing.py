@@ -27,7 +27,7 @@ class PoolResult(NamedTuple):
 
     Attributes:
         vms: the size of the pool.
-        returns: revenue less the cost of moves.
+        returns: revenue less the cost of moves and the fees for loans.
         profit: the return less the cost of the VMs.
         served: the share of the requested VMs that were sold.
     """
@@ -51,7 +51,7 @@ class Sizing:
             up to `max_vms` does.
         vms_without_sharing_interval: its 95% interval. An end that lies beyond `max_vms` is None.
         placement_without_sharing: that fixed placement, by name, or None.
-        best_without_sharing: the most profitable pool for an operator who never moves a VM.
+        best_without_sharing: the most profitable pool for an operator who never moves or lends a VM.
         gain: `profit` less the profit of that pool, paired by episode.
         with_sharing, without_sharing: a `PoolResult` for each of some pools, in order of size.
         agent: the name of the agent that shares.
@@ -230,6 +230,11 @@ class Study:
         for caution in cautions:
             warnings.warn(caution, stacklevel=3)
         notes = self._test.data_caveats()
+        if self.scenario.lending_cost is not None:
+            notes.append(
+                "Sharing means both moves and loans here, and its profit is net of the fees. "
+                "Without sharing no VM is lent either: for loans alone, size the agent stay."
+            )
         if self.scenario.start != "proportional":
             notes.append(
                 f'With start="{self.scenario.start}", the agent must first move the VMs to the users, while the fixed '

@@ -52,7 +52,7 @@ def sizing_report(sizing: Sizing, scenario: Scenario, command: str) -> Report:
     ]
     results = sizing.to_json() | {"scenario": market, "command": command, "versions": versions()}
     data = {"sizing.json": results, "pools.csv": _pools_csv(sizing), "stations.csv": stations}
-    answer = "\n".join(_answer(sizing))
+    answer = "\n".join(_answer(sizing, "moves" if scenario.lending_cost is None else "moves or lends"))
     return Report("How many VMs, and where?", answer, blocks, command, versions(), data, [SIZING_PAGE])
 
 
@@ -60,7 +60,7 @@ def _method(sizing: Sizing) -> str:
     tuned_at = " and ".join(map(str, sizing.tuned_at))
     tuning = f"It was tuned for {tuned_at} VMs, and other pools use the nearest tuning. " if tuned_at else ""
     return (
-        "Profit is revenue less the cost of moves and of the VMs. Served is the share of the requested VMs that were "
+        "Profit is the return less the cost of the VMs. Served is the share of the requested VMs that were "
         f"sold. Pools of up to {sizing.max_vms} VMs were searched on {sizing.episodes} tuning episodes. All figures "
         f"come from {sizing.episodes} test episodes, and brackets and bands are 95% intervals. "
         f"With sharing, {sizing.agent} moves the VMs. {tuning}"
@@ -68,7 +68,7 @@ def _method(sizing: Sizing) -> str:
     )
 
 
-def _answer(sizing: Sizing) -> list[str]:
+def _answer(sizing: Sizing, shares: str) -> list[str]:
     """The best pool, what sharing saves in VMs, and what it gains in money."""
     price = f"At {sizing.vm_cost:g} per VM and auction"
     if sizing.vms:
@@ -79,7 +79,7 @@ def _answer(sizing: Sizing) -> list[str]:
     if sizing.vms or sizing.best_without_sharing:
         is_tie = sizing.is_reliable and sizing.gain.verdict == "tie"
         sentences.append(
-            f"An operator who never moves a VM does best with {_vms(sizing.best_without_sharing)}. Against that, "
+            f"An operator who never {shares} a VM does best with {_vms(sizing.best_without_sharing)}. Against that, "
             f"sharing changes the profit by {_money(sizing.gain, '+')}{', which is a tie' if is_tie else ''}."
         )
     return sentences
