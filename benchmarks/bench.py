@@ -206,6 +206,7 @@ def measure(peer_python: str) -> Iterator[Row]:
         yield race(f"{env_id} speed ÷ CartPole's, 1024 copies", vector("CartPole-v1"), vector(env_id, steps))
     road, budget = (vector(env_id, 402) for env_id in ("VMShareRoad-v0", "VMShareBudget-v0"))
     yield race("VMShareBudget-v0 speed ÷ VMShareRoad-v0's, 1024 copies", road, budget)
+    yield race("VMShareLending-v0 speed ÷ VMShareRoad-v0's, 1024 copies", road, vector("VMShareLending-v0", 402))
     yield race(f"{dynamic} speed ÷ mobile-env's", lambda: script(MOBILE_ENV, peer_python), single(dynamic), rounds=3)
     yield mix_of_eight("bare")
     yield mix_of_eight("with all aids", shaping=0.95, scaled=True, context=True, staggered=True)

@@ -26,6 +26,7 @@ RING = [[0, 1, np.inf, np.inf, 1][-k:] + [0, 1, np.inf, np.inf, 1][:-k] for k in
         ({"auction": opa}, {"own_auction"}),
         ({"migration_time": 0, "move_budget": None}, set()),
         ({"migration_time": 1, "move_budget": 0}, {"migration_time", "move_budget"}),
+        ({"lending_cost": 0}, {"lending_cost"}),
     ],
 )
 def test_a_scenario_names_the_rules_that_it_sets(settings, rules):
@@ -45,8 +46,10 @@ RULES = {
     "own_auction": {"auction": lowest_bid},
     "migration_time": {"migration_time": 1},
     "move_budget": {"move_budget": 1},
+    "lending_cost": {"lending_cost": 0.05},
 }
 REFUSED = {("the_ceiling", "migration_time"), ("the_ceiling", "move_budget")}
+REFUSED |= {(part, "lending_cost") for part in ("the_stations", "the_audit", "the_ceiling")}
 ACTIONS = [1, 6, 4, 5]  # 0 → 1, 2 → 1, 1 → 2, 2 → 0
 SEED = 3
 
@@ -109,7 +112,7 @@ def the_scaling(scenario):
 
 def the_context(scenario):
     plain = Scenario(**MARKET | {"horizon": scenario.horizon})
-    assert (MarketContext(scenario.make()).context != MarketContext(plain.make()).context).any()
+    assert not np.array_equal(MarketContext(scenario.make()).context, MarketContext(plain.make()).context)
 
 
 def the_shaping(scenario):

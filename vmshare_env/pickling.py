@@ -24,7 +24,7 @@ from vmshare_env.model.network import Costs, Network
 from vmshare_env.viewer import Viewer
 from vmshare_env.wrappers.context import VectorMarketContext
 from vmshare_env.wrappers.scaled import MixScaling, VectorScaledObservation
-from vmshare_env.wrappers.shaped import Shaping, VectorShapedReward, _Transit
+from vmshare_env.wrappers.shaped import LendingShaping, Shaping, VectorShapedReward, _Transit
 
 _SETTINGS: dict[str, Any] = {**KINDS, "bids": Quantiles, "time_of_day": TimeOfDay}
 _PARTS: dict[str, Any] = {
@@ -32,7 +32,8 @@ _PARTS: dict[str, Any] = {
     for part in (
         *(Markets, MarketMix, State, Extras, Budget, Transit, Loans, LastSales, StationSale, Viewer, HorizonSpec),
         *(Actions, FlatActions, Costs, Network),
-        *(Shaping, _Transit, MixScaling, VectorMarketContext, VectorScaledObservation, VectorShapedReward),
+        *(Shaping, LendingShaping, _Transit, VectorShapedReward),
+        *(MixScaling, VectorMarketContext, VectorScaledObservation),
     )
 }
 

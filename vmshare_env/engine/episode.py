@@ -88,8 +88,11 @@ class Episode:
         """
         if self.scenario.lending_cost is None:
             return self.block(first, last, width)
-        curves = self.block(first, last, int(self.saturation().max()) + 1)
-        return trade(curves, self.scenario.vms, self.scenario.lending_cost, width)
+        return trade(self.whole(first, last), self.scenario.vms, self.scenario.lending_cost, width)
+
+    def whole(self, first: int, last: int) -> Curves:
+        """As `block`, and so wide that all curves are flat beyond."""
+        return self.block(first, last, int(self.saturation().max()) + 1)
 
     def saturation(self) -> Ints:
         """For each station, a supply beyond which its curve is flat at every step.

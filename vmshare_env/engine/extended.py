@@ -14,7 +14,7 @@ from vmshare_env.kernel import extended_step as kernel
 from vmshare_env.kernel.extended_step import Transit
 from vmshare_env.kernel.extended_step import resume as resume_markets
 from vmshare_env.kernel.jit import entry_for
-from vmshare_env.kernel.lending import Knapsack
+from vmshare_env.kernel.lending import Knapsack, new_knapsack
 from vmshare_env.kernel.lending_step import Loans, charge_loans, show_loans
 from vmshare_env.kernel.state import CURVE, FOREVER, NOBODY, State
 from vmshare_env.model.scenario import Scenario
@@ -85,14 +85,16 @@ def step(
         make_moves(some, their_extras, moves[piece])
         _fill_windows(scenario, some, their_extras.transit, sizes[piece])
         if loans:
-            ended += _finish_with_loans(scenario, some, their_extras, Loans(*loans[:2], *(x[piece] for x in loans[2:])))
+            ended += _finish_with_loans(scenario, some, their_extras, loans, piece)
         else:
             ended += finish_steps(some, their_extras)
         _fill_windows(scenario, some, their_extras.transit, sizes[piece])
     return ended
 
 
-def _finish_with_loans(scenario: Scenario, state: State, extras: kernel.Extras, loans: Loans) -> int:
+def _finish_with_loans(scenario: Scenario, state: State, extras: kernel.Extras, loans: Loans, piece: slice) -> int:
+    fee, column, coming, last, fees, total_fees = loans
+    loans = Loans(fee, column, coming[piece], last[piece], fees[piece], total_fees[piece])
     charge, show = _lending_entries()
     charge(state, extras, loans, *_room_to_lend(scenario, state))
     ended = _entries()[1](state, extras)
@@ -104,8 +106,7 @@ def _room_to_lend(scenario: Scenario, state: State) -> tuple[Knapsack, Floats]:
     """Room for one market's curves, as far as any station's users now ask, and for one curve more."""
     width = min(int(state.stations["requested"].max()), scenario.vms) + 2
     fits("lending's curves", 8 * scenario.stations * width, "lower vms or the number of stations")
-    counts = np.empty((5, scenario.stations), np.int64)
-    return Knapsack(np.empty((scenario.stations, width)), counts[0], counts[1], counts[2:]), np.empty(width)
+    return new_knapsack(scenario.stations, width), np.empty(width)
 
 
 @cache

@@ -1,5 +1,6 @@
 """Who got what: each station's last sale, and its totals over a played episode."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,8 +13,8 @@ from vmshare_env.engine.episode import Episode
 from vmshare_env.engine.markets import Markets
 from vmshare_env.kernel.curves import fill_curves
 from vmshare_env.kernel.jit import chunks
+from vmshare_env.kernel.lending import lend
 from vmshare_env.kernel.sales import TALLY, tally_sales
-from vmshare_env.kernel.state import NOBODY
 from vmshare_env.model.own_auction import OwnAuction
 from vmshare_env.model.scenario import Scenario
 
@@ -83,39 +84,49 @@ def _first_halves(episode: Episode, step: int) -> Bools:
 
 
 _USER_WORK = 16  # rationing goes down a book several times
+_STATION_WORK = 64  # which also bounds the memory
 
 
 def tally(episode: Episode, moves: Moves) -> Records:
     """A `TALLY` for each station. `moves` has one for each step, all legal; a stay has equal entries."""
     scenario = episode.scenario
-    by_auction = _supply_changes(moves.reshape(scenario.horizon, -1, 2), scenario.migration_time)
     if scenario.own_auction:
-        return _tally_own(scenario.own_auction, episode, by_auction)
+        return _tally_own(
+            scenario.own_auction, episode, np.concatenate([held for _, held in landed_vms(episode, moves)])
+        )
     books = allocate_books(scenario, episode.key, len(episode.users), scenario.horizon)
-    held = episode.start.astype(np.int64)
-    latest = np.zeros(scenario.stations, TALLY)
-    totals = np.zeros(scenario.stations, TALLY)
-    for steps in chunks(scenario.horizon, scenario.stations + _USER_WORK * len(episode.users)):
-        tally_sales(books, episode.users, steps.start, by_auction[steps], held, latest, totals)
+    latest, totals = np.zeros((2, scenario.stations), TALLY)
+    for auctions, landed in landed_vms(episode, moves):
+        borrowed = np.zeros_like(landed)
+        if scenario.lending_cost is not None:
+            borrowed = lend(episode.whole(auctions.start, auctions.stop), landed, scenario.lending_cost)[0]
+        tally_sales(books, episode.users, auctions.start, landed, borrowed, latest, totals)
     return totals
 
 
-def _supply_changes(moves: Moves, migration_time: int) -> Moves:
-    """For each auction and move, the station that a VM leaves and the station at which one lands, or NOBODY."""
-    changes = np.array(moves, np.int64, order="C")
-    changes[moves[..., 0] == moves[..., 1]] = NOBODY
-    changes[..., 1] = np.roll(changes[..., 1], migration_time, axis=0)
-    changes[:migration_time, :, 1] = NOBODY
-    return changes
+def landed_vms(episode: Episode, moves: Moves) -> Iterator[tuple[slice, Placements]]:
+    """Some auctions at a time, the VMs that have landed at each station. `moves` are as for `tally`."""
+    scenario = episode.scenario
+    ends = np.array(moves, np.int64).reshape(scenario.horizon, -1, 2)
+    is_move = ends[..., 0] != ends[..., 1]
+    delay = min(scenario.migration_time, scenario.horizon)
+    arrives, destinations = (np.pad(x, ((delay, 0), (0, 0))) for x in (is_move, ends[..., 1]))
+    held = episode.start
+    for auctions in chunks(scenario.horizon, _STATION_WORK * scenario.stations + _USER_WORK * len(episode.users)):
+        changes = np.zeros((auctions.stop - auctions.start, scenario.stations), np.int64)
+        rows = np.arange(len(changes))[:, None]
+        np.add.at(changes, (rows, destinations[auctions]), arrives[auctions])
+        np.subtract.at(changes, (rows, ends[auctions, :, 0]), is_move[auctions])
+        landed = held + changes.cumsum(0)
+        held = landed[-1]
+        yield auctions, landed
 
 
-def _tally_own(auction: OwnAuction, episode: Episode, moves: Moves) -> Records:
+def _tally_own(auction: OwnAuction, episode: Episode, landed: Placements) -> Records:
     """One sale for each stretch of auctions in which a station's users and supply stay the same."""
-    totals = np.zeros((episode.scenario.stations, 3))
-    for k in range(len(totals)):
-        gained = (moves[..., 1] == k).sum(axis=1) - (moves[..., 0] == k).sum(axis=1)
-        held = (episode.start[k] + gained.cumsum()).tolist()
-        for begin, end, book in stretches(episode.users, k, 0, len(moves), np.flatnonzero(gained)):
+    totals = np.zeros((episode.scenario.stations, 4))
+    for k, held in enumerate(landed.T.tolist()):
+        for begin, end, book in stretches(episode.users, k, 0, len(held), np.flatnonzero(np.diff(held)) + 1):
             _, sold, surplus = auction.outcomes(book, [held[begin]])[:, 0]
-            totals[k] += (end - begin) * np.array([book["vms"].sum(), sold, surplus])
+            totals[k] += (end - begin) * np.array([book["vms"].sum(), sold, surplus, 0])
     return totals.view(TALLY)[:, 0]

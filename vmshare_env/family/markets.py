@@ -202,6 +202,8 @@ def _market(draws: Draws, like: Any) -> Scenario:
     if kind == "city":  # its demand needs them, and with them a single cost is one per unit of distance
         settings["positions"] = places.tolist()
     settings |= _limits(draws, rules, stations, vms, horizon)
+    if "lending_cost" in rules:  # the family has no range for it, so it keeps its share of a high bid
+        settings["lending_cost"] = rounded((shape.lending_cost or 0) / shape.bid_scale * demand.bid_scale)
     return Scenario(demand=demand.to_json(), vms=vms, horizon=horizon, **settings)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from vmshare_env.arrays import Curves, Floats, Ints, Placements
 from vmshare_env.auctions import TOLERANCE
-from vmshare_env.kernel.jit import compiled, inlined, shared, unsigned
+from vmshare_env.kernel.jit import compiled, compiled_no_alloc, inlined, shared, unsigned
 
 _ROUNDING = TOLERANCE / 64
 _FIRST_STATIONS = 8  # among more stations, the recursion first tries a smaller regret
@@ -29,7 +29,6 @@ class Knapsack(NamedTuple):
 _NOW, _FEWER, _MORE = range(3)
 
 
-@compiled
 def new_knapsack(stations: int, width: int) -> Knapsack:
     counts = np.zeros((5, stations), np.int64)
     return Knapsack(np.empty((stations, width)), counts[0], counts[1], counts[2:])
@@ -170,7 +169,8 @@ def _improve_loans(
     for k in range(stations):
         borrowed[k] = lows[k] - problem.landed[k]
     for i in range(len(choosing) - 1, -1, -1):
-        k, added = choosing[i], 0
+        k = choosing[i]
+        added = 0
         while least[i, spare - added] + _regret(problem, k, lows[k] + added, fee, price) > least[i + 1, spare]:
             added += 1
         borrowed[k] += added
@@ -213,33 +213,36 @@ def _load(problem: Knapsack, curves: Curves) -> None:
         set_top(problem, k, curves.shape[1] - 1)
 
 
-@compiled
 def lend(curves: Curves, landed: Placements, fee: float) -> tuple[Ints, Floats]:
     """The best loans and R at each of T auctions. `curves`, of shape (T, K, width), are flat beyond their end."""
-    auctions, stations, width = curves.shape
-    problem = new_knapsack(stations, width)
-    borrowed = np.zeros((auctions, stations), np.int64)
-    net = np.zeros(auctions)
-    for t in range(auctions):
-        _load(problem, curves[t])
-        for k in range(stations):
-            problem.landed[k] = landed[t, k]
-        best_loans(problem, fee, borrowed[t])
-        for k in range(stations):
-            net[t] += earned(problem, k, landed[t, k] + borrowed[t, k], fee)
+    borrowed, net = np.empty(landed.shape, np.int64), np.zeros(len(landed))
+    _lend(new_knapsack(*curves.shape[1:]), curves, landed, float(fee), borrowed, net)
     return borrowed, net
 
 
-@compiled
+@compiled_no_alloc
+def _lend(problem: Knapsack, curves: Curves, landed: Placements, fee: float, borrowed: Ints, net: Floats) -> None:
+    for t in range(len(curves)):
+        _load(problem, curves[t])
+        for k in range(landed.shape[1]):
+            problem.landed[k] = landed[t, k]
+        best_loans(problem, fee, borrowed[t])
+        for k in range(landed.shape[1]):
+            net[t] += earned(problem, k, landed[t, k] + borrowed[t, k], fee)
+
+
 def trade(curves: Curves, vms: int, fee: float, width: int) -> Curves:
     """The traded curves of T auctions, for the supplies below `width`. `curves` are as for `lend`."""
-    auctions, stations, _ = curves.shape
-    problem = new_knapsack(stations, curves.shape[2])
-    result = np.empty((auctions, stations, width))
-    for t in range(auctions):
+    result = np.empty((*curves.shape[:2], width))
+    _trade(new_knapsack(*curves.shape[1:]), curves, vms, float(fee), result)
+    return result
+
+
+@compiled_no_alloc
+def _trade(problem: Knapsack, curves: Curves, vms: int, fee: float, result: Curves) -> None:
+    for t in range(len(curves)):
         _load(problem, curves[t])
         price = trade_curves(problem, vms, fee)
-        for k in range(stations):
-            for supply in range(width):
+        for k in range(result.shape[1]):
+            for supply in range(result.shape[2]):
                 result[t, k, supply] = traded(problem, k, supply, vms, price)
-    return result

@@ -1,47 +1,39 @@
 """Who got what, in a played episode or in a replay with a false bidder: the compiled twin of `auctions.py`."""
 
-from vmshare_env.arrays import Bools, Floats, Ints, Moves, Placements, Records, Users
+from vmshare_env.arrays import Bools, Floats, Ints, Placements, Records, Users
 from vmshare_env.auctions import TOLERANCE
 from vmshare_env.kernel.books import open_books, turn_books
 from vmshare_env.kernel.extended_step import Transit, price_landed
 from vmshare_env.kernel.jit import compiled_no_alloc, inlined, record, shared
 from vmshare_env.kernel.state import NOBODY, OPA, PUFF, Books, State
 
-# A station's VMs requested and sold, and its users' surplus.
-TALLY = record([("requested", "f8"), ("sold", "f8"), ("surplus", "f8")])
+# A station's VMs requested and sold, its users' surplus, and the VMs sold beyond its own.
+TALLY = record([("requested", "f8"), ("sold", "f8"), ("surplus", "f8"), ("remote", "f8")])
 
 _ALMOST = 1 - TOLERANCE
 
 
 @compiled_no_alloc
 def tally_sales(
-    books: Books, rows: Users, first_step: int, moves: Moves, held: Placements, latest: Records, totals: Records
+    books: Books, rows: Users, first_step: int, landed: Placements, borrowed: Ints, latest: Records, totals: Records
 ) -> None:
-    """Make the legal `moves[t]` and add the auction at `first_step + t` to `totals`, using market 0.
+    """Add the auction at `first_step + t` to `totals`, with `landed[t] + borrowed[t]` VMs to sell, using market 0.
 
-    A move from NOBODY is a VM that lands, and a move to NOBODY one that goes into transit.
-    After step 0 it goes on from the last call, which left the books, `held` and each station's `latest` tally.
+    After step 0 it goes on from the last call, which left the books and each station's `latest` tally.
     """
     if first_step == 0:
         open_books(books, 0, rows, 0)
     stations = books.stations[0]
-    for t in range(len(moves)):
+    for t in range(len(landed)):
         books.steps[0] = first_step + t
         if books.steps[0] == books.next_change[0]:
             turn_books(books, 0)
-        for move in range(moves.shape[1]):
-            source = moves[t, move, 0]
-            destination = moves[t, move, 1]
-            if source != NOBODY:
-                held[source] -= 1
-                stations[source].changed = True
-            if destination != NOBODY:
-                held[destination] += 1
-                stations[destination].changed = True
-        for k in range(len(held)):
-            if stations[k].changed:
-                stations[k].changed = False
-                latest[k].sold, latest[k].surplus = _auction(books, k, held[k])
+        for k in range(len(stations)):
+            supply = landed[t, k] + borrowed[t, k]
+            if stations[k].changed or supply != stations[k].low:  # `low` is free here, and keeps the last supply
+                stations[k].changed, stations[k].low = False, supply
+                latest[k].sold, latest[k].surplus = _auction(books, k, supply)
+            totals[k].remote += max(latest[k].sold - landed[t, k], 0)
             totals[k].requested += stations[k].requested
             totals[k].sold += latest[k].sold
             totals[k].surplus += latest[k].surplus

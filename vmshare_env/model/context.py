@@ -17,11 +17,16 @@ CONTEXT_COLUMNS = (
 _EPISODES = 8
 
 
+def context_columns(scenario: Scenario) -> tuple[str, ...]:
+    """Only a market with lending has a column for its fee."""
+    return CONTEXT_COLUMNS if scenario.lending_cost is None else (*CONTEXT_COLUMNS, "lending_cost")
+
+
 def market_context(scenario: Scenario) -> Floats:
     """Describe a market by its settings and a few fixed training episodes, whatever its `split`.
 
     Returns:
-        Float32 values from 0 to 1, with a row for each station and the columns `CONTEXT_COLUMNS`.
+        Float32 values from 0 to 1, with a row for each station and the `context_columns`.
     """
     stations = scenario.stations
     share = scenario.vms / stations
@@ -48,8 +53,9 @@ def market_context(scenario: Scenario) -> Floats:
         "moves": _bounded(scenario.moves_per_auction - 1, 2),
         "transit": _bounded(scenario.migration_time, 2),
         "budget": _bounded(budget / scenario.training_horizon, 0.2),
+        "lending_cost": _bounded((scenario.lending_cost or 0) / bid, 0.25),
     }
-    return np.stack([np.full(stations, columns[name], np.float32) for name in CONTEXT_COLUMNS], axis=1)
+    return np.stack([np.full(stations, columns[name], np.float32) for name in context_columns(scenario)], axis=1)
 
 
 def _bounded(value: float | Floats, middle: float) -> float | Floats:

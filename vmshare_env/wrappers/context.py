@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium.vector import VectorEnv
 
 from vmshare_env.arrays import Floats, Observations
-from vmshare_env.model.context import CONTEXT_COLUMNS, market_context
+from vmshare_env.model.context import CONTEXT_COLUMNS, context_columns, market_context
 from vmshare_env.model.given_env import scenarios_of
 from vmshare_env.model.scenario import Scenario
 from vmshare_env.wrapper_stack import WrapperStack, check_gymnasium, check_unmixed
@@ -32,7 +32,7 @@ class MarketContext(gym.ObservationWrapper[Observations, Any, Observations], gym
         ValueError: if a wrapper under it has changed the observation's shape.
     """
 
-    columns = CONTEXT_COLUMNS
+    columns: tuple[str, ...] = CONTEXT_COLUMNS
 
     def __new__(cls, env: Any = None, *args: Any, **kwargs: Any) -> Any:
         return VectorMarketContext(env) if isinstance(env, VectorEnv) else super().__new__(cls)
@@ -44,6 +44,7 @@ class MarketContext(gym.ObservationWrapper[Observations, Any, Observations], gym
         gym.ObservationWrapper.__init__(self, env)
         space: gym.Space[Any] = space_with_context(env.observation_space, scenario)
         self.observation_space = space
+        self.columns = context_columns(scenario)
         self._contexts = {scenario: context_within(scenario, WrapperStack.of(env).step_limit())}
 
     @property
@@ -62,7 +63,7 @@ class MarketContext(gym.ObservationWrapper[Observations, Any, Observations], gym
 class VectorMarketContext(VectorObservation):
     """The vector form of `MarketContext`. Each copy gets the context of its own market."""
 
-    columns = CONTEXT_COLUMNS
+    columns: tuple[str, ...] = CONTEXT_COLUMNS
 
     def __init__(self, env: Any) -> None:
         check_unmixed(env, "MarketContext")
@@ -70,6 +71,7 @@ class VectorMarketContext(VectorObservation):
         is_native = not isinstance(base, gym.vector.SyncVectorEnv | gym.vector.AsyncVectorEnv)
         scenarios = scenarios_of(base if is_native else base.get_attr("scenario"))
         super().__init__(env, space_with_context(env.single_observation_space, scenarios[0]))
+        self.columns = context_columns(scenarios[0])
         limits = [stack.step_limit() for stack in WrapperStack.of_copies(env)]
         contexts = np.array([context_within(*copy) for copy in zip(scenarios, limits, strict=True)])
         self._contexts = np.broadcast_to(contexts, (self.num_envs, *contexts.shape[1:]))
@@ -93,19 +95,19 @@ def with_context(observations: Observations, context: Floats) -> Observations:
     return np.concatenate([rows, added], axis=-1, dtype=np.float32).reshape(*batch, -1)
 
 
-def without_context(observations: Observations, stations: int) -> Observations:
+def without_context(observations: Observations, scenario: Scenario) -> Observations:
     """Undo `with_context`."""
     batch = observations.shape[:-1]
-    rows = observations.reshape(*batch, stations, -1)
-    return rows[..., : -len(CONTEXT_COLUMNS)].reshape(*batch, -1)
+    rows = observations.reshape(*batch, scenario.stations, -1)
+    return rows[..., : -len(context_columns(scenario))].reshape(*batch, -1)
 
 
 def space_without_context(space: gym.Space[Any], scenario: Scenario) -> gym.spaces.Box | None:
     """Undo `space_with_context`, or return None if that cannot have made `space`."""
-    size = scenario.stations * (len(scenario.columns) + len(CONTEXT_COLUMNS))
+    size = scenario.stations * (len(scenario.columns) + len(context_columns(scenario)))
     if not isinstance(space, gym.spaces.Box) or space.shape != (size,):
         return None
-    low, high = without_context(np.array([space.low, space.high], np.float32), scenario.stations)
+    low, high = without_context(np.array([space.low, space.high], np.float32), scenario)
     beneath = gym.spaces.Box(low, high, dtype=np.float32)
     return beneath if space_with_context(beneath, scenario) == space else None
 
@@ -118,5 +120,5 @@ def space_with_context(space: gym.Space[Any], scenario: Scenario) -> gym.spaces.
             f"MarketContext needs observations of shape {shape}, but a wrapper has made them {space.shape}: "
             "apply MarketContext before that one, and once"
         )
-    zeros = np.zeros((scenario.stations, len(CONTEXT_COLUMNS)), np.float32)
+    zeros = np.zeros((scenario.stations, len(context_columns(scenario))), np.float32)
     return gym.spaces.Box(with_context(space.low, zeros), with_context(space.high, zeros + 1), dtype=np.float32)

@@ -13,10 +13,13 @@ from vmshare_env.checks import fits, number
 from vmshare_env.engine.markets import Markets
 from vmshare_env.env_mixin import HiddenMarkets
 from vmshare_env.kernel.jit import compiled, inlined
+from vmshare_env.kernel.lending import lend
 from vmshare_env.kernel.rules import net_revenue
 from vmshare_env.model.given_env import scenarios_of
 from vmshare_env.model.scenario import Scenario
 from vmshare_env.wrapper_stack import WrapperStack, check_gymnasium, check_unmixed, nested_envs
+
+_LESS_SHAPING = "lower n_envs or horizon, or train without shaping"
 
 
 class _Transit(NamedTuple):
@@ -68,7 +71,12 @@ class Shaping:
     def begin(self, copy: int, markets: Markets, n: int, limit: int | None = None) -> None:
         """Let `copy` follow the episode that market n is in, which a wrapper may end after `limit` steps."""
         last_step = min(markets.last_step, limit or markets.last_step)
-        auctions = last_step // len(self._waits)
+        self._held[copy] = markets.state.placement[n]
+        self._steps[copy] = markets.steps_taken()[n]
+        self._last_steps[copy] = last_step
+        self._value_episode(copy, markets, n, last_step // len(self._waits))
+
+    def _value_episode(self, copy: int, markets: Markets, n: int, auctions: int) -> None:
         episode = markets.episode(n)
         most_held = markets.scenario.network.most_held(self._vms)
         width = int(np.minimum(episode.saturation(), most_held).max()) + 1
@@ -77,9 +85,6 @@ class Shaping:
         if auctions:
             _discount(episode.block(0, auctions, width), self.gamma, self._values[copy])
         self._values[copy, auctions:] = 0  # a time limit may leave moves that no auction follows
-        self._held[copy] = markets.state.placement[n]
-        self._steps[copy] = markets.steps_taken()[n]
-        self._last_steps[copy] = last_step
         if self._transit.auctions:
             landings = self._transit.landings[copy]
             landings[:] = 0
@@ -99,9 +104,50 @@ class Shaping:
         # Some room to spare, so that few later episodes need another copy.
         levels = min(width + width // 8, self._vms + 1) + 1
         size = self._values.itemsize * levels * math.prod(self._values.shape[:3])
-        fits("reward shaping", size, "lower n_envs or horizon, or train without shaping")
+        fits("reward shaping", size, _LESS_SHAPING)
         added = levels - self._values.shape[3]
         self._values = np.pad(self._values, [(0, 0), (0, 0), (0, 0), (0, added)])
+
+
+class LendingShaping(Shaping):
+    """With lending, revenue is no sum over stations. So a move is valued by making all later auctions' loans again."""
+
+    def __init__(self, scenario: Scenario, count: int, gamma: Any) -> None:
+        super().__init__(scenario, count, gamma)
+        self._fee, self._delay = scenario.lending_cost, scenario.migration_time
+        # By copy: each auction's curves, its landed VMs if no move follows, and what they earn net of fees.
+        self._futures: dict[int, tuple[Curves, Placements, Floats]] = {}
+
+    def _value_episode(self, copy: int, markets: Markets, n: int, auctions: int) -> None:
+        assert self._fee is not None
+        curves = markets.episode(n).whole(0, max(auctions, 1))[:auctions]
+        fits("reward shaping", curves.nbytes * len(self._held), _LESS_SHAPING)
+        landed = np.tile(self._held[copy], (auctions, 1))
+        for station, first_auction in markets.in_transit(n):
+            landed[:first_auction, station] -= 1
+        self._futures[copy] = curves, landed, lend(curves, landed, self._fee)[1]
+
+    def pay(self, placements: Placements, costs: Floats) -> Floats:
+        assert self._fee is not None
+        is_playing = ~self.finished()
+        rewards = np.where(is_playing, -costs, 0.0)
+        changes = placements - self._held
+        for copy in np.flatnonzero(is_playing & changes.any(1)).tolist():
+            auction, move = divmod(self._steps.item(copy), len(self._waits))
+            curves, landed, earned = self._futures[copy]
+            curves, landed, earned = curves[auction:], landed[auction:], earned[auction:]
+            landed += np.minimum(changes[copy], 0)
+            landed[self._delay :] += np.maximum(changes[copy], 0)
+            added = lend(curves, landed, self._fee)[1] - earned
+            earned += added
+            rewards[copy] += self._waits[move] * (added @ self.gamma ** np.arange(len(added)))
+        self._held[is_playing] = placements[is_playing]
+        self._steps += is_playing
+        return rewards
+
+
+def shaping_for(scenario: Scenario, count: int, gamma: Any) -> Shaping:
+    return (Shaping if scenario.lending_cost is None else LendingShaping)(scenario, count, gamma)
 
 
 @compiled
@@ -208,7 +254,7 @@ class ShapedReward(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         scenarios = scenarios_of(env.unwrapped)
         if len(scenarios) > 1:
             self._gammas = tuple(discounts_per_auction(gamma, scenarios))
-        self._shaping = Shaping(max(scenarios, key=lambda scenario: scenario.moves_per_auction), 1, gamma)
+        self._shaping = shaping_for(max(scenarios, key=lambda scenario: scenario.moves_per_auction), 1, gamma)
         self.gamma = self._shaping.gamma
         self.step_gamma = self._shaping.step_gamma
         self._begin()
@@ -228,7 +274,7 @@ class ShapedReward(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         if markets.steps_taken()[0] == 0:  # an Autoreset wrapper has begun the next episode
             self._begin()
             return observation, 0.0, terminated, truncated, info
-        _check_rewards(reward, markets.revenues, markets.costs)
+        _check_rewards(reward, markets.revenues, markets.costs + markets.fees)
         shaped = self._shaping.pay(markets.state.placement, markets.costs).item()
         finished = self._shaping.finished().item()
         _check_ends(terminated or truncated, finished)
@@ -243,7 +289,7 @@ class ShapedReward(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
             return
         if self._gammas:
             mix: Any = self.env.unwrapped
-            self._shaping = Shaping(mix.scenario, 1, self._gammas[mix.index])
+            self._shaping = shaping_for(mix.scenario, 1, self._gammas[mix.index])
         self._shaping.begin(0, self._markets, 0, WrapperStack.of(self.env).step_limit())
 
 
@@ -265,11 +311,11 @@ class VectorShapedReward(VectorWrapper, gym.utils.RecordConstructorArgs):
             self._copies = [(base.markets, n, None) for n in range(self.num_envs)]
         scenarios = [markets.scenario for markets, _, _ in self._copies]
         longest = max(scenarios, key=lambda scenario: scenario.horizon)
-        for setting in "vms", "moves_per_auction", "migration_time":
+        for setting in "vms", "moves_per_auction", "migration_time", "lending_cost":
             if any(getattr(scenario, setting) != getattr(longest, setting) for scenario in scenarios):
                 name = "their number of VMs" if setting == "vms" else setting
                 raise ValueError(f"the copies differ in {name}: apply ShapedReward to each copy")
-        self._shaping = Shaping(longest, self.num_envs, gamma)
+        self._shaping = shaping_for(longest, self.num_envs, gamma)
         self.gamma = self._shaping.gamma
         self.step_gamma = self._shaping.step_gamma
         self._ended = np.zeros(self.num_envs, bool)
@@ -285,7 +331,8 @@ class VectorShapedReward(VectorWrapper, gym.utils.RecordConstructorArgs):
     def step(self, actions: Any) -> tuple[Any, Floats, Bools, Bools, dict[str, Any]]:
         observations, rewards, terminated, truncated, infos = self.env.step(actions)
         costs = _last_step(infos, "migration_cost")
-        _check_rewards(rewards, _last_step(infos, "revenue"), costs)
+        fees = _last_step(infos, "lending_cost") if "lending_cost" in infos else 0
+        _check_rewards(rewards, _last_step(infos, "revenue"), costs + fees)
         played = ~self._ended  # the others spent this step on their reset
         shaped = np.where(played, self._shaping.pay(_last_step(infos, "placement"), costs), 0.0)
         finished = played & self._shaping.finished()

@@ -1,6 +1,7 @@
 """Mean ("usual") revenue curves: at each phase of the demand's period, and by the number of VMs requested."""
 
 import warnings
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from vmshare_env.arrays import Curves, Floats, Ints, Placements
 from vmshare_env.checks import fits
 from vmshare_env.demand.table import peak_requested
 from vmshare_env.kernel.jit import compiled, inlined
+from vmshare_env.kernel.lending import trade
 from vmshare_env.model.scenario import cached_by_scenario
 
 _MOST_PHASES = 100
@@ -37,24 +39,40 @@ def usual_curves(scenario: Scenario, purpose: Purpose, seed: int = 0, tamed: boo
     if (calls := count * auction_calls(scenario)) > _MANY_CALLS:
         advice = "lower vms or horizon, or set a capacity"
         warnings.warn(f"the usual curves will call your auction about {calls:,} times: {advice}", stacklevel=2)
-    highest = scenario.network.most_held(scenario.vms) + 1
     totals = np.zeros((phases, scenario.stations, 2))
     for episode in purpose.episodes(scenario, seed, count):
         if tamed:
             episode = _clip_bids(episode)
-        width = int(np.minimum(episode.saturation(), highest).max()) + 1
+        width = _width(episode)
         fits("the usual curves", 8 * phases * scenario.stations * width, _FEWER_POINTS)
         if (points := count * scenario.horizon * scenario.stations * width) > _MOST_POINTS:
             excess = f"{points:,} points, over the limit of {_MOST_POINTS:,}"
             raise ValueError(f"the usual curves would average {excess}: {_FEWER_POINTS}")
         if width > totals.shape[2]:
             totals = np.pad(totals, ((0, 0), (0, 0), (0, width - totals.shape[2])), "edge")
-        for steps, curves in episode.blocks(width):
+        for steps, curves in _curves(episode, width):
             _add_by_phase(totals, curves, phase_of_step[steps], np.empty(curves.shape[1:]))
     visits = np.bincount(phase_of_step, minlength=phases)
     curves = totals / (count * np.maximum(visits, 1))[:, None, None]
     curves[visits == 0] = totals.sum(0) / (count * scenario.horizon)
     return curves, visits / scenario.horizon
+
+
+def _width(episode: Episode) -> int:
+    """The supplies beyond which all curves are flat, or out of reach. Traded ones rise as long as VMs are scarce."""
+    scenario, flat_from = episode.scenario, episode.saturation()
+    if scenario.lending_cost is not None and flat_from.sum() > scenario.vms:
+        flat_from[:] = scenario.vms
+    return int(np.minimum(flat_from, scenario.network.most_held(scenario.vms) + 1).max()) + 1
+
+
+def _curves(episode: Episode, width: int) -> Iterator[tuple[slice, Curves]]:
+    """`episode.blocks`, but the traded curves under lending, as in the observation."""
+    fee = episode.scenario.lending_cost
+    if fee is None:
+        return episode.blocks(width)
+    blocks = episode.blocks(max(width, int(episode.saturation().max()) + 1))
+    return ((steps, trade(curves, episode.scenario.vms, fee, width)) for steps, curves in blocks)
 
 
 def _clip_bids(episode: Episode) -> Episode:
@@ -166,8 +184,7 @@ def request_curves(scenario: Scenario) -> RequestCurves:
     count = affordable_episodes(scenario, _STATION_STEPS, fewest=4)
     episodes = list(Purpose.TRAIN.episodes(scenario, 0, count))
     peak = max(int(peak_requested(one.users, scenario.stations, scenario.horizon).max()) for one in episodes)
-    highest = scenario.network.most_held(scenario.vms) + 1
-    width = max(int(np.minimum(one.saturation(), highest).max()) for one in episodes) + 1
+    width = max(map(_width, episodes))
     stride = peak // _MOST_ROWS + 1
     rows = peak // stride + 2
     fits("the usual curves", 8 * rows * width, "lower vms or the requests")
@@ -176,7 +193,7 @@ def request_curves(scenario: Scenario) -> RequestCurves:
     for episode in episodes:
         row_of = (_requested(episode) + stride // 2) // stride
         visits += np.bincount(row_of.ravel(), minlength=rows)
-        for steps, curves in episode.blocks(width):
+        for steps, curves in _curves(episode, width):
             _add_margins(totals, curves, row_of[steps], HIGHEST_BID * scenario.last_bid_scale)
     return RequestCurves(_smoothed(totals, visits).cumsum(1) / scenario.max_bid, stride)
 

@@ -31,6 +31,8 @@ def reported_supplies(observation: Observation, history: Ints) -> tuple[Placemen
     So the history keeps the previous step's `held` and `incoming`.
     """
     held = observation.held
+    if observation.scenario.lending_cost is not None:
+        return held - observation.incoming + observation.borrowed, history
     if not observation.scenario.migration_time:
         return held, history
     if observation.scenario.lookahead:

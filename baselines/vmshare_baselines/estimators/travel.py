@@ -168,12 +168,12 @@ def _update_ratios(
             supply = supplies[n, k]
             earned = np.float64(revenue[n, k])
             absent = stations.held[n, k] - supply
-            if absent <= losses.shape[2]:  # the losses bridge the gap from the supply up to the holding
-                more = min(gains.shape[2], room[n, k])
+            more = min(gains.shape[2], room[n, k])
+            if -more <= absent <= losses.shape[2]:  # the margins bridge the gap between the supply and the holding
                 supply += absent + more
                 for m in range(absent):
                     earned += losses[n, k, m]
-                for m in range(more):
+                for m in range(max(-absent, 0), more):
                     earned += gains[n, k, m]
             expected = usual_revenue(usual, stations.requested[n, k], supply)
             stations.ratio[n, k] = (max(earned, 0.0) + prior) / (max(expected, 0.0) + prior)

@@ -8,6 +8,7 @@ from typing_extensions import TypedDict
 
 from vmshare_env import Demand, Scenario
 from vmshare_env.checks import number, whole
+from vmshare_env.model.presets import PRESETS
 from vmshare_train.learn.recipe import Recipe
 from vmshare_train.store.files import latest, read_json, reporting_damage_in, versions
 from vmshare_train.store.identity import ScenarioRecord, as_recorded
@@ -66,6 +67,11 @@ class Run:
     def __post_init__(self) -> None:
         whole("steps", self.steps)
         number("seconds", self.seconds)
+
+    @property
+    def lending_cost(self) -> float | None:
+        """The fee that it trained with, if any."""
+        return (PRESETS.get(self.scenario["id"], {}) | self.scenario["settings"]).get("lending_cost")
 
     def own_demand(self, demand: Demand) -> Demand | None:
         """The demand that it trained on, with the split and defaults of that time, if `demand` is of the same file."""

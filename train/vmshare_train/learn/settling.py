@@ -14,12 +14,23 @@ from typing import NamedTuple
 import numpy as np
 
 from vmshare_baselines.protocol import Memory
-from vmshare_env import Observation
+from vmshare_env import Observation, Scenario
 from vmshare_env.arrays import Bools, Floats, Ints, Moves, Placements
 
 _LONGEST_CYCLE = 64  # moves
 _MOST_REPEATS = 2
 _PATIENCE = 40  # steps
+_USUAL_SPREAD = 0.3  # of margins between stations, in typical bids; chosen on tuning episodes of Road and Dynamic
+
+
+def value_share(scenario: Scenario, trained_fee: float | None = None) -> float:
+    """The share of its learnt values that holds under a lower `lending_cost` than a policy trained with.
+
+    A loan could stand in for any move, so no move gains more than the fee at an auction.
+    """
+    usual = _USUAL_SPREAD * scenario.last_bid_scale
+    learnt = usual if trained_fee is None else min(trained_fee, usual)
+    return 1.0 if scenario.lending_cost is None or scenario.lending_cost >= learnt else scenario.lending_cost / learnt
 
 
 class Settling(NamedTuple):

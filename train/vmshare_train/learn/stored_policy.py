@@ -23,7 +23,7 @@ from vmshare_train.learn.fvi.policy import ValuePolicy
 from vmshare_train.learn.model import Frames, build_policy
 from vmshare_train.learn.open_moves import OpenMoves
 from vmshare_train.learn.run import OPTIMIZER, SETTINGS, WEIGHTS, Run
-from vmshare_train.learn.settling import Settling, settled
+from vmshare_train.learn.settling import Settling, settled, value_share
 from vmshare_train.store.files import json_text, latest, shareable, write_all_or_none
 from vmshare_train.store.process import seeded_generators, uninterrupted
 
@@ -83,6 +83,7 @@ _SETTING_OF_COLUMN = {
     "moves_left": "moves_per_auction above 1",
     "incoming": "a migration_time",
     "budget_left": "a move_budget",
+    "borrowed": "a lending_cost",
 }
 
 
@@ -129,7 +130,7 @@ class RunPolicy(Agent):
         if recipe.algorithm == "dqn":
             return self._policy(inputs, deterministic=True)
         if recipe.is_fvi:
-            distribution = self._policy.distribution(inputs, seen)
+            distribution = self._policy.distribution(inputs, seen, value_share(self.scenario, self.run.lending_cost))
         elif (recipe.algorithm, recipe.network) == ("ppo", "mlp"):
             masks = self.scenario.masks(seen.held, seen.movable)
             distribution = self._policy.get_distribution(inputs, action_masks=masks)

@@ -10,7 +10,7 @@ from vmshare_env.model.given_env import plain_scenario
 from vmshare_train.learn.recipe import LEARNERS, Recipe
 from vmshare_train.learn.run import SETTINGS, WEIGHTS, Run
 from vmshare_train.store.files import claimed
-from vmshare_train.store.terminal import progress, recorded_command, short_repr
+from vmshare_train.store.terminal import progress, recorded_call
 
 
 def train(
@@ -69,8 +69,7 @@ def train(
     from vmshare_train.learn import training  # it imports torch
 
     given = {"algorithm": recipe.algorithm, "network": recipe.network, "hyper": hyper, "seed": recipe.seed}
-    keywords = ", ".join(f"{name}={short_repr(value)}" for name, value in {**given, **scenario.settings}.items())
-    command = recorded_command(f"train({scenario.preset!r}, {keywords}, out=...)")
+    command = recorded_call("train", scenario.preset, **given, out=..., settings=scenario.settings)
     with claimed(folder, (SETTINGS, WEIGHTS), overwrite or resume):
         try:
             with progress("Training", recipe.hyper["steps"], quiet) as advance:

@@ -6,7 +6,7 @@ from vmshare_env.checks import MAX_SEED, needs_extra, whole
 from vmshare_train.learn.generalist.agent import SETTINGS, WEIGHTS
 from vmshare_train.learn.generalist.settings import Settings
 from vmshare_train.store.files import claimed
-from vmshare_train.store.terminal import progress, recorded_command
+from vmshare_train.store.terminal import progress, recorded_call
 
 _MOST_MARKETS = 5000  # all are held in memory at once
 
@@ -47,7 +47,7 @@ def train_generalist(
     with needs_extra("train"):
         from vmshare_train.learn.generalist.training import fit_generalist
 
-    command = recorded_command(f"train_generalist(markets={markets}, updates={updates}, seed={seed})")
+    command = recorded_call("train_generalist", markets=markets, updates=updates, seed=seed)
     folder = Path(out)
     with claimed(folder, [SETTINGS, WEIGHTS], overwrite), progress("training", settings.updates, quiet) as advance:
         fit_generalist(settings, folder, command, parallel, advance)

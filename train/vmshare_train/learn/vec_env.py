@@ -18,7 +18,7 @@ from vmshare_env.model.space_note import noted
 from vmshare_env.viewer import METADATA, Viewer
 from vmshare_env.wrappers.context import context_within, space_with_context, with_context
 from vmshare_env.wrappers.scaled import MixScaling
-from vmshare_env.wrappers.shaped import Shaping, discounts_per_auction
+from vmshare_env.wrappers.shaped import Shaping, discounts_per_auction, shaping_for
 
 _WHOLE = -1  # as an episode's length: it is not cut short
 _FIXED = {
@@ -160,7 +160,7 @@ class VMShareVecEnv(VecEnv):
 
     def _new_shaping(self, group: int) -> Shaping:
         markets = self._mix.groups[group]
-        return Shaping(markets.scenario, markets.count, self._gammas[self._mix.playing[group]])
+        return shaping_for(markets.scenario, markets.count, self._gammas[self._mix.playing[group]])
 
     def _begin(self, which: Ints) -> None:
         mix = self._mix

@@ -121,10 +121,11 @@ class ValuePolicy(nn.Module):
         has_budget = self._transit_and_budget and self._scenario.move_budget is not None
         return self.network(features, has_transit, has_budget)
 
-    def distribution(self, features: Tensor, seen: Observation) -> MoveDistribution:
+    def distribution(self, features: Tensor, seen: Observation, share: float = 1.0) -> MoveDistribution:
+        """The moves' distribution, by `share` of the network's values."""
         values = self.values(features)
         sharpness = self.network.log_sharpness.exp()
-        send = -sharpness * (values.landed[..., REACH - 1] + values.price[:, None])
-        take = sharpness * values.sent[..., REACH]
+        send = -share * sharpness * (values.landed[..., REACH - 1] + values.price[:, None])
+        take = share * sharpness * values.sent[..., REACH]
         unit = self._scenario.last_bid_scale
         return MoveDistribution(send, take, sharpness, self._costs, OpenMoves.of(seen), self._scenario, unit)

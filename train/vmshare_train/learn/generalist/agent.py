@@ -20,7 +20,7 @@ from vmshare_train.learn.fvi.inputs import REACH
 from vmshare_train.learn.generalist.network import Context, GeneralistInputs, Network, layer_shapes, usual_loss
 from vmshare_train.learn.open_moves import OpenMoves
 from vmshare_train.learn.run import Run
-from vmshare_train.learn.settling import Settling, settled
+from vmshare_train.learn.settling import Settling, settled, value_share
 from vmshare_train.store.files import json_text, latest, write_all_or_none
 
 ANY = "any"  # the id in its run, in place of one market's
@@ -135,7 +135,7 @@ class Generalist(Agent):
             losses += (_PRICE_WEIGHT * np.minimum(budget_pressure(seen), 1) * np.maximum(price, 0))[:, None, None]
         if self._further_wait:
             losses += self._further_wait * usual_loss(features)[..., None]
-        journeys, net_gains = self._choose(window, seen)
+        journeys, net_gains = self._choose(window * value_share(self.scenario), seen)
         return self._routes.first_moves(seen, np.where(net_gains[:, None] > 0, journeys, 0)), memory
 
     def _choose(self, window: Floats, seen: Observation) -> tuple[Moves, Floats]:

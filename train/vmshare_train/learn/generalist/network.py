@@ -13,7 +13,7 @@ from vmshare_env import Scenario
 from vmshare_env.arrays import Floats
 from vmshare_env.family.ranges import RANGES, measures
 from vmshare_env.kernel.jit import compiled
-from vmshare_env.model.context import CONTEXT_COLUMNS, market_context
+from vmshare_env.model.context import context_columns, market_context
 from vmshare_train.learn.fvi.inputs import REACH, WINDOW, Inputs
 
 SIZE = 22  # of `Context.numbers`
@@ -65,7 +65,7 @@ class Context(NamedTuple):
             _MOVES_AHEAD * auctions_per_move,
         )
         auctions_ahead = min(wanted, bounded["horizon"])
-        columns = dict(zip(CONTEXT_COLUMNS, market_context(scenario).T, strict=True))
+        columns = dict(zip(context_columns(scenario), market_context(scenario).T, strict=True))
         stays_per_period = (scenario.demand.period or 0) / bounded["stay"]
         flags = [
             is_fixed,
