@@ -11,7 +11,6 @@ from vmshare_baselines.protocol import Purpose, play
 from vmshare_env import Scenario
 from vmshare_train import audit, benchmark, ceiling, compare, size
 from vmshare_train.evaluate.outcomes import Outcome
-from vmshare_train.store.identity import market_key
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*too few")
 
@@ -51,11 +50,6 @@ def test_totals_equal_a_loop_over_the_steps(rules):
     del stored["record"]["fees"]
     with pytest.raises(ValueError, match="fees"):
         Outcome.checked(stored, scenario, 5)
-
-
-def test_a_key_tells_free_loans_from_none():
-    assert market_key(PLAIN) == market_key(LENDING.replace(lending_cost=None))
-    assert len({market_key(PLAIN.replace(lending_cost=fee)) for fee in (None, 0, 0.0, 0.125)}) == 3
 
 
 def test_only_reports_with_lending_show_its_metrics(tmp_path):

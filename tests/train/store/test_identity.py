@@ -52,6 +52,8 @@ def test_whatever_decides_a_result_changes_a_markets_key():
         {"moves_per_auction": 2},
         {"migration_time": 1},
         {"move_budget": 0},
+        {"lending_cost": 0},
+        {"lending_cost": 0.25},
         {"demand": {"bids": (0.5, 1)}},
         {"demand": Trace(LOAD, ["a", "b"])},
         {"demand": Trace(LOAD, ["a", "c"])},
@@ -69,6 +71,7 @@ def test_the_way_that_a_market_was_given_does_not():
     spelt_out = {"vms": 20, "horizon": 200, "start": "proportional", "migration_cost": np.full((5, 5), 2)}
     assert market_key(Scenario(demand={"kind": "ring", "stay": 10.0}, split="test", **spelt_out)) == market_key(dynamic)
     assert market_key(Scenario("VMShareBlind-v0", lookahead=3)) == market_key(dynamic)
+    assert market_key(Scenario("VMShareLending-v0", lending_cost=None)) == market_key(Scenario("VMShareRoad-v0"))
     assert market_key(Scenario(demand=Trace(LOAD.copy(), ["a", "b"]))) == market_key(
         Scenario(demand=Trace(LOAD, ["a", "b"]))
     )
