@@ -133,7 +133,7 @@ def made_up_traffic(path: Path) -> Path:
 def measure(runner: Runner, traffic: Path) -> Iterator[tuple[str, float]]:
     trace = ["--traffic", str(traffic), "--vms", "100"]
     ids = "VMShare-v0", "VMShareDynamic-v0", "VMShareCity-v0", "VMShareRoad-v0", "VMShareBudget-v0"
-    markets = {env_id: [env_id] for env_id in ids} | {traffic.name: trace}
+    markets = {env_id: [env_id] for env_id in (*ids, "VMShareLending-v0")} | {traffic.name: trace}
     for name, market in markets.items():
         compare = ["compare", *market, "--steps", "0"]
         yield f"compare --steps 0, {name}", runner.uncached(compare)

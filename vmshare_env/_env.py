@@ -27,6 +27,9 @@ class VMShareEnv(EnvMixin, gym.Env[Observations, Any]):
     With `migration_time=d`, a VM leaves its source at once and misses its destination's next d auctions. It counts
     as held there from the start, but cannot be sent on before it lands.
 
+    With `lending_cost=c`, a landed VM may serve another station's users at an auction, for a fee of c. The loans
+    that earn most are made by themselves. Gains and losses are then those of the traded curves.
+
     ## Observation
     A flat float32 `Box` that reshapes to one row per station. φ(v) is the revenue of the station's coming
     auction with v VMs, and money is divided by the demand's `max_bid`. `Observation` reads it by name.
@@ -42,13 +45,15 @@ class VMShareEnv(EnvMixin, gym.Env[Observations, Any]):
     | `incoming`               | with `migration_time`: the VMs in v that have not landed       |
     | `budget_left`            | with `move_budget`: the moves that the episode still allows    |
     | `time_left`              | with `move_budget`: the auctions until the horizon             |
+    | `borrowed`               | with `lending_cost`: its net loan, if no VM moves              |
     | `clock_sin`, `clock_cos` | the phase of the demand's period; both 0 if it has none        |
 
-    `revenue` and `price` are those of the VMs that have landed, v − `incoming`.
+    `revenue` and `price` are those of the VMs that have landed, v − `incoming` + `borrowed`.
     With `lookahead=0`, `requested`, `revenue` and `price` are those of the last auction, and 0 at reset.
 
     ## Reward
-    The revenue Φ* of all auctions under the new placement, without the VMs in transit, less the cost of the move.
+    The revenue Φ* of all auctions under the new placement, without the VMs in transit, less any fees for
+    loans and the cost of the move.
 
     ## Start and end
     The placement follows `start`, or `reset(options={"placement": [...]})`. An episode is truncated after
@@ -57,8 +62,8 @@ class VMShareEnv(EnvMixin, gym.Env[Observations, Any]):
 
     ## Arguments
     `demand`, `vms`, `horizon`, `auction`, `price`, `migration_cost`, `positions`, `start`, `split`,
-    `lookahead`, `actions`, `capacity`, `moves_per_auction`, `migration_time`, `move_budget` and `render_mode`.
-    docs/reference/settings.md describes each.
+    `lookahead`, `actions`, `capacity`, `moves_per_auction`, `migration_time`, `move_budget`, `lending_cost` and
+    `render_mode`. docs/reference/settings.md describes each.
     """
 
     metadata = METADATA
@@ -109,7 +114,7 @@ class VMShareEnv(EnvMixin, gym.Env[Observations, Any]):
             `(observation, reward, terminated, truncated, info)`. The reward is in the bids' unit of money. The
             last step is `terminated` with a `move_budget`, and else `truncated`. `info` holds this step's `revenue`,
             `migration_cost` and `moved`, the `placement` and the `prices` per VM, each of shape (K,), and the next
-            `action_mask`.
+            `action_mask`. With lending it also holds the fees, `lending_cost`, and the net loans, `borrowed`.
 
         Raises:
             ValueError: if the action is outside `action_space`.

@@ -82,7 +82,7 @@ class Trials:
 
     def __init__(self, scenario: Scenario, seed: int, build: Callable[..., Any], is_seeded: bool) -> None:
         self.episodes = affordable_episodes(scenario, _STATION_STEPS, fewest=8)
-        self._scenario = Purpose.TUNE.scenario(scenario)
+        self.scenario = Purpose.TUNE.scenario(scenario)
         self._seed = seed
         self._first_seed = Purpose.TUNE.seed(seed)
         self._build = build
@@ -98,7 +98,7 @@ class Trials:
         """Each trial's return in each episode, of shape (trials, episodes)."""
         agents = (self.agent(settings, self._seed) for settings in trials)
         first_seed = self._first_seed + episodes.start
-        return np.array([play(self._scenario, agent.act, first_seed, len(episodes)).returns for agent in agents])
+        return np.array([play(self.scenario, agent.act, first_seed, len(episodes)).returns for agent in agents])
 
     def agent(self, settings: Settings, seed: int | SharedRng) -> Any:
         return self._build(**settings, seed=seed) if self._is_seeded else self._build(**settings)
@@ -108,18 +108,18 @@ class BatchedTrials(Trials):
     """The same returns, from one agent that plays many trials in a batch, and from batches on every core."""
 
     def next_round(self, played: int, trials: int) -> range:
-        full_batch = _FEWEST_STATIONS // (trials * self._scenario.stations)
+        full_batch = _FEWEST_STATIONS // (trials * self.scenario.stations)
         last = played + max(played, full_batch, _FEWEST_TO_JUDGE, self.episodes // 32)
         return range(played, last if last < 0.7 * self.episodes else self.episodes)
 
     def returns(self, trials: Sequence[Settings], episodes: range) -> Floats:
         # Neighbours play the same episode, which helps the processor's branch prediction.
         markets = np.arange(episodes.start * len(trials), episodes.stop * len(trials))
-        width = batch_width(self._scenario, max(_MOST_STATIONS // self._scenario.stations, 1))
+        width = batch_width(self.scenario, max(_MOST_STATIONS // self.scenario.stations, 1))
         batches = np.array_split(markets, -(-len(markets) // width))
         run = partial(self._play, trials)
-        is_short = self._scenario.steps + self._scenario.horizon <= _MOST_THREADED
-        is_compiled = self._scenario.own_auction is None  # threads would only queue for Python
+        is_short = self.scenario.steps + self.scenario.horizon <= _MOST_THREADED
+        is_compiled = self.scenario.own_auction is None  # threads would only queue for Python
         returns = in_parallel(run, batches) if is_short and is_compiled else list(map(run, batches))
         return np.concatenate(returns).reshape(len(episodes), len(trials)).T
 
@@ -127,12 +127,12 @@ class BatchedTrials(Trials):
         """The returns of a batch, in which each market plays one episode with one trial's settings."""
         episode, trial = np.divmod(numbers, len(trials))
         settings = {name: _by_market([one[name] for one in trials], trial) for name in trials[0]}
-        markets = Markets(self._scenario, len(numbers))
+        markets = Markets(self.scenario, len(numbers))
         with _DEMAND_LOCK:
             agent = self.agent(settings, SharedRng(self._seed, self.episodes, episode))
             markets.reset((self._first_seed + episode).tolist())
         memory = None
-        for _ in range(self._scenario.steps):
+        for _ in range(self.scenario.steps):
             moves, memory = agent.decide(Observation(agent.scenario, markets.observations()), memory)
             markets.step(moves)
         return markets.returns()
@@ -193,6 +193,8 @@ _RANDOM_STARTS = 32
 # Where "never move" scores nearly best, it is a local optimum that traps searches from random points. This start
 # avoids it. A setting takes the nearest value of its grid, or the middle one if it is not listed.
 _SENSIBLE_START = {"dt": 1, "cost_weight": 0.15, "forgetting": 0.8, "optimism": 0.1}
+# With lending that trap is wider. These further starts rely on the forecast, and on where users go next.
+_LENDING_STARTS = {"forecast": 0.85, "forecast_steps": 25}, {"forecast": 0.6, "upstream": 0.5, "leaving": 0.25}
 
 
 @dataclass(frozen=True)
@@ -258,9 +260,9 @@ def _climb(grid: Grid, trials: Trials, seed: int) -> Tuning:
     later, earlier = np.tril_indices(len(grid), -1)
     # One setting up and another down: they may trade off, as threshold and cost weight do.
     diagonals = np.kron(axes[later] - axes[earlier], [[1], [-1]]).astype(int)
-    sensible = [_sensible_index(name, values) for name, values in grid.items()]
+    sensible = [[_nearest(start.get(name), values) for name, values in grid.items()] for start in _starts(trials)]
     random_starts = np.random.default_rng(seed).integers(sizes, size=(_RANDOM_STARTS, len(grid)))
-    best = best_after(np.vstack([sensible, random_starts]))
+    best = best_after(np.vstack([*sensible, random_starts]))
     previous = None
     while best != previous:
         previous = best
@@ -270,7 +272,13 @@ def _climb(grid: Grid, trials: Trials, seed: int) -> Tuning:
     return Tuning(grid, settings_at(best), tried[best], trials.episodes, len(tried))
 
 
-def _sensible_index(name: str, values: Sequence[Any]) -> int:
-    if name in _SENSIBLE_START and all(isinstance(value, Real) for value in values):
-        return int(np.abs(np.subtract(values, _SENSIBLE_START[name])).argmin())
+def _starts(trials: Trials) -> list[Settings]:
+    fee = trials.scenario.lending_cost
+    further = () if fee is None else [{"threshold": fee / 4, "smoothing": 0, **start} for start in _LENDING_STARTS]
+    return [_SENSIBLE_START | start for start in ({}, *further)]
+
+
+def _nearest(wanted: float | None, values: Sequence[Any]) -> int:
+    if wanted is not None and all(isinstance(value, Real) for value in values):
+        return int(np.abs(np.subtract(values, wanted)).argmin())
     return len(values) // 2

@@ -1,4 +1,4 @@
-"""`VMShareBudget-v0` is as frozen as the older ids."""
+"""`VMShareBudget-v0` and `VMShareLending-v0` are as frozen as the older ids."""
 
 import gymnasium as gym
 import pytest
@@ -27,3 +27,11 @@ def test_the_budget_id_never_changes():
     env = gym.make("VMShareBudget-v0")
     assert probes.spaces_of(env) == SPACES
     assert probes.episodes_of(env) == pytest.approx(EPISODES, abs=1e-4)
+
+
+def test_the_lending_id_never_changes():
+    env = gym.make("VMShareLending-v0")
+    assert probes.spaces_of(env) == SPACES | {"shape": [78]}
+    episodes = {"observations": 219.302465, "rewards": 7.550464, "terminated": 0.0, "truncated": 0.94654}
+    episodes |= {"placement": 117.617798, "prices": 4.026195, "masks": 24.790834}
+    assert probes.episodes_of(env) == pytest.approx(episodes, abs=1e-4)

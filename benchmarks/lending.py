@@ -1,0 +1,80 @@
+"""Above which fee does migration pay? `python benchmarks/lending.py FOLDER`, which holds Milan's and the cabs' files.
+
+At each fee the planner is tuned, and plays the same test episodes as `stay`. It prints the table, and draws the figure.
+"""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from vmshare_baselines import Planner
+from vmshare_baselines.agents.simple import Stay
+from vmshare_baselines.protocol import Purpose, play
+from vmshare_env import Scenario, read_positions, read_sessions, read_traffic
+from vmshare_train.evaluate.statistics import student_ratio
+from vmshare_train.report.document import BLUE, GREEN, GREY, ORANGE, PINK
+
+FEES = (0.02, 0.05, 0.1, 0.15, 0.25, 0.35, 0.5, 1)
+EPISODES = 120
+
+
+def markets(folder: Path) -> dict[str, Scenario]:
+    towers = read_positions(folder / "sf-towers.csv")
+    cabs = read_sessions(folder / "sf-cabs.csv", positions=towers, zones=12, users=50, minutes=1, hours=4)
+    return {
+        "Dynamic": Scenario("VMShareDynamic-v0"),
+        "Road": Scenario("VMShareRoad-v0"),
+        "Milan": Scenario(demand=read_traffic(folder / "milan-25-squares.csv"), vms=100),
+        "Cabs": Scenario(demand=cabs, positions=cabs.centres, vms=30, migration_cost=0.1),
+    }
+
+
+def returns(scenario: Scenario) -> tuple[np.ndarray, np.ndarray]:
+    """Of `stay` and of the tuned planner."""
+    test, seed = Purpose.TEST.scenario(scenario), Purpose.TEST.seed(0)
+    stay, planner = (play(test, agent.act, seed, EPISODES) for agent in (Stay(scenario), Planner.tuned(scenario)))
+    return stay.returns, planner.returns
+
+
+def percent_more(ours: np.ndarray, theirs: np.ndarray, scenario: Scenario) -> np.ndarray:
+    """With its paired interval. Episodes that replay one day count as one."""
+    days = [episode.day for episode in Purpose.TEST.episodes(scenario, 0, EPISODES)]
+    groups = np.unique(days, return_inverse=True)[1] if len(set(days)) > 1 else None
+    return 100 * np.array(student_ratio(ours - theirs, theirs, groups))
+
+
+def main(folder: Path, out: Path) -> None:
+    figure = Figure((9, 3.4), layout="constrained")
+    panels = figure.subplots(1, 2)
+    for (name, scenario), colour in zip(markets(folder).items(), (BLUE, ORANGE, GREEN, PINK), strict=True):
+        _, only_moving = returns(scenario)
+        rows = []
+        for fee in FEES:
+            only_lending, both = returns(scenario.replace(lending_cost=fee))
+            rows.append([percent_more(both, only_lending, scenario), percent_more(only_lending, only_moving, scenario)])
+            print(name, fee, *np.round(rows[-1], 2), flush=True)
+        for axes, (value, low, high) in zip(panels, np.transpose(rows, (1, 2, 0)), strict=True):
+            axes.plot(FEES, value, "o-", color=colour, label=name, markersize=4)
+            axes.fill_between(FEES, low, high, color=colour, alpha=0.25, linewidth=0)
+    titles = "What migration adds to lending", "Lending alone, against migration alone"
+    for axes, title in zip(panels, titles, strict=True):
+        axes.set(title=title, xscale="log", xlabel="Fee for a VM and auction (the mean bid is 0.5)")
+        axes.set_yscale("symlog", linthresh=1)
+        axes.set_ylabel("Change in return")
+        axes.yaxis.set_major_formatter("{x:+g}%")
+        axes.set_xticks(FEES, map(str, FEES))
+        axes.minorticks_off()
+        axes.axhline(0, color=GREY, linewidth=0.8, zorder=0)
+        axes.spines[["top", "right"]].set_visible(False)
+    panels[0].set_ylim(bottom=-0.3)
+    panels[0].legend(frameon=False)
+    figure.savefig(out, dpi=130)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--out", type=Path, default=Path("docs/lending.png"))
+    main(**vars(parser.parse_args()))
