@@ -17,6 +17,7 @@ from vmshare_train.evaluate.statistics import student_ratio
 from vmshare_train.report.document import BLUE, GREEN, GREY, ORANGE, PINK
 
 FEES = (0.02, 0.05, 0.1, 0.15, 0.25, 0.35, 0.5, 1)
+TICKS = (0.02, 0.05, 0.1, 0.15, 0.25, 0.5, 1)
 EPISODES = 120
 
 
@@ -45,31 +46,36 @@ def percent_more(ours: np.ndarray, theirs: np.ndarray, scenario: Scenario) -> np
     return 100 * np.array(student_ratio(ours - theirs, theirs, groups))
 
 
-def main(folder: Path, out: Path) -> None:
+def measure(name: str, scenario: Scenario) -> list[list[np.ndarray]]:
+    """For each fee: what migration adds to lending, and what lending alone earns above migration alone."""
+    _, only_moving = returns(scenario)
+    rows = []
+    for fee in FEES:
+        only_lending, both = returns(scenario.replace(lending_cost=fee))
+        rows.append([percent_more(both, only_lending, scenario), percent_more(only_lending, only_moving, scenario)])
+        print(name, fee, *np.round(rows[-1], 2), flush=True)
+    return rows
+
+
+def draw(measured: dict[str, list[list[np.ndarray]]], out: Path) -> None:
     figure = Figure((9, 3.4), layout="constrained")
-    panels = figure.subplots(1, 2)
-    for (name, scenario), colour in zip(markets(folder).items(), (BLUE, ORANGE, GREEN, PINK), strict=True):
-        _, only_moving = returns(scenario)
-        rows = []
-        for fee in FEES:
-            only_lending, both = returns(scenario.replace(lending_cost=fee))
-            rows.append([percent_more(both, only_lending, scenario), percent_more(only_lending, only_moving, scenario)])
-            print(name, fee, *np.round(rows[-1], 2), flush=True)
+    left, right = panels = figure.subplots(1, 2)
+    for (name, rows), colour in zip(measured.items(), (BLUE, ORANGE, GREEN, PINK), strict=True):
         for axes, (value, low, high) in zip(panels, np.transpose(rows, (1, 2, 0)), strict=True):
             axes.plot(FEES, value, "o-", color=colour, label=name, markersize=4)
             axes.fill_between(FEES, low, high, color=colour, alpha=0.25, linewidth=0)
-    titles = "What migration adds to lending", "Lending alone, against migration alone"
-    for axes, title in zip(panels, titles, strict=True):
-        axes.set(title=title, xscale="log", xlabel="Fee for a VM and auction (the mean bid is 0.5)")
-        axes.set_yscale("symlog", linthresh=1)
-        axes.set_ylabel("Change in return")
-        axes.yaxis.set_major_formatter("{x:+g}%")
-        axes.set_xticks(FEES, map(str, FEES))
+    left.set_yscale("symlog", linthresh=1)
+    left.set(title="What migration adds to lending", ylabel="Change in return", yticks=[0, 1, 3, 10, 30])
+    left.set_ylim(bottom=-0.2)
+    left.legend(frameon=False)
+    right.set(title="Lending alone, against migration alone")
+    for axes in panels:
+        axes.set(xscale="log", xlabel="Fee for a VM and auction (the mean bid is 0.5)")
+        axes.set_xticks(TICKS, map(str, TICKS))
+        axes.yaxis.set_major_formatter("{x:g}%")
         axes.minorticks_off()
         axes.axhline(0, color=GREY, linewidth=0.8, zorder=0)
         axes.spines[["top", "right"]].set_visible(False)
-    panels[0].set_ylim(bottom=-0.3)
-    panels[0].legend(frameon=False)
     figure.savefig(out, dpi=130)
 
 
@@ -77,4 +83,5 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--out", type=Path, default=Path("docs/lending.png"))
-    main(**vars(parser.parse_args()))
+    given = parser.parse_args()
+    draw({name: measure(name, market) for name, market in markets(given.folder).items()}, given.out)
