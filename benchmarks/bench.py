@@ -7,6 +7,7 @@ import statistics
 import subprocess
 import sys
 import time
+import timeit
 import tracemalloc
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -71,7 +72,11 @@ def single(env_id: str, steps: int = 10_000, **settings: Any) -> Timer:
 
 
 def vector(env_id: str, steps: int = 408, copies: int = 1024) -> Timer:
-    envs = gym.make_vec(env_id, copies, vectorization_mode="vector_entry_point")
+    return stepping(gym.make_vec(env_id, copies, vectorization_mode="vector_entry_point"), steps)
+
+
+def stepping(envs: Any, steps: int) -> Timer:
+    copies = envs.num_envs
     envs.reset(seed=0)
     envs.action_space.seed(0)
     actions = [envs.action_space.sample() for _ in range(steps)]
@@ -97,6 +102,23 @@ def sb3_vector(markets: Any, steps: int = 400, copies: int = 128, **aids: Any) -
         return (time.perf_counter() - began) / steps / copies
 
     return timer
+
+
+def forks(env_id: str = "VMShareDynamic-v0", copies: int = 64) -> Iterator[Row]:
+    """A fork at the first auction, which has the longest futures to draw."""
+    env: Any = gym.make(env_id).unwrapped
+    env.reset(seed=0)
+    envs = env.fork(copies)
+
+    def timed(job: Callable[[], Any]) -> Timer:
+        return lambda: timeit.timeit(job, number=20) / 20
+
+    forking = timed(lambda: env.fork(copies).reset())
+    yield race(
+        "fork and reset, time ÷ make_vec and reset's", forking, timed(lambda: gym.make_vec(env_id, copies).reset())
+    )
+    yield race("a fork's second reset, time ÷ the fork and its first", timed(envs.reset), forking)
+    yield race("a fork's speed ÷ the vector's", vector(env_id, 402, copies), stepping(envs, 402))
 
 
 def mix_of_eight(what: str, **aids: Any) -> Row:
@@ -207,6 +229,7 @@ def measure(peer_python: str) -> Iterator[Row]:
     road, budget = (vector(env_id, 402) for env_id in ("VMShareRoad-v0", "VMShareBudget-v0"))
     yield race("VMShareBudget-v0 speed ÷ VMShareRoad-v0's, 1024 copies", road, budget)
     yield race("VMShareLending-v0 speed ÷ VMShareRoad-v0's, 1024 copies", road, vector("VMShareLending-v0", 402))
+    yield from forks()
     yield race(f"{dynamic} speed ÷ mobile-env's", lambda: script(MOBILE_ENV, peer_python), single(dynamic), rounds=3)
     yield mix_of_eight("bare")
     yield mix_of_eight("with all aids", shaping=0.95, scaled=True, context=True, staggered=True)

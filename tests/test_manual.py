@@ -7,6 +7,9 @@ from pathlib import Path
 
 import pytest
 
+from vmshare_env import Scenario
+from vmshare_train import score
+
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
@@ -54,7 +57,13 @@ def test_an_example(example, expected, tmp_path, monkeypatch, capsys):
 
 def test_no_example_is_left_out():
     tested = {example for example, _ in test_an_example.pytestmark[0].args[1]}
-    assert tested == {path.stem for path in (ROOT / "examples").glob("*.py")}
+    assert tested | {"rollout"} == {path.stem for path in (ROOT / "examples").glob("*.py")}
+
+
+def test_the_rollout_example_beats_its_baseline():
+    market = Scenario("VMShareRoad-v0", horizon=20)
+    rollout, greedy = (score(market, agent, episodes=10) for agent in (f"{ROOT}/examples/rollout.py:Rollout", "greedy"))
+    assert rollout.value > greedy.value + 0.02
 
 
 def test_the_tutorial_is_stored_without_outputs():

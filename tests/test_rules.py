@@ -103,6 +103,12 @@ def the_last_sales_and_frames(scenario):
         assert env.render()
 
 
+def a_fork(scenario):
+    env, _ = started(scenario)
+    env.step(ACTIONS[0])
+    assert env.fork(1).step(np.array([ACTIONS[1]]))[1] == env.step(ACTIONS[1])[1]
+
+
 def the_scaling(scenario):
     env, _ = started(scenario)
     scaling = Scaling(scenario)
@@ -184,7 +190,7 @@ def the_ceiling(scenario):
 
 PARTS = [
     *(the_vector_environment, the_vec_env, a_mix, the_stations, the_last_sales_and_frames),
-    *(the_scaling, the_context, the_shaping, the_optimum, the_agents),
+    *(a_fork, the_scaling, the_context, the_shaping, the_optimum, the_agents),
     *(the_controller, the_score, the_audit, the_sizing, the_ceiling),
 ]
 

@@ -11,6 +11,7 @@ from vmshare_env.engine.episode import Episode
 from vmshare_env.engine.markets import Markets
 from vmshare_env.engine.sales import LastSales, StationSale
 from vmshare_env.env_mixin import EnvMixin, HiddenMarkets, HorizonSpec
+from vmshare_env.fork import Fork
 from vmshare_env.model.scenario import Scenario
 from vmshare_env.model.space_note import noted
 from vmshare_env.viewer import METADATA, Viewer
@@ -160,6 +161,25 @@ class VMShareEnv(EnvMixin, gym.Env[Observations, Any]):
             The `Episode`: its users, its start and its revenue curves.
         """
         return self.markets.episode(0)
+
+    def fork(self, n: int, seed: int | None = None) -> Fork:
+        """Copy the present, to simulate ahead without seeing the future. This episode is not changed.
+
+        Each copy has the placement, the users, the clock, the VMs in transit and the budget. Its future is drawn anew
+        from the demand's law: on a trace from a training day, and under "disrupted" from the base demand.
+
+        Args:
+            n: the number of copies.
+            seed: fixes their futures.
+
+        Returns:
+            A vector environment, under no wrappers. Its `reset()` goes back to the present, with the same futures.
+
+        Raises:
+            ValueError: in blind play, or if the demand has no known law, as for sessions, bid tables or a function.
+            gymnasium.error.ResetNeeded: if no episode is running.
+        """
+        return Fork(self.markets, n, seed)
 
     def last_sales(self) -> list[StationSale]:
         """Who got what at the last auction.

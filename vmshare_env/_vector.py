@@ -41,9 +41,18 @@ class VMShareVectorEnv(EnvMixin, VectorEnv[Observations, Ints, Array]):
         render_mode: str | None = None,
         **settings: Any,
     ) -> None:
-        self.scenario = Scenario(preset, **settings)
-        self.markets = Markets(self.scenario, num_envs, time_limit(max_episode_steps))
-        self.num_envs = self.markets.count
+        markets = Markets(Scenario(preset, **settings), num_envs, time_limit(max_episode_steps))
+        self._play(markets, autoreset_mode, render_mode)
+
+    def _play(
+        self,
+        markets: Markets,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        render_mode: str | None = None,
+    ) -> None:
+        self.scenario = markets.scenario
+        self.markets = markets
+        self.num_envs = markets.count
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
         self._sales = LastSales(self.markets)

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import gymnasium as gym
+from gymnasium.vector import VectorEnv
 
 from vmshare_env.arrays import Curves, Masks, Observations
 from vmshare_env.checks import MAX_SEED, choice, known, whole
@@ -96,6 +97,10 @@ class MixedMarkets(gym.Env[Observations, Any]):
     def episode(self) -> Episode:
         """The episode in play. It holds the future, so it is for analysis and not for agents."""
         return self._env.episode()
+
+    def fork(self, n: int, seed: int | None = None) -> VectorEnv[Any, Any, Any]:
+        """`n` copies of the present of the market in play, each with a future of its own."""
+        return self._env.fork(n, seed)
 
     def last_sales(self) -> list[StationSale]:
         """Who got what at the last auction, by station."""

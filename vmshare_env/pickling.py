@@ -16,6 +16,7 @@ from vmshare_env.demand.synthetic import City, Disrupted, city_positions
 from vmshare_env.engine.markets import MarketMix, Markets
 from vmshare_env.engine.sales import LastSales, StationSale
 from vmshare_env.env_mixin import HorizonSpec
+from vmshare_env.fork import Fork, ForkedMarkets
 from vmshare_env.kernel.extended_step import Budget, Extras, Transit
 from vmshare_env.kernel.lending_step import Loans
 from vmshare_env.kernel.state import State
@@ -31,7 +32,7 @@ _PARTS: dict[str, Any] = {
     part.__name__: part
     for part in (
         *(Markets, MarketMix, State, Extras, Budget, Transit, Loans, LastSales, StationSale, Viewer, HorizonSpec),
-        *(Actions, FlatActions, Costs, Network),
+        *(Fork, ForkedMarkets, Actions, FlatActions, Costs, Network),
         *(Shaping, LendingShaping, _Transit, VectorShapedReward),
         *(MixScaling, VectorMarketContext, VectorScaledObservation),
     )

@@ -194,7 +194,10 @@ _RANDOM_STARTS = 32
 # avoids it. A setting takes the nearest value of its grid, or the middle one if it is not listed.
 _SENSIBLE_START = {"dt": 1, "cost_weight": 0.15, "forgetting": 0.8, "optimism": 0.1}
 # With lending that trap is wider. These further starts rely on the forecast, and on where users go next.
-_LENDING_STARTS = {"forecast": 0.85, "forecast_steps": 25}, {"forecast": 0.6, "upstream": 0.5, "leaving": 0.25}
+_LENDING_STARTS = (
+    {"smoothing": 0, "forecast": 0.85, "forecast_steps": 25},
+    {"smoothing": 0, "forecast": 0.6, "upstream": 0.5, "leaving": 0.25},
+)
 
 
 @dataclass(frozen=True)
@@ -274,8 +277,9 @@ def _climb(grid: Grid, trials: Trials, seed: int) -> Tuning:
 
 def _starts(trials: Trials) -> list[Settings]:
     fee = trials.scenario.lending_cost
-    further = () if fee is None else [{"threshold": fee / 4, "smoothing": 0, **start} for start in _LENDING_STARTS]
-    return [_SENSIBLE_START | start for start in ({}, *further)]
+    if fee is None:
+        return [_SENSIBLE_START]
+    return [_SENSIBLE_START, *({**_SENSIBLE_START, "threshold": fee / 4, **start} for start in _LENDING_STARTS)]
 
 
 def _nearest(wanted: float | None, values: Sequence[Any]) -> int:

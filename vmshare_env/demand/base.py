@@ -260,6 +260,18 @@ class Demand:
         """
         raise ValueError("this demand has no known law to redraw a step from")
 
+    def draw_futures(self, present: Users, now: int, keys: Keys, horizon: int) -> EpisodeTables:
+        """For each key, a table of the users who are `present` at the step `now`, with all that follows drawn anew.
+
+        Raises:
+            ValueError: if the demand's law is not known.
+        """
+        name = "of your own" if self.is_user_code else f"that replays {self.source or 'recorded users'}"
+        raise ValueError(
+            f"a fork draws the future from the demand's law, and a demand {name} has no known law: "
+            "use the kind fixed, ring, city, road or disrupted, or a traffic trace"
+        )
+
     def usual_requests(self, horizon: int) -> Floats:
         """The mean demand at each station, estimated from training episodes alone.
 

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from vmshare_env.arrays import Floats, Ints, Users
+from vmshare_env.arrays import Floats, Ints, Keys, Users
 from vmshare_env.checks import amounts, count_range
 from vmshare_env.demand.base import Demand, EpisodeTables
 from vmshare_env.demand.bid_laws import Quantiles, is_distribution, quantiles_of
@@ -124,6 +124,33 @@ class GeneratedDemand(Demand):
     @cached_property
     def bid_scale(self) -> float:
         return self._user_distribution.bid_scale
+
+    def draw_futures(self, present: Users, now: int, keys: Keys, horizon: int) -> EpisodeTables:
+        if self.is_user_code:  # a subclass may draw otherwise
+            return super().draw_futures(present, now, keys, horizon)
+        rng = np.random.default_rng(keys[0])
+        stays, user = self._later_stays(np.tile(present, len(keys)), len(keys), now, horizon, rng)
+        later = self._draw_from(now + 1, keys, rng.choice(self.days_of("train"), len(keys)), horizon)
+        # As in an episode's own table, users are listed in the order in which they came.
+        copy, place = np.divmod(user, max(len(present), 1))
+        stride = len(present) + 1
+        last_places = np.repeat(np.arange(len(keys)) * stride + len(present), np.diff(later.bounds))
+        order = np.concatenate([copy * stride + place, last_places]).argsort(kind="stable")
+        bounds = later.bounds + np.append(0, np.bincount(copy, minlength=len(keys)).cumsum())
+        tables = EpisodeTables(np.concatenate([stays, later.rows]).take(order), bounds)
+        if len(present) > MANY_USERS * self.stations:
+            tables.sort_by_bid()
+        return tables
+
+    def _draw_from(self, first: int, keys: Keys, days: Ints, horizon: int) -> EpisodeTables:
+        """The users who come at the step `first` or later. By default nobody does."""
+        return EpisodeTables(np.empty(0, ROW), np.zeros(len(keys) + 1, np.int64))
+
+    def _later_stays(
+        self, present: Users, copies: int, now: int, horizon: int, rng: np.random.Generator
+    ) -> tuple[Users, Ints]:
+        """The stays of the users who are `present` in all copies, from the current one on, and whose each is."""
+        return present, np.arange(len(present))
 
     def _draw_growing_tables(
         self, count: int, horizon: int, other_work: int, draw: Callable[[slice, Users, Ints], None]

@@ -25,7 +25,7 @@ from vmshare_env.demand.base import Demand, EpisodeTables
 from vmshare_env.demand.generated import MANY_USERS, Bids, GeneratedDemand, UserDistribution
 from vmshare_env.demand.table import Snapshots, by_bid
 from vmshare_env.kernel.draws import Convoys, derived_keys, draw_arrivals, draw_convoys, draw_residents, uniforms
-from vmshare_env.kernel.state import ROW
+from vmshare_env.kernel.state import FOREVER, ROW
 
 _MOST_STATION_STEPS = 2 * 10**9
 
@@ -88,21 +88,39 @@ class Arrivals(GeneratedDemand):
         self._most_per_step = self._rates.mean(1).sum(1).max()
 
     def draw_tables(self, keys: Keys, days: Ints, horizon: int) -> EpisodeTables:
+        return self._draw_from(0, keys, days, horizon)
+
+    def _draw_from(self, first: int, keys: Keys, days: Ints, horizon: int) -> EpisodeTables:
         station_steps = self.stations * horizon
         if station_steps > _MOST_STATION_STEPS:
             raise ValueError(
                 f"arrivals at {self.stations:,} stations over {horizon:,} steps are over the limit of "
                 f"{_MOST_STATION_STEPS:,} for their product: lower horizon or the number of stations"
             )
-        process = self._rates, self._present, horizon, self._stay, self._mobility, self._user_distribution.ranges
+        process = self._rates, self._present, first, horizon, self._stay, self._mobility
 
         def draw(piece: slice, rows: Users, bounds: Ints) -> None:
-            draw_arrivals(keys[piece], days[piece], *process, rows, bounds)
+            draw_arrivals(keys[piece], days[piece], *process, self._user_distribution.ranges, rows, bounds)
 
         tables = self._draw_growing_tables(len(keys), horizon, station_steps, draw)
         if self._is_crowded:
             tables.sort_by_bid()
         return tables
+
+    def _later_stays(
+        self, present: Users, copies: int, now: int, horizon: int, rng: np.random.Generator
+    ) -> tuple[Users, Ints]:
+        moving = (1 - 1 / self._stay) * self._mobility
+        either = min(1 / self._stay + moving, 1)  # the chance to leave or to move at a step, whatever the age
+        rows, users = [present], [np.arange(len(present))]
+        since: Any = now
+        while len(rows[-1]):
+            rows[-1]["end"] = np.minimum(since + rng.geometric(either, len(rows[-1])), FOREVER)
+            goes_on = (rng.random(len(rows[-1])) * either < moving) & (rows[-1]["end"] <= horizon)
+            rows.append(_moved(rows[-1][goes_on], rng.choice([1, -1], goes_on.sum()), self.stations))
+            users.append(users[-1][goes_on])
+            since = rows[-1]["start"]
+        return np.concatenate(rows), np.concatenate(users)
 
     def usual_requests(self, horizon: int) -> Floats:
         return self._rates[self.days_of("train")].mean((0, 1)) * self._stay * self._user_distribution.mean_request
@@ -110,6 +128,13 @@ class Arrivals(GeneratedDemand):
     def expected_users(self, horizon: int) -> float:
         rows_per_user = 1 + self._mobility * min(self._stay, horizon)
         return (self._most_present + self._most_per_step * horizon) * rows_per_user
+
+
+def _moved(rows: Users, shift: Any, stations: int) -> Users:
+    """Turn these stays into their users' next, `shift` stations on. Their ends are yet to be drawn."""
+    rows["start"] = rows["end"]
+    rows["station"] = (rows["station"] + shift) % stations
+    return rows
 
 
 class _Waves(Arrivals):
@@ -262,14 +287,14 @@ class Road(GeneratedDemand):
         self._users_per_station = present * users / self.stations
 
     def draw_tables(self, keys: Keys, days: Ints, horizon: int) -> EpisodeTables:
-        tables = self._draw_by_convoy(keys, horizon)
+        tables = self._draw_from(0, keys, days, horizon)
         if self._users_per_station > MANY_USERS:
             tables.sort_by_bid()
         return tables
 
-    def _draw_by_convoy(self, keys: Keys, horizon: int) -> EpisodeTables:
+    def _draw_from(self, first: int, keys: Keys, days: Ints, horizon: int) -> EpisodeTables:
         def draw(piece: slice, rows: Users, bounds: Ints) -> None:
-            draw_convoys(keys[piece], self._convoys, horizon, self._user_distribution.ranges, rows, bounds)
+            draw_convoys(keys[piece], self._convoys, first, horizon, self._user_distribution.ranges, rows, bounds)
 
         return self._draw_growing_tables(len(keys), horizon, 1, draw)
 
@@ -277,7 +302,7 @@ class Road(GeneratedDemand):
         """`redraw` needs each convoy's users in adjacent rows. A table sorted by bid is therefore drawn again."""
         is_crowded = self._users_per_station > MANY_USERS
         if is_crowded:
-            rows = self._draw_by_convoy(np.array([key], np.uint64), horizon).rows
+            rows = self._draw_from(0, np.array([key], np.uint64), np.zeros(1, np.int64), horizon).rows
         return Snapshots.of(rows, horizon, is_crowded)
 
     def redraw(self, now: Snapshots, rng: np.random.Generator) -> Snapshots:
@@ -294,12 +319,39 @@ class Road(GeneratedDemand):
         vms, bid = self._user_distribution.draw(rng, len(station))
         return later.joined(np.repeat(entries, size), station, vms, bid, self.stations)
 
+    def _later_stays(
+        self, present: Users, copies: int, now: int, horizon: int, rng: np.random.Generator
+    ) -> tuple[Users, Ints]:
+        # A table names no convoys. Of users who came to a station together, any may belong to one.
+        copy = np.repeat(np.arange(copies), len(present) // copies)
+        members = np.lexsort((rng.random(len(present)), present["start"], present["station"], copy))
+        members = members.reshape(-1, self._convoys.users)
+        stays = present[members]
+        start = stays["start"][:, 0]
+        totals = np.pad(self._stay_weights().cumsum(1), ((0, 0), (1, 0)))
+        # A length above its age, by the inverse of the distribution function.
+        ends = [start + np.searchsorted(row, rng.uniform(row[now - start], row[-1]), "right") for row in totals]
+        end = np.where(start == 0, ends[1], ends[0])
+        rows, users = [], []
+        while True:
+            stays["end"] = end[:, None]
+            rows.append(stays.ravel())
+            users.append(members.ravel())
+            goes_on = (rng.random(len(end)) < self._convoys.onward) & (end <= horizon)
+            if not goes_on.any():
+                return np.concatenate(rows), np.concatenate(users)
+            stays, members = _moved(stays[goes_on], 1, self.stations), members[goes_on]
+            end = end[goes_on] + rng.integers(self._convoys.shortest_stay, self.longest_stay + 1, len(stays))
+
+    def _stay_weights(self) -> Floats:
+        """The odds of each length from 1 up: of a whole stay, and of the rest of one that is under way at step 0."""
+        whole_stay = 1.0 * (np.arange(1, self.longest_stay + 1) >= self._convoys.shortest_stay)
+        return np.stack([whole_stay, whole_stay[::-1].cumsum()[::-1]])
+
     @cached_property
     def _hazards(self) -> Floats:
-        """By age, the chance that a stay ends with this step: for a whole stay, and for one under way at step 0."""
-        whole_stay = 1.0 * (np.arange(1, self.longest_stay + 1) >= self._convoys.shortest_stay)
-        rest_of_stay = whole_stay[::-1].cumsum()[::-1]
-        weights = np.stack([whole_stay, rest_of_stay])
+        """By age, the chance that a stay of either kind ends with this step."""
+        weights = self._stay_weights()
         return weights / weights[:, ::-1].cumsum(1)[:, ::-1]
 
     def usual_requests(self, horizon: int) -> Floats:
@@ -367,6 +419,9 @@ class Disrupted(Demand):
         for n in np.flatnonzero(days):
             tables[n] = self._disrupted(tables[n], int(keys[n]), horizon)
         return EpisodeTables.of(tables)
+
+    def draw_futures(self, present: Users, now: int, keys: Keys, horizon: int) -> EpisodeTables:
+        return self._base.draw_futures(present, now, keys, horizon)
 
     def _usual_tables(self, keys: Keys, horizon: int) -> EpisodeTables:
         return self._base.draw_tables(keys, np.zeros(len(keys), np.int64), horizon)

@@ -16,6 +16,8 @@ from vmshare_env.kernel.jit import chunks, entry_for
 from vmshare_env.kernel.state import ROW, Books, State
 from vmshare_env.model.scenario import Scenario
 
+SHARED = "rules", "cost_table", "clock", "listed"  # the arrays of `State` that have no row for each market
+
 
 def allocate(scenario: Scenario, count: int, last_step: int) -> State:
     """The zeroed state of `count` markets, as yet with no room for users."""
@@ -75,8 +77,7 @@ def allocate_books(scenario: Scenario, key: int, users: int, steps: int) -> Book
 
 def part_of(state: State, markets: slice) -> State:
     """A view of some markets."""
-    shared = "rules", "cost_table", "clock", "listed"
-    return State(*(array if name in shared else array[markets] for name, array in state._asdict().items()))
+    return State(*(array if name in SHARED else array[markets] for name, array in state._asdict().items()))
 
 
 def _rules(scenario: Scenario, last_step: int) -> Records:
@@ -120,14 +121,14 @@ def step_pieces(state: State) -> list[slice]:
     return chunks(len(state.steps), _market_work(state))
 
 
-def begin(state: State, markets: Ints, tables: EpisodeTables, starts: Placements) -> None:
-    """Load an episode's table and start placement into each of `markets`."""
+def begin(state: State, markets: Ints, tables: EpisodeTables, starts: Placements, auction: int = 0) -> None:
+    """Load an episode's table and start placement into each of `markets`, whose next is then `auction`."""
     # The entry checks no types.
     markets = np.ascontiguousarray(markets, np.int64)
     rows = np.ascontiguousarray(tables.rows, ROW)
     bounds = np.ascontiguousarray(tables.bounds, np.int64)
     for piece in chunks(len(markets), _market_work(state) + state.arrivals.shape[1]):
-        _begin_entry()(state, markets[piece], rows, bounds[piece.start :], starts[piece])
+        _begin_entry()(state, markets[piece], rows, bounds[piece.start :], starts[piece], auction)
 
 
 def draw_starts(keys: Keys, vms: int, starts: Placements) -> None:
@@ -143,9 +144,9 @@ def draw_starts(keys: Keys, vms: int, starts: Placements) -> None:
 
 
 @cache
-def _begin_entry() -> Callable[[State, Ints, Users, Ints, Placements], None]:
+def _begin_entry() -> Callable[[State, Ints, Users, Ints, Placements, int], None]:
     state = allocate(Scenario(), 1, 1)
-    return entry_for(kernel.begin, state, state.steps, np.zeros(1, ROW), state.steps, state.placement)
+    return entry_for(kernel.begin, state, state.steps, np.zeros(1, ROW), state.steps, state.placement, 0)
 
 
 def _market_work(state: State) -> int:

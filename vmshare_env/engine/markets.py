@@ -165,6 +165,14 @@ class Markets:
         """The steps since each market's last auction: 0 if its last step ran one. `state.steps` counts auctions."""
         return self._extras.moves_made.copy() if self._extras else np.zeros(self.count, np.int64)
 
+    def counters(self) -> list[Ints]:
+        """What the optional rules remember of each market's moves: those since its auction, in transit, and left."""
+        if not self._extras:
+            return []
+        transit, budget = self._extras.transit, self._extras.budget
+        arrays = self._extras.moves_made, transit.incoming, transit.destinations, budget.left
+        return [array for array in arrays if array.size]
+
     def in_transit(self, n: int) -> list[tuple[int, int]]:
         """For each VM on its way in market n, its destination and the first auction in which it takes part."""
         if not self._extras or not self._extras.transit.auctions:

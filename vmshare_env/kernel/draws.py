@@ -99,6 +99,7 @@ def draw_arrivals(
     days: Ints,
     rates: Floats,
     present: Floats,
+    first: int,
     horizon: int,
     stay: float,
     mobility: float,
@@ -108,7 +109,8 @@ def draw_arrivals(
 ) -> None:
     """Poisson arrivals at `rates[day, step, station]`, after `present[day, station]` users at step 0.
 
-    The first goes to `rows[bounds[0]]`. `bounds` counts every row, also those for which `rows` has no room.
+    Those before the step `first` are left out. The first user goes to `rows[bounds[0]]`.
+    `bounds` counts every row, also those for which `rows` has no room.
     """
     # Each step a user leaves, or else may move. An exponential of mean `scale`, rounded up, waits for either.
     moving = (1 - 1 / stay) * mobility
@@ -121,7 +123,7 @@ def draw_arrivals(
         users = 0
         # One unit-rate Poisson process runs through all (step, station) cells, each as long as its rate.
         gap = exponential(key, 0)
-        for step in range(horizon + 1):
+        for step in range(first, horizon + 1):
             expected = rates[days[n], step % period] if step > 0 else present[days[n]]
             for k in range(stations):
                 gap -= expected[k]
@@ -173,13 +175,15 @@ class Convoys(NamedTuple):
 
 
 @compiled_no_alloc
-def draw_convoys(keys: Keys, convoys: Convoys, horizon: int, ranges: Ranges, rows: Users, bounds: Ints) -> None:
-    """The first user goes to `rows[bounds[0]]`. `bounds` counts every row, also those for which `rows` has no room."""
+def draw_convoys(
+    keys: Keys, convoys: Convoys, first: int, horizon: int, ranges: Ranges, rows: Users, bounds: Ints
+) -> None:
+    """The convoys that enter from the step `first` on, and at 0 those under way. `bounds` is as in `draw_arrivals`."""
     count = bounds[0]
     for n in range(len(keys)):
         key = child(keys[n], DEMAND_STREAM)
         # One unit-rate Poisson process runs through the convoys already present, and then through the steps.
-        clock = -convoys.present
+        clock = convoys.per_step * (first - 1) if first else -convoys.present
         number = 0
         while True:
             convoy = child(key, number)

@@ -158,7 +158,8 @@ def _improve_loans(
     choosing = np.flatnonzero(lows < highs)
     least = np.full((len(choosing) + 1, spare + 1), np.inf)
     least[0, 0] = 0
-    for i, k in enumerate(choosing):
+    for i in range(len(choosing)):
+        k = int(choosing[i])
         for added in range(min(highs[k] - lows[k], spare) + 1):
             own = _regret(problem, k, lows[k] + added, fee, price)
             for j in range(spare + 1 - added if own <= allowed else 0):
@@ -169,7 +170,7 @@ def _improve_loans(
     for k in range(stations):
         borrowed[k] = lows[k] - problem.landed[k]
     for i in range(len(choosing) - 1, -1, -1):
-        k = choosing[i]
+        k = int(choosing[i])
         added = 0
         while least[i, spare - added] + _regret(problem, k, lows[k] + added, fee, price) > least[i + 1, spare]:
             added += 1

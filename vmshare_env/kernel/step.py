@@ -34,13 +34,13 @@ _market: Callable[[int], int] = int if IS_OFF else np.uint64  # type: ignore[ass
 
 
 @compiled_no_alloc
-def begin(state: State, markets: Ints, rows: Users, bounds: Ints, placements: Placements) -> None:
-    """Start market `markets[i]` from `placements[i]`, with the table `rows[bounds[i] : bounds[i + 1]]`."""
+def begin(state: State, markets: Ints, rows: Users, bounds: Ints, placements: Placements, auction: int) -> None:
+    """Start market `markets[i]` at `auction` from `placements[i]`, with the table `rows[bounds[i] : bounds[i + 1]]`."""
     books = books_of(state)
     listed = 0
     for i in range(len(markets)):
         n = _market(markets[i])
-        open_books(books, n, rows[bounds[i] : bounds[i + 1]], 0)
+        open_books(books, n, rows[bounds[i] : bounds[i + 1]], auction)
         turn_books(books, n)
         for k in range(state.stations.shape[1]):
             state.placement[n, k] = placements[i, k]

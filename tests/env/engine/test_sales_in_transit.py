@@ -30,4 +30,4 @@ def test_sales_and_their_tally_use_the_vms_that_have_landed():
                     surplus = sale.users["bid"] @ sale.allocation - sale.payments.sum()
                     total += sale.users["vms"].sum(), sale.allocation.sum(), surplus
             assert [sale.supply for sale in sales] == supplies
-        assert np.array(tally(env.episode(), moves).tolist()) == pytest.approx(totals)
+        assert np.array(tally(env.episode(), moves).tolist()) == pytest.approx(np.pad(totals, [(0, 0), (0, 1)]))

@@ -93,6 +93,7 @@ class EvaluationSet:
             player.shaping,
             scores=scores_of(player.agent, curve_key(self.scenario)) if hasattr(player.agent, "vmshare_scores") else [],
             caveats=list(player.agent.caveats) if training or isinstance(player.agent, Generalist) else [],
+            fork=player.forks,
         )
 
     def caveats(self) -> list[str]:

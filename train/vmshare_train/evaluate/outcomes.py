@@ -54,6 +54,7 @@ class _StoredOutcome(TypedDict):
     shaping: NotRequired[bool | None]
     scores: NotRequired[list[tuple[float, float]]]
     caveats: NotRequired[list[str]]
+    fork: NotRequired[bool]
 
 
 @dataclass
@@ -67,6 +68,7 @@ class Outcome:
     shaping: bool | None = False  # whether its training read the future of training episodes; None if unknown
     scores: list[list[float]] = field(default_factory=list)  # from `ScoreCallback`: steps, and the score then
     caveats: list[str] = field(default_factory=list)
+    fork: bool = False  # whether it simulated ahead
 
     def to_json(self) -> dict[str, Any]:
         record = self.record

@@ -205,7 +205,7 @@ def keyed_policies(policies: Mapping[str, Any], markets: Markets) -> Iterator[Jo
     for job in ready(policies, markets):
         agent = job.loaded
         needs_two = not hasattr(agent, "predict") and _accepts(agent, 2) and not _accepts(agent, 1)
-        if needs_two and "action_masks" not in options_of(agent):
+        if needs_two and not options_of(agent):
             raise ValueError(f"the policy {job.agent!r} takes two arguments: a learner goes in `agents` (--agent)")
         wrappers = job.env_stack.observation_changers() if job.env_stack else []
         index = job.key.rpartition("-")[2]

@@ -106,6 +106,7 @@ class AgentRow(MetricMeans):
     play: str | None  # "greedy" (the likeliest action) or "sampled", where the agent can be either
     shaping: bool | None  # whether its training read the future of training episodes; None if that is unknown
     privileged_margins: bool  # whether its training regressed on true margins that its policy cannot see
+    fork: bool  # whether it simulated ahead, and so saw the present bids and the demand's law
     score_curves: list[list[list[float]]]  # for each seed that has one: steps, and the score on tuning episodes
 
 

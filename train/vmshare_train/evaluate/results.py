@@ -184,6 +184,7 @@ def _agent_row(
         "play": " and ".join(sorted({outcome.play for outcome in seeds if outcome.play})) or None,
         "shaping": _any_shaping(seeds, runs),
         "privileged_margins": any(map(had_privileged_margins, runs)),
+        "fork": any(outcome.fork for outcome in seeds),
         "score_curves": [curve for outcome in seeds if (curve := score_curve(eval_set, outcome))],
     }
 

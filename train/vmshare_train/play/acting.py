@@ -13,11 +13,17 @@ from vmshare_env.arrays import Bools, Masks
 from vmshare_train.learn.finite import held_by
 from vmshare_train.play.wrapped import members
 
-_OPTIONS = ("state", "episode_start", "deterministic", "action_masks")
+_OPTIONS = ("state", "episode_start", "deterministic", "action_masks", "fork")
 _FUNCTION_OPTIONS = _OPTIONS[2:]
 
 
-def as_act(agent: Any, deterministic: bool, with_masks: bool, transforms: Sequence[Callable[[Any], Any]] = ()) -> Act:
+def as_act(
+    agent: Any,
+    deterministic: bool,
+    with_masks: bool,
+    transforms: Sequence[Callable[[Any], Any]] = (),
+    fork: Callable[..., Any] | None = None,
+) -> Act:
     """The agent as a function of a batch of observations, to which `transforms` are applied first.
 
     A model is called with the batch, a function with one observation at a time, and each agent of a dict with its
@@ -38,7 +44,7 @@ def as_act(agent: Any, deterministic: bool, with_masks: bool, transforms: Sequen
             observations = transform(observations)
         if reset and starts.any():
             reset()
-        offered = {"state": state, "episode_start": starts, "deterministic": deterministic}
+        offered = {"state": state, "episode_start": starts, "deterministic": deterministic, "fork": fork}
         if "action_masks" in options:
             offered["action_masks"] = masks()
         actions, state = call(agent, observations, len(starts), {name: offered[name] for name in options})
@@ -51,19 +57,19 @@ def as_act(agent: Any, deterministic: bool, with_masks: bool, transforms: Sequen
 
 
 def options_of(agent: Any) -> set[str]:
-    """Which keywords of Stable-Baselines3's `predict` the agent takes. A function can take only the last two."""
+    """Which keywords of Stable-Baselines3's `predict` it takes, and whether `fork`. A function has no `state`."""
     parameters = _parameters(getattr(agent, "predict", agent))
     names = {parameter.name for parameter in parameters[1:]}
     if not hasattr(agent, "predict"):
         return names.intersection(_FUNCTION_OPTIONS)
     if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
-        names.update(_OPTIONS[:-1] if _relays_without_masks(agent) else _OPTIONS)
+        names.update(_OPTIONS[:3] if _relays_without_masks(agent) else _OPTIONS[:4])
     return names.intersection(_OPTIONS)
 
 
 def plays_batches(agent: Any) -> bool:
     """Whether the agent can keep episodes apart. Any other gets each episode's observations in one unbroken run."""
-    return "state" in options_of(agent) and not _reset_of(agent)
+    return options_of(agent) & {"state", "fork"} == {"state"} and not _reset_of(agent)
 
 
 def check_playable(agent: Any, per_station: bool) -> None:

@@ -89,6 +89,8 @@ class Controller:
         if others:
             raise ValueError(f"agent lists {1 + len(others)} seeds, but a controller follows one: choose it")
         player = Player(loaded, self.scenario, wrappers_of(scenario, settings))
+        if player.forks:
+            raise ValueError("a live market has no known law, so a controller cannot give its agent a fork")
         self._agent = LiveAgent(player, self._market)
         self._last: LiveState | None = None
         self._last_as_json: dict[str, Any] = {}

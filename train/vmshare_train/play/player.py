@@ -14,6 +14,7 @@ import numpy as np
 from vmshare_baselines import Agent
 from vmshare_baselines.protocol import MAX_BATCH, EpisodeTotals, MarketBatch, batch_width, play
 from vmshare_env import Scenario
+from vmshare_env.fork import Fork
 from vmshare_env.wrapper_stack import WrapperStack
 from vmshare_train.learn.finite import held_by
 from vmshare_train.play.acting import as_act, check_playable, options_of, owner_of, plays_batches, used_by
@@ -38,6 +39,7 @@ class Player:
         members: the agent of each station, or else the one agent.
         act: the agent as the play loop calls it, on the observations of `batch`.
         is_bare: whether it plays on bare markets, because any wrappers only transform observations.
+        forks: whether it simulates ahead, by an argument named `fork`.
         shaping: whether it was trained on shaped rewards, or None if that is unknown.
     """
 
@@ -50,6 +52,7 @@ class Player:
             self.agent = self.agent.sampling()
         self.members = members(self.agent)
         check_playable(self.agent, given.per_station)
+        self.forks = any("fork" in options_of(member) for member in self.members)
 
         self._wrappers = Wrappers(given.wrapper, given.vec_wrapper, given.per_station)
         with self.seeded(0):
@@ -77,7 +80,9 @@ class Player:
             transforms.insert(0, partial(np.multiply, conversion(scenario, unit)))
         # An `Agent` knows the legal moves itself, and masks of K² entries take time.
         with_masks = trainings[0].had_masks and not (self.is_bare and isinstance(self.agent, Agent))
-        self.act = as_act(self.agent, given.deterministic, with_masks, transforms or ())
+        self.act = as_act(self.agent, given.deterministic, with_masks, transforms or (), self._fork)
+        if self.forks and (given.per_station or self.batch_size(MAX_BATCH) > 1):
+            raise ValueError("an agent that takes fork plays one whole market at a time, and its wrappers do not")
 
     @property
     def action_selection(self) -> str | None:
@@ -92,24 +97,36 @@ class Player:
     @property
     def wrappers(self) -> Wrappers:
         """The wrappers that it plays under, for bids in the scenario's own unit of money."""
+        self._check_unit()
+        return self._wrappers
+
+    def _check_unit(self) -> None:
         if self._in_own_unit is not self.scenario:
             raise ValueError(
                 f"it counts money in units of {self._in_own_unit.max_bid:g}, not {self.scenario.max_bid:g}. "
                 "Under its wrappers it can then only be scored: train it again on this file"
             )
-        return self._wrappers
 
     def play(self, first_seed: int, episodes: int) -> EpisodeTotals:
         """Play `episodes` episodes, whose seeds count up from `first_seed`."""
-        width = self.batch_size(MAX_BATCH)
+        scenario = self.scenario if self.is_bare else self._in_own_unit
         with self.seeded(first_seed):
-            if self.is_bare:
-                return play(self.scenario, self.act, first_seed, episodes, width)
-            return play(self._in_own_unit, self.act, first_seed, episodes, width, partial(WrappedBatch, self._wrappers))
+            return play(scenario, self.act, first_seed, episodes, self.batch_size(MAX_BATCH), self._new_batch)
 
     def batch(self, count: int) -> MarketBatch | WrappedBatch:
         """`count` episodes for `rollout` to play with `act`. They keep no totals."""
-        return MarketBatch(self.scenario, count) if self.is_bare else WrappedBatch(self.wrappers, self.scenario, count)
+        if not self.is_bare:
+            self._check_unit()
+        return self._new_batch(self.scenario, count)
+
+    def _new_batch(self, scenario: Scenario, *rest: Any) -> MarketBatch | WrappedBatch:
+        batch = MarketBatch(scenario, *rest) if self.is_bare else WrappedBatch(self._wrappers, scenario, *rest)
+        self._in_play = batch.markets[0]
+        return batch
+
+    def _fork(self, n: int, seed: int | None = None) -> Fork:
+        """By default the seed comes from the global generator, which `seeded` sets, so that a score can be repeated."""
+        return Fork(self._in_play, n, random.getrandbits(63) if seed is None else seed)
 
     def batch_size(self, widest: int) -> int:
         """How many episodes it plays at once: up to `widest`, unless its wrappers need more."""

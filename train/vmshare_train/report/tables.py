@@ -176,6 +176,7 @@ def scores_line(
     line["attainable_gain"] = agent["attainable_gain"] and agent["attainable_gain"]["value"]
     line["label"] = agent["label"]
     line["privileged_margins"] = agent["privileged_margins"]
+    line["fork"] = agent["fork"]
     for metric in metrics:
         line |= _columns(metric.key, agent["intervals"][metric.key], "low", "high")
     for setting, value in point.items():
@@ -211,6 +212,8 @@ def training_notes(results: ScenarioResults) -> list[str]:
     sentences = [f"Trained {way}: {', '.join(labels)}." for way, labels in labels_of.items()]
     if unknown := [agent["label"] for agent in results["agents"] if agent["shaping"] is None]:
         sentences.append(f"Whether training used reward shaping is unknown: {', '.join(unknown)}.")
+    if forking := [agent["label"] for agent in results["agents"] if agent["fork"]]:
+        sentences.append(f"Simulated ahead, seeing the present bids and the demand's law: {', '.join(forking)}.")
     return sentences
 
 

@@ -100,6 +100,8 @@ def audit(
         for market, (name, given) in product(markets, agents.items()):
             with errors_naming_agent(name):
                 loaded.append((name, [Player(one, market, env_stack) for one in load_seeds(given, market, seed)]))
+                if any(player.forks for player in loaded[-1][1]):
+                    raise ValueError("an audit cannot give it a fork, whose futures would differ from lie to lie")
         audits = [_audit(name, players, sample, draws, seed, quiet) for name, players in loaded]
         report = audit_report(markets[0], audits, sizes, command)
         if out is not None:
