@@ -20,6 +20,13 @@ def own_cache(tmp_path_factory):
         yield
 
 
+@pytest.fixture(autouse=True)
+def charts_are_not_rendered(request, monkeypatch):
+    """Rendering takes most of a small report's time. Charts are still drawn, and rendered in tests marked `renders`."""
+    if "vmshare_train" in sys.modules and not request.node.get_closest_marker("renders"):
+        monkeypatch.setattr("vmshare_train.report.document.image", lambda figure, kind: kind.encode())
+
+
 @pytest.fixture
 def vmshare(capsys, monkeypatch, tmp_path):
     """Run the command in an empty folder, and return its status, output and errors."""
@@ -33,3 +40,11 @@ def vmshare(capsys, monkeypatch, tmp_path):
 
     monkeypatch.chdir(tmp_path)
     return run
+
+
+@pytest.fixture
+def short_tuning(monkeypatch, tmp_path_factory):
+    """Baselines tune on few episodes, and so need a cache of their own."""
+    monkeypatch.setenv("VMSHARE_CACHE", str(tmp_path_factory.mktemp("cache")))
+    for module in "estimators.forecast", "estimators.inflows", "tuner":
+        monkeypatch.setattr(f"vmshare_baselines.{module}.affordable_episodes", lambda *_, **__: 4)

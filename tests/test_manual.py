@@ -10,6 +10,8 @@ import pytest
 from vmshare_env import Scenario
 from vmshare_train import score
 
+pytestmark = pytest.mark.usefixtures("short_tuning")
+
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
@@ -43,6 +45,7 @@ def test_the_python_blocks_of_a_page(page, tmp_path, monkeypatch, capsys):
         ("custom_reward", r"\n calm +0\.[5-9]"),
         ("own_policy", r"\n follow-demand +0\.[7-9]"),
         ("own_agent", r"\n follow-demand +0\.[89]"),
+        ("own_metric", r"energy +latency +fairness_now"),
         ("own_auction", r"\n planner +0\.9"),
         ("network_graph", r"\n cmap-tuned +0\.[89]"),
         ("multi_agent", r"cMAP earned \d{3}\.\d"),

@@ -87,8 +87,8 @@ class MoveLog:
         self._moves[step, episodes] = markets.last_moves
         self.moved[step, episodes] = markets.state.moved
 
-    def moves(self, episode: int) -> Moves:
-        """One episode's moves, of shape (steps, 2). A step that moved no VM has equal entries."""
+    def moves(self, episode: int | slice) -> Moves:
+        """One episode's moves, of shape (steps, 2), or (steps, episodes, 2). A stay has equal entries."""
         return self._moves[:, episode] * self.moved[:, episode, None]
 
     def service(self, width: int) -> Service:

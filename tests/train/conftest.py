@@ -16,10 +16,3 @@ def no_processes(monkeypatch, tmp_path):
     )
     yield
     thread.shutdown()
-
-
-@pytest.fixture
-def short_tuning(monkeypatch):
-    """Baselines tune on few episodes. Only for markets with a user's code, which never reach the shared cache."""
-    for module in "estimators.forecast", "estimators.inflows", "tuner":
-        monkeypatch.setattr(f"vmshare_baselines.{module}.affordable_episodes", lambda *_, **__: 4)

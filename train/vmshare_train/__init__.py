@@ -4,8 +4,8 @@ import importlib as _importlib
 import typing as _typing
 
 from vmshare_env.checks import needs_extra as _needs_extra
-from vmshare_train.evaluate.scenarios import suite
 from vmshare_train.evaluate.score import score
+from vmshare_train.evaluate.suites import suite
 from vmshare_train.learn.make_vec_env import make_vec_env
 from vmshare_train.learn.shipped import load_policy, pretrained
 from vmshare_train.learn.train import train
@@ -13,6 +13,7 @@ from vmshare_train.learn.train_generalist import train_generalist
 from vmshare_train.play.controller import Controller
 from vmshare_train.play.playback import record, watch
 from vmshare_train.play.wrapped import Wrapped
+from vmshare_train.report.returned import Results
 from vmshare_train.studies.audit import audit
 from vmshare_train.studies.benchmark import benchmark
 from vmshare_train.studies.ceiling import ceiling
@@ -23,6 +24,7 @@ from vmshare_train.studies.size import size
 # `ScoreCallback` and `StationPolicy` are public too, but left out so that `import *` works without torch.
 __all__ = [
     "Controller",
+    "Results",
     "Wrapped",
     "audit",
     "benchmark",

@@ -79,7 +79,7 @@ MOVED = {
     "vmshare_train.api.size": "vmshare_train.studies.size",
     "vmshare_train.api.vec_env": "vmshare_train.learn.make_vec_env",
     "vmshare_train.auditing.regret": "vmshare_train.studies.regret",
-    "vmshare_train.benchmarking.suites": "vmshare_train.evaluate.scenarios",
+    "vmshare_train.benchmarking.suites": "vmshare_train.evaluate.suites",
     "vmshare_train.ceilings.estimate": "vmshare_train.studies.ceiling",
     "vmshare_train.evaluation.statistics": "vmshare_train.evaluate.statistics",
     "vmshare_train.learning.envs.vec_env": "vmshare_train.learn.vec_env",

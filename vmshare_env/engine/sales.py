@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vmshare_env.arrays import Bools, Moves, Placements, Records, Users
+from vmshare_env.arrays import Bools, Ints, Moves, Placements, Records, Users
 from vmshare_env.auctions import Sale, opa, puff_with_halves, uniform
 from vmshare_env.demand.table import is_present, stretches
 from vmshare_env.engine.calls import allocate_books
@@ -50,15 +50,46 @@ class LastSales:
 
 def sales_at(episode: Episode, step: int, held: Placements) -> list[StationSale]:
     """Each station's sale at the auction `step`, with `held` VMs to sell."""
-    users = episode.users
-    rows = np.flatnonzero(is_present(users, step))
+    books = zip(_books(episode, step), held.tolist(), strict=True)
+    return [_station_sale(episode, rows, halves, supply) for (rows, halves), supply in books]
+
+
+class SharedSales:
+    """`sales_at` for many plays of one episode. A sale is worked out once and shared, so its arrays are read-only."""
+
+    def __init__(self, episode: Episode) -> None:
+        self._episode = episode
+        # For each station: its last book, and that book's sales by supply.
+        self._known: list[tuple[bytes, dict[int, StationSale]]] = [(b"", {}) for _ in episode.start]
+
+    def at(self, step: int, held: Placements) -> list[tuple[StationSale, ...]]:
+        """The stations' sales for each of the placements `held`."""
+        by_station = []
+        for k, ((rows, halves), supplies) in enumerate(zip(_books(self._episode, step), held.T.tolist(), strict=True)):
+            if (book := rows.tobytes() + halves.tobytes()) != self._known[k][0]:
+                self._known[k] = book, {}
+            sales = self._known[k][1]
+            for supply in set(supplies) - sales.keys():
+                sale = sales[supply] = _station_sale(self._episode, rows, halves, supply)
+                for array in sale.allocation, sale.payments, sale.users:
+                    array.flags.writeable = False
+            by_station.append([sales[supply] for supply in supplies])
+        return list(zip(*by_station, strict=True))
+
+
+def _books(episode: Episode, step: int) -> Iterator[tuple[Ints, Bools]]:
+    """For each station, the rows of its users at the auction `step`, and which of them are in PUFF's first half."""
+    present = np.flatnonzero(is_present(episode.users, step))
+    stations = episode.users["station"][present]
     in_first_half = _first_halves(episode, step)
-    sales = []
-    for k, supply in enumerate(held.tolist()):
-        own = rows[users["station"][rows] == k]
-        sale = _sale(episode.scenario, users[own], supply, in_first_half[own])
-        sales.append(StationSale(**vars(sale), users=users[own], supply=supply))
-    return sales
+    for k in range(episode.scenario.stations):
+        rows = present[stations == k]
+        yield rows, in_first_half[rows]
+
+
+def _station_sale(episode: Episode, rows: Ints, in_first_half: Bools, supply: int) -> StationSale:
+    sale = _sale(episode.scenario, episode.users[rows], supply, in_first_half)
+    return StationSale(**vars(sale), users=episode.users[rows], supply=supply)
 
 
 def _sale(scenario: Scenario, book: Users, supply: int, in_first_half: Bools) -> Sale:

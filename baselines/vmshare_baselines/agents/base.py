@@ -48,6 +48,14 @@ class Agent(ABC):
         check_raw_observations(env)
         self.scenario.refresh()
 
+    def __repr__(self) -> str:
+        names = list(inspect.signature(type(self)).parameters)[1:]
+        settings = {name: value for name, value in vars(self).items() if name in names and np.isscalar(value)}
+        settings |= self.tuning.chosen if self.tuning else {}
+        listed = ", ".join(f"{name}={value!r}" for name, value in settings.items())
+        market = f" for {self.scenario}" if hasattr(self, "scenario") else ""  # a constructor may have failed
+        return f"<{'tuned ' if self.tuning else ''}{type(self).__name__}({listed}){market}>"
+
     @abstractmethod
     def decide(self, seen: Observation, memory: Memory) -> tuple[Moves, Memory]:
         """Choose a move in each of a batch of N markets.

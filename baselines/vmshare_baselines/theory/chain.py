@@ -66,6 +66,10 @@ class MAP:
         self._racers = np.flatnonzero(self._most)  # a station that can hold nothing has no clock to wait for
         self._margins = np.diff(self._curves, prepend=self._curves[:, :1], append=self._curves[:, -1:])
 
+    def __repr__(self) -> str:
+        market = f"{self._vms} VMs at {len(self._stations)} stations"
+        return f"<MAP(beta={self.beta:g}, clocks={self.clocks!r}) over the placements of {market}>"
+
     def run(
         self, jumps: int, start: ArrayLike | None = None, rng: int | np.random.Generator | None = None
     ) -> Trajectory:

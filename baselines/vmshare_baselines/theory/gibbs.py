@@ -37,6 +37,9 @@ class Gibbs:
         self._log_weights = within_capacity(self.beta * self._curves, self._network)
         self._before = _log_totals(self._log_weights)
 
+    def __repr__(self) -> str:
+        return f"<Gibbs(beta={self.beta:g}) over the placements of {self._vms} VMs at {self._stations} stations>"
+
     @property
     def log_partition(self) -> float:
         """log Z = log Σ exp(βΦ)."""

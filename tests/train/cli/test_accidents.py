@@ -23,7 +23,7 @@ EACH_STEP = [f"{learner} {step}" for learner in ("fvi", "ppo") for step in range
 def plain_reports(monkeypatch):
     """Drawing takes most of a small comparison's time."""
 
-    def report(results, rows=()):
+    def report(results, *_):
         return SimpleNamespace(files=lambda: {"results.json": json.dumps(results).encode()}, print=lambda: None)
 
     monkeypatch.setattr(compare_module, "comparison_report", report)
@@ -87,6 +87,7 @@ def test_an_old_report_keeps_its_policy_until_both_are_replaced(vmshare, trained
 
 
 @pytest.mark.filterwarnings("ignore:TensorBoard cannot")
+@pytest.mark.renders
 def test_names_that_are_not_utf8_work(vmshare, no_processes):
     name = os.fsdecode(b"caf\xe9")
     Path(f"{name}.csv").write_text("station,vms,bid\nnorth,2,30\nsouth,4,12.5\n")

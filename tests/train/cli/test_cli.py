@@ -12,6 +12,7 @@ def scores(folder):
     return {agent["name"]: agent["score"] for agent in json.loads(Path(folder, "results.json").read_text())["agents"]}
 
 
+@pytest.mark.renders
 def test_compare_trains_reports_and_gives_the_command_that_repeats_it(vmshare):
     status, out, _ = vmshare("compare", *QUICK, *TINY, "--hyper", "batch_size=1e2", "--steps", 200, "--out", "first")
     assert status == 0

@@ -66,7 +66,7 @@ def test_a_killed_benchmark_resumes_and_a_dask_cluster_gives_the_same_results(re
     assert fvi_line["score"] == str(fvi["score"])
 
 
-def test_a_sweep_runs_each_value(vmshare):
+def test_a_sweep_runs_each_value(vmshare, no_processes):
     sweep = ["--sweep", "migration_cost=0,99", "--set", "horizon=5", "--steps", 0, "--episodes", 4, "--workers", 1]
     assert vmshare("benchmark", "VMShare-v0", *sweep)[0] == 0
     free, dear = json.loads(Path("runs/benchmark/results.json").read_text())["scenarios"]
@@ -81,7 +81,7 @@ def test_a_folder_with_other_files_is_left_alone(vmshare):
 
 
 def test_the_command_with_no_id_still_asks_for_the_released_ids(vmshare, no_processes):
-    assert vmshare("benchmark", "--set", "horizon=1", "--steps", 0, "--episodes", 2)[0] == 0
+    assert vmshare("benchmark", "--set", "horizon=1", "--baselines", "stay", "--steps", 0, "--episodes", 2)[0] == 0
     results = json.loads(Path("runs/benchmark/results.json").read_text())
     asked = [scenario["name"] for scenario in results["scenarios"]]
     assert asked == [f"VMShare{name}-v0" for name in ("", "PUFF", "Dynamic", "Blind", "City")]

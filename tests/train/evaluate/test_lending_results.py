@@ -52,13 +52,19 @@ def test_totals_equal_a_loop_over_the_steps(rules):
         Outcome.checked(stored, scenario, 5)
 
 
-def test_only_reports_with_lending_show_its_metrics(tmp_path):
-    compare(PLAIN, episodes=2, out=tmp_path / "plain", quiet=True)
+def test_only_reports_with_lending_show_its_metrics(tmp_path, no_processes):
+    compare(PLAIN, baselines="stay", episodes=2, out=tmp_path / "plain", quiet=True)
     for name in "scores.csv", "episodes.csv", "report.html":
         assert "lending_cost" not in (tmp_path / "plain" / name).read_text()
 
     sweep = {"lending_cost": [None, 0, 0.125]}
-    options = {"agents": [], "plot": ["lending_cost", "remote"], "workers": 1, "quiet": True}
+    options = {
+        "agents": [],
+        "baselines": "stay,greedy",
+        "plot": ["lending_cost", "remote"],
+        "workers": 1,
+        "quiet": True,
+    }
     benchmark(PLAIN, sweep=sweep, episodes=2, out=tmp_path / "sweep", **options)
     scores = pd.read_csv(tmp_path / "sweep" / "scores.csv", keep_default_na=False).query("agent == 'stay'")
     assert scores["sweep.lending_cost"].tolist() == ["None", "0", "0.125"]

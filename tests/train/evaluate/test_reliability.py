@@ -9,8 +9,9 @@ from vmshare_env import Demand, Scenario, opa, read_bids
 from vmshare_env.model.presets import PRESETS
 from vmshare_train import score
 from vmshare_train.evaluate.evaluation_set import EvaluationSet
-from vmshare_train.evaluate.outcomes import OptimalReturns, Outcome
+from vmshare_train.evaluate.outcomes import OptimalReturns, Replayed
 from vmshare_train.evaluate.reliability import UnreliableScoreWarning, interval_caveats
+from vmshare_train.evaluate.replay import Measured
 from vmshare_train.evaluate.results import summarise
 from vmshare_train.play.loading import BASELINES
 from vmshare_train.report.tables import answer, result_tables, training_notes
@@ -27,11 +28,11 @@ def results_of(share, episodes=50, env="VMShare-v0", optimum=100.0, shaping=(Fal
     def outcome(returns, **fields):
         record = EpisodeTotals.empty(eval_set.scenario, episodes)
         record.revenue += returns
-        return Outcome(record, **fields)
+        return Replayed(record, moves="some", **fields)
 
     outcomes = {name: [outcome(optima - 20 + rng.normal(0, 1, episodes))] for name in BASELINES}
     outcomes["mine"] = [outcome(share * optima, shaping=known) for known in shaping]
-    return summarise(eval_set, OptimalReturns(optima, np.arange(episodes), np.zeros(1)), outcomes)
+    return summarise(Measured(eval_set, OptimalReturns(optima, np.arange(episodes), np.zeros(1)), outcomes))
 
 
 def caveats_of(eval_set):

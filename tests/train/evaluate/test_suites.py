@@ -11,7 +11,7 @@ from vmshare_env import MixedMarkets, Scenario
 from vmshare_env.family.ranges import distances
 from vmshare_train import benchmark, suite
 from vmshare_train.evaluate.evaluation_set import EvaluationSet
-from vmshare_train.evaluate.scenarios import SUITES, Suite
+from vmshare_train.evaluate.suites import SUITES, Suite
 
 DYNAMIC = "VMShareDynamic-v0"
 COLUMNS = ["station", "vms", "bid", "start", "end"]

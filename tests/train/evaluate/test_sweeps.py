@@ -84,6 +84,7 @@ def test_points_that_divide_by_a_bound_are_hollow(crossed):
     assert "upper bound" in [text.get_text() for text in figure.legends[0].texts]
 
 
+@pytest.mark.renders
 def test_another_view_only_redraws(crossed):
     out, _ = crossed
     before = (out / "sweep.png").read_bytes()

@@ -8,7 +8,7 @@ import pytest
 from markdown_it import MarkdownIt
 from matplotlib.figure import Figure
 
-from vmshare_train.report.document import Chart, Detail, Note, Report, Section, Table
+from vmshare_train.report.document import Chart, Csv, Detail, Note, Report, Section, Table
 
 NAMES = [
     "[a](b)",
@@ -31,7 +31,7 @@ def files_with(name, *further):
     """The files of a report that has `name` wherever it takes a text."""
     table = Table(name, [name, "x"], [[name, name]])
     blocks = [table, Note(name), Section(name, [Note(name, "caveat")], is_folded=True), *further]
-    files = Report(name, name, blocks, name, {name: name}, {"a.csv": table}).files()
+    files = Report(name, name, blocks, name, {name: name}, {"a.csv": Csv(table.header, table.rows)}).files()
     return {file: content.decode() for file, content in files.items()}
 
 
@@ -66,7 +66,7 @@ def test_a_name_stays_text_in_the_page(name):
 @pytest.mark.parametrize("name", ["=1+1", "+1", "-1", "@a"])
 def test_a_name_stays_text_in_a_spreadsheet(name):
     assert list(csv.reader(files_with(name)["a.csv"].splitlines())) == [[f"'{name}", "x"], [f"'{name}"] * 2]
-    assert Table("", ["x"], [[-1.5]]).csv() == "x\n-1.5\n"
+    assert Csv(["x"], [[-1.5]]).text() == "x\n-1.5\n"
 
 
 def test_latex_keeps_different_characters_apart():

@@ -14,7 +14,8 @@ from vmshare_baselines.protocol import EpisodeTotals
 from vmshare_env import Scenario
 from vmshare_train import Wrapped, benchmark, compare, load_policy, make_vec_env, score
 from vmshare_train.evaluate.evaluation_set import EvaluationSet
-from vmshare_train.evaluate.outcomes import OptimalReturns, Outcome
+from vmshare_train.evaluate.outcomes import OptimalReturns, Replayed
+from vmshare_train.evaluate.replay import Measured
 from vmshare_train.evaluate.results import summarise
 from vmshare_train.learn import training
 from vmshare_train.learn.recipe import Recipe
@@ -154,10 +155,10 @@ def test_a_hyperparameter_too_large_for_memory_is_named(vmshare, command):
 @pytest.mark.parametrize(("bound", "earned"), [(-1e-13, 0), (3e-8, 0), (3e-8, 1e-8)])
 def test_a_bound_within_a_hair_of_nothing_is_nothing_unless_someone_earns(bound, earned):
     eval_set = EvaluationSet(Scenario("VMShareCity-v0", horizon=6), 4, 0)
-    outcomes = {name: [Outcome(EpisodeTotals.empty(eval_set.scenario, 4))] for name in BASELINES}
+    outcomes = {name: [Replayed(EpisodeTotals.empty(eval_set.scenario, 4))] for name in BASELINES}
     outcomes["random"][0].record.cost += 5
     outcomes["planner"][0].record.revenue += earned
-    results = summarise(eval_set, OptimalReturns(np.full(4, bound), np.arange(4), np.zeros(6)), outcomes)
+    results = summarise(Measured(eval_set, OptimalReturns(np.full(4, bound), np.arange(4), np.zeros(6)), outcomes))
     for said in answer(results), " ".join(results["caveats"]):
         assert ("Nothing can be earned" in said) == (not earned)
     assert any(agent["score"] for agent in results["agents"]) == bool(earned)

@@ -129,6 +129,7 @@ def test_a_trace_is_tested_by_day_and_says_what_is_synthetic():
     assert max(agent["score"] for agent in results["agents"]) <= 1
 
 
+@pytest.mark.renders
 def test_a_users_text_stays_text(tmp_path):
     demand = Demand(lambda rng: [(0, 1, 0.5)], ["<b>", "$x_1$^{", "=1+1"], 1)
     compare(agents={"=1+1<script>": lambda observation: 0}, demand=demand, out=tmp_path, **SMALL)

@@ -15,15 +15,15 @@ from vmshare_env import Scenario
 from vmshare_env.model.presets import PRESETS
 from vmshare_train.cli import options
 from vmshare_train.cli.market import DEFAULT_ID, Id, Market, Settings, Vms
-from vmshare_train.cli.options import NoCache, Output, Overwrite, Policies, Seed, Training, Trust, count
+from vmshare_train.cli.options import Contents, NoCache, Output, Overwrite, Policies, Seed, Training, Trust, count
 from vmshare_train.evaluate.pipeline import OPTIMUM
-from vmshare_train.evaluate.scenarios import SUITES
+from vmshare_train.evaluate.suites import SUITES
 from vmshare_train.learn.generalist.settings import Settings as Generalist
 from vmshare_train.learn.recipe import LEARNERS
 from vmshare_train.play.loading import BASELINES, ON_REQUEST, SHIPPED, baselines_of
-from vmshare_train.play.wrapped import learners_from
+from vmshare_train.play.wrapped import functions_from
 from vmshare_train.report.document import Table
-from vmshare_train.report.sweep_figure import PLOTTABLE, SweepView
+from vmshare_train.report.sweep_figure import PLOTTABLE, PLOTTED
 from vmshare_train.studies.audit import BIDDERS, DRAWS
 from vmshare_train.studies.benchmark import DEFAULT, FOLDER, SEEDS
 from vmshare_train.studies.ceiling_limits import EPISODES
@@ -43,11 +43,10 @@ _LEARNER = (
     f"To train: {', '.join(LEARNERS)}, or your train(env, seed) as FILE.py:NAME.  "
     "[default: fvi, unless --policy is given]"
 )
-_PLOT = f"The panels of the sweep's figure: {', '.join(PLOTTABLE)}.  [default: {','.join(SweepView().metrics)}]"
+_PLOT = f"The panels of the sweep's figure: {', '.join(PLOTTABLE)}.  [default: {','.join(PLOTTED)} and yours]"
 _RESUMES = f"Where to write. The same command resumes there.  [default: {FOLDER}]"
-_SHOW = "The lines of the sweep's figure.  [default: yours and the main baselines]"
 _SUITE = f"Fixed markets, episodes and seed: {' or '.join(SUITES)}."
-_SWEEP = "Run at each value of a setting or a reader's option. Two sweeps cross."
+_SWEEP = "Run at each value of a setting, a reader's option or AGENT.SETTING. Two sweeps cross."
 _TRANSFER = (
     "Also train on this scenario, and test on the others. "
     "Repeat it, or give FILE.py:NAME of a list, to train your learner on several at once."
@@ -61,6 +60,7 @@ def compare(
     env_id: Id = DEFAULT_ID,
     market: Market,
     policies: Policies,
+    contents: Contents,
     training: Training,
     episodes: options.Episodes = None,
     seed: Seed = 0,
@@ -73,7 +73,7 @@ def compare(
     scenario = market.scenario(env_id)
     agents = policies.named(taken={*baselines_of(scenario), *_COMPARED_LEARNERS})
     learners: dict[str, Any] = {} if training.steps == 0 else {"train": _COMPARED_LEARNERS, "hyper": training.values()}
-    run = partial(api.compare, scenario, agents, **learners, episodes=episodes, seed=seed)
+    run = partial(api.compare, scenario, agents, **learners, **contents.arguments(), episodes=episodes, seed=seed)
     print("Report:", output.fill("compare", run, was_interrupted) / REPORT)
 
 
@@ -131,7 +131,7 @@ def benchmark(
     market: Market,
     sweep: Annotated[list[str] | None, Option(metavar="NAME=A,B,C", help=_SWEEP)] = None,
     plot: Annotated[str | None, Option(metavar="METRIC,...", help=_PLOT)] = None,
-    show: Annotated[str | None, Option(metavar="AGENT,...", help=_SHOW)] = None,
+    contents: Contents,
     agent: Annotated[list[str] | None, Option(metavar="[NAME=]LEARNER", help=_LEARNER)] = None,
     policies: Policies,
     transfer_from: Annotated[list[str] | None, Option(metavar="ID", help=_TRANSFER)] = None,
@@ -153,7 +153,7 @@ def benchmark(
     if agent and not trains:
         raise ValueError("--steps 0 trains nothing: leave out it or --agent")
     taken = {OPTIMUM, *BASELINES, *LEARNERS}
-    learners = learners_from(agent or ([DEFAULT] if trains and not policies.policy else []), taken)
+    learners = functions_from(agent or ([DEFAULT] if trains and not policies.policy else []), taken)
     sample = policies.sample and any(":" in learner for learner in learners.values())
     if sample and not policies.policy:  # it is for the user's learners alone
         policies = Policies()
@@ -165,7 +165,7 @@ def benchmark(
         sample=sample,
         sweep=_sweeps(sweep or []),
         plot=plot,
-        show=show,
+        **contents.arguments(),
         seeds=seeds,
         episodes=episodes,
         seed=seed,

@@ -16,7 +16,7 @@ from vmshare_env.model.given_env import wrappers_of
 from vmshare_env.model.presets import DEFAULTS
 from vmshare_env.readers.table import MissingColumnError
 from vmshare_train.cli.options import count, pairs
-from vmshare_train.evaluate.scenarios import READ
+from vmshare_train.evaluate.sweeps import READ
 from vmshare_train.play.tested_scenario import scenario_to_test
 
 DEFAULT_ID = "VMShare-v0"
@@ -92,7 +92,7 @@ class Market:
             if name.startswith(READ) and not self._reader_options():
                 raise ValueError(f"the sweep of {name} needs a reader: give a file, and no id beside it")
             if not name.startswith(READ):
-                known("setting or reader's option to sweep", [outer], [*DEFAULTS, *self._reader_options()])
+                known("setting, reader's option or agent to sweep", [outer], [*DEFAULTS, *self._reader_options()])
             texts = settings if outer in DEFAULTS else read
             texts.append(f"{name.removeprefix(READ)}={json.dumps(value)}")
         return replace(self, read=read, settings=settings).scenario(env_id)

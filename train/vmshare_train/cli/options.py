@@ -1,6 +1,7 @@
 """The flags that several commands share, but for those of the market."""
 
 import json
+import math
 import re
 from collections.abc import Callable, Collection, Sequence
 from contextlib import nullcontext
@@ -10,14 +11,17 @@ from typing import Annotated, Any
 
 from typer import Context, Option
 
-from vmshare_train.play.wrapped import policies_from
+from vmshare_train.play.wrapped import functions_from, policies_from
 from vmshare_train.store import cache
 from vmshare_train.store.files import own_folder
 
 _POLICY = (
-    "A ready agent: a run's folder, an SB3 zip, FILE.py:NAME, pretrained or generalist. "
+    "A ready agent: a run's folder, an SB3 zip, an agent's pkl, FILE.py:NAME, pretrained or generalist. "
     "The paths of one NAME, or of a quoted glob, are the seeds of one agent."
 )
+_BASELINES = "The built-in agents to play.  [default: all that are quick]"
+_METRIC = "Your f(sales, info), which gives a number for one auction. Repeat it for several."
+_SHOW = "The agents of table.tex, and of a sweep's figure."
 
 
 def count(meaning: str, least: int | None = None) -> Any:
@@ -34,7 +38,9 @@ def _switch_cache(context: Context, off: bool) -> bool:
 Seed = Annotated[int, count("Equal seeds give equal results.", 0)]
 Episodes = Annotated[int | None, count("Test episodes.  [default: 200, or 50 with a bound]")]
 Sample = Annotated[bool, Option("--sample", help="Your agents sample their actions, instead of taking the likeliest.")]
-Trust = Annotated[bool, Option("--trust", help="Your SB3 zips may run any code while they are loaded.")]
+Trust = Annotated[
+    bool, Option("--trust", help="Your SB3 zips and pickled agents may run any code while they are loaded.")
+]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace earlier results.")]
 NoCache = Annotated[
     bool, Option("--no-cache", callback=_switch_cache, help="Tune and solve afresh, and keep nothing for next time.")
@@ -55,6 +61,19 @@ class Policies:
         if self.sample and not self.policy:
             raise ValueError("--sample is for the agents of --policy, and none is given")
         return policies_from(self.policy or default, taken, self.sample, self.trust)
+
+
+@dataclass(frozen=True)
+class Contents:
+    """What a report is to hold."""
+
+    baselines: Annotated[str | None, Option(metavar="AGENT,...", help=_BASELINES)] = None
+    metric: Annotated[list[str] | None, Option(metavar="[NAME=]FILE.py:NAME", help=_METRIC)] = None
+    show: Annotated[str | None, Option(metavar="AGENT,...", help=_SHOW)] = None
+
+    def arguments(self) -> dict[str, Any]:
+        metrics = functions_from(self.metric or (), what="metrics")
+        return {"baselines": self.baselines, "metrics": metrics or None, "show": self.show}
 
 
 @dataclass(frozen=True)
@@ -112,8 +131,8 @@ def by_name(option: str, texts: Sequence[str]) -> dict[str, str]:
 
 
 def parsed_value(text: str) -> Any:
-    """Parse an option's value as JSON or as Python's True, False or None. Anything else stays text."""
-    python_words = {"True": True, "False": False, "None": None}
+    """Parse an option's value as JSON or as Python's True, False, None or inf. Anything else stays text."""
+    python_words = {"True": True, "False": False, "None": None, "inf": math.inf}
     if text in python_words:
         return python_words[text]
     try:

@@ -1,6 +1,6 @@
 """The test episodes, their optimum, and each agent's play of them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict
 from typing import Any, cast
 
@@ -14,11 +14,11 @@ from vmshare_env import Episode, Scenario
 from vmshare_env.checks import MAX_SEED, whole
 from vmshare_env.demand.sessions import Sessions
 from vmshare_env.wrapper_stack import WrapperStack
-from vmshare_train.evaluate.outcomes import OptimalReturns, Outcome
+from vmshare_train.evaluate.outcomes import OptimalReturns, Outcome, packed_moves
 from vmshare_train.evaluate.result_types import TrainingFacts, TuningFacts
 from vmshare_train.learn.generalist.agent import Generalist
 from vmshare_train.learn.run import Run
-from vmshare_train.play.loading import baselines_of
+from vmshare_train.play.loading import BUILT_IN, baselines_of
 from vmshare_train.play.player import Player
 from vmshare_train.store import cache
 from vmshare_train.store.identity import tuning_key
@@ -31,7 +31,7 @@ class EvaluationSet:
 
     Attributes:
         scenario: the market, on the split of its data that belongs to `purpose`.
-        baselines: the built-in agents that play them unasked, by name.
+        baselines: the names of the built-in agents that play them.
         exact: whether the optimum is solved exactly. If not, an upper bound stands in for it.
         episodes: how many there are.
         seed: the user's seed, which also picks the episodes that baselines are tuned on.
@@ -39,9 +39,16 @@ class EvaluationSet:
         purpose: whether the episodes are for testing or for tuning.
     """
 
-    def __init__(self, scenario: Scenario, episodes: int | None, seed: int, purpose: Purpose = Purpose.TEST) -> None:
+    def __init__(
+        self,
+        scenario: Scenario,
+        episodes: int | None,
+        seed: int,
+        purpose: Purpose = Purpose.TEST,
+        baselines: Sequence[str] | None = None,
+    ) -> None:
         self.scenario = purpose.scenario(scenario)
-        self.baselines = baselines_of(scenario)
+        self.baselines = list(baselines or baselines_of(scenario))
         self.exact = is_solvable(scenario)
         if episodes is None:
             episodes = 200 if self.exact else 50
@@ -68,15 +75,15 @@ class EvaluationSet:
         )
         return OptimalReturns.from_json(solved)
 
-    def baseline(self, name: str) -> Outcome:
-        """The outcome of a built-in agent, tuned for this scenario."""
+    def baseline(self, name: str, settings: Mapping[str, Any]) -> Outcome:
+        """The outcome of a built-in agent with these settings. If it is tuned, the others are, for this scenario."""
 
         def played() -> dict[str, Any]:
-            agent = self.baselines[name](self.scenario, self.seed, cache.folder() if self._uses_cache else None)
+            agent = BUILT_IN[name](self.scenario, self.seed, cache.folder() if self._uses_cache else None, **settings)
             record = play(self.scenario, agent.act, self.first_seed, self.episodes)
-            return Outcome(record, _tuning(agent)).to_json()
+            return Outcome(record, _tuning(agent), moves=packed_moves(record)).to_json()
 
-        key = ["baseline", name, self.seed, self.first_seed, self.episodes]
+        key = ["baseline", name, repr(settings), self.seed, self.first_seed, self.episodes]
         return Outcome.from_json(cache.cached(self.scenario, key, played, is_on=self._uses_cache))
 
     def evaluate(self, agent: Any, episodes: int | None = None, env_stack: WrapperStack | None = None) -> Outcome:
@@ -94,6 +101,7 @@ class EvaluationSet:
             scores=scores_of(player.agent, curve_key(self.scenario)) if hasattr(player.agent, "vmshare_scores") else [],
             caveats=list(player.agent.caveats) if training or isinstance(player.agent, Generalist) else [],
             fork=player.forks,
+            moves=packed_moves(record),
         )
 
     def caveats(self) -> list[str]:

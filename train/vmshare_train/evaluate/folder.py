@@ -4,7 +4,7 @@ import json
 import pickle
 import re
 import time
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from itertools import count
 from pathlib import Path
@@ -40,6 +40,7 @@ from vmshare_train.store.files import (
 )
 from vmshare_train.store.identity import ScenarioRecord, describe
 from vmshare_train.store.migration import is_same_market
+from vmshare_train.store.pickles import stored_pickle
 from vmshare_train.store.process import seeded_generators
 
 _OTHER_OUTCOMES = "transfers.json"
@@ -69,7 +70,7 @@ class LearnerJob(Job):
         seed: the learner's.
         sample: whether its agent samples actions, instead of taking the likeliest.
         origins: the markets that it trains on.
-        other_sets: further markets to play, by name. A user's agent cannot be stored for their own jobs to play.
+        other_sets: further markets to play, by name. A user's agent may not survive pickling for other jobs to play.
     """
 
     code: bytes
@@ -86,14 +87,16 @@ class LearnerJob(Job):
             began = time.perf_counter()
             agent = function(env, self.seed)
             seconds = time.perf_counter() - began
+        counter.remove()
         if agent is None:
             raise ValueError("the learner returned None: it must return the agent that it trained")
 
         model = agent
         while isinstance(model, Wrapped):
             model = model.agent
-        caveats = _save_model(model, folder) if is_sb3_model(model) else []
-        steps = int(getattr(model, "num_timesteps", counter.calls))
+        caveats = _save_model(model, folder) if is_sb3_model(model) else _save_agent(agent, folder)
+        # One that took no step in `env` may have trained in environments of its own.
+        steps = int(model.num_timesteps) if hasattr(model, "num_timesteps") else counter.calls or None
         measured = cast(TrainingFacts, {"steps": steps, "seconds": seconds, "curve": []})
         if self.sample:
             agent = Wrapped(agent, deterministic=False)
@@ -101,8 +104,6 @@ class LearnerJob(Job):
         def outcome_on(eval_set: EvaluationSet) -> Outcome:
             outcome = eval_set.evaluate(load_agent(agent, eval_set.scenario, eval_set.seed))
             outcome.caveats += caveats
-            if not (steps or outcome.training):
-                outcome.caveats.append("Its training steps are given as 0: it took none in the environment it got.")
             return replace(outcome, training=outcome.training or measured)
 
         own = outcome_on(self.eval_set)
@@ -121,22 +122,27 @@ class TransferJob(Job):
 
 
 class _CallCounter:
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._function = function
+    """Counts the calls of an object's `step`, until it is removed."""
+
+    def __init__(self, stepped: Any) -> None:
+        self._stepped = stepped
+        self._step = stepped.step
         self.calls = 0
+        stepped.step = self
 
     def __call__(self, *arguments: Any) -> Any:
         self.calls += 1
-        return self._function(*arguments)
+        return self._step(*arguments)
+
+    def remove(self) -> None:
+        del self._stepped.step
 
 
 def _counted_env(scenarios: Sequence[Scenario]) -> tuple[gym.Env[Any, Any], _CallCounter]:
     """An environment of the scenarios, and a counter of its steps. A counting wrapper would be copied into the test."""
     first, *others = scenarios
     env = MixedMarkets(scenarios) if others else gym.make(first.preset, **first.settings)
-    stepped: Any = env if others else env.get_wrapper_attr("markets")
-    stepped.step = _CallCounter(stepped.step)
-    return env, stepped.step
+    return env, _CallCounter(env if others else env.get_wrapper_attr("markets"))
 
 
 def _save_model(model: Any, folder: Path) -> list[str]:
@@ -149,6 +155,16 @@ def _save_model(model: Any, folder: Path) -> list[str]:
     except (TypeError, AttributeError, pickle.PicklingError) as error:
         (folder / "model.zip").unlink(missing_ok=True)
         return [f"Its model could not be stored: {error}"]
+    return []
+
+
+def _save_agent(agent: Any, folder: Path) -> list[str]:
+    """Likewise, pickle any other agent."""
+    try:
+        data = stored_pickle(agent)
+    except Exception as error:  # an object's own pickling may fail in any way
+        return [f"It could not be stored: {error}"]
+    write(folder / "agent.pkl", data)
     return []
 
 
@@ -291,8 +307,8 @@ class BenchmarkFolder:
         for name, stored in ("episodes", settings["episodes"]), ("seed", settings["seed"]):
             if stored != [getattr(eval_set, name) for eval_set in markets.values()]:
                 conflicts[name] = f"it has {name}={stored[0]}"
-        for record, stay in zip(settings["scenarios"], (job for job in jobs if job.agent == "stay"), strict=True):
-            scenario = stay.eval_set.scenario
+        for record, (name, eval_set) in zip(settings["scenarios"], markets.items(), strict=True):
+            scenario, stay = eval_set.scenario, Job(name, "stay", "stay", eval_set, None)
             if not is_same_market(record, scenario) or not (conflicts or "key" in record or self._gives_same(stay)):
                 functions = ", or its demand or auction function now gives other results" * scenario.has_user_code
                 conflicts["scenarios"] = f"its {stay.market} has other settings, data or code{functions}"
@@ -352,7 +368,7 @@ def _markets(jobs: Sequence[Job]) -> dict[str, EvaluationSet]:
 
 def _recipes(jobs: Sequence[Job]) -> dict[str, dict[str, Any]]:
     trainings = (job for job in jobs if isinstance(job, RecipeJob))
-    recipes = {f"{job.market}, {job.agent}": asdict(job.recipe) | {"seed": None} for job in trainings}
+    recipes = {f"{job.market}, {job.title}": asdict(job.recipe) | {"seed": None} for job in trainings}
     return json.loads(json.dumps(recipes))  # as they would be read back
 
 

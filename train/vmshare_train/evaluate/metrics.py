@@ -7,10 +7,10 @@ from typing import Any, cast
 
 import numpy as np
 
-from vmshare_baselines.protocol import EpisodeTotals, Purpose, sampled_auctions, sampled_stations
+from vmshare_baselines.protocol import Purpose, sampled_auctions, sampled_stations
 from vmshare_env.arrays import Floats, Ints
 from vmshare_train.evaluate.evaluation_set import EvaluationSet
-from vmshare_train.evaluate.outcomes import Outcome
+from vmshare_train.evaluate.outcomes import Outcome, Replayed
 from vmshare_train.evaluate.result_types import Interval, MetricMeans, ScenarioResults, TimelineFacts
 from vmshare_train.evaluate.statistics import student_ratio
 from vmshare_train.store.identity import TUNING_SEED
@@ -27,64 +27,71 @@ class Metric:
 
     key: str  # in JSON and CSV, and the heading in tables
     format: Callable[[float], str]
-    read: Callable[[EpisodeTotals], Floats | Ints | None]  # one value for each episode, or None if the record lacks it
+    read: Callable[[Replayed], Floats | Ints | None]  # one value for each episode, or None if the outcome lacks it
     limits: tuple[float, float] = _UNLIMITED  # at which its interval is cut off
     rule: str | None = None  # without which it is 0, and tables leave it out
 
 
-def _money(amount: float) -> str:
-    """Five significant digits, but never an exponent for a large sum."""
-    return f"{amount:#,.5g}" if abs(amount) < 1e4 else f"{amount:,.0f}"
+def money(amount: float, digits: int = 5) -> str:
+    """So many significant digits, but never an exponent for a large sum."""
+    return f"{amount:#,.{digits}g}" if abs(amount) < 10 ** (digits - 1) else f"{amount:,.0f}"
 
 
 def _of_users(key: str, format: Callable[[float], str], limits: tuple[float, float] = _UNLIMITED) -> Metric:
-    return Metric(key, format, lambda record: getattr(record.service, key, None), limits)
+    return Metric(key, format, lambda outcome: getattr(outcome.record.service, key, None), limits)
 
 
 def _of_lending(
-    key: str, format: Callable[[float], str], read: Callable[[EpisodeTotals], Any], limits: tuple[float, float]
+    key: str, format: Callable[[float], str], read: Callable[[Replayed], Any], limits: tuple[float, float]
 ) -> Metric:
-    def or_zeros(record: EpisodeTotals) -> Any:
-        return np.zeros_like(record.revenue, float) if record.fees is None else read(record)
+    def or_zeros(outcome: Replayed) -> Any:
+        return np.zeros_like(outcome.record.revenue, float) if outcome.record.fees is None else read(outcome)
 
     return Metric(key, format, or_zeros, limits, "lending_cost")
 
 
 SCORE_METRICS = (
-    Metric("return", _money, lambda record: record.returns),
-    Metric("revenue", _money, lambda record: record.revenue),
-    Metric("cost", _money, lambda record: record.cost, _NOT_NEGATIVE),
-    _of_lending("lending_cost", _money, lambda record: record.fees, _NOT_NEGATIVE),
-    Metric("migrations", "{:.1f}".format, lambda record: record.migrations.astype(int), _NOT_NEGATIVE),
+    Metric("return", money, lambda outcome: outcome.record.returns),
+    Metric("revenue", money, lambda outcome: outcome.record.revenue),
+    Metric("cost", money, lambda outcome: outcome.record.cost, _NOT_NEGATIVE),
+    _of_lending("lending_cost", money, lambda outcome: outcome.record.fees, _NOT_NEGATIVE),
+    Metric("migrations", "{:.1f}".format, lambda outcome: outcome.record.migrations.astype(int), _NOT_NEGATIVE),
 )
 USER_METRICS = (
     _of_users("served", "{:.1%}".format, _SHARE),
     _of_users("utilisation", "{:.1%}".format, _SHARE),
-    _of_users("surplus", _money),
+    _of_users("surplus", money),
     _of_users("fairness", "{:.3f}".format, _SHARE),
-    _of_lending("remote", "{:.1%}".format, lambda record: getattr(record.service, "remote", None), _SHARE),
+    _of_lending("remote", "{:.1%}".format, lambda outcome: getattr(outcome.record.service, "remote", None), _SHARE),
 )
 METRICS = (*SCORE_METRICS, *USER_METRICS)
 
 
-def metrics_for(scenarios: Sequence[ScenarioResults], metrics: Sequence[Metric] = METRICS) -> list[Metric]:
-    """Those of `metrics` that need no rule, or one that any of these markets sets."""
+def own_metric(key: str) -> Metric:
+    """A metric of the user's, which the replay has measured."""
+    return Metric(key, money, lambda outcome: outcome.own_metrics.get(key))
+
+
+def metrics_for(scenarios: Sequence[ScenarioResults], metrics: Sequence[Metric] | None = None) -> list[Metric]:
+    """Those of `metrics` that need no rule, or one that any of these markets sets. By default, ours and the user's."""
+    if metrics is None:
+        metrics = [*METRICS, *map(own_metric, scenarios[0]["metrics"])]
     rules = {rule for results in scenarios for rule in results["scenario"]["rules"]}
     return [metric for metric in metrics if metric.rule is None or metric.rule in rules]
 
 
-def metric_means(seeds: Sequence[EpisodeTotals]) -> MetricMeans:
+def metric_means(metrics: Sequence[Metric], seeds: Sequence[Replayed]) -> MetricMeans:
     """The metrics of an agent's row, each a mean over its seeds and episodes, or None if any seed lacks it."""
     means = {}
-    for metric in METRICS:
-        values = [of_seed for record in seeds if (of_seed := metric.read(record)) is not None]
+    for metric in metrics:
+        values = [of_seed for outcome in seeds if (of_seed := metric.read(outcome)) is not None]
         means[metric.key] = float(np.mean(values)) if len(values) == len(seeds) else None
     return cast(MetricMeans, means)
 
 
-def metric_interval(metric: Metric, seeds: Sequence[EpisodeTotals], groups: Ints) -> Interval | None:
+def metric_interval(metric: Metric, seeds: Sequence[Replayed], groups: Ints) -> Interval | None:
     """The metric's mean with Student's interval over seeds and groups of episodes, or None if any seed lacks it."""
-    values = [metric.read(record) for record in seeds]
+    values = [metric.read(outcome) for outcome in seeds]
     if any(of_seed is None for of_seed in values):
         return None
     mean = student_ratio(np.array(values, float), np.ones(len(groups)), groups)
@@ -92,11 +99,11 @@ def metric_interval(metric: Metric, seeds: Sequence[EpisodeTotals], groups: Ints
     return {"value": value, "low": low, "high": high}
 
 
-def by_episode(metric: Metric, record: EpisodeTotals) -> list[float | None]:
-    """The metric's value in each episode, or None for each if the record lacks it."""
-    values = metric.read(record)
+def by_episode(metric: Metric, outcome: Replayed) -> list[float | None]:
+    """The metric's value in each episode, or None for each if the outcome lacks it."""
+    values = metric.read(outcome)
     if values is None:
-        return [None] * len(record.revenue)
+        return [None] * len(outcome.record.revenue)
     return list(values.tolist())
 
 

@@ -1,5 +1,7 @@
 """The raw results of an evaluation, as JSON too, and what they say of an agent's training."""
 
+import base64
+import zlib
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, NotRequired
@@ -9,7 +11,7 @@ from typing_extensions import TypedDict
 
 from vmshare_baselines.protocol import EpisodeTotals, Service, Timeline
 from vmshare_env import Scenario
-from vmshare_env.arrays import Floats, Ints
+from vmshare_env.arrays import Floats, Ints, Moves, Records
 from vmshare_env.checks import known
 from vmshare_train.evaluate.result_types import TrainingFacts, TuningFacts
 from vmshare_train.learn.fvi.inputs import REACH
@@ -55,6 +57,7 @@ class _StoredOutcome(TypedDict):
     scores: NotRequired[list[tuple[float, float]]]
     caveats: NotRequired[list[str]]
     fork: NotRequired[bool]
+    moves: NotRequired[str | None]
 
 
 @dataclass
@@ -69,6 +72,7 @@ class Outcome:
     scores: list[list[float]] = field(default_factory=list)  # from `ScoreCallback`: steps, and the score then
     caveats: list[str] = field(default_factory=list)
     fork: bool = False  # whether it simulated ahead
+    moves: str | None = None  # from `packed_moves`; None where a release stored none
 
     def to_json(self) -> dict[str, Any]:
         record = self.record
@@ -99,6 +103,8 @@ class Outcome:
         service = [name for name in Service._fields if name != "remote" or "fees" in like]
         parts = {"service": dict.fromkeys(service, totals["cost"]), "timeline": totals["timeline"]._asdict()}
         _check_like(data["record"], like | {name: part for name, part in parts.items() if name in data["record"]})
+        if data.get("moves") is not None:
+            unpacked_moves(data["moves"], scenario, episodes)
         if (tuning := data["tuning"]) and not tuning["grid"].keys() <= tuning["chosen"].keys():
             raise ValueError("tuning.chosen lacks a setting of tuning.grid")
         if (training := data["training"]) and "recipe" in training:
@@ -106,6 +112,31 @@ class Outcome:
             if "scenario" not in training:
                 raise ValueError("training.scenario is missing")
         return cls.from_json(data)
+
+
+@dataclass
+class Replayed(Outcome):
+    """An outcome, with what the replay of its moves showed. Both fields have an entry for each episode."""
+
+    judged_moves: list[Records] = field(default_factory=list)
+    own_metrics: dict[str, Floats] = field(default_factory=dict)
+
+
+def packed_moves(record: EpisodeTotals) -> str:
+    """The moves of a play as a short text. Its alphabet has no slash, which could be taken for a path."""
+    assert record.log
+    return base64.urlsafe_b64encode(zlib.compress(record.log.moves(slice(None)).astype("<u4").tobytes())).decode()
+
+
+def unpacked_moves(text: str, scenario: Scenario, episodes: int) -> Moves:
+    """The moves of `packed_moves`, of shape (steps, episodes, 2)."""
+    try:
+        moves = np.frombuffer(zlib.decompress(base64.urlsafe_b64decode(text)), "<u4")
+    except (zlib.error, ValueError) as error:
+        raise ValueError(f"moves cannot be decoded: {error}") from None
+    if moves.size != 2 * scenario.steps * episodes or moves.max() >= scenario.stations:
+        raise ValueError("moves must have two stations for each step of each episode")
+    return moves.reshape(scenario.steps, episodes, 2)
 
 
 def _check_like(data: Any, like: Mapping[str, Any]) -> None:

@@ -4,6 +4,8 @@ import inspect
 import pickle
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import product
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -15,16 +17,16 @@ from vmshare_env.model.given_env import plain_scenario, scenarios_of
 from vmshare_train.evaluate.folder import BenchmarkFolder, LearnerJob, RecipeJob, TransferJob, safe_name
 from vmshare_train.evaluate.outcomes import OUR_NAMES, TRANSFER
 from vmshare_train.evaluate.pipeline import Job, Markets, ready
-from vmshare_train.evaluate.runner import pickled
-from vmshare_train.evaluate.scenarios import Point
+from vmshare_train.evaluate.sweeps import Point, Sweeps, Variant
 from vmshare_train.learn.recipe import DEFAULT_LEARNER, LEARNERS, Recipe
 from vmshare_train.play.acting import options_of
-from vmshare_train.play.loading import files_of, load_name
+from vmshare_train.play.loading import check_keywords, errors_naming_agent, files_of, load_name
 from vmshare_train.play.wrapped import Wrapped
 from vmshare_train.store.files import LOCK, committed_files
 from vmshare_train.store.fingerprint import fingerprint, identifying_state
 from vmshare_train.store.identity import hash_of, market_key
 from vmshare_train.store.migration import released_origins
+from vmshare_train.store.pickles import pickled
 
 
 def agent_key(name: str, agent: Any, *wrappers: Any) -> str:
@@ -46,7 +48,7 @@ def _as_files(agent: Any) -> Any:
 class UserLearner(NamedTuple):
     """A user's function `train(env, seed)`, pickled, with the hash in its jobs' keys."""
 
-    code: bytes
+    code: Mapping[str, bytes]  # by the suffix of each variant
     fingerprint: str
 
 
@@ -90,12 +92,14 @@ class Learners:
     origins: Origins
     folder: BenchmarkFolder
     command: str
+    sweeps: Sweeps
 
     def trainings(self, markets: Markets) -> Iterator[Job]:
         """Each learner trains on each market, and plays it."""
         for market, (eval_set, _) in markets.items():
             for name in self.by_name:
-                yield from (self._job(markets, [market], name, name, seed, [eval_set.scenario]) for seed in self.seeds)
+                for variant, seed in product(self.sweeps.variants(name), self.seeds):
+                    yield self._job(markets, [market], name, name, variant, seed, [eval_set.scenario])
 
     def transferred(self) -> list[str]:
         """The learners that also train on `origins`. Of the built-in ones, ours do, on one market."""
@@ -116,15 +120,17 @@ class Learners:
             playable = [key for key, market in markets.items() if not self._obstacle(name, market.eval_set.scenario)]
             targets = [key for key in playable if key != own]
             is_built_in = isinstance(self.by_name[name], str)
-            for index, seed in enumerate(self.seeds if targets else ()):
+            for variant, (index, seed) in product(self.sweeps.variants(name), enumerate(self.seeds if targets else ())):
                 if is_built_in and own:
-                    source = self._job(markets, [own], name, name, seed, origins)  # which `trainings` has already
+                    source = self._job(
+                        markets, [own], name, name, variant, seed, origins
+                    )  # which `trainings` has already
                 else:
-                    source = self._job(markets, targets, name, row, seed, origins)
+                    source = self._job(markets, targets, name, row, variant, seed, origins)
                     jobs.append(source)
-                key = f"{row}-{index}" if is_built_in else source.key
+                key = f"{row}-{index}{variant.key}" if is_built_in else source.key
                 others = [market for market in targets if market != source.market]
-                jobs += [TransferJob(market, row, key, markets[market].eval_set, source) for market in others]
+                jobs += [TransferJob(one, row, key, markets[one].eval_set, source, variant=variant) for one in others]
         if origins and not jobs:
             lacking = 'a learner of your own, or one scenario and the built-in "fvi" or "ppo"'
             if self.transferred():
@@ -149,27 +155,40 @@ class Learners:
             raise ValueError(f"{rule}, but transfer_from (--transfer-from) has {', '.join(seen)}")
 
     def _job(
-        self, markets: Markets, plays: Sequence[str], name: str, row: str, seed: int, origins: Sequence[Scenario]
+        self,
+        markets: Markets,
+        plays: Sequence[str],
+        name: str,
+        row: str,
+        variant: Variant,
+        seed: int,
+        origins: Sequence[Scenario],
     ) -> Job:
         """The job in which the learner `name` trains on `origins`. It belongs to the first market that it `plays`."""
         learner = self.by_name[name]
         market, *others = plays
         eval_set = markets[market].eval_set
-        key = f"{safe_name(row)}-{seed}"
+        key = f"{safe_name(row)}-{seed}{variant.key}"
         if isinstance(learner, UserLearner):
             key += f"-{learner.fingerprint}"
             other_sets = {other: markets[other].eval_set for other in others}
-            return LearnerJob(market, row, key, eval_set, None, learner.code, seed, self.sample, origins, other_sets)
-        stored = self.folder.recipe(market, row)
+            code = learner.code[variant.suffix]
+            return LearnerJob(
+                market, row, key, eval_set, None, code, seed, self.sample, origins, other_sets, variant=variant
+            )
+        if twice := self.hyper.keys() & variant.settings.keys():
+            raise ValueError(f"{min(twice)} is given twice: it is swept for {name}, and also fixed")
+        hyper = {**self.hyper, **variant.settings}
+        stored = self.folder.recipe(market, row + variant.suffix)
         # "ppo" was the name of the default learner, and stays so for the agents of a folder that had it.
         was_default = name == self.folder.default_learner or (stored and stored.network == "worth")
         algorithm, network = (None, None) if learner == "ppo" and was_default else LEARNERS[learner]
         if stored:
-            recipe = stored.with_options(algorithm, network, seed, self.hyper)
+            recipe = stored.with_options(algorithm, network, seed, hyper)
         else:
-            recipe = Recipe.build(origins[0], algorithm, network, seed, self.hyper)
+            recipe = Recipe.build(origins[0], algorithm, network, seed, hyper)
         key += "" if row == learner else f"-{fingerprint(row)}"
-        return RecipeJob(market, row, key, eval_set, None, recipe, origins[0], self.command)
+        return RecipeJob(market, row, key, eval_set, None, recipe, origins[0], self.command, variant=variant)
 
     def _obstacle(self, name: str, scenario: Scenario) -> str | None:
         """What keeps the agent that was trained on `origins` from playing `scenario`, if anything does."""
@@ -180,42 +199,47 @@ class Learners:
         return None if shapes[0] == shapes[1] else "other stations, columns or actions"
 
 
-def learner_of(name: str, given: Any, sample: bool) -> UserLearner | str:
+def learner_of(name: str, given: Any, sample: bool, variants: Sequence[Variant]) -> UserLearner | str:
     """A user's learner, or the name of a built-in one."""
     if isinstance(given, str) and ":" in given:
         given = load_name(given)
     if isinstance(given, str):
         known("agent", [given], LEARNERS)
         return given
-    if not _accepts(given, 2) or (isinstance(given, type) and issubclass(given, Agent)):
+    settings = variants[0].settings
+    with errors_naming_agent(name):
+        check_keywords(given, settings if callable(given) else {}, given=2)
+    if not _accepts(given, 2, **settings) or (isinstance(given, type) and issubclass(given, Agent)):
         raise ValueError(
             f"the agent {name!r} must be a learner, train(env, seed), not {given!r:.80}; "
             "an agent that is ready to play goes in `policies` (--policy)"
         )
     try:
-        return UserLearner(pickled(given), fingerprint((name, given, sample)))
+        code = {variant.suffix: pickled(partial(given, **variant.settings)) for variant in variants}
+        return UserLearner(code, fingerprint((name, given, sample)))
     except (TypeError, pickle.PicklingError) as error:
         raise ValueError(
             f"the learner {name!r} cannot be sent to a worker ({error}): make that object inside the learner"
         ) from error
 
 
-def keyed_policies(policies: Mapping[str, Any], markets: Markets) -> Iterator[Job]:
+def keyed_policies(policies: Mapping[str, Any], markets: Markets, sweeps: Sweeps) -> Iterator[Job]:
     """The jobs of ready agents, under keys that change with whatever was loaded."""
-    for job in ready(policies, markets):
+    for job in ready(policies, markets, sweeps):
         agent = job.loaded
         needs_two = not hasattr(agent, "predict") and _accepts(agent, 2) and not _accepts(agent, 1)
         if needs_two and not options_of(agent):
             raise ValueError(f"the policy {job.agent!r} takes two arguments: a learner goes in `agents` (--agent)")
         wrappers = job.env_stack.observation_changers() if job.env_stack else []
         index = job.key.rpartition("-")[2]
-        yield replace(job, key=f"{safe_name(job.agent)}-{index}-{agent_key(job.agent, agent, *wrappers)}")
+        key = f"{safe_name(job.agent)}-{index}{job.variant.key}-{agent_key(job.agent, agent, *wrappers)}"
+        yield replace(job, key=key)
 
 
-def _accepts(function: Any, arguments: int) -> bool:
+def _accepts(function: Any, arguments: int, /, **keywords: Any) -> bool:
     """Whether `function` can be called with so many arguments."""
     try:
-        inspect.signature(function).bind(*range(arguments))
+        inspect.signature(function).bind(*range(arguments), **keywords)
     except TypeError:
         return False
     except ValueError:  # compiled code may have no signature

@@ -63,7 +63,7 @@ class TrainingFacts(TypedDict):
     scenario: NotRequired[ScenarioRecord]
     recipe: NotRequired[dict[str, Any]]
     command: NotRequired[str]
-    steps: int
+    steps: int | None  # None if a learner's could not be counted
     seconds: float
     curve: list[tuple[int, float]]
     versions: NotRequired[dict[str, str]]
@@ -81,8 +81,18 @@ class ScenarioSummary(ScenarioRecord):
     rules: list[str]  # the optional rules that it sets
 
 
+class MoveFacts(TypedDict):
+    """Means over an agent's moves, of the columns of moves.csv."""
+
+    cost: float
+    gain_now: float
+    gain_later: float
+    repaid: float
+    undone: float
+
+
 class MetricMeans(TypedDict):
-    """A mean per episode, or None, under each key that `metrics.METRICS` lists. `metrics.mean_of` reads one."""
+    """A mean per episode, or None, under each key of our metrics and the user's. `metrics.mean_of` reads one."""
 
 
 class AgentRow(MetricMeans):
@@ -93,8 +103,10 @@ class AgentRow(MetricMeans):
     score: float
     low: float
     high: float
-    vs_cmap_tuned: Lead | None  # None in the rival's own row
+    vs_cmap_tuned: Lead | None  # None in the rival's own row, and if it was left out
     vs_best_unlearned: Lead | None
+    beaten_by: list[str] | None  # the agents whose paired difference from it is "better"; None if "undecided"
+    moves: MoveFacts | None  # None if it made none, or none were stored
     attainable_gain: Interval | None  # 0 for staying put and 1 at the ceiling, where those are clearly apart
     intervals: dict[str, Interval | None]  # of each metric's mean, by its key
     revenue_by_step: list[float]
@@ -125,7 +137,9 @@ class ScenarioResults(TypedDict):
 
     agents: list[AgentRow]
     differences: list[Difference]
-    baselines: list[str]  # the names of the built-in agents that played unasked
+    baselines: list[str]  # the names of the built-in agents that played as baselines
+    left_out: list[str]  # those that play by default, but not here
+    metrics: list[str]  # the names of the user's own
     best_unlearned: str
     scenario: ScenarioSummary
     episodes: int
@@ -168,6 +182,7 @@ class Sweep(TypedDict):
 
     setting: str
     values: list[str]
+    agent: NotRequired[str]  # whose setting it is, unless it is the market's
 
 
 class Benchmark(TypedDict):

@@ -14,14 +14,17 @@ from vmshare_env.arrays import Floats
 from vmshare_train.evaluate.evaluation_set import EvaluationSet
 from vmshare_train.evaluate.metrics import (
     METRICS,
-    by_episode,
+    Metric,
     metric_interval,
     metric_means,
+    own_metric,
     score_curve,
     timeline_facts,
 )
-from vmshare_train.evaluate.outcomes import OptimalReturns, Outcome, had_privileged_margins, label_of
+from vmshare_train.evaluate.moves import move_facts
+from vmshare_train.evaluate.outcomes import OptimalReturns, Outcome, Replayed, had_privileged_margins, label_of
 from vmshare_train.evaluate.reliability import interval_caveats, score_doubts, warn_of
+from vmshare_train.evaluate.replay import Measured
 from vmshare_train.evaluate.result_types import (
     AgentRow,
     CeilingFacts,
@@ -31,6 +34,7 @@ from vmshare_train.evaluate.result_types import (
     TrainingFacts,
 )
 from vmshare_train.evaluate.statistics import difference, ratio, share
+from vmshare_train.play.loading import baselines_of
 from vmshare_train.store.files import read_json
 from vmshare_train.store.identity import describe, market_key
 from vmshare_train.store.migration import with_market_key
@@ -63,10 +67,11 @@ def _by_market() -> dict[str, Any]:
 
 
 Outcomes: TypeAlias = Mapping[str, Sequence[Outcome]]  # for each agent, one outcome per seed
-EpisodeRow: TypeAlias = tuple[Any, ...]  # a line of episodes.csv
 
-_METRIC_KEYS = [metric.key for metric in METRICS]
-EPISODE_COLUMNS = ("agent", "seed", "episode", "env_seed", "group", *_METRIC_KEYS, "optimum", "label")
+_NO_MOVES = (
+    "An earlier release stored this play without its moves, so moves.csv and your metrics lack it. "
+    "Delete its job's result.json, and the job runs again"
+)
 
 # The rounding error of one step's revenue, as a share of the highest bid. The bound works in single precision.
 _EXACT_ROUNDING = 1e-12
@@ -90,8 +95,10 @@ def without_rounding(eval_set: EvaluationSet, optimal_returns: OptimalReturns, o
     return replace(optimal_returns, optimum=optimum)
 
 
-def summarise(eval_set: EvaluationSet, optimal_returns: OptimalReturns, outcomes: Outcomes) -> ScenarioResults:
+def summarise(measured: Measured) -> ScenarioResults:
     """The content of results.json for one scenario. It warns of scores and intervals that are not to be trusted."""
+    eval_set, optimal_returns, outcomes, own_metrics = measured
+    metrics = [*METRICS, *map(own_metric, own_metrics)]
     optimal_returns = without_rounding(eval_set, optimal_returns, outcomes)
     optimum, groups = optimal_returns.optimum, optimal_returns.groups
     returns = {name: returns_of(seeds) for name, seeds in outcomes.items()}
@@ -100,6 +107,7 @@ def summarise(eval_set: EvaluationSet, optimal_returns: OptimalReturns, outcomes
     ceiling = shipped_ceiling(eval_set.scenario)
     unreliable = interval_caveats(eval_set.scenario, eval_set.episodes)
 
+    @cache
     def lead(name: str, rival: str) -> Lead:
         paired = difference(returns[name], returns[rival], optimum, groups)
         return {**paired.interval(), "verdict": "undecided" if unreliable else paired.verdict}
@@ -108,16 +116,24 @@ def summarise(eval_set: EvaluationSet, optimal_returns: OptimalReturns, outcomes
     if optimum.sum() <= 0:
         cause = "The optimum is negative" if optimum.sum() else "Nothing can be earned"
         caveats.append(f"{cause}: every score is 0. Differences and verdicts are of mean returns, not of scores.")
+    if left_out := [name for name in baselines_of(eval_set.scenario) if name not in unlearned]:
+        caveats.append(f"Baselines that were left out: {', '.join(left_out)}.")
     doubts = []
     agents = {}
     for name, seeds in outcomes.items():
-        row = agents[name] = _agent_row(name, label_of(name, seeds, outcomes), seeds, eval_set, optimal_returns)
-        row["vs_cmap_tuned"] = None if name == "cmap-tuned" else lead(name, "cmap-tuned")
-        row["vs_best_unlearned"] = None if name == best_unlearned else lead(name, best_unlearned)
+        row = agents[name] = _agent_row(
+            name, label_of(name, seeds, outcomes), seeds, eval_set, optimal_returns, metrics
+        )
+        rivals = [rival for rival in outcomes if rival != name]
+        row["vs_cmap_tuned"] = lead(name, "cmap-tuned") if "cmap-tuned" in rivals else None
+        row["vs_best_unlearned"] = lead(name, best_unlearned) if best_unlearned in rivals else None
+        row["beaten_by"] = None if unreliable else [one for one in rivals if lead(name, one)["verdict"] == "worse"]
         caveats += dict.fromkeys(f"{row['label']}: {caveat}" for outcome in seeds for caveat in outcome.caveats)
         doubts += [f"{row['label']}: {doubt}" for doubt in score_doubts(returns[name], optimal_returns, ceiling)]
     warn_of(doubts)
-    if ceiling and are_apart(agents["stay"], ceiling):
+    if lacking := [agents[name]["label"] for name, seeds in outcomes.items() if not all(one.moves for one in seeds)]:
+        caveats.append(f"{_NO_MOVES}: {', '.join(lacking)}.")
+    if ceiling and "stay" in agents and are_apart(agents["stay"], ceiling):
         stayed = returns["stay"][0]
         for name, row in agents.items():
             # 0 is staying put, and 1 the ceiling, which the interval takes as known.
@@ -127,6 +143,8 @@ def summarise(eval_set: EvaluationSet, optimal_returns: OptimalReturns, outcomes
         "agents": list(agents.values()),
         "differences": [{"agent": name, "rival": rival, **lead(name, rival)} for name, rival in pairs],
         "baselines": unlearned,
+        "left_out": left_out,
+        "metrics": list(own_metrics),
         "best_unlearned": best_unlearned,
         "scenario": _scenario_summary(eval_set.scenario),
         "episodes": eval_set.episodes,
@@ -141,27 +159,19 @@ def summarise(eval_set: EvaluationSet, optimal_returns: OptimalReturns, outcomes
     }
 
 
-def episode_rows(eval_set: EvaluationSet, optimal_returns: OptimalReturns, outcomes: Outcomes) -> list[EpisodeRow]:
-    """One row of `EPISODE_COLUMNS` for each agent, seed and episode."""
-    groups = optimal_returns.groups.tolist()
-    optima = without_rounding(eval_set, optimal_returns, outcomes).optimum.tolist()
-    rows = []
-    for name, seeds in outcomes.items():
-        label = label_of(name, seeds, outcomes)
-        for seed, outcome in enumerate(seeds):
-            measured = [by_episode(metric, outcome.record) for metric in METRICS]
-            for episode, values in enumerate(zip(groups, *measured, optima, strict=True)):
-                rows.append((name, seed, episode, eval_set.first_seed + episode, *values, label))
-    return rows
-
-
 def _agent_row(
-    name: str, label: str, seeds: Sequence[Outcome], eval_set: EvaluationSet, optimal_returns: OptimalReturns
+    name: str,
+    label: str,
+    seeds: Sequence[Replayed],
+    eval_set: EvaluationSet,
+    optimal_returns: OptimalReturns,
+    metrics: Sequence[Metric],
 ) -> AgentRow:
     """One agent's row of results.json, over all its seeds. What compares it with others is left open."""
     records = [outcome.record for outcome in seeds]
     returns = returns_of(seeds)
     score = ratio(returns, optimal_returns.optimum, optimal_returns.groups)
+    has_moves = all(outcome.judged_moves for outcome in seeds)
     decisions = eval_set.episodes * eval_set.scenario.steps
     runs = [with_market_key(outcome.training, eval_set.scenario) for outcome in seeds if outcome.training]
     return {
@@ -172,9 +182,11 @@ def _agent_row(
         "high": score.high,
         "vs_cmap_tuned": None,
         "vs_best_unlearned": None,
+        "beaten_by": None,
         "attainable_gain": None,
-        **metric_means(records),
-        "intervals": {metric.key: metric_interval(metric, records, optimal_returns.groups) for metric in METRICS},
+        **metric_means(metrics, seeds),
+        "intervals": {metric.key: metric_interval(metric, seeds, optimal_returns.groups) for metric in metrics},
+        "moves": move_facts([moves for one in seeds for moves in one.judged_moves]) if has_moves else None,
         "revenue_by_step": np.mean([record.revenue_by_step for record in records], axis=0).tolist(),
         "held_by_station": np.mean([record.held_by_station for record in records], axis=0).tolist(),
         "seconds_per_decision": float(np.mean([record.seconds for record in records]) / decisions),

@@ -3,14 +3,10 @@
 A job's inputs and outputs travel as bytes, so workers need no shared disk.
 """
 
-import io
-import linecache
-import marshal
 import multiprocessing
 import os
 import pickle
 import socket
-import sys
 import tempfile
 import traceback
 import warnings
@@ -21,10 +17,9 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from multiprocessing.reduction import ForkingPickler
 from pathlib import Path
-from types import CodeType, FrameType, FunctionType
+from types import FrameType, FunctionType
 from typing import Any
 
-import cloudpickle
 import loky
 
 from vmshare_env.checks import needs_extra
@@ -33,6 +28,7 @@ from vmshare_train.evaluate.pipeline import Job, ReadyJob, Result
 from vmshare_train.play.loading import NAMED_PACKAGES
 from vmshare_train.store.files import shareable, write, write_json
 from vmshare_train.store.fingerprint import OUR_PACKAGES, is_users_file, is_users_module
+from vmshare_train.store.pickles import pickled
 from vmshare_train.store.process import single_worker
 from vmshare_train.store.terminal import progress
 
@@ -54,47 +50,6 @@ def _is_users_frame(frame: FrameType) -> bool:
         return False
     # A script's or a notebook's code may have come in a pickle, without its file.
     return package in ("__main__", "<run_path>", *NAMED_PACKAGES) or is_users_file(frame.f_code.co_filename)
-
-
-def pickled(value: Any) -> bytes:
-    """`value` with the user's code that it needs, as that code is in memory now."""
-    registered = cloudpickle.list_registry_pickle_by_value()
-    modules = []
-    for name, module in sys.modules.copy().items():  # another thread may be importing
-        if is_users_module(name) and name not in registered and getattr(module, "__name__", None) == name:
-            modules.append(module)
-    for module in modules:
-        cloudpickle.register_pickle_by_value(module)
-    try:
-        return _dumps(value)
-    except (TypeError, pickle.PicklingError):
-        pass  # a module holds a lock or the like, so workers must import it themselves
-    finally:
-        for module in modules:
-            cloudpickle.unregister_pickle_by_value(module)
-    return _dumps(value)
-
-
-def _dumps(value: Any) -> bytes:
-    file = io.BytesIO()
-    _SourcePickler(file).dump(value)
-    return file.getvalue()
-
-
-class _SourcePickler(cloudpickle.Pickler):
-    """Pickles code with its source text, so that a worker's traceback can show it, even for a notebook."""
-
-    def reducer_override(self, value: Any) -> Any:
-        if isinstance(value, CodeType):
-            return _code_with_source, (marshal.dumps(value), linecache.getlines(value.co_filename))
-        return super().reducer_override(value)
-
-
-def _code_with_source(marshalled: bytes, lines: list[str]) -> CodeType:
-    code = marshal.loads(marshalled)
-    if lines and linecache.getlines(code.co_filename) != lines:
-        linecache.cache[code.co_filename] = (0, None, lines, code.co_filename)
-    return code
 
 
 def allow_subprocesses() -> None:
@@ -140,7 +95,7 @@ class FolderRunner:
         if not self.quiet:
             print(f"{len(done)} of {len(jobs)} jobs are done already.", flush=True)
         if pending and (failures := self._run(pending)):
-            first = {job.agent: (self.folder.of(job) / ERROR, text) for job, text in reversed(failures)}
+            first = {job.title: (self.folder.of(job) / ERROR, text) for job, text in reversed(failures)}
             head = f"{len(failures)} job(s) failed; the rest are stored, and will not be done again.\n"
             errors = [f"{agent!r}, in {path}:\n{text}" for agent, (path, text) in first.items()]
             raise JobsFailed("\n".join([head, *errors]).rstrip())

@@ -5,9 +5,10 @@ import inspect
 import runpy
 import sys
 import zipfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ from vmshare_baselines.agents.simple import Fixed, Random, Stay
 from vmshare_baselines.protocol import Purpose
 from vmshare_baselines.tuner import Tuning
 from vmshare_env import Scenario
-from vmshare_env.checks import needs_extra
+from vmshare_env.checks import known, needs_extra
 from vmshare_train.learn.finite import check_finite
 from vmshare_train.learn.generalist.agent import ANY, holds_generalist
 from vmshare_train.learn.run import SETTINGS
@@ -26,6 +27,7 @@ from vmshare_train.play.acting import options_of
 from vmshare_train.play.wrapped import Wrapped
 from vmshare_train.store import cache
 from vmshare_train.store.cache import cached
+from vmshare_train.store.pickles import load_trusted
 from vmshare_train.store.process import seeded_generators
 
 
@@ -38,28 +40,37 @@ class Baseline:
     is_tuned: bool = False
     takes_seed: bool = False
 
-    def __call__(self, scenario: Scenario, seed: int, cache_folder: Path | None = None) -> Agent:
+    def __call__(self, scenario: Scenario, seed: int, cache_folder: Path | None = None, **settings: Any) -> Agent:
+        """The agent for this market. `settings` replace or join the fixed ones."""
+        settings = self.settings | settings
         seeding = {"seed": seed} if self.takes_seed else {}
         if not self.is_tuned:
-            return self.kind(scenario, **self.settings, **seeding)
+            return self.kind(scenario, **settings, **seeding)
 
         def search() -> dict[str, Any]:
-            tuning = self.kind.tuned(scenario, seed, **self.settings).tuning
+            tuning = self.kind.tuned(scenario, seed, **settings).tuning
             return asdict(tuning) if tuning else {}
 
-        key = ["tuning", self.kind.__name__, self.settings, seed]
+        key = ["tuning", self.kind.__name__, settings, seed]
         tuning = Tuning(**cached(scenario, key, search, is_on=cache_folder is not None))
         agent = self.kind(scenario, **tuning.chosen, **seeding)
         agent.tuning = tuning
         return agent
 
+    def check(self, scenario: Scenario, settings: Mapping[str, Any]) -> None:
+        """Refuse settings that it lacks or cannot take, without a search."""
+        _check_settings(self.kind, settings)
+        self.kind(Purpose.TRAIN.scenario(scenario), **{**self.settings, **settings})
 
-def _mpc(scenario: Scenario, seed: int, cache_folder: Path | None = None) -> Agent:
+
+class _LikePlanner(Baseline):
     """`MPC.tuned`, with the planner's tuning from the cache."""
-    MPC(scenario)  # refuse now, not after the search
-    tuning = BASELINES["planner"](scenario, seed, cache_folder).tuning
-    assert tuning
-    return MPC.from_planner(scenario, tuning)
+
+    def __call__(self, scenario: Scenario, seed: int, cache_folder: Path | None = None, **settings: Any) -> Agent:
+        self.check(scenario, settings)
+        tuning = BASELINES["planner"](scenario, seed, cache_folder).tuning
+        assert tuning
+        return MPC.from_planner(scenario, tuning, **settings)
 
 
 # These join every comparison.
@@ -76,11 +87,8 @@ BASELINES = {
 _WITH_BUDGET = {"lyapunov": Baseline(Lyapunov, is_tuned=True)}
 
 # These play wherever they are named. Outside `baselines_of`, their names are free for a user's agents and files.
-ON_REQUEST: dict[str, Callable[[Scenario, int, Path | None], Agent]] = {
-    **_WITH_BUDGET,
-    "mpc": _mpc,
-    "by-requests": Baseline(ByRequests, is_tuned=True),
-}
+ON_REQUEST = {**_WITH_BUDGET, "mpc": _LikePlanner(MPC), "by-requests": Baseline(ByRequests, is_tuned=True)}
+BUILT_IN = BASELINES | ON_REQUEST
 
 
 def baselines_of(*scenarios: Scenario) -> dict[str, Baseline]:
@@ -91,7 +99,7 @@ def baselines_of(*scenarios: Scenario) -> dict[str, Baseline]:
 
 GENERALIST = "generalist"
 SHIPPED = ("pretrained", GENERALIST)
-_NAMES = (*BASELINES, *ON_REQUEST, *SHIPPED)
+_NAMES = (*BUILT_IN, *SHIPPED)
 
 # The packages that the user has named as "module:name". They are the user's code, even if they are installed.
 NAMED_PACKAGES: set[str] = set()
@@ -107,34 +115,43 @@ def errors_naming_agent(name: str) -> Iterator[None]:
         raise ValueError(f"the agent {name!r}: {error}") from error
 
 
-def load_seeds(given: Any, scenario: Scenario, seed: int = 0) -> list[Any]:
+def load_seeds(given: Any, scenario: Scenario, seed: int = 0, settings: Mapping[str, Any] = {}) -> list[Any]:
     """One agent, or a list of them as the seeds of one, which may be `Wrapped` as a whole."""
     if isinstance(given, Wrapped) and isinstance(given.agent, list | tuple):
         given = [given.around(agent) for agent in given.agent]
     seeds = list(given) if isinstance(given, list | tuple) else [given]
     if not seeds:
         raise ValueError("an agent cannot be an empty list")
-    return [load_agent(agent, scenario, seed) for agent in seeds]
+    return [load_agent(agent, scenario, seed, settings=settings) for agent in seeds]
 
 
-def load_agent(agent: Any, scenario: Scenario, seed: int = 0, is_trusted: bool = False) -> Any:
-    """An agent from a built-in or shipped one's name, a run's folder, an SB3 zip, "file.py:name" or a class."""
+def load_agent(
+    agent: Any, scenario: Scenario, seed: int = 0, is_trusted: bool = False, settings: Mapping[str, Any] = {}
+) -> Any:
+    """An agent from a built-in or shipped one's name, a run's folder, a stored model, "file.py:name" or a class.
+
+    `settings` are keywords of the class or the function. A class's other settings are tuned, if it has a grid.
+    """
     scenario = Purpose.TRAIN.scenario(scenario)
     if isinstance(agent, Wrapped):
         agent = agent.around(agent.agent)
         is_trusted = is_trusted or agent.trusted
-        if agent.per_station and isinstance(agent.agent, Mapping):
+        if agent.per_station and isinstance(agent.agent, Mapping) and not settings:
             return replace(agent, agent=_by_station(agent.agent, scenario, seed, is_trusted))
-        return agent.around(load_agent(agent.agent, scenario, seed, is_trusted))
+        return agent.around(load_agent(agent.agent, scenario, seed, is_trusted, settings))
+    if isinstance(agent, str) and agent in BUILT_IN:  # which beats a file of that name: that is "./name" or a `Path`
+        _check_settings(BUILT_IN[agent].kind, settings)
+        return BUILT_IN[agent](scenario, seed, cache.folder(), **settings)
     if isinstance(agent, str | Path):
-        # A built-in name beats a file of that name, which is "./name" or a `Path`.
-        agent = _built_in(str(agent), scenario, seed) if agent in _NAMES else _stored(agent, scenario, is_trusted)
-        return load_agent(agent, scenario, seed, is_trusted)
+        return load_agent(_stored(agent, scenario, is_trusted), scenario, seed, is_trusted, settings)
+    _check_settings(agent, settings)
     if _has_grid(agent, scenario):
-        agent = agent.tuned(scenario, seed)
+        agent = agent.tuned(scenario, seed, **settings)
     elif isinstance(agent, type):
         with seeded_generators(seed):  # it may draw its weights
-            agent = agent(scenario.make())
+            agent = agent(scenario.make(), **settings)
+    elif settings:
+        agent = partial(agent, **settings)
     if inspect.ismethod(agent) and agent.__name__ == "predict" and "state" in options_of(agent.__self__):
         agent = agent.__self__  # `model.predict` returns more than an action, and hides the model's wrappers
     if not (hasattr(agent, "predict") or callable(agent)):
@@ -169,13 +186,25 @@ def _by_station(agents: Mapping[str, Any], scenario: Scenario, seed: int, is_tru
     return {name: load_agent(agents[name], scenario, seed, is_trusted) for name in names}
 
 
-def _built_in(name: str, scenario: Scenario, seed: int) -> Any:
-    if name in SHIPPED:
-        return pretrained(scenario, ANY if name == GENERALIST else None)
-    return (BASELINES.get(name) or ON_REQUEST[name])(scenario, seed, cache.folder())
+def check_keywords(function: Any, settings: Mapping[str, Any], given: int) -> None:
+    """Refuse settings that are no keywords of `function`, beyond the first `given` arguments and `seed`."""
+    parameters = list(inspect.signature(function).parameters.values())[given:] if settings else []
+    names = [parameter.name for parameter in parameters if parameter.name != "seed"]
+    if settings and not names:
+        raise ValueError(f"it has no settings, so {next(iter(settings))} cannot be swept")
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
+        known("setting", settings, names)
+
+
+def _check_settings(agent: Any, settings: Mapping[str, Any]) -> None:
+    if settings and not isinstance(agent, type) and (hasattr(agent, "predict") or not callable(agent)):
+        raise ValueError(f"it is built already: to sweep {next(iter(settings))}, give a class or a function")
+    check_keywords(agent, settings, given=1)
 
 
 def _stored(given: str | Path, scenario: Scenario, is_trusted: bool) -> Any:
+    if given in SHIPPED:
+        return pretrained(scenario, ANY if given == GENERALIST else None)
     path, text = Path(given), str(given)
     # SB3's `save` adds ".zip" to a name, and the zoo keeps statistics in a folder of the same name.
     is_run = (path / SETTINGS).exists() or holds_generalist(path)
@@ -189,8 +218,10 @@ def _stored(given: str | Path, scenario: Scenario, is_trusted: bool) -> Any:
         with needs_extra("train"):
             from vmshare_train.play.sb3_zips import load_zip
         return load_zip(path, is_trusted)
+    if path.suffix == ".pkl":
+        return load_trusted(path, is_trusted)
     if ":" not in text:
-        forms = "a run's folder, an SB3 .zip, FILE.py:NAME, MODULE:NAME"
+        forms = "a run's folder, an SB3 .zip, an agent's .pkl, FILE.py:NAME, MODULE:NAME"
         raise FileNotFoundError(f"there is no agent {text!r}: give {forms}, or one of {', '.join(_NAMES)}")
     return load_name(text)
 

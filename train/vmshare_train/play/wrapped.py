@@ -26,7 +26,7 @@ class Wrapped:
             sample plays as usual, and results say so.
         per_station: the agent was trained on the PettingZoo form, and plays every station. `wrapper` then gets
             the PettingZoo environment.
-        trusted: the agent's zip and its saved `VecNormalize` may run any code while they are loaded.
+        trusted: the agent's zip and its saved `VecNormalize`, or its pickle, may run any code while they are loaded.
 
     Raises:
         ValueError: a wrapper is not callable, or a flag is neither True nor False.
@@ -110,16 +110,16 @@ def policies_from(
     return {name: list(map(flags.around, paths)) if sample or trust else paths for name, paths in seeds.items()}
 
 
-def learners_from(texts: Sequence[str], taken: Collection[str] = ()) -> dict[str, str]:
-    """Built-in learners and FILE.py:NAME, by name. Default names avoid those in `taken`."""
-    learners: dict[str, str] = {}
+def functions_from(texts: Sequence[str], taken: Collection[str] = (), what: str = "learners") -> dict[str, str]:
+    """Each built-in name or FILE.py:NAME, by name. Default names avoid those in `taken`."""
+    sources: dict[str, str] = {}
     for name, source in map(_name_and_path, dict.fromkeys(texts)):
         if not name:
-            name = unused_name(name_of(source), {*taken, *learners}) if ":" in source else source
-        if name in learners:
-            raise ValueError(f"two learners are named {name!r}")
-        learners[name] = source
-    return learners
+            name = unused_name(name_of(source), {*taken, *sources}) if ":" in source else source
+        if name in sources:
+            raise ValueError(f"two {what} are named {name!r}")
+        sources[name] = source
+    return sources
 
 
 def name_of(agent: Any) -> str:
@@ -127,7 +127,7 @@ def name_of(agent: Any) -> str:
     agent = as_wrapped(agent).agent
     if not isinstance(agent, str | Path):
         return getattr(agent, "__name__", type(agent).__name__)
-    return Path(str(agent).rpartition(":")[2]).name.removesuffix(".zip") or "policy"
+    return Path(str(agent).rpartition(":")[2]).name.removesuffix(".zip").removesuffix(".pkl") or "policy"
 
 
 def unused_name(stem: str, taken: Collection[str]) -> str:

@@ -4,7 +4,7 @@ import colorsys
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import partial
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -23,9 +23,12 @@ from vmshare_train.evaluate.result_types import (
 from vmshare_train.evaluate.summary import RIVALS
 from vmshare_train.report.document import (
     BLUE,
+    COLUMN_WIDTH,
     GREEN,
     GREY,
     ORANGE,
+    PAGE_HEIGHT,
+    PAGE_WIDTH,
     PINK,
     RED,
     SKY,
@@ -61,6 +64,7 @@ _NARROWEST_SCORE_AXIS = 0.004
 _LEADERS = 3
 _INTERVALS_PER_AXIS = 20
 WIDTH = 5.2  # inches: shrunk to a phone's width, the text can still be read
+_SMALL = 7  # points: the text of the charts that go into a paper
 _LABEL_BOX = {"color": "white", "pad": 0.5}  # hides the ceiling's line behind a number
 _SCORE_CURVES = (
     "One line for each seed, on tuning episodes, which the test never uses. They are other episodes than those of the "
@@ -97,10 +101,9 @@ def shown_agents(results: ScenarioResults, *baselines: str) -> list[AgentRow]:
 
 def scores_figure(results: ScenarioResults, colours: Colours) -> Figure:
     """The scores with their intervals, best first."""
-    figure = Figure((WIDTH, 0.8 + 0.25 * len(results["agents"])))
-    axes = figure.subplots()
-    _draw_scores(axes, best_first(results), colours, results["ceiling"], gaps=6)
-    axes.set_xlabel(f"Share of the {reference_name(results)}, with 95% intervals")
+    figure = Figure((COLUMN_WIDTH, min(0.7 + 0.19 * len(results["agents"]), PAGE_HEIGHT)))
+    _draw_scores(figure.subplots(), best_first(results), colours, results["ceiling"], gaps=4)
+    figure.supxlabel(f"Share of the {reference_name(results)}, with 95% intervals", fontsize=_SMALL)
     return figure
 
 
@@ -108,17 +111,16 @@ def panels_figure(scenarios: Sequence[BenchmarkScenario], colours: Colours) -> F
     """The scores with their intervals, in one panel for each scenario."""
     # The scores of the baselines far behind would leave no room to tell the others apart.
     panels = [shown_agents(scenario, *RIVALS, "greedy", "lyapunov") for scenario in scenarios]
-    width = 2.7 + max(text_width(shortened(agent["label"])) for agents in panels for agent in agents) / 72
-    height = 0.8 + 0.24 * max(map(len, panels))
-    columns = min(len(scenarios), 3 if width < 4 else 2)
+    columns = min(len(scenarios), 2 if len(scenarios) <= 10 else 3)
     rows = math.ceil(len(scenarios) / columns)
-    figure = Figure((max(width * columns, 5), height * rows + 0.3))
+    height = rows * (0.65 + 0.17 * max(map(len, panels))) + 0.2
+    figure = Figure((COLUMN_WIDTH if columns == 1 else PAGE_WIDTH, min(height, PAGE_HEIGHT)))
     for place, (scenario, agents) in enumerate(zip(scenarios, panels, strict=True), 1):
         axes = figure.add_subplot(rows, columns, place)
-        _draw_scores(axes, agents, colours, scenario["ceiling"], gaps=5)
+        _draw_scores(axes, agents, colours, scenario["ceiling"], gaps=4 if columns < 3 else 2)
         title = scenario["name"] if scenario["exact"] else f"{scenario['name']} (bound)"
-        axes.set_title(shortened(title, 170), fontsize=9, pad=14 if scenario["ceiling"] else None)
-    figure.supxlabel("Share of the hindsight optimum, with 95% intervals", fontsize=9)
+        axes.set_title(shortened(title, 140), fontsize=_SMALL, pad=12 if scenario["ceiling"] else 3)
+    figure.supxlabel("Share of the hindsight optimum, with 95% intervals", fontsize=_SMALL)
     return figure
 
 
@@ -162,6 +164,7 @@ def _draw_scores(
     The axis spans the leaders. An agent far behind them gets an arrow at the edge, with its score in figures.
     """
     floor = _lowest_on_scale(agents)
+    beside: dict[str, Any] = {"textcoords": "offset points", "va": "center", "fontsize": _SMALL, "bbox": _LABEL_BOX}
     for y, agent in enumerate(agents):
         colour = colours[agent["name"]]
         label = f"{agent['score']:.3f}"
@@ -169,12 +172,13 @@ def _draw_scores(
             edge = axes.get_yaxis_transform()
             axes.plot(0.015, y, "<", markersize=5, color=colour, transform=edge)
             text = f"{label}, off the scale"
-            axes.annotate(text, (0.015, y), (6, 0), edge, "offset points", va="center", color="#555", bbox=_LABEL_BOX)
+            axes.annotate(text, (0.015, y), (6, 0), edge, color="#555", **beside)
             continue
         axes.plot([agent["low"], agent["high"]], [y, y], marker="|", markersize=4, color=colour)
         axes.plot(agent["score"], y, "o", markersize=4, color=colour)
-        axes.annotate(label, (agent["high"], y), (5, 0), textcoords="offset points", va="center", bbox=_LABEL_BOX)
-    axes.set_yticks(range(len(agents)), [shortened(agent["label"]) for agent in agents])
+        axes.annotate(label, (agent["high"], y), (3, 0), **beside)
+    axes.set_yticks(range(len(agents)), [shortened(agent["label"], 105) for agent in agents])
+    axes.tick_params(labelsize=_SMALL, length=2.5, pad=2)
     axes.set_ylim(len(agents) - 0.5, -0.5)
     shown: list[AgentRow | CeilingFacts] = [agent for agent in agents if agent["score"] >= floor]
     if ceiling:
@@ -182,7 +186,9 @@ def _draw_scores(
         axes.axvspan(ceiling["low"], ceiling["high"], color="#e4e4e4", linewidth=0, zorder=0)
         axes.axvline(ceiling["value"], color="black", linestyle="--", linewidth=0.8, zorder=1)
         label, top = f"ceiling {ceiling['value']:.3f}", axes.get_xaxis_transform()
-        axes.annotate(label, (ceiling["value"], 1), (0, 2), top, "offset points", ha="center", va="bottom", fontsize=8)
+        axes.annotate(
+            label, (ceiling["value"], 1), (0, 2), top, "offset points", ha="center", va="bottom", fontsize=_SMALL
+        )
     low, high = min(one["low"] for one in shown), max(one["high"] for one in shown)
     span = max(high - low, _NARROWEST_SCORE_AXIS)
     axes.set_xlim(high - 1.06 * span, high + 0.2 * span)

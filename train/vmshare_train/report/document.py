@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import lru_cache
+from html import escape
 from itertools import chain
 from typing import Any, Literal, NamedTuple, TypeAlias
 
@@ -21,11 +22,11 @@ from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
 from matplotlib.ticker import MaxNLocator
-from rich.console import Console
 
 from vmshare_train.report import latex
 from vmshare_train.store.files import json_text
 from vmshare_train.store.plain_data import legible
+from vmshare_train.store.terminal import plain_console
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 BLUE = "#0072B2"
@@ -36,6 +37,13 @@ PINK = "#CC79A7"
 SKY = "#56B4E9"
 GREY = "#777777"
 MARKERS = "osD^vPX"
+
+# Of a two-column paper, in inches.
+COLUMN_WIDTH = 3.5
+PAGE_WIDTH = 7.16
+PAGE_HEIGHT = 8.5  # which leaves room for a caption
+
+TERMINAL_WIDTH = 100
 
 _STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # a station may be called $x_1
@@ -107,28 +115,32 @@ _MARKDOWN = re.compile(
 
 
 class Table(NamedTuple):
-    """Rows under a header. Its cells are text, unless it is only written as CSV."""
+    """Rows of text under a header."""
 
     title: str
     header: Sequence[str]
-    rows: Sequence[Sequence[Any]]
+    rows: Sequence[Sequence[str]]
     keys: int = 1  # how many columns name a row
     wraps: bool = False  # whether a narrow page wraps its cells, where it would otherwise scroll
 
-    @classmethod
-    def of(cls, records: Sequence[Mapping[str, Any]]) -> "Table":
-        """A row for each record, and a column for each key of the first."""
-        return cls("", list(records[0]), [list(record.values()) for record in records])
-
-    def print(self) -> None:
+    def plain(self) -> str:
+        """The table under its title, in at most `TERMINAL_WIDTH` columns."""
         columns = [rich.table.Column(heading, overflow="fold") for heading in self.header]  # never cut a number short
         table = rich.table.Table(*columns, box=rich.box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
         for row in self.rows:
             table.add_row(*row)
-        console = Console(markup=False, highlight=False, emoji=False)
-        if not console.is_terminal:
-            console.width = 200
-        console.print(self.title, table)
+        text = io.StringIO()
+        plain_console(text, markup=False, highlight=False, emoji=False, width=TERMINAL_WIDTH).print(self.title, table)
+        return text.getvalue()
+
+    def print(self) -> None:
+        print(self.plain(), end="")
+
+    def html(self, caption: str) -> str:
+        from tabulate import tabulate  # slow to import
+
+        table = tabulate(self.rows, self.header, "html", disable_numparse=True)
+        return f"<p>{escape(self.title)}</p>{table}<p>{escape(caption)}</p>"
 
     def markdown(self) -> str:
         from tabulate import tabulate  # slow to import
@@ -136,9 +148,21 @@ class Table(NamedTuple):
         header, *rows = [list(map(markdown_text, row)) for row in (self.header, *self.rows)]
         return f"## {markdown_text(self.title)}\n\n{tabulate(rows, header, 'github', disable_numparse=True)}\n"
 
-    def csv(self) -> str:
+
+class Csv(NamedTuple):
+    """The content of a .csv file. Its `rows` are read once."""
+
+    header: Sequence[str]
+    rows: Iterable[Iterable[Any]]
+
+    @classmethod
+    def of(cls, records: Sequence[Mapping[str, Any]]) -> "Csv":
+        """A row for each record, and a column for each key of the first."""
+        return cls(list(records[0]), [record.values() for record in records])
+
+    def text(self) -> str:
         text = io.StringIO()
-        csv.writer(text, lineterminator="\n").writerows(map(_csv_cell, row) for row in (self.header, *self.rows))
+        csv.writer(text, lineterminator="\n").writerows(map(_csv_cell, row) for row in chain([self.header], self.rows))
         return text.getvalue()
 
 
@@ -186,9 +210,10 @@ class Report:
         blocks: its content, in the order of the page.
         command: what repeats the job.
         versions: of the libraries, by name.
-        data: by file name, a `Table` for each .csv, and plain data for each .json.
+        data: by file name, a `Csv` for each .csv, plain data for each .json, and the text of any other.
         documents: the files that show it to people, each a .html, .md or .tex.
         font_size: of its charts, in points.
+        summary: if given, the one table that the terminal shows, with the caveats and the answer.
     """
 
     title: str
@@ -199,6 +224,7 @@ class Report:
     data: Mapping[str, Any]
     documents: Sequence[str] = DOCUMENTS
     font_size: float = 9
+    summary: Table | None = None
 
     def tables(self, detail: Detail = Detail.PAGE) -> list[Table]:
         return [block for block in _leaves(self.blocks, detail) if isinstance(block, Table) and block.rows]
@@ -210,7 +236,7 @@ class Report:
         return [block for block in _leaves(self.blocks, Detail.PAGE) if isinstance(block, Chart)]
 
     def print(self) -> None:
-        for table in self.tables(Detail.TERMINAL):
+        for table in [self.summary] if self.summary else self.tables(Detail.TERMINAL):
             table.print()
         for line in filter(None, [*self.notes(Detail.TERMINAL), self.answer]):
             print(line)
@@ -226,7 +252,8 @@ class Report:
                     pictures |= {f"{chart.stem}.{kind}": image(figure, kind) for kind in ("png", "pdf")}
                 embedded[chart.draw] = b64encode(image(figure, "svg")).decode(), figure.get_figwidth()
         texts = {name: self._document(name, embedded) for name in self.documents}
-        texts |= {name: one.csv() if isinstance(one, Table) else json_text(one) for name, one in self.data.items()}
+        for name, data in self.data.items():
+            texts[name] = data.text() if isinstance(data, Csv) else data if isinstance(data, str) else json_text(data)
         return {name: legible(text).encode() for name, text in texts.items()} | pictures
 
     def _document(self, name: str, embedded: Mapping[Any, tuple[str, float]]) -> str:

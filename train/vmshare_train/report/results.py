@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import compress
+from typing import Any
 
-from vmshare_train.evaluate.metrics import METRICS, Metric, metrics_for
+from vmshare_train.evaluate.replay import Measured
 from vmshare_train.evaluate.result_types import (
     AgentRow,
     Benchmark,
@@ -13,10 +13,10 @@ from vmshare_train.evaluate.result_types import (
     OverallRow,
     ScenarioResults,
 )
-from vmshare_train.evaluate.results import EPISODE_COLUMNS, EpisodeRow
 from vmshare_train.evaluate.summary import RIVALS, joint_labels
 from vmshare_train.report import charts, tables
 from vmshare_train.report.charts import timeline_sections
+from vmshare_train.report.csv_files import CSV_FILES, csv_files
 from vmshare_train.report.document import (
     DOCUMENTS,
     Block,
@@ -30,20 +30,36 @@ from vmshare_train.report.document import (
     interval,
     page_only,
 )
+from vmshare_train.report.paper_table import paper_table
 from vmshare_train.report.sweep_figure import SweepView, sweep_figure
 from vmshare_train.report.tables import answer, benchmark_answer
 from vmshare_train.store.files import shareable
 
-COMPARISON_FILES = (*DOCUMENTS, "results.json", "episodes.csv", "scores.csv", "scores.png", "scores.pdf")
+COMPARISON_FILES = (*DOCUMENTS, *CSV_FILES, "results.json", "table.tex", "scores.png", "scores.pdf")
 
 
-def comparison_report(results: Comparison, episode_rows: Sequence[EpisodeRow] = ()) -> Report:
-    results, episode_rows = shareable([results, episode_rows])
+def brief(results: Any, view: SweepView | None = None) -> tuple[Table, str]:
+    """The one table and the verdict of a comparison or a benchmark, as a terminal or a notebook shows them."""
+    if "scenarios" not in results:
+        return tables.summary_table(results), answer(results)
+    scenarios = results["scenarios"]
+    if len(scenarios) == 1:
+        table = tables.summary_table(scenarios[0])
+    elif results["sweep"] or len(scenarios) > _MOST_COLUMNS:
+        table = _points_table(scenarios, view or SweepView.of(results))
+    else:
+        table = _scores_table(results, says_play=False)
+    return table, benchmark_answer(results)
+
+
+def comparison_report(results: Comparison, measured: Measured, shown: Sequence[str] | None = None) -> Report:
+    """The report of a comparison. table.tex has the agents `shown`, by default all."""
+    results = shareable(results)
     scenario = results["scenario"]
     colours = charts.colours_in([results])
     setting = Note(f"{scenario['summary']}. Every agent plays the same {results['episodes']} episodes.")
     rivals = Note(
-        f"The best agent that does not learn is {results['best_unlearned']}. cMAP looks one VM ahead; planner has "
+        f"The best baseline here is {results['best_unlearned']}. cMAP looks one VM ahead; planner has "
         "our policies' forecasts and lookahead, so a lead over planner is the measure of learning."
     )
     search = Note("By a local search over these grids, on tuning episodes that the test never uses.")
@@ -53,31 +69,23 @@ def comparison_report(results: Comparison, episode_rows: Sequence[EpisodeRow] = 
         Chart("Each agent's score with its interval", partial(charts.scores_figure, results, colours), stem="scores"),
         page_only("", tables.ranking_table(results), setting),
         *caveats(tables.training_notes(results)),
-        *map(Note, tables.ceiling_notes(results)),
+        Section("", list(map(Note, tables.ceiling_notes(results))), Detail.TEXT),
         *timeline_sections(results, colours),
         *charts.learning_sections(results, colours),
         Section("Scores in detail", tables.result_tables(results)),
-        Section("Method", [*tables.definitions([results]), page_only("", tables.METHOD, rivals)]),
+        Section("Method", [*tables.definitions([results]), page_only("", tables.METHOD, rivals)], Detail.TEXT),
         page_only("How the data was read", *map(Note, scenario["notes"])),
         page_only(tuning.title, search, tuning),
     ]
-    metrics = metrics_for([results])
-    scores = Table.of([tables.scores_line(scenario["title"], agent, {}, metrics) for agent in results["agents"]])
-    episodes = _episodes_table(EPISODE_COLUMNS, episode_rows, metrics)
-    data = {"results.json": results, "episodes.csv": episodes, "scores.csv": scores}
+    table = paper_table({scenario["title"]: results}, shown)
+    data = {"results.json": results, "table.tex": table, **csv_files([results], [measured])}
+    summary, verdict = brief(results)
     title = f"Agents on {scenario['title']}"
-    return Report(title, answer(results), blocks, results["command"], results["versions"], data)
-
-
-def _episodes_table(columns: Sequence[str], rows: Sequence[EpisodeRow], metrics: Sequence[Metric]) -> Table:
-    """episodes.csv, without the columns of other metrics than these."""
-    left_out = {metric.key for metric in METRICS if metric not in metrics}
-    is_kept = [column not in left_out for column in columns]
-    return Table("", list(compress(columns, is_kept)), [list(compress(row, is_kept)) for row in rows])
+    return Report(title, verdict, blocks, results["command"], results["versions"], data, summary=summary)
 
 
 _MOST_NAMES_IN_TITLE = 3
-_DEFAULT_VIEW = SweepView()
+_MOST_COLUMNS = 4  # of scenarios, in a terminal
 _OVERALL = Note(
     "The interquartile mean averages the middle half of the scores of all scenarios and seeds. "
     "P(beats X) is the chance that a random seed outscores X on a random scenario."
@@ -85,10 +93,14 @@ _OVERALL = Note(
 
 
 def benchmark_report(
-    results: Benchmark, episode_rows: Sequence[EpisodeRow] = (), view: SweepView = _DEFAULT_VIEW
+    results: Benchmark,
+    measured: Sequence[Measured],
+    plotted: Sequence[str] | None = None,
+    shown: Sequence[str] | None = None,
 ) -> Report:
-    """The report of a benchmark. `view` is for its sweep, if it has one."""
-    results, episode_rows = shareable([results, episode_rows])
+    """The report of a benchmark. `plotted` and `shown` are its arguments `plot` and `show`."""
+    results = shareable(results)
+    view = SweepView.of(results, plotted, shown)
     scenarios = results["scenarios"]
     colours = charts.colours_in(scenarios)
     scores = _scores_table(results)
@@ -102,31 +114,29 @@ def benchmark_report(
     if results["sweep"]:
         sweep = Chart("Metrics along the sweep", partial(sweep_figure, scenarios, view), stem="sweep")
         opening = Section("", [sweep, page_only("", _points_table(scenarios, view))])
-        chart = Chart("Scores", partial(sweep_figure, scenarios, SweepView(["score"], view.agents)), stem="scores")
+        chart = Chart("Scores", partial(sweep_figure, scenarios, view._replace(metrics=["score"])), stem="scores")
         details.insert(0, Section(scores.title, [chart, scores], is_folded=True))
     else:
         chart = Chart("Scores", partial(charts.panels_figure, scenarios, colours), stem="scores")
         opening = Section("", [chart, scores])
-    method = [
+    method: list[Block] = [
         *caveats(_merged_notes(scenarios, tables.training_notes)),
-        *map(Note, _merged_notes(scenarios, tables.ceiling_notes)),
-        *tables.definitions(scenarios),
+        Section(
+            "",
+            [*map(Note, _merged_notes(scenarios, tables.ceiling_notes)), *tables.definitions(scenarios)],
+            Detail.TEXT,
+        ),
     ]
     fine_print = [tables.METHOD]
     if any(agent["training"] for scenario in scenarios for agent in scenario["agents"]):
         fine_print.append(Note(f"Each learner is trained with {results['seeds']} seeds."))
     doubts = Section("", caveats(_merged_notes(scenarios, lambda scenario: scenario["caveats"])))
     blocks = [opening, doubts, Section("In detail", details), Section("Method", [*method, page_only("", *fine_print)])]
-    metrics = metrics_for(scenarios)
-    lines = [
-        tables.scores_line(one["name"], row, one.get("point", {}), metrics)
-        for one in scenarios
-        for row in one["agents"]
-    ]
-    episodes = _episodes_table(("scenario", *EPISODE_COLUMNS), episode_rows, metrics)
-    data = {"results.json": results, "episodes.csv": episodes, "scores.csv": Table.of(lines)}
+    table = paper_table({scenario["name"]: scenario for scenario in scenarios}, shown)
+    data = {"results.json": results, "table.tex": table, **csv_files(scenarios, measured)}
+    summary, verdict = brief(results, view)
     title = f"Benchmark on the suite {results['suite']}" if results.get("suite") else _title(scenarios)
-    return Report(title, benchmark_answer(results), blocks, results["command"], results["versions"], data)
+    return Report(title, verdict, blocks, results["command"], results["versions"], data, summary=summary)
 
 
 def _title(scenarios: Sequence[BenchmarkScenario]) -> str:
@@ -149,10 +159,10 @@ def _scenario_section(scenario: BenchmarkScenario, colours: charts.Colours) -> S
     return Section(name, [summary, *titled, *learning, tuned], Detail.TEXT, is_folded=True)
 
 
-def _scores_table(results: Benchmark) -> Table:
+def _scores_table(results: Benchmark, says_play: bool = True) -> Table:
     """The scores, with a row for each agent and a column for each scenario. A suite's markets are the rows."""
     scenarios = results["scenarios"]
-    columns = [{agent["name"]: _score_cell(agent) for agent in scenario["agents"]} for scenario in scenarios]
+    columns = [{agent["name"]: _score_cell(agent, says_play) for agent in scenario["agents"]} for scenario in scenarios]
     header = ["agent", *(scenario["name"] for scenario in scenarios)]
     rows = [[label, *(cells.get(name, "") for cells in columns)] for name, label in joint_labels(scenarios).items()]
     if results.get("suite"):
@@ -161,24 +171,26 @@ def _scores_table(results: Benchmark) -> Table:
     return Table("Scores", header, rows)
 
 
-def _score_cell(agent: AgentRow) -> str:
-    return f"{agent['score']:.4f} ({tables.play_text(agent)})" if agent["play"] else f"{agent['score']:.4f}"
+def _score_cell(agent: AgentRow, says_play: bool) -> str:
+    return (
+        f"{agent['score']:.4f} ({tables.play_text(agent)})" if says_play and agent["play"] else f"{agent['score']:.4f}"
+    )
 
 
 def _points_table(scenarios: Sequence[BenchmarkScenario], view: SweepView) -> Table:
-    """A sweep's scores, with a row for each point and a column for each agent of its figure."""
+    """The scores, with a row for each scenario or point of a sweep, and a column for each agent of the view."""
     labels = joint_labels(scenarios)
-    shown = view.agents_in(scenarios)
-    has_markets = len({scenario["market"] for scenario in scenarios}) > 1
+    markets = [scenario.get("market", scenario["name"]) for scenario in scenarios]
+    has_markets = len(set(markets)) > 1
     rows = []
-    for scenario in scenarios:
+    for market, scenario in zip(markets, scenarios, strict=True):
         scores = {agent["name"]: f"{agent['score']:.4f}" for agent in scenario["agents"]}
-        row = [scenario["market"]] if has_markets else []
-        row += map(str, scenario["point"].values())
-        row += [scores.get(name, "") for name in shown]
+        row = [market] if has_markets else []
+        row += map(str, scenario.get("point", {}).values())
+        row += [scores.get(name, "") for name in view.agents]
         rows.append([*row, "optimum" if scenario["exact"] else "bound"])
-    keys = [*(["market"] if has_markets else []), *scenarios[0]["point"]]
-    return Table("Scores", [*keys, *(labels[name] for name in shown), "share of"], rows, keys=len(keys))
+    keys = [*(["market"] if has_markets else []), *scenarios[0].get("point", ())]
+    return Table("Scores", [*keys, *(labels[name] for name in view.agents), "share of"], rows, keys=len(keys))
 
 
 def _overall_table(overall: Sequence[OverallRow]) -> Table:
@@ -208,8 +220,8 @@ def _cost_table(scenarios: Sequence[BenchmarkScenario]) -> Table:
     for scenario in scenarios:
         for agent in scenario["agents"]:
             microseconds = f"{1e6 * agent['seconds_per_decision']:.2f}"
-            steps = f"{count:,.0f}" if (count := tables.training_cost(agent, "steps")) else ""
-            seconds = f"{tables.training_cost(agent, 'seconds'):,.0f}" if agent["training"] else ""
+            costs = (tables.training_cost(agent, measure) for measure in ("steps", "seconds"))
+            steps, seconds = ("" if cost is None else f"{cost:,.0f}" for cost in costs)
             trials = str(agent["tuning"]["trials"]) if agent["tuning"] else ""
             rows.append([scenario["name"], agent["label"], microseconds, steps, seconds, trials])
     header = ["scenario", "agent", "µs per decision, batched", "training steps", "training seconds", "settings tried"]

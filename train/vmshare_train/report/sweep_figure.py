@@ -14,19 +14,28 @@ from matplotlib.lines import Line2D
 
 from vmshare_env.arrays import Floats
 from vmshare_train.evaluate.metrics import METRICS
-from vmshare_train.evaluate.result_types import BenchmarkScenario, SweptValue
-from vmshare_train.evaluate.scenarios import READ
+from vmshare_train.evaluate.outcomes import TRANSFER
+from vmshare_train.evaluate.result_types import Benchmark, BenchmarkScenario, SweptValue
 from vmshare_train.evaluate.summary import RIVALS, joint_labels
+from vmshare_train.evaluate.sweeps import READ
+from vmshare_train.play.loading import BASELINES
 from vmshare_train.report.charts import colours_in
-from vmshare_train.report.document import MARKERS, round_ticks, shortened, text_width
+from vmshare_train.report.document import (
+    COLUMN_WIDTH,
+    MARKERS,
+    PAGE_HEIGHT,
+    PAGE_WIDTH,
+    round_ticks,
+    shortened,
+    text_width,
+)
 from vmshare_train.report.tables import value_text
 
 PLOTTABLE = ("score", *(metric.key for metric in METRICS))
+PLOTTED = ("return", "served", "migrations")
 
 _Style: TypeAlias = Mapping[str, Any]  # the keywords of a line
 
-_COLUMN_INCHES = 3.5  # of a paper, which holds two panels side by side
-_PAGE_INCHES = 7.16  # which holds four
 _FONT_SIZE = 8
 _LOG_SPAN = 30  # the least ratio of the largest value to the smallest for a logarithmic axis
 _DASHES = ("-", (0, (4, 1.5)), (0, (1, 1.2)), (0, (5, 1.2, 1, 1.2)), (0, (2.2, 1)), (0, (4, 1, 1, 1, 1, 1)))
@@ -43,14 +52,26 @@ _METRIC_LABELS = {
 
 
 class SweepView(NamedTuple):
-    """What a sweep's figure shows. With no `agents`, it shows the user's own and the main baselines."""
+    """What a sweep's figure shows. Agents that are `level` play alike all along its axis."""
 
-    metrics: Sequence[str] = ("return", "served", "migrations")
-    agents: Sequence[str] | None = None
+    metrics: Sequence[str]
+    agents: Sequence[str]
+    level: Sequence[str] = ()
 
-    def agents_in(self, scenarios: Sequence[BenchmarkScenario]) -> Sequence[str]:
-        hidden = {name for scenario in scenarios for name in scenario["baselines"]} - {"stay", "lyapunov", *RIVALS}
-        return self.agents or [name for name in joint_labels(scenarios) if name not in hidden]
+    @classmethod
+    def of(
+        cls, results: Benchmark, metrics: Sequence[str] | None = None, agents: Sequence[str] | None = None
+    ) -> "SweepView":
+        """By default, the user's metrics join `PLOTTED`, and the minor baselines are hidden unless swept or chosen."""
+        scenarios = results["scenarios"]
+        names = list(joint_labels(scenarios))
+        swept = [sweep.get("agent") for sweep in results["sweeps"]]
+        is_chosen = any(scenario["left_out"] for scenario in scenarios)
+        hidden = set() if is_chosen else BASELINES.keys() - {"stay", *RIVALS, *swept}
+        on_axis = next(iter(swept), None)
+        level = [name for name in names if on_axis not in (None, name, name.removesuffix(TRANSFER))]
+        shown = agents or [name for name in names if name not in hidden]
+        return cls(metrics or [*PLOTTED, *scenarios[0]["metrics"]], shown, level)
 
 
 def sweep_figure(scenarios: Sequence[BenchmarkScenario], view: SweepView) -> Figure:
@@ -61,21 +82,23 @@ def sweep_figure(scenarios: Sequence[BenchmarkScenario], view: SweepView) -> Fig
     # Markers and dashes tell the lines apart in grey.
     styles = {
         name: {"color": colours[name], "marker": marker, "linestyle": dashes, "linewidth": 1, "markersize": 3.5}
-        for name, marker, dashes in zip(view.agents_in(scenarios), itertools.cycle(MARKERS), itertools.cycle(_DASHES))
+        for name, marker, dashes in zip(view.agents, itertools.cycle(MARKERS), itertools.cycle(_DASHES))
     }
+    for name in styles.keys() & view.level if len(scenarios) > len(facets) else ():
+        styles[name]["marker"] = ""
     labels, lines = zip(*_legend_entries(scenarios, view.metrics, styles), strict=True)
 
-    blocks = math.ceil(len(facets) / 4)
+    blocks = math.ceil(len(facets) / 4)  # a page holds four panels side by side, and a column two
     columns = math.ceil(len(facets) / blocks)
     metrics = len(view.metrics)
-    width = _COLUMN_INCHES if columns <= 2 else _PAGE_INCHES
+    width = COLUMN_WIDTH if columns <= 2 else PAGE_WIDTH
     panel_points = 72 * (width - 0.65) / columns  # the y labels take the rest
     entry_points = 32 + max(map(text_width, labels)) * _FONT_SIZE / 9
     legend_columns = max(1, int(72 * width / entry_points))
     text_lines = math.ceil(len(labels) / legend_columns) + 3 * blocks
 
     with matplotlib.rc_context({"font.size": _FONT_SIZE, "axes.linewidth": 0.6, "axes.axisbelow": True}):
-        figure = Figure((width, 1.25 * blocks * metrics + 0.16 * text_lines))
+        figure = Figure((width, min(1.25 * blocks * metrics + 0.16 * text_lines, PAGE_HEIGHT)))
         grid = figure.add_gridspec(blocks * metrics, columns)
         first_panels: dict[tuple[str, str], Axes] = {}  # by market and metric: the others share its y axis
         for place, (title, points) in enumerate(facets.items()):
@@ -89,7 +112,7 @@ def sweep_figure(scenarios: Sequence[BenchmarkScenario], view: SweepView) -> Fig
                 axes.tick_params(labelbottom=row == metrics - 1, labelleft=column == 0 or is_first)
                 axes.set_ylabel("" if column else _axis_label(metric, _METRIC_LABELS))
                 axes.set_title("" if row else _fitted(title, panel_points), fontsize=_FONT_SIZE)
-            axes.set_xlabel(_fitted(_axis_label(setting, _SETTING_LABELS), panel_points))
+            axes.set_xlabel(_fitted(setting if view.level else _axis_label(setting, _SETTING_LABELS), panel_points))
         figure.align_ylabels()
         spacing: dict[str, Any] = {"handlelength": 2.6, "handletextpad": 0.4, "columnspacing": 1, "labelspacing": 0.25}
         figure.legend(lines, labels, loc="outside upper center", ncols=legend_columns, borderpad=0, **spacing)

@@ -1,15 +1,25 @@
 """The verdict, tables and notes of one scenario's results, which comparisons and benchmarks share."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
-from vmshare_train.evaluate.metrics import SCORE_METRICS, USER_METRICS, Metric, mean_of, metrics_for
+from vmshare_train.evaluate.metrics import (
+    METRICS,
+    SCORE_METRICS,
+    USER_METRICS,
+    Metric,
+    mean_of,
+    metrics_for,
+    money,
+    own_metric,
+)
+from vmshare_train.evaluate.moves import WINDOW
 from vmshare_train.evaluate.outcomes import is_generalist, method_of
-from vmshare_train.evaluate.result_types import AgentRow, Benchmark, Lead, LeadKey, ScenarioResults, SweptValue, Verdict
-from vmshare_train.report.document import Note, Table, interval
+from vmshare_train.evaluate.result_types import AgentRow, Benchmark, Lead, LeadKey, ScenarioResults, Verdict
+from vmshare_train.report.document import TERMINAL_WIDTH, Note, Table, interval
 
 
 def reference_name(results: ScenarioResults) -> str:
@@ -30,24 +40,27 @@ def answer(results: ScenarioResults) -> str:
     """Compare the user's best agent with tuned cMAP and the best baseline. With no such agent, say who leads."""
     ranked = best_first(results)
     best = results["best_unlearned"]
+    best_rival = f"{'tuned cMAP' if best == 'cmap-tuned' else best} (the {_best_built_in([results])})"
     if own := [agent for agent in ranked if agent["name"] not in results["baselines"]]:
         agent = own[0]
         subject = f"{_subject(agent['label'], len(own))} earns"
-        rival = "tuned cMAP" if best == "cmap-tuned" else best
-        verdicts = [] if best == "cmap-tuned" else [_verdict_text(agent["vs_cmap_tuned"], "tuned cMAP")]
-        verdicts.append(_verdict_text(agent["vs_best_unlearned"], f"{rival} (the best built-in agent)"))
+        verdicts = [_verdict_text(agent["vs_best_unlearned"], best_rival)]
+        if best != "cmap-tuned" and agent["vs_cmap_tuned"]:
+            verdicts.insert(0, _verdict_text(agent["vs_cmap_tuned"], "tuned cMAP"))
     else:
-        agent, second, *_ = sorted(ranked, key=lambda one: one["name"] != best)
-        subject = f"{best} leads with"
-        verdicts = [_verdict_text(second["vs_best_unlearned"], f"{second['name']} (the runner-up)", wins_if="worse")]
-        if "cmap-tuned" not in (best, second["name"]):
+        agent, *others = sorted(ranked, key=lambda one: one["name"] != best)
+        subject = f"{best} leads with" if others else f"{best} earns"
+        verdicts = [
+            _verdict_text(one["vs_best_unlearned"], f"{one['name']} (the runner-up)", "worse") for one in others[:1]
+        ]
+        if agent["vs_cmap_tuned"] and others[0]["name"] != "cmap-tuned":
             verdicts.append(_verdict_text(agent["vs_cmap_tuned"], "tuned cMAP"))
-    verdict = " and ".join(verdicts)
+    verdict = f": it {' and '.join(verdicts)}." if verdicts else "."
     if results["optimum"] > 0:
-        return f"{subject} {agent['score']:.4f} of the {reference_name(results)}: it {verdict}."
+        return f"{subject} {agent['score']:.4f} of the {reference_name(results)}{verdict}"
     cause = "The optimum is negative" if results["optimum"] else "Nothing can be earned"
     earnings = f"{subject} a return of {mean_return(agent):.4f}"
-    return f"{cause} here, so agents are judged by their returns. {earnings}: it {verdict}."
+    return f"{cause} here, so agents are judged by their returns. {earnings}{verdict}"
 
 
 def benchmark_answer(results: Benchmark) -> str:
@@ -64,11 +77,17 @@ def benchmark_answer(results: Benchmark) -> str:
     subject = _subject(leader["label"], len(own))
     opening = f"Over {len(scenarios)} scenarios, {subject} {'has' if own else 'leads with'} {mean}"
     tallies = []
-    if name != "cmap-tuned":
+    if name != "cmap-tuned" and "cmap-tuned" in scenarios[0]["baselines"]:
         tallies.append(f"against tuned cMAP it {_tally(scenarios, name, 'vs_cmap_tuned')}")
     if own:
-        tallies.append(f"against each scenario's best built-in agent it {_tally(scenarios, name, 'vs_best_unlearned')}")
+        tallies.append(
+            f"against each scenario's {_best_built_in(scenarios)} it {_tally(scenarios, name, 'vs_best_unlearned')}"
+        )
     return f"{opening}: {'; '.join(tallies)}." if tallies else f"{opening}."
+
+
+def _best_built_in(scenarios: Sequence[ScenarioResults]) -> str:
+    return "best of the chosen baselines" if any(one["left_out"] for one in scenarios) else "best built-in agent"
 
 
 def _subject(label: str, own_agents: int) -> str:
@@ -98,7 +117,7 @@ def _tally(scenarios: Sequence[ScenarioResults], name: str, key: LeadKey) -> str
     return f"{tally} (mean difference {in_score / len(leads):+.4f})"
 
 
-_LEADS: tuple[LeadKey, ...] = ("vs_cmap_tuned", "vs_best_unlearned")
+LEADS: tuple[LeadKey, ...] = ("vs_cmap_tuned", "vs_best_unlearned")
 
 METHOD = Note(
     "The hindsight optimum is the most that could be earned on the same episodes, one move a step, knowing the future. "
@@ -108,14 +127,13 @@ METHOD = Note(
 
 
 def result_tables(results: ScenarioResults) -> list[Table]:
-    """The scores, the paired differences, the shares of the attainable gain, and what the users got.
+    """The scores, the paired differences, the shares of the attainable gain, what the users got, and the moves.
 
     A table has no rows where the results lack its figures.
     """
     agents = results["agents"]
-    scenario = results["scenario"]
-    title = f"{scenario['title']}: {scenario['summary']}; {results['episodes']} episodes"
-    score_metrics, user_metrics = metrics_for([results], SCORE_METRICS), metrics_for([results], USER_METRICS)
+    score_metrics = [*metrics_for([results], SCORE_METRICS), *map(own_metric, results["metrics"])]
+    user_metrics = metrics_for([results], USER_METRICS)
     header = ["agent", "score [95%]", *(metric.key for metric in score_metrics)]
     scores = [[agent["label"], _score(agent), *_means(agent, score_metrics)] for agent in agents]
     if any(agent["play"] for agent in agents):
@@ -123,7 +141,9 @@ def result_tables(results: ScenarioResults) -> list[Table]:
         scores = [[*row, play_text(agent)] for row, agent in zip(scores, agents, strict=True)]
 
     # Keyed by name, so that a rival who is both gets one column.
-    rivals = dict(zip(("vs cmap-tuned", f"vs {results['best_unlearned']}"), _LEADS, strict=True))
+    rivals = dict(zip(("vs cmap-tuned", f"vs {results['best_unlearned']}"), LEADS, strict=True))
+    if "cmap-tuned" not in results["baselines"]:
+        del rivals["vs cmap-tuned"]
     leads = [[agent["label"], *(_lead(agent[key]) for key in rivals.values())] for agent in agents]
     labels = {agent["name"]: agent["label"] for agent in agents}
     pairs = [[labels[pair["agent"]], labels[pair["rival"]], _lead(pair)] for pair in results["differences"]]
@@ -131,12 +151,47 @@ def result_tables(results: ScenarioResults) -> list[Table]:
     users = [[agent["label"], *_means(agent, user_metrics)] for agent in agents]
     has_users = any(any(row[1:]) for row in users)
     return [
-        Table(title, header, scores),
+        Table(_title(results), header, scores),
         Table(f"Paired differences in {'score' if results['optimum'] > 0 else 'return'}", ["agent", *rivals], leads),
         Table("Paired differences between agents", ["agent", "vs", "difference [95%]"], pairs, keys=2),
         Table("Share of the attainable gain", ["agent", "from stay (0%) to the ceiling (100%)"], gains),
         Table("What the users got", ["agent", *(metric.key for metric in user_metrics)], users if has_users else []),
+        _moves_table(agents),
     ]
+
+
+def summary_table(results: ScenarioResults) -> Table:
+    """Each score, its verdict against the best baseline, and as many metrics as a terminal holds, the user's first."""
+    agents = results["agents"]
+    leads = [agent["vs_best_unlearned"] for agent in agents]
+    columns = [
+        ["agent", *(agent["label"] for agent in agents)],
+        ["score [95%]", *map(_score, agents)],
+        [f"vs {results['best_unlearned']}", *(f"{one['value']:+.4f} {one['verdict']}" if one else "" for one in leads)],
+    ]
+    ours = [metric for metric in METRICS if metric.key in ("return", "migrations", "served")]
+    for metric in *map(own_metric, results["metrics"]), *ours:
+        column = [metric.key, *(_means(agent, [metric])[0] for agent in agents)]
+        if sum(max(map(len, one)) + 2 for one in (*columns, column)) <= TERMINAL_WIDTH:
+            columns.append(column)
+    header, *rows = zip(*columns, strict=True)
+    return Table(_title(results), header, rows)
+
+
+def _moves_table(agents: Sequence[AgentRow]) -> Table:
+    rows = []
+    for agent in agents:
+        if moves := agent["moves"]:
+            amounts = (money(amount, 3) for amount in (moves["cost"], moves["gain_now"], moves["gain_later"]))
+            shares = (f"{share:.0%}" for share in (moves["repaid"], moves["undone"]))
+            rows.append([agent["label"], f"{mean_of(agent, 'migrations'):.1f}", *amounts, *shares])
+    return Table(
+        "What the moves gained", ["agent", "per episode", "cost", "gain now", "gain later", "repaid", "undone"], rows
+    )
+
+
+def _title(results: ScenarioResults) -> str:
+    return f"{results['scenario']['title']}: {results['scenario']['summary']}; {results['episodes']} episodes"
 
 
 def ranking_table(results: ScenarioResults) -> Table:
@@ -160,35 +215,10 @@ def tuning_table(results: ScenarioResults) -> Table:
     return Table("How the baselines were tuned", ["agent", "setting", "chosen", "grid"], rows)
 
 
-def scores_line(
-    scenario: str, agent: AgentRow, point: Mapping[str, SweptValue], metrics: Sequence[Metric]
-) -> dict[str, Any]:
-    """A line of scores.csv, by column."""
-    line: dict[str, Any] = {"scenario": scenario, "agent": agent["name"]}
-    line |= {"score": agent["score"], "low": agent["low"], "high": agent["high"]}
-    line |= {metric.key: mean_of(agent, metric.key) for metric in metrics}
-    line["seconds_per_decision"] = agent["seconds_per_decision"]
-    for key in _LEADS:
-        line |= _columns(key, agent[key], "value", "low", "high")
-    line |= {f"training_{measure}": training_cost(agent, measure) for measure in ("steps", "seconds")}
-    line["play"] = agent["play"]
-    line["shaping"] = "unknown" if agent["shaping"] is None else agent["shaping"]
-    line["attainable_gain"] = agent["attainable_gain"] and agent["attainable_gain"]["value"]
-    line["label"] = agent["label"]
-    line["privileged_margins"] = agent["privileged_margins"]
-    line["fork"] = agent["fork"]
-    for metric in metrics:
-        line |= _columns(metric.key, agent["intervals"][metric.key], "low", "high")
-    for setting, value in point.items():
-        column = f"sweep.{setting}" if setting in line else setting
-        line[column] = "None" if value is None else value
-    return line
-
-
-def training_cost(agent: AgentRow, measure: str) -> float:
-    """The mean steps or seconds of training over the agent's seeds, or 0 if they are not known."""
-    costs: list[Any] = [cost for run in agent["training"] if (cost := run.get(measure)) is not None]
-    return float(np.mean(costs)) if costs else 0.0
+def training_cost(agent: AgentRow, measure: str) -> float | None:
+    """The mean steps or seconds of training over the agent's seeds, or None unless those of each are known."""
+    costs: list[Any] = [run.get(measure) for run in agent["training"]]
+    return float(np.mean(costs)) if costs and None not in costs else None
 
 
 def play_text(agent: AgentRow) -> str:
@@ -210,6 +240,8 @@ def training_notes(results: ScenarioResults) -> list[str]:
         for way in ways:
             labels_of.setdefault(way, []).append(agent["label"])
     sentences = [f"Trained {way}: {', '.join(labels)}." for way, labels in labels_of.items()]
+    if sampling := [agent["label"] for agent in results["agents"] if "sampled" in (agent["play"] or "")]:
+        sentences.append(f"Played with sampled actions: {', '.join(sampling)}.")
     if unknown := [agent["label"] for agent in results["agents"] if agent["shaping"] is None]:
         sentences.append(f"Whether training used reward shaping is unknown: {', '.join(unknown)}.")
     if forking := [agent["label"] for agent in results["agents"] if agent["fork"]]:
@@ -237,6 +269,9 @@ def definitions(scenarios: Sequence[ScenarioResults]) -> list[Note]:
         f"Score = total return ÷ total {reference}. Return, revenue, cost and migrations are per episode.",
         "Served is the share of the requested VMs that were sold, and utilisation that of the pool. Surplus is "
         "bid × allocation − payment per episode. Fairness is Jain's index of the stations' served shares.",
+        "A move's gain is the revenue with it less that without it, if no other move followed: now, at the coming "
+        f"auction, and later, in all until its VM has served {WINDOW}. Repaid is the share of the moves whose later "
+        "gain exceeds their cost, and undone the share that the opposite move followed in that time.",
     ]
     if any(metric.rule == "lending_cost" for metric in metrics_for(scenarios)):
         texts.append(
@@ -264,10 +299,6 @@ def _lead(lead: Lead | None) -> str:
 
 def _means(agent: AgentRow, metrics: Iterable[Metric]) -> list[str]:
     return ["" if (mean := mean_of(agent, metric.key)) is None else metric.format(mean) for metric in metrics]
-
-
-def _columns(name: str, estimate: Mapping[str, Any] | None, *parts: str) -> dict[str, Any]:
-    return {f"{name}_{part}": estimate and estimate[part] for part in parts}
 
 
 def _method_text(method: str) -> str:

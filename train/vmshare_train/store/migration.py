@@ -24,6 +24,11 @@ def migrate(path: Path, data: dict[str, Any]) -> None:
         if "reported" not in data:
             jobs = path.parent / "jobs"
             data["reported"] = sorted(done.parent.relative_to(jobs).as_posix() for done in jobs.glob("*/*/result.json"))
+    if path.name == "result.json" and isinstance(data.get("training"), dict):
+        uncounted = "Its training steps are given as 0: it took none in the environment it got."
+        if isinstance(data.get("caveats"), list) and uncounted in data["caveats"]:
+            data["caveats"].remove(uncounted)
+            data["training"]["steps"] = None
 
 
 def is_same_market(record: Mapping[str, Any], scenario: Scenario) -> bool:

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
-from typing import Any
+from typing import IO, Any
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
@@ -34,11 +34,16 @@ def show_plainly(message: Any, category: type, filename: str, lineno: int, file:
     print(f"warning: {message}{place}", file=sys.stderr)
 
 
+def plain_console(file: IO[str], **options: Any) -> Console:
+    """Left to itself, Rich takes a notebook for a terminal, or asks it for widgets."""
+    return Console(file=file, force_jupyter=False, force_terminal=file.isatty(), **options)
+
+
 @contextmanager
 def progress(title: str, total: int | None, quiet: bool = False) -> Iterator[Callable[..., None]]:
     """Yield a function that counts one more as done, or as many in all as it is given."""
     columns = TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
-    console = Console(stderr=True, quiet=quiet)
+    console = plain_console(sys.stderr, quiet=quiet)
     with Progress(*columns, console=console, refresh_per_second=2, disable=quiet) as bar:
         task = bar.add_task(f"{title:<10}", total=total)
 

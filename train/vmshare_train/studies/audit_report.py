@@ -15,7 +15,9 @@ from vmshare_train.report.charts import agent_colours
 from vmshare_train.report.document import (
     DOCUMENTS,
     MARKERS,
+    PAGE_WIDTH,
     Chart,
+    Csv,
     Note,
     Report,
     Section,
@@ -68,7 +70,7 @@ def audit_report(scenario: Scenario, audits: Sequence[Audit], settings: Mapping[
     ]
     results = {"scenario": market, **settings, "audits": list(map(_as_json, audits))}
     rows = [{"agent": audit.agent, "auction": audit.auction, **row} for audit in audits for row in audit.bidders]
-    data = {"results.json": results | {"command": command, "versions": versions()}, "bidders.csv": Table.of(rows)}
+    data = {"results.json": results | {"command": command, "versions": versions()}, "bidders.csv": Csv.of(rows)}
     title = f"What lying gains on {scenario.demand.source or scenario.preset}"
     return Report(title, _answer(audits), blocks, command, versions(), data)
 
@@ -129,7 +131,7 @@ def _figure(audits: Sequence[Audit]) -> Figure:
     agents = dict.fromkeys(audit.agent for audit in audits)
     colours = agent_colours(agents)
     markers = dict(zip(dict.fromkeys(audit.auction for audit in audits), itertools.cycle(MARKERS)))
-    figure = Figure(figsize=(8, max(4.2, 0.8 + 0.2 * (len(agents) + len(markers)))))
+    figure = Figure(figsize=(PAGE_WIDTH, max(3.8, 0.8 + 0.2 * (len(agents) + len(markers)))))
     panels = figure.subplots(1, len(_KINDS), sharex=True, sharey=True)
     for axes, (kind, title) in zip(panels, _KINDS.items(), strict=True):
         axes.axvline(0, color="#cccccc", linewidth=0.8, zorder=0)

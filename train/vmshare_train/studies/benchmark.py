@@ -6,19 +6,24 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from vmshare_env.checks import known, whole
+from vmshare_env.checks import whole
 from vmshare_train.evaluate.evaluation_set import EvaluationSet
 from vmshare_train.evaluate.folder import BenchmarkFolder
-from vmshare_train.evaluate.pipeline import OPTIMUM, Agents, Evaluation, Market, baselines, by_name, evaluate
+from vmshare_train.evaluate.own_metrics import own_metrics
+from vmshare_train.evaluate.pipeline import OPTIMUM, Agents, Market, built_in, by_name, chosen, evaluate
 from vmshare_train.evaluate.plan import Learners, Origins, keyed_policies, learner_of
+from vmshare_train.evaluate.replay import Measured, replayed
 from vmshare_train.evaluate.result_types import Benchmark, BenchmarkScenario, Sweep
-from vmshare_train.evaluate.results import episode_rows, summarise
+from vmshare_train.evaluate.results import summarise
 from vmshare_train.evaluate.runner import FolderRunner
-from vmshare_train.evaluate.scenarios import Point, Suite, Sweeps, points_of, suite_named, sweeps_of
+from vmshare_train.evaluate.suites import Suite, suite_named
 from vmshare_train.evaluate.summary import overall_rows
-from vmshare_train.play.loading import baselines_of
+from vmshare_train.evaluate.sweeps import Point, Sweeps, points_of
+from vmshare_train.learn.recipe import LEARNERS
+from vmshare_train.play.loading import BUILT_IN, baselines_of
 from vmshare_train.report.results import benchmark_report
-from vmshare_train.report.sweep_figure import PLOTTABLE, SweepView
+from vmshare_train.report.returned import Results
+from vmshare_train.report.sweep_figure import PLOTTABLE
 from vmshare_train.store.files import locked, own_folder, versions
 from vmshare_train.store.migration import as_stored
 from vmshare_train.store.terminal import recorded_call, tolerant_output
@@ -36,6 +41,8 @@ def benchmark(
     *,
     suite: str | None = None,
     policies: Mapping[str, Any] | None = None,
+    baselines: str | Sequence[str] | None = None,
+    metrics: Mapping[str, Any] | None = None,
     sweep: Mapping[str, Iterable[Any]] | None = None,
     plot: str | Sequence[str] | None = None,
     show: str | Sequence[str] | None = None,
@@ -50,7 +57,7 @@ def benchmark(
     scheduler: str | None = None,
     quiet: bool = False,
     **settings: Any,
-) -> dict[str, Any]:
+) -> Results:
     """Train each learner with several seeds on each scenario, score it against the baselines, and write a report.
 
     Each job's result is stored as it comes, so the same call resumes a benchmark that was interrupted.
@@ -63,12 +70,16 @@ def benchmark(
             be a list. There, "default" is "fvi", or the learner that was the default when `out` was begun.
         suite: in place of `envs`, "core-v1" or "transfer-v1". It fixes the markets, `episodes` and `seed`.
         policies: agents that are scored without training, by name, as `compare` takes them.
+        baselines: the built-in agents to play, as `compare` takes them.
+        metrics: functions `f(sales, info)` by name, as `compare` takes them. They change no job.
         sweep: the values at which to run each scenario, such as `{"vms": [10, 20], "demand.stay": [5, 40]}`.
             Values are numbers, names or None, or any values in a dict by name. Two settings cross, and the first is
             the x axis of sweep.pdf. To sweep a reader's option, give `demand=partial(read_traffic, FILE)`.
-        plot: the metrics of the sweep's figure, by default "return", "served" and "migrations". The others are
+            "AGENT.SETTING", such as "cmap-paper.beta", sweeps a keyword of an agent's class, function or learner.
+        plot: the metrics of the sweep's figure, by default "return", "served", "migrations" and yours. The others are
             "score", "revenue", "cost", "lending_cost", "utilisation", "surplus", "fairness" and "remote".
-        show: the agents of the sweep's figure, by default yours and the main baselines. Like `plot`, it changes no job.
+        show: the agents of table.tex, by default all, and of the sweep's figure, by default yours and the main
+            baselines. Like `plot`, it changes no job.
         seeds: how many times each learner trains, by default 5. Its seeds count up from `seed`.
         episodes: test episodes for each scenario. By default 200, or 50 where the optimum is replaced by a bound.
         seed: the first training seed. It also picks the tuning and test episodes.
@@ -84,7 +95,7 @@ def benchmark(
         **settings: any setting of the environment but `split`, for every scenario.
 
     Returns:
-        The content of results.json. Its `scenarios` is a list with a dict for each scenario: its `name`, and the
+        `Results`, the content of results.json. Its `scenarios` has a dict for each scenario: its `name`, and the
         results as `compare` gives them. `overall` is a list of the agents' results over all scenarios: the `name`,
         the `interquartile_mean` of the scores, and the `probability_of_improvement` by rival. Each of these
         estimates has a `value`, and a 95% interval from `low` to `high`. In a sweep, each scenario's `point` has the
@@ -97,17 +108,19 @@ def benchmark(
     """
     arguments = {"envs": envs, "agents": agents, "suite": suite, "policies": policies, "sweep": sweep, "plot": plot}
     arguments |= {"show": show, "seeds": seeds, "episodes": episodes, "seed": seed, "hyper": hyper}
-    arguments |= {"sample": sample or None, "transfer_from": transfer_from}
+    arguments |= {"sample": sample or None, "transfer_from": transfer_from, "baselines": baselines, "metrics": metrics}
     given = {name: value for name, value in arguments.items() if value is not None}
     command = recorded_call("benchmark", **given, settings=settings)
     fixed = _suite(suite, arguments, settings)
     is_held_out = fixed is not None and fixed.is_held_out
-    sweeps = sweeps_of(sweep)
-    points = points_of(fixed.markets() if fixed else envs, sweeps, settings)
+    own_names = [str(name) for named in (agents, policies) if isinstance(named, Mapping) for name in named]
+    sweeps = Sweeps.of(sweep, [*own_names, *BUILT_IN, *LEARNERS])
+    every_point = points_of(fixed.markets() if fixed else envs, sweeps, settings)
+    points = {point.key: point for point in every_point}  # one for each market that is played
+    chosen_baselines = chosen("baseline", baselines, BUILT_IN)
     origins = Origins() if transfer_from is None else Origins.of(transfer_from, points)
     training_seeds = SEEDS if seeds is None else whole("seeds", seeds, 1)
     workers = None if workers is None else whole("workers", workers, 1)
-    view = SweepView() if plot is None else SweepView(_chosen("metric to plot", plot, PLOTTABLE))
 
     def say(text: str) -> None:
         if not quiet:
@@ -120,33 +133,42 @@ def benchmark(
         for key, point in points.items():
             record, stored_episodes = folder.stored(key)
             count = fixed.episodes_of(key) if fixed else stored_episodes if episodes is None else episodes
-            markets[key] = Market(EvaluationSet(as_stored(point.scenario, record), count, seed), point.env_stack)
+            eval_set = EvaluationSet(as_stored(point.scenario, record), count, seed, baselines=chosen_baselines)
+            markets[key] = Market(eval_set, point.env_stack)
+        own = own_metrics(metrics, [market.eval_set for market in markets.values()])
+        plotted = chosen("metric to plot", plot, [*PLOTTABLE, *own])
 
-        built_in = baselines_of(*(point.scenario for point in points.values()))
+        usual = baselines_of(*(point.scenario for point in points.values()))
+        taken = [OPTIMUM, *usual, *(chosen_baselines or ())]
         default = {} if is_held_out and not origins.scenarios else {folder.default_learner: folder.default_learner}
-        named = by_name("agents", _as_mapping(agents, default), [OPTIMUM, *built_in])
-        policies = by_name("policies", policies, [OPTIMUM, *built_in])
-        given = {name: learner_of(name, learner, sample) for name, learner in named.items()}
-        learners = Learners(given, range(seed, seed + training_seeds), hyper or {}, sample, origins, folder, command)
+        named = by_name("agents", _as_mapping(agents, default), taken)
+        policies = by_name("policies", policies, taken)
+        given = {name: learner_of(name, learner, sample, sweeps.variants(name)) for name, learner in named.items()}
+        each_seed = range(seed, seed + training_seeds)
+        learners = Learners(given, each_seed, hyper or {}, sample, origins, folder, command, sweeps)
         _check_learners(learners, policies, points)
         if suite and is_held_out:
             learners.check_held_out(suite, points)
-        if show is not None:
-            names = [*built_in, *learners.rows(is_held_out), *policies]
-            view = view._replace(agents=_chosen("agent to show", show, names))
+        names = [*(chosen_baselines or usual), *learners.rows(is_held_out), *policies]
+        shown = chosen("agent to show", show, names)
+        for name, agent in sweeps.owners.items():
+            if agent not in names:
+                raise ValueError(f"{name} is swept, but {agent} does not play: name it among the baselines or agents")
 
-        trainings = [] if is_held_out else [learners.trainings]
-        everyone: list[Agents] = [baselines, *trainings, partial(keyed_policies, policies), learners.transfers]
+        everyone: list[Agents] = [partial(built_in, sweeps=sweeps), *([] if is_held_out else [learners.trainings])]
+        everyone += [partial(keyed_policies, policies, sweeps=sweeps), learners.transfers]
         evaluations = evaluate(markets, everyone, FolderRunner(folder, origins.labels(), scheduler, workers, quiet))
+        by_key = {key: replayed(evaluation, own, quiet) for key, evaluation in evaluations.items()}
+        measured = [_at(point, by_key[point.key], sweeps) for point in every_point]
 
-        scenarios = [_scenario_results(evaluations[key], point, sweeps) for key, point in points.items()]
-        for scenario, point in zip(scenarios, points.values(), strict=True):
+        scenarios = list(map(_scenario_results, measured, every_point))
+        for scenario, point in zip(scenarios, every_point, strict=True):
             made_up = [_MADE_UP] if fixed and point.scenario.demand.recorded_days else []
             scenario["caveats"] = [*learners.caveats(point.scenario), *made_up, *scenario["caveats"], *folder.caveats()]
-        swept: list[Sweep] = [{"setting": name, "values": list(values)} for name, values in sweeps.items()]
+        swept = [_sweep_record(name, sweeps) for name in sweeps.values]
         results: Benchmark = {
             "scenarios": scenarios,
-            "overall": overall_rows(evaluations.values(), scenarios),
+            "overall": overall_rows(measured, scenarios),
             "seeds": training_seeds,
             "sweep": swept[0] if swept else None,
             "sweeps": swept,
@@ -154,16 +176,15 @@ def benchmark(
             "command": command,
             "versions": versions(),
         }
-        rows = [(point.name, *row) for key, point in points.items() for row in episode_rows(*evaluations[key])]
-        report = benchmark_report(results, rows, view)
+        report = benchmark_report(results, measured, plotted, shown)
         if kept := folder.write_report(report.files()):
             say(f"The last report shows agents that have since changed or left. It is kept in {kept}")
         if not quiet:
             report.print()
-        if sweeps:
+        if swept:
             say(f"Figure: {folder.path / 'sweep.pdf'}, and as a PNG beside it")
         say(f"Report: {folder.path / 'report.html'}")
-    return dict(results)
+    return Results(results)
 
 
 @contextmanager
@@ -209,20 +230,21 @@ def _check_learners(learners: Learners, policies: Collection[str], points: Mappi
         )
 
 
-def _scenario_results(evaluation: Evaluation, point: Point, sweeps: Sweeps) -> BenchmarkScenario:
-    results: BenchmarkScenario = {"name": point.name, **summarise(*evaluation)}
-    if sweeps:
+def _at(point: Point, measured: Measured, sweeps: Sweeps) -> Measured:
+    """The market's outcomes, with each swept agent at the point's settings."""
+    return measured._replace(outcomes=sweeps.at(point.texts, measured.outcomes))
+
+
+def _scenario_results(measured: Measured, point: Point) -> BenchmarkScenario:
+    results: BenchmarkScenario = {"name": point.name, **summarise(measured)}
+    if point.values:
         results["market"] = point.market
         results["point"] = point.values
     return results
 
 
-def _chosen(what: str, given: Any, options: Collection[str]) -> list[str]:
-    """The distinct names of a list, or of a text with commas."""
-    if isinstance(given, str):
-        given = [given] if given in options else [name.strip() for name in given.split(",")]
-    names = list(map(str, given)) if isinstance(given, Iterable) else []
-    if not names:
-        raise ValueError(f"name at least one {what}, not {given!r:.80}")
-    known(what, names, options)
-    return list(dict.fromkeys(names))
+def _sweep_record(name: str, sweeps: Sweeps) -> Sweep:
+    record: Sweep = {"setting": name, "values": list(sweeps.values[name])}
+    if name in sweeps.owners:
+        record["agent"] = sweeps.owners[name]
+    return record

@@ -14,13 +14,17 @@ from vmshare_env.checks import known
 from vmshare_env.model.given_env import wrappers_of
 from vmshare_train.evaluate.evaluation_set import EvaluationSet
 from vmshare_train.evaluate.folder import pack
-from vmshare_train.evaluate.pipeline import Agents, Market, baselines, by_name, evaluate, ready, run_here
+from vmshare_train.evaluate.own_metrics import own_metrics
+from vmshare_train.evaluate.pipeline import Agents, Market, built_in, by_name, chosen, evaluate, ready, run_here
+from vmshare_train.evaluate.replay import replayed
 from vmshare_train.evaluate.result_types import Comparison
-from vmshare_train.evaluate.results import episode_rows, summarise
+from vmshare_train.evaluate.results import summarise
 from vmshare_train.learn.recipe import LEARNERS, Recipe, hyperparameter_names
 from vmshare_train.learn.run import RESUMED, SETTINGS, WEIGHTS, Run
+from vmshare_train.play.loading import BUILT_IN, baselines_of
 from vmshare_train.play.tested_scenario import scenario_to_test
 from vmshare_train.report.results import COMPARISON_FILES, comparison_report
+from vmshare_train.report.returned import Results
 from vmshare_train.store.files import LOCK, claimed, locked, refuse_overwrite, versions, write_all_or_none
 from vmshare_train.store.migration import is_same_market
 from vmshare_train.store.terminal import progress, recorded_call, recorded_command, tolerant_output
@@ -32,6 +36,9 @@ def compare(
     env: Any = "VMShare-v0",
     agents: Mapping[str, Any] | None = None,
     *,
+    baselines: str | Sequence[str] | None = None,
+    metrics: Mapping[str, Any] | None = None,
+    show: str | Sequence[str] | None = None,
     train: Sequence[str] = (),
     hyper: Mapping[str, Any] | None = None,
     episodes: int | None = None,
@@ -40,7 +47,7 @@ def compare(
     overwrite: bool = False,
     quiet: bool = False,
     **settings: Any,
-) -> dict[str, Any]:
+) -> Results:
     """Score your agents and the tuned baselines on the same test episodes, and print the table.
 
     A score is an agent's total return as a share of the hindsight optimum's.
@@ -50,6 +57,10 @@ def compare(
             wrappers go to your agents. A wrapper or subclass that may change the market is refused.
         agents: by name, each a model with `predict`, a function from observation to action, a stored run's
             folder, an SB3 zip, "pretrained", a `Wrapped` agent, or a list of these as the seeds of one agent.
+        baselines: the built-in agents to play, such as `["stay", "cmap-tuned"]`. By default all that are quick.
+        metrics: by name, functions `f(sales, info)` that give a number for one auction, from `last_sales()` and
+            the step's `info`. An episode's value is their mean. Each is measured for every agent.
+        show: the agents of table.tex, by default all.
         train: built-in learners to train first, such as `["fvi", "ppo"]`. Each run is stored in `out` under its name.
             One that is there already, of the same market and recipe, is resumed.
         hyper: their hyperparameters, such as `steps`. Each goes to the learners that know it.
@@ -61,13 +72,13 @@ def compare(
         **settings: any setting of the environment but `split`.
 
     Returns:
-        The content of results.json. Its `agents` is a list with a dict for each agent and baseline: the `name`,
+        `Results`, the content of results.json. Its `agents` has a dict for each agent and baseline: the `name`,
         the `score` with its 95% interval from `low` to `high`, and means per episode such as `return`, `revenue`,
         `cost` and `migrations`. `differences` compares your agents in pairs. `optimum` is the mean optimal return,
         and `exact` is false if a bound stands in for it. `caveats` lists what a reader of the scores must know.
 
     Raises:
-        ValueError: an argument is invalid, or an agent cannot play this scenario.
+        ValueError: an argument is invalid, an agent cannot play this scenario, or a metric fails.
         FileExistsError: `out` holds results, and `overwrite` is false.
 
     Warns:
@@ -75,14 +86,17 @@ def compare(
             ceiling. The results repeat it among their `caveats`.
     """
     scenario = scenario_to_test(env, settings)
-    eval_set = EvaluationSet(scenario, episodes, seed)
+    eval_set = EvaluationSet(scenario, episodes, seed, baselines=chosen("baseline", baselines, BUILT_IN))
     markets = {"": Market(eval_set, wrappers_of(env, settings))}
     recipes, left_out = _recipes([train] if isinstance(train, str) else train, hyper or {}, scenario, seed)
-    agents = by_name("agents", agents, eval_set.baselines)
+    agents = by_name("agents", agents, [*baselines_of(scenario), *eval_set.baselines])
     if clashes := agents.keys() & recipes.keys():
         raise ValueError(f"{min(clashes)} names a policy that is trained here: give your agent another name")
+    shown = chosen("agent to show", show, [*eval_set.baselines, *agents, *recipes])
+    own = own_metrics(metrics, [eval_set])
+    options = {"baselines": baselines, "metrics": metrics, "show": show, "train": train, "hyper": hyper}
     given: dict[str, Any] = {"episodes": eval_set.episodes, "seed": eval_set.seed}
-    given |= {name: value for name, value in (("train", train), ("hyper", hyper)) if value}
+    given |= {name: value for name, value in options.items() if value}
     command = recorded_call("compare", scenario.preset, dict.fromkeys(agents, ...), **given, settings=scenario.settings)
 
     with ExitStack() as stack, tolerant_output():
@@ -100,9 +114,10 @@ def compare(
         try:
             for name, recipe in recipes.items():
                 _train(name, scenario, recipe, runs[name], done[name], command, quiet)
-            everyone: list[Agents] = [baselines, partial(ready, agents | runs)]
+            everyone: list[Agents] = [built_in, partial(ready, agents | runs)]
             evaluation = evaluate(markets, everyone, partial(run_here, quiet=quiet))[""]
-            results: Comparison = {**summarise(*evaluation), "command": command, "versions": versions()}
+            measured = replayed(evaluation, own, quiet)
+            results: Comparison = {**summarise(measured), "command": command, "versions": versions()}
         except KeyboardInterrupt:
             if out is not None and any((path / SETTINGS).exists() for path in runs.values()):
                 print(f"Interrupted. The training so far is in {out}. To go on, run the same command.", file=sys.stderr)
@@ -111,13 +126,12 @@ def compare(
         if out is not None:
             staged = {name: pack(path) for name, path in runs.items() if is_replacing}
             files = {f"{name}/{file}": data for name in staged for file, data in staged[name].items() if file != LOCK}
-            write_all_or_none(folder, comparison_report(results, episode_rows(*evaluation)).files() | files)
+            write_all_or_none(folder, comparison_report(results, measured, shown).files() | files)
             for name in staged:
                 shutil.rmtree(runs[name], ignore_errors=True)
         if not quiet:
-            comparison_report(results).print()
-    # A plain dict: the type `Comparison` does not list the metrics' keys, so type checkers would refuse them.
-    return dict(results)
+            comparison_report(results, measured).print()
+    return Results(results)
 
 
 def was_interrupted(folder: Path) -> bool:

@@ -13,6 +13,7 @@ from vmshare_env.checks import MAX_SEED, whole
 from vmshare_train.evaluate.reliability import interval_caveats
 from vmshare_train.report.document import (
     BLUE,
+    COLUMN_WIDTH,
     GREEN,
     GREY,
     MARKERS,
@@ -21,6 +22,7 @@ from vmshare_train.report.document import (
     SKY,
     Block,
     Chart,
+    Csv,
     Note,
     Report,
     Section,
@@ -52,7 +54,6 @@ _STEMS = ("convergence", "uniform_price", "willingness_to_pay", "demand_over_sup
 
 PAPER_FILES = (PAGE, "commonest_placements.csv", *(f"{stem}.{kind}" for stem in _STEMS for kind in _KINDS))
 
-_COLUMN_INCHES = 3.5
 _BAR_WIDTH = 0.145
 _COLOURS = ("k", BLUE, ORANGE, GREEN, RED, SKY)
 _DASHES: tuple[Any, ...] = (":", "-", "--", "-.", (0, (5, 1)), (0, (1, 1)))
@@ -78,7 +79,7 @@ def paper_report(numbers: Mapping[str, Rows], markets: int, doubts: Sequence[str
         Section(GAIN, [page_only("", Note(gain, "plain")), _gains(numbers)]),
         page_only("", Note(f"The CSV files have format {FORMAT}.")),
     ]
-    data = {f"{stem}.csv": Table.of(rows) for stem, rows in numbers.items()}
+    data = {f"{stem}.csv": Csv.of(rows) for stem, rows in numbers.items()}
     title = "The figures of “Let's Share VMs”, redrawn"
     return Report(title, "", blocks, command, versions(), data, [PAGE], font_size=8)
 
@@ -129,7 +130,7 @@ def _gains(numbers: Mapping[str, Rows]) -> Table:
 
 def _convergence_figure(rows: Rows, commonest: Rows) -> Figure:
     """Revenue by jump for each β, above the commonest placements."""
-    figure = Figure((_COLUMN_INCHES, 4))
+    figure = Figure((COLUMN_WIDTH, 4))
     top, bottom = figure.subfigures(2, squeeze=False, height_ratios=(1.6, 1))[:, 0]
     axes = top.subplots()
     bars = bottom.subplots()
@@ -153,7 +154,7 @@ def _convergence_figure(rows: Rows, commonest: Rows) -> Figure:
 
 def _methods_figure(rows: Rows, axis: str, label: str, unit: int = 1) -> Figure:
     """Each method's revenue against the column `axis`: a line with a band over numbers, and bars over names."""
-    figure = Figure((_COLUMN_INCHES, 2.9))
+    figure = Figure((COLUMN_WIDTH, 2.9))
     axes = figure.subplots()
     for i, method in enumerate(dict.fromkeys(row["method"] for row in rows if row["method"] != GAIN)):
         x, value, low, high = _columns(rows, axis, "value", "low", "high", method=method)
@@ -174,7 +175,7 @@ def _methods_figure(rows: Rows, axis: str, label: str, unit: int = 1) -> Figure:
 
 def _perturbation_figure(rows: Rows) -> Figure:
     """The perturbation bounds and the true values against β."""
-    figure = Figure((_COLUMN_INCHES, 3.9))
+    figure = Figure((COLUMN_WIDTH, 3.9))
     panels = figure.subplots(2, sharex=True)
     measures = {"distance": "Total variation", "revenue_gap": "Revenue gap"}
     for axes, (measure, label) in zip(panels, measures.items(), strict=True):

@@ -14,6 +14,7 @@ from vmshare_train.report.document import (
     GREY,
     Block,
     Chart,
+    Csv,
     Note,
     Report,
     Section,
@@ -51,7 +52,11 @@ def sizing_report(sizing: Sizing, scenario: Scenario, command: str) -> Report:
         page_only("Method", *map(Note, method)),
     ]
     results = sizing.to_json() | {"scenario": market, "command": command, "versions": versions()}
-    data = {"sizing.json": results, "pools.csv": _pools_csv(sizing), "stations.csv": stations}
+    data = {
+        "sizing.json": results,
+        "pools.csv": _pools_csv(sizing),
+        "stations.csv": Csv(stations.header, stations.rows),
+    }
     answer = "\n".join(_answer(sizing, "moves" if scenario.lending_cost is None else "moves or lends"))
     return Report("How many VMs, and where?", answer, blocks, command, versions(), data, [SIZING_PAGE])
 
@@ -130,14 +135,14 @@ def _stations_table(sizing: Sizing) -> Table:
     return Table("Where the VMs go", ["station", *columns], rows)
 
 
-def _pools_csv(sizing: Sizing) -> Table:
+def _pools_csv(sizing: Sizing) -> Csv:
     measures = [f"{name}{end}" for name in ("return", "profit", "served") for end in ("", "_low", "_high")]
     rows = [
         [pool.vms, is_shared, *pool.returns, *pool.profit, *pool.served]
         for is_shared, pools in ((True, sizing.with_sharing), (False, sizing.without_sharing))
         for pool in pools
     ]
-    return Table("", ["vms", "sharing", *measures], rows)
+    return Csv(["vms", "sharing", *measures], rows)
 
 
 def _figure(sizing: Sizing, measure: str) -> Figure:

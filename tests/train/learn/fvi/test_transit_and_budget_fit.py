@@ -51,8 +51,9 @@ def exact_value(vms, auction, budget, time):
 
 
 def fitted(scenario):
-    hyper = {"gamma": 1, "hidden": 48, "forecast": False, "learning_rate": 0.002}
-    trainer = FviTrainer(scenario, Recipe.build(scenario, hyper={**hyper, "n_envs": ENVS, "steps": ENVS * 1600}), 0)
+    """It trains for long enough to converge, since a shorter fit depends on how the processor rounds."""
+    hyper = {"gamma": 1, "hidden": 96, "forecast": False, "learning_rate": 0.0007}
+    trainer = FviTrainer(scenario, Recipe.build(scenario, hyper={**hyper, "n_envs": ENVS, "steps": ENVS * 3000}), 0)
     with one_thread():
         trainer.learn(0, Logger(None, []), lambda steps: None)
     return trainer.policy

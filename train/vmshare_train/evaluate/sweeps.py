@@ -1,16 +1,15 @@
-"""A benchmark's scenarios: each market at each point of its sweeps, or a named suite, which never changes."""
+"""A benchmark's scenarios: each market at each point of its sweeps, which vary markets or agents."""
 
 import inspect
 import itertools
 import math
-from collections.abc import Callable, Collection, Iterable, Mapping
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
 from vmshare_env import Demand, Scenario
-from vmshare_env.checks import choice, known
-from vmshare_env.family.markets import reserved_scenario
+from vmshare_env.checks import known
 from vmshare_env.model.given_env import wrappers_of
 from vmshare_env.model.presets import DEFAULTS
 from vmshare_env.wrapper_stack import WrapperStack
@@ -18,134 +17,114 @@ from vmshare_train.evaluate.result_types import SweptValue
 from vmshare_train.play.tested_scenario import scenario_to_test
 from vmshare_train.play.wrapped import unused_name
 from vmshare_train.store.files import shareable
-
-_DYNAMIC = "VMShareDynamic-v0"
-_ROAD = "VMShareRoad-v0"
-_CITY = "VMShareCity-v0"
-_BUDGET = "VMShareBudget-v0"
-
-
-class Suite(NamedTuple):
-    """What a suite fixes.
-
-    Attributes:
-        markets: builds its scenarios, by name.
-        episodes: the test episodes of each market, unless it is in `fewer_episodes`.
-        fewer_episodes: those of the markets whose bound is slow to work out, by name.
-        seed: picks the tuning and test episodes.
-        is_held_out: whether no training may see its markets.
-    """
-
-    markets: Callable[[], dict[str, Scenario]]
-    episodes: int
-    fewer_episodes: Mapping[str, int]
-    seed: int
-    is_held_out: bool
-
-    def episodes_of(self, market: str) -> int:
-        return self.fewer_episodes.get(market, self.episodes)
-
-
-def _core_v1() -> dict[str, Scenario]:
-    ids = ("VMShare-v0", "VMSharePUFF-v0", _DYNAMIC, "VMShareBlind-v0", _CITY, _ROAD, _BUDGET)
-    return {env_id: Scenario(env_id) for env_id in ids}
-
-
-def _transfer_v1() -> dict[str, Scenario]:
-    family = {f"family-{index}": reserved_scenario(index, _DYNAMIC if index < 4 else None) for index in range(10)}
-    grid = [(x, y) for y in range(16) for x in range(16)]
-    return family | {
-        "ring-200": Scenario(_DYNAMIC, demand={"stations": 200}, vms=800, horizon=50, actions="pair"),
-        "city-256": Scenario(
-            _CITY, demand={"stay": 20, "period": 100}, positions=grid, vms=1024, horizon=50, actions="pair"
-        ),
-        "cost-60": Scenario(
-            _DYNAMIC, demand={"stay": 150, "mobility": 0, "period": 400}, migration_cost=60, horizon=400
-        ),
-        "road-cost-50": Scenario(_ROAD, migration_cost=50, horizon=100),
-        "stay-1": Scenario(_DYNAMIC, demand={"stay": 1}, migration_cost=0.5, horizon=100),
-        "stay-1000": Scenario(_DYNAMIC, demand={"stay": 1000, "mobility": 0}, start="random", horizon=400),
-        "surge": _disrupted(_DYNAMIC, {"kind": "ring"}, factor=5),
-        "outage": _disrupted(_DYNAMIC, {"kind": "ring"}, factor=0),
-        "blind-surge": _disrupted("VMShareBlind-v0", {"kind": "ring"}, factor=5),
-        "road-outage": _disrupted(_ROAD, {"kind": "road"}, factor=0),
-    }
-
-
-def _disrupted(env_id: str, base: dict[str, Any], factor: int) -> Scenario:
-    return Scenario(env_id, demand={"kind": "disrupted", "base": base, "factor": factor})
-
-
-SUITES = {
-    "core-v1": Suite(_core_v1, episodes=200, fewer_episodes={_CITY: 50, _BUDGET: 50}, seed=0, is_held_out=False),
-    "transfer-v1": Suite(_transfer_v1, episodes=50, fewer_episodes={}, seed=0, is_held_out=True),
-}
-
-
-def suite(name: str) -> dict[str, Scenario]:
-    """The markets of a named suite. `benchmark(suite=name)` scores agents on them.
-
-    Args:
-        name: "core-v1", which is our ids, or "transfer-v1", whose markets no training may see.
-
-    Returns:
-        A new dict of scenarios, by name.
-
-    Raises:
-        ValueError: if there is no such suite.
-    """
-    return suite_named(name).markets()
-
-
-def suite_named(name: str) -> Suite:
-    return SUITES[choice("suite", name, SUITES)]
-
+from vmshare_train.store.fingerprint import fingerprint
 
 READ = "read."  # marks a reader's option, where a setting has the same name
 
-Sweeps: TypeAlias = Mapping[str, Mapping[str, Any]]  # by setting: its values, by the text that stands for each in names
+
+class Variant(NamedTuple):
+    """An agent at one value of each of its swept settings. `suffix` follows its name, as in ", mine.gap=2"."""
+
+    suffix: str
+    settings: Mapping[str, Any]
+
+    @property
+    def key(self) -> str:
+        """What follows the key of the agent's job."""
+        return f"-{fingerprint((self.suffix, dict(self.settings)))}" if self.settings else ""
+
+
+AS_GIVEN = Variant("", {})
+
+_Value = TypeVar("_Value")
+_Texts: TypeAlias = Mapping[str, str]  # by swept name: the text of its value at one point
+
+
+class Sweeps(NamedTuple):
+    """What a benchmark varies.
+
+    Attributes:
+        values: for each swept name, its values by the text that stands for each.
+        owners: for each of those names that is an agent's setting, the agent.
+    """
+
+    values: Mapping[str, Mapping[str, Any]]
+    owners: Mapping[str, str]
+
+    @classmethod
+    def of(cls, sweep: Any, agents: Collection[str]) -> "Sweeps":
+        """The argument `sweep`. AGENT.SETTING is a setting of one of `agents`, unless it is a part of the market's."""
+        if not isinstance(sweep, Mapping | None):
+            raise ValueError(f'sweep must give values by setting, such as {{"vms": [10, 20]}}, not {sweep!r:.80}')
+        names = list(sweep or ())
+        if len(names) > 2:
+            raise ValueError(f"{names[2]} is a third sweep, but only two can cross: {names[0]} and {names[1]}")
+        values = {name: _by_text(name, given) for name, given in (sweep or {}).items()}
+        owners = {name: name.rpartition(".")[0] for name in names if not name.startswith((READ, "demand."))}
+        return cls(values, {name: owner for name, owner in owners.items() if owner in agents})
+
+    def crossed(self, names: Iterable[str]) -> list[_Texts]:
+        """Each point of the sweeps of these names. The first varies fastest."""
+        names = list(names)
+        combinations = itertools.product(*(self.values[name] for name in reversed(names)))
+        return [dict(zip(names, reversed(texts), strict=True)) for texts in combinations]
+
+    def variants(self, agent: str) -> list[Variant]:
+        return [self.variant(agent, texts) for texts in self.crossed(n for n in self.owners if self.owners[n] == agent)]
+
+    def variant(self, agent: str, texts: _Texts) -> Variant:
+        """The agent at one point."""
+        own = {name: text for name, text in texts.items() if self.owners.get(name) == agent}
+        return Variant(_suffix(own), {name[len(agent) + 1 :]: self.values[name][text] for name, text in own.items()})
+
+    def at(self, texts: _Texts, by_title: Mapping[str, _Value]) -> dict[str, _Value]:
+        """Of values for each variant of each agent, those of one point, by the agent's name."""
+        suffixes = [variant.suffix for agent in self.owners.values() for variant in self.variants(agent)]
+        here = ["", *(self.variant(agent, texts).suffix for agent in self.owners.values())]
+        suffix_of = {title: next(filter(title.endswith, suffixes), "") for title in by_title}
+        return {title.removesuffix(suffix): by_title[title] for title, suffix in suffix_of.items() if suffix in here}
+
+
+NO_SWEEPS = Sweeps({}, {})
 
 
 class Point(NamedTuple):
     """One market at one value of each swept setting. With no sweep, it is just the market.
 
     Attributes:
+        key: what a folder stores its jobs under. Points that differ only in agents' settings share it.
         name: what reports call it.
         market: that name without the swept settings.
-        values: by the setting's name, with the text of any that JSON cannot hold.
+        texts: the text of each swept value, by the setting's name.
+        values: likewise the values, with the text of any that JSON cannot hold.
         scenario: its settings.
         env_stack: the wrappers of the environment that the user gave.
     """
 
+    key: str
     name: str
     market: str
+    texts: _Texts
     values: dict[str, SweptValue]
     scenario: Scenario
     env_stack: WrapperStack
 
 
-def sweeps_of(sweep: Any) -> Sweeps:
-    """The argument `sweep` of `benchmark`, checked."""
-    if not isinstance(sweep, Mapping | None):
-        raise ValueError(f'sweep must give values by setting, such as {{"vms": [10, 20]}}, not {sweep!r:.80}')
-    names = list(sweep or ())
-    if len(names) > 2:
-        raise ValueError(f"{names[2]} is a third sweep, but only two can cross: {names[0]} and {names[1]}")
-    return {name: _by_text(name, values) for name, values in (sweep or {}).items()}
-
-
-def points_of(envs: Any, sweeps: Sweeps, settings: Mapping[str, Any]) -> dict[str, Point]:
-    """Each market at each point, by the key that a folder stores it under. The first sweep varies fastest."""
+def points_of(envs: Any, sweeps: Sweeps, settings: Mapping[str, Any]) -> list[Point]:
+    """Each market at each point."""
     if isinstance(envs, Mapping | list | tuple) and not envs:
         raise ValueError("envs is empty: give at least one id, environment or scenario")
     listed = envs if isinstance(envs, list | tuple) else [envs]
     named = list(envs.items()) if isinstance(envs, Mapping) else [(None, env) for env in listed]
-    crossed = [dict(zip(sweeps, texts[::-1], strict=True)) for texts in itertools.product(*[*sweeps.values()][::-1])]
+    of_market = [name for name in sweeps.values if name not in sweeps.owners]
     keys = [str(name) for name, _ in named if name is not None]
-    points = {}
+    points = []
     for name, env in named:
-        at_points = [_at(env, {one: sweeps[one][text] for one, text in texts.items()}, settings) for texts in crossed]
-        first = at_points[0][0]
+        built = {
+            _suffix(texts): _at(env, {one: sweeps.values[one][text] for one, text in texts.items()}, settings)
+            for texts in sweeps.crossed(of_market)
+        }
+        first, _ = next(iter(built.values()))
         key = market = str(name)
         if name is None:
             # A file's market borrows an id, which would mislead as its name. Folders know it by that id.
@@ -153,11 +132,15 @@ def points_of(envs: Any, sweeps: Sweeps, settings: Mapping[str, Any]) -> dict[st
             key = unused_name(env if isinstance(env, str) else file if callable(env) and file else first.preset, keys)
             keys.append(key)
             market = key if not file or callable(env) else file if len(named) == 1 else f"{file} ({key})"
-        for texts, (scenario, env_stack) in zip(crossed, at_points, strict=True):
-            suffix = "".join(f", {one}={text}" for one, text in texts.items())
-            values = {one: _for_json(sweeps[one][text], text) for one, text in texts.items()}
-            points[key + suffix] = Point(market + suffix, market, values, scenario, env_stack)
+        for texts in sweeps.crossed(sweeps.values):
+            suffix = _suffix({one: texts[one] for one in of_market})
+            values = {one: _for_json(sweeps.values[one][text], text) for one, text in texts.items()}
+            points.append(Point(key + suffix, market + _suffix(texts), market, texts, values, *built[suffix]))
     return points
+
+
+def _suffix(texts: _Texts) -> str:
+    return "".join(f", {name}={text}" for name, text in texts.items())
 
 
 def _by_text(name: Any, given: Any) -> dict[str, Any]:
