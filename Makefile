@@ -30,7 +30,7 @@ lint: .venv/dev
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
 
-# ARGS="--define nb_execution_mode=off" builds it without running the tutorial.
+# ARGS="--define nb_execution_mode=off" builds it without running the notebooks.
 docs: .venv/dev
 	$(BIN)/sphinx-build --fail-on-warning --fresh-env --quiet $(ARGS) docs docs/_build/html
 	@echo "Open docs/_build/html/index.html"

@@ -24,7 +24,7 @@ nb_execution_raise_on_error = True
 nb_execution_show_tb = True
 nb_output_stderr = "remove"  # the notice that Numba is compiling
 nb_merge_streams = True
-os.environ["PYTHONWARNINGS"] = "error::UserWarning"  # for the tutorial's kernel, so that no warning is hidden
+os.environ["PYTHONWARNINGS"] = "error::UserWarning"  # for the notebooks' kernels, so that no warning is hidden
 
 default_role = "code"  # docstrings put code in single backticks
 add_module_names = False

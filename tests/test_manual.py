@@ -69,9 +69,10 @@ def test_the_rollout_example_beats_its_baseline():
     assert rollout.value > greedy.value + 0.02
 
 
-def test_the_tutorial_is_stored_without_outputs():
+@pytest.mark.parametrize("name", ["tutorial", "paper-notebook"])
+def test_a_notebook_is_stored_without_outputs(name):
     """`make docs` runs it, and shows what it prints today."""
-    cells = json.loads((ROOT / "docs" / "tutorial.ipynb").read_text())["cells"]
+    cells = json.loads((ROOT / "docs" / f"{name}.ipynb").read_text())["cells"]
     assert [cell["id"] for cell in cells if cell.get("outputs") or cell.get("execution_count")] == []
 
 
