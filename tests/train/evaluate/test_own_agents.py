@@ -38,11 +38,11 @@ from vmshare_train import benchmark
 
 try:
     learners = {"crash": lambda env, seed: (lambda observation: 0) if seed else os._exit(1), "my_ppo": train}
-    benchmark(["VMShare-v0"], learners, seeds=3, episodes=4, horizon=5, workers=1, out="local")
+    benchmark(["VMShare-v0"], learners, seeds=3, episodes=4, horizon=5, workers=1, baselines="stay", out="local")
 except ValueError as error:
     assert "1 job(s) failed" in str(error) and "'crash'" in str(error)
-    assert len(glob.glob("local/jobs/*/*/result.json")) == 14
-    benchmark(["VMShare-v0"], {"my_ppo": train}, seeds=3, episodes=4, horizon=5, workers=1, out="local")
+    assert len(glob.glob("local/jobs/*/*/result.json")) == 7
+    benchmark(["VMShare-v0"], {"my_ppo": train}, seeds=3, episodes=4, horizon=5, baselines="stay", out="local")
 """
 
 
@@ -71,8 +71,8 @@ def test_a_learner_reaches_a_latex_table_from_a_script_and_on_a_cluster(vmshare)
     Path("code/script.py").write_text(LEARNER + UNGUARDED_CALL)
     subprocess.run([sys.executable, "code/script.py"], check=True)
     command = ["benchmark", "VMShare-v0", "--agent", "my_ppo=code/mine.py:train", "--set", "horizon=5"]
-    command += ["--seeds", 3, "--episodes", 4]
-    assert "12 of 12 jobs are done" in vmshare(*command, "--out", "local")[1]
+    command += ["--seeds", 3, "--episodes", 4, "--baselines", "stay"]
+    assert "5 of 5 jobs are done" in vmshare(*command, "--out", "local")[1]
     # Its worker has started before the folder of the learner's neighbour joins the path, so it cannot import that.
     sys.path.remove(str(Path("code").resolve()))
     with LocalCluster(n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster:

@@ -1,18 +1,15 @@
 """What `compare` and `benchmark` return."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from vmshare_train.report.csv_files import score_lines
 from vmshare_train.report.results import brief
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 class Results(dict[str, Any]):
     """The content of results.json, read by key. A console or a notebook shows it as its table and its verdict."""
 
-    def to_frame(self) -> "pd.DataFrame":
+    def to_frame(self) -> Any:
         """The results as a table.
 
         Returns:

@@ -4,6 +4,7 @@ import copyreg
 import dis
 import hashlib
 import importlib.util
+import os
 import random
 import site
 import sys
@@ -19,6 +20,7 @@ from typing import Any
 import numpy as np
 
 OUR_PACKAGES = ("vmshare_env", "vmshare_baselines", "vmshare_train")
+_NEVER_USERS = {*OUR_PACKAGES, *sys.builtin_module_names}
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes)
 # `from random import choice` gives a method of one of these, whose state each job sets by its seed.
@@ -69,7 +71,7 @@ def identifying_state(value: Any, state: dict[str, Any]) -> dict[str, Any]:
 def is_users_module(name: str | None) -> bool:
     """True of a script, a notebook, and any module outside Python's own folders."""
     name = name or ""
-    if name.partition(".")[0] in (*OUR_PACKAGES, *sys.builtin_module_names):
+    if name.partition(".")[0] in _NEVER_USERS:
         return False
     if name == "__main__" or name not in sys.modules:
         return True
@@ -80,10 +82,16 @@ def is_users_module(name: str | None) -> bool:
 def is_users_file(file: str | None) -> bool:
     if not file or not file.endswith(".py"):
         return False
-    path = Path(file).resolve()
-    libraries = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
-    is_installed = any(path.is_relative_to(Path(folder).resolve()) for folder in libraries)
-    return not is_installed and path.is_file() and not any(map(_holds_packages, path.parents))
+    path = os.path.realpath(file)
+    is_installed = path.startswith(_library_folders())
+    return not is_installed and os.path.isfile(path) and not any(map(_holds_packages, Path(path).parents))
+
+
+@cache
+def _library_folders() -> tuple[str, ...]:
+    """As texts, since thousands of modules are tested against them."""
+    folders = sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()
+    return tuple(os.path.join(os.path.realpath(folder), "") for folder in folders)
 
 
 @cache

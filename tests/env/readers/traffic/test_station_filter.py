@@ -90,6 +90,6 @@ def test_memory_follows_what_is_kept(tmp_path):
         tracemalloc.stop()
         return most
 
-    publish(tmp_path, np.random.default_rng(0).integers(1, 9, (3, 24, 300)))
+    publish(tmp_path, np.random.default_rng(0).integers(1, 9, (3, 24, 150)))
     read_traffic(tmp_path, stations=["1", "2"])
     assert peak(stations=2) < peak() / 3

@@ -3,11 +3,12 @@
 import functools
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from stable_baselines3.common.logger import Logger
 
-from vmshare_env import Demand, Observation, Scenario
+from vmshare_env import Observation, Scenario, read_bids
 from vmshare_train import make_vec_env
 from vmshare_train.learn.fvi.inputs import REACH, WINDOW, Inputs
 from vmshare_train.learn.recipe import Recipe
@@ -26,7 +27,7 @@ QUIET = [0, 0.2, 2 * 0.2]
 def market(**settings):
     rows = [(station, 1, bid, 0, SWAP) for station, bid in USERS]
     rows += [(1 - station, 1, bid, SWAP, HORIZON) for station, bid in USERS]
-    demand = Demand(lambda rng: rows, 2, 1, horizon=HORIZON)
+    demand = read_bids(pd.DataFrame(rows, columns=["station", "vms", "bid", "start", "end"]))
     return Scenario(demand=demand, vms=2, migration_cost=COST, actions="pair", **settings)
 
 
