@@ -210,6 +210,18 @@ def test_steps_that_a_release_stored_as_zero_are_unknown(tmp_path):
     assert "steps" not in "".join(results["caveats"])
 
 
+def test_a_users_own_table_in_a_released_folder_is_kept(tmp_path):
+    benchmark(MARKET, baselines="stay", out=tmp_path, **FEW)
+    settings = json.loads((tmp_path / "benchmark.json").read_text())
+    del settings["written"]
+    (tmp_path / "benchmark.json").write_text(json.dumps(settings))
+    (tmp_path / "moves.csv").unlink()
+    (tmp_path / "table.tex").write_text("mine")
+    for _ in range(2):
+        benchmark(MARKET, baselines="stay", out=tmp_path, **FEW)
+    assert [path.read_text() for path in tmp_path.glob("earlier/*/table.tex")] == ["mine"]
+
+
 @pytest.mark.parametrize("job", [compare, benchmark])
 def test_results_show_as_their_table_and_give_a_frame(job, tmp_path):
     agents = {"agents" if job is compare else "policies": {"<b>": constant}}
@@ -219,7 +231,8 @@ def test_results_show_as_their_table_and_give_a_frame(job, tmp_path):
     assert table.count("<tr>") == 4
     assert "&lt;b&gt;" in table
     assert "<b>" not in table
-    assert shown["text/plain"].count("\n") < 12
+    assert shown["text/plain"].count("\n") < 14
+    assert all("left out: fixed" in text for text in shown.values())
     assert "<b> earns 0." in shown["text/plain"]
     assert {"format": 1, **results} == json.loads((tmp_path / "results.json").read_text())
     assert pickle.loads(pickle.dumps(results)) == results

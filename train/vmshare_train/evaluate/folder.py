@@ -188,6 +188,7 @@ class _Settings(TypedDict):
     transfer: str | None  # what identifies the markets of `transfer_from`
     versions: list[dict[str, str]]  # those that have done jobs
     reported: list[str]  # the jobs of the last report
+    written: list[str]  # its files
     default: str  # the name of the default learner
     behaviour: NotRequired[dict[str, str]]  # for scenarios without a key: a digest of what the user's functions gave
 
@@ -213,6 +214,7 @@ class BenchmarkFolder:
             "transfer": None,
             "versions": [],
             "reported": [],
+            "written": [],
             "default": DEFAULT_LEARNER,
         }
         if (path / SETTINGS).exists():
@@ -279,16 +281,18 @@ class BenchmarkFolder:
         return [f"The jobs were done by several versions of VMShare: {', '.join(ours)}."] if len(ours) > 1 else []
 
     def write_report(self, files: Mapping[str, bytes]) -> Path | None:
-        """Replace the report. If the last one shows jobs that `begin` was not given, keep it, and return where."""
+        """Replace the report. If other jobs' results or a user's file would be lost, keep them, and return where."""
         kept = None
         earlier = {}
-        if (self.path / "results.json").exists() and not set(self.settings["reported"]) <= set(self._keys):
+        has_others = (self.path / "results.json").exists() and not set(self.settings["reported"]) <= set(self._keys)
+        if has_others or any((self.path / name).exists() for name in files.keys() - self.settings["written"]):
             kept = (
                 self.path / "earlier" / next(n for n in map(str, count(1)) if not (self.path / "earlier" / n).exists())
             )
             report = [path for path in contents(self.path) if path.is_file() and path.name != SETTINGS]
             earlier = {f"earlier/{kept.name}/{path.name}": path.read_bytes() for path in report}
         self.settings["reported"] = self._keys
+        self.settings["written"] = sorted({*self.settings["written"], *files})
         write_all_or_none(self.path, {**earlier, **files, SETTINGS: json_text(self.settings)})
         return kept
 

@@ -31,8 +31,10 @@ def judged_moves(episode: Episode, plays: Sequence[Moves]) -> list[Records]:
     scenario = episode.scenario
     window = min(scenario.migration_time + WINDOW, scenario.horizon)
     judged = [_PlayedMoves(episode, play) for play in plays]
-    for auctions in chunks(scenario.horizon, 64 * scenario.stations * (scenario.vms + window)):  # bounds the memory
-        curves = episode.whole(auctions.start, min(auctions.stop + window, scenario.horizon))
+    width = int(episode.saturation().max()) + 1  # beyond which all curves are flat
+    cells = scenario.stations * (width + window) * scenario.moves_per_auction
+    for auctions in chunks(scenario.horizon, 16 * cells):  # the factor bounds the memory
+        curves = episode.block(auctions.start, min(auctions.stop + window, scenario.horizon), width)
         for played in judged:
             played.add_gains(auctions, curves, window)
     for played in judged:

@@ -136,11 +136,13 @@ class Table(NamedTuple):
     def print(self) -> None:
         print(self.plain(), end="")
 
-    def html(self, caption: str) -> str:
+    def html(self, notes: Iterable[str]) -> str:
+        """For a notebook, which must not take the dollar signs of a name for mathematics."""
         from tabulate import tabulate  # slow to import
 
         table = tabulate(self.rows, self.header, "html", disable_numparse=True)
-        return f"<p>{escape(self.title)}</p>{table}<p>{escape(caption)}</p>"
+        title, *paragraphs = (f"<p>{escape(text)}</p>" for text in (self.title, *notes))
+        return f'<div class="tex2jax_ignore mathjax_ignore">{title}{table}{"".join(paragraphs)}</div>'
 
     def markdown(self) -> str:
         from tabulate import tabulate  # slow to import

@@ -120,17 +120,17 @@ def benchmark_report(
         chart = Chart("Scores", partial(charts.panels_figure, scenarios, colours), stem="scores")
         opening = Section("", [chart, scores])
     method: list[Block] = [
-        *caveats(_merged_notes(scenarios, tables.training_notes)),
+        *caveats(merged_notes(scenarios, tables.training_notes)),
         Section(
             "",
-            [*map(Note, _merged_notes(scenarios, tables.ceiling_notes)), *tables.definitions(scenarios)],
+            [*map(Note, merged_notes(scenarios, tables.ceiling_notes)), *tables.definitions(scenarios)],
             Detail.TEXT,
         ),
     ]
     fine_print = [tables.METHOD]
     if any(agent["training"] for scenario in scenarios for agent in scenario["agents"]):
         fine_print.append(Note(f"Each learner is trained with {results['seeds']} seeds."))
-    doubts = Section("", caveats(_merged_notes(scenarios, lambda scenario: scenario["caveats"])))
+    doubts = Section("", caveats(merged_notes(scenarios, lambda scenario: scenario["caveats"])))
     blocks = [opening, doubts, Section("In detail", details), Section("Method", [*method, page_only("", *fine_print)])]
     table = paper_table({scenario["name"]: scenario for scenario in scenarios}, shown)
     data = {"results.json": results, "table.tex": table, **csv_files(scenarios, measured)}
@@ -203,14 +203,12 @@ def _overall_table(overall: Sequence[OverallRow]) -> Table:
     return Table("Over all scenarios", header, rows)
 
 
-def _merged_notes(
-    scenarios: Sequence[BenchmarkScenario], notes_of: Callable[[ScenarioResults], list[str]]
-) -> list[str]:
+def merged_notes(scenarios: Sequence[BenchmarkScenario], notes_of: Callable[[ScenarioResults], list[str]]) -> list[str]:
     """Each note once. One that does not hold for every scenario starts with the names of those for which it does."""
     names_of: dict[str, list[str]] = {}
     for scenario in scenarios:
         for note in notes_of(scenario):
-            names_of.setdefault(note, []).append(scenario["name"])
+            names_of.setdefault(note, []).append(scenario.get("name", ""))
     return [note if len(names) == len(scenarios) else f"{'; '.join(names)}: {note}" for note, names in names_of.items()]
 
 

@@ -29,7 +29,7 @@ _SHARED_GENERATORS = [getattr(random.choice, "__self__", None), getattr(np.rando
 _BOOKKEEPING = {
     *("__module__", "__doc__", "__dict__", "__weakref__", "__slotnames__", "__firstlineno__", "_abc_impl"),
     *("__annotations__", "__dataclass_fields__", "__builtins__", "__cached__", "__file__", "__loader__"),
-    *("__path__", "__spec__", "__warningregistry__"),
+    *("__path__", "__spec__", "__warningregistry__", "__annotate_func__", "__annotations_cache__"),
 }
 # Attributes that decide no result, by the `_base_classes` that have them.
 _IMMATERIAL = {

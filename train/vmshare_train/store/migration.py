@@ -13,6 +13,9 @@ from vmshare_env import Scenario
 from vmshare_train.store.fingerprint import fingerprint
 from vmshare_train.store.identity import TUNING_SEED, episodes_hash, hash_of, market_key, recorded_settings, tuning_key
 
+_RELEASED_REPORT = ["report.html", "results.md", "results.tex", "results.json", "episodes.csv", "scores.csv"]
+_RELEASED_REPORT += ["scores.png", "scores.pdf", "sweep.png", "sweep.pdf"]
+
 
 def migrate(path: Path, data: dict[str, Any]) -> None:
     """Bring the content of the stored file `path` up to date, in place."""
@@ -21,6 +24,7 @@ def migrate(path: Path, data: dict[str, Any]) -> None:
         if isinstance(recipes := data.get("training"), dict):
             has_ppo = any(name.endswith((", ppo", ", ppo-transfer")) for name in recipes)
             data.setdefault("default", "ppo" if has_ppo else "fvi")  # the default learner went by "ppo"
+        data.setdefault("written", _RELEASED_REPORT)
         if "reported" not in data:
             jobs = path.parent / "jobs"
             data["reported"] = sorted(done.parent.relative_to(jobs).as_posix() for done in jobs.glob("*/*/result.json"))

@@ -178,7 +178,7 @@ def benchmark(
         }
         report = benchmark_report(results, measured, plotted, shown)
         if kept := folder.write_report(report.files()):
-            say(f"The last report shows agents that have since changed or left. It is kept in {kept}")
+            say(f"The last report has other agents, or a file of yours. It is kept in {kept}")
         if not quiet:
             report.print()
         if swept:
