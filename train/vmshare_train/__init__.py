@@ -13,7 +13,6 @@ from vmshare_train.learn.train_generalist import train_generalist
 from vmshare_train.play.controller import Controller
 from vmshare_train.play.playback import record, watch
 from vmshare_train.play.wrapped import Wrapped
-from vmshare_train.report.returned import Results
 from vmshare_train.studies.audit import audit
 from vmshare_train.studies.benchmark import benchmark
 from vmshare_train.studies.ceiling import ceiling
@@ -24,7 +23,6 @@ from vmshare_train.studies.size import size
 # `ScoreCallback` and `StationPolicy` are public too, but left out so that `import *` works without torch.
 __all__ = [
     "Controller",
-    "Results",
     "Wrapped",
     "audit",
     "benchmark",
