@@ -121,10 +121,8 @@ class Learners:
             targets = [key for key in playable if key != own]
             is_built_in = isinstance(self.by_name[name], str)
             for variant, (index, seed) in product(self.sweeps.variants(name), enumerate(self.seeds if targets else ())):
-                if is_built_in and own:
-                    source = self._job(
-                        markets, [own], name, name, variant, seed, origins
-                    )  # which `trainings` has already
+                if is_built_in and own:  # `trainings` has that job already
+                    source = self._job(markets, [own], name, name, variant, seed, origins)
                 else:
                     source = self._job(markets, targets, name, row, variant, seed, origins)
                     jobs.append(source)
