@@ -11,7 +11,6 @@ from sphinx.application import Sphinx
 from sphinx.environment import BuildEnvironment
 from sphinx.util import logging
 from sphinx.util.inspect import stringify_signature
-from typing_extensions import is_typeddict
 
 import public_names
 
@@ -57,7 +56,7 @@ def _is_markdown(item: Any) -> bool:
 
 def _class_signature(app: Sphinx, what: str, name: str, item: Any, *_: Any) -> tuple[str, None] | None:
     """Users build no record, so it shows no arguments. A wrapper shows those of `__init__`, not of `__new__`."""
-    if what != "class" or is_typeddict(item):  # Sphinx finds no signature there to replace
+    if what != "class" or issubclass(item, dict):  # Sphinx finds no signature there to replace
         return None
     if item in public_names.records().values():
         return "", None

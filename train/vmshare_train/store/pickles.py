@@ -5,6 +5,7 @@ import linecache
 import marshal
 import pickle
 import sys
+import threading
 from collections.abc import Callable
 from pathlib import Path
 from types import CodeType
@@ -17,6 +18,8 @@ from vmshare_train.store.fingerprint import is_users_module
 # Follows a stored pickle, where `pickle.load` ignores it. Bytecode crashes any other version of Python.
 _TRAILER = b"\nPython "
 _PYTHON = "{}.{}".format(*sys.version_info)
+
+_REGISTRY_LOCK = threading.RLock()  # cloudpickle has one registry, and a Dask worker may be a thread
 
 
 def stored_pickle(value: Any) -> bytes:
@@ -44,21 +47,22 @@ def pickled(value: Any) -> bytes:
 
 
 def _by_value(dumps: Callable[[Any], bytes], value: Any) -> bytes:
-    registered = cloudpickle.list_registry_pickle_by_value()
-    modules = []
-    for name, module in sys.modules.copy().items():  # another thread may be importing
-        if is_users_module(name) and name not in registered and getattr(module, "__name__", None) == name:
-            modules.append(module)
-    for module in modules:
-        cloudpickle.register_pickle_by_value(module)
-    try:
-        return dumps(value)
-    except (TypeError, pickle.PicklingError):
-        pass  # a module holds a lock or the like, so the reader must import it
-    finally:
+    with _REGISTRY_LOCK:
+        registered = cloudpickle.list_registry_pickle_by_value()
+        modules = []
+        for name, module in sys.modules.copy().items():  # another thread may be importing
+            if is_users_module(name) and name not in registered and getattr(module, "__name__", None) == name:
+                modules.append(module)
         for module in modules:
-            cloudpickle.unregister_pickle_by_value(module)
-    return dumps(value)
+            cloudpickle.register_pickle_by_value(module)
+        try:
+            return dumps(value)
+        except (TypeError, pickle.PicklingError):
+            pass  # a module holds a lock or the like, so the reader must import it
+        finally:
+            for module in modules:
+                cloudpickle.unregister_pickle_by_value(module)
+        return dumps(value)
 
 
 def _with_source(value: Any) -> bytes:
