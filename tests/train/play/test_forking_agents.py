@@ -7,7 +7,7 @@ import pytest
 from vmshare_baselines import Greedy
 from vmshare_env import Scenario
 from vmshare_env.wrappers import ScaledObservation
-from vmshare_train import Controller, Wrapped, audit, benchmark, compare, score
+from vmshare_train import Controller, Wrapped, audit, benchmark, compare, score, size
 
 MARKET = Scenario("VMShareDynamic-v0", horizon=4, vms=6, migration_cost=0)
 
@@ -39,6 +39,12 @@ def test_a_benchmarks_report_says_what_it_saw(short_tuning, no_processes, tmp_pa
         capsys.readouterr()
         benchmark(MARKET, {}, policies={"search": best_now}, episodes=10, out=tmp_path)
     assert "seeing the present bids and the demand's law: search." in " ".join(capsys.readouterr().out.split())
+
+
+@pytest.mark.parametrize("agent", [best_now, "stay"])
+def test_a_sizing_says_whether_its_agent_saw_the_law(agent):
+    found = size(MARKET, vm_cost=0.3, agent=agent, max_vms=20, episodes=2, horizon=1, quiet=True)
+    assert any("the demand's law" in caveat for caveat in found.caveats) == (agent is best_now)
 
 
 def test_a_score_can_be_repeated():

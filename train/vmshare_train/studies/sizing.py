@@ -230,6 +230,8 @@ class Study:
         for caution in cautions:
             warnings.warn(caution, stacklevel=3)
         notes = self._test.data_caveats()
+        if best and any(player.forks for player in shared.players(best, Purpose.TEST)):
+            notes.append(f"{shared.name} simulated ahead, seeing the present bids and the demand's law.")
         if self.scenario.lending_cost is not None:
             notes.append(
                 "Sharing means both moves and loans here, and its profit is net of the fees. "
