@@ -132,7 +132,8 @@ class VMShareVectorEnv(EnvMixin, VectorEnv[Observations, Ints, Array]):
 
     def close_extras(self, **kwargs: Any) -> None:
         """Close the window, if one is open."""
-        self._viewer.close()
+        if hasattr(self, "_viewer"):  # Gymnasium 1.2 also closes one whose settings were refused
+            self._viewer.close()
 
     def action_masks(self) -> Masks:
         """One row of `VMShareEnv.action_masks` per environment."""

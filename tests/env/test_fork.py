@@ -171,6 +171,7 @@ def test_a_mix_forks_the_market_in_play():
     assert (env.fork(2).reset()[0] == observation).all()
 
 
+@pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
 def test_what_cannot_fork_is_refused_by_name(tmp_path):
     (tmp_path / "bids.csv").write_text("station,vms,bid\na,1,0.5\nb,2,0.7\nc,1,0.2\n")
     own = Demand(lambda rng: [(0, 1, 0.5)], 3, 1.0)
