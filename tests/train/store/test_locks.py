@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import filelock
 import pytest
 
 from vmshare_train import benchmark, compare
@@ -131,10 +132,19 @@ def test_a_folder_in_a_results_place_is_never_replaced(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:flock not supported")
-def test_another_hosts_marker_is_named_and_deleting_it_frees_the_folder(tmp_path, monkeypatch):
-    def no_flock(*_):
-        raise OSError(errno.ENOSYS, "Function not implemented")
+def no_flock(*_):
+    raise OSError(errno.ENOSYS, "Function not implemented")
 
+
+def test_a_filelock_that_would_delete_markers_refuses_a_disk_without_locks(tmp_path, monkeypatch):
+    monkeypatch.setattr("fcntl.flock", no_flock)
+    monkeypatch.setattr("filelock.__version__", "3.32.7")
+    with pytest.raises(OSError, match="cannot write in"), locked(tmp_path):
+        pass
+
+
+@pytest.mark.skipif(filelock.__version__.startswith(("3.", "4.0.")), reason="this filelock refuses such a disk")
+def test_another_hosts_marker_is_named_and_deleting_it_frees_the_folder(tmp_path, monkeypatch):
     monkeypatch.setattr("fcntl.flock", no_flock)
     (tmp_path / LOCK).write_text("12345\nanother-host\n")
     with pytest.raises(InUseError, match="was killed") as refusal, locked(tmp_path):

@@ -321,13 +321,15 @@ def _holding(lock_file: Path, output: Path) -> Iterator[None]:
         f"{output} is in use by another command: wait for it to end, or write elsewhere. "
         f"If that command was killed, on a disk that has no locks, delete {lock_file}"
     )
+    # On a disk that has no locks, a marker file stands in. These versions would delete another holder's.
+    keeps_markers = not filelock.__version__.startswith(("3.", "4.0."))
     with ExitStack() as undo:
         for folder in reversed(lock_file.parents):
             if not folder.exists():
                 undo.callback(_remove, folder.rmdir)
         try:
             lock_file.parent.mkdir(parents=True, exist_ok=True)
-            undo.enter_context(filelock.FileLock(lock_file, timeout=0))
+            undo.enter_context(filelock.FileLock(lock_file, timeout=0, fallback_to_soft=keeps_markers))
         except filelock.Timeout:
             raise in_use from None
         except OSError as error:

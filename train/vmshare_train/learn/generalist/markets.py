@@ -91,7 +91,7 @@ class Shard:
         market = next(self._markets)
         parts = torch.autograd.grad(market.next_loss(), list(self._network.parameters()), materialize_grads=True)
         turn = Turn(market.scenario.stations, market.scenario.lookahead, market.count, market.context.gamma)
-        return torch.cat([part.flatten() for part in parts]).numpy(), turn
+        return torch.cat([part.flatten() for part in parts]).detach().numpy(), turn
 
     def _in_turn(self, settings: Settings, number: int) -> Iterator[TrainingMarket]:
         """Each market is prepared at its first turn."""
