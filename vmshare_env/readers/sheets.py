@@ -84,8 +84,8 @@ class TextSheet(Sheet):
         columns = range(1 + max(map(len, [self.layout.header or [], *self.layout.sample])))
         as_text = {column: object for column in columns if column not in numeric}
         exactly = {"keep_default_na": False, "na_values": [""], "skip_blank_lines": False, "low_memory": False}
-        if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1):  # these get the last digit wrong by default
-            exactly["float_precision"] = "round_trip"
+        if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1):
+            exactly["float_precision"] = "round_trip"  # the default parser can get a float's last digit wrong
         dialect = {"sep": self.delimiter, "skipinitialspace": True, "names": columns, "index_col": False}
         with self._text(self.layout.skipped_lines) as text:
             try:

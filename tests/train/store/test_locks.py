@@ -131,7 +131,6 @@ def test_a_folder_in_a_results_place_is_never_replaced(tmp_path):
         compare(out=tmp_path, overwrite=True)
 
 
-@pytest.mark.filterwarnings("ignore:flock not supported")
 def no_flock(*_):
     raise OSError(errno.ENOSYS, "Function not implemented")
 
@@ -144,6 +143,7 @@ def test_a_filelock_that_would_delete_markers_refuses_a_disk_without_locks(tmp_p
 
 
 @pytest.mark.skipif(filelock.__version__.startswith(("3.", "4.0.")), reason="this filelock refuses such a disk")
+@pytest.mark.filterwarnings("ignore:flock not supported")
 def test_another_hosts_marker_is_named_and_deleting_it_frees_the_folder(tmp_path, monkeypatch):
     monkeypatch.setattr("fcntl.flock", no_flock)
     (tmp_path / LOCK).write_text("12345\nanother-host\n")

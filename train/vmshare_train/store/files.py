@@ -321,7 +321,7 @@ def _holding(lock_file: Path, output: Path) -> Iterator[None]:
         f"{output} is in use by another command: wait for it to end, or write elsewhere. "
         f"If that command was killed, on a disk that has no locks, delete {lock_file}"
     )
-    # On a disk that has no locks, a marker file stands in. These versions would delete another holder's.
+    # On a disk that has no locks, filelock uses a marker file. Before 4.1, it could delete another process's.
     keeps_markers = not filelock.__version__.startswith(("3.", "4.0."))
     with ExitStack() as undo:
         for folder in reversed(lock_file.parents):

@@ -148,10 +148,10 @@ class SharedPools:
         self.on_play()
         return records
 
-    def caveats(self, vms: int) -> list[str]:
-        """Why the agent may not do its best with this pool."""
+    def caveats(self, players: list[Player]) -> list[str]:
+        """Why the agent may not do its best with the pool of these players."""
         caveats = []
-        for player in self.players(vms, Purpose.TEST):
+        for player in players:
             if isinstance(player.agent, Generalist):
                 caveats += player.agent.caveats
             elif any(hasattr(one, "run") or is_sb3_model(one) for one in player.members):

@@ -226,11 +226,12 @@ class Study:
         usual, peak = self._holdings(best, records)
 
         doubts = interval_caveats(self._test.scenario, episodes)
-        cautions = self._edge_cautions(best, best_fixed) + (shared.caveats(best) if best else [])
+        players = shared.players(best, Purpose.TEST) if best else []
+        cautions = self._edge_cautions(best, best_fixed) + shared.caveats(players)
         for caution in cautions:
             warnings.warn(caution, stacklevel=3)
         notes = self._test.data_caveats()
-        if best and any(player.forks for player in shared.players(best, Purpose.TEST)):
+        if any(player.forks for player in players):
             notes.append(f"{shared.name} simulated ahead, seeing the present bids and the demand's law.")
         if self.scenario.lending_cost is not None:
             notes.append(
